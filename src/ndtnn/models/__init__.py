@@ -1,0 +1,1 @@
+"""The per-axis networks, the TNN and the tensor-train network."""

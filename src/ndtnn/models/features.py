@@ -1,0 +1,114 @@
+"""The hidden layers: one network for each axis, evaluated for all axes in one batch."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.random import Random
+
+
+class Piece(NamedTuple):
+    """An interval of a unit axis, and how many hidden units are active on it."""
+
+    interval: Interval
+    width: int
+
+
+Layout = Sequence[Sequence[Piece]]
+
+
+class Features(nn.Module):
+    """Maps (d, N) coordinates to (d, N, size) features.
+
+    An axis's features are a constant for each of its pieces, then the hidden units. Each is zero
+    outside its own piece. On a single box there is one piece, and the constant is the output
+    layer's bias. On a union the pieces end where boxes do, since the solution has layers there.
+    """
+
+    lows: Tensor
+    highs: Tensor
+    ordinals: Tensor
+
+    def __init__(self, layout: Layout, device: torch.device) -> None:
+        super().__init__()
+        self.layout = layout
+        self.constants = max(len(pieces) for pieces in layout)
+        self.width = max(sum(piece.width for piece in pieces) for pieces in layout)
+        unused = (2.0, 3.0, 0, 1)  # A piece that no coordinate lies in pads the smaller axes.
+        table = []
+        for pieces in layout:
+            constants = [(*piece.interval, 0, 1) for piece in pieces]
+            units = [(*p.interval, j + 1, p.width) for p in pieces for j in range(p.width)]
+            padded = constants + [unused] * (self.constants - len(constants))
+            table.append(padded + units + [unused] * (self.width - len(units)))
+        columns = torch.tensor(table, dtype=torch.float64, device=device)[:, None].unbind(-1)
+        for name, column in zip(("lows", "highs", "ordinals"), columns, strict=False):
+            self.register_buffer(name, column.contiguous(), persistent=False)
+        self.piece_widths = columns[3][..., self.constants :]
+
+    @property
+    def size(self) -> int:
+        return self.constants + self.width
+
+    def forward(self, t: Tensor) -> Tensor:
+        t = t[..., None]
+        # A point where two pieces meet belongs to the upper one.
+        gates = (t >= self.lows) & ((t < self.highs) | (self.highs == 1))
+        low, high = self.lows[..., self.constants :], self.highs[..., self.constants :]
+        local = (2 * (t - low) / (high - low) - 1).clamp(-1, 1)
+        units = self.units(local, gates[..., self.constants :])
+        return torch.cat([gates[..., : self.constants].to(t.dtype), units], dim=-1)
+
+    def units(self, local: Tensor, gates: Tensor) -> Tensor:
+        """The last hidden layer, from each unit's coordinate in [−1, 1] on its own piece."""
+        raise NotImplementedError
+
+    def at(self, coordinates: Sequence[Tensor]) -> list[Tensor]:
+        """(n_i, size) features for each axis, where the axes have n_i coordinates each."""
+        batch = self(nn.utils.rnn.pad_sequence(list(coordinates), batch_first=True))
+        return [values[: len(t)] for values, t in zip(batch, coordinates, strict=True)]
+
+    def columns(self, axis: int, piece: Piece) -> Tensor:
+        """Which features are active on a piece."""
+        return (self.lows[axis, 0] == piece.interval[0]).nonzero()[:, 0]
+
+
+class PolynomialFeatures(Features):
+    """Chebyshev polynomials of degree 1 to `width` on each piece. Nothing here is trained."""
+
+    def units(self, local: Tensor, gates: Tensor) -> Tensor:
+        return torch.cos(self.ordinals[..., self.constants :] * local.acos()) * gates
+
+
+class SineFeatures(Features):
+    """`depth` fully connected sine layers.
+
+    The first layer's frequencies cover [0, bandwidth] evenly, with jitter, so that no seed leaves
+    a gap. By default the bandwidth is the largest that the width still spans to about 1e-9.
+    `gain` sets how strongly the later layers mix.
+    """
+
+    def __init__(
+        self, layout: Layout, depth: int, random: Random, bandwidth: float | None, gain: float
+    ) -> None:
+        super().__init__(layout, random.device)
+        dim, widths = len(layout), self.piece_widths
+        spanned = torch.maximum(widths / 4, 1.25 * (widths - 20)) / (2 * depth - 1)
+        fractions = (self.ordinals[..., self.constants :] - random.uniform(dim, 1, self.width)) / widths
+        self.frequencies = nn.Parameter(fractions * (spanned if bandwidth is None else bandwidth))
+        # Neighbours in frequency are a quarter turn apart, as a sine and its cosine are.
+        turns = self.ordinals[..., self.constants :] / 2 + random.uniform(dim, 1, self.width) / 4
+        self.phases = nn.Parameter(math.pi * (turns % 2 - 1))
+        shape = (depth - 1, dim, self.width, self.width)
+        self.weights = nn.Parameter(gain * random.normal(*shape) / widths.sqrt())
+        self.biases = nn.Parameter(gain * random.normal(depth - 1, dim, 1, self.width) / 2)
+
+    def units(self, local: Tensor, gates: Tensor) -> Tensor:
+        hidden = torch.addcmul(self.phases, local, self.frequencies).sin() * gates
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            hidden = torch.baddbmm(bias, hidden, weight).sin() * gates
+        return hidden

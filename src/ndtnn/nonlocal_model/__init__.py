@@ -1,0 +1,1 @@
+"""The nonlocal equation: its terms, right-hand side, energy, residual and errors."""

@@ -1,0 +1,1 @@
+"""What is asked: formulas, boxes and faces, the kernel, problem files."""

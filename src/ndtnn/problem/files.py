@@ -1,0 +1,73 @@
+"""Problem files, and the built-in problems among them."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ndtnn.errors import InputError, suggest
+from ndtnn.problem.text import read_lines
+
+MAX_BYTES = 2**20
+MAX_NESTING = 8
+MAX_VALUES = 200_000  # Counted with every alias written out.
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; a clone has it at the top.
+CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+
+
+def built_in_path(name: str) -> Path:
+    paths = {path.stem: path for path in sorted((CONFIG_FOLDER / "problem").glob("*.yaml"))}
+    if name not in paths:
+        raise InputError(f"problem: there is no problem '{name}'; {suggest(name, paths)}")
+    return paths[name]
+
+
+def read_problem_file(path: Path) -> Any:
+    """The file's contents as lists, dicts and text.
+
+    Numbers stay text for the formula parser: YAML 1.1 takes 1e-3 for a word and 010 for eight.
+    """
+    text = "\n".join(line.expandtabs(4) for line in read_lines(path, MAX_BYTES))
+    try:
+        _check_nesting(text)
+        roots = [root for root in yaml.compose_all(text, yaml.SafeLoader) if root.value]
+        if len(roots) != 1:
+            raise InputError(f"it holds {len(roots)} problems; write one, as 'key: value' lines")
+        return _plain(roots[0], 0, [MAX_VALUES])
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(
+            f"{path}: line {line} is not valid YAML ({error.problem}); check the indentation, "
+            "and quote a formula that has ',' or '[' inside {...}"
+        ) from None
+    except (yaml.YAMLError, InputError) as error:
+        raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
+
+
+def _check_nesting(text: str) -> None:
+    """Refuse deep nesting before the recursive composer meets it."""
+    depth = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > MAX_NESTING:
+            raise InputError(f"it is nested more than {MAX_NESTING} deep, which is the limit")
+
+
+def _plain(node: yaml.Node, depth: int, budget: list[int]) -> Any:
+    budget[0] -= 1
+    if depth > MAX_NESTING or budget[0] < 0:
+        raise InputError(f"it passes the limit of {MAX_VALUES} values, nested {MAX_NESTING} deep")
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.tag.endswith(":null") else node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, depth + 1, budget) for item in node.value]
+    mapping = {}
+    for key_node, value in node.value:
+        key = str(_plain(key_node, depth + 1, budget))
+        if key in mapping:
+            raise InputError(f"line {key_node.start_mark.line + 1} repeats '{key}'; keep one")
+        mapping[key] = _plain(value, depth + 1, budget)
+    return mapping

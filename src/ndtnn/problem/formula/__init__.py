@@ -1,0 +1,1 @@
+"""Formulas: their parser, values and derivatives, and their structure."""

@@ -1,0 +1,199 @@
+"""A recursive-descent parser for formulas. The text is never executed."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import NoReturn
+
+from ndtnn.errors import InputError, excerpt, suggest
+from ndtnn.problem.formula.tree import (
+    FUNCTIONS,
+    Node,
+    apply,
+    negative,
+    number,
+    power,
+    product_of,
+    sum_of,
+)
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 40
+MAX_OPERATIONS = 200_000  # Once every sum(…) and prod(…) is written out.
+
+TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|[a-z_][a-z_0-9]*|\*\*|\S")
+TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"})
+
+
+def _extreme(first: Node, second: Node, sign: int) -> Node:
+    """The larger (sign +1) or smaller (sign −1) of two values."""
+    gap = sum_of([first, negative(second)])
+    return sum_of([second, product_of([gap, apply("step", product_of([number(sign), gap]))])])
+
+
+SHORTHANDS: dict[str, Callable[[Node], Node]] = {
+    "sqrt": lambda x: power(x, number(0.5)),
+    "ln": lambda x: apply("log", x),
+    "log10": lambda x: product_of([number(1 / math.log(10)), apply("log", x)]),
+    "log2": lambda x: product_of([number(1 / math.log(2)), apply("log", x)]),
+    "arcsin": lambda x: apply("asin", x),
+    "arccos": lambda x: apply("acos", x),
+    "arctan": lambda x: apply("atan", x),
+    "erfc": lambda x: sum_of([number(1), negative(apply("erf", x))]),
+    "ceil": lambda x: negative(apply("floor", negative(x))),
+    "heaviside": lambda x: apply("step", x),
+}
+OF_TWO: dict[str, Callable[[Node, Node], Node]] = {
+    "max": lambda x, y: _extreme(x, y, 1),
+    "min": lambda x, y: _extreme(x, y, -1),
+    "pow": power,
+}
+REDUCTIONS = {"sum": sum_of, "prod": product_of}
+CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
+
+
+def parse(text: str, dim: int) -> Node:
+    """The tree of a formula in `dim` variables. Letter case does not matter."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
+    return _Parser(text, dim).formula()
+
+
+def axis_named(name: str, dim: int) -> int | None:
+    """The axis of `x`, `y`, `z` or `x1` … `xd`; None for any other name."""
+    if name in ("x", "y", "z"):
+        axis = "xyz".index(name)
+    elif re.fullmatch(r"x[0-9]{1,6}", name):
+        axis = int(name[1:]) - 1
+    else:
+        return None
+    if not 0 <= axis < dim:
+        raise InputError(f"'{name}' is no coordinate in dimension {dim}; use x1 to x{dim}")
+    return axis
+
+
+class _Parser:
+    def __init__(self, text: str, dim: int) -> None:
+        self.text, self.dim = text, dim
+        self.tokens = [*TOKEN.findall(text.translate(TYPOGRAPHY).lower()), ""]
+        self.position = self.depth = self.operations = 0
+        self.index: int | None = None
+        # A sum's value does not depend on an enclosing sum's i, so it is read only once.
+        self.reductions: dict[int, tuple[Node, int]] = {}
+
+    def formula(self) -> Node:
+        node = self.expression()
+        self.expect("")
+        return node
+
+    def expression(self) -> Node:
+        terms = [self.term()]
+        while sign := self.accept("+", "-"):
+            terms.append(self.term() if sign == "+" else negative(self.term()))
+        return self.counted(sum_of(terms))
+
+    def term(self) -> Node:
+        factors = [self.signed()]
+        while sign := self.accept("*", "/"):
+            factors.append(self.signed() if sign == "*" else power(self.signed(), number(-1)))
+        return product_of(factors)
+
+    def signed(self) -> Node:
+        self.depth += 1
+        self.operations += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(f"it is nested more than {MAX_DEPTH} deep, which is the limit")
+        if sign := self.accept("+", "-"):
+            node = self.signed() if sign == "+" else negative(self.signed())
+        else:
+            node = self.atom()
+            if self.accept("^", "**"):
+                node = power(node, self.signed())
+        self.depth -= 1
+        return self.counted(node)
+
+    def atom(self) -> Node:
+        if self.accept("("):
+            return self.closed_by(")")
+        token = self.tokens[self.position]
+        if not re.match(r"\.?[0-9]|[a-z_]", token):
+            self.fail(f"expected a number, a name or '(' but found {self.found()}")
+        self.position += 1
+        if re.match(r"[0-9.]", token):
+            return number(float(token))
+        if token == "x" and self.accept("["):
+            index = self.closed_by("]")
+            if index.kind != "number" or not float(index.value).is_integer():
+                self.fail("the index in x[...] must be a whole number, such as i+1")
+            return Node("coordinate", value=(int(index.value) - 1) % self.dim)
+        if token in CALLABLE:
+            self.expect("(")
+            return self.call(token)
+        return self.variable(token)
+
+    def variable(self, name: str) -> Node:
+        constants = {"pi": math.pi, "e": math.e, "d": self.dim, "i": self.index}
+        if (constant := constants.get(name)) is not None:
+            return number(float(constant))
+        if (axis := axis_named(name, self.dim)) is not None:
+            return Node("coordinate", value=axis)
+        if name == "i":
+            self.fail("'i' has a value only inside sum(...) or prod(...)")
+        if self.accept("("):
+            self.fail(f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}")
+        known = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9))), "pi", "e", "d"]
+        self.fail(f"unknown variable {excerpt(name)}; {suggest(name, known)}")
+
+    def call(self, name: str) -> Node:
+        if name in REDUCTIONS:
+            return self.reduction(name)
+        if name in OF_TWO:
+            return OF_TWO[name](self.closed_by(","), self.closed_by(")"))
+        argument = self.closed_by(")")
+        return SHORTHANDS[name](argument) if name in SHORTHANDS else apply(name, argument)
+
+    def reduction(self, name: str) -> Node:
+        start, outer = self.position, self.index
+        if start not in self.reductions:
+            terms = []
+            for index in range(1, self.dim + 1):
+                self.position, self.index = start, index
+                terms.append(self.closed_by(")"))
+            self.reductions[start] = REDUCTIONS[name](terms), self.position
+        (node, self.position), self.index = self.reductions[start], outer
+        return node
+
+    def closed_by(self, token: str) -> Node:
+        node = self.expression()
+        self.expect(token)
+        return node
+
+    def counted(self, node: Node) -> Node:
+        if max(node.size, self.operations) > MAX_OPERATIONS:
+            self.fail(f"written out, it passes the limit of {MAX_OPERATIONS} operations")
+        return node
+
+    def accept(self, *tokens: str) -> str | None:
+        token = self.tokens[self.position]
+        if token not in tokens:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, token: str) -> None:
+        if self.accept(token) is not None:
+            return
+        found = self.tokens[self.position]
+        hint = ""
+        if found == ",":
+            hint = "; decimals are written with a point"
+        elif token != "(" and re.match(r"[\w(]", found):
+            hint = "; products are written with *"
+        self.fail(f"expected {repr(token) if token else 'an operator'} but found {self.found()}{hint}")
+
+    def found(self) -> str:
+        token = self.tokens[self.position]
+        return excerpt(token) if token else "the end"
+
+    def fail(self, reason: str) -> NoReturn:
+        raise InputError(f"in the formula {excerpt(self.text)}: {reason}")

@@ -1,0 +1,1 @@
+"""The stored solution, exports, pictures and reports."""

@@ -1,0 +1,1 @@
+"""Alternating least squares, its local solves, and the error estimate."""

@@ -1,0 +1,1 @@
+"""Quadrature, separated functions and their algebra."""

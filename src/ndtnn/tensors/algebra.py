@@ -1,0 +1,123 @@
+"""Sums, rounding, inner products and distances of separated functions on one grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ndtnn.tensors.cores import (
+    as_train,
+    change_basis,
+    gather_weight,
+    kept_rank,
+    left_singular,
+    transfer,
+)
+from ndtnn.tensors.separated import Separated
+
+# ‖u‖² − 2⟨u, v⟩ + ‖v‖² loses half the digits: below this share of ‖u‖² it is not trusted.
+TRUSTED_SQUARE = 1e-11
+
+
+def add(u: Separated, v: Separated) -> Separated:
+    """u + v as a train whose ranks are the sums of theirs."""
+    scale = max(abs(u.scale), abs(v.scale)) or 1.0
+    first, second = as_train(u.cores), as_train(v.cores)
+    first[0], second[0] = first[0] * (u.scale / scale), second[0] * (v.scale / scale)
+    cores = []
+    for a, b in zip(first, second, strict=True):
+        core = a.new_zeros([i + j for i, j in zip(a.shape, b.shape, strict=True)])
+        rows, size, columns = a.shape
+        core[:rows, :size, :columns], core[rows:, size:, columns:] = a, b
+        cores.append(core)
+    cores[0] = cores[0].sum(0, keepdim=True)
+    cores[-1] = cores[-1].sum(2, keepdim=True)
+    bases = [torch.cat(pair, dim=1) for pair in zip(u.bases, v.bases, strict=True)]
+    return Separated(u.grid, bases, cores, scale)
+
+
+def normalised(u: Separated) -> Separated:
+    """u as an orthogonal train of norm one, with ‖u‖ as its scale. Nothing is truncated."""
+    u = u.orthonormalised()
+    cores = gather_weight(as_train(u.cores))
+    peak = float(cores[0].abs().max())
+    cores[0] = cores[0] / peak if peak else torch.ones_like(cores[0])
+    norm = float(cores[0].norm())
+    cores[0] = cores[0] * (math.copysign(1, u.scale) / norm)
+    return replace(u, cores=cores, scale=abs(u.scale) * peak * norm)
+
+
+def rounded(u: Separated, tolerance: float) -> Separated:
+    """A normalised train within tolerance·‖u‖ of u, with small ranks and bases."""
+    u = normalised(u)
+    bases, cores = list(u.bases), list(u.cores)
+    share = tolerance / math.sqrt(2 * len(cores))
+    for axis in range(len(cores)):
+        vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
+        kept = vectors[:, : kept_rank(values, share)]
+        bases[axis], cores[axis] = bases[axis] @ kept, change_basis(kept.T, cores[axis])
+        if axis + 1 < len(cores):
+            matrix = cores[axis].flatten(0, 1)
+            vectors, values = left_singular(matrix)
+            kept = vectors[:, : kept_rank(values, share)]
+            cores[axis] = kept.unflatten(0, cores[axis].shape[:2])
+            cores[axis + 1] = torch.tensordot(kept.T @ matrix, cores[axis + 1], dims=1)
+    return replace(u, bases=bases, cores=cores)
+
+
+def total(parts: Sequence[Separated], tolerance: float) -> Separated:
+    """The sum of the parts, added in pairs and rounded as it grows."""
+    if len(parts) == 1:
+        return rounded(parts[0], tolerance)
+    halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    first, second = (h[0] if len(h) == 1 else total(h, tolerance) for h in halves)
+    return rounded(add(first, second), tolerance)
+
+
+def inner(u: Separated, v: Separated) -> float:
+    """∫ u v."""
+    overlap = u.cores[0].new_ones(1, 1)
+    for axis, core in enumerate(u.cores):
+        overlap = transfer(overlap, core, _dual(u, v, axis))
+    return float(overlap.sum()) * u.scale * v.scale
+
+
+def gradient_inner(u: Separated, v: Separated, extents: Sequence[float]) -> float:
+    """∫ ∇u·∇v, where a unit step along grid axis i is `extents[i]` long."""
+    plain = u.cores[0].new_ones(1, 1)
+    sloped = torch.zeros_like(plain)
+    for axis, (panels, core) in enumerate(zip(u.grid, u.cores, strict=True)):
+        left, right = (panels.differentiate(w.bases[axis]) / extents[axis] for w in (u, v))
+        stiff = change_basis((left.T * panels.weights) @ right, v.cores[axis])
+        dual = _dual(u, v, axis)
+        sloped = transfer(sloped, core, dual) + transfer(plain, core, stiff)
+        plain = transfer(plain, core, dual)
+    return float(sloped.sum()) * u.scale * v.scale
+
+
+def norm(u: Separated) -> float:
+    unit = replace(u, scale=1.0)
+    return abs(u.scale) * math.sqrt(max(inner(unit, unit), 0))
+
+
+def distances(
+    u: Separated, v: Separated, extents: Sequence[float] | None = None
+) -> tuple[float, float]:
+    """‖u − v‖ and, given `extents`, ‖∇(u − v)‖: accurate even where u and v nearly agree."""
+    unit = max(abs(u.scale), abs(v.scale)) or 1.0
+    u, v = u.times(1 / unit), v.times(1 / unit)
+    size = inner(v, v)
+    square = size + inner(u, u) - 2 * inner(u, v)
+    pairs = [(1, u, u), (-2, u, v), (1, v, v)]
+    if square < TRUSTED_SQUARE * size:
+        gap = normalised(add(u, v.times(-1)))
+        square, pairs = gap.scale**2, [(1, gap, gap)]
+    slopes = sum(w * gradient_inner(a, b, extents) for w, a, b in pairs) if extents else 0.0
+    return unit * math.sqrt(max(square, 0)), unit * math.sqrt(max(slopes, 0))
+
+
+def _dual(u: Separated, v: Separated, axis: int) -> Tensor:
+    """v's core, tested against u's basis."""
+    return change_basis((u.bases[axis].T * u.grid[axis].weights) @ v.bases[axis], v.cores[axis])

@@ -1,0 +1,85 @@
+"""Contractions that serve both separated formats.
+
+A *product core* (m, p) holds one axis of a sum of p products, as a TNN has. A *train core*
+(r, m, r′) holds one axis of a tensor train. In both, m counts that axis's basis functions.
+"""
+
+import torch
+from torch import Tensor
+
+
+def is_train(core: Tensor) -> bool:
+    return core.ndim == 3
+
+
+def flip(core: Tensor) -> Tensor:
+    """The core as seen when the axes are visited from last to first."""
+    return core.permute(2, 1, 0) if is_train(core) else core
+
+
+def change_basis(matrix: Tensor, core: Tensor) -> Tensor:
+    """Apply an (m′, m) matrix to the core's basis index."""
+    return matrix @ core
+
+
+def advance(partial: Tensor, basis: Tensor, core: Tensor) -> Tensor:
+    """Extend (N, r) partial products at N points by an axis with (N, m) basis values there."""
+    if not is_train(core):
+        return partial * (basis @ core)
+    spread = (partial @ core.flatten(1)).unflatten(1, core.shape[1:])
+    return (basis[:, None] @ spread)[:, 0]
+
+
+def transfer(overlap: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Extend the inner products of two functions' partial products by one axis.
+
+    The cores must be in dual bases. Start from a 1×1 one, and sum the last result.
+    """
+    if not is_train(second):
+        return transfer(overlap.T, second, first).T if is_train(first) else overlap * (first.T @ second)
+    spread = (overlap @ second.flatten(1)).unflatten(1, second.shape[1:])
+    if is_train(first):
+        return first.flatten(0, 1).T @ spread.flatten(0, 1)
+    return (first.T[:, None] @ spread)[:, 0]
+
+
+def as_train(cores: list[Tensor]) -> list[Tensor]:
+    """The same function as a tensor train: a sum of products has diagonal cores."""
+    if is_train(cores[0]):
+        return list(cores)
+    train = [torch.diag_embed(core).transpose(0, 1) for core in cores]
+    train[0] = train[0].sum(0, keepdim=True)
+    train[-1] = train[-1].sum(2, keepdim=True)
+    return train
+
+
+def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
+    """Make a core orthonormal (a train) or its columns unit (products); the next takes the rest."""
+    if is_train(core):
+        frame, rest = torch.linalg.qr(core.flatten(0, 1))
+        return frame.unflatten(0, core.shape[:2]), torch.tensordot(rest, following, dims=1)
+    norms = core.norm(dim=0).clamp_min(torch.finfo(core.dtype).tiny)
+    return core / norms, following * norms
+
+
+def gather_weight(cores: list[Tensor]) -> list[Tensor]:
+    """The same function with all its weight in the first core."""
+    cores = list(cores)
+    for axis in range(len(cores) - 1, 0, -1):
+        shifted = shift_weight(flip(cores[axis]), flip(cores[axis - 1]))
+        cores[axis], cores[axis - 1] = (flip(core).contiguous() for core in shifted)
+    return cores
+
+
+def kept_rank(singular_values: Tensor, tolerance: float) -> int:
+    """How many singular values leave a tail of at most `tolerance` times their norm."""
+    tails = singular_values.square().flip(0).cumsum(0)
+    return max(1, int((tails > tolerance**2 * tails[-1]).sum()))
+
+
+def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Left singular vectors and singular values. A wide matrix is first made square by QR."""
+    if matrix.shape[1] > 2 * matrix.shape[0]:
+        matrix = torch.linalg.qr(matrix.T, mode="r").R.T
+    vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    return vectors, values

@@ -1,0 +1,98 @@
+"""Functions of d variables, held as one small basis and one core per axis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ndtnn.tensors.cores import advance, change_basis, flip
+from ndtnn.tensors.quadrature import Grid, Interval
+
+CHUNK_ENTRIES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Separated:
+    """scale · (the cores, contracted with their bases and with each other).
+
+    `bases[i]` is (n, m): m functions at the nodes of `grid[i]`. The cores are all product cores
+    or all train cores. The scale is carried apart so that the cores stay near one in size.
+    """
+
+    grid: Grid
+    bases: list[Tensor]
+    cores: list[Tensor]
+    scale: float = 1.0
+
+    @classmethod
+    def product(cls, grid: Grid, factors: Sequence[Tensor]) -> "Separated":
+        """Π_i factors[i], each given as (n,) values at its axis's nodes."""
+        return cls(grid, [f[:, None] for f in factors], [f.new_ones(1, 1) for f in factors])
+
+    @property
+    def device(self) -> torch.device:
+        return self.cores[0].device
+
+    @property
+    def rank(self) -> int:
+        return max(core.shape[-1] for core in self.cores)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """(N, d) -> (N,), in memory that does not grow with N beyond the result."""
+        return self.chunked(self._values, points)
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """(N, d) -> (N, d), in O(d) work a point."""
+        slopes = [panels.differentiate(b) for panels, b in zip(self.grid, self.bases, strict=True)]
+        return self.chunked(lambda chunk: self._gradient(chunk, slopes), points)
+
+    def chunked(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """Apply a pointwise function to as many points at a time as suit these cores."""
+        per_point = max(core[0].numel() + 64 for core in self.cores) + self.rank * len(self.cores)
+        return torch.cat([function(c) for c in points.split(max(1, CHUNK_ENTRIES // per_point))])
+
+    def times(self, number: float) -> "Separated":
+        return replace(self, scale=self.scale * number)
+
+    def on(self, grid: Grid) -> "Separated":
+        """The function at the nodes of another grid."""
+        if grid is self.grid:
+            return self
+        axes = zip(self.grid, self.bases, grid, strict=True)
+        return replace(self, grid=grid, bases=[p.interpolate(b, new.nodes) for p, b, new in axes])
+
+    def within(self, box: Sequence[Interval]) -> "Separated":
+        """The function inside a box whose ends are panel edges, and zero outside."""
+        axes = zip(self.grid, self.bases, box, strict=True)
+        return replace(self, bases=[b * p.mask(interval)[:, None] for p, b, interval in axes])
+
+    def orthonormalised(self) -> "Separated":
+        """The same function in bases that are orthonormal under the quadrature."""
+        bases, cores = [], []
+        for panels, basis, core in zip(self.grid, self.bases, self.cores, strict=True):
+            root = panels.weights.sqrt()[:, None]
+            frame, rest = torch.linalg.qr(basis * root)
+            bases.append(frame / root)
+            cores.append(change_basis(rest, core))
+        return replace(self, bases=bases, cores=cores)
+
+    def _basis_at(self, axis: int, points: Tensor) -> Tensor:
+        return self.grid[axis].interpolate(self.bases[axis], points[:, axis])
+
+    def _values(self, points: Tensor) -> Tensor:
+        partial = points.new_ones(len(points), 1)
+        for axis, core in enumerate(self.cores):
+            partial = advance(partial, self._basis_at(axis, points), core)
+        return self.scale * partial.sum(1)
+
+    def _gradient(self, points: Tensor, slopes: list[Tensor]) -> Tensor:
+        after = [points.new_ones(len(points), 1)]
+        for axis in range(len(self.cores) - 1, 0, -1):
+            after.append(advance(after[-1], self._basis_at(axis, points), flip(self.cores[axis])))
+        before, columns = after[0], []
+        for axis, core in enumerate(self.cores):
+            slope = self.grid[axis].interpolate(slopes[axis], points[:, axis])
+            columns.append((advance(before, slope, core) * after.pop()).sum(1))
+            before = advance(before, self._basis_at(axis, points), core)
+        return self.scale * torch.stack(columns, dim=1)

@@ -1,0 +1,1 @@
+"""Settings, Lightning modules, callbacks, and one run from start to end."""
