@@ -98,7 +98,9 @@ class SineFeatures(Features):
         super().__init__(layout, random.device)
         dim, widths = len(layout), self.piece_widths
         spanned = torch.maximum(widths / 4, 1.25 * (widths - 20)) / (2 * depth - 1)
-        fractions = (self.ordinals[..., self.constants :] - random.uniform(dim, 1, self.width)) / widths
+        fractions = (
+            self.ordinals[..., self.constants :] - random.uniform(dim, 1, self.width)
+        ) / widths
         self.frequencies = nn.Parameter(fractions * (spanned if bandwidth is None else bandwidth))
         # Neighbours in frequency are a quarter turn apart, as a sine and its cosine are.
         turns = self.ordinals[..., self.constants :] / 2 + random.uniform(dim, 1, self.width) / 4

@@ -15,13 +15,19 @@ START_NOISE = 0.1
 
 
 class Network(nn.Module):
-    """amplitude · (the axes' outputs, multiplied together). It starts near a constant."""
+    """amplitude · (the axes' outputs, multiplied together). It starts near a constant.
+
+    `unit` is an untrained factor that lets the weights stay of order one in any units.
+    """
+
+    unit: Tensor
 
     def __init__(self, features: Features, rank: int, random: Random) -> None:
         super().__init__()
         self.features, self.rank = features, rank
         self.output = nn.Parameter(self.initial_output(random))
         self.amplitude = nn.Parameter(self.output.new_ones(()))
+        self.register_buffer("unit", self.output.new_ones(()))
 
     def initial_output(self, random: Random) -> Tensor:
         raise NotImplementedError
@@ -32,13 +38,13 @@ class Network(nn.Module):
 
     def cores(self) -> list[Tensor]:
         first, *rest = self.layers()
-        return [self.amplitude * first, *rest]
+        return [self.unit * self.amplitude * first, *rest]
 
     @torch.no_grad()
     def set_cores(self, cores: Sequence[Tensor]) -> None:
         """Become the function with these cores, whose ranks may be lower than the network's."""
         self.output.zero_()
-        self.amplitude.fill_(1)
+        self.amplitude.copy_(1 / self.unit)
         for layer, core in zip(self.layers(), cores, strict=True):
             layer[tuple(slice(size) for size in core.shape)] = core
 

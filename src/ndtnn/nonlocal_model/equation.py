@@ -87,7 +87,10 @@ class Equation:
             return self.mass(axis, panels, source)[:, None] * values
 
         for link in self.chain[axis]:
-            images = [f.weight * panels.mask(f.test)[:, None] * image(f.kind, f.source) for f in link.factors]
+            images = [
+                f.weight * panels.mask(f.test)[:, None] * image(f.kind, f.source)
+                for f in link.factors
+            ]
             yield sum(images[1:], images[0])
 
     def convolve(self, axis: int, panels: Panels, values: Tensor, source: Interval) -> Tensor:
@@ -113,7 +116,9 @@ class Equation:
         """The intervals between the boxes' ends that some box covers."""
         covered = [box[axis] for box in self.domain.unit_boxes]
         intervals = pairwise(self.breaks(axis))
-        return [(a, b) for a, b in intervals if any(low <= a and b <= high for low, high in covered)]
+        return [
+            (a, b) for a, b in intervals if any(low <= a and b <= high for low, high in covered)
+        ]
 
     def grid(
         self, device: torch.device, subintervals: int | None = None, points: int | None = None

@@ -57,7 +57,9 @@ class ExactErrors:
         if single := smoothed.separated():
             parts = [single]
         else:
-            datum = TensorFunction("the smoothed solution", lambda x: smoothed(self.domain.to_unit(x)))
+            datum = TensorFunction(
+                "the smoothed solution", lambda x: smoothed(self.domain.to_unit(x))
+            )
             parts, _ = self._on_boxes(datum, u.grid, SMOOTHING_TOLERANCE)
         return self._report(parts, (None, "h1_smoothed"))
 
@@ -77,7 +79,9 @@ class ExactErrors:
         values, slopes = (math.hypot(*column) for column in zip(*gaps, strict=True))
         return values, math.hypot(values, slopes)
 
-    def _on_boxes(self, datum: Datum, grid: Grid, tolerance: float) -> tuple[list[Separated], float]:
+    def _on_boxes(
+        self, datum: Datum, grid: Grid, tolerance: float
+    ) -> tuple[list[Separated], float]:
         """The datum on each box, on a grid that resolves both it and functions on `grid`."""
         parts, errors = [], []
         for box, unit in zip(self.domain.boxes, self.domain.unit_boxes, strict=True):

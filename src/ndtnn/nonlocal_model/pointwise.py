@@ -2,16 +2,18 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ndtnn.nonlocal_model.equation import Equation
+from ndtnn.tensors.algebra import total
 from ndtnn.tensors.chain import state_counts
 from ndtnn.tensors.cores import advance
 from ndtnn.tensors.separated import Separated
 
 
-def residual(equation: Equation, u: Separated, right_hand_side: Separated, points: Tensor) -> Tensor:
+def residual(
+    equation: Equation, u: Separated, right_hand_side: Separated, points: Tensor
+) -> Tensor:
     """(Au − b)(x) in the problem's own units: (N, d) -> (N,)."""
     images = [list(equation.apply_links(i, u.grid[i], basis)) for i, basis in enumerate(u.bases)]
 
@@ -21,7 +23,9 @@ def residual(equation: Equation, u: Separated, right_hand_side: Separated, point
             following = [chunk.new_zeros(())] * state_counts(links)[1]
             for link, image in zip(links, images[axis], strict=True):
                 values = u.grid[axis].interpolate(image, chunk[:, axis])
-                following[link.target] = following[link.target] + advance(states[link.source], values, core)
+                following[link.target] = following[link.target] + advance(
+                    states[link.source], values, core
+                )
             states = following
         return u.scale * states[0].sum(1)
 
@@ -29,34 +33,30 @@ def residual(equation: Equation, u: Separated, right_hand_side: Separated, point
 
 
 class Smoothed:
-    """S_δu = ∫_Ω K u / ∫_Ω K. Each integral is a sum of separated functions, one for each box."""
+    """S_δu = ∫_Ω K u / ∫_Ω K, as a quotient of two separated functions."""
 
     def __init__(self, equation: Equation, u: Separated) -> None:
-        self.above: list[Separated] = []
-        self.below: list[Separated] = []
+        above, below = [], []
         for box in equation.domain.unit_boxes:
             axes = list(enumerate(u.grid))
             bases = [equation.convolve(i, panels, u.bases[i], box[i]) for i, panels in axes]
-            self.above.append(replace(u, bases=bases))
-            self.below.append(Separated.product(u.grid, [equation.mass(i, p, box[i]) for i, p in axes]))
+            above.append(replace(u, bases=bases))
+            below.append(Separated.product(u.grid, [equation.mass(i, p, box[i]) for i, p in axes]))
+        self.on_one_box = len(above) == 1
+        self.above, self.below = (
+            it[0] if self.on_one_box else total(it, 1e-13) for it in (above, below)
+        )
 
     def __call__(self, points: Tensor) -> Tensor:
-        return _values(self.above, points) / _values(self.below, points)
+        return self.above(points) / self.below(points)
 
     def gradient(self, points: Tensor) -> Tensor:
-        above, below = (
-            torch.stack([part.gradient(points) for part in parts]).sum(0)
-            for parts in (self.above, self.below)
-        )
-        return (above - self(points)[:, None] * below) / _values(self.below, points)[:, None]
+        slopes = self.above.gradient(points) - self(points)[:, None] * self.below.gradient(points)
+        return slopes / self.below(points)[:, None]
 
     def separated(self) -> Separated | None:
         """S_δu itself in separated form, which it has on a single box."""
-        if len(self.above) > 1:
+        if not self.on_one_box:
             return None
-        pairs = zip(self.above[0].bases, self.below[0].bases, strict=True)
-        return replace(self.above[0], bases=[above / below for above, below in pairs])
-
-
-def _values(parts: list[Separated], points: Tensor) -> Tensor:
-    return sum((part(points) for part in parts[1:]), parts[0](points))
+        pairs = zip(self.above.bases, self.below.bases, strict=True)
+        return replace(self.above, bases=[above / below for above, below in pairs])

@@ -1,8 +1,6 @@
 """The right-hand side ∫_Ω K f + (2/δ) ∫_Γ_D K g + 2 ∫_Γ_N K h, collapsed into one train."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from ndtnn.nonlocal_model.equation import Equation
@@ -22,31 +20,31 @@ class Load(NamedTuple):
     fit: Fit
 
 
-@dataclass(frozen=True, eq=False)
-class RightHandSide:
+class RightHandSide(NamedTuple):
     """b/c as a train of norm one times its scale, zero outside the domain."""
 
     function: Separated
-    loads: Sequence[Load]
-    # The integral of |the data's misfit| against the kernel, and of |the data| likewise.
-    misfit: float
-    size: float
-
-    @property
-    def error(self) -> float:
-        """The loads' fit errors, each weighted by its load's share of the right-hand side."""
-        return self.misfit / self.size if self.size else self.misfit
+    error: float  # The loads' fit errors, each weighted by its load's effect on the solution.
+    shift: float  # About the most that those errors can move the solution's mean.
 
 
-def assemble(equation: Equation, grid: Grid, loads: Sequence[Load], tolerance: float) -> RightHandSide:
+def assemble(
+    equation: Equation, grid: Grid, loads: Sequence[Load], tolerance: float
+) -> RightHandSide:
     """Convolve the loads with the kernel, and round their sum to a relative `tolerance`."""
     function = total([_convolved(equation, grid, load) for load in loads], tolerance)
     boxes = equation.domain.unit_boxes
     if len(boxes) > 1:
         function = total([function.within(box) for box in boxes], tolerance)
-    sizes = [load.fit.size * _measure(equation, load) for load in loads]
-    misfit = sum(size * load.fit.error for size, load in zip(sizes, loads, strict=True))
-    return RightHandSide(function, loads, misfit, sum(sizes))
+    size = misfit = stiffness = 0.0
+    for load in loads:
+        measure = _measure(equation, load)
+        size += measure * load.fit.size
+        misfit += measure * load.fit.size * load.fit.error
+        stiffness += measure * (
+            equation.reaction if load.fit.surrogate.region.is_volume else load.dirichlet
+        )
+    return RightHandSide(function, misfit / size if size else 0.0, misfit / stiffness)
 
 
 def _convolved(equation: Equation, grid: Grid, load: Load) -> Separated:
@@ -64,17 +62,21 @@ def _convolved(equation: Equation, grid: Grid, load: Load) -> Separated:
             offsets = panels.nodes - box[axis][normal > 0]
             image = image + weight * gaussian(offsets, equation.sigmas[axis])[:, None] * row
         bases.append(image)
-    scale = surrogate.scale / (equation.kernel.stiffness if region.is_volume else 1)
+    scale = 1 / equation.kernel.stiffness if region.is_volume else 1.0
     return Separated(grid, bases, surrogate.cores, scale)
 
 
 def _measure(equation: Equation, load: Load) -> float:
-    """About what a datum equal to one on the load's region adds to ∫ b/c."""
-    region = load.fit.surrogate.region
-    box = equation.domain.unit_box(region.box)
-    reach = math.prod(min(1, 1 / (sigma * math.sqrt(2 * math.pi))) for sigma in equation.sigmas)
+    """How hard a datum equal to one on the load's region pushes the smoothest solutions.
+
+    A Dirichlet face pulls on them like a spring of stiffness 4/extent, whatever δ is.
+    """
+    region, extents = load.fit.surrogate.region, equation.domain.extents
+    size = volume(equation.domain.unit_box(region.box))
     if region.is_volume:
-        return reach * volume(box) / equation.kernel.stiffness
+        return size
     axes = [abs(normal) - 1 for normal in region.normals]
-    weights = [equation.face_weight(i, dirichlet=load.dirichlet) / (box[i][1] - box[i][0]) for i in axes]
-    return reach * volume(box) * sum(weights) / 2
+    springs = [4 / extents[i] if load.dirichlet else 1 for i in axes]
+    return size * sum(
+        k / (region.box[i][1] - region.box[i][0]) for i, k in zip(axes, springs, strict=True)
+    )

@@ -86,7 +86,12 @@ class System:
             sources, targets = ends.T.contiguous()
             axes.append(
                 AxisSystem(
-                    matrices, sources, targets, state_counts(links), tests @ load.bases[axis], load.cores[axis].contiguous()
+                    matrices,
+                    sources,
+                    targets,
+                    state_counts(links),
+                    tests @ load.bases[axis],
+                    load.cores[axis].contiguous(),
                 )
             )
         return cls(axes)

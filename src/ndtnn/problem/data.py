@@ -138,7 +138,10 @@ class PythonFunction(Datum):
             return points[:, 0]
         result = self.function(points.cpu().numpy().copy())
         values = np.asarray(result.detach().cpu() if isinstance(result, Tensor) else result)
-        if values.shape not in ((), (len(points),), (len(points), 1)) or values.dtype.kind not in "biuf":
+        if (
+            values.shape not in ((), (len(points),), (len(points), 1))
+            or values.dtype.kind not in "biuf"
+        ):
             raise InputError(
                 f"{self.name} returned {values.dtype} values of shape {values.shape} for points of "
                 f"shape {tuple(points.shape)}; return one real number for each point"

@@ -54,15 +54,20 @@ class Case:
     delta: float | None
 
 
-def read_case(problem: ProblemLike, dim: int | None = None, label: str = "problem") -> Case:
-    """Check a built-in's name, a file, a mapping or a `Problem`. `label` names the last two."""
-    folder = Path()
-    description: Any = vars(problem) if isinstance(problem, Problem) else problem
-    if isinstance(problem, str | os.PathLike):
-        path = Path(problem).expanduser()
-        if isinstance(problem, str) and problem.isidentifier() and not path.is_file():
-            path = built_in_path(problem)
-        description, label, folder = read_problem_file(path), str(problem), path.parent
+def read_case(problem: ProblemLike, dim: int | None = None) -> Case:
+    """Check a built-in's name, a file, a mapping or a `Problem`."""
+    if not isinstance(problem, str | os.PathLike):
+        return check_description(vars(problem) if isinstance(problem, Problem) else problem, dim)
+    path = Path(problem).expanduser()
+    if isinstance(problem, str) and problem.isidentifier() and not path.is_file():
+        path = built_in_path(problem)
+    return check_description(read_problem_file(path), dim, str(problem), path.parent)
+
+
+def check_description(
+    description: Any, dim: int | None, label: str = "problem", folder: Path = Path()
+) -> Case:
+    """`label` begins every message, and `folder` is where the paths of tables start."""
     with _about(label):
         entries = _entries(description, [field.name for field in fields(Problem)])
         domain = _domain(entries, dim)
@@ -80,14 +85,18 @@ def _about(place: str) -> Iterator[None]:
 
 def _entries(mapping: Any, known: Sequence[str]) -> dict[str, Any]:
     if not isinstance(mapping, Mapping):
-        raise InputError(f"expected 'key: value' entries ({', '.join(known)}), not {excerpt(mapping)}")
+        raise InputError(
+            f"expected 'key: value' entries ({', '.join(known)}), not {excerpt(mapping)}"
+        )
     entries = {}
     for written, value in mapping.items():
         key = str(written).strip().lower()
         if key not in known:
             split = value is None and not key.isidentifier()
             fix = "inside {...}, put a space after ':' and quote a formula that has a comma"
-            raise InputError(f"unknown key {excerpt(written)}; {fix if split else suggest(key, known)}")
+            raise InputError(
+                f"unknown key {excerpt(written)}; {fix if split else suggest(key, known)}"
+            )
         if key in entries:
             raise InputError(f"'{key}' is given twice; keep one")
         entries[key] = value
@@ -128,7 +137,9 @@ def _domain(entries: dict[str, Any], dim: int | None) -> Domain:
 
 def _checked_dim(dim: float) -> int:
     if dim != int(dim) or not 1 <= dim <= MAX_DIM:
-        raise InputError(f"dim is {dim:g}; it must be a whole number from 1 to the limit of {MAX_DIM}")
+        raise InputError(
+            f"dim is {dim:g}; it must be a whole number from 1 to the limit of {MAX_DIM}"
+        )
     return int(dim)
 
 
@@ -165,7 +176,9 @@ class _Reader:
             if isinstance(exact, Samples):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        source = self.data(entries.get("source"), "source", lambda *it: DerivedSource(*it, reaction))
+        source = self.data(
+            entries.get("source"), "source", lambda *it: DerivedSource(*it, reaction)
+        )
         conditions = self.conditions(entries.get("boundary"))
         return Case(LocalProblem(self.domain, reaction, source, conditions), self.exact, delta)
 
@@ -198,7 +211,9 @@ class _Reader:
         for count, rule in enumerate(rules, 1):
             key = f"boundary rule {count}"
             with _about(key):
-                entries = _entries({rule: None} if isinstance(rule, str) else rule, ["where", *KINDS])
+                entries = _entries(
+                    {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS]
+                )
                 kinds = [kind for kind in KINDS if kind in entries]
                 if len(kinds) != 1:
                     raise InputError("give either 'dirichlet' or 'neumann'")

@@ -49,7 +49,9 @@ def _table(lines: list[tuple[int, str]], dim: int, with_values: bool) -> np.ndar
         raise InputError(f"line {rows[0][0]} may be column numbers or data; add a header of names")
     for n, cells in rows:
         if not max(columns) < len(cells) <= max(width, len(header)):
-            raise InputError(f"line {n} has {len(cells)} values, not {width}; complete or remove it")
+            raise InputError(
+                f"line {n} has {len(cells)} values, not {width}; complete or remove it"
+            )
     mark = _decimal_mark((n, cells[c]) for n, cells in rows for c in columns)
     return np.array([[_number(cells[c], mark, n) for c in columns] for n, cells in rows])
 
@@ -70,7 +72,11 @@ def _split(line: str, separator: str) -> list[str]:
 def _is_data(cells: list[str], width: int) -> bool:
     """A row with one bad or missing cell is still data, and must not pass for a title."""
     numbers = sum(bool(NUMERIC.fullmatch(cell)) for cell in cells)
-    return 2 * numbers >= width and len(cells) <= width and (len(cells) == width or numbers == len(cells))
+    return (
+        2 * numbers >= width
+        and len(cells) <= width
+        and (len(cells) == width or numbers == len(cells))
+    )
 
 
 def _layout(lines: list[str], wanted: int) -> tuple[str, int]:
@@ -134,5 +140,7 @@ def _number(cell: str, mark: str, line: int) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise InputError(f"line {line}: {excerpt(cell)} is not a finite number; fix or remove the row")
+        raise InputError(
+            f"line {line}: {excerpt(cell)} is not a finite number; fix or remove the row"
+        )
     return value

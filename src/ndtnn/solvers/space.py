@@ -42,7 +42,10 @@ class Space:
         whitened = [_whiten(features, i, values[i], weights[i]) for i in range(len(grid))]
         bases, outputs, pieces = (list(column) for column in zip(*whitened, strict=True))
         system = System.project(equation, right_hand_side, grid, bases)
-        constants = [basis.T @ weight / weight.sum().sqrt() for basis, weight in zip(bases, weights, strict=True)]
+        constants = [
+            basis.T @ weight / weight.sum().sqrt()
+            for basis, weight in zip(bases, weights, strict=True)
+        ]
         axes, stiffness = [], []
         for axis, operator in enumerate(_axis_operators(system.axes, constants)):
             blocks = [torch.linalg.eigh(operator[it, it]) for it in pieces[axis]]
@@ -62,6 +65,16 @@ class Space:
         first, *rest = (change_basis(dual @ basis, core) for dual, basis, core in axes)
         return [u.scale * first, *rest]
 
+    def missed(self, contents: list[Tensor]) -> float:
+        """The relative part of a function that lies outside the space, from its `axis_content`."""
+        squares = [
+            (panels.weights @ (content - basis @ (dual @ content)).square()).sum()
+            for panels, basis, dual, content in zip(
+                self.grid, self.bases, self.duals, contents, strict=True
+            )
+        ]
+        return float(torch.stack(squares).sum().sqrt())
+
     def output_layers(self, cores: list[Tensor]) -> list[Tensor]:
         return [change_basis(*pair) for pair in zip(self.outputs, cores, strict=True)]
 
@@ -75,7 +88,9 @@ def _whiten(
     for piece in features.layout[axis]:
         columns = features.columns(axis, piece)
         rows = values[:, columns[0]].nonzero()[:, 0]
-        left, sizes, right = torch.linalg.svd((values * root)[rows][:, columns], full_matrices=False)
+        left, sizes, right = torch.linalg.svd(
+            (values * root)[rows][:, columns], full_matrices=False
+        )
         count = int((sizes > INDEPENDENT * sizes[0]).sum())
         bases.append(values.new_zeros(len(values), count))
         bases[-1][rows] = left[:, :count] / root[rows]

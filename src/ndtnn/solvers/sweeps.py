@@ -24,6 +24,16 @@ class LocalSolve(NamedTuple):
     max_iterations: int = 400
 
 
+# A train's cores are orthogonal, so it needs damping only where a union's boxes leave voids.
+TRAIN_SOLVE = LocalSolve(damping=1e-8, reduction=1e-3, max_iterations=40)
+
+
+def tnn_solve(sweep: int) -> LocalSolve:
+    """The terms of a TNN start nearly parallel: damp hard at first, then let go."""
+    damping = max(1e-4 * 0.7**sweep, 1e-10)
+    return LocalSolve(damping, 1.5 if sweep >= 2 else 1.0, reduction=3e-2, max_iterations=20)
+
+
 class Sweeper:
     """Holds the cores and the environments on both sides, so that a sweep costs O(d).
 
@@ -63,7 +73,9 @@ class Sweeper:
         if how.damping:
             operator = operator.plus_diagonal(how.damping * self.space.stiffness[axis])
         precondition = FastDiagonal(operator, self.space.pieces[axis], core)
-        update = conjugate_gradients(operator, precondition, residual, how.reduction, how.max_iterations)
+        update = conjugate_gradients(
+            operator, precondition, residual, how.reduction, how.max_iterations
+        )
         self.cores[axis] = core.add(update, alpha=how.relaxation).view(self.cores[axis].shape)
 
     def _local_system(self, axis: int) -> tuple[LocalOperator, Tensor, Tensor]:

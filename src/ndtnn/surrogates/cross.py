@@ -18,13 +18,12 @@ from torch import Tensor
 from ndtnn.problem.data import Datum
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate, check
-from ndtnn.surrogates.survey import ROUNDING, resolve
+from ndtnn.surrogates.survey import ROUNDING, resolve_lines
 from ndtnn.tensors.cores import kept_rank, left_singular
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
 PASSES = 4
-PANELS = (1, 96)
 MAX_RANK = 256
 MAX_CORE_ROWS = 12_000  # Rank times basis size: it bounds the cost of a datum that will not fit.
 HARD_POINTS = 24
@@ -92,21 +91,17 @@ class _Pass:
         return basis, nodes, torch.cat([basis.inside[chosen], basis.ends])
 
     def line_basis(self, axis: int) -> tuple[Panels, Tensor]:
-        interval = self.region.box[axis]
         if not self.region.varies(axis):
-            panels = Panels(self.hard.points.new_tensor(interval))
+            panels = Panels(self.hard.points.new_tensor(self.region.box[axis]))
             return panels, panels.nodes.new_zeros(panels.order, 0)
         count = 2 * self.spare
         while True:
-            through = self.region.sample(count + len(self.region.normals), self.random).joined(self.hard)
-            through = through.take(through.normals.abs() != axis + 1)
-
-            def lines(x: Tensor, through: Sites = through) -> Tensor:
-                points = through.points.repeat(len(x), 1, 1)
-                points[:, :, axis] = x[:, None]
-                return self.datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
-
-            panels, values = resolve(lines, interval, self.hard.points[:, axis], self.cut, PANELS)
+            through = self.region.sample(count + len(self.region.normals), self.random).joined(
+                self.hard
+            )
+            panels, values = resolve_lines(
+                self.datum, self.region, axis, through, self.hard, self.cut
+            )
             root = (panels.weights / panels.weights.sum()).sqrt()[:, None]
             vectors, singular_values = left_singular(values * root)
             size = min(kept_rank(singular_values, self.cut), MAX_RANK)
@@ -123,13 +118,17 @@ class _Pass:
             # Equal sizes keep small columns from being ignored; the floor keeps noise out.
             scaled = columns / columns.abs().max().clamp_min(1e-300)
             sizes = scaled.norm(dim=0)
-            vectors, values = left_singular(scaled / sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30))
+            vectors, values = left_singular(
+                scaled / sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30)
+            )
             rank = min(kept_rank(values, self.cut), most)
             missing = math.ceil(1.6 * rank) + self.spare - columns.shape[1]
             if missing <= 0:
                 return vectors[:, :rank]
             endings = self.endings(axis, max(missing, columns.shape[1] // 2), first=False)
-            columns = torch.cat([columns, _coefficients(self.sample(rows, endings), frame, at_nodes)], 1)
+            columns = torch.cat(
+                [columns, _coefficients(self.sample(rows, endings), frame, at_nodes)], 1
+            )
 
     def endings(self, axis: int, count: int, first: bool) -> Sites:
         """Random coordinates for the axes after this one; on faces, some with a face among them."""
@@ -149,7 +148,9 @@ class _Pass:
     def sample(self, rows: Sites, endings: Sites) -> Tensor:
         """The datum at each row completed by each ending: zero where that is not in the region."""
         faces = (rows.normals != 0).int()[:, None] + (endings.normals != 0).int()
-        valid = (faces == int(not self.region.is_volume)) & (rows.normals.abs() <= self.region.dim)[:, None]
+        valid = (faces == int(not self.region.is_volume)) & (rows.normals.abs() <= self.region.dim)[
+            :, None
+        ]
         matrix = rows.points.new_zeros(valid.shape)
         for pairs in valid.nonzero().split(2**15):
             i, j = pairs.T

@@ -32,7 +32,9 @@ def separate_exactly(datum: Datum, region: Region, landmarks: Sites) -> Surrogat
         if found is None or len(found) * len(region.normals) * region.dim > MAX_FACTORS:
             return None
         for product in found or [[Univariate(weight=0)] * region.dim]:
-            products.append([Placed(f, normal * (abs(normal) == i)) for i, f in enumerate(product, 1)])
+            products.append(
+                [Placed(f, normal * (abs(normal) == i)) for i, f in enumerate(product, 1)]
+            )
     chain = merge_products(products, region.dim)
     if max(max(state_counts(links)) for links in chain) > MAX_RANK:
         return None

@@ -79,7 +79,9 @@ class Region:
     def spread(self, points: Tensor) -> Sites:
         """Deal the points out over the faces in turn."""
         normals = torch.tensor(self.normals, device=points.device)
-        return self.place(points, normals.repeat(math.ceil(len(points) / len(normals)))[: len(points)])
+        return self.place(
+            points, normals.repeat(math.ceil(len(points) / len(normals)))[: len(points)]
+        )
 
     def sample(self, count: int, random: Random) -> Sites:
         return self.spread(random.inside(self.bounds(random.device), count))

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ndtnn.problem.data import Datum
 from ndtnn.surrogates.region import Region, Sites
-from ndtnn.tensors.cores import advance
+from ndtnn.tensors.cores import contract
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
@@ -30,21 +30,21 @@ class AxisBasis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """scale · (the cores, contracted with their bases), in the problem's own coordinates."""
+    """The cores, contracted with their bases, in the problem's own coordinates."""
 
     region: Region
     axes: list[AxisBasis]
     cores: list[Tensor]
-    scale: float = 1.0
 
     def __call__(self, sites: Sites) -> Tensor:
-        partial = sites.points.new_ones(len(sites.points), 1)
-        for axis, (basis, core) in enumerate(zip(self.axes, self.cores, strict=True)):
-            values = basis.panels.interpolate(basis.inside, sites.points[:, axis])
-            for normal, row in zip(self.region.ends(axis), basis.ends, strict=True):
-                values[sites.normals == normal] = row
-            partial = advance(partial, values, core)
-        return self.scale * partial.sum(1)
+        return contract((self._basis_at(axis, sites) for axis in range(len(self.axes))), self.cores)
+
+    def _basis_at(self, axis: int, sites: Sites) -> Tensor:
+        basis = self.axes[axis]
+        values = basis.panels.interpolate(basis.inside, sites.points[:, axis])
+        for normal, row in zip(self.region.ends(axis), basis.ends, strict=True):
+            values[sites.normals == normal] = row
+        return values
 
 
 class Fit(NamedTuple):
@@ -54,6 +54,19 @@ class Fit(NamedTuple):
     method: str
     error: float
     size: float
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Fit":
+        box, normals, axes, cores, *report = state
+        bases = [AxisBasis(Panels(edges, order), *values) for edges, order, *values in axes]
+        return cls(Surrogate(Region(box, normals), bases, cores), *report)
+
+    def state(self) -> list[Any]:
+        region = self.surrogate.region
+        axes = [
+            (it.panels.edges, it.panels.order, it.inside, it.ends) for it in self.surrogate.axes
+        ]
+        return [region.box, region.normals, axes, self.surrogate.cores, *self[1:]]
 
 
 def rms(values: Tensor) -> float:
@@ -83,7 +96,9 @@ def check(
         widths, free = panels.edges.diff(), sites.normals.abs() != axis + 1
         chosen = random.integers(len(widths), count)
         moved = free & (torch.arange(count, device=random.device) >= count // 2)
-        sites.points[moved, axis] = (panels.edges[chosen] + widths[chosen] * random.uniform(count))[moved]
+        sites.points[moved, axis] = (panels.edges[chosen] + widths[chosen] * random.uniform(count))[
+            moved
+        ]
         density = widths.mean() / widths[panels.find(sites.points[:, axis])]
         crowding = crowding * torch.where(free, density, 1.0)
     weights = (2 / (1 + crowding)).sqrt()

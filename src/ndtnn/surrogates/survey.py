@@ -16,6 +16,7 @@ ROUNDING = 2e-14
 POLE = 1e6  # Times the RMS size, where a denominator vanishes.
 MAX_LANDMARKS = 256
 FACES_SEARCHED = 12
+LINE_PANELS = (1, 96)
 
 
 def survey(datum: Datum, region: Region, random: Random) -> Sites:
@@ -32,11 +33,37 @@ def survey(datum: Datum, region: Region, random: Random) -> Sites:
         points, singular = datum.landmarks(part.bounds(random.device), random)
         found = part.spread(points.repeat_interleave(len(part.normals), dim=0))
         heights = datum(*found).abs()
-        poles = singular.repeat_interleave(len(part.normals)) & (heights > POLE * values.abs().median())
+        poles = singular.repeat_interleave(len(part.normals)) & (
+            heights > POLE * values.abs().median()
+        )
         if rms(values) and poles.any():
             raise datum.not_finite(found.points[poles][0])
         sites = sites.joined(found.take(heights.argsort(descending=True)[:MAX_LANDMARKS]))
     return sites
+
+
+def sharp_panels(datum: Datum, region: Region, landmarks: Sites) -> list[Panels]:
+    """For each axis, panels that crowd where the datum is sharp."""
+    return [
+        resolve_lines(datum, region, axis, landmarks, landmarks, 1e-6)[0]
+        if region.varies(axis)
+        else Panels(landmarks.points.new_tensor(interval))
+        for axis, interval in enumerate(region.box)
+    ]
+
+
+def resolve_lines(
+    datum: Datum, region: Region, axis: int, through: Sites, landmarks: Sites, tolerance: float
+) -> tuple[Panels, Tensor]:
+    """`resolve` for the lines along an axis through some sites."""
+    through = through.take(through.normals.abs() != axis + 1)
+
+    def lines(x: Tensor) -> Tensor:
+        points = through.points.repeat(len(x), 1, 1)
+        points[:, :, axis] = x[:, None]
+        return datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
+
+    return resolve(lines, region.box[axis], landmarks.points[:, axis], tolerance, LINE_PANELS)
 
 
 def resolve(
@@ -59,7 +86,9 @@ def resolve(
         edges, widths = panels.edges, panels.edges.diff()
         inset = NARROWEST / 8 * length
         tests = torch.cat([edges[:-1] + inset, edges[1:] - inset, probes])
-        values, expected = lines(torch.cat([panels.nodes, tests])).split([len(panels.nodes), len(tests)])
+        values, expected = lines(torch.cat([panels.nodes, tests])).split(
+            [len(panels.nodes), len(tests)]
+        )
         peak = torch.cat([values, expected]).abs().max().clamp_min(1e-300)
         sizes = ((panels.weights / length) @ (values / peak).square()).sqrt()
         sizes = peak * sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30)

@@ -13,6 +13,7 @@ from ndtnn.tensors.cores import (
     gather_weight,
     kept_rank,
     left_singular,
+    shift_weight,
     transfer,
 )
 from ndtnn.tensors.separated import Separated
@@ -74,6 +75,18 @@ def total(parts: Sequence[Separated], tolerance: float) -> Separated:
     halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
     first, second = (h[0] if len(h) == 1 else total(h, tolerance) for h in halves)
     return rounded(add(first, second), tolerance)
+
+
+def axis_content(u: Separated) -> list[Tensor]:
+    """For each axis, (n, q) functions whose Gram matrix is that of all u's lines along it."""
+    u = normalised(u)
+    cores, contents = list(u.cores), []
+    for axis, basis in enumerate(u.bases):
+        vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
+        contents.append(basis @ (vectors * values))
+        if axis + 1 < len(cores):
+            cores[axis : axis + 2] = shift_weight(*cores[axis : axis + 2])
+    return contents
 
 
 def inner(u: Separated, v: Separated) -> float:

@@ -4,6 +4,8 @@ A *product core* (m, p) holds one axis of a sum of p products, as a TNN has. A *
 (r, m, r′) holds one axis of a tensor train. In both, m counts that axis's basis functions.
 """
 
+from collections.abc import Iterable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -30,13 +32,25 @@ def advance(partial: Tensor, basis: Tensor, core: Tensor) -> Tensor:
     return (basis[:, None] @ spread)[:, 0]
 
 
+def contract(bases: Iterable[Tensor], cores: Sequence[Tensor]) -> Tensor:
+    """The (N,) values at N points, from each axis's (N, m) basis values there."""
+    partial = cores[0].new_ones(1, 1)
+    for basis, core in zip(bases, cores, strict=True):
+        partial = advance(partial, basis, core)
+    return partial.sum(1)
+
+
 def transfer(overlap: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Extend the inner products of two functions' partial products by one axis.
 
     The cores must be in dual bases. Start from a 1×1 one, and sum the last result.
     """
     if not is_train(second):
-        return transfer(overlap.T, second, first).T if is_train(first) else overlap * (first.T @ second)
+        return (
+            transfer(overlap.T, second, first).T
+            if is_train(first)
+            else overlap * (first.T @ second)
+        )
     spread = (overlap @ second.flatten(1)).unflatten(1, second.shape[1:])
     if is_train(first):
         return first.flatten(0, 1).T @ spread.flatten(0, 1)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ndtnn.tensors.cores import advance, change_basis, flip
-from ndtnn.tensors.quadrature import Grid, Interval
+from ndtnn.tensors.cores import advance, change_basis, contract, flip
+from ndtnn.tensors.quadrature import Grid, Interval, Panels
 
 CHUNK_ENTRIES = 2**22
 
@@ -29,6 +30,28 @@ class Separated:
     def product(cls, grid: Grid, factors: Sequence[Tensor]) -> "Separated":
         """Π_i factors[i], each given as (n,) values at its axis's nodes."""
         return cls(grid, [f[:, None] for f in factors], [f.new_ones(1, 1) for f in factors])
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Separated":
+        grid = [Panels(*axis) for axis in zip(state["edges"], state["orders"], strict=True)]
+        return cls(grid, state["bases"], state["cores"], state["scale"])
+
+    def state(self) -> dict[str, Any]:
+        """Plain containers and tensors, as `torch.load(weights_only=True)` needs."""
+        return {
+            "edges": [panels.edges for panels in self.grid],
+            "orders": [panels.order for panels in self.grid],
+            "bases": [basis.clone() for basis in self.bases],
+            "cores": [core.clone() for core in self.cores],
+            "scale": self.scale,
+        }
+
+    def to(self, device: torch.device) -> "Separated":
+        if device == self.device:
+            return self
+        grid = [Panels(panels.edges.to(device), panels.order) for panels in self.grid]
+        bases, cores = ([it.to(device) for it in part] for part in (self.bases, self.cores))
+        return Separated(grid, bases, cores, self.scale)
 
     @property
     def device(self) -> torch.device:
@@ -81,10 +104,8 @@ class Separated:
         return self.grid[axis].interpolate(self.bases[axis], points[:, axis])
 
     def _values(self, points: Tensor) -> Tensor:
-        partial = points.new_ones(len(points), 1)
-        for axis, core in enumerate(self.cores):
-            partial = advance(partial, self._basis_at(axis, points), core)
-        return self.scale * partial.sum(1)
+        bases = (self._basis_at(axis, points) for axis in range(len(self.cores)))
+        return self.scale * contract(bases, self.cores)
 
     def _gradient(self, points: Tensor, slopes: list[Tensor]) -> Tensor:
         after = [points.new_ones(len(points), 1)]

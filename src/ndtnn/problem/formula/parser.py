@@ -22,7 +22,9 @@ MAX_DEPTH = 40
 MAX_OPERATIONS = 200_000  # Once every sum(…) and prod(…) is written out.
 
 TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|[a-z_][a-z_0-9]*|\*\*|\S")
-TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"})
+TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"}
+)
 
 
 def _extreme(first: Node, second: Node, sign: int) -> Node:
@@ -141,7 +143,13 @@ class _Parser:
             self.fail("'i' has a value only inside sum(...) or prod(...)")
         if self.accept("("):
             self.fail(f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}")
-        known = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9))), "pi", "e", "d"]
+        known = [
+            *"xyz"[: self.dim],
+            *(f"x{i + 1}" for i in range(min(self.dim, 9))),
+            "pi",
+            "e",
+            "d",
+        ]
         self.fail(f"unknown variable {excerpt(name)}; {suggest(name, known)}")
 
     def call(self, name: str) -> Node:
@@ -189,7 +197,9 @@ class _Parser:
             hint = "; decimals are written with a point"
         elif token != "(" and re.match(r"[\w(]", found):
             hint = "; products are written with *"
-        self.fail(f"expected {repr(token) if token else 'an operator'} but found {self.found()}{hint}")
+        self.fail(
+            f"expected {repr(token) if token else 'an operator'} but found {self.found()}{hint}"
+        )
 
     def found(self) -> str:
         token = self.tokens[self.position]

@@ -69,7 +69,9 @@ FUNCTIONS = {
     "tanh": Function(torch.tanh, lambda x, y: 1 - y**2, lambda x, y: -2 * y * (1 - y**2)),
     "asin": Function(torch.asin, lambda x, y: 1 / y.cos(), lambda x, y: x / y.cos() ** 3),
     "acos": Function(torch.acos, lambda x, y: -1 / y.sin(), lambda x, y: -x / y.sin() ** 3),
-    "atan": Function(torch.atan, lambda x, y: 1 / (1 + x**2), lambda x, y: -2 * x / (1 + x**2) ** 2),
+    "atan": Function(
+        torch.atan, lambda x, y: 1 / (1 + x**2), lambda x, y: -2 * x / (1 + x**2) ** 2
+    ),
     "erf": Function(torch.erf, _bell, lambda x, y: -2 * x * _bell(x, y)),
     "abs": Function(torch.abs, lambda x, y: x.sign(), _flat),
     "sign": Function(lambda x: _step(x) - _step(-x), _flat, _flat),

@@ -1,0 +1,58 @@
+# Every key is described in docs/settings.md. null means "follows from the problem".
+defaults:
+  - _self_
+  - problem: neumann_nontensor
+  - model: tnn
+  - optimizer: als
+  - surrogate: auto
+  - experiment: null
+  # A run writes its own log, once it knows that it may use its folder.
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+problem_file: null
+dim: null # 3 on the unit cube; the boxes' own where a problem has them
+delta: null # 0.05, or the problem file's
+kernel:
+  s: 2
+seed: 0
+
+tolerance: null # the relative L2 distance from the nonlocal solution to aim for
+max_seconds: null
+quadrature:
+  subintervals: null
+  points: null
+
+task: solve # or fit_source, which only fits the source
+device: auto
+resume: null
+skip_other_dims: false # in a sweep, skip the jobs that give a dim to a problem with boxes
+
+wandb:
+  project: ndtnn
+  entity: null
+logging:
+  share: 0.07 # of the run's time, for logging the residual and the errors
+  checkpoint_seconds: 10
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+    config:
+      override_dirname:
+        exclude_keys:
+          - device
+          - max_seconds
+          - wandb.project
+          - wandb.entity
+          - logging.share
+          - logging.checkpoint_seconds
+  run:
+    dir: ${run_folder:${resume},outputs/${now:%Y-%m-%d_%H-%M-%S-%f}}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S-%f}
+    subdir: ${job_folder:${hydra.job.override_dirname}}
+  help:
+    app_name: ndtnn
+    header: "ndtnn: nonlocal diffusion by tensor neural networks. Give settings as key=value."

@@ -1,0 +1,8 @@
+# A sum of products of one network's outputs per axis.
+# A rank or width that is given stays fixed; null is chosen from the problem, and may grow.
+name: tnn
+features: auto # or sine, or polynomial
+rank: null
+max_rank: null
+width: null
+depth: null

@@ -1,0 +1,24 @@
+"""How every command ends: one line and an exit code, never a traceback for the user's mistake."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ndtnn.errors import InputError
+from ndtnn.training.signals import Interrupted
+
+
+@contextmanager
+def clean_exit() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except Interrupted as interruption:
+        sys.exit(interruption.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:  # The reader of our output, such as `head`, has all that it wants.
+        sys.stdout = None
+        sys.exit(141)

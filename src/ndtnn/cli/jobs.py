@@ -1,0 +1,156 @@
+"""Carrying out one composed config: alone, as a job of a sweep, or as a resumption."""
+
+import contextlib
+import os
+import sys
+import traceback
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from ndtnn.cli.config import checked_settings, overridden_keys, plain_config
+from ndtnn.cli.resolvers import register_resolvers
+from ndtnn.cli.sweep_plan import swept_values
+from ndtnn.errors import InputError
+from ndtnn.problem.description import Case, check_description
+from ndtnn.training.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
+from ndtnn.training.plan import Plan
+from ndtnn.training.signals import Interrupted, Signals
+
+
+def carry_out(composed: DictConfig) -> None:
+    register_resolvers()
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    try:
+        with Signals().installed() as signals:
+            if hydra.mode == RunMode.MULTIRUN:
+                _in_sweep(composed, folder, signals)
+            else:
+                _alone(plain_config(composed), folder, signals)
+    finally:
+        with contextlib.suppress(OSError):  # Hydra made the folder; it goes only if it is empty.
+            folder.rmdir()
+
+
+def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
+    if config["resume"] is not None:
+        folder = Path(str(config["resume"])).expanduser().resolve()
+        config = _resumed(config, folder)
+    job = Job(config, folder, f"{config['problem_name']} {folder.name}")
+    if config["resume"] is not None and job.is_finished:
+        print(f"The run is finished already.\nRun folder: {folder}")
+    elif config["resume"] is None and job.has_work():
+        state, fix = (
+            ("a finished", "")
+            if job.is_finished
+            else ("an unfinished", f"continue it with resume={folder}, or ")
+        )
+        raise InputError(
+            f"{folder} holds {state} run, which is never overwritten; {fix}choose another hydra.run.dir"
+        )
+    else:
+        _start(job, signals)
+
+
+def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The stored config, in the circumstances that the command line gives."""
+    stored = stored_config(folder)
+    keys = overridden_keys()
+    named = {*keys, *(f"{key}.name" for key in keys)}
+    if changed := [key for key in differences(stored, given) if key in named]:
+        raise InputError(
+            f"resume: the run was started with another {changed[0]}; leave it out, or start a new run"
+        )
+    return stored | {
+        key: given[key] for key in CIRCUMSTANCES if key in {it.split(".")[0] for it in keys}
+    }
+
+
+def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
+    """A failure is told at once and raised, which Hydra holds back until the other jobs end."""
+    hydra = HydraConfig.get()
+    sweep = Path(hydra.sweep.dir).resolve()
+    values = dict(
+        zip(overridden_keys(), (it.partition("=")[2] for it in hydra.overrides.task), strict=True)
+    )
+    varied = {key: values[key] for key in swept_values(sweep) if key in values}
+    name = ",".join(f"{key}={value}" for key, value in varied.items()) or folder.name
+    job, owns_folder = Job({}, folder, name, sweep.name, varied), not any(folder.glob("*.*"))
+    try:
+        job = replace(job, config=plain_config(composed))
+        if job.has_work() and (changed := differences(stored_config(folder), job.config)):
+            raise InputError(
+                f"{folder} holds a run with another {changed[0]}; use a new hydra.sweep.dir"
+            )
+        owns_folder = True
+        if job.is_finished:
+            print(f"[{name}] Finished already.", flush=True)
+        elif job.config["skip_other_dims"] and job.config["dim"] and _has_boxes(job.config):
+            job.set_status("skipped")
+        else:
+            _use_own_gpu(hydra.job.num)
+            _start(job, signals)
+    except Exception as error:
+        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        print(f"[{name}] Failed: {reason}", file=sys.stderr, flush=True)
+        if owns_folder:
+            job.set_status("failed", reason)
+            with (folder / LOG).open("a", encoding="utf-8") as log:
+                log.write(
+                    f"Failed: {reason}\n"
+                    if isinstance(error, InputError)
+                    else traceback.format_exc()
+                )
+        raise InputError(
+            f"the sweep in {sweep} has failed jobs; the first is {name}: {reason}"
+        ) from None
+
+
+def _has_boxes(config: dict[str, Any]) -> bool:
+    return any(str(key).lower() == "domain" for key in config["problem"])
+
+
+def _use_own_gpu(number: int) -> None:
+    """Spread a launcher's workers over the GPUs. A worker keeps the GPU of its first job."""
+    if torch.cuda.device_count() > 1:
+        index = os.environ.setdefault("NDTNN_WORKER_GPU", str(number % torch.cuda.device_count()))
+        torch.cuda.set_device(int(index))
+
+
+def _start(job: Job, signals: Signals) -> None:
+    config, settings = job.config, checked_settings(job.config)
+    tables = Path(settings.problem_file).parent if settings.problem_file else Path()
+    case: Case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
+    plan = Plan(case, settings)
+    job = replace(
+        job,
+        config=config
+        | {
+            "logging": asdict(settings.logging),
+            "wandb": asdict(settings.wandb),
+            "task": settings.task,
+        },
+    )
+    job.begin()
+    try:
+        # Lightning and wandb take seconds to import, which a refusal should not wait for.
+        signals.deferred = True
+        from ndtnn.training.run import run
+
+        signals.deferred = False
+        signals.poll()
+        run(job, plan, signals)
+    except Interrupted:
+        if not job.is_finished:
+            job.set_status("interrupted")
+            job.say(f"Interrupted. Continue with resume={job.folder}")
+        raise
+    except Exception as error:
+        job.set_status("failed", str(error))
+        raise

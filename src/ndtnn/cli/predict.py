@@ -1,0 +1,126 @@
+"""`ndtnn-predict`: a stored solution at the points of a table, or on a grid."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ndtnn.cli.exits import clean_exit
+from ndtnn.errors import InputError
+from ndtnn.problem.formula.parser import axis_named
+from ndtnn.problem.tables import read_table
+from ndtnn.results.files import write_text
+from ndtnn.results.slices import Slice, as_csv
+from ndtnn.results.solution import Solution, load
+
+FIELDS = ("gradient", "smoothed", "residual")
+ROWS_AT_ONCE = 2**16
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with clean_exit():
+        options = _parser().parse_args(arguments)
+        on_grid = options.grid is not None or options.axes or options.at
+        if options.points and on_grid:
+            raise InputError("give a table of points or a grid, not both")
+        suffix = options.output.suffix.lower() if options.output else ".csv"
+        if suffix not in ((".csv", ".txt") if options.points else (".csv", ".npz", ".vtk", ".vtu")):
+            raise InputError(
+                f"cannot write {options.output}: points go to .csv, and a grid to .csv, .npz, .vtk or .vtu"
+            )
+        if not (options.points or on_grid or options.output):
+            raise InputError("give a table of points, or ask for a grid with --grid 65 -o u.vtu")
+        if (
+            options.points
+            and options.output
+            and options.output.resolve() == options.points.resolve()
+        ):
+            raise InputError(f"{options.output} is the table of points; write to another file")
+        _predict(load(options.run), options, suffix)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ndtnn-predict", description="Evaluate a stored solution."
+    )
+    parser.add_argument("run", type=Path, help="a run's folder, or a saved solution")
+    parser.add_argument("points", type=Path, nargs="?", help="a table with one point a row")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        help=".csv, .npz, .vtk or .vtu (default: CSV on standard output)",
+    )
+    parser.add_argument("--grid", type=int, metavar="N", help="points an axis (default 65)")
+    parser.add_argument(
+        "--axes",
+        nargs="+",
+        default=[],
+        metavar="AXIS",
+        help="the grid's axes (default: the first three that are free)",
+    )
+    parser.add_argument(
+        "--at",
+        nargs="+",
+        default=[],
+        metavar="AXIS=VALUE",
+        help="where to cut other axes (default: mid-way)",
+    )
+    for name in FIELDS:
+        parser.add_argument(f"--{name}", action="store_true", help=f"add the {name} values")
+    return parser
+
+
+def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> None:
+    functions = {
+        "u": solution,
+        **{name: getattr(solution, name) for name in FIELDS if getattr(options, name)},
+    }
+    if options.points:
+        points = read_table(options.points, solution.dim, with_values=False)
+        try:
+            fields = {name: function(points) for name, function in functions.items()}
+        except InputError as error:
+            raise InputError(f"{options.points}: {error}; remove it, or check the units") from None
+    else:
+        cut = _slice(solution, options)
+        coordinates = cut.coordinates()
+        chunks = np.array_split(coordinates, 1 + len(coordinates) // ROWS_AT_ONCE)
+        fields = {
+            name: np.concatenate([f(cut.points(it)) for it in chunks])
+            for name, f in functions.items()
+        }
+        if suffix != ".csv":
+            (cut.write_npz if suffix == ".npz" else cut.write_vtk)(options.output, fields)
+            return
+        points = cut.points(coordinates)
+    if options.output:
+        write_text(options.output, as_csv(points, fields))
+    else:
+        sys.stdout.write(as_csv(points, fields))
+
+
+def _slice(solution: Solution, options: argparse.Namespace) -> Slice:
+    def axis_of(name: str) -> int:
+        if (axis := axis_named(name.strip().lower(), solution.dim)) is None:
+            raise InputError(f"'{name}' is no axis; use x1 to x{solution.dim}")
+        return axis
+
+    fixed = {}
+    for item in options.at:
+        name, _, value = item.partition("=")
+        axis = axis_of(name)
+        try:
+            fixed[axis] = float(value)
+        except ValueError:
+            raise InputError(f"--at {item}: write an axis and a number, such as x3=0.5") from None
+    axes = [axis_of(name) for name in options.axes] or [
+        i for i in range(solution.dim) if i not in fixed
+    ][:3]
+    if not 1 <= len(axes) <= 3 or len(set(axes) - set(fixed)) < len(axes):
+        raise InputError("--axes: a grid needs one to three different axes that --at does not fix")
+    size = 65 if options.grid is None else options.grid
+    if size < 2:
+        raise InputError(f"--grid {size}: give at least 2 points an axis")
+    return Slice.of(solution, size, axes, fixed)

@@ -1,0 +1,28 @@
+"""What a sweep varies, read from the `multirun.yaml` that Hydra writes into its folder."""
+
+from pathlib import Path
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+
+def swept_values(sweep: Path) -> dict[str, list[str]]:
+    """Each key that takes several values, with them. Empty if the folder is not a sweep's."""
+    try:
+        hydra = yaml.safe_load((sweep / "multirun.yaml").read_text(encoding="utf-8"))["hydra"]
+        params = hydra["sweeper"].get("params") or {}
+        written = [
+            *(f"{key}={value}" for key, value in params.items()),
+            *hydra["overrides"]["task"],
+        ]
+    except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
+        return {}
+    # The command line comes last, and replaces the experiment's own values.
+    overrides = {it.key_or_group: it for it in OverridesParser.create().parse_overrides(written)}
+    return {
+        key: list(override.sweep_string_iterator())
+        for key, override in overrides.items()
+        if override.is_discrete_sweep()
+        and override.value_type
+        and override.value_type.name != "GLOB_CHOICE_SWEEP"
+    }

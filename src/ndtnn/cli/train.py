@@ -1,0 +1,67 @@
+"""`train.py` and `ndtnn-train`: Hydra composes each job's config, and `jobs` carries it out."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from ndtnn.cli.config import known_keys
+from ndtnn.cli.exits import clean_exit
+from ndtnn.cli.resolvers import register_resolvers
+from ndtnn.errors import InputError, suggest
+from ndtnn.problem.files import CONFIG_FOLDER
+from ndtnn.training.signals import Signals
+
+
+def main() -> None:
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    register_resolvers()
+    with clean_exit(), Signals().installed(), _hydra_errors_as_input_errors():
+        hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_task)()
+
+
+def _task(config: DictConfig) -> None:
+    from ndtnn.cli.jobs import carry_out  # Imports torch, which a mistyped key should not wait for.
+
+    carry_out(config)
+
+
+@contextmanager
+def _hydra_errors_as_input_errors() -> Iterator[None]:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(_explained(error)) from None
+    except ValueError as error:
+        if "sweep" not in str(error).lower() or isinstance(error, InputError):
+            raise
+        raise InputError(str(error).splitlines()[0]) from None
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) or not error.filename:
+            raise
+        raise InputError(f"cannot use {error.filename}: {error.strerror}") from None
+
+
+def _explained(error: Exception) -> str:
+    text = str(error).strip() or str(error.__cause__)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}={name}: there is no such {group}; {suggest(name, error.options)}"
+    if match := re.match(r"Could not override '([^']+)'", text):
+        if match[1].startswith("problem."):
+            return f"'{match[1]}' is not in this problem; add it as +{match[1]}=..."
+        if match[1] in known_keys():
+            return f"'{match[1]}' belongs to another choice of '{match[1].split('.')[0]}'; select that one too"
+        return f"unknown setting '{match[1]}'; {suggest(match[1], known_keys())}"
+    if "Ambiguous value for argument" in text:
+        return f"{text.splitlines()[0]}; add -m to sweep over the values"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read the settings {' '.join(sys.argv[1:])}: write key=value, and quote a formula twice, as in \"key='x^2'\""
+    return text.splitlines()[0]

@@ -1,0 +1,129 @@
+"""A solution on a grid of one to three of its axes, and that grid as files."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ndtnn.errors import InputError
+from ndtnn.problem.domain import Box, volume
+from ndtnn.results.files import atomic
+from ndtnn.results.solution import Solution
+
+MAX_GRID_POINTS = 20_000_000
+# Each cell's corners, in the order that VTK expects.
+CELLS = {
+    1: ("line", [(0,), (1,)]),
+    2: ("quad", [(0, 0), (1, 0), (1, 1), (0, 1)]),
+    3: ("hexahedron", [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """A grid whose lines include the boxes' ends, so that each cell is wholly in or out."""
+
+    axes: tuple[int, ...]
+    lines: list[np.ndarray]
+    anchor: np.ndarray  # A point of the domain, which gives the other coordinates.
+    nodes_inside: np.ndarray
+    cells_inside: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        solution: Solution,
+        size: int,
+        axes: Sequence[int],
+        fixed: Mapping[int, float] | None = None,
+    ) -> "Slice":
+        """About `size` points an axis. Axes that are not `fixed` stay mid-way in the largest box."""
+        fixed = fixed or {}
+        boxes = _crossed(solution.boxes, fixed)
+        if not boxes:
+            where = ", ".join(f"x{axis + 1} = {value:g}" for axis, value in fixed.items())
+            raise InputError(f"the slice at {where} misses the domain")
+        anchor = np.mean(max(boxes, key=volume), axis=1)
+        anchor[list(fixed)] = list(fixed.values())
+        boxes = _crossed(boxes, {i: x for i, x in enumerate(anchor) if i not in axes})
+        if size ** len(axes) > MAX_GRID_POINTS:
+            raise InputError(
+                f"a grid of {size}^{len(axes)} points passes the limit of {MAX_GRID_POINTS}"
+            )
+        lines = [_line(sorted({end for box in boxes for end in box[axis]}), size) for axis in axes]
+        nodes = np.zeros([len(line) for line in lines], bool)
+        cells = np.zeros([len(line) - 1 for line in lines], bool)
+        for box in boxes:
+            spans = [line.searchsorted(box[axis]) for line, axis in zip(lines, axes, strict=True)]
+            nodes[tuple(slice(start, stop + 1) for start, stop in spans)] = True
+            cells[tuple(slice(start, stop) for start, stop in spans)] = True
+        return cls(tuple(axes), lines, anchor, nodes, cells)
+
+    def coordinates(self) -> np.ndarray:
+        """(N, len(axes)): the grid's nodes in the domain."""
+        indices = self.nodes_inside.nonzero()
+        return np.stack([line[index] for line, index in zip(self.lines, indices, strict=True)], 1)
+
+    def points(self, coordinates: np.ndarray) -> np.ndarray:
+        """(N, len(axes)) coordinates in the slice -> (N, d) points."""
+        points = np.tile(self.anchor, (len(coordinates), 1))
+        points[:, self.axes] = coordinates
+        return points
+
+    def on_grid(self, values: np.ndarray) -> np.ndarray:
+        """Values at the domain's nodes, in the grid's shape, with NaN outside the domain."""
+        grid = np.full(self.nodes_inside.shape + values.shape[1:], np.nan)
+        grid[self.nodes_inside] = values
+        return grid
+
+    def write_npz(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
+        arrays = {f"x{axis + 1}": np.asarray(x) for axis, x in enumerate(self.anchor)}
+        arrays |= {f"x{axis + 1}": line for axis, line in zip(self.axes, self.lines, strict=True)}
+        arrays |= {name: self.on_grid(values) for name, values in fields.items()}
+        with atomic(path) as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, allow_pickle=False, inside=self.nodes_inside, **arrays)
+
+    def write_vtk(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
+        """Only the domain's cells. Vectors keep the components along the slice's axes."""
+        import meshio  # Slow to import, and needed nowhere else.
+
+        def spatial(vectors: np.ndarray) -> np.ndarray:
+            return np.pad(vectors, [(0, 0), (0, 3 - len(self.axes))])
+
+        kind, corners = CELLS[len(self.axes)]
+        numbers = self.nodes_inside.cumsum().reshape(self.nodes_inside.shape) - 1
+        origins = np.argwhere(self.cells_inside)
+        cells = np.stack([numbers[tuple((origins + corner).T)] for corner in corners], axis=1)
+        data = {k: v if v.ndim == 1 else spatial(v[:, self.axes]) for k, v in fields.items()}
+        mesh = meshio.Mesh(spatial(self.coordinates()), [(kind, cells)], point_data=data)
+        with atomic(path) as temporary:
+            mesh.write(temporary, file_format=path.suffix.lower()[1:])
+
+
+def as_csv(points: np.ndarray, fields: Mapping[str, np.ndarray]) -> str:
+    """The coordinates and then the fields, with every digit."""
+    names = [f"x{axis + 1}" for axis in range(points.shape[1])]
+    for name, values in fields.items():
+        names += [name] if values.ndim == 1 else [f"{name}_{x}" for x in names[: points.shape[1]]]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(names)
+    writer.writerows(row.tolist() for row in np.column_stack([points, *fields.values()]))
+    return text.getvalue()
+
+
+def _crossed(boxes: Sequence[Box], fixed: Mapping[int, float]) -> list[Box]:
+    return [box for box in boxes if all(box[i][0] <= x <= box[i][1] for i, x in fixed.items())]
+
+
+def _line(ends: list[float], size: int) -> np.ndarray:
+    spacing = (ends[-1] - ends[0]) / (size - 1)
+    parts = [
+        np.linspace(a, b, math.ceil((b - a) / spacing - 1e-9) + 1)[1:] for a, b in pairwise(ends)
+    ]
+    return np.concatenate([ends[:1], *parts])

@@ -1,0 +1,185 @@
+"""A solved problem: evaluating it, storing it and loading it."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.errors import InputError
+from ndtnn.nonlocal_model.equation import Equation
+from ndtnn.nonlocal_model.norms import integral
+from ndtnn.nonlocal_model.pointwise import Smoothed, residual
+from ndtnn.problem.domain import Box, Domain, describe_point
+from ndtnn.problem.kernel import Kernel
+from ndtnn.results.files import SOLUTION, damaged, load_tensors, save_tensors
+from ndtnn.tensors.separated import Separated
+
+FORMAT = 1
+POINTS_AT_ONCE = 2**16
+
+Metrics = dict[str, Any]
+
+
+class Solution:
+    """A nonlocal solution u_δ, from `ndtnn.solve` or `ndtnn.load`.
+
+    Its methods take (N, d) points of the domain, or one point of shape (d,). Tensors give float64
+    tensors on their own device; arrays and lists give NumPy arrays.
+    """
+
+    def __init__(
+        self, equation: Equation, function: Separated, right_hand_side: Separated, metrics: Metrics
+    ) -> None:
+        self._equation, self._function, self._right_hand_side = equation, function, right_hand_side
+        self.metrics = metrics
+
+    @property
+    def dim(self) -> int:
+        return self._equation.dim
+
+    @property
+    def delta(self) -> float:
+        return self._equation.kernel.delta
+
+    @property
+    def boxes(self) -> tuple[Box, ...]:
+        """The domain: for each box, one (low, high) per axis."""
+        return self._equation.domain.boxes
+
+    def __call__(self, points: Any) -> Any:
+        """u: (N, d) -> (N,)."""
+        return self._evaluate(points, lambda here, t: here._function(t))
+
+    def gradient(self, points: Any) -> Any:
+        """∇u: (N, d) -> (N, d)."""
+        return self._evaluate(points, lambda here, t: here._per_length(here._function.gradient(t)))
+
+    def smoothed(self, points: Any) -> Any:
+        """S_δu = ∫_Ω K u / ∫_Ω K: (N, d) -> (N,)."""
+        return self._evaluate(points, lambda here, t: here._smoothed(t))
+
+    def smoothed_gradient(self, points: Any) -> Any:
+        """∇S_δu: (N, d) -> (N, d)."""
+        return self._evaluate(points, lambda here, t: here._per_length(here._smoothed.gradient(t)))
+
+    def residual(self, points: Any) -> Any:
+        """Au − b, with the data as they were fitted: (N, d) -> (N,)."""
+        return self._evaluate(
+            points,
+            lambda here, t: residual(here._equation, here._function, here._right_hand_side, t),
+        )
+
+    def integral(self) -> float:
+        """∫_Ω u."""
+        return integral(self._equation.domain, self._function)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
+        here, equation = self._to(torch.device("cpu")), self._equation
+        state = {
+            "boxes": _box_tensor(self.boxes, self.dim),
+            "dirichlet_faces": _box_tensor(equation.dirichlet_faces, self.dim),
+            "reaction": equation.reaction,
+            "delta": equation.kernel.delta,
+            "s": equation.kernel.s,
+            "function": here._function.state(),
+            "right_hand_side": here._right_hand_side.state(),
+            "metrics": {key: np.asarray(value).tolist() for key, value in self.metrics.items()},
+        }
+        save_tensors(_file(path), FORMAT, state)
+        return _file(path)
+
+    def __repr__(self) -> str:
+        estimate = self.metrics.get("error_estimate", float("nan"))
+        return f"Solution(dim={self.dim}, delta={self.delta:g}, error_estimate={estimate:.1e})"
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        return Smoothed(self._equation, self._function)
+
+    def _per_length(self, unit_gradient: Tensor) -> Tensor:
+        return unit_gradient / unit_gradient.new_tensor(self._equation.domain.extents)
+
+    def _to(self, device: torch.device) -> "Solution":
+        if device == self._function.device:
+            return self
+        parts = self._function.to(device), self._right_hand_side.to(device)
+        return Solution(self._equation, *parts, self.metrics)
+
+    def _evaluate(self, points: Any, function: Callable[["Solution", Tensor], Tensor]) -> Any:
+        given = _as_tensor(points)
+        single = given.shape == (self.dim,)
+        table = (
+            given.reshape(-1, self.dim) if single or (self.dim == 1 and given.ndim <= 1) else given
+        )
+        if table.ndim != 2 or table.shape[1] != self.dim:
+            raise InputError(
+                f"points must have shape (N, {self.dim}) or ({self.dim},), not {tuple(given.shape)}"
+            )
+        here, results = self._to(given.device), []
+        for count, chunk in enumerate(table.split(POINTS_AT_ONCE)):
+            results.append(function(here, self._in_unit_coordinates(chunk, count * POINTS_AT_ONCE)))
+        result = torch.cat(results)[0] if single or not given.ndim else torch.cat(results)
+        return result if isinstance(points, Tensor) else result.numpy()[()]
+
+    def _in_unit_coordinates(self, points: Tensor, offset: int) -> Tensor:
+        # A face at 0.1 is not at 0.1 in float32: allow each point the rounding of its own type.
+        rounding = torch.finfo(points.dtype).eps if points.is_floating_point() else 0
+        points = points.to(torch.float64)
+        slack = 2 * rounding * points.detach().abs().nan_to_num(posinf=0)
+        unit, inside = self._equation.domain.locate(points, slack)
+        if not inside.all():
+            row = int((~inside).nonzero()[0])
+            raise InputError(
+                f"point {offset + row + 1}, {describe_point(points[row])}, is outside the domain"
+            )
+        return unit
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """The solution in a run's folder, or in a file that `Solution.save` wrote."""
+    file = _file(path)
+    if not file.exists():
+        raise InputError(f"there is no {file}; give a finished run's folder, or resume the run")
+    state = load_tensors(file, FORMAT, "cpu")
+    try:
+        boxes, faces = (
+            tuple(tuple(map(tuple, box)) for box in state[key].tolist())
+            for key in ("boxes", "dirichlet_faces")
+        )
+        equation = Equation(
+            Domain(boxes), Kernel(state["delta"], state["s"]), state["reaction"], faces
+        )
+        parts = [Separated.from_state(state[key]) for key in ("function", "right_hand_side")]
+        return Solution(equation, parts[0], parts[1], state["metrics"])
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise damaged(file) from None
+
+
+def _file(path: str | os.PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    return (
+        path if path.is_file() or (path.suffix == ".pt" and not path.is_dir()) else path / SOLUTION
+    )
+
+
+def _box_tensor(boxes: tuple[Box, ...], dim: int) -> Tensor:
+    return torch.tensor(boxes, dtype=torch.float64, device="cpu").reshape(len(boxes), dim, 2)
+
+
+def _as_tensor(points: Any) -> Tensor:
+    if isinstance(points, Tensor) and not points.is_complex():
+        return points
+    try:
+        array = np.asarray(points)
+    except ValueError:
+        raise InputError("points must all have the same number of coordinates") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"points must be real numbers, not {array.dtype}")
+    kind = np.float32 if array.dtype == np.float32 else np.float64
+    return torch.from_numpy(np.require(array, kind, ["C", "W"]))

@@ -1,0 +1,119 @@
+"""Callbacks that watch a run: progress, metrics and checkpoints. None changes its result."""
+
+import csv
+import io
+import time
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import Logger
+from tqdm import tqdm
+
+from ndtnn.training.signals import Signals
+from ndtnn.training.solver import Solver
+
+SECONDS_BETWEEN_LINES = 15
+ADAM_STEPS_BETWEEN_ROWS = 10
+
+
+class ProgressBar(pl.Callback):
+    """A bar on a terminal, and elsewhere a line now and then."""
+
+    def __init__(
+        self, title: str, status: Callable[[], str], say: Callable[[str], None], bar: bool
+    ) -> None:
+        self.title, self.status, self.say, self.wants_bar = title, status, say, bar
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        total = None if module.uses_als else module.max_steps
+        disable = None if self.wants_bar else True
+        self.bar = tqdm(
+            desc=self.title,
+            total=total,
+            initial=module.steps,
+            unit=" steps",
+            leave=False,
+            disable=disable,
+        )
+        self.last_line = time.monotonic()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        if not self.bar.disable:
+            self.bar.set_postfix_str(f"{module.phase}{self.status()}", refresh=False)
+            self.bar.update()
+        elif time.monotonic() - self.last_line > SECONDS_BETWEEN_LINES:
+            self.say(f"{self.title}: {module.phase} step {module.steps}{self.status()}")
+            self.last_line = time.monotonic()
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+class History(pl.Callback):
+    """Logs the energy as training goes, and the costlier figures as often as `share` allows."""
+
+    def __init__(self, solver: Solver, logger: Logger, share: float) -> None:
+        self.solver, self.logger, self.share = solver, logger, share
+        self.rows: list[dict[str, float]] = []
+        self._last_cost = 0.0
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        solver, clock = self.solver, self.solver.clock
+        if module.stop_reason == "diverged":
+            return
+        if module.phase == "Adam" and module.steps > 1 and module.steps % ADAM_STEPS_BETWEEN_ROWS:
+            return
+        with clock.on("logging"), torch.no_grad():
+            start = clock.elapsed
+            row = {"energy": module.energy}
+            if solver.checks and solver.checks[-1].step == module.steps:
+                row["error_estimate"] = solver.checks[-1].estimate.total
+            if clock.spent["logging"] + self._last_cost <= self.share * start or not self.rows:
+                row |= solver.diagnostics(module.function(), solver.right_hand_side.function)
+                self._last_cost = clock.elapsed - start
+            self.record(row)
+
+    def record(self, figures: dict[str, float]) -> None:
+        row = {"step": self.solver.step, "seconds": self.solver.clock.elapsed, **figures}
+        self.logger.log_metrics(row)
+        if self.rows and self.rows[-1]["step"] == row["step"]:
+            self.rows.pop()
+        self.rows.append(row)
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.DictWriter(
+            text, list({key: None for row in self.rows for key in row}), lineterminator="\n"
+        )
+        writer.writeheader()
+        writer.writerows(self.rows)
+        return text.getvalue()
+
+
+class Checkpoints(pl.Callback):
+    """Saves between steps: every so many seconds, and when a signal has come."""
+
+    def __init__(self, save: Callable[[], None], seconds: float, signals: Signals) -> None:
+        self.save, self.seconds, self.signals = save, seconds, signals
+        self._due = time.monotonic() + seconds
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self.signals.deferred = True
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        start = time.monotonic()
+        if self.signals.received or start >= self._due:
+            self.save()
+            # A large checkpoint is written less often, so that saving stays a small part of the run.
+            self._due = start + max(self.seconds, 30 * (time.monotonic() - start))
+        self.signals.poll()
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.signals.deferred = False
+        self.signals.poll()

@@ -1,0 +1,33 @@
+"""Where a run's time goes."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Clock:
+    """Seconds by activity, across resumptions. An inner activity's time is not the outer's too."""
+
+    def __init__(self) -> None:
+        self.spent: dict[str, float] = defaultdict(float)
+        self._activity, self._since = "other", time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        self._switch(self._activity)
+        return sum(self.spent.values())
+
+    @contextmanager
+    def on(self, activity: str) -> Iterator[None]:
+        outer = self._activity
+        self._switch(activity)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def _switch(self, activity: str) -> None:
+        now = time.perf_counter()
+        self.spent[self._activity] += now - self._since
+        self._activity, self._since = activity, now

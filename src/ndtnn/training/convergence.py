@@ -1,0 +1,88 @@
+"""When a stage of training stops, and how the next one grows."""
+
+import math
+from typing import NamedTuple
+
+from ndtnn.solvers.estimate import Estimate
+from ndtnn.training.plan import Plan, Sizes
+
+ADAM_CHECK_STEPS = 250
+TNN_PATIENCE = 30  # Sweeps before a TNN's rate means anything: its damping falls until then.
+
+
+class Check(NamedTuple):
+    """The error estimate after some steps of a stage."""
+
+    step: int
+    estimate: Estimate
+
+
+def is_check_due(plan: Plan, step: int, phase: str) -> bool:
+    if not plan.uses_als:  # Without a tolerance, descent takes all the steps that it was given.
+        return bool(plan.settings.tolerance) and (phase != "Adam" or step % ADAM_CHECK_STEPS == 0)
+    return step >= 2 and (plan.is_train or step % 2 == 0 or plan.equation.dim > 20)
+
+
+def verdict(plan: Plan, checks: list[Check], can_grow: bool) -> str | None:
+    """Why the stage should stop after its latest check, if it should."""
+    step, latest = checks[-1]
+    if latest.total <= plan.target:
+        return "tolerance"
+    if latest.solver <= plan.target / 2 and latest.data > plan.target / 2:
+        return "data"
+    if not plan.uses_als:
+        return None
+    if plan.is_train:  # A train has all that its sizes allow after a few sweeps.
+        gaining = len(checks) < 2 or latest.solver < 0.8 * checks[-2].estimate.solver
+        return None if gaining and not can_grow else "stalled"
+    if step < (TNN_PATIENCE if plan.equation.dim > 2 else TNN_PATIENCE // 3):
+        return None
+    halfway = next(check.estimate for check in checks if check.step >= step / 2)
+    rate = latest.solver / halfway.solver  # What doubling the steps has just gained.
+    hopeless = latest.solver * rate**2 > plan.target if can_grow else rate > 0.85
+    return "stalled" if hopeless else None
+
+
+def grown(plan: Plan, sizes: Sizes, solver_error: float, width_error: float | None) -> Sizes:
+    """Grow whichever of rank and width holds the error up. Unchanged if neither may."""
+    if width_error is None:
+        by_width = by_rank = True
+    else:
+        by_width = width_error > 0.3 * plan.target
+        by_rank = (
+            not by_width or math.sqrt(max(solver_error**2 - width_error**2, 0)) > 0.3 * solver_error
+        )
+    rank, digits = sizes
+    if by_rank and plan.equation.dim > 1 and not plan.settings.model.rank:
+        rank = min(plan.max_rank, rank + max(4, rank // (4 if plan.is_train else 2)))
+    if by_width or (plan.equation.dim == 1):
+        far = width_error is None or width_error > 30 * plan.target
+        digits *= 1.4 if far or plan.uses_sines else 1.15
+    wider = Sizes(rank, digits)
+    return wider if plan.layout(wider) != plan.layout(sizes) else Sizes(rank, sizes.digits)
+
+
+def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -> str:
+    """The limit behind a missed tolerance."""
+    if estimate.data > estimate.solver or reason == "data":
+        return "data fit"
+    if reason == "diverged":
+        return "divergence"
+    if width_error is not None and width_error > 0.7 * estimate.solver:
+        return "width"
+    return reason if reason in ("time", "steps", "memory") else "rank"
+
+
+def advice(plan: Plan, limit: str) -> str:
+    """What the user can do about a limit."""
+    remedies = {
+        "data fit": "see the fits' errors: smooth the data, give more samples, or use surrogate=auto",
+        "divergence": "lower optimizer.learning_rate",
+        "width": "leave model.width and the quadrature out, or use model.features=polynomial",
+        "time": "raise max_seconds",
+        "steps": f"raise optimizer.{'max_steps' if plan.uses_als else 'adam_steps, or use optimizer=als'}",
+        "memory": "free some memory",
+        "rank": "leave model.rank out, or raise model.max_rank",
+    }
+    stalls = not plan.is_train and limit != "data fit"
+    return remedies[limit] + "; model=tensor_train reaches more digits than a TNN" * stalls

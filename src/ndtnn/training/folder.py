@@ -1,0 +1,76 @@
+"""A job's folder: whether it may be used, and the files that say how far the job has come."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ndtnn.errors import InputError
+from ndtnn.results.files import CONFIG, METRICS, STATUS, read_json, write_json, write_text
+
+CHECKPOINT = "checkpoint.pt"
+LOG = "train.log"
+# These say where and how long a job runs, not what it computes, so a resumed job may change them.
+CIRCUMSTANCES = ("resume", "device", "max_seconds", "wandb", "logging")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`config` is plain and resolved. `varied` holds the overrides that a sweep varies."""
+
+    config: dict[str, Any]
+    folder: Path
+    name: str
+    sweep: str | None = None
+    varied: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_finished(self) -> bool:
+        """`metrics.json` is the last file that a job writes."""
+        return (self.folder / METRICS).exists()
+
+    def begin(self) -> None:
+        write_text(
+            self.folder / CONFIG, yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
+        )
+        self.set_status("running")
+
+    def set_status(self, state: str, message: str = "") -> None:
+        varied = {f"varied.{key}": value for key, value in self.varied.items()}
+        write_json(
+            self.folder / STATUS, {"state": state, "message": message, "name": self.name, **varied}
+        )
+
+    def has_work(self) -> bool:
+        """Whether the folder holds anything that starting afresh would destroy."""
+        running = read_json(self.folder / STATUS).get("state") == "running"
+        return running or any(self.folder.glob("*.pt")) or self.is_finished
+
+    def say(self, message: str) -> None:
+        """Tell the terminal and the log."""
+        print(f"[{self.name}] {message}" if self.sweep else message, flush=True)
+        with (self.folder / LOG).open("a", encoding="utf-8") as log:
+            log.write(message + "\n")
+
+
+def stored_config(folder: Path) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
+    except (OSError, ValueError, yaml.YAMLError):
+        config = None
+    if not isinstance(config, dict) or "problem" not in config:
+        raise InputError(f"{folder} holds no run: it has no readable {CONFIG}; give a run's folder")
+    return config
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """The keys of both configs on which they would compute different things."""
+    keys = []
+    for key in first.keys() & second.keys() - set(CIRCUMSTANCES):
+        a, b = first[key], second[key]
+        if isinstance(a, dict) and isinstance(b, dict) and key != "problem":
+            keys += [f"{key}.{inner}" for inner in differences(a, b)]
+        elif a != b:
+            keys.append(key)
+    return sorted(keys)

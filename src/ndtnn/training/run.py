@@ -1,0 +1,156 @@
+"""One job of `train.py`: a solve, with its terminal output, wandb run and files."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import WandbLogger
+
+from ndtnn.nonlocal_model.right_hand_side import Load
+from ndtnn.results.files import HISTORY, METRICS, load_tensors, save_tensors, write_json, write_text
+from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
+from ndtnn.results.solution import Metrics
+from ndtnn.training.callbacks import Checkpoints, History, ProgressBar
+from ndtnn.training.folder import CHECKPOINT, Job
+from ndtnn.training.plan import Plan
+from ndtnn.training.signals import Signals
+from ndtnn.training.solver import Observer, Solver
+from ndtnn.training.tracking import log_results, tracked
+
+CHECKPOINT_FORMAT = 1
+FIT_METHODS = {
+    "exact": "a sum of products",
+    "cross": "cross approximation",
+    "tnn": "a fitted TNN",
+    "table": "a TNN fitted to the table",
+}
+TABLE = {
+    "error_estimate": "relative L2 distance from the nonlocal solution",
+    "l2_error": "to the local solution",
+    "l2_relative": "",
+    "h1_error": "",
+    "h1_relative": "",
+    "h1_smoothed_error": "",
+    "residual_mean": "",
+    "energy": "",
+    "rmse": "of the source's fit, on unseen points",
+    "relative_rmse": "",
+}
+
+
+def run(job: Job, plan: Plan, signals: Signals) -> None:
+    """Start the job, or continue it from the folder's checkpoint."""
+    resolved = {"dim": plan.equation.dim, "delta": plan.equation.kernel.delta}
+    with tracked(job, resolved) as logger, torch.no_grad():
+        metrics = _Run(job, plan, signals, logger).complete()
+    job.set_status("finished")
+    for key, note in TABLE.items():
+        if key in metrics:
+            job.say(f"  {key:18} {metrics[key]: .4e}  {note}".rstrip())
+    job.say(f"  {'seconds':18}  {metrics['seconds']:.1f}")
+    if "tolerance" in metrics:
+        outcome = (
+            "met" if metrics["tolerance_met"] else f"missed, held back by {metrics['limited_by']}"
+        )
+        job.say(f"  {'tolerance':18}  {metrics['tolerance']:.1e} {outcome}")
+    for warning in metrics["warnings"].splitlines():
+        job.say(f"Warning: {warning}")
+    job.say(f"Run folder: {job.folder}")
+
+
+class _Run(Observer):
+    def __init__(self, job: Job, plan: Plan, signals: Signals, logger: WandbLogger) -> None:
+        self.job, self.plan, self.logger = job, plan, logger
+        self.solver = Solver(plan, self)
+        logging = job.config["logging"]
+        self.history = History(self.solver, logger, logging["share"])
+        self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
+
+    def complete(self) -> Metrics:
+        job, equation = self.job, self.plan.equation
+        job.say(
+            f"{job.config['problem_name']}: dim {equation.dim}, delta {equation.kernel.delta:g}, on {self.plan.device}"
+        )
+        if (job.folder / CHECKPOINT).exists():
+            state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
+            self.solver.resume(state["solver"])
+            self.history.rows = state["history"]
+            step = state["history"][-1]["step"] if state["history"] else 0
+            job.say(
+                f"Resuming after step {step}, with {len(self.solver.loads)} part(s) of the data already fitted"
+            )
+        else:
+            self.save()
+        metrics = self._fit_source() if job.config["task"] == "fit_source" else self._solve()
+        write_json(job.folder / METRICS, metrics)
+        return metrics
+
+    def save(self) -> None:
+        state = {"solver": self.solver.checkpoint(), "history": self.history.rows}
+        save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
+        if self.history.rows:
+            write_text(self.job.folder / HISTORY, self.history.as_csv())
+
+    def fit_callbacks(self) -> Sequence[pl.Callback]:
+        return [ProgressBar("Fitting", str, self.job.say, not self.job.sweep)]
+
+    def training_callbacks(self, solver: Solver) -> Sequence[pl.Callback]:
+        def status() -> str:
+            return "".join(
+                f", error about {check.estimate.total:.1e}" for check in solver.checks[-1:]
+            )
+
+        assert solver.module
+        network = solver.module.network
+        features = "sine units" if self.plan.uses_sines else "polynomials"
+        self.job.say(
+            f"Training: {self.plan.settings.model.name} of rank {network.rank} on "
+            f"{network.features.width} {features} an axis, by {self.plan.settings.optimizer.name}"
+        )
+        return [
+            self.history,
+            ProgressBar("Training", status, self.job.say, not self.job.sweep),
+            self.checkpoints,
+        ]
+
+    def fitted(self, solver: Solver, load: Load) -> None:
+        name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
+        self.job.say(
+            f"Data: {name}: {FIT_METHODS[load.fit.method]}, error {load.fit.error:.1e} on unseen points"
+        )
+        self.save()
+
+    def _solve(self) -> Metrics:
+        solution = self.solver.solve()
+        metrics = solution.metrics
+        self.job.say(f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}")
+        solution.save(self.job.folder)
+        logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
+        self.history.record({key: metrics[key] for key in logged if key in metrics})
+        self.save()
+        exact = self._exact_values if self.plan.case.exact else None
+        log_results(
+            self.logger, metrics, save_pictures(self.job.folder, solution, exact, self.history.rows)
+        )
+        return metrics
+
+    def _fit_source(self) -> dict[str, Any]:
+        self.solver.fit_data(source_only=True)
+        fit = max((load.fit for load in self.solver.loads), key=lambda it: it.error)
+        metrics = {
+            "rmse": fit.error * fit.size,
+            "relative_rmse": fit.error,
+            "rank": max(core.shape[-1] for core in fit.surrogate.cores),
+            "dim": self.plan.equation.dim,
+            "seconds": self.solver.clock.elapsed,
+            "warnings": "\n".join(self.solver.fit_warnings()),
+        }
+        log_results(self.logger, metrics, {})
+        return metrics
+
+    def _exact_values(self, points: np.ndarray) -> np.ndarray:
+        assert self.plan.case.exact
+        x = torch.from_numpy(points)
+        return self.plan.case.exact.values(x, x.new_zeros(len(x), dtype=torch.int64)).numpy()
