@@ -58,7 +58,7 @@ def plain_config(composed: DictConfig) -> dict[str, Any]:
     hydra = HydraConfig.get()
     config["problem_name"] = hydra.runtime.choices["problem"]
     if config["problem_file"] is not None:
-        if any(key.split(".")[0] == "problem" for key in overridden_keys()):
+        if any(key.split(".")[0] == "problem" for key in overrides()):
             raise InputError(
                 "problem and problem_file are both given; choose one, and make changes in the file"
             )
@@ -68,7 +68,7 @@ def plain_config(composed: DictConfig) -> dict[str, Any]:
     return dict(config)
 
 
-def overridden_keys() -> list[str]:
-    return [
-        override.lstrip("+~").partition("=")[0] for override in HydraConfig.get().overrides.task
-    ]
+def overrides() -> dict[str, str]:
+    """This job's `key=value` settings, as they were typed or swept."""
+    pairs = (it.lstrip("+~").partition("=") for it in HydraConfig.get().overrides.task)
+    return {key: value for key, _, value in pairs}

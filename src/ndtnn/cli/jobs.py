@@ -1,7 +1,6 @@
 """Carrying out one composed config: alone, as a job of a sweep, or as a resumption."""
 
 import contextlib
-import os
 import sys
 import traceback
 from dataclasses import asdict, replace
@@ -13,11 +12,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from ndtnn.cli.config import checked_settings, overridden_keys, plain_config
+from ndtnn.cli.config import checked_settings, overrides, plain_config
+from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.cli.sweep_plan import swept_values
 from ndtnn.errors import InputError
-from ndtnn.problem.description import Case, check_description
+from ndtnn.problem.description import check_description
 from ndtnn.training.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
 from ndtnn.training.plan import Plan
 from ndtnn.training.signals import Interrupted, Signals
@@ -42,7 +42,7 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
     if config["resume"] is not None:
         folder = Path(str(config["resume"])).expanduser().resolve()
         config = _resumed(config, folder)
-    job = Job(config, folder, f"{config['problem_name']} {folder.name}")
+    job = Job(config, folder, f"{config['problem_name']} {folder.name}", overrides())
     if config["resume"] is not None and job.is_finished:
         print(f"The run is finished already.\nRun folder: {folder}")
     elif config["resume"] is None and job.has_work():
@@ -61,7 +61,7 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
 def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The stored config, in the circumstances that the command line gives."""
     stored = stored_config(folder)
-    keys = overridden_keys()
+    keys = overrides()
     named = {*keys, *(f"{key}.name" for key in keys)}
     if changed := [key for key in differences(stored, given) if key in named]:
         raise InputError(
@@ -76,12 +76,12 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
     """A failure is told at once and raised, which Hydra holds back until the other jobs end."""
     hydra = HydraConfig.get()
     sweep = Path(hydra.sweep.dir).resolve()
-    values = dict(
-        zip(overridden_keys(), (it.partition("=")[2] for it in hydra.overrides.task), strict=True)
+    given = overrides()
+    name = (
+        ",".join(f"{key}={given[key]}" for key in swept_values(sweep) if key in given)
+        or folder.name
     )
-    varied = {key: values[key] for key in swept_values(sweep) if key in values}
-    name = ",".join(f"{key}={value}" for key, value in varied.items()) or folder.name
-    job, owns_folder = Job({}, folder, name, sweep.name, varied), not any(folder.glob("*.*"))
+    job, owns_folder = Job({}, folder, name, given, sweep.name), not any(folder.glob("*.*"))
     try:
         job = replace(job, config=plain_config(composed))
         if job.has_work() and (changed := differences(stored_config(folder), job.config)):
@@ -116,17 +116,16 @@ def _has_boxes(config: dict[str, Any]) -> bool:
     return any(str(key).lower() == "domain" for key in config["problem"])
 
 
-def _use_own_gpu(number: int) -> None:
+def _use_own_gpu(job_number: int) -> None:
     """Spread a launcher's workers over the GPUs. A worker keeps the GPU of its first job."""
-    if torch.cuda.device_count() > 1:
-        index = os.environ.setdefault("NDTNN_WORKER_GPU", str(number % torch.cuda.device_count()))
-        torch.cuda.set_device(int(index))
+    if torch.cuda.device_count() > 1 and not torch.cuda.is_initialized():
+        torch.cuda.set_device(job_number % torch.cuda.device_count())
 
 
 def _start(job: Job, signals: Signals) -> None:
     config, settings = job.config, checked_settings(job.config)
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
-    case: Case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
+    case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
     plan = Plan(case, settings)
     job = replace(
         job,
@@ -139,13 +138,11 @@ def _start(job: Job, signals: Signals) -> None:
     )
     job.begin()
     try:
-        # Lightning and wandb take seconds to import, which a refusal should not wait for.
-        signals.deferred = True
-        from ndtnn.training.run import run
-
+        signals.deferred = True  # An exception in mid-import can abort the interpreter.
+        running = import_late("ndtnn.training.run")
         signals.deferred = False
         signals.poll()
-        run(job, plan, signals)
+        running.run(job, plan, signals)
     except Interrupted:
         if not job.is_finished:
             job.set_status("interrupted")

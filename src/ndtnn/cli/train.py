@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ndtnn.cli.config import known_keys
 from ndtnn.cli.exits import clean_exit
+from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
 from ndtnn.problem.files import CONFIG_FOLDER
@@ -27,9 +28,7 @@ def main() -> None:
 
 
 def _task(config: DictConfig) -> None:
-    from ndtnn.cli.jobs import carry_out  # Imports torch, which a mistyped key should not wait for.
-
-    carry_out(config)
+    import_late("ndtnn.cli.jobs").carry_out(config)
 
 
 @contextmanager

@@ -24,7 +24,8 @@ def series_cores(network: Network, order: int) -> list[Tensor]:
     """The network's cores over `series_basis`. The network must have one piece on each axis."""
     rule = gauss_rule(order, network.output.device)
     nodes = ((rule.nodes + 1) / 2).expand(len(network.output), -1)
-    return [change_basis(rule.transform, core) for core in network.cores_at(nodes)]
+    pairs = zip(network.features(nodes), network.cores(), strict=True)
+    return [change_basis(rule.transform, change_basis(values, core)) for values, core in pairs]
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """The hidden layers: one network for each axis, evaluated for all axes in one batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ class Piece(NamedTuple):
 
 
 Layout = Sequence[Sequence[Piece]]
+Gate = Callable[[Tensor], Tensor]  # Zeroes each unit outside its piece.
 
 
 class Features(nn.Module):
@@ -38,6 +39,7 @@ class Features(nn.Module):
         self.layout = layout
         self.constants = max(len(pieces) for pieces in layout)
         self.width = max(sum(piece.width for piece in pieces) for pieces in layout)
+        self.is_plain = all(list(pieces) == [((0, 1), self.width)] for pieces in layout)
         unused = (2.0, 3.0, 0, 1)  # A piece that no coordinate lies in pads the smaller axes.
         table = []
         for pieces in layout:
@@ -56,14 +58,16 @@ class Features(nn.Module):
 
     def forward(self, t: Tensor) -> Tensor:
         t = t[..., None]
+        if self.is_plain:
+            return torch.cat([torch.ones_like(t), self.units(2 * t - 1, lambda it: it)], dim=-1)
         # A point where two pieces meet belongs to the upper one.
         gates = (t >= self.lows) & ((t < self.highs) | (self.highs == 1))
         low, high = self.lows[..., self.constants :], self.highs[..., self.constants :]
         local = (2 * (t - low) / (high - low) - 1).clamp(-1, 1)
-        units = self.units(local, gates[..., self.constants :])
+        units = self.units(local, gates[..., self.constants :].mul)
         return torch.cat([gates[..., : self.constants].to(t.dtype), units], dim=-1)
 
-    def units(self, local: Tensor, gates: Tensor) -> Tensor:
+    def units(self, local: Tensor, gate: Gate) -> Tensor:
         """The last hidden layer, from each unit's coordinate in [−1, 1] on its own piece."""
         raise NotImplementedError
 
@@ -80,8 +84,8 @@ class Features(nn.Module):
 class PolynomialFeatures(Features):
     """Chebyshev polynomials of degree 1 to `width` on each piece. Nothing here is trained."""
 
-    def units(self, local: Tensor, gates: Tensor) -> Tensor:
-        return torch.cos(self.ordinals[..., self.constants :] * local.acos()) * gates
+    def units(self, local: Tensor, gate: Gate) -> Tensor:
+        return gate(torch.cos(self.ordinals[..., self.constants :] * local.acos()))
 
 
 class SineFeatures(Features):
@@ -109,8 +113,8 @@ class SineFeatures(Features):
         self.weights = nn.Parameter(gain * random.normal(*shape) / widths.sqrt())
         self.biases = nn.Parameter(gain * random.normal(depth - 1, dim, 1, self.width) / 2)
 
-    def units(self, local: Tensor, gates: Tensor) -> Tensor:
-        hidden = torch.addcmul(self.phases, local, self.frequencies).sin() * gates
+    def units(self, local: Tensor, gate: Gate) -> Tensor:
+        hidden = gate(torch.addcmul(self.phases, local, self.frequencies).sin())
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            hidden = torch.baddbmm(bias, hidden, weight).sin() * gates
+            hidden = gate(torch.baddbmm(bias, hidden, weight).sin())
         return hidden

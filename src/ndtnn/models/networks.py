@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from ndtnn.models.features import Features
-from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
@@ -47,11 +46,6 @@ class Network(nn.Module):
         self.amplitude.copy_(1 / self.unit)
         for layer, core in zip(self.layers(), cores, strict=True):
             layer[tuple(slice(size) for size in core.shape)] = core
-
-    def cores_at(self, coordinates: Tensor) -> list[Tensor]:
-        """The cores with their basis index running over (d, N) coordinates."""
-        pairs = zip(self.features(coordinates), self.cores(), strict=True)
-        return [change_basis(values, core) for values, core in pairs]
 
     @torch.no_grad()
     def function(self, grid: Grid) -> Separated:

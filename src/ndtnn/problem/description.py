@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -177,7 +178,7 @@ class _Reader:
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
         source = self.data(
-            entries.get("source"), "source", lambda *it: DerivedSource(*it, reaction)
+            entries.get("source"), "source", partial(DerivedSource, reaction=reaction)
         )
         conditions = self.conditions(entries.get("boundary"))
         return Case(LocalProblem(self.domain, reaction, source, conditions), self.exact, delta)

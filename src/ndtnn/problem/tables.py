@@ -44,7 +44,7 @@ def _table(lines: list[tuple[int, str]], dim: int, with_values: bool) -> np.ndar
     start = next(i for i, (_, cells) in enumerate(rows) if _is_data(cells, width))
     header = next((cells for _, cells in reversed(rows[:start]) if len(cells) >= width), [])
     rows = [row for row in rows[start:] if not row[1][0].startswith("#") or _is_data(row[1], width)]
-    columns = _columns(header[:1] != ["#"] and header or header[1:], width, dim, with_values)
+    columns = _columns((header[:1] != ["#"] and header) or header[1:], width, dim, with_values)
     if not header and wanted > 2 and rows[0][1] == [str(i) for i in range(width)]:
         raise InputError(f"line {rows[0][0]} may be column numbers or data; add a header of names")
     for n, cells in rows:

@@ -45,7 +45,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, entries: Mapping[str, Any]) -> None:
-    """A flat object. A number that is not finite becomes null, since JSON has no others."""
+    """A number that is not finite becomes null, since JSON has no others."""
     plain = {
         k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in entries.items()
     }

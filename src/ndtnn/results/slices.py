@@ -17,7 +17,7 @@ from ndtnn.results.solution import Solution
 
 MAX_GRID_POINTS = 20_000_000
 # Each cell's corners, in the order that VTK expects.
-CELLS = {
+CELLS: dict[int, tuple[str, Sequence[tuple[int, ...]]]] = {
     1: ("line", [(0,), (1,)]),
     2: ("quad", [(0, 0), (1, 0), (1, 1), (0, 1)]),
     3: ("hexahedron", [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]),

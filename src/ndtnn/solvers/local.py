@@ -29,7 +29,7 @@ class LocalOperator(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor],
+    operator: LocalOperator,
     precondition: Callable[[Tensor], Tensor],
     residual: Tensor,
     reduction: float,

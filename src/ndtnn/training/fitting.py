@@ -1,7 +1,7 @@
 """Fitting a TNN to samples: the LightningModule, and the growth of its sizes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pytorch_lightning as pl
@@ -23,7 +23,7 @@ from ndtnn.training.settings import OptimizerSettings
 
 LOSS_SIZE = 1e6
 MAX_SWEEPS = 60
-MAX_UNKNOWNS = 1000  # Of one axis: the normal equations have its square for entries.
+MAX_UNKNOWNS = 720  # Of one axis: the normal equations have its square for entries.
 MAX_DIRECTIONS = 48
 
 
@@ -68,7 +68,7 @@ class FitModule(NetworkModule):
         if not self._bases:
             pairs = zip(batch.data.points.T, self.series, strict=True)
             self._bases = [series_basis(t, self.order) @ series for t, series in pairs]
-        damping = max(1e-4 * 0.5**self.steps, 1e-11)
+        damping = max(1e-5 * 0.5**self.steps, 1e-11)
         self.cores = regression_sweep(self._bases, self.cores, batch.data.values, damping)
         self.network.set_cores(
             [output @ core for output, core in zip(self.outputs, self.cores, strict=True)]
@@ -131,34 +131,39 @@ class Fitter:
 
     def _alternate(self, training: SampleSet, held_out: SampleSet) -> Series:
         """Grow the directions and the rank for as long as the held-out error gains from it."""
-        count, dim = training.points.shape
-        limits = [_direction_limit(t) for t in training.points.T]
-        most, rank, cores = 4, self.rank or 2 * dim, list[Tensor]()
         best, best_error, idle = Series([]), math.inf, 0
-        while True:
-            directions = [min(most, limit) for limit in limits]
-            affordable = min(MAX_UNKNOWNS // most, int(0.7 * count / sum(directions)))
-            used = self.rank or max(1, min(rank, affordable, math.prod(sorted(directions)[:-1])))
-            network = self._network(dim, used, 2 * most + 24, bandwidth=1 + 0.75 * most, gain=0.5)
-            module = FitModule(
-                network, replace(self.optimizer, max_steps=MAX_SWEEPS), held_out, self.target
-            )
-            module.start_sweeps(directions, cores if cores and cores[0].shape[1] <= used else [])
+        cores: list[Tensor] = []
+        for directions, rank in self._sizes(training):
+            most = max(directions)
+            network = self._network(len(directions), rank, 2 * most + 24, 1 + 0.75 * most, gain=0.5)
+            optimizer = replace(self.optimizer, max_steps=MAX_SWEEPS)
+            module = FitModule(network, optimizer, held_out, self.target)
+            module.start_sweeps(directions, cores if cores and cores[0].shape[1] <= rank else [])
             module.fit(TrainingData(training), self.callbacks)
             error, cores = module.result().error(held_out), module.cores
-            # Early on, a narrow feature may gain nothing from one step and much from the next.
+            # A narrow feature may gain nothing from one size, and much from the next.
             idle = 0 if error < 0.8 * best_error else idle + (2 if error < 0.01 else 1)
+            overfits = idle and error < 0.01 and error > 1.2 * math.sqrt(module.last_loss)
             if error < best_error or not best.cores:
                 best, best_error = module.result(), error
-            most, rank = most + max(1, most // 3), math.ceil(1.5 * rank)
-            exhausted = directions == limits and (self.rank or used < math.floor(rank / 1.5))
-            if (
-                best_error <= self.target
-                or idle >= 4
-                or exhausted
-                or most * used > 1.5 * MAX_UNKNOWNS
-            ):
-                return best
+            if best_error <= self.target or idle >= 4 or overfits:
+                break
+        return best
+
+    def _sizes(self, training: SampleSet) -> Iterator[tuple[list[int], int]]:
+        """Growing numbers of directions on each axis, with ranks that the samples can support."""
+        count, dim = training.points.shape
+        limits = [_direction_limit(t) for t in training.points.T]
+        most, wanted, previous = 4 if dim < 8 else 3, 3 * dim, None
+        while True:
+            directions = [min(most, limit) for limit in limits]
+            affordable = min(MAX_UNKNOWNS // max(directions), int(0.7 * count / sum(directions)))
+            full = math.prod(sorted(directions)[:-1])
+            sizes = directions, self.rank or max(1, min(wanted, affordable, full))
+            if sizes == previous or (previous and max(directions) * sizes[1] > MAX_UNKNOWNS):
+                return
+            yield sizes
+            most, wanted, previous = most + max(1, most // 3), math.ceil(1.5 * wanted), sizes
 
 
 def _direction_limit(coordinates: Tensor) -> int:

@@ -1,6 +1,6 @@
 """A job's folder: whether it may be used, and the files that say how far the job has come."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,13 @@ CIRCUMSTANCES = ("resume", "device", "max_seconds", "wandb", "logging")
 
 @dataclass(frozen=True)
 class Job:
-    """`config` is plain and resolved. `varied` holds the overrides that a sweep varies."""
+    """`config` is plain and resolved. `overrides` is what the command line or the sweep set."""
 
     config: dict[str, Any]
     folder: Path
     name: str
+    overrides: dict[str, str]
     sweep: str | None = None
-    varied: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_finished(self) -> bool:
@@ -37,10 +37,12 @@ class Job:
         self.set_status("running")
 
     def set_status(self, state: str, message: str = "") -> None:
-        varied = {f"varied.{key}": value for key, value in self.varied.items()}
-        write_json(
-            self.folder / STATUS, {"state": state, "message": message, "name": self.name, **varied}
+        """`state` is running, finished, failed, interrupted or skipped."""
+        path = self.folder / STATUS
+        overrides = (
+            read_json(path).get("overrides", {}) if self.config.get("resume") else self.overrides
         )
+        write_json(path, {"state": state, "message": message, "overrides": overrides})
 
     def has_work(self) -> bool:
         """Whether the folder holds anything that starting afresh would destroy."""

@@ -113,7 +113,8 @@ class DataSeparator:
         training, held_out = (
             SampleSet(to_unit(it.points, bounds, region), datum(*it)) for it in sets
         )
-        target = self.plan.settings.tolerance or 2e-4
+        # Past a few dimensions, each further digit of a fit takes minutes.
+        target = self.plan.settings.tolerance or (1e-5 if region.dim <= 3 else 8e-4)
         series = self._fitter(region, target, random).fit(training, held_out)
         grid = sharp_panels(datum, region, landmarks)
         return check(series.surrogate(bounds, region), datum, grid, "tnn", random)[0]

@@ -50,7 +50,7 @@ class NetworkModule(pl.LightningModule):
         self.last_loss = self.best_loss = math.inf
         self.best: dict[str, Tensor] = {}
         self.stop_reason: str | None = None
-        self.steppers = (
+        self.steppers: list[torch.optim.Optimizer] = (
             [Alternating(network)] if self.uses_als else _adam_and_lbfgs(network, settings)
         )
 

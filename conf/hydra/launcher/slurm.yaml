@@ -1,0 +1,9 @@
+# One SLURM array task a job; needs the `slurm` extra. Add your partition and account.
+defaults:
+  - submitit_slurm
+
+timeout_min: 240
+cpus_per_task: 4
+mem_gb: 16
+gpus_per_node: null
+array_parallelism: 32

@@ -1,0 +1,176 @@
+"""A sweep as one self-contained HTML page."""
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from ndtnn.results.sweep import JobRecord, Sweep, against_delta, fitted_order, grouped
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd }
+img { width: 34rem; max-width: 100% }
+"""
+COLUMNS = {
+    "rmse": "RMSE",
+    "relative_rmse": "relative RMSE",
+    "residual_mean": "mean residual",
+    "l2_error": "L² error",
+    "h1_error": "H¹ error",
+    "error_estimate": "error estimate",
+    "steps": "steps",
+    "seconds": "seconds",
+}
+ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
+MAX_CURVES = 12  # In one figure.
+
+
+def report_page(sweep: Sweep) -> str:
+    counts = ", ".join(
+        f"{n} {state}" for state, n in Counter(job.state for job in sweep.jobs).items()
+    )
+    sections = {
+        "Failed and unfinished jobs": _troubles(sweep),
+        "Warnings": _warnings(sweep),
+        "Errors against δ": _errors_against_delta(sweep),
+        "Residual against iteration": _residuals(sweep),
+        "Results": _scans(sweep),
+    }
+    body = "".join(
+        f"<h2>{title}</h2>\n{content}\n"
+        for title, parts in sections.items()
+        if (content := "\n".join(parts))
+    )
+    return (
+        f'<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        f'<meta name="viewport" content="width=device-width">\n<title>{escape(sweep.name)}</title>\n'
+        f"<style>{STYLE}</style>\n<h1>{escape(sweep.name)}</h1>\n<p>{len(sweep.jobs)} jobs: {counts}. "
+        "L² and H¹ errors are absolute distances to the local solution. The error estimate is the "
+        f"relative distance to the nonlocal one.</p>\n{body}</html>\n"
+    )
+
+
+def _troubles(sweep: Sweep) -> Iterator[str]:
+    rows = [
+        [job.label(sweep.varied), job.state, job.message]
+        for job in sweep.jobs
+        if job.state != "finished"
+    ]
+    if rows:
+        yield _table(["job", "state", "reason"], rows)
+
+
+def _warnings(sweep: Sweep) -> Iterator[str]:
+    rows = [
+        [job.label(sweep.varied), text]
+        for job in sweep.finished
+        if (text := job.metrics.get("warnings"))
+    ]
+    if rows:
+        yield _table(["job", "warning"], rows)
+
+
+def _errors_against_delta(sweep: Sweep) -> Iterator[str]:
+    orders = []
+    for title, jobs in grouped(sweep.finished, sweep.others("delta", "dim")).items():
+        axes = _axes(title, "δ", "error")
+        for color, (label, curve) in enumerate(grouped(jobs, ["dim"]).items()):
+            fits = {key: fitted_order(against_delta(curve, key)) for key in ERRORS}
+            for key, (norm, style) in ERRORS.items():
+                if fits[key] is not None:
+                    text = f"{label}: {norm}, order {fits[key]:.2f}"
+                    axes.loglog(
+                        *zip(*against_delta(curve, key), strict=True),
+                        style,
+                        color=f"C{color}",
+                        label=text,
+                    )
+            if fits["l2_error"] is not None:
+                orders.append(
+                    [
+                        ", ".join(filter(None, [title, label])),
+                        *(f"{it or 0:.2f}" for it in fits.values()),
+                    ]
+                )
+        if axes.lines:
+            deltas = sorted({job.metrics["delta"] for job in jobs})
+            axes.set_xticks(deltas, [f"{delta:g}" for delta in deltas])
+            axes.xaxis.set_minor_formatter(NullFormatter())
+            yield _image(axes)
+    if orders:
+        yield _table(["jobs", "fitted L² order", "fitted H¹ order"], orders)
+
+
+def _residuals(sweep: Sweep) -> Iterator[str]:
+    """One figure holds the jobs that differ only in the last setting that varies."""
+    for title, jobs in grouped(sweep.finished, sweep.varied[:-1]).items():
+        for start in range(0, len(jobs), MAX_CURVES):
+            axes = _axes(title, "iteration", "mean residual")
+            for job in jobs[start : start + MAX_CURVES]:
+                if pairs := [pair for pair in job.history("residual_mean") if pair[1] > 0]:
+                    axes.semilogy(
+                        *zip(*pairs, strict=True), ".-", label=job.label(sweep.varied[-1:]) or "job"
+                    )
+            axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            if axes.lines:
+                yield _image(axes)
+
+
+def _scans(sweep: Sweep) -> Iterator[str]:
+    columns = {
+        key: title
+        for key, title in COLUMNS.items()
+        if any(key in job.metrics for job in sweep.jobs)
+    }
+
+    def row(job: JobRecord) -> list[Any]:
+        return [
+            *map(job.setting, sweep.varied),
+            *(_figure(key, job.metrics.get(key)) for key in columns),
+            job.state,
+        ]
+
+    for title, jobs in grouped(sweep.jobs, sweep.varied[:-2]).items():
+        yield f"<h3>{escape(title)}</h3>" * bool(title)
+        yield _table([*sweep.varied, *columns.values(), "state"], map(row, jobs))
+
+
+def _figure(key: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{value:.1f}" if key == "seconds" else f"{value:.3e}"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
+
+    return f"<table>\n{line('th', header)}{''.join(line('td', cells) for cells in rows)}</table>"
+
+
+def _axes(title: str, x: str, y: str) -> Axes:
+    axes = Figure(figsize=(6.8, 3.8), layout="constrained").add_subplot(xlabel=x, ylabel=y)
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    axes.grid(alpha=0.3)
+    return axes
+
+
+def _image(axes: Axes) -> str:
+    for text in axes.legend(
+        loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
+    ).get_texts():
+        text.set_parse_math(False)
+    picture = io.BytesIO()
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(picture, format="png", dpi=120)
+    description = escape(f"{axes.get_ylabel()} against {axes.get_xlabel()}: {axes.get_title()}")
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'

@@ -1,0 +1,140 @@
+"""A sweep's jobs, read from its folder, and the orders of convergence that they show."""
+
+import csv
+import io
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ndtnn.errors import InputError
+from ndtnn.results.files import HISTORY, METRICS, STATUS, read_json
+
+
+@dataclass(frozen=True)
+class JobRecord:
+    """`state` is finished, failed, unfinished, not started or skipped."""
+
+    overrides: Mapping[str, str]
+    state: str
+    message: str = ""
+    folder: Path | None = None
+    metrics: Mapping[str, Any] = field(default_factory=dict)
+
+    def setting(self, key: str) -> str:
+        """A setting as it was given; if it was left to the problem, as it turned out."""
+        given = self.overrides.get(key, "null")
+        return str(self.metrics.get(key, "default")) if given == "null" else given
+
+    def label(self, keys: Iterable[str]) -> str:
+        return ", ".join(f"{key}={self.setting(key)}" for key in keys)
+
+    def history(self, key: str) -> list[tuple[float, float]]:
+        """(step, value) wherever the figure was logged."""
+        try:
+            text = (Path(self.folder or "") / HISTORY).read_text(encoding="utf-8")
+            return [
+                (float(row["step"]), float(row[key]))
+                for row in csv.DictReader(io.StringIO(text))
+                if row.get(key)
+            ]
+        except (OSError, ValueError, KeyError, csv.Error):
+            return []
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    jobs: list[JobRecord]
+    varied: list[str]
+
+    @classmethod
+    def read(cls, folder: Path, planned: Mapping[str, Sequence[str]]) -> "Sweep":
+        """`planned` holds the swept values, from which jobs that never started are known."""
+        jobs = [_record(path.parent) for path in sorted(folder.glob(f"*/{STATUS}"))]
+        seen = {tuple(job.overrides.get(key) for key in planned) for job in jobs}
+        for values in product(*planned.values()) if planned else ():
+            if values not in seen:
+                jobs.append(JobRecord(dict(zip(planned, values, strict=True)), "not started"))
+        jobs = [job for job in jobs if job.state != "skipped"]
+        if not jobs:
+            raise InputError(f"{folder} holds no jobs; give the folder of a sweep")
+        started = [job for job in jobs if job.folder]
+        keys = dict.fromkeys([*planned, *(key for job in jobs for key in job.overrides)])
+        varied = [
+            k for k in keys if k in planned or len({job.overrides.get(k) for job in started}) > 1
+        ]
+        jobs.sort(key=lambda job: [_natural(job.setting(key)) for key in varied])
+        return cls(folder.resolve().name, jobs, varied)
+
+    @property
+    def finished(self) -> list[JobRecord]:
+        return [job for job in self.jobs if job.state == "finished"]
+
+    def others(self, *keys: str) -> list[str]:
+        return [key for key in self.varied if key not in keys]
+
+    def as_csv(self) -> str:
+        figures = dict.fromkeys(
+            key for job in self.jobs for key in job.metrics if key not in self.varied
+        )
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_inert, [*self.varied, "state", *figures, "message", "folder"]))
+        for job in self.jobs:
+            cells = [*map(job.setting, self.varied), job.state, *map(job.metrics.get, figures)]
+            writer.writerow(map(_inert, [*cells, job.message, job.folder and job.folder.name]))
+        return text.getvalue()
+
+
+def grouped(jobs: Iterable[JobRecord], keys: Sequence[str]) -> dict[str, list[JobRecord]]:
+    """The jobs that agree on some settings, under a label of those settings."""
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[job.label(keys)].append(job)
+    return groups
+
+
+def against_delta(jobs: Iterable[JobRecord], key: str) -> list[tuple[float, float]]:
+    return sorted(
+        (job.metrics["delta"], job.metrics[key]) for job in jobs if (job.metrics.get(key) or 0) > 0
+    )
+
+
+def fitted_order(pairs: Sequence[tuple[float, float]]) -> float | None:
+    """The least-squares slope of log error against log δ."""
+    if len({delta for delta, _ in pairs}) < 2:
+        return None
+    deltas, errors = np.log(pairs).T
+    return float(np.polyfit(deltas, errors, 1)[0])
+
+
+def _record(folder: Path) -> JobRecord:
+    status, metrics = read_json(folder / STATUS), read_json(folder / METRICS)
+    state, message = status.get("state"), status.get("message", "")
+    if metrics:
+        state, message = "finished", ""
+    elif state not in ("failed", "skipped"):
+        state, message = (
+            "unfinished",
+            "interrupted" if state == "interrupted" else "running, or killed",
+        )
+    return JobRecord(status.get("overrides", {}), state, message, folder, metrics)
+
+
+def _natural(value: str) -> tuple[float, str]:
+    try:
+        return float(value), ""
+    except ValueError:
+        return math.inf, value
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet runs text that begins like a formula, unless a quote goes in front."""
+    is_formula = isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) and _natural(cell)[1]
+    return f"'{cell}" if is_formula else cell
