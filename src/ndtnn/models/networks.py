@@ -50,7 +50,7 @@ class Network(nn.Module):
     @torch.no_grad()
     def function(self, grid: Grid) -> Separated:
         bases = self.features.at([panels.nodes for panels in grid])
-        return Separated(grid, bases, self.cores()).orthonormalised()
+        return Separated(grid, bases, self.cores()).thinned().orthonormalised()
 
     def _noise(self, random: Random, *ranks: int) -> Tensor:
         """(d, size, *ranks) weights that fall off with frequency, so that the start is smooth."""

@@ -11,18 +11,18 @@ from ndtnn.problem.data import Datum, TensorFunction
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.separate import separate
-from ndtnn.tensors.algebra import distances, inner, norm
+from ndtnn.tensors.algebra import distance, inner, norm, sobolev_distances
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
-SMOOTHING_TOLERANCE = 1e-7
+SMOOTHING_TOLERANCE = 1e-6
 
 
 def relative_distance(domain: Domain, u: Separated, v: Separated) -> float:
     """‖u − v‖ / ‖v‖ in L²(Ω)."""
     boxes = domain.unit_boxes
-    gap = math.hypot(*(distances(u.within(box), v.within(box))[0] for box in boxes))
+    gap = math.hypot(*(distance(u.within(box), v.within(box)) for box in boxes))
     return gap and gap / domain_norm(domain, v)
 
 
@@ -73,7 +73,7 @@ class ExactErrors:
 
     def _gaps(self, parts: list[Separated]) -> tuple[float, float]:
         gaps = [
-            distances(part.on(exact.grid).within(box), exact, self.domain.extents)
+            sobolev_distances(part.on(exact.grid).within(box), exact, self.domain.extents)
             for part, exact, box in zip(parts, self.exact, self.domain.unit_boxes, strict=True)
         ]
         values, slopes = (math.hypot(*column) for column in zip(*gaps, strict=True))

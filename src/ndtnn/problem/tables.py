@@ -72,11 +72,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _is_data(cells: list[str], width: int) -> bool:
     """A row with one bad or missing cell is still data, and must not pass for a title."""
     numbers = sum(bool(NUMERIC.fullmatch(cell)) for cell in cells)
-    return (
-        2 * numbers >= width
-        and len(cells) <= width
-        and (len(cells) == width or numbers == len(cells))
-    )
+    return 2 * numbers >= width and len(cells) in (width, numbers)
 
 
 def _layout(lines: list[str], wanted: int) -> tuple[str, int]:

@@ -70,12 +70,15 @@ class ErrorEstimator:
         if digits is not None:
             self._climb(Reference(u, u.rank, digits, math.inf, 0), trusted=True)
         gap = self._distance(u, self.solution())
+        earlier = math.inf
         for _ in range(MAX_CLIMBS):
             assert self.reference is not None
-            if max(self.reference.uncertainty, 3 * self.reference.unresolved) <= max(gap, ROUNDING):
+            doubt = max(self.reference.uncertainty, 3 * self.reference.unresolved)
+            at_its_floor = earlier / 2 < doubt < self.target / 100
+            if doubt <= max(gap, ROUNDING) or at_its_floor:
                 break
             self._climb(self.reference, trusted=digits is not None)
-            gap = self._distance(u, self.solution())
+            gap, earlier = self._distance(u, self.solution()), doubt
         return self._with_data(u, gap)
 
     def solution(self) -> Separated:
@@ -112,7 +115,7 @@ class ErrorEstimator:
             self.refitted = RightHandSide(Separated.from_state(saved[0]), *saved[1:]), tolerance
 
     def _climb(self, below: Reference, *, trusted: bool) -> None:
-        rank = max(FIRST_RANK, below.rank + max(4, below.rank // 4))
+        rank = max(FIRST_RANK, below.rank + max(4, below.rank // 5))
         growth = 1.5 if below.unresolved > self.target else 1.15
         digits = max(digits_for(self.target) + 1, growth * below.digits)
         b = self.right_hand_side.function

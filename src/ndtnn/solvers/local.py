@@ -29,7 +29,7 @@ class LocalOperator(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: LocalOperator,
+    operator: Callable[[Tensor], Tensor],
     precondition: Callable[[Tensor], Tensor],
     residual: Tensor,
     reduction: float,

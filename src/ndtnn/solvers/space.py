@@ -57,7 +57,7 @@ class Space:
         return cls(grid, System(axes), bases, duals, outputs, pieces, stiffness)
 
     def function(self, cores: list[Tensor]) -> Separated:
-        return Separated(self.grid, self.bases, list(cores))
+        return Separated(self.grid, self.bases, cores).thinned()
 
     def project(self, u: Separated) -> list[Tensor]:
         """The cores of the nearest function that the space holds."""

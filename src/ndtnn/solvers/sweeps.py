@@ -25,7 +25,7 @@ class LocalSolve(NamedTuple):
 
 
 # A train's cores are orthogonal, so it needs damping only where a union's boxes leave voids.
-TRAIN_SOLVE = LocalSolve(damping=1e-8, reduction=1e-3, max_iterations=40)
+TRAIN_SOLVE = LocalSolve(damping=1e-8, reduction=5e-3, max_iterations=40)
 
 
 def tnn_solve(sweep: int) -> LocalSolve:
@@ -70,11 +70,14 @@ class Sweeper:
         """Update the core that holds the weight."""
         operator, load, core = self._local_system(axis)
         residual = load - operator(core)
-        if how.damping:
-            operator = operator.plus_diagonal(how.damping * self.space.stiffness[axis])
-        precondition = FastDiagonal(operator, self.space.pieces[axis], core)
+        shift = how.damping * self.space.stiffness[axis]
+        precondition = FastDiagonal(operator.plus_diagonal(shift), self.space.pieces[axis], core)
         update = conjugate_gradients(
-            operator, precondition, residual, how.reduction, how.max_iterations
+            lambda x: operator(x).addcmul_(shift[:, None], x),
+            precondition,
+            residual,
+            how.reduction,
+            how.max_iterations,
         )
         self.cores[axis] = core.add(update, alpha=how.relaxation).view(self.cores[axis].shape)
 

@@ -90,8 +90,9 @@ def resolve(
             [len(panels.nodes), len(tests)]
         )
         peak = torch.cat([values, expected]).abs().max().clamp_min(1e-300)
-        sizes = ((panels.weights / length) @ (values / peak).square()).sqrt()
-        sizes = peak * sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30)
+        values, expected = values / peak, expected / peak
+        sizes = ((panels.weights / length) @ values.square()).sqrt()
+        sizes = sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30)
         values, expected = values / sizes, expected / sizes
         blocks = values.unflatten(0, (-1, panels.order))
         errors = (panels.rule.transform[-2:] @ blocks).abs().amax((1, 2))

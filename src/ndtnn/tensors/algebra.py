@@ -115,20 +115,45 @@ def norm(u: Separated) -> float:
     return abs(u.scale) * math.sqrt(max(inner(unit, unit), 0))
 
 
-def distances(
-    u: Separated, v: Separated, extents: Sequence[float] | None = None
-) -> tuple[float, float]:
-    """‖u − v‖ and, given `extents`, ‖∇(u − v)‖: accurate even where u and v nearly agree."""
+def distance(u: Separated, v: Separated) -> float:
+    """‖u − v‖, accurate even where u and v nearly agree."""
     unit = max(abs(u.scale), abs(v.scale)) or 1.0
     u, v = u.times(1 / unit), v.times(1 / unit)
     size = inner(v, v)
     square = size + inner(u, u) - 2 * inner(u, v)
+    return unit * math.sqrt(square if square > TRUSTED_SQUARE * size else _square_by_parts(u, v))
+
+
+def sobolev_distances(u: Separated, v: Separated, extents: Sequence[float]) -> tuple[float, float]:
+    """‖u − v‖ and ‖∇(u − v)‖."""
+    unit = max(abs(u.scale), abs(v.scale)) or 1.0
+    u, v = u.times(1 / unit), v.times(1 / unit)
+    gap = distance(u, v)
     pairs = [(1, u, u), (-2, u, v), (1, v, v)]
-    if square < TRUSTED_SQUARE * size:
-        gap = normalised(add(u, v.times(-1)))
-        square, pairs = gap.scale**2, [(1, gap, gap)]
-    slopes = sum(w * gradient_inner(a, b, extents) for w, a, b in pairs) if extents else 0.0
-    return unit * math.sqrt(max(square, 0)), unit * math.sqrt(max(slopes, 0))
+    if gap**2 < TRUSTED_SQUARE * inner(v, v):
+        difference = normalised(add(u, v.times(-1)))
+        pairs = [(1, difference, difference)]
+    slopes = sum(weight * gradient_inner(a, b, extents) for weight, a, b in pairs)
+    return unit * gap, unit * math.sqrt(max(slopes, 0))
+
+
+def _square_by_parts(u: Separated, v: Separated) -> float:
+    """‖u − v‖² as a sum of squares: axis by axis, the part of u that v's frames leave out."""
+    u, v = normalised(u), v.orthonormalised()
+    frames, overlap, square = as_train(v.cores), u.cores[0].new_full((1, 1), u.scale), 0.0
+    for axis, (panels, core) in enumerate(zip(u.grid, u.cores, strict=True)):
+        shared = (v.bases[axis].T * panels.weights) @ u.bases[axis]
+        outside = (u.bases[axis] - v.bases[axis] @ shared) * panels.weights.sqrt()[:, None]
+        core = torch.tensordot(overlap, core, dims=1)
+        square += float(change_basis(torch.linalg.qr(outside, mode="r").R, core).square().sum())
+        core = change_basis(shared, core).flatten(0, 1)
+        if axis + 1 < len(frames):
+            frames[axis : axis + 2] = shift_weight(*frames[axis : axis + 2])
+            overlap = frames[axis].flatten(0, 1).T @ core
+        else:
+            overlap = core.new_full((1, 1), v.scale)
+        square += float((core - frames[axis].flatten(0, 1) @ overlap).square().sum())
+    return square
 
 
 def _dual(u: Separated, v: Separated, axis: int) -> Tensor:

@@ -90,6 +90,19 @@ class Separated:
         axes = zip(self.grid, self.bases, box, strict=True)
         return replace(self, bases=[b * p.mask(interval)[:, None] for p, b, interval in axes])
 
+    def thinned(self) -> "Separated":
+        """The same function, where no basis has more functions than its core can use."""
+        bases, cores = list(self.bases), list(self.cores)
+        for axis, core in enumerate(cores):
+            by_function = core.movedim(-2, 0)
+            if (count := by_function[0].numel()) < len(by_function):
+                bases[axis] = bases[axis] @ by_function.flatten(1)
+                identity = torch.eye(count, dtype=core.dtype, device=core.device)
+                cores[axis] = (
+                    identity.view(count, *by_function.shape[1:]).movedim(0, -2).contiguous()
+                )
+        return replace(self, bases=bases, cores=cores)
+
     def orthonormalised(self) -> "Separated":
         """The same function in bases that are orthonormal under the quadrature."""
         bases, cores = [], []

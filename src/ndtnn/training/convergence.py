@@ -45,18 +45,16 @@ def verdict(plan: Plan, checks: list[Check], can_grow: bool) -> str | None:
 
 def grown(plan: Plan, sizes: Sizes, solver_error: float, width_error: float | None) -> Sizes:
     """Grow whichever of rank and width holds the error up. Unchanged if neither may."""
-    if width_error is None:
-        by_width = by_rank = True
-    else:
-        by_width = width_error > 0.3 * plan.target
-        by_rank = (
-            not by_width or math.sqrt(max(solver_error**2 - width_error**2, 0)) > 0.3 * solver_error
-        )
     rank, digits = sizes
-    if by_rank and plan.equation.dim > 1 and not plan.settings.model.rank:
-        rank = min(plan.max_rank, rank + max(4, rank // (4 if plan.is_train else 2)))
-    if by_width or (plan.equation.dim == 1):
-        far = width_error is None or width_error > 30 * plan.target
+    rank_error = math.sqrt(max(solver_error**2 - (width_error or 0) ** 2, 0))
+    by_width = width_error is None or width_error > 0.3 * plan.target or plan.equation.dim == 1
+    if plan.rank_may_grow(rank) and (not by_width or rank_error > 0.3 * solver_error):
+        factor = 1.5
+        if plan.is_train:  # A train's error falls about as rank^−5: go straight for the target.
+            factor = min(max((1.5 * rank_error / plan.target) ** (1 / 5), 1.25), 2.3)
+        rank = min(plan.max_rank, max(rank + 4, round(factor * rank)))
+    if by_width:
+        far = width_error is None or width_error > 10 * plan.target
         digits *= 1.4 if far or plan.uses_sines else 1.15
     wider = Sizes(rank, digits)
     return wider if plan.layout(wider) != plan.layout(sizes) else Sizes(rank, sizes.digits)

@@ -119,7 +119,10 @@ class Plan:
     @property
     def max_rank(self) -> int:
         model = self.settings.model
-        return model.rank or model.max_rank or (96 if self.is_train else 270)
+        return model.rank or model.max_rank or (128 if self.is_train else 270)
+
+    def rank_may_grow(self, rank: int) -> bool:
+        return self.equation.dim > 1 and rank < self.max_rank
 
     @property
     def first_sizes(self) -> Sizes:

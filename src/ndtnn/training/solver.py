@@ -111,17 +111,9 @@ class Solver(pl.Callback):
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         if module.stop_reason == "diverged":
             return
-        # A stage that starts from the last one's reference has had its first sweep already.
-        step = module.steps + (
-            self.plan.is_train and self.plan.uses_als and self.progress.stage > 0
-        )
-        if is_check_due(self.plan, step, module.phase):
+        if is_check_due(self.plan, module.steps, module.phase):
             self._check(module)
-            sizes = Sizes(self.progress.rank, self.progress.digits)
-            can_grow = (
-                grown(self.plan, sizes, math.inf, None).rank > sizes.rank
-                or self.plan.equation.dim == 1
-            )
+            can_grow = self.plan.rank_may_grow(self.progress.rank)
             reason = verdict(self.plan, self.checks, can_grow)
             if reason and (reason != "stalled" or not module.stop_reason):
                 module.stop(reason)

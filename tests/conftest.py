@@ -1,0 +1,18 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import ndtnn
+
+# Subprocesses inherit these. One thread each lets two test workers share two cores.
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def lshape_3d():
+    return ndtnn.solve("lshape_3d", delta=0.2, model="tensor_train", tolerance=1e-5)

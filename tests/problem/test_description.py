@@ -1,0 +1,115 @@
+import pytest
+import torch
+from support import prepared, seeded
+
+import ndtnn
+from ndtnn import InputError
+from ndtnn.problem.description import read_case
+
+SQUARE = {"dim": 2, "boundary": "dirichlet"}
+HELD_LEFT = {"where": "x = 0", "dirichlet": 1}
+PLATE = """# Plaque chauffée
+domain:
+  - [[0, 4e-2], [0, 1/50]]
+delta: 1e-3
+source: 010 * x
+boundary:
+  - {where: x = 0.04, dirichlet: 300}
+  - {neumann: 0}
+"""
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"domain": [[[0, 1], [0, 1]], [[0.5, 2], [0, 1]]]}, "domain: boxes 1 and 2 overlap; cut"),
+        ({"domain": [[[0, 1], [1, 1]]]}, "box 1 is empty along x2"),
+        ({"domain": [[[0, 1], [0, 1]], [[1, 2]]]}, "box 2 has 1 axes but box 1 has 2"),
+        ({"domain": [[0, 1], [0, 1]]}, r"box 1: expected one \[low, high\] per axis"),
+        ({"domain": [[[0, float("inf")], [0, 1]]]}, "expected a finite number"),
+        ({"domain": [[[i, i + 1], [0, 1]] for i in range(201)]}, "201 boxes; the limit is 200"),
+        ({"domain": [[[0, 1]]]}, "dim=2, but the boxes have 1 axes"),
+        ({"dim": 257}, "limit of 256"),
+        ({"boundary": [HELD_LEFT]}, "the face x1 = 1 has no rule; add one"),
+        ({"boundary": None}, "has no rule"),
+        (
+            {"boundary": [{"where": "y = 2", "neumann": 0}]},
+            "rule 1: 'y = 2' matches no face; .* 0, 1",
+        ),
+        ({"boundary": ["neumann", HELD_LEFT]}, "rule 2: earlier rules took all its faces"),
+        ({"boundary": [{"dirichlet": 0, "neumann": 0}]}, "either 'dirichlet' or 'neumann'"),
+        ({"boundary": [{"where": "left", "neumann": 0}]}, "expected a plane"),
+        ({"boundary": "dirichlett"}, "did you mean 'dirichlet'"),
+        ({"sorce": 1}, "unknown key 'sorce'; did you mean 'source'"),
+        ({"source": "exp(t)"}, "source: in the formula 'exp.t.': unknown variable 't'"),
+        ({"reaction": -1}, "reaction is -1; it must be 0 or more"),
+        ({"boundary": "neumann"}, "no unique solution: reaction is 0"),
+        (
+            {"domain": [[[0, 1], [0, 1]], [[2, 3], [0, 1]]], "boundary": [HELD_LEFT, "neumann"]},
+            r"\[2, 3\] × \[0, 1\] has no Dirichlet face",
+        ),
+        ({"source": "log(x - 0.5)"}, r"source is not finite at \("),
+        ({"source": "1 / x"}, r"source is not finite at \(0, "),
+        ({"source": "1 / (x + y - 0.77)"}, "source is not finite"),
+        ({"source": "1 / ((x - 1/3)^2 + (y - 0.7)^2)"}, r"not finite at \(0.33333333, 0.7\)"),
+        ({"boundary": {"dirichlet": "sqrt(x - 0.5)"}}, r"rule 1 \(dirichlet\) is not finite"),
+        ({"source": lambda x: x}, "return one real number for each point"),
+        ({"exact": lambda x: x[:, 0]}, "only from an 'exact' formula"),
+        ({"source": {"samples": "absent.csv"}}, "cannot read absent.csv"),
+        ({"delta": 1e-5}, "limit of 5000; use delta=0.0002"),
+        ({"delta": 1e3}, "far wider than the domain"),
+    ],
+)
+def test_refusal(changes, message):
+    with pytest.raises(InputError, match=message):
+        prepared(SQUARE | changes)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "holds 0 problems"),
+        ("sorce: 1", "unknown key 'sorce'"),
+        ("source: 1\nsource: 2", "line 2 repeats 'source'"),
+        ("boundary:\n  - {dirichlet: x[1]}", "line 2 is not valid YAML"),
+        ("boundary:\n  - {dirichlet: max(x,y)}", "quote a formula that has a comma"),
+        ("domain: " + "[" * 5000 + "]" * 5000, "nested more than 8 deep"),
+        ("domain: &a [*a, *a]", "passes the limit"),
+        ("source: 1\n" + "#" * 2**20, "larger than the limit of 1 MB"),
+        ("source: !!python/object/apply:os.getcwd []", "expected a finite number"),
+    ],
+    ids=range(9),
+)
+def test_refusal_of_a_file_names_it(tmp_path, text, message):
+    (tmp_path / "bad.yaml").write_text(text)
+    with pytest.raises(InputError, match=f"bad.yaml.*{message}"):
+        read_case(tmp_path / "bad.yaml")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_a_file_reads_the_same_however_it_is_saved(tmp_path, encoding, ending):
+    text = PLATE.replace("  - ", "\t- ").replace("source", "Source").replace("\n", ending)
+    (tmp_path / "plate.yaml").write_bytes(text.encode(encoding))
+    case = read_case(tmp_path / "plate.yaml")
+    assert case.delta == 0.001
+    assert case.problem.domain.boxes == (((0, 0.04), (0, 0.02)),)
+    assert [str(face) for face in case.problem.dirichlet_faces] == ["x1 = 0.04"]
+    assert case.problem.source(torch.ones(1, 2), torch.zeros(1)).item() == 10
+
+
+def test_data_derived_from_the_exact_solution_are_the_papers():
+    problem = read_case("neumann_nontensor", 6).problem
+    x = seeded().uniform(12, 6)
+    u = (x * x.roll(1, 1)).mean(1).exp()
+    slopes = (x.roll(1, 1) + x.roll(-1, 1)) / 6
+    torch.testing.assert_close(problem.source(x, torch.zeros(12)), u * (1 - slopes.square().sum(1)))
+    flux = problem.conditions[0].data(x, torch.full((12,), -3))
+    torch.testing.assert_close(flux, -u * slopes[:, 2])
+
+
+def test_an_unknown_built_in_suggests_the_near_one():
+    with pytest.raises(InputError, match="did you mean 'lshape_2d'"):
+        ndtnn.solve("lshape2d")

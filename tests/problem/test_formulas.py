@@ -1,0 +1,103 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import seeded
+
+from ndtnn import InputError
+from ndtnn.problem.formula.evaluate import differentiate, evaluate
+from ndtnn.problem.formula.parser import CALLABLE, OF_TWO, parse
+from ndtnn.problem.formula.products import expand
+
+X, Y, Z = 0.3, 0.5, 0.7
+POINT = torch.tensor([[X, Y, Z]], dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1e-3 + .5 + 2.", 2.501),
+        ("-x^2", -(X**2)),
+        ("2^3^2", 512),
+        ("2**-x", 2**-X),
+        ("x/y/z - x - y", X / Y / Z - X - Y),
+        ("d * e * pi", 3 * math.e * math.pi),
+        ("sum(x[i] * x[i+1])", X * Y + Y * Z + Z * X),
+        ("prod(i + x[i-1])", (1 + Z) * (2 + X) * (3 + Y)),
+        ("sum((x[i] - sum(x[i]) / d)^2)", 0.08),
+        ("x[d+1] + x3", X + Z),
+        ("max(x, y) - 2*min(x, z) + pow(x, y)", Y - 2 * X + X**Y),
+        ("step(x - y) + sign(x - y) + ceil(x) + floor(-x)", -1),
+        ("log10(100) + log2(8) + erfc(x)", 5 + math.erfc(X)),
+        ("SIN(π × X) − y²", math.sin(math.pi * X) - Y**2),
+    ],
+)
+def test_value(text, expected):
+    assert float(evaluate(parse(text, 3), POINT)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", sorted(set(CALLABLE) - {"sum", "prod"}))
+def test_derivatives_agree_with_differences(name):
+    node = parse(f"z * {name}(x*y + x/3{', z' * (name in OF_TWO)})", 3)
+    jet = differentiate(node, POINT, order=2)
+    for axis, step in enumerate(1e-4 * torch.eye(3, dtype=torch.float64)):
+        up, down = float(evaluate(node, POINT + step)), float(evaluate(node, POINT - step))
+        assert float(jet.first[axis]) == pytest.approx((up - down) / 2e-4, abs=1e-6)
+        bend = (up - 2 * float(jet.value) + down) / 1e-8
+        assert float(jet.second.get(axis, 0)) == pytest.approx(bend, abs=1e-5)
+
+
+formulas = st.recursive(
+    st.sampled_from(["x", "y", "z", "2", "0.5"]),
+    lambda it: st.one_of(
+        st.builds("({} {} {})".format, it, st.sampled_from("+-*"), it),
+        st.builds("{}({})".format, st.sampled_from(["sin", "exp", "-"]), it),
+        st.builds("({})**2".format, it),
+    ),
+    max_leaves=6,
+)
+
+
+@given(formulas)
+def test_a_formula_found_to_be_products_has_their_values(text):
+    node, x = parse(text, 3), seeded().uniform(4, 3)
+    if (terms := expand(node)) is not None:
+        total = sum(
+            it.coefficient * math.prod(evaluate(f, x) for f in it.factors.values()) for it in terms
+        )
+        torch.testing.assert_close(total + 0 * x[:, 0], evaluate(node, x))
+    else:
+        assert len(node.axes) > 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sinn(x)", "unknown function 'sinn'; did you mean 'sin'"),
+        ("pii * x", "unknown variable 'pii'; did you mean 'pi'"),
+        ("x4", "no coordinate in dimension 3"),
+        ("x[i]", "only inside sum"),
+        ("x[0.5]", "whole number"),
+        ("2x", r"products are written with \*"),
+        ("0,5", "decimals are written with a point"),
+        ("(x", r"expected '\)' but found the end"),
+        ("__import__('os').getcwd()", "unknown function '__import__'"),
+        ("x.real", "expected an operator"),
+        ("(" * 500 + "x" + ")" * 500, "nested more than 40 deep"),
+        ("x+" * 6000 + "x", "the limit is 10000"),
+        ("sum(" * 15 + "x[i]" + ")" * 15, "limit of 200000 operations"),
+    ],
+)
+def test_refusal(text, message):
+    with pytest.raises(InputError, match=message):
+        parse(text, 3)
+
+
+@given(st.text("xyi123.e+-*/^()[], sumexp", max_size=20))
+def test_any_text_is_a_formula_or_is_refused(text):
+    try:
+        assert evaluate(parse(text, 3), POINT).shape == (1,)
+    except InputError as error:
+        assert "formula" in str(error) or "coordinate" in str(error)

@@ -1,0 +1,84 @@
+from itertools import pairwise
+
+import pytest
+import torch
+from dense import SHAPES, mixed_case
+from hypothesis import given
+from hypothesis import strategies as st
+from support import prepared, seeded
+
+from ndtnn.nonlocal_model.system import System
+from ndtnn.solvers.local import FastDiagonal, LocalOperator, conjugate_gradients
+from ndtnn.solvers.sizes import with_rank
+from ndtnn.solvers.space import Space
+from ndtnn.solvers.sweeps import LocalSolve, Sweeper
+from ndtnn.tensors.algebra import distance, norm
+
+MODELS = ["tnn", "tensor_train"]
+
+
+@torch.no_grad()
+def started(problem, model, **settings):
+    plan, b = prepared(
+        problem,
+        delta=0.2,
+        model={"name": model, "rank": 3, "width": 8, "features": "sine"},
+        **settings,
+    )
+    network = plan.network(plan.first_sizes, seeded())
+    space = Space.spanned_by(network.features, plan.equation, b, plan.grid)
+    return (
+        plan,
+        b,
+        network,
+        Sweeper(space, with_rank(space.project(network.function(plan.grid)), 3, seeded())),
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, model):
+    plan, b, network, sweeper = started(mixed_case(shape)[0], model)
+
+    def gradients():
+        network.set_cores(sweeper.space.output_layers(sweeper.cores))
+        features = network.features.at([panels.nodes for panels in plan.grid])
+        energy = System.project(plan.equation, b, plan.grid, features).energy(network.cores())
+        return torch.autograd.grad(energy, network.output)[0].flatten(1).norm(dim=1)
+
+    before = gradients()
+    sweeper.solve(0, LocalSolve())
+    after = gradients()
+    assert after[0] < 1e-7 * before[0]
+    assert after[1] > 1e-3 * before[1]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_sweeps_lower_the_energy_that_they_report(model):
+    *_, sweeper = started("dirichlet_nontensor", model, dim=4)
+    energies = [sweeper.sweep(LocalSolve(1e-4, relaxation=1.5, reduction=0.1)) for _ in range(5)]
+    assert all(later < earlier for earlier, later in pairwise(energies))
+    assert energies[-1] == pytest.approx(float(sweeper.space.system.energy(sweeper.cores)))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_more_rank_leaves_the_function_as_it_is(model):
+    *_, sweeper = started("neumann_tensor", model, dim=4)
+    u = sweeper.space.function(sweeper.cores)
+    wider = sweeper.space.function(with_rank(sweeper.cores, 7, seeded()))
+    assert wider.rank == 7
+    assert distance(u, wider) < 1e-12 * norm(u)
+
+
+@given(st.integers(0, 99), st.integers(1, 4), st.integers(1, 4))
+def test_local_solve_agrees_with_a_dense_one(seed, left, right):
+    random = seeded(seed)
+    roots = [random.normal(3, size, size + 3) for size in (left, 5, right)]
+    operator, load = (
+        LocalOperator(*(root @ root.mT for root in roots)),
+        random.normal(left, 5, right),
+    )
+    matrix = torch.einsum("eab,ecd,efg->acfbdg", *operator).reshape(load.numel(), -1)
+    precondition = FastDiagonal(operator, [slice(0, 2), slice(2, 5)], load)
+    solution = conjugate_gradients(operator, precondition, load, 1e-13, 500)
+    torch.testing.assert_close(solution.flatten(), torch.linalg.solve(matrix, load.flatten()))

@@ -1,0 +1,79 @@
+"""Small builders that several test files share."""
+
+import json
+import struct
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import torch
+
+from ndtnn.problem.description import read_case
+from ndtnn.tensors.random import Random
+from ndtnn.training.loads import DataSeparator
+from ndtnn.training.plan import Plan
+from ndtnn.training.settings import Settings, read_settings
+
+ROOT = Path(__file__).parents[1]
+CPU = torch.device("cpu")
+
+
+def seeded(seed=0):
+    return Random(seed, CPU)
+
+
+def prepared(problem, **settings):
+    """A problem's plan, and its right-hand side."""
+    checked = read_settings({"device": "cpu", **settings}, Settings)
+    plan = Plan(read_case(problem, checked.dim), checked)
+    separator = DataSeparator(plan)
+    return plan, separator.right_hand_side(
+        [separator.load(it) for it in separator.parts()]
+    ).function
+
+
+def train(*arguments):
+    """Run the train command in this process, and return its exit code."""
+    from ndtnn.cli.train import main
+
+    with mock.patch.object(sys, "argv", ["train.py", *map(str, arguments)]):
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code
+    return 0
+
+
+def start_train(*arguments, cwd):
+    """The train command as a process of its own."""
+    command = [sys.executable, ROOT / "train.py", *map(str, arguments)]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=cwd, text=True, **pipes)
+
+
+def metrics_of(folder):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def wandb_records(folder):
+    """The records of the one offline wandb run in a job's folder."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    data, position, pending, records = path.read_bytes(), 7, b"", []
+    while position + 7 <= len(data):
+        if (left := 32768 - position % 32768) < 7:
+            position += left
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, position)
+        pending += data[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):
+            records.append(Record.FromString(pending))
+            pending = b""
+    return records
+
+
+def wandb_items(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
