@@ -24,6 +24,20 @@ import ndtnn
 ROOT = Path(__file__).resolve().parents[1]
 RECIPE_STEPS = 6000
 TRAIN = ("model=tensor_train",)
+COLUMNS = (
+    "problem",
+    "dim",
+    "solver",
+    "level",
+    "error",
+    "solve_seconds",
+    "process_seconds",
+    "peak_gb",
+    "rank",
+    "step_seconds",
+    "options",
+    "note",
+)
 Row = dict[str, Any]
 
 
@@ -31,7 +45,9 @@ def timed(*command: object) -> tuple[str, Row]:
     """Run Python: its output, and the whole process's seconds and peak memory."""
     environment = os.environ | {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
     start = time.perf_counter()
-    with subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=environment) as process:
+    with subprocess.Popen(
+        [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=environment
+    ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -48,14 +64,18 @@ def trials(task: str, **arguments: Any) -> tuple[list[Row], Row]:
 class Case:
     """A problem in one dimension at δ = 0.05, with values of its solution to measure errors by."""
 
-    def __init__(self, problem: str, dim: int, tolerance: float, tables: Path | None, scratch: Path) -> None:
+    def __init__(
+        self, problem: str, dim: int, tolerance: float, tables: Path | None, scratch: Path
+    ) -> None:
         self.settings = {"problem": problem, "dim": dim}
         self.table = (tables or scratch) / f"{problem}_d{dim}_delta0.05.csv"
         if not self.table.exists():
             self.table = scratch / self.table.name
             points = np.random.default_rng(0).random((256, dim))
             u, _ = self._train(*TRAIN, f"tolerance={tolerance / 5}")
-            np.savetxt(self.table, np.column_stack([points, u(points)]), delimiter=",", header="x,u")
+            np.savetxt(
+                self.table, np.column_stack([points, u(points)]), delimiter=",", header="x,u"
+            )
 
     def ours(self, solver: str, *overrides: str) -> Row:
         """A run of train.py. Its solve is all between the fitted data and the last estimate."""
@@ -63,7 +83,13 @@ class Case:
         table = np.loadtxt(self.table, delimiter=",", skiprows=1)
         error = np.linalg.norm(u(table[:, :-1]) - table[:, -1]) / np.linalg.norm(table[:, -1])
         seconds = u.metrics["solve_seconds"] + u.metrics["estimate_seconds"]
-        return {"solver": solver, "error": error, "solve_seconds": seconds, "rank": u.metrics["rank"], **whole}
+        return {
+            "solver": solver,
+            "error": error,
+            "solve_seconds": seconds,
+            "rank": u.metrics["rank"],
+            **whole,
+        }
 
     def tuned(self, solver: str, level: float, patience: float) -> Row:
         """The fastest settings that reach the level; the most accurate ones if none does."""
@@ -88,7 +114,13 @@ def recipe_rows(dim: int) -> Iterator[Row]:
         (row,), whole = trials(solver, dim=dim)
         seconds = RECIPE_STEPS * row["step_seconds"]
         note = f"extrapolated from {row.pop('steps')} Adam steps to {RECIPE_STEPS}"
-        yield {"solver": solver, **row, "solve_seconds": seconds, "peak_gb": whole["peak_gb"], "note": note}
+        yield {
+            "solver": solver,
+            **row,
+            "solve_seconds": seconds,
+            "peak_gb": whole["peak_gb"],
+            "note": note,
+        }
 
 
 def measure(options: argparse.Namespace, scratch: Path) -> Iterator[Row]:
@@ -112,46 +144,100 @@ def summarise(rows: list[Row]) -> None:
         if solver == "plain_recipe":
             whole = row["solve_seconds"] / by_name["tnn", *case, None]["process_seconds"]
             step = row["step_seconds"] / by_name["batched_recipe", *case, None]["step_seconds"]
-            print(*case, f"the default process is {whole:.0f}x as fast as the plain recipe ({row['note']}); our Adam step is {step:.1f}x as fast")
+            print(
+                *case,
+                f"the default process is {whole:.0f}x as fast as the plain recipe "
+                f"({row['note']}); our Adam step is {step:.1f}x as fast",
+            )
         if solver == "amen":
-            tuned, automatic = (row["solve_seconds"] / by_name[it, *case, level]["solve_seconds"] for it in ("tuned_train", "tensor_train"))
-            print(*case, f"at {level:.0e}: {tuned:.1f}x as fast as AMEn when tuned, {automatic:.1f}x with tolerance= and its estimates")
+            tuned, automatic = (
+                row["solve_seconds"] / by_name[it, *case, level]["solve_seconds"]
+                for it in ("tuned_train", "tensor_train")
+            )
+            print(
+                *case,
+                f"at {level:.0e}: {tuned:.1f}x as fast as AMEn when tuned, "
+                f"{automatic:.1f}x with tolerance= and its estimates",
+            )
 
 
 def draw(rows: list[Row], path: Path) -> None:
-    styles = {"tnn": ("TNN, default", "D"), "tensor_train": ("tensor train, tolerance=", "o"), "tuned_train": ("tensor train, tuned", "s"), "amen": ("torchTT AMEn, tuned", "^")}
+    styles = {
+        "tnn": ("TNN, default", "D"),
+        "tensor_train": ("tensor train, tolerance=", "o"),
+        "tuned_train": ("tensor train, tuned", "s"),
+        "amen": ("torchTT AMEn, tuned", "^"),
+    }
     problems, dims = (list(dict.fromkeys(row[key] for row in rows)) for key in ("problem", "dim"))
-    figure = Figure(figsize=(max(7, 2.5 * len(dims)), 0.8 + 2.5 * len(problems)), layout="constrained")
+    figure = Figure(
+        figsize=(max(7, 2.5 * len(dims)), 0.8 + 2.5 * len(problems)), layout="constrained"
+    )
     panels = figure.subplots(len(problems), len(dims), sharex=True, sharey=True, squeeze=False)
     for (i, j), axes in np.ndenumerate(panels):
         here = [row for row in rows if (row["problem"], row["dim"]) == (problems[i], dims[j])]
         for solver, (label, marker) in styles.items():
-            pairs = [(row["solve_seconds"], row["error"]) for row in here if row["solver"] == solver]
+            pairs = [
+                (row["solve_seconds"], row["error"]) for row in here if row["solver"] == solver
+            ]
             axes.loglog(*np.reshape(pairs, (-1, 2)).T, marker=marker, label=label)
-        for row in (row for row in rows if (row["solver"], row["dim"]) == ("plain_recipe", dims[j])):
-            axes.axvline(row["solve_seconds"], color="0.4", linestyle="--", label="plain recipe, extrapolated")
+        for row in (
+            row for row in rows if (row["solver"], row["dim"]) == ("plain_recipe", dims[j])
+        ):
+            axes.axvline(
+                row["solve_seconds"],
+                color="0.4",
+                linestyle="--",
+                label="plain recipe, extrapolated",
+            )
         axes.set_title(f"{problems[i]}, d = {dims[j]}", fontsize="medium")
         axes.set(xlabel="seconds to solve", ylabel="relative $L^2$ error")
         axes.label_outer()
         axes.grid(alpha=0.3)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+    )
     figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", default=["neumann_nontensor", "dirichlet_nontensor"])
+    parser.add_argument(
+        "--problems", nargs="+", default=["neumann_nontensor", "dirichlet_nontensor"]
+    )
     parser.add_argument("--dims", nargs="+", type=int, default=[5, 10, 20, 50, 100])
-    parser.add_argument("--levels", nargs="*", type=float, default=[1e-6, 1e-8], help="errors at which to compare with AMEn; past d = 20, only the first")
-    parser.add_argument("--patience", type=float, default=60, help="seconds for each TNN run and each search for the best settings")
-    parser.add_argument("--tables", type=Path, help="a folder of known values, PROBLEM_dDIM_delta0.05.csv (default: a five times tighter solve)")
+    parser.add_argument(
+        "--levels",
+        nargs="*",
+        type=float,
+        default=[1e-6, 1e-8],
+        help="errors at which to compare with AMEn; past d = 20, only the first",
+    )
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=60,
+        help="seconds for each TNN run and each search for the best settings",
+    )
+    parser.add_argument(
+        "--tables",
+        type=Path,
+        help=(
+            "a folder of known values, PROBLEM_dDIM_delta0.05.csv (default: "
+            "a five times tighter solve)"
+        ),
+    )
     parser.add_argument("--output", type=Path, default=ROOT / "outputs/benchmark")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
-    columns = "problem dim solver level error solve_seconds process_seconds peak_gb rank step_seconds options note"
     rows = []
-    with tempfile.TemporaryDirectory() as scratch, (options.output / "benchmark.csv").open("w", buffering=1) as file:
-        writer = csv.DictWriter(file, columns.split(), lineterminator="\n")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        (options.output / "benchmark.csv").open("w", buffering=1) as file,
+    ):
+        writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
         writer.writeheader()
         for row in measure(options, Path(scratch)):
             rows.append(row)

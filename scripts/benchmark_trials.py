@@ -66,7 +66,10 @@ def batched_recipe(dim: int) -> Iterator[Row]:
         "device": "cpu",
     }
     with torch.no_grad():
-        Solver(Plan(read_case("neumann_nontensor", dim), read_settings(settings, Settings)), Stopwatch()).solve()
+        Solver(
+            Plan(read_case("neumann_nontensor", dim), read_settings(settings, Settings)),
+            Stopwatch(),
+        ).solve()
     yield {"step_seconds": float(np.diff(ends).mean()), "steps": len(ends) - 1}
 
 
@@ -81,9 +84,14 @@ class Assembled:
         local, self.level = plan.case.problem, level
         parts = [(local.source, Region(local.domain.bounds), False)]
         parts += [(it.data, *Region.of_faces(it.faces), it.dirichlet) for it in local.conditions]
-        loads = [Load("", kind, separate(data, region, level / 30, plan.random)) for data, region, kind in parts]
+        loads = [
+            Load("", kind, separate(data, region, level / 30, plan.random))
+            for data, region, kind in parts
+        ]
         self.b = assemble(plan.equation, plan.grid, loads, 3e-4 * level).function
-        features = PolynomialFeatures(polynomial_layout(plan.equation, digits_for(level)), plan.device)
+        features = PolynomialFeatures(
+            polynomial_layout(plan.equation, digits_for(level)), plan.device
+        )
         self.space = Space.spanned_by(features, plan.equation, self.b, plan.grid)
         self.table = torch.from_numpy(np.loadtxt(table, delimiter=",", skiprows=1))
 
@@ -95,7 +103,11 @@ class Assembled:
         return {"error": float(error), "solve_seconds": seconds, "rank": u.rank, "options": options}
 
     def search(
-        self, solve: Callable[..., Cores], options: Row, adjust: Callable[[Row, float], Row], patience: float
+        self,
+        solve: Callable[..., Cores],
+        options: Row,
+        adjust: Callable[[Row, float], Row],
+        patience: float,
     ) -> Iterator[Row]:
         """Adjust the options by how far the error is from the level, until it is just below."""
         deadline = time.perf_counter() + patience
@@ -143,7 +155,9 @@ def amen(options: Row | None = None, patience: float = 0, **case: Any) -> Iterat
 
     def solve(**options: Any) -> Cores:
         torch.manual_seed(0)
-        return torchtt.solvers.amen_solve(operator, load, preconditioner="c", nswp=40, **options).cores
+        return torchtt.solvers.amen_solve(
+            operator, load, preconditioner="c", nswp=40, **options
+        ).cores
 
     def adjust(options: Row, excess: float) -> Row:
         return options | {"eps": float(f"{options['eps'] / excess:.1e}")}
@@ -152,7 +166,11 @@ def amen(options: Row | None = None, patience: float = 0, **case: Any) -> Iterat
         yield system.trial(solve, options)
         return
     # A Dirichlet system's residual is about its error, and a Neumann one's is far larger.
-    first = {"eps": system.level * (2 if system.plan.equation.dirichlet_faces else 70), "local_iterations": 10, "resets": 1}
+    first = {
+        "eps": system.level * (2 if system.plan.equation.dirichlet_faces else 70),
+        "local_iterations": 10,
+        "resets": 1,
+    }
     rows = list(system.search(solve, first, adjust, patience))
     yield from rows
     if sum(row["solve_seconds"] for row in rows) < patience / 3:

@@ -12,8 +12,13 @@ import ndtnn
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
-    "adam": "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=400 optimizer.lbfgs_steps=2 model.width=16",
-    "lbfgs": "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=0 optimizer.lbfgs_steps=25 optimizer.lbfgs_iterations=15 model.width=16",
+    "adam": (
+        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=400 optimizer.lbfgs_steps=2 model.width=16"
+    ),
+    "lbfgs": (
+        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=0 optimizer.lbfgs_steps=25 "
+        "optimizer.lbfgs_iterations=15 model.width=16"
+    ),
 }
 
 

@@ -14,7 +14,10 @@ from ndtnn.cli.resolvers import job_folder, register_resolvers
 
 SWEEP = ["-m", "problem=neumann_tensor", "dim=2", "delta=0.2,-1,0.1"]
 SMALL_FIT = "surrogate.samples=300 surrogate.rank=3 surrogate.width=12 dim=2"
-SMALL_PAPER = "model.rank=3 model.width=8 surrogate.adam_steps=2 optimizer.adam_steps=3 optimizer.lbfgs_steps=1 optimizer.lbfgs_iterations=2"
+SMALL_PAPER = (
+    "model.rank=3 model.width=8 surrogate.adam_steps=2 "
+    "optimizer.adam_steps=3 optimizer.lbfgs_steps=1 optimizer.lbfgs_iterations=2"
+)
 # Each experiment's overrides that shrink it, and how many jobs then finish.
 SHRUNKEN = {
     "paper": (f"-m {SMALL_FIT} {SMALL_PAPER} delta=0.2", 1),

@@ -13,6 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ndtnn.cli.config import checked_settings, overrides, plain_config
+from ndtnn.cli.exits import clean_exit
 from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.cli.sweep_plan import swept_values
@@ -32,7 +33,8 @@ def carry_out(composed: DictConfig) -> None:
             if hydra.mode == RunMode.MULTIRUN:
                 _in_sweep(composed, folder, signals)
             else:
-                _alone(plain_config(composed), folder, signals)
+                with clean_exit():  # Here, or Hydra adds a line of its own to the message.
+                    _alone(plain_config(composed), folder, signals)
     finally:
         with contextlib.suppress(OSError):  # Hydra made the folder; it goes only if it is empty.
             folder.rmdir()
@@ -52,7 +54,8 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
             else ("an unfinished", f"continue it with resume={folder}, or ")
         )
         raise InputError(
-            f"{folder} holds {state} run, which is never overwritten; {fix}choose another hydra.run.dir"
+            f"{folder} holds {state} run, which is never overwritten; "
+            f"{fix}choose another hydra.run.dir"
         )
     else:
         _start(job, signals)
@@ -65,7 +68,8 @@ def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     named = {*keys, *(f"{key}.name" for key in keys)}
     if changed := [key for key in differences(stored, given) if key in named]:
         raise InputError(
-            f"resume: the run was started with another {changed[0]}; leave it out, or start a new run"
+            f"resume: the run was started with another {changed[0]}; leave it out, "
+            "or start a new run"
         )
     return stored | {
         key: given[key] for key in CIRCUMSTANCES if key in {it.split(".")[0] for it in keys}

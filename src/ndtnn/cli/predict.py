@@ -27,7 +27,8 @@ def main(arguments: list[str] | None = None) -> None:
         suffix = options.output.suffix.lower() if options.output else ".csv"
         if suffix not in ((".csv", ".txt") if options.points else (".csv", ".npz", ".vtk", ".vtu")):
             raise InputError(
-                f"cannot write {options.output}: points go to .csv, and a grid to .csv, .npz, .vtk or .vtu"
+                f"cannot write {options.output}: points go to .csv, and a grid to .csv, .npz, "
+                ".vtk or .vtu"
             )
         if not (options.points or on_grid or options.output):
             raise InputError("give a table of points, or ask for a grid with --grid 65 -o u.vtu")

@@ -57,10 +57,16 @@ def _explained(error: Exception) -> str:
         if match[1].startswith("problem."):
             return f"'{match[1]}' is not in this problem; add it as +{match[1]}=..."
         if match[1] in known_keys():
-            return f"'{match[1]}' belongs to another choice of '{match[1].split('.')[0]}'; select that one too"
+            return (
+                f"'{match[1]}' belongs to another choice of '{match[1].split('.')[0]}'; "
+                "select that one too"
+            )
         return f"unknown setting '{match[1]}'; {suggest(match[1], known_keys())}"
     if "Ambiguous value for argument" in text:
         return f"{text.splitlines()[0]}; add -m to sweep over the values"
     if isinstance(error, OverrideParseException):
-        return f"cannot read the settings {' '.join(sys.argv[1:])}: write key=value, and quote a formula twice, as in \"key='x^2'\""
+        return (
+            f"cannot read the settings {' '.join(sys.argv[1:])}: write key=value, "
+            "and quote a formula twice, as in \"key='x^2'\""
+        )
     return text.splitlines()[0]

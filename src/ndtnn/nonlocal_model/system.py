@@ -76,7 +76,7 @@ class System:
     def project(
         cls, equation: Equation, right_hand_side: Separated, grid: Grid, bases: Sequence[Tensor]
     ) -> "System":
-        """`bases[i]` is (n, m), at the nodes of `grid[i]`. The right-hand side's scale is left out."""
+        """`bases[i]` is (n, m), at the nodes of `grid[i]`. The scale of b is left out."""
         load = right_hand_side.on(grid)
         axes = []
         for axis, (panels, basis) in enumerate(zip(grid, bases, strict=True)):

@@ -44,7 +44,7 @@ class Face:
 
 @dataclass(frozen=True)
 class Domain:
-    """Boxes that do not overlap. The solver sees them with their bounding box scaled to [0, 1]^d."""
+    """Boxes that do not overlap. Unit coordinates scale their bounding box to [0, 1]^d."""
 
     boxes: tuple[Box, ...]
 

@@ -44,7 +44,7 @@ def _table(lines: list[tuple[int, str]], dim: int, with_values: bool) -> np.ndar
     start = next(i for i, (_, cells) in enumerate(rows) if _is_data(cells, width))
     header = next((cells for _, cells in reversed(rows[:start]) if len(cells) >= width), [])
     rows = [row for row in rows[start:] if not row[1][0].startswith("#") or _is_data(row[1], width)]
-    columns = _columns((header[:1] != ["#"] and header) or header[1:], width, dim, with_values)
+    columns = _columns(header[1:] if header[:1] == ["#"] else header, width, dim, with_values)
     if not header and wanted > 2 and rows[0][1] == [str(i) for i in range(width)]:
         raise InputError(f"line {rows[0][0]} may be column numbers or data; add a header of names")
     for n, cells in rows:
@@ -118,7 +118,8 @@ def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
                     doubtful = doubtful or (n, cell)
     if len(sure) == 2:
         raise InputError(
-            f"line {sure['.']} has a decimal point and line {sure[',']} a decimal comma; use one kind"
+            f"line {sure['.']} has a decimal point and line {sure[',']} a decimal comma; "
+            "use one kind"
         )
     if doubtful and not sure:
         raise InputError(

@@ -15,7 +15,8 @@ from ndtnn.results.sweep import JobRecord, Sweep, against_delta, fitted_order, g
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { display: block; overflow-x: auto }
 th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd }
 img { width: 34rem; max-width: 100% }
 """
@@ -51,8 +52,10 @@ def report_page(sweep: Sweep) -> str:
     )
     return (
         f'<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
-        f'<meta name="viewport" content="width=device-width">\n<title>{escape(sweep.name)}</title>\n'
-        f"<style>{STYLE}</style>\n<h1>{escape(sweep.name)}</h1>\n<p>{len(sweep.jobs)} jobs: {counts}. "
+        '<meta name="viewport" '
+        f'content="width=device-width">\n<title>{escape(sweep.name)}</title>\n'
+        f"<style>{STYLE}</style>\n<h1>{escape(sweep.name)}</h1>\n<p>{len(sweep.jobs)} jobs: "
+        f"{counts}. "
         "L² and H¹ errors are absolute distances to the local solution. The error estimate is the "
         f"relative distance to the nonlocal one.</p>\n{body}</html>\n"
     )
@@ -173,4 +176,7 @@ def _image(axes: Axes) -> str:
     assert figure is not None
     figure.savefig(picture, format="png", dpi=120)
     description = escape(f"{axes.get_ylabel()} against {axes.get_xlabel()}: {axes.get_title()}")
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return (
+        f'<img alt="{description}" '
+        f'src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    )

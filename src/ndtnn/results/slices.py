@@ -42,7 +42,7 @@ class Slice:
         axes: Sequence[int],
         fixed: Mapping[int, float] | None = None,
     ) -> "Slice":
-        """About `size` points an axis. Axes that are not `fixed` stay mid-way in the largest box."""
+        """About `size` points an axis. Others are `fixed`, or mid-way in the largest box."""
         fixed = fixed or {}
         boxes = _crossed(solution.boxes, fixed)
         if not boxes:

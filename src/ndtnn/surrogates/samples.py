@@ -81,7 +81,8 @@ def table_rows(
         rows = rows.take(offsets.abs() <= ON_FACE * domain.extents[axis])
     if len(rows.values) < (least := MIN_ROWS if free else 1):
         raise InputError(
-            f"{table.name} has {len(rows.values)} rows {place}; give at least {least}, in the domain's units"
+            f"{table.name} has {len(rows.values)} rows {place}; give at least {least}, "
+            "in the domain's units"
         )
     for axis in free:
         (low, high), distinct = region.box[axis], rows.points[:, axis].unique()
@@ -92,7 +93,8 @@ def table_rows(
             > min(NEAR, max(0.05, 8 / len(distinct))) * domain.extents[axis]
         ):
             raise InputError(
-                f"{table.name} covers x{axis + 1} from {start:g} to {stop:g} {place}, but values are "
+                f"{table.name} covers x{axis + 1} from {start:g} to {stop:g} {place}, "
+                "but values are "
                 f"needed from {low:g} to {high:g}; add rows, or check the columns' order and units"
             )
     hull = torch.cat([rows.points, rows.points.new_tensor(domain.bounds).T])

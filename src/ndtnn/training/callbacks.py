@@ -110,7 +110,7 @@ class Checkpoints(pl.Callback):
         start = time.monotonic()
         if self.signals.received or start >= self._due:
             self.save()
-            # A large checkpoint is written less often, so that saving stays a small part of the run.
+            # A large checkpoint is written less often, so that saving stays cheap.
             self._due = start + max(self.seconds, 30 * (time.monotonic() - start))
         self.signals.poll()
 

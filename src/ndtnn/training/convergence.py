@@ -74,11 +74,16 @@ def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -
 def advice(plan: Plan, limit: str) -> str:
     """What the user can do about a limit."""
     remedies = {
-        "data fit": "see the fits' errors: smooth the data, give more samples, or use surrogate=auto",
+        "data fit": (
+            "see the fits' errors: smooth the data, give more samples, or use surrogate=auto"
+        ),
         "divergence": "lower optimizer.learning_rate",
         "width": "leave model.width and the quadrature out, or use model.features=polynomial",
         "time": "raise max_seconds",
-        "steps": f"raise optimizer.{'max_steps' if plan.uses_als else 'adam_steps, or use optimizer=als'}",
+        "steps": (
+            "raise "
+            f"optimizer.{'max_steps' if plan.uses_als else 'adam_steps, or use optimizer=als'}"
+        ),
         "memory": "free some memory",
         "rank": "leave model.rank out, or raise model.max_rank",
     }

@@ -7,7 +7,16 @@ from typing import Any
 import yaml
 
 from ndtnn.errors import InputError
-from ndtnn.results.files import CONFIG, METRICS, STATUS, read_json, write_json, write_text
+from ndtnn.results.files import (
+    CONFIG,
+    HISTORY,
+    METRICS,
+    SOLUTION,
+    STATUS,
+    read_json,
+    write_json,
+    write_text,
+)
 
 CHECKPOINT = "checkpoint.pt"
 LOG = "train.log"
@@ -31,6 +40,8 @@ class Job:
         return (self.folder / METRICS).exists()
 
     def begin(self) -> None:
+        if not self.has_work():
+            (self.folder / CHECKPOINT).unlink(missing_ok=True)
         write_text(
             self.folder / CONFIG, yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
         )
@@ -46,8 +57,11 @@ class Job:
 
     def has_work(self) -> bool:
         """Whether the folder holds anything that starting afresh would destroy."""
-        running = read_json(self.folder / STATUS).get("state") == "running"
-        return running or any(self.folder.glob("*.pt")) or self.is_finished
+        state = read_json(self.folder / STATUS).get("state")
+        if any((self.folder / name).exists() for name in (METRICS, SOLUTION, HISTORY)):
+            return True
+        # A job that failed before its first step is tried again with its input put right.
+        return state != "failed" and (state == "running" or (self.folder / CHECKPOINT).exists())
 
     def say(self, message: str) -> None:
         """Tell the terminal and the log."""

@@ -53,8 +53,10 @@ class Plan:
         ):
             raise InputError(
                 f"quadrature.subintervals={quadrature.subintervals} with quadrature.points="
-                f"{quadrature.points} is too coarse for delta={self.equation.kernel.delta:g}; leave both "
-                f"out, or use {max(len(p.edges) - 1 for p in self.grid)} subintervals of {PANEL_ORDER} points"
+                f"{quadrature.points} is too coarse for delta={self.equation.kernel.delta:g}; "
+                "leave both "
+                f"out, or use {max(len(p.edges) - 1 for p in self.grid)} subintervals of "
+                f"{PANEL_ORDER} points"
             )
 
     @cached_property
@@ -173,7 +175,7 @@ class Plan:
         return (TensorTrainNetwork if self.is_train else TNN)(features, sizes.rank, random)
 
     def check_memory(self, sizes: Sizes) -> None:
-        """Refuse sizes whose largest arrays would not fit, naming the setting behind the largest."""
+        """Refuse sizes that would not fit, and name the setting behind the largest arrays."""
         equation, chosen = self.equation, self.settings.quadrature
         width = max(sum(piece.width + 1 for piece in axis) for axis in self.layout(sizes))
         links = sum(len(axis) for axis in equation.chain)
@@ -193,7 +195,8 @@ class Plan:
             key = max(entries, key=entries.__getitem__)
             raise InputError(
                 f"{key}: rank {sizes.rank}, width {width} and {nodes:.0f} nodes an axis need about "
-                f"{needed / 1e9:.3g} GB, and {available / 1e9:.3g} GB are free; lower {key} or raise delta"
+                f"{needed / 1e9:.3g} GB, and {available / 1e9:.3g} GB are free; "
+                f"lower {key} or raise delta"
             )
 
     def _check_data(self) -> None:
@@ -216,8 +219,10 @@ class Plan:
         ratio = max(self.equation.domain.extents) / kernel.delta * kernel.s / 2
         if ratio > MAX_EXTENT_OVER_DELTA * (1 + 1e-9):
             raise InputError(
-                f"{setting} is too small for this domain: its extent over delta passes the limit of "
-                f"{MAX_EXTENT_OVER_DELTA}; use delta={kernel.delta * ratio / MAX_EXTENT_OVER_DELTA:.3g} or more"
+                f"{setting} is too small for this domain: "
+                "its extent over delta passes the limit of "
+                f"{MAX_EXTENT_OVER_DELTA}; "
+                f"use delta={kernel.delta * ratio / MAX_EXTENT_OVER_DELTA:.3g} or more"
             )
         # A kernel wider than the domain has little mass inside it, and d such factors underflow.
         lost_digits = sum(math.log10(max(1, 2.5 * sigma)) for sigma in sigmas)

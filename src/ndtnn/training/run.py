@@ -71,7 +71,8 @@ class _Run(Observer):
     def complete(self) -> Metrics:
         job, equation = self.job, self.plan.equation
         job.say(
-            f"{job.config['problem_name']}: dim {equation.dim}, delta {equation.kernel.delta:g}, on {self.plan.device}"
+            f"{job.config['problem_name']}: dim {equation.dim}, delta {equation.kernel.delta:g}, "
+            f"on {self.plan.device}"
         )
         if (job.folder / CHECKPOINT).exists():
             state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
@@ -79,7 +80,8 @@ class _Run(Observer):
             self.history.rows = state["history"]
             step = state["history"][-1]["step"] if state["history"] else 0
             job.say(
-                f"Resuming after step {step}, with {len(self.solver.loads)} part(s) of the data already fitted"
+                f"Resuming after step {step}, "
+                f"with {len(self.solver.loads)} part(s) of the data already fitted"
             )
         else:
             self.save()
@@ -118,7 +120,8 @@ class _Run(Observer):
     def fitted(self, solver: Solver, load: Load) -> None:
         name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
         self.job.say(
-            f"Data: {name}: {FIT_METHODS[load.fit.method]}, error {load.fit.error:.1e} on unseen points"
+            f"Data: {name}: {FIT_METHODS[load.fit.method]}, "
+            f"error {load.fit.error:.1e} on unseen points"
         )
         self.save()
 

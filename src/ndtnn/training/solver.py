@@ -87,7 +87,8 @@ class Solver(pl.Callback):
 
     def fit_warnings(self) -> list[str]:
         return [
-            f"{load.name} is poorly fitted: the relative error on unseen points is {load.fit.error:.1e}"
+            f"{load.name} is poorly fitted: "
+            f"the relative error on unseen points is {load.fit.error:.1e}"
             for load in self.loads
             if not load.fit.error <= self.plan.acceptable
         ]
@@ -252,13 +253,15 @@ class Solver(pl.Callback):
         warnings = self.fit_warnings()
         if limit and (estimate > self.plan.acceptable or limit in ("time", "steps", "divergence")):
             warnings.append(
-                f"the tolerance {self.plan.target:.1e} was missed: the error is about {estimate:.1e}, "
+                f"the tolerance {self.plan.target:.1e} was missed: "
+                f"the error is about {estimate:.1e}, "
                 f"held back by {limit}; {advice(self.plan, limit)}"
             )
         errors = self.diagnostics.errors
         if errors and errors.fit_error > 1e-4:
             warnings.append(
-                f"the exact solution is rough: errors against it are good to about {errors.fit_error:.0e}"
+                "the exact solution is rough: "
+                f"errors against it are good to about {errors.fit_error:.0e}"
             )
         metrics = (
             metrics

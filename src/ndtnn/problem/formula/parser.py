@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from typing import NoReturn
 
 from ndtnn.errors import InputError, excerpt, suggest
 from ndtnn.problem.formula.tree import (
@@ -104,7 +103,7 @@ class _Parser:
         self.depth += 1
         self.operations += 1
         if self.depth > MAX_DEPTH:
-            self.fail(f"it is nested more than {MAX_DEPTH} deep, which is the limit")
+            raise self.refusal(f"it is nested more than {MAX_DEPTH} deep, which is the limit")
         if sign := self.accept("+", "-"):
             node = self.signed() if sign == "+" else negative(self.signed())
         else:
@@ -119,14 +118,14 @@ class _Parser:
             return self.closed_by(")")
         token = self.tokens[self.position]
         if not re.match(r"\.?[0-9]|[a-z_]", token):
-            self.fail(f"expected a number, a name or '(' but found {self.found()}")
+            raise self.refusal(f"expected a number, a name or '(' but found {self.found()}")
         self.position += 1
         if re.match(r"[0-9.]", token):
             return number(float(token))
         if token == "x" and self.accept("["):
             index = self.closed_by("]")
             if index.kind != "number" or not float(index.value).is_integer():
-                self.fail("the index in x[...] must be a whole number, such as i+1")
+                raise self.refusal("the index in x[...] must be a whole number, such as i+1")
             return Node("coordinate", value=(int(index.value) - 1) % self.dim)
         if token in CALLABLE:
             self.expect("(")
@@ -139,18 +138,15 @@ class _Parser:
             return number(float(constant))
         if (axis := axis_named(name, self.dim)) is not None:
             return Node("coordinate", value=axis)
+        raise self.refusal(self.why_unknown(name))
+
+    def why_unknown(self, name: str) -> str:
         if name == "i":
-            self.fail("'i' has a value only inside sum(...) or prod(...)")
+            return "'i' has a value only inside sum(...) or prod(...)"
         if self.accept("("):
-            self.fail(f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}")
-        known = [
-            *"xyz"[: self.dim],
-            *(f"x{i + 1}" for i in range(min(self.dim, 9))),
-            "pi",
-            "e",
-            "d",
-        ]
-        self.fail(f"unknown variable {excerpt(name)}; {suggest(name, known)}")
+            return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
+        coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]
+        return f"unknown variable {excerpt(name)}; {suggest(name, [*coordinates, 'pi', 'e', 'd'])}"
 
     def call(self, name: str) -> Node:
         if name in REDUCTIONS:
@@ -178,7 +174,7 @@ class _Parser:
 
     def counted(self, node: Node) -> Node:
         if max(node.size, self.operations) > MAX_OPERATIONS:
-            self.fail(f"written out, it passes the limit of {MAX_OPERATIONS} operations")
+            raise self.refusal(f"written out, it passes the limit of {MAX_OPERATIONS} operations")
         return node
 
     def accept(self, *tokens: str) -> str | None:
@@ -197,7 +193,7 @@ class _Parser:
             hint = "; decimals are written with a point"
         elif token != "(" and re.match(r"[\w(]", found):
             hint = "; products are written with *"
-        self.fail(
+        raise self.refusal(
             f"expected {repr(token) if token else 'an operator'} but found {self.found()}{hint}"
         )
 
@@ -205,5 +201,5 @@ class _Parser:
         token = self.tokens[self.position]
         return excerpt(token) if token else "the end"
 
-    def fail(self, reason: str) -> NoReturn:
-        raise InputError(f"in the formula {excerpt(self.text)}: {reason}")
+    def refusal(self, reason: str) -> InputError:
+        return InputError(f"in the formula {excerpt(self.text)}: {reason}")
