@@ -49,7 +49,7 @@ def start_train(*arguments, cwd):
     """The train command as a process of its own."""
     command = [sys.executable, ROOT / "train.py", *map(str, arguments)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, cwd=cwd, text=True, **pipes)
+    return subprocess.Popen(command, cwd=cwd, text=True, start_new_session=True, **pipes)
 
 
 def metrics_of(folder):

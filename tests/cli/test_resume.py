@@ -1,5 +1,6 @@
 """Interruption and resumption, in real processes."""
 
+import os
 import signal
 import time
 
@@ -45,7 +46,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop
         stop == signal.SIGKILL and not (broken / "history.csv").exists() and process.poll() is None
     ):
         time.sleep(0.01)
-    process.send_signal(stop)
+    os.killpg(process.pid, stop)  # As a terminal or a scheduler does it.
     output, errors = process.communicate()
     assert (process.returncode, errors) == (code, "")
     assert not (broken / "metrics.json").exists()
@@ -61,3 +62,15 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop
     x = points_in(ndtnn.load(whole).boxes)
     assert np.array_equal(ndtnn.load(broken)(x), ndtnn.load(whole)(x))
     assert metrics_of(broken)["steps"] == metrics_of(whole)["steps"]
+
+
+def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise ndtnn.InputError("the source is not finite")
+
+    folder = f"hydra.run.dir='{tmp_path}'"
+    with monkeypatch.context() as patch:
+        patch.setattr("ndtnn.training.loads.separate", fail)
+        assert train("dim=2", folder) == 2
+    assert train("dim=1", folder) == 0
+    assert metrics_of(tmp_path)["dim"] == 1

@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from dense import Dense, mixed_case, points_in, relative
+from dense import SQUARE, SQUARE_FACES, Dense, mixed_case, points_in, relative
 
 import ndtnn
 from ndtnn import AccuracyWarning
@@ -65,4 +65,15 @@ def test_widths_grow_for_a_source_that_the_first_polynomials_miss():
         tolerance=1e-4,
     )
     x = points_in(dense.boxes, 500)
+    assert relative(u(x), dense.solve()(x)) < 2e-4
+
+
+def test_the_data_fit_tightens_where_a_small_reaction_magnifies_its_error():
+    # The source has mean zero, so any error in its fit's mean is divided by the reaction.
+    problem = {"dim": 2, "source": "tanh(3 * (x - y))", "reaction": 1e-5, "boundary": "neumann"}
+    walls = [(box, lambda p: 0 * p[:, 0]) for box, _ in SQUARE_FACES]
+    dense = Dense(SQUARE, 0.2, 1e-5, lambda p: np.tanh(3 * (p[:, 0] - p[:, 1])), [], walls)
+    u, x = ndtnn.solve(problem, 0.2, model="tensor_train", tolerance=1e-4), points_in(SQUARE)
+    assert u.metrics["tolerance_met"]
+    assert u.metrics["source_fit_error"] < 1e-8
     assert relative(u(x), dense.solve()(x)) < 2e-4

@@ -5,6 +5,8 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
+from ndtnn.training.signals import Signals
+
 
 def import_late(name: str) -> ModuleType:
     """Import a module once it is needed, so that bad input is refused without waiting for it.
@@ -13,10 +15,13 @@ def import_late(name: str) -> ModuleType:
     from the garbage collector saves seconds here, and again at exit.
     """
     if name not in sys.modules:
-        gc.disable()
-        try:
-            import_module(name)
-        finally:
-            gc.freeze()
-            gc.enable()
+        with Signals().installed() as signals:
+            signals.deferred = True  # An exception in mid-import can abort the interpreter.
+            gc.disable()
+            try:
+                import_module(name)
+            finally:
+                gc.freeze()
+                gc.enable()
+        signals.poll()
     return sys.modules[name]

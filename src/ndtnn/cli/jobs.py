@@ -142,11 +142,7 @@ def _start(job: Job, signals: Signals) -> None:
     )
     job.begin()
     try:
-        signals.deferred = True  # An exception in mid-import can abort the interpreter.
-        running = import_late("ndtnn.training.run")
-        signals.deferred = False
-        signals.poll()
-        running.run(job, plan, signals)
+        import_late("ndtnn.training.run").run(job, plan, signals)
     except Interrupted:
         if not job.is_finished:
             job.set_status("interrupted")

@@ -58,8 +58,8 @@ def _field(cut: Slice, values: np.ndarray, title: str, *, signed: bool) -> Figur
     grid = cut.on_grid(values)
     means = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
     mesh = axes.pcolormesh(*cut.lines, np.where(cut.cells_inside, means, np.nan).T)
-    if signed:
-        limit = float(np.abs(values).max()) or 1.0
+    if signed and values.min() < 0 < values.max():
+        limit = float(np.abs(values).max())
         mesh.set(cmap="RdBu_r", clim=(-limit, limit))
     width, height = (np.ptp(line) for line in cut.lines)
     axes.set(

@@ -69,23 +69,3 @@ def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -
     if width_error is not None and width_error > 0.7 * estimate.solver:
         return "width"
     return reason if reason in ("time", "steps", "memory") else "rank"
-
-
-def advice(plan: Plan, limit: str) -> str:
-    """What the user can do about a limit."""
-    remedies = {
-        "data fit": (
-            "see the fits' errors: smooth the data, give more samples, or use surrogate=auto"
-        ),
-        "divergence": "lower optimizer.learning_rate",
-        "width": "leave model.width and the quadrature out, or use model.features=polynomial",
-        "time": "raise max_seconds",
-        "steps": (
-            "raise "
-            f"optimizer.{'max_steps' if plan.uses_als else 'adam_steps, or use optimizer=als'}"
-        ),
-        "memory": "free some memory",
-        "rank": "leave model.rank out, or raise model.max_rank",
-    }
-    stalls = not plan.is_train and limit != "data fit"
-    return remedies[limit] + "; model=tensor_train reaches more digits than a TNN" * stalls

@@ -7,6 +7,7 @@ from ndtnn.training.plan import Plan
 
 RESIDUAL_POINTS = 1000
 EXACT_TOLERANCE = 1e-7
+ROUGH = 1e-4
 
 
 class Diagnostics:
@@ -24,6 +25,13 @@ class Diagnostics:
     def __call__(self, u: Separated, right_hand_side: Separated) -> dict[str, float]:
         mean = float(residual(self.equation, u, right_hand_side, self.points).abs().mean())
         return {"residual_mean": mean, **(self.errors(u) if self.errors else {})}
+
+    def warnings(self) -> list[str]:
+        if not self.errors or self.errors.fit_error <= ROUGH:
+            return []
+        return [
+            f"the exact solution is rough: errors against it hold to {self.errors.fit_error:.0e}"
+        ]
 
     def final(self, u: Separated, right_hand_side: Separated) -> dict[str, float]:
         metrics = self(u, right_hand_side)

@@ -17,9 +17,11 @@ from ndtnn.training.folder import CHECKPOINT, Job
 from ndtnn.training.plan import Plan
 from ndtnn.training.signals import Signals
 from ndtnn.training.solver import Observer, Solver
+from ndtnn.training.summary import fit_warnings
 from ndtnn.training.tracking import log_results, tracked
 
 CHECKPOINT_FORMAT = 1
+SECONDS_WORTH_SAVING = 1
 FIT_METHODS = {
     "exact": "a sum of products",
     "cross": "cross approximation",
@@ -64,6 +66,7 @@ class _Run(Observer):
     def __init__(self, job: Job, plan: Plan, signals: Signals, logger: WandbLogger) -> None:
         self.job, self.plan, self.logger = job, plan, logger
         self.solver = Solver(plan, self)
+        self._saved_at = 0.0
         logging = job.config["logging"]
         self.history = History(self.solver, logger, logging["share"])
         self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
@@ -90,6 +93,7 @@ class _Run(Observer):
         return metrics
 
     def save(self) -> None:
+        self._saved_at = self.solver.clock.elapsed
         state = {"solver": self.solver.checkpoint(), "history": self.history.rows}
         save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
@@ -117,13 +121,12 @@ class _Run(Observer):
             self.checkpoints,
         ]
 
-    def fitted(self, solver: Solver, load: Load) -> None:
+    def fitted(self, load: Load, *, last: bool) -> None:
         name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
-        self.job.say(
-            f"Data: {name}: {FIT_METHODS[load.fit.method]}, "
-            f"error {load.fit.error:.1e} on unseen points"
-        )
-        self.save()
+        method = FIT_METHODS[load.fit.method]
+        self.job.say(f"Data: {name}: {method}, error {load.fit.error:.1e} on unseen points")
+        if last or self.solver.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
+            self.save()
 
     def _solve(self) -> Metrics:
         solution = self.solver.solve()
@@ -148,7 +151,7 @@ class _Run(Observer):
             "rank": max(core.shape[-1] for core in fit.surrogate.cores),
             "dim": self.plan.equation.dim,
             "seconds": self.solver.clock.elapsed,
-            "warnings": "\n".join(self.solver.fit_warnings()),
+            "warnings": "\n".join(fit_warnings(self.plan, self.solver.loads)),
         }
         log_results(self.logger, metrics, {})
         return metrics

@@ -14,13 +14,15 @@ from ndtnn.solvers.estimate import ErrorEstimator, Estimate
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.clock import Clock
-from ndtnn.training.convergence import Check, advice, grown, is_check_due, verdict, what_held_back
+from ndtnn.training.convergence import Check, grown, is_check_due, verdict, what_held_back
 from ndtnn.training.data import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule
 from ndtnn.training.loads import DataSeparator
 from ndtnn.training.plan import Plan, Sizes
+from ndtnn.training.summary import fit_errors, fit_warnings, tolerance_warnings
 
+ACTIVITIES = ("data", "solve", "estimate", "logging")
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 
 
@@ -33,7 +35,7 @@ class Observer:
     def training_callbacks(self, solver: "Solver") -> Sequence[pl.Callback]:
         return ()
 
-    def fitted(self, solver: "Solver", load: Load) -> None:
+    def fitted(self, load: Load, *, last: bool) -> None:
         pass
 
 
@@ -47,8 +49,8 @@ class Progress:
     earlier_steps: int = 0
     idle_stages: int = 0
     checks: list[tuple[int, tuple[float, ...]]] = field(default_factory=list)
-    # The best stage so far: its function's state, its estimate and its metrics.
-    best: tuple[dict[str, Any], tuple[float, ...], Metrics] | None = None
+    best: dict[str, Any] = field(default_factory=dict)  # The best stage's function so far.
+    best_metrics: Metrics = field(default_factory=dict)
 
 
 class Solver(pl.Callback):
@@ -83,15 +85,7 @@ class Solver(pl.Callback):
             parts = [it for it in self.separator.parts() if it.region.is_volume or not source_only]
             for part in parts[len(self.loads) :]:
                 self.loads.append(self.separator.load(part))
-                self.observer.fitted(self, self.loads[-1])
-
-    def fit_warnings(self) -> list[str]:
-        return [
-            f"{load.name} is poorly fitted: "
-            f"the relative error on unseen points is {load.fit.error:.1e}"
-            for load in self.loads
-            if not load.fit.error <= self.plan.acceptable
-        ]
+                self.observer.fitted(self.loads[-1], last=len(self.loads) == len(parts))
 
     def checkpoint(self) -> dict[str, Any]:
         """All that a later process needs to go on exactly as this one would."""
@@ -151,31 +145,31 @@ class Solver(pl.Callback):
         start = None
         while True:
             module = self.module = self._stage(start)
-            module.fit(
-                TrainingData(self.plan.quadrature), [self, *self.observer.training_callbacks(self)]
-            )
-            measured = self.checks and self.checks[-1].step == module.steps
-            unchanged = module.stop_reason == "tolerance" or (
-                self.plan.uses_als and module.stop_reason != "diverged"
-            )
-            estimate = self.checks[-1].estimate if measured and unchanged else self._check(module)
+            callbacks = [self, *self.observer.training_callbacks(self)]
+            module.fit(TrainingData(self.plan.quadrature), callbacks)
+            estimate = self._closing_estimate(module)
             self._keep_if_best(module, estimate)
             if estimate.total <= self.plan.target:
                 return None
-            reason = str(module.stop_reason)
             with self.clock.on("estimate"):
-                width_error = (
-                    self.estimator.missed_by(module.sweeper.space) if module.sweeper else None
-                )
-            start = module.function()
-            if reason := self._grow(reason, estimate, width_error):
+                space = module.sweeper and module.sweeper.space
+                width_error = self.estimator.missed_by(space) if space else None
+            if reason := self._grow(str(module.stop_reason), estimate, width_error):
                 return what_held_back(reason, estimate, width_error)
-            if (
-                self.plan.is_train
-                and self.estimator.reference
-                and self.estimator.reference.rank <= self.progress.rank
-            ):
-                start = self.estimator.solution()
+            # The reference is a better train already, and serves as the start if it fits.
+            reference = self.estimator.reference
+            if self.plan.is_train and reference and reference.rank <= self.progress.rank:
+                start = reference.function
+            else:
+                start = module.function()
+
+    def _closing_estimate(self, module: EnergyModule) -> Estimate:
+        """The last check, unless the network has moved since or gone back to an earlier best."""
+        measured = self.checks and self.checks[-1].step == module.steps
+        monotone = self.plan.uses_als and module.stop_reason != "diverged"
+        if measured and (monotone or module.stop_reason == "tolerance"):
+            return self.checks[-1].estimate
+        return self._check(module)
 
     def _stage(self, start: Separated | None) -> EnergyModule:
         plan, progress = self.plan, self.progress
@@ -194,31 +188,27 @@ class Solver(pl.Callback):
         return module
 
     def _keep_if_best(self, module: EnergyModule, estimate: Estimate) -> None:
-        best = self.progress.best
-        lowest = best[1][0] if best else math.inf
-        self.progress.idle_stages = (
-            0 if estimate.total < 0.8 * lowest else self.progress.idle_stages + 1
-        )
-        if not best or estimate.total < lowest:
-            sizes = {"rank": module.network.rank, "width": module.network.features.width}
-            self.progress.best = (
-                module.function().state(),
-                tuple(estimate),
-                {"energy": module.energy, **sizes},
-            )
+        progress, network = self.progress, module.network
+        lowest = progress.best_metrics.get("error_estimate", math.inf)
+        progress.idle_stages = 0 if estimate.total < 0.8 * lowest else progress.idle_stages + 1
+        if not progress.best or estimate.total < lowest:
+            progress.best = module.function().state()
+            progress.best_metrics = {
+                "error_estimate": estimate.total,
+                "energy": module.energy,
+                "rank": network.rank,
+                "width": network.features.width,
+            }
 
-    def _grow(self, reason: str, estimate: Estimate, width_error: float | None) -> str:
-        """Set up the next stage and return "", or return why there is none."""
-        plan, progress, chosen = self.plan, self.progress, self.plan.settings
-        if plan.uses_als and self.step >= chosen.optimizer.max_steps:
+    def _grow(self, reason: str, estimate: Estimate, width_error: float | None) -> str | None:
+        """Set up the next stage, or return why there is none."""
+        plan, progress = self.plan, self.progress
+        if plan.uses_als and self.step >= plan.settings.optimizer.max_steps:
             return "steps"
         if self._out_of_time():
             return "time"
-        if (
-            reason == "diverged"
-            or progress.idle_stages >= IDLE_STAGES
-            or not (plan.uses_als or chosen.tolerance)
-        ):
+        may_grow = plan.uses_als or plan.settings.tolerance
+        if not may_grow or reason == "diverged" or progress.idle_stages >= IDLE_STAGES:
             return reason
         sizes = larger = Sizes(progress.rank, progress.digits)
         if estimate.solver > plan.target / 2:
@@ -227,63 +217,48 @@ class Solver(pl.Callback):
             plan.check_memory(larger)
         except InputError:
             return "memory"
-        refits = chosen.surrogate.name == "auto" and not chosen.surrogate.tolerance
-        closer = self.estimator.refitted
-        if (
-            refits
-            and closer
-            and estimate.data > plan.target / 3
-            and closer[0].error < self.right_hand_side.error / 2
-        ):
-            with self.clock.on("data"):
-                self.loads = self.separator.refit(self.loads, closer[1])
-            self._use_loads()
-        elif larger == sizes:
+        if not self._adopt_closer_data(estimate) and larger == sizes:
             return reason
-        self.progress = Progress(
-            *larger, progress.stage + 1, self.step, progress.idle_stages, best=progress.best
-        )
+        progress.rank, progress.digits = larger
+        progress.stage, progress.earlier_steps, progress.checks = progress.stage + 1, self.step, []
         self.module = None
-        return ""
+        return None
+
+    def _adopt_closer_data(self, estimate: Estimate) -> bool:
+        """Take over the estimator's closer fit, if the data matter and the user left them free."""
+        chosen, refitted = self.plan.settings.surrogate, self.estimator.refitted
+        if chosen.name != "auto" or chosen.tolerance or not refitted:
+            return False
+        closer, tolerance = refitted
+        if estimate.data <= self.plan.target / 3 or closer.error >= self.right_hand_side.error / 2:
+            return False
+        with self.clock.on("data"):
+            self.loads = self.separator.refit(self.loads, tolerance)
+        self._use_loads()
+        return True
 
     def _solution(self, limit: str | None) -> Solution:
-        assert self.progress.best and self.module
-        state, (estimate, *_), metrics = self.progress.best
-        function, b = Separated.from_state(state), self.right_hand_side.function
-        warnings = self.fit_warnings()
-        if limit and (estimate > self.plan.acceptable or limit in ("time", "steps", "divergence")):
-            warnings.append(
-                f"the tolerance {self.plan.target:.1e} was missed: "
-                f"the error is about {estimate:.1e}, "
-                f"held back by {limit}; {advice(self.plan, limit)}"
-            )
-        errors = self.diagnostics.errors
-        if errors and errors.fit_error > 1e-4:
-            warnings.append(
-                "the exact solution is rough: "
-                f"errors against it are good to about {errors.fit_error:.0e}"
-            )
-        metrics = (
-            metrics
-            | self.diagnostics.final(function, b)
-            | {
-                "error_estimate": estimate,
-                "tolerance": self.plan.target,
-                "tolerance_met": limit is None,
-                "limited_by": limit,
-                "stop_reason": self.module.stop_reason,
-                "steps": self.step,
-                "dim": self.plan.equation.dim,
-                "delta": self.plan.equation.kernel.delta,
-            }
-        )
-        for key, in_volume in (("source_fit_error", True), ("boundary_fit_error", False)):
-            metrics[key] = max(
-                it.fit.error for it in self.loads if it.fit.surrogate.region.is_volume == in_volume
-            )
-        metrics |= {
-            f"{key}_seconds": self.clock.spent[key]
-            for key in ("data", "solve", "estimate", "logging")
+        assert self.module
+        plan, b = self.plan, self.right_hand_side.function
+        function = Separated.from_state(self.progress.best)
+        warnings = [
+            *fit_warnings(plan, self.loads),
+            *tolerance_warnings(plan, self.progress.best_metrics["error_estimate"], limit),
+            *self.diagnostics.warnings(),
+        ]
+        metrics = {
+            **self.progress.best_metrics,
+            **self.diagnostics.final(function, b),
+            **fit_errors(self.loads),
+            "tolerance": plan.target,
+            "tolerance_met": limit is None,
+            "limited_by": limit,
+            "stop_reason": self.module.stop_reason,
+            "steps": self.step,
+            "dim": plan.equation.dim,
+            "delta": plan.equation.kernel.delta,
+            "seconds": self.clock.elapsed,
+            **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
+            "warnings": "\n".join(warnings),
         }
-        metrics |= {"seconds": self.clock.elapsed, "warnings": "\n".join(warnings)}
-        return Solution(self.plan.equation, function, b, metrics)
+        return Solution(plan.equation, function, b, metrics)
