@@ -92,14 +92,15 @@ class Case:
         }
 
     def tuned(self, solver: str, level: float, patience: float) -> Row:
-        """The fastest settings that reach the level; the most accurate ones if none does."""
-        arguments = {**self.settings, "table": str(self.table), "level": level}
-        tried, _ = trials(solver, **arguments, patience=patience)
+        """The fastest settings that reach the level; the most accurate ones if none does.
+
+        The process's time leaves out the other trials, and its memory is the largest trial's.
+        """
+        table = str(self.table)
+        tried, whole = trials(solver, **self.settings, table=table, level=level, patience=patience)
         best = min(tried, key=lambda it: (max(it["error"], level), it["solve_seconds"]))
-        if best["solve_seconds"] > patience / 4:  # Too slow to repeat for its process's figures.
-            return {"solver": solver, **best}
-        (again,), whole = trials(solver, **arguments, options=best["options"])
-        return {"solver": solver, **min(best, again, key=lambda it: it["solve_seconds"]), **whole}
+        whole["process_seconds"] -= sum(it["solve_seconds"] for it in tried if it is not best)
+        return {"solver": solver, **best, **whole}
 
     def _train(self, *overrides: str) -> tuple[ndtnn.Solution, Row]:
         with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +134,12 @@ def measure(options: argparse.Namespace, scratch: Path) -> Iterator[Row]:
             yield case.settings | case.ours("tnn", f"max_seconds={options.patience}")
             for level in levels:
                 here = case.settings | {"level": level}
-                yield here | case.ours("tensor_train", *TRAIN, f"tolerance={level}")
+                yield here | case.ours(
+                    "tensor_train",
+                    *TRAIN,
+                    f"tolerance={level}",
+                    f"max_seconds={3 * options.patience}",
+                )
                 for solver in ("tuned_train", "amen"):
                     yield here | case.tuned(solver, level, options.patience)
 
@@ -218,8 +224,11 @@ def main() -> None:
     parser.add_argument(
         "--patience",
         type=float,
-        default=60,
-        help="seconds for each TNN run and each search for the best settings",
+        default=20,
+        help=(
+            "seconds for each TNN run and each search for the best settings; "
+            "one solve may take four times as long"
+        ),
     )
     parser.add_argument(
         "--tables",

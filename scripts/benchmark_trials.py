@@ -1,6 +1,8 @@
 """The measurements that benchmark.py runs in processes of their own. Prints one JSON row each."""
 
 import json
+import math
+import signal
 import statistics
 import sys
 import time
@@ -79,9 +81,9 @@ class Assembled:
     It is in the modes of each axis, where AMEn's Jacobi preconditioner works best.
     """
 
-    def __init__(self, problem: str, dim: int, table: str, level: float) -> None:
+    def __init__(self, problem: str, dim: int, table: str, level: float, patience: float) -> None:
         self.plan = plan = Plan(read_case(problem, dim), Settings(device="cpu"))
-        local, self.level = plan.case.problem, level
+        local, self.level, self.patience = plan.case.problem, level, patience
         parts = [(local.source, Region(local.domain.bounds), False)]
         parts += [(it.data, *Region.of_faces(it.faces), it.dirichlet) for it in local.conditions]
         loads = [
@@ -97,7 +99,19 @@ class Assembled:
 
     def trial(self, solve: Callable[..., Cores], options: Row) -> Row:
         start = time.perf_counter()
-        u = self.space.function(solve(**options)).times(self.b.scale)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 4 * self.patience)
+        try:
+            u = self.space.function(solve(**options)).times(self.b.scale)
+        except KeyboardInterrupt:
+            return {
+                "error": math.inf,
+                "solve_seconds": 4 * self.patience,
+                "options": options,
+                "note": "cut off",
+            }
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
         seconds = time.perf_counter() - start
         error = (u(self.table[:, :-1]) - self.table[:, -1]).norm() / self.table[:, -1].norm()
         return {"error": float(error), "solve_seconds": seconds, "rank": u.rank, "options": options}
@@ -107,10 +121,9 @@ class Assembled:
         solve: Callable[..., Cores],
         options: Row,
         adjust: Callable[[Row, float], Row],
-        patience: float,
     ) -> Iterator[Row]:
         """Adjust the options by how far the error is from the level, until it is just below."""
-        deadline = time.perf_counter() + patience
+        deadline = time.perf_counter() + self.patience
         for _ in range(5):
             yield (row := self.trial(solve, options))
             if 0.4 < row["error"] / self.level <= 1 or time.perf_counter() > deadline:
@@ -118,7 +131,7 @@ class Assembled:
             options = adjust(options, row["error"] / (0.75 * self.level))
 
 
-def tuned_train(options: Row | None = None, patience: float = 0, **case: Any) -> Iterator[Row]:
+def tuned_train(**case: Any) -> Iterator[Row]:
     """Two of our sweeps at a fixed rank, from a constant."""
     system = Assembled(**case)
     ones = Separated.product(system.plan.grid, [panels.nodes**0 for panels in system.plan.grid])
@@ -133,13 +146,10 @@ def tuned_train(options: Row | None = None, patience: float = 0, **case: Any) ->
     def adjust(options: Row, excess: float) -> Row:
         return {"rank": min(128, int(options["rank"] * excess**0.2) + (excess > 1))}
 
-    if options:
-        yield system.trial(solve, options)
-    else:
-        yield from system.search(solve, {"rank": round(system.level**-0.19)}, adjust, patience)
+    yield from system.search(solve, {"rank": round(system.level**-0.19)}, adjust)
 
 
-def amen(options: Row | None = None, patience: float = 0, **case: Any) -> Iterator[Row]:
+def amen(**case: Any) -> Iterator[Row]:
     """torchTT's `amen_solve`, with its tolerance searched for and then its enrichment varied."""
     with warnings.catch_warnings(action="ignore"):  # It warns if its C++ extension is not built.
         import torchtt
@@ -162,18 +172,15 @@ def amen(options: Row | None = None, patience: float = 0, **case: Any) -> Iterat
     def adjust(options: Row, excess: float) -> Row:
         return options | {"eps": float(f"{options['eps'] / excess:.1e}")}
 
-    if options:
-        yield system.trial(solve, options)
-        return
     # A Dirichlet system's residual is about its error, and a Neumann one's is far larger.
     first = {
         "eps": system.level * (2 if system.plan.equation.dirichlet_faces else 70),
         "local_iterations": 10,
         "resets": 1,
     }
-    rows = list(system.search(solve, first, adjust, patience))
+    rows = list(system.search(solve, first, adjust))
     yield from rows
-    if sum(row["solve_seconds"] for row in rows) < patience / 3:
+    if sum(row["solve_seconds"] for row in rows) < system.patience / 3:
         best = min(rows, key=lambda it: (max(it["error"], system.level), it["solve_seconds"]))
         for change in ({"kickrank": 8}, {"local_iterations": 40, "resets": 2}):
             yield system.trial(solve, best["options"] | change)
