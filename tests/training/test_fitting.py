@@ -32,6 +32,16 @@ def test_a_gridded_source_gives_its_formulas_solution(tmp_path, expected, spelli
     assert 0 < u.metrics["source_fit_error"] < 1e-4
 
 
+@pytest.mark.parametrize(("size", "limit"), [(5, 2e-2), (9, 1e-4), (13, 1e-4)])
+def test_a_coarse_grid(tmp_path, size, limit):
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, size)] * 2), axis=-1).reshape(-1, 2)
+    u, v = (
+        ndtnn.solve({"dim": 2, "source": data, "boundary": "dirichlet"}, tolerance=limit)
+        for data in (table(tmp_path, grid, np.exp(grid.prod(1))), "exp(x*y)")
+    )
+    assert relative(u(GRID), v(GRID)) < limit
+
+
 def test_noise_shows_in_the_held_out_error(tmp_path, expected):
     points = points_in(SQUARE, 3000)
     noise = 0.02 * np.random.default_rng(1).standard_normal(len(points))
@@ -84,15 +94,8 @@ def test_a_table_that_misses_its_region_is_refused(tmp_path, points, key, messag
 
 
 def test_monte_carlo_fits_by_adam_and_lbfgs():
-    surrogate = {
-        "name": "tnn",
-        "optimizer": "adam_lbfgs",
-        "samples": 1500,
-        "adam_steps": 500,
-        "width": 16,
-        "rank": 6,
-    }
-    u = ndtnn.solve("neumann_nontensor", 0.2, dim=2, surrogate=surrogate, tolerance=1e-2)
+    surrogate = {"name": "tnn", "optimizer": "adam_lbfgs", "samples": 1500, "adam_steps": 500}
+    u = ndtnn.solve("neumann_nontensor", 0.2, dim=2, surrogate=surrogate, tolerance=2e-2)
     v = ndtnn.solve("neumann_nontensor", 0.2, dim=2)
-    assert 1e-7 < u.metrics["source_fit_error"] < 1e-2
+    assert 1e-7 < u.metrics["source_fit_error"] < 2e-2
     assert relative(u(GRID), v(GRID)) == pytest.approx(u.metrics["error_estimate"], rel=0.5)

@@ -21,6 +21,7 @@ from ndtnn.tensors.quadrature import Grid, Interval, Panels
 
 PANEL_WIDTH = 2.0  # In standard deviations. Sixteen nodes then interpolate γ to 1e-12.
 PANEL_ORDER = 16
+ALL_ROWS = slice(None)
 
 
 class Factor(NamedTuple):
@@ -79,25 +80,28 @@ class Equation:
 
     def apply_links(self, axis: int, panels: Panels, values: Tensor) -> Iterator[Tensor]:
         """Each of the axis's links applied to (n, m) functions at the nodes."""
-
-        @cache
-        def image(kind: str, source: Interval) -> Tensor:
-            if kind == "convolution":
-                return self.convolve(axis, panels, values, source)
-            return self.mass(axis, panels, source)[:, None] * values
-
+        mass = cache(lambda source: self.mass(axis, panels, source))
         for link in self.chain[axis]:
-            images = [
-                f.weight * panels.mask(f.test)[:, None] * image(f.kind, f.source)
+            masses = [
+                f.weight * panels.mask(f.test) * mass(f.source)
                 for f in link.factors
+                if f.kind == "mass"
             ]
-            yield sum(images[1:], images[0])
+            image = sum(masses, torch.zeros_like(panels.nodes))[:, None] * values
+            for factor in (f for f in link.factors if f.kind == "convolution"):
+                rows = panels.span(factor.test)
+                image[rows] += factor.weight * self.convolve(
+                    axis, panels, values, factor.source, rows
+                )
+            yield image
 
-    def convolve(self, axis: int, panels: Panels, values: Tensor, source: Interval) -> Tensor:
-        """∫_source γ(x − y) v(y) dy at the nodes, for (n, m) functions v."""
-        inside = panels.mask(source).bool()
-        masses = (panels.weights[:, None] * values)[inside]
-        return convolve(panels.nodes, panels.nodes[inside], masses, self.sigmas[axis])
+    def convolve(
+        self, axis: int, panels: Panels, values: Tensor, source: Interval, rows: slice = ALL_ROWS
+    ) -> Tensor:
+        """∫_source γ(x − y) v(y) dy at the nodes, or some rows of them, for (n, m) functions v."""
+        inside = panels.span(source)
+        masses = panels.weights[inside, None] * values[inside]
+        return convolve(panels.nodes[rows], panels.nodes[inside], masses, self.sigmas[axis])
 
     def mass(self, axis: int, panels: Panels, source: Interval) -> Tensor:
         """∫_source γ(x − y) dy at the nodes.

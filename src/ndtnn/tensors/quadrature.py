@@ -85,6 +85,10 @@ class Panels:
         distinct = torch.cat([edges[:1], edges[1:][edges.diff() > 1e-14]])
         return Panels(distinct, max(self.order, other.order))
 
+    def span(self, interval: Interval) -> slice:
+        """The nodes in an interval whose ends are edges."""
+        return slice(*torch.searchsorted(self.nodes, self.nodes.new_tensor(interval)).tolist())
+
     def mask(self, interval: Interval) -> Tensor:
         """(n,) ones at the nodes in an interval whose ends are edges, and zeros elsewhere."""
         return ((self.nodes > interval[0]) & (self.nodes < interval[1])).to(self.nodes.dtype)

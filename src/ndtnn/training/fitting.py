@@ -25,6 +25,7 @@ LOSS_SIZE = 1e6
 MAX_SWEEPS = 60
 MAX_UNKNOWNS = 720  # Of one axis: the normal equations have its square for entries.
 MAX_DIRECTIONS = 48
+FEW_ROWS = 300
 
 
 class FitModule(NetworkModule):
@@ -154,11 +155,13 @@ class Fitter:
         """Growing numbers of directions on each axis, with ranks that the samples can support."""
         count, dim = training.points.shape
         limits = [_direction_limit(t) for t in training.points.T]
-        most, wanted, previous = 4 if dim < 8 else 3, 3 * dim, None
+        most, wanted, previous = 2 if count < FEW_ROWS else 4 if dim < 8 else 3, 3 * dim, None
         while True:
             directions = [min(most, limit) for limit in limits]
             affordable = min(MAX_UNKNOWNS // max(directions), int(0.7 * count / sum(directions)))
             full = math.prod(sorted(directions)[:-1])
+            if math.prod(directions) <= 0.7 * count:  # No rank has more freedom than that.
+                affordable = MAX_UNKNOWNS // max(directions)
             sizes = directions, self.rank or max(1, min(wanted, affordable, full))
             if sizes == previous or (previous and max(directions) * sizes[1] > MAX_UNKNOWNS):
                 return
