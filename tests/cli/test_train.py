@@ -71,6 +71,13 @@ def test_a_finished_run_is_never_overwritten(finished, capsys):
     assert {path: path.read_bytes() for path in finished[0].glob("*.*")} == before
 
 
+def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
+    (tmp_path / "config.yaml").write_text("mine")
+    assert train(f"hydra.run.dir='{tmp_path}'") == 2
+    assert "has a config.yaml of its own" in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

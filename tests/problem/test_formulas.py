@@ -72,6 +72,14 @@ def test_a_formula_found_to_be_products_has_their_values(text):
         assert len(node.axes) > 1
 
 
+def test_the_exponential_of_a_long_sum_is_one_shallow_product():
+    (term,) = expand(parse("exp(1" + "+x-y" * 500 + ")", 3))
+    values = [float(evaluate(factor, POINT)) for factor in term.factors.values()]
+    assert term.coefficient * math.prod(values) == pytest.approx(
+        math.exp(1 + 500 * (X - Y)), abs=0, rel=1e-9
+    )
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -40,12 +40,15 @@ class Job:
         return (self.folder / METRICS).exists()
 
     def begin(self) -> None:
+        if not (self.folder / STATUS).exists() and (self.folder / CONFIG).exists():
+            raise InputError(
+                f"{self.folder} has a {CONFIG} of its own; choose another hydra.run.dir"
+            )
         if not self.has_work():
             (self.folder / CHECKPOINT).unlink(missing_ok=True)
-        write_text(
-            self.folder / CONFIG, yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
-        )
         self.set_status("running")
+        text = yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
+        write_text(self.folder / CONFIG, text)
 
     def set_status(self, state: str, message: str = "") -> None:
         """`state` is running, finished, failed, interrupted or skipped."""

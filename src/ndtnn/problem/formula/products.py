@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ndtnn.problem.formula.tree import Node, apply, number, product_of
+from ndtnn.problem.formula.tree import Node, apply, number, product_of, sum_of
 
 MAX_TERMS = 1024
 
@@ -34,7 +34,7 @@ def expand(node: Node) -> list[Term] | None:
     if node.kind == "^":
         return _power(parts[0], node.value)
     if node.kind == "exp" and all(len(term.factors) <= 1 for term in parts[0]):
-        return _multiply([[_exponential(term)] for term in parts[0]])
+        return [_exponential(parts[0])]
     return None
 
 
@@ -63,8 +63,12 @@ def _power(terms: list[Term], exponent: float) -> list[Term] | None:
     return _multiply([terms] * int(exponent)) if 0 < exponent <= 4 else None
 
 
-def _exponential(term: Term) -> Term:
-    if not term.factors:
-        return Term(apply("exp", number(term.coefficient)).value, {})
-    ((axis, factor),) = term.factors.items()
-    return Term(1.0, {axis: apply("exp", product_of([number(term.coefficient), factor]))})
+def _exponential(terms: list[Term]) -> Term:
+    """exp of a sum whose terms each depend on one axis at most."""
+    exponents: dict[int, list[Node]] = {}
+    for term in terms:
+        for axis, factor in term.factors.items():
+            exponents.setdefault(axis, []).append(product_of([number(term.coefficient), factor]))
+    constant = number(sum(term.coefficient for term in terms if not term.factors))
+    factors = {axis: apply("exp", sum_of(nodes)) for axis, nodes in exponents.items()}
+    return Term(apply("exp", constant).value, factors)
