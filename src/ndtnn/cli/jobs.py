@@ -47,15 +47,12 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
     job = Job(config, folder, f"{config['problem_name']} {folder.name}", overrides())
     if config["resume"] is not None and job.is_finished:
         print(f"The run is finished already.\nRun folder: {folder}")
+    elif job.is_finished:
+        raise InputError(f"{folder} holds a finished run; choose another hydra.run.dir")
     elif config["resume"] is None and job.has_work():
-        state, fix = (
-            ("a finished", "")
-            if job.is_finished
-            else ("an unfinished", f"continue it with resume={folder}, or ")
-        )
         raise InputError(
-            f"{folder} holds {state} run, which is never overwritten; "
-            f"{fix}choose another hydra.run.dir"
+            f"{folder} holds an unfinished run; "
+            f"continue it with resume={folder}, or choose another hydra.run.dir"
         )
     else:
         _start(job, signals)
@@ -71,9 +68,8 @@ def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
             f"resume: the run was started with another {changed[0]}; leave it out, "
             "or start a new run"
         )
-    return stored | {
-        key: given[key] for key in CIRCUMSTANCES if key in {it.split(".")[0] for it in keys}
-    }
+    groups = {key.split(".")[0] for key in keys}
+    return stored | {key: given[key] for key in CIRCUMSTANCES if key in groups}
 
 
 def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
@@ -81,10 +77,8 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
     hydra = HydraConfig.get()
     sweep = Path(hydra.sweep.dir).resolve()
     given = overrides()
-    name = (
-        ",".join(f"{key}={given[key]}" for key in swept_values(sweep) if key in given)
-        or folder.name
-    )
+    varied = [f"{key}={given[key]}" for key in swept_values(sweep) if key in given]
+    name = ",".join(varied) or folder.name
     job, owns_folder = Job({}, folder, name, given, sweep.name), not any(folder.glob("*.*"))
     try:
         job = replace(job, config=plain_config(composed))
@@ -101,16 +95,13 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
             _use_own_gpu(hydra.job.num)
             _start(job, signals)
     except Exception as error:
-        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        expected = isinstance(error, InputError)
+        reason = str(error) if expected else f"{type(error).__name__}: {error}"
         print(f"[{name}] Failed: {reason}", file=sys.stderr, flush=True)
         if owns_folder:
             job.set_status("failed", reason)
             with (folder / LOG).open("a", encoding="utf-8") as log:
-                log.write(
-                    f"Failed: {reason}\n"
-                    if isinstance(error, InputError)
-                    else traceback.format_exc()
-                )
+                log.write(f"Failed: {reason}\n" if expected else traceback.format_exc())
         raise InputError(
             f"the sweep in {sweep} has failed jobs; the first is {name}: {reason}"
         ) from None
@@ -131,15 +122,9 @@ def _start(job: Job, signals: Signals) -> None:
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
     case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
     plan = Plan(case, settings)
-    job = replace(
-        job,
-        config=config
-        | {
-            "logging": asdict(settings.logging),
-            "wandb": asdict(settings.wandb),
-            "task": settings.task,
-        },
-    )
+    # A null in these groups stands for its default, which the checked settings have filled in.
+    filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}
+    job = replace(job, config=config | filled)
     job.begin()
     try:
         import_late("ndtnn.training.run").run(job, plan, signals)
