@@ -6,10 +6,12 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from dense import points_in
 from support import metrics_of, start_train, train
 
 import ndtnn
+from ndtnn.training.energy import EnergyModule
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
@@ -33,18 +35,12 @@ OPTIMIZERS = {
     ],
 )
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop, code):
-    # After a kill only periodic checkpoints exist. Otherwise the signal must cause the save.
-    interval = 1e-3 if stop == signal.SIGKILL else 1e3
     settings = ["problem=dirichlet_nontensor", "delta=0.2", *OPTIMIZERS[optimizer].split()]
     broken, whole = tmp_path / "broken", tmp_path / "whole"
     process = start_train(
-        *settings, "hydra.run.dir=broken", f"logging.checkpoint_seconds={interval}", cwd=tmp_path
+        *settings, "hydra.run.dir=broken", "logging.checkpoint_seconds=1e-3", cwd=tmp_path
     )
-    assert any(line.startswith("Training") for line in process.stdout)
-    time.sleep(0.4)
-    while (
-        stop == signal.SIGKILL and not (broken / "history.csv").exists() and process.poll() is None
-    ):
+    while not (broken / "history.csv").exists() and process.poll() is None:
         time.sleep(0.01)
     os.killpg(process.pid, stop)  # As a terminal or a scheduler does it.
     output, errors = process.communicate()
@@ -62,6 +58,24 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop
     x = points_in(ndtnn.load(whole).boxes)
     assert np.array_equal(ndtnn.load(broken)(x), ndtnn.load(whole)(x))
     assert metrics_of(broken)["steps"] == metrics_of(whole)["steps"]
+
+
+def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):
+    sweep = EnergyModule.sweep
+
+    def interrupted_sweep(module, batch):
+        if module.steps == 2:
+            signal.raise_signal(signal.SIGTERM)
+        return sweep(module, batch)
+
+    monkeypatch.setattr(EnergyModule, "sweep", interrupted_sweep)
+    assert (
+        train("tolerance=1e-9", "logging.checkpoint_seconds=1e3", f"hydra.run.dir='{tmp_path}'")
+        == 143
+    )
+    assert (
+        torch.load(tmp_path / "checkpoint.pt", weights_only=True)["solver"]["module"]["steps"] == 3
+    )
 
 
 def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypatch):
