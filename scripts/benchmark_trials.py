@@ -134,7 +134,7 @@ class Assembled:
 def tuned_train(**case: Any) -> Iterator[Row]:
     """Two of our sweeps at a fixed rank, from a constant."""
     system = Assembled(**case)
-    ones = Separated.product(system.plan.grid, [panels.nodes**0 for panels in system.plan.grid])
+    ones = Separated.one(system.plan.grid)
 
     def solve(rank: int) -> Cores:
         start = with_rank(as_train(system.space.project(ones)), rank, system.plan.random.fork(rank))

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import torch
-
 from ndtnn.nonlocal_model.equation import Equation
 from ndtnn.nonlocal_model.pointwise import Smoothed
 from ndtnn.problem.data import Datum, TensorFunction
@@ -33,7 +31,7 @@ def domain_norm(domain: Domain, u: Separated) -> float:
 
 def integral(domain: Domain, u: Separated) -> float:
     """∫_Ω u in the problem's own units."""
-    one = Separated.product(u.grid, [torch.ones_like(panels.nodes) for panels in u.grid])
+    one = Separated.one(u.grid)
     unit = sum(inner(u, one.within(box)) for box in domain.unit_boxes)
     return math.prod(domain.extents, start=unit)
 

@@ -7,7 +7,7 @@ from ndtnn.nonlocal_model.equation import Equation
 from ndtnn.problem.domain import volume
 from ndtnn.problem.kernel import convolve, gaussian
 from ndtnn.surrogates.surrogate import Fit
-from ndtnn.tensors.algebra import total
+from ndtnn.tensors.algebra import restricted, total
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.separated import Separated
 
@@ -33,9 +33,7 @@ def assemble(
 ) -> RightHandSide:
     """Convolve the loads with the kernel, and round their sum to a relative `tolerance`."""
     function = total([_convolved(equation, grid, load) for load in loads], tolerance)
-    boxes = equation.domain.unit_boxes
-    if len(boxes) > 1:
-        function = total([function.within(box) for box in boxes], tolerance)
+    function = restricted(function, equation.domain.unit_boxes, tolerance)
     size = misfit = stiffness = 0.0
     for load in loads:
         measure = _measure(equation, load)

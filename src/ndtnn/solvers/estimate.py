@@ -17,7 +17,7 @@ from ndtnn.nonlocal_model.right_hand_side import RightHandSide
 from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper
-from ndtnn.tensors.algebra import axis_content, total
+from ndtnn.tensors.algebra import axis_content, restricted
 from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
@@ -85,17 +85,14 @@ class ErrorEstimator:
         """The reference so far."""
         if self.reference is None:
             b = self.right_hand_side.function
-            ones = Separated.product(b.grid, [panels.nodes**0 for panels in b.grid])
-            self._climb(Reference(ones.times(b.scale), 0, 0, math.inf, 0), trusted=False)
+            one = Separated.one(b.grid).times(b.scale)
+            self._climb(Reference(one, 0, 0, math.inf, 0), trusted=False)
         assert self.reference is not None
         return self.reference.function
 
     def missed_by(self, space: Space) -> float:
         """The part of the reference that no rank could express in the space's features."""
-        u = self.solution().on(space.grid)
-        boxes = self.equation.domain.unit_boxes
-        if len(boxes) > 1:
-            u = total([u.within(box) for box in boxes], ROUNDING)
+        u = restricted(self.solution().on(space.grid), self.equation.domain.unit_boxes, ROUNDING)
         return space.missed(axis_content(u))
 
     def state(self) -> dict[str, Any]:
@@ -121,19 +118,13 @@ class ErrorEstimator:
         b = self.right_hand_side.function
         space = self._space(b, digits)
         function = self._solve(space, b, below.function, rank, far=not below.rank)
-        change = (
-            math.inf
-            if not below.rank
-            else 0.0
-            if trusted
-            else self._distance(below.function, function)
-        )
+        change = math.inf
+        if below.rank:
+            change = 0.0 if trusted else self._distance(below.function, function)
         size = domain_norm(self.equation.domain, function)
         unresolved = space.missed(self._content) * b.scale / size if size else 0.0
-        self.reference, self._corrected = (
-            Reference(function, rank, digits, change, unresolved),
-            None,
-        )
+        self.reference = Reference(function, rank, digits, change, unresolved)
+        self._corrected = None
 
     def _with_data(self, u: Separated, gap: float) -> Estimate:
         assert self.reference is not None

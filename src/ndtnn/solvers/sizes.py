@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ndtnn.models.features import Layout, Piece
 from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight
+from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight_back
 from ndtnn.tensors.random import Random
 
 MAX_WIDTH = 1200  # Of one piece.
@@ -51,9 +51,7 @@ def with_rank(cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
     for axis in range(len(cores) - 1, 0, -1):
         core, previous = _widened(flip(cores[axis]), rank, random), flip(cores[axis - 1])
         previous = torch.nn.functional.pad(previous, (0, 0, 0, 0, 0, core.shape[2] - len(previous)))
-        cores[axis], cores[axis - 1] = (
-            flip(it).contiguous() for it in shift_weight(core, previous)
-        )
+        cores[axis - 1 : axis + 1] = shift_weight_back(flip(previous), flip(core))
     return cores
 
 

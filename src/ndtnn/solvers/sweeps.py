@@ -8,7 +8,7 @@ from torch import Tensor
 from ndtnn.nonlocal_model.system import Environment
 from ndtnn.solvers.local import FastDiagonal, LocalOperator, conjugate_gradients
 from ndtnn.solvers.space import Space
-from ndtnn.tensors.cores import change_basis, flip, is_train, shift_weight
+from ndtnn.tensors.cores import change_basis, flip, is_train, shift_weight, shift_weight_back
 
 
 class LocalSolve(NamedTuple):
@@ -58,8 +58,7 @@ class Sweeper:
             self.before[axis + 1] = self.axes[axis].extend(self.before[axis], self.cores[axis])
         for axis in range(last, 0, -1):
             self.solve(axis, how)
-            shifted = shift_weight(flip(self.cores[axis]), flip(self.cores[axis - 1]))
-            self.cores[axis], self.cores[axis - 1] = (flip(core).contiguous() for core in shifted)
+            self.cores[axis - 1 : axis + 1] = shift_weight_back(*self.cores[axis - 1 : axis + 1])
             self._extend_leftwards(axis)
         if not last:
             self.solve(0, how)

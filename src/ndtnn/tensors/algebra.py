@@ -16,6 +16,7 @@ from ndtnn.tensors.cores import (
     shift_weight,
     transfer,
 )
+from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
 # ‖u‖² − 2⟨u, v⟩ + ‖v‖² loses half the digits: below this share of ‖u‖² it is not trusted.
@@ -75,6 +76,11 @@ def total(parts: Sequence[Separated], tolerance: float) -> Separated:
     halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
     first, second = (h[0] if len(h) == 1 else total(h, tolerance) for h in halves)
     return rounded(add(first, second), tolerance)
+
+
+def restricted(u: Separated, boxes: Sequence[Sequence[Interval]], tolerance: float) -> Separated:
+    """u on boxes whose bounding box is the grid's, and zero between them."""
+    return u if len(boxes) == 1 else total([u.within(box) for box in boxes], tolerance)
 
 
 def axis_content(u: Separated) -> list[Tensor]:

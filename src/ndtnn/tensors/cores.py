@@ -76,12 +76,17 @@ def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
     return core / norms, following * norms
 
 
+def shift_weight_back(previous: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
+    """`shift_weight` in the other direction. The cores come and go in the order of their axes."""
+    core, previous = shift_weight(flip(core), flip(previous))
+    return flip(previous).contiguous(), flip(core).contiguous()
+
+
 def gather_weight(cores: list[Tensor]) -> list[Tensor]:
     """The same function with all its weight in the first core."""
     cores = list(cores)
     for axis in range(len(cores) - 1, 0, -1):
-        shifted = shift_weight(flip(cores[axis]), flip(cores[axis - 1]))
-        cores[axis], cores[axis - 1] = (flip(core).contiguous() for core in shifted)
+        cores[axis - 1 : axis + 1] = shift_weight_back(*cores[axis - 1 : axis + 1])
     return cores
 
 

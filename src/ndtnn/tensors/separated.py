@@ -32,6 +32,10 @@ class Separated:
         return cls(grid, [f[:, None] for f in factors], [f.new_ones(1, 1) for f in factors])
 
     @classmethod
+    def one(cls, grid: Grid) -> "Separated":
+        return cls.product(grid, [torch.ones_like(panels.nodes) for panels in grid])
+
+    @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Separated":
         grid = [Panels(*axis) for axis in zip(state["edges"], state["orders"], strict=True)]
         return cls(grid, state["bases"], state["cores"], state["scale"])

@@ -61,13 +61,9 @@ class NetworkModule(pl.LightningModule):
 
     @property
     def phase(self) -> str:
-        return (
-            "ALS"
-            if self.uses_als
-            else "Adam"
-            if self.steps < self.settings.adam_steps
-            else "L-BFGS"
-        )
+        if self.uses_als:
+            return "ALS"
+        return "Adam" if self.steps < self.settings.adam_steps else "L-BFGS"
 
     def sweep(self, batch: Batch) -> float:
         """Update every output layer once, and return the loss. It never rises."""
