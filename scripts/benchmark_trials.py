@@ -15,8 +15,8 @@ import torch
 from plain_recipe import PlainRecipe
 
 from ndtnn.cli.resolvers import published
+from ndtnn.equations.right_hand_side import Load, assemble
 from ndtnn.models.features import PolynomialFeatures
-from ndtnn.nonlocal_model.right_hand_side import Load, assemble
 from ndtnn.problem.description import read_case
 from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
 from ndtnn.solvers.space import Space
@@ -49,7 +49,7 @@ def batched_recipe(dim: int) -> Iterator[Row]:
     import pytorch_lightning as pl
 
     from ndtnn.training.settings import read_settings
-    from ndtnn.training.solver import Observer, Solver
+    from ndtnn.training.steady import Observer, Solver
 
     ends: list[float] = []
 

@@ -12,10 +12,12 @@ LAYERS = [
     "problem",
     "models",
     "surrogates",
-    "nonlocal_model",
+    "equations",
     "solvers",
+    "adaptivity",
     "results",
     "training",
+    "jobs",
     "cli",
 ]
 
@@ -26,7 +28,7 @@ def test_a_package_imports_only_from_those_above_it(layer):
         path.read_text(encoding="utf-8") for path in (ROOT / "src/ndtnn" / layer).rglob("*.py")
     )
     allowed = LAYERS[: LAYERS.index(layer) + 1]
-    assert set(re.findall(r"from ndtnn\.(\w+)", source)) <= {"errors", *allowed}
+    assert set(re.findall(r"from ndtnn\.(\w+)", source)) <= {"clock", "errors", *allowed}
     assert "training" in allowed or not re.search(
         r"(import|from) (pytorch_lightning|hydra|omegaconf|wandb)", source
     )

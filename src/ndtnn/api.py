@@ -25,7 +25,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     with torch.inference_mode(False), torch.no_grad():
         plan = Plan(read_case(problem, checked.dim), checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
-        from ndtnn.training.solver import Solver
+        from ndtnn.training.steady import Solver
 
         solution = Solver(plan).solve()
     for message in solution.metrics["warnings"].splitlines():

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import prepared, seeded
 
-from ndtnn.nonlocal_model.system import System
-from ndtnn.solvers.local import FastDiagonal, LocalOperator, conjugate_gradients
+from ndtnn.equations.system import System
+from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator, conjugate_gradients
 from ndtnn.solvers.sizes import with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import LocalSolve, Sweeper

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ndtnn.errors import InputError
-from ndtnn.training.signals import Interrupted
+from ndtnn.jobs.signals import Interrupted
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from ndtnn.training.signals import Signals
+from ndtnn.jobs.signals import Signals
 
 
 def import_late(name: str) -> ModuleType:

@@ -10,9 +10,9 @@ from ndtnn.cli.exits import clean_exit
 from ndtnn.errors import InputError
 from ndtnn.problem.formula.parser import axis_named
 from ndtnn.problem.tables import read_table
-from ndtnn.results.files import write_text
 from ndtnn.results.slices import Slice, as_csv
 from ndtnn.results.solution import Solution, load
+from ndtnn.results.storage import write_text
 
 FIELDS = ("gradient", "smoothed", "residual")
 ROWS_AT_ONCE = 2**16

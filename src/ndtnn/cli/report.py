@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from ndtnn.cli.exits import clean_exit
-from ndtnn.cli.sweep_plan import swept_values
-from ndtnn.results.files import write_text
+from ndtnn.cli.swept_keys import swept_values
+from ndtnn.results.multirun import Sweep
 from ndtnn.results.report import report_page
-from ndtnn.results.sweep import Sweep
+from ndtnn.results.storage import write_text
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from omegaconf import OmegaConf
 
-from ndtnn.problem.files import CONFIG_FOLDER
+from ndtnn.problem.problem_files import CONFIG_FOLDER
 
 MAX_FOLDER_NAME = 180
 

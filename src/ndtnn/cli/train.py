@@ -16,8 +16,8 @@ from ndtnn.cli.exits import clean_exit
 from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
-from ndtnn.problem.files import CONFIG_FOLDER
-from ndtnn.training.signals import Signals
+from ndtnn.jobs.signals import Signals
+from ndtnn.problem.problem_files import CONFIG_FOLDER
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
 
 
 def _task(config: DictConfig) -> None:
-    import_late("ndtnn.cli.jobs").carry_out(config)
+    import_late("ndtnn.cli.dispatch").carry_out(config)
 
 
 @contextmanager

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ndtnn.errors import InputError, excerpt, suggest
+from ndtnn.problem.boundary_value import Condition, LocalProblem
 from ndtnn.problem.data import Datum, DerivedFlux, DerivedSource, Formula, PythonFunction, Samples
 from ndtnn.problem.domain import SAME_COORDINATE, Box, Domain, Face
-from ndtnn.problem.files import built_in_path, read_problem_file
 from ndtnn.problem.formula.parser import axis_named, parse
 from ndtnn.problem.formula.tree import number
-from ndtnn.problem.local import Condition, LocalProblem
+from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.tables import read_table
 
 DEFAULT_DIM = 3

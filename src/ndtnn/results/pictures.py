@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ndtnn.results.files import atomic
 from ndtnn.results.slices import Slice
 from ndtnn.results.solution import Solution
+from ndtnn.results.storage import atomic
 
 HISTORY_CURVES = {
     "error_estimate": "error estimate (to $u_\\delta$)",

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ndtnn.results.sweep import JobRecord, Sweep, against_delta, fitted_order, grouped
+from ndtnn.results.multirun import JobRecord, Sweep, against_delta, fitted_order, grouped
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }

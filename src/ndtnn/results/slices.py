@@ -12,8 +12,8 @@ import numpy as np
 
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, volume
-from ndtnn.results.files import atomic
 from ndtnn.results.solution import Solution
+from ndtnn.results.storage import atomic
 
 MAX_GRID_POINTS = 20_000_000
 # Each cell's corners, in the order that VTK expects.

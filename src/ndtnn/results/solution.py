@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.norms import integral
+from ndtnn.equations.pointwise import Smoothed, residual
 from ndtnn.errors import InputError
-from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.nonlocal_model.norms import integral
-from ndtnn.nonlocal_model.pointwise import Smoothed, residual
 from ndtnn.problem.domain import Box, Domain, describe_point
 from ndtnn.problem.kernel import Kernel
-from ndtnn.results.files import SOLUTION, damaged, load_tensors, save_tensors
+from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.separated import Separated
 
 FORMAT = 1

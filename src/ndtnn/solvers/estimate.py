@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.norms import domain_norm, relative_distance
+from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.models.features import PolynomialFeatures
-from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.nonlocal_model.norms import domain_norm, relative_distance
-from ndtnn.nonlocal_model.right_hand_side import RightHandSide
 from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import Equation
 from ndtnn.models.features import Layout, Piece
-from ndtnn.nonlocal_model.equation import Equation
 from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight_back
 from ndtnn.tensors.random import Random
 

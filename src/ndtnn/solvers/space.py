@@ -6,9 +6,9 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.system import AxisSystem, Environment, System
 from ndtnn.models.features import Features
-from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.nonlocal_model.system import AxisSystem, Environment, System
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.separated import Separated

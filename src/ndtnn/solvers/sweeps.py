@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.nonlocal_model.system import Environment
-from ndtnn.solvers.local import FastDiagonal, LocalOperator, conjugate_gradients
+from ndtnn.equations.system import Environment
+from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator, conjugate_gradients
 from ndtnn.solvers.space import Space
 from ndtnn.tensors.cores import change_basis, flip, is_train, shift_weight, shift_weight_back
 

@@ -18,7 +18,8 @@ from torch import Tensor
 from ndtnn.problem.data import Datum
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate, check
-from ndtnn.surrogates.survey import ROUNDING, resolve_lines
+from ndtnn.surrogates.survey import resolve_lines
+from ndtnn.tensors.bisection import ROUNDING
 from ndtnn.tensors.cores import kept_rank, left_singular
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random

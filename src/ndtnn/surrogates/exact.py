@@ -8,12 +8,14 @@ from torch import Tensor
 from ndtnn.problem.data import Datum, Univariate
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
-from ndtnn.surrogates.survey import resolve
+from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.chain import merge_products, state_counts
+from ndtnn.tensors.quadrature import Panels
 
 MAX_FACTORS = 2_000_000
 MAX_RANK = 128
-PANELS = (4, 4096)
+FIRST_PANELS = 4
+MAX_PANELS = 4096
 RESOLUTION = 1e-13
 
 
@@ -56,6 +58,8 @@ def _basis(factors: list[Placed], region: Region, axis: int, probes: Tensor) -> 
         columns = [f.function(x) if f.normal == normal else torch.zeros_like(x) for f in factors]
         return torch.stack(columns, dim=1)
 
-    panels, _ = resolve(values, region.box[axis], probes, RESOLUTION, PANELS)
+    low, high = region.box[axis]
+    first = Panels.covering((low, high), (high - low) / FIRST_PANELS, 16, probes.device)
+    panels, _ = resolve(values, first, probes, RESOLUTION, MAX_PANELS)
     ends = [values(probes.new_tensor([region.position(n)]), n) for n in region.ends(axis)]
     return AxisBasis(panels, values(panels.nodes), torch.cat([values(probes[:0]), *ends]))

@@ -1,5 +1,6 @@
 """The default way to separate a datum: exactly if it is a sum of products, else by cross."""
 
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum
 from ndtnn.surrogates.cross import cross_approximate
 from ndtnn.surrogates.exact import separate_exactly
@@ -11,7 +12,9 @@ from ndtnn.tensors.random import Random
 EXACT = 1e-11  # Products that are further off than this overflow or cancel, or hold a step.
 
 
-def separate(datum: Datum, region: Region, tolerance: float, random: Random) -> Fit:
+def separate(
+    datum: Datum, region: Region, tolerance: float, random: Random, deadline: Deadline = NEVER
+) -> Fit:
     landmarks = survey(datum, region, random)
     exact = exact_fit(datum, region, landmarks, random)
     if exact and exact.error <= max(tolerance, EXACT):

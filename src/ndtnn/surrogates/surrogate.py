@@ -48,12 +48,16 @@ class Surrogate:
 
 
 class Fit(NamedTuple):
-    """A surrogate, with its relative RMS error on fresh points and the datum's RMS size."""
+    """A surrogate, with its relative RMS error on fresh points and the datum's RMS size.
+
+    `caveat` says why that error may mean little, in words that follow the datum's name.
+    """
 
     surrogate: Surrogate
     method: str
     error: float
     size: float
+    caveat: str = ""
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Fit":

@@ -1,22 +1,19 @@
 """A first look at a datum: where it is sharp, and which panels resolve it along each axis."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from ndtnn.problem.data import Datum
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.surrogate import rms
-from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.bisection import resolve
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
-NARROWEST = 2.0**-44  # Of the interval. A step is bracketed this closely, and then left.
-ROUNDING = 2e-14
 POLE = 1e6  # Times the RMS size, where a denominator vanishes.
 MAX_LANDMARKS = 256
 FACES_SEARCHED = 12
-LINE_PANELS = (1, 96)
+MAX_LINE_PANELS = 96
 
 
 def survey(datum: Datum, region: Region, random: Random) -> Sites:
@@ -63,46 +60,5 @@ def resolve_lines(
         points[:, :, axis] = x[:, None]
         return datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
 
-    return resolve(lines, region.box[axis], landmarks.points[:, axis], tolerance, LINE_PANELS)
-
-
-def resolve(
-    lines: Callable[[Tensor], Tensor],
-    interval: Interval,
-    probes: Tensor,
-    tolerance: float,
-    panel_range: tuple[int, int],
-) -> tuple[Panels, Tensor]:
-    """Halve panels until they resolve `lines`, which maps (n,) points to (n, K) values.
-
-    The interpolant is tested at each panel's ends and at the probes, since a narrow peak may lie
-    between the nodes. Returns the panels, and the values at their nodes in units of each line's
-    size. `panel_range` is the first and the largest number of panels.
-    """
-    fewest, most = panel_range
-    length = interval[1] - interval[0]
-    panels = Panels.covering(interval, length / fewest, 16, probes.device)
-    while True:
-        edges, widths = panels.edges, panels.edges.diff()
-        inset = NARROWEST / 8 * length
-        tests = torch.cat([edges[:-1] + inset, edges[1:] - inset, probes])
-        values, expected = lines(torch.cat([panels.nodes, tests])).split(
-            [len(panels.nodes), len(tests)]
-        )
-        peak = torch.cat([values, expected]).abs().max().clamp_min(1e-300)
-        values, expected = values / peak, expected / peak
-        sizes = ((panels.weights / length) @ values.square()).sqrt()
-        sizes = sizes.clamp_min(1e-3 * float(sizes.max()) + 1e-30)
-        values, expected = values / sizes, expected / sizes
-        blocks = values.unflatten(0, (-1, panels.order))
-        errors = (panels.rule.transform[-2:] @ blocks).abs().amax((1, 2))
-        misses = (panels.interpolate(values, tests) - expected).abs().amax(1)
-        errors = errors.scatter_reduce(0, panels.find(tests), misses / 8, "amax")
-        rough = (errors > ROUNDING * blocks.abs().amax((1, 2))) & (widths > NARROWEST * length)
-        rough &= widths > 64 * torch.finfo(edges.dtype).eps * edges.abs().max()
-        errors = rough * errors * (widths / length).sqrt()
-        count = min(int((errors > tolerance).sum()), most - len(widths))
-        if count <= 0:
-            return panels, values
-        middles = (edges[:-1] + widths / 2)[errors.topk(count).indices]
-        panels = Panels(torch.cat([edges, middles]).sort().values, panels.order)
+    whole = Panels(landmarks.points.new_tensor(region.box[axis]))
+    return resolve(lines, whole, landmarks.points[:, axis], tolerance, MAX_LINE_PANELS)

@@ -1,1 +1,1 @@
-"""Settings, Lightning modules, callbacks, and one run from start to end."""
+"""Settings, the Lightning modules, and each kind of solve from start to end."""

@@ -1,7 +1,7 @@
 """The figures that are logged during training and reported after it."""
 
-from ndtnn.nonlocal_model.norms import ExactErrors
-from ndtnn.nonlocal_model.pointwise import residual
+from ndtnn.equations.norms import ExactErrors
+from ndtnn.equations.pointwise import residual
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.plan import Plan
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.system import System, physical_energy
 from ndtnn.models.carrier import series_basis, series_cores
 from ndtnn.models.networks import TNN, Network
-from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.nonlocal_model.system import System, physical_energy
 from ndtnn.solvers.sizes import with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper, tnn_solve
@@ -16,7 +16,7 @@ from ndtnn.tensors.algebra import inner, norm
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.data import Batch
+from ndtnn.training.datamodule import Batch
 from ndtnn.training.module import NetworkModule
 from ndtnn.training.settings import OptimizerSettings
 

@@ -17,7 +17,7 @@ from ndtnn.surrogates.surrogate import rms
 from ndtnn.tensors.cores import contract, gather_weight
 from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.tensors.random import Random
-from ndtnn.training.data import Batch, TrainingData
+from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.module import NetworkModule
 from ndtnn.training.settings import OptimizerSettings
 

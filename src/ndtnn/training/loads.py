@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pytorch_lightning as pl
 from torch import Tensor
 
-from ndtnn.nonlocal_model.right_hand_side import Load, RightHandSide, assemble
+from ndtnn.equations.right_hand_side import Load, RightHandSide, assemble
 from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, Series, split_rows, table_rows, to_unit

@@ -1,22 +1,19 @@
 """What the energy's and the fit's LightningModules share: the two optimizers, and stopping."""
 
 import copy
-import logging
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from ndtnn.models.carrier import sufficient_order
 from ndtnn.models.networks import Network
-from ndtnn.training.data import Batch, TrainingData
+from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.settings import OptimizerSettings
+from ndtnn.training.trainer import run_trainer
 
 WARM_UP_STEPS = 100
 FINAL_RATE = 1e-3  # Of the learning rate, at the end of its cosine decay.
@@ -96,8 +93,7 @@ class NetworkModule(pl.LightningModule):
         if not self.max_steps:
             self.stop_reason = "steps"
         if self.stop_reason is None:
-            with _quiet_lightning(), torch.enable_grad():
-                _run_trainer(self, data, callbacks, device)
+            run_trainer(self, data, callbacks, device)
         self.to(device)  # Lightning leaves a module on the CPU.
         # A run that met its tolerance keeps the iterate that was measured.
         if self.best and self.stop_reason != "tolerance":
@@ -180,44 +176,3 @@ def _adam_and_lbfgs(network: Network, settings: OptimizerSettings) -> list[torch
         line_search_fn="strong_wolfe",
     )
     return [torch.optim.Adam(weights, settings.learning_rate, betas=(0.9, 0.99), fused=True), lbfgs]
-
-
-def _run_trainer(
-    module: NetworkModule,
-    data: TrainingData,
-    callbacks: Sequence[pl.Callback],
-    device: torch.device,
-) -> None:
-    trainer = pl.Trainer(
-        accelerator=device.type,
-        devices=[device.index] if device.type == "cuda" else 1,
-        plugins=[LightningEnvironment()],  # Or a SLURM job's tasks pass for a distributed run.
-        callbacks=list(callbacks),
-        max_epochs=1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
-    )
-    try:
-        trainer.fit(module, datamodule=data)
-    except SystemExit as exit_:  # Lightning turns Ctrl-C into an exit, which would end a notebook.
-        if isinstance(exit_.__context__, KeyboardInterrupt):
-            raise exit_.__context__ from None
-        raise
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's banners, and its advice on data loaders that do not exist here."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import psutil
 import torch
 
+from ndtnn.equations.equation import PANEL_ORDER, PANEL_WIDTH, Equation
 from ndtnn.errors import InputError
 from ndtnn.models.features import Features, Layout, Piece, PolynomialFeatures, SineFeatures
 from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
-from ndtnn.nonlocal_model.equation import PANEL_ORDER, PANEL_WIDTH, Equation
 from ndtnn.problem.data import Samples
 from ndtnn.problem.description import Case
 from ndtnn.problem.kernel import Kernel
@@ -19,6 +18,7 @@ from ndtnn.solvers.sizes import digits_for, polynomial_layout, sine_layout
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import table_rows
 from ndtnn.surrogates.survey import survey
+from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
 from ndtnn.training.settings import Settings
@@ -187,10 +187,7 @@ class Plan:
             "model.width": (3 * links + 8 * equation.dim * (self.depth - 1)) * width**2,
             "quadrature.subintervals": 8 * equation.dim * nodes * width,
         }
-        if self.device.type == "cuda":
-            available = torch.cuda.mem_get_info(self.device)[0]
-        else:
-            available = psutil.virtual_memory().available
+        available = available_bytes(self.device)
         if (needed := 8 * sum(entries.values())) > available:
             key = max(entries, key=entries.__getitem__)
             raise InputError(

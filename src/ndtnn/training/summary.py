@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from ndtnn.nonlocal_model.right_hand_side import Load
+from ndtnn.equations.right_hand_side import Load
 from ndtnn.training.plan import Plan
 
 CUT_SHORT = ("time", "steps", "divergence")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ndtnn.nonlocal_model.equation import Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.chain import state_counts
 from ndtnn.tensors.cores import advance

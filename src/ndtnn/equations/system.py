@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.nonlocal_model.equation import Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.tensors.chain import state_counts
 from ndtnn.tensors.cores import change_basis, flip, is_train, transfer
 from ndtnn.tensors.quadrature import Grid

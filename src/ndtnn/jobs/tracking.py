@@ -9,7 +9,7 @@ from typing import Any
 import wandb
 from pytorch_lightning.loggers import WandbLogger
 
-from ndtnn.training.folder import Job
+from ndtnn.jobs.folder import Job
 
 SECONDS_TO_CONNECT = 20
 

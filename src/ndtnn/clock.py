@@ -1,9 +1,32 @@
-"""Where a run's time goes."""
+"""Where a run's time goes, and when it is up."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class Deadline(NamedTuple):
+    """A moment on `time.perf_counter`, after which work wraps up with what it has."""
+
+    moment: float = math.inf
+
+    @property
+    def remaining(self) -> float:
+        return self.moment - time.perf_counter()
+
+    @property
+    def passed(self) -> bool:
+        return self.remaining <= 0
+
+    def share(self, fraction: float) -> "Deadline":
+        """The moment at which this fraction of the remaining time has gone."""
+        return Deadline(time.perf_counter() + fraction * max(self.remaining, 0))
+
+
+NEVER = Deadline()
 
 
 class Clock:

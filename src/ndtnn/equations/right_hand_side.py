@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ndtnn.nonlocal_model.equation import Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.problem.domain import volume
 from ndtnn.problem.kernel import convolve, gaussian
 from ndtnn.surrogates.surrogate import Fit

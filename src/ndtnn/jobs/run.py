@@ -8,19 +8,26 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import WandbLogger
 
-from ndtnn.nonlocal_model.right_hand_side import Load
-from ndtnn.results.files import HISTORY, METRICS, load_tensors, save_tensors, write_json, write_text
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.jobs.callbacks import History, ProgressBar
+from ndtnn.jobs.checkpoints import Checkpoints
+from ndtnn.jobs.folder import CHECKPOINT, Job
+from ndtnn.jobs.signals import Signals
+from ndtnn.jobs.tracking import log_results, tracked
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
 from ndtnn.results.solution import Metrics
-from ndtnn.training.callbacks import Checkpoints, History, ProgressBar
-from ndtnn.training.folder import CHECKPOINT, Job
+from ndtnn.results.storage import (
+    HISTORY,
+    METRICS,
+    load_tensors,
+    save_tensors,
+    write_json,
+    write_text,
+)
 from ndtnn.training.plan import Plan
-from ndtnn.training.signals import Signals
-from ndtnn.training.solver import Observer, Solver
+from ndtnn.training.steady import CHECKPOINT_FORMAT, Observer, Solver
 from ndtnn.training.summary import fit_warnings
-from ndtnn.training.tracking import log_results, tracked
 
-CHECKPOINT_FORMAT = 1
 SECONDS_WORTH_SAVING = 1
 FIT_METHODS = {
     "exact": "a sum of products",
@@ -79,7 +86,7 @@ class _Run(Observer):
         )
         if (job.folder / CHECKPOINT).exists():
             state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
-            self.solver.resume(state["solver"])
+            self.solver.resume(state["solver"], state["format"])
             self.history.rows = state["history"]
             step = state["history"][-1]["step"] if state["history"] else 0
             job.say(
@@ -103,21 +110,10 @@ class _Run(Observer):
         return [ProgressBar("Fitting", str, self.job.say, not self.job.sweep)]
 
     def training_callbacks(self, solver: Solver) -> Sequence[pl.Callback]:
-        def status() -> str:
-            return "".join(
-                f", error about {check.estimate.total:.1e}" for check in solver.checks[-1:]
-            )
-
-        assert solver.module
-        network = solver.module.network
-        features = "sine units" if self.plan.uses_sines else "polynomials"
-        self.job.say(
-            f"Training: {self.plan.settings.model.name} of rank {network.rank} on "
-            f"{network.features.width} {features} an axis, by {self.plan.settings.optimizer.name}"
-        )
+        self.job.say(f"Training: {solver.description()}")
         return [
             self.history,
-            ProgressBar("Training", status, self.job.say, not self.job.sweep),
+            ProgressBar("Training", solver.status, self.job.say, not self.job.sweep),
             self.checkpoints,
         ]
 

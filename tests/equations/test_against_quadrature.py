@@ -6,10 +6,10 @@ import torch
 from dense import SHAPES, Dense, mixed_case, points_in, relative
 from support import prepared, seeded
 
+from ndtnn.equations.norms import ExactErrors, integral
+from ndtnn.equations.pointwise import Smoothed, residual
+from ndtnn.equations.system import System, physical_energy
 from ndtnn.models.carrier import series_basis
-from ndtnn.nonlocal_model.norms import ExactErrors, integral
-from ndtnn.nonlocal_model.pointwise import Smoothed, residual
-from ndtnn.nonlocal_model.system import System, physical_energy
 from ndtnn.tensors.separated import Separated
 
 pytestmark = pytest.mark.parametrize("shape", SHAPES)

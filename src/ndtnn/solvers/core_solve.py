@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.nonlocal_model.system import contract_leading
+from ndtnn.equations.system import contract_leading
 
 JITTER = 1e-13
 

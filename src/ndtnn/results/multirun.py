@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ndtnn.errors import InputError
-from ndtnn.results.files import HISTORY, METRICS, STATUS, read_json
+from ndtnn.results.storage import HISTORY, METRICS, STATUS, read_json
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@ from unittest import mock
 import pytest
 import wandb
 
-from ndtnn.training import tracking
-from ndtnn.training.folder import Job
+from ndtnn.jobs import tracking
+from ndtnn.jobs.folder import Job
 
 
 @pytest.mark.parametrize(

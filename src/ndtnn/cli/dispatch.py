@@ -16,12 +16,12 @@ from ndtnn.cli.config import checked_settings, overrides, plain_config
 from ndtnn.cli.exits import clean_exit
 from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
-from ndtnn.cli.sweep_plan import swept_values
+from ndtnn.cli.swept_keys import swept_values
 from ndtnn.errors import InputError
+from ndtnn.jobs.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
+from ndtnn.jobs.signals import Interrupted, Signals
 from ndtnn.problem.description import check_description
-from ndtnn.training.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
 from ndtnn.training.plan import Plan
-from ndtnn.training.signals import Interrupted, Signals
 
 
 def carry_out(composed: DictConfig) -> None:
@@ -127,7 +127,7 @@ def _start(job: Job, signals: Signals) -> None:
     job = replace(job, config=config | filled)
     job.begin()
     try:
-        import_late("ndtnn.training.run").run(job, plan, signals)
+        import_late("ndtnn.jobs.run").run(job, plan, signals)
     except Interrupted:
         if not job.is_finished:
             job.set_status("interrupted")

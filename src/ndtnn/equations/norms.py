@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from ndtnn.nonlocal_model.equation import Equation
-from ndtnn.nonlocal_model.pointwise import Smoothed
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.pointwise import Smoothed
 from ndtnn.problem.data import Datum, TensorFunction
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region

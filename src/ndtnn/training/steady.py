@@ -7,21 +7,22 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from ndtnn.clock import Clock
+from ndtnn.equations.right_hand_side import Load
 from ndtnn.errors import InputError
-from ndtnn.nonlocal_model.right_hand_side import Load
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator, Estimate
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.clock import Clock
 from ndtnn.training.convergence import Check, grown, is_check_due, verdict, what_held_back
-from ndtnn.training.data import TrainingData
+from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule
 from ndtnn.training.loads import DataSeparator
 from ndtnn.training.plan import Plan, Sizes
 from ndtnn.training.summary import fit_errors, fit_warnings, tolerance_warnings
 
+CHECKPOINT_FORMAT = 1
 ACTIVITIES = ("data", "solve", "estimate", "logging")
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 
@@ -72,6 +73,19 @@ class Solver(pl.Callback):
     def checks(self) -> list[Check]:
         return [Check(step, Estimate(*estimate)) for step, estimate in self.progress.checks]
 
+    def description(self) -> str:
+        """What the present stage trains."""
+        assert self.module
+        network, settings = self.module.network, self.plan.settings
+        features = "sine units" if self.plan.uses_sines else "polynomials"
+        return (
+            f"{settings.model.name} of rank {network.rank} on "
+            f"{network.features.width} {features} an axis, by {settings.optimizer.name}"
+        )
+
+    def status(self) -> str:
+        return "".join(f", error about {check.estimate.total:.1e}" for check in self.checks[-1:])
+
     def solve(self) -> Solution:
         self.diagnostics = Diagnostics(self.plan)
         self.fit_data()
@@ -98,7 +112,7 @@ class Solver(pl.Callback):
             return state | {"module": self.module.state(), "estimator": self.estimator.state()}
         return self._resumed | state
 
-    def resume(self, state: dict[str, Any]) -> None:
+    def resume(self, state: dict[str, Any], version: int) -> None:
         self.loads = [Load(name, kind, Fit.from_state(fit)) for name, kind, fit in state["loads"]]
         self.progress, self._resumed = Progress(**state["progress"]), state
         self.clock.spent.update(state["spent"])

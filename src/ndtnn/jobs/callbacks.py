@@ -1,4 +1,4 @@
-"""Callbacks that watch a run: progress, metrics and checkpoints. None changes its result."""
+"""Callbacks that watch a run: its progress and its metrics. None changes its result."""
 
 import csv
 import io
@@ -11,8 +11,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
-from ndtnn.training.signals import Signals
-from ndtnn.training.solver import Solver
+from ndtnn.training.steady import Solver
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
@@ -94,26 +93,3 @@ class History(pl.Callback):
         writer.writeheader()
         writer.writerows(self.rows)
         return text.getvalue()
-
-
-class Checkpoints(pl.Callback):
-    """Saves between steps: every so many seconds, and when a signal has come."""
-
-    def __init__(self, save: Callable[[], None], seconds: float, signals: Signals) -> None:
-        self.save, self.seconds, self.signals = save, seconds, signals
-        self._due = time.monotonic() + seconds
-
-    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        self.signals.deferred = True
-
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        start = time.monotonic()
-        if self.signals.received or start >= self._due:
-            self.save()
-            # A large checkpoint is written less often, so that saving stays cheap.
-            self._due = start + max(self.seconds, 30 * (time.monotonic() - start))
-        self.signals.poll()
-
-    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self.signals.deferred = False
-        self.signals.poll()

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from ndtnn.errors import InputError
-from ndtnn.results.files import (
+from ndtnn.results.storage import (
     CONFIG,
     HISTORY,
     METRICS,

@@ -1,0 +1,1 @@
+"""Which sizes to try, when to stop and why: plain values in, plain values out."""

@@ -1,0 +1,1 @@
+"""One job of `train.py`: its folder, checkpoints, signals and wandb run."""

@@ -1,0 +1,32 @@
+"""The callback that saves a job as it trains."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+
+from ndtnn.jobs.signals import Signals
+
+
+class Checkpoints(pl.Callback):
+    """Saves between steps: every so many seconds, and when a signal has come."""
+
+    def __init__(self, save: Callable[[], None], seconds: float, signals: Signals) -> None:
+        self.save, self.seconds, self.signals = save, seconds, signals
+        self._due = time.monotonic() + seconds
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self.signals.deferred = True
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        start = time.monotonic()
+        if self.signals.received or start >= self._due:
+            self.save()
+            # A large checkpoint is written less often, so that saving stays cheap.
+            self._due = start + max(self.seconds, 30 * (time.monotonic() - start))
+        self.signals.poll()
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.signals.deferred = False
+        self.signals.poll()
