@@ -5,6 +5,7 @@ from support import prepared, seeded
 import ndtnn
 from ndtnn import InputError
 from ndtnn.problem.description import read_case
+from ndtnn.problem.text import LOOKALIKES
 
 SQUARE = {"dim": 2, "boundary": "dirichlet"}
 HELD_LEFT = {"where": "x = 0", "dirichlet": 1}
@@ -76,9 +77,11 @@ def test_refusal(changes, message):
         ("domain: " + "[" * 5000 + "]" * 5000, "nested more than 8 deep"),
         ("domain: &a [*a, *a]", "passes the limit"),
         ("source: 1\n" + "#" * 2**20, "larger than the limit of 1 MB"),
+        ("<<: 1", "merges 'key: value' entries"),
+        ("&a {<<: *a}", "run in a circle"),
         ("source: !!python/object/apply:os.getcwd []", "expected a finite number"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_refusal_of_a_file_names_it(tmp_path, text, message):
     (tmp_path / "bad.yaml").write_text(text)
@@ -98,6 +101,35 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, encoding, ending):
     assert case.problem.domain.boxes == (((0, 0.04), (0, 0.02)),)
     assert [str(face) for face in case.problem.dirichlet_faces] == ["x1 = 0.04"]
     assert case.problem.source(torch.ones(1, 2), torch.zeros(1)).item() == 10
+
+
+@pytest.mark.parametrize("name", ["Ann’s.csv", "a\u00a0b − “c”.csv", "l’été d’Ann.csv"])
+@pytest.mark.parametrize(
+    "form",
+    ["{{samples: {}}}", "{{samples: '{}', column: T}}", "{{samples: ‘{}’}}", "\n  samples: {} # T"],
+)
+def test_a_tables_name_is_taken_as_written(tmp_path, name, form):
+    (tmp_path / name).write_text("x,T\n0.5,7\n")
+    (tmp_path / name.translate(LOOKALIKES)).write_text("x,T\n0.5,8\n")
+    text = f"dim:\u00a01\nsource: {form.format(name)}\nboundary: “dirichlet”\n"
+    (tmp_path / "p.yaml").write_text(text, encoding="utf-8")
+    assert read_case(tmp_path / "p.yaml").problem.source.values.tolist() == [7]
+
+
+def test_a_table_is_found_under_a_name_that_looks_the_same(tmp_path):
+    (tmp_path / "Ann’s – e\u0301.csv").write_text("0.5,0.5,7\n")
+    case = read_case(SQUARE | {"source": {"samples": tmp_path / "Ann's - é.csv"}})
+    assert case.problem.source.values.tolist() == [7]
+
+
+def test_merged_keys_give_way_to_a_mappings_own(tmp_path):
+    (tmp_path / "p.yaml").write_text(
+        "<<: [{dim: 2, delta: 0.1}, {dim: 5, reaction: 3}]\nDelta: 0.2\nboundary:\n"
+        "  - &held {where: x = 0, dirichlet: 1}\n  - {<<: *held, where: y = 1}\n  - neumann\n"
+    )
+    case = read_case(tmp_path / "p.yaml")
+    assert (case.problem.domain.dim, case.problem.reaction, case.delta) == (2, 3, 0.2)
+    assert [str(face) for face in case.problem.dirichlet_faces] == ["x1 = 0", "x2 = 1"]
 
 
 def test_data_derived_from_the_exact_solution_are_the_papers():

@@ -31,6 +31,14 @@ POINT = torch.tensor([[X, Y, Z]], dtype=torch.float64)
         ("max(x, y) - 2*min(x, z) + pow(x, y)", Y - 2 * X + X**Y),
         ("step(x - y) + sign(x - y) + ceil(x) + floor(-x)", -1),
         ("log10(100) + log2(8) + erfc(x)", 5 + math.erfc(X)),
+        ("2*(x < 0.5) + 4*(y < 0.5) + 8*(y <= 0.5) + 16*(y > 0.5) + 32*(y >= 0.5)", 42),
+        ("(0.2 < x < 0.4) + 2*(0.2 < y < 0.4) + 4*(x ≤ y ⩽ z) + 8*(z ≥ 1)", 5),
+        ("x + 1 > 2*y", 1),
+        ("x > 1 and y > 1 or not z > 1", 1),
+        ("((x < 1) & (y > 1)) + 2*((x < 1) | (y < 1)) + 4*(~(x < 1))", 2),
+        ("sum((i == 2)*x[i] + (i != d))", Y + 2),
+        ("heaviside(y - 0.5, 0.25) + 2*heaviside(x, 0) + 4*heaviside(-x, 1)", 2.25),
+        ("heaviside(y - 0.5) + heaviside(y - 0.5, z)", 1 + Z),
         ("SIN(π × X) − y²", math.sin(math.pi * X) - Y**2),
     ],
 )
@@ -88,6 +96,10 @@ def test_the_exponential_of_a_long_sum_is_one_shallow_product():
         ("x4", "no coordinate in dimension 3"),
         ("x[i]", "only inside sum"),
         ("x[0.5]", "whole number"),
+        ("x == 0.5", "would depend on rounding; write a range"),
+        ("x =< 0.5", "comparisons are written"),
+        ("x and y < 1", "take comparisons"),
+        ("x < 0.5 & y", "take comparisons"),
         ("2x", r"products are written with \*"),
         ("0,5", "decimals are written with a point"),
         ("(x", r"expected '\)' but found the end"),
@@ -103,7 +115,7 @@ def test_refusal(text, message):
         parse(text, 3)
 
 
-@given(st.text("xyi123.e+-*/^()[], sumexp", max_size=20))
+@given(st.text("xyi123.e+-*/^()[], sumexp<>=&|~", max_size=20))
 def test_any_text_is_a_formula_or_is_refused(text):
     try:
         assert evaluate(parse(text, 3), POINT).shape == (1,)

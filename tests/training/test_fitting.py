@@ -42,6 +42,16 @@ def test_a_coarse_grid(tmp_path, size, limit):
     assert relative(u(GRID), v(GRID)) < limit
 
 
+def test_an_array_gives_the_same_solution_as_a_file(tmp_path):
+    points = points_in(SQUARE, 200)
+    values = np.exp(points.prod(1))
+    u, v = (
+        ndtnn.solve({"dim": 2, "source": data, "boundary": "dirichlet"}, 0.2, tolerance=1e-2)
+        for data in (table(tmp_path, points, values), {"samples": np.c_[points, values]})
+    )
+    assert np.array_equal(u(GRID), v(GRID))
+
+
 def test_noise_shows_in_the_held_out_error(tmp_path, expected):
     points = points_in(SQUARE, 3000)
     noise = 0.02 * np.random.default_rng(1).standard_normal(len(points))

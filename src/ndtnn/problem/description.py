@@ -17,7 +17,8 @@ from ndtnn.problem.domain import SAME_COORDINATE, Box, Domain, Face
 from ndtnn.problem.formula.parser import axis_named, parse
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
-from ndtnn.problem.tables import read_table
+from ndtnn.problem.tables import array_table, read_table
+from ndtnn.problem.text import existing_spelling
 
 DEFAULT_DIM = 3
 MAX_DIM = 256
@@ -196,12 +197,23 @@ class _Reader:
             if callable(value):
                 return PythonFunction(name, value)
             if isinstance(value, Mapping):
-                written = str(_entries(value, ["samples"]).get("samples")).replace("\\", "/")
-                path = self.folder / Path(written).expanduser()
-                table = read_table(path, dim, with_values=True)
-                return Samples(f"{name} ({path.name})", table[:, :-1], table[:, -1])
+                return self.samples(name, _entries(value, ["samples", "column"]))
             node = parse(value, dim) if isinstance(value, str) else number(_constant(value))
             return Formula(name, node)
+
+    def samples(self, name: str, entries: dict[str, Any]) -> Samples:
+        given, dim = entries.get("samples"), self.domain.dim
+        column = None if entries.get("column") is None else str(entries["column"])
+        if given is None:
+            raise InputError("'samples' has no table; write {samples: table.csv}")
+        if isinstance(given, str | os.PathLike):
+            written = os.fspath(given).replace("\\", "/")
+            path = existing_spelling(self.folder / Path(written).expanduser())
+            origin, table = path.name, read_table(path, dim, with_values=True, column=column)
+        else:
+            with _about("samples"):
+                origin, table = "samples", array_table(given, dim, column)
+        return Samples(f"{name} ({origin})", table[:, :-1], table[:, -1])
 
     def conditions(self, rules: Any) -> tuple[Condition, ...]:
         if isinstance(rules, str | Mapping):

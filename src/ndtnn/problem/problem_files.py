@@ -1,16 +1,28 @@
 """Problem files, and the built-in problems among them."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ndtnn.errors import InputError, suggest
-from ndtnn.problem.text import read_lines
+from ndtnn.problem.text import LOOKALIKES, read_text
 
 MAX_BYTES = 2**20
 MAX_NESTING = 8
+MAX_MERGES = 100  # One within another.
 MAX_VALUES = 200_000  # Counted with every alias written out.
+
+# What follows `samples:`, inside its quotes if it has any. A file's name is taken as it is written.
+FILE_NAME = re.compile(
+    r"""samples["'”’]?\s*:\s+(?:
+        "([^"\n]*)" | '([^'\n]*)' | [“”]([^\n]*?)[”"](?=\s*(?:[,}\#]|$))
+        | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$)) | ([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
+    )""",
+    re.IGNORECASE | re.MULTILINE | re.VERBOSE,
+)
+MERGE = "tag:yaml.org,2002:merge"
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a clone has it at the top.
@@ -29,7 +41,7 @@ def read_problem_file(path: Path) -> Any:
 
     Numbers stay text for the formula parser: YAML 1.1 takes 1e-3 for a word and 010 for eight.
     """
-    text = "\n".join(line.expandtabs(4) for line in read_lines(path, MAX_BYTES))
+    text = _without_lookalikes(read_text(path, MAX_BYTES)).expandtabs(4)
     try:
         _check_nesting(text)
         roots = [root for root in yaml.compose_all(text, yaml.SafeLoader) if root.value]
@@ -46,6 +58,17 @@ def read_problem_file(path: Path) -> Any:
         raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
 
 
+def _without_lookalikes(text: str) -> str:
+    pieces, done = [], 0
+    for match in FILE_NAME.finditer(text):
+        start, stop = match.span(match.lastindex or 0)
+        before, name = text[done:start].translate(LOOKALIKES), text[start:stop]
+        in_curly_single_quotes = match.lastindex == 4
+        pieces += [before, name.replace("'", "''") if in_curly_single_quotes else name]
+        done = stop
+    return "".join(pieces) + text[done:].translate(LOOKALIKES)
+
+
 def _check_nesting(text: str) -> None:
     """Refuse deep nesting before the recursive composer meets it."""
     depth = 0
@@ -56,18 +79,33 @@ def _check_nesting(text: str) -> None:
             raise InputError(f"it is nested more than {MAX_NESTING} deep, which is the limit")
 
 
-def _plain(node: yaml.Node, depth: int, budget: list[int]) -> Any:
+def _plain(node: yaml.Node, depth: int, budget: list[int], merges: int = 0) -> Any:
     budget[0] -= 1
+    if merges > MAX_MERGES:
+        raise InputError(f"its '<<' merges run in a circle, or past the limit of {MAX_MERGES} deep")
     if depth > MAX_NESTING or budget[0] < 0:
         raise InputError(f"it passes the limit of {MAX_VALUES} values, nested {MAX_NESTING} deep")
     if isinstance(node, yaml.ScalarNode):
         return None if node.tag.endswith(":null") else node.value
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, depth + 1, budget) for item in node.value]
-    mapping = {}
+        return [_plain(item, depth + 1, budget, merges) for item in node.value]
+    mapping, merged = {}, []
     for key_node, value in node.value:
-        key = str(_plain(key_node, depth + 1, budget))
+        line = key_node.start_mark.line + 1
+        if key_node.tag == MERGE:
+            parts = value.value if isinstance(value, yaml.SequenceNode) else [value]
+            if not all(isinstance(part, yaml.MappingNode) for part in parts):
+                raise InputError(
+                    f"line {line}: '<<' merges 'key: value' entries; write '<<: *name'"
+                )
+            merged += [_plain(part, depth, budget, merges + 1) for part in parts]
+            continue
+        key = str(_plain(key_node, depth + 1, budget, merges))
         if key in mapping:
-            raise InputError(f"line {key_node.start_mark.line + 1} repeats '{key}'; keep one")
-        mapping[key] = _plain(value, depth + 1, budget)
+            raise InputError(f"line {line} repeats '{key}'; keep one")
+        mapping[key] = _plain(value, depth + 1, budget, merges)
+    # A mapping's own keys win over merged ones, and earlier merges over later, in any letter case.
+    for part in merged:
+        taken = {key.lower() for key in mapping}
+        mapping |= {key: value for key, value in part.items() if key.lower() not in taken}
     return mapping

@@ -6,16 +6,20 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ndtnn.errors import InputError, excerpt
+from ndtnn.problem.columns import Wanted
 from ndtnn.problem.text import read_lines
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2_000_000
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,' ]*([ed][+-]?\d+)?|nan|inf|infinity)", re.I)
+WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')  # A title keeps its units: T [K].
 GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}' ]\d{{3}})+(\{decimal}\d*)?")
     for mark, decimal in (",.", ".,")
@@ -24,28 +28,67 @@ GROUPED = {
 Row = tuple[int, list[str]]  # The line's number, and its cells.
 
 
-def read_table(path: Path, dim: int, *, with_values: bool) -> np.ndarray:
-    """(N, dim) coordinates, or (N, dim + 1) with the value last."""
+def read_table(path: Path, dim: int, *, with_values: bool, column: str | None = None) -> np.ndarray:
+    """(N, dim) coordinates, or (N, dim + 1) with the value last, which `column` may choose."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_lines(path, MAX_BYTES), 1)]
     lines = [(n, line) for n, line in lines if line.strip('\t;|," ')]
     try:
         if len(lines) > MAX_ROWS:
             raise InputError(f"it has {len(lines)} rows; the limit is {MAX_ROWS}")
-        return _table(lines, dim, with_values)
+        return _table(lines, Wanted(dim, with_values, column))
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _table(lines: list[tuple[int, str]], dim: int, with_values: bool) -> np.ndarray:
-    wanted = dim + with_values
+def array_table(array: Any, dim: int, column: str | None = None) -> np.ndarray:
+    """(N, dim + 1) rows, copied from an array, a tensor, a data frame or a list of rows."""
+    header = [str(name) for name in getattr(array, "columns", ())]
+    if isinstance(array, Tensor):
+        array = array.detach().cpu().tolist()
+    try:
+        cells = np.ma.asarray(array)
+    except (ValueError, TypeError, RuntimeError):
+        raise InputError("its rows differ in length, or are not numbers; complete them") from None
+    if cells.ndim != 2 or not len(cells) or cells.dtype.kind not in "biufOU":
+        raise InputError(
+            f"expected a file's name or an (N, {dim + 1}) array of real numbers, not "
+            f"{cells.dtype} of shape {cells.shape}; give each row the coordinates, then the value"
+        )
+    if len(cells) > MAX_ROWS:
+        raise InputError(f"it has {len(cells)} rows; the limit is {MAX_ROWS}")
+    cells = cells[:, Wanted(dim, True, column).columns(header, cells.shape[1])]
+    try:
+        table = np.ascontiguousarray(np.ma.filled(cells.astype(np.float64), math.nan))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"it holds more than numbers ({error}); fix or remove that row") from None
+    if len(wrong := np.argwhere(~np.isfinite(table))):
+        row, place = wrong[0]
+        raise InputError(
+            f"the row at index {row} holds {table[row, place]}, which is not a finite number; "
+            "fix or remove the row"
+        )
+    return table
+
+
+def _table(lines: list[tuple[int, str]], wanted: Wanted) -> np.ndarray:
     sample = [line for _, line in lines[:: 1 + len(lines) // 200] if not line.startswith("#")]
     separator, width = _layout(sample, wanted)
     rows = [(n, _split(line, separator)) for n, line in lines]
-    start = next(i for i, (_, cells) in enumerate(rows) if _is_data(cells, width))
-    header = next((cells for _, cells in reversed(rows[:start]) if len(cells) >= width), [])
-    rows = [row for row in rows[start:] if not row[1][0].startswith("#") or _is_data(row[1], width)]
-    columns = _columns(header[1:] if header[:1] == ["#"] else header, width, dim, with_values)
-    if not header and wanted > 2 and rows[0][1] == [str(i) for i in range(width)]:
+    data = (i for i, (_, cells) in enumerate(rows) if _is_data(cells, width, wanted))
+    start = next((i for i in data if not wanted.named_axes(rows[i][1])), None)
+    if start is None:
+        raise InputError("it has no rows of numbers; write one point a row")
+    header = _header([cells for _, cells in rows[:start]], width, wanted)
+    rows = [
+        row
+        for row in rows[start:]
+        if not row[1][0].startswith("#") or _is_data(row[1], width, wanted)
+    ]
+    if wanted.column is not None and wanted.matches(header):  # Other columns may have gaps.
+        width = min(len(header), max(len(cells) for _, cells in rows))
+        width = max(width, wanted.matches(header)[-1] + 1)
+    columns = wanted.columns(header, width)
+    if not header and wanted.width > 2 and rows[0][1] == [str(i) for i in range(width)]:
         raise InputError(f"line {rows[0][0]} may be column numbers or data; add a header of names")
     for n, cells in rows:
         if not max(columns) < len(cells) <= max(width, len(header)):
@@ -56,9 +99,17 @@ def _table(lines: list[tuple[int, str]], dim: int, with_values: bool) -> np.ndar
     return np.array([[_number(cells[c], mark, n) for c in columns] for n, cells in rows])
 
 
+def _header(above: list[list[str]], width: int, wanted: Wanted) -> list[str]:
+    """The last full row above the data, unless an earlier one has the names: units may follow."""
+    rows = [cells[cells[0] in ("#", "%") :] for cells in reversed(above) if len(cells) >= width]
+    return max(
+        rows, key=lambda it: (bool(wanted.named_axes(it)), bool(wanted.matches(it))), default=[]
+    )
+
+
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        cells = [cell.strip('"') for cell in line.split()]
+        cells = [cell.strip('"') for cell in WORD.findall(line)]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
@@ -69,40 +120,34 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _is_data(cells: list[str], width: int) -> bool:
+def _is_data(cells: list[str], width: int, wanted: Wanted) -> bool:
     """A row with one bad or missing cell is still data, and must not pass for a title."""
     numbers = sum(bool(NUMERIC.fullmatch(cell)) for cell in cells)
+    if wanted.column is not None and numbers >= wanted.width:  # The other cells may be text.
+        return True
     return 2 * numbers >= width and len(cells) in (width, numbers)
 
 
-def _layout(lines: list[str], wanted: int) -> tuple[str, int]:
+def _layout(lines: list[str], wanted: Wanted) -> tuple[str, int]:
     """The separator and the number of cells under which most lines are rows of numbers."""
     votes: Counter[tuple[str, int]] = Counter()
     for separator in SEPARATORS:
         for cells in (_split(line, separator) for line in lines):
-            if 2 * sum(bool(NUMERIC.fullmatch(cell)) for cell in cells) >= len(cells):
+            if _is_data(cells, len(cells), wanted):
                 votes[separator, len(cells)] += 1
     if not votes:
         raise InputError("it has no rows of numbers; write one point a row")
+    if wanted.column is not None:  # Gaps in the last columns must not split a separator's votes.
+        widest = dict(sorted(votes))
+        votes = Counter((separator, widest[separator]) for separator, _ in votes.elements())
     likely = [layout for layout, count in votes.items() if 2 * count > max(votes.values())]
-    return min(likely, key=lambda it: (it[1] != wanted, it[1] == 1, SEPARATORS.index(it[0])))
 
+    def doubts(layout: tuple[str, int]) -> tuple[bool, bool, int]:
+        separator, width = layout
+        fits = width == wanted.width or (wanted.column is not None and width > wanted.width)
+        return not fits, width == 1, SEPARATORS.index(separator)
 
-def _columns(header: list[str], width: int, dim: int, with_values: bool) -> list[int]:
-    """Where the coordinates and the value stand: by name if the header names every axis."""
-    names = [re.split(r"[ (\[/]", name.lower().lstrip("# "))[0].replace("_", "") for name in header]
-    aliases = [{f"x{axis + 1}", *"xyz"[axis : axis + 1]} for axis in range(dim)]
-    named = [[c for c, name in enumerate(names[:width]) if name in alias] for alias in aliases]
-    columns = list(range(width))
-    if width > dim + with_values and names and names[0] in ("", "index", "id"):
-        columns.pop(0)
-    if all(len(places) == 1 for places in named):
-        axes = [places[0] for places in named]
-        columns = axes + [c for c in columns if with_values and c not in axes]
-    if len(columns) != dim + with_values:
-        contents = f"the {dim} coordinate(s)" + ", then the value" * with_values
-        raise InputError(f"its rows have {width} columns, not {dim + with_values}; give {contents}")
-    return columns
+    return min(likely, key=doubts)
 
 
 def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:

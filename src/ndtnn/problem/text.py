@@ -1,6 +1,8 @@
 """Reading a user's text file, whichever way it was saved."""
 
 import codecs
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 
 from ndtnn.errors import InputError
@@ -13,10 +15,16 @@ MARKS = (
 )
 # Word processors and web pages put these in place of a space, a minus sign and quotes.
 LOOKALIKES = str.maketrans("\u00a0\u202f\u2009−“”‘’", "   -\"\"''", "\ufeff\u200b\x1a")
+NAME_LOOKALIKES = str.maketrans("‐‑–—ʼ′´", "----'''")
 
 
 def read_lines(path: Path, max_bytes: int) -> list[str]:
-    """The lines of a file in UTF-8, UTF-16, UTF-32 or a Western code page."""
+    """The file's lines, with plain characters in place of their look-alikes."""
+    return read_text(path, max_bytes).translate(LOOKALIKES).split("\n")
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Western code page."""
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > max_bytes
@@ -32,7 +40,23 @@ def read_lines(path: Path, max_bytes: int) -> list[str]:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as plain text or CSV")
-    return text.translate(LOOKALIKES).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def existing_spelling(path: Path) -> Path:
+    """The path; or, if nothing is there, the only one that differs from it by look-alikes."""
+    with suppress(OSError):
+        if path.exists() or path.parent == path:
+            return path
+        folder = existing_spelling(path.parent)
+        alike = [it for it in folder.iterdir() if _look(it.name) == _look(path.name)]
+        if len(alike) == 1:
+            return alike[0]
+    return path
+
+
+def _look(name: str) -> str:
+    return unicodedata.normalize("NFKC", name.translate(LOOKALIKES).translate(NAME_LOOKALIKES))
 
 
 def _encoding(data: bytes) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pytorch_lightning as pl
 from torch import Tensor
 
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load, RightHandSide, assemble
 from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.surrogates.region import Region
@@ -51,24 +52,25 @@ class DataSeparator:
                 parts += [Part(condition.data, it, condition.dirichlet) for it in regions]
         return parts
 
-    def load(self, part: Part) -> Load:
+    def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
         random = self.plan.random.fork(part.region)
         if isinstance(part.data, Samples):
             fit = self._fit_table(part.data, part.region)
         elif self._needs_tnn(part.data, part.region):
             fit = self._fit_samples(part.data, part.region, random)
         else:
-            fit = separate(part.data, part.region, self.tolerance, random)
+            fit = separate(part.data, part.region, self.tolerance, random, deadline)
         return Load(part.name, part.dirichlet, fit)
 
-    def refit(self, loads: Sequence[Load], tolerance: float) -> list[Load]:
+    def refit(
+        self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER
+    ) -> list[Load]:
         """The loads again, by cross approximation to a tolerance. Tables stay as they are."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
             if isinstance(part.data, Datum) and load.fit.error > tolerance:
-                fit = separate(
-                    part.data, part.region, tolerance, self.plan.random.fork((part.region, 2))
-                )
+                random = self.plan.random.fork((part.region, 2))
+                fit = separate(part.data, part.region, tolerance, random, deadline)
                 load = load._replace(fit=min(fit, load.fit, key=lambda it: it.error))
             closer.append(load)
         return closer

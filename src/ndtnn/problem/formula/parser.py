@@ -20,10 +20,28 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 40
 MAX_OPERATIONS = 200_000  # Once every sum(…) and prod(…) is written out.
 
-TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|[a-z_][a-z_0-9]*|\*\*|\S")
+TOKEN = re.compile(
+    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|[a-z_][a-z_0-9]*|\*\*|[<>=!]=|&&|\|\||\S"
+)
 TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"}
+    | {"＜": "<", "＞": ">", "≠": "!=", "∧": "&", "∨": "|", "¬": "~"}
+    | dict.fromkeys("≤⩽≦", "<=")
+    | dict.fromkeys("≥⩾≧", ">=")
 )
+
+
+def _at_least(first: Node, second: Node) -> Node:
+    return apply("step", sum_of([first, negative(second)]))
+
+
+def _opposite(condition: Node) -> Node:
+    return sum_of([number(1), negative(condition)])
+
+
+def _heaviside(x: Node, at_zero: Node) -> Node:
+    above, from_zero = _opposite(_at_least(number(0), x)), _at_least(x, number(0))
+    return sum_of([above, product_of([at_zero, sum_of([from_zero, negative(above)])])])
 
 
 def _extreme(first: Node, second: Node, sign: int) -> Node:
@@ -48,6 +66,14 @@ OF_TWO: dict[str, Callable[[Node, Node], Node]] = {
     "max": lambda x, y: _extreme(x, y, 1),
     "min": lambda x, y: _extreme(x, y, -1),
     "pow": power,
+}
+COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
+    ">=": _at_least,
+    "<=": lambda x, y: _at_least(y, x),
+    "<": lambda x, y: _opposite(_at_least(x, y)),
+    ">": lambda x, y: _opposite(_at_least(y, x)),
+    "==": lambda x, y: number(float(x.value == y.value)),
+    "!=": lambda x, y: number(float(x.value != y.value)),
 }
 REDUCTIONS = {"sum": sum_of, "prod": product_of}
 CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
@@ -81,6 +107,7 @@ class _Parser:
         self.index: int | None = None
         # A sum's value does not depend on an enclosing sum's i, so it is read only once.
         self.reductions: dict[int, tuple[Node, int]] = {}
+        self.conditions: set[Node] = set()  # What is known to be 0 or 1.
 
     def formula(self) -> Node:
         node = self.expression()
@@ -88,6 +115,50 @@ class _Parser:
         return node
 
     def expression(self) -> Node:
+        """A sum, or comparisons joined by `not`, `and` and `or`, which bind in that order."""
+        options = [[self.comparison()]]
+        while word := self.accept("and", "&", "&&", "or", "|", "||"):
+            if word in ("or", "|", "||"):
+                options.append([])
+            options[-1].append(self.comparison())
+        if len(options) == len(options[0]) == 1:
+            return options[0][0]
+        first, *others = (product_of([*map(self.condition, parts)]) for parts in options)
+        if others:
+            first = _opposite(product_of([_opposite(it) for it in (first, *others)]))
+        self.conditions.add(first)
+        return self.counted(first)
+
+    def comparison(self) -> Node:
+        negations = 0
+        while self.accept("not", "~"):
+            negations += 1
+        left, links = self.sum(), []
+        while sign := self.accept(*COMPARISONS):
+            right = self.sum()
+            if sign in ("==", "!=") and (left.axes or right.axes):
+                raise self.refusal(
+                    f"'{sign}' between coordinates would depend on rounding; write a range such as "
+                    "0.4 < x < 0.6, or choose a face with 'where'"
+                )
+            links.append(COMPARISONS[sign](left, right))
+            left = right
+        if not links and not negations:
+            return left
+        node = product_of(links) if links else self.condition(left)
+        node = _opposite(node) if negations % 2 else node
+        self.conditions.add(node)
+        return self.counted(node)
+
+    def condition(self, node: Node) -> Node:
+        if node not in self.conditions:
+            raise self.refusal(
+                "'and', 'or' and 'not' take comparisons, as in (x < 0.5) and (y < 0.5); "
+                "a size is written abs(x)"
+            )
+        return node
+
+    def sum(self) -> Node:
         terms = [self.term()]
         while sign := self.accept("+", "-"):
             terms.append(self.term() if sign == "+" else negative(self.term()))
@@ -153,7 +224,10 @@ class _Parser:
             return self.reduction(name)
         if name in OF_TWO:
             return OF_TWO[name](self.closed_by(","), self.closed_by(")"))
-        argument = self.closed_by(")")
+        argument = self.expression()
+        if name == "heaviside" and self.accept(","):
+            return _heaviside(argument, self.closed_by(")"))
+        self.expect(")")
         return SHORTHANDS[name](argument) if name in SHORTHANDS else apply(name, argument)
 
     def reduction(self, name: str) -> Node:
@@ -191,6 +265,8 @@ class _Parser:
         hint = ""
         if found == ",":
             hint = "; decimals are written with a point"
+        elif found == "=":
+            hint = "; comparisons are written <, <=, > or >="
         elif token != "(" and re.match(r"[\w(]", found):
             hint = "; products are written with *"
         raise self.refusal(
