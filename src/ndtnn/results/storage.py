@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 import torch
 
 from ndtnn.errors import InputError
+from ndtnn.results.quiet import warnings_ignored
 
 SOLUTION = "solution.pt"
 METRICS = "metrics.json"
@@ -70,7 +70,7 @@ def load_tensors(path: Path, version: int, device: torch.device | str) -> dict[s
     """Read what `save_tensors` wrote, in format `version` or an older one."""
     try:
         # torch does not verify the archive's checksums, so a changed byte would load in silence.
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
+        with zipfile.ZipFile(path) as archive, warnings_ignored("torch|ndtnn.results.storage"):
             if archive.testzip():
                 raise damaged(path)
             state = torch.load(path, map_location=device, weights_only=True)

@@ -1,10 +1,97 @@
 """How much memory this process may still take."""
 
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
 import psutil
 import torch
 
+PROC = Path("/proc/self")
+# For each kind of cgroup mount: the files of its limits, that of its usage, and the prefix of
+# the entries in `memory.stat` that include a group's children.
+CGROUP_FILES = {
+    "cgroup2": (("memory.max", "memory.high"), "memory.current", ""),
+    "cgroup": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+}
+# SLURM states a job's memory in MiB, for the node or for each of its CPUs or GPUs there.
+SLURM_LIMITS = (
+    ("SLURM_MEM_PER_NODE", None),
+    ("SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"),
+    ("SLURM_MEM_PER_GPU", "SLURM_GPUS_ON_NODE"),
+)
+
 
 def available_bytes(device: torch.device) -> int:
+    """The least that the machine, the container, the SLURM job and `ulimit` leave free."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    return psutil.virtual_memory().available
+        return _gpu_room(device)
+    rooms = [psutil.virtual_memory().available, *_cgroup_rooms(), *_slurm_rooms(), *_ulimit_rooms()]
+    return max(0, min(rooms))
+
+
+def _gpu_room(device: torch.device) -> int:
+    """The driver counts torch's cache of freed blocks as used, but torch reuses them."""
+    free, total = torch.cuda.mem_get_info(device)
+    allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
+    reachable = min(free + torch.cuda.memory_reserved(device), allowed)
+    return max(0, reachable - torch.cuda.memory_allocated(device))
+
+
+def _cgroup_rooms() -> Iterator[int]:
+    for kind, folder in _cgroups():
+        limits, usage, prefix = CGROUP_FILES[kind]
+        for limit in filter(None, (_number(_text(folder / name)) for name in limits)):
+            # The usage includes cached files, which the kernel drops before it kills anything.
+            cache = re.findall(
+                rf"^{prefix}(?:in)?active_file (\d+)", _text(folder / "memory.stat"), re.M
+            )
+            yield limit - max(0, _number(_text(folder / usage)) - sum(map(int, cache)))
+
+
+def _cgroups() -> Iterator[tuple[str, Path]]:
+    """The folders of this process's memory cgroups and their ancestors, whose limits all bind."""
+    groups = {}
+    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)", _text(PROC / "cgroup"), re.M):
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    mounts = re.findall(
+        r"^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)", _text(PROC / "mountinfo"), re.M
+    )
+    for root, mount_point, kind, options in mounts:
+        if kind in groups and (kind == "cgroup2" or "memory" in options.split(",")):
+            # A container may see only its own group, mounted as if it were the root.
+            group = groups[kind]
+            inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+            for ancestor in (inner, *inner.parents):
+                yield kind, Path(mount_point, ancestor)
+
+
+def _slurm_rooms() -> Iterator[int]:
+    """Some clusters enforce a job's limit by polling, with no cgroup."""
+    for size, count in SLURM_LIMITS:
+        units = _number(os.environ.get(count, "")) if count else 1
+        if limit := _number(os.environ.get(size, "")) * units * 2**20:
+            yield limit - psutil.Process().memory_info().rss
+
+
+def _ulimit_rooms() -> Iterator[int]:
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):  # Only where the system enforces them.
+        used = process.memory_info()
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - taken
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return ""
+
+
+def _number(text: str) -> int:
+    """Zero, which stands for no limit, if the text is `max`, empty or anything else."""
+    return int(text) if text.strip().isdecimal() else 0
