@@ -29,14 +29,18 @@ resume: null
 skip_other_dims: false # in a sweep, skip the jobs that give a dim to a problem with boxes
 
 wandb:
-  project: ndtnn
-  entity: null
+  project: null # WANDB_PROJECT, or ndtnn
+  entity: null # WANDB_ENTITY, or yours
+  finish_seconds: null # to wait for uploads at the end: WANDB_FINISH_TIMEOUT, or 60
 logging:
   share: 0.07 # of the run's time, for logging the residual and the errors
   checkpoint_seconds: 10
 
 hydra:
   output_subdir: null
+  callbacks:
+    workers:
+      _target_: ndtnn.cli.launchers.StoppableWorkers
   job:
     chdir: false
     config:
@@ -46,6 +50,7 @@ hydra:
           - max_seconds
           - wandb.project
           - wandb.entity
+          - wandb.finish_seconds
           - logging.share
           - logging.checkpoint_seconds
   run:

@@ -40,6 +40,7 @@ def test_an_l_shape_reads_back_with_its_cells_and_values(predict, lshape_3d, nam
 def test_a_slice_as_npz(predict, lshape_3d):
     predict("run --grid 5 --at z=0.25 -o u.npz")
     grid = np.load("u.npz")
+    assert set(grid) == {"x1", "x2", "x3", "inside", "u"}
     assert (grid["u"].shape, grid["x3"], grid["inside"].sum()) == ((5, 5), 0.25, 21)
     assert np.array_equal(np.isnan(grid["u"]), ~grid["inside"])
     assert grid["u"][4, 1] == pytest.approx(lshape_3d([1, 0.25, 0.25]))

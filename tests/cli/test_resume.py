@@ -2,16 +2,17 @@
 
 import os
 import signal
-import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import torch
 from dense import points_in
-from support import metrics_of, start_train, train
+from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
 from ndtnn.training.energy import EnergyModule
+from ndtnn.training.steady import Solver
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
@@ -40,8 +41,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop
     process = start_train(
         *settings, "hydra.run.dir=broken", "logging.checkpoint_seconds=1e-3", cwd=tmp_path
     )
-    while not (broken / "history.csv").exists() and process.poll() is None:
-        time.sleep(0.01)
+    wait_until(lambda: (broken / "history.csv").exists() or process.poll() is not None)
     os.killpg(process.pid, stop)  # As a terminal or a scheduler does it.
     output, errors = process.communicate()
     assert (process.returncode, errors) == (code, "")
@@ -88,3 +88,27 @@ def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypa
         assert train("dim=2", folder) == 2
     assert train("dim=1", folder) == 0
     assert metrics_of(tmp_path)["dim"] == 1
+
+
+@pytest.mark.parametrize(
+    ("failure", "again", "fits_again"),
+    [
+        (MemoryError, "dim=2", False),
+        (MemoryError, "dim=1", True),
+        (ndtnn.InputError, "dim=2", True),
+    ],
+)
+def test_fitted_data_outlive_a_failure_unless_the_input_is_at_fault_or_changes(
+    tmp_path, monkeypatch, capsys, failure, again, fits_again
+):
+    def fit_and_fail(solver):
+        solver.fit_data()
+        raise failure
+
+    folder = f"hydra.run.dir='{tmp_path}'"
+    with monkeypatch.context() as patch, suppress(MemoryError):
+        patch.setattr(Solver, "solve", fit_and_fail)
+        train("dim=2", folder)
+    assert "Data:" in capsys.readouterr().out
+    assert train(again, folder) == 0
+    assert ("Data:" in capsys.readouterr().out) == fits_again

@@ -12,12 +12,14 @@ from ndtnn.training.settings import Settings, read_settings
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    """A run in a process of its own, by a user who is not logged in to wandb."""
+    """A run in a process of its own, with a rank, by a user who is not logged in to wandb."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HOME", str(home))
         for name in ("WANDB_MODE", "WANDB_API_KEY", "NETRC"):
             patch.delenv(name, raising=False)
+        for name in ("SLURM_PROCID", "RANK", "LOCAL_RANK"):
+            patch.setenv(name, "1")
         process = start_train("problem=neumann_nontensor", "delta=0.1", "device=cpu", cwd=home)
     output, errors = process.communicate()
     assert (process.returncode, errors) == (0, "")
@@ -101,6 +103,7 @@ def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
         ("problem.exact=sin(x)*x^2", "quote a formula twice"),
         ("problem_file=absent.yaml", "cannot read absent.yaml"),
         ("problem=lshape_2d problem_file=p.yaml", "both given"),
+        ("wandb.project=team/proj", "wandb.project='team/proj': give at most 128 characters"),
         ("resume=absent", "holds no run"),
         ("experiment=paper dim=abc", "dim='abc': give a whole number"),
     ],

@@ -1,33 +1,157 @@
-from unittest import mock
+"""The real wandb library, offline or against a stand-in server on this machine."""
 
+import gzip
+import json
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import psutil
 import pytest
-import wandb
+from support import metrics_of, train, wandb_items, wandb_records
 
-from ndtnn.jobs import tracking
+import ndtnn
 from ndtnn.jobs.folder import Job
+from ndtnn.jobs.tracking import Tracker
+from ndtnn.jobs.wandb_options import wandb_options
+from ndtnn.training.steady import Solver
+
+
+class StandIn(BaseHTTPRequestHandler):
+    """Accepts a run and its history. The run's name says how the server should fail."""
+
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        text = (gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body).decode(errors="replace")
+        self.server.requests.append((self.path, text))
+        status, data = 200, {}
+        if "upsertBucket" in text:
+            given = json.loads(text)["variables"]
+            self.server.name = given.get("displayName") or self.server.name
+            project = {"name": given.get("project"), "entity": {"name": "team"}}
+            bucket = {"id": "1", "name": given.get("name"), "project": project}
+            data = {"upsertBucket": {"bucket": bucket}}
+            status = 401 if self.server.name == "refused" else 200
+        elif "createRunFiles" in text:
+            data = {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": []}}
+        elif self.path.endswith("file_stream") and self.server.name == "stalled":
+            status = 503
+        answer = json.dumps({"data": data}).encode()
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(answer)))
+        self.end_headers()
+        self.wfile.write(answer)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as server:
+        server.requests, server.name, server.home = [], None, tmp_path_factory.mktemp("home")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def logged_in(server, monkeypatch):
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("HOME", str(server.home))
+    monkeypatch.setenv("NETRC", str(server.home / ".netrc"))
+    monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    monkeypatch.setenv("WANDB_PROJECT", "plates")
+
+
+def job_in(folder, name="job", sweep=None, **chosen):
+    chosen = {"project": None, "entity": None, "finish_seconds": None} | chosen
+    return Job({"wandb": chosen, "task": "solve"}, folder, name, {}, sweep)
+
+
+def track(job):
+    with Tracker(job, wandb_options(job, {})) as tracker:
+        tracker.log({"step": 1, "energy": -0.125, "error_estimate": float("nan")})
+
+
+def offline_rows(folder):
+    return [wandb_items(it.history.item) for it in wandb_records(folder) if it.HasField("history")]
+
+
+def test_a_user_who_is_logged_in_logs_online_to_their_project(server, logged_in, tmp_path, capsys):
+    track(job_in(tmp_path))
+    assert capsys.readouterr().out in ("", "Waiting up to 60 s for wandb.\n")
+    sent = "".join(text for path, text in server.requests if path.startswith("/files/team/plates/"))
+    assert "-0.125" in sent
+    assert "error_estimate" not in sent
+
+
+def test_a_run_that_the_server_refuses_is_logged_offline(logged_in, tmp_path, capsys):
+    track(job_in(tmp_path, "refused"))
+    assert "wandb logs this run offline" in capsys.readouterr().out
+    assert offline_rows(tmp_path)[0]["energy"] == -0.125
+
+
+def test_stalled_uploads_are_given_up_with_the_way_to_sync(logged_in, tmp_path, capsys):
+    track(job_in(tmp_path, "stalled", finish_seconds=0.5))
+    (folder,) = re.findall(r"Gave up .* wandb sync (.*)", capsys.readouterr().out)
+    assert list(Path(folder).glob("*.wandb"))
+
+
+def test_asking_for_online_without_a_login_is_answered(logged_in, monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("WANDB_MODE", "online")
+    monkeypatch.setenv("NETRC", str(tmp_path / "absent"))
+    monkeypatch.delenv("WANDB_API_KEY")
+    track(job_in(tmp_path))
+    assert "not logged in" in capsys.readouterr().out
+    assert offline_rows(tmp_path)[0]["energy"] == -0.125
+
+
+def test_wandbs_variables_fill_in_what_the_config_leaves_out(monkeypatch, tmp_path):
+    given = {"PROJECT": "p", "ENTITY": "e", "NAME": "n", "RUN_GROUP": "g", "JOB_TYPE": "t"}
+    for name, value in (given | {"DIR": "d", "RUN_ID": "i", "FINISH_TIMEOUT": "7"}).items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    run, seconds = wandb_options(job_in(tmp_path), {})
+    keys = ("project", "entity", "name", "group", "job_type", "dir", "id")
+    assert ("".join(run[key] for key in keys), seconds) == ("pengtdi", 7)
+    assert wandb_options(job_in(tmp_path, project="mine"), {}).run["project"] == "mine"
+    first, second = (wandb_options(job_in(tmp_path / it, it, "sweep"), {}).run for it in "ab")
+    assert (first["name"], second["name"]) == ("n a", "n b")
+    assert first["id"] != second["id"]
 
 
 @pytest.mark.parametrize(
-    ("logged_in", "variable", "reachable", "modes"),
-    [
-        (True, "", True, ["online"]),
-        (False, "", True, ["offline"]),
-        (False, "online", True, ["offline"]),
-        (True, "disabled", True, ["disabled"]),
-        (True, "", False, ["online", "offline"]),
-    ],
+    ("name", "value"),
+    [("PROJECT", "a/b"), ("ENTITY", "x" * 129), ("MODE", "ofline"), ("FINISH_TIMEOUT", "soon")],
 )
-def test_mode_follows_the_login_and_the_run_is_always_finished(
-    monkeypatch, tmp_path, logged_in, variable, reachable, modes
-):
-    run = mock.Mock()
-    init = mock.Mock(side_effect=[run] if reachable else [wandb.errors.CommError("down"), run])
-    monkeypatch.setenv("WANDB_MODE", variable)
-    monkeypatch.setattr(wandb, "init", init)
-    monkeypatch.setattr(wandb, "login", lambda prompt, verify: logged_in and not prompt)
-    monkeypatch.setattr(tracking, "WandbLogger", mock.Mock())
-    job = Job({"wandb": {"project": "p", "entity": None}, "task": "solve"}, tmp_path, "job", {})
-    with pytest.raises(ZeroDivisionError), tracking.tracked(job, {}):
-        raise ZeroDivisionError
-    assert [call.kwargs["mode"] for call in init.call_args_list] == modes
-    run.finish.assert_called_once_with(1)
+def test_a_bad_variable_is_refused(monkeypatch, tmp_path, name, value):
+    monkeypatch.setenv(f"WANDB_{name}", value)
+    with pytest.raises(ndtnn.InputError, match=f"WANDB_{name}="):
+        wandb_options(job_in(tmp_path), {})
+
+
+def test_results_outlive_the_death_of_wandb_and_a_failure_to_draw(tmp_path, monkeypatch, capsys):
+    solve = Solver.solve
+
+    def solve_without_wandb(solver):
+        for child in psutil.Process().children():
+            if child.status() != "zombie" and "ndtnn.jobs.wandb_process" in child.cmdline():
+                child.kill()
+        return solve(solver)
+
+    monkeypatch.setattr(Solver, "solve", solve_without_wandb)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    assert train("dim=1", f"hydra.run.dir='{tmp_path}'") == 0
+    output = capsys.readouterr().out
+    assert "The pictures could not be drawn" in output
+    assert "wandb failed to log this run" in output
+    assert metrics_of(tmp_path)["energy"] == ndtnn.load(tmp_path).metrics["energy"]
+
+
+def test_an_error_in_wandb_is_told_in_one_line(tmp_path, capsys):
+    job = job_in(tmp_path)
+    with Tracker(job, wandb_options(job, {})) as tracker:
+        tracker.log_results({}, {"solution": tmp_path / "absent.png"})
+    assert "wandb failed to log this run: FileNotFoundError" in capsys.readouterr().out

@@ -14,8 +14,11 @@ from ndtnn.training.settings import Settings, choice, group, positive, read_sett
 
 @dataclass(frozen=True)
 class WandbSettings:
-    project: str = text("ndtnn")
+    """What is left out comes from wandb's own variables."""
+
+    project: str | None = text(None)
     entity: str | None = text(None)
+    finish_seconds: float | None = positive(None)
 
 
 @dataclass(frozen=True)

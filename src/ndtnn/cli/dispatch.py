@@ -7,7 +7,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -19,22 +18,24 @@ from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.cli.swept_keys import swept_values
 from ndtnn.errors import InputError
 from ndtnn.jobs.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
+from ndtnn.jobs.gpus import take_a_gpu
 from ndtnn.jobs.signals import Interrupted, Signals
+from ndtnn.jobs.tracking import Tracker
+from ndtnn.jobs.wandb_options import wandb_options
 from ndtnn.problem.description import check_description
 from ndtnn.training.plan import Plan
 
 
-def carry_out(composed: DictConfig) -> None:
+def carry_out(composed: DictConfig, signals: Signals) -> None:
     register_resolvers()
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     try:
-        with Signals().installed() as signals:
-            if hydra.mode == RunMode.MULTIRUN:
-                _in_sweep(composed, folder, signals)
-            else:
-                with clean_exit():  # Here, or Hydra adds a line of its own to the message.
-                    _alone(plain_config(composed), folder, signals)
+        if hydra.mode == RunMode.MULTIRUN:
+            _in_sweep(composed, folder, signals)
+        else:
+            with clean_exit():  # Here, or Hydra adds a line of its own to the message.
+                _alone(plain_config(composed), folder, signals)
     finally:
         with contextlib.suppress(OSError):  # Hydra made the folder; it goes only if it is empty.
             folder.rmdir()
@@ -92,7 +93,7 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
         elif job.config["skip_other_dims"] and job.config["dim"] and _has_boxes(job.config):
             job.set_status("skipped")
         else:
-            _use_own_gpu(hydra.job.num)
+            take_a_gpu(sweep)
             _start(job, signals)
     except Exception as error:
         expected = isinstance(error, InputError)
@@ -111,12 +112,6 @@ def _has_boxes(config: dict[str, Any]) -> bool:
     return any(str(key).lower() == "domain" for key in config["problem"])
 
 
-def _use_own_gpu(job_number: int) -> None:
-    """Spread a launcher's workers over the GPUs. A worker keeps the GPU of its first job."""
-    if torch.cuda.device_count() > 1 and not torch.cuda.is_initialized():
-        torch.cuda.set_device(job_number % torch.cuda.device_count())
-
-
 def _start(job: Job, signals: Signals) -> None:
     config, settings = job.config, checked_settings(job.config)
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
@@ -125,14 +120,18 @@ def _start(job: Job, signals: Signals) -> None:
     # A null in these groups stands for its default, which the checked settings have filled in.
     filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}
     job = replace(job, config=config | filled)
+    options = wandb_options(job, {"dim": plan.equation.dim, "delta": plan.equation.kernel.delta})
     job.begin()
-    try:
-        import_late("ndtnn.jobs.run").run(job, plan, signals)
-    except Interrupted:
-        if not job.is_finished:
-            job.set_status("interrupted")
-            job.say(f"Interrupted. Continue with resume={job.folder}")
-        raise
-    except Exception as error:
-        job.set_status("failed", str(error))
-        raise
+    with Tracker(job, options) as tracker:
+        try:
+            import_late("ndtnn.jobs.run", signals).run(job, plan, signals, tracker)
+        except Interrupted:
+            if not job.is_finished:
+                job.set_status("interrupted")
+                job.say(f"Interrupted. Continue with resume={job.folder}")
+            if not (job.is_finished and signals.is_requeueing):
+                raise
+        except Exception as error:
+            job.fail(error)
+            raise
+    job.say(f"Run folder: {job.folder}")

@@ -1,8 +1,10 @@
 """How every command ends: one line and an exit code, never a traceback for the user's mistake."""
 
+import atexit
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from ndtnn.errors import InputError
 from ndtnn.jobs.signals import Interrupted
@@ -22,3 +24,17 @@ def clean_exit() -> Iterator[None]:
     except BrokenPipeError:  # The reader of our output, such as `head`, has all that it wants.
         sys.stdout = None
         sys.exit(141)
+
+
+def skip_teardown() -> None:
+    """After a success, end once the exit handlers have run: unloading torch takes half a second."""
+
+    def leave() -> None:
+        atexit.unregister(leave)
+        atexit._run_exitfuncs()
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(0)
+
+    atexit.register(leave)

@@ -8,20 +8,18 @@ from types import ModuleType
 from ndtnn.jobs.signals import Signals
 
 
-def import_late(name: str) -> ModuleType:
+def import_late(name: str, signals: Signals) -> ModuleType:
     """Import a module once it is needed, so that bad input is refused without waiting for it.
 
     torch and Lightning create millions of objects that live as long as the process. Hiding them
     from the garbage collector saves seconds here, and again at exit.
     """
     if name not in sys.modules:
-        with Signals().installed() as signals:
-            signals.deferred = True  # An exception in mid-import can abort the interpreter.
+        with signals.deferring():  # An exception in mid-import can abort the interpreter.
             gc.disable()
             try:
                 import_module(name)
             finally:
                 gc.freeze()
                 gc.enable()
-        signals.poll()
     return sys.modules[name]

@@ -1,5 +1,6 @@
 """`train.py` and `ndtnn-train`: Hydra composes each job's config, and `jobs` carries it out."""
 
+import gc
 import os
 import re
 import sys
@@ -12,23 +13,41 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from ndtnn.cli.config import known_keys
-from ndtnn.cli.exits import clean_exit
+from ndtnn.cli.exits import clean_exit, skip_teardown
 from ndtnn.cli.imports import import_late
+from ndtnn.cli.launchers import launcher_errors_as_input_errors
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
-from ndtnn.jobs.signals import Signals
+from ndtnn.jobs.signals import signals_handled
+from ndtnn.jobs.tracking import prepare_tracking
 from ndtnn.problem.problem_files import CONFIG_FOLDER
+
+OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies its config often.
+
+
+def command() -> None:
+    """`main` as a whole process, which may change settings that a caller would want left alone."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    main()
+    skip_teardown()
 
 
 def main() -> None:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     register_resolvers()
-    with clean_exit(), Signals().installed(), _hydra_errors_as_input_errors():
+    with (
+        clean_exit(),
+        signals_handled(),
+        _hydra_errors_as_input_errors(),
+        launcher_errors_as_input_errors(),
+    ):
         hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_task)()
 
 
 def _task(config: DictConfig) -> None:
-    import_late("ndtnn.cli.dispatch").carry_out(config)
+    with signals_handled() as signals:
+        prepare_tracking()
+        import_late("ndtnn.cli.dispatch", signals).carry_out(config, signals)
 
 
 @contextmanager

@@ -21,7 +21,8 @@ class Checkpoints(pl.Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         start = time.monotonic()
-        if self.signals.received or start >= self._due:
+        if self.signals.received or self.signals.save_requested or start >= self._due:
+            self.signals.save_requested = False
             self.save()
             # A large checkpoint is written less often, so that saving stays cheap.
             self._due = start + max(self.seconds, 30 * (time.monotonic() - start))

@@ -36,7 +36,7 @@ class Job:
 
     @property
     def is_finished(self) -> bool:
-        """`metrics.json` is the last file that a job writes."""
+        """`metrics.json` is the last of a job's results. Only its pictures come later."""
         return (self.folder / METRICS).exists()
 
     def begin(self) -> None:
@@ -44,7 +44,7 @@ class Job:
             raise InputError(
                 f"{self.folder} has a {CONFIG} of its own; choose another hydra.run.dir"
             )
-        if not self.has_work():
+        if not self.has_work() and not self._repeats_the_stored_run():
             (self.folder / CHECKPOINT).unlink(missing_ok=True)
         self.set_status("running")
         text = yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
@@ -57,6 +57,13 @@ class Job:
             read_json(path).get("overrides", {}) if self.config.get("resume") else self.overrides
         )
         write_json(path, {"state": state, "message": message, "overrides": overrides})
+
+    def fail(self, error: Exception) -> None:
+        """Bad data may be mended in a table, which no config shows, so their fits are dropped."""
+        self.set_status("failed", str(error))
+        bad_data = isinstance(error, InputError) and not isinstance(error.__context__, OSError)
+        if bad_data and not self.has_work():
+            (self.folder / CHECKPOINT).unlink(missing_ok=True)
 
     def has_work(self) -> bool:
         """Whether the folder holds anything that starting afresh would destroy."""
@@ -71,6 +78,12 @@ class Job:
         print(f"[{self.name}] {message}" if self.sweep else message, flush=True)
         with (self.folder / LOG).open("a", encoding="utf-8") as log:
             log.write(message + "\n")
+
+    def _repeats_the_stored_run(self) -> bool:
+        try:
+            return not differences(stored_config(self.folder), self.config)
+        except InputError:
+            return False
 
 
 def stored_config(folder: Path) -> dict[str, Any]:

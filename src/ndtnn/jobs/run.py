@@ -1,21 +1,23 @@
 """One job of `train.py`: a solve, with its terminal output, wandb run and files."""
 
+import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import WandbLogger
 
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.jobs.callbacks import History, ProgressBar
 from ndtnn.jobs.checkpoints import Checkpoints
 from ndtnn.jobs.folder import CHECKPOINT, Job
+from ndtnn.jobs.logger import TrackerLogger
 from ndtnn.jobs.signals import Signals
-from ndtnn.jobs.tracking import log_results, tracked
+from ndtnn.jobs.tracking import Tracker
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
-from ndtnn.results.solution import Metrics
+from ndtnn.results.solution import Metrics, Solution
 from ndtnn.results.storage import (
     HISTORY,
     METRICS,
@@ -49,14 +51,27 @@ TABLE = {
 }
 
 
-def run(job: Job, plan: Plan, signals: Signals) -> None:
+def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
     """Start the job, or continue it from the folder's checkpoint."""
-    resolved = {"dim": plan.equation.dim, "delta": plan.equation.kernel.delta}
-    with tracked(job, resolved) as logger, torch.no_grad():
-        metrics = _Run(job, plan, signals, logger).complete()
-    job.set_status("finished")
+    with torch.no_grad():
+        this = _Run(job, plan, signals, TrackerLogger(tracker))
+        metrics = this.compute()
+        # The results go to disk first, so that no failure of drawing or of wandb can lose them.
+        with signals.deferring():
+            this.store(metrics)
+            _tell(job, metrics)
+            tracker.log_results(metrics, this.draw())
+
+
+def _tell(job: Job, metrics: Metrics) -> None:
+    if "stop_reason" in metrics:
+        job.say(f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}")
     for key, note in TABLE.items():
-        if key in metrics:
+        if key not in metrics:
+            continue
+        if metrics[key] is None or math.isnan(metrics[key]):
+            job.say(f"  {key:18}  unknown")
+        else:
             job.say(f"  {key:18} {metrics[key]: .4e}  {note}".rstrip())
     job.say(f"  {'seconds':18}  {metrics['seconds']:.1f}")
     if "tolerance" in metrics:
@@ -66,19 +81,19 @@ def run(job: Job, plan: Plan, signals: Signals) -> None:
         job.say(f"  {'tolerance':18}  {metrics['tolerance']:.1e} {outcome}")
     for warning in metrics["warnings"].splitlines():
         job.say(f"Warning: {warning}")
-    job.say(f"Run folder: {job.folder}")
 
 
 class _Run(Observer):
-    def __init__(self, job: Job, plan: Plan, signals: Signals, logger: WandbLogger) -> None:
-        self.job, self.plan, self.logger = job, plan, logger
+    def __init__(self, job: Job, plan: Plan, signals: Signals, logger: TrackerLogger) -> None:
+        self.job, self.plan = job, plan
+        self.solution: Solution | None = None
         self.solver = Solver(plan, self)
         self._saved_at = 0.0
         logging = job.config["logging"]
         self.history = History(self.solver, logger, logging["share"])
         self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
 
-    def complete(self) -> Metrics:
+    def compute(self) -> Metrics:
         job, equation = self.job, self.plan.equation
         job.say(
             f"{job.config['problem_name']}: dim {equation.dim}, delta {equation.kernel.delta:g}, "
@@ -95,9 +110,29 @@ class _Run(Observer):
             )
         else:
             self.save()
-        metrics = self._fit_source() if job.config["task"] == "fit_source" else self._solve()
-        write_json(job.folder / METRICS, metrics)
-        return metrics
+        if job.config["task"] == "fit_source":
+            return self._fit_source()
+        self.solution = self.solver.solve()
+        return self.solution.metrics
+
+    def store(self, metrics: Metrics) -> None:
+        if self.solution:
+            self.solution.save(self.job.folder)
+            logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
+            self.history.record({key: metrics[key] for key in logged if key in metrics})
+            self.save()
+        write_json(self.job.folder / METRICS, metrics)
+        self.job.set_status("finished")
+
+    def draw(self) -> dict[str, Path]:
+        if not self.solution:
+            return {}
+        exact = self._exact_values if self.plan.case.exact else None
+        try:
+            return save_pictures(self.job.folder, self.solution, exact, self.history.rows)
+        except Exception as error:
+            self.job.say(f"The pictures could not be drawn: {type(error).__name__}: {error}")
+            return {}
 
     def save(self) -> None:
         self._saved_at = self.solver.clock.elapsed
@@ -124,24 +159,10 @@ class _Run(Observer):
         if last or self.solver.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
             self.save()
 
-    def _solve(self) -> Metrics:
-        solution = self.solver.solve()
-        metrics = solution.metrics
-        self.job.say(f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}")
-        solution.save(self.job.folder)
-        logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
-        self.history.record({key: metrics[key] for key in logged if key in metrics})
-        self.save()
-        exact = self._exact_values if self.plan.case.exact else None
-        log_results(
-            self.logger, metrics, save_pictures(self.job.folder, solution, exact, self.history.rows)
-        )
-        return metrics
-
     def _fit_source(self) -> dict[str, Any]:
         self.solver.fit_data(source_only=True)
         fit = max((load.fit for load in self.solver.loads), key=lambda it: it.error)
-        metrics = {
+        return {
             "rmse": fit.error * fit.size,
             "relative_rmse": fit.error,
             "rank": max(core.shape[-1] for core in fit.surrogate.cores),
@@ -149,8 +170,6 @@ class _Run(Observer):
             "seconds": self.solver.clock.elapsed,
             "warnings": "\n".join(fit_warnings(self.plan, self.solver.loads)),
         }
-        log_results(self.logger, metrics, {})
-        return metrics
 
     def _exact_values(self, points: np.ndarray) -> np.ndarray:
         assert self.plan.case.exact

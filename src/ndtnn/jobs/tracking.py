@@ -1,70 +1,141 @@
-"""One wandb run for each job: online if the user is logged in, else offline, and never a prompt."""
+"""One wandb run for each job, kept by another process.
 
+There wandb starts while the job imports torch, and it can neither crash nor stall the solve.
+"""
+
+import atexit
+import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import queue
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import wandb
-from pytorch_lightning.loggers import WandbLogger
+from ndtnn.jobs.channel import Channel
+from ndtnn.jobs.wandb_options import WandbOptions
 
-from ndtnn.jobs.folder import Job
+if TYPE_CHECKING:  # It imports torch, and `prepare_tracking` must not wait for that.
+    from ndtnn.jobs.folder import Job
 
-SECONDS_TO_CONNECT = 20
-
-
-@contextmanager
-def tracked(job: Job, extra_config: Mapping[str, Any]) -> Iterator[WandbLogger]:
-    """Open the job's run and always finish it, or a sweep's jobs would merge into one."""
-    mode = os.environ.get("WANDB_MODE") or ("online" if _logged_in() else "offline")
-    if mode == "online" and not _logged_in():
-        mode = "offline"
-    try:
-        run = _open(job, extra_config, mode)
-    except wandb.Error:
-        if mode != "online":
-            raise
-        print("wandb cannot be reached, so this run is logged offline.", flush=True)
-        run = _open(job, extra_config, "offline")
-    exit_code = 1
-    try:
-        run.define_metric("*", step_metric="step")
-        yield WandbLogger(experiment=run)
-        exit_code = 0
-    finally:
-        run.finish(exit_code)
+SECONDS_TO_CLOSE = 5  # Beyond the uploads. It is all that an interrupted job waits.
+SECONDS_IN_SILENCE = 3
 
 
-def log_results(
-    logger: WandbLogger, metrics: Mapping[str, Any], pictures: Mapping[str, Path]
-) -> None:
-    logger.experiment.log({name: wandb.Image(str(path)) for name, path in pictures.items()})
-    logger.experiment.summary.update(dict(metrics))
+class _Process:
+    """wandb reads its variables and the working folder once, so a process serves one such state."""
+
+    def __init__(self) -> None:
+        self._surroundings, self.is_used, self._is_closed = _surroundings(), False, False
+        variables = {k: v for k, v in os.environ.items() if v or not k.startswith("WANDB_")}
+        variables["PYTHONPATH"] = os.pathsep.join(str(Path(it).resolve()) for it in sys.path)
+        (its_input, requests), (answers, its_output) = os.pipe(), os.pipe()
+        self.channel = Channel(answers, requests)
+        self._popen: subprocess.Popen[bytes] | None = None
+        with suppress(OSError):  # The channel then ends at once, as if the process had died.
+            self._popen = subprocess.Popen(
+                [sys.executable, "-P", "-m", "ndtnn.jobs.wandb_process"],
+                stdin=its_input,
+                stdout=its_output,
+                stderr=subprocess.DEVNULL,
+                env=variables,
+                start_new_session=True,
+            )
+        os.close(its_input)
+        os.close(its_output)
+        atexit.register(self.close, SECONDS_TO_CLOSE)
+
+    def can_serve(self) -> bool:
+        is_alive = self._popen is not None and self._popen.poll() is None
+        return is_alive and not self._is_closed and self._surroundings == _surroundings()
+
+    def close(self, seconds: float) -> None:
+        """A process that is still busy after so long goes on alone, and ends by itself."""
+        atexit.unregister(self.close)
+        self._is_closed = True
+        self.channel.close(1)
+        if self._popen:
+            if not self.is_used:
+                self._popen.kill()
+            with suppress(subprocess.TimeoutExpired):
+                self._popen.wait(seconds)
 
 
-def _logged_in() -> bool:
-    try:
-        return bool(wandb.login(prompt=False, verify=False))
-    except (wandb.Error, TypeError):
+_process: _Process | None = None
+
+
+def prepare_tracking() -> _Process:
+    """Start wandb's process, unless an earlier job has left a fitting one."""
+    global _process
+    if _process is None or not _process.can_serve():
+        if _process:
+            _process.close(0)
+        _process = _Process()
+    return _process
+
+
+def _surroundings() -> tuple[Path, dict[str, str]]:
+    read = ("WANDB_", "HOME", "NETRC")
+    return Path.cwd(), {k: v for k, v in os.environ.items() if k.startswith(read)}
+
+
+class Tracker:
+    """A job's run. Leaving the block finishes it, or a sweep's jobs would merge into one."""
+
+    def __init__(self, job: "Job", options: WandbOptions) -> None:
+        self.job, self._options = job, options
+        self._folder = Path(options.run["dir"], "wandb", "latest-run")
+
+    def __enter__(self) -> "Tracker":
+        self._process = prepare_tracking()
+        self._process.is_used = True
+        settings = {
+            "finish_timeout": self._options.finish_seconds,
+            "program": sys.argv[0],
+            "x_stats_pid": os.getpid(),
+        }
+        self._process.channel.send("open", self._options.run, settings, sys.argv)
+        return self
+
+    def log(self, row: Mapping[str, float | None]) -> None:
+        known = {key: it for key, it in row.items() if it is not None and math.isfinite(it)}
+        self._process.channel.send("log", known)
+
+    def log_results(self, metrics: Mapping[str, Any], pictures: Mapping[str, Path]) -> None:
+        self._process.channel.send("results", dict(metrics), dict(pictures))
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._process.channel.send("finish", int(not self.job.is_finished))
+        interrupted = kind is not None and not issubclass(kind, Exception)
+        is_sound = False
+        try:
+            is_sound = self._hear_out(0 if interrupted else self._options.finish_seconds)
+        finally:
+            if not is_sound:
+                self._process.close(0)
+
+    def _hear_out(self, seconds: float) -> bool:
+        """Pass on what the process says. Returns whether it can serve another job."""
+        start, said_why = time.monotonic(), not seconds
+        while (waited := time.monotonic() - start) < seconds + SECONDS_TO_CLOSE:
+            if waited > SECONDS_IN_SILENCE and not said_why:
+                self.job.say(f"Waiting up to {seconds:g} s for wandb.")
+                said_why = True
+            with suppress(queue.Empty):
+                match self._process.channel.receive(0.1):
+                    case ["opened", folder]:
+                        self._folder = Path(folder)
+                    case ["notice", text]:
+                        self.job.say(text)
+                    case ["finished", failed]:
+                        return not failed
+                    case ["late"]:
+                        break
+                    case _:
+                        self.job.say("wandb failed to log this run: its process has died.")
+                        return False
+        self.job.say(f"Gave up waiting for wandb. Upload the run with: wandb sync {self._folder}")
         return False
-
-
-def _open(job: Job, extra_config: Mapping[str, Any], mode: Any) -> wandb.Run:
-    return wandb.init(
-        project=job.config["wandb"]["project"],
-        entity=job.config["wandb"]["entity"],
-        name=job.name,
-        group=job.sweep,
-        job_type=job.config["task"],
-        config={**job.config, **extra_config},
-        dir=job.folder,
-        mode=mode,
-        reinit="create_new",
-        settings=wandb.Settings(
-            silent=True,
-            console="off",
-            init_timeout=SECONDS_TO_CONNECT,
-            x_disable_stats=mode != "online",
-        ),
-    )

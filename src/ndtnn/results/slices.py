@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -82,11 +83,13 @@ class Slice:
         return grid
 
     def write_npz(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
-        arrays = {f"x{axis + 1}": np.asarray(x) for axis, x in enumerate(self.anchor)}
+        arrays: dict[str, Any] = {
+            f"x{axis + 1}": np.asarray(x) for axis, x in enumerate(self.anchor)
+        }
         arrays |= {f"x{axis + 1}": line for axis, line in zip(self.axes, self.lines, strict=True)}
         arrays |= {name: self.on_grid(values) for name, values in fields.items()}
         with atomic(path) as temporary, temporary.open("wb") as file:
-            np.savez_compressed(file, allow_pickle=False, inside=self.nodes_inside, **arrays)
+            np.savez_compressed(file, inside=self.nodes_inside, **arrays)
 
     def write_vtk(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
         """Only the domain's cells. Vectors keep the components along the slice's axes."""
