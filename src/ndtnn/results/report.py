@@ -172,9 +172,8 @@ def _image(axes: Axes) -> str:
     ).get_texts():
         text.set_parse_math(False)
     picture = io.BytesIO()
-    figure = axes.get_figure(root=True)
-    assert figure is not None
-    figure.savefig(picture, format="png", dpi=120)
+    assert isinstance(axes.figure, Figure)
+    axes.figure.savefig(picture, format="png", dpi=120)
     description = escape(f"{axes.get_ylabel()} against {axes.get_xlabel()}: {axes.get_title()}")
     return (
         f'<img alt="{description}" '
