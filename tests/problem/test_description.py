@@ -28,9 +28,9 @@ boundary:
         ({"domain": [[[0, 1], [0, 1]], [[1, 2]]]}, "box 2 has 1 axes but box 1 has 2"),
         ({"domain": [[0, 1], [0, 1]]}, r"box 1: expected one \[low, high\] per axis"),
         ({"domain": [[[0, float("inf")], [0, 1]]]}, "expected a finite number"),
-        ({"domain": [[[i, i + 1], [0, 1]] for i in range(201)]}, "201 boxes; the limit is 200"),
+        ({"domain": [[[i, i + 1], [0, 1]] for i in range(2001)]}, "2001 boxes; the limit is 2000"),
         ({"domain": [[[0, 1]]]}, "dim=2, but the boxes have 1 axes"),
-        ({"dim": 257}, "limit of 256"),
+        ({"dim": 1025}, "limit of 1024"),
         ({"boundary": [HELD_LEFT]}, "the face x1 = 1 has no rule; add one"),
         ({"boundary": None}, "has no rule"),
         (

@@ -1,4 +1,5 @@
 import math
+from collections import defaultdict
 
 import pytest
 import torch
@@ -7,7 +8,8 @@ from hypothesis import strategies as st
 from support import seeded
 
 from ndtnn import InputError
-from ndtnn.problem.formula.evaluate import differentiate, evaluate
+from ndtnn.problem.formula.evaluate import evaluate
+from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.parser import CALLABLE, OF_TWO, parse
 from ndtnn.problem.formula.products import expand
 
@@ -68,22 +70,28 @@ formulas = st.recursive(
 )
 
 
+def sum_over_paths(chain, points):
+    totals = {0: torch.ones_like(points[:, 0])}
+    for x, layer in zip(points.T, chain.spanning(0, points.shape[1]), strict=True):
+        before, totals = totals, defaultdict(lambda: torch.zeros_like(points[:, 0]))
+        for (source, target, factor), weight in layer.items():
+            totals[target] += before[source] * weight * evaluate(factor.node, x[:, None])
+    return totals[0]
+
+
 @given(formulas)
 def test_a_formula_found_to_be_products_has_their_values(text):
     node, x = parse(text, 3), seeded().uniform(4, 3)
-    if (terms := expand(node)) is not None:
-        total = sum(
-            it.coefficient * math.prod(evaluate(f, x) for f in it.factors.values()) for it in terms
-        )
-        torch.testing.assert_close(total + 0 * x[:, 0], evaluate(node, x))
+    if (chain := expand(node)) is not None:
+        torch.testing.assert_close(sum_over_paths(chain, x), evaluate(node, x))
     else:
         assert len(node.axes) > 1
 
 
 def test_the_exponential_of_a_long_sum_is_one_shallow_product():
-    (term,) = expand(parse("exp(1" + "+x-y" * 500 + ")", 3))
-    values = [float(evaluate(factor, POINT)) for factor in term.factors.values()]
-    assert term.coefficient * math.prod(values) == pytest.approx(
+    chain = expand(parse("exp(1" + "+x-y" * 500 + ")", 3))
+    assert [len(layer) for layer in chain.layers] == [1, 1]
+    assert float(sum_over_paths(chain, POINT)) == pytest.approx(
         math.exp(1 + 500 * (X - Y)), abs=0, rel=1e-9
     )
 

@@ -28,7 +28,8 @@ class LocalProblem:
     def __post_init__(self) -> None:
         if self.reaction > 0:
             return
-        held = {self.domain.box_behind(face) for face in self.dirichlet_faces}
+        one_a_host = {id(face.host): face for face in self.dirichlet_faces}
+        held = {self.domain.box_behind(face) for face in one_a_host.values()}
         for boxes in self.domain.components():
             if held.isdisjoint(boxes):
                 where = " × ".join(f"[{low:g}, {high:g}]" for low, high in boxes[0][:4])

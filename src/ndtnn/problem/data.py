@@ -1,41 +1,28 @@
 """The data of a problem, as functions that the solver may sample and nothing more."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError
-from ndtnn.problem.domain import describe_point
-from ndtnn.problem.formula.evaluate import differentiate, evaluate
+from ndtnn.problem.domain import Box, describe_point
+from ndtnn.problem.formula import chains
+from ndtnn.problem.formula.chains import Layer
+from ndtnn.problem.formula.cuts import Cuts
+from ndtnn.problem.formula.evaluate import evaluate
+from ndtnn.problem.formula.jets import Jet, differentiate
 from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
-from ndtnn.problem.formula.products import Term, expand
-from ndtnn.problem.formula.tree import Node, number
-from ndtnn.tensors.random import Random
+from ndtnn.problem.formula.products import expand
+from ndtnn.problem.formula.tree import Node
 
 POINTS_AT_ONCE = 16384
-
-
-class Univariate(NamedTuple):
-    """weight · (the `order`-th derivative of a formula in one variable)."""
-
-    node: Node = number(1)
-    order: int = 0
-    weight: float = 1.0
-
-    def __call__(self, x: Tensor) -> Tensor:
-        dim = 1 + max(self.node.axes, default=0)
-        jet = differentiate(self.node, x[:, None].expand(-1, dim), self.order)
-        parts = [[jet.value], jet.first.values(), jet.second.values()][self.order]
-        return self.weight * sum(parts, torch.zeros_like(x))
-
-
-Product = list[Univariate]
+ENTRIES_AT_ONCE = 2**22  # Points times axes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +36,8 @@ class Datum(ABC):
 
     def __call__(self, points: Tensor, normals: Tensor) -> Tensor:
         """(N, d) points and their (N,) normals -> (N,) finite values."""
-        chunks = zip(points.split(POINTS_AT_ONCE), normals.split(POINTS_AT_ONCE), strict=True)
+        count = min(POINTS_AT_ONCE, ENTRIES_AT_ONCE // points.shape[1])
+        chunks = zip(points.split(count), normals.split(count), strict=True)
         values = torch.cat([self.values(*chunk) for chunk in chunks])
         if not values.isfinite().all():
             raise self.not_finite(points[~values.isfinite()][0])
@@ -64,57 +52,80 @@ class Datum(ABC):
     @abstractmethod
     def values(self, points: Tensor, normals: Tensor) -> Tensor: ...
 
-    def products(self, normal: int, dim: int) -> list[Product] | None:
-        """The datum on one face, or in the volume, as a sum of products, if it is one."""
+    def products(self, normals: Sequence[int], dim: int) -> list[Layer] | None:
+        """The datum on some faces, or in the volume, as a sum of products, if it is one."""
         return None
 
-    def landmarks(self, bounds: Tensor, random: Random) -> Landmarks:
-        """Points of the box at which the datum may have features too narrow to be sampled."""
-        return find_landmarks(number(0), bounds, random)
+    def landmarks(self, box: Box, device: torch.device) -> Landmarks:
+        """Points of a box, maybe flat, where the datum may have features too narrow to sample."""
+        return Landmarks.none(len(box), device)
 
 
 @dataclass(frozen=True, eq=False)
 class Formula(Datum):
+    """A formula, or in a subclass something made of its derivatives up to `order`."""
+
+    order: ClassVar[int] = 0
+
     node: Node
+    _found: dict[tuple[Box, torch.device], Landmarks] = field(
+        default_factory=dict, init=False, repr=False
+    )
+
+    @cached_property
+    def chain(self) -> chains.Chain | None:
+        return expand(self.node)
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         return evaluate(self.node, points)
 
-    def products(self, normal: int, dim: int) -> list[Product] | None:
-        terms = expand(self.node)
-        if terms is None:
-            return None
-        return [product for term in terms for product in self._products(term, normal, dim)]
+    def of_jet(self, jet: Jet) -> Tensor:
+        """The datum, from the formula's derivatives: on a face, those along its normal."""
+        return jet.value
 
-    def landmarks(self, bounds: Tensor, random: Random) -> Landmarks:
-        return find_landmarks(self.node, bounds, random)
+    def cuts(self, dim: int) -> Cuts | None:
+        return Cuts.of(self.node, dim, self.order)
 
-    def _products(self, term: Term, normal: int, dim: int) -> list[Product]:
-        return [_product(term, dim)]
+    def products(self, normals: Sequence[int], dim: int) -> list[Layer] | None:
+        return self.chain and self._derived(self.chain.spanning(0, dim), normals)
+
+    def landmarks(self, box: Box, device: torch.device) -> Landmarks:
+        if (box, device) not in self._found:
+            self._found[box, device] = find_landmarks(self.node, box, device)
+        return self._found[box, device]
+
+    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
+        return chains.on_faces(layers, normals, self.order) if any(normals) else layers
 
 
 @dataclass(frozen=True, eq=False)
 class DerivedSource(Formula):
     """−Δu + κu for the formula u."""
 
+    order: ClassVar[int] = 2
+
     reaction: float
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
-        jet = differentiate(self.node, points, order=2)
-        parts = [self.reaction * jet.value, *(-entry for entry in jet.second.values())]
-        zero = torch.zeros_like(jet.value)
-        source, size = sum(parts, zero), sum((part.abs() for part in parts), zero)
-        # A harmonic u leaves only rounding noise, which no surrogate could fit.
-        return torch.where(source.abs() < 1e-13 * size, zero, source)
+        return self.of_jet(differentiate(self.node, points, order=2))
 
-    def _products(self, term: Term, normal: int, dim: int) -> list[Product]:
-        curvatures = [_product(term, dim, axis, order=2, weight=-1) for axis in term.factors]
-        return [*curvatures, _product(term, dim, weight=self.reaction)]
+    def of_jet(self, jet: Jet) -> Tensor:
+        source = self.reaction * jet.value
+        size = source.abs()
+        for entry in jet.second.values():
+            source, size = source - entry, size + entry.abs()
+        # A harmonic u leaves only rounding noise, which no surrogate could fit.
+        return source.masked_fill(source.abs() < 1e-13 * size, 0)
+
+    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
+        return chains.screened_laplacian(layers, self.reaction)
 
 
 @dataclass(frozen=True, eq=False)
 class DerivedFlux(Formula):
     """∂u/∂n for the formula u."""
+
+    order: ClassVar[int] = 1
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         gradient = points.new_zeros(points.shape[::-1])
@@ -122,9 +133,8 @@ class DerivedFlux(Formula):
             gradient[axis] = slope
         return normals.sign() * gradient.gather(0, normals.abs()[None] - 1)[0]
 
-    def _products(self, term: Term, normal: int, dim: int) -> list[Product]:
-        axis, side = abs(normal) - 1, math.copysign(1, normal)
-        return [_product(term, dim, axis, order=1, weight=side)] if axis in term.factors else []
+    def of_jet(self, jet: Jet) -> Tensor:
+        return sum(jet.first.values(), torch.zeros_like(jet.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,13 +176,3 @@ class Samples:
     name: str
     points: np.ndarray
     values: np.ndarray
-
-
-def _product(term: Term, dim: int, axis: int = 0, order: int = 0, weight: float = 1) -> Product:
-    """The term, with its factor on one axis differentiated and weighted."""
-    product = [Univariate()] * dim
-    for index, node in term.factors.items():
-        product[index] = Univariate(node)
-    product[axis] = Univariate(product[axis].node, order, weight)
-    product[0] = product[0]._replace(weight=product[0].weight * term.coefficient)
-    return product

@@ -21,8 +21,8 @@ from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
 
 DEFAULT_DIM = 3
-MAX_DIM = 256
-MAX_BOXES = 200
+MAX_DIM = 1024
+MAX_BOXES = 2000
 KINDS = ("dirichlet", "neumann")
 
 Data = float | str | Mapping[str, Any] | Callable[[Any], Any]

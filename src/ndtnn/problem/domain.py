@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,9 +65,13 @@ class Domain:
                         f"box {number} is empty along x{axis}: [{low:g}, {high:g}]; "
                         "write [low, high] with low < high"
                     )
-        for (i, first), (j, second) in combinations(enumerate(snapped, 1), 2):
-            if all(_overlap(a, b) for a, b in zip(first, second, strict=True)):
-                raise InputError(f"boxes {i} and {j} overlap; cut them so that they only touch")
+        corners = np.array(snapped)
+        for i, box in enumerate(corners):
+            if len(later := np.flatnonzero(_overlaps(box, corners[i + 1 :]).all(1))):
+                raise InputError(
+                    f"boxes {i + 1} and {i + 2 + later[0]} overlap; "
+                    "cut them so that they only touch"
+                )
         return cls(tuple(_joined(snapped)))
 
     @property
@@ -91,28 +95,48 @@ class Domain:
     def faces(self) -> tuple[Face, ...]:
         """What is left of the boxes' faces once the parts that they share are cut out."""
         faces = []
-        for box in self.boxes:
+        for box, neighbours in zip(self.boxes, self._neighbours, strict=True):
             for axis in range(self.dim):
                 for side in (-1, 1):
-                    hosts = [box]
-                    for other in self.boxes:
-                        if other[axis][side < 0] == box[axis][side > 0]:
-                            shadow = _with_interval(other, axis, box[axis])
-                            hosts = [rest for host in hosts for rest in _minus(host, shadow)]
-                    faces += [Face(host, axis, side) for host in hosts]
+                    others = neighbours.get((axis, side), [])
+                    shadows = [_with_interval(self.boxes[i], axis, box[axis]) for i in others]
+                    faces += [Face(host, axis, side) for host in _without(box, shadows)]
         return tuple(faces)
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        return np.array(self.boxes)
+
+    @cached_property
+    def _neighbours(self) -> list[dict[tuple[int, int], list[int]]]:
+        """For each box, the boxes that share a part of its face at each (axis, side)."""
+        found: list[dict[tuple[int, int], list[int]]] = [{} for _ in self.boxes]
+        for own, box in zip(found, self._corners, strict=True):
+            apart = ~_overlaps(box, self._corners)
+            across = apart & (apart.sum(1, keepdims=True) == 1)
+            for side, end in ((-1, 0), (1, 1)):
+                touches = across & (self._corners[..., 1 - end] == box[:, end])
+                for other, axis in np.argwhere(touches).tolist():
+                    own.setdefault((axis, side), []).append(other)
+        return found
 
     def components(self) -> list[list[Box]]:
         """The boxes, grouped into pieces that are connected through shared faces."""
-        groups: list[list[Box]] = []
-        for box in self.boxes:
-            near = [group for group in groups if any(_share_face(box, other) for other in group)]
-            groups = [group for group in groups if group not in near]
-            groups.append([*(other for group in near for other in group), box])
+        groups, seen = [], set()
+        for start in range(len(self.boxes)):
+            if start in seen:
+                continue
+            group = [start]
+            seen.add(start)
+            for member in group:
+                near = {i for others in self._neighbours[member].values() for i in others} - seen
+                seen |= near
+                group += sorted(near)
+            groups.append([self.boxes[i] for i in group])
         return groups
 
     def box_behind(self, face: Face) -> Box:
-        return next(box for box in self.boxes if all(map(_overlap, box, face.host)))
+        return self.boxes[_overlaps(np.array(face.host), self._corners).all(1).argmax()]
 
     def unit_box(self, box: Box) -> Box:
         axes = zip(box, self.bounds, self.extents, strict=True)
@@ -133,11 +157,14 @@ class Domain:
         unit = self.to_unit(points)
         given = unit.detach()
         margin = slack / points.new_tensor(self.extents) + SAME_COORDINATE
-        nearest, found = given, torch.zeros(len(points), dtype=torch.bool, device=points.device)
-        for low, high in points.new_tensor(self.unit_boxes).transpose(1, 2):
-            inside = ((given >= low - margin) & (given <= high + margin)).all(1) & ~found
-            nearest = torch.where(inside[:, None], given.clamp(low + 1e-14, high - 1e-14), nearest)
-            found |= inside
+        nearest, found = given.clone(), given.new_zeros(len(points), dtype=torch.bool)
+        boxes, margin = points.new_tensor(self.unit_boxes), margin.expand(given.shape)
+        for (low, high), rows in zip(boxes.mT, _slabs(given, boxes, margin), strict=True):
+            x, room = given[rows], margin[rows]
+            inside = ((x >= low - room) & (x <= high + room)).all(1) & ~found[rows]
+            moved = x.clamp(low + 1e-14, high - 1e-14)
+            nearest[rows] = torch.where(inside[:, None], moved, nearest[rows])
+            found[rows] |= inside
         return unit + (nearest - given), found
 
     def sample(self, count: int, random: Random) -> Tensor:
@@ -162,20 +189,38 @@ def _with_interval(box: Box, axis: int, interval: Interval) -> Box:
     return (*box[:axis], interval, *box[axis + 1 :])
 
 
-def _overlap(first: Interval, second: Interval) -> bool:
-    return max(first[0], second[0]) < min(first[1], second[1])
+def _overlaps(box: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(n, d): along which axes each of n boxes overlaps a (d, 2) box."""
+    return (others[..., 0] < box[:, 1]) & (box[:, 0] < others[..., 1])
 
 
-def _share_face(first: Box, second: Box) -> bool:
-    apart = [(a, b) for a, b in zip(first, second, strict=True) if not _overlap(a, b)]
-    return len(apart) == 1 and bool(set(apart[0][0]) & set(apart[0][1]))
+def _slabs(points: Tensor, boxes: Tensor, margin: Tensor) -> Sequence[Tensor | slice]:
+    """For each of (n, d, 2) boxes, the points level with it on the axis that parts boxes best."""
+    if len(boxes) == 1 or not len(points):
+        return [slice(None)] * len(boxes)
+    axis = int(boxes.diff(dim=2).sum(0).argmin())
+    x, order = points[:, axis].nan_to_num(nan=torch.inf).sort()
+    room = margin[:, axis].nan_to_num().max()
+    starts = torch.searchsorted(x, boxes[:, axis, 0] - room).tolist()
+    stops = torch.searchsorted(x, boxes[:, axis, 1] + room, right=True).tolist()
+    return [order[start:stop] for start, stop in zip(starts, stops, strict=True)]
+
+
+def _without(box: Box, holes: list[Box]) -> Iterator[Box]:
+    """The boxes that remain of `box` once the holes are cut out in turn."""
+    corners, pending = np.array(holes), [(box, np.arange(len(holes)))]
+    while pending:
+        piece, left = pending.pop()
+        if len(left):
+            left = left[_overlaps(np.array(piece), corners[left]).all(1)]
+        if len(left):
+            pending += [(rest, left[1:]) for rest in _minus(piece, holes[left[0]])][::-1]
+        else:
+            yield piece
 
 
 def _minus(box: Box, hole: Box) -> Iterator[Box]:
-    """The boxes that remain of `box` without `hole`."""
-    if not all(_overlap(a, b) for a, b in zip(box, hole, strict=True)):
-        yield box
-        return
+    """The boxes that remain of `box` without a hole that overlaps it."""
     for axis, ((low, high), (start, stop)) in enumerate(zip(box, hole, strict=True)):
         if low < start:
             yield _with_interval(box, axis, (low, start))
@@ -197,19 +242,17 @@ def _snapped(boxes: Sequence[Box]) -> list[Box]:
 
 
 def _joined(boxes: Sequence[Box]) -> list[Box]:
-    joined: list[Box] = []
-    for box in boxes:
-        while pair := next(((b, both) for b in joined if (both := _union(box, b))), None):
-            joined.remove(pair[0])
-            box = pair[1]
-        joined.append(box)
-    return joined
-
-
-def _union(first: Box, second: Box) -> Box | None:
-    """The box that two boxes form together, if they form one."""
-    axes = [axis for axis, interval in enumerate(first) if interval != second[axis]]
-    if len(axes) != 1 or not _share_face(first, second):
-        return None
-    ends = first[axes[0]] + second[axes[0]]
-    return _with_interval(first, axes[0], (min(ends), max(ends)))
+    """Each box takes in the earlier ones that it equals on all axes but one, and meets on that."""
+    corners, kept = np.array(boxes), np.zeros(len(boxes), dtype=bool)
+    for i, box in enumerate(corners):
+        while True:
+            differs = (corners[:i] != box).any(2)
+            meets = (corners[:i] == box[:, ::-1]).any(2)
+            pairs = np.argwhere(meets & (kept[:i] & (differs.sum(1) == 1))[:, None])
+            if not len(pairs):
+                break
+            other, axis = pairs[0]
+            ends = corners[[i, other], axis]
+            box[axis], kept[other] = (ends.min(), ends.max()), False
+        kept[i] = True
+    return [tuple((low, high) for low, high in box) for box in corners[kept].tolist()]

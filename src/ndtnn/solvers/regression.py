@@ -5,24 +5,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.tensors.cores import shift_weight
 
 ROWS_AT_ONCE = 4096
 
 
 def regression_sweep(
-    bases: Sequence[Tensor], cores: Sequence[Tensor], values: Tensor, damping: float
+    bases: Sequence[Tensor],
+    cores: Sequence[Tensor],
+    values: Tensor,
+    damping: float,
+    deadline: Deadline = NEVER,
 ) -> list[Tensor]:
-    """Update each axis once. The weight is in the first core, before and after."""
+    """Update each axis once, while there is time. The weight starts and ends in the first core."""
     cores = list(cores)
     after = [values.new_ones(len(values), cores[0].shape[1])]
     for basis, core in zip(bases[:0:-1], cores[:0:-1], strict=True):
         after.append(after[-1] * (basis @ core))
     before = after[0]
     for axis, basis in enumerate(bases):
-        cores[axis] = cores[axis] + _update(
-            basis, before * after.pop(), cores[axis], values, damping
-        )
+        others = before * after.pop()
+        cores[axis] = cores[axis] + _update(basis, others, cores[axis], values, damping, deadline)
         if len(cores) > 1:
             following = (axis + 1) % len(cores)
             cores[axis], cores[following] = shift_weight(cores[axis], cores[following])
@@ -30,12 +34,16 @@ def regression_sweep(
     return cores
 
 
-def _update(basis: Tensor, others: Tensor, core: Tensor, values: Tensor, damping: float) -> Tensor:
+def _update(
+    basis: Tensor, others: Tensor, core: Tensor, values: Tensor, damping: float, deadline: Deadline
+) -> Tensor:
     misfit = values - ((basis @ core) * others).sum(1)
     gradient = basis.T @ (others * misfit[:, None]) / len(values)
     size, rank = core.shape
     normal = core.new_zeros(size * rank, size * rank)
     for rows, columns in zip(basis.split(ROWS_AT_ONCE), others.split(ROWS_AT_ONCE), strict=True):
+        if deadline.passed:
+            return torch.zeros_like(core)
         design = (rows[:, :, None] * columns[:, None]).flatten(1)
         for start in range(0, size * rank, rank):  # Cholesky reads only the lower triangle.
             normal[start:, start : start + rank].addmm_(

@@ -1,65 +1,109 @@
 """Data that are sums of products, taken as they are."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ndtnn.problem.data import Datum, Univariate
-from ndtnn.surrogates.region import Region, Sites
+from ndtnn.clock import Deadline
+from ndtnn.problem.data import Datum
+from ndtnn.problem.formula.chains import Factor, Layer
+from ndtnn.problem.formula.jets import differentiate
+from ndtnn.surrogates.caveats import with_grace
+from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
+from ndtnn.surrogates.trains import Sized, balanced, orthogonal, truncated
 from ndtnn.tensors.bisection import resolve
-from ndtnn.tensors.chain import merge_products, state_counts
-from ndtnn.tensors.quadrature import Panels
+from ndtnn.tensors.quadrature import Interval, Panels
 
-MAX_FACTORS = 2_000_000
-MAX_RANK = 128
-FIRST_PANELS = 4
 MAX_PANELS = 4096
 RESOLUTION = 1e-13
+SMALL_RANK = 8  # Larger trains may have states that depend on each other, and are rounded.
+LOSSLESS = 1e-14
+CANCELLED = 2e-15
 
 
-class Placed(NamedTuple):
-    """A factor along its axis (normal 0), or only on the face with the given normal."""
-
-    function: Univariate
-    normal: int
-
-
-def separate_exactly(datum: Datum, region: Region, landmarks: Sites) -> Surrogate | None:
+def separate_exactly(
+    datum: Datum, region: Region, device: torch.device, deadline: Deadline
+) -> Sized | None:
     """The datum as a train whose bases are its own factors; None if it is no sum of products."""
-    products: list[list[Placed]] = []
-    for normal in region.normals:
-        found = datum.products(normal, region.dim)
-        if found is None or len(found) * len(region.normals) * region.dim > MAX_FACTORS:
-            return None
-        for product in found or [[Univariate(weight=0)] * region.dim]:
-            products.append(
-                [Placed(f, normal * (abs(normal) == i)) for i, f in enumerate(product, 1)]
-            )
-    chain = merge_products(products, region.dim)
-    if max(max(state_counts(links)) for links in chain) > MAX_RANK:
+    layers = datum.products(region.normals, region.dim)
+    if layers is None:
         return None
-    axes, cores = [], []
-    for axis, links in enumerate(chain):
-        factors = list(dict.fromkeys(factor for link in links for factor in link.factors))
-        before, after = state_counts(links)
-        core = landmarks.points.new_zeros(before, len(factors), after)
-        for link in links:
-            for factor in link.factors:
-                core[link.source, factors.index(factor), link.target] += 1
-        axes.append(_basis(factors, region, axis, landmarks.points[:, axis]))
-        cores.append(core)
-    return Surrogate(region, axes, cores)
+    if not all(layers):
+        return zero(region, device)
+    probes, deadline = datum.landmarks(region.box, device).points, with_grace(deadline)
+    bases: dict[object, tuple[AxisBasis, dict[Factor, int]]] = {}
+    axes, cores, cut_short = [], [], False
+    for axis, layer in enumerate(layers):
+        factors = {factor: i for i, factor in enumerate(dict.fromkeys(it[2] for it in layer))}
+        interval, sides = region.box[axis], region.sides(axis)
+        if (key := (frozenset(factors), interval, sides)) not in bases:
+            bases[key] = _basis(list(factors), interval, sides, probes[:, axis], deadline), factors
+            cut_short |= deadline.passed and any(it.node.axes for it in factors)
+        axes.append(bases[key][0])
+        cores.append(_core(layer, bases[key][1], device))
+    train = balanced(Surrogate(region, axes, cores))
+    if _cancels(train):
+        return zero(region, device)
+    if max(len(core) for core in cores) > SMALL_RANK and 0 < train.size < torch.inf:
+        train = balanced(truncated(orthogonal(train.surrogate), LOSSLESS))
+    return train._replace(cut_short=cut_short)
 
 
-def _basis(factors: list[Placed], region: Region, axis: int, probes: Tensor) -> AxisBasis:
-    def values(x: Tensor, normal: int = 0) -> Tensor:
-        columns = [f.function(x) if f.normal == normal else torch.zeros_like(x) for f in factors]
+def zero(region: Region, device: torch.device) -> Sized:
+    bases: dict[object, AxisBasis] = {}
+    axes, one = [], torch.ones(1, 1, 1, dtype=torch.float64, device=device)
+    for axis, interval in enumerate(region.box):
+        if (key := (interval, region.sides(axis))) not in bases:
+            panels = Panels(one.new_tensor(interval))
+            bases[key] = AxisBasis(
+                panels, one.new_ones(panels.order, 1), one.new_zeros(len(key[1]), 1)
+            )
+        axes.append(bases[key])
+    return Sized(Surrogate(region, axes, [0 * one, *[one] * (region.dim - 1)]), 0.0)
+
+
+def _core(layer: Layer, places: dict[Factor, int], device: torch.device) -> Tensor:
+    entries = [(source, places[factor], target) for source, target, factor in layer]
+    indices = tuple(zip(*entries, strict=True))
+    core = torch.zeros([1 + max(it) for it in indices], dtype=torch.float64, device=device)
+    core[indices] = core.new_tensor(list(layer.values()))
+    return core
+
+
+def _basis(
+    factors: list[Factor],
+    interval: Interval,
+    sides: tuple[int, ...],
+    probes: Tensor,
+    deadline: Deadline,
+) -> AxisBasis:
+    def values(x: Tensor, side: int = 0) -> Tensor:
+        columns = [_at(it, x) if it.side == side else torch.zeros_like(x) for it in factors]
         return torch.stack(columns, dim=1)
 
-    low, high = region.box[axis]
-    first = Panels.covering((low, high), (high - low) / FIRST_PANELS, 16, probes.device)
-    panels, _ = resolve(values, first, probes, RESOLUTION, MAX_PANELS)
-    ends = [values(probes.new_tensor([region.position(n)]), n) for n in region.ends(axis)]
-    return AxisBasis(panels, values(panels.nodes), torch.cat([values(probes[:0]), *ends]))
+    panels = Panels(probes.new_tensor(interval))
+    if any(it.node.axes and not it.side for it in factors):
+        panels, _ = resolve(values, panels, probes, RESOLUTION, MAX_PANELS, deadline)
+    inside = values(panels.nodes)
+    ends = [values(probes.new_tensor([interval[side > 0]]), side) for side in sides]
+    return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
+
+
+def _at(factor: Factor, x: Tensor) -> Tensor:
+    jet = differentiate(factor.node, x[:, None], factor.order)
+    return [jet.value, jet.first.get(0, 0), jet.second.get(0, 0)][factor.order] + 0 * x
+
+
+def _cancels(train: Sized) -> bool:
+    """Whether the products leave only their rounding, as a harmonic function's Laplacian does."""
+    surrogate = train.surrogate
+    if all(core.numel() == 1 for core in surrogate.cores):
+        return False
+    sizes = {
+        id(it): AxisBasis(it.panels, it.inside.abs(), it.ends.abs())
+        for it in {id(it): it for it in surrogate.axes}.values()
+    }
+    axes, cores = [sizes[id(it)] for it in surrogate.axes], [it.abs() for it in surrogate.cores]
+    return train.size < CANCELLED * balanced(replace(surrogate, axes=axes, cores=cores)).size

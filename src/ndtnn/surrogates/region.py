@@ -3,8 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,8 +39,10 @@ class Region:
     def of_faces(cls, faces: Sequence[Face]) -> list["Region"]:
         """The faces, grouped by the box that they bound."""
         groups: dict[Box, list[int]] = {}
-        for face in faces:
-            groups.setdefault(face.host, []).append(face.side * (face.axis + 1))
+        # Hashing a box costs O(d), and its 2d faces come in a row.
+        for _, run in groupby(faces, lambda face: id(face.host)):
+            alike = list(run)
+            groups.setdefault(alike[0].host, []).extend(it.side * (it.axis + 1) for it in alike)
         return [cls(box, tuple(normals)) for box, normals in groups.items()]
 
     @property
@@ -53,7 +58,22 @@ class Region:
 
     def ends(self, axis: int) -> list[int]:
         """The normals of the region's faces across one axis."""
-        return [normal for normal in self.normals if abs(normal) == axis + 1]
+        return list(self._ends.get(axis, ()))
+
+    @cached_property
+    def _ends(self) -> dict[int, list[int]]:
+        ends: dict[int, list[int]] = {}
+        for normal in self.normals:
+            ends.setdefault(abs(normal) - 1, []).append(normal)
+        return ends
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        return np.array(self.box, dtype=np.float64)
+
+    def sides(self, axis: int) -> tuple[int, ...]:
+        """`ends`, as −1 for the low face and +1 for the high one."""
+        return tuple(1 if normal > 0 else -1 for normal in self.ends(axis))
 
     def position(self, normal: int) -> float:
         return self.box[abs(normal) - 1][normal > 0]
@@ -64,17 +84,19 @@ class Region:
 
     def bounds(self, device: torch.device) -> Tensor:
         """(d, 2) bounds; a single face is flat."""
-        bounds = torch.tensor(self.box, dtype=torch.float64, device=device)
+        bounds = torch.tensor(self._corners, device=device)
         if len(self.normals) == 1 and not self.is_volume:
             bounds[abs(self.normals[0]) - 1] = self.position(self.normals[0])
         return bounds
 
     def place(self, points: Tensor, normals: Tensor) -> Sites:
         """Move each point of the box onto the face that its normal names."""
-        bounds = points.new_tensor(self.box)
-        signed = normals[:, None] / torch.arange(1, self.dim + 1, device=points.device)
-        points = torch.where(signed == 1, bounds[:, 1], points)
-        return Sites(torch.where(signed == -1, bounds[:, 0], points), normals)
+        if self.is_volume:
+            return Sites(points, normals)
+        axes = (normals.abs() - 1).clamp_min(0)
+        ends = points.new_tensor(self._corners)[axes, (normals > 0).long()]
+        moved = torch.where(normals[:, None] == 0, points.gather(1, axes[:, None]), ends[:, None])
+        return Sites(points.scatter(1, axes[:, None], moved), normals)
 
     def spread(self, points: Tensor) -> Sites:
         """Deal the points out over the faces in turn."""

@@ -1,30 +1,48 @@
 """The default way to separate a datum: exactly if it is a sum of products, else by cross."""
 
+import math
+
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.problem.data import Datum
+from ndtnn.problem.data import Datum, Formula
+from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness, has_jumps
+from ndtnn.surrogates.check import check
 from ndtnn.surrogates.cross import cross_approximate
-from ndtnn.surrogates.exact import separate_exactly
-from ndtnn.surrogates.region import Region, Sites
-from ndtnn.surrogates.surrogate import Fit, check
-from ndtnn.surrogates.survey import survey
+from ndtnn.surrogates.exact import separate_exactly, zero
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
+from ndtnn.surrogates.survey import full_survey
 from ndtnn.tensors.random import Random
 
-EXACT = 1e-11  # Products that are further off than this overflow or cancel, or hold a step.
+EXACT = 1e-11  # Products that are further off than this overflow or cancel.
+AT_A_JUMP = 1e-6  # What the panel that brackets a jump leaves, on each axis. No method does better.
 
 
 def separate(
     datum: Datum, region: Region, tolerance: float, random: Random, deadline: Deadline = NEVER
 ) -> Fit:
-    landmarks = survey(datum, region, random)
-    exact = exact_fit(datum, region, landmarks, random)
-    if exact and exact.error <= max(tolerance, EXACT):
-        return exact
-    crossed = cross_approximate(datum, region, landmarks, tolerance, random)
-    return exact if exact and exact.error <= crossed.error else crossed
+    """A train within a relative RMS `tolerance` of the datum, or the best there was time for."""
+    landmarks, highest = full_survey(datum, region, random)
+    fit = _exact_fit(datum, region, random, deadline)
+    rough = isinstance(datum, Formula) and has_jumps(datum)
+    if fit is None and isinstance(datum, Formula) and not highest and not rough:
+        fit = Fit(zero(region, random.device).surrogate, "cross", 0.0, 0.0)
+    if fit is None or fit.error > max(tolerance, EXACT, rough * AT_A_JUMP * math.sqrt(region.dim)):
+        crossed = cross_approximate(datum, region, landmarks, tolerance, random, deadline)
+        fit = crossed if fit is None or _improves(crossed, fit) else fit
+    return fit._replace(caveat=fit.caveat or blindness(fit, datum, landmarks))
 
 
-def exact_fit(datum: Datum, region: Region, landmarks: Sites, random: Random) -> Fit | None:
-    surrogate = separate_exactly(datum, region, landmarks)
-    if surrogate is None:
+def _exact_fit(datum: Datum, region: Region, random: Random, deadline: Deadline) -> Fit | None:
+    if (train := separate_exactly(datum, region, random.device, deadline)) is None:
         return None
-    return check(surrogate, datum, [basis.panels for basis in surrogate.axes], "exact", random)[0]
+    surrogate, size = train.surrogate, train.size
+    if isinstance(datum, Formula) and not datum.node.axes:
+        return Fit(surrogate, "exact", 0.0, size)
+    grid = [basis.panels for basis in surrogate.axes]
+    fit = check(surrogate, datum, grid, "exact", random, deadline, size)[0]
+    return fit._replace(caveat=OUT_OF_TIME * train.cut_short)
+
+
+def _improves(crossed: Fit, exact: Fit) -> bool:
+    """A cross approximation that lacks part of the products' size has missed a peak of theirs."""
+    return crossed.error < exact.error and crossed.size >= (1 - 10 * exact.error) * exact.size

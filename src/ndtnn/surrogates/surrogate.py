@@ -1,4 +1,4 @@
-"""A datum in separated form, and the check of it on points that it has not seen."""
+"""A datum in separated form, with what is known of its error."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,14 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.problem.data import Datum
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.tensors.cores import contract
 from ndtnn.tensors.quadrature import Panels
-from ndtnn.tensors.random import Random
-
-CHECK_POINTS = 4096
-CHECK_POINTS_A_FACE = 16
 
 
 class AxisBasis(NamedTuple):
@@ -26,6 +21,10 @@ class AxisBasis(NamedTuple):
     panels: Panels
     inside: Tensor  # (n, m)
     ends: Tensor  # (len(region.ends(axis)), m)
+
+    def weighted(self) -> Tensor:
+        """Rows whose squares sum to the mean square along the axis plus the squares at its ends."""
+        return torch.cat([self.inside * mean_roots(self.panels), self.ends])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class Surrogate:
         basis = self.axes[axis]
         values = basis.panels.interpolate(basis.inside, sites.points[:, axis])
         for normal, row in zip(self.region.ends(axis), basis.ends, strict=True):
-            values[sites.normals == normal] = row
+            values = torch.where((sites.normals == normal)[:, None], row, values)
         return values
 
 
@@ -73,6 +72,11 @@ class Fit(NamedTuple):
         return [region.box, region.normals, axes, self.surrogate.cores, *self[1:]]
 
 
+def mean_roots(panels: Panels) -> Tensor:
+    """(n, 1) square roots of the weights that take a mean over the nodes."""
+    return (panels.weights / panels.weights.sum()).sqrt()[:, None]
+
+
 def rms(values: Tensor) -> float:
     """The root mean square, without overflow or underflow in the squares."""
     peak = float(values.abs().max())
@@ -82,32 +86,3 @@ def rms(values: Tensor) -> float:
 def relative_error(misfit: Tensor, values: Tensor) -> float:
     size = rms(values)
     return rms(misfit) / size if size else float(misfit.any())
-
-
-def check(
-    surrogate: Surrogate, datum: Datum, grid: Sequence[Panels], method: str, random: Random
-) -> tuple[Fit, Sites]:
-    """Measure a surrogate's error. Also return the points of the check, worst first.
-
-    Half the points are uniform. The rest are uniform over the *panels* of `grid`, which crowd
-    where the datum is sharp, and are weighted so that the estimate is still that of the L² error.
-    """
-    region = surrogate.region
-    count = max(CHECK_POINTS, CHECK_POINTS_A_FACE * len(region.normals))
-    sites = region.sample(count, random)
-    crowding = sites.points.new_ones(count)
-    for axis, panels in enumerate(grid):
-        widths, free = panels.edges.diff(), sites.normals.abs() != axis + 1
-        chosen = random.integers(len(widths), count)
-        moved = free & (torch.arange(count, device=random.device) >= count // 2)
-        sites.points[moved, axis] = (panels.edges[chosen] + widths[chosen] * random.uniform(count))[
-            moved
-        ]
-        density = widths.mean() / widths[panels.find(sites.points[:, axis])]
-        crowding = crowding * torch.where(free, density, 1.0)
-    weights = (2 / (1 + crowding)).sqrt()
-    values = datum(*sites)
-    misfit = (surrogate(sites) - values).nan_to_num(nan=torch.inf) * weights
-    error = relative_error(misfit, values * weights) if misfit.isfinite().all() else torch.inf
-    fit = Fit(surrogate, method, error, rms(values * weights))
-    return fit, sites.take(misfit.abs().argsort(descending=True))

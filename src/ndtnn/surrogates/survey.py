@@ -1,64 +1,118 @@
 """A first look at a datum: where it is sharp, and which panels resolve it along each axis."""
 
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
 import torch
 from torch import Tensor
 
-from ndtnn.problem.data import Datum
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.problem.data import Datum, Formula
+from ndtnn.problem.formula.landmarks import Landmarks
 from ndtnn.surrogates.region import Region, Sites
-from ndtnn.surrogates.surrogate import rms
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
-POLE = 1e6  # Times the RMS size, where a denominator vanishes.
+POLE = 1e6  # Times the median size, where a denominator vanishes.
+SCOUTS = 4096
+FEWEST_SCOUTS = 256
+SCOUTED_ENTRIES = 2**14  # Points times axes, for a formula: its peaks are searched for instead.
+SCOUTS_KEPT = BLENDS_KEPT = 4
 MAX_LANDMARKS = 256
+LANDMARK_ENTRIES = 2**12  # Landmarks times axes: each landmark costs samples at every axis.
+FEWEST_LANDMARKS = 16
 FACES_SEARCHED = 12
+FACES_A_LANDMARK = 64
 MAX_LINE_PANELS = 96
+
+
+class Survey(NamedTuple):
+    landmarks: Sites
+    highest: float  # The largest size of any value that was seen.
+
+
+# Data are surveyed when they are checked, and again when they are fitted.
+_SURVEYS: WeakKeyDictionary[Datum, dict[object, Survey]] = WeakKeyDictionary()
 
 
 def survey(datum: Datum, region: Region, random: Random) -> Sites:
     """The datum's landmarks in the region. Refuses a datum that is not finite there."""
-    bounds = region.bounds(random.device)
-    corners = random.uniform(64 + len(region.normals), region.dim).round()
-    datum(*region.spread(torch.lerp(bounds[:, 0], bounds[:, 1], corners)))
-    scouts = region.sample(4096, random)
-    values = datum(*scouts)
+    return full_survey(datum, region, random).landmarks
+
+
+def full_survey(datum: Datum, region: Region, random: Random) -> Survey:
+    own, known = random.fork("survey"), _SURVEYS.setdefault(datum, {})
+    key = region, random.device, float(own.uniform(1))
+    if key not in known:
+        known[key] = _survey(datum, region, own)
+    return known[key]
+
+
+def _survey(datum: Datum, region: Region, random: Random) -> Survey:
+    bounds, count = region.bounds(random.device), SCOUTS
+    if isinstance(datum, Formula):
+        count = min(max(SCOUTED_ENTRIES // region.dim, FEWEST_SCOUTS), SCOUTS)
+        count = count if datum.node.axes else SCOUTS_KEPT
+    draws = random.uniform(64 + len(region.normals), region.dim).round()
+    corners = region.spread(torch.lerp(bounds[:, 0], bounds[:, 1], draws))
+    scouts = region.sample(count, random)
+    seen = datum(*corners.joined(scouts))
+    values, highest = seen[-count:], float(seen.abs().max())
     # Peaks that the scouts met serve as landmarks too: a Python function has no others.
-    sites = scouts.take((values - values.median()).abs().topk(4).indices)
-    # With many faces, the box is searched once and what it holds is moved onto them.
-    for part in region.each_face() if len(region.normals) <= FACES_SEARCHED else [region]:
-        points, singular = datum.landmarks(part.bounds(random.device), random)
-        found = part.spread(points.repeat_interleave(len(part.normals), dim=0))
-        heights = datum(*found).abs()
-        poles = singular.repeat_interleave(len(part.normals)) & (
-            heights > POLE * values.abs().median()
-        )
-        if rms(values) and poles.any():
-            raise datum.not_finite(found.points[poles][0])
-        sites = sites.joined(found.take(heights.argsort(descending=True)[:MAX_LANDMARKS]))
-    return sites
+    sites = scouts.take((values - values.median()).abs().topk(SCOUTS_KEPT).indices)
+    most = min(max(LANDMARK_ENTRIES // region.dim, FEWEST_LANDMARKS), MAX_LANDMARKS)
+    for part, marks in _searches(datum, region, random.device):
+        for points, kept in ((marks.points, most), (marks.blends, BLENDS_KEPT)):
+            if not len(points):
+                continue
+            found = _on_nearest_faces(points, part)
+            heights = datum(*found).abs()
+            if points is marks.points and values.any():
+                poles = marks.singular.repeat_interleave(len(heights) // len(points))
+                if (poles := poles & (heights > POLE * values.abs().median())).any():
+                    raise datum.not_finite(found.points[poles][0])
+            sites = sites.joined(found.take(heights.argsort(descending=True)[:kept]))
+            highest = max(highest, float(heights.max()))
+    return Survey(sites, highest)
 
 
-def sharp_panels(datum: Datum, region: Region, landmarks: Sites) -> list[Panels]:
-    """For each axis, panels that crowd where the datum is sharp."""
+def _searches(datum: Datum, region: Region, device: torch.device) -> list[tuple[Region, Landmarks]]:
+    """With many faces, the box is searched once and what it holds is moved onto them."""
+    whole = datum.landmarks(region.box, device)
+    if region.is_volume or len(region.normals) > FACES_SEARCHED or not len(whole.points):
+        return [(region, whole)]
     return [
-        resolve_lines(datum, region, axis, landmarks, landmarks, 1e-6)[0]
-        if region.varies(axis)
-        else Panels(landmarks.points.new_tensor(interval))
-        for axis, interval in enumerate(region.box)
+        (face, datum.landmarks(tuple(map(tuple, face.bounds(device).tolist())), device))
+        for face in region.each_face()
     ]
 
 
-def resolve_lines(
-    datum: Datum, region: Region, axis: int, through: Sites, landmarks: Sites, tolerance: float
-) -> tuple[Panels, Tensor]:
-    """`resolve` for the lines along an axis through some sites."""
-    through = through.take(through.normals.abs() != axis + 1)
+def _on_nearest_faces(points: Tensor, region: Region) -> Sites:
+    normals = torch.tensor(region.normals, device=points.device).expand(len(points), -1)
+    if len(region.normals) > (count := min(FACES_A_LANDMARK, LANDMARK_ENTRIES // region.dim)):
+        low, high = region.bounds(points.device).T
+        unit = ((points - low) / (high - low)).gather(1, normals.abs() - 1)
+        normals = normals.gather(1, torch.where(normals > 0, unit, 1 - unit).topk(count).indices)
+    return region.place(points.repeat_interleave(normals.shape[1], dim=0), normals.flatten())
 
-    def lines(x: Tensor) -> Tensor:
-        points = through.points.repeat(len(x), 1, 1)
-        points[:, :, axis] = x[:, None]
-        return datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
 
-    whole = Panels(landmarks.points.new_tensor(region.box[axis]))
-    return resolve(lines, whole, landmarks.points[:, axis], tolerance, MAX_LINE_PANELS)
+def sharp_panels(
+    datum: Datum, region: Region, landmarks: Sites, deadline: Deadline = NEVER
+) -> list[Panels]:
+    """For each axis, panels that crowd where the lines through the landmarks are sharp."""
+
+    def along(axis: int) -> Panels:
+        whole = Panels(landmarks.points.new_tensor(region.box[axis]))
+        through = landmarks.take(landmarks.normals.abs() != axis + 1)
+        if not len(through.points) or deadline.passed:
+            return whole
+
+        def lines(x: Tensor) -> Tensor:
+            points = through.points.repeat(len(x), 1, 1)
+            points[:, :, axis] = x[:, None]
+            return datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
+
+        return resolve(lines, whole, landmarks.points[:, axis], 1e-6, MAX_LINE_PANELS, deadline)[0]
+
+    return [along(axis) for axis in range(region.dim)]

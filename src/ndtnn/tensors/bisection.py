@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.tensors.quadrature import Panels
 
 NARROWEST = 2.0**-44  # Of the interval. A step is bracketed this closely, and then left.
@@ -17,6 +18,7 @@ def resolve(
     probes: Tensor,
     tolerance: float,
     most: int,
+    deadline: Deadline = NEVER,
 ) -> tuple[Panels, Tensor]:
     """Halve panels until they resolve `lines`, which maps (n,) points to (n, K) values.
 
@@ -45,7 +47,7 @@ def resolve(
         rough &= widths > 64 * torch.finfo(edges.dtype).eps * edges.abs().max()
         errors = rough * errors * (widths / length).sqrt()
         count = min(int((errors > tolerance).sum()), most - len(widths))
-        if count <= 0:
+        if count <= 0 or deadline.passed:
             return panels, values
         middles = (edges[:-1] + widths / 2)[errors.topk(count).indices]
         panels = Panels(torch.cat([edges, middles]).sort().values, panels.order)

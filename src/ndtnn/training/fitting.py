@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.models.carrier import series_basis, series_cores, sufficient_order
 from ndtnn.models.features import Piece, SineFeatures
 from ndtnn.models.networks import TNN
 from ndtnn.solvers.regression import regression_sweep
+from ndtnn.surrogates.caveats import OutOfTimeError
 from ndtnn.surrogates.samples import SampleSet, Series
 from ndtnn.surrogates.surrogate import rms
 from ndtnn.tensors.cores import contract, gather_weight
@@ -32,10 +35,15 @@ class FitModule(NetworkModule):
     """Minimises the mean square misfit. ALS stops when the held-out error is met or levels off."""
 
     def __init__(
-        self, network: TNN, settings: OptimizerSettings, held_out: SampleSet, target: float
+        self,
+        network: TNN,
+        settings: OptimizerSettings,
+        held_out: SampleSet,
+        target: float,
+        deadline: Deadline = NEVER,
     ) -> None:
         super().__init__(network, settings)
-        self.held_out, self.target = held_out, target
+        self.held_out, self.target, self.deadline = held_out, target, deadline
         self.errors: list[float] = []
         self.cores: list[Tensor] = []
         self._bases: list[Tensor] = []
@@ -65,12 +73,22 @@ class FitModule(NetworkModule):
             core[:, : old.shape[1]] = torch.nn.functional.pad(old, (0, 0, 0, len(core) - len(old)))
         self.cores = gather_weight(cores)
 
+    def training_step(self, batch: Batch) -> None:
+        with suppress(OutOfTimeError):
+            super().training_step(batch)
+        if self.deadline.passed and not self.stop_reason:
+            self.stop("time")
+            if math.isinf(self.best_loss):  # Minibatches mark no best, so the last weights stay.
+                self.best = {}
+
     def sweep(self, batch: Batch) -> float:
         if not self._bases:
             pairs = zip(batch.data.points.T, self.series, strict=True)
             self._bases = [series_basis(t, self.order) @ series for t, series in pairs]
         damping = max(1e-5 * 0.5**self.steps, 1e-11)
-        self.cores = regression_sweep(self._bases, self.cores, batch.data.values, damping)
+        self.cores = regression_sweep(
+            self._bases, self.cores, batch.data.values, damping, self.deadline
+        )
         self.network.set_cores(
             [output @ core for output, core in zip(self.outputs, self.cores, strict=True)]
         )
@@ -82,6 +100,8 @@ class FitModule(NetworkModule):
         return float((contract(self._bases, self.cores) - batch.data.values).square().mean())
 
     def loss(self, batch: Batch) -> Tensor:
+        if self.deadline.passed:  # One step of L-BFGS may take seconds.
+            raise OutOfTimeError
         if not self._bases or self._bases[0].shape[1] != self.order:
             self._bases = [series_basis(t, self.order) for t in batch.data.points.T]
         rows = slice(None) if batch.rows is None else batch.rows
@@ -107,13 +127,18 @@ class Fitter:
     target: float
     random: Random
     callbacks: Sequence[pl.Callback] = ()
+    deadline: Deadline = NEVER
 
     def fit(self, training: SampleSet, held_out: SampleSet) -> Series:
+        if self.deadline.passed:
+            return _mean_of(training)
         size = rms(training.values) or 1.0
         training, held_out = (it._replace(values=it.values / size) for it in (training, held_out))
-        first, *rest = (self._alternate if self.optimizer.name == "als" else self._descend)(
-            training, held_out
-        ).cores
+        train = self._alternate if self.optimizer.name == "als" else self._descend
+        series = train(training, held_out)
+        if self.deadline.passed:
+            series = min(series, _mean_of(training), key=lambda it: it.error(held_out))
+        first, *rest = series.cores
         return Series([size * first, *rest])
 
     def _network(self, dim: int, rank: int, width: int, bandwidth: float, gain: float) -> TNN:
@@ -126,7 +151,7 @@ class Fitter:
         dim = training.points.shape[1]
         network = self._network(dim, self.rank or min(8 * dim, 40), 64, bandwidth=2, gain=0.5)
         network.unit.fill_(math.copysign(1 / network.rank, float(training.values.mean())))
-        module = FitModule(network, self.optimizer, held_out, self.target)
+        module = FitModule(network, self.optimizer, held_out, self.target, self.deadline)
         module.fit(TrainingData(training, self.random.fork("batches")), self.callbacks)
         return module.result()
 
@@ -138,7 +163,7 @@ class Fitter:
             most = max(directions)
             network = self._network(len(directions), rank, 2 * most + 24, 1 + 0.75 * most, gain=0.5)
             optimizer = replace(self.optimizer, max_steps=MAX_SWEEPS)
-            module = FitModule(network, optimizer, held_out, self.target)
+            module = FitModule(network, optimizer, held_out, self.target, self.deadline)
             module.start_sweeps(directions, cores if cores and cores[0].shape[1] <= rank else [])
             module.fit(TrainingData(training), self.callbacks)
             error, cores = module.result().error(held_out), module.cores
@@ -147,7 +172,7 @@ class Fitter:
             overfits = idle and error < 0.01 and error > 1.2 * math.sqrt(module.last_loss)
             if error < best_error or not best.cores:
                 best, best_error = module.result(), error
-            if best_error <= self.target or idle >= 4 or overfits:
+            if best_error <= self.target or idle >= 4 or overfits or self.deadline.passed:
                 break
         return best
 
@@ -167,6 +192,11 @@ class Fitter:
                 return
             yield sizes
             most, wanted, previous = most + max(1, most // 3), math.ceil(1.5 * wanted), sizes
+
+
+def _mean_of(samples: SampleSet) -> Series:
+    mean = samples.values.mean().view(1, 1)
+    return Series([mean, *[torch.ones_like(mean)] * (samples.points.shape[1] - 1)])
 
 
 def _direction_limit(coordinates: Tensor) -> int:

@@ -10,11 +10,14 @@ from torch import Tensor
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load, RightHandSide, assemble
 from ndtnn.problem.data import Datum, Formula, Samples
+from ndtnn.problem.formula.evaluate import UNDERFLOW
+from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
+from ndtnn.surrogates.check import check
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, Series, split_rows, table_rows, to_unit
 from ndtnn.surrogates.separate import separate
-from ndtnn.surrogates.surrogate import Fit, check, rms
-from ndtnn.surrogates.survey import sharp_panels, survey
+from ndtnn.surrogates.surrogate import Fit, rms
+from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 from ndtnn.training.fitting import Fitter
 from ndtnn.training.plan import Plan
@@ -37,8 +40,9 @@ class DataSeparator:
         self.plan, self.settings, self.callbacks = plan, plan.settings.surrogate, callbacks
         self.tolerance = self.settings.tolerance or max(plan.target / 100, 1e-13)
         self._tables: dict[
-            tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float]
+            tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
+        self._seen: dict[object, list[Part]] = {}
 
     def parts(self) -> list[Part]:
         """The source box by box, then the boundary data: face by face where a TNN is fitted."""
@@ -55,12 +59,12 @@ class DataSeparator:
     def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
         random = self.plan.random.fork(part.region)
         if isinstance(part.data, Samples):
-            fit = self._fit_table(part.data, part.region)
+            fit = self._fit_table(part.data, part.region, deadline)
         elif self._needs_tnn(part.data, part.region):
-            fit = self._fit_samples(part.data, part.region, random)
+            fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
             fit = separate(part.data, part.region, self.tolerance, random, deadline)
-        return Load(part.name, part.dirichlet, fit)
+        return Load(part.name, part.dirichlet, self._in_context(fit, part))
 
     def refit(
         self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER
@@ -68,10 +72,11 @@ class DataSeparator:
         """The loads again, by cross approximation to a tolerance. Tables stay as they are."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
-            if isinstance(part.data, Datum) and load.fit.error > tolerance:
+            if isinstance(part.data, Datum) and load.fit.error > tolerance and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)
-                load = load._replace(fit=min(fit, load.fit, key=lambda it: it.error))
+                if fit.error < load.fit.error:
+                    load = load._replace(fit=self._in_context(fit, part))
             closer.append(load)
         return closer
 
@@ -84,17 +89,31 @@ class DataSeparator:
             self.plan.equation, self.plan.grid, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15)
         )
 
+    def _in_context(self, fit: Fit, part: Part) -> Fit:
+        """A hot spot in one box leaves zeros in the others, and those deserve no caveat."""
+        if not fit.caveat or fit.caveat == OUT_OF_TIME:
+            return fit
+        origin = _origin(part.data)
+        if origin not in self._seen:
+            self._seen[origin] = [
+                it
+                for it in self.parts()
+                if isinstance(it.data, Datum)
+                and _origin(it.data) == origin
+                and full_survey(it.data, it.region, self.plan.random.fork(it.region)).highest
+                > UNDERFLOW
+            ]
+        return fit._replace(caveat="") if any(it != part for it in self._seen[origin]) else fit
+
     def _needs_tnn(self, data: Datum | Samples, region: Region) -> bool:
         if isinstance(data, Samples):
             return True
         is_constant = isinstance(data, Formula) and not data.node.axes
         if self.settings.name != "tnn" or is_constant or (region.dim == 1 and not region.is_volume):
             return False
-        return not (
-            self.settings.keep_products and data.products(region.normals[0], region.dim) is not None
-        )
+        return not (self.settings.keep_products and isinstance(data, Formula) and data.chain)
 
-    def _fitter(self, region: Region, target: float, random: Random) -> Fitter:
+    def _fitter(self, region: Region, target: float, random: Random, deadline: Deadline) -> Fitter:
         chosen, optimizer = self.settings, self.plan.settings.optimizer
         optimizer = replace(
             optimizer,
@@ -105,9 +124,11 @@ class DataSeparator:
         )
         rank = chosen.rank if region.is_volume else chosen.boundary_rank or chosen.rank
         target = chosen.tolerance or target
-        return Fitter(optimizer, rank, chosen.width, chosen.depth, target, random, self.callbacks())
+        return Fitter(
+            optimizer, rank, chosen.width, chosen.depth, target, random, self.callbacks(), deadline
+        )
 
-    def _fit_samples(self, datum: Datum, region: Region, random: Random) -> Fit:
+    def _fit_samples(self, datum: Datum, region: Region, random: Random, deadline: Deadline) -> Fit:
         landmarks = survey(datum, region, random)
         bounds = region.bounds(random.device)
         count = self.settings.samples if region.is_volume else max(16, self.settings.samples // 2)
@@ -117,11 +138,13 @@ class DataSeparator:
         )
         # Past a few dimensions, each further digit of a fit takes minutes.
         target = self.plan.settings.tolerance or (1e-5 if region.dim <= 3 else 8e-4)
-        series = self._fitter(region, target, random).fit(training, held_out)
-        grid = sharp_panels(datum, region, landmarks)
-        return check(series.surrogate(bounds, region), datum, grid, "tnn", random)[0]
+        grid = sharp_panels(datum, region, landmarks, deadline)
+        series = self._fitter(region, target, random, deadline).fit(training, held_out)
+        late = deadline.passed
+        fit = check(series.surrogate(bounds, region), datum, grid, "tnn", random, deadline)[0]
+        return fit._replace(caveat=OUT_OF_TIME if late else blindness(fit, datum, landmarks))
 
-    def _fit_table(self, table: Samples, region: Region) -> Fit:
+    def _fit_table(self, table: Samples, region: Region, deadline: Deadline) -> Fit:
         """One TNN serves all boxes, and one all the faces in a plane."""
         key = (
             id(table),
@@ -134,11 +157,18 @@ class DataSeparator:
             unit = rows._replace(points=to_unit(rows.points, bounds, region))
             if unit.points.shape[1]:
                 training, held_out = split_rows(unit, random)
-                series = self._fitter(region, self.plan.target / 3, random).fit(training, held_out)
+                fitter = self._fitter(region, self.plan.target / 3, random, deadline)
+                series = fitter.fit(training, held_out)
                 error = series.error(held_out)
+                caveat = OUT_OF_TIME if deadline.passed and error > fitter.target else ""
             else:  # The face of an interval is a point.
-                series = Series([rows.values.mean().view(1, 1)])
+                series, caveat = Series([rows.values.mean().view(1, 1)]), ""
                 error = rms(rows.values - rows.values.mean()) / (rms(rows.values) or 1)
-            self._tables[key] = series, bounds, error, rms(rows.values)
-        series, bounds, error, size = self._tables[key]
-        return Fit(series.surrogate(bounds, region), "table", error, size)
+            self._tables[key] = series, bounds, error, rms(rows.values), caveat
+        series, bounds, error, size, caveat = self._tables[key]
+        return Fit(series.surrogate(bounds, region), "table", error, size, caveat)
+
+
+def _origin(data: Datum | Samples) -> object:
+    """What the user wrote: all the data derived from `exact` have one origin."""
+    return data.node if isinstance(data, Formula) else data

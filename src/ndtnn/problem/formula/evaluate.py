@@ -1,68 +1,67 @@
-"""A formula's values and derivatives at many points at once."""
+"""A formula's values at many points at once. All the terms of a sum(…) take one operation."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
 
+import torch
 from torch import Tensor
 
-from ndtnn.problem.formula.tree import Node, function_of
+from ndtnn.problem.formula.tree import Node, by_shape, function_of
 
+ENTRIES_AT_ONCE = 2**21  # Points times nodes.
+UNDERFLOW = 1e-292  # Below it, a number's last digits are too small for float64.
 
-class Jet(NamedTuple):
-    """A value with its first and second derivatives along the axes that it depends on.
-
-    Keeping only those axes makes a Laplacian cost O(d) for a sum over the axes, not O(d²).
-    """
-
-    value: Tensor
-    first: dict[int, Tensor]
-    second: dict[int, Tensor]
+Program = Callable[[Tensor], Tensor]
 
 
 def evaluate(node: Node, points: Tensor) -> Tensor:
     """(N, d) -> (N,)."""
-    return differentiate(node, points, order=0).value
+    program, count = _program(node, points.device), max(1, ENTRIES_AT_ONCE // node.size)
+    return torch.cat([program(it.T.contiguous())[0].expand(len(it)) for it in points.split(count)])
 
 
-def differentiate(node: Node, points: Tensor, order: int) -> Jet:
-    """The jet at (N, d) points up to the given order. Derivatives broadcast to (N,)."""
-    jet = _jet(node, points.T.contiguous(), order)
-    return jet._replace(value=jet.value.expand(len(points)))
+def stacked(nodes: Sequence[Node], device: torch.device) -> Program:
+    """T nodes of one shape, as a map from (d, N) coordinates to values of shape (T, N or 1)."""
+    first, places = nodes[0], {node: i for i, node in enumerate(dict.fromkeys(nodes))}
+    if first.kind in ("number", "coordinate"):
+        values = torch.tensor([it.value for it in nodes], dtype=torch.float64, device=device)
+        column, axes = values[:, None], values.long()
+        return (lambda x: column) if first.kind == "number" else lambda x: x.index_select(0, axes)
+    if len(places) < len(nodes):
+        distinct = stacked(list(places), device)
+        copies = torch.tensor([places[node] for node in nodes], device=device)
+        return lambda x: distinct(x).index_select(0, copies)
+    if len(first.arguments) == 1:
+        function, inner = function_of(first), stacked([it.arguments[0] for it in nodes], device)
+        return lambda x: function.value(inner(x))
+    groups = [_joined(nodes, group, device) for group in by_shape(first.operands)]
+    join = torch.add if first.kind == "+" else torch.mul
+    return lambda x: reduce(join, (group(x) for group in groups))
 
 
-def _jet(node: Node, coordinates: Tensor, order: int) -> Jet:
-    if node.kind == "number":
-        return Jet(coordinates.new_full((), node.value), {}, {})
-    if node.kind == "coordinate":
-        axis = int(node.value)
-        return Jet(coordinates[axis], {axis: coordinates.new_ones(())} if order else {}, {})
-    a, *others = (_jet(argument, coordinates, order) for argument in node.arguments)
-    if node.kind == "+":
-        b = others[0]
-        return Jet(a.value + b.value, _plus(a.first, b.first), _plus(a.second, b.second))
-    if node.kind == "*":
-        return _product(a, others[0], order)
-    function = function_of(node)
-    value = function.value(a.value)
-    if not order:
-        return Jet(value, {}, {})
-    slope, second = function.first(a.value, value), {}
-    if order == 2:
-        bend = function.second(a.value, value)
-        second = _plus({i: bend * v * v for i, v in a.first.items()}, _times(a.second, slope))
-    return Jet(value, _times(a.first, slope), second)
+def underflows(node: Node, points: Tensor) -> bool:
+    """Whether, at some point, a part of the formula is lost although none of its operands is 0."""
+    candidates = [it for it in node.parts if it.kind in ("*", "^", "exp")]
+    for group in by_shape(candidates):
+        nodes = [candidates[i] for i in group]
+        lost = stacked(nodes, points.device)(points.T).abs() < UNDERFLOW
+        for places in by_shape(nodes[0].operands):
+            operands = stacked([it.operands[i] for i in places for it in nodes], points.device)
+            lost = lost & (operands(points.T) != 0).unflatten(0, (len(places), -1)).all(0)
+        if lost.any():
+            return True
+    return False
 
 
-def _product(a: Jet, b: Jet, order: int) -> Jet:
-    first = _plus(_times(a.first, b.value), _times(b.first, a.value))
-    second = _plus(_times(a.second, b.value), _times(b.second, a.value))
-    if order == 2:
-        second = _plus(second, {i: 2 * v * b.first[i] for i, v in a.first.items() if i in b.first})
-    return Jet(a.value * b.value, first, second)
+@lru_cache(maxsize=64)
+def _program(node: Node, device: torch.device) -> Program:
+    return stacked([node], device)
 
 
-def _times(entries: dict[int, Tensor], factor: Tensor) -> dict[int, Tensor]:
-    return {axis: entry * factor for axis, entry in entries.items()}
-
-
-def _plus(a: dict[int, Tensor], b: dict[int, Tensor]) -> dict[int, Tensor]:
-    return a | {axis: a[axis] + entry if axis in a else entry for axis, entry in b.items()}
+def _joined(nodes: Sequence[Node], places: list[int], device: torch.device) -> Program:
+    """For each node, the sum or product of its operands at some places."""
+    operands = stacked([node.operands[i] for i in places for node in nodes], device)
+    if len(places) == 1:
+        return operands
+    join = torch.sum if nodes[0].kind == "+" else torch.prod
+    return lambda x: join(operands(x).unflatten(0, (len(places), len(nodes))), 0)

@@ -4,75 +4,120 @@ Such a feature sits where the argument of a nonlinear function is largest, small
 argument itself is tame there, so a search on it finds a peak however narrow the peak is.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ndtnn.problem.formula.evaluate import evaluate
-from ndtnn.problem.formula.tree import Node, apply
+from ndtnn.problem.domain import Box
+from ndtnn.problem.formula.evaluate import stacked
+from ndtnn.problem.formula.extremes import extremes
+from ndtnn.problem.formula.tree import JUMPS, Node, apply, by_shape
 from ndtnn.tensors.random import Random
 
 SCOUTS = 256
 STARTS = 3
-SEARCH_STEPS = 110
 WIDE_RANGE = 12.0  # An argument that varies this much can make exp, tanh or sin sharp.
-SHARP_AT_ZERO = ("log", "abs", "sign", "step")
+SHARP_AT_ZERO = ("log", "abs", "sign", "step", "tan")
+BESIDE_A_JUMP = 1e-11  # Of the box's side.
+FEW_ALIKE = 8  # More nodes of one shape than this share their landmarks, or these would grow as d.
+BLENDS = 128
+BLENDED_SHARE = 0.7  # Of the nodes, in a blend. With all, the last node on an axis would decide.
 
 
 class Landmarks(NamedTuple):
+    """`blends` mix the coordinates of landmarks: a product is large only where each factor is."""
+
     points: Tensor  # (L, d)
     singular: Tensor  # (L,) whether a denominator vanishes there
+    blends: Tensor  # (B, d)
+
+    @classmethod
+    def none(cls, dim: int, device: torch.device) -> "Landmarks":
+        points = torch.zeros(0, dim, dtype=torch.float64, device=device)
+        return cls(points, points[:, 0].bool(), points)
 
 
-def find_landmarks(formula: Node, bounds: Tensor, random: Random) -> Landmarks:
-    """Landmarks in the box with (d, 2) bounds, which may be flat along some axes."""
+class _Found(NamedTuple):
+    """K points for each of T nodes, on the node's own w axes."""
+
+    axes: Tensor  # (T, w)
+    points: Tensor  # (T, K, w)
+    singular: Tensor  # (T, K)
+
+
+def find_landmarks(formula: Node, box: Box, device: torch.device) -> Landmarks:
+    """Landmarks in a box, which may be flat along some axes. They depend on no seed."""
+    nodes = [node for node in formula.parts if len(node.arguments) == 1]
+    if not nodes:
+        return Landmarks.none(len(box), device)
+    random, bounds = Random(0, device), torch.tensor(box, dtype=torch.float64, device=device)
     scouts = random.inside(bounds, SCOUTS)
-    points, singular = [scouts[:0]], [scouts[:0, 0].bool()]
-    for node in dict.fromkeys(n for n in formula.walk() if len(n.arguments) == 1):
-        argument = apply("cos", node.arguments[0]) if node.kind == "tan" else node.arguments[0]
-        values = evaluate(argument, scouts)
-        if _may_be_sharp(node, values):
-            found = _extremes(argument, scouts, values, bounds)
-            divides = node.kind == "tan" or (node.kind == "^" and node.value < 0)
-            vanishes = evaluate(argument, found).abs() <= 1e-14 * values.abs().max()
-            points.append(found)
-            singular.append(vanishes & divides)
-    return Landmarks(torch.cat(points), torch.cat(singular))
+    groups = [_search([nodes[i] for i in group], scouts, bounds) for group in by_shape(nodes)]
+    batches = [batch for group in groups if group for batch in _batches(group)]
+    if not batches:
+        return Landmarks.none(len(box), device)
+    points, singular, blends = [], [], scouts[-BLENDS:].clone()
+    for axes, found, vanishes in batches:
+        count, columns = found.shape[1], found.transpose(0, 1).flatten(1)
+        marks = scouts[random.integers(SCOUTS, count)]
+        marks[:, axes.flatten()] = columns
+        points.append(marks)
+        singular.append(vanishes.any(0))
+        # The first blends take the same kind of point from every node, the others any kind.
+        picks = random.integers(count, BLENDS)
+        picks[:count] = torch.arange(count, device=device)
+        rows = random.uniform(BLENDS, 1) < BLENDED_SHARE
+        rows[:count] = True
+        blends[:, axes.flatten()] = torch.where(rows, columns[picks], blends[:, axes.flatten()])
+    return Landmarks(torch.cat(points), torch.cat(singular), blends[: BLENDS * (len(batches) > 1)])
 
 
-def _may_be_sharp(node: Node, argument: Tensor) -> bool:
-    low, high = float(argument.min()), float(argument.max())
+def _search(nodes: list[Node], scouts: Tensor, bounds: Tensor) -> _Found | None:
+    """The extremes of the arguments of those among nodes of one shape that may be sharp."""
+    kind, device = nodes[0].kind, scouts.device
+    arguments = [it.arguments[0] for it in nodes]
+    arguments = [apply("cos", it) for it in arguments] if kind == "tan" else arguments
+    values = stacked(arguments, device)(scouts.T)
+    ranges = zip(values.amin(1).tolist(), values.amax(1).tolist(), strict=True)
+    if not (sharp := [i for i, ends in enumerate(ranges) if _may_be_sharp(nodes[0], *ends)]):
+        return None
+    arguments, values = [arguments[i] for i in sharp], values[sharp]
+    axes = torch.tensor([sorted(it.axes) for it in arguments], device=device)
+    ranking = torch.stack([values, -values, values.abs()], dim=1).argsort(dim=2)[..., :STARTS]
+    low, high = bounds[axes].unbind(2)
+    found, reached = extremes(arguments, scouts[ranking[..., None], axes[:, None, None]], low, high)
+    divides = kind == "tan" or (kind == "^" and nodes[0].value < 0)
+    singular = (reached.abs() <= 1e-14 * values.abs().amax(1, keepdim=True)) & divides
+    if kind in JUMPS:  # What lies between two close jumps is missed by points on the jumps.
+        zeros = found[:, -STARTS:]
+        uneven = 1 / torch.arange(1, axes.shape[1] + 1, dtype=low.dtype, device=device)
+        nudge = (BESIDE_A_JUMP * (high - low)[:, None] + 1e-15 * zeros.abs()) * uneven
+        beside = torch.cat([zeros - nudge, zeros + nudge], dim=1).clamp(low[:, None], high[:, None])
+        found = torch.cat([found, beside], dim=1)
+        singular = torch.cat([singular, singular[:, : 2 * STARTS]], dim=1)
+    return _Found(axes, found, singular)
+
+
+def _may_be_sharp(node: Node, low: float, high: float) -> bool:
     nears_zero = low * high <= 0 or min(abs(low), abs(high)) < 0.3 * max(abs(low), abs(high))
     if node.kind == "^":
         is_polynomial = node.value > 0 and float(node.value).is_integer()
         return abs(node.value) > WIDE_RANGE or (nears_zero and not is_polynomial)
-    if node.kind in (*SHARP_AT_ZERO, "tan"):
+    if node.kind in SHARP_AT_ZERO:
         return nears_zero
     return node.kind == "floor" or high - low > WIDE_RANGE
 
 
-def _extremes(argument: Node, scouts: Tensor, values: Tensor, bounds: Tensor) -> Tensor:
-    """Local minima of the argument, of its negative and of its size, by compass search."""
-    axes = sorted(argument.axes)
-
-    def costs(points: Tensor) -> Tensor:
-        """(3, STARTS, C, d) candidates -> (3, STARTS, C)."""
-        g = evaluate(argument, points.flatten(0, 2)).view(points.shape[:3])
-        return torch.stack([g[0], -g[1], g[2].abs()]).nan_to_num(nan=-torch.inf)
-
-    ranking = torch.stack([values, -values, values.abs()]).argsort(dim=1)
-    points = scouts[ranking[:, :STARTS]][:, :, None]
-    moves = torch.diag(bounds[:, 1] - bounds[:, 0])[axes]
-    moves = torch.cat([torch.zeros_like(moves[:1]), moves, -moves])
-    step = torch.full_like(points[..., :1], 0.25)
-    for _ in range(SEARCH_STEPS):
-        near = (points + step * moves).clamp(bounds[:, 0], bounds[:, 1])
-        cost = costs(near)
-        # Taking every helpful move at once keeps the number of steps independent of d.
-        together = points + ((cost < cost[..., :1])[..., None] * (near - points)).sum(2, True)
-        near = torch.cat([near, together.clamp(bounds[:, 0], bounds[:, 1])], dim=2)
-        best = torch.cat([cost, costs(near[:, :, -1:])], dim=2).argmin(2)[..., None, None]
-        points = near.take_along_dim(best, dim=2)
-        step = torch.where(best == 0, step / 2, step)
-    return points.flatten(0, 2).unique(dim=0)
+def _batches(found: _Found) -> Iterator[_Found]:
+    """The nodes one by one; or, if they are many, in sets that have no axis in common."""
+    sets: list[tuple[set[int], list[int]]] = []
+    for i, axes in enumerate(found.axes.tolist()):
+        free = (it for it in sets if len(found.axes) > FEW_ALIKE and it[0].isdisjoint(axes))
+        if (chosen := next(free, None)) is None:
+            sets.append(chosen := (set(), []))
+        chosen[0].update(axes)
+        chosen[1].append(i)
+    for _, members in sets:
+        yield _Found(*(it[members] for it in found))

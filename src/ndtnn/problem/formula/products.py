@@ -1,74 +1,108 @@
 """Recognising the formulas that are sums of products of functions of one variable."""
 
-import math
-from typing import NamedTuple
+from functools import cache, reduce
 
+from ndtnn.problem.formula.chains import ONE, Chain, Factor
 from ndtnn.problem.formula.tree import Node, apply, number, product_of, sum_of
 
-MAX_TERMS = 1024
+MAX_POWER = 4  # Of a sum.
+MAX_STATES = 128
+MAX_LINKS = 20_000  # Of one axis, in a product that is not yet merged.
+
+Terms = list[tuple[float, Node]]
 
 
-class Term(NamedTuple):
-    """coefficient · Π factors[axis]; an axis that is left out has the factor 1."""
-
-    coefficient: float
-    factors: dict[int, Node]
+class _TooLargeError(Exception):
+    pass
 
 
-def expand(node: Node) -> list[Term] | None:
-    """The formula as a sum of products; None if it is not one, or is a very long one."""
-    if node.kind == "number":
-        return [Term(node.value, {})]
-    if len(node.axes) == 1:
-        return [Term(1.0, dict.fromkeys(node.axes, node))]
-    parts = []
-    for argument in node.arguments:
-        if (part := expand(argument)) is None:
-            return None
-        parts.append(part)
+def expand(formula: Node) -> Chain | None:
+    """The formula as a sum of products; None if it is not one, or needs very many states."""
+
+    @cache
+    def chain(node: Node) -> Chain:
+        if len(node.axes) <= 1:
+            return _single(node, min(node.axes, default=0))
+        if node.kind == "exp":
+            return _exponential(_terms(node.arguments[0]) or [])
+        if node.kind == "^":
+            return _power(chain(node.arguments[0]), node.value)
+        left, right = node.arguments  # Only the left one can be a number.
+        second = chain(right)
+        first = chain(left) if left.axes else _single(left, second.start)
+        return _bounded(first.plus(second)) if node.kind == "+" else _product(first, second)
+
+    try:
+        return chain(formula) if all(map(_may_separate, formula.parts)) else None
+    except _TooLargeError:
+        return None
+
+
+def _may_separate(node: Node) -> bool:
+    if len(node.axes) <= 1 or node.kind in ("+", "*"):
+        return True
+    if node.kind == "exp":
+        return _terms(node.arguments[0]) is not None
+    return node.kind == "^" and float(node.value).is_integer()
+
+
+def _terms(node: Node, weight: float = 1.0) -> Terms | None:
+    """The node as a weighted sum of nodes with one axis at most, if it is one."""
+    if len(node.axes) <= 1:
+        return [(weight, node)]
     if node.kind == "+":
-        terms = parts[0] + parts[1]
-        return terms if len(terms) <= MAX_TERMS else None
-    if node.kind == "*":
-        return _multiply(parts)
-    if node.kind == "^":
-        return _power(parts[0], node.value)
-    if node.kind == "exp" and all(len(term.factors) <= 1 for term in parts[0]):
-        return [_exponential(parts[0])]
-    return None
-
-
-def _multiply(sums: list[list[Term]]) -> list[Term] | None:
-    if math.prod(len(terms) for terms in sums) > MAX_TERMS:
+        first, second = (_terms(it, weight) for it in node.arguments)
+        return first and second and first + second
+    varying = [it for it in node.operands if it.axes]
+    if node.kind != "*" or len(varying) > 1:
         return None
-    products = [Term(1.0, {})]
-    for terms in sums:
-        products = [_product(first, second) for first in products for second in terms]
-    return products
+    return _terms(varying[0], weight * product_of([*filter(_is_number, node.operands)]).value)
 
 
-def _product(first: Term, second: Term) -> Term:
-    factors = dict(first.factors)
-    for axis, factor in second.factors.items():
-        factors[axis] = product_of([factors[axis], factor]) if axis in factors else factor
-    return Term(first.coefficient * second.coefficient, factors)
+def _is_number(node: Node) -> bool:
+    return not node.axes
 
 
-def _power(terms: list[Term], exponent: float) -> list[Term] | None:
-    if not float(exponent).is_integer():
-        return None
-    if len(terms) == 1:
-        factors = {axis: apply("^", node, exponent) for axis, node in terms[0].factors.items()}
-        return [Term(apply("^", number(terms[0].coefficient), exponent).value, factors)]
-    return _multiply([terms] * int(exponent)) if 0 < exponent <= 4 else None
+def _single(node: Node, axis: int) -> Chain:
+    if not node.axes:
+        return Chain(axis, [{(0, 0, ONE): node.value}])
+    return Chain(axis, [{(0, 0, Factor(node.moved({axis: 0}))): 1.0}])
 
 
-def _exponential(terms: list[Term]) -> Term:
-    """exp of a sum whose terms each depend on one axis at most."""
+def _bounded(chain: Chain) -> Chain:
+    if any(target >= MAX_STATES for layer in chain.layers for _, target, _ in layer):
+        raise _TooLargeError
+    return chain
+
+
+def _product(first: Chain, second: Chain) -> Chain:
+    if max(map(len, first.layers)) * max(map(len, second.layers)) > MAX_LINKS:
+        raise _TooLargeError
+    return _bounded(first.times(second))
+
+
+def _power(base: Chain, exponent: float) -> Chain:
+    if any(len(layer) != 1 for layer in base.layers):
+        if not 0 < exponent <= MAX_POWER:
+            raise _TooLargeError
+        return reduce(_product, [base] * int(exponent))
+    layers = [
+        {(0, 0, Factor(apply("^", factor.node, exponent))): apply("^", number(w), exponent).value}
+        for layer in base.layers
+        for (_, _, factor), w in layer.items()
+    ]
+    return Chain(base.start, layers)
+
+
+def _exponential(terms: Terms) -> Chain:
+    """exp of a sum. Each axis takes a share of the constant, which alone might overflow."""
     exponents: dict[int, list[Node]] = {}
-    for term in terms:
-        for axis, factor in term.factors.items():
-            exponents.setdefault(axis, []).append(product_of([number(term.coefficient), factor]))
-    constant = number(sum(term.coefficient for term in terms if not term.factors))
-    factors = {axis: apply("exp", sum_of(nodes)) for axis, nodes in exponents.items()}
-    return Term(apply("exp", constant).value, factors)
+    for weight, node in terms:
+        for axis in node.axes:
+            exponents.setdefault(axis, []).append(product_of([number(weight), node]))
+    share = number(sum(w * node.value for w, node in terms if not node.axes) / len(exponents))
+    layers = []
+    for axis in range(min(exponents), max(exponents) + 1):
+        exponent = sum_of([share, *exponents[axis]]) if axis in exponents else number(0)
+        layers += _single(apply("exp", exponent), axis).layers
+    return Chain(min(exponents), layers)

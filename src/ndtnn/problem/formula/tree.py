@@ -1,7 +1,7 @@
 """The tree of a parsed formula, and the functions that may stand in it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -32,10 +32,46 @@ class Node:
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
 
-    def walk(self) -> Iterator["Node"]:
-        yield self
-        for argument in self.arguments:
-            yield from argument.walk()
+    @cached_property
+    def shape(self) -> str:
+        """The tree without its numbers and axes. The terms of a sum(…) share one."""
+        power = repr(float(self.value)) if self.kind == "^" else ""
+        return f"{self.kind}{power}({','.join(argument.shape for argument in self.arguments)})"
+
+    @cached_property
+    def operands(self) -> tuple["Node", ...]:
+        """All the terms of a sum, or factors of a product; otherwise the arguments."""
+        if len(self.arguments) != 2:
+            return self.arguments
+        first, second = (it.operands if it.kind == self.kind else (it,) for it in self.arguments)
+        return first + second
+
+    @cached_property
+    def parts(self) -> tuple["Node", ...]:
+        """This node, its operands and theirs: each once, and after its own operands."""
+        found: dict[Node, None] = {}
+
+        def visit(node: Node) -> None:
+            if node not in found:
+                for operand in node.operands:
+                    visit(operand)
+                found[node] = None
+
+        visit(self)
+        return tuple(found)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.kind, self.arguments, self.value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def moved(self, axes: Mapping[int, int]) -> "Node":
+        """The same formula in other coordinates."""
+        if self.kind == "coordinate":
+            return Node(self.kind, value=axes[int(self.value)])
+        return Node(self.kind, tuple(it.moved(axes) for it in self.arguments), self.value)
 
 
 class Function(NamedTuple):
@@ -78,6 +114,7 @@ FUNCTIONS = {
     "step": Function(_step, _flat, _flat),
     "floor": Function(torch.floor, _flat, _flat),
 }
+JUMPS = ("step", "sign", "floor")
 
 
 def function_of(node: Node) -> Function:
@@ -88,6 +125,14 @@ def function_of(node: Node) -> Function:
     return Function(
         lambda x: x**p, lambda x, y: p * x ** (p - 1), lambda x, y: p * (p - 1) * x ** (p - 2)
     )
+
+
+def by_shape(nodes: Sequence[Node]) -> list[list[int]]:
+    """The nodes' places, grouped by their shape and their number of axes."""
+    groups: dict[tuple[str, int], list[int]] = {}
+    for place, node in enumerate(nodes):
+        groups.setdefault((node.shape, len(node.axes)), []).append(place)
+    return list(groups.values())
 
 
 def number(value: float) -> Node:
