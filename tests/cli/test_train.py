@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from dense import points_in
@@ -16,19 +18,24 @@ def finished(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HOME", str(home))
+        patch.setenv("PYTHONPROFILEIMPORTTIME", "1")
         for name in ("WANDB_MODE", "WANDB_API_KEY", "NETRC"):
             patch.delenv(name, raising=False)
         for name in ("SLURM_PROCID", "RANK", "LOCAL_RANK"):
             patch.setenv(name, "1")
         process = start_train("problem=neumann_nontensor", "delta=0.1", "device=cpu", cwd=home)
     output, errors = process.communicate()
-    assert (process.returncode, errors) == (0, "")
+    assert (process.returncode, re.sub(r"import time:.*\n", "", errors)) == (0, "")
     (folder,) = (home / "outputs").iterdir()
-    return folder, output
+    return folder, output, set(re.findall(r"\| +(\w+)", errors))
+
+
+def test_the_job_leaves_wandb_and_matplotlib_to_other_processes(finished):
+    assert finished[2] & {"torch", "wandb", "matplotlib", "meshio", "joblib"} == {"torch"}
 
 
 def test_a_run_leaves_its_files_and_says_where(finished):
-    folder, output = finished
+    folder, output, _ = finished
     assert output.endswith(f"Run folder: {folder}\n")
     assert {path.name for path in folder.iterdir()} == {
         *(

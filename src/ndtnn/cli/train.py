@@ -14,13 +14,14 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ndtnn.cli.config import known_keys
 from ndtnn.cli.exits import clean_exit, skip_teardown
-from ndtnn.cli.imports import import_late
+from ndtnn.cli.imports import import_late, keep_matplotlib_out_of_lightning
 from ndtnn.cli.launchers import launcher_errors_as_input_errors
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
 from ndtnn.jobs.signals import signals_handled
 from ndtnn.jobs.tracking import prepare_tracking
 from ndtnn.problem.problem_files import CONFIG_FOLDER
+from ndtnn.results.painter import start_painter
 
 OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies its config often.
 
@@ -28,6 +29,8 @@ OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies i
 def command() -> None:
     """`main` as a whole process, which may change settings that a caller would want left alone."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    start_painter()
+    keep_matplotlib_out_of_lightning()
     main()
     skip_teardown()
 

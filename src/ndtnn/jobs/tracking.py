@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from ndtnn.jobs.channel import Channel
 from ndtnn.jobs.wandb_options import WandbOptions
+from ndtnn.results.processes import start_module
 
 if TYPE_CHECKING:  # It imports torch, and `prepare_tracking` must not wait for that.
     from ndtnn.jobs.folder import Job
@@ -31,19 +32,11 @@ class _Process:
     def __init__(self) -> None:
         self._surroundings, self.is_used, self._is_closed = _surroundings(), False, False
         variables = {k: v for k, v in os.environ.items() if v or not k.startswith("WANDB_")}
-        variables["PYTHONPATH"] = os.pathsep.join(str(Path(it).resolve()) for it in sys.path)
         (its_input, requests), (answers, its_output) = os.pipe(), os.pipe()
         self.channel = Channel(answers, requests)
         self._popen: subprocess.Popen[bytes] | None = None
         with suppress(OSError):  # The channel then ends at once, as if the process had died.
-            self._popen = subprocess.Popen(
-                [sys.executable, "-P", "-m", "ndtnn.jobs.wandb_process"],
-                stdin=its_input,
-                stdout=its_output,
-                stderr=subprocess.DEVNULL,
-                env=variables,
-                start_new_session=True,
-            )
+            self._popen = start_module("ndtnn.jobs.wandb_process", its_input, its_output, variables)
         os.close(its_input)
         os.close(its_output)
         atexit.register(self.close, SECONDS_TO_CLOSE)

@@ -1,0 +1,71 @@
+"""Drawing pictures in a second process, which loads matplotlib while the first loads torch."""
+
+import atexit
+import gc
+import os
+import pickle
+import subprocess
+import sys
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ndtnn.results.processes import start_module
+
+
+class Picture(NamedTuple):
+    """The arguments of `figures.png`: plain values and arrays."""
+
+    kind: str
+    contents: dict[str, Any]
+
+
+_painter: subprocess.Popen[bytes] | None = None
+
+
+def start_painter() -> None:
+    """From now on another process serves `paint`, for one thread at a time."""
+    global _painter
+    with suppress(OSError):
+        _painter = start_module(__name__, subprocess.PIPE, subprocess.PIPE, os.environ)
+        atexit.register(stop_painter)
+
+
+def stop_painter() -> None:
+    global _painter
+    painter, _painter = _painter, None
+    if painter:
+        with suppress(OSError), painter:
+            painter.kill()
+
+
+def paint(picture: Picture) -> bytes:
+    """A PNG image. If the painter fails it is drawn here, which also shows the reason."""
+    if _painter and _painter.stdin and _painter.stdout:
+        try:
+            pickle.dump(tuple(picture), _painter.stdin)
+            _painter.stdin.flush()
+            return bytes(pickle.load(_painter.stdout))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            stop_painter()
+    from ndtnn.results.figures import png
+
+    return png(*picture)
+
+
+def _serve() -> None:
+    """Answer pictures with images, until the input ends."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Whatever a library prints must stay out of the answers.
+    gc.disable()
+    from ndtnn.results.figures import png
+
+    gc.freeze()
+    gc.enable()
+    with suppress(EOFError):
+        while True:
+            pickle.dump(png(*pickle.load(sys.stdin.buffer)), answers)
+            answers.flush()
+
+
+if __name__ == "__main__":
+    _serve()
