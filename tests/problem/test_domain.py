@@ -4,6 +4,7 @@ from itertools import product
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import seeded
 
 from ndtnn.problem.domain import Domain, volume
 
@@ -40,3 +41,11 @@ def test_ends_that_differ_by_rounding_meet():
 @pytest.mark.parametrize(("second", "count"), [(((1, 2), (0.5, 2)), 1), (((1, 2), (1, 2)), 2)])
 def test_boxes_connect_through_faces_and_not_corners(second, count):
     assert len(Domain.from_boxes([((0, 1), (0, 1)), second]).components()) == count
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3)), min_size=1, unique=True))
+def test_points_are_located_in_the_cells_that_hold_them(cells):
+    domain = Domain.from_boxes([tuple((float(i), i + 1.0) for i in cell) for cell in cells])
+    points = 5 * seeded().uniform(200, 2) - 0.5
+    expected = [tuple(it) in cells for it in points.floor().long().tolist()]
+    assert domain.locate(points)[1].tolist() == expected

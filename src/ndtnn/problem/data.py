@@ -43,6 +43,10 @@ class Datum(ABC):
             raise self.not_finite(points[~values.isfinite()][0])
         return values
 
+    @property
+    def is_constant(self) -> bool:
+        return False
+
     def not_finite(self, point: Tensor) -> InputError:
         return InputError(
             f"{self.name} is not finite at {describe_point(point)}; "
@@ -71,6 +75,10 @@ class Formula(Datum):
     _found: dict[tuple[Box, torch.device], Landmarks] = field(
         default_factory=dict, init=False, repr=False
     )
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.node.axes
 
     @cached_property
     def chain(self) -> chains.Chain | None:

@@ -25,7 +25,8 @@ from ndtnn.tensors.random import Random
 
 PASSES = 4
 SPARE = 12  # How many more lines or endings the first pass samples than it keeps.
-PASS_SHARE = ROUNDING_SHARE = 0.5  # Of the tolerance.
+# Of the tolerance. A tight first pass costs little more than a loose one, and saves the second.
+PASS_SHARE, ROUNDING_SHARE = 0.1, 0.5
 
 
 def cross_approximate(

@@ -9,6 +9,7 @@ from ndtnn.clock import Deadline
 from ndtnn.problem.data import Datum
 from ndtnn.problem.formula.chains import Factor, Layer
 from ndtnn.problem.formula.jets import differentiate
+from ndtnn.problem.formula.tree import Node
 from ndtnn.surrogates.caveats import with_grace
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
@@ -85,10 +86,24 @@ def _basis(
 
     panels = Panels(probes.new_tensor(interval))
     if any(it.node.axes and not it.side for it in factors):
-        panels, _ = resolve(values, panels, probes, RESOLUTION, MAX_PANELS, deadline)
+        units = _units(factors, values(torch.cat([panels.nodes, probes])))
+        panels, _ = resolve(
+            lambda x: values(x) / units, panels, probes, RESOLUTION, MAX_PANELS, deadline
+        )
     inside = values(panels.nodes)
     ends = [values(probes.new_tensor([interval[side > 0]]), side) for side in sides]
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
+
+
+def _units(factors: list[Factor], values: Tensor) -> Tensor:
+    """Each factor's size, from (N, m) values: a small one may meet large ones on other axes.
+
+    Derivatives share their formula's unit, since theirs may be all rounding.
+    """
+    peaks: dict[Node, float] = {}
+    for factor, peak in zip(factors, values.abs().amax(0).tolist(), strict=True):
+        peaks[factor.node] = max(peaks.get(factor.node, 0), peak)
+    return values.new_tensor([peaks[it.node] or 1 for it in factors])
 
 
 def _at(factor: Factor, x: Tensor) -> Tensor:

@@ -4,12 +4,13 @@ import math
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
+from ndtnn.problem.formula.tree import number
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness, has_jumps
-from ndtnn.surrogates.check import check
+from ndtnn.surrogates.check import HURRIED_POINTS, check
 from ndtnn.surrogates.cross import cross_approximate
 from ndtnn.surrogates.exact import separate_exactly, zero
 from ndtnn.surrogates.region import Region
-from ndtnn.surrogates.surrogate import Fit
+from ndtnn.surrogates.surrogate import Fit, relative_error, rms
 from ndtnn.surrogates.survey import full_survey
 from ndtnn.tensors.random import Random
 
@@ -32,11 +33,21 @@ def separate(
     return fit._replace(caveat=fit.caveat or blindness(fit, datum, landmarks))
 
 
+def mean_fit(datum: Datum, region: Region, random: Random) -> Fit:
+    """The datum's mean as a constant, for when there is no time to look at it."""
+    values = datum(*region.sample(HURRIED_POINTS, random))
+    mean = Formula(datum.name, number(float(values.mean())))
+    train = separate_exactly(mean, region, random.device, NEVER)
+    assert train
+    error = relative_error(values - values.mean(), values)
+    return Fit(train.surrogate, "cross", error, rms(values), OUT_OF_TIME)
+
+
 def _exact_fit(datum: Datum, region: Region, random: Random, deadline: Deadline) -> Fit | None:
     if (train := separate_exactly(datum, region, random.device, deadline)) is None:
         return None
     surrogate, size = train.surrogate, train.size
-    if isinstance(datum, Formula) and not datum.node.axes:
+    if datum.is_constant:
         return Fit(surrogate, "exact", 0.0, size)
     grid = [basis.panels for basis in surrogate.axes]
     fit = check(surrogate, datum, grid, "exact", random, deadline, size)[0]

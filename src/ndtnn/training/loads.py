@@ -1,5 +1,6 @@
 """Separating all of a problem's data, each part in the way that the settings ask."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.check import check
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, Series, split_rows, table_rows, to_unit
-from ndtnn.surrogates.separate import separate
+from ndtnn.surrogates.separate import mean_fit, separate
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 from ndtnn.training.fitting import Fitter
 from ndtnn.training.plan import Plan
+
+LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
 
 
 class Part(NamedTuple):
@@ -43,6 +46,7 @@ class DataSeparator:
             tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
         self._seen: dict[object, list[Part]] = {}
+        self._last_moment = NEVER
 
     def parts(self) -> list[Part]:
         """The source box by box, then the boundary data: face by face where a TNN is fitted."""
@@ -57,9 +61,13 @@ class DataSeparator:
         return parts
 
     def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
-        random = self.plan.random.fork(part.region)
+        random, late = self.plan.random.fork(part.region), deadline.passed
+        if late and self._last_moment is NEVER:
+            self._last_moment = Deadline(time.perf_counter() + LATE_SECONDS)
         if isinstance(part.data, Samples):
             fit = self._fit_table(part.data, part.region, deadline)
+        elif late and self._last_moment.passed and not part.data.is_constant:
+            fit = mean_fit(part.data, part.region, random)
         elif self._needs_tnn(part.data, part.region):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
@@ -108,8 +116,8 @@ class DataSeparator:
     def _needs_tnn(self, data: Datum | Samples, region: Region) -> bool:
         if isinstance(data, Samples):
             return True
-        is_constant = isinstance(data, Formula) and not data.node.axes
-        if self.settings.name != "tnn" or is_constant or (region.dim == 1 and not region.is_volume):
+        is_point = region.dim == 1 and not region.is_volume
+        if self.settings.name != "tnn" or data.is_constant or is_point:
             return False
         return not (self.settings.keep_products and isinstance(data, Formula) and data.chain)
 

@@ -27,21 +27,28 @@ def extremes(
     """
     count, width = low.shape
     with torch.inference_mode(False):  # Or autograd could not use what is made here.
-        apart = [
-            node.moved({axis: i for i, axis in enumerate(sorted(node.axes), t * width)})
-            for t, node in enumerate(nodes)
-        ]
-        program = stacked(apart, starts.device)
+        values = on_own_axes(nodes, starts.device)
 
         def costs(points: Tensor) -> Tensor:
             """(T, 3, S, C, w) candidates -> (T, 3, S, C)."""
-            g = program(points.movedim(-1, 1).reshape(count * width, -1)).view(points.shape[:-1])
+            g = values(points)
             return torch.stack([g[:, 0], -g[:, 1], g[:, 2].abs()], 1).nan_to_num(nan=-torch.inf)
 
         search = _compass if width <= COMPASS_AXES else _descend
         low, high = (it.view(count, 1, 1, 1, width) for it in (low, high))
         found = search(costs, starts[..., None, :].clone(), low, high)
         return found.flatten(1, 3), costs(found).flatten(1)
+
+
+def on_own_axes(nodes: Sequence[Node], device: torch.device) -> Callable[[Tensor], Tensor]:
+    """T nodes of one shape, as a map from (T, …, w) points on their own axes to (T, …) values."""
+    width = len(nodes[0].axes)
+    apart = [
+        node.moved({axis: i for i, axis in enumerate(sorted(node.axes), t * width)})
+        for t, node in enumerate(nodes)
+    ]
+    program = stacked(apart, device)
+    return lambda x: program(x.movedim(-1, 1).reshape(len(nodes) * width, -1)).view(x.shape[:-1])
 
 
 def _compass(costs: Costs, points: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ndtnn.problem.domain import Box
 from ndtnn.problem.formula.evaluate import stacked
-from ndtnn.problem.formula.extremes import extremes
+from ndtnn.problem.formula.extremes import extremes, on_own_axes
 from ndtnn.problem.formula.tree import JUMPS, Node, apply, by_shape
 from ndtnn.tensors.random import Random
 
@@ -20,7 +20,8 @@ SCOUTS = 256
 STARTS = 3
 WIDE_RANGE = 12.0  # An argument that varies this much can make exp, tanh or sin sharp.
 SHARP_AT_ZERO = ("log", "abs", "sign", "step", "tan")
-BESIDE_A_JUMP = 1e-11  # Of the box's side.
+BESIDE_A_JUMP, BESIDE_A_ZERO = 1e-11, 1e-6  # Of the box's side.
+STEEP = 1e-3
 FEW_ALIKE = 8  # More nodes of one shape than this share their landmarks, or these would grow as d.
 BLENDS = 128
 BLENDED_SHARE = 0.7  # Of the nodes, in a blend. With all, the last node on an axis would decide.
@@ -90,14 +91,32 @@ def _search(nodes: list[Node], scouts: Tensor, bounds: Tensor) -> _Found | None:
     found, reached = extremes(arguments, scouts[ranking[..., None], axes[:, None, None]], low, high)
     divides = kind == "tan" or (kind == "^" and nodes[0].value < 0)
     singular = (reached.abs() <= 1e-14 * values.abs().amax(1, keepdim=True)) & divides
+    if singular.any():
+        singular &= _vanishes(arguments, found, low, high)
     if kind in JUMPS:  # What lies between two close jumps is missed by points on the jumps.
         zeros = found[:, -STARTS:]
-        uneven = 1 / torch.arange(1, axes.shape[1] + 1, dtype=low.dtype, device=device)
-        nudge = (BESIDE_A_JUMP * (high - low)[:, None] + 1e-15 * zeros.abs()) * uneven
+        nudge = (BESIDE_A_JUMP * (high - low)[:, None] + 1e-15 * zeros.abs()) * _uneven(low)
         beside = torch.cat([zeros - nudge, zeros + nudge], dim=1).clamp(low[:, None], high[:, None])
         found = torch.cat([found, beside], dim=1)
         singular = torch.cat([singular, singular[:, : 2 * STARTS]], dim=1)
     return _Found(axes, found, singular)
+
+
+def _vanishes(nodes: list[Node], points: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """(T, K): whether T nodes are far smaller at their (T, K, w) points than right beside them.
+
+    Being far smaller than elsewhere does not make a zero: cosh(100 x) is so at x = 0.
+    """
+    nudge = (BESIDE_A_ZERO * (high - low) * _uneven(low))[:, None]
+    near = torch.stack([points, points - nudge, points + nudge], dim=1)
+    near = near.clamp(low[:, None, None], high[:, None, None])
+    sizes = on_own_axes(nodes, points.device)(near).abs()
+    return ~(sizes[:, 0] > STEEP * sizes[:, 1:].amax(1))
+
+
+def _uneven(low: Tensor) -> Tensor:
+    """(w,) a direction that leaves planes such as x = y."""
+    return 1 / torch.arange(1, low.shape[1] + 1, dtype=low.dtype, device=low.device)
 
 
 def _may_be_sharp(node: Node, low: float, high: float) -> bool:

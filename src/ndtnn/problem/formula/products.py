@@ -1,6 +1,6 @@
 """Recognising the formulas that are sums of products of functions of one variable."""
 
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 
 from ndtnn.problem.formula.chains import ONE, Chain, Factor
 from ndtnn.problem.formula.tree import Node, apply, number, product_of, sum_of
@@ -16,6 +16,7 @@ class _TooLargeError(Exception):
     pass
 
 
+@lru_cache(maxsize=8)  # The data that are derived from `exact` share its chain.
 def expand(formula: Node) -> Chain | None:
     """The formula as a sum of products; None if it is not one, or needs very many states."""
 
