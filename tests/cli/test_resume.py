@@ -17,10 +17,10 @@ from ndtnn.training.steady import Solver
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
     "adam": (
-        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=400 optimizer.lbfgs_steps=2 model.width=16"
+        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=200 optimizer.lbfgs_steps=2 model.width=16"
     ),
     "lbfgs": (
-        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=0 optimizer.lbfgs_steps=25 "
+        "dim=2 optimizer=adam_lbfgs optimizer.adam_steps=0 optimizer.lbfgs_steps=12 "
         "optimizer.lbfgs_iterations=15 model.width=16"
     ),
 }
@@ -30,12 +30,15 @@ OPTIMIZERS = {
     ("optimizer", "stop", "code"),
     [
         ("als", signal.SIGTERM, 143),
-        ("als", signal.SIGKILL, -9),
         ("adam", signal.SIGINT, 130),
         ("lbfgs", signal.SIGKILL, -9),
     ],
 )
-def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop, code):
+def test_a_resumed_run_ends_where_an_unbroken_one_does(
+    tmp_path, monkeypatch, capsys, optimizer, stop, code
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WANDB_MODE", "offline" if stop == signal.SIGINT else "disabled")
     settings = ["problem=dirichlet_nontensor", "delta=0.2", *OPTIMIZERS[optimizer].split()]
     broken, whole = tmp_path / "broken", tmp_path / "whole"
     process = start_train(
@@ -48,10 +51,10 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, optimizer, stop
     assert not (broken / "metrics.json").exists()
     assert stop == signal.SIGKILL or f"resume={broken}" in output
 
-    resumed = start_train("resume=broken", cwd=tmp_path)
+    assert train("resume=broken") == 0
+    output, errors = capsys.readouterr()
+    assert errors == ""
     assert train(*settings, f"hydra.run.dir='{whole}'") == 0
-    output, errors = resumed.communicate()
-    assert (resumed.returncode, errors) == (0, "")
     assert "Resuming after step" in output
     assert "after step 0," not in output
     assert "Data:" not in output

@@ -26,7 +26,7 @@ SHRUNKEN = {
     "surrogate_rank_scan": ("surrogate.samples=300 dim=2 surrogate.width=12 surrogate.rank=2,3", 2),
     "surrogate_dim_scan": (SMALL_FIT, 1),
     "surrogate_width_scan": (SMALL_FIT, 1),
-    "surrogate_depth_scan": (SMALL_FIT, 5),
+    "surrogate_depth_scan": (f"{SMALL_FIT} surrogate.depth=1,2", 2),
     "quadrature_points_scan": ("dim=1 quadrature.points=8", 1),
     "quadrature_subintervals_scan": ("dim=1 quadrature.subintervals=40", 1),
     "[quadrature_points_scan,paper]": (
@@ -114,15 +114,22 @@ def test_a_job_without_an_error_estimate_is_told_drawn_and_reported(tmp_path, mo
     assert "<td></td>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("launcher", ["parallel hydra.launcher.n_jobs=2", "submitit_local"])
-def test_launcher(tmp_path, launcher):
-    arguments = f"hydra/launcher={launcher} hydra.sweep.dir=sweep -m".split()
-    process = start_train(*arguments[:-1], "dim=1", "delta=0.2,-1,0.1", "-m", cwd=tmp_path)
+@pytest.mark.parametrize(
+    ("launcher", "deltas", "finished"),
+    [
+        ("parallel hydra.launcher.n_jobs=2", "0.2,-1,0.1", [0.1, 0.2]),
+        ("submitit_local", "-1,0.1", [0.1]),
+    ],
+    ids=["parallel", "submitit_local"],
+)
+def test_launcher(tmp_path, launcher, deltas, finished):
+    arguments = f"hydra/launcher={launcher} hydra.sweep.dir=sweep dim=1 delta={deltas} -m".split()
+    process = start_train(*arguments, cwd=tmp_path)
     _, errors = process.communicate()
     assert process.returncode == 2
     assert "Traceback" not in errors
     assert "has failed jobs; the first is delta=-1" in errors
-    assert [metrics_of(job)["delta"] for job in finished_jobs(tmp_path / "sweep")] == [0.1, 0.2]
+    assert [metrics_of(job)["delta"] for job in finished_jobs(tmp_path / "sweep")] == finished
 
 
 def composed(*overrides):

@@ -109,6 +109,14 @@ def test_asking_for_online_without_a_login_is_answered(logged_in, monkeypatch, t
     assert offline_rows(tmp_path)[0]["energy"] == -0.125
 
 
+def test_a_disabled_wandb_is_not_even_imported(monkeypatch, tmp_path, capsys):
+    (tmp_path / "wandb.py").write_text("raise ImportError")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    track(job_in(tmp_path))
+    assert capsys.readouterr().out == ""
+
+
 def test_wandbs_variables_fill_in_what_the_config_leaves_out(monkeypatch, tmp_path):
     given = {"PROJECT": "p", "ENTITY": "e", "NAME": "n", "RUN_GROUP": "g", "JOB_TYPE": "t"}
     for name, value in (given | {"DIR": "d", "RUN_ID": "i", "FINISH_TIMEOUT": "7"}).items():

@@ -30,6 +30,11 @@ class Session:
         self.channel = Channel(os.dup(0), os.dup(1), self._leave_in_time)
         os.dup2(2, 1)  # Whatever wandb prints must stay out of the channel.
 
+    def serve_without_wandb(self) -> None:
+        while message := self.channel.receive():
+            if message[0] == "finish":
+                self.channel.send("finished", False)
+
     def serve(self) -> None:
         for name in LATE_IMPORTS:
             with suppress(Exception):  # `open` meets the same failure, and reports it.
@@ -108,6 +113,9 @@ if __name__ == "__main__":
         if hasattr(signal, signal_name):
             signal.signal(getattr(signal, signal_name), signal.SIG_IGN)
     try:
-        Session().serve()
+        if os.environ.get("WANDB_MODE") == "disabled":
+            Session().serve_without_wandb()
+        else:
+            Session().serve()
     finally:
         os._exit(0)
