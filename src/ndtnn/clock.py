@@ -13,6 +13,10 @@ class Deadline(NamedTuple):
 
     moment: float = math.inf
 
+    @classmethod
+    def after(cls, seconds: float) -> "Deadline":
+        return cls(time.perf_counter() + seconds)
+
     @property
     def remaining(self) -> float:
         return self.moment - time.perf_counter()

@@ -21,7 +21,7 @@ def separator_of(problem, **settings):
 
 def fits(problem, seconds=None, **settings):
     separator = separator_of(problem, **settings)
-    deadline = NEVER if seconds is None else Deadline(time.perf_counter() + seconds)
+    deadline = NEVER if seconds is None else Deadline.after(seconds)
     return [separator.load(part, deadline).fit for part in separator.parts()]
 
 

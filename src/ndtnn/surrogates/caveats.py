@@ -1,7 +1,5 @@
 """When a fit's error says little: it had no time, or it saw nothing of the datum."""
 
-import time
-
 from ndtnn.clock import Deadline
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.formula.evaluate import UNDERFLOW, underflows
@@ -31,7 +29,7 @@ class OutOfTimeError(Exception):
 
 
 def with_grace(deadline: Deadline) -> Deadline:
-    return Deadline(max(deadline.moment + GRACE, time.perf_counter() + LEAST_TIME))
+    return Deadline.after(max(deadline.remaining + GRACE, LEAST_TIME))
 
 
 def blindness(fit: Fit, datum: Datum, landmarks: Sites) -> str:

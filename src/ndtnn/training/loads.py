@@ -1,6 +1,5 @@
 """Separating all of a problem's data, each part in the way that the settings ask."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -63,7 +62,7 @@ class DataSeparator:
     def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
         random, late = self.plan.random.fork(part.region), deadline.passed
         if late and self._last_moment is NEVER:
-            self._last_moment = Deadline(time.perf_counter() + LATE_SECONDS)
+            self._last_moment = Deadline.after(LATE_SECONDS)
         if isinstance(part.data, Samples):
             fit = self._fit_table(part.data, part.region, deadline)
         elif late and self._last_moment.passed and not part.data.is_constant:
