@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
 from plain_recipe import PlainRecipe
 
 from ndtnn.cli.resolvers import published
 from ndtnn.equations.right_hand_side import Load, assemble
 from ndtnn.models.features import PolynomialFeatures
 from ndtnn.problem.description import read_case
-from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper
 from ndtnn.surrogates.region import Region

@@ -29,9 +29,7 @@ def prepared(problem, **settings):
     checked = read_settings({"device": "cpu", **settings}, Settings)
     plan = Plan(read_case(problem, checked.dim), checked)
     separator = DataSeparator(plan)
-    return plan, separator.right_hand_side(
-        [separator.load(it) for it in separator.parts()]
-    ).function
+    return plan, separator.right_hand_side([separator.load(it) for it in separator.parts()])
 
 
 def train(*arguments):

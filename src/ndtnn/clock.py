@@ -58,3 +58,17 @@ class Clock:
         now = time.perf_counter()
         self.spent[self._activity] += now - self._since
         self._activity, self._since = activity, now
+
+
+class TimeLimit(NamedTuple):
+    """`max_seconds` on a clock. A run may overrun it by a fifth, or by 3 s if that is more."""
+
+    clock: Clock
+    seconds: float
+
+    def training(self) -> Deadline:
+        return Deadline(time.perf_counter() + self.seconds - self.clock.elapsed)
+
+    def overtime(self) -> Deadline:
+        """For the last estimate. It leaves half of the overrun for wrapping up."""
+        return Deadline(self.training().moment + max(3, self.seconds / 5) / 2)

@@ -11,7 +11,7 @@ from dense import points_in
 from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
-from ndtnn.training.energy import EnergyModule
+from ndtnn.training.energy import SweepingModule
 from ndtnn.training.steady import Solver
 
 OPTIMIZERS = {
@@ -64,14 +64,14 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(
 
 
 def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):
-    sweep = EnergyModule.sweep
+    sweep = SweepingModule.sweep
 
     def interrupted_sweep(module, batch):
         if module.steps == 2:
             signal.raise_signal(signal.SIGTERM)
         return sweep(module, batch)
 
-    monkeypatch.setattr(EnergyModule, "sweep", interrupted_sweep)
+    monkeypatch.setattr(SweepingModule, "sweep", interrupted_sweep)
     assert (
         train("tolerance=1e-9", "logging.checkpoint_seconds=1e3", f"hydra.run.dir='{tmp_path}'")
         == 143

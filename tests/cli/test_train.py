@@ -93,7 +93,7 @@ def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
         ("delta=0", "delta=0: give a finite number above 0"),
         ("delta=-1", "delta=-1: give"),
         ("delta=nan", "delta=nan: give"),
-        ("dim=0", "dim=0: give a whole number from 1 to 256"),
+        ("dim=0", "dim=0: give a whole number from 1 to 1024"),
         ("dim=2.5", "dim=2.5: give a whole number"),
         ("problem=lshape_2d dim=5", "dim=5, but the boxes have 2 axes; leave dim out"),
         ("detla=0.1", "unknown setting 'detla'; did you mean 'delta'?"),

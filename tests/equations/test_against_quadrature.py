@@ -4,19 +4,22 @@ import numpy as np
 import pytest
 import torch
 from dense import SHAPES, Dense, mixed_case, points_in, relative
-from support import prepared, seeded
+from support import CPU, prepared, seeded
 
 from ndtnn.equations.norms import ExactErrors, integral
-from ndtnn.equations.pointwise import Smoothed, residual
+from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.equations.system import System, physical_energy
+from ndtnn.equations.uniform_quadrature import uniform_grid
 from ndtnn.models.carrier import series_basis
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 pytestmark = pytest.mark.parametrize("shape", SHAPES)
 
 
-def trial(grid, train=False):
+def trial(plan, train=False):
     """An arbitrary smooth function, and the same for NumPy points."""
+    grid = uniform_grid(plan.equation, CPU)
     cores = [
         seeded(i).normal(*shape)
         for i, shape in enumerate([(1, 4, 3), (3, 4, 1)] if train else [(4, 3)] * 2)
@@ -26,7 +29,7 @@ def trial(grid, train=False):
 
 
 def quadratic_and_linear_parts(plan, b, u):
-    system = System.project(plan.equation, b, plan.grid, u.bases)
+    system = System.project(plan.equation.chain, b.whole, u.lines)
     plus, minus = (float(system.energy([sign * u.cores[0], u.cores[1]])) for sign in (1, -1))
     return physical_energy(plan.equation, 1, (plus + minus) / 2), physical_energy(
         plan.equation, 1, b.scale * (plus - minus) / 2
@@ -55,7 +58,7 @@ def test_each_term_of_the_energy(shape, term, train):
 
     sides = [(box, data(kind)) for box, _ in faces]
     dense = Dense(boxes, 0.2, reaction, data("source"), sides * held, sides * (not held), s=3)
-    u, values = trial(plan.grid, train)
+    u, values = trial(plan, train)
     plus, minus = dense.energy(values), dense.energy(lambda x: -values(x))
     quadratic, linear = quadratic_and_linear_parts(plan, b, u)
     assert quadratic == pytest.approx((plus + minus) / 2, rel=1e-9)
@@ -66,17 +69,15 @@ def test_each_term_of_the_energy(shape, term, train):
 def test_residual(shape, train):
     problem, dense = mixed_case(shape)
     plan, b = prepared(problem, delta=dense.delta, tolerance=1e-9)
-    (u, values), x = trial(plan.grid, train), points_in(dense.boxes)
-    assert (
-        relative(residual(plan.equation, u, b, torch.from_numpy(x)), dense.residual(values, x))
-        < 1e-9
-    )
+    (u, values), x = trial(plan, train), points_in(dense.boxes)
+    residual, u = Residual(plan.equation, b.function), Piecewise.cut_from(u, plan.equation.cells)
+    assert relative(residual(u, torch.from_numpy(x)), dense.residual(values, x)) < 1e-9
 
 
 def test_smoothing_integral_and_errors(shape):
     problem, dense = mixed_case(shape)
     plan, _ = prepared(problem | {"exact": "exp(x*y)"}, delta=dense.delta)
-    (u, values), x, w = trial(plan.grid), dense.nodes, dense.weights
+    (u, values), x, w = trial(plan), dense.nodes, dense.weights
 
     def smoothed(p):
         return dense.average(p, values(x)) / dense.average(p, 1)
@@ -90,12 +91,13 @@ def test_smoothing_integral_and_errors(shape):
         square = w @ function(x) ** 2
         return square**0.5, (square + w @ (slopes(function) ** 2).sum(1)) ** 0.5
 
+    u = Piecewise.cut_from(u, plan.equation.cells)
     ours = Smoothed(plan.equation, u)
     assert relative(ours(torch.from_numpy(x)), smoothed(x)) < 1e-9
     assert relative(ours.gradient(torch.from_numpy(x)), slopes(smoothed)) < 1e-7
     assert integral(plan.equation.domain, u) == pytest.approx(w @ values(x))
 
-    errors = ExactErrors(plan.equation, plan.grid, plan.case.exact, 1e-9, seeded())
+    errors = ExactErrors(plan.equation, plan.case.exact, 1e-9, seeded())
     l2, h1 = norms(lambda p: values(p) - np.exp(p.prod(1)))
     l2_size, h1_size = norms(lambda p: np.exp(p.prod(1)))
     assert errors(u) == pytest.approx(

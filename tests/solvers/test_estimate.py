@@ -24,9 +24,8 @@ def case():
         ({"rank": 2}, {}, "rank"),
         ({"max_rank": 3}, {}, "rank"),
         ({"width": 3}, {}, "width"),
-        ({}, {"optimizer": {"max_steps": 1}}, "steps"),
+        ({"max_rank": 99}, {"optimizer": {"max_steps": 1}}, "steps"),
         ({}, {"surrogate": {"tolerance": 0.05}}, "data fit"),
-        ({}, {"max_seconds": 1e-3}, "time"),
         ({"rank": 6, "width": 12}, {"optimizer": ADAM}, "steps"),
     ],
 )

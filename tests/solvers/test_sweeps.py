@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from support import prepared, seeded
 
 from ndtnn.equations.system import System
-from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator, conjugate_gradients
-from ndtnn.solvers.sizes import with_rank
+from ndtnn.solvers.conjugate_gradients import conjugate_gradients
+from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator
+from ndtnn.solvers.enrichment import with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import LocalSolve, Sweeper
 from ndtnn.tensors.algebra import distance, norm
@@ -25,14 +26,11 @@ def started(problem, model, **settings):
         model={"name": model, "rank": 3, "width": 8, "features": "sine"},
         **settings,
     )
-    network = plan.network(plan.first_sizes, seeded())
-    space = Space.spanned_by(network.features, plan.equation, b, plan.grid)
-    return (
-        plan,
-        b,
-        network,
-        Sweeper(space, with_rank(space.project(network.function(plan.grid)), 3, seeded())),
-    )
+    network = plan.network(3, plan.features.layout(6), seeded())
+    lines = plan.features.lines(network.features)
+    space = Space.spanned_by(lines, plan.equation, plan.equation.chain, b.whole)
+    start = space.project(network.function([it.panels for it in lines]))
+    return plan, b, network, Sweeper(space, with_rank(start, 3, seeded()))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -42,8 +40,8 @@ def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, mode
 
     def gradients():
         network.set_cores(sweeper.space.output_layers(sweeper.cores))
-        features = network.features.at([panels.nodes for panels in plan.grid])
-        energy = System.project(plan.equation, b, plan.grid, features).energy(network.cores())
+        features = plan.features.lines(network.features)
+        energy = System.project(plan.equation.chain, b.whole, features).energy(network.cores())
         return torch.autograd.grad(energy, network.output)[0].flatten(1).norm(dim=1)
 
     before = gradients()
@@ -56,7 +54,10 @@ def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, mode
 @pytest.mark.parametrize("model", MODELS)
 def test_sweeps_lower_the_energy_that_they_report(model):
     *_, sweeper = started("dirichlet_nontensor", model, dim=4)
-    energies = [sweeper.sweep(LocalSolve(1e-4, relaxation=1.5, reduction=0.1)) for _ in range(5)]
+    energies = []
+    for _ in range(5):
+        sweeper.sweep(LocalSolve(1e-4, relaxation=1.5, reduction=0.1))
+        energies.append(sweeper.energy())
     assert all(later < earlier for earlier, later in pairwise(energies))
     assert energies[-1] == pytest.approx(float(sweeper.space.system.energy(sweeper.cores)))
 
@@ -79,6 +80,6 @@ def test_local_solve_agrees_with_a_dense_one(seed, left, right):
         random.normal(left, 5, right),
     )
     matrix = torch.einsum("eab,ecd,efg->acfbdg", *operator).reshape(load.numel(), -1)
-    precondition = FastDiagonal(operator, [slice(0, 2), slice(2, 5)], load)
-    solution = conjugate_gradients(operator, precondition, load, 1e-13, 500)
+    precondition = FastDiagonal(operator, [slice(0, 2), slice(2, 5)], load, None)
+    solution, _ = conjugate_gradients(operator, precondition, load, 1e-13, 500)
     torch.testing.assert_close(solution.flatten(), torch.linalg.solve(matrix, load.flatten()))

@@ -2,63 +2,71 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
-from ndtnn.tensors.chain import state_counts
-from ndtnn.tensors.cores import change_basis, flip, is_train, transfer
-from ndtnn.tensors.quadrature import Grid
+from ndtnn.equations.terms.term import Operator, Weighted
+from ndtnn.tensors.chain import Link, state_counts
+from ndtnn.tensors.cores import added, change_basis, is_train, transfer
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
-
-class Environment(NamedTuple):
-    """The axes on one side of an axis, integrated out."""
-
-    operator: Tensor  # (states, r, r)
-    load: Tensor  # (r, rank of the right-hand side)
-
-    @classmethod
-    def empty(cls, like: Tensor) -> "Environment":
-        return cls(like.new_ones(1, 1, 1), like.new_ones(1, 1))
+IDENTICAL = 1e-13
 
 
-class AxisSystem(NamedTuple):
-    """One axis of the operator's chain and of the right-hand side's train, in m basis functions."""
+class AxisOperator(NamedTuple):
+    """One axis of the operator's chain, between m test functions and m′ trial functions."""
 
-    matrices: Tensor  # (links, m, m)
-    sources: Tensor  # (links,)
-    targets: Tensor  # (links,)
+    matrices: Tensor  # (links, m, m′)
+    sources: list[int]  # The state before each link.
+    targets: list[int]
     states: tuple[int, int]
-    load_basis: Tensor  # (m, q)
-    load_core: Tensor  # (R, q, R′)
+    identities: frozenset[int] = frozenset()  # The links whose matrix is known to be I.
 
-    def flipped(self) -> "AxisSystem":
-        return self._replace(
-            sources=self.targets,
-            targets=self.sources,
-            states=self.states[::-1],
-            load_core=flip(self.load_core).contiguous(),
-        )
+    def flipped(self) -> "AxisOperator":
+        """The same as seen when the axes are visited from last to first."""
+        return self._replace(sources=self.targets, targets=self.sources, states=self.states[::-1])
 
-    def rotated(self, rotation: Tensor) -> "AxisSystem":
+    def rotated(self, rotation: Tensor) -> "AxisOperator":
         """The same in the basis whose functions are the columns of `rotation`."""
         matrices = rotation.T @ self.matrices @ rotation
-        return self._replace(matrices=matrices, load_basis=rotation.T @ self.load_basis)
+        identity = torch.eye(rotation.shape[1], dtype=rotation.dtype, device=rotation.device)
+        found = ((matrices - identity).abs().amax((1, 2)) < IDENTICAL).nonzero()[:, 0]
+        return self._replace(matrices=matrices, identities=frozenset(found.tolist()))
 
-    def extend(self, before: Environment, core: Tensor) -> Environment:
-        """Integrate out this axis too."""
-        incoming = before.operator[self.sources]
+    def extend(self, before: Tensor, core: Tensor) -> Tensor:
+        """Integrate out this axis too: (states, r, r) -> (states′, r′, r′)."""
+        incoming = before[self.sources]
         if is_train(core):
             spread = contract_leading(contract_leading(core[None], incoming), self.matrices)
             outgoing = spread.flatten(2) @ core.flatten(0, 1)
         else:
             outgoing = incoming * (core.T @ self.matrices @ core)
-        operator = outgoing.new_zeros(self.states[1], *outgoing.shape[1:])
-        load = transfer(before.load, change_basis(self.load_basis.T, core), self.load_core)
-        return Environment(operator.index_add(0, self.targets, outgoing), load)
+        # A matrix product adds in a fixed order on any device, which `index_add` does not.
+        states = torch.arange(self.states[1], device=core.device)
+        arrives = (states[:, None] == states.new_tensor(self.targets)).to(core.dtype)
+        return torch.tensordot(arrives, outgoing, dims=1)
+
+
+class Projector:
+    """Projects links onto bases, and computes no factor twice for the same bases."""
+
+    def __init__(self) -> None:
+        self.factor = cache(lambda factor, tests, trials: factor.matrix(tests, trials))
+        self.links = cache(self._links)
+
+    def _links(self, links: Sequence[Link[Weighted]], tests: Lines, trials: Lines) -> AxisOperator:
+        matrices = [
+            added(weight * self.factor(factor, tests, trials) for weight, factor in link.factors)
+            for link in links
+        ]
+        sources, targets = [it.source for it in links], [it.target for it in links]
+        return AxisOperator(torch.stack(matrices), sources, targets, state_counts(links))
 
 
 def contract_leading(tensors: Tensor, matrices: Tensor) -> Tensor:
@@ -66,42 +74,50 @@ def contract_leading(tensors: Tensor, matrices: Tensor) -> Tensor:
     return (tensors.flatten(2).mT @ matrices).unflatten(1, tensors.shape[2:])
 
 
+class AxisLoad(NamedTuple):
+    """One axis of the right-hand side's train, tested against m functions."""
+
+    basis: Tensor  # (m, q)
+    core: Tensor  # (R, q, R′)
+
+    def extend(self, before: Tensor, core: Tensor) -> Tensor:
+        """Integrate out this axis too: (r, R) -> (r′, R′)."""
+        return transfer(before, change_basis(self.basis.T, core), self.core)
+
+
+def tested(load: Separated, bases: Sequence[Lines]) -> list[AxisLoad]:
+    """A function's integrals against the products of the bases."""
+
+    @cache  # Axes with the same basis and the same panels share the interpolation.
+    def dual(basis: Lines, panels: Panels) -> tuple[Panels, Tensor]:
+        both = basis.panels if basis.sampled else basis.panels.merged(panels, basis.interval)
+        return both, basis.on(both).T * both.weights
+
+    loads = []
+    for basis, lines, core in zip(bases, load.lines, load.cores, strict=True):
+        both, tests = dual(basis, lines.panels)
+        loads.append(AxisLoad(tests @ lines.on(both), core.contiguous()))
+    return [loads[0]._replace(basis=load.scale * loads[0].basis), *loads[1:]]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
-    """A u = b for a right-hand side of norm one."""
+    """A u = b, for functions that span the bounding box."""
 
-    axes: list[AxisSystem]
+    operators: list[AxisOperator]
+    loads: list[AxisLoad]
 
     @classmethod
-    def project(
-        cls, equation: Equation, right_hand_side: Separated, grid: Grid, bases: Sequence[Tensor]
-    ) -> "System":
-        """`bases[i]` is (n, m), at the nodes of `grid[i]`. The scale of b is left out."""
-        load = right_hand_side.on(grid)
-        axes = []
-        for axis, (panels, basis) in enumerate(zip(grid, bases, strict=True)):
-            links, tests = equation.chain[axis], basis.T * panels.weights
-            matrices = torch.stack([tests @ it for it in equation.apply_links(axis, panels, basis)])
-            ends = torch.tensor([(it.source, it.target) for it in links], device=basis.device)
-            sources, targets = ends.T.contiguous()
-            axes.append(
-                AxisSystem(
-                    matrices,
-                    sources,
-                    targets,
-                    state_counts(links),
-                    tests @ load.bases[axis],
-                    load.cores[axis].contiguous(),
-                )
-            )
-        return cls(axes)
+    def project(cls, chain: Operator, load: Separated, bases: Sequence[Lines]) -> "System":
+        projector, axes = Projector(), zip(chain, bases, strict=True)
+        return cls([projector.links(links, it, it) for links, it in axes], tested(load, bases))
 
     def energy(self, cores: Sequence[Tensor]) -> Tensor:
         """½⟨u, Au⟩ − ⟨u, b⟩ for the function with these cores."""
-        environment = Environment.empty(cores[0])
-        for axis, core in zip(self.axes, cores, strict=True):
-            environment = axis.extend(environment, core)
-        return environment.operator.sum() / 2 - environment.load.sum()
+        quadratic, linear = cores[0].new_ones(1, 1, 1), cores[0].new_ones(1, 1)
+        for operator, load, core in zip(self.operators, self.loads, cores, strict=True):
+            quadratic, linear = operator.extend(quadratic, core), load.extend(linear, core)
+        return quadratic.sum() / 2 - linear.sum()
 
 
 def physical_energy(equation: Equation, scale: float, energy: float) -> float:

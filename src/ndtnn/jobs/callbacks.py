@@ -15,6 +15,7 @@ from ndtnn.training.steady import Solver
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
+EARLY_STEPS = 20
 
 
 class ProgressBar(pl.Callback):
@@ -26,7 +27,7 @@ class ProgressBar(pl.Callback):
         self.title, self.status, self.say, self.wants_bar = title, status, say, bar
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        total = None if module.uses_als else module.max_steps
+        total = None if module.phase == "ALS" else module.max_steps
         disable = None if self.wants_bar else True
         self.bar = tqdm(
             desc=self.title,
@@ -55,7 +56,10 @@ class ProgressBar(pl.Callback):
 
 
 class History(pl.Callback):
-    """Logs the energy as training goes, and the costlier figures as often as `share` allows."""
+    """Logs the energy at every step, and the costlier figures at each early step of ALS.
+
+    After that, and under descent, it logs those as often as `share` of the time allows.
+    """
 
     def __init__(self, solver: Solver, logger: Logger, share: float) -> None:
         self.solver, self.logger, self.share = solver, logger, share
@@ -73,8 +77,10 @@ class History(pl.Callback):
             row = {"energy": module.energy}
             if solver.checks and solver.checks[-1].step == module.steps:
                 row["error_estimate"] = solver.checks[-1].estimate.total
-            if clock.spent["logging"] + self._last_cost <= self.share * start or not self.rows:
-                row |= solver.diagnostics(module.function(), solver.right_hand_side.function)
+            early = not self.rows or (module.phase == "ALS" and solver.step <= EARLY_STEPS)
+            affordable = clock.spent["logging"] + self._last_cost <= self.share * start
+            if (early or affordable) and not solver.limit.training().passed:
+                row |= solver.figures()
                 self._last_cost = clock.elapsed - start
             self.record(row)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 REACH = 9.0  # Standard deviations beyond which γ is below 3e-18 of its peak.
-ROWS_AT_ONCE = 256
+ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,12 @@ def gaussian(offsets: Tensor, sigma: float) -> Tensor:
     # Far offsets are clamped because exp is slow where it underflows.
     scaled = (offsets / sigma).clamp(-30, 30)
     return torch.exp(-0.5 * scaled.square()) / (sigma * math.sqrt(2 * math.pi))
+
+
+def gaussian_mass(x: Tensor, interval: tuple[float, float], sigma: float) -> Tensor:
+    """∫_interval γ(x − y) dy."""
+    low, high = ((x - end) / (sigma * math.sqrt(2)) for end in interval)
+    return (low.erf() - high.erf()) / 2
 
 
 def convolve(targets: Tensor, sources: Tensor, masses: Tensor, sigma: float) -> Tensor:

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import integral
-from ndtnn.equations.pointwise import Smoothed, residual
+from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.errors import InputError
-from ndtnn.problem.domain import Box, Domain, describe_point
-from ndtnn.problem.kernel import Kernel
+from ndtnn.problem.domain import Box, describe_point
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
-FORMAT = 1
+FORMAT = 2
 POINTS_AT_ONCE = 2**16
 
 Metrics = dict[str, Any]
@@ -33,7 +33,7 @@ class Solution:
     """
 
     def __init__(
-        self, equation: Equation, function: Separated, right_hand_side: Separated, metrics: Metrics
+        self, equation: Equation, function: Piecewise, right_hand_side: Piecewise, metrics: Metrics
     ) -> None:
         self._equation, self._function, self._right_hand_side = equation, function, right_hand_side
         self.metrics = metrics
@@ -69,10 +69,7 @@ class Solution:
 
     def residual(self, points: Any) -> Any:
         """Au − b, with the data as they were fitted: (N, d) -> (N,)."""
-        return self._evaluate(
-            points,
-            lambda here, t: residual(here._equation, here._function, here._right_hand_side, t),
-        )
+        return self._evaluate(points, lambda here, t: here._residual(here._function, t))
 
     def integral(self) -> float:
         """∫_Ω u."""
@@ -80,13 +77,9 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
-        here, equation = self._to(torch.device("cpu")), self._equation
+        here = self._to(torch.device("cpu"))
         state = {
-            "boxes": _box_tensor(self.boxes, self.dim),
-            "dirichlet_faces": _box_tensor(equation.dirichlet_faces, self.dim),
-            "reaction": equation.reaction,
-            "delta": equation.kernel.delta,
-            "s": equation.kernel.s,
+            **self._equation.state(),
             "function": here._function.state(),
             "right_hand_side": here._right_hand_side.state(),
             "metrics": {key: np.asarray(value).tolist() for key, value in self.metrics.items()},
@@ -101,6 +94,10 @@ class Solution:
     @cached_property
     def _smoothed(self) -> Smoothed:
         return Smoothed(self._equation, self._function)
+
+    @cached_property
+    def _residual(self) -> Residual:
+        return Residual(self._equation, self._right_hand_side)
 
     def _per_length(self, unit_gradient: Tensor) -> Tensor:
         return unit_gradient / unit_gradient.new_tensor(self._equation.domain.extents)
@@ -148,17 +145,24 @@ def load(path: str | os.PathLike[str]) -> Solution:
         raise InputError(f"there is no {file}; give a finished run's folder, or resume the run")
     state = load_tensors(file, FORMAT, "cpu")
     try:
-        boxes, faces = (
-            tuple(tuple(map(tuple, box)) for box in state[key].tolist())
-            for key in ("boxes", "dirichlet_faces")
-        )
-        equation = Equation(
-            Domain(boxes), Kernel(state["delta"], state["s"]), state["reaction"], faces
-        )
-        parts = [Separated.from_state(state[key]) for key in ("function", "right_hand_side")]
+        state = _from_format_1(state) if state["format"] == 1 else state
+        equation = Equation.from_state(state)
+        parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
         return Solution(equation, parts[0], parts[1], state["metrics"])
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise damaged(file) from None
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had each Dirichlet face as a flat box, and functions on the bounding box."""
+    faces = state["dirichlet_faces"]
+    axes = (faces[..., 0] == faces[..., 1]).int().argmax(1).tolist()
+    state = state | {"walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)]}
+    boxes = Equation.from_state(state).domain.unit_boxes
+    return state | {
+        key: Piecewise.cut_from(Separated.from_state(state[key]), boxes).state()
+        for key in ("function", "right_hand_side")
+    }
 
 
 def _file(path: str | os.PathLike[str]) -> Path:
@@ -166,10 +170,6 @@ def _file(path: str | os.PathLike[str]) -> Path:
     return (
         path if path.is_file() or (path.suffix == ".pt" and not path.is_dir()) else path / SOLUTION
     )
-
-
-def _box_tensor(boxes: tuple[Box, ...], dim: int) -> Tensor:
-    return torch.tensor(boxes, dtype=torch.float64, device="cpu").reshape(len(boxes), dim, 2)
 
 
 def _as_tensor(points: Any) -> Tensor:

@@ -1,6 +1,6 @@
 """One axis's linear system, Σ_e left_e ⊗ middle_e ⊗ right_e, and its solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ndtnn.equations.system import contract_leading
 
-JITTER = 1e-13
+JITTER = 1e-15
 
 
 class LocalOperator(NamedTuple):
@@ -22,36 +22,29 @@ class LocalOperator(NamedTuple):
         spread = contract_leading(contract_leading(core[None], self.left), self.middle)
         return (spread.flatten(0, 1).flatten(1).T @ self.right.flatten(0, 1)).view(core.shape)
 
-    def plus_diagonal(self, diagonal: Tensor) -> "LocalOperator":
-        """The operator plus I ⊗ diag(diagonal) ⊗ I."""
-        extra = (_identity(self.left), diagonal.diag(), _identity(self.right))
-        return LocalOperator(*(torch.cat([a, b[None]]) for a, b in zip(self, extra, strict=True)))
+    def folded(self, acting: Sequence[Sequence[int]]) -> Callable[[Tensor], Tensor]:
+        """The same map, for fewer products.
 
+        `acting` lists the terms that are I except on the left, except in the middle and except on
+        the right, and then the others.
+        """
+        if not any(acting[:3]):
+            return self.__call__
+        left, middle, right = (stack[it].sum(0) for stack, it in zip(self, acting, strict=False))
+        others = LocalOperator(*(stack[acting[3]] for stack in self))
+        has_left, has_middle, has_right = map(bool, acting[:3])
 
-def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-    residual: Tensor,
-    reduction: float,
-    max_iterations: int,
-) -> Tensor:
-    """Solve operator(x) = residual from zero, until the error has fallen by about `reduction`."""
-    solution = torch.zeros_like(residual)
-    direction = precondition(residual)
-    size = start = float((residual * direction).sum())
-    for _ in range(max_iterations):
-        image = operator(direction)
-        curvature = float((direction * image).sum())
-        if not curvature > 0:
-            break
-        solution.add_(direction, alpha=size / curvature)
-        residual = residual.add(image, alpha=-size / curvature)
-        corrected = precondition(residual)
-        size, previous = float((residual * corrected).sum()), size
-        if size <= reduction**2 * start:
-            break
-        direction = corrected.add(direction, alpha=size / previous)
-    return solution
+        def apply(core: Tensor) -> Tensor:
+            image = others(core)
+            if has_left:
+                image.flatten(1).addmm_(left.T, core.flatten(1))
+            if has_middle:
+                image.baddbmm_(middle.T.expand(len(core), -1, -1), core)
+            if has_right:
+                image.flatten(0, 1).addmm_(core.flatten(0, 1), right)
+            return image
+
+        return apply
 
 
 class FastDiagonal:
@@ -62,7 +55,14 @@ class FastDiagonal:
     Neumann faces, that inverts the operator exactly.
     """
 
-    def __init__(self, operator: LocalOperator, pieces: list[slice], core: Tensor) -> None:
+    def __init__(
+        self, operator: LocalOperator, pieces: list[slice], core: Tensor, shift: Tensor | None
+    ) -> None:
+        """`shift` is the (m,) diagonal of a further term, I ⊗ diag(shift) ⊗ I."""
+        if shift is not None:
+            extra = (_identity(operator.left), shift.diag(), _identity(operator.right))
+            pairs = zip(operator, extra, strict=True)
+            operator = LocalOperator(*(torch.cat([a, b[None]]) for a, b in pairs))
         self.pieces = pieces
         self.blocks = []
         for piece in pieces:
@@ -71,15 +71,46 @@ class FastDiagonal:
             left, left_diagonal = _modes(operator.left, middle, operator.right, part.flatten(0, 1))
             right, right_diagonal = _modes(operator.right, middle, operator.left, part.flatten(1).T)
             diagonal = (left_diagonal[:, :, None] * middle[:, None]).flatten(1).T @ right_diagonal
-            floor = JITTER * float(diagonal.max())
-            self.blocks.append((left, 1 / diagonal.clamp_min(floor).view(part.shape), right))
+            inverse = diagonal.clamp_min_(JITTER * float(diagonal.max())).reciprocal_()
+            self.blocks.append((left, inverse.view(part.shape), right))
 
     def __call__(self, residual: Tensor) -> Tensor:
         parts = []
         for piece, (left, inverse, right) in zip(self.pieces, self.blocks, strict=True):
-            scaled = _transform(left.T, residual[:, piece], right) * inverse
+            scaled = _transform(left.T, residual[:, piece], right).mul_(inverse)
             parts.append(_transform(left, scaled, right.T))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def on_columns(self, columns: Tensor) -> Tensor:
+        """The same for (r, m, k) columns, each as if its right side were the smoothest mode."""
+        parts = []
+        for piece, (left, inverse, _) in zip(self.pieces, self.blocks, strict=True):
+            scaled = torch.tensordot(left.T, columns[:, piece], dims=1) * inverse[..., :1]
+            parts.append(torch.tensordot(left, scaled, dims=1))
         return torch.cat(parts, dim=1)
+
+
+class BandedModes:
+    """A TNN's preconditioner: modes of about the same stiffness share one Cholesky factor.
+
+    At the ranks that a TNN needs, a dozen factors cost far less than one eigendecomposition.
+    """
+
+    def __init__(self, operator: LocalOperator, bands: list[slice], shift: Tensor | None) -> None:
+        middle = operator.middle.diagonal(dim1=1, dim2=2)
+        shares = torch.stack([middle[:, band].mean(1) for band in bands])
+        matrices = torch.tensordot(shares, operator.right, dims=1)
+        diagonals = matrices.diagonal(dim1=1, dim2=2)
+        diagonals += 100 * JITTER * diagonals.sum(1, keepdim=True)
+        if shift is not None:
+            diagonals += torch.stack([shift[band].mean() for band in bands])[:, None]
+        self.bands, self.factors = bands, torch.linalg.cholesky(matrices)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        solve, parts = torch.linalg.solve_triangular, []
+        for band, factor in zip(self.bands, self.factors, strict=True):
+            parts.append(solve(factor.T, solve(factor, residual[0, band].T, upper=False), upper=True))
+        return torch.cat(parts, dim=1).T.contiguous()[None]
 
 
 def _modes(side: Tensor, middle: Tensor, other: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +124,9 @@ def _modes(side: Tensor, middle: Tensor, other: Tensor, rows: Tensor) -> tuple[T
     density = density / density.trace().clamp_min(1e-300) + 1e-6 * _identity(other)
     weights = (other * density).sum((1, 2))
     smooth, rough = torch.tensordot(weights * middle[:, [0, -1]].T, side, dims=1)
-    factor, failed = torch.linalg.cholesky_ex(rough + JITTER * rough.trace() * _identity(side))
+    factor, failed = torch.linalg.cholesky_ex(
+        rough + 100 * JITTER * rough.trace() * _identity(side)
+    )
     whitening = _identity(side)
     if not failed:
         whitening = torch.linalg.solve_triangular(factor, whitening, upper=False)

@@ -1,170 +1,129 @@
-"""The distance from the nonlocal solution, estimated by solving in a richer space.
+"""The distance from the nonlocal solution, and the part of it that the data's fits cause.
 
-The richer solution, the *reference*, is a tensor train on polynomials with more rank and more
-degrees than the solution under test needs. Its own error is then far below the one it measures.
-Where the data's fit error could matter, it is solved for once more with the data fitted anew.
+A network is measured against a *reference*: a self-refining solution, which is kept well ahead of
+it. Where the data's fit error could matter, the data are fitted anew, and the equation is solved
+roughly for the difference.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
+from ndtnn.adaptivity.schedules import Estimate
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.norms import domain_norm, relative_distance
+from ndtnn.equations.norms import relative_distance, sobolev_gaps, sobolev_norms
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.models.features import PolynomialFeatures
-from ndtnn.solvers.sizes import digits_for, polynomial_layout, with_rank
+from ndtnn.solvers.refiner import Refiner
 from ndtnn.solvers.space import Space
-from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper
-from ndtnn.tensors.algebra import axis_content, restricted
-from ndtnn.tensors.cores import as_train
-from ndtnn.tensors.random import Random
-from ndtnn.tensors.separated import Separated
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.piecewise import Piecewise
 
-FIRST_RANK = 8
-MAX_CLIMBS = 10
-ROUNDING = 1e-12  # Distances below this are rounding, which no richer space explains.
+LEAD = 3  # The reference's own error stays this many times below the one that it measures.
+FIRST_TOLERANCE = 1e-5  # Of the reference, unless the target is looser.
 NEGLIGIBLE = 0.2  # A part of the error this small beside the rest is not worth measuring.
+ROUGHLY = 0.03  # The tolerance of the solve for the difference of two fits.
+EXACTLY = 1e-12
 
 
-class Estimate(NamedTuple):
-    """Relative L² distances."""
-
-    total: float  # From the nonlocal solution.
-    solver: float  # From the solution for the data as fitted.
-    data: float  # Between those two.
-
-
-class Reference(NamedTuple):
-    function: Separated
-    rank: int
-    digits: float
-    uncertainty: float  # The last change, which is about the error of the level before.
-    unresolved: float  # The part of the right-hand side that its polynomials miss.
-
-
-@dataclass(eq=False)
 class ErrorEstimator:
-    """`refit(tolerance)` returns a right-hand side from data that are fitted more closely."""
+    """`refit(tolerance, deadline)` returns a right-hand side from data that are fitted closer."""
 
-    equation: Equation
-    right_hand_side: RightHandSide
-    refit: Callable[[float], RightHandSide]
-    target: float
-    random: Random
-    reference: Reference | None = None
-    # The closer data, the tolerance that was asked of them, and the reference solved with them.
-    refitted: tuple[RightHandSide, float] | None = None
-    _corrected: Separated | None = field(default=None, init=False)
+    def __init__(
+        self,
+        equation: Equation,
+        right_hand_side: RightHandSide,
+        refiner: Callable[[RightHandSide, float], Refiner],
+        refit: Callable[[float, Deadline], RightHandSide],
+        target: float,
+    ) -> None:
+        self.equation, self.right_hand_side, self.target = equation, right_hand_side, target
+        self.refiner, self.refit = refiner, refit
+        self.reference = refiner(right_hand_side, max(min(target, 1e-3) / LEAD, FIRST_TOLERANCE))
+        # The closer data, the tolerance that was asked of them, and the norm of their effect.
+        self.refitted: tuple[RightHandSide, float] | None = None
+        self._effect: float | None = None
+        self._solution: tuple[int, Piecewise, tuple[float, float]] | None = None
 
-    def __post_init__(self) -> None:
-        self._content = axis_content(self.right_hand_side.function)
-
-    def estimate(self, u: Separated, digits: float | None = None) -> Estimate:
-        """Estimate u's error. A reference is kept, and improved only when u has caught up with it.
-
-        `digits` is given for a train that ALS has solved at that resolution. The reference then
-        starts from u itself, and one step above it is enough.
-        """
-        if digits is not None:
-            self._climb(Reference(u, u.rank, digits, math.inf, 0), trusted=True)
-        gap = self._distance(u, self.solution())
-        earlier = math.inf
-        for _ in range(MAX_CLIMBS):
-            assert self.reference is not None
-            doubt = max(self.reference.uncertainty, 3 * self.reference.unresolved)
-            at_its_floor = earlier / 2 < doubt < self.target / 100
-            if doubt <= max(gap, ROUNDING) or at_its_floor:
-                break
-            self._climb(self.reference, trusted=digits is not None)
-            gap, earlier = self._distance(u, self.solution()), doubt
-        return self._with_data(u, gap)
-
-    def solution(self) -> Separated:
+    def solution(self, deadline: Deadline = NEVER) -> Piecewise:
         """The reference so far."""
-        if self.reference is None:
-            b = self.right_hand_side.function
-            one = Separated.one(b.grid).times(b.scale)
-            self._climb(Reference(one, 0, 0, math.inf, 0), trusted=False)
-        assert self.reference is not None
-        return self.reference.function
+        reference = self.reference
+        reference.reach(reference.tolerance, deadline)
+        if not self._solution or self._solution[0] != reference.steps:
+            u = reference.function()
+            self._solution = reference.steps, u, sobolev_norms(u, self.equation.domain.extents)
+        return self._solution[1]
 
-    def missed_by(self, space: Space) -> float:
-        """The part of the reference that no rank could express in the space's features."""
-        u = restricted(self.solution().on(space.grid), self.equation.domain.unit_boxes, ROUNDING)
-        return space.missed(axis_content(u))
+    def against_reference(
+        self, u: Piecewise, deadline: Deadline = NEVER, *, slopes: bool = False
+    ) -> Estimate:
+        """Estimate u's error. The reference is improved only when u has caught up with it."""
+        reference, steps = self.reference, -1
+        while True:
+            gap, slope = self._gaps(u, self.solution(deadline), slopes=slopes)
+            if LEAD * reference.error <= gap or steps == reference.steps:
+                break
+            steps = reference.steps
+            reference.reach(min(gap / 2, reference.error) / LEAD, deadline)
+        if math.isinf(reference.error):
+            return Estimate(math.nan, math.nan, self.right_hand_side.error)
+        return self.with_data(u, math.hypot(gap, reference.error), deadline)._replace(slopes=slope)
 
-    def state(self) -> dict[str, Any]:
-        def plain(record: Any) -> list[Any]:
-            return [record.function.state(), *record[1:]]
-
-        return {
-            "reference": self.reference and plain(self.reference),
-            "refitted": self.refitted and (plain(self.refitted[0]), self.refitted[1]),
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        if saved := state["reference"]:
-            self.reference = Reference(Separated.from_state(saved[0]), *saved[1:])
-        if state["refitted"]:
-            saved, tolerance = state["refitted"]
-            self.refitted = RightHandSide(Separated.from_state(saved[0]), *saved[1:]), tolerance
-
-    def _climb(self, below: Reference, *, trusted: bool) -> None:
-        rank = max(FIRST_RANK, below.rank + max(4, below.rank // 5))
-        growth = 1.5 if below.unresolved > self.target else 1.15
-        digits = max(digits_for(self.target) + 1, growth * below.digits)
-        b = self.right_hand_side.function
-        space = self._space(b, digits)
-        function = self._solve(space, b, below.function, rank, far=not below.rank)
-        change = math.inf
-        if below.rank:
-            change = 0.0 if trusted else self._distance(below.function, function)
-        size = domain_norm(self.equation.domain, function)
-        unresolved = space.missed(self._content) * b.scale / size if size else 0.0
-        self.reference = Reference(function, rank, digits, change, unresolved)
-        self._corrected = None
-
-    def _with_data(self, u: Separated, gap: float) -> Estimate:
-        assert self.reference is not None
-        size = domain_norm(self.equation.domain, self.solution())
-        allowed = NEGLIGIBLE * max(gap, ROUNDING)
+    def with_data(self, u: Piecewise, error: float, deadline: Deadline = NEVER) -> Estimate:
+        """Add the data's and the arithmetic's parts to the solver's own error."""
+        size, allowed = u.norm(), NEGLIGIBLE * max(error, EXACTLY)
 
         def doubt(b: RightHandSide) -> float:
             return max(b.error, b.shift / size if size else 0)
 
         best, asked = self.refitted or (self.right_hand_side, math.inf)
-        if doubt(best) > allowed:
+        if doubt(best) > allowed and not deadline.passed:
             tolerance = NEGLIGIBLE * min(allowed, self.target) * best.error / doubt(best)
             # Data that missed the last tolerance, as rough or measured ones do, will miss this too.
             if best.error <= asked and tolerance < asked:
-                best = min(best, self.refit(tolerance), key=lambda b: b.error)
-                self.refitted, self._corrected = (best, tolerance), None
-        if best.error >= self.right_hand_side.error / 2:
-            return Estimate(math.hypot(gap, best.error), gap, best.error)
-        if self._corrected is None:
-            space = self._space(best.function, self.reference.digits)
-            self._corrected = self._solve(
-                space, best.function, self.solution(), self.reference.rank, far=True
-            )
-        whole, data = (self._distance(v, self._corrected) for v in (u, self.solution()))
-        return Estimate(math.hypot(whole, best.error), gap, math.hypot(data, best.error))
+                best = min(best, self.refit(tolerance, deadline), key=lambda b: b.error)
+                self.refitted, self._effect = (best, tolerance), None
+        if best.error < self.right_hand_side.error / 2 and size and not deadline.passed:
+            self._effect = self._effect or self._effect_of(best, deadline)
+        if self._effect is None:
+            return self.as_it_is(error)
+        return self._total(error, math.hypot(self._effect / size, best.error))
 
-    def _space(self, b: Separated, digits: float) -> Space:
-        features = PolynomialFeatures(polynomial_layout(self.equation, digits), b.device)
-        return Space.spanned_by(features, self.equation, b, b.grid)
+    def as_it_is(self, error: float) -> Estimate:
+        """The same, with the fits' whole errors for their effect."""
+        return self._total(error, self.right_hand_side.error)
 
-    def _solve(
-        self, space: Space, b: Separated, start: Separated, rank: int, *, far: bool
-    ) -> Separated:
-        cores = as_train(space.project(start.times(1 / (b.scale or 1))))
-        sweeper = Sweeper(space, with_rank(cores, rank, self.random.fork(rank)))
-        # A sweep has few solves in low dimensions, and on a union its solves are rough.
-        sweeps = 1 + (far or self.equation.dim <= 3) + (len(self.equation.domain.boxes) > 1)
-        for _ in range(sweeps):
-            sweeper.sweep(TRAIN_SOLVE)
-        return space.function(sweeper.cores).times(b.scale)
+    def missed_by(self, space: Space) -> float:
+        """The part of the reference that no rank could express in the space's features."""
+        return space.missed(axis_content(self.solution().joined(EXACTLY)))
 
-    def _distance(self, u: Separated, v: Separated) -> float:
-        return relative_distance(self.equation.domain, u.on(v.grid), v)
+    def state(self) -> dict[str, Any]:
+        return {
+            "reference": self.reference.state() if self.reference.steps else None,
+            "refitted": self.refitted and (self.refitted[0].state(), self.refitted[1]),
+            "effect": self._effect,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state["reference"]:
+            self.reference.restore(state["reference"])
+        if state["refitted"]:
+            self.refitted = RightHandSide.from_state(state["refitted"][0]), state["refitted"][1]
+        self._effect = state["effect"]
+
+    def _gaps(self, u: Piecewise, v: Piecewise, *, slopes: bool) -> tuple[float, float]:
+        if not slopes:
+            return relative_distance(u, v), 0.0
+        assert self._solution
+        gaps, sizes = sobolev_gaps(u, v, self.equation.domain.extents), self._solution[2]
+        return gaps[0] / (sizes[0] or 1), gaps[1] / (sizes[1] or 1)
+
+    def _total(self, solver: float, data: float) -> Estimate:
+        rounding = self.equation.rounding_error if self.right_hand_side.scale else 0.0
+        return Estimate(math.hypot(solver, data, rounding), solver, data, rounding)
+
+    def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
+        difference = closer.function.minus(self.right_hand_side.function, EXACTLY)
+        refiner = self.refiner(RightHandSide(difference, EXACTLY), ROUGHLY)
+        refiner.reach(ROUGHLY, deadline)
+        return refiner.function().norm() if math.isfinite(refiner.error) else None

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ndtnn.equations.system import Environment
-from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator, conjugate_gradients
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.solvers.conjugate_gradients import conjugate_gradients
+from ndtnn.solvers.core_solve import BandedModes, FastDiagonal
+from ndtnn.solvers.sites import Environment, Site
 from ndtnn.solvers.space import Space
-from ndtnn.tensors.cores import change_basis, flip, is_train, shift_weight, shift_weight_back
+from ndtnn.tensors.cores import flip, is_train, shift_weight
 
 
 class LocalSolve(NamedTuple):
@@ -16,12 +17,14 @@ class LocalSolve(NamedTuple):
 
     `damping` penalises the size of the update, never of the solution, so it moves no fixed point.
     `relaxation` lengthens the update; the energy falls for any value between 0 and 2.
+    The iteration ends at a `reduction` of its error, or at an error of `enough` times the core.
     """
 
     damping: float = 0.0
     relaxation: float = 1.0
     reduction: float = 1e-12
     max_iterations: int = 400
+    enough: float = 0.0
 
 
 # A train's cores are orthogonal, so it needs damping only where a union's boxes leave voids.
@@ -34,64 +37,101 @@ def tnn_solve(sweep: int) -> LocalSolve:
     return LocalSolve(damping, 1.5 if sweep >= 2 else 1.0, reduction=3e-2, max_iterations=20)
 
 
-class Sweeper:
-    """Holds the cores and the environments on both sides, so that a sweep costs O(d).
+class Update(NamedTuple):
+    size: float  # Relative to the new core.
+    precondition: FastDiagonal | BandedModes
 
-    The cores must have their weight in the first (`gather_weight`), and so they are after a sweep.
+
+class Sweeper:
+    """Holds the cores and the environments on both sides, so that a pass costs O(d).
+
+    Every pass runs from the first entry of `sites` to the last, and then the lists turn round.
+    The cores must have their weight in the first (`gather_weight`), and so they are after a pass.
     """
 
-    def __init__(self, space: Space, cores: list[Tensor]) -> None:
-        self.space, self.cores = space, list(cores)
-        self.axes = space.system.axes
-        self.flipped = [axis.flipped() for axis in self.axes]
+    def __init__(self, space: Space, cores: list[Tensor], *, turned: bool = False) -> None:
+        """If `turned`, the cores come as `turn` leaves them: last axis first, and flipped."""
+        self.space, self.cores, self.turned = space, [it.contiguous() for it in cores], turned
+        self.sites = Site.along(space, orthonormal=is_train(cores[0]))
+        self.mirrored = [site.flipped() for site in self.sites[::-1]]
+        if turned:
+            self.sites, self.mirrored = self.mirrored, self.sites
         self.before = [Environment.empty(cores[0])] * len(cores)
-        self.after = list(self.before)
-        for axis in range(len(cores) - 1, 0, -1):
-            self._extend_leftwards(axis)
+        self._after: list[Environment] = []
 
-    def sweep(self, how: LocalSolve) -> float:
-        """Update the axes from first to last and back. Returns the energy."""
-        last = len(self.cores) - 1
-        for axis in range(last):
-            self.solve(axis, how)
-            self.cores[axis : axis + 2] = shift_weight(*self.cores[axis : axis + 2])
-            self.before[axis + 1] = self.axes[axis].extend(self.before[axis], self.cores[axis])
-        for axis in range(last, 0, -1):
-            self.solve(axis, how)
-            self.cores[axis - 1 : axis + 1] = shift_weight_back(*self.cores[axis - 1 : axis + 1])
-            self._extend_leftwards(axis)
-        if not last:
-            self.solve(0, how)
-        operator, load, core = self._local_system(0)
-        return float((core * (operator(core) / 2 - load)).sum())
+    @property
+    def after(self) -> list[Environment]:
+        if not self._after:
+            after = self.before[:1]
+            for site, core in zip(self.mirrored, self.cores[:0:-1], strict=False):
+                after.append(site.extend(after[-1], flip(core).contiguous()))
+            self._after = after[::-1]
+        return self._after
 
-    def solve(self, axis: int, how: LocalSolve) -> None:
+    def in_order(self) -> list[Tensor]:
+        """The cores from the first axis to the last."""
+        return [flip(core) for core in self.cores[::-1]] if self.turned else list(self.cores)
+
+    def sweep(self, how: LocalSolve, deadline: Deadline = NEVER) -> None:
+        """Update the axes from first to last and back, for as long as there is time."""
+        for _ in range(2):
+            for index in range(max(1, len(self.cores) - 1)):
+                if deadline.passed:
+                    self.abandon(index)
+                    break
+                self.solve(index, how, deadline)
+                if len(self.cores) > 1:
+                    self.cores[index : index + 2] = shift_weight(*self.cores[index : index + 2])
+                    self.extend(index)
+            else:
+                self.turn()
+
+    def solve(self, index: int, how: LocalSolve, deadline: Deadline = NEVER) -> Update:
         """Update the core that holds the weight."""
-        operator, load, core = self._local_system(axis)
-        residual = load - operator(core)
-        shift = how.damping * self.space.stiffness[axis]
-        precondition = FastDiagonal(operator.plus_diagonal(shift), self.space.pieces[axis], core)
-        update = conjugate_gradients(
-            lambda x: operator(x).addcmul_(shift[:, None], x),
+        site, shape = self.sites[index], self.cores[index].shape
+        local, load, core = site.local_system(
+            self.before[index], self.after[index], self.cores[index].contiguous()
+        )
+        operator = local.folded(site.acting)
+        shift = how.damping * site.modes.stiffness if how.damping else None
+        precondition: FastDiagonal | BandedModes = (
+            FastDiagonal(local, site.modes.pieces, core, shift)
+            if is_train(self.cores[index])
+            else BandedModes(local, site.bands, shift)
+        )
+        update, _ = conjugate_gradients(
+            operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
             precondition,
-            residual,
+            load - operator(core),
             how.reduction,
             how.max_iterations,
+            how.enough and how.enough * float(core.norm()),
+            deadline,
         )
-        self.cores[axis] = core.add(update, alpha=how.relaxation).view(self.cores[axis].shape)
+        self.cores[index] = core.add(update, alpha=how.relaxation).view(shape)
+        return Update(float(update.norm()) / (float(self.cores[index].norm()) or 1), precondition)
 
-    def _local_system(self, axis: int) -> tuple[LocalOperator, Tensor, Tensor]:
-        system, core = self.axes[axis], self.cores[axis].contiguous()
-        before, after = self.before[axis], self.after[axis]
-        left, right = before.operator[system.sources], after.operator[system.targets]
-        load = torch.tensordot(before.load, system.load_core, dims=1)
-        if is_train(core):
-            load = change_basis(system.load_basis, load @ after.load.T)
-            return LocalOperator(left, system.matrices, right), load, core
-        load = change_basis(system.load_basis, (load * after.load[:, None]).sum(2).T)
-        operator = LocalOperator(left.new_ones(len(left), 1, 1), system.matrices, left * right)
-        return operator, load[None], core[None]
+    def extend(self, index: int) -> None:
+        """Take a core that has passed its weight on into the next one's environment."""
+        self.cores[index] = self.cores[index].contiguous()
+        self.before[index + 1] = self.sites[index].extend(self.before[index], self.cores[index])
 
-    def _extend_leftwards(self, axis: int) -> None:
-        core = flip(self.cores[axis]).contiguous()
-        self.after[axis - 1] = self.flipped[axis].extend(self.after[axis], core)
+    def turn(self) -> None:
+        """End a pass, whose last core has the weight."""
+        self.cores = [flip(core).contiguous() for core in self.cores[::-1]]
+        self.sites, self.mirrored, self.turned = self.mirrored, self.sites, not self.turned
+        self._after, self.before = self.before[::-1], self.before[:1] * len(self.cores)
+
+    def abandon(self, index: int) -> None:
+        """End a pass at the core that has the weight, without solving for it or those after it."""
+        for i in range(index, len(self.cores) - 1):
+            self.cores[i : i + 2] = shift_weight(*self.cores[i : i + 2])
+        self.turn()
+        self._after = []
+
+    def energy(self) -> float:
+        """½⟨u, Au⟩ − ⟨u, b⟩, between passes."""
+        operator, load, core = self.sites[0].local_system(
+            self.before[0], self.after[0], self.cores[0]
+        )
+        return float((core * (operator(core) / 2 - load)).sum())

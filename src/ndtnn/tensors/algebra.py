@@ -16,7 +16,7 @@ from ndtnn.tensors.cores import (
     shift_weight,
     transfer,
 )
-from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
 
 # ‖u‖² − 2⟨u, v⟩ + ‖v‖² loses half the digits: below this share of ‖u‖² it is not trusted.
@@ -78,18 +78,13 @@ def total(parts: Sequence[Separated], tolerance: float) -> Separated:
     return rounded(add(first, second), tolerance)
 
 
-def restricted(u: Separated, boxes: Sequence[Sequence[Interval]], tolerance: float) -> Separated:
-    """u on boxes whose bounding box is the grid's, and zero between them."""
-    return u if len(boxes) == 1 else total([u.within(box) for box in boxes], tolerance)
-
-
-def axis_content(u: Separated) -> list[Tensor]:
-    """For each axis, (n, q) functions whose Gram matrix is that of all u's lines along it."""
+def axis_content(u: Separated) -> list[Lines]:
+    """For each axis, functions whose Gram matrix is that of all the lines of u/‖u‖ along it."""
     u = normalised(u)
     cores, contents = list(u.cores), []
     for axis, basis in enumerate(u.bases):
         vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
-        contents.append(basis @ (vectors * values))
+        contents.append(Lines(u.grid[axis], basis @ (vectors * values)))
         if axis + 1 < len(cores):
             cores[axis : axis + 2] = shift_weight(*cores[axis : axis + 2])
     return contents

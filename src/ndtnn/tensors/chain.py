@@ -6,14 +6,12 @@ neighbouring axes, "B not yet used" and "B used", so one pass along the axes cos
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 Factor = TypeVar("Factor", bound=Hashable)
 
 
-@dataclass(frozen=True)
-class Link(Generic[Factor]):
+class Link(NamedTuple, Generic[Factor]):
     """A sum of factors on one axis, from a state before the axis to a state after it."""
 
     source: int
@@ -21,39 +19,86 @@ class Link(Generic[Factor]):
     factors: tuple[Factor, ...]
 
 
-def merge_products(products: Iterable[Sequence[Factor]], dim: int) -> list[list[Link[Factor]]]:
-    """Each axis's links. The paths from the first axis to the last add up to the products."""
-    # Products with a common beginning share their states: a prefix tree.
-    trees: list[dict[tuple[int, Factor], int]] = [{} for _ in range(dim - 1)]
-    last: list[tuple[int, Factor, int]] = []
-    for product in products:
-        state = 0
-        for tree, factor in zip(trees, product, strict=False):
-            state = tree.setdefault((state, factor), len(tree))
-        last.append((state, product[-1], 0))
-    layers = [[(*step, target) for step, target in tree.items()] for tree in trees] + [last]
+# Each axis's links. The chain is the sum, over the paths through it, of their links' products.
+Chain = list[tuple[Link[Factor], ...]]
+_Step = tuple[Hashable, Hashable, Factor]
 
-    # Then, from the last axis back, states with the same continuations become one.
-    chain: list[list[Link[Factor]]] = []
-    renamed = {0: 0}
-    for layer in reversed(layers):
-        exits: dict[int, list[tuple[Factor, int]]] = defaultdict(list)
-        for source, factor, target in layer:
-            exits[source].append((factor, renamed[target]))
-        states: dict[Hashable, int] = {}
-        sums: dict[tuple[int, int], list[Factor]] = defaultdict(list)
-        renamed = {}
-        for source, steps in exits.items():
-            signature = frozenset(Counter(steps).items())
-            if signature not in states:
-                states[signature] = len(states)
-                for factor, target in steps:
-                    sums[states[signature], target].append(factor)
-            renamed[source] = states[signature]
-        chain.append([Link(*ends, tuple(factors)) for ends, factors in sums.items()])
-    return chain[::-1]
+
+def product_chain(factors: Sequence[Factor]) -> Chain[Factor]:
+    return [(Link(0, 0, (factor,)),) for factor in factors]
+
+
+def merge_products(products: Iterable[Sequence[Factor]], dim: int) -> Chain[Factor]:
+    """The sum of products of `dim` factors each."""
+    return add_chains(product_chain(product[:dim]) for product in products)
+
+
+def one_axis_chain(usual: Sequence[Factor], special: Sequence[Sequence[Factor]]) -> Chain[Factor]:
+    """Σ_i (the sum of special[i] on axis i, and the usual factors on the others)."""
+    axes = [axis for axis, factors in enumerate(special) if factors]
+    layers: list[list[_Step[Factor]]] = []
+    for axis, factor in enumerate(usual):
+        layers.append([("unused", "used", it) for it in special[axis]])
+        if axis < axes[-1]:
+            layers[-1].append(("unused", "unused", factor))
+        if axis > axes[0]:
+            layers[-1].append(("used", "used", factor))
+    return _linked(layers)
+
+
+def add_chains(chains: Iterable[Chain[Factor]]) -> Chain[Factor]:
+    """The sum, in which states with the same past or the same future are one."""
+    layers: list[list[_Step[Factor]]] = [
+        [
+            ((number, link.source), (number, link.target), factor)
+            for number, links in enumerate(axis)
+            for link in links
+            for factor in link.factors
+        ]
+        for axis in zip(*chains, strict=True)
+    ]
+    layers[0] = [(0, target, factor) for _, target, factor in layers[0]]
+    layers[-1] = [(source, 0, factor) for source, _, factor in layers[-1]]
+    return _linked(_reversed(_share_pasts(_reversed(_share_pasts(layers)))))
 
 
 def state_counts(links: Sequence[Link[Factor]]) -> tuple[int, int]:
     """How many states stand before and after one axis's links."""
     return 1 + max(link.source for link in links), 1 + max(link.target for link in links)
+
+
+def _share_pasts(layers: list[list[_Step[Factor]]]) -> list[list[_Step[Factor]]]:
+    shared: list[list[_Step[Factor]]] = []
+    renamed: dict[Hashable, Hashable] = {0: 0}
+    for layer in layers:
+        entries = defaultdict(list)
+        for source, target, factor in layer:
+            entries[target].append((renamed[source], factor))
+        states: dict[Hashable, int] = {}
+        shared.append([])
+        renamed = {}
+        for target, steps in entries.items():
+            past = frozenset(Counter(steps).items())
+            if past not in states:
+                states[past] = len(states)
+                shared[-1] += [(source, states[past], factor) for source, factor in steps]
+            renamed[target] = states[past]
+    return shared
+
+
+def _reversed(layers: list[list[_Step[Factor]]]) -> list[list[_Step[Factor]]]:
+    return [[(target, source, it) for source, target, it in layer] for layer in layers[::-1]]
+
+
+def _linked(layers: list[list[_Step[Factor]]]) -> Chain[Factor]:
+    """Number the states, and join the steps between the same two into one link."""
+    chain: Chain[Factor] = []
+    before = {layers[0][0][0]: 0}
+    for layer in layers:
+        after: dict[Hashable, int] = {}
+        sums = defaultdict(list)
+        for source, target, factor in layer:
+            sums[before[source], after.setdefault(target, len(after))].append(factor)
+        chain.append(tuple(Link(*ends, tuple(factors)) for ends, factors in sums.items()))
+        before = after
+    return chain

@@ -5,9 +5,14 @@ A *product core* (m, p) holds one axis of a sum of p products, as a TNN has. A *
 """
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
+
+
+def added(tensors: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, tensors)
 
 
 def is_train(core: Tensor) -> bool:

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Interval = tuple[float, float]
+
+SAME_EDGE = 1e-14
 
 
 def legendre(x: Tensor, count: int) -> Tensor:
@@ -21,6 +24,18 @@ def legendre(x: Tensor, count: int) -> Tensor:
         values.append(((2 * n + 1) * x * values[n] - n * values[n - 1]) / (n + 1))
     degrees = torch.arange(count, dtype=x.dtype, device=x.device)
     return torch.stack(values[:count], dim=-1) * (2 * degrees + 1).sqrt()
+
+
+def chebyshev(x: Tensor, count: int) -> Tensor:
+    """The first `count` Chebyshev polynomials at (N,) points: (count, N).
+
+    T_{n+k} = 2 T_n T_k − T_{n−k} doubles their number with each step.
+    """
+    values = torch.stack([torch.ones_like(x), x])
+    while (n := len(values) - 1) < count - 1:
+        k = min(n, count - 1 - n)
+        values = torch.cat([values, 2 * values[n] * values[1 : k + 1] - values[n - k : n].flip(0)])
+    return values[:count]
 
 
 class GaussRule(NamedTuple):
@@ -43,6 +58,15 @@ def gauss_rule(order: int, device: torch.device) -> GaussRule:
     with torch.inference_mode(False):
         arrays = (nodes, weights / 2, transform, derivative)
         return GaussRule(*(torch.tensor(array, device=device) for array in arrays))
+
+
+@cache
+def _chebyshev_transform(order: int, device: torch.device) -> Tensor:
+    """Values at the Gauss nodes -> coefficients of `chebyshev`."""
+    nodes = np.polynomial.legendre.leggauss(order)[0]
+    matrix = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, order - 1))
+    with torch.inference_mode(False):
+        return torch.tensor(matrix, device=device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +95,10 @@ class Panels:
         return gauss_rule(self.order, self.edges.device)
 
     @cached_property
+    def interval(self) -> Interval:
+        return float(self.edges[0]), float(self.edges[-1])
+
+    @cached_property
     def nodes(self) -> Tensor:
         fractions = (self.rule.nodes + 1) / 2
         return torch.lerp(self.edges[:-1, None], self.edges[1:, None], fractions).flatten()
@@ -81,8 +109,11 @@ class Panels:
 
     def merged(self, other: "Panels", interval: Interval) -> "Panels":
         """Panels on an interval with the edges of both, less those that differ only by rounding."""
-        edges = torch.cat([self.edges, other.edges]).clamp(*interval).unique()
-        distinct = torch.cat([edges[:1], edges[1:][edges.diff() > 1e-14]])
+        low, high = interval
+        edges = torch.cat([self.edges, other.edges]).unique()
+        edges = edges[(edges > low + SAME_EDGE) & (edges < high - SAME_EDGE)]
+        edges = torch.cat([edges.new_tensor([low]), edges, edges.new_tensor([high])])
+        distinct = torch.cat([edges[:1], edges[1:][edges.diff() > SAME_EDGE]])
         return Panels(distinct, max(self.order, other.order))
 
     def span(self, interval: Interval) -> slice:
@@ -99,18 +130,48 @@ class Panels:
 
     def interpolate(self, values: Tensor, x: Tensor) -> Tensor:
         """(n, m) values at the nodes -> (N, m) values at the N points x."""
-        panel = self.find(x)
-        low, high = self.edges[panel], self.edges[panel + 1]
-        lagrange = legendre(2 * (x - low) / (high - low) - 1, self.order) @ self.rule.transform
-        rows = panel[:, None] * self.order + torch.arange(self.order, device=x.device)
-        return torch.nn.functional.embedding_bag(
-            rows, values.contiguous(), per_sample_weights=lagrange, mode="sum"
-        )
+        return self._combine(values, *self._stencil(x))
+
+    def resample(self, values: Tensor, other: "Panels") -> Tensor:
+        """(n, m) values at the nodes -> the values at the nodes of other panels."""
+        if other is self:
+            return values
+        if other not in self._stencils:
+            with torch.inference_mode(False):  # As for `gauss_rule`.
+                self._stencils[other] = self._stencil(other.nodes)
+        return self._combine(values, *self._stencils[other])
 
     def differentiate(self, values: Tensor) -> Tensor:
         """(n, m) values at the nodes -> the derivatives at the nodes."""
         blocks = self.rule.derivative @ values.reshape(-1, self.order, values.shape[1])
         return (blocks * (2 / self.edges.diff())[:, None, None]).reshape(values.shape)
 
+    @cached_property
+    def _stencils(self) -> "WeakKeyDictionary[Panels, tuple[Tensor, Tensor]]":
+        return WeakKeyDictionary()
+
+    def _stencil(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's panel, and the (N, order) weights of that panel's nodes."""
+        panel = self.find(x)
+        low, high = self.edges[panel], self.edges[panel + 1]
+        polynomials = chebyshev(2 * (x - low) / (high - low) - 1, self.order)
+        return panel, polynomials.T @ _chebyshev_transform(self.order, x.device)
+
+    def _combine(self, values: Tensor, panel: Tensor, weights: Tensor) -> Tensor:
+        if len(self.edges) == 2:
+            return weights @ values
+        rows = panel[:, None] * self.order + torch.arange(self.order, device=panel.device)
+        if weights.requires_grad:  # The fused sum below has no second derivative.
+            return (weights[:, None] @ values[rows])[:, 0]
+        return torch.nn.functional.embedding_bag(
+            rows, values.contiguous(), per_sample_weights=weights, mode="sum"
+        )
+
 
 Grid = Sequence[Panels]
+
+
+def common_grid(first: Grid, second: Grid) -> Grid:
+    """A grid on the first one's box that holds the functions of both exactly."""
+    merged = cache(lambda a, b: a if a is b else a.merged(b, a.interval))
+    return [merged(a, b) for a, b in zip(first, second, strict=True)]

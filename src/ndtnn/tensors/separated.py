@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.tensors.cores import advance, change_basis, contract, flip
+from ndtnn.tensors.cores import advance, change_basis, flip
+from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
 
 CHUNK_ENTRIES = 2**22
@@ -65,6 +66,15 @@ class Separated:
     def rank(self) -> int:
         return max(core.shape[-1] for core in self.cores)
 
+    @property
+    def box(self) -> tuple[Interval, ...]:
+        return tuple(panels.interval for panels in self.grid)
+
+    @property
+    def lines(self) -> list[Lines]:
+        """Each axis's basis."""
+        return [Lines(*axis) for axis in zip(self.grid, self.bases, strict=True)]
+
     def __call__(self, points: Tensor) -> Tensor:
         """(N, d) -> (N,), in memory that does not grow with N beyond the result."""
         return self.chunked(self._values, points)
@@ -76,7 +86,8 @@ class Separated:
 
     def chunked(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         """Apply a pointwise function to as many points at a time as suit these cores."""
-        per_point = max(core[0].numel() + 64 for core in self.cores) + self.rank * len(self.cores)
+        per_point = max(core[0].numel() for core in self.cores) + self.rank * len(self.cores)
+        per_point += 4 * max(panels.order for panels in self.grid)
         return torch.cat([function(c) for c in points.split(max(1, CHUNK_ENTRIES // per_point))])
 
     def times(self, number: float) -> "Separated":
@@ -84,15 +95,13 @@ class Separated:
 
     def on(self, grid: Grid) -> "Separated":
         """The function at the nodes of another grid."""
-        if grid is self.grid:
-            return self
-        axes = zip(self.grid, self.bases, grid, strict=True)
-        return replace(self, grid=grid, bases=[p.interpolate(b, new.nodes) for p, b, new in axes])
+        bases = [lines.on(panels) for lines, panels in zip(self.lines, grid, strict=True)]
+        return replace(self, grid=grid, bases=bases)
 
     def within(self, box: Sequence[Interval]) -> "Separated":
-        """The function inside a box whose ends are panel edges, and zero outside."""
-        axes = zip(self.grid, self.bases, box, strict=True)
-        return replace(self, bases=[b * p.mask(interval)[:, None] for p, b, interval in axes])
+        """The function on a box whose ends are panel edges."""
+        parts = [lines.within(interval) for lines, interval in zip(self.lines, box, strict=True)]
+        return replace(self, grid=[it.panels for it in parts], bases=[it.values for it in parts])
 
     def thinned(self) -> "Separated":
         """The same function, where no basis has more functions than its core can use."""
@@ -121,8 +130,17 @@ class Separated:
         return self.grid[axis].interpolate(self.bases[axis], points[:, axis])
 
     def _values(self, points: Tensor) -> Tensor:
-        bases = (self._basis_at(axis, points) for axis in range(len(self.cores)))
-        return self.scale * contract(bases, self.cores)
+        """The last axes on which all points agree, as a slice's do, are evaluated once."""
+        varies = (points != points[:1]).any(0).tolist()
+        count = len(varies)
+        while count > 1 and not (varies[count - 1] or points.requires_grad):
+            count -= 1
+        before, after = points.new_ones(1, 1), points.new_ones(1, 1)
+        for axis in range(len(varies) - 1, count - 1, -1):
+            after = advance(after, self._basis_at(axis, points[:1]), flip(self.cores[axis]))
+        for axis in range(count):
+            before = advance(before, self._basis_at(axis, points), self.cores[axis])
+        return self.scale * (before * after).sum(1)
 
     def _gradient(self, points: Tensor, slopes: list[Tensor]) -> Tensor:
         after = [points.new_ones(len(points), 1)]

@@ -92,9 +92,7 @@ class DataSeparator:
         tolerance = self.plan.target * min(3e-4, min(self.plan.equation.sigmas) ** 1.5 / 10)
         # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
         noise = min((it.fit.error for it in loads if it.fit.method == "tnn"), default=0)
-        return assemble(
-            self.plan.equation, self.plan.grid, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15)
-        )
+        return assemble(self.plan.equation, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15))
 
     def _in_context(self, fit: Fit, part: Part) -> Fit:
         """A hot spot in one box leaves zeros in the others, and those deserve no caveat."""

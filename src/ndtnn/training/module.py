@@ -13,7 +13,7 @@ from ndtnn.models.carrier import sufficient_order
 from ndtnn.models.networks import Network
 from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.settings import OptimizerSettings
-from ndtnn.training.trainer import run_trainer
+from ndtnn.training.stepped import SteppedModule
 
 WARM_UP_STEPS = 100
 FINAL_RATE = 1e-3  # Of the learning rate, at the end of its cosine decay.
@@ -31,7 +31,7 @@ class Alternating(torch.optim.Optimizer):
         return closure()
 
 
-class NetworkModule(pl.LightningModule):
+class NetworkModule(SteppedModule):
     """Trains a network by sweeps, or by Adam and then L-BFGS, until `stop_reason` is set.
 
     A subclass supplies `sweep` and `loss`. Whatever happens, the network ends at its best finite
@@ -39,14 +39,12 @@ class NetworkModule(pl.LightningModule):
     """
 
     def __init__(self, network: Network, settings: OptimizerSettings) -> None:
-        super().__init__()
-        self.automatic_optimization = False
+        super().__init__(network.output.device)
         self.network, self.settings = network, settings
         self.uses_als = settings.name == "als"
-        self.steps = self.order = 0
+        self.order = 0
         self.last_loss = self.best_loss = math.inf
         self.best: dict[str, Tensor] = {}
-        self.stop_reason: str | None = None
         self.steppers: list[torch.optim.Optimizer] = (
             [Alternating(network)] if self.uses_als else _adam_and_lbfgs(network, settings)
         )
@@ -84,17 +82,8 @@ class NetworkModule(pl.LightningModule):
         elif self.steps >= self.max_steps:
             self.stop("steps")
 
-    def stop(self, reason: str) -> None:
-        self.stop_reason = reason
-        self.trainer.should_stop = True
-
     def fit(self, data: TrainingData, callbacks: Sequence[pl.Callback]) -> None:
-        device = self.network.output.device
-        if not self.max_steps:
-            self.stop_reason = "steps"
-        if self.stop_reason is None:
-            run_trainer(self, data, callbacks, device)
-        self.to(device)  # Lightning leaves a module on the CPU.
+        super().fit(data, callbacks)
         # A run that met its tolerance keeps the iterate that was measured.
         if self.best and self.stop_reason != "tolerance":
             self.network.load_state_dict(self.best)

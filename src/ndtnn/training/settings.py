@@ -111,7 +111,7 @@ class SurrogateSettings:
 
 @dataclass(frozen=True)
 class Settings:
-    dim: int | None = count(None, high=256)
+    dim: int | None = count(None, high=1024)
     delta: float | None = positive(None)
     seed: int = count(0, low=0, high=2**63)
     tolerance: float | None = positive(None, below=1)

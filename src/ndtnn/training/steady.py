@@ -2,29 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pytorch_lightning as pl
 
-from ndtnn.clock import Clock
-from ndtnn.equations.right_hand_side import Load
+from ndtnn.adaptivity.schedules import Check, Estimate, Sizes, what_held_back
+from ndtnn.clock import Clock, Deadline, TimeLimit
+from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.solvers.estimate import ErrorEstimator, Estimate
+from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.convergence import Check, grown, is_check_due, verdict, what_held_back
+from ndtnn.training import summary
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
-from ndtnn.training.energy import EnergyModule
+from ndtnn.training.energy import EnergyModule, Stage
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.plan import Plan, Sizes
-from ndtnn.training.summary import fit_errors, fit_warnings, tolerance_warnings
+from ndtnn.training.migration import from_format_1
+from ndtnn.training.plan import Plan
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 ACTIVITIES = ("data", "solve", "estimate", "logging")
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
+GAIN = 0.8  # A stage that leaves more than this of the error has gained little.
+DATA_SHARE = 0.5  # Of `max_seconds`, at most, for fitting the data.
 
 
 class Observer:
@@ -50,7 +54,9 @@ class Progress:
     earlier_steps: int = 0
     idle_stages: int = 0
     checks: list[tuple[int, tuple[float, ...]]] = field(default_factory=list)
-    best: dict[str, Any] = field(default_factory=dict)  # The best stage's function so far.
+    start: dict[str, Any] | None = None  # The function that the next stage starts from.
+    best: list[dict[str, Any]] = field(default_factory=list)  # The best stage's function so far.
+    best_estimate: tuple[float, ...] = ()
     best_metrics: Metrics = field(default_factory=dict)
 
 
@@ -59,11 +65,14 @@ class Solver(pl.Callback):
 
     def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
         self.plan, self.observer, self.clock = plan, observer or Observer(), Clock()
+        self.limit = TimeLimit(self.clock, plan.settings.max_seconds or math.inf)
         self.separator = DataSeparator(plan, self.observer.fit_callbacks)
-        self.progress = Progress(*plan.first_sizes)
+        self.progress = Progress(*plan.schedule.first_sizes)
         self.loads: list[Load] = []
         self.module: EnergyModule | None = None
         self._resumed: dict[str, Any] = {}
+        self._best: Piecewise | None = None
+        self._best_step: int | None = None
 
     @property
     def step(self) -> int:
@@ -76,30 +85,33 @@ class Solver(pl.Callback):
     def description(self) -> str:
         """What the present stage trains."""
         assert self.module
-        network, settings = self.module.network, self.plan.settings
-        features = "sine units" if self.plan.uses_sines else "polynomials"
-        return (
-            f"{settings.model.name} of rank {network.rank} on "
-            f"{network.features.width} {features} an axis, by {settings.optimizer.name}"
-        )
+        return self.module.description
 
     def status(self) -> str:
         return "".join(f", error about {check.estimate.total:.1e}" for check in self.checks[-1:])
 
     def solve(self) -> Solution:
-        self.diagnostics = Diagnostics(self.plan)
         self.fit_data()
+        self._use_loads()
+        self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
         with self.clock.on("solve"):
-            self._use_loads()
-            limit = self._train()
-        return self._solution(limit)
+            held_back = self._train()
+        return self._solution(held_back)
 
     def fit_data(self, source_only: bool = False) -> None:
         with self.clock.on("data"):
             parts = [it for it in self.separator.parts() if it.region.is_volume or not source_only]
+            deadline = self.limit.training().share(1 if source_only else DATA_SHARE)
             for part in parts[len(self.loads) :]:
-                self.loads.append(self.separator.load(part))
+                # Later parts keep some of the time, however many there are.
+                share = 1 if len(self.loads) + 1 == len(parts) else 1 / 2
+                self.loads.append(self.separator.load(part, deadline.share(share)))
                 self.observer.fitted(self.loads[-1], last=len(self.loads) == len(parts))
+
+    def figures(self) -> dict[str, float]:
+        """The residual and the errors of the solution as it now stands."""
+        assert self.module
+        return self.diagnostics(self.module.function(), self.right_hand_side.function, self.step)
 
     def checkpoint(self) -> dict[str, Any]:
         """All that a later process needs to go on exactly as this one would."""
@@ -113,129 +125,127 @@ class Solver(pl.Callback):
         return self._resumed | state
 
     def resume(self, state: dict[str, Any], version: int) -> None:
+        state = from_format_1(state, self.plan) if version == 1 else state
         self.loads = [Load(name, kind, Fit.from_state(fit)) for name, kind, fit in state["loads"]]
         self.progress, self._resumed = Progress(**state["progress"]), state
         self.clock.spent.update(state["spent"])
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        schedule = self.plan.schedule
         if module.stop_reason == "diverged":
             return
-        if is_check_due(self.plan, module.steps, module.phase):
-            self._check(module)
-            can_grow = self.plan.rank_may_grow(self.progress.rank)
-            reason = verdict(self.plan, self.checks, can_grow)
+        if self.limit.training().passed:
+            module.stop(module.stop_reason or "time")
+        elif schedule.is_check_due(module.steps, module.phase) and self._check(
+            module, self.limit.training()
+        ):
+            reason = schedule.verdict(self.checks, self.progress.rank)
             if reason and (reason != "stalled" or not module.stop_reason):
                 module.stop(reason)
-        if not module.stop_reason and self._out_of_time():
-            module.stop("time")
-
-    def _out_of_time(self) -> bool:
-        return self.clock.elapsed > (self.plan.settings.max_seconds or math.inf)
 
     def _use_loads(self) -> None:
+        def refit(tolerance: float, deadline: Deadline) -> RightHandSide:
+            closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
+            unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
+            return self.right_hand_side if unchanged else self.separator.right_hand_side(closer)
+
         with self.clock.on("data"):
             self.right_hand_side = self.separator.right_hand_side(self.loads)
+        plan = self.plan
         self.estimator = ErrorEstimator(
-            self.plan.equation,
-            self.right_hand_side,
-            lambda tolerance: self.separator.right_hand_side(
-                self.separator.refit(self.loads, tolerance)
-            ),
-            min(self.plan.target, 1e-4),
-            self.plan.random.fork("estimate"),
+            plan.equation, self.right_hand_side, plan.refiner, refit, plan.target
         )
 
-    def _check(self, module: EnergyModule) -> Estimate:
-        seeds_reference = self.plan.is_train and self.plan.uses_als and not self.plan.uses_sines
+    def _check(self, module: EnergyModule, deadline: Deadline) -> Estimate | None:
         with self.clock.on("estimate"):
-            estimate = self.estimator.estimate(
-                module.function(), self.progress.digits if seeds_reference else None
-            )
-        self.progress.checks.append((module.steps, tuple(estimate)))
-        return estimate
+            estimate = module.estimate(deadline)
+        if estimate and not math.isnan(estimate.total):
+            self.progress.checks.append((module.steps, tuple(estimate)))
+            return estimate
+        return None
 
-    def _train(self) -> str | None:
-        """Run stages until the tolerance is met (None) or something holds it back."""
-        start = None
+    def _train(self) -> str:
+        """Run stages until the targets are met or out of reach. Returns what holds the error up."""
         while True:
-            module = self.module = self._stage(start)
+            module = self.module = self._stage()
             callbacks = [self, *self.observer.training_callbacks(self)]
-            module.fit(TrainingData(self.plan.quadrature), callbacks)
+            module.fit(TrainingData(self.plan.features.quadrature), callbacks)
             estimate = self._closing_estimate(module)
             self._keep_if_best(module, estimate)
-            if estimate.total <= self.plan.target:
-                return None
+            reason = "time" if self.limit.training().passed else str(module.stop_reason)
+            if reason == "time" or self.plan.schedule.shortfall(estimate) <= 1:
+                return what_held_back(reason, estimate, None)
             with self.clock.on("estimate"):
-                space = module.sweeper and module.sweeper.space
-                width_error = self.estimator.missed_by(space) if space else None
-            if reason := self._grow(str(module.stop_reason), estimate, width_error):
-                return what_held_back(reason, estimate, width_error)
-            # The reference is a better train already, and serves as the start if it fits.
-            reference = self.estimator.reference
-            if self.plan.is_train and reference and reference.rank <= self.progress.rank:
-                start = reference.function
-            else:
-                start = module.function()
+                width_error = module.width_error()
+            if held_back := self._grow(module, estimate, width_error):
+                return what_held_back(held_back, estimate, width_error)
 
-    def _closing_estimate(self, module: EnergyModule) -> Estimate:
-        """The last check, unless the network has moved since or gone back to an earlier best."""
-        measured = self.checks and self.checks[-1].step == module.steps
-        monotone = self.plan.uses_als and module.stop_reason != "diverged"
-        if measured and (monotone or module.stop_reason == "tolerance"):
-            return self.checks[-1].estimate
-        return self._check(module)
-
-    def _stage(self, start: Separated | None) -> EnergyModule:
+    def _stage(self) -> EnergyModule:
         plan, progress = self.plan, self.progress
-        random = plan.random.fork(("stage", progress.stage))
-        optimizer = plan.settings.optimizer
-        optimizer = replace(optimizer, max_steps=optimizer.max_steps - progress.earlier_steps)
-        network = plan.network(Sizes(progress.rank, progress.digits), random)
-        module = EnergyModule(network, optimizer, plan.equation, self.right_hand_side.function)
-        if plan.uses_als:
-            module.start_sweeps(plan.quadrature, start, random)
-        if "module" in self._resumed:
+        if "estimator" in self._resumed:
             self.estimator.restore(self._resumed.pop("estimator"))
-            module.restore(self._resumed.pop("module"))
-        elif not plan.uses_als:
-            module.scale_like(self.estimator.solution())
+        stage = Stage(
+            plan,
+            self.estimator,
+            Sizes(progress.rank, progress.digits),
+            max(1, plan.settings.optimizer.max_steps - progress.earlier_steps),
+            plan.random.fork(("stage", progress.stage)),
+            # Without one whole step there would be no solution at all.
+            lambda: self.limit.training() if self.step else self.limit.overtime(),
+            Separated.from_state(progress.start) if progress.start else None,
+            self._resumed.pop("module", None),
+        )
+        module, progress.start = EnergyModule.of(stage), None
         return module
 
-    def _keep_if_best(self, module: EnergyModule, estimate: Estimate) -> None:
-        progress, network = self.progress, module.network
-        lowest = progress.best_metrics.get("error_estimate", math.inf)
-        progress.idle_stages = 0 if estimate.total < 0.8 * lowest else progress.idle_stages + 1
-        if not progress.best or estimate.total < lowest:
-            progress.best = module.function().state()
-            progress.best_metrics = {
-                "error_estimate": estimate.total,
-                "energy": module.energy,
-                "rank": network.rank,
-                "width": network.features.width,
-            }
+    def _closing_estimate(self, module: EnergyModule) -> Estimate:
+        """The last check, unless the solution has moved since or gone back to an earlier best."""
+        if self.checks and self.checks[-1].step == module.steps and module.keeps_last_step():
+            return self.checks[-1].estimate
+        unknown = Estimate(math.nan, math.nan, self.right_hand_side.error)
+        deadline = self.limit.overtime()
+        estimate = None if deadline.passed else self._check(module, deadline)
+        # Sweeps only descend, so an earlier estimate still holds, if too high.
+        earlier = self.checks[-1].estimate if self.checks and module.keeps_last_step() else unknown
+        return estimate or earlier
 
-    def _grow(self, reason: str, estimate: Estimate, width_error: float | None) -> str | None:
+    def _keep_if_best(self, module: EnergyModule, estimate: Estimate) -> None:
+        progress, shortfall = self.progress, self.plan.schedule.shortfall
+        lowest = shortfall(Estimate(*progress.best_estimate)) if progress.best else math.inf
+        gained = shortfall(estimate) < GAIN * lowest
+        progress.idle_stages = 0 if gained else progress.idle_stages + 1
+        if not progress.best or shortfall(estimate) < lowest or math.isnan(lowest):
+            self._best = module.function()
+            progress.best, progress.best_estimate = self._best.state(), tuple(estimate)
+            progress.best_metrics = {"error_estimate": estimate.total, **module.figures()}
+            self._best_step = self.step if module.keeps_last_step() else None
+
+    def _grow(
+        self, module: EnergyModule, estimate: Estimate, width_error: float | None
+    ) -> str | None:
         """Set up the next stage, or return why there is none."""
-        plan, progress = self.plan, self.progress
-        if plan.uses_als and self.step >= plan.settings.optimizer.max_steps:
+        plan, progress, reason = self.plan, self.progress, str(module.stop_reason)
+        if module.phase == "ALS" and self.step >= plan.settings.optimizer.max_steps:
             return "steps"
-        if self._out_of_time():
-            return "time"
-        may_grow = plan.uses_als or plan.settings.tolerance
-        if not may_grow or reason == "diverged" or progress.idle_stages >= IDLE_STAGES:
+        if reason in ("diverged", "rounding") or progress.idle_stages >= IDLE_STAGES:
             return reason
         sizes = larger = Sizes(progress.rank, progress.digits)
-        if estimate.solver > plan.target / 2:
-            larger = grown(plan, sizes, estimate.solver, width_error)
+        if plan.schedule.grows and plan.schedule.solver_shortfall(estimate) > 1 / 2:
+            larger = plan.schedule.grown(
+                sizes, estimate, width_error, plan.features.widening
+            )
+            if plan.features.layout(larger.digits) == plan.features.layout(sizes.digits):
+                larger = larger._replace(digits=sizes.digits)
         try:
             plan.check_memory(larger)
         except InputError:
             return "memory"
+        start = module.handed_on()
         if not self._adopt_closer_data(estimate) and larger == sizes:
             return reason
         progress.rank, progress.digits = larger
         progress.stage, progress.earlier_steps, progress.checks = progress.stage + 1, self.step, []
-        self.module = None
+        self.module, progress.start = None, start.state() if start else None
         return None
 
     def _adopt_closer_data(self, estimate: Estimate) -> bool:
@@ -247,23 +257,27 @@ class Solver(pl.Callback):
         if estimate.data <= self.plan.target / 3 or closer.error >= self.right_hand_side.error / 2:
             return False
         with self.clock.on("data"):
-            self.loads = self.separator.refit(self.loads, tolerance)
+            self.loads = self.separator.refit(self.loads, tolerance, self.limit.training())
         self._use_loads()
         return True
 
-    def _solution(self, limit: str | None) -> Solution:
+    def _solution(self, held_back: str) -> Solution:
         assert self.module
-        plan, b = self.plan, self.right_hand_side.function
-        function = Separated.from_state(self.progress.best)
+        plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
+        u = self._best or Piecewise.from_state(self.progress.best)
+        limit = None if estimate.total <= plan.target else held_back
+        step = self._best_step if self._best else None
+        figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
         warnings = [
-            *fit_warnings(plan, self.loads),
-            *tolerance_warnings(plan, self.progress.best_metrics["error_estimate"], limit),
-            *self.diagnostics.warnings(),
+            *summary.model_warnings(plan, self.loads, u, estimate),
+            *summary.fit_warnings(plan, self.loads),
+            *summary.tolerance_warnings(plan, self.progress.best_metrics, limit),
+            *self.diagnostics.warnings(figures, estimate),
         ]
         metrics = {
             **self.progress.best_metrics,
-            **self.diagnostics.final(function, b),
-            **fit_errors(self.loads),
+            **figures,
+            **summary.fit_errors(self.loads),
             "tolerance": plan.target,
             "tolerance_met": limit is None,
             "limited_by": limit,
@@ -275,4 +289,4 @@ class Solver(pl.Callback):
             **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
             "warnings": "\n".join(warnings),
         }
-        return Solution(plan.equation, function, b, metrics)
+        return Solution(plan.equation, u, b.function, metrics)

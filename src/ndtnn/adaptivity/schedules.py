@@ -1,0 +1,226 @@
+"""When a stage of training is checked, when it stops, and how the next one grows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ndtnn.adaptivity.elements import digits_for
+
+ADAM_CHECK_STEPS = 250
+TNN_PATIENCE = 30  # Sweeps before a TNN's rate means anything: its damping falls until then.
+# A TNN's H¹ error falls as rank^−1.25, but only as sweeps^−0.2: rank is the cheaper way down.
+SLOPE_PATIENCE = 4
+SLOPE_REACH = 1.5  # What further sweeps can still gain on it.
+RANK_GROWTH = 1.5
+LEAST_RANK_GROWTH = 4
+NOTABLE = 0.3  # A part of the error this large beside the whole, or the target, gets more room.
+
+
+class Estimate(NamedTuple):
+    """Relative distances, in L² unless it says otherwise. NaN is unknown."""
+
+    total: float  # From the nonlocal solution.
+    solver: float  # From the solution for the data as fitted.
+    data: float  # Between those two.
+    rounding: float = 0.0  # What float64 leaves.
+    slopes: float = 0.0  # As `solver`, in H¹, where it is measured.
+
+
+class Check(NamedTuple):
+    """The error estimate after some steps of a stage."""
+
+    step: int
+    estimate: Estimate
+
+
+class Sizes(NamedTuple):
+    """`digits` is the accuracy that the widths are chosen for."""
+
+    rank: int
+    digits: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The policy for one model under one optimizer. The other fields are the user's, or None."""
+
+    dim: int
+    tolerance: float | None
+    rank: int | None
+    chosen_max_rank: int | None
+
+    default_max_rank = 128
+
+    @property
+    def target(self) -> float:
+        """The tolerance; by default, what the model and the optimizer reach in modest time."""
+        return self.tolerance or self.default_target()
+
+    @property
+    def slope_target(self) -> float:
+        """The relative H¹ error to aim for as well."""
+        return math.inf
+
+    @property
+    def max_rank(self) -> int:
+        return self.rank or self.chosen_max_rank or self.default_max_rank
+
+    @property
+    def first_sizes(self) -> Sizes:
+        rank, digits = self.usual_sizes()
+        return Sizes(self.rank or (min(rank, self.max_rank) if self.dim > 1 else 1), digits)
+
+    @property
+    def grows(self) -> bool:
+        """Whether a stage that ends short of the target is followed by a larger one."""
+        return True
+
+    def default_target(self) -> float:
+        return 1e-6
+
+    def usual_sizes(self) -> Sizes:
+        return Sizes(round(2 * digits_for(self.target)), digits_for(self.target))
+
+    def rank_may_grow(self, rank: int) -> bool:
+        return self.dim > 1 and rank < self.max_rank
+
+    def shortfall(self, estimate: Estimate) -> float:
+        """How many times too large the error is."""
+        return max(estimate.total / self.target, estimate.slopes / self.slope_target)
+
+    def solver_shortfall(self, estimate: Estimate) -> float:
+        return self.shortfall(estimate._replace(total=estimate.solver))
+
+    def is_check_due(self, step: int, phase: str) -> bool:
+        return step >= 2
+
+    def verdict(self, checks: list[Check], rank: int) -> str | None:
+        """Why the stage should stop after its latest check, if it should."""
+        latest = checks[-1].estimate
+        if self.shortfall(latest) <= 1:
+            return "tolerance"
+        if latest.solver <= self.target / 2 < latest.data:
+            return "data"
+        if latest.solver <= latest.rounding > self.target / 2:
+            return "rounding"
+        return "stalled" if self.is_stalled(checks, self.rank_may_grow(rank)) else None
+
+    def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
+        return False
+
+    def rank_factor(self, rank_error: float, slopes: float) -> float:
+        return min(max(RANK_GROWTH, (slopes / self.slope_target) ** 0.8), 4)
+
+    def grown(
+        self, sizes: Sizes, estimate: Estimate, width_error: float | None, widen: float
+    ) -> Sizes:
+        """Grow whichever of rank and width holds the error up; the digits by a factor `widen`."""
+        (rank, digits), error = sizes, estimate.solver
+        rank_error = math.sqrt(max(error**2 - (width_error or 0) ** 2, 0))
+        by_width = width_error is None or width_error > NOTABLE * self.target or self.dim == 1
+        if self.rank_may_grow(rank) and (not by_width or rank_error > NOTABLE * error):
+            wanted = round(self.rank_factor(rank_error, estimate.slopes) * rank)
+            rank = min(self.max_rank, max(rank + LEAST_RANK_GROWTH, wanted))
+        return Sizes(rank, digits * widen if by_width else digits)
+
+
+class Refinement(Schedule):
+    """A solver that refines itself has one stage, and an estimate after every step."""
+
+    @property
+    def grows(self) -> bool:
+        return False
+
+    def is_check_due(self, step: int, phase: str) -> bool:
+        return True
+
+
+class TrainSweeps(Schedule):
+    def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
+        """A train has all that its sizes allow after a few sweeps."""
+        gaining = len(checks) < 2 or checks[-1].estimate.solver < 0.8 * checks[-2].estimate.solver
+        return can_grow or not gaining
+
+    def rank_factor(self, rank_error: float, slopes: float) -> float:
+        """A train's error falls about as rank^−5: go straight for the target."""
+        return min(max((1.5 * rank_error / self.target) ** (1 / 5), 1.25), 2.3)
+
+
+@dataclass(frozen=True)
+class TnnSweeps(Schedule):
+    """`gap` is the order of the model's own H¹ error, which `h1_error` is meant to show."""
+
+    gap: float = math.inf
+
+    default_max_rank = 420
+
+    @property
+    def slope_target(self) -> float:
+        return math.inf if self.tolerance else self.gap * max(1, self.dim / 20) ** 4
+
+    def default_target(self) -> float:
+        return tnn_target(self.dim)
+
+    def usual_sizes(self) -> Sizes:
+        return Sizes(min(12 * self.dim, 120), max(digits_for(self.target), 6))
+
+    def is_check_due(self, step: int, phase: str) -> bool:
+        return step >= 2 and (step % 2 == 0 or self.dim > 20)
+
+    def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
+        step, latest = checks[-1]
+        if can_grow and step >= SLOPE_PATIENCE and latest.slopes > SLOPE_REACH * self.slope_target:
+            return True
+        if step < (TNN_PATIENCE if self.dim > 2 else TNN_PATIENCE // 3):
+            return False
+        halfway = next(check.estimate for check in checks if check.step >= step / 2)
+        now = self.solver_shortfall(latest)
+        rate = now / self.solver_shortfall(halfway)  # What doubling the steps has just gained.
+        return now * rate**2 > 1 if can_grow else rate > 0.85
+
+
+@dataclass(frozen=True)
+class Descent(Schedule):
+    """Without a tolerance, descent takes all the steps that it was given, in one stage."""
+
+    like: Schedule  # The same model under ALS.
+
+    @property
+    def max_rank(self) -> int:
+        return self.like.max_rank
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.tolerance)
+
+    def default_target(self) -> float:
+        return 5e-3
+
+    def usual_sizes(self) -> Sizes:
+        rank, digits = replace(self.like, tolerance=self.target).usual_sizes()
+        return Sizes(min(rank, 60), digits)
+
+    def is_check_due(self, step: int, phase: str) -> bool:
+        return bool(self.tolerance) and (phase != "Adam" or step % ADAM_CHECK_STEPS == 0)
+
+    def rank_factor(self, rank_error: float, slopes: float) -> float:
+        return self.like.rank_factor(rank_error, slopes)
+
+
+def tnn_target(dim: int) -> float:
+    return 2e-5 if dim <= 3 else min(5e-5 * max(1, dim / 10) ** 1.75, 1e-3)
+
+
+def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -> str:
+    """The limit behind a missed tolerance."""
+    if math.isnan(estimate.total):
+        return "time"
+    if estimate.rounding > max(estimate.solver / 3, estimate.data) or reason == "rounding":
+        return "rounding"
+    if estimate.data > estimate.solver or reason == "data":
+        return "data fit"
+    if reason == "diverged":
+        return "divergence"
+    if reason != "time" and width_error is not None and width_error > 0.7 * estimate.solver:
+        return "width"
+    return reason if reason in ("time", "steps", "memory", "width") else "rank"

@@ -1,0 +1,55 @@
+"""Which boxes the kernel couples, and cutting boxes so that each has few neighbours."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise, product
+
+import numpy as np
+
+from ndtnn.problem.domain import Box
+from ndtnn.problem.kernel import REACH
+from ndtnn.tensors.quadrature import Interval
+
+# In standard deviations. Shorter cells would reach past their next neighbours.
+SHORTEST_CELL = REACH + 1
+
+
+def neighbours(
+    boxes: Sequence[Box], others: Sequence[Box], sigmas: Sequence[float]
+) -> Iterator[tuple[int, int]]:
+    """The numbers of each box and each of the others within the kernel's reach of it."""
+    if not others:
+        return
+    scales = np.array(sigmas)[:, None]
+    low, high = (np.array(others) / scales).transpose(2, 0, 1)
+    for number, box in enumerate(np.array(boxes) / scales):
+        gaps = np.maximum(low - box[:, 1], box[:, 0] - high).clip(min=0)
+        for other in np.flatnonzero((gaps**2).sum(1) < REACH**2).tolist():
+            yield number, other
+
+
+def cut_into_cells(boxes: Sequence[Box], sigmas: Sequence[float]) -> tuple[Box, ...]:
+    """The boxes, cut where their neighbours end: the solution has its layers there."""
+    near = defaultdict(list)
+    for number, other in neighbours(boxes, boxes, sigmas):
+        near[number].append(boxes[other])
+    cells: list[Box] = []
+    for number, box in enumerate(boxes):
+        axes = zip(box, zip(*near[number], strict=True), sigmas, strict=True)
+        cells += product(*(_cut(own, others, sigma) for own, others, sigma in axes))
+    return tuple(cells)
+
+
+def _cut(interval: Interval, others: Iterable[Interval], sigma: float) -> list[Interval]:
+    cuts, high = [interval[0]], interval[1]
+    for end in sorted({end for other in others for end in other}):
+        if min(end - cuts[-1], high - end) >= SHORTEST_CELL * sigma:
+            cuts.append(end)
+    return list(pairwise([*cuts, high]))
+
+
+def holders(cells: Sequence[Box], boxes: Sequence[Box]) -> list[int]:
+    """The number of the box that holds each cell."""
+    low, high = np.array(boxes).transpose(2, 0, 1)
+    centres = (np.mean(cell, axis=1) for cell in cells)
+    return [int(((low < it) & (it < high)).all(1).argmax()) for it in centres]

@@ -1,0 +1,57 @@
+"""Convolving piecewise polynomials with γ, at a cost that does not grow as γ narrows.
+
+Away from the edges of its panels, a polynomial's convolution is a polynomial again. So only the
+*layers*, within the kernel's reach of an edge, need panels as narrow as the kernel.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Interval, Panels
+
+LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
+LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
+
+
+def layered(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:
+    """Panels on an interval that are narrow within the kernel's reach of `edges`."""
+    low, high = interval
+    count = math.ceil((high - low) / (LAYER_WIDTH * sigma))
+    steps = min(count, math.ceil(REACH * sigma * count / (high - low) + 0.5))
+    near = edges[(edges > low - REACH * sigma) & (edges < high + REACH * sigma)]
+    centres = ((near - low) * (count / (high - low))).round().clamp(0, count).unique()
+    lattice = centres[:, None] + torch.arange(-steps, steps + 1, device=edges.device)
+    lattice = torch.cat([lattice.flatten(), edges.new_tensor([0, count])]).clamp(0, count).unique()
+    ends = edges.new_tensor(interval)
+    return Panels(torch.lerp(ends[0], ends[1], lattice / count), order)
+
+
+def resolving(tests: Lines, edges: Tensor, sigma: float, order: int) -> Panels:
+    """A quadrature for `tests` times polynomials of an order times functions with these layers."""
+    if tests.sampled:
+        return tests.panels
+    order = (tests.panels.order + order + LAYER_DEGREE) // 2
+    panels = layered(tests.interval, edges, sigma, order).merged(tests.panels, tests.interval)
+    return Panels(panels.edges, order)
+
+
+def convolved(lines: Lines, x: Tensor, sigma: float) -> Tensor:
+    """∫ γ(x − y) v(y) dy over the functions' interval, at (N,) sorted points: (N, m)."""
+    panels = resolving(lines, x, sigma, 0)
+    weights = panels.weights[:, None]
+    sums = convolve(x, panels.nodes, torch.cat([weights, weights * lines.on(panels)], 1), sigma)
+    if lines.sampled:
+        return sums[:, 1:]
+    # The nodes' positions are rounded by far more than σ², the size of the nonlocal Laplacian.
+    # Giving the sum the kernel's exact mass takes that error out.
+    averages = sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(x.dtype).tiny)
+    return averages * gaussian_mass(x, lines.interval, sigma)[:, None]
+
+
+def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:
+    """Panels that hold the convolution of any polynomials of an order between these edges."""
+    return layered(interval, edges, sigma, max(order, LAYER_DEGREE))

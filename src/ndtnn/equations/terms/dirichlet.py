@@ -1,0 +1,47 @@
+"""The pull of the Dirichlet faces, (2/δ) u(x) ∫_Γ_D K dS."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ndtnn.equations.cells import neighbours
+from ndtnn.equations.terms.diffusion import Mass
+from ndtnn.equations.terms.term import Coupling, Weighted
+from ndtnn.problem.domain import Box
+from ndtnn.problem.kernel import REACH, gaussian
+from ndtnn.surrogates.region import Region
+from ndtnn.tensors.chain import one_axis_chain
+from ndtnn.tensors.lines import Lines
+
+
+class Wall(Mass):
+    """v(x) ↦ v(x) γ(x − y), for the one point y at which `source` begins and ends."""
+
+    def profile(self, lines: Lines, x: Tensor) -> Tensor:
+        return gaussian(x - self.source[0], self.sigma)
+
+
+@dataclass(frozen=True)
+class DirichletFaces:
+    """`weights[i]` multiplies the faces across axis i."""
+
+    walls: Sequence[Region]
+    weights: Sequence[float]
+    sigmas: Sequence[float]
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for test, near in neighbours(boxes, [wall.box for wall in self.walls], self.sigmas):
+            wall, box = self.walls[near], boxes[test]
+            across: list[list[Weighted]] = [[] for _ in box]
+            for normal in wall.normals:
+                axis, position = abs(normal) - 1, wall.position(normal)
+                (low, high), sigma = box[axis], self.sigmas[axis]
+                if low - REACH * sigma < position < high + REACH * sigma:
+                    factor = Wall((low, high), (position, position), sigma)
+                    across[axis].append((self.weights[axis], factor))
+            if any(across):
+                along: list[Weighted] = [
+                    (1.0, Mass(*axis)) for axis in zip(box, wall.box, self.sigmas, strict=True)
+                ]
+                yield Coupling(test, test, one_axis_chain(along, across))

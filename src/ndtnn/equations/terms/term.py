@@ -1,0 +1,44 @@
+"""What the solvers need to know of a term of the operator, and of its factors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.chain import Chain, product_chain
+from ndtnn.tensors.lines import Lines
+
+
+class Factor(Protocol):
+    """A linear operator on one axis. Equal factors are computed once."""
+
+    def __hash__(self) -> int: ...
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        """The integral of each test function times each trial function's image."""
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        """The images of m functions, as a map from (N,) points to (N, m) values."""
+
+
+Weighted = tuple[float, Factor]
+Operator = Chain[Weighted]
+
+
+def product(factors: Sequence[Factor], weight: float = 1.0) -> Operator:
+    """weight · ⊗ factors. The weight is on the first axis, so that terms share the others."""
+    return product_chain([(1.0 if axis else weight, it) for axis, it in enumerate(factors)])
+
+
+class Coupling(NamedTuple):
+    """How the function on the box numbered `source` acts in the box numbered `test`."""
+
+    test: int
+    source: int
+    chain: Operator
+
+
+class Term(Protocol):
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        """The term between boxes that make up the domain, in unit coordinates."""

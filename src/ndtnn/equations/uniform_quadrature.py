@@ -1,0 +1,40 @@
+"""The paper's quadrature: equal Gauss–Legendre panels along each axis."""
+
+from functools import cache
+
+import torch
+
+from ndtnn.equations.convolution import convolved
+from ndtnn.equations.equation import Equation
+from ndtnn.problem.kernel import gaussian_mass
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Grid, Panels
+
+PANEL_WIDTH = 2.0  # In standard deviations. Sixteen nodes then interpolate γ to 1e-12.
+PANEL_ORDER = 16
+
+
+def uniform_grid(
+    equation: Equation,
+    device: torch.device,
+    subintervals: int | None = None,
+    points: int | None = None,
+) -> Grid:
+    """A quadrature with the boxes' ends as edges. By default it resolves γ to rounding."""
+
+    @cache
+    def panels(breaks: tuple[float, ...], sigma: float) -> Panels:
+        width = 1 / subintervals if subintervals else min(PANEL_WIDTH * sigma, 0.25)
+        return Panels.covering(breaks, width, points or PANEL_ORDER, device)
+
+    return [panels(tuple(equation.breaks(i)), sigma) for i, sigma in enumerate(equation.sigmas)]
+
+
+def quadrature_error(equation: Equation, grid: Grid) -> float:
+    """The largest relative error of the grid on ∫_0^1 γ(x − y) dy."""
+    errors = []
+    for panels, sigma in set(zip(grid, equation.sigmas, strict=True)):
+        one = Lines(panels, torch.ones_like(panels.nodes)[:, None], sampled=True)
+        summed = convolved(one, panels.nodes, sigma)[:, 0]
+        errors.append(float((summed / gaussian_mass(panels.nodes, (0, 1), sigma) - 1).abs().max()))
+    return max(errors)

@@ -1,0 +1,128 @@
+"""The equation for one full tensor on each cell, and a two-level preconditioner for it."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, reduce
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.system import AxisOperator, Projector
+from ndtnn.equations.terms.term import Coupling
+from ndtnn.models.carrier import series_basis
+from ndtnn.tensors.lines import Lines
+
+COARSE_SIZE = 1000  # Unknowns of the coarse problem, if that leaves each cell its linear functions.
+COARSE_DEGREES = 12
+
+Block = list[Tensor]  # Σ_p ⊗_i block[i][p]: for each axis, (P, trial size, test size) matrices.
+
+
+class CellSystem:
+    """Acts on vectors that hold each cell's tensor, flattened, one after another.
+
+    The cost of everything here follows the number of couplings: the cells and their neighbours.
+    """
+
+    def __init__(self, couplings: Sequence[Coupling], bases: Sequence[Sequence[Lines]]) -> None:
+        self.shapes = [[basis.values.shape[1] for basis in cell] for cell in bases]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        projector = Projector()
+        self.blocks = {
+            (it.test, it.source): _paths(
+                list(map(projector.links, it.chain, bases[it.test], bases[it.source]))
+            )
+            for it in couplings
+        }
+        self.local = [_diagonalised(self.blocks[i, i]) for i in range(len(bases))]
+        degrees = int((COARSE_SIZE / len(bases)) ** (1 / len(bases[0])))
+        smooth = cache(lambda basis: _polynomials(basis, max(2, min(degrees, COARSE_DEGREES))))
+        self.coarse = [[smooth(basis) for basis in cell] for cell in bases]
+        self.factors = torch.linalg.lu_factor(self._coarse_matrix())
+
+    def tensors(self, vector: Tensor) -> list[Tensor]:
+        parts = zip(vector.split(self.sizes), self.shapes, strict=True)
+        return [part.view(shape) for part, shape in parts]
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        image = torch.zeros_like(vector)
+        given, results = vector.split(self.sizes), image.split(self.sizes)
+        for (test, source), (*leading, last) in self.blocks.items():
+            spread = given[source][None]
+            for matrices in leading:
+                spread = spread.view(len(spread), matrices.shape[1], -1).mT @ matrices
+            rows = last.flatten(0, 1)
+            results[test].view(-1, rows.shape[1]).addmm_(spread.view(len(rows), -1).T, rows)
+        return image
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        """Solve in each cell by itself, and add the solution among low polynomials on all."""
+        parts = residual.split(self.sizes)
+        loads = [transformed(*pair) for pair in zip(parts, self.coarse, strict=True)]
+        coarse = torch.linalg.lu_solve(*self.factors, torch.cat(loads)[:, None])[:, 0]
+        results = []
+        for part, low, smooth, (modes, inverse) in zip(
+            parts, coarse.split([len(it) for it in loads]), self.coarse, self.local, strict=True
+        ):
+            own = transformed(transformed(part, modes).mul_(inverse), [it.T for it in modes])
+            results.append(own.add_(transformed(low, [it.T for it in smooth])))
+        return torch.cat(results)
+
+    def _coarse_matrix(self) -> Tensor:
+        ends = [0, *accumulate(math.prod(it.shape[1] for it in cell) for cell in self.coarse)]
+        matrix = self.coarse[0][0].new_zeros(ends[-1], ends[-1])
+        for (test, source), block in self.blocks.items():
+            axes = zip(self.coarse[test], block, self.coarse[source], strict=True)
+            products = reduce(_kron, (left.T @ it.mT @ right for left, it, right in axes))
+            matrix[ends[test] : ends[test + 1], ends[source] : ends[source + 1]] = products.sum(0)
+        return matrix
+
+
+def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """A flattened tensor with an (m, m′) matrix applied along each of its axes."""
+    for matrix in matrices:
+        tensor = tensor.view(len(matrix), -1).T @ matrix
+    return tensor.flatten()
+
+
+def _paths(axes: list[AxisOperator]) -> Block:
+    """The chain as a plain sum of products, which is short in few dimensions."""
+    paths: list[tuple[list[int], int]] = [([], 0)]
+    for axis in axes:
+        links = list(enumerate(zip(axis.sources, axis.targets, strict=True)))
+        paths = [
+            ([*path, link], target)
+            for path, state in paths
+            for link, (source, target) in links
+            if source == state
+        ]
+    return [
+        it.matrices[[path[i] for path, _ in paths]].mT.contiguous() for i, it in enumerate(axes)
+    ]
+
+
+def _diagonalised(block: Block) -> tuple[list[Tensor], Tensor]:
+    """Each axis's modes, given the others' smoothest, and the inverse diagonal in them."""
+    modes = [torch.eye(len(it[0]), dtype=it.dtype, device=it.device) for it in block]
+    smoothest = [it.diagonal(dim1=1, dim2=2).mean(1) for it in block]
+    for axis in [*range(len(block))] * 2:
+        shares = math.prod(it for i, it in enumerate(smoothest) if i != axis)
+        operator = (block[axis].permute(1, 2, 0) * shares).sum(2)
+        modes[axis] = torch.linalg.eigh(operator).eigenvectors
+        smoothest[axis] = block[axis] @ modes[axis][:, 0] @ modes[axis][:, 0]
+    diagonals = [((it @ v) * v).sum(1)[..., None] for it, v in zip(block, modes, strict=True)]
+    diagonal = reduce(_kron, diagonals).sum(0).flatten()
+    return modes, 1 / diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.max())
+
+
+def _polynomials(basis: Lines, count: int) -> Tensor:
+    """The (m, count) coefficients of the first Legendre polynomials of the whole interval."""
+    (low, high), panels = basis.interval, basis.panels
+    values = series_basis((panels.nodes - low) / (high - low), min(count, panels.order))
+    return torch.linalg.qr((basis.values.T * panels.weights) @ values).Q
+
+
+def _kron(first: Tensor, second: Tensor) -> Tensor:
+    """The Kronecker products of two stacks of matrices, one by one."""
+    return (first[:, :, None, :, None] * second[:, None, :, None]).flatten(3).flatten(1, 2)

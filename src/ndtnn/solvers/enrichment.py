@@ -1,0 +1,78 @@
+"""New directions for a solution that needs more rank."""
+
+import torch
+from torch import Tensor
+
+from ndtnn.solvers.core_solve import FastDiagonal
+from ndtnn.solvers.sites import Environment, Site
+from ndtnn.solvers.sweeps import Sweeper
+from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight_back
+from ndtnn.tensors.random import Random
+
+
+def sketches(sweeper: Sweeper, random: Random) -> list[Environment]:
+    """For each core of a train, the environment after it, tested against random functions.
+
+    Each is the train's own frame with one core, on any axis, replaced by noise. So the residual
+    shows in it what the frames lack, also where that ties together axes that lie far apart.
+    """
+    cores, after = sweeper.cores, sweeper.after
+    sketch = Environment(*(torch.zeros_like(part) for part in after[-1]))
+    found = [sketch]
+    for index in range(len(cores) - 1, 0, -1):
+        site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
+        noise = random.normal(*core.shape)
+        fresh = site.tested(after[index], core, noise)
+        carried = site.general().tested(sketch, core, core)
+        sketch = Environment(*map(torch.add, fresh, carried))
+        found.append(sketch)
+    return found[::-1]
+
+
+def along_the_residual(
+    site: Site,
+    before: Environment,
+    sketch: Environment,
+    core: Tensor,
+    weights: Tensor,
+    count: int,
+    precondition: FastDiagonal,
+) -> tuple[Tensor, Tensor]:
+    """Widen an orthonormal (r, m, k) core by the `count` columns that the residual asks for.
+
+    The solution's core is core · weights, and stays so. `sketch` is the one after it.
+    """
+    frame = core.flatten(0, 1)
+    residual = site.open_load(before).flatten(0, 1) @ sketch.load.T
+    for image, state in zip(site.images(before, core), sketch.operator, strict=True):
+        residual.addmm_(image.flatten(0, 1), weights @ state, alpha=-1)
+    residual = precondition.on_columns(residual.unflatten(0, core.shape[:2])).flatten(0, 1)
+    residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
+    leading = torch.linalg.eigh(residual.T @ residual).eigenvectors[:, -count:]
+    # QR of the frame and the new columns together stays orthogonal where those lack rank.
+    fresh = torch.linalg.qr(torch.cat([frame, residual @ leading], 1)).Q[:, frame.shape[1] :]
+    wider = torch.cat([frame, fresh], 1).unflatten(0, core.shape[:2])
+    return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
+
+
+def with_rank(cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
+    """A network's cores with room for `rank` terms, and the weight in the first.
+
+    The new directions are random and smooth. They carry no weight until a sweep gives them some.
+    """
+    if not is_train(cores[0]):
+        first, *rest = cores
+        first = torch.nn.functional.pad(first, (0, max(0, rank - first.shape[1])))
+        return gather_weight([first, *(_widened(core, rank, random) for core in rest)])
+    cores = list(cores)
+    for axis in range(len(cores) - 1, 0, -1):
+        core, previous = _widened(flip(cores[axis]), rank, random), flip(cores[axis - 1])
+        previous = torch.nn.functional.pad(previous, (0, 0, 0, 0, 0, core.shape[2] - len(previous)))
+        cores[axis - 1 : axis + 1] = shift_weight_back(flip(previous), flip(core))
+    return cores
+
+
+def _widened(core: Tensor, rank: int, random: Random) -> Tensor:
+    fresh = random.normal(*core.shape[:-1], max(0, rank - core.shape[-1]))
+    modes = torch.arange(1, core.shape[-2] + 1, device=core.device, dtype=core.dtype)
+    return torch.cat([core, fresh / modes[:, None]], dim=-1)

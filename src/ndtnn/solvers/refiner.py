@@ -1,0 +1,77 @@
+"""What the two self-refining solvers have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.models.features import Piece
+from ndtnn.solvers.element_bases import ElementBases
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.random import Random
+
+ELEMENT_SHARE = 0.2  # Of the tolerance. Degrees are cheap beside ranks, so they get little.
+MAX_STEPS = 40  # Towards one tolerance.
+
+
+class Refiner(ABC):
+    """A Galerkin solution on graded elements that grows, step by step, towards a tolerance.
+
+    After each step, `error` is its own estimate of its relative L² error, or infinite if it has
+    none. `limit` says why further steps would gain nothing, if that is so.
+    """
+
+    description: str
+
+    def __init__(
+        self, equation: Equation, right_hand_side: RightHandSide, tolerance: float, random: Random
+    ) -> None:
+        self.equation, self.right_hand_side, self.random = equation, right_hand_side, random
+        self.tolerance = tolerance
+        self.bases = ElementBases(random.device)
+        self.layout: list[Elements] = []  # Of each axis, from the first step on.
+        self.finer: list[Elements] = []  # The layout of the next step.
+        self.steps, self.error, self.energy = 0, math.inf, 0.0
+        self.limit: str | None = None
+
+    @property
+    def aim(self) -> float:
+        """The tolerance, as far as float64 allows."""
+        return max(self.tolerance, self.equation.rounding_error)
+
+    @property
+    def width(self) -> int:
+        return max(map(size, self.layout))
+
+    def reach(self, tolerance: float, deadline: Deadline = NEVER) -> None:
+        """Take steps until the error is below a tolerance, or nothing more can be done."""
+        self.tolerance = min(self.tolerance, tolerance)
+        for _ in range(MAX_STEPS):
+            met = self.error <= max(tolerance, self.aim)
+            if met or self.limit or (self.steps and deadline.passed):
+                return
+            self.step(deadline)
+
+    @abstractmethod
+    def step(self, deadline: Deadline = NEVER) -> None:
+        """A step that the deadline cuts short leaves a solution, but no estimate."""
+
+    @abstractmethod
+    def function(self) -> Piecewise: ...
+
+    def state(self) -> dict[str, Any]:
+        layouts = [[list(map(tuple, axis)) for axis in it] for it in (self.layout, self.finer)]
+        return {"layouts": layouts, **{name: getattr(self, name) for name in _PROGRESS}}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.layout, self.finer = (
+            [tuple(Piece(*element) for element in axis) for axis in it] for it in state["layouts"]
+        )
+        for name in _PROGRESS:
+            setattr(self, name, state[name])
+
+
+_PROGRESS = ("tolerance", "steps", "error", "energy", "limit")

@@ -1,0 +1,171 @@
+"""The three kinds of features that a network can have. A run chooses one, and it sizes itself."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from ndtnn.adaptivity.elements import Elements, graded, layer_degree
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.uniform_quadrature import PANEL_ORDER, PANEL_WIDTH, uniform_grid
+from ndtnn.models.features import Features, Layout, Piece, PolynomialFeatures, SineFeatures
+from ndtnn.solvers.element_bases import ElementBases
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Grid
+from ndtnn.tensors.random import Random
+from ndtnn.training.settings import QuadratureSettings
+
+MAX_WIDTH = 1200  # Of one piece.
+SINE_WIDTH = 0.18  # Units for each digit and each σ: frequencies reach 2.7/σ at six digits.
+LEAST_SINES = 26
+
+
+class FeatureKind(ABC):
+    noun: str
+    depth = 1
+    widening = 1.4  # Of the digits, when the width holds the error up.
+    max_extent: float  # Over δ, at s = 2.
+
+    @abstractmethod
+    def layout(self, digits: float, refined: Callable[[], Layout] | None = None) -> Layout:
+        """`refined` gives the elements that resolve the solution, at the cost of finding them."""
+
+    @abstractmethod
+    def features(self, layout: Layout, random: Random) -> Features: ...
+
+    @abstractmethod
+    def grid(self, layout: Layout) -> Grid:
+        """Where the network's function is stored and measured."""
+
+    @abstractmethod
+    def lines(self, features: Features) -> list[Lines]:
+        """Each axis's features, as training integrates them."""
+
+    @property
+    def quadrature(self) -> Grid:
+        """The nodes at which descent evaluates the energy."""
+        return ()
+
+    @abstractmethod
+    def nodes(self) -> float:
+        """About how many nodes training has on an axis, without making them."""
+
+
+@dataclass(frozen=True)
+class OnUniformQuadrature(FeatureKind):
+    """One piece between the boxes' ends or, as the paper has it, one that is `spanning` them."""
+
+    equation: Equation
+    device: torch.device
+    chosen: QuadratureSettings
+    width: int | None
+    spanning: bool
+
+    max_extent = 5000
+
+    @abstractmethod
+    def units_for(self, length: float, digits: float) -> int:
+        """The width of a piece that is so many standard deviations long."""
+
+    def layout(self, digits: float, refined: Callable[[], Layout] | None = None) -> Layout:
+        layout = []
+        for axis, sigma in enumerate(self.equation.sigmas):
+            pieces = [
+                Piece((low, high), min(MAX_WIDTH, self.units_for((high - low) / sigma, digits)))
+                for low, high in self.equation.pieces(axis)
+            ]
+            if self.spanning:
+                pieces = [Piece((0.0, 1.0), sum(piece.width for piece in pieces))]
+            layout.append([piece._replace(width=self.width or piece.width) for piece in pieces])
+        return layout
+
+    def grid(self, layout: Layout) -> Grid:
+        return self.default_quadrature
+
+    @cached_property
+    def default_quadrature(self) -> Grid:
+        return uniform_grid(self.equation, self.device)
+
+    @cached_property
+    def quadrature(self) -> Grid:
+        if self.chosen == QuadratureSettings():
+            return self.default_quadrature
+        chosen = self.chosen
+        return uniform_grid(self.equation, self.device, chosen.subintervals, chosen.points)
+
+    def lines(self, features: Features) -> list[Lines]:
+        values = features.at([panels.nodes for panels in self.quadrature])
+        return [Lines(*axis, sampled=True) for axis in zip(self.quadrature, values, strict=True)]
+
+    def nodes(self) -> float:
+        least = 1 / (PANEL_WIDTH * min(self.equation.sigmas))
+        return max(self.chosen.subintervals or 0, least) * (self.chosen.points or PANEL_ORDER)
+
+
+@dataclass(frozen=True)
+class Sines(OnUniformQuadrature):
+    depth: int = 1
+
+    noun = "sine units"
+
+    def units_for(self, length: float, digits: float) -> int:
+        """Sines need units in proportion to the length. Untrained deep layers need more."""
+        layers = 1 if self.spanning else self.depth
+        return LEAST_SINES + math.ceil(SINE_WIDTH * (digits * layers) * max(length, 1))
+
+    def features(self, layout: Layout, random: Random) -> Features:
+        if not self.spanning:
+            return SineFeatures(layout, self.depth, random, None, gain=0.2)
+        bandwidth = 3 + 0.5 / min(self.equation.sigmas)
+        return SineFeatures(layout, self.depth, random, bandwidth, gain=1.0)
+
+
+class Polynomials(OnUniformQuadrature):
+    """For a run that fixes the width or the quadrature, or trains by descent."""
+
+    noun = "polynomials"
+
+    def units_for(self, length: float, digits: float) -> int:
+        return layer_degree(length, digits)
+
+    def features(self, layout: Layout, random: Random) -> Features:
+        return PolynomialFeatures(layout, self.device)
+
+
+@dataclass(frozen=True)
+class GradedPolynomials(FeatureKind):
+    equation: Equation
+    device: torch.device
+
+    noun = "graded polynomials"
+    widening = 1.0  # The reference's elements follow the tolerance by themselves.
+    max_extent = 1e6
+
+    def layout(self, digits: float, refined: Callable[[], Layout] | None = None) -> Layout:
+        if refined:
+            return refined()
+        axes = enumerate(self.equation.sigmas)
+        return [graded(self.equation.pieces(axis), sigma, digits) for axis, sigma in axes]
+
+    def features(self, layout: Layout, random: Random) -> Features:
+        return PolynomialFeatures(layout, self.device)
+
+    def grid(self, layout: Layout) -> Grid:
+        return [self._bases.basis(tuple(axis)).panels for axis in layout]
+
+    def lines(self, features: Features) -> list[Lines]:
+        grid = self.grid(features.layout)
+        values = features.at([panels.nodes for panels in grid])
+        shared: dict[Elements, Lines] = {}
+        axes = zip(features.layout, grid, values, strict=True)
+        return [shared.setdefault(tuple(axis), Lines(panels, it)) for axis, panels, it in axes]
+
+    def nodes(self) -> float:
+        return 0
+
+    @cached_property
+    def _bases(self) -> ElementBases:
+        return ElementBases(self.device)

@@ -1,0 +1,46 @@
+"""Checkpoints of earlier formats, turned into the present one."""
+
+from typing import Any
+
+from ndtnn.adaptivity.schedules import Descent, Estimate
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
+from ndtnn.training.feature_kinds import GradedPolynomials, Polynomials
+from ndtnn.training.loads import DataSeparator
+from ndtnn.training.plan import Plan
+
+
+def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """Descent goes on from its weights and moments. ALS starts a stage from the saved network.
+
+    The fitted data and the best solution carry over. The estimator's reference is made anew.
+    """
+    progress: dict[str, Any] = state["progress"] | {"checks": []}
+    if progress["best"]:
+        best = Piecewise.cut_from(Separated.from_state(progress["best"]), plan.equation.cells)
+        error = progress["best_metrics"]["error_estimate"]
+        progress |= {"best": best.state(), "best_estimate": tuple(Estimate(error, error, 0.0))}
+    else:
+        progress["best"] = []
+    migrated = {"loads": state["loads"], "progress": progress, "spent": state["spent"]}
+    if "module" not in state:
+        return migrated
+    if isinstance(plan.schedule, Descent):
+        return migrated | {"module": state["module"]}
+    progress["earlier_steps"] += state["module"]["steps"]
+    progress["start"] = _network_function(state, plan).state()
+    return migrated
+
+
+def _network_function(state: dict[str, Any], plan: Plan) -> Separated:
+    kind, progress = plan.features, state["progress"]
+    if isinstance(kind, GradedPolynomials):  # Format 1 had one polynomial between boxes' ends.
+        kind = Polynomials(plan.equation, plan.device, plan.settings.quadrature, None, False)
+    layout, random = kind.layout(progress["digits"]), plan.random
+    network = plan.model(kind.features(layout, random), progress["rank"], random)
+    network.load_state_dict(state["module"]["network"])
+    loads = [Load(name, dirichlet, Fit.from_state(fit)) for name, dirichlet, fit in state["loads"]]
+    scale = DataSeparator(plan).right_hand_side(loads).scale
+    return network.function(kind.grid(layout)).times(scale)

@@ -1,0 +1,93 @@
+"""Runs that cannot work, refused before anything is trained."""
+
+import math
+
+import torch
+
+from ndtnn.adaptivity.schedules import Sizes
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.uniform_quadrature import PANEL_ORDER, quadrature_error
+from ndtnn.errors import InputError
+from ndtnn.problem.data import Samples
+from ndtnn.problem.description import Case
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.samples import table_rows
+from ndtnn.surrogates.survey import survey
+from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.random import Random
+from ndtnn.training.feature_kinds import FeatureKind, GradedPolynomials, OnUniformQuadrature
+
+MAX_SIGMA_OVER_EXTENT = 100
+MAX_LOST_DIGITS = 100
+MAX_QUADRATURE_ERROR = 1e-5
+
+
+def check_kernel(equation: Equation, max_extent: float) -> None:
+    """`max_extent` is over δ at s = 2; it is the extent over σ that costs."""
+    kernel, sigmas, extent = equation.kernel, equation.sigmas, max(equation.domain.extents)
+    setting = f"delta={kernel.delta:g} with kernel.s={kernel.s:g}"
+    ratio = extent / kernel.delta * kernel.s / 2
+    if ratio > max_extent * (1 + 1e-9):
+        other = ", or ALS on polynomials with no width or quadrature set"
+        raise InputError(
+            f"{setting} is too small for this domain: its extent over delta passes the limit of "
+            f"{max_extent:.0f}; use delta={kernel.delta * ratio / max_extent:.3g} or more"
+            f"{other if ratio <= GradedPolynomials.max_extent else ''}"
+        )
+    # A kernel wider than the domain has little mass inside it, and d such factors underflow.
+    masses = (math.erf(1 / (sigma * math.sqrt(8))) for sigma in sigmas)
+    lost_digits = -sum(math.log10(mass) for mass in masses)
+    if min(sigmas) > MAX_SIGMA_OVER_EXTENT or lost_digits > MAX_LOST_DIGITS:
+        raise InputError(
+            f"{setting} is far wider than the domain, whose extent is {extent:g}; "
+            f"give delta in the domain's units, such as delta={extent / 20:g}"
+        )
+
+
+def check_memory(
+    equation: Equation, features: FeatureKind, sizes: Sizes, core_rank: int, device: torch.device
+) -> None:
+    """Name the setting behind the largest arrays. A core has `core_rank` entries a feature."""
+    width = max(sum(piece.width + 1 for piece in axis) for axis in features.layout(sizes.digits))
+    links, nodes = sum(len(axis) for axis in equation.chain), features.nodes()
+    entries = {
+        "model.rank": 12 * equation.dim * width * core_rank + 6 * links * sizes.rank**2,
+        "model.width": (3 * links + 8 * equation.dim * (features.depth - 1)) * width**2,
+        "quadrature.subintervals": 8 * equation.dim * nodes * width,
+    }
+    available = available_bytes(device)
+    if (needed := 8 * sum(entries.values())) > available:
+        key = max(entries, key=entries.__getitem__)
+        raise InputError(
+            f"{key}: rank {sizes.rank}, width {width} and {nodes:.0f} nodes an axis need about "
+            f"{needed / 1e9:.3g} GB, and {available / 1e9:.3g} GB are free; "
+            f"lower {key} or raise delta"
+        )
+
+
+def check_data(case: Case, random: Random) -> None:
+    """Refuse data that are not finite, and tables that miss their region."""
+    problem = case.problem
+    boxes = [Region(box) for box in problem.domain.boxes]
+    places = [(case.exact, boxes), (problem.source, boxes)]
+    places += [(it.data, Region.of_faces(it.faces)) for it in problem.conditions]
+    for data, regions in places:
+        for region in regions:
+            if isinstance(data, Samples):
+                for part in region.each_face():
+                    table_rows(data, part, problem.domain, random.device)
+            elif data:
+                survey(data, region, random.fork(region))
+
+
+def check_quadrature(features: OnUniformQuadrature) -> None:
+    chosen, equation, default = features.chosen, features.equation, features.default_quadrature
+    if features.quadrature is default:
+        return
+    if quadrature_error(equation, features.quadrature) > MAX_QUADRATURE_ERROR:
+        raise InputError(
+            f"quadrature.subintervals={chosen.subintervals} with quadrature.points={chosen.points} "
+            f"is too coarse for delta={equation.kernel.delta:g}; leave both out, or use "
+            f"{max(len(panels.edges) - 1 for panels in default)} subintervals of "
+            f"{PANEL_ORDER} points"
+        )
