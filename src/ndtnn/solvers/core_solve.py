@@ -109,7 +109,9 @@ class BandedModes:
     def __call__(self, residual: Tensor) -> Tensor:
         solve, parts = torch.linalg.solve_triangular, []
         for band, factor in zip(self.bands, self.factors, strict=True):
-            parts.append(solve(factor.T, solve(factor, residual[0, band].T, upper=False), upper=True))
+            parts.append(
+                solve(factor.T, solve(factor, residual[0, band].T, upper=False), upper=True)
+            )
         return torch.cat(parts, dim=1).T.contiguous()[None]
 
 

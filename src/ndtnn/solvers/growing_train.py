@@ -13,6 +13,7 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide, over_weight
 from ndtnn.problem.kernel import gaussian_mass
+from ndtnn.solvers.core_solve import FastDiagonal
 from ndtnn.solvers.enrichment import along_the_residual, sketches, with_rank
 from ndtnn.solvers.refiner import ELEMENT_SHARE, Refiner
 from ndtnn.solvers.space import Space
@@ -88,6 +89,7 @@ class GrowingTrain(Refiner):
                 core, following = sweeper.cores[index : index + 2]
                 bond, core, weights = _split(core, following, allowed, most)
                 if bond.added:
+                    assert isinstance(update.precondition, FastDiagonal)
                     around = sweeper.before[index], sketch[index]
                     core, weights = along_the_residual(
                         site, *around, core, weights, bond.added, update.precondition

@@ -23,7 +23,7 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.datamodule import Batch
-from ndtnn.training.module import NetworkModule
+from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
 from ndtnn.training.plan import Plan
 from ndtnn.training.stepped import SteppedModule
 
@@ -203,7 +203,7 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
         return super().state() | {"layout": layout, "loss_scale": self.loss_scale}
 
 
-class SweepingModule(NetworkEnergyModule):
+class SweepingModule(NetworkEnergyModule, AlternatingModule):
     """ALS on the output layers of a network of fixed size."""
 
     def __init__(self, stage: Stage) -> None:
@@ -246,7 +246,7 @@ class SweepingModule(NetworkEnergyModule):
         return super().state() | {"cores": self.sweeper.cores}
 
 
-class DescendingModule(NetworkEnergyModule):
+class DescendingModule(NetworkEnergyModule, DescentModule):
     """Adam and L-BFGS on all weights. A rough solution gives the sizes of u and its energy."""
 
     def __init__(self, stage: Stage) -> None:

@@ -21,7 +21,7 @@ from ndtnn.tensors.cores import contract, gather_weight
 from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.tensors.random import Random
 from ndtnn.training.datamodule import Batch, TrainingData
-from ndtnn.training.module import NetworkModule
+from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
 from ndtnn.training.settings import OptimizerSettings
 
 LOSS_SIZE = 1e6
@@ -32,7 +32,7 @@ FEW_ROWS = 300
 
 
 class FitModule(NetworkModule):
-    """Minimises the mean square misfit. ALS stops when the held-out error is met or levels off."""
+    """Minimises the mean square misfit, until the deadline at the latest."""
 
     def __init__(
         self,
@@ -44,9 +44,19 @@ class FitModule(NetworkModule):
     ) -> None:
         super().__init__(network, settings)
         self.held_out, self.target, self.deadline = held_out, target, deadline
-        self.errors: list[float] = []
-        self.cores: list[Tensor] = []
         self._bases: list[Tensor] = []
+
+    def training_step(self, batch: Batch) -> None:
+        with suppress(OutOfTimeError):
+            super().training_step(batch)
+        if self.deadline.passed and not self.stop_reason:
+            self.stop("time")
+            if math.isinf(self.best_loss):  # Minibatches mark no best, so the last weights stay.
+                self.best = {}
+
+
+class SweepingFit(FitModule, AlternatingModule):
+    """Stops when the held-out error is met or levels off."""
 
     @torch.no_grad()
     def start_sweeps(self, directions: Sequence[int], start: Sequence[Tensor]) -> None:
@@ -54,6 +64,7 @@ class FitModule(NetworkModule):
 
         `start` holds the cores of a smaller fit, which become the first terms.
         """
+        self.errors: list[float] = []
         self.order = sufficient_order(self.network)
         rule = gauss_rule(self.order, self.network.output.device)
         features = rule.transform @ self.network.features(
@@ -73,14 +84,6 @@ class FitModule(NetworkModule):
             core[:, : old.shape[1]] = torch.nn.functional.pad(old, (0, 0, 0, len(core) - len(old)))
         self.cores = gather_weight(cores)
 
-    def training_step(self, batch: Batch) -> None:
-        with suppress(OutOfTimeError):
-            super().training_step(batch)
-        if self.deadline.passed and not self.stop_reason:
-            self.stop("time")
-            if math.isinf(self.best_loss):  # Minibatches mark no best, so the last weights stay.
-                self.best = {}
-
     def sweep(self, batch: Batch) -> float:
         if not self._bases:
             pairs = zip(batch.data.points.T, self.series, strict=True)
@@ -99,6 +102,12 @@ class FitModule(NetworkModule):
             self.stop("stalled")
         return float((contract(self._bases, self.cores) - batch.data.values).square().mean())
 
+    @torch.no_grad()
+    def result(self) -> Series:
+        return Series(series_cores(self.network, self.order))
+
+
+class DescendingFit(FitModule, DescentModule):
     def loss(self, batch: Batch) -> Tensor:
         if self.deadline.passed:  # One step of L-BFGS may take seconds.
             raise OutOfTimeError
@@ -112,8 +121,7 @@ class FitModule(NetworkModule):
 
     @torch.no_grad()
     def result(self) -> Series:
-        order = self.order if self.uses_als else sufficient_order(self.network, self.order)
-        return Series(series_cores(self.network, order))
+        return Series(series_cores(self.network, sufficient_order(self.network, self.order)))
 
 
 @dataclass(frozen=True)
@@ -151,7 +159,7 @@ class Fitter:
         dim = training.points.shape[1]
         network = self._network(dim, self.rank or min(8 * dim, 40), 64, bandwidth=2, gain=0.5)
         network.unit.fill_(math.copysign(1 / network.rank, float(training.values.mean())))
-        module = FitModule(network, self.optimizer, held_out, self.target, self.deadline)
+        module = DescendingFit(network, self.optimizer, held_out, self.target, self.deadline)
         module.fit(TrainingData(training, self.random.fork("batches")), self.callbacks)
         return module.result()
 
@@ -163,7 +171,7 @@ class Fitter:
             most = max(directions)
             network = self._network(len(directions), rank, 2 * most + 24, 1 + 0.75 * most, gain=0.5)
             optimizer = replace(self.optimizer, max_steps=MAX_SWEEPS)
-            module = FitModule(network, optimizer, held_out, self.target, self.deadline)
+            module = SweepingFit(network, optimizer, held_out, self.target, self.deadline)
             module.start_sweeps(directions, cores if cores and cores[0].shape[1] <= rank else [])
             module.fit(TrainingData(training), self.callbacks)
             error, cores = module.result().error(held_out), module.cores

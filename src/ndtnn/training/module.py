@@ -1,4 +1,4 @@
-"""What the energy's and the fit's LightningModules share: the two optimizers, and stopping."""
+"""LightningModules that train a network: by sweeps, or by descent. Each ends at its best."""
 
 import copy
 import math
@@ -18,64 +18,32 @@ from ndtnn.training.stepped import SteppedModule
 WARM_UP_STEPS = 100
 FINAL_RATE = 1e-3  # Of the learning rate, at the end of its cosine decay.
 ORDER_CHECK_STEPS = 20
-
-
-class Alternating(torch.optim.Optimizer):
-    """ALS as an optimizer: its step runs the closure, which makes one sweep."""
-
-    def __init__(self, network: Network) -> None:
-        super().__init__([network.output], {})
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
-        return closure()
+_PROGRESS = ("steps", "order", "last_loss", "best_loss", "best", "stop_reason")
 
 
 class NetworkModule(SteppedModule):
-    """Trains a network by sweeps, or by Adam and then L-BFGS, until `stop_reason` is set.
-
-    A subclass supplies `sweep` and `loss`. Whatever happens, the network ends at its best finite
-    iterate. `order` is that of the Legendre series through which `loss` sees the network.
-    """
+    """`order` is that of the Legendre series through which a loss sees the network."""
 
     def __init__(self, network: Network, settings: OptimizerSettings) -> None:
         super().__init__(network.output.device)
         self.network, self.settings = network, settings
-        self.uses_als = settings.name == "als"
         self.order = 0
         self.last_loss = self.best_loss = math.inf
         self.best: dict[str, Tensor] = {}
-        self.steppers: list[torch.optim.Optimizer] = (
-            [Alternating(network)] if self.uses_als else _adam_and_lbfgs(network, settings)
-        )
+        self.steppers = self.new_steppers()
 
-    @property
-    def max_steps(self) -> int:
-        chosen = self.settings
-        return chosen.max_steps if self.uses_als else chosen.adam_steps + chosen.lbfgs_steps
-
-    @property
-    def phase(self) -> str:
-        if self.uses_als:
-            return "ALS"
-        return "Adam" if self.steps < self.settings.adam_steps else "L-BFGS"
-
-    def sweep(self, batch: Batch) -> float:
-        """Update every output layer once, and return the loss. It never rises."""
+    def new_steppers(self) -> list[torch.optim.Optimizer]:
         raise NotImplementedError
 
-    def loss(self, batch: Batch) -> Tensor:
-        """The differentiable loss, scaled so that L-BFGS's absolute thresholds do not bite."""
+    def advance(self, batch: Batch) -> None:
+        """Take one step, and set `last_loss`."""
         raise NotImplementedError
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return self.steppers
 
     def training_step(self, batch: Batch) -> None:
-        if self.uses_als:
-            self._stepper(0).step(lambda: self._record(self.sweep(batch)))
-        else:
-            self._descend(batch)
+        self.advance(batch)
         self.steps += 1
         if not math.isfinite(self.last_loss):
             self.stop("diverged")
@@ -108,7 +76,71 @@ class NetworkModule(SteppedModule):
         wrapped = self.optimizers()
         return wrapped[index] if isinstance(wrapped, list) else wrapped
 
-    def _descend(self, batch: Batch) -> None:
+    def _keep(self, loss: float) -> None:
+        self.best_loss, self.best = loss, copy.deepcopy(self.network.state_dict())
+
+
+class Alternating(torch.optim.Optimizer):
+    """ALS as an optimizer: its step runs the closure, which makes one sweep."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__([network.output], {})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        return closure()
+
+
+class AlternatingModule(NetworkModule):
+    @property
+    def max_steps(self) -> int:
+        return self.settings.max_steps
+
+    def sweep(self, batch: Batch) -> float:
+        """Update every output layer once, and return the loss. It never rises."""
+        raise NotImplementedError
+
+    def new_steppers(self) -> list[torch.optim.Optimizer]:
+        return [Alternating(self.network)]
+
+    def advance(self, batch: Batch) -> None:
+        self.last_loss = self._stepper(0).step(lambda: self.sweep(batch))
+        # Sweeps only descend, and near the end their gains are below the loss's rounding.
+        if math.isfinite(self.last_loss):
+            self._keep(self.last_loss)
+
+
+class DescentModule(NetworkModule):
+    """Adam, and then L-BFGS."""
+
+    @property
+    def max_steps(self) -> int:
+        return self.settings.adam_steps + self.settings.lbfgs_steps
+
+    @property
+    def phase(self) -> str:
+        return "Adam" if self.steps < self.settings.adam_steps else "L-BFGS"
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The differentiable loss, scaled so that L-BFGS's absolute thresholds do not bite."""
+        raise NotImplementedError
+
+    def new_steppers(self) -> list[torch.optim.Optimizer]:
+        weights, chosen = [it for it in self.network.parameters() if it.numel()], self.settings
+        adam = torch.optim.Adam(weights, chosen.learning_rate, betas=(0.9, 0.99), fused=True)
+        # L-BFGS's own tolerances are absolute, and its default budget starves the line search.
+        lbfgs = torch.optim.LBFGS(
+            weights,
+            max_iter=chosen.lbfgs_iterations,
+            max_eval=2 * chosen.lbfgs_iterations + 25,
+            tolerance_grad=0,
+            tolerance_change=0,
+            history_size=30,
+            line_search_fn="strong_wolfe",
+        )
+        return [adam, lbfgs]
+
+    def advance(self, batch: Batch) -> None:
         with_adam = self.phase == "Adam"
         if not with_adam or self.steps % ORDER_CHECK_STEPS == 0:
             self.order = sufficient_order(self.network, self.order)
@@ -138,30 +170,8 @@ class NetworkModule(SteppedModule):
         warm_up = min(1, (self.steps + 1) / min(WARM_UP_STEPS, self.settings.adam_steps / 10))
         return self.settings.learning_rate * warm_up * (FINAL_RATE + (1 - FINAL_RATE) * decay)
 
-    def _record(self, loss: float, comparable: bool = True) -> None:
+    def _record(self, loss: float, comparable: bool) -> None:
         """Note the loss of the present weights. A minibatch's cannot be compared with others."""
         self.last_loss = loss
-        # Sweeps only descend, and near the end their gains are below the loss's rounding.
-        if math.isfinite(loss) and (
-            not self.best or self.uses_als or (comparable and loss < self.best_loss)
-        ):
-            self.best_loss = loss if comparable else math.inf
-            self.best = copy.deepcopy(self.network.state_dict())
-
-
-_PROGRESS = ("steps", "order", "last_loss", "best_loss", "best", "stop_reason")
-
-
-def _adam_and_lbfgs(network: Network, settings: OptimizerSettings) -> list[torch.optim.Optimizer]:
-    weights = [weight for weight in network.parameters() if weight.numel()]
-    # L-BFGS's own tolerances are absolute, and its default budget starves the line search.
-    lbfgs = torch.optim.LBFGS(
-        weights,
-        max_iter=settings.lbfgs_iterations,
-        max_eval=2 * settings.lbfgs_iterations + 25,
-        tolerance_grad=0,
-        tolerance_change=0,
-        history_size=30,
-        line_search_fn="strong_wolfe",
-    )
-    return [torch.optim.Adam(weights, settings.learning_rate, betas=(0.9, 0.99), fused=True), lbfgs]
+        if math.isfinite(loss) and (not self.best or (comparable and loss < self.best_loss)):
+            self._keep(loss if comparable else math.inf)

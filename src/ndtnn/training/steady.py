@@ -231,9 +231,7 @@ class Solver(pl.Callback):
             return reason
         sizes = larger = Sizes(progress.rank, progress.digits)
         if plan.schedule.grows and plan.schedule.solver_shortfall(estimate) > 1 / 2:
-            larger = plan.schedule.grown(
-                sizes, estimate, width_error, plan.features.widening
-            )
+            larger = plan.schedule.grown(sizes, estimate, width_error, plan.features.widening)
             if plan.features.layout(larger.digits) == plan.features.layout(sizes.digits):
                 larger = larger._replace(digits=sizes.digits)
         try:

@@ -1,0 +1,109 @@
+"""Inputs that once gave a wrong answer, a false warning or wrong advice."""
+
+import itertools
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import ndtnn
+from ndtnn import AccuracyWarning, clock
+
+SPOT_ON_A_PLATE = {
+    "domain": [[[-0.007, 0.007], [0, 0.003]]],
+    "boundary": [
+        {"where": "y = 0.003", "neumann": "4e5*exp(-2*x^2/0.0005^2)"},
+        {"dirichlet": 295},
+    ],
+}
+THIN_STRIP = {
+    "domain": [[[0, 1], [0, 0.001]]],
+    "source": 1,
+    "boundary": [
+        {"where": "x = 0", "dirichlet": 0},
+        {"where": "x = 1", "dirichlet": 0},
+        {"neumann": 0},
+    ],
+    "delta": 0.00025,
+}
+
+
+def solve_and_listen(problem, **settings):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        u = ndtnn.solve(problem, **settings)
+    return u, "\n".join(str(it.message) for it in caught)
+
+
+def peak(dim, source):
+    return {"dim": dim, "reaction": 1, "source": source, "boundary": "neumann"}
+
+
+@pytest.mark.parametrize(
+    ("problem", "model", "expected"),
+    [
+        (peak(20, "prod(exp(-2000*(x[i]-0.3)^2))"), "tnn", 1.036105e-11),
+        (peak(20, "exp(-2000*sum((x[i]-0.3)^2))"), "tensor_train", 1.036105e-11),
+        (peak(50, "prod(exp(-200*(x[i]-0.3)^2))"), "tensor_train", 2.477e-8),
+    ],
+)
+def test_a_peaked_product_is_solved_without_a_warning(problem, model, expected):
+    u, said = solve_and_listen(problem, model=model)
+    assert u([0.3] * problem["dim"]) == pytest.approx(expected, rel=3e-4)
+    assert not said
+
+
+def test_a_default_delta_that_is_wide_for_the_domain_is_named():
+    u, said = solve_and_listen(SPOT_ON_A_PLATE)
+    assert u([0, 0.003]) == pytest.approx(930, abs=1)
+    assert "delta was left out" in said
+    assert "try delta=0.00015" in said
+    assert "delta was left out" not in solve_and_listen(SPOT_ON_A_PLATE, delta=0.05)[1]
+
+
+def test_the_offset_that_a_tiny_reaction_makes_is_named():
+    rules = [{"where": "x = 1", "neumann": 2}, {"neumann": 0}]
+    problem = {"dim": 2, "reaction": 1e-6, "source": -2, "boundary": rules}
+    u, said = solve_and_listen(problem)
+    assert u.integral() == pytest.approx(58056, rel=1e-4)
+    assert "divides its O(delta) imbalance by the small reaction" in said
+    assert not solve_and_listen(problem | {"reaction": 1})[1]
+
+
+@pytest.mark.parametrize("model", ["tnn", "tensor_train"])
+def test_a_drowned_variation_is_right_or_blamed_on_the_reaction(model):
+    problem = {"dim": 2, "reaction": 1e-8, "source": "x^2 - 1/3", "boundary": "neumann"}
+    u, said = solve_and_listen(problem, model=model)
+    assert "small reaction" in said
+    assert "model.rank" not in said
+    if "drowns" not in said:
+        assert u([1, 0.5]) - u([0, 0.5]) == pytest.approx(0.077, abs=0.002)
+
+
+def test_second_derivatives_through_autograd():
+    u = ndtnn.solve({"dim": 2, "source": "exp(x*y)", "boundary": "dirichlet"}, delta=0.2)
+    hessian = torch.autograd.functional.hessian(u, torch.tensor([0.3, 0.4], dtype=torch.float64))
+    assert hessian.numpy() == pytest.approx(np.array([[-0.547, 0.154], [0.154, -0.532]]), abs=2e-3)
+
+
+def test_a_thin_strip_is_solved_on_graded_elements():
+    u = ndtnn.solve(THIN_STRIP)
+    assert u.metrics["width"] < 200
+    assert u([0.5, 0.0005]) / u([0.25, 0.0005]) == pytest.approx(4 / 3, rel=1e-3)
+
+
+@pytest.mark.parametrize("model", ["tnn", "tensor_train"])
+@pytest.mark.parametrize("seconds", [1e-3, 2.5])
+def test_max_seconds_holds_on_a_clock_that_ticks_with_each_look(monkeypatch, model, seconds):
+    ticks = itertools.count()
+    monkeypatch.setattr(clock, "time", type("Time", (), {"perf_counter": lambda: next(ticks) / 100}))
+    with pytest.warns(AccuracyWarning, match="raise max_seconds") as caught:
+        u = ndtnn.solve(
+            "dirichlet_nontensor", 0.1, dim=6, model=model, tolerance=1e-10, max_seconds=seconds
+        )
+    assert u.metrics["seconds"] <= seconds + max(3, seconds / 5)
+    assert not u.metrics["tolerance_met"]
+    assert np.isfinite(u([0.5] * 6))
+    unknown = "no time for an estimate" in str(caught[-1].message)
+    assert unknown == np.isnan(u.metrics["error_estimate"])

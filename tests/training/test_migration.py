@@ -1,0 +1,33 @@
+"""Runs that earlier releases interrupted go on, and meet their tolerance."""
+
+import shutil
+
+import pytest
+import torch
+import yaml
+from dense import points_in, relative
+from support import ROOT, metrics_of, train
+
+import ndtnn
+
+RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+def test_an_interrupted_run_resumes(run, tmp_path, capsys):
+    folder = shutil.copytree(run, tmp_path / "run")
+    saved = torch.load(folder / "checkpoint.pt", weights_only=True)
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    assert saved["format"] == int(run.parent.name[-1])
+
+    assert train(f"resume='{folder}'") == 0
+    output = capsys.readouterr().out
+    assert f"Resuming after step {saved['history'][-1]['step']}," in output
+    assert "Data:" not in output
+    assert metrics_of(folder)["tolerance_met"]
+    u = ndtnn.load(folder)
+    expected = ndtnn.solve(
+        config["problem"], config["delta"], dim=config["dim"], model="tensor_train", tolerance=1e-9
+    )
+    x = points_in(u.boxes, 2000)
+    assert relative(u(x), expected(x)) < 1.5 * config["tolerance"]
