@@ -1,0 +1,20 @@
+"""What a user gets for data that random points cannot see."""
+
+import numpy as np
+import pytest
+
+import ndtnn
+
+
+def test_a_function_whose_peak_was_never_seen_is_warned_of():
+    def source(x):
+        return np.exp(-((x - [0.7, 0.4]) ** 2).sum(1) / 1e-8) / (np.pi * 1e-8)
+
+    with pytest.warns(ndtnn.AccuracyWarning, match="source was 0 at every point sampled"):
+        ndtnn.solve({"dim": 2, "source": source, "boundary": "dirichlet"})
+
+
+def test_the_same_peak_as_a_formula_is_found():
+    source = "exp(-((x-0.7)^2 + (y-0.4)^2) / 1e-8) / (pi * 1e-8)"
+    u = ndtnn.solve({"dim": 2, "source": source, "boundary": "dirichlet"})
+    assert u([0.7, 0.4]) == pytest.approx(0.4473, rel=1e-3)
