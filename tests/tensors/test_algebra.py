@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import CPU, seeded
 
-from ndtnn.tensors.algebra import add, distance, gradient_inner, inner, norm, rounded
+from ndtnn.tensors.algebra import add, distance, inner, norm, rounded, sobolev_inners
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
@@ -43,7 +43,7 @@ def test_algebra_agrees_with_the_full_grid(dim, seed, first, second):
     assert inner(u, v) == pytest.approx(float(w @ (u(x) * v(x))))
     assert distance(u, v) == pytest.approx(float(w @ (u(x) - v(x)) ** 2) ** 0.5)
     slopes = (u.gradient(x) * v.gradient(x)).sum(1)
-    assert gradient_inner(u, v, [2] * dim) == pytest.approx(float(w @ slopes) / 4)
+    assert sobolev_inners(u, v, [2] * dim)[1] == pytest.approx(float(w @ slopes) / 4)
     torch.testing.assert_close(add(u, v)(x), u(x) + v(x))
     torch.testing.assert_close(u.thinned()(x), u(x))
 
@@ -73,5 +73,5 @@ def test_rounding_keeps_its_tolerance_and_finds_the_rank(dim, seed, tolerance):
 
 def test_tiny_scales_do_not_underflow():
     u = replace(random_function(3, 0, True), scale=1e-250)
-    assert distance(u, u.times(3)) == pytest.approx(2 * norm(u), abs=0)
+    assert distance(u, u.times(3)) == pytest.approx(2 * norm(u), rel=1e-12, abs=0)
     assert norm(u) > 1e-252

@@ -97,7 +97,9 @@ def test_a_thin_strip_is_solved_on_graded_elements():
 @pytest.mark.parametrize("seconds", [1e-3, 2.5])
 def test_max_seconds_holds_on_a_clock_that_ticks_with_each_look(monkeypatch, model, seconds):
     ticks = itertools.count()
-    monkeypatch.setattr(clock, "time", type("Time", (), {"perf_counter": lambda: next(ticks) / 100}))
+    monkeypatch.setattr(
+        clock, "time", type("Time", (), {"perf_counter": lambda: next(ticks) / 100})
+    )
     with pytest.warns(AccuracyWarning, match="raise max_seconds") as caught:
         u = ndtnn.solve(
             "dirichlet_nontensor", 0.1, dim=6, model=model, tolerance=1e-10, max_seconds=seconds

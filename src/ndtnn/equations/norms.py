@@ -12,7 +12,7 @@ from ndtnn.problem.data import Datum, TensorFunction
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.separate import separate
-from ndtnn.tensors.algebra import sobolev_distances
+from ndtnn.tensors.algebra import sobolev_distances, sobolev_sizes
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
@@ -27,16 +27,25 @@ def relative_distance(u: Piecewise, v: Piecewise) -> float:
     return gap and gap / (v.norm() or gap)
 
 
-def sobolev_gaps(u: Piecewise, v: Piecewise, extents: Sequence[float]) -> tuple[float, float]:
-    """‖u − v‖ in L² and in H¹, where the unit axes are `extents` long and have measure one."""
-    gaps = [sobolev_distances(a, b, extents) for a, b in u.paired_with(v)]
-    values, slopes = (math.hypot(*column) for column in zip(*gaps, strict=True))
+class Yardstick:
+    """A function that others are compared with, in L² and in H¹.
+
+    The unit axes are `extents` long, and have measure one.
+    """
+
+    def __init__(self, function: Piecewise, extents: Sequence[float]) -> None:
+        self.function, self.extents = function, extents
+        self._sizes = [sobolev_sizes(part, extents) for part in function.parts]
+        self.norms = _full_norms(self._sizes)
+
+    def gaps(self, u: Piecewise) -> tuple[float, float]:
+        cells = zip(u.paired_with(self.function), self._sizes, strict=True)
+        return _full_norms([sobolev_distances(*pair, self.extents, it) for pair, it in cells])
+
+
+def _full_norms(sizes: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    values, slopes = (math.hypot(*column) for column in zip(*sizes, strict=True))
     return values, math.hypot(values, slopes)
-
-
-def sobolev_norms(u: Piecewise, extents: Sequence[float]) -> tuple[float, float]:
-    zero = Piecewise([Separated.one(part.grid).times(0) for part in u.parts])
-    return sobolev_gaps(zero, u, extents)
 
 
 def integral(domain: Domain, u: Piecewise) -> float:
@@ -56,8 +65,8 @@ class ExactErrors:
         deadline: Deadline = NEVER,
     ) -> None:
         self.equation, self.domain, self.random = equation, equation.domain, random
-        self.exact, self.fit_error = self._on_cells(exact, tolerance, deadline)
-        self.norms = sobolev_norms(self.exact, self.domain.extents)
+        function, self.fit_error = self._on_cells(exact, tolerance, deadline)
+        self.exact = Yardstick(function, self.domain.extents)
 
     def __call__(self, u: Piecewise) -> dict[str, float]:
         return self._report(u, ("l2", "h1"))
@@ -76,8 +85,7 @@ class ExactErrors:
 
     def _report(self, u: Piecewise, names: Sequence[str | None]) -> dict[str, float]:
         metrics, extents = {}, self.domain.extents
-        gaps = sobolev_gaps(u, self.exact, extents)
-        for name, gap, size in zip(names, gaps, self.norms, strict=True):
+        for name, gap, size in zip(names, self.exact.gaps(u), self.exact.norms, strict=True):
             if name:
                 metrics[f"{name}_error"] = math.prod(map(math.sqrt, extents), start=gap)
                 metrics[f"{name}_relative"] = gap / size if size else math.nan

@@ -1,8 +1,10 @@
 """The residual and the smoothing of a solution, at points in unit coordinates."""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
+from operator import is_
 
 import torch
 from torch import Tensor
@@ -13,7 +15,6 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.algebra import total
-from ndtnn.tensors.chain import state_counts
 from ndtnn.tensors.cores import added, advance
 from ndtnn.tensors.piecewise import Cell, Piecewise
 from ndtnn.tensors.separated import Separated
@@ -32,37 +33,73 @@ class Residual:
 
     def __call__(self, u: Piecewise, points: Tensor) -> Tensor:
         """(N, d) -> (N,)."""
-        return self.stiffness * (self.applied(u, points) - self.right_hand_side(points))
 
-    def applied(self, u: Piecewise, points: Tensor) -> Tensor:
-        """(Au)(x) / c."""
+        def applied(coupling: Coupling, x: Tensor) -> Tensor:
+            part = u.parts[coupling.source]
+            images = _Images(coupling.chain, part)
+            return part.chunked(lambda chunk: _contracted(images.at(chunk), part), x)
 
-        def in_cell(cell: int, x: Tensor) -> Tensor:
-            parts = [_applied(it.chain, u.parts[it.source], x) for it in self.couplings[cell]]
-            return torch.stack(parts).sum(0)
+        return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
 
-        return u.by_cell(in_cell, points)
+    def _summed(self, applied: Callable[[Coupling, Tensor], Tensor], points: Tensor) -> Tensor:
+        return self.right_hand_side.by_cell(
+            lambda cell, x: added(applied(it, x) for it in self.couplings[cell]), points
+        )
 
 
-def _applied(chain: Operator, u: Separated, points: Tensor) -> Tensor:
-    lines = u.lines
-    image = cache(lambda axis, factor: factor.image(lines[axis]))
+class WatchedResidual(Residual):
+    """The residual at the same few points, step after step.
 
-    def at(chunk: Tensor) -> Tensor:
-        states = [chunk.new_ones(len(chunk), 1)]
-        for axis, (links, core) in enumerate(zip(chain, u.cores, strict=True)):
+    For as long as the bases stay, so do their images there, and only the cores are contracted.
+    """
+
+    def __init__(self, equation: Equation, right_hand_side: Piecewise, points: Tensor) -> None:
+        super().__init__(equation, right_hand_side)
+        self.points, self._loads = points, right_hand_side(points)
+        self._kept: dict[tuple[int, int], tuple[list[Tensor], list[_AxisImages]]] = {}
+
+    def of(self, u: Piecewise) -> Tensor:
+        def applied(coupling: Coupling, x: Tensor) -> Tensor:
+            part, key = u.parts[coupling.source], (coupling.test, coupling.source)
+            if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
+                self._kept[key] = part.bases, list(_Images(coupling.chain, part).at(x))
+            return _contracted(self._kept[key][1], part)
+
+        return self.stiffness * (self._summed(applied, self.points) - self._loads)
+
+
+_AxisImages = list[tuple[int, int, Tensor]]  # Each link's states, and its (N, m) values.
+
+
+class _Images:
+    """What a chain's links make of a function's bases."""
+
+    def __init__(self, chain: Operator, u: Separated) -> None:
+        self.chain, lines = chain, u.lines
+        self.image = cache(lambda axis, factor: factor.image(lines[axis]))
+
+    def at(self, points: Tensor) -> Iterator[_AxisImages]:
+        for axis, links in enumerate(self.chain):
             factors = {factor for link in links for _, factor in link.factors}
-            images = {factor: image(axis, factor)(chunk[:, axis]) for factor in factors}
-            following = [chunk.new_zeros(())] * state_counts(links)[1]
-            for link in links:
-                values = added(weight * images[factor] for weight, factor in link.factors)
-                following[link.target] = following[link.target] + advance(
-                    states[link.source], values, core
+            values = {factor: self.image(axis, factor)(points[:, axis]) for factor in factors}
+            yield [
+                (
+                    link.source,
+                    link.target,
+                    added(weight * values[it] for weight, it in link.factors),
                 )
-            states = following
-        return u.scale * states[0].sum(1)
+                for link in links
+            ]
 
-    return u.chunked(at, points)
+
+def _contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
+    states = {0: u.cores[0].new_ones(1, 1)}
+    for links, core in zip(images, u.cores, strict=True):
+        arriving = defaultdict(list)
+        for source, target, values in links:
+            arriving[target].append(advance(states[source], values, core))
+        states = {state: added(parts) for state, parts in arriving.items()}
+    return u.scale * states[0].sum(1)
 
 
 class Smoothed:

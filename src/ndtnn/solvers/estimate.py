@@ -12,7 +12,7 @@ from typing import Any
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.norms import relative_distance, sobolev_gaps, sobolev_norms
+from ndtnn.equations.norms import Yardstick, relative_distance
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.solvers.space import Space
@@ -43,15 +43,15 @@ class ErrorEstimator:
         # The closer data, the tolerance that was asked of them, and the norm of their effect.
         self.refitted: tuple[RightHandSide, float] | None = None
         self._effect: float | None = None
-        self._solution: tuple[int, Piecewise, tuple[float, float]] | None = None
+        self._solution: tuple[int, Piecewise] | None = None
+        self._yardstick: Yardstick | None = None
 
     def solution(self, deadline: Deadline = NEVER) -> Piecewise:
         """The reference so far."""
         reference = self.reference
         reference.reach(reference.tolerance, deadline)
         if not self._solution or self._solution[0] != reference.steps:
-            u = reference.function()
-            self._solution = reference.steps, u, sobolev_norms(u, self.equation.domain.extents)
+            self._solution = reference.steps, reference.function()
         return self._solution[1]
 
     def against_reference(
@@ -114,8 +114,9 @@ class ErrorEstimator:
     def _gaps(self, u: Piecewise, v: Piecewise, *, slopes: bool) -> tuple[float, float]:
         if not slopes:
             return relative_distance(u, v), 0.0
-        assert self._solution
-        gaps, sizes = sobolev_gaps(u, v, self.equation.domain.extents), self._solution[2]
+        if not self._yardstick or self._yardstick.function is not v:
+            self._yardstick = Yardstick(v, self.equation.domain.extents)
+        gaps, sizes = self._yardstick.gaps(u), self._yardstick.norms
         return gaps[0] / (sizes[0] or 1), gaps[1] / (sizes[1] or 1)
 
     def _total(self, solver: float, data: float) -> Estimate:

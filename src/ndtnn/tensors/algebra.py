@@ -98,17 +98,19 @@ def inner(u: Separated, v: Separated) -> float:
     return float(overlap.sum()) * u.scale * v.scale
 
 
-def gradient_inner(u: Separated, v: Separated, extents: Sequence[float]) -> float:
-    """∫ ∇u·∇v, where a unit step along grid axis i is `extents[i]` long."""
+def sobolev_inners(u: Separated, v: Separated, extents: Sequence[float]) -> tuple[float, float]:
+    """∫ u v and ∫ ∇u·∇v, where a unit step along grid axis i is `extents[i]` long."""
     plain = u.cores[0].new_ones(1, 1)
     sloped = torch.zeros_like(plain)
     for axis, (panels, core) in enumerate(zip(u.grid, u.cores, strict=True)):
-        left, right = (panels.differentiate(w.bases[axis]) / extents[axis] for w in (u, v))
-        stiff = change_basis((left.T * panels.weights) @ right, v.cores[axis])
+        left = panels.differentiate(u.bases[axis])
+        right = left if v is u else panels.differentiate(v.bases[axis])
+        stiff = (left.T * (panels.weights / extents[axis] ** 2)) @ right
         dual = _dual(u, v, axis)
-        sloped = transfer(sloped, core, dual) + transfer(plain, core, stiff)
+        sloped = transfer(sloped, core, dual)
+        sloped += transfer(plain, core, change_basis(stiff, v.cores[axis]))
         plain = transfer(plain, core, dual)
-    return float(sloped.sum()) * u.scale * v.scale
+    return float(plain.sum()) * u.scale * v.scale, float(sloped.sum()) * u.scale * v.scale
 
 
 def norm(u: Separated) -> float:
@@ -125,17 +127,24 @@ def distance(u: Separated, v: Separated) -> float:
     return unit * math.sqrt(square if square > TRUSTED_SQUARE * size else _square_by_parts(u, v))
 
 
-def sobolev_distances(u: Separated, v: Separated, extents: Sequence[float]) -> tuple[float, float]:
-    """‖u − v‖ and ‖∇(u − v)‖."""
+def sobolev_sizes(u: Separated, extents: Sequence[float]) -> tuple[float, float]:
+    """‖u‖ and ‖∇u‖."""
+    unit = replace(u, scale=1.0)
+    plain, sloped = sobolev_inners(unit, unit, extents)
+    return abs(u.scale) * math.sqrt(max(plain, 0)), abs(u.scale) * math.sqrt(max(sloped, 0))
+
+
+def sobolev_distances(
+    u: Separated, v: Separated, extents: Sequence[float], sizes: tuple[float, float]
+) -> tuple[float, float]:
+    """‖u − v‖ and ‖∇(u − v)‖, given v's `sobolev_sizes`."""
     unit = max(abs(u.scale), abs(v.scale)) or 1.0
     u, v = u.times(1 / unit), v.times(1 / unit)
-    gap = distance(u, v)
-    pairs = [(1, u, u), (-2, u, v), (1, v, v)]
-    if gap**2 < TRUSTED_SQUARE * inner(v, v):
-        difference = normalised(add(u, v.times(-1)))
-        pairs = [(1, difference, difference)]
-    slopes = sum(weight * gradient_inner(a, b, extents) for weight, a, b in pairs)
-    return unit * gap, unit * math.sqrt(max(slopes, 0))
+    terms = zip(sobolev_inners(u, u, extents), sobolev_inners(u, v, extents), sizes, strict=True)
+    plain, sloped = (own - 2 * mixed + (size / unit) ** 2 for own, mixed, size in terms)
+    if plain > TRUSTED_SQUARE * (sizes[0] / unit) ** 2:
+        return unit * math.sqrt(plain), unit * math.sqrt(max(sloped, 0))
+    return sobolev_sizes(normalised(add(u, v.times(-1))).times(unit), extents)
 
 
 def _square_by_parts(u: Separated, v: Separated) -> float:

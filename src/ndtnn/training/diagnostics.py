@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.norms import ExactErrors
-from ndtnn.equations.pointwise import Residual
+from ndtnn.equations.pointwise import WatchedResidual
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.plan import Plan
 
@@ -29,15 +29,15 @@ class Diagnostics:
         if exact := plan.case.exact:
             random = plan.random.fork("exact")
             self.errors = ExactErrors(plan.equation, exact, EXACT_TOLERANCE, random, deadline)
-        self._residual: Residual | None = None
+        self._residual: WatchedResidual | None = None
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
     def __call__(self, u: Piecewise, b: Piecewise, step: int | None = None) -> dict[str, float]:
         """A `step` that was the last call's too stands for the same u."""
         if step is None or step != self._last[0]:
             if not self._residual or self._residual.right_hand_side is not b:
-                self._residual = Residual(self.equation, b)
-            mean = float(self._residual(u, self.points).abs().mean())
+                self._residual = WatchedResidual(self.equation, b, self.points)
+            mean = float(self._residual.of(u).abs().mean())
             self._last = step, {"residual_mean": mean, **(self.errors(u) if self.errors else {})}
         return self._last[1]
 
