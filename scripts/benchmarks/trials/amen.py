@@ -1,0 +1,72 @@
+"""torchTT's `amen_solve`, with a search for its fastest settings."""
+
+import signal
+import sys
+import time
+import warnings
+from typing import Any
+
+import torch
+
+from benchmarks.trials import values
+from benchmarks.trials.system import TrainSystem
+
+with warnings.catch_warnings(action="ignore"):  # It warns if its C++ extension is not built.
+    import torchtt
+
+Trial = dict[str, Any]  # Its `error`, `seconds` and `options`.
+
+# A Dirichlet system's residual is about its error, and a Neumann one's is far larger.
+DIRICHLET_EPS, NEUMANN_EPS = 2, 70
+CLOSE = 0.4  # An error between this share of the level and the level wastes little time.
+AIM = 0.75
+MAX_TRIALS = 5
+CUT_OFF = 4  # Times the patience, for one solve.
+VARIATIONS = ({"kickrank": 8}, {"local_iterations": 40, "resets": 2})
+
+
+def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> Trial:
+    """The fastest trial that reaches the level, or the most accurate one if none does."""
+    system = TrainSystem(problem, dim, level)
+    eps = level * (DIRICHLET_EPS if system.equation.walls else NEUMANN_EPS)
+    options, trials = {"eps": eps, "local_iterations": 10, "resets": 1}, []
+
+    def spent() -> float:
+        return sum(it["seconds"] for it in trials)
+
+    def best() -> Trial:
+        return min(trials, key=lambda it: (max(it["error"], level), it["seconds"]))
+
+    for _ in range(MAX_TRIALS):
+        trials.append(_trial(system, options, table, CUT_OFF * patience))
+        excess = trials[-1]["error"] / level
+        if CLOSE < excess <= 1 or spent() > patience:
+            break
+        options = options | {"eps": float(f"{options['eps'] * AIM / excess:.1e}")}
+    if spent() < patience / 3:
+        options = best()["options"]
+        trials += [_trial(system, options | it, table, CUT_OFF * patience) for it in VARIATIONS]
+    return best()
+
+
+def _trial(system: TrainSystem, options: dict[str, Any], table: str, limit: float) -> Trial:
+    """Only `amen_solve` is timed. A solve that is cut off has the error of u = 0."""
+    operator, load = torchtt.TT(system.operator()), torchtt.TT(system.load())
+    torch.manual_seed(0)
+    signal.signal(signal.SIGALRM, _time_out)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    start = time.perf_counter()
+    try:
+        u = torchtt.solvers.amen_solve(operator, load, preconditioner="c", nswp=40, **options)
+    except TimeoutError:
+        u = None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    seconds = time.perf_counter() - start
+    error = 1.0 if u is None else values.error(system.function(u.cores), table)
+    print(f"{seconds:6.1f} s  AMEn {options}: error {error:.1e}", file=sys.stderr)
+    return {"error": error, "seconds": seconds, "options": options}
+
+
+def _time_out(*_: object) -> None:
+    raise TimeoutError

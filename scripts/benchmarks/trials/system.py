@@ -1,0 +1,51 @@
+"""The linear system that ndtnn's tensor train solves, for another solver to read."""
+
+from torch import Tensor
+
+from ndtnn.adaptivity.elements import digits_for, graded
+from ndtnn.problem.description import read_case
+from ndtnn.solvers.element_bases import ElementBases
+from ndtnn.solvers.space import Space
+from ndtnn.tensors.separated import Separated
+from ndtnn.training.loads import DataSeparator
+from ndtnn.training.plan import Plan
+from ndtnn.training.settings import Settings, read_settings
+
+
+class TrainSystem:
+    """A u = b as a run with `tolerance=level` has it, on the elements that the run starts with.
+
+    It is in the modes of each axis, where a Jacobi preconditioner works best.
+    """
+
+    def __init__(self, problem: str, dim: int, level: float) -> None:
+        settings = {"model": "tensor_train", "tolerance": level, "device": "cpu"}
+        plan = Plan(read_case(problem, dim), read_settings(settings, Settings))
+        self.equation = equation = plan.equation
+        separator, bases = DataSeparator(plan), ElementBases(plan.device)
+        self.b = separator.right_hand_side([separator.load(it) for it in separator.parts()])
+        features = [
+            bases.basis(graded(equation.pieces(axis), sigma, digits_for(level)))
+            for axis, sigma in enumerate(equation.sigmas)
+        ]
+        self.space = Space.spanned_by(features, equation, equation.chain_with_voids, self.b.whole)
+
+    def operator(self) -> list[Tensor]:
+        """The cores of A, each (states, m, m, states′)."""
+        cores = []
+        for axis in self.space.system.operators:
+            core = axis.matrices.new_zeros(*axis.states, *axis.matrices.shape[1:])
+            for source, target, matrix in zip(
+                axis.sources, axis.targets, axis.matrices, strict=True
+            ):
+                core[source, target] += matrix
+            cores.append(core.permute(0, 2, 3, 1).contiguous())
+        return cores
+
+    def load(self) -> list[Tensor]:
+        """The cores of b, each (R, m, R′)."""
+        return [axis.basis @ axis.core for axis in self.space.system.loads]
+
+    def function(self, cores: list[Tensor]) -> Separated:
+        """The solution on the unit cube, from the cores of u."""
+        return self.space.function(cores).times(self.b.scale)
