@@ -29,6 +29,7 @@ class Diagnostics:
         if exact := plan.case.exact:
             random = plan.random.fork("exact")
             self.errors = ExactErrors(plan.equation, exact, EXACT_TOLERANCE, random, deadline)
+        self._hurried = deadline.passed
         self._residual: WatchedResidual | None = None
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
@@ -53,7 +54,7 @@ class Diagnostics:
         if self.errors and self.errors.fit_error > ROUGH:
             yield (
                 f"the exact solution was fitted roughly: errors against it hold to "
-                f"{self.errors.fit_error:.0e}"
+                f"{self.errors.fit_error:.0e}{'; raise max_seconds' if self._hurried else ''}"
             )
         reported = figures.get("h1_relative", math.nan)
         if estimate.slopes > ROUGH and estimate.slopes > BLURRED * reported:

@@ -13,6 +13,7 @@ from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator
+from ndtnn.surrogates.caveats import OUT_OF_TIME
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -263,6 +264,8 @@ class Solver(pl.Callback):
         assert self.module
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
         u = self._best or Piecewise.from_state(self.progress.best)
+        if held_back == "data fit" and any(it.fit.caveat == OUT_OF_TIME for it in self.loads):
+            held_back = "time"
         limit = None if estimate.total <= plan.target else held_back
         step = self._best_step if self._best else None
         figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
