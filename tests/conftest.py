@@ -1,4 +1,6 @@
+import itertools
 import os
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,6 +13,19 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_T
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def ticking_clock(monkeypatch):
+    """Each look at the clock takes 10 ms, and nothing else takes any time."""
+    ticks = itertools.count()
+    monkeypatch.setattr("ndtnn.clock.time", SimpleNamespace(perf_counter=lambda: next(ticks) / 100))
+
+
+@pytest.fixture
+def no_wandb(monkeypatch):
+    """Saves each job a process and a second, where its logging is not what is tested."""
+    monkeypatch.setenv("WANDB_MODE", "disabled")
 
 
 @pytest.fixture(scope="session")

@@ -127,3 +127,10 @@ def points_in(boxes, count=100, seed=0):
 
 def relative(values, expected):
     return np.linalg.norm(np.asarray(values) - expected) / np.linalg.norm(expected)
+
+
+def comb(teeth):
+    """A spine along the unit square's bottom, and teeth as wide as the gaps between them."""
+    width = 1 / (2 * teeth - 1)
+    ends = [[2 * k * width, (2 * k + 1) * width] for k in range(teeth)]
+    return [[[0, ends[-1][1]], [0, 0.25]], *([it, [0.25, 1]] for it in ends)]

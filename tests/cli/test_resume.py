@@ -11,7 +11,7 @@ from dense import points_in
 from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
-from ndtnn.training.energy import SweepingModule
+from ndtnn.training.energy import RefiningModule, SweepingModule
 from ndtnn.training.steady import Solver
 
 OPTIMIZERS = {
@@ -61,6 +61,44 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(
     x = points_in(ndtnn.load(whole).boxes)
     assert np.array_equal(ndtnn.load(broken)(x), ndtnn.load(whole)(x))
     assert metrics_of(broken)["steps"] == metrics_of(whole)["steps"]
+
+
+@pytest.mark.parametrize(
+    ("problem", "solver"),
+    [
+        ("{dim: 4, exact: exp(x*y*z*x4), delta: 0.2}", "a tensor train on graded elements"),
+        (
+            "{domain: [[[0, 1], [0, 0.5]], [[0, 0.5], [0.5, 1]]], delta: 0.015, "
+            "source: sin(200*x)}",
+            "one tensor on each cell",
+        ),
+    ],
+    ids=["train", "cells"],
+)
+def test_a_solver_that_refines_itself_resumes_on_the_same_bits(
+    tmp_path, monkeypatch, capsys, no_wandb, problem, solver
+):
+    step = RefiningModule.training_step
+
+    def interrupted_step(module, batch):
+        signal.raise_signal(signal.SIGTERM)
+        step(module, batch)
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.yaml").write_text(f"<<: {problem}\nboundary: dirichlet")
+    settings = ["problem_file=p.yaml", "model=tensor_train", "tolerance=1e-6"]
+    with monkeypatch.context() as patch:
+        patch.setattr(RefiningModule, "training_step", interrupted_step)
+        assert train(*settings, "hydra.run.dir=broken") == 143
+    assert train("resume=broken") == 0
+    output = capsys.readouterr().out
+    assert f"Training: {solver}" in output
+    assert "Resuming after step 1," in output
+
+    whole = ndtnn.solve("p.yaml", model="tensor_train", tolerance=1e-6)
+    x = points_in(whole.boxes)
+    assert np.array_equal(ndtnn.load("broken")(x), whole(x))
+    assert metrics_of("broken")["steps"] == whole.metrics["steps"] > 1
 
 
 def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):

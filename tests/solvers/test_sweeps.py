@@ -9,7 +9,7 @@ from support import prepared, seeded
 
 from ndtnn.equations.system import System
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
-from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator
+from ndtnn.solvers.core_solve import BandedModes, FastDiagonal, LocalOperator
 from ndtnn.solvers.enrichment import with_rank
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import LocalSolve, Sweeper
@@ -83,3 +83,37 @@ def test_local_solve_agrees_with_a_dense_one(seed, left, right):
     precondition = FastDiagonal(operator, [slice(0, 2), slice(2, 5)], load, None)
     solution, _ = conjugate_gradients(operator, precondition, load, 1e-13, 500)
     torch.testing.assert_close(solution.flatten(), torch.linalg.solve(matrix, load.flatten()))
+
+
+def banded_system(stiffness, shift, seed):
+    """A TNN's local system whose middle is in its modes, and the same as a dense matrix."""
+    random, size = seeded(seed), len(stiffness)
+    root = random.normal(2, 4, 7)
+    middle = torch.stack([torch.ones_like(stiffness).diag(), stiffness.diag()])
+    operator = LocalOperator(stiffness.new_ones(2, 1, 1), middle, root @ root.mT)
+    matrix = sum(map(torch.kron, middle, operator.right))
+    if shift is not None:
+        matrix += shift.repeat_interleave(4).diag()
+    return operator, matrix, random.normal(1, size, 4)
+
+
+BANDS = [slice(0, 1), slice(1, 4), slice(4, 6)]
+
+
+@given(st.integers(0, 99), st.booleans())
+def test_banded_modes_invert_the_system_where_each_band_has_one_stiffness(seed, damped):
+    stiffness = torch.tensor([1e-3, 1, 1, 1, 50, 50], dtype=torch.float64)
+    shift = 0.3 * stiffness if damped else None
+    operator, matrix, load = banded_system(stiffness, shift, seed)
+    solution = BandedModes(operator, BANDS, shift)(load)
+    torch.testing.assert_close(solution, torch.linalg.solve(matrix, load.flatten()).view(1, 6, 4))
+
+
+@given(st.integers(0, 99))
+def test_bands_within_a_factor_two_invert_the_system_within_a_factor_two(seed):
+    stiffness = torch.tensor([1e-3, 1, 1.3, 2, 50, 100], dtype=torch.float64)
+    operator, matrix, _ = banded_system(stiffness, None, seed)
+    precondition = BandedModes(operator, BANDS, None)
+    product = torch.stack([precondition(row.view(1, 6, 4)).flatten() for row in matrix])
+    spectrum = torch.linalg.eigvals(product).real
+    assert 1 / 2 < spectrum.min() < spectrum.max() < 2

@@ -4,7 +4,19 @@ from collections import defaultdict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ndtnn.tensors.chain import merge_products, state_counts
+from ndtnn.tensors.chain import add_chains, merge_products, one_axis_chain, state_counts
+
+
+def total(chain):
+    """The sum over the chain's paths, where the factors are numbers."""
+    states = {0: 1}
+    for links in chain:
+        following = defaultdict(int)
+        for link in links:
+            following[link.target] += states[link.source] * sum(link.factors)
+        states = following
+    assert list(states) == [0]
+    return states[0]
 
 
 @given(
@@ -13,13 +25,23 @@ from ndtnn.tensors.chain import merge_products, state_counts
     )
 )
 def test_paths_of_the_chain_add_up_to_the_products(products):
-    states = {0: 1}
-    for links in merge_products(products, len(products[0])):
-        following = defaultdict(int)
-        for link in links:
-            following[link.target] += states[link.source] * sum(link.factors)
-        states = following
-    assert states == {0: sum(map(math.prod, products))}
+    assert total(merge_products(products, len(products[0]))) == sum(map(math.prod, products))
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(2, 999), st.lists(st.integers(2, 999), max_size=2)),
+        min_size=1,
+        max_size=6,
+    ).filter(lambda axes: any(special for _, special in axes))
+)
+def test_one_axis_chain_puts_the_special_factors_on_each_axis_in_turn(axes):
+    usual, special = zip(*axes, strict=True)
+    chain = one_axis_chain(usual, special)
+    expected = sum(sum(it) * math.prod(usual[:i] + usual[i + 1 :]) for i, it in enumerate(special))
+    assert total(chain) == expected
+    assert total(add_chains([chain, chain])) == 2 * expected
+    assert max(max(state_counts(links)) for links in chain) <= 2
 
 
 def test_a_sum_over_the_axes_needs_two_states():
