@@ -43,7 +43,7 @@ def test_solving_from_python_imports_neither_hydra_nor_wandb():
     assert (done.stdout, done.stderr) == ("set()\n", "")
 
 
-def test_the_wheel_trains_from_any_folder(tmp_path):
+def test_the_wheel_trains_from_any_folder(tmp_path, no_wandb):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
         cwd=ROOT,
@@ -59,7 +59,7 @@ def test_the_wheel_trains_from_any_folder(tmp_path):
 
 
 def test_the_dashboard_builds_offline_with_log_axes():
-    workspace = runpy.run_path(ROOT / "scripts/dashboard.py")["workspace"]("team", "ndtnn")
+    workspace = runpy.run_path(f"{ROOT}/scripts/dashboard.py")["workspace"]("team", "ndtnn")
     panels = {panel.title: panel for section in workspace.sections for panel in section.panels}
     for title in ("residual_mean against step", "l2_error against delta", "seconds against dim"):
         assert panels[title].log_x

@@ -28,12 +28,11 @@ SLURM = {
 
 
 @pytest.fixture
-def slurm(tmp_path, monkeypatch):
+def slurm(tmp_path, monkeypatch, no_wandb):
     for name, text in SLURM.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    monkeypatch.setenv("WANDB_MODE", "disabled")
     monkeypatch.chdir(tmp_path)
 
 
@@ -122,8 +121,7 @@ def test_a_long_step_does_not_outwait_the_time_limit_and_a_last_time_out_is_told
     [(2, os.kill, signal.SIGTERM), (3, os.killpg, signal.SIGINT)],
     ids=["the parent, with a job waiting", "the whole group, with a worker idle"],
 )
-def test_a_signal_saves_the_parallel_jobs(start_sweep, tmp_path, monkeypatch, workers, send, stop):
-    monkeypatch.setenv("WANDB_MODE", "disabled")
+def test_a_signal_saves_the_parallel_jobs(start_sweep, tmp_path, no_wandb, workers, send, stop):
     seeds, running = ("0,1,2", 2) if workers == 2 else ("0", 1)
     launcher = start_sweep(
         f"hydra/launcher=parallel hydra.launcher.n_jobs={workers} seed={seeds} "

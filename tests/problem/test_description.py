@@ -57,13 +57,27 @@ boundary:
         ({"source": lambda x: x}, "return one real number for each point"),
         ({"exact": lambda x: x[:, 0]}, "only from an 'exact' formula"),
         ({"source": {"samples": "absent.csv"}}, "cannot read absent.csv"),
-        ({"delta": 1e-5}, "limit of 5000; use delta=0.0002"),
+        ({"delta": 1e-7}, "limit of 1000000; use delta=1e-06 or more$"),
         ({"delta": 1e3}, "far wider than the domain"),
     ],
 )
 def test_refusal(changes, message):
     with pytest.raises(InputError, match=message):
         prepared(SQUARE | changes)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"model": {"features": "sine"}},
+        {"model": {"width": 50}},
+        {"optimizer": "adam_lbfgs"},
+        {"quadrature": {"points": 8}},
+    ],
+)
+def test_the_uniform_quadrature_has_a_lower_limit_and_names_the_way_past_it(settings):
+    with pytest.raises(InputError, match=r"limit of 5000; use delta=0\.0002 or more, or ALS on"):
+        prepared(SQUARE | {"delta": 1e-5}, **settings)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """A fit says so when its error means little, and watches the clock."""
 
-import time
-
 import numpy as np
 import pytest
 from support import seeded
@@ -55,8 +53,7 @@ def test_a_hot_spot_in_one_box_leaves_no_caveat_in_another():
     assert not any(it.caveat for it in found)
 
 
-def slow(x):
-    time.sleep(0.01)
+def tangled(x):
     return np.cos(x.sum(1) * x[:, 0])
 
 
@@ -64,33 +61,33 @@ def slow(x):
     ("problem", "settings"),
     [
         ({"dim": 60, "source": "sin(sum(x[i]*x[i+7]))"}, {}),
-        ({"dim": 60, "source": slow, "boundary": {"dirichlet": slow}}, {}),
+        ({"dim": 60, "source": tangled, "boundary": {"dirichlet": tangled}}, {}),
         ({"dim": 8, "source": "sin(9*sum(x[i]*x[i+1]))"}, {"surrogate": "tnn"}),
     ],
 )
-def test_a_fit_ends_on_time_and_owns_up(problem, settings):
-    start = time.process_time()
+def test_a_fit_ends_on_time_and_owns_up(ticking_clock, problem, settings):
+    start = Deadline.after(0)
     source = fits(problem, 0.3, **settings)[0]
-    assert time.process_time() - start < 3
+    assert -start.remaining < 3
     assert source.caveat == OUT_OF_TIME
     assert source.error > 1e-3
 
 
 def test_a_train_that_was_cut_short_reports_its_true_error():
-    problem = {"dim": 40, "source": slow}
+    problem = {"dim": 40, "source": tangled}
     fit = fits(problem, 0)[0]
     sites = fit.surrogate.region.sample(2000, seeded(3))
-    values = slow(sites.points.numpy())
+    values = tangled(sites.points.numpy())
     error = np.linalg.norm(fit.surrogate(sites).numpy() - values) / np.linalg.norm(values)
     assert fit.error == pytest.approx(error, rel=0.3)
 
 
-def test_many_late_boxes_do_not_each_take_their_time():
+def test_many_late_boxes_do_not_each_take_their_time(ticking_clock):
     calls = []
 
     def source(x):
         calls.append(len(x))
-        return slow(x)
+        return tangled(x)
 
     board = [[[i, i + 1], [j, j + 1]] for i in range(10) for j in range(i % 2, 10, 2)]
     separator = separator_of({"domain": board, "source": source}, delta=0.5)

@@ -1,14 +1,13 @@
 """Inputs that once gave a wrong answer, a false warning or wrong advice."""
 
-import itertools
 import warnings
 
 import numpy as np
 import pytest
 import torch
+from dense import Dense, comb
 
 import ndtnn
-from ndtnn import AccuracyWarning, clock
 
 SPOT_ON_A_PLATE = {
     "domain": [[[-0.007, 0.007], [0, 0.003]]],
@@ -93,19 +92,39 @@ def test_a_thin_strip_is_solved_on_graded_elements():
     assert u([0.5, 0.0005]) / u([0.25, 0.0005]) == pytest.approx(4 / 3, rel=1e-3)
 
 
+def test_the_gradient_on_a_dirichlet_wall_is_the_dense_solves_and_not_the_local_one():
+    ends = [([[x, x]], lambda p: p[:, 0]) for x in (0, 1)]
+    dense = Dense([[[0, 1]]], 0.01, 0, lambda p: 0 * p[:, 0], ends, [], density=600).solve()
+    expected = np.diff(dense(np.array([[-1e-6], [1e-6]])))[0] / 2e-6
+    line = {"dim": 1, "exact": "x", "boundary": "dirichlet"}
+    u = ndtnn.solve(line, 0.01, model="tensor_train", tolerance=1e-9)
+    assert u.gradient([0])[0] == pytest.approx(expected, rel=1e-4)
+    assert expected == pytest.approx(0.44, abs=0.01)
+
+
 @pytest.mark.parametrize("model", ["tnn", "tensor_train"])
-@pytest.mark.parametrize("seconds", [1e-3, 2.5])
-def test_max_seconds_holds_on_a_clock_that_ticks_with_each_look(monkeypatch, model, seconds):
-    ticks = itertools.count()
-    monkeypatch.setattr(
-        clock, "time", type("Time", (), {"perf_counter": lambda: next(ticks) / 100})
+@pytest.mark.parametrize("seconds", [1e-3, 1])
+def test_max_seconds_holds(ticking_clock, model, seconds):
+    u, said = solve_and_listen(
+        "dirichlet_nontensor", delta=0.1, dim=6, model=model, tolerance=1e-7, max_seconds=seconds
     )
-    with pytest.warns(AccuracyWarning, match="raise max_seconds") as caught:
-        u = ndtnn.solve(
-            "dirichlet_nontensor", 0.1, dim=6, model=model, tolerance=1e-10, max_seconds=seconds
-        )
     assert u.metrics["seconds"] <= seconds + max(3, seconds / 5)
-    assert not u.metrics["tolerance_met"]
+    assert u.metrics["limited_by"] == "time"
     assert np.isfinite(u([0.5] * 6))
-    unknown = "no time for an estimate" in str(caught[-1].message)
-    assert unknown == np.isnan(u.metrics["error_estimate"])
+    assert all("max_seconds" in line for line in said.split("\n"))
+    assert ("no time for an estimate" in said) == np.isnan(u.metrics["error_estimate"])
+
+
+@pytest.mark.parametrize(
+    ("problem", "model"),
+    [
+        (THIN_STRIP, "tnn"),
+        (peak(50, "prod(exp(-200*(x[i]-0.3)^2))"), "tensor_train"),
+        ({"domain": comb(5), "source": 1, "boundary": "dirichlet", "delta": 0.01}, "tnn"),
+    ],
+    ids=["a thin strip", "a peak in 50 dimensions", "a comb"],
+)
+def test_max_seconds_holds_on_problems_that_overran_it(ticking_clock, problem, model):
+    u, said = solve_and_listen(problem, model=model, max_seconds=0.5)
+    assert u.metrics["seconds"] <= 3.5
+    assert u.metrics["tolerance_met"] or "max_seconds" in said

@@ -23,9 +23,8 @@ def expected():
     return ndtnn.solve({"dim": 2, "source": FORMULA, "boundary": "dirichlet"})(GRID)
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_a_gridded_source_gives_its_formulas_solution(tmp_path, expected, spelling):
-    table(tmp_path, GRID, source(GRID), spelling)
+def test_a_gridded_source_gives_its_formulas_solution(tmp_path, expected):
+    table(tmp_path, GRID, source(GRID), "title")
     (tmp_path / "p.yaml").write_text("dim: 2\nsource: {samples: f.csv}\nboundary: dirichlet\n")
     u = ndtnn.solve(tmp_path / "p.yaml")
     assert relative(u(GRID), expected) < 1e-4

@@ -14,7 +14,7 @@ RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
-def test_an_interrupted_run_resumes(run, tmp_path, capsys):
+def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb):
     folder = shutil.copytree(run, tmp_path / "run")
     saved = torch.load(folder / "checkpoint.pt", weights_only=True)
     config = yaml.safe_load((folder / "config.yaml").read_text())
