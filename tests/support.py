@@ -64,9 +64,15 @@ def metrics_of(folder):
 
 def wandb_records(folder):
     """The records of the one offline wandb run in a job's folder."""
+    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    # wandb's service writes the file's end a moment after `finish` has returned.
+    wait_until(lambda: any(it.HasField("exit") for it in _records(path)))
+    return _records(path)
+
+
+def _records(path):
     from wandb.proto.wandb_internal_pb2 import Record
 
-    (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     data, position, pending, records = path.read_bytes(), 7, b"", []
     while position + 7 <= len(data):
         if (left := 32768 - position % 32768) < 7:
@@ -75,7 +81,7 @@ def wandb_records(folder):
         _, length, kind = struct.unpack_from("<IHB", data, position)
         pending += data[position + 7 : position + 7 + length]
         position += 7 + length
-        if kind in (1, 4):
+        if kind in (1, 4) and position <= len(data):
             records.append(Record.FromString(pending))
             pending = b""
     return records
