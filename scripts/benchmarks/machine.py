@@ -14,7 +14,9 @@ GLANCE_SECONDS = 0.3
 
 def description() -> str:
     versions = f"Python {platform.python_version()} and torch {version('torch')}"
-    return f"{os.cpu_count()} {platform.machine()} cores, with {versions}"
+    threads = os.environ.get("OMP_NUM_THREADS")
+    limit = f" (OMP_NUM_THREADS={threads})" if threads else ""
+    return f"{os.cpu_count()} {platform.machine()} cores{limit}, with {versions}"
 
 
 def watch() -> Callable[[], float]:

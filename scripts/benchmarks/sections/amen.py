@@ -1,5 +1,6 @@
 """A solve with `tolerance=` against torchTT's tuned AMEn."""
 
+import math
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -23,6 +24,7 @@ def measure(bench: Bench) -> Iterator[Table]:
             amen = bench.timed_trial(
                 "amen.tuned", **case, table=table, level=level, patience=patience
             )
+            cut_off = math.isinf(amen["error"])
             # Where AMEn ended short of the level, reaching it would have taken longer.
             at_least = "≥ " if amen["error"] > level else ""
             rows.append(
@@ -30,7 +32,7 @@ def measure(bench: Bench) -> Iterator[Table]:
                     "Problem": f"`{case['problem']}`",
                     "d": case["dim"],
                     "Level": scientific(level, 0),
-                    "AMEn's error": scientific(amen["error"]),
+                    "AMEn's error": "cut off" if cut_off else scientific(amen["error"]),
                     "Our error": scientific(error),
                     "AMEn (s)": amen["seconds"],
                     "Ours (s)": run.solve_seconds,

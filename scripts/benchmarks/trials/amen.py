@@ -1,5 +1,6 @@
 """torchTT's `amen_solve`, with a search for its fastest settings."""
 
+import math
 import signal
 import sys
 import time
@@ -50,7 +51,7 @@ def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> 
 
 
 def _trial(system: TrainSystem, options: dict[str, Any], table: str, limit: float) -> Trial:
-    """Only `amen_solve` is timed. A solve that is cut off has the error of u = 0."""
+    """Only `amen_solve` is timed. A solve that is cut off has an infinite error."""
     operator, load = torchtt.TT(system.operator()), torchtt.TT(system.load())
     torch.manual_seed(0)
     signal.signal(signal.SIGALRM, _time_out)
@@ -63,7 +64,7 @@ def _trial(system: TrainSystem, options: dict[str, Any], table: str, limit: floa
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
     seconds = time.perf_counter() - start
-    error = 1.0 if u is None else values.error(system.function(u.cores), table)
+    error = math.inf if u is None else values.error(system.function(u.cores), table)
     print(f"{seconds:6.1f} s  AMEn {options}: error {error:.1e}", file=sys.stderr)
     return {"error": error, "seconds": seconds, "options": options}
 
