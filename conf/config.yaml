@@ -2,7 +2,7 @@
 defaults:
   - _self_
   - problem: neumann_nontensor
-  - model: tnn
+  - model: auto
   - optimizer: als
   - surrogate: auto
   - experiment: null

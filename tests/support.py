@@ -13,7 +13,7 @@ import torch
 from ndtnn.problem.description import read_case
 from ndtnn.tensors.random import Random
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
 
 ROOT = Path(__file__).parents[1]
@@ -27,9 +27,10 @@ def seeded(seed=0):
 def prepared(problem, **settings):
     """A problem's plan, and its right-hand side."""
     checked = read_settings({"device": "cpu", **settings}, Settings)
-    plan = Plan(read_case(problem, checked.dim), checked)
+    plan = plan_for(read_case(problem, checked.dim), checked)
     separator = DataSeparator(plan)
-    return plan, separator.right_hand_side([separator.load(it) for it in separator.parts()])
+    loads = [separator.load(it) for it in separator.parts()]
+    return plan, plan.right_hand_side(plan.fitted_equation(loads), loads)
 
 
 def train(*arguments):

@@ -8,7 +8,7 @@ import torch
 from ndtnn.errors import AccuracyWarning
 from ndtnn.problem.description import ProblemLike, read_case
 from ndtnn.results.solution import Solution
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
 
 
@@ -23,7 +23,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     """
     checked = read_settings({"delta": delta, **settings}, Settings)
     with torch.inference_mode(False), torch.no_grad():
-        plan = Plan(read_case(problem, checked.dim), checked)
+        plan = plan_for(read_case(problem, checked.dim), checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
         from ndtnn.training.steady import Solver
 

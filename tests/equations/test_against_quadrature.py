@@ -104,4 +104,6 @@ def test_smoothing_integral_and_errors(shape):
         {"l2_error": l2, "h1_error": h1, "l2_relative": l2 / l2_size, "h1_relative": h1 / h1_size}
     )
     expected = norms(lambda p: smoothed(p) - np.exp(p.prod(1)))[1]
-    assert errors.smoothed(u)["h1_smoothed_error"] == pytest.approx(expected, rel=1e-5)
+    assert errors.smoothed(errors.equation, u)["h1_smoothed_error"] == pytest.approx(
+        expected, rel=1e-5
+    )

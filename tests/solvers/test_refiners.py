@@ -1,6 +1,7 @@
 """The two solvers that refine themselves."""
 
 import io
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from support import prepared, seeded
 
 from ndtnn.solvers.cell_tensors import CellTensors
 from ndtnn.solvers.growing_train import GrowingTrain
+from ndtnn.solvers.meshers import LayerMesher
 
+TRAIN = partial(GrowingTrain, mesher=LayerMesher)
 WAVY_LSHAPE = mixed_case("lshape")[0] | {"source": "1e4 * sin(120*x)"}
 
 
@@ -21,7 +24,7 @@ def through_a_file(state):
     return torch.load(file, weights_only=True)
 
 
-@pytest.mark.parametrize("kind", [GrowingTrain, CellTensors])
+@pytest.mark.parametrize("kind", [TRAIN, CellTensors], ids=["train", "cells"])
 def test_a_refiner_knows_its_distance_from_a_dense_solve(kind):
     problem, dense = mixed_case("lshape")
     plan, b = prepared(problem, delta=dense.delta, model="tensor_train", tolerance=1e-9)
@@ -37,8 +40,8 @@ def test_a_refiner_knows_its_distance_from_a_dense_solve(kind):
 @pytest.mark.parametrize(
     ("kind", "problem", "settings"),
     [
-        (GrowingTrain, "dirichlet_nontensor", {"dim": 4, "delta": 0.2}),
-        (GrowingTrain, WAVY_LSHAPE, {"delta": 0.015}),
+        (TRAIN, "dirichlet_nontensor", {"dim": 4, "delta": 0.2}),
+        (TRAIN, WAVY_LSHAPE, {"delta": 0.015}),
         (CellTensors, WAVY_LSHAPE, {"delta": 0.015}),
     ],
     ids=["a train whose ranks grow", "a train whose elements grow", "cells"],

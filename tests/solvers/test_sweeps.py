@@ -30,7 +30,7 @@ def started(problem, model, **settings):
     lines = plan.features.lines(network.features)
     space = Space.spanned_by(lines, plan.equation, plan.equation.chain, b.whole)
     start = space.project(network.function([it.panels for it in lines]))
-    return plan, b, network, Sweeper(space, with_rank(start, 3, seeded()))
+    return plan, b, network, Sweeper(space, with_rank(space, start, 3, seeded()))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -66,7 +66,7 @@ def test_sweeps_lower_the_energy_that_they_report(model):
 def test_more_rank_leaves_the_function_as_it_is(model):
     *_, sweeper = started("neumann_tensor", model, dim=4)
     u = sweeper.space.function(sweeper.cores)
-    wider = sweeper.space.function(with_rank(sweeper.cores, 7, seeded()))
+    wider = sweeper.space.function(with_rank(sweeper.space, sweeper.cores, 7, seeded()))
     assert wider.rank == 7
     assert distance(u, wider) < 1e-12 * norm(u)
 

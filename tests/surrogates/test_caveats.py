@@ -8,13 +8,13 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.description import read_case
 from ndtnn.surrogates.caveats import OUT_OF_TIME, TOO_SMALL, UNSEEN_PATCH, UNSEEN_PEAK
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
 
 
 def separator_of(problem, **settings):
     checked = read_settings({"device": "cpu", "model": "tensor_train", **settings}, Settings)
-    return DataSeparator(Plan(read_case({"boundary": "dirichlet", **problem}), checked))
+    return DataSeparator(plan_for(read_case({"boundary": "dirichlet", **problem}), checked))
 
 
 def fits(problem, seconds=None, **settings):

@@ -10,7 +10,7 @@ from plain_recipe import PlainRecipe
 
 from ndtnn.cli.resolvers import published
 from ndtnn.problem.description import read_case
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
 from ndtnn.training.steady import Observer, Solver
 
@@ -51,7 +51,7 @@ def our_step_seconds(dim: int) -> float:
         "device": "cpu",
     }
     with torch.no_grad():
-        plan = Plan(read_case("neumann_nontensor", dim), read_settings(settings, Settings))
+        plan = plan_for(read_case("neumann_nontensor", dim), read_settings(settings, Settings))
         Solver(plan, Stopwatch()).solve()
     return float(np.median(np.diff(ends)))
 

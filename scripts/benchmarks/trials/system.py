@@ -8,7 +8,7 @@ from ndtnn.solvers.element_bases import ElementBases
 from ndtnn.solvers.space import Space
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
 
 
@@ -20,10 +20,12 @@ class TrainSystem:
 
     def __init__(self, problem: str, dim: int, level: float) -> None:
         settings = {"model": "tensor_train", "tolerance": level, "device": "cpu"}
-        plan = Plan(read_case(problem, dim), read_settings(settings, Settings))
+        plan = plan_for(read_case(problem, dim), read_settings(settings, Settings))
         self.equation = equation = plan.equation
         separator, bases = DataSeparator(plan), ElementBases(plan.device)
-        self.b = separator.right_hand_side([separator.load(it) for it in separator.parts()])
+        self.b = plan.right_hand_side(
+            plan.equation, [separator.load(it) for it in separator.parts()]
+        )
         features = [
             bases.basis(graded(equation.pieces(axis), sigma, digits_for(level)))
             for axis, sigma in enumerate(equation.sigmas)

@@ -24,6 +24,7 @@ class Estimate(NamedTuple):
     data: float  # Between those two.
     rounding: float = 0.0  # What float64 leaves.
     slopes: float = 0.0  # As `solver`, in H¹, where it is measured.
+    terms: float = 0.0  # What the fits of a kernel and of coefficients leave.
 
 
 class Check(NamedTuple):
@@ -101,6 +102,11 @@ class Schedule:
             return "tolerance"
         if latest.solver <= self.target / 2 < latest.data:
             return "data"
+        if (
+            latest.solver <= max(self.target / 2, latest.terms / 10)
+            and latest.terms > self.target / 2
+        ):
+            return "data"
         if latest.solver <= latest.rounding > self.target / 2:
             return "rounding"
         return "stalled" if self.is_stalled(checks, self.rank_may_grow(rank)) else None
@@ -151,6 +157,7 @@ class TnnSweeps(Schedule):
     """`gap` is the order of the model's own H¹ error, which `h1_error` is meant to show."""
 
     gap: float = math.inf
+    terms: int = 12  # To begin with, for each of up to ten axes.
 
     default_max_rank = 420
 
@@ -162,7 +169,7 @@ class TnnSweeps(Schedule):
         return tnn_target(self.dim)
 
     def usual_sizes(self) -> Sizes:
-        return Sizes(min(12 * self.dim, 120), max(digits_for(self.target), 6))
+        return Sizes(self.terms * min(self.dim, 10), max(digits_for(self.target), 6))
 
     def is_check_due(self, step: int, phase: str) -> bool:
         return step >= 2 and (step % 2 == 0 or self.dim > 20)
@@ -217,6 +224,8 @@ def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -
         return "time"
     if estimate.rounding > max(estimate.solver / 3, estimate.data) or reason == "rounding":
         return "rounding"
+    if estimate.terms > max(estimate.solver, estimate.data):
+        return "operator fit"
     if estimate.data > estimate.solver or reason == "data":
         return "data fit"
     if reason == "diverged":

@@ -23,7 +23,7 @@ from ndtnn.jobs.signals import Interrupted, Signals
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
 from ndtnn.problem.description import check_description
-from ndtnn.training.plan import Plan
+from ndtnn.training.planning import plan_for
 
 
 def carry_out(composed: DictConfig, signals: Signals) -> None:
@@ -116,11 +116,11 @@ def _start(job: Job, signals: Signals) -> None:
     config, settings = job.config, checked_settings(job.config)
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
     case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
-    plan = Plan(case, settings)
+    plan = plan_for(case, settings)
     # A null in these groups stands for its default, which the checked settings have filled in.
     filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}
     job = replace(job, config=config | filled)
-    options = wandb_options(job, {"dim": plan.equation.dim, "delta": plan.equation.kernel.delta})
+    options = wandb_options(job, plan.facts)
     job.begin()
     with Tracker(job, options) as tracker:
         try:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ndtnn.equations.cells import holders
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.problem.domain import volume
 from ndtnn.tensors.cores import contract
@@ -23,7 +23,7 @@ class Level(NamedTuple):
     spread: float  # The root mean square of u less its mean.
 
 
-def offsets(equation: Equation, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
+def offsets(equation: PaperEquation, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
     """For each piece of the domain with no Dirichlet face, if diffusion outweighs the reaction."""
     domain = equation.domain
     if not 0 < equation.reaction * max(domain.extents) ** 2 < 1:
@@ -46,7 +46,7 @@ def offsets(equation: Equation, loads: Sequence[Load], u: Piecewise) -> Iterator
             yield Level(mean, supplied / (equation.reaction * size), spread)
 
 
-def _supplied(equation: Equation, load: Load) -> float:
+def _supplied(equation: PaperEquation, load: Load) -> float:
     """The load's integral over its region, divided by the bounding box's volume."""
     surrogate, rows = load.fit.surrogate, []
     for basis, extent in zip(surrogate.axes, equation.domain.extents, strict=True):

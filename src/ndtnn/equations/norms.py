@@ -7,7 +7,9 @@ from functools import cache
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import holders
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Smoothed
+from ndtnn.equations.right_hand_side import in_unit_coordinates
 from ndtnn.problem.data import Datum, TensorFunction
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region
@@ -16,7 +18,6 @@ from ndtnn.tensors.algebra import sobolev_distances, sobolev_sizes
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
-from ndtnn.tensors.separated import Separated
 
 SMOOTHING_TOLERANCE = 1e-6
 
@@ -63,17 +64,23 @@ class ExactErrors:
         tolerance: float,
         random: Random,
         deadline: Deadline = NEVER,
+        *,
+        slopes: bool = True,
     ) -> None:
+        """Without `slopes` there are no H¹ errors, as where they are infinite."""
+        self.names = ("l2", "h1" if slopes else None)
         self.equation, self.domain, self.random = equation, equation.domain, random
         function, self.fit_error = self._on_cells(exact, tolerance, deadline)
         self.exact = Yardstick(function, self.domain.extents)
 
     def __call__(self, u: Piecewise) -> dict[str, float]:
-        return self._report(u, ("l2", "h1"))
+        return self._report(u, self.names)
 
-    def smoothed(self, u: Piecewise, deadline: Deadline = NEVER) -> dict[str, float]:
+    def smoothed(
+        self, equation: PaperEquation, u: Piecewise, deadline: Deadline = NEVER
+    ) -> dict[str, float]:
         """The H¹ error of S_δu. On a union of boxes the quotient is separated by cross."""
-        smoothed = Smoothed(self.equation, u)
+        smoothed = Smoothed(equation, u)
         if not (function := smoothed.separated()):
             datum = TensorFunction(
                 "the smoothed solution", lambda x: smoothed(self.domain.to_unit(x))
@@ -106,9 +113,7 @@ class ExactErrors:
 
         parts = []
         for cell, box in zip(cells, holders(cells, domain.unit_boxes), strict=True):
-            surrogate = fits[box].surrogate
-            own = [domain.unit_panels(i, it.panels) for i, it in enumerate(surrogate.axes)]
-            cut = [it.merged(it, interval) for it, interval in zip(own, cell, strict=True)]
-            whole = Separated(own, [it.inside for it in surrogate.axes], surrogate.cores)
+            whole = in_unit_coordinates(domain, fits[box].surrogate)
+            cut = [it.merged(it, interval) for it, interval in zip(whole.grid, cell, strict=True)]
             parts.append(whole.on([panels(tuple(it.edges.tolist()), it.order) for it in cut]))
         return Piecewise(parts), max(fit.error for fit in fits)

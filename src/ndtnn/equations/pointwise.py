@@ -12,6 +12,7 @@ from torch import Tensor
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import convolved, image_panels
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.algebra import total
@@ -26,13 +27,15 @@ class Residual:
     """(Au − b)(x) in the problem's own units, for any u on the right-hand side's cells."""
 
     def __init__(self, equation: Equation, right_hand_side: Piecewise) -> None:
-        self.stiffness, self.right_hand_side = equation.kernel.stiffness, right_hand_side
+        self.equation, self.stiffness = equation, equation.stiffness
+        self.right_hand_side = self._coupled(right_hand_side)
         self.couplings: dict[int, list[Coupling]] = defaultdict(list)
-        for coupling in equation.couplings(right_hand_side.cells):
+        for coupling in equation.couplings(self.right_hand_side.cells):
             self.couplings[coupling.test].append(coupling)
 
     def __call__(self, u: Piecewise, points: Tensor) -> Tensor:
         """(N, d) -> (N,)."""
+        u = self._coupled(u.plus(-self.equation.offset))
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part = u.parts[coupling.source]
@@ -40,6 +43,10 @@ class Residual:
             return part.chunked(lambda chunk: _contracted(images.at(chunk), part), x)
 
         return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
+
+    def _coupled(self, u: Piecewise) -> Piecewise:
+        """Where every cell acts on every other, one train for them all costs less."""
+        return u if self.equation.is_local else Piecewise([u.joined(SUM_TOLERANCE)])
 
     def _summed(self, applied: Callable[[Coupling, Tensor], Tensor], points: Tensor) -> Tensor:
         return self.right_hand_side.by_cell(
@@ -55,10 +62,12 @@ class WatchedResidual(Residual):
 
     def __init__(self, equation: Equation, right_hand_side: Piecewise, points: Tensor) -> None:
         super().__init__(equation, right_hand_side)
-        self.points, self._loads = points, right_hand_side(points)
+        self.source, self.points, self._loads = right_hand_side, points, right_hand_side(points)
         self._kept: dict[tuple[int, int], tuple[list[Tensor], list[_AxisImages]]] = {}
 
     def of(self, u: Piecewise) -> Tensor:
+        u = self._coupled(u.plus(-self.equation.offset))
+
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
             if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
@@ -105,7 +114,7 @@ def _contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
 class Smoothed:
     """S_δu = ∫_Ω K u / ∫_Ω K, as a quotient of two functions on u's cells."""
 
-    def __init__(self, equation: Equation, u: Piecewise) -> None:
+    def __init__(self, equation: PaperEquation, u: Piecewise) -> None:
         near = defaultdict(list)
         for cell, other in neighbours(u.cells, u.cells, equation.sigmas):
             near[cell].append(u.parts[other])

@@ -47,10 +47,13 @@ class AxisOperator(NamedTuple):
             outgoing = spread.flatten(2) @ core.flatten(0, 1)
         else:
             outgoing = incoming * (core.T @ self.matrices @ core)
-        # A matrix product adds in a fixed order on any device, which `index_add` does not.
-        states = torch.arange(self.states[1], device=core.device)
-        arrives = (states[:, None] == states.new_tensor(self.targets)).to(core.dtype)
-        return torch.tensordot(arrives, outgoing, dims=1)
+        return torch.tensordot(self.arrivals, outgoing, dims=1)
+
+    @property
+    def arrivals(self) -> Tensor:
+        """(states′, links) ones and zeros. A product adds in a fixed order on any device."""
+        states = torch.arange(self.states[1], device=self.matrices.device)
+        return (states[:, None] == states.new_tensor(self.targets)).to(self.matrices.dtype)
 
 
 class Projector:
@@ -122,6 +125,6 @@ class System:
 
 def physical_energy(equation: Equation, scale: float, energy: float) -> float:
     """A system's energy in the problem's own units, given the right-hand side's scale."""
-    for factor in (scale, scale, equation.kernel.stiffness, *equation.domain.extents):
+    for factor in (scale, scale, equation.stiffness, *equation.domain.extents):
         energy *= factor
     return energy

@@ -5,7 +5,7 @@ from functools import cache
 import torch
 
 from ndtnn.equations.convolution import convolved
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Grid, Panels
@@ -15,7 +15,7 @@ PANEL_ORDER = 16
 
 
 def uniform_grid(
-    equation: Equation,
+    equation: PaperEquation,
     device: torch.device,
     subintervals: int | None = None,
     points: int | None = None,
@@ -30,7 +30,7 @@ def uniform_grid(
     return [panels(tuple(equation.breaks(i)), sigma) for i, sigma in enumerate(equation.sigmas)]
 
 
-def quadrature_error(equation: Equation, grid: Grid) -> float:
+def quadrature_error(equation: PaperEquation, grid: Grid) -> float:
     """The largest relative error of the grid on ∫_0^1 γ(x − y) dy."""
     errors = []
     for panels, sigma in set(zip(grid, equation.sigmas, strict=True)):

@@ -94,11 +94,8 @@ class _Run(Observer):
         self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
 
     def compute(self) -> Metrics:
-        job, equation = self.job, self.plan.equation
-        job.say(
-            f"{job.config['problem_name']}: dim {equation.dim}, delta {equation.kernel.delta:g}, "
-            f"on {self.plan.device}"
-        )
+        job, facts = self.job, (f"{key} {value:g}" for key, value in self.plan.facts.items())
+        job.say(f"{job.config['problem_name']}: {', '.join(facts)}, on {self.plan.device}")
         if (job.folder / CHECKPOINT).exists():
             state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
             self.solver.resume(state["solver"], state["format"])

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -23,6 +24,16 @@ from ndtnn.problem.formula.tree import Node
 
 POINTS_AT_ONCE = 16384
 ENTRIES_AT_ONCE = 2**22  # Points times axes.
+
+
+class Role(Enum):
+    """What a datum stands for in its problem."""
+
+    SOURCE = "source"
+    DIRICHLET = "dirichlet"
+    NEUMANN = "neumann"
+    EXTERIOR = "exterior"
+    REACTION = "reaction"
 
 
 @dataclass(frozen=True, eq=False)

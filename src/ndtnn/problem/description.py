@@ -1,21 +1,20 @@
 """From a problem as its user wrote it to a checked one."""
 
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ndtnn.errors import InputError, excerpt, suggest
+from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.boundary_value import Condition, LocalProblem
 from ndtnn.problem.data import Datum, DerivedFlux, DerivedSource, Formula, PythonFunction, Samples
 from ndtnn.problem.domain import SAME_COORDINATE, Box, Domain, Face
+from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import axis_named, parse
 from ndtnn.problem.formula.tree import number
+from ndtnn.problem.operators import JumpProblem, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
@@ -24,24 +23,31 @@ DEFAULT_DIM = 3
 MAX_DIM = 1024
 MAX_BOXES = 2000
 KINDS = ("dirichlet", "neumann")
+NOT_WITH_AN_OPERATOR = {
+    "boundary": "give the value outside the domain as 'exterior', or 'exterior: insulated'",
+    "delta": "leave it out, since the operator's parts have their own widths",
+}
 
 Data = float | str | Mapping[str, Any] | Callable[[Any], Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """−Δu + reaction·u = source. The fields are the keys of a problem file.
+    """−Δu + reaction·u = source, or the same with an `operator` for −Δ.
 
-    Wherever a formula may stand, so may a Python function from an (N, d) array to (N,) values.
+    The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
+    function from an (N, d) array to (N,) values; for a kernel, from (N,) distances.
     """
 
     domain: Sequence[Sequence[Sequence[float]]] | None = None
     dim: int | None = None
-    reaction: float = 0.0
+    reaction: Data = 0.0
     source: Data | None = None
     boundary: str | Sequence[Mapping[str, Any]] | None = None
     exact: Data | None = None
     delta: float | None = None
+    operator: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
+    exterior: Data | None = None
 
 
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
@@ -51,7 +57,7 @@ ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
 class Case:
     """A problem, with what its description adds: a known solution to compare with, and a δ."""
 
-    problem: LocalProblem
+    problem: LocalProblem | JumpProblem
     exact: Datum | None
     delta: float | None
 
@@ -70,65 +76,20 @@ def check_description(
     description: Any, dim: int | None, label: str = "problem", folder: Path = Path()
 ) -> Case:
     """`label` begins every message, and `folder` is where the paths of tables start."""
-    with _about(label):
-        entries = _entries(description, [field.name for field in fields(Problem)])
+    with about(label):
+        entries = entries_of(description, [field.name for field in fields(Problem)])
         domain = _domain(entries, dim)
         return _Reader(domain, label, folder).case(entries)
 
 
-@contextmanager
-def _about(place: str) -> Iterator[None]:
-    """Put the place in front of the message of any refusal."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
-def _entries(mapping: Any, known: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(mapping, Mapping):
-        raise InputError(
-            f"expected 'key: value' entries ({', '.join(known)}), not {excerpt(mapping)}"
-        )
-    entries = {}
-    for written, value in mapping.items():
-        key = str(written).strip().lower()
-        if key not in known:
-            split = value is None and not key.isidentifier()
-            fix = "inside {...}, put a space after ':' and quote a formula that has a comma"
-            raise InputError(
-                f"unknown key {excerpt(written)}; {fix if split else suggest(key, known)}"
-            )
-        if key in entries:
-            raise InputError(f"'{key}' is given twice; keep one")
-        entries[key] = value
-    return entries
-
-
-def _constant(value: Any, dim: int = 1) -> float:
-    """A finite number, which may be written as a formula such as 1/3."""
-    if isinstance(value, str) and (node := parse(value, dim)).kind == "number":
-        value = node.value
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"expected a finite number, not {excerpt(value)}")
-    return float(value)
-
-
-def _items(value: Any, what: str) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, str) or not isinstance(value, Sequence) or not value:
-        raise InputError(f"expected {what}, not {excerpt(value)}")
-    return list(value)
-
-
 def _domain(entries: dict[str, Any], dim: int | None) -> Domain:
     if dim is None and entries.get("dim") is not None:
-        with _about("dim"):
-            dim = _checked_dim(_constant(entries["dim"]))
+        with about("dim"):
+            dim = _checked_dim(constant(entries["dim"]))
     if entries.get("domain") is None:
         return Domain((((0.0, 1.0),) * _checked_dim(DEFAULT_DIM if dim is None else dim),))
-    with _about("domain"):
-        written = _items(entries["domain"], "a list of boxes, such as [[[0, 1], [0, 2]]]")
+    with about("domain"):
+        written = items_of(entries["domain"], "a list of boxes, such as [[[0, 1], [0, 2]]]")
         if len(written) > MAX_BOXES:
             raise InputError(f"it has {len(written)} boxes; the limit is {MAX_BOXES}")
         domain = Domain.from_boxes([_box(box, count) for count, box in enumerate(written, 1)])
@@ -147,12 +108,12 @@ def _checked_dim(dim: float) -> int:
 
 def _box(written: Any, count: int) -> Box:
     what = "one [low, high] per axis, as in '- [[0, 1], [0, 0.5]]'"
-    with _about(f"box {count}"):
-        intervals = [_items(interval, what) for interval in _items(written, what)]
+    with about(f"box {count}"):
+        intervals = [items_of(interval, what) for interval in items_of(written, what)]
         _checked_dim(len(intervals))
         if wrong := next((ends for ends in intervals if len(ends) != 2), None):
             raise InputError(f"expected {what}, with decimal points, not {excerpt(wrong)}")
-        return tuple((_constant(low), _constant(high)) for low, high in intervals)
+        return tuple((constant(low), constant(high)) for low, high in intervals)
 
 
 class _Reader:
@@ -163,31 +124,65 @@ class _Reader:
         self.exact: Datum | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
-        numbers = {}
-        for key in ("reaction", "delta"):
-            if entries.get(key) is not None:
-                with _about(key):
-                    numbers[key] = _constant(entries[key], self.domain.dim)
-        reaction, delta = numbers.get("reaction", 0.0), numbers.get("delta")
-        if reaction < 0:
-            raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
-        if delta is not None and delta <= 0:
-            raise InputError(f"delta is {delta:g}; it must be above 0")
-        if entries.get("exact") is not None:
-            exact = self.data(entries["exact"], "exact", Formula)
+        given = {key: value for key, value in entries.items() if value is not None}
+        if "exact" in given:
+            exact = self.data(given["exact"], "exact", Formula)
             if isinstance(exact, Samples):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        source = self.data(
-            entries.get("source"), "source", partial(DerivedSource, reaction=reaction)
-        )
-        conditions = self.conditions(entries.get("boundary"))
-        return Case(LocalProblem(self.domain, reaction, source, conditions), self.exact, delta)
+        if "operator" in given:
+            return Case(self.jump_problem(given), self.exact, None)
+        with about("delta"):
+            delta = constant(given["delta"], self.domain.dim) if "delta" in given else None
+        if delta is not None and delta <= 0:
+            raise InputError(f"delta is {delta:g}; it must be above 0")
+        return Case(self.local_problem(given), self.exact, delta)
+
+    def local_problem(self, given: dict[str, Any]) -> LocalProblem:
+        if "exterior" in given:
+            raise InputError("'exterior' belongs to an 'operator'; without one, use 'boundary'")
+        with about("reaction"):
+            reaction = constant(given.get("reaction", 0), self.domain.dim)
+        if reaction < 0:
+            raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
+        source = self.data(given.get("source"), "source", partial(DerivedSource, reaction=reaction))
+        return LocalProblem(self.domain, reaction, source, self.conditions(given.get("boundary")))
+
+    def jump_problem(self, given: dict[str, Any]) -> JumpProblem:
+        for key, fix in NOT_WITH_AN_OPERATOR.items():
+            if key in given:
+                raise InputError(f"'{key}' has no meaning beside 'operator'; {fix}")
+        parts = read_operator(given["operator"], self.domain.dim, self.label)
+        if "exterior" not in given:
+            raise InputError(
+                "an operator needs the value outside the domain; add 'exterior: 0', "
+                "or 'exterior: insulated'"
+            )
+        exterior = None
+        if str(given["exterior"]).strip().lower() != "insulated":
+            exterior = self.coefficient(given["exterior"], "exterior")
+        if isinstance(exterior, Samples):
+            raise InputError("exterior: a table is not served; give a number or a formula")
+        reaction = self.coefficient(given.get("reaction", 0), "reaction")
+        if isinstance(reaction, float) and reaction < 0:
+            raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
+        if self.exact and str(given.get("source", "exact")).lower() == "exact":
+            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
+        source = self.data(given.get("source"), "source", Formula)
+        return JumpProblem(self.domain, parts, exterior, reaction, source)
+
+    def coefficient(self, value: Any, key: str) -> float | Datum | Samples:
+        """A datum that is a plain number if it is constant."""
+        data = self.data(value, key, Formula)
+        if not isinstance(data, Formula) or data.node.kind != "number":
+            return data
+        with about(key):
+            return constant(data.node.value)
 
     def data(self, value: Any, key: str, derive: Callable[..., Datum]) -> Datum | Samples:
         """One datum. Left out or written `exact`, it is derived from the exact solution."""
         name, dim = f"{self.label}: {key}", self.domain.dim
-        with _about(key):
+        with about(key):
             if value is None and self.exact is None:
                 return Formula(name, number(0))
             if value is None or (isinstance(value, str) and value.lower() == "exact"):
@@ -197,8 +192,8 @@ class _Reader:
             if callable(value):
                 return PythonFunction(name, value)
             if isinstance(value, Mapping):
-                return self.samples(name, _entries(value, ["samples", "column"]))
-            node = parse(value, dim) if isinstance(value, str) else number(_constant(value))
+                return self.samples(name, entries_of(value, ["samples", "column"]))
+            node = parse(value, dim) if isinstance(value, str) else number(constant(value))
             return Formula(name, node)
 
     def samples(self, name: str, entries: dict[str, Any]) -> Samples:
@@ -211,20 +206,22 @@ class _Reader:
             path = existing_spelling(self.folder / Path(written).expanduser())
             origin, table = path.name, read_table(path, dim, with_values=True, column=column)
         else:
-            with _about("samples"):
+            with about("samples"):
                 origin, table = "samples", array_table(given, dim, column)
         return Samples(f"{name} ({origin})", table[:, :-1], table[:, -1])
 
     def conditions(self, rules: Any) -> tuple[Condition, ...]:
         if isinstance(rules, str | Mapping):
             rules = [rules]
-        with _about("boundary"):
-            rules = [] if rules is None else _items(rules, "dirichlet, neumann or a list of rules")
+        with about("boundary"):
+            rules = (
+                [] if rules is None else items_of(rules, "dirichlet, neumann or a list of rules")
+            )
         free, conditions = list(self.domain.faces), []
         for count, rule in enumerate(rules, 1):
             key = f"boundary rule {count}"
-            with _about(key):
-                entries = _entries(
+            with about(key):
+                entries = entries_of(
                     {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS]
                 )
                 kinds = [kind for kind in KINDS if kind in entries]
@@ -252,7 +249,7 @@ class _Reader:
         axis = axis_named(name.strip().lower(), self.domain.dim)
         if axis is None or not value:
             raise InputError(f"where: expected a plane such as 'x2 = 0.5', not {excerpt(where)}")
-        position, slack = _constant(value), 10 * SAME_COORDINATE * self.domain.extents[axis]
+        position, slack = constant(value), 10 * SAME_COORDINATE * self.domain.extents[axis]
         planes = sorted({face.position for face in self.domain.faces if face.axis == axis})
         if all(abs(plane - position) > slack for plane in planes):
             listed = ", ".join(f"{plane:.12g}" for plane in planes[:12])

@@ -102,7 +102,9 @@ def grouped(jobs: Iterable[JobRecord], keys: Sequence[str]) -> dict[str, list[Jo
 
 def against_delta(jobs: Iterable[JobRecord], key: str) -> list[tuple[float, float]]:
     return sorted(
-        (job.metrics["delta"], job.metrics[key]) for job in jobs if (job.metrics.get(key) or 0) > 0
+        (job.metrics["delta"], job.metrics[key])
+        for job in jobs
+        if "delta" in job.metrics and (job.metrics.get(key) or 0) > 0
     )
 
 

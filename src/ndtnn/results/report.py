@@ -104,7 +104,7 @@ def _errors_against_delta(sweep: Sweep) -> Iterator[str]:
                     ]
                 )
         if axes.lines:
-            deltas = sorted({job.metrics["delta"] for job in jobs})
+            deltas = sorted({job.metrics["delta"] for job in jobs if "delta" in job.metrics})
             axes.set_xticks(deltas, [f"{delta:g}" for delta in deltas])
             axes.xaxis.set_minor_formatter(NullFormatter())
             yield _image(axes)

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.norms import integral
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
@@ -43,8 +45,9 @@ class Solution:
         return self._equation.dim
 
     @property
-    def delta(self) -> float:
-        return self._equation.kernel.delta
+    def delta(self) -> float | None:
+        """None with an `operator`, which has no δ."""
+        return self._equation.kernel.delta if isinstance(self._equation, PaperEquation) else None
 
     @property
     def boxes(self) -> tuple[Box, ...]:
@@ -79,7 +82,7 @@ class Solution:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
         here = self._to(torch.device("cpu"))
         state = {
-            **self._equation.state(),
+            **here._equation.state(),
             "function": here._function.state(),
             "right_hand_side": here._right_hand_side.state(),
             "metrics": {key: np.asarray(value).tolist() for key, value in self.metrics.items()},
@@ -89,10 +92,13 @@ class Solution:
 
     def __repr__(self) -> str:
         estimate = self.metrics.get("error_estimate", float("nan"))
-        return f"Solution(dim={self.dim}, delta={self.delta:g}, error_estimate={estimate:.1e})"
+        delta = f"delta={self.delta:g}, " if self.delta else ""
+        return f"Solution(dim={self.dim}, {delta}error_estimate={estimate:.1e})"
 
     @cached_property
     def _smoothed(self) -> Smoothed:
+        if not isinstance(self._equation, PaperEquation):
+            raise InputError("'smoothed' belongs to the paper's model; an 'operator' has none")
         return Smoothed(self._equation, self._function)
 
     @cached_property
@@ -106,7 +112,7 @@ class Solution:
         if device == self._function.device:
             return self
         parts = self._function.to(device), self._right_hand_side.to(device)
-        return Solution(self._equation, *parts, self.metrics)
+        return Solution(self._equation.to(device), *parts, self.metrics)
 
     def _evaluate(self, points: Any, function: Callable[["Solution", Tensor], Tensor]) -> Any:
         given = _as_tensor(points)
@@ -146,7 +152,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     state = load_tensors(file, FORMAT, "cpu")
     try:
         state = _from_format_1(state) if state["format"] == 1 else state
-        equation = Equation.from_state(state)
+        equation = (JumpEquation if "jumps" in state else PaperEquation).from_state(state)
         parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
         return Solution(equation, parts[0], parts[1], state["metrics"])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
@@ -158,7 +164,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     faces = state["dirichlet_faces"]
     axes = (faces[..., 0] == faces[..., 1]).int().argmax(1).tolist()
     state = state | {"walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)]}
-    boxes = Equation.from_state(state).domain.unit_boxes
+    boxes = PaperEquation.from_state(state).domain.unit_boxes
     return state | {
         key: Piecewise.cut_from(Separated.from_state(state[key]), boxes).state()
         for key in ("function", "right_hand_side")

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from ndtnn.adaptivity.elements import Elements, digits_for, graded, size
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.system import tested
 from ndtnn.solvers.cell_system import CellSystem
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
-from ndtnn.solvers.refiner import ELEMENT_SHARE, Refiner
+from ndtnn.solvers.element_bases import ElementBases
+from ndtnn.solvers.meshers import LayerMesher
+from ndtnn.solvers.refiner import Refiner
 from ndtnn.tensors.algebra import axis_content, norm, rounded
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.lines import Lines
@@ -30,7 +32,7 @@ STORAGE_SHARE = 0.8  # Of the tolerance, for storing each tensor as a train.
 COPIES = 40  # Of the unknowns, that a step holds at once.
 
 
-def first_layout(equation: Equation, tolerance: float) -> list[Elements]:
+def first_layout(equation: PaperEquation, tolerance: float) -> list[Elements]:
     """The elements of each axis of each cell, cell by cell."""
     digits = digits_for(tolerance)
     return [
@@ -48,6 +50,7 @@ class CellTensors(Refiner):
     """One step solves by conjugate gradients, and then chooses the elements of the next."""
 
     description = "one tensor on each cell's graded elements, by conjugate gradients"
+    equation: PaperEquation
     _vector: Tensor | None = None
     _function: Piecewise | None = None
     _system: CellSystem | None = None
@@ -58,7 +61,7 @@ class CellTensors(Refiner):
             self.equation.couplings(self.equation.cells), self._bases(self.layout)
         )
         parts = zip(self.right_hand_side.unit.parts, self._bases(self.layout), strict=True)
-        load = torch.cat([_tested_tensor(*pair) for pair in parts])
+        load = torch.cat([tested_tensor(*pair) for pair in parts])
         start = torch.zeros_like(load) if self._vector is None else self._vector
         residual = load - system(start)
         whole, left = (float(it @ system.precondition(it)) for it in (load, residual))
@@ -77,10 +80,10 @@ class CellTensors(Refiner):
         self.steps += 1
         self.error = self._review(system.tensors(self._vector)) if converged else math.inf
 
-    def function(self) -> Piecewise:
+    def unknown(self) -> Piecewise:
         if not self._function:
             self._function = Piecewise([rounded(it, self._storage) for it in self._unrounded()])
-        return self._function.times(self.right_hand_side.scale)
+        return self._function
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"vector": self._vector, "storage": self._storage}
@@ -88,6 +91,10 @@ class CellTensors(Refiner):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._vector, self._storage = state["vector"], state["storage"]
+
+    @cached_property
+    def bases(self) -> ElementBases:
+        return ElementBases(self.random.device)
 
     @cached_property
     def _contents(self) -> list[tuple[Lines, float]]:
@@ -104,7 +111,7 @@ class CellTensors(Refiner):
             self.layout = self.finer = first_layout(self.equation, self.aim)
         if self.finer != self.layout:
             parts = zip(self._unrounded(), self._bases(self.finer), strict=True)
-            self._vector = torch.cat([_tested_tensor(*pair) for pair in parts])
+            self._vector = torch.cat([tested_tensor(*pair) for pair in parts])
             self.layout, self._system = self.finer, None
 
     def _unrounded(self) -> list[Separated]:
@@ -113,7 +120,9 @@ class CellTensors(Refiner):
         shapes = [[it.values.shape[1] for it in cell] for cell in bases]
         parts = zip(self._vector.split([math.prod(it) for it in shapes]), shapes, strict=True)
         return [
-            Separated([it.panels for it in cell], [it.values for it in cell], _cores(x.view(shape)))
+            Separated(
+                [it.panels for it in cell], [it.values for it in cell], as_cores(x.view(shape))
+            )
             for cell, (x, shape) in zip(bases, parts, strict=True)
         ]
 
@@ -123,7 +132,7 @@ class CellTensors(Refiner):
         whole, dim = float(self._vector.norm()), self.equation.dim
         if not whole:
             return 0.0
-        allowed = ELEMENT_SHARE * self.aim / math.sqrt(len(self.layout))
+        allowed = LayerMesher.SHARE * self.aim / math.sqrt(len(self.layout))
         reviews = []
         for number, (elements, (content, load)) in enumerate(
             zip(self.layout, self._contents, strict=True)
@@ -136,14 +145,15 @@ class CellTensors(Refiner):
         self.finer = [it.elements for it in reviews]
         if 8 * COPIES * unknowns(self.finer, dim) > available_bytes(self._vector.device):
             self.finer, self.limit = self.layout, "memory"
-        stored = self.function().times(1 / self.right_hand_side.scale)
-        error = math.hypot(unresolved, stored.distance(Piecewise(self._unrounded())) / whole)
+        error = math.hypot(
+            unresolved, self.unknown().distance(Piecewise(self._unrounded())) / whole
+        )
         if self.finer == self.layout and error > self.aim:
             self.limit = self.limit or "width"
         return error
 
 
-def _cores(tensor: Tensor) -> list[Tensor]:
+def as_cores(tensor: Tensor) -> list[Tensor]:
     """A tensor with up to three axes as a train."""
     if tensor.ndim == 1:
         return [tensor[None, :, None]]
@@ -155,7 +165,7 @@ def _cores(tensor: Tensor) -> list[Tensor]:
     return [first[None], tensor, last[..., None]]
 
 
-def _tested_tensor(u: Separated, bases: list[Lines]) -> Tensor:
+def tested_tensor(u: Separated, bases: list[Lines]) -> Tensor:
     """The integrals of a train against all products of the bases, flattened."""
     tensor = u.cores[0].new_ones(1, 1)
     for load in tested(u, bases):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -30,8 +30,8 @@ class ElementBases:
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.basis = cache(self._basis)
-        self._missed = cache(self._missed_by)
-        self._merged = cache(lambda own, other: own.merged(other, own.interval))
+        self._missed = cache(self.missed_by)
+        self._merged = lru_cache(maxsize=64)(lambda own, other: own.merged(other, own.interval))
 
     def review(
         self,
@@ -78,7 +78,8 @@ class ElementBases:
             column += degree + 1
         return Lines(panels, values.flatten(0, 1))
 
-    def _missed_by(self, elements: Elements, content: Lines) -> list[float]:
+    def missed_by(self, elements: Elements, content: Lines) -> list[float]:
+        """On each element, the norm of what its polynomials leave of some functions."""
         basis = self.basis(elements)
         panels = self._merged(basis.panels, content.panels)
         values, frame = content.on(panels), basis.on(panels)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ndtnn.solvers.core_solve import FastDiagonal
 from ndtnn.solvers.sites import Environment, Site
+from ndtnn.solvers.space import Modes, Space
 from ndtnn.solvers.sweeps import Sweeper
 from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight_back
 from ndtnn.tensors.random import Random
@@ -21,9 +22,10 @@ def sketches(sweeper: Sweeper, random: Random) -> list[Environment]:
     found = [sketch]
     for index in range(len(cores) - 1, 0, -1):
         site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
-        noise = random.normal(*core.shape)
-        fresh = site.tested(after[index], core, noise)
-        carried = site.general().tested(sketch, core, core)
+        noise = random.normal(*core.shape) * site.modes.softness[:, None]
+        spread = site.spread(core)
+        fresh = site.tested(after[index], spread, noise)
+        carried = site.general().tested(sketch, spread, core)
         sketch = Environment(*map(torch.add, fresh, carried))
         found.append(sketch)
     return found[::-1]
@@ -44,7 +46,7 @@ def along_the_residual(
     """
     frame = core.flatten(0, 1)
     residual = site.open_load(before).flatten(0, 1) @ sketch.load.T
-    for image, state in zip(site.images(before, core), sketch.operator, strict=True):
+    for image, state in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
         residual.addmm_(image.flatten(0, 1), weights @ state, alpha=-1)
     residual = precondition.on_columns(residual.unflatten(0, core.shape[:2])).flatten(0, 1)
     residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
@@ -55,7 +57,7 @@ def along_the_residual(
     return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
 
 
-def with_rank(cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
+def with_rank(space: Space, cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
     """A network's cores with room for `rank` terms, and the weight in the first.
 
     The new directions are random and smooth. They carry no weight until a sweep gives them some.
@@ -63,16 +65,18 @@ def with_rank(cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
     if not is_train(cores[0]):
         first, *rest = cores
         first = torch.nn.functional.pad(first, (0, max(0, rank - first.shape[1])))
-        return gather_weight([first, *(_widened(core, rank, random) for core in rest)])
+        axes = zip(space.axes[1:], rest, strict=True)
+        return gather_weight([first, *(_widened(*axis, rank, random) for axis in axes)])
     cores = list(cores)
     for axis in range(len(cores) - 1, 0, -1):
-        core, previous = _widened(flip(cores[axis]), rank, random), flip(cores[axis - 1])
+        core = _widened(space.axes[axis], flip(cores[axis]), rank, random)
+        previous = flip(cores[axis - 1])
         previous = torch.nn.functional.pad(previous, (0, 0, 0, 0, 0, core.shape[2] - len(previous)))
         cores[axis - 1 : axis + 1] = shift_weight_back(flip(previous), flip(core))
     return cores
 
 
-def _widened(core: Tensor, rank: int, random: Random) -> Tensor:
+def _widened(modes: Modes, core: Tensor, rank: int, random: Random) -> Tensor:
     fresh = random.normal(*core.shape[:-1], max(0, rank - core.shape[-1]))
-    modes = torch.arange(1, core.shape[-2] + 1, device=core.device, dtype=core.dtype)
-    return torch.cat([core, fresh / modes[:, None]], dim=-1)
+    ordinals = torch.arange(1, core.shape[-2] + 1, device=core.device, dtype=core.dtype)
+    return torch.cat([core, fresh * modes.softness[:, None] / ordinals[:, None]], dim=-1)

@@ -95,7 +95,9 @@ class ErrorEstimator:
 
     def missed_by(self, space: Space) -> float:
         """The part of the reference that no rank could express in the space's features."""
-        return space.missed(axis_content(self.solution().joined(EXACTLY)))
+        return space.missed(
+            axis_content(self.solution().plus(-self.right_hand_side.offset).joined(EXACTLY))
+        )
 
     def state(self) -> dict[str, Any]:
         return {
@@ -121,7 +123,9 @@ class ErrorEstimator:
 
     def _total(self, solver: float, data: float) -> Estimate:
         rounding = self.equation.rounding_error if self.right_hand_side.scale else 0.0
-        return Estimate(math.hypot(solver, data, rounding), solver, data, rounding)
+        terms = self.equation.fit_error if self.right_hand_side.scale else 0.0
+        total = math.hypot(solver, data, rounding, terms)
+        return Estimate(total, solver, data, rounding, terms=terms)
 
     def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
         difference = closer.function.minus(self.right_hand_side.function, EXACTLY)

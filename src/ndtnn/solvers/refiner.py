@@ -1,4 +1,4 @@
-"""What the two self-refining solvers have in common."""
+"""What the self-refining solvers have in common."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,11 +9,11 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.models.features import Piece
-from ndtnn.solvers.element_bases import ElementBases
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
-ELEMENT_SHARE = 0.2  # Of the tolerance. Degrees are cheap beside ranks, so they get little.
+WORTHWHILE = 0.03  # Of the error that the terms have.
+LOOSEST = 1e-3
 MAX_STEPS = 40  # Towards one tolerance.
 
 
@@ -31,16 +31,23 @@ class Refiner(ABC):
     ) -> None:
         self.equation, self.right_hand_side, self.random = equation, right_hand_side, random
         self.tolerance = tolerance
-        self.bases = ElementBases(random.device)
         self.layout: list[Elements] = []  # Of each axis, from the first step on.
         self.finer: list[Elements] = []  # The layout of the next step.
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
+        self.exposure = 1.0  # The unknown's norm over the solution's; they differ by the offset.
 
     @property
     def aim(self) -> float:
-        """The tolerance, as far as float64 allows."""
-        return max(self.tolerance, self.equation.rounding_error)
+        """The tolerance, as far as float64 and the equation's own accuracy make it worthwhile."""
+        return max(
+            self.tolerance, self.equation.rounding_error, WORTHWHILE * self.equation.fit_error
+        )
+
+    @property
+    def own_aim(self) -> float:
+        """The aim, relative to the unknown."""
+        return min(self.aim / self.exposure, max(self.aim, LOOSEST))
 
     @property
     def width(self) -> int:
@@ -60,7 +67,15 @@ class Refiner(ABC):
         """A step that the deadline cuts short leaves a solution, but no estimate."""
 
     @abstractmethod
-    def function(self) -> Piecewise: ...
+    def unknown(self) -> Piecewise:
+        """The solution for the right-hand side of norm one, without the offset."""
+
+    def function(self) -> Piecewise:
+        return self.right_hand_side.solution(self.unknown())
+
+    def weigh_offset(self) -> None:
+        if self.right_hand_side.offset and (size := self.function().norm()):
+            self.exposure = self.right_hand_side.scale * self.unknown().norm() / size or 1.0
 
     def state(self) -> dict[str, Any]:
         layouts = [[list(map(tuple, axis)) for axis in it] for it in (self.layout, self.finer)]
@@ -74,4 +89,4 @@ class Refiner(ABC):
             setattr(self, name, state[name])
 
 
-_PROGRESS = ("tolerance", "steps", "error", "energy", "limit")
+_PROGRESS = ("tolerance", "steps", "error", "energy", "limit", "exposure")

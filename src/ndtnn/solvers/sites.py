@@ -83,34 +83,34 @@ class Site:
             return Environment(self.operator.extend(before.operator, core), load)
         frame = core.flatten(0, 1)
         identity = torch.eye(core.shape[2], dtype=core.dtype, device=core.device)
-        images = self.images(before, core)
+        images = self.images(before, self.spread(core))
         states = [identity if it is core else it.flatten(0, 1).T @ frame for it in images]
         return Environment(torch.stack(states), load)
-
-    def tested(self, before: Environment, core: Tensor, tests: Tensor) -> Environment:
-        """`extend` for a train, with another core of the same shape as the test function."""
-        images, frame = self.images(before, core), tests.flatten(0, 1)
-        operator = torch.stack([image.flatten(0, 1).T @ frame for image in images])
-        return Environment(operator, self.load.extend(before.load, tests))
 
     def general(self) -> "Site":
         """The same site between any environments."""
         return Site(self.modes, self.operator, self.load, (None, None))
 
-    def images(self, before: Environment, core: Tensor) -> list[Tensor]:
-        """For each state after the axis, all that leads to it applied to an (r, m, r′) core."""
+    def tested(self, before: Environment, spread: list[Tensor], tests: Tensor) -> Environment:
+        """`extend` for a train's `spread` core, with another core as the test function."""
+        frame = tests.flatten(0, 1)
+        operator = torch.stack([it.flatten(0, 1).T @ frame for it in self.images(before, spread)])
+        return Environment(operator, self.load.extend(before.load, tests))
+
+    def spread(self, core: Tensor) -> list[Tensor]:
+        """Each link's matrix applied to an (r, m, r′) core."""
         operator = self.operator
-        spread = [
-            core if state == self.plain[0] else (matrix.T @ core.flatten(1)).view(core.shape)
-            for state, matrix in enumerate(before.operator)
+        return [
+            core if link in operator.identities else torch.bmm(it.T.expand(len(core), -1, -1), core)
+            for link, it in enumerate(operator.matrices)
         ]
+
+    def images(self, before: Environment, spread: list[Tensor]) -> list[Tensor]:
+        """For each state after the axis, all that leads to it applied to a `spread` core."""
         images: dict[int, Tensor] = {}
-        for link, (source, target) in enumerate(
-            zip(operator.sources, operator.targets, strict=True)
-        ):
-            image = spread[source]
-            if link not in operator.identities:
-                image = torch.bmm(operator.matrices[link].T.expand(len(core), -1, -1), image)
+        for image, source, target in zip(spread, *self.operator[1:3], strict=True):
+            if source != self.plain[0]:
+                image = (before.operator[source].T @ image.flatten(1)).view(image.shape)
             images[target] = images[target] + image if target in images else image
         return [images[state] for state in range(len(images))]
 

@@ -42,6 +42,35 @@ class Update(NamedTuple):
     precondition: FastDiagonal | BandedModes
 
 
+def local_update(
+    site: Site,
+    before: Environment,
+    after: Environment,
+    core: Tensor,
+    how: LocalSolve,
+    deadline: Deadline = NEVER,
+) -> tuple[Tensor, FastDiagonal | BandedModes]:
+    """What to add to a core to minimise the energy, and the preconditioner that found it."""
+    local, load, start = site.local_system(before, after, core.contiguous())
+    operator = local.folded(site.acting)
+    shift = how.damping * site.modes.stiffness if how.damping else None
+    precondition: FastDiagonal | BandedModes = (
+        FastDiagonal(local, site.modes.pieces, start, shift)
+        if is_train(core)
+        else BandedModes(local, site.bands, shift)
+    )
+    update, _ = conjugate_gradients(
+        operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
+        precondition,
+        load - operator(start),
+        how.reduction,
+        how.max_iterations,
+        how.enough and how.enough * float(start.norm()),
+        deadline,
+    )
+    return update.view(core.shape), precondition
+
+
 class Sweeper:
     """Holds the cores and the environments on both sides, so that a pass costs O(d).
 
@@ -88,27 +117,9 @@ class Sweeper:
 
     def solve(self, index: int, how: LocalSolve, deadline: Deadline = NEVER) -> Update:
         """Update the core that holds the weight."""
-        site, shape = self.sites[index], self.cores[index].shape
-        local, load, core = site.local_system(
-            self.before[index], self.after[index], self.cores[index].contiguous()
-        )
-        operator = local.folded(site.acting)
-        shift = how.damping * site.modes.stiffness if how.damping else None
-        precondition: FastDiagonal | BandedModes = (
-            FastDiagonal(local, site.modes.pieces, core, shift)
-            if is_train(self.cores[index])
-            else BandedModes(local, site.bands, shift)
-        )
-        update, _ = conjugate_gradients(
-            operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
-            precondition,
-            load - operator(core),
-            how.reduction,
-            how.max_iterations,
-            how.enough and how.enough * float(core.norm()),
-            deadline,
-        )
-        self.cores[index] = core.add(update, alpha=how.relaxation).view(shape)
+        core, around = self.cores[index], (self.before[index], self.after[index])
+        update, precondition = local_update(self.sites[index], *around, core, how, deadline)
+        self.cores[index] = core.add(update, alpha=how.relaxation)
         return Update(float(update.norm()) / (float(self.cores[index].norm()) or 1), precondition)
 
     def extend(self, index: int) -> None:

@@ -11,6 +11,7 @@ from ndtnn.tensors.cores import (
     as_train,
     change_basis,
     gather_weight,
+    is_train,
     kept_rank,
     left_singular,
     shift_weight,
@@ -38,6 +39,17 @@ def add(u: Separated, v: Separated) -> Separated:
     cores[-1] = cores[-1].sum(2, keepdim=True)
     bases = [torch.cat(pair, dim=1) for pair in zip(u.bases, v.bases, strict=True)]
     return Separated(u.grid, bases, cores, scale)
+
+
+def plus_constant(u: Separated, constant: float) -> Separated:
+    """A sum of products stays one."""
+    one = Separated.one(u.grid).times(constant)
+    if is_train(u.cores[0]):
+        return add(u, one)
+    first = torch.block_diag(u.scale * u.cores[0], constant * one.cores[0])
+    cores = [first, *map(torch.block_diag, u.cores[1:], one.cores[1:])]
+    bases = [torch.cat(pair, dim=1) for pair in zip(u.bases, one.bases, strict=True)]
+    return Separated(u.grid, bases, cores)
 
 
 def normalised(u: Separated) -> Separated:

@@ -107,3 +107,8 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
         matrix = torch.linalg.qr(matrix.T, mode="r").R.T
     vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
     return vectors, values
+
+
+def shares(squares: Tensor) -> list[float]:
+    """Sizes, from their squares, over the norm of them all."""
+    return (squares / squares.sum().clamp_min(torch.finfo(squares.dtype).tiny)).sqrt().tolist()

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.quadrature import Interval, Panels, legendre
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,16 @@ class Lines:
     def on(self, panels: Panels) -> Tensor:
         """The values at the nodes of other panels."""
         return self.panels.resample(self.values, panels)
+
+    def slopes(self) -> "Lines":
+        return replace(self, values=self.panels.differentiate(self.values))
+
+    def at_edges(self) -> tuple[Tensor, Tensor]:
+        """The (panels, m) limits at each panel's low end, and at its high end."""
+        order = self.panels.order
+        ends = legendre(self.values.new_tensor([-1, 1]), order) @ self.panels.rule.transform
+        low, high = (ends @ self.values.unflatten(0, (-1, order))).unbind(1)
+        return low, high
 
     def within(self, interval: Interval) -> "Lines":
         """The functions on an interval whose ends are edges."""

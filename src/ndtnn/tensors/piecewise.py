@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.tensors.algebra import distance, inner, norm, total
+from ndtnn.tensors.algebra import distance, inner, norm, plus_constant, total
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 from ndtnn.tensors.separated import Separated
 
@@ -68,6 +68,9 @@ class Piecewise:
 
     def times(self, number: float) -> "Piecewise":
         return Piecewise([part.times(number) for part in self.parts])
+
+    def plus(self, constant: float) -> "Piecewise":
+        return Piecewise([plus_constant(it, constant) for it in self.parts]) if constant else self
 
     def minus(self, other: "Piecewise", tolerance: float) -> "Piecewise":
         return Piecewise([total([u, v.times(-1)], tolerance) for u, v in self.paired_with(other)])

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
-from ndtnn.equations.pointwise import WatchedResidual
+from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.pointwise import Residual, WatchedResidual
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.plan import Plan
 
 RESIDUAL_POINTS = 1000
 RESIDUAL_COORDINATES = 20_000  # In many dimensions, the points are fewer.
 LEAST_POINTS = 100
+COSTLY = 10  # With many Gaussians, a point costs so much more.
 EXACT_TOLERANCE = 1e-7
 ROUGH = 1e-4
 BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on their sum.
@@ -21,33 +24,44 @@ BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on 
 class Diagnostics:
     """Nothing here feeds back into training, which therefore never sees the exact solution."""
 
-    def __init__(self, plan: Plan, deadline: Deadline = NEVER) -> None:
-        self.equation = plan.equation
-        count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // plan.equation.dim, LEAST_POINTS))
-        self.points = plan.equation.domain.sample(count, plan.random.fork("residual"))
+    def __init__(self, plan: Plan, equation: Equation, deadline: Deadline = NEVER) -> None:
+        self.equation = equation
+        count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // equation.dim, LEAST_POINTS))
+        count = count if equation.is_local else max(count // COSTLY, LEAST_POINTS // 2)
+        self.points = equation.domain.sample(count, plan.random.fork("residual"))
         self.errors = None
         if exact := plan.case.exact:
             random = plan.random.fork("exact")
-            self.errors = ExactErrors(plan.equation, exact, EXACT_TOLERANCE, random, deadline)
+            self.errors = ExactErrors(
+                equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.has_slopes
+            )
         self._hurried = deadline.passed
         self._residual: WatchedResidual | None = None
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
     def __call__(self, u: Piecewise, b: Piecewise, step: int | None = None) -> dict[str, float]:
+        """During training, the residual is sampled at the first few points only."""
+        if not self._residual or self._residual.source is not b:
+            self._residual = WatchedResidual(self.equation, b, self.points[:LEAST_POINTS])
+        return {"residual_mean": float(self._residual.of(u).abs().mean()), **self._errors(u, step)}
+
+    def _errors(self, u: Piecewise, step: int | None) -> dict[str, float]:
         """A `step` that was the last call's too stands for the same u."""
         if step is None or step != self._last[0]:
-            if not self._residual or self._residual.right_hand_side is not b:
-                self._residual = WatchedResidual(self.equation, b, self.points)
-            mean = float(self._residual.of(u).abs().mean())
-            self._last = step, {"residual_mean": mean, **(self.errors(u) if self.errors else {})}
+            self._last = step, self.errors(u) if self.errors else {}
         return self._last[1]
 
     def final(
         self, u: Piecewise, b: Piecewise, step: int | None, deadline: Deadline
     ) -> dict[str, float]:
-        metrics = self(u, b, step)
-        if self.errors and not self.equation.walls and not deadline.passed:
-            return metrics | self.errors.smoothed(u, deadline)
+        points = self.points[:LEAST_POINTS] if deadline.passed else self.points
+        mean = float(Residual(self.equation, b)(u, points).abs().mean())
+        metrics = {"residual_mean": mean, **self._errors(u, step)}
+        equation = self.equation
+        if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
+            return metrics | (
+                {} if deadline.passed else self.errors.smoothed(equation, u, deadline)
+            )
         return metrics
 
     def warnings(self, figures: dict[str, float], estimate: Estimate) -> Iterator[str]:

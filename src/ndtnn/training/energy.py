@@ -92,7 +92,7 @@ class EnergyModule(SteppedModule):
     @property
     def energy(self) -> float:
         scale = self.stage.estimator.right_hand_side.scale
-        return physical_energy(self.stage.plan.equation, scale, self.unit_energy)
+        return physical_energy(self.stage.estimator.equation, scale, self.unit_energy)
 
 
 class RefiningModule(EnergyModule):
@@ -102,7 +102,9 @@ class RefiningModule(EnergyModule):
         super().__init__(stage.plan.device)
         self.stage, plan = stage, stage.plan
         right_hand_side = stage.estimator.right_hand_side
-        self.refiner = plan.refiner(right_hand_side, plan.target, plan.schedule.max_rank)
+        self.refiner = plan.refiner(
+            stage.estimator.equation, right_hand_side, plan.target, plan.schedule.max_rank
+        )
         if stage.saved:
             self.refiner.restore(stage.saved["refiner"])
             self.steps, self.stop_reason = self.refiner.steps, stage.saved["stop_reason"]
@@ -172,7 +174,7 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
     def description(self) -> str:
         network, plan = self.network, self.stage.plan
         return (
-            f"{plan.settings.model.name} of rank {network.rank} on {network.features.width} "
+            f"{plan.model_name} of rank {network.rank} on {network.features.width} "
             f"{plan.features.noun} an axis, by {plan.settings.optimizer.name}"
         )
 
@@ -185,11 +187,12 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
         return {"energy": self.energy, "rank": network.rank, "width": network.features.width}
 
     def whole(self) -> Separated:
-        """The network's function on the bounding box."""
+        """The network's function on the bounding box, without the offset."""
         return self.network.function(self.grid).times(self.right_hand_side.scale)
 
     def function(self) -> Piecewise:
-        return Piecewise.cut_from(self.whole(), self.stage.plan.equation.cells)
+        cells = self.stage.plan.equation.cells
+        return Piecewise.cut_from(self.whole(), cells).plus(self.right_hand_side.offset)
 
     def estimate(self, deadline: Deadline) -> Estimate:
         slopes = math.isfinite(self.stage.plan.schedule.slope_target)
@@ -208,7 +211,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        plan, network, equation = stage.plan, self.network, stage.plan.equation
+        plan, network, equation = stage.plan, self.network, stage.estimator.equation
         features = plan.features.lines(network.features)
         space = Space.spanned_by(features, equation, equation.chain, self.right_hand_side.whole)
         if stage.saved:
@@ -218,7 +221,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
             start = network.function([it.panels for it in features])
             if stage.start:
                 start = stage.start.times(1 / (self.right_hand_side.scale or 1))
-            cores = with_rank(space.project(start), network.rank, stage.random)
+            cores = with_rank(space, space.project(start), network.rank, stage.random)
         self.sweeper = Sweeper(space, cores)
         self._on_own_grid = features[0].panels is self.grid[0]
 
@@ -266,7 +269,7 @@ class DescendingModule(NetworkEnergyModule, DescentModule):
                 panels: Lines(panels, series_basis(panels.nodes, self.order), sampled=True)
                 for panels in set(batch.data)
             }
-            bases, chain = [series[it] for it in batch.data], self.stage.plan.equation.chain
+            bases, chain = [series[it] for it in batch.data], self.stage.estimator.equation.chain
             self._projected = self.order, System.project(chain, self.right_hand_side.whole, bases)
         return self.loss_scale * self._projected[1].energy(series_cores(self.network, self.order))
 

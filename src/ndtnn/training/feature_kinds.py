@@ -8,8 +8,8 @@ from functools import cached_property
 
 import torch
 
-from ndtnn.adaptivity.elements import Elements, graded, layer_degree
-from ndtnn.equations.equation import Equation
+from ndtnn.adaptivity.elements import Elements, layer_degree
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.uniform_quadrature import PANEL_ORDER, PANEL_WIDTH, uniform_grid
 from ndtnn.models.features import Features, Layout, Piece, PolynomialFeatures, SineFeatures
 from ndtnn.solvers.element_bases import ElementBases
@@ -21,6 +21,7 @@ from ndtnn.training.settings import QuadratureSettings
 MAX_WIDTH = 1200  # Of one piece.
 SINE_WIDTH = 0.18  # Units for each digit and each σ: frequencies reach 2.7/σ at six digits.
 LEAST_SINES = 26
+GRADED_WIDTH = 200  # More than most solutions need.
 
 
 class FeatureKind(ABC):
@@ -44,6 +45,9 @@ class FeatureKind(ABC):
     def lines(self, features: Features) -> list[Lines]:
         """Each axis's features, as training integrates them."""
 
+    def usual_width(self, digits: float) -> int:
+        return max(sum(piece.width + 1 for piece in axis) for axis in self.layout(digits))
+
     @property
     def quadrature(self) -> Grid:
         """The nodes at which descent evaluates the energy."""
@@ -58,7 +62,7 @@ class FeatureKind(ABC):
 class OnUniformQuadrature(FeatureKind):
     """One piece between the boxes' ends or, as the paper has it, one that is `spanning` them."""
 
-    equation: Equation
+    equation: PaperEquation
     device: torch.device
     chosen: QuadratureSettings
     width: int | None
@@ -137,7 +141,6 @@ class Polynomials(OnUniformQuadrature):
 
 @dataclass(frozen=True)
 class GradedPolynomials(FeatureKind):
-    equation: Equation
     device: torch.device
 
     noun = "graded polynomials"
@@ -145,10 +148,11 @@ class GradedPolynomials(FeatureKind):
     max_extent = 1e6
 
     def layout(self, digits: float, refined: Callable[[], Layout] | None = None) -> Layout:
-        if refined:
-            return refined()
-        axes = enumerate(self.equation.sigmas)
-        return [graded(self.equation.pieces(axis), sigma, digits) for axis, sigma in axes]
+        """The elements are the reference's, whatever the digits."""
+        return refined() if refined else []
+
+    def usual_width(self, digits: float) -> int:
+        return GRADED_WIDTH
 
     def features(self, layout: Layout, random: Random) -> Features:
         return PolynomialFeatures(layout, self.device)

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import pytorch_lightning as pl
 from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.right_hand_side import Load, RightHandSide, assemble
-from ndtnn.problem.data import Datum, Formula, Samples
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.problem.data import Datum, Formula, Role, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.check import check
@@ -20,21 +19,11 @@ from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 from ndtnn.training.fitting import Fitter
-from ndtnn.training.plan import Plan
+from ndtnn.training.plan import Part, Plan
 
 LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
-
-
-class Part(NamedTuple):
-    """A datum on one region."""
-
-    data: Datum | Samples
-    region: Region
-    dirichlet: bool = False
-
-    @property
-    def name(self) -> str:
-        return self.data.name if self.region.is_volume else f"{self.data.name} on {self.region}"
+# These shares of the usual tolerance, since the solution may feel them most where they are small.
+CLOSELY = {Role.REACTION: 0.1, Role.EXTERIOR: 0.1}
 
 
 class DataSeparator:
@@ -48,16 +37,12 @@ class DataSeparator:
         self._last_moment = NEVER
 
     def parts(self) -> list[Part]:
-        """The source box by box, then the boundary data: face by face where a TNN is fitted."""
-        problem = self.plan.case.problem
-        parts = [Part(problem.source, Region(box)) for box in problem.domain.boxes]
-        for condition in problem.conditions:
-            for region in Region.of_faces(condition.faces):
-                regions = (
-                    region.each_face() if self._needs_tnn(condition.data, region) else [region]
-                )
-                parts += [Part(condition.data, it, condition.dirichlet) for it in regions]
-        return parts
+        """The plan's parts. Where a TNN is fitted, each face is one."""
+        return [
+            part._replace(region=region)
+            for part in self.plan.parts
+            for region in (part.region.each_face() if self._needs_tnn(part) else [part.region])
+        ]
 
     def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
         random, late = self.plan.random.fork(part.region), deadline.passed
@@ -67,11 +52,12 @@ class DataSeparator:
             fit = self._fit_table(part.data, part.region, deadline)
         elif late and self._last_moment.passed and not part.data.is_constant:
             fit = mean_fit(part.data, part.region, random)
-        elif self._needs_tnn(part.data, part.region):
+        elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
-            fit = separate(part.data, part.region, self.tolerance, random, deadline)
-        return Load(part.name, part.dirichlet, self._in_context(fit, part))
+            tolerance = max(self.tolerance * CLOSELY.get(part.role, 1), 1e-13)
+            fit = separate(part.data, part.region, tolerance, random, deadline)
+        return Load(part.name, part.role, self._in_context(fit, part))
 
     def refit(
         self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER
@@ -86,13 +72,6 @@ class DataSeparator:
                     load = load._replace(fit=self._in_context(fit, part))
             closer.append(load)
         return closer
-
-    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
-        # Beside the boundary terms, the source is only about σ^1.5 of the norm that is rounded.
-        tolerance = self.plan.target * min(3e-4, min(self.plan.equation.sigmas) ** 1.5 / 10)
-        # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
-        noise = min((it.fit.error for it in loads if it.fit.method == "tnn"), default=0)
-        return assemble(self.plan.equation, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15))
 
     def _in_context(self, fit: Fit, part: Part) -> Fit:
         """A hot spot in one box leaves zeros in the others, and those deserve no caveat."""
@@ -110,11 +89,12 @@ class DataSeparator:
             ]
         return fit._replace(caveat="") if any(it != part for it in self._seen[origin]) else fit
 
-    def _needs_tnn(self, data: Datum | Samples, region: Region) -> bool:
+    def _needs_tnn(self, part: Part) -> bool:
+        data, region, role = part
         if isinstance(data, Samples):
             return True
         is_point = region.dim == 1 and not region.is_volume
-        if self.settings.name != "tnn" or data.is_constant or is_point:
+        if self.settings.name != "tnn" or data.is_constant or is_point or role in CLOSELY:
             return False
         return not (self.settings.keep_products and isinstance(data, Formula) and data.chain)
 

@@ -4,11 +4,12 @@ from typing import Any
 
 from ndtnn.adaptivity.schedules import Descent, Estimate
 from ndtnn.equations.right_hand_side import Load
+from ndtnn.problem.data import Role
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.feature_kinds import GradedPolynomials, Polynomials
-from ndtnn.training.loads import DataSeparator
+from ndtnn.training.paper_plan import PaperPlan
 from ndtnn.training.plan import Plan
 
 
@@ -17,6 +18,8 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
 
     The fitted data and the best solution carry over. The estimator's reference is made anew.
     """
+    assert isinstance(plan, PaperPlan)
+    loads = [_load(*load) for load in state["loads"]]
     progress: dict[str, Any] = state["progress"] | {"checks": []}
     if progress["best"]:
         best = Piecewise.cut_from(Separated.from_state(progress["best"]), plan.equation.cells)
@@ -24,23 +27,32 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
         progress |= {"best": best.state(), "best_estimate": tuple(Estimate(error, error, 0.0))}
     else:
         progress["best"] = []
-    migrated = {"loads": state["loads"], "progress": progress, "spent": state["spent"]}
+    migrated = {
+        "loads": [it.state() for it in loads],
+        "progress": progress,
+        "spent": state["spent"],
+    }
     if "module" not in state:
         return migrated
     if isinstance(plan.schedule, Descent):
         return migrated | {"module": state["module"]}
     progress["earlier_steps"] += state["module"]["steps"]
-    progress["start"] = _network_function(state, plan).state()
+    progress["start"] = _network_function(state, loads, plan).state()
     return migrated
 
 
-def _network_function(state: dict[str, Any], plan: Plan) -> Separated:
+def _load(name: str, is_dirichlet: bool, state: Any) -> Load:
+    fit = Fit.from_state(state)
+    on_faces = Role.DIRICHLET if is_dirichlet else Role.NEUMANN
+    return Load(name, Role.SOURCE if fit.surrogate.region.is_volume else on_faces, fit)
+
+
+def _network_function(state: dict[str, Any], loads: list[Load], plan: PaperPlan) -> Separated:
     kind, progress = plan.features, state["progress"]
     if isinstance(kind, GradedPolynomials):  # Format 1 had one polynomial between boxes' ends.
         kind = Polynomials(plan.equation, plan.device, plan.settings.quadrature, None, False)
     layout, random = kind.layout(progress["digits"]), plan.random
     network = plan.model(kind.features(layout, random), progress["rank"], random)
     network.load_state_dict(state["module"]["network"])
-    loads = [Load(name, dirichlet, Fit.from_state(fit)) for name, dirichlet, fit in state["loads"]]
-    scale = DataSeparator(plan).right_hand_side(loads).scale
+    scale = plan.right_hand_side(plan.equation, loads).scale
     return network.function(kind.grid(layout)).times(scale)

@@ -1,70 +1,108 @@
-"""From a problem and its settings to a run's method, chosen once and refused if it cannot work."""
+"""A run's method, chosen once from its problem and its settings."""
 
-import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 
-from ndtnn.adaptivity.schedules import (
-    Descent,
-    Refinement,
-    Schedule,
-    Sizes,
-    TnnSweeps,
-    TrainSweeps,
-)
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
-from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.features import Layout
 from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
+from ndtnn.problem.data import Datum, Role, Samples
 from ndtnn.problem.description import Case
-from ndtnn.problem.kernel import Kernel
-from ndtnn.solvers.cell_tensors import CellTensors, first_layout, unknowns
-from ndtnn.solvers.growing_train import GrowingTrain
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.region import Region
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.training import refusals
-from ndtnn.training.feature_kinds import (
-    FeatureKind,
-    GradedPolynomials,
-    OnUniformQuadrature,
-    Polynomials,
-    Sines,
-)
-from ndtnn.training.settings import QuadratureSettings, Settings
+from ndtnn.training.feature_kinds import FeatureKind
+from ndtnn.training.settings import Settings
 
-DEFAULT_DELTA = 0.05
-MAX_SINE_WIDTH = 320  # Past it, polynomials need far fewer features than sines.
-FEW_BOXES = 4  # A train serves so many better than full tensors, once those are large.
-MANY_UNKNOWNS = 1_000_000
-# The model's own H¹ error is at least about 2.3 times these, times δ or, with Dirichlet faces, √δ.
-NEUMANN_GAP = 0.0145
-DIRICHLET_GAP = 0.04
+
+class Part(NamedTuple):
+    """A datum on one region."""
+
+    data: Datum | Samples
+    region: Region
+    role: Role = Role.SOURCE
+
+    @property
+    def name(self) -> str:
+        return self.data.name if self.region.is_volume else f"{self.data.name} on {self.region}"
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(ABC):
+    """Each family of equations has its own kind. Making one refuses what cannot work."""
+
     case: Case
     settings: Settings
 
-    def __post_init__(self) -> None:
-        refusals.check_kernel(self.equation, self.features.max_extent)
-        self.check_memory(self.schedule.first_sizes)
-        refusals.check_data(self.case, self.random)
-        if isinstance(self.features, OnUniformQuadrature):
-            refusals.check_quadrature(self.features)
-
-    @cached_property
+    @property
+    @abstractmethod
     def equation(self) -> Equation:
-        problem = self.case.problem
-        kernel = Kernel(
-            self.settings.delta or self.case.delta or DEFAULT_DELTA, self.settings.kernel.s
-        )
-        walls = tuple(Region.of_faces(problem.dirichlet_faces))
-        return Equation(problem.domain, kernel, problem.reaction, walls)
+        """The equation, as far as it is known before the data are fitted."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> list[Part]:
+        """All the data, with the source first."""
+
+    @abstractmethod
+    def fitted_equation(self, loads: Sequence[Load]) -> Equation: ...
+
+    @abstractmethod
+    def right_hand_side(self, equation: Equation, loads: Sequence[Load]) -> RightHandSide: ...
+
+    @property
+    @abstractmethod
+    def features(self) -> FeatureKind: ...
+
+    @property
+    @abstractmethod
+    def schedule(self) -> Schedule: ...
+
+    @abstractmethod
+    def refiner(
+        self,
+        equation: Equation,
+        right_hand_side: RightHandSide,
+        tolerance: float,
+        max_rank: int | None = None,
+    ) -> Refiner:
+        """The self-refining solver that suits the domain, as the model or as its reference."""
+
+    @abstractmethod
+    def warnings(
+        self, equation: Equation, loads: Sequence[Load], u: Piecewise, estimate: Estimate
+    ) -> Iterator[str]:
+        """Where the equation is solved well, but may not be the one that was meant."""
+
+    @property
+    def prefers_train(self) -> bool:
+        """What `model=auto` stands for."""
+        return True
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the solution's H¹ norm is finite."""
+        return True
+
+    @property
+    def facts(self) -> dict[str, float]:
+        """The sizes by which runs are told apart."""
+        return {"dim": self.equation.dim}
+
+    @property
+    def rounding_remedies(self) -> dict[str, object]:
+        """What might lower the rounding error, and whether each applies."""
+        return {}
 
     @cached_property
     def device(self) -> torch.device:
@@ -80,41 +118,14 @@ class Plan:
         return Random(self.settings.seed, self.device)
 
     @cached_property
+    def model_name(self) -> str:
+        if (name := self.settings.model.name) != "auto":
+            return name
+        return "tensor_train" if self.prefers_train else "tnn"
+
+    @property
     def model(self) -> type[Network]:
-        return TensorTrainNetwork if self.settings.model.name == "tensor_train" else TNN
-
-    @cached_property
-    def features(self) -> FeatureKind:
-        model, quadrature = self.settings.model, self.settings.quadrature
-        descends = self.settings.optimizer.name != "als"
-        uniform = (self.equation, self.device, quadrature, model.width, descends)
-        # ALS leaves the hidden layers as they are drawn, and then one serves best.
-        sines = Sines(*uniform, model.depth or (2 if descends else 1))
-        if model.features == "sine" or (model.features == "auto" and (model.depth or descends)):
-            return sines
-        if model.features == "auto" and self.model is TNN:
-            needed = Sines(self.equation, self.device, quadrature, None, False).layout(6)
-            if max(sum(piece.width for piece in axis) for axis in needed) <= MAX_SINE_WIDTH:
-                return sines
-        if descends or model.width or quadrature != QuadratureSettings():
-            return Polynomials(*uniform)
-        return GradedPolynomials(self.equation, self.device)
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        model, equation = self.settings.model, self.equation
-        chosen = (equation.dim, self.settings.tolerance, model.rank, model.max_rank)
-        sweeps: Schedule = TrainSweeps(*chosen)
-        if self.model is TNN:
-            delta = equation.kernel.delta / max(equation.domain.extents)
-            gap = DIRICHLET_GAP * math.sqrt(delta) if equation.walls else NEUMANN_GAP * delta
-            sweeps = TnnSweeps(*chosen, gap)
-        if self.settings.optimizer.name != "als":
-            return Descent(*chosen, sweeps)
-        graded = isinstance(self.features, GradedPolynomials) and not model.rank
-        if graded and (self.model is not TNN or (model.features == "auto" and self._suits_cells)):
-            return Refinement(equation.dim, sweeps.target, None, model.max_rank)
-        return sweeps
+        return TNN if self.model_name == "tnn" else TensorTrainNetwork
 
     @property
     def target(self) -> float:
@@ -125,32 +136,23 @@ class Plan:
         """The error, of the solution or of a fit, past which the user is warned."""
         return self.settings.tolerance or max(self.target, 1e-3)
 
-    def refiner(
-        self, right_hand_side: RightHandSide, tolerance: float, max_rank: int | None = None
-    ) -> Refiner:
-        """The self-refining solver that suits the domain, as the model or as its reference."""
-        given = (self.equation, right_hand_side, tolerance, self.random.fork("refiner"))
-        # A network on graded elements takes the reference's, which must then span the domain.
-        lends_elements = isinstance(self.features, GradedPolynomials) and not isinstance(
-            self.schedule, Refinement
-        )
-        if self._suits_cells and not lends_elements:
-            return CellTensors(*given)
-        return GrowingTrain(*given, max_rank)
-
     def network(self, rank: int, layout: Layout, random: Random) -> Network:
         return self.model(self.features.features(layout, random), rank, random)
 
-    def check_memory(self, sizes: Sizes) -> None:
+    def check_memory(self, equation: Equation, sizes: Sizes) -> None:
         """Refuse a network that would not fit. A refiner watches its own size."""
         if not isinstance(self.schedule, Refinement):
             core_rank = sizes.rank ** (1 if self.model is TNN else 2)
-            refusals.check_memory(self.equation, self.features, sizes, core_rank, self.device)
+            refusals.check_memory(equation, self.features, sizes, core_rank, self.device)
 
-    @cached_property
-    def _suits_cells(self) -> bool:
-        equation, boxes = self.equation, len(self.equation.domain.boxes)
-        if boxes == 1 or equation.dim > MAX_CELL_DIM or self.settings.model.max_rank:
-            return False
-        layout = first_layout(equation, self.settings.tolerance or 1e-6)
-        return boxes > FEW_BOXES or unknowns(layout, equation.dim) < MANY_UNKNOWNS
+    def check_data(self) -> None:
+        """Refuse data that are not finite, and tables that miss their region."""
+        domain = self.equation.domain
+        for data, region, _ in self.parts:
+            refusals.check_datum(data, region, domain, self.random)
+        if self.case.exact:
+            for box in domain.boxes:
+                refusals.check_datum(self.case.exact, Region(box), domain, self.random)
+
+    def _in_boxes(self, data: Datum | Samples, role: Role) -> list[Part]:
+        return [Part(data, Region(box), role) for box in self.case.problem.domain.boxes]

@@ -6,13 +6,15 @@ import torch
 
 from ndtnn.adaptivity.schedules import Sizes
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.uniform_quadrature import PANEL_ORDER, quadrature_error
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Samples
-from ndtnn.problem.description import Case
+from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.domain import Box, Domain, describe_point
+from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import table_rows
-from ndtnn.surrogates.survey import survey
+from ndtnn.surrogates.survey import full_survey, survey
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.random import Random
 from ndtnn.training.feature_kinds import FeatureKind, GradedPolynomials, OnUniformQuadrature
@@ -22,7 +24,7 @@ MAX_LOST_DIGITS = 100
 MAX_QUADRATURE_ERROR = 1e-5
 
 
-def check_kernel(equation: Equation, max_extent: float) -> None:
+def check_kernel(equation: PaperEquation, max_extent: float) -> None:
     """`max_extent` is over δ at s = 2; it is the extent over σ that costs."""
     kernel, sigmas, extent = equation.kernel, equation.sigmas, max(equation.domain.extents)
     setting = f"delta={kernel.delta:g} with kernel.s={kernel.s:g}"
@@ -48,7 +50,7 @@ def check_memory(
     equation: Equation, features: FeatureKind, sizes: Sizes, core_rank: int, device: torch.device
 ) -> None:
     """Name the setting behind the largest arrays. A core has `core_rank` entries a feature."""
-    width = max(sum(piece.width + 1 for piece in axis) for axis in features.layout(sizes.digits))
+    width = features.usual_width(sizes.digits)
     links, nodes = sum(len(axis) for axis in equation.chain), features.nodes()
     entries = {
         "model.rank": 12 * equation.dim * width * core_rank + 6 * links * sizes.rank**2,
@@ -65,19 +67,41 @@ def check_memory(
         )
 
 
-def check_data(case: Case, random: Random) -> None:
-    """Refuse data that are not finite, and tables that miss their region."""
-    problem = case.problem
-    boxes = [Region(box) for box in problem.domain.boxes]
-    places = [(case.exact, boxes), (problem.source, boxes)]
-    places += [(it.data, Region.of_faces(it.faces)) for it in problem.conditions]
-    for data, regions in places:
-        for region in regions:
-            if isinstance(data, Samples):
-                for part in region.each_face():
-                    table_rows(data, part, problem.domain, random.device)
-            elif data:
-                survey(data, region, random.fork(region))
+def check_datum(data: Datum | Samples, region: Region, domain: Domain, random: Random) -> None:
+    """Refuse a datum that is not finite, and a table that misses its region."""
+    if isinstance(data, Samples):
+        for part in region.each_face():
+            table_rows(data, part, domain, random.device)
+    else:
+        survey(data, region, random.fork(region))
+
+
+def check_sign(data: float | Datum | Samples, domain: Domain, random: Random) -> dict[Box, float]:
+    """Refuse a coefficient that is negative somewhere. Returns its largest size in each box."""
+    if isinstance(data, float):
+        return dict.fromkeys(domain.boxes, data)
+    largest = {}
+    for region in map(Region, domain.boxes):
+        if isinstance(data, Samples):
+            row = data.values.argmin()
+            least, point = float(data.values[row]), torch.from_numpy(data.points[row])
+            largest[region.box] = float(data.values.max())
+        else:
+            least, point = lowest(data, region, random.fork(region))
+            largest[region.box] = full_survey(data, region, random.fork(region)).highest
+        if least < -1e-12 * largest[region.box]:
+            raise InputError(
+                f"{data.name} is {least:.3g} at {describe_point(point)}; it must be 0 or more"
+            )
+    return largest
+
+
+def no_unique_solution(box: Box, fault: str, cure: str) -> InputError:
+    where = " × ".join(f"[{low:g}, {high:g}]" for low, high in box[:4])
+    return InputError(
+        f"no unique solution: reaction is 0, and the piece of the domain that holds {where} "
+        f"{fault}; give it {cure}, or a reaction above 0"
+    )
 
 
 def check_quadrature(features: OnUniformQuadrature) -> None:

@@ -75,7 +75,7 @@ class QuadratureSettings:
 class ModelSettings:
     """A rank or width that is given stays fixed. One that is left out is chosen, and may grow."""
 
-    name: str = choice("tnn", "tensor_train")
+    name: str = choice("auto", "tnn", "tensor_train")
     features: str = choice("auto", "sine", "polynomial")
     rank: int | None = count(None)
     max_rank: int | None = count(None)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -11,10 +12,10 @@ from ndtnn.adaptivity.schedules import Check, Estimate, Sizes, what_held_back
 from ndtnn.clock import Clock, Deadline, TimeLimit
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
+from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.surrogates.caveats import OUT_OF_TIME
-from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 from ndtnn.training import summary
@@ -94,14 +95,18 @@ class Solver(pl.Callback):
     def solve(self) -> Solution:
         self.fit_data()
         self._use_loads()
-        self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
+        self.diagnostics = Diagnostics(
+            self.plan, self.equation, self.limit.training().share(DATA_SHARE)
+        )
         with self.clock.on("solve"):
             held_back = self._train()
         return self._solution(held_back)
 
     def fit_data(self, source_only: bool = False) -> None:
         with self.clock.on("data"):
-            parts = [it for it in self.separator.parts() if it.region.is_volume or not source_only]
+            parts = [
+                it for it in self.separator.parts() if it.role is Role.SOURCE or not source_only
+            ]
             deadline = self.limit.training().share(1 if source_only else DATA_SHARE)
             for part in parts[len(self.loads) :]:
                 # Later parts keep some of the time, however many there are.
@@ -117,7 +122,7 @@ class Solver(pl.Callback):
     def checkpoint(self) -> dict[str, Any]:
         """All that a later process needs to go on exactly as this one would."""
         state = {
-            "loads": [(load.name, load.dirichlet, load.fit.state()) for load in self.loads],
+            "loads": [load.state() for load in self.loads],
             "progress": vars(self.progress),
             "spent": dict(self.clock.spent),
         }
@@ -127,7 +132,7 @@ class Solver(pl.Callback):
 
     def resume(self, state: dict[str, Any], version: int) -> None:
         state = from_format_1(state, self.plan) if version == 1 else state
-        self.loads = [Load(name, kind, Fit.from_state(fit)) for name, kind, fit in state["loads"]]
+        self.loads = [Load.from_state(load) for load in state["loads"]]
         self.progress, self._resumed = Progress(**state["progress"]), state
         self.clock.spent.update(state["spent"])
 
@@ -148,13 +153,14 @@ class Solver(pl.Callback):
         def refit(tolerance: float, deadline: Deadline) -> RightHandSide:
             closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
-            return self.right_hand_side if unchanged else self.separator.right_hand_side(closer)
+            return self.right_hand_side if unchanged else plan.right_hand_side(equation, closer)
 
         with self.clock.on("data"):
-            self.right_hand_side = self.separator.right_hand_side(self.loads)
-        plan = self.plan
+            plan = self.plan
+            equation = self.equation = plan.fitted_equation(self.loads)
+            self.right_hand_side = plan.right_hand_side(equation, self.loads)
         self.estimator = ErrorEstimator(
-            plan.equation, self.right_hand_side, plan.refiner, refit, plan.target
+            equation, self.right_hand_side, partial(plan.refiner, equation), refit, plan.target
         )
 
     def _check(self, module: EnergyModule, deadline: Deadline) -> Estimate | None:
@@ -236,7 +242,7 @@ class Solver(pl.Callback):
             if plan.features.layout(larger.digits) == plan.features.layout(sizes.digits):
                 larger = larger._replace(digits=sizes.digits)
         try:
-            plan.check_memory(larger)
+            plan.check_memory(self.equation, larger)
         except InputError:
             return "memory"
         start = module.handed_on()
@@ -270,7 +276,7 @@ class Solver(pl.Callback):
         step = self._best_step if self._best else None
         figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
         warnings = [
-            *summary.model_warnings(plan, self.loads, u, estimate),
+            *plan.warnings(self.equation, self.loads, u, estimate),
             *summary.fit_warnings(plan, self.loads),
             *summary.tolerance_warnings(plan, self.progress.best_metrics, limit),
             *self.diagnostics.warnings(figures, estimate),
@@ -284,10 +290,9 @@ class Solver(pl.Callback):
             "limited_by": limit,
             "stop_reason": self.module.stop_reason,
             "steps": self.step,
-            "dim": plan.equation.dim,
-            "delta": plan.equation.kernel.delta,
+            **plan.facts,
             "seconds": self.clock.elapsed,
             **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
             "warnings": "\n".join(warnings),
         }
-        return Solution(plan.equation, u, b.function, metrics)
+        return Solution(self.equation, u, b.function, metrics)

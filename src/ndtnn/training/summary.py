@@ -3,52 +3,25 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement
-from ndtnn.equations.levels import offsets
+from ndtnn.adaptivity.schedules import Descent, Refinement
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.models.networks import TNN
+from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics
-from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.feature_kinds import Sines
 from ndtnn.training.plan import Plan
 from ndtnn.training.settings import QuadratureSettings
 
 CUT_SHORT = ("time", "steps", "divergence")
-WIDE_DELTA = 0.1  # Of the bounding box's shortest side.
-LARGE_OFFSET = 0.5  # Of the solution's size without it.
+FIT_NAMES = {Role.SOURCE: "source", Role.REACTION: "coefficient"}
 
 
 def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
     errors = {"source_fit_error": 0.0, "boundary_fit_error": 0.0}
     for load in loads:
-        key = "source_fit_error" if load.fit.surrogate.region.is_volume else "boundary_fit_error"
-        errors[key] = max(errors[key], load.fit.error)
+        key = f"{FIT_NAMES.get(load.role, 'boundary')}_fit_error"
+        errors[key] = max(errors.get(key, 0.0), load.fit.error)
     return errors
-
-
-def model_warnings(
-    plan: Plan, loads: Sequence[Load], u: Piecewise, estimate: Estimate
-) -> Iterator[str]:
-    """Where the nonlocal solution is found well, but is far from the local one."""
-    equation = plan.equation
-    delta, shortest = equation.kernel.delta, min(equation.domain.extents)
-    if not (plan.settings.delta or plan.case.delta) and delta > WIDE_DELTA * shortest * (1 + 1e-9):
-        yield (
-            f"delta was left out, and its default, {delta:g}, is {delta / shortest:.2g} times the "
-            f"domain's shortest side, so the answer may be far from the local one; "
-            f"try delta={shortest / 20:.2g}"
-        )
-    for level in offsets(equation, loads, u):
-        if abs(level.mean - level.local) > LARGE_OFFSET * math.hypot(level.local, level.spread):
-            lost = estimate.total * abs(level.mean) > level.spread / 100
-            yield (
-                f"the solution's mean is {level.mean:.5g}, where the data's balance gives "
-                f"{level.local:.5g}: the model divides its O(delta) imbalance by the small "
-                f"reaction, {equation.reaction:g}"
-                f"{', and the offset drowns the variation of u' if lost else ''}; "
-                "give a face a Dirichlet value, raise reaction, or use only differences of u"
-            )
-            return
 
 
 def fit_warnings(plan: Plan, loads: Sequence[Load]) -> Iterator[str]:
@@ -68,7 +41,7 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
         remedies = _remedies(plan, limit, metrics["rank"]) or ["ask for a larger tolerance"]
         is_tnn = plan.model is TNN and not isinstance(plan.schedule, Refinement)
-        other = is_tnn and limit not in ("data fit", "rounding")
+        other = is_tnn and limit not in ("data fit", "operator fit", "rounding")
         yield (
             f"the tolerance {plan.target:.1e} was missed: the error is about {estimate:.1e}, "
             f"held back by {limit}; {', or '.join(remedies)}"
@@ -105,9 +78,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
             "leave model.rank out": model.rank,
             "raise model.max_rank": not model.rank and rank >= plan.schedule.max_rank,
         },
-        "rounding": {
-            "raise reaction": not plan.equation.walls,
-            "raise delta": plan.target > plan.equation.rounding_error / 1e4 > 1e-16,
-        },
+        "operator fit": {"smooth the kernel or the coefficients": True},
+        "rounding": plan.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]

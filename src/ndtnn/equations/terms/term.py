@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.chain import Chain, product_chain
+from ndtnn.tensors.chain import Chain, Link, product_chain
+from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
 
 
 class Factor(Protocol):
@@ -29,6 +31,19 @@ Operator = Chain[Weighted]
 def product(factors: Sequence[Factor], weight: float = 1.0) -> Operator:
     """weight · ⊗ factors. The weight is on the first axis, so that terms share the others."""
     return product_chain([(1.0 if axis else weight, it) for axis, it in enumerate(factors)])
+
+
+def train_chain(train: Separated, factor: Callable[[int, Lines], Factor]) -> Operator:
+    """A train as a chain. `factor` takes an axis and the one function of an entry of its core."""
+    chain: Operator = []
+    for axis, (lines, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
+        weight, links = 1.0 if axis else train.scale, []
+        for source, entries in enumerate(lines.values @ core):
+            for target, values in enumerate(entries.split(1, dim=1)):
+                entry = factor(axis, Lines(lines.panels, values))
+                links.append(Link(source, target, ((weight, entry),)))
+        chain.append(tuple(links))
+    return chain
 
 
 class Coupling(NamedTuple):

@@ -81,9 +81,12 @@ CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
 
 def parse(text: str, dim: int) -> Node:
     """The tree of a formula in `dim` variables. Letter case does not matter."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
     return _Parser(text, dim).formula()
+
+
+def parse_radial(text: str, dim: int) -> Node:
+    """The tree of a formula in the distance r, which stands as its one coordinate."""
+    return _RadialParser(text, dim).formula()
 
 
 def axis_named(name: str, dim: int) -> int | None:
@@ -101,6 +104,8 @@ def axis_named(name: str, dim: int) -> int | None:
 
 class _Parser:
     def __init__(self, text: str, dim: int) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
         self.text, self.dim = text, dim
         self.tokens = [*TOKEN.findall(text.translate(TYPOGRAPHY).lower()), ""]
         self.position = self.depth = self.operations = 0
@@ -197,7 +202,7 @@ class _Parser:
             index = self.closed_by("]")
             if index.kind != "number" or not float(index.value).is_integer():
                 raise self.refusal("the index in x[...] must be a whole number, such as i+1")
-            return Node("coordinate", value=(int(index.value) - 1) % self.dim)
+            return self.variable(f"x{(int(index.value) - 1) % self.dim + 1}")
         if token in CALLABLE:
             self.expect("(")
             return self.call(token)
@@ -279,3 +284,12 @@ class _Parser:
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"in the formula {excerpt(self.text)}: {reason}")
+
+
+class _RadialParser(_Parser):
+    def variable(self, name: str) -> Node:
+        if name == "r":
+            return Node("coordinate")
+        if name in ("pi", "e", "d", "i") or self.tokens[self.position] == "(":
+            return super().variable(name)
+        raise self.refusal(f"a kernel depends on the distance r alone, not on {excerpt(name)}")

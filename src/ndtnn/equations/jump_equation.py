@@ -1,0 +1,146 @@
+"""The equation of a problem with an `operator`: L u + κ u = f, with L a sum of Gaussians."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from ndtnn.equations.equation import (
+    LEAST_ERROR,
+    ROUNDING,
+    Continuity,
+    Equation,
+    restored_domain,
+    stored_boxes,
+)
+from ndtnn.equations.symbol_fit import GaussianSum
+from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps
+from ndtnn.equations.terms.laplacian import LocalDiffusion
+from ndtnn.equations.terms.potential import Decay, Potential, Times
+from ndtnn.equations.terms.term import Factor, Operator, Term
+from ndtnn.problem.domain import Domain
+from ndtnn.tensors.algebra import norm
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True)
+class JumpEquation(Equation):
+    """`jumps` is L, in the problem's own units. κ is `reaction` plus the train `potential`.
+
+    `exterior` is the constant outside the domain, or None if that is insulated. An exterior that
+    varies counts as zero here, since it is part of the right-hand side.
+    """
+
+    is_singular: bool  # Whether L has a fractional part or a Laplacian.
+    exterior: float | None
+    reaction: float
+    jumps: GaussianSum = field(default_factory=GaussianSum)
+    potential: Separated | None = None
+    potential_error: float = 0.0
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "JumpEquation":
+        potential = state["potential"] and Separated.from_state(state["potential"])
+        plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
+        jumps = GaussianSum(*state["jumps"])
+        return cls(restored_domain(state), **plain, jumps=jumps, potential=potential)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "boxes": stored_boxes(self.domain.boxes),
+            "is_singular": self.is_singular,
+            "exterior": self.exterior,
+            "reaction": self.reaction,
+            "jumps": tuple(self.jumps),
+            "potential": self.potential and self.potential.state(),
+        }
+
+    def to(self, device: torch.device) -> "JumpEquation":
+        return replace(self, potential=self.potential.to(device)) if self.potential else self
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        jumps, unit = self.jumps, self.stiffness
+        terms: list[Term] = [
+            LocalDiffusion([jumps.laplacian / (unit * it**2) for it in self.domain.extents]),
+            Decay((self.reaction + jumps.escape) / unit),
+        ]
+        weights = [weight / unit for weight in jumps.weights]
+        if weights and self.continuity is Continuity.EVERYWHERE:
+            terms.append(UnboundedJumps(weights, self.sigmas))
+        elif weights:
+            insulating = self.domain.unit_boxes if self.exterior is None else None
+            terms.append(BoundedJumps(weights, self.sigmas, insulating))
+        if self.potential:
+            terms.append(Potential(self.potential.times(1 / unit)))
+        return terms
+
+    @cached_property
+    def sigmas(self) -> list[tuple[float, ...]]:
+        """Each Gaussian's standard deviation along each unit axis."""
+        deviations = [math.sqrt(2 * time) for time in self.jumps.times]
+        return [tuple(it / extent for it in deviations) for extent in self.domain.extents]
+
+    @cached_property
+    def stiffness(self) -> float:
+        """About the lowest eigenvalue, if u is held outside."""
+        return float(self.jumps(np.array(self._lowest_wave))) + self._typical_reaction
+
+    def symbol(self, axis: int, wave: float) -> float:
+        """What the terms multiply a smooth function by, once it has this wave along a unit axis."""
+        s = self._lowest_wave + (wave / self.domain.extents[axis]) ** 2
+        return (float(self.jumps(np.array(s))) + self._typical_reaction) / self.stiffness
+
+    @property
+    def continuity(self) -> Continuity:
+        if not self.is_singular:
+            return Continuity.NONE
+        return Continuity.INSIDE if self.exterior is None else Continuity.EVERYWHERE
+
+    @property
+    def offset(self) -> float:
+        return self.exterior or 0.0
+
+    @property
+    def fit_error(self) -> float:
+        return math.hypot(self.jumps.error, self.potential_error)
+
+    @property
+    def is_local(self) -> bool:
+        return False
+
+    @cached_property
+    def rounding_error(self) -> float:
+        cancelled = sum(map(abs, self.jumps.weights))
+        if self.continuity is Continuity.EVERYWHERE:
+            cancelled = sum(-weight for weight in self.jumps.weights if weight < 0)
+        softest = self.stiffness
+        if self.exterior is None and self._typical_reaction:
+            softest = self._typical_reaction
+        return max(ROUNDING * (cancelled + 1e3 * self.stiffness) / softest, LEAST_ERROR)
+
+    @cached_property
+    def hull_chain(self) -> Operator:
+        """The operator, for a function on the bounding box that is zero between the boxes."""
+        return self.chain_on([self.hull])
+
+    @cached_property
+    def filled(self) -> "JumpEquation":
+        """The same equation on the bounding box."""
+        return replace(self, domain=Domain((self.domain.bounds,)))
+
+    def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
+        return Times(test)
+
+    @cached_property
+    def _lowest_wave(self) -> float:
+        return sum((math.pi / extent) ** 2 for extent in self.domain.extents)
+
+    @cached_property
+    def _typical_reaction(self) -> float:
+        return self.reaction + (norm(self.potential) if self.potential else 0.0)

@@ -1,0 +1,126 @@
+"""What fitted data make of a problem with an `operator`: its equation and its right-hand side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+
+from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians
+from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
+from ndtnn.equations.sharp_places import finest_details
+from ndtnn.equations.symbol_fit import GaussianSum
+from ndtnn.equations.terms.gaussians import densities, layered
+from ndtnn.problem.data import Role
+from ndtnn.problem.domain import Box, Domain, volume
+from ndtnn.problem.operators import Part
+from ndtnn.tensors.algebra import norm, rounded, total
+from ndtnn.tensors.pair_integrals import at_points
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval, Panels, common_grid
+from ndtnn.tensors.separated import Separated
+
+SYMBOL_SHARE = 0.25  # Of the tolerance. The symbol's error oscillates, so far less of it is felt.
+POTENTIAL_SHARE = 1e-3  # Of the tolerance: κ may be small just where the solution is large.
+PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
+LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
+
+
+def with_operator(
+    outline: JumpEquation, parts: Sequence[Part], loads: Sequence[Load], tolerance: float
+) -> JumpEquation:
+    """The equation with its potential, and with Gaussians for the waves that the data excite."""
+    domain, fits = outline.domain, [it.fit for it in loads if it.role is Role.REACTION]
+    if fits:
+        pieces = Piecewise([in_unit_coordinates(domain, it.surrogate) for it in fits])
+        potential = rounded(pieces.joined(1e-14), max(POTENTIAL_SHARE * tolerance, 1e-14))
+        outline = replace(
+            outline, potential=potential, potential_error=max(it.error for it in fits)
+        )
+    data = (in_unit_coordinates(domain, it.fit.surrogate) for it in loads if it.role is Role.SOURCE)
+    details = (
+        detail * extent
+        for function in (*data, *filter(None, [outline.potential]))
+        for detail, extent in zip(finest_details(function), domain.extents, strict=True)
+    )
+    spectrum = Spectrum(domain.extents, min(details, default=1) / PANEL_WAVES)
+    jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+    # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
+    strength = outline.reaction + max((it.size for it in fits), default=0.0)
+    waves = np.geomspace(1, 1e8) / spectrum.detail
+    if outline.is_singular and (weaker := waves[jumps(waves**2) < strength]).size:
+        spectrum = replace(spectrum, detail=float(1 / weaker[-1]))
+        jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+    return replace(outline, jumps=jumps)
+
+
+def surroundings(domain: Domain, jumps: GaussianSum, tolerance: float) -> Box:
+    """The box that holds all but a share `tolerance` of the jumps' effect."""
+    sizes = np.abs(jumps.weights) * jumps.times
+    felt = np.log(np.maximum(sizes * domain.dim / (sizes.max() * tolerance), 1))
+    reach = float((2 * np.sqrt(felt * jumps.times)).max())
+    return tuple((low - reach, high + reach) for low, high in domain.bounds)
+
+
+def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) -> RightHandSide:
+    """f − κ·offset + ∫ J g over the exterior, rounded to a relative `tolerance` on each box."""
+    domain = equation.domain
+    sources = [it.fit for it in loads if it.role is Role.SOURCE]
+    exteriors = [it.fit for it in loads if it.role is Role.EXTERIOR]
+    parts = []
+    for fit in sources:
+        source = in_unit_coordinates(domain, fit.surrogate)
+        terms = [source, Separated.one(source.grid).times(-equation.offset * equation.reaction)]
+        if equation.potential and equation.offset:
+            terms.append(equation.potential.times(-equation.offset))
+        for it in exteriors:
+            outside = in_unit_coordinates(domain, it.surrogate)
+            terms.append(_arriving(equation, outside, source, tolerance))
+        grid = source.grid
+        for term in terms:
+            grid = common_grid(grid, term.grid)
+        summed = total([term.on(grid) for term in terms if term.scale], tolerance)
+        parts.append(summed.times(1 / equation.stiffness))
+    volumes = [volume(box) for box in domain.unit_boxes]
+    misfit = math.hypot(
+        *(it.size * it.error * size**0.5 for it, size in zip(sources, volumes, strict=True))
+    )
+    size = math.hypot(*map(norm, parts)) * equation.stiffness
+    error = math.hypot(misfit / size if size else 0.0, *(it.error for it in exteriors))
+    shift = math.hypot(*(it.size * it.error for it in exteriors))
+    return RightHandSide(Piecewise(parts), tolerance, error, shift, equation.offset)
+
+
+def _arriving(
+    equation: JumpEquation, outside: Separated, cell: Separated, tolerance: float
+) -> Separated:
+    """Σ_k w_k G_k (g outside the domain), on the box of `cell`."""
+
+    @cache  # Axes that are alike share their panels.
+    def panels(
+        axis: tuple[Interval, tuple[float, ...], tuple[float, ...]], *edges: float
+    ) -> Panels:
+        interval, breaks, sigmas = axis
+        return layered(
+            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), breaks, sigmas, interval
+        )
+
+    breaks = (tuple(equation.breaks(axis)) for axis in range(equation.dim))
+    axes = zip(cell.box, breaks, equation.sigmas, strict=True)
+    grid = [panels(axis, *it.edges.tolist()) for axis, it in zip(axes, outside.grid, strict=True)]
+    parts = []
+    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in equation.domain.unit_boxes)]:
+        own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
+        images = [
+            at_points(lines, new.nodes, densities(sigmas, high - low))
+            for lines, new, sigmas, (low, high) in zip(
+                own.lines, grid, equation.sigmas, outside.box, strict=True
+            )
+        ]
+        for weight, *bases in zip(equation.jumps.weights, *map(torch.unbind, images), strict=True):
+            parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
+    # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
+    return total(parts, max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15))

@@ -1,0 +1,47 @@
+"""Where along each axis a fitted function jumps, has a kink, or has a very narrow peak."""
+
+import torch
+
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
+
+NARROW = 1e-4  # Of the axis. A fit brackets such places by panels that are narrower still.
+NOTABLE = 1e-4  # Of the function's size, for a jump of its value or of its slope.
+MOST = 64  # On one axis. With more, the function is rough all over.
+
+
+def sharp_places(u: Separated) -> list[list[float]]:
+    return [_along(content) for content in axis_content(u)]
+
+
+def finest_details(u: Separated) -> list[float]:
+    """On each axis, the length of the shortest panel on which much of the function varies.
+
+    A panel counts as longer by the inverse of its share of ‖u‖², so a jump's bracket does not.
+    """
+    details = []
+    for content in axis_content(u):
+        panels, widths = content.panels, content.panels.edges.diff()
+        coefficients = panels.rule.transform @ content.values.unflatten(0, (-1, panels.order))
+        squares = coefficients[:, 1:].square().sum((1, 2))
+        details.append(min(float(widths.sum()), 1 / max(float(squares.max()), 1e-300)))
+    return details
+
+
+def _along(content: Lines) -> list[float]:
+    edges, widths = content.panels.edges, content.panels.edges.diff()
+    if len(widths) == 1:
+        return []
+    beside = torch.nn.functional.pad(widths, (1, 1))
+    is_narrowest = (widths < NARROW) & (widths < 0.75 * beside[:-2]) & (widths < 1.5 * beside[2:])
+    shorter = widths[1:].minimum(widths[:-1])
+    breaks = (_jumps(content) > NOTABLE) | (_jumps(content.slopes()) * shorter > NOTABLE)
+    # Halving leaves the narrowest panel and its twin side by side, and their edge is exact enough.
+    places = torch.cat([edges[1:][is_narrowest], edges[1:-1][breaks & (shorter >= NARROW)]])
+    return sorted(places.tolist()) if len(places) <= MOST else []
+
+
+def _jumps(lines: Lines) -> torch.Tensor:
+    low, high = lines.at_edges()
+    return (low[1:] - high[:-1]).norm(dim=1)

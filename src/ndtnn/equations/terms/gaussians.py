@@ -1,0 +1,145 @@
+"""Gaussians of many widths on one axis, as factors. All widths are integrated together."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from ndtnn.problem.kernel import REACH
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.pair_integrals import Kernels, at_points, between
+from ndtnn.tensors.quadrature import Interval, Panels
+
+LONGEST = 2.0  # No two points that matter are further apart, in units of their span.
+
+
+def densities(sigmas: tuple[float, ...], span: float = 1.0) -> Kernels:
+    """γ(z)."""
+
+    def values(z: Tensor) -> Tensor:
+        deviations = z.new_tensor(sigmas)
+        scaled = (z / deviations).clamp_max(30)
+        return scaled.square_().mul_(-0.5).exp_().div_(deviations * math.sqrt(2 * math.pi))
+
+    return _family(values, sigmas, span)
+
+
+def tails(sigmas: tuple[float, ...]) -> Kernels:
+    """∫_z^∞ γ."""
+    return _family(lambda z: torch.special.ndtr(-(z / z.new_tensor(sigmas)).clamp_max(30)), sigmas)
+
+
+def ramps(sigmas: tuple[float, ...]) -> Kernels:
+    """H(z) = ∫_z^∞ (y − z) γ(y) dy, whose second derivative is γ less Dirac's δ."""
+    density, tail = densities(sigmas).values, tails(sigmas).values
+    return _family(lambda z: z.new_tensor(sigmas).square() * density(z) - z * tail(z), sigmas)
+
+
+def _family(
+    values: Callable[[Tensor], Tensor], sigmas: tuple[float, ...], span: float = 1.0
+) -> Kernels:
+    reach = min(REACH * max(sigmas), LONGEST * span)
+    return Kernels(values, len(sigmas), min(*sigmas, reach), reach)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """Convolutions G_k, from functions on the interval `source` to those on `test`.
+
+    A subclass gives the (K, m, m′) matrices and (K, N, m) images of one kind of factor.
+    """
+
+    sigmas: tuple[float, ...]
+    test: Interval
+    source: Interval
+    _matrices: WeakKeyDictionary[Lines, WeakKeyDictionary[Lines, Tensor]] = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
+    _last: list[tuple[Lines, Tensor, Tensor]] = field(default_factory=list, init=False, repr=False)
+
+    def __getitem__(self, number: int) -> "Member":
+        return Member(self, number)
+
+    def matrices(self, tests: Lines, trials: Lines) -> Tensor:
+        known = self._matrices.setdefault(tests, WeakKeyDictionary())
+        if trials not in known:
+            panels = tests.panels
+            if trials.panels is not panels:
+                panels = panels.merged(trials.panels, tests.interval)
+            known[trials] = self._integrated(panels, tests.on(panels), trials.on(panels))
+        return known[trials]
+
+    def images(self, lines: Lines, x: Tensor) -> Tensor:
+        """The members ask one after another, for the same functions and points."""
+        if not (self._last and self._last[0][0] is lines and torch.equal(self._last[0][1], x)):
+            self._last[:] = [(lines, x, self._applied(lines, x))]
+        return self._last[0][2]
+
+    def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
+        inside = tests * panels.mask(self.test)[:, None], trials * panels.mask(self.source)[:, None]
+        return between(panels, *inside, densities(self.sigmas))
+
+    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
+        return at_points(lines.within(self.source), x, densities(self.sigmas))
+
+
+@dataclass(frozen=True)
+class Member:
+    """The factor of one width."""
+
+    family: Gaussians
+    number: int
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        return self.family.matrices(tests, trials)[self.number]
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        images = partial(self.family.images, lines)
+        return lambda x: images(x)[self.number]
+
+
+class Defects(Gaussians):
+    """I − G_k, for continuous functions that vanish at the ends of the axis.
+
+    ⟨v, (I − G)u⟩ = ∫∫ v′(x) u′(y) H(x − y). That subtracts nothing, however narrow G is.
+    """
+
+    def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
+        slopes = panels.differentiate(tests), panels.differentiate(trials)
+        return between(panels, *slopes, ramps(self.sigmas))
+
+    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
+        return at_points(lines.slopes(), x, tails(self.sigmas), odd=True)
+
+
+class Coverages(Gaussians):
+    """v(x) ↦ v(x) ∫_source γ_k(x − y) dy."""
+
+    def _profiles(self, x: Tensor) -> Tensor:
+        ends = (x.new_tensor(self.source)[:, None, None] - x) / x.new_tensor(self.sigmas)[:, None]
+        return torch.special.ndtr(ends).diff(dim=0)[0]
+
+    def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
+        fine = layered(panels, self.source, self.sigmas, self.test)
+        fine = Panels(fine.edges, panels.order + 10)
+        left, right = panels.resample(tests, fine), panels.resample(trials, fine)
+        return torch.stack(
+            [left.T * it @ right for it in self._profiles(fine.nodes) * fine.weights]
+        )
+
+    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
+        return self._profiles(x)[..., None] * lines(x)
+
+
+def layered(
+    panels: Panels, places: tuple[float, ...], sigmas: tuple[float, ...], interval: Interval
+) -> Panels:
+    """The panels on an interval, cut further for layers of all these widths at some places."""
+    cuts = densities(sigmas).cuts(panels.edges)
+    offsets = torch.cat([-cuts, cuts.new_zeros(1), cuts])
+    edges = (cuts.new_tensor(places)[:, None] + offsets).flatten()
+    return panels.merged(Panels(edges, panels.order), interval)

@@ -1,0 +1,41 @@
+"""The local Laplacian, −νΔu, with no flux through the faces where u is free."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ndtnn.equations.terms.potential import Times
+from ndtnn.equations.terms.term import Coupling
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.chain import one_axis_chain
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Interval
+
+
+@dataclass(frozen=True)
+class Stiffness:
+    """v ↦ −v″ on an interval, in its weak form."""
+
+    interval: Interval
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        return Times(self.interval).matrix(tests.slopes(), trials.slopes())
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        curvatures = lines.slopes().slopes()
+        return lambda x: -curvatures(x)
+
+
+@dataclass(frozen=True)
+class LocalDiffusion:
+    """`weights[i]` is ν along unit axis i."""
+
+    weights: Sequence[float]
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for number, box in enumerate(boxes if any(self.weights) else ()):
+            across = [
+                [(weight, Stiffness(it))] for weight, it in zip(self.weights, box, strict=True)
+            ]
+            yield Coupling(number, number, one_axis_chain([(1.0, Times(it)) for it in box], across))

@@ -1,0 +1,68 @@
+"""Multiplying by a constant, or by a function κ(x)."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from torch import Tensor
+
+from ndtnn.equations.terms.term import Coupling, Operator, product, train_chain
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True)
+class Times:
+    """v ↦ v on an interval, times the one function of `profile` if there is one."""
+
+    interval: Interval
+    profile: Lines | None = None
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        panels = tests.panels
+        if self.profile or trials.panels is not panels:
+            panels = common_panels(panels, trials.panels, self.profile and self.profile.panels)
+        weights = panels.weights * panels.mask(self.interval)
+        if self.profile:
+            weights = weights * self.profile.on(panels)[:, 0]
+        left = tests.on(panels)
+        return (left.T * weights) @ (left if tests is trials else trials.on(panels))
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        return lambda x: self.profile(x) * lines(x) if self.profile else lines(x)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """rate · u."""
+
+    rate: float
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for number, box in enumerate(boxes if self.rate else ()):
+            yield Coupling(number, number, product([Times(it) for it in box], self.rate))
+
+
+@dataclass(frozen=True)
+class Potential:
+    """κ(x) u, for a train κ on the bounding box that is zero outside the domain."""
+
+    function: Separated
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for number, box in enumerate(boxes):
+            yield Coupling(number, number, self._on(box))
+
+    def _on(self, box: Box) -> Operator:
+        return train_chain(self.function, lambda axis, profile: Times(box[axis], profile))
+
+
+@lru_cache(maxsize=8)  # The profiles of one axis come in a row, and share their panels.
+def common_panels(tests: Panels, trials: Panels, profile: Panels | None) -> Panels:
+    """A quadrature for the products of functions on all these panels."""
+    panels = tests.merged(trials, tests.interval)
+    if not profile:
+        return panels
+    return Panels(panels.merged(profile, tests.interval).edges, panels.order + profile.order // 2)

@@ -1,0 +1,139 @@
+"""Problems with a jump operator: L u + κ u = f in the domain, and u = g outside it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ndtnn.errors import InputError, excerpt
+from ndtnn.problem.data import Datum, Formula, PythonFunction, Samples
+from ndtnn.problem.domain import Domain
+from ndtnn.problem.entries import about, constant, entries_of, items_of
+from ndtnn.problem.formula.parser import parse_radial
+from ndtnn.problem.formula.tree import number
+
+KINDS = ("fractional", "gaussian", "kernel", "laplacian")
+MAX_PARTS = 100
+
+
+@dataclass(frozen=True)
+class Fractional:
+    """weight · ((λ² − Δ)^α − λ^2α), with λ the tempering."""
+
+    weight: float
+    order: float
+    tempering: float = 0.0
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """weight · (u − γ ∗ u), with γ the normal density of this deviation on each axis."""
+
+    weight: float
+    deviation: float
+
+
+@dataclass(frozen=True)
+class Radial:
+    """weight · ∫ J(|x − y|) (u(x) − u(y)) dy. The one coordinate of the profile J is r."""
+
+    weight: float
+    profile: Datum
+
+
+@dataclass(frozen=True)
+class Laplacian:
+    """−weight · Δu."""
+
+    weight: float
+
+
+Part = Fractional | Gaussian | Radial | Laplacian
+
+
+@dataclass(frozen=True)
+class JumpProblem:
+    """L is the sum of the parts. With no `exterior`, the domain is insulated: no jump leaves it."""
+
+    domain: Domain
+    parts: tuple[Part, ...]
+    exterior: float | Datum | None
+    reaction: float | Datum | Samples
+    source: Datum | Samples
+
+    def __post_init__(self) -> None:
+        if self.exterior is None and self.has(Fractional):
+            raise InputError(
+                "exterior: 'insulated' is not served with a fractional part; give a number"
+            )
+        if isinstance(self.exterior, Datum) and self.has(Fractional, Laplacian):
+            raise InputError(
+                "exterior: it can vary only if all parts of the operator are 'gaussian' or "
+                "'kernel'; give a number"
+            )
+
+    def has(self, *kinds: type) -> bool:
+        return any(isinstance(part, kinds) for part in self.parts)
+
+
+def read_operator(written: Any, dim: int, label: str) -> tuple[Part, ...]:
+    """One part, or a list of parts that add up. Those of weight zero are left out."""
+    with about("operator"):
+        written = [written] if isinstance(written, Mapping) else written
+        listed = items_of(written, "a part such as {fractional: 0.5}, or a list of parts")
+        if len(listed) > MAX_PARTS:
+            raise InputError(f"it has {len(listed)} parts; the limit is {MAX_PARTS}")
+    parts = []
+    for count, part in enumerate(listed, 1):
+        key = f"operator part {count}" if len(listed) > 1 else "operator"
+        with about(key):
+            entries = entries_of(part, [*KINDS, "tempering", "weight"])
+            parts.append(_part(entries, dim, f"{label}: {key}"))
+    if not any(part.weight for part in parts):
+        raise InputError("operator: it is zero; give a part a weight above 0")
+    return tuple(part for part in parts if part.weight)
+
+
+def _part(entries: dict[str, Any], dim: int, name: str) -> Part:
+    kinds = [kind for kind in KINDS if kind in entries]
+    if len(kinds) != 1:
+        found = f"it has {' and '.join(kinds)}; " if kinds else ""
+        raise InputError(f"{found}give each part of the list one of {', '.join(KINDS)}")
+    if "tempering" in entries and kinds != ["fractional"]:
+        raise InputError("'tempering' belongs to a fractional part; leave it out")
+
+    def value(key: str, default: float | None = None) -> float:
+        with about(key):
+            if entries.get(key) is None and default is not None:
+                return default
+            if (found := constant(entries[key], dim)) < 0:
+                raise InputError(f"{found:g} is negative; give 0 or more")
+            return found
+
+    weight = value("weight", 1.0)
+    if kinds == ["laplacian"]:
+        return Laplacian(weight * value("laplacian"))
+    if kinds == ["kernel"]:
+        with about("kernel"):
+            return Radial(weight, _profile(entries["kernel"], dim, f"{name}: kernel"))
+    if kinds == ["gaussian"]:
+        if not 0 < (deviation := value("gaussian")) ** 2 < math.inf:
+            raise InputError(f"gaussian: the deviation is {deviation:g}; give one above 0")
+        return Gaussian(weight, deviation)
+    with about("fractional"):
+        if not 0 < (order := constant(entries["fractional"], dim)) < 1:
+            raise InputError(
+                f"the order is {order:g}; it must lie between 0 and 1. The symbol is "
+                "|xi|^(2 alpha), so halve an order written for |xi|^alpha; for 1, use 'laplacian'"
+            )
+    return Fractional(weight, order, value("tempering", 0.0))
+
+
+def _profile(written: Any, dim: int, name: str) -> Datum:
+    if callable(written):
+        function: Callable[[Any], Any] = written
+        return PythonFunction(name, lambda points: function(points[:, 0]))
+    if isinstance(written, Mapping):
+        raise InputError(f"expected a formula in r, or a Python function, not {excerpt(written)}")
+    node = parse_radial(written, dim) if isinstance(written, str) else number(constant(written))
+    return Formula(name, node)

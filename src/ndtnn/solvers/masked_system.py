@@ -1,0 +1,145 @@
+"""The equation of an `operator` for one full tensor on the bounding box of a union.
+
+Only the products of functions that suit the domain have a coefficient. The preconditioner solves
+on each of the largest boxes that lie in the domain, which overlap, in the modes of its axes.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.equations.equation import Continuity
+from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.system import AxisOperator, Projector
+from ndtnn.equations.terms.term import Operator
+from ndtnn.solvers.axis_modes import axis_operators, modes_of
+from ndtnn.solvers.cell_system import transformed
+from ndtnn.solvers.frames import frame_of
+from ndtnn.tensors.lines import Lines
+
+Patch = tuple[slice, ...]
+
+
+class MaskedSystem:
+    """Acts on tensors of the shape of `mask`. `features` are Legendre polynomials on elements."""
+
+    def __init__(self, equation: JumpEquation, features: Sequence[Lines]) -> None:
+        self.continuity, projector = equation.continuity, Projector()
+        made = {it: self._basis(it, equation, axis) for axis, it in enumerate(features)}
+        self.bases = [made[it] for it in features]
+        free = self.continuity is Continuity.INSIDE
+
+        def projected(chain: Operator) -> list[AxisOperator]:
+            return list(map(projector.links, chain, self.bases, self.bases))
+
+        self.operators = projected(equation.chain if free else equation.hull_chain)
+        self.masses = [projector.factor(equation.weight(0), it, it) for it in self.bases]
+        covered = _covered(equation)
+        spans = [_pieces_met(it, equation, axis) for axis, it in enumerate(self.bases)]
+        counts = transformed(self.masses[0].new_tensor(covered if free else ~covered), spans)
+        self.mask = ((counts > 0) == free).view([it.shape[1] for it in spans])
+        # Where no boundary holds u, it extends smoothly, so the bounding box serves as one patch.
+        is_held = equation.exterior is not None
+        boxes = _largest_boxes(covered) if is_held else [tuple(map(slice, covered.shape))]
+        filled = self.operators if is_held else projected(equation.filled.chain)
+        patches = (tuple(map(_within, spans, box)) for box in boxes)
+        self.patches = [(it, *self._diagonalised(filled, it)) for it in patches]
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        return _applied(self.operators, tensor).mul_(self.mask)
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        total = torch.zeros_like(residual)
+        for patch, modes, inverse in self.patches:
+            part = transformed(residual[patch].contiguous(), modes).mul_(inverse)
+            total[patch] += transformed(part, [it.T for it in modes]).view(total[patch].shape)
+        return total.mul_(self.mask)
+
+    def _basis(self, features: Lines, equation: JumpEquation, axis: int) -> Lines:
+        if self.continuity is Continuity.NONE:
+            return features
+        return frame_of(features, equation.pieces(axis), self.continuity).basis
+
+    def _diagonalised(self, whole: list[AxisOperator], patch: Patch) -> tuple[list[Tensor], Tensor]:
+        """The modes of a patch's axes, and the inverse diagonal in them."""
+        axes = list(zip(whole, self.masses, patch, strict=True))
+        operators = [it._replace(matrices=it.matrices[:, part, part]) for it, _, part in axes]
+        masses = [mass[part, part] for _, mass, part in axes]
+        bumps = [_bump(*it) for it in zip(self.bases, masses, patch, strict=True)]
+        own = axis_operators(operators, bumps, masses)
+        modes = [modes_of(*it, self.continuity)[1] for it in zip(own, masses, strict=True)]
+        diagonal = modes[0].new_ones(1, 1)
+        for operator, vectors in zip(operators, modes, strict=True):
+            entries = ((operator.matrices @ vectors) * vectors).sum(1)
+            arriving = (diagonal[operator.sources, :, None] * entries[:, None]).flatten(1)
+            diagonal = operator.arrivals @ arriving
+        floor = torch.finfo(diagonal.dtype).eps * diagonal[0].median()
+        return modes, 1 / diagonal[0].clamp_min(floor)
+
+
+def _applied(operators: Sequence[AxisOperator], tensor: Tensor) -> Tensor:
+    states = {0: tensor}
+    for operator in operators:
+        arrived: dict[int, Tensor] = {}
+        for matrix, source, target in zip(*operator[:3], strict=True):
+            rows = states[source].view(len(matrix), -1).T
+            if target in arrived:
+                arrived[target].addmm_(rows, matrix.T)
+            else:
+                arrived[target] = rows @ matrix.T
+        states = arrived
+    return states[0].view(tensor.shape)
+
+
+def _bump(basis: Lines, mass: Tensor, part: slice) -> Tensor:
+    """The coefficients of a half sine across some of the functions."""
+    x, values = basis.panels.nodes, basis.values[:, part]
+    low, high = x[values.any(1)][[0, -1]]
+    wave = (torch.pi * (x - low) / (high - low)).sin() * basis.panels.weights
+    return torch.cholesky_solve((wave @ values)[:, None], torch.linalg.cholesky(mass))[:, 0]
+
+
+def _covered(equation: JumpEquation) -> np.ndarray:
+    """Which products of the axes' pieces lie in the domain."""
+    starts = [[low for low, _ in equation.pieces(axis)] for axis in range(equation.dim)]
+    covered = np.zeros(list(map(len, starts)), dtype=bool)
+    for box in equation.domain.unit_boxes:
+        covered[tuple(slice(*np.searchsorted(*it)) for it in zip(starts, box, strict=True))] = True
+    return covered
+
+
+def _pieces_met(basis: Lines, equation: JumpEquation, axis: int) -> Tensor:
+    """(pieces, m): one where a function is not zero on a piece."""
+    met = [basis.values[basis.panels.span(piece)].any(0) for piece in equation.pieces(axis)]
+    return torch.stack(met).to(basis.values.dtype)
+
+
+def _within(met: Tensor, pieces: slice) -> slice:
+    """The functions that lie within some pieces."""
+    first, last = (met[pieces].sum(0) == met.sum(0)).nonzero()[[0, -1], 0].tolist()
+    return slice(first, last + 1)
+
+
+def _largest_boxes(covered: np.ndarray) -> Iterator[Patch]:
+    """Boxes of pieces in the domain, such that every block of two pieces a side lies in one."""
+    found = np.zeros((0, covered.ndim, 2), dtype=int)
+    for lengths in sorted(product((2, 1), repeat=covered.ndim), key=sum, reverse=True):
+        for corner in np.argwhere(covered):
+            box = np.stack([corner, corner + lengths], 1)
+            held = (found[..., 0] <= box[:, 0]) & (box[:, 1] <= found[..., 1])
+            if held.all(1).any() or not _inside(box, covered):
+                continue
+            for axis, end in product(np.argsort(lengths)[::-1], (0, 1)):
+                while _inside(box, covered):
+                    box[axis, end] += 2 * end - 1
+                box[axis, end] -= 2 * end - 1
+            found = np.concatenate([found, box[None]])
+            yield tuple(slice(low, high) for low, high in box.tolist())
+
+
+def _inside(box: np.ndarray, covered: np.ndarray) -> bool:
+    fits = (box[:, 0] >= 0).all() and (box[:, 1] <= covered.shape).all()
+    return bool(fits and covered[tuple(slice(*it) for it in box)].all())

@@ -1,0 +1,92 @@
+"""The elements of an equation with an `operator`, and their refinement from a richer solution."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.adaptivity.singular import Grading
+from ndtnn.equations.equation import Continuity
+from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.solvers.element_bases import MAX_FUNCTIONS, ElementBases
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
+
+SHARE = 0.7  # Of the tolerance. The elements are refined when they leave more than this,
+MARGIN = 0.45  # and then aim this much lower, so that once is enough.
+HIDDEN = 10.0  # A richer solution shows what a load that is missed by less than this does.
+SAME_PLACE = 1e-9
+
+
+class Surplus(NamedTuple):
+    """What richer elements on one axis add to a solution, relative to its norm."""
+
+    content: Lines  # Its `axis_content`, times its size.
+    size: float
+
+
+class SingularElements:
+    """`functions` are those that the elements must resolve: the right-hand side, at least."""
+
+    def __init__(self, equation: JumpEquation, functions: Sequence[Separated]) -> None:
+        self.equation, self.functions = equation, [it for it in functions if it.scale]
+        self.bases = ElementBases(functions[0].device)
+        found = [sharp_places(it) for it in (*self.functions, equation.potential) if it]
+        self.gradings = []
+        for axis in range(equation.dim):
+            ends = equation.breaks(axis)
+            places: list[float] = []
+            for place in (place for it in found for place in it[axis]):
+                if all(abs(place - other) > SAME_PLACE for other in (*ends, *places)):
+                    places.append(place)
+            symbol, is_held = (
+                partial(equation.symbol, axis),
+                equation.continuity is Continuity.EVERYWHERE,
+            )
+            self.gradings.append(Grading(symbol, ends, sorted(places), is_held))
+
+    def first(self, aim: float) -> list[Elements]:
+        allowed = MARGIN * SHARE * aim / self.equation.dim**0.6
+        contents = [axis_content(it) for it in self.functions]
+        layout = []
+        for axis, grading in enumerate(self.gradings):
+            elements = grading.first(self.equation.pieces(axis), allowed)
+            for content in contents:
+                previous = None
+                while elements != previous and size(elements) <= MAX_FUNCTIONS:
+                    missed = self.bases.missed_by(elements, content[axis])
+                    errors, previous = grading.responses(elements, missed), elements
+                    elements = grading.refined(elements, errors, HIDDEN * allowed, halve=True)
+            layout.append(elements)
+        return layout
+
+    def richer(self, layout: Sequence[Elements]) -> list[Elements]:
+        return [grading.richer(it) for grading, it in zip(self.gradings, layout, strict=True)]
+
+    def refined(
+        self, layout: list[Elements], surpluses: Sequence[Surplus], error: float, aim: float
+    ) -> list[Elements]:
+        """`error` is that of all the surpluses together. Axes that are alike stay so."""
+        if error <= SHARE * aim:
+            return layout
+        scale = error / math.hypot(*(it.size for it in surpluses))
+        alike = defaultdict(list)
+        for axis, elements in enumerate(layout):
+            alike[elements, self.equation.domain.extents[axis]].append(axis)
+        finer = list(layout)
+        for (elements, _), axes in alike.items():
+            grading = self.gradings[axes[0]]
+            blames = [
+                grading.blamed(elements, self.bases.missed_by(elements, it.content), it.size)
+                for it in (surpluses[axis] for axis in axes)
+            ]
+            errors = [scale * math.hypot(*column) for column in zip(*blames, strict=True)]
+            allowed = MARGIN * SHARE * aim * math.sqrt(len(axes) / len(layout))
+            refined = grading.refined(elements, errors, allowed)
+            for axis in axes if size(refined) <= MAX_FUNCTIONS else ():
+                finer[axis] = refined
+        return finer

@@ -1,0 +1,128 @@
+"""Integrals of piecewise polynomials against a family of kernels of all widths, to rounding.
+
+For an even k, ∫_P ∫_Q a(x) b(y) k(x − y) = ∫ k(z) C(z) dz, where the correlation C of the two
+polynomials is a polynomial between the differences of the panels' ends. The nodes in z crowd
+towards zero and suit every kernel, so that all widths take one matrix product. Positions are
+offsets from the panels' ends: a panel of length 1e-10 next to x = 1 keeps its digits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
+
+CUT_RATIO = 2.5  # Between the ends of an interval of distances.
+KERNEL_NODES = 11  # On such an interval, they integrate a Gaussian of any width.
+NOISE = 1e-12
+ENTRIES_AT_ONCE = 2**20
+
+
+class Kernels(NamedTuple):
+    """`values` maps distances z ≥ 0, with a last axis of one, to the kernels' values along it.
+
+    The kernels are smooth on the scale of z, or of `finest`, and zero past `reach`.
+    """
+
+    values: Callable[[Tensor], Tensor]
+    size: int
+    finest: float
+    reach: float
+
+    def cuts(self, like: Tensor) -> Tensor:
+        count = max(1, math.ceil(math.log(self.reach / self.finest, CUT_RATIO)) + 1)
+        return self.finest * CUT_RATIO ** torch.arange(count, dtype=like.dtype, device=like.device)
+
+
+def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> Tensor:
+    """∫∫ a(x) b(y) k(|x − y|), for (n, m) and (n, m′) values at the nodes: (kernels, m, m′)."""
+    edges = panels.edges
+    left, right = (_coefficients(panels, it) for it in (tests, trials))
+    # Only the degrees that some function has on a panel are integrated.
+    used = (left.any(2) | right.any(2)).flip(1).cummax(1).values.flip(1)
+    numbers = (used.flatten().cumsum(0) * used.flatten()).view(used.shape)  # Zero takes the rest.
+    upper, lower = torch.tril_indices(len(used), len(used), device=edges.device)
+    orders = (used.sum(1)[upper].maximum(used.sum(1)[lower]) + 1) // 2 * 2
+    orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
+    half = edges.new_zeros(*[int(used.sum()) + 1] * 2, kernels.size)
+    for order in orders[orders > 0].unique().tolist():
+        at_once = max(1, ENTRIES_AT_ONCE // (4 * (order + KERNEL_NODES) * order**2))
+        for pairs in (orders == order).nonzero()[:, 0].split(at_once):
+            rows, columns = numbers[upper[pairs], :order], numbers[lower[pairs], :order]
+            blocks = _pair_blocks(Panels(edges, order), upper[pairs], lower[pairs], kernels)
+            half[rows[:, :, None], columns[:, None]] = blocks.permute(0, 2, 3, 1)
+    whole = half[1:, 1:] + half[1:, 1:].transpose(0, 1)
+    for side in (right, left):
+        whole = (side[used].T.to_sparse() @ whole.flatten(1)).unflatten(1, whole.shape[1:])
+        whole = whole.transpose(0, 1)
+    return whole.permute(2, 1, 0).contiguous()
+
+
+def at_points(lines: Lines, x: Tensor, kernels: Kernels, *, odd: bool = False) -> Tensor:
+    """∫ v(y) k(|x − y|) dy at (N,) points: (kernels, N, m). If `odd`, k has the sign of x − y."""
+    panels, order = lines.panels, lines.panels.order
+    coefficients = panels.rule.transform @ lines.values.unflatten(0, (-1, order))
+    cuts, rule = kernels.cuts(x), gauss_rule(order // 2 + KERNEL_NODES, x.device)
+    cuts = torch.cat([-cuts, cuts.new_zeros(1), cuts])
+    entries = (len(cuts) + len(panels.edges)) * len(rule.nodes) * max(kernels.size, order)
+    results = []
+    for points in x.split(max(1, ENTRIES_AT_ONCE // entries)):
+        edges = panels.edges - points[:, None]
+        ends = torch.cat([edges, cuts.expand(len(points), -1)], 1)
+        ends = ends.clamp(edges[:, :1], edges[:, -1:]).clamp(-kernels.reach, kernels.reach)
+        point, z, weights = _nodes(ends, len(rule.nodes))
+        panel = (edges[point, 1:-1] <= z.mean(1, keepdim=True)).sum(1)
+        low, high = edges[point, panel, None], edges[point, panel + 1, None]
+        polynomials = legendre(2 * (z - low) / (high - low) - 1, order)
+        weights = -z.sign() * weights if odd else weights
+        moments = (kernels.values(z.abs()[..., None]) * weights[..., None]).mT @ polynomials
+        sums = x.new_zeros(len(points), len(coefficients), kernels.size, order)
+        sums.index_put_((point, panel), moments, accumulate=True)
+        results.append(sums.permute(2, 0, 1, 3).flatten(2) @ coefficients.flatten(0, 1))
+    return torch.cat(results, 1)
+
+
+def _coefficients(panels: Panels, values: Tensor) -> Tensor:
+    """(panels, order, m) Legendre coefficients, without those that are only rounding."""
+    found = panels.rule.transform @ values.unflatten(0, (-1, panels.order))
+    return found * (found.abs() > NOISE * found.abs().amax(1, keepdim=True))
+
+
+def _pair_blocks(panels: Panels, upper: Tensor, lower: Tensor, kernels: Kernels) -> Tensor:
+    """(pairs, kernels, order, order), for x in the upper panel and y < x in the lower one.
+
+    With x measured up from its panel's start and y down from its panel's end, their sum is
+    `start + v`, and the distance x − y is `gap + v`.
+    """
+    edges, order, same = panels.edges, panels.order, upper == lower
+    own, other = edges.diff()[upper], edges.diff()[lower]
+    gap, start = (edges[upper] - edges[lower + 1]) * ~same, own * same
+    short, long = own.minimum(other), own.maximum(other)
+    kinks = torch.stack([0 * own, short, long, short + long], 1) - start[:, None]
+    ends = torch.cat([kinks, kernels.cuts(edges) - gap[:, None]], 1).minimum(kinks[:, -1:])
+    ends = ends.minimum(kernels.reach - gap[:, None]).clamp_min(0)
+    pair, v, weights = _nodes(ends, order + KERNEL_NODES - 1)
+    total, short, long = start[pair, None] + v, short[pair, None], long[pair, None]
+    # The inner integral runs along the shorter panel, whose offsets have the more digits.
+    low, high = (total - long).clamp_min(0), total.minimum(short)
+    inner = torch.lerp(low[..., None], high[..., None], (panels.rule.nodes + 1) / 2)
+    first = legendre(2 * inner / short[..., None] - 1, order) * panels.rule.weights[:, None]
+    second = legendre(2 * (total[..., None] - inner) / long[..., None] - 1, order)
+    values = kernels.values((gap[pair, None] + v)[..., None]) * (weights * (high - low))[..., None]
+    parts = values.mT @ (first.mT @ second).flatten(2)
+    blocks = parts.new_zeros(len(upper), *parts.shape[1:]).index_put_((pair,), parts, True)
+    blocks = blocks.unflatten(2, (order, order))
+    blocks = torch.where((own <= other)[:, None, None, None], blocks, blocks.mT)
+    return blocks * (1 - 2 * (torch.arange(order, device=edges.device) % 2))
+
+
+def _nodes(ends: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Gauss rules between each row's ends: the row of each interval, its nodes and its weights."""
+    ends, rule = ends.sort(1).values, gauss_rule(count, ends.device)
+    row, column = (ends.diff(dim=1) > 0).nonzero().T
+    low, high = ends[row, column, None], ends[row, column + 1, None]
+    return row, torch.lerp(low, high, (rule.nodes + 1) / 2), (high - low) * rule.weights
