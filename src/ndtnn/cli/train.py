@@ -24,11 +24,15 @@ from ndtnn.problem.problem_files import CONFIG_FOLDER
 from ndtnn.results.painter import start_painter
 
 OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies its config often.
+# Before a waiting thread sleeps. OpenMP's 300,000 make a run many times slower beside other work.
+SPINS = "1000"
 
 
 def command() -> None:
     """`main` as a whole process, which may change settings that a caller would want left alone."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", SPINS)
     start_painter()
     keep_matplotlib_out_of_lightning()
     main()
