@@ -73,7 +73,7 @@ def test_a_fit_ends_on_time_and_owns_up(ticking_clock, problem, settings):
     assert source.error > 1e-3
 
 
-def test_a_train_that_was_cut_short_reports_its_true_error():
+def test_a_train_that_was_cut_short_reports_its_true_error(ticking_clock):
     problem = {"dim": 40, "source": tangled}
     fit = fits(problem, 0)[0]
     sites = fit.surrogate.region.sample(2000, seeded(3))
