@@ -81,9 +81,10 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
     if options.points:
         points = read_table(options.points, solution.dim, with_values=False)
         try:
-            fields = {name: function(points) for name, function in functions.items()}
+            fields = {"u": functions.pop("u")(points)}
         except InputError as error:
             raise InputError(f"{options.points}: {error}; remove it, or check the units") from None
+        fields |= {name: function(points) for name, function in functions.items()}
     else:
         cut = _slice(solution, options)
         coordinates = cut.coordinates()
