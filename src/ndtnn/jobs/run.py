@@ -39,7 +39,7 @@ FIT_METHODS = {
 }
 TABLE = {
     "error_estimate": "relative L2 distance from the nonlocal solution",
-    "l2_error": "to the local solution",
+    "l2_error": "to the {exact} solution",
     "l2_relative": "",
     "h1_error": "",
     "h1_relative": "",
@@ -66,13 +66,14 @@ def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
 def _tell(job: Job, metrics: Metrics) -> None:
     if "stop_reason" in metrics:
         job.say(f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}")
+    exact = "local" if "delta" in metrics else "exact"
     for key, note in TABLE.items():
         if key not in metrics:
             continue
         if metrics[key] is None or math.isnan(metrics[key]):
             job.say(f"  {key:18}  unknown")
         else:
-            job.say(f"  {key:18} {metrics[key]: .4e}  {note}".rstrip())
+            job.say(f"  {key:18} {metrics[key]: .4e}  {note.format(exact=exact)}".rstrip())
     job.say(f"  {'seconds':18}  {metrics['seconds']:.1f}")
     if "tolerance" in metrics:
         outcome = (

@@ -15,8 +15,8 @@ from ndtnn.results.storage import atomic
 HISTORY_CURVES = {
     "error_estimate": "error estimate (to the nonlocal solution)",
     "residual_mean": "mean residual",
-    "l2_relative": "relative L² error (to the local solution)",
-    "h1_relative": "relative H¹ error (to the local solution)",
+    "l2_relative": "relative L² error (to the {exact} solution)",
+    "h1_relative": "relative H¹ error (to the {exact} solution)",
 }
 LINE_POINTS, PLANE_POINTS = 1001, 161  # Along each axis.
 COORDINATES_AT_ONCE = 2**22  # A whole picture's points take 200 MB in a thousand dimensions.
@@ -43,14 +43,15 @@ def save_pictures(
 def _pictures(
     solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]]
 ) -> Iterator[tuple[str, Picture]]:
-    yield "history", _history(history)
+    kind = "local" if solution.delta else "exact"
+    yield "history", _history(history, kind)
     size = PLANE_POINTS if solution.dim > 1 else LINE_POINTS
     cut = Slice.of(solution, size, range(min(solution.dim, 2)))
     values = _on_slice(cut, solution)
     yield "solution", _field(cut, values, "Solution u", signed=False)
     if exact:
         error = values - _on_slice(cut, exact)
-        yield "error", _field(cut, error, "u minus the local solution", signed=True)
+        yield "error", _field(cut, error, f"u minus the {kind} solution", signed=True)
 
 
 def _on_slice(cut: Slice, function: Function) -> np.ndarray:
@@ -77,9 +78,9 @@ def _field(cut: Slice, values: np.ndarray, title: str, *, signed: bool) -> Pictu
     return Picture("plane", {"title": title, "lines": cut.lines, "cells": cells, "limit": limit})
 
 
-def _history(history: Sequence[Mapping[str, float]]) -> Picture:
+def _history(history: Sequence[Mapping[str, float]], kind: str) -> Picture:
     curves = {
-        label: pairs
+        label.format(exact=kind): pairs
         for key, label in HISTORY_CURVES.items()
         if (pairs := [(it["step"], it[key]) for it in history if 0 < (it.get(key) or 0) < math.inf])
     }

@@ -38,6 +38,7 @@ def report_page(sweep: Sweep) -> str:
     counts = ", ".join(
         f"{n} {state}" for state, n in Counter(job.state for job in sweep.jobs).items()
     )
+    exact = "local" if any("delta" in job.metrics for job in sweep.jobs) else "exact"
     sections = {
         "Failed and unfinished jobs": _troubles(sweep),
         "Warnings": _warnings(sweep),
@@ -56,8 +57,8 @@ def report_page(sweep: Sweep) -> str:
         f'content="width=device-width">\n<title>{escape(sweep.name)}</title>\n'
         f"<style>{STYLE}</style>\n<h1>{escape(sweep.name)}</h1>\n<p>{len(sweep.jobs)} jobs: "
         f"{counts}. "
-        "L² and H¹ errors are absolute distances to the local solution. The error estimate is the "
-        f"relative distance to the nonlocal one.</p>\n{body}</html>\n"
+        f"L² and H¹ errors are absolute distances to the {exact} solution. The error estimate is "
+        f"the relative distance to the nonlocal one.</p>\n{body}</html>\n"
     )
 
 
