@@ -12,7 +12,7 @@ from ndtnn.problem.operators import read_operator
 
 L_SHAPE = [[[0, 1], [0, 0.5]], [[0, 0.5], [0.5, 1]]]
 # Each kind of part, with its symbol in s = |ξ|². That of the kernel is for d = 1.
-SYMBOLS = {
+PARTS = {
     "fractional": ({"fractional": 0.3}, lambda s: s**0.3),
     "tempered": (
         {"fractional": 0.6, "tempering": 3, "weight": 0.5},
@@ -23,10 +23,6 @@ SYMBOLS = {
     "function": ({"kernel": lambda r: np.exp(-r / 0.1)}, lambda s: 0.2 * s / (100 + s)),
     "laplacian": ({"laplacian": 0.01, "weight": 2}, lambda s: 0.02 * s),
 }
-SYMBOLS["sum"] = (
-    [part for part, _ in SYMBOLS.values()],
-    lambda s, symbols=tuple(SYMBOLS.values()): sum(symbol(s) for _, symbol in symbols),
-)
 
 
 def gauss(edges, order=12):
@@ -47,16 +43,16 @@ def applied_to_bell(symbol, x, width):
     return waves @ (weights * symbol((k / width) ** 2) * np.exp(-(k**2) / 2)) * math.sqrt(2 / np.pi)
 
 
-@pytest.mark.parametrize(("kind", "dim"), [*((it, 1) for it in SYMBOLS), ("tempered", 3)])
+@pytest.mark.parametrize(("kind", "dim"), [*((it, 1) for it in [*PARTS, "all"]), ("tempered", 3)])
 def test_each_part_has_its_symbol(kind, dim):
     """A bell that is next to zero outside the domain solves the problem with its own image."""
-    operator, symbol = SYMBOLS[kind]
+    operator, symbols = zip(*(PARTS.values() if kind == "all" else [PARTS[kind]]), strict=True)
     tolerance, width = 1e-5 if dim == 1 else 1e-3, 0.3
     problem = ndtnn.Problem(
         domain=[[[-2, 1.8]] * dim],
         operator=operator,
         exterior=0,
-        source=lambda x: applied_to_bell(symbol, x, width),
+        source=lambda x: applied_to_bell(lambda s: sum(it(s) for it in symbols), x, width),
     )
     u = ndtnn.solve(problem, tolerance=tolerance)
     x = points_in([[[-0.6, 0.6]] * dim])
