@@ -41,6 +41,7 @@ def measure(bench: Bench) -> Iterator[Table]:
             )
             panel = f"{case['problem']}, d = {case['dim']}"
             points.append(Point(panel, "ndtnn, tolerance=", run.solve_seconds, error))
-            points.append(Point(panel, "torchTT's AMEn, tuned", amen["seconds"], amen["error"]))
+            if not cut_off:
+                points.append(Point(panel, "torchTT's AMEn, tuned", amen["seconds"], amen["error"]))
     yield Table(rows)
     draw(points, bench.options.output / "amen.png")
