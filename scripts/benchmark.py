@@ -14,7 +14,7 @@ from benchmarks.processes import ROOT
 
 
 def parser() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:10}{sections.title(name)}" for name in sections.names())
+    listing = "\n".join(f"  {name:12}{sections.title(name)}" for name in sections.names())
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog=f"sections:\n{listing}",

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 import torch
 from support import ROOT
@@ -90,3 +91,16 @@ def test_bad_arguments_are_refused(arguments):
     done = benchmark(*arguments)
     assert done.returncode == 2
     assert str(arguments[0]) in done.stderr.splitlines()[-1]
+
+
+def test_walks_on_spheres_give_the_closed_form_on_an_interval(part):
+    walks = part("trials.spheres").walked([[0.1], [0.5], [0.8]], seconds=0)
+    assert walks["values"] == pytest.approx([0.3, 0.5, 0.4], rel=0.08)
+
+
+def test_walks_on_spheres_agree_with_our_solution_on_a_cube(part):
+    points = np.array([[0.5, 0.5, 0.5], [0.1, 0.6, 0.3], [0.9, 0.95, 0.2]])
+    starts, random = np.tile(points, (100_000, 1)), np.random.default_rng(0)
+    means = part("trials.spheres").exit_times(starts, random).reshape(-1, 3).mean(0)
+    u = ndtnn.solve("fractional_poisson", tolerance=1e-3)
+    assert u(points) == pytest.approx(means, rel=0.01)
