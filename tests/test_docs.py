@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -12,9 +13,10 @@ from support import ROOT
 from ndtnn.cli.config import known_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GALLERY = runpy.run_path(str(ROOT / "scripts/gallery.py"))
 
 
-@pytest.mark.parametrize("page", ["problems", "results", "accuracy", "sweeps"])
+@pytest.mark.parametrize("page", ["problems", "operators", "results", "accuracy", "sweeps"])
 def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
     text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")
@@ -31,6 +33,18 @@ def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
         else:
             exec(code, {})
             assert capsys.readouterr().out.splitlines() == re.findall(r"# prints (.*)", code)
+
+
+@pytest.mark.parametrize("name", GALLERY["examples"]())
+def test_the_gallery_is_solved_and_drawn(name, tmp_path):
+    metrics = GALLERY["draw"](name, tmp_path, tolerance=3e-3).metrics
+    assert (metrics["tolerance_met"], metrics["warnings"]) == (True, "")
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_picture_of_the_gallery_has_its_problem():
+    text = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert re.findall(r"images/(\w+)\.png", text) == list(GALLERY["examples"]())
 
 
 def test_every_setting_is_described():
