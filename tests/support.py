@@ -30,7 +30,8 @@ def prepared(problem, **settings):
     plan = plan_for(read_case(problem, checked.dim), checked)
     separator = DataSeparator(plan)
     loads = [separator.load(it) for it in separator.parts()]
-    return plan, plan.right_hand_side(plan.fitted_equation(loads), loads)
+    plan = plan.with_loads(loads)
+    return plan, plan.right_hand_side(loads)
 
 
 def train(*arguments):

@@ -23,9 +23,7 @@ class TrainSystem:
         plan = plan_for(read_case(problem, dim), read_settings(settings, Settings))
         self.equation = equation = plan.equation
         separator, bases = DataSeparator(plan), ElementBases(plan.device)
-        self.b = plan.right_hand_side(
-            plan.equation, [separator.load(it) for it in separator.parts()]
-        )
+        self.b = plan.right_hand_side([separator.load(it) for it in separator.parts()])
         features = [
             bases.basis(graded(equation.pieces(axis), sigma, digits_for(level)))
             for axis, sigma in enumerate(equation.sigmas)

@@ -6,7 +6,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from ndtnn.problem.domain import Box
+from ndtnn.problem.domain import Box, connected
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.quadrature import Interval
 
@@ -28,16 +28,36 @@ def neighbours(
             yield number, other
 
 
-def cut_into_cells(boxes: Sequence[Box], sigmas: Sequence[float]) -> tuple[Box, ...]:
-    """The boxes, cut where their neighbours end: the solution has its layers there."""
+def coupled_groups(boxes: Sequence[Box], sigmas: Sequence[float]) -> list[tuple[int, ...]]:
+    """The boxes' numbers, in groups between which the kernel does not reach."""
+    near: list[set[int]] = [set() for _ in boxes]
+    for number, other in neighbours(boxes, boxes, sigmas):
+        near[number].add(other)
+    return list(map(tuple, connected(near)))
+
+
+def cut_into_cells(
+    boxes: Sequence[Box], sigmas: Sequence[float], jumps: Sequence[Sequence[float]] = ()
+) -> tuple[Box, ...]:
+    """The boxes, cut where their neighbours end or a material jumps: u has its layers there."""
     near = defaultdict(list)
     for number, other in neighbours(boxes, boxes, sigmas):
         near[number].append(boxes[other])
     cells: list[Box] = []
     for number, box in enumerate(boxes):
         axes = zip(box, zip(*near[number], strict=True), sigmas, strict=True)
-        cells += product(*(_cut(own, others, sigma) for own, others, sigma in axes))
+        parts = [_cut(own, others, sigma) for own, others, sigma in axes]
+        cells += product(*(map(cut_at, parts, jumps) if jumps else parts))
     return tuple(cells)
+
+
+def cut_at(intervals: Iterable[Interval], places: Sequence[float]) -> list[Interval]:
+    """The intervals, cut at sorted places."""
+    return [
+        part
+        for low, high in intervals
+        for part in pairwise([low, *(it for it in places if low < it < high), high])
+    ]
 
 
 def _cut(interval: Interval, others: Iterable[Interval], sigma: float) -> list[Interval]:

@@ -5,16 +5,47 @@ Away from the edges of its panels, a polynomial's convolution is a polynomial ag
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
+from ndtnn.tensors.cores import added
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Interval, Panels
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
 LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
+
+
+class Bell(NamedTuple):
+    """γ along one unit axis. On a periodic one, it is summed over the period."""
+
+    sigma: float
+    is_periodic: bool = False
+
+    @property
+    def shifts(self) -> range:
+        count = math.ceil(REACH * self.sigma) * self.is_periodic
+        return range(-count, count + 1)
+
+    def repeated(self, points: Tensor) -> Tensor:
+        """The points, and their copies in the periods within reach."""
+        return torch.cat([points + shift for shift in self.shifts])
+
+    def mass(self, x: Tensor, interval: Interval) -> Tensor:
+        """∫_interval γ(x − y) dy."""
+        return added(gaussian_mass(x + shift, interval, self.sigma) for shift in self.shifts)
+
+    def convolved(self, lines: Lines, x: Tensor) -> Tensor:
+        return added(convolved(lines, x + shift, self.sigma) for shift in self.shifts)
+
+
+def reaches(bells: Sequence[Bell]) -> list[float]:
+    """The deviations by which `neighbours` should judge. Along a periodic axis, all may be near."""
+    return [math.inf if it.is_periodic else it.sigma for it in bells]
 
 
 def layered(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:

@@ -19,6 +19,7 @@ from torch import Tensor
 from ndtnn.equations.terms.term import Coupling, Factor, Operator, Term, product
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.tensors.chain import add_chains
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 
 MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, is too large.
@@ -79,6 +80,15 @@ class Equation(ABC):
         """Whether a cell is coupled only to those near it."""
         return True
 
+    @property
+    def pins(self) -> list[Term]:
+        """Terms that only choose among solutions. The solvers read them, and the residual not."""
+        return []
+
+    def levelled(self, u: Piecewise) -> Piecewise:
+        """Of the solutions that differ from u by constants, the one that is reported."""
+        return u
+
     def to(self, device: torch.device) -> "Equation":
         return self
 
@@ -115,12 +125,14 @@ class Equation(ABC):
 
     def chain_on(self, boxes: Sequence[Box]) -> Operator:
         """The operator, for one function of which only the part in some boxes counts."""
-        return add_chains(it.chain for term in self.terms for it in term.couplings(boxes))
+        return add_chains(
+            it.chain for term in self.terms + self.pins for it in term.couplings(boxes)
+        )
 
-    def couplings(self, cells: Sequence[Box]) -> list[Coupling]:
+    def couplings(self, cells: Sequence[Box], *, pinned: bool = True) -> list[Coupling]:
         """The operator, for a function on each cell: one chain for each pair of neighbours."""
         chains = defaultdict(list)
-        for term in self.terms:
+        for term in self.terms + self.pins * pinned:
             for test, source, chain in term.couplings(cells):
                 chains[test, source].append(chain)
         return [Coupling(*pair, add_chains(parts)) for pair, parts in chains.items()]

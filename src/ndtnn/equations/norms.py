@@ -71,7 +71,7 @@ class ExactErrors:
         self.names = ("l2", "h1" if slopes else None)
         self.equation, self.domain, self.random = equation, equation.domain, random
         function, self.fit_error = self._on_cells(exact, tolerance, deadline)
-        self.exact = Yardstick(function, self.domain.extents)
+        self.exact = Yardstick(equation.levelled(function), self.domain.extents)
 
     def __call__(self, u: Piecewise) -> dict[str, float]:
         return self._report(u, self.names)

@@ -1,12 +1,16 @@
 """The paper's model: the nonlocal counterpart, with one narrow Gaussian, of a local problem."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from ndtnn.equations.cells import cut_into_cells
+import torch
+
+from ndtnn.equations.cells import cut_at, cut_into_cells, holders
+from ndtnn.equations.convolution import Bell
+from ndtnn.equations.densities import Density, Smoother, multiplied, on_faces, supplied
 from ndtnn.equations.equation import (
     LEAST_ERROR,
     MAX_CELL_DIM,
@@ -16,53 +20,137 @@ from ndtnn.equations.equation import (
     restored_domain,
     stored_boxes,
 )
+from ndtnn.equations.terms.coefficient import Coefficient
+from ndtnn.equations.terms.conductivity import MaterialDiffusion
 from ndtnn.equations.terms.diffusion import Diffusion, Mass
 from ndtnn.equations.terms.dirichlet import DirichletFaces
-from ndtnn.equations.terms.reaction import Reaction
+from ndtnn.equations.terms.exchange import Exchange
+from ndtnn.equations.terms.pin import Pins
+from ndtnn.equations.terms.reaction import Reaction, VaryingReaction
 from ndtnn.equations.terms.term import Factor, Term
-from ndtnn.problem.domain import Box
+from ndtnn.problem.domain import Box, volume
 from ndtnn.problem.kernel import Kernel
+from ndtnn.surrogates.exact import constant_on
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Surrogate
+from ndtnn.tensors.algebra import plus_constant
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
+
+PIN = 30  # Times σ²: as stiff as the first few modes.
+MAX_MATERIAL_CELLS = 500
+
+Places = tuple[tuple[float, ...], ...]  # For each axis, in unit coordinates; or empty.
 
 
 @dataclass(frozen=True)
 class PaperEquation(Equation):
-    """`walls` are the Dirichlet faces, in the problem's own coordinates."""
+    """`walls` are the Dirichlet faces, in the problem's own coordinates.
+
+    a is `conductivity`, times `conductivities` if it varies. κ is `reaction` or `reactions`.
+    """
 
     kernel: Kernel
     reaction: float
     walls: tuple[Region, ...]
+    conductivity: float = 1.0
+    periodic: tuple[int, ...] = ()
+    ends: Places = ()  # Of the parts of faces that the rules take.
+    conductivities: Piecewise | None = None
+    reactions: Piecewise | None = None
+    jumps: Places = ()  # Of those two.
+    robins: tuple[Density, ...] = ()
+    floating: tuple[tuple[int, ...], ...] = ()  # Groups of boxes whose level nothing fixes.
+    contrast: float = 1.0  # `conductivity` over the least a.
+    coefficient_error: float = 0.0
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "PaperEquation":
         walls = tuple(Region(restored_box(box), tuple(normals)) for box, normals in state["walls"])
-        kernel = Kernel(state["delta"], state["s"])
-        return cls(restored_domain(state), kernel, state["reaction"], walls)
+        kernel, materials = Kernel(state["delta"], state["s"]), dict(state["materials"])
+        for key in _FUNCTIONS:
+            materials[key] = Piecewise.from_state(materials[key]) if materials.get(key) else None
+        materials["robins"] = tuple(map(Density.from_state, materials.get("robins", ())))
+        return cls(restored_domain(state), kernel, state["reaction"], walls, **materials)
 
     def state(self) -> dict[str, Any]:
+        plain = {
+            key: getattr(self, key) for key in ("conductivity", "periodic", "jumps", "floating")
+        }
+        functions = {key: it.state() for key in _FUNCTIONS if (it := getattr(self, key))}
         return {
             "boxes": stored_boxes(self.domain.boxes),
             "walls": [(stored_boxes(wall.box), list(wall.normals)) for wall in self.walls],
             "reaction": self.reaction,
             "delta": self.kernel.delta,
             "s": self.kernel.s,
+            "materials": plain | functions | {"robins": [it.state() for it in self.robins]},
         }
+
+    def to(self, device: torch.device) -> "PaperEquation":
+        moved = {key: it.to(device) for key in _FUNCTIONS if (it := getattr(self, key))}
+        return replace(self, **moved, robins=tuple(it.to(device) for it in self.robins))
 
     @cached_property
     def terms(self) -> list[Term]:
-        """∫_Ω K (u(x) − u(y)) dy + (κ/c) ∫_Ω K u(y) dy + (2/δc) u(x) ∫_Γ_D K dS."""
-        walls = [Region(self.domain.unit_box(wall.box), wall.normals) for wall in self.walls]
-        weights = [self.face_weight(axis, dirichlet=True) for axis in range(self.dim)]
-        return [
-            Diffusion(self.domain.unit_boxes, self.sigmas),
-            Reaction(self.reaction / self.stiffness, self.sigmas),
-            DirichletFaces(walls, weights, self.sigmas),
-        ]
+        """c ∫ K ā (u(x) − u(y)) + ∫ K κ̄ u(y) + u(x) ((2/δ) ∫_Γ_D K a + 2 ∫_Γ_R K β)."""
+        domain, bells = self.domain, self.bells
+        reaction: Term = Reaction(self.reaction / self.stiffness, bells)
+        if self.reactions:
+            reaction = VaryingReaction(Coefficient(self.reactions.times(1 / self.stiffness)), bells)
+        terms = [reaction, Exchange(self.robins, self.smoother)]
+        if self._material:
+            device = self._material.function.device
+            pulls = [self.on_walls(constant_on(wall, device)) for wall in self.walls]
+            return [
+                MaterialDiffusion(self._material, bells),
+                *terms,
+                Exchange(pulls, self.smoother),
+            ]
+        walls = [Region(domain.unit_box(wall.box), wall.normals) for wall in self.walls]
+        weights = [self._wall_weight / extent for extent in domain.extents]
+        return [Diffusion(domain.unit_boxes, bells), *terms, DirichletFaces(walls, weights, bells)]
+
+    @cached_property
+    def pins(self) -> list[Term]:
+        weight = min(1.0, PIN * min(self.sigmas) ** 2)
+        return [Pins(self.domain.unit_boxes, self.floating, weight)] if self.floating else []
+
+    def levelled(self, u: Piecewise) -> Piecewise:
+        """With the integral zero on each floating group."""
+        if not self.floating:
+            return u
+        owners, parts, integrals = (
+            holders(u.cells, self.domain.unit_boxes),
+            [*u.parts],
+            u.integrals(),
+        )
+        for group in map(set, self.floating):
+            cells = [cell for cell, owner in enumerate(owners) if owner in group]
+            mean = sum(integrals[i] for i in cells) / sum(volume(u.cells[i]) for i in cells)
+            for cell in cells:
+                parts[cell] = plus_constant(parts[cell], -mean)
+        return Piecewise(parts)
+
+    def on_walls(self, surrogate: Surrogate) -> Density:
+        """(2/δ) a times a function on Dirichlet faces."""
+        if self._material:
+            own = self._material.on(self.domain.unit_box(surrogate.region.box))
+            surrogate = multiplied(on_faces(self.domain, own, surrogate), surrogate)
+        return Density(surrogate, self._wall_weight)
 
     @property
     def stiffness(self) -> float:
-        return self.kernel.stiffness
+        return self.kernel.stiffness * self.conductivity
+
+    @property
+    def fit_error(self) -> float:
+        return self.coefficient_error
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether only a constant reaction and Dirichlet faces hold the solution."""
+        return not (self.conductivities or self.reactions or self.robins or self.floating)
 
     @cached_property
     def sigmas(self) -> list[float]:
@@ -70,22 +158,53 @@ class PaperEquation(Equation):
         return [self.kernel.sigma / extent for extent in self.domain.extents]
 
     @cached_property
+    def bells(self) -> list[Bell]:
+        return [Bell(sigma, axis in self.periodic) for axis, sigma in enumerate(self.sigmas)]
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        return Smoother(self.domain, self.bells)
+
+    @cached_property
     def cells(self) -> tuple[Box, ...]:
         boxes = self.domain.unit_boxes
-        return cut_into_cells(boxes, self.sigmas) if self.dim <= MAX_CELL_DIM else boxes
+        if self.dim > MAX_CELL_DIM:
+            return boxes
+        is_few = math.prod(len(it) + 1 for it in self.jumps) <= MAX_MATERIAL_CELLS
+        return cut_into_cells(boxes, self.sigmas, self.jumps if is_few else ())
+
+    def stretches(self, axis: int, intervals: Sequence[Interval] = ()) -> list[Interval]:
+        """Intervals, or else the pieces, cut wherever the solution has a jump or a layer."""
+        jumps, ends = (it[axis] if it else () for it in (self.jumps, self.ends))
+        return cut_at(intervals or self.pieces(axis), sorted({*jumps, *ends}))
+
+    @cached_property
+    def softest(self) -> float:
+        """About the terms' least eigenvalue."""
+        held = {abs(normal) - 1 for wall in self.walls for normal in wall.normals}
+        waves = [(math.pi * sigma) ** 2 / (8 * self.contrast) for sigma in self.sigmas]
+        if self.floating:
+            return min(1.0, *waves)
+        reaction = self.reaction + (sum(self.reactions.integrals()) if self.reactions else 0)
+        exchange = sum(it.weight * supplied(self.domain, it.surrogate) for it in self.robins)
+        exchange = min(exchange, self.dim * max(waves))
+        return min(1.0, reaction / self.stiffness + exchange + sum(waves[axis] for axis in held))
 
     @cached_property
     def rounding_error(self) -> float:
-        held = {abs(normal) - 1 for wall in self.walls for normal in wall.normals}
-        quarter_waves = sum((math.pi * self.sigmas[axis]) ** 2 / 8 for axis in held)
-        softest = min(1.0, self.reaction / self.stiffness + quarter_waves)
-        return max(ROUNDING / max(softest, ROUNDING), LEAST_ERROR)
+        return max(ROUNDING / max(self.softest, ROUNDING), LEAST_ERROR)
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
         """The factor of w(x) = ∫ K dy over the bounding box."""
-        return Mass(test, (0.0, 1.0), self.sigmas[axis])
+        return Mass(test, (0.0, 1.0), self.bells[axis])
 
-    def face_weight(self, axis: int, *, dirichlet: bool) -> float:
-        """What multiplies ∫_Γ K · dS for a face across the axis: 2/δ or 2, in these units."""
-        weight = 2 / self.kernel.delta if dirichlet else 2
-        return weight / (self.stiffness * self.domain.extents[axis])
+    @property
+    def _wall_weight(self) -> float:
+        return 2 / (self.kernel.delta * self.kernel.stiffness)
+
+    @cached_property
+    def _material(self) -> Coefficient | None:
+        return Coefficient(self.conductivities) if self.conductivities else None
+
+
+_FUNCTIONS = ("conductivities", "reactions")

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import convolved, image_panels
+from ndtnn.equations.convolution import Bell, image_panels, reaches
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.terms.term import Coupling, Operator
-from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.cores import added, advance
 from ndtnn.tensors.piecewise import Cell, Piecewise
@@ -30,7 +29,7 @@ class Residual:
         self.equation, self.stiffness = equation, equation.stiffness
         self.right_hand_side = self._coupled(right_hand_side)
         self.couplings: dict[int, list[Coupling]] = defaultdict(list)
-        for coupling in equation.couplings(self.right_hand_side.cells):
+        for coupling in equation.couplings(self.right_hand_side.cells, pinned=False):
             self.couplings[coupling.test].append(coupling)
 
     def __call__(self, u: Piecewise, points: Tensor) -> Tensor:
@@ -116,10 +115,10 @@ class Smoothed:
 
     def __init__(self, equation: PaperEquation, u: Piecewise) -> None:
         near = defaultdict(list)
-        for cell, other in neighbours(u.cells, u.cells, equation.sigmas):
+        for cell, other in neighbours(u.cells, u.cells, reaches(equation.bells)):
             near[cell].append(u.parts[other])
         self.on_one_cell = len(u.parts) == 1
-        quotients = [_quotient(cell, near[i], equation.sigmas) for i, cell in enumerate(u.cells)]
+        quotients = [_quotient(cell, near[i], equation.bells) for i, cell in enumerate(u.cells)]
         self.above, self.below = (Piecewise(list(it)) for it in zip(*quotients, strict=True))
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -138,21 +137,22 @@ class Smoothed:
         return Piecewise([replace(above, bases=[a / b for a, b in pairs])])
 
 
-def _quotient(
-    cell: Cell, near: list[Separated], sigmas: list[float]
-) -> tuple[Separated, Separated]:
+def _quotient(cell: Cell, near: list[Separated], bells: list[Bell]) -> tuple[Separated, Separated]:
     panels = cache(
-        lambda interval, sigma, own: image_panels(
-            interval, torch.cat([it.edges for it in own]), sigma, max(it.order for it in own)
+        lambda interval, bell, own: image_panels(
+            interval,
+            bell.repeated(torch.cat([it.edges for it in own])),
+            bell.sigma,
+            max(it.order for it in own),
         )
     )
     grids = zip(*(part.grid for part in near), strict=True)
-    grid = [panels(*axis) for axis in zip(cell, sigmas, grids, strict=True)]
+    grid = [panels(*axis) for axis in zip(cell, bells, grids, strict=True)]
     above, below = [], []
     for part in near:
-        axes = list(zip(part.lines, grid, sigmas, strict=True))
-        bases = [convolved(lines, new.nodes, sigma) for lines, new, sigma in axes]
-        masses = [gaussian_mass(new.nodes, lines.interval, sigma) for lines, new, sigma in axes]
+        axes = list(zip(part.lines, grid, bells, strict=True))
+        bases = [bell.convolved(lines, new.nodes) for lines, new, bell in axes]
+        masses = [bell.mass(new.nodes, lines.interval) for lines, new, bell in axes]
         above.append(replace(part, grid=grid, bases=bases))
         below.append(Separated.product(grid, masses))
     if len(near) == 1:

@@ -18,13 +18,22 @@ class Load(NamedTuple):
     name: str
     role: Role
     fit: Fit
+    rule: int | None = None  # The number of its boundary rule, from 0.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Load":
-        return cls(state[0], Role(state[1]), Fit.from_state(state[2]))
+        return cls(state[0], Role(state[1]), Fit.from_state(state[2]), state[3])
 
     def state(self) -> list[Any]:
-        return [self.name, self.role.value, self.fit.state()]
+        return [self.name, self.role.value, self.fit.state(), self.rule]
+
+    @property
+    def is_zero(self) -> bool:
+        surrogate = self.fit.surrogate
+        return not self.fit.size and not all(
+            core.any() and (it.inside.any() or it.ends.any())
+            for core, it in zip(surrogate.cores, surrogate.axes, strict=True)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +45,15 @@ class RightHandSide:
     error: float = 0.0  # The loads' fit errors, each weighted by its load's effect on the solution.
     shift: float = 0.0  # About the most that those errors can move the solution's mean.
     offset: float = 0.0  # The solution is this much above that of A u = b.
+    imbalances: tuple[float, ...] = ()  # The λ of each floating piece: λw has been taken from b.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "RightHandSide":
         return cls(Piecewise.from_state(state[0]), *state[1:])
 
     def state(self) -> list[Any]:
-        return [self.function.state(), self.tolerance, self.error, self.shift, self.offset]
+        numbers = self.tolerance, self.error, self.shift, self.offset, self.imbalances
+        return [self.function.state(), *numbers]
 
     @cached_property
     def scale(self) -> float:
@@ -57,10 +68,6 @@ class RightHandSide:
     def whole(self) -> Separated:
         """`unit` as one train on the bounding box."""
         return self.unit.joined(self.tolerance)
-
-    def solution(self, unknown: Piecewise) -> Piecewise:
-        """The problem's solution, from that of A u = `unit`."""
-        return unknown.times(self.scale).plus(self.offset)
 
 
 def in_unit_coordinates(domain: Domain, surrogate: Surrogate) -> Separated:

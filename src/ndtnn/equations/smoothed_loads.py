@@ -1,47 +1,82 @@
-"""The paper's right-hand side, ∫_Ω K f + (2/δ) ∫_Γ_D K g + 2 ∫_Γ_N K h, on each cell."""
+"""The paper's right-hand side on each cell.
 
-from collections import defaultdict
+∫_Ω K f + (2/δ) ∫_Γ_D K a g + 2 ∫_Γ_N K h + 2 ∫_Γ_R K β u∞, less λ w where the level is free.
+"""
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
-from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import convolved, image_panels
+from ndtnn.equations.cells import holders
+from ndtnn.equations.densities import Density, multiplied
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Box, volume
-from ndtnn.problem.kernel import gaussian, gaussian_mass
+from ndtnn.surrogates.exact import constant_on
+from ndtnn.surrogates.region import Region
 from ndtnn.tensors.algebra import normalised, total
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Grid, Interval, Panels
 from ndtnn.tensors.separated import Separated
+
+PUSHING = (Role.SOURCE, Role.DIRICHLET, Role.NEUMANN, Role.AMBIENT)
 
 
 def assemble(equation: PaperEquation, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """Convolve the loads with the kernel, and round their sum to a relative `tolerance`."""
-    placed = [_Placed.of(equation, load) for load in loads]
-    near = defaultdict(list)
-    for cell, number in neighbours(equation.cells, [it.box for it in placed], equation.sigmas):
-        near[cell].append(placed[number])
-    parts = [_on_cell(equation, it, near[i], tolerance) for i, it in enumerate(equation.cells)]
-    size = misfit = stiffness = 0.0
-    for load in loads:
-        measure = _measure(equation, load)
+    device = loads[0].fit.surrogate.cores[0].device
+    pushing = [it for it in loads if it.role in PUSHING]
+    densities = [density_of(equation, it, loads) for it in pushing if not it.is_zero]
+    function, imbalances = smoothed(equation, densities, tolerance, device), list[float]()
+    if equation.floating:
+        weight = smoothed(equation, unit_densities(equation, device), tolerance, device)
+        function, imbalances = _balanced(equation, function, weight, tolerance)
+    size = misfit = 0.0
+    for load in pushing:
+        measure = _measure(equation, load, loads)
         size += measure * load.fit.size
         misfit += measure * load.fit.size * load.fit.error
-        stiffness += measure * (
-            equation.reaction
-            if load.fit.surrogate.region.is_volume
-            else load.role is Role.DIRICHLET
+    holding = equation.stiffness * equation.softest
+    if equation.is_plain:
+        holding = sum(
+            _measure(equation, it, loads)
+            * (equation.reaction if it.role is Role.SOURCE else it.role is Role.DIRICHLET)
+            for it in pushing
         )
-    return RightHandSide(
-        Piecewise(parts), tolerance, misfit / size if size else 0.0, misfit / stiffness
-    )
+    error = misfit / size if size else 0.0
+    return RightHandSide(function, tolerance, error, misfit / holding, imbalances=tuple(imbalances))
+
+
+def density_of(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> Density:
+    """What the kernel is applied to, for a load."""
+    surrogate = load.fit.surrogate
+    if load.role is Role.DIRICHLET:
+        return equation.on_walls(surrogate)
+    if load.role is Role.AMBIENT:
+        surrogate = multiplied(transfer_of(load, loads).fit.surrogate, surrogate)
+    return Density(surrogate, (1 if surrogate.region.is_volume else 2) / equation.stiffness)
+
+
+def transfer_of(ambient: Load, loads: Sequence[Load]) -> Load:
+    region = ambient.fit.surrogate.region
+    return next(it for it in loads if it.role is Role.ROBIN and it.fit.surrogate.region == region)
+
+
+def unit_densities(equation: PaperEquation, device: torch.device) -> list[Density]:
+    """The source 1, whose convolution is w over the stiffness."""
+    boxes = equation.domain.boxes
+    return [Density(constant_on(Region(it), device), 1 / equation.stiffness) for it in boxes]
+
+
+def smoothed(
+    equation: PaperEquation, densities: Sequence[Density], tolerance: float, device: torch.device
+) -> Piecewise:
+    """The sum of the densities' convolutions."""
+    near, like = equation.smoother.near(equation.cells, densities), torch.zeros(0, device=device)
+    cells = enumerate(equation.cells)
+    return Piecewise([_on_cell(equation, it, near[i], tolerance, like.double()) for i, it in cells])
 
 
 def over_weight(equation: PaperEquation, u: Separated, power: int = 1) -> Separated:
@@ -50,78 +85,53 @@ def over_weight(equation: PaperEquation, u: Separated, power: int = 1) -> Separa
     b carries w as a factor. In many dimensions w spans many orders of magnitude, so that rounding
     b itself would lose the solution wherever w is small.
     """
-    weight = cache(lambda p, sigma: gaussian_mass(p.nodes, p.interval, sigma)[:, None] ** power)
-    axes = zip(u.bases, u.grid, equation.sigmas, strict=True)
-    return replace(u, bases=[basis / weight(panels, sigma) for basis, panels, sigma in axes])
-
-
-class _Placed(NamedTuple):
-    """A load in unit coordinates."""
-
-    load: Load
-    box: Box
-    lines: list[Lines]
-    is_zero: bool
-
-    @classmethod
-    def of(cls, equation: PaperEquation, load: Load) -> "_Placed":
-        surrogate, domain = load.fit.surrogate, equation.domain
-        axes = list(enumerate(surrogate.axes))
-        lines = [Lines(domain.unit_panels(i, it.panels), it.inside) for i, it in axes]
-        is_zero = not load.fit.size and not all(
-            surrogate.cores[i].any() and (it.inside.any() or it.ends.any()) for i, it in axes
-        )
-        return cls(load, domain.unit_box(surrogate.region.box), lines, is_zero)
-
-    def convolved(self, equation: PaperEquation, grid: Grid) -> Separated:
-        surrogate = self.load.fit.surrogate
-        normals = defaultdict(list)
-        for normal in surrogate.region.normals:
-            normals[abs(normal) - 1].append(normal)
-        bases: list[Tensor] = []
-        for axis, (panels, sigma) in enumerate(zip(grid, equation.sigmas, strict=True)):
-            image = convolved(self.lines[axis], panels.nodes, sigma)
-            weight = equation.face_weight(axis, dirichlet=self.load.role is Role.DIRICHLET)
-            for normal, row in zip(normals[axis], surrogate.axes[axis].ends, strict=True):
-                offsets = panels.nodes - self.box[axis][normal > 0]
-                image = image + weight * gaussian(offsets, sigma)[:, None] * row
-            bases.append(image)
-        scale = 1 / equation.kernel.stiffness if surrogate.region.is_volume else 1.0
-        return Separated(grid, bases, surrogate.cores, scale)
+    weight = cache(lambda p, bell: bell.mass(p.nodes, p.interval)[:, None] ** power)
+    axes = zip(u.bases, u.grid, equation.bells, strict=True)
+    return replace(u, bases=[basis / weight(panels, bell) for basis, panels, bell in axes])
 
 
 def _on_cell(
-    equation: PaperEquation, cell: Box, near: list[_Placed], tolerance: float
+    equation: PaperEquation, cell: Box, near: list[Density], tolerance: float, like: torch.Tensor
 ) -> Separated:
-    like = near[0].lines[0].values
-    near = [it for it in near if not it.is_zero]
-
-    @cache  # Axes that are alike share their panels, and all that is computed from them.
-    def panels(interval: Interval, edges: tuple[float, ...], sigma: float, order: int) -> Panels:
-        return image_panels(interval, like.new_tensor([*interval, *edges]), sigma, order)
-
-    grid = []
-    for axis, (interval, sigma) in enumerate(zip(cell, equation.sigmas, strict=True)):
-        own = [it.lines[axis].panels for it in near]
-        edges = tuple(edge for it in own for edge in it.edges.tolist())
-        grid.append(panels(interval, edges, sigma, max((it.order for it in own), default=0)))
+    grid = equation.smoother.grid(cell, near, like)
     if not near:
         return normalised(Separated.one(grid)).times(0)
-    parts = [over_weight(equation, it.convolved(equation, grid)) for it in near]
+    parts = [over_weight(equation, equation.smoother.convolved(it, grid)) for it in near]
     return over_weight(equation, total(parts, tolerance), -1)
 
 
-def _measure(equation: PaperEquation, load: Load) -> float:
+def _balanced(
+    equation: PaperEquation, b: Piecewise, weight: Piecewise, tolerance: float
+) -> tuple[Piecewise, list[float]]:
+    """b − λw, with the λ of each floating group of boxes that leaves no integral there."""
+    owners = holders(equation.cells, equation.domain.unit_boxes)
+    supplied, masses = b.integrals(), weight.integrals()
+    parts, imbalances, pairs = list(b.parts), [], b.paired_with(weight)
+    for group in map(set, equation.floating):
+        cells = [cell for cell, owner in enumerate(owners) if owner in group]
+        imbalances.append(sum(supplied[i] for i in cells) / sum(masses[i] for i in cells))
+        for cell in cells:
+            terms = pairs[cell][0], pairs[cell][1].times(-imbalances[-1])
+            summed = total([over_weight(equation, it) for it in terms], tolerance)
+            parts[cell] = over_weight(equation, summed, -1)
+    return Piecewise(parts), imbalances
+
+
+def _measure(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> float:
     """How hard a datum equal to one on the load's region pushes the smoothest solutions.
 
-    A Dirichlet face pulls on them like a spring of stiffness 4/extent, whatever δ is.
+    A Dirichlet face pulls on them like a spring of stiffness 4a/extent, whatever δ is.
     """
     region, extents = load.fit.surrogate.region, equation.domain.extents
     size = volume(equation.domain.unit_box(region.box))
     if region.is_volume:
         return size
     axes = [abs(normal) - 1 for normal in region.normals]
-    springs = [4 / extents[i] if load.role is Role.DIRICHLET else 1 for i in axes]
+    springs = [4 * equation.conductivity / extents[i] for i in axes]
+    if load.role is Role.NEUMANN:
+        springs = [1.0] * len(axes)
+    elif load.role is Role.AMBIENT:
+        springs = [min(it, transfer_of(load, loads).fit.size) for it in springs]
     return size * sum(
         k / (region.box[i][1] - region.box[i][0]) for i, k in zip(axes, springs, strict=True)
     )

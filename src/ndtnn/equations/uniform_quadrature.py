@@ -20,14 +20,17 @@ def uniform_grid(
     subintervals: int | None = None,
     points: int | None = None,
 ) -> Grid:
-    """A quadrature with the boxes' ends as edges. By default it resolves γ to rounding."""
+    """A quadrature with an edge at each end and jump. By default it resolves γ to rounding."""
 
     @cache
     def panels(breaks: tuple[float, ...], sigma: float) -> Panels:
         width = 1 / subintervals if subintervals else min(PANEL_WIDTH * sigma, 0.25)
         return Panels.covering(breaks, width, points or PANEL_ORDER, device)
 
-    return [panels(tuple(equation.breaks(i)), sigma) for i, sigma in enumerate(equation.sigmas)]
+    ends = (
+        sorted({end for it in equation.stretches(i) for end in it}) for i in range(equation.dim)
+    )
+    return [panels(tuple(it), sigma) for it, sigma in zip(ends, equation.sigmas, strict=True)]
 
 
 def quadrature_error(equation: PaperEquation, grid: Grid) -> float:

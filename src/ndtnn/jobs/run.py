@@ -49,6 +49,10 @@ TABLE = {
     "rmse": "of the source's fit, on unseen points",
     "relative_rmse": "",
 }
+NUMBERED = {
+    "flux_": "what leaves through the rule's faces",
+    "imbalance_": "the uniform source that was taken away to balance the smoothed data",
+}
 
 
 def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
@@ -74,6 +78,11 @@ def _tell(job: Job, metrics: Metrics) -> None:
             job.say(f"  {key:18}  unknown")
         else:
             job.say(f"  {key:18} {metrics[key]: .4e}  {note.format(exact=exact)}".rstrip())
+    for key in metrics:
+        if (kind := key.rstrip("0123456789")) in NUMBERED:
+            job.say(
+                f"  {key:18} {metrics[key]: .6e}  {NUMBERED[kind] * key.endswith('_1')}".rstrip()
+            )
     job.say(f"  {'seconds':18}  {metrics['seconds']:.1f}")
     if "tolerance" in metrics:
         outcome = (

@@ -2,42 +2,39 @@
 
 from dataclasses import dataclass
 
-from ndtnn.errors import InputError
-from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.data import Coefficient, Datum, Role, Samples
 from ndtnn.problem.domain import Domain, Face
 
 
 @dataclass(frozen=True)
 class Condition:
-    """u = data (Dirichlet) or ∂u/∂n = data (Neumann) on some faces."""
+    """One boundary rule: u = data, a ∂u/∂n = data, or a ∂u/∂n = transfer · (data − u).
 
-    dirichlet: bool
+    `role` is that of the data. A rule may have no faces.
+    """
+
+    role: Role
     data: Datum | Samples
     faces: tuple[Face, ...]
+    transfer: Datum | Samples | None = None
 
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """−Δu + reaction·u = source on the domain, with one condition on each face."""
+    """−∇·(conductivity ∇u) + reaction·u = source, with one condition on each face.
+
+    The `periodic` axes have no faces.
+    """
 
     domain: Domain
-    reaction: float
+    reaction: Coefficient
     source: Datum | Samples
     conditions: tuple[Condition, ...]
-
-    def __post_init__(self) -> None:
-        if self.reaction > 0:
-            return
-        one_a_host = {id(face.host): face for face in self.dirichlet_faces}
-        held = {self.domain.box_behind(face) for face in one_a_host.values()}
-        for boxes in self.domain.components():
-            if held.isdisjoint(boxes):
-                where = " × ".join(f"[{low:g}, {high:g}]" for low, high in boxes[0][:4])
-                raise InputError(
-                    f"no unique solution: reaction is 0 and the piece of the domain that holds "
-                    f"{where} has no Dirichlet face; give it one, or set reaction above 0"
-                )
+    conductivity: Coefficient = 1.0
+    periodic: tuple[int, ...] = ()
 
     @property
     def dirichlet_faces(self) -> tuple[Face, ...]:
-        return tuple(face for c in self.conditions if c.dirichlet for face in c.faces)
+        return tuple(
+            face for it in self.conditions if it.role is Role.DIRICHLET for face in it.faces
+        )

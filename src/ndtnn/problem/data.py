@@ -32,6 +32,9 @@ class Role(Enum):
     SOURCE = "source"
     DIRICHLET = "dirichlet"
     NEUMANN = "neumann"
+    ROBIN = "robin"
+    AMBIENT = "ambient"
+    CONDUCTIVITY = "conductivity"
     EXTERIOR = "exterior"
     REACTION = "reaction"
 
@@ -195,3 +198,6 @@ class Samples:
     name: str
     points: np.ndarray
     values: np.ndarray
+
+
+Coefficient = float | Datum | Samples

@@ -9,23 +9,34 @@ from typing import Any
 
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.boundary_value import Condition, LocalProblem
-from ndtnn.problem.data import Datum, DerivedFlux, DerivedSource, Formula, PythonFunction, Samples
-from ndtnn.problem.domain import SAME_COORDINATE, Box, Domain, Face
+from ndtnn.problem.data import (
+    Coefficient,
+    Datum,
+    Formula,
+    PythonFunction,
+    Role,
+    Samples,
+)
+from ndtnn.problem.domain import Box, Domain, Face
 from ndtnn.problem.entries import about, constant, entries_of, items_of
-from ndtnn.problem.formula.parser import axis_named, parse
+from ndtnn.problem.formula.parser import parse
 from ndtnn.problem.formula.tree import number
+from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.operators import JumpProblem, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
+from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
 MAX_BOXES = 2000
-KINDS = ("dirichlet", "neumann")
+KINDS = ("dirichlet", "neumann", "robin")
 NOT_WITH_AN_OPERATOR = {
     "boundary": "give the value outside the domain as 'exterior', or 'exterior: insulated'",
     "delta": "leave it out, since the operator's parts have their own widths",
+    "conductivity": "it belongs to the paper's model; give the parts a 'weight'",
+    "periodic": "it belongs to the paper's model; leave it out",
 }
 
 Data = float | str | Mapping[str, Any] | Callable[[Any], Any]
@@ -33,7 +44,7 @@ Data = float | str | Mapping[str, Any] | Callable[[Any], Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """−Δu + reaction·u = source, or the same with an `operator` for −Δ.
+    """−∇·(conductivity ∇u) + reaction·u = source, or the same with an `operator`.
 
     The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
     function from an (N, d) array to (N,) values; for a kernel, from (N,) distances.
@@ -48,6 +59,8 @@ class Problem:
     delta: float | None = None
     operator: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
     exterior: Data | None = None
+    conductivity: Data | None = None
+    periodic: str | Sequence[str] | None = None
 
 
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
@@ -122,11 +135,12 @@ class _Reader:
     def __init__(self, domain: Domain, label: str, folder: Path) -> None:
         self.domain, self.label, self.folder = domain, label, folder
         self.exact: Datum | None = None
+        self.manufactured: Manufactured | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
         if "exact" in given:
-            exact = self.data(given["exact"], "exact", Formula)
+            exact = self.data(given["exact"], "exact")
             if isinstance(exact, Samples):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
@@ -141,12 +155,17 @@ class _Reader:
     def local_problem(self, given: dict[str, Any]) -> LocalProblem:
         if "exterior" in given:
             raise InputError("'exterior' belongs to an 'operator'; without one, use 'boundary'")
-        with about("reaction"):
-            reaction = constant(given.get("reaction", 0), self.domain.dim)
-        if reaction < 0:
-            raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
-        source = self.data(given.get("source"), "source", partial(DerivedSource, reaction=reaction))
-        return LocalProblem(self.domain, reaction, source, self.conditions(given.get("boundary")))
+        conductivity = self.coefficient(given.get("conductivity", 1), "conductivity")
+        if isinstance(conductivity, float) and conductivity <= 0:
+            raise InputError(f"conductivity is {conductivity:g}; it must be above 0")
+        reaction = self.reaction(given)
+        if isinstance(self.exact, Formula):
+            self.manufactured = Manufactured(self.exact.node, conductivity, reaction)
+        with about("periodic"):
+            periodic = periodic_axes(given.get("periodic", ()), self.domain)
+        source = self.data(given.get("source"), "source", Manufactured.source)
+        conditions = self.conditions(given.get("boundary"), Selector(self.domain, periodic))
+        return LocalProblem(self.domain, reaction, source, conditions, conductivity, periodic)
 
     def jump_problem(self, given: dict[str, Any]) -> JumpProblem:
         for key, fix in NOT_WITH_AN_OPERATOR.items():
@@ -163,32 +182,37 @@ class _Reader:
             exterior = self.coefficient(given["exterior"], "exterior")
         if isinstance(exterior, Samples):
             raise InputError("exterior: a table is not served; give a number or a formula")
+        if self.exact and str(given.get("source", "exact")).lower() == "exact":
+            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
+        source = self.data(given.get("source"), "source")
+        return JumpProblem(self.domain, parts, exterior, self.reaction(given), source)
+
+    def reaction(self, given: dict[str, Any]) -> Coefficient:
         reaction = self.coefficient(given.get("reaction", 0), "reaction")
         if isinstance(reaction, float) and reaction < 0:
             raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
-        if self.exact and str(given.get("source", "exact")).lower() == "exact":
-            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
-        source = self.data(given.get("source"), "source", Formula)
-        return JumpProblem(self.domain, parts, exterior, reaction, source)
+        return reaction
 
-    def coefficient(self, value: Any, key: str) -> float | Datum | Samples:
+    def coefficient(self, value: Any, key: str) -> Coefficient:
         """A datum that is a plain number if it is constant."""
-        data = self.data(value, key, Formula)
+        data = self.data(value, key)
         if not isinstance(data, Formula) or data.node.kind != "number":
             return data
         with about(key):
             return constant(data.node.value)
 
-    def data(self, value: Any, key: str, derive: Callable[..., Datum]) -> Datum | Samples:
+    def data(
+        self, value: Any, key: str, derive: Callable[..., Datum] | None = None
+    ) -> Datum | Samples:
         """One datum. Left out or written `exact`, it is derived from the exact solution."""
         name, dim = f"{self.label}: {key}", self.domain.dim
         with about(key):
             if value is None and self.exact is None:
                 return Formula(name, number(0))
             if value is None or (isinstance(value, str) and value.lower() == "exact"):
-                if not isinstance(self.exact, Formula):
+                if not (derive and self.manufactured):
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
-                return derive(name, self.exact.node)
+                return derive(self.manufactured, name)
             if callable(value):
                 return PythonFunction(name, value)
             if isinstance(value, Mapping):
@@ -210,48 +234,54 @@ class _Reader:
                 origin, table = "samples", array_table(given, dim, column)
         return Samples(f"{name} ({origin})", table[:, :-1], table[:, -1])
 
-    def conditions(self, rules: Any) -> tuple[Condition, ...]:
+    def conditions(self, rules: Any, selector: Selector) -> tuple[Condition, ...]:
         if isinstance(rules, str | Mapping):
             rules = [rules]
         with about("boundary"):
             rules = (
                 [] if rules is None else items_of(rules, "dirichlet, neumann or a list of rules")
             )
-        free, conditions = list(self.domain.faces), []
+        free, conditions = selector.faces, []
         for count, rule in enumerate(rules, 1):
             key = f"boundary rule {count}"
             with about(key):
                 entries = entries_of(
-                    {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS]
+                    {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS, "ambient"]
                 )
-                kinds = [kind for kind in KINDS if kind in entries]
-                if len(kinds) != 1:
-                    raise InputError("give either 'dirichlet' or 'neumann'")
-                selects = self.selector(entries.get("where"))
-                faces = tuple(filter(selects, free))
-                if not faces and entries.get("where") is not None:
-                    raise InputError("earlier rules took all its faces; move it up or remove it")
-            dirichlet = kinds == ["dirichlet"]
-            derive = Formula if dirichlet else DerivedFlux
-            data = self.data(entries[kinds[0]], f"{key} ({kinds[0]})", derive)
-            conditions.append(Condition(dirichlet, data, faces))
-            free = [face for face in free if not selects(face)]
+                faces, left = free, list[Face]()
+                if entries.get("where") is not None:
+                    faces, left = selector.read(entries["where"]).split(free)
+                    if not faces:
+                        raise InputError(
+                            "earlier rules took all its faces; move it up or remove it"
+                        )
+                kind = _kind_of_rule(entries)
+            conditions.append(self.condition(entries, kind, key, tuple(faces)))
+            free = left
         if free:
             raise InputError(
                 f"boundary: the face {free[0]} has no rule; add one, or end with '- {{neumann: 0}}'"
             )
-        return tuple(condition for condition in conditions if condition.faces)
+        return tuple(conditions)
 
-    def selector(self, where: Any) -> Callable[[Face], bool]:
-        if where is None:
-            return lambda face: True
-        name, _, value = str(where).replace("==", "=").partition("=")
-        axis = axis_named(name.strip().lower(), self.domain.dim)
-        if axis is None or not value:
-            raise InputError(f"where: expected a plane such as 'x2 = 0.5', not {excerpt(where)}")
-        position, slack = constant(value), 10 * SAME_COORDINATE * self.domain.extents[axis]
-        planes = sorted({face.position for face in self.domain.faces if face.axis == axis})
-        if all(abs(plane - position) > slack for plane in planes):
-            listed = ", ".join(f"{plane:.12g}" for plane in planes[:12])
-            raise InputError(f"'{where}' matches no face; along x{axis + 1} they lie at {listed}")
-        return lambda face: face.axis == axis and abs(face.position - position) <= slack
+    def condition(
+        self, entries: dict[str, Any], kind: str, key: str, faces: tuple[Face, ...]
+    ) -> Condition:
+        if kind != "robin":
+            derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
+            return Condition(Role(kind), self.data(entries[kind], f"{key} ({kind})", derive), faces)
+        transfer = self.data(entries["robin"], f"{key} (robin)")
+        ambient = partial(Manufactured.ambient, transfer=transfer)
+        data = self.data(entries.get("ambient"), f"{key} (ambient)", ambient)
+        return Condition(Role.AMBIENT, data, faces, transfer)
+
+
+def _kind_of_rule(entries: dict[str, Any]) -> str:
+    kinds = [kind for kind in KINDS if kind in entries]
+    if len(kinds) != 1:
+        raise InputError("give either 'dirichlet' or 'neumann', or 'robin' with 'ambient'")
+    if kinds == ["robin"] and entries["robin"] is None:
+        raise InputError("'robin' has no value; write {robin: 150, ambient: 293}")
+    if kinds != ["robin"] and "ambient" in entries:
+        raise InputError("'ambient' belongs to 'robin'; leave it out")
+    return kinds[0]

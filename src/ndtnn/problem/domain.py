@@ -122,18 +122,8 @@ class Domain:
 
     def components(self) -> list[list[Box]]:
         """The boxes, grouped into pieces that are connected through shared faces."""
-        groups, seen = [], set()
-        for start in range(len(self.boxes)):
-            if start in seen:
-                continue
-            group = [start]
-            seen.add(start)
-            for member in group:
-                near = {i for others in self._neighbours[member].values() for i in others} - seen
-                seen |= near
-                group += sorted(near)
-            groups.append([self.boxes[i] for i in group])
-        return groups
+        near = [{i for others in it.values() for i in others} for it in self._neighbours]
+        return [[self.boxes[i] for i in group] for group in connected(near)]
 
     def box_behind(self, face: Face) -> Box:
         return self.boxes[_overlaps(np.array(face.host), self._corners).all(1).argmax()]
@@ -176,8 +166,25 @@ class Domain:
         return torch.lerp(boxes[..., 0], boxes[..., 1], draws[:, :-1])
 
 
+def connected(near: Sequence[set[int]]) -> Iterator[list[int]]:
+    """The connected parts of a graph, given each node's neighbours."""
+    seen: set[int] = set()
+    for start in range(len(near)):
+        if start not in seen:
+            group = [start]
+            seen.add(start)
+            for member in group:
+                group += sorted(near[member] - seen)
+                seen |= near[member]
+            yield group
+
+
 def volume(box: Box) -> float:
     return math.prod(high - low for low, high in box)
+
+
+def describe_box(box: Box) -> str:
+    return " × ".join(f"[{low:g}, {high:g}]" for low, high in box[:4])
 
 
 def describe_point(point: Tensor) -> str:
@@ -214,12 +221,12 @@ def _without(box: Box, holes: list[Box]) -> Iterator[Box]:
         if len(left):
             left = left[_overlaps(np.array(piece), corners[left]).all(1)]
         if len(left):
-            pending += [(rest, left[1:]) for rest in _minus(piece, holes[left[0]])][::-1]
+            pending += [(rest, left[1:]) for rest in minus(piece, holes[left[0]])][::-1]
         else:
             yield piece
 
 
-def _minus(box: Box, hole: Box) -> Iterator[Box]:
+def minus(box: Box, hole: Box) -> Iterator[Box]:
     """The boxes that remain of `box` without a hole that overlaps it."""
     for axis, ((low, high), (start, stop)) in enumerate(zip(box, hole, strict=True)):
         if low < start:

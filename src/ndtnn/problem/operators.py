@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.data import Datum, Formula, PythonFunction, Samples
+from ndtnn.problem.data import Coefficient, Datum, Formula, PythonFunction, Samples
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse_radial
@@ -58,7 +58,7 @@ class JumpProblem:
     domain: Domain
     parts: tuple[Part, ...]
     exterior: float | Datum | None
-    reaction: float | Datum | Samples
+    reaction: Coefficient
     source: Datum | Samples
 
     def __post_init__(self) -> None:

@@ -163,7 +163,10 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had each Dirichlet face as a flat box, and functions on the bounding box."""
     faces = state["dirichlet_faces"]
     axes = (faces[..., 0] == faces[..., 1]).int().argmax(1).tolist()
-    state = state | {"walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)]}
+    state = state | {
+        "materials": {},
+        "walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)],
+    }
     boxes = PaperEquation.from_state(state).domain.unit_boxes
     return state | {
         key: Piecewise.cut_from(Separated.from_state(state[key]), boxes).state()

@@ -36,9 +36,9 @@ def first_layout(equation: PaperEquation, tolerance: float) -> list[Elements]:
     """The elements of each axis of each cell, cell by cell."""
     digits = digits_for(tolerance)
     return [
-        graded([interval], sigma, digits)
+        graded(equation.stretches(axis, [interval]), sigma, digits)
         for cell in equation.cells
-        for interval, sigma in zip(cell, equation.sigmas, strict=True)
+        for axis, (interval, sigma) in enumerate(zip(cell, equation.sigmas, strict=True))
     ]
 
 
@@ -66,7 +66,11 @@ class CellTensors(Refiner):
         residual = load - system(start)
         whole, left = (float(it @ system.precondition(it)) for it in (load, residual))
         # Dirichlet data hold an energy of order σ, and a smooth error one of order σ².
-        reduction = ITERATION_SHARE * self.aim * math.sqrt(min(1, *self.equation.sigmas))
+        reduction = (
+            ITERATION_SHARE
+            * self.own_aim
+            * math.sqrt(min(1, *self.equation.sigmas) / self.equation.contrast)
+        )
         update, converged = conjugate_gradients(
             system,
             system.precondition,
@@ -78,7 +82,9 @@ class CellTensors(Refiner):
         self._vector, self._function = start + update, None
         self.energy = float(self._vector @ (system(self._vector) / 2 - load))
         self.steps += 1
+        self.weigh_offset()
         self.error = self._review(system.tensors(self._vector)) if converged else math.inf
+        self.error *= self.exposure
 
     def unknown(self) -> Piecewise:
         if not self._function:
@@ -106,9 +112,9 @@ class CellTensors(Refiner):
         return [bases[i : i + dim] for i in range(0, len(bases), dim)]
 
     def _refine(self) -> None:
-        self._storage = STORAGE_SHARE * self.aim
+        self._storage = STORAGE_SHARE * self.own_aim
         if not self.layout:
-            self.layout = self.finer = first_layout(self.equation, self.aim)
+            self.layout = self.finer = first_layout(self.equation, self.own_aim)
         if self.finer != self.layout:
             parts = zip(self._unrounded(), self._bases(self.finer), strict=True)
             self._vector = torch.cat([tested_tensor(*pair) for pair in parts])
@@ -132,7 +138,7 @@ class CellTensors(Refiner):
         whole, dim = float(self._vector.norm()), self.equation.dim
         if not whole:
             return 0.0
-        allowed = LayerMesher.SHARE * self.aim / math.sqrt(len(self.layout))
+        allowed = LayerMesher.SHARE * self.own_aim / math.sqrt(len(self.layout))
         reviews = []
         for number, (elements, (content, load)) in enumerate(
             zip(self.layout, self._contents, strict=True)
@@ -148,7 +154,7 @@ class CellTensors(Refiner):
         error = math.hypot(
             unresolved, self.unknown().distance(Piecewise(self._unrounded())) / whole
         )
-        if self.finer == self.layout and error > self.aim:
+        if self.finer == self.layout and error > self.own_aim:
             self.limit = self.limit or "width"
         return error
 

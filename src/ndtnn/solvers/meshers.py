@@ -11,7 +11,6 @@ from ndtnn.adaptivity.elements import Elements, digits_for, graded
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.smoothed_loads import over_weight
-from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.solvers.element_bases import ElementBases
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import Sweeper
@@ -70,7 +69,7 @@ class LayerMesher(Mesher):
 
     def first(self, aim: float) -> list[Elements]:
         axes = enumerate(self.equation.sigmas)
-        return [graded(self.equation.pieces(i), sigma, digits_for(aim)) for i, sigma in axes]
+        return [graded(self.equation.stretches(i), sigma, digits_for(aim)) for i, sigma in axes]
 
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)
@@ -99,6 +98,6 @@ class LayerMesher(Mesher):
         # the residual must bring back.
         tolerance = self.aim * min(0.1, 10 * min(self.equation.sigmas) ** 1.5)
         load = rounded(over_weight(self.equation, self.right_hand_side.whole), tolerance)
-        axes = zip(load.grid, self.equation.sigmas, strict=True)
-        means = [float(it.weights @ gaussian_mass(it.nodes, (0, 1), sigma)) for it, sigma in axes]
+        axes = zip(load.grid, self.equation.bells, strict=True)
+        means = [float(it.weights @ bell.mass(it.nodes, (0, 1))) for it, bell in axes]
         return _Load(load, axis_content(load), math.prod(map(math.sqrt, means), start=load.scale))

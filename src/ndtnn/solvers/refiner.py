@@ -71,10 +71,11 @@ class Refiner(ABC):
         """The solution for the right-hand side of norm one, without the offset."""
 
     def function(self) -> Piecewise:
-        return self.right_hand_side.solution(self.unknown())
+        b = self.right_hand_side
+        return self.equation.levelled(self.unknown().times(b.scale).plus(b.offset))
 
     def weigh_offset(self) -> None:
-        if self.right_hand_side.offset and (size := self.function().norm()):
+        if (self.right_hand_side.offset or self.equation.pins) and (size := self.function().norm()):
             self.exposure = self.right_hand_side.scale * self.unknown().norm() / size or 1.0
 
     def state(self) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ndtnn.clock import Deadline
-from ndtnn.problem.data import Datum
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.formula.chains import Factor, Layer
 from ndtnn.problem.formula.jets import differentiate
-from ndtnn.problem.formula.tree import Node
+from ndtnn.problem.formula.tree import Node, number
 from ndtnn.surrogates.caveats import with_grace
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
@@ -50,6 +50,12 @@ def separate_exactly(
     if max(len(core) for core in cores) > SMALL_RANK and 0 < train.size < torch.inf:
         train = balanced(truncated(orthogonal(train.surrogate), LOSSLESS))
     return train._replace(cut_short=cut_short)
+
+
+def constant_on(region: Region, device: torch.device, value: float = 1.0) -> Surrogate:
+    train = separate_exactly(Formula("", number(value)), region, device, NEVER)
+    assert train
+    return train.surrogate
 
 
 def zero(region: Region, device: torch.device) -> Sized:

@@ -4,11 +4,10 @@ import math
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
-from ndtnn.problem.formula.tree import number
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness, has_jumps
 from ndtnn.surrogates.check import HURRIED_POINTS, check
 from ndtnn.surrogates.cross import cross_approximate
-from ndtnn.surrogates.exact import separate_exactly, zero
+from ndtnn.surrogates.exact import constant_on, separate_exactly, zero
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit, relative_error, rms
 from ndtnn.surrogates.survey import full_survey
@@ -36,11 +35,9 @@ def separate(
 def mean_fit(datum: Datum, region: Region, random: Random) -> Fit:
     """The datum's mean as a constant, for when there is no time to look at it."""
     values = datum(*region.sample(HURRIED_POINTS, random))
-    mean = Formula(datum.name, number(float(values.mean())))
-    train = separate_exactly(mean, region, random.device, NEVER)
-    assert train
+    mean = constant_on(region, random.device, float(values.mean()))
     error = relative_error(values - values.mean(), values)
-    return Fit(train.surrogate, "cross", error, rms(values), OUT_OF_TIME)
+    return Fit(mean, "cross", error, rms(values), OUT_OF_TIME)
 
 
 def _exact_fit(datum: Datum, region: Region, random: Random, deadline: Deadline) -> Fit | None:

@@ -35,6 +35,25 @@ class Surrogate:
     axes: list[AxisBasis]
     cores: list[Tensor]
 
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Surrogate":
+        box, normals, axes, cores = state
+        bases = [AxisBasis(Panels(edges, order), *values) for edges, order, *values in axes]
+        return cls(Region(box, normals), bases, cores)
+
+    def state(self) -> list[Any]:
+        axes = [(it.panels.edges, it.panels.order, it.inside, it.ends) for it in self.axes]
+        return [self.region.box, self.region.normals, axes, self.cores]
+
+    def to(self, device: torch.device) -> "Surrogate":
+        axes = [
+            AxisBasis(
+                Panels(panels.edges.to(device), panels.order), *(it.to(device) for it in rest)
+            )
+            for panels, rest in ((it.panels, (it.inside, it.ends)) for it in self.axes)
+        ]
+        return Surrogate(self.region, axes, [core.to(device) for core in self.cores])
+
     def __call__(self, sites: Sites) -> Tensor:
         return contract((self._basis_at(axis, sites) for axis in range(len(self.axes))), self.cores)
 
@@ -60,16 +79,10 @@ class Fit(NamedTuple):
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Fit":
-        box, normals, axes, cores, *report = state
-        bases = [AxisBasis(Panels(edges, order), *values) for edges, order, *values in axes]
-        return cls(Surrogate(Region(box, normals), bases, cores), *report)
+        return cls(Surrogate.from_state(state[:4]), *state[4:])
 
     def state(self) -> list[Any]:
-        region = self.surrogate.region
-        axes = [
-            (it.panels.edges, it.panels.order, it.inside, it.ends) for it in self.surrogate.axes
-        ]
-        return [region.box, region.normals, axes, self.surrogate.cores, *self[1:]]
+        return [*self.surrogate.state(), *self[1:]]
 
 
 def mean_roots(panels: Panels) -> Tensor:

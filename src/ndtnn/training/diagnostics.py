@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Residual, WatchedResidual
@@ -24,8 +23,8 @@ BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on 
 class Diagnostics:
     """Nothing here feeds back into training, which therefore never sees the exact solution."""
 
-    def __init__(self, plan: Plan, equation: Equation, deadline: Deadline = NEVER) -> None:
-        self.equation = equation
+    def __init__(self, plan: Plan, deadline: Deadline = NEVER) -> None:
+        self.equation = equation = plan.equation
         count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // equation.dim, LEAST_POINTS))
         count = count if equation.is_local else max(count // COSTLY, LEAST_POINTS // 2)
         self.points = equation.domain.sample(count, plan.random.fork("residual"))

@@ -92,7 +92,7 @@ class EnergyModule(SteppedModule):
     @property
     def energy(self) -> float:
         scale = self.stage.estimator.right_hand_side.scale
-        return physical_energy(self.stage.estimator.equation, scale, self.unit_energy)
+        return physical_energy(self.stage.plan.equation, scale, self.unit_energy)
 
 
 class RefiningModule(EnergyModule):
@@ -102,9 +102,7 @@ class RefiningModule(EnergyModule):
         super().__init__(stage.plan.device)
         self.stage, plan = stage, stage.plan
         right_hand_side = stage.estimator.right_hand_side
-        self.refiner = plan.refiner(
-            stage.estimator.equation, right_hand_side, plan.target, plan.schedule.max_rank
-        )
+        self.refiner = plan.refiner(right_hand_side, plan.target, plan.schedule.max_rank)
         if stage.saved:
             self.refiner.restore(stage.saved["refiner"])
             self.steps, self.stop_reason = self.refiner.steps, stage.saved["stop_reason"]
@@ -191,8 +189,9 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
         return self.network.function(self.grid).times(self.right_hand_side.scale)
 
     def function(self) -> Piecewise:
-        cells = self.stage.plan.equation.cells
-        return Piecewise.cut_from(self.whole(), cells).plus(self.right_hand_side.offset)
+        equation = self.stage.plan.equation
+        unknown = Piecewise.cut_from(self.whole(), equation.cells)
+        return equation.levelled(unknown.plus(self.right_hand_side.offset))
 
     def estimate(self, deadline: Deadline) -> Estimate:
         slopes = math.isfinite(self.stage.plan.schedule.slope_target)
@@ -211,7 +210,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        plan, network, equation = stage.plan, self.network, stage.estimator.equation
+        plan, network, equation = stage.plan, self.network, stage.plan.equation
         features = plan.features.lines(network.features)
         space = Space.spanned_by(features, equation, equation.chain, self.right_hand_side.whole)
         if stage.saved:
@@ -269,7 +268,7 @@ class DescendingModule(NetworkEnergyModule, DescentModule):
                 panels: Lines(panels, series_basis(panels.nodes, self.order), sampled=True)
                 for panels in set(batch.data)
             }
-            bases, chain = [series[it] for it in batch.data], self.stage.estimator.equation.chain
+            bases, chain = [series[it] for it in batch.data], self.stage.plan.equation.chain
             self._projected = self.order, System.project(chain, self.right_hand_side.whole, bases)
         return self.loss_scale * self._projected[1].energy(series_cores(self.network, self.order))
 

@@ -79,7 +79,7 @@ class OnUniformQuadrature(FeatureKind):
         for axis, sigma in enumerate(self.equation.sigmas):
             pieces = [
                 Piece((low, high), min(MAX_WIDTH, self.units_for((high - low) / sigma, digits)))
-                for low, high in self.equation.pieces(axis)
+                for low, high in self.equation.stretches(axis)
             ]
             if self.spanning:
                 pieces = [Piece((0.0, 1.0), sum(piece.width for piece in pieces))]

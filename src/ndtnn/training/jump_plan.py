@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, TnnSweeps, TrainSweeps
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.jump_loads import assemble, surroundings, with_operator
 from ndtnn.equations.right_hand_side import Load, RightHandSide
@@ -36,7 +36,7 @@ LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 class JumpPlan(Plan):
     problem: JumpProblem
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         self._check_settings()
         problem, domain = self.problem, self.problem.domain
         if self.equation.is_singular and len(domain.boxes) > 1 and domain.dim > MAX_CELL_DIM:
@@ -45,23 +45,23 @@ class JumpPlan(Plan):
                 f"dimension {MAX_CELL_DIM}; use one box, or gaussian and kernel parts"
             )
         self.check_data()
-        largest = refusals.check_sign(problem.reaction, domain, self.random)
+        ranges = refusals.check_sign(problem.reaction, [*map(Region, domain.boxes)], self.random)
         if problem.exterior is None:
             is_joined = problem.has(Gaussian, Radial)
             for boxes in [domain.boxes] if is_joined else domain.components():
-                if not any(largest[box] for box in boxes):
+                if not any(ranges[Region(box)][1] for box in boxes):
                     raise refusals.no_unique_solution(boxes[0], "is insulated", "an 'exterior: 0'")
 
     @cached_property
     def equation(self) -> JumpEquation:
-        """The parts that are fitted here can be refused here."""
+        """Fractional parts wait for the data, whose details they must resolve."""
         problem = self.problem
         exterior = 0.0 if isinstance(problem.exterior, Datum) else problem.exterior
         reaction = problem.reaction if isinstance(problem.reaction, float) else 0.0
         is_singular = problem.has(Fractional, Laplacian)
         outline = JumpEquation(problem.domain, is_singular, exterior, reaction)
-        bounded = [part for part in problem.parts if not isinstance(part, Fractional)]
-        return with_operator(outline, bounded, (), self.target)
+        parts = [it for it in problem.parts if self.loads or not isinstance(it, Fractional)]
+        return with_operator(outline, parts, self.loads, self.target)
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -74,12 +74,8 @@ class JumpPlan(Plan):
             parts.append(Part(problem.exterior, Region(box), Role.EXTERIOR))
         return parts
 
-    def fitted_equation(self, loads: Sequence[Load]) -> JumpEquation:
-        return with_operator(self.equation, self.problem.parts, loads, self.target)
-
-    def right_hand_side(self, equation: Equation, loads: Sequence[Load]) -> RightHandSide:
-        assert isinstance(equation, JumpEquation)
-        return assemble(equation, loads, max(LOAD_SHARE * self.target, 1e-15))
+    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
+        return assemble(self.equation, loads, max(LOAD_SHARE * self.target, 1e-15))
 
     @cached_property
     def features(self) -> GradedPolynomials:
@@ -101,26 +97,25 @@ class JumpPlan(Plan):
 
     def refiner(
         self,
-        equation: Equation,
         right_hand_side: RightHandSide,
         tolerance: float,
         max_rank: int | None = None,
     ) -> Refiner:
-        assert isinstance(equation, JumpEquation)
-        given = (equation, right_hand_side, tolerance, self.random.fork("refiner"))
+        given = (self.equation, right_hand_side, tolerance, self.random.fork("refiner"))
         if self._is_masked:
             return MaskedTensor(*given)
         return GrowingTrain(*given, ProbingMesher, max_rank)
 
-    def warnings(
-        self, equation: Equation, loads: Sequence[Load], u: Piecewise, estimate: Estimate
-    ) -> Iterator[str]:
-        assert isinstance(equation, JumpEquation)
-        if self.problem.has(Radial) and equation.jumps.error > self.target:
+    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
+        if self.problem.has(Radial) and (error := self.equation.jumps.error) > self.target:
             yield (
                 "Gaussians fit the kernel poorly, as they do any with a sharp cut-off: the symbol "
-                f"of the operator that was solved is off by up to {equation.jumps.error:.1e}"
+                f"of the operator that was solved is off by up to {error:.1e}"
             )
+
+    def fit_share(self, role: Role) -> float:
+        """The solution may feel these most where they are small."""
+        return 0.1 if role in (Role.REACTION, Role.EXTERIOR) else 1.0
 
     @property
     def has_slopes(self) -> bool:

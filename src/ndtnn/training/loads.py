@@ -22,8 +22,7 @@ from ndtnn.training.fitting import Fitter
 from ndtnn.training.plan import Part, Plan
 
 LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
-# These shares of the usual tolerance, since the solution may feel them most where they are small.
-CLOSELY = {Role.REACTION: 0.1, Role.EXTERIOR: 0.1}
+COEFFICIENTS = (Role.CONDUCTIVITY, Role.REACTION, Role.ROBIN)  # The equation is made of their fits.
 
 
 class DataSeparator:
@@ -55,17 +54,18 @@ class DataSeparator:
         elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
-            tolerance = max(self.tolerance * CLOSELY.get(part.role, 1), 1e-13)
+            tolerance = max(self.tolerance * self.plan.fit_share(part.role), 1e-13)
             fit = separate(part.data, part.region, tolerance, random, deadline)
-        return Load(part.name, part.role, self._in_context(fit, part))
+        return Load(part.name, part.role, self._in_context(fit, part), part.rule)
 
     def refit(
         self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER
     ) -> list[Load]:
-        """The loads again, by cross approximation to a tolerance. Tables stay as they are."""
+        """The loads again, by cross approximation to a tolerance. Tables and coefficients stay."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
-            if isinstance(part.data, Datum) and load.fit.error > tolerance and not deadline.passed:
+            is_short = load.fit.error > tolerance and part.role not in COEFFICIENTS
+            if isinstance(part.data, Datum) and is_short and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)
                 if fit.error < load.fit.error:
@@ -90,11 +90,16 @@ class DataSeparator:
         return fit._replace(caveat="") if any(it != part for it in self._seen[origin]) else fit
 
     def _needs_tnn(self, part: Part) -> bool:
-        data, region, role = part
+        data, region, role, _ = part
         if isinstance(data, Samples):
             return True
         is_point = region.dim == 1 and not region.is_volume
-        if self.settings.name != "tnn" or data.is_constant or is_point or role in CLOSELY:
+        if (
+            self.settings.name != "tnn"
+            or data.is_constant
+            or is_point
+            or role in (*COEFFICIENTS, Role.EXTERIOR)
+        ):
             return False
         return not (self.settings.keep_products and isinstance(data, Formula) and data.chain)
 

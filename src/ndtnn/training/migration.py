@@ -4,11 +4,11 @@ from typing import Any
 
 from ndtnn.adaptivity.schedules import Descent, Estimate
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.problem.data import Role
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.feature_kinds import GradedPolynomials, Polynomials
+from ndtnn.training.loads import DataSeparator
 from ndtnn.training.paper_plan import PaperPlan
 from ndtnn.training.plan import Plan
 
@@ -19,7 +19,10 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
     The fitted data and the best solution carry over. The estimator's reference is made anew.
     """
     assert isinstance(plan, PaperPlan)
-    loads = [_load(*load) for load in state["loads"]]
+    loads = [
+        Load(name, part.role, Fit.from_state(fit), part.rule)
+        for (name, _, fit), part in zip(state["loads"], DataSeparator(plan).parts(), strict=False)
+    ]
     progress: dict[str, Any] = state["progress"] | {"checks": []}
     if progress["best"]:
         best = Piecewise.cut_from(Separated.from_state(progress["best"]), plan.equation.cells)
@@ -41,12 +44,6 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
     return migrated
 
 
-def _load(name: str, is_dirichlet: bool, state: Any) -> Load:
-    fit = Fit.from_state(state)
-    on_faces = Role.DIRICHLET if is_dirichlet else Role.NEUMANN
-    return Load(name, Role.SOURCE if fit.surrogate.region.is_volume else on_faces, fit)
-
-
 def _network_function(state: dict[str, Any], loads: list[Load], plan: PaperPlan) -> Separated:
     kind, progress = plan.features, state["progress"]
     if isinstance(kind, GradedPolynomials):  # Format 1 had one polynomial between boxes' ends.
@@ -54,5 +51,5 @@ def _network_function(state: dict[str, Any], loads: list[Load], plan: PaperPlan)
     layout, random = kind.layout(progress["digits"]), plan.random
     network = plan.model(kind.features(layout, random), progress["rank"], random)
     network.load_state_dict(state["module"]["network"])
-    scale = plan.right_hand_side(plan.equation, loads).scale
+    scale = plan.right_hand_side(loads).scale
     return network.function(kind.grid(layout)).times(scale)

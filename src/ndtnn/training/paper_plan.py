@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ndtnn.adaptivity.schedules import (
@@ -13,14 +13,16 @@ from ndtnn.adaptivity.schedules import (
     TnnSweeps,
     TrainSweeps,
 )
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
-from ndtnn.equations.levels import offsets
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.fluxes import fluxes
+from ndtnn.equations.levels import check_balance, offsets
+from ndtnn.equations.materials import conductivity_error, held_boxes, with_materials
+from ndtnn.equations.paper import PaperEquation, Places
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.smoothed_loads import assemble
 from ndtnn.models.networks import TNN
 from ndtnn.problem.boundary_value import LocalProblem
-from ndtnn.problem.data import Role
+from ndtnn.problem.data import Role, Samples
 from ndtnn.problem.kernel import Kernel
 from ndtnn.solvers.cell_tensors import CellTensors, first_layout, unknowns
 from ndtnn.solvers.growing_train import GrowingTrain
@@ -54,10 +56,15 @@ LARGE_OFFSET = 0.5  # Of the solution's size without it.
 class PaperPlan(Plan):
     problem: LocalProblem
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
         refusals.check_kernel(self.equation, self.features.max_extent)
-        self.check_memory(self.equation, self.schedule.first_sizes)
+        self.check_memory(self.schedule.first_sizes)
         self.check_data()
+        for part in (it for it in self.parts if it.role is Role.ROBIN):
+            refusals.check_sign(part.data, [part.region], self.random)
+        refusals.check_reaction(
+            self.problem, self.equation.kernel, self._conductivities, self.random
+        )
         if isinstance(self.features, OnUniformQuadrature):
             refusals.check_quadrature(self.features)
 
@@ -67,24 +74,63 @@ class PaperPlan(Plan):
         kernel = Kernel(
             self.settings.delta or self.case.delta or DEFAULT_DELTA, self.settings.kernel.s
         )
-        walls = tuple(Region.of_faces(problem.dirichlet_faces))
-        return PaperEquation(problem.domain, kernel, problem.reaction, walls)
+        outline = PaperEquation(
+            problem.domain,
+            kernel,
+            problem.reaction if isinstance(problem.reaction, float) else 0.0,
+            tuple(Region.of_faces(problem.dirichlet_faces)),
+            problem.conductivity if isinstance(problem.conductivity, float) else 1.0,
+            problem.periodic,
+            self._ends_of_rules(),
+        )
+        if not self.loads:
+            return outline
+        tolerance = self.with_loads(()).target * self.fit_share(Role.CONDUCTIVITY) / 100
+        equation = with_materials(outline, self.loads, max(tolerance, 1e-13))
+        check_balance(equation, self.loads, held_boxes(equation, self.loads))
+        errors = [it.fit.error for it in self.loads if it.role in (Role.REACTION, Role.ROBIN)]
+        if equation.conductivities:
+            errors.append(
+                conductivity_error(equation, problem.conductivity, self.loads, self.random)
+            )
+            equation = replace(equation, contrast=equation.conductivity / self._conductivities[0])
+        return replace(equation, coefficient_error=max(errors, default=0.0))
 
     @cached_property
     def parts(self) -> list[Part]:
-        parts = self._in_boxes(self.problem.source, Role.SOURCE)
-        for condition in self.problem.conditions:
-            role = Role.DIRICHLET if condition.dirichlet else Role.NEUMANN
-            parts += [Part(condition.data, it, role) for it in Region.of_faces(condition.faces)]
+        problem = self.problem
+        parts = self._in_boxes(problem.source, Role.SOURCE)
+        for rule, it in enumerate(problem.conditions):
+            regions = Region.of_faces(it.faces)
+            if it.transfer:  # The two are multiplied region by region, and a TNN fits one face.
+                has_table = isinstance(it.data, Samples) or isinstance(it.transfer, Samples)
+                if has_table or self.settings.surrogate.name == "tnn":
+                    regions = [face for region in regions for face in region.each_face()]
+                parts += [Part(it.transfer, region, Role.ROBIN, rule) for region in regions]
+            parts += [Part(it.data, region, it.role, rule) for region in regions]
+        for data, role in (
+            (problem.conductivity, Role.CONDUCTIVITY),
+            (problem.reaction, Role.REACTION),
+        ):
+            parts += [] if isinstance(data, float) else self._in_boxes(data, role)
         return parts
 
-    def fitted_equation(self, loads: Sequence[Load]) -> PaperEquation:
-        return self.equation
+    def fit_share(self, role: Role) -> float:
+        """Rank in a conductivity is dear. But its error counts where it is least."""
+        if role is not Role.CONDUCTIVITY:
+            return 1.0
+        least, largest = self._conductivities
+        return 20 * least / largest
 
-    def right_hand_side(self, equation: Equation, loads: Sequence[Load]) -> RightHandSide:
-        assert isinstance(equation, PaperEquation)
+    def figures(self, u: Piecewise, b: RightHandSide) -> dict[str, float]:
+        leaving = fluxes(self.equation, self.loads, u, len(self.problem.conditions))
+        figures = {f"flux_{count}": it for count, it in enumerate(leaving, 1)}
+        return figures | {f"imbalance_{count}": it for count, it in enumerate(b.imbalances, 1)}
+
+    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
+        equation = self.equation
         # Beside the boundary terms, the source is only about σ^1.5 of the norm that is rounded.
-        tolerance = self.target * min(3e-4, min(equation.sigmas) ** 1.5 / 10)
+        tolerance = self.target * min(3e-4, min(equation.sigmas) ** 1.5 / 10) / equation.contrast
         # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
         noise = min((it.fit.error for it in loads if it.fit.method == "tnn"), default=0)
         return assemble(equation, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15))
@@ -124,12 +170,11 @@ class PaperPlan(Plan):
 
     def refiner(
         self,
-        equation: Equation,
         right_hand_side: RightHandSide,
         tolerance: float,
         max_rank: int | None = None,
     ) -> Refiner:
-        given = (equation, right_hand_side, tolerance, self.random.fork("refiner"))
+        given = (self.equation, right_hand_side, tolerance, self.random.fork("refiner"))
         # A network on graded elements takes the reference's, which must then span the domain.
         lends_elements = isinstance(self.features, GradedPolynomials) and not isinstance(
             self.schedule, Refinement
@@ -138,10 +183,8 @@ class PaperPlan(Plan):
             return CellTensors(*given)
         return GrowingTrain(*given, LayerMesher, max_rank)
 
-    def warnings(
-        self, equation: Equation, loads: Sequence[Load], u: Piecewise, estimate: Estimate
-    ) -> Iterator[str]:
-        assert isinstance(equation, PaperEquation)
+    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
+        equation = self.equation
         delta, shortest = equation.kernel.delta, min(equation.domain.extents)
         if not (self.settings.delta or self.case.delta) and delta > WIDE_DELTA * shortest * (
             1 + 1e-9
@@ -151,7 +194,7 @@ class PaperPlan(Plan):
                 f"the domain's shortest side, so the answer may be far from the local one; "
                 f"try delta={shortest / 20:.2g}"
             )
-        for level in offsets(equation, loads, u):
+        for level in offsets(equation, self.loads, u):
             if abs(level.mean - level.local) > LARGE_OFFSET * math.hypot(level.local, level.spread):
                 lost = estimate.total * abs(level.mean) > level.spread / 100
                 yield (
@@ -178,10 +221,24 @@ class PaperPlan(Plan):
             "raise delta": self.target > self.equation.rounding_error / 1e4 > 1e-16,
         }
 
+    def _ends_of_rules(self) -> Places:
+        """Where a rule takes only a part of a face."""
+        domain = self.problem.domain
+        hosts = {it.box for rule in self.problem.conditions for it in Region.of_faces(rule.faces)}
+        axes = zip(*map(domain.unit_box, hosts), strict=True)
+        return tuple(tuple(sorted({end for it in axis for end in it})) for axis in axes)
+
+    @cached_property
+    def _conductivities(self) -> tuple[float, float]:
+        """The least and the largest."""
+        regions = [Region(box) for box in self.problem.domain.boxes]
+        found = refusals.check_sign(self.problem.conductivity, regions, self.random, strictly=True)
+        return min(it[0] for it in found.values()), max(it[1] for it in found.values())
+
     @cached_property
     def _suits_cells(self) -> bool:
         equation, boxes = self.equation, len(self.equation.domain.boxes)
-        if boxes == 1 or equation.dim > MAX_CELL_DIM or self.settings.model.max_rank:
+        if len(equation.cells) == 1 or equation.dim > MAX_CELL_DIM or self.settings.model.max_rank:
             return False
         layout = first_layout(equation, self.settings.tolerance or 1e-6)
         return boxes > FEW_BOXES or unknowns(layout, equation.dim) < MANY_UNKNOWNS

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 
@@ -31,6 +31,7 @@ class Part(NamedTuple):
     data: Datum | Samples
     region: Region
     role: Role = Role.SOURCE
+    rule: int | None = None
 
     @property
     def name(self) -> str:
@@ -39,15 +40,20 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan(ABC):
-    """Each family of equations has its own kind. Making one refuses what cannot work."""
+    """Each family of equations has its own kind."""
 
     case: Case
     settings: Settings
+    loads: Sequence[Load] = field(default=(), kw_only=True)  # None, until the data are fitted.
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse a run that cannot work, as far as that is known."""
 
     @property
     @abstractmethod
     def equation(self) -> Equation:
-        """The equation, as far as it is known before the data are fitted."""
+        """The equation, as far as it is known."""
 
     @property
     @abstractmethod
@@ -55,10 +61,7 @@ class Plan(ABC):
         """All the data, with the source first."""
 
     @abstractmethod
-    def fitted_equation(self, loads: Sequence[Load]) -> Equation: ...
-
-    @abstractmethod
-    def right_hand_side(self, equation: Equation, loads: Sequence[Load]) -> RightHandSide: ...
+    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide: ...
 
     @property
     @abstractmethod
@@ -71,7 +74,6 @@ class Plan(ABC):
     @abstractmethod
     def refiner(
         self,
-        equation: Equation,
         right_hand_side: RightHandSide,
         tolerance: float,
         max_rank: int | None = None,
@@ -79,10 +81,20 @@ class Plan(ABC):
         """The self-refining solver that suits the domain, as the model or as its reference."""
 
     @abstractmethod
-    def warnings(
-        self, equation: Equation, loads: Sequence[Load], u: Piecewise, estimate: Estimate
-    ) -> Iterator[str]:
+    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         """Where the equation is solved well, but may not be the one that was meant."""
+
+    def figures(self, u: Piecewise, b: RightHandSide) -> dict[str, float]:
+        """The metrics that only this family has."""
+        return {}
+
+    def fit_share(self, role: Role) -> float:
+        """Of the usual tolerance of a fit, for data that the solution feels more or less."""
+        return 1.0
+
+    def with_loads(self, loads: Sequence[Load]) -> Self:
+        """The plan once the data are fitted."""
+        return replace(self, loads=tuple(loads))
 
     @property
     def prefers_train(self) -> bool:
@@ -139,17 +151,17 @@ class Plan(ABC):
     def network(self, rank: int, layout: Layout, random: Random) -> Network:
         return self.model(self.features.features(layout, random), rank, random)
 
-    def check_memory(self, equation: Equation, sizes: Sizes) -> None:
+    def check_memory(self, sizes: Sizes) -> None:
         """Refuse a network that would not fit. A refiner watches its own size."""
         if not isinstance(self.schedule, Refinement):
             core_rank = sizes.rank ** (1 if self.model is TNN else 2)
-            refusals.check_memory(equation, self.features, sizes, core_rank, self.device)
+            refusals.check_memory(self.equation, self.features, sizes, core_rank, self.device)
 
     def check_data(self) -> None:
         """Refuse data that are not finite, and tables that miss their region."""
         domain = self.equation.domain
-        for data, region, _ in self.parts:
-            refusals.check_datum(data, region, domain, self.random)
+        for part in self.parts:
+            refusals.check_datum(part.data, part.region, domain, self.random)
         if self.case.exact:
             for box in domain.boxes:
                 refusals.check_datum(self.case.exact, Region(box), domain, self.random)

@@ -10,6 +10,10 @@ from ndtnn.training.settings import Settings
 
 def plan_for(case: Case, settings: Settings) -> Plan:
     """Raises `InputError` for a run that cannot work."""
-    if isinstance(case.problem, JumpProblem):
-        return JumpPlan(case, settings, case.problem)
-    return PaperPlan(case, settings, case.problem)
+    plan: Plan = (
+        JumpPlan(case, settings, case.problem)
+        if isinstance(case.problem, JumpProblem)
+        else PaperPlan(case, settings, case.problem)
+    )
+    plan.check()
+    return plan

@@ -1,6 +1,7 @@
 """Runs that cannot work, refused before anything is trained."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 
@@ -9,8 +10,11 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.uniform_quadrature import PANEL_ORDER, quadrature_error
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Datum, Samples
-from ndtnn.problem.domain import Box, Domain, describe_point
+from ndtnn.problem.boundary_value import LocalProblem
+from ndtnn.problem.data import Coefficient, Datum, Samples
+from ndtnn.problem.domain import Box, Domain, describe_box, describe_point
+from ndtnn.problem.kernel import Kernel
+from ndtnn.problem.manufactured import Combination
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import table_rows
@@ -21,6 +25,7 @@ from ndtnn.training.feature_kinds import FeatureKind, GradedPolynomials, OnUnifo
 
 MAX_SIGMA_OVER_EXTENT = 100
 MAX_LOST_DIGITS = 100
+ZERO = 1e-12  # Of a coefficient's largest value.
 MAX_QUADRATURE_ERROR = 1e-5
 
 
@@ -76,31 +81,55 @@ def check_datum(data: Datum | Samples, region: Region, domain: Domain, random: R
         survey(data, region, random.fork(region))
 
 
-def check_sign(data: float | Datum | Samples, domain: Domain, random: Random) -> dict[Box, float]:
-    """Refuse a coefficient that is negative somewhere. Returns its largest size in each box."""
+def check_sign(
+    data: Coefficient, regions: Sequence[Region], random: Random, *, strictly: bool = False
+) -> dict[Region, tuple[float, float]]:
+    """Refuse a coefficient that is negative somewhere. Returns its range on each region."""
     if isinstance(data, float):
-        return dict.fromkeys(domain.boxes, data)
-    largest = {}
-    for region in map(Region, domain.boxes):
+        return dict.fromkeys(regions, (data, data))
+    ranges = {}
+    for region in regions:
         if isinstance(data, Samples):
-            row = data.values.argmin()
+            row, largest = data.values.argmin(), float(data.values.max())
             least, point = float(data.values[row]), torch.from_numpy(data.points[row])
-            largest[region.box] = float(data.values.max())
         else:
             least, point = lowest(data, region, random.fork(region))
-            largest[region.box] = full_survey(data, region, random.fork(region)).highest
-        if least < -1e-12 * largest[region.box]:
+            largest = full_survey(data, region, random.fork(region)).highest
+        if least < -ZERO * largest or (strictly and least <= ZERO * largest):
             raise InputError(
-                f"{data.name} is {least:.3g} at {describe_point(point)}; it must be 0 or more"
+                f"{data.name} is {least:.3g} at {describe_point(point)}; "
+                f"it must be {'above 0' if strictly else '0 or more'}"
             )
-    return largest
+        ranges[region] = least, largest
+    return ranges
+
+
+def check_reaction(
+    problem: LocalProblem, kernel: Kernel, conductivities: tuple[float, float], random: Random
+) -> None:
+    """A reaction that varies must stay below c·a, or the energy may have no minimum."""
+    reaction, conductivity = problem.reaction, problem.conductivity
+    regions = [Region(box) for box in problem.domain.boxes]
+    largest = max(high for _, high in check_sign(reaction, regions, random).values())
+    if isinstance(reaction, float) or (ratio := largest / conductivities[0]) < kernel.stiffness:
+        return
+    if isinstance(reaction, Datum) and isinstance(conductivity, Datum):
+        quotient = Combination(
+            reaction.name, lambda *at: -reaction(*at) / conductivity(*at), reaction
+        )
+        ratio = -min(lowest(quotient, it, random.fork(it))[0] for it in regions)
+    if ratio >= kernel.stiffness:
+        raise InputError(
+            f"{reaction.name} varies, and reaches {ratio:.3g} times the conductivity, which is too "
+            f"much for delta={kernel.delta:g}; "
+            f"use delta={kernel.s / math.sqrt(2 * ratio):.2g} or less"
+        )
 
 
 def no_unique_solution(box: Box, fault: str, cure: str) -> InputError:
-    where = " × ".join(f"[{low:g}, {high:g}]" for low, high in box[:4])
     return InputError(
-        f"no unique solution: reaction is 0, and the piece of the domain that holds {where} "
-        f"{fault}; give it {cure}, or a reaction above 0"
+        f"no unique solution: reaction is 0, and the piece of the domain that holds "
+        f"{describe_box(box)} {fault}; give it {cure}, or a reaction above 0"
     )
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -95,9 +94,7 @@ class Solver(pl.Callback):
     def solve(self) -> Solution:
         self.fit_data()
         self._use_loads()
-        self.diagnostics = Diagnostics(
-            self.plan, self.equation, self.limit.training().share(DATA_SHARE)
-        )
+        self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
         with self.clock.on("solve"):
             held_back = self._train()
         return self._solution(held_back)
@@ -153,14 +150,13 @@ class Solver(pl.Callback):
         def refit(tolerance: float, deadline: Deadline) -> RightHandSide:
             closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
-            return self.right_hand_side if unchanged else plan.right_hand_side(equation, closer)
+            return self.right_hand_side if unchanged else plan.right_hand_side(closer)
 
         with self.clock.on("data"):
-            plan = self.plan
-            equation = self.equation = plan.fitted_equation(self.loads)
-            self.right_hand_side = plan.right_hand_side(equation, self.loads)
+            plan = self.plan = self.plan.with_loads(self.loads)
+            self.right_hand_side = plan.right_hand_side(self.loads)
         self.estimator = ErrorEstimator(
-            equation, self.right_hand_side, partial(plan.refiner, equation), refit, plan.target
+            plan.equation, self.right_hand_side, plan.refiner, refit, plan.target
         )
 
     def _check(self, module: EnergyModule, deadline: Deadline) -> Estimate | None:
@@ -242,7 +238,7 @@ class Solver(pl.Callback):
             if plan.features.layout(larger.digits) == plan.features.layout(sizes.digits):
                 larger = larger._replace(digits=sizes.digits)
         try:
-            plan.check_memory(self.equation, larger)
+            plan.check_memory(larger)
         except InputError:
             return "memory"
         start = module.handed_on()
@@ -276,7 +272,7 @@ class Solver(pl.Callback):
         step = self._best_step if self._best else None
         figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
         warnings = [
-            *plan.warnings(self.equation, self.loads, u, estimate),
+            *plan.warnings(u, estimate),
             *summary.fit_warnings(plan, self.loads),
             *summary.tolerance_warnings(plan, self.progress.best_metrics, limit),
             *self.diagnostics.warnings(figures, estimate),
@@ -284,6 +280,7 @@ class Solver(pl.Callback):
         metrics = {
             **self.progress.best_metrics,
             **figures,
+            **({} if self.limit.overtime().passed else plan.figures(u, b)),
             **summary.fit_errors(self.loads),
             "tolerance": plan.target,
             "tolerance_met": limit is None,
@@ -295,4 +292,4 @@ class Solver(pl.Callback):
             **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
             "warnings": "\n".join(warnings),
         }
-        return Solution(self.equation, u, b.function, metrics)
+        return Solution(plan.equation, u, b.function, metrics)

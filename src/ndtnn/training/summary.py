@@ -9,11 +9,12 @@ from ndtnn.models.networks import TNN
 from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics
 from ndtnn.training.feature_kinds import Sines
+from ndtnn.training.loads import COEFFICIENTS
 from ndtnn.training.plan import Plan
 from ndtnn.training.settings import QuadratureSettings
 
 CUT_SHORT = ("time", "steps", "divergence")
-FIT_NAMES = {Role.SOURCE: "source", Role.REACTION: "coefficient"}
+FIT_NAMES = {Role.SOURCE: "source", **dict.fromkeys(COEFFICIENTS, "coefficient")}
 
 
 def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
@@ -25,7 +26,7 @@ def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
 
 
 def fit_warnings(plan: Plan, loads: Sequence[Load]) -> Iterator[str]:
-    for name, _, fit in loads:
+    for name, _, fit, _ in loads:
         poor = not fit.error <= plan.acceptable
         error = f"the relative error on unseen points is {fit.error:.1e}"
         if fit.caveat:

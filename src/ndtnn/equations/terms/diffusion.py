@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import convolved, image_panels, resolving
+from ndtnn.equations.convolution import Bell, image_panels, reaches, resolving
 from ndtnn.equations.terms.term import Coupling, product
 from ndtnn.problem.domain import Box
-from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Interval
 
@@ -21,20 +20,24 @@ class Mass:
 
     test: Interval
     source: Interval
-    sigma: float
+    bell: Bell
+
+    def edges(self, like: Tensor) -> Tensor:
+        """Where the profile has its layers."""
+        return like.new_tensor(self.source)
 
     def profile(self, lines: Lines, x: Tensor) -> Tensor:
         """What multiplies the functions, at sorted points."""
         if not lines.sampled:
-            return gaussian_mass(x, self.source, self.sigma)
+            return self.bell.mass(x, self.source)
         # Summed as the convolution is, so that any quadrature gives constants no diffusion.
         one = Lines(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
-        return convolved(one.within(self.source), x, self.sigma)[:, 0]
+        return self.bell.convolved(one.within(self.source), x)[:, 0]
 
     def matrix(self, tests: Lines, trials: Lines) -> Tensor:
         left, right = tests.within(self.test), trials.within(self.test)
-        ends = left.values.new_tensor(self.source)
-        panels = resolving(left, ends, self.sigma, right.panels.order)
+        edges = self.bell.repeated(self.edges(left.values))
+        panels = resolving(left, edges, self.bell.sigma, right.panels.order)
         values = left.on(panels)
         weights = panels.weights * self.profile(trials, panels.nodes)
         return (values.T * weights) @ (values if tests is trials else right.on(panels))
@@ -49,35 +52,39 @@ class Convolution:
 
     test: Interval
     source: Interval
-    sigma: float
+    bell: Bell
 
     def matrix(self, tests: Lines, trials: Lines) -> Tensor:
         tests, trials = tests.within(self.test), trials.within(self.source)
-        panels = resolving(tests, trials.panels.edges, self.sigma, trials.panels.order)
-        return (tests.on(panels).T * panels.weights) @ convolved(trials, panels.nodes, self.sigma)
+        panels = resolving(
+            tests, self.bell.repeated(trials.panels.edges), self.bell.sigma, trials.panels.order
+        )
+        return (tests.on(panels).T * panels.weights) @ self.bell.convolved(trials, panels.nodes)
 
     def image(self, lines: Lines) -> Lines:
         lines = lines.within(self.source)
-        panels = image_panels(self.test, lines.panels.edges, self.sigma, lines.panels.order)
-        return Lines(panels, convolved(lines, panels.nodes, self.sigma))
+        panels = image_panels(
+            self.test, self.bell.repeated(lines.panels.edges), self.bell.sigma, lines.panels.order
+        )
+        return Lines(panels, self.bell.convolved(lines, panels.nodes))
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """`domain` holds the domain's boxes, and `sigmas` the kernel's width along each axis."""
+    """`domain` holds the domain's boxes."""
 
     domain: Sequence[Box]
-    sigmas: Sequence[float]
+    bells: Sequence[Bell]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, near in neighbours(boxes, self.domain, self.sigmas):
-            axes = zip(boxes[test], self.domain[near], self.sigmas, strict=True)
+        for test, near in neighbours(boxes, self.domain, reaches(self.bells)):
+            axes = zip(boxes[test], self.domain[near], self.bells, strict=True)
             yield Coupling(test, test, product([Mass(*axis) for axis in axes]))
-        yield from averages(boxes, self.sigmas, -1.0)
+        yield from averages(boxes, self.bells, -1.0)
 
 
-def averages(boxes: Sequence[Box], sigmas: Sequence[float], weight: float) -> Iterator[Coupling]:
+def averages(boxes: Sequence[Box], bells: Sequence[Bell], weight: float) -> Iterator[Coupling]:
     """weight · ∫_Ω K u(y) dy."""
-    for test, source in neighbours(boxes, boxes, sigmas):
-        axes = zip(boxes[test], boxes[source], sigmas, strict=True)
+    for test, source in neighbours(boxes, boxes, reaches(bells)):
+        axes = zip(boxes[test], boxes[source], bells, strict=True)
         yield Coupling(test, source, product([Convolution(*axis) for axis in axes], weight))

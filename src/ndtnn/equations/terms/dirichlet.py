@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
+from ndtnn.equations.convolution import Bell, reaches
 from ndtnn.equations.terms.diffusion import Mass
 from ndtnn.equations.terms.term import Coupling, Weighted
 from ndtnn.problem.domain import Box
@@ -19,7 +20,7 @@ class Wall(Mass):
     """v(x) ↦ v(x) γ(x − y), for the one point y at which `source` begins and ends."""
 
     def profile(self, lines: Lines, x: Tensor) -> Tensor:
-        return gaussian(x - self.source[0], self.sigma)
+        return gaussian(x - self.source[0], self.bell.sigma)
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,20 @@ class DirichletFaces:
 
     walls: Sequence[Region]
     weights: Sequence[float]
-    sigmas: Sequence[float]
+    bells: Sequence[Bell]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, near in neighbours(boxes, [wall.box for wall in self.walls], self.sigmas):
+        for test, near in neighbours(boxes, [wall.box for wall in self.walls], reaches(self.bells)):
             wall, box = self.walls[near], boxes[test]
             across: list[list[Weighted]] = [[] for _ in box]
             for normal in wall.normals:
                 axis, position = abs(normal) - 1, wall.position(normal)
-                (low, high), sigma = box[axis], self.sigmas[axis]
-                if low - REACH * sigma < position < high + REACH * sigma:
-                    factor = Wall((low, high), (position, position), sigma)
+                (low, high), bell = box[axis], self.bells[axis]
+                if low - REACH * bell.sigma < position < high + REACH * bell.sigma:
+                    factor = Wall((low, high), (position, position), bell)
                     across[axis].append((self.weights[axis], factor))
             if any(across):
                 along: list[Weighted] = [
-                    (1.0, Mass(*axis)) for axis in zip(box, wall.box, self.sigmas, strict=True)
+                    (1.0, Mass(*axis)) for axis in zip(box, wall.box, self.bells, strict=True)
                 ]
                 yield Coupling(test, test, one_axis_chain(along, across))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from ndtnn.equations.terms.term import Coupling, Operator, product, train_chain
@@ -22,11 +23,14 @@ class Times:
 
     def matrix(self, tests: Lines, trials: Lines) -> Tensor:
         panels = tests.panels
-        if self.profile or trials.panels is not panels:
+        if tests.sampled:
+            tests, trials = tests.within(self.interval), trials.within(self.interval)
+            panels = tests.panels
+        elif self.profile or trials.panels is not panels:
             panels = common_panels(panels, trials.panels, self.profile and self.profile.panels)
         weights = panels.weights * panels.mask(self.interval)
         if self.profile:
-            weights = weights * self.profile.on(panels)[:, 0]
+            weights = torch.where(weights > 0, weights * self.profile.on(panels)[:, 0], 0)
         left = tests.on(panels)
         return (left.T * weights) @ (left if tests is trials else trials.on(panels))
 
@@ -47,7 +51,7 @@ class Decay:
 
 @dataclass(frozen=True)
 class Potential:
-    """κ(x) u, for a train κ on the bounding box that is zero outside the domain."""
+    """κ(x) u, for a train κ whose box holds those that it is asked for."""
 
     function: Separated
 

@@ -34,14 +34,17 @@ def product(factors: Sequence[Factor], weight: float = 1.0) -> Operator:
 
 
 def train_chain(train: Separated, factor: Callable[[int, Lines], Factor]) -> Operator:
-    """A train as a chain. `factor` takes an axis and the one function of an entry of its core."""
+    """A train as a chain. `factor` takes an axis and one of its basis's functions."""
     chain: Operator = []
     for axis, (lines, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
-        weight, links = 1.0 if axis else train.scale, []
-        for source, entries in enumerate(lines.values @ core):
-            for target, values in enumerate(entries.split(1, dim=1)):
-                entry = factor(axis, Lines(lines.panels, values))
-                links.append(Link(source, target, ((weight, entry),)))
+        factors = [factor(axis, Lines(lines.panels, it)) for it in lines.values.split(1, dim=1)]
+        entries = (core * (1.0 if axis else train.scale)).transpose(1, 2)
+        used = entries.any(2)
+        used[0] |= ~used.any(0)  # Every state keeps a way in and a way out.
+        used[:, 0] |= ~used.any(1)
+        weights = entries[used].tolist()
+        pairs = zip(used.nonzero().tolist(), weights, strict=True)
+        links = (Link(a, b, tuple(zip(it, factors, strict=True))) for (a, b), it in pairs)
         chain.append(tuple(links))
     return chain
 

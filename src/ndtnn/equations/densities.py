@@ -1,0 +1,122 @@
+"""Fitted functions in a box or on its faces, their products, and their convolutions with K."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.cells import neighbours
+from ndtnn.equations.convolution import Bell, image_panels, reaches
+from ndtnn.problem.domain import Box, Domain
+from ndtnn.problem.kernel import gaussian
+from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
+from ndtnn.tensors.cores import as_train, contract
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Grid, Interval, Panels
+from ndtnn.tensors.separated import Separated
+
+
+class Density(NamedTuple):
+    """weight · surrogate, for each unit of the problem's own volume or area."""
+
+    surrogate: Surrogate
+    weight: float
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Density":
+        return cls(Surrogate.from_state(state[:-1]), state[-1])
+
+    def state(self) -> list[Any]:
+        return [*self.surrogate.state(), self.weight]
+
+    def to(self, device: torch.device) -> "Density":
+        return self._replace(surrogate=self.surrogate.to(device))
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Convolves densities with K. Cells and grids are in unit coordinates."""
+
+    domain: Domain
+    bells: Sequence[Bell]
+
+    def near(self, cells: Sequence[Box], densities: Sequence[Density]) -> dict[int, list[Density]]:
+        """The densities within reach of each cell."""
+        boxes = [self.domain.unit_box(it.surrogate.region.box) for it in densities]
+        found = defaultdict(list)
+        for cell, number in neighbours(cells, boxes, reaches(self.bells)):
+            found[cell].append(densities[number])
+        return found
+
+    def grid(self, cell: Box, densities: Sequence[Density], like: Tensor | None = None) -> Grid:
+        """Panels on a cell that hold the densities' convolutions."""
+        empty = densities[0].surrogate.cores[0] if like is None else like
+
+        @cache  # Axes that are alike share their panels, and all that is computed from them.
+        def panels(interval: Interval, edges: tuple[float, ...], bell: Bell, order: int) -> Panels:
+            every = bell.repeated(empty.new_tensor([*interval, *edges]))
+            return image_panels(interval, every, bell.sigma, order)
+
+        grid = []
+        for axis, (interval, bell) in enumerate(zip(cell, self.bells, strict=True)):
+            own = [
+                self.domain.unit_panels(axis, it.surrogate.axes[axis].panels) for it in densities
+            ]
+            edges = tuple(edge for it in own for edge in it.edges.tolist())
+            grid.append(panels(interval, edges, bell, max((it.order for it in own), default=0)))
+        return grid
+
+    def convolved(self, density: Density, grid: Grid) -> Separated:
+        surrogate, bases = density.surrogate, []
+        box = self.domain.unit_box(surrogate.region.box)
+        for axis, (panels, bell, basis) in enumerate(
+            zip(grid, self.bells, surrogate.axes, strict=True)
+        ):
+            lines = Lines(self.domain.unit_panels(axis, basis.panels), basis.inside)
+            image = bell.convolved(lines, panels.nodes)
+            for normal, row in zip(surrogate.region.ends(axis), basis.ends, strict=True):
+                peak = gaussian(panels.nodes - box[axis][normal > 0], bell.sigma)
+                image = image + density.weight / self.domain.extents[axis] * peak[:, None] * row
+            bases.append(image)
+        scale = density.weight if surrogate.region.is_volume else 1.0
+        return Separated(grid, bases, surrogate.cores, scale)
+
+
+def supplied(domain: Domain, surrogate: Surrogate) -> float:
+    """A function's integral over its region, divided by the bounding box's volume."""
+    axes = zip(surrogate.axes, domain.extents, strict=True)
+    rows = [(it.panels.weights @ it.inside + it.ends.sum(0))[None] / extent for it, extent in axes]
+    return float(contract(rows, surrogate.cores))
+
+
+def multiplied(first: Surrogate, second: Surrogate) -> Surrogate:
+    """The product of two functions on one region."""
+    axes, cores = [], []
+    for a, b in zip(first.axes, second.axes, strict=True):
+        edges = a.panels.merged(b.panels, a.panels.interval).edges
+        panels = Panels(edges, a.panels.order + b.panels.order - 1)
+        inside = (it.panels.resample(it.inside, panels) for it in (a, b))
+        axes.append(AxisBasis(panels, _by_row(*inside), _by_row(a.ends, b.ends)))
+    for one, other in zip(as_train(first.cores), as_train(second.cores), strict=True):
+        cores.append(torch.kron(one.contiguous(), other.contiguous()))
+    return Surrogate(first.region, axes, cores)
+
+
+def on_faces(domain: Domain, function: Separated, like: Surrogate) -> Surrogate:
+    """A function in unit coordinates, whose box is that of another's region, on that region."""
+    axes = []
+    for axis, lines in enumerate(function.lines):
+        low, high = lines.at_edges()
+        rows = [high[-1] if normal > 0 else low[0] for normal in like.region.ends(axis)]
+        edges = domain.bounds[axis][0] + domain.extents[axis] * lines.panels.edges
+        ends = torch.stack(rows) if rows else lines.values[:0]
+        axes.append(AxisBasis(Panels(edges, lines.panels.order), lines.values, ends))
+    return Surrogate(like.region, axes, [function.scale * function.cores[0], *function.cores[1:]])
+
+
+def _by_row(first: Tensor, second: Tensor) -> Tensor:
+    return (first[:, :, None] * second[:, None]).flatten(1)

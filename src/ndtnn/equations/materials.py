@@ -1,0 +1,121 @@
+"""What fitted coefficients and faces make of the paper's equation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.cells import coupled_groups, holders
+from ndtnn.equations.convolution import reaches
+from ndtnn.equations.densities import Density
+from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
+from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.problem.data import Coefficient, Datum, Role
+from ndtnn.problem.domain import volume
+from ndtnn.surrogates.surrogate import rms
+from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.bisection import resolve
+from ndtnn.tensors.cores import gather_weight
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Panels
+from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
+
+BRACKET = 1e-8  # A fit places a jump at least this closely.
+MAX_PANELS = 400
+CHECKED_POINTS = 4000
+
+
+def with_materials(
+    outline: PaperEquation, loads: Sequence[Load], tolerance: float
+) -> PaperEquation:
+    """The equation with the coefficients that vary, each rounded to a relative `tolerance`."""
+    domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
+    fitted = {
+        role: [in_unit_coordinates(domain, it.fit.surrogate) for it in loads if it.role is role]
+        for role in roles
+    }
+    found = [sharp_places(part) for parts in fitted.values() for part in parts]
+    jumps = tuple(
+        _distinct([place for it in found for place in it[axis]], outline.breaks(axis))
+        for axis in range(domain.dim if found else 0)
+    )
+    a, kappa = (
+        Piecewise([_simplified(it, jumps, tolerance) for it in parts]) if parts else None
+        for parts in fitted.values()
+    )
+    equation = replace(outline, jumps=jumps, reactions=kappa)
+    if a:
+        typical = a.norm() / math.sqrt(sum(map(volume, a.cells)))
+        equation = replace(equation, conductivity=typical, conductivities=a.times(1 / typical))
+    robins = [it.fit.surrogate for it in loads if it.role is Role.ROBIN and not it.is_zero]
+    equation = replace(equation, robins=tuple(Density(it, 2 / equation.stiffness) for it in robins))
+    held = held_boxes(equation, loads)
+    groups = coupled_groups(domain.unit_boxes, reaches(equation.bells))
+    return replace(equation, floating=tuple(it for it in groups if held.isdisjoint(it)))
+
+
+def conductivity_error(
+    equation: PaperEquation, given: Coefficient, loads: Sequence[Load], random: Random
+) -> float:
+    """The RMS of the fitted conductivity's error, relative to its value at each point."""
+    assert equation.conductivities
+    domain = equation.domain
+    points = domain.sample(CHECKED_POINTS, random.fork("conductivity"))
+    fitted = equation.conductivity * equation.conductivities(points)
+    if not isinstance(given, Datum):
+        misfit = max(it.fit.error * it.fit.size for it in loads if it.role is Role.CONDUCTIVITY)
+        return rms(misfit / fitted)
+    low, high = points.new_tensor(domain.bounds).T
+    normals = points.new_zeros(len(points), dtype=torch.int64)
+    return rms(fitted / given(torch.lerp(low, high, points), normals) - 1)
+
+
+def held_boxes(equation: PaperEquation, loads: Sequence[Load]) -> set[int]:
+    """The numbers of the boxes with a reaction, or a Dirichlet or Robin face."""
+    boxes = equation.domain.boxes
+    if equation.reaction:
+        return set(range(len(boxes)))
+    holding = (it for it in loads if it.role in (Role.ROBIN, Role.REACTION) and not it.is_zero)
+    regions = [*equation.walls, *(it.fit.surrogate.region for it in holding)]
+    return set(holders([it.box for it in regions], boxes))
+
+
+def _distinct(places: list[float], breaks: list[float]) -> tuple[float, ...]:
+    kept: list[float] = []
+    for place in sorted(places):
+        if all(abs(place - other) > BRACKET for other in (*breaks, *kept[-1:])):
+            kept.append(place)
+    return tuple(kept)
+
+
+def _simplified(u: Separated, jumps: Sequence[Sequence[float]], tolerance: float) -> Separated:
+    """The function on few panels, with an edge at each jump, and with sparse cores."""
+    u = rounded(u, tolerance)
+    lines = [_on_few_panels(*axis, tolerance) for axis in zip(u.lines, jumps, strict=True)]
+    cores, share = gather_weight(u.cores), tolerance / math.sqrt(len(u.cores))
+    for axis in range(len(cores) - 1):
+        left, values, right = torch.linalg.svd(cores[axis].flatten(0, 1), full_matrices=False)
+        cores[axis + 1] = torch.tensordot(values[:, None] * right, cores[axis + 1], dims=1)
+        core = left.unflatten(0, cores[axis].shape[:2])
+        # Each entry costs the operator a link, and most of those between minor states are tiny.
+        cores[axis] = core * (core.norm(dim=1, keepdim=True) * values > share / len(values))
+    return Separated([it.panels for it in lines], [it.values for it in lines], cores, u.scale)
+
+
+def _on_few_panels(lines: Lines, jumps: Sequence[float], tolerance: float) -> Lines:
+    low, high = lines.interval
+    edges = lines.values.new_tensor([low, *(it for it in jumps if low < it < high), high])
+    margin = BRACKET if lines.panels.edges.diff().min() < BRACKET else 0.0
+
+    def beside_the_brackets(x: Tensor) -> Tensor:
+        piece = Panels(edges).find(x)
+        return lines(x.clamp(edges[piece] + margin, edges[piece + 1] - margin))
+
+    probes = lines.panels.edges[:-1] + lines.panels.edges.diff() / 2
+    panels = resolve(beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS)[0]
+    return Lines(panels, beside_the_brackets(panels.nodes))

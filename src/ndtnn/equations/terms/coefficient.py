@@ -1,0 +1,92 @@
+"""Coefficients that vary: a factor times one of their functions, and K times their mean."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from torch import Tensor
+
+from ndtnn.equations.cells import holders, neighbours
+from ndtnn.equations.convolution import Bell, reaches
+from ndtnn.equations.terms.diffusion import Convolution
+from ndtnn.equations.terms.term import Coupling, Factor, train_chain
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Panels
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """A train on each of the domain's boxes."""
+
+    function: Piecewise
+    _known: dict[Box, Separated] = field(default_factory=dict, init=False, repr=False)
+
+    def on(self, box: Box) -> Separated:
+        """The train on a box that lies in one of them. There its ranks may be lower."""
+        if box not in self._known:
+            whole = self.function.parts[holders([box], self.function.cells)[0]]
+            grid = [it.merged(it, interval) for it, interval in zip(whole.grid, box, strict=True)]
+            self._known[box] = whole if whole.box == box else rounded(whole.on(grid), 1e-13)
+        return self._known[box]
+
+
+def times(lines: Lines, profile: Lines) -> Lines:
+    """The functions times the one of `profile`, on its interval."""
+    lines = lines.within(profile.interval)
+    panels = lines.panels if lines.sampled else _product_panels(lines.panels, profile.panels)
+    return replace(lines, panels=panels, values=lines.on(panels) * profile.on(panels))
+
+
+@lru_cache(maxsize=8)  # The functions of one axis come in a row, and share their panels.
+def _product_panels(first: Panels, second: Panels) -> Panels:
+    return Panels(first.merged(second, second.interval).edges, first.order + second.order - 1)
+
+
+@dataclass(frozen=True)
+class OnTests:
+    """v ↦ p · factor(v)."""
+
+    factor: Factor
+    profile: Lines
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        return self.factor.matrix(times(tests, self.profile), trials)
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        image = self.factor.image(lines)
+        return lambda x: self.profile(x) * image(x)
+
+
+@dataclass(frozen=True)
+class OnTrials:
+    """v ↦ factor(p v)."""
+
+    factor: Factor
+    profile: Lines
+
+    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+        return self.factor.matrix(tests, times(trials, self.profile))
+
+    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+        return self.factor.image(times(lines, self.profile))
+
+
+def mean_averages(
+    coefficient: Coefficient, boxes: Sequence[Box], bells: Sequence[Bell], weight: float
+) -> Iterator[Coupling]:
+    """weight · ∫_Ω K (p(x) + p(y))/2 u(y) dy."""
+    for test, source in neighbours(boxes, boxes, reaches(bells)):
+        axes = [Convolution(*axis) for axis in zip(boxes[test], boxes[source], bells, strict=True)]
+        for kind, box in ((OnTests, boxes[test]), (OnTrials, boxes[source])):
+            half = coefficient.on(box).times(weight / 2)
+            yield Coupling(test, source, train_chain(half, _wrapping(kind, axes)))
+
+
+def _wrapping(
+    kind: Callable[[Factor, Lines], Factor], factors: Sequence[Factor]
+) -> Callable[[int, Lines], Factor]:
+    return lambda axis, profile: kind(factors[axis], profile)

@@ -1,0 +1,51 @@
+"""Diffusion in a material, ∫_Ω K ā (u(x) − u(y)) dy, with ā = (a(x) + a(y))/2."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.cells import neighbours
+from ndtnn.equations.convolution import Bell, reaches
+from ndtnn.equations.terms.coefficient import Coefficient, OnTests, mean_averages, times
+from ndtnn.equations.terms.diffusion import Mass
+from ndtnn.equations.terms.term import Coupling, train_chain
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True)
+class MaterialMass(Mass):
+    """v(x) ↦ v(x) ∫_source γ(x − y) p(y) dy."""
+
+    density: Lines
+
+    def edges(self, like: Tensor) -> Tensor:
+        return self.density.panels.edges
+
+    def profile(self, lines: Lines, x: Tensor) -> Tensor:
+        density = self.density
+        if lines.sampled:  # Summed as the convolution is, for `Mass`'s reason.
+            one = Lines(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
+            density = times(one, density)
+        order = x.argsort()
+        return self.bell.convolved(density, x[order])[order.argsort(), 0]
+
+
+@dataclass(frozen=True)
+class MaterialDiffusion:
+    conductivity: Coefficient
+    bells: Sequence[Bell]
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        halves = [self.conductivity.on(box).times(1 / 2) for box in boxes]
+        for test, source in neighbours(boxes, boxes, reaches(self.bells)):
+            yield from self._masses(test, halves[test], halves[source])
+        yield from mean_averages(self.conductivity, boxes, self.bells, -1.0)
+
+    def _masses(self, test: int, own: Separated, other: Separated) -> Iterator[Coupling]:
+        axes = list(zip(own.box, other.box, self.bells, strict=True))
+        yield Coupling(test, test, train_chain(own, lambda i, p: OnTests(Mass(*axes[i]), p)))
+        yield Coupling(test, test, train_chain(other, lambda i, p: MaterialMass(*axes[i], p)))

@@ -1,0 +1,87 @@
+"""The data that make a given formula the solution of the local problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndtnn.errors import InputError
+from ndtnn.problem.data import Coefficient, Datum, DerivedFlux, DerivedSource, Formula, Samples
+from ndtnn.problem.domain import Box
+from ndtnn.problem.formula.jets import differentiate
+from ndtnn.problem.formula.landmarks import Landmarks
+from ndtnn.problem.formula.tree import Node, number, product_of, sum_of
+
+
+@dataclass(frozen=True, eq=False)
+class Combination(Datum):
+    """A function of points and normals, which is sharp where `guide` is."""
+
+    function: Callable[[Tensor, Tensor], Tensor]
+    guide: Datum
+
+    def values(self, points: Tensor, normals: Tensor) -> Tensor:
+        return self.function(points, normals)
+
+    def landmarks(self, box: Box, device: torch.device) -> Landmarks:
+        return self.guide.landmarks(box, device)
+
+
+@dataclass(frozen=True)
+class Manufactured:
+    """Each method takes the name of the datum that it derives."""
+
+    exact: Node
+    conductivity: Coefficient
+    reaction: Coefficient
+
+    def source(self, name: str) -> Datum:
+        """−∇·(a∇u) + κu."""
+        if isinstance(self.conductivity, float) and isinstance(self.reaction, float):
+            return DerivedSource(name, self._conducted(), self.reaction / self.conductivity)
+        conductivity, reaction = _datum(self.conductivity), _datum(self.reaction)
+        if not isinstance(conductivity, Formula):
+            raise InputError(
+                "it can be derived only if the conductivity is a formula; write it out"
+            )
+
+        def values(points: Tensor, normals: Tensor) -> Tensor:
+            a, u = differentiate(conductivity.node, points, 1), differentiate(self.exact, points, 2)
+            terms = [reaction(points, normals) * u.value]
+            terms += [-a.value * it for it in u.second.values()]
+            terms += [-it * u.first[axis] for axis, it in a.first.items() if axis in u.first]
+            stacked = torch.stack(torch.broadcast_tensors(*terms))
+            # Terms that cancel leave only rounding noise, which no surrogate could fit.
+            return stacked.sum(0) * (stacked.sum(0).abs() >= 1e-13 * stacked.abs().sum(0))
+
+        return self._combination(name, values)
+
+    def dirichlet(self, name: str) -> Datum:
+        return Formula(name, self.exact)
+
+    def neumann(self, name: str) -> Datum:
+        """a ∂u/∂n."""
+        if isinstance(self.conductivity, float):
+            return DerivedFlux(name, self._conducted())
+        conductivity, slope = _datum(self.conductivity), DerivedFlux(name, self.exact)
+        return self._combination(name, lambda *sites: conductivity(*sites) * slope(*sites))
+
+    def ambient(self, name: str, transfer: Datum | Samples) -> Datum:
+        """u + (a/β) ∂u/∂n."""
+        u, flux, beta = self.dirichlet(name), self.neumann(name), _datum(transfer)
+        return self._combination(name, lambda *sites: u(*sites) + flux(*sites) / beta(*sites))
+
+    def _conducted(self) -> Node:
+        assert isinstance(self.conductivity, float)
+        return product_of([number(self.conductivity), self.exact])
+
+    def _combination(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> Datum:
+        nodes = [it.node for it in (self.conductivity, self.reaction) if isinstance(it, Formula)]
+        return Combination(name, function, Formula(name, sum_of([self.exact, *nodes])))
+
+
+def _datum(coefficient: Coefficient) -> Datum:
+    if isinstance(coefficient, Samples):
+        raise InputError(f"it cannot be derived from the table in {coefficient.name}; write it out")
+    return Formula("", number(coefficient)) if isinstance(coefficient, float) else coefficient
