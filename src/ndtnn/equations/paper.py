@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import torch
@@ -38,6 +39,7 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 
 PIN = 30  # Times σ²: as stiff as the first few modes.
+HIGH_CONTRAST = 50
 MAX_MATERIAL_CELLS = 500
 
 Places = tuple[tuple[float, ...], ...]  # For each axis, in unit coordinates; or empty.
@@ -176,7 +178,17 @@ class PaperEquation(Equation):
     def stretches(self, axis: int, intervals: Sequence[Interval] = ()) -> list[Interval]:
         """Intervals, or else the pieces, cut wherever the solution has a jump or a layer."""
         jumps, ends = (it[axis] if it else () for it in (self.jumps, self.ends))
-        return cut_at(intervals or self.pieces(axis), sorted({*jumps, *ends}))
+        places = {*jumps, *ends}
+        if self.contrast > HIGH_CONTRAST:
+            # A poor conductor follows a good one as far as the kernel's tail makes up the contrast,
+            # and there its own profile sets in within a fraction of σ.
+            sigma, depth = self.sigmas[axis], math.sqrt(2 * math.log(self.contrast / 10))
+            interfaces = (*jumps, *self.breaks(axis)[1:-1])
+            for interface, side, width in product(interfaces, (-1, 1), (-1, 1)):
+                place = interface + side * (depth + width) * sigma
+                if all(abs(place - it) > sigma / 2 for it in (*places, *self.breaks(axis))):
+                    places.add(place)
+        return cut_at(intervals or self.pieces(axis), sorted(places))
 
     @cached_property
     def softest(self) -> float:
