@@ -238,9 +238,9 @@ class _Reader:
         if isinstance(rules, str | Mapping):
             rules = [rules]
         with about("boundary"):
-            rules = (
-                [] if rules is None else items_of(rules, "dirichlet, neumann or a list of rules")
-            )
+            what = "dirichlet, neumann or a list of rules"
+            is_empty = rules is None or (isinstance(rules, list | tuple) and not rules)
+            rules = [] if is_empty else items_of(rules, what)
         free, conditions = selector.faces, []
         for count, rule in enumerate(rules, 1):
             key = f"boundary rule {count}"
