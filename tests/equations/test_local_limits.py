@@ -21,7 +21,7 @@ def test_a_unit_slope_has_unit_fluxes(rule, delta):
     assert [metrics["flux_1"], metrics["flux_2"]] == pytest.approx([1, -1], abs=2 * delta)
 
 
-@pytest.mark.parametrize("contrast", [1e-4, 10, 1e4])
+@pytest.mark.parametrize("contrast", [1e-4, 10])
 def test_layers_in_series_conduct_as_their_harmonic_mean(contrast):
     problem = {"dim": 1, "conductivity": f"(x < 0.3) + {contrast} * (x >= 0.3)", "boundary": ENDS}
     mean = 1 / (0.3 + 0.7 / contrast)

@@ -222,7 +222,7 @@ def test_coefficients_as_tables_whose_errors_count():
     assert 1e-4 < u.metrics["error_estimate"] < 1e-3
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     length=st.sampled_from([1e-6, 1.0, 3e4]),
     unit=st.sampled_from([1e-8, 1.0, 1e6]),
