@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 from ndtnn.models.features import Piece
 from ndtnn.tensors.quadrature import Interval
@@ -49,6 +50,21 @@ def graded(intervals: Sequence[Interval], sigma: float, digits: float) -> Elemen
 def size(elements: Elements) -> int:
     """The number of functions."""
     return sum(degree + 1 for _, degree in elements)
+
+
+def halved(elements: Elements) -> Elements:
+    edges = ((low, (low + high) / 2, high) for (low, high), _ in elements)
+    pairs = zip(edges, elements, strict=True)
+    return tuple(Piece(half, it.width) for ends, it in pairs for half in pairwise(ends))
+
+
+def stored(layout: Sequence[Elements]) -> list[list[tuple[Any, ...]]]:
+    """Plain containers, as a checkpoint needs."""
+    return [list(map(tuple, axis)) for axis in layout]
+
+
+def restored(layout: Sequence[Sequence[tuple[Any, ...]]]) -> list[Elements]:
+    return [tuple(Piece(*element) for element in axis) for axis in layout]
 
 
 def tails(elements: Elements, sizes: Sequence[float]) -> list[float]:

@@ -7,7 +7,7 @@ bounding box to [0, 1]^d. The energy, the residual and every solver read them, a
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -37,11 +37,24 @@ class Continuity(Enum):
 
 @dataclass(frozen=True)
 class Equation(ABC):
+    """In time, it is M u′ + A u = b. `pace` is then one over the span, and for modes their gap."""
+
     domain: Domain
+    pace: float = field(default=0.0, kw_only=True)
 
     @property
     @abstractmethod
     def terms(self) -> list[Term]: ...
+
+    @property
+    @abstractmethod
+    def mass(self) -> Term:
+        """M."""
+
+    @property
+    @abstractmethod
+    def gap(self) -> float:
+        """About the distance between the terms' lowest eigenvalues."""
 
     @property
     @abstractmethod
@@ -89,6 +102,13 @@ class Equation(ABC):
         """Of the solutions that differ from u by constants, the one that is reported."""
         return u
 
+    def weighted(self, u: Piecewise, tolerance: float) -> Piecewise:
+        """M u, to a relative tolerance."""
+        return u
+
+    def with_offset(self, offset: float) -> "Equation":
+        return self
+
     def to(self, device: torch.device) -> "Equation":
         return self
 
@@ -123,6 +143,10 @@ class Equation(ABC):
         )
         return add_chains([self.chain, whole, *holes])
 
+    @cached_property
+    def mass_chain(self) -> Operator:
+        return add_chains(it.chain for it in self.mass.couplings(self.domain.unit_boxes))
+
     def chain_on(self, boxes: Sequence[Box]) -> Operator:
         """The operator, for one function of which only the part in some boxes counts."""
         return add_chains(
@@ -131,11 +155,7 @@ class Equation(ABC):
 
     def couplings(self, cells: Sequence[Box], *, pinned: bool = True) -> list[Coupling]:
         """The operator, for a function on each cell: one chain for each pair of neighbours."""
-        chains = defaultdict(list)
-        for term in self.terms + self.pins * pinned:
-            for test, source, chain in term.couplings(cells):
-                chains[test, source].append(chain)
-        return [Coupling(*pair, add_chains(parts)) for pair, parts in chains.items()]
+        return couplings_of(self.terms + self.pins * pinned, cells)
 
     def breaks(self, axis: int) -> list[float]:
         return sorted({end for box in self.domain.unit_boxes for end in box[axis]})
@@ -148,6 +168,14 @@ class Equation(ABC):
             opened[box[axis][1]] -= 1
         covers = zip(pairwise(opened), accumulate(opened.values()), strict=False)
         return [interval for interval, count in covers if count]
+
+
+def couplings_of(terms: Sequence[Term], cells: Sequence[Box]) -> list[Coupling]:
+    chains = defaultdict(list)
+    for term in terms:
+        for test, source, chain in term.couplings(cells):
+            chains[test, source].append(chain)
+    return [Coupling(*pair, add_chains(parts)) for pair, parts in chains.items()]
 
 
 def stored_boxes(boxes: Box | Sequence[Box]) -> Tensor:

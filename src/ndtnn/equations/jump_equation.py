@@ -27,6 +27,9 @@ from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
+EARLY = 30  # Times the pace: the reaction whose layers are those of a run's early times.
+LEAST_GAP = 1e-4
+
 
 @dataclass(frozen=True)
 class JumpEquation(Equation):
@@ -80,6 +83,18 @@ class JumpEquation(Equation):
             terms.append(Potential(self.potential.times(1 / unit)))
         return terms
 
+    @property
+    def mass(self) -> Term:
+        return Decay(1.0)
+
+    @property
+    def gap(self) -> float:
+        longest = (math.pi / max(self.domain.extents)) ** 2
+        return (
+            float(np.ptp(self.jumps(self._lowest_wave + np.array([0, longest])))) / self.stiffness
+            + LEAST_GAP
+        )
+
     @cached_property
     def sigmas(self) -> list[tuple[float, ...]]:
         """Each Gaussian's standard deviation along each unit axis."""
@@ -94,7 +109,9 @@ class JumpEquation(Equation):
     def symbol(self, axis: int, wave: float) -> float:
         """What the terms multiply a smooth function by, once it has this wave along a unit axis."""
         s = self._lowest_wave + (wave / self.domain.extents[axis]) ** 2
-        return (float(self.jumps(np.array(s))) + self._typical_reaction) / self.stiffness
+        early = EARLY * self.pace
+        whole = float(self.jumps(np.array(s))) + self._typical_reaction + early
+        return whole / (self.stiffness + early)
 
     @property
     def continuity(self) -> Continuity:
@@ -105,6 +122,9 @@ class JumpEquation(Equation):
     @property
     def offset(self) -> float:
         return self.exterior or 0.0
+
+    def with_offset(self, offset: float) -> "JumpEquation":
+        return self if self.exterior is None else replace(self, exterior=offset)
 
     @property
     def fit_error(self) -> float:
@@ -121,7 +141,7 @@ class JumpEquation(Equation):
             cancelled = sum(-weight for weight in self.jumps.weights if weight < 0)
         softest = self.stiffness
         if self.exterior is None and self._typical_reaction:
-            softest = self._typical_reaction
+            softest = self._typical_reaction + self.pace
         return max(ROUNDING * (cancelled + 1e3 * self.stiffness) / softest, LEAST_ERROR)
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians
-from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.jump_equation import EARLY, JumpEquation
 from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.equations.symbol_fit import GaussianSum
@@ -30,9 +30,16 @@ LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian
 
 
 def with_operator(
-    outline: JumpEquation, parts: Sequence[Part], loads: Sequence[Load], tolerance: float
+    outline: JumpEquation,
+    parts: Sequence[Part],
+    loads: Sequence[Load],
+    tolerance: float,
+    detail: float = math.inf,
 ) -> JumpEquation:
-    """The equation with its potential, and with Gaussians for the waves that the data excite."""
+    """The equation with its potential, and with Gaussians for the waves that the data excite.
+
+    `detail` is the length of any shorter ones that matter.
+    """
     domain, fits = outline.domain, [it.fit for it in loads if it.role is Role.REACTION]
     if fits:
         pieces = Piecewise([in_unit_coordinates(domain, it.surrogate) for it in fits])
@@ -40,16 +47,20 @@ def with_operator(
         outline = replace(
             outline, potential=potential, potential_error=max(it.error for it in fits)
         )
-    data = (in_unit_coordinates(domain, it.fit.surrogate) for it in loads if it.role is Role.SOURCE)
+    data = (
+        in_unit_coordinates(domain, it.fit.surrogate)
+        for it in loads
+        if it.role in (Role.SOURCE, Role.INITIAL)
+    )
     details = (
         detail * extent
         for function in (*data, *filter(None, [outline.potential]))
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )
-    spectrum = Spectrum(domain.extents, min(details, default=1) / PANEL_WAVES)
+    spectrum = Spectrum(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
     jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
-    strength = outline.reaction + max((it.size for it in fits), default=0.0)
+    strength = outline.reaction + EARLY * outline.pace + max((it.size for it in fits), default=0.0)
     waves = np.geomspace(1, 1e8) / spectrum.detail
     if outline.is_singular and (weaker := waves[jumps(waves**2) < strength]).size:
         spectrum = replace(spectrum, detail=float(1 / weaker[-1]))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ndtnn.equations.cells import coupled_groups, holders
 from ndtnn.equations.convolution import reaches
 from ndtnn.equations.densities import Density
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.paper import PaperEquation, Places
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.problem.data import Coefficient, Datum, Role
@@ -48,7 +48,7 @@ def with_materials(
         Piecewise([_simplified(it, jumps, tolerance) for it in parts]) if parts else None
         for parts in fitted.values()
     )
-    equation = replace(outline, jumps=jumps, reactions=kappa)
+    equation = replace(outline, jumps=jumps, reactions=kappa, ends=_with_seams(outline, loads))
     if a:
         typical = a.norm() / math.sqrt(sum(map(volume, a.cells)))
         equation = replace(equation, conductivity=typical, conductivities=a.times(1 / typical))
@@ -78,11 +78,23 @@ def conductivity_error(
 def held_boxes(equation: PaperEquation, loads: Sequence[Load]) -> set[int]:
     """The numbers of the boxes with a reaction, or a Dirichlet or Robin face."""
     boxes = equation.domain.boxes
-    if equation.reaction:
+    if equation.reaction or equation.pace:
         return set(range(len(boxes)))
     holding = (it for it in loads if it.role in (Role.ROBIN, Role.REACTION) and not it.is_zero)
     regions = [*equation.walls, *(it.fit.surrogate.region for it in holding)]
     return set(holders([it.box for it in regions], boxes))
+
+
+def _with_seams(outline: PaperEquation, loads: Sequence[Load]) -> Places:
+    """The rules' ends, and the initial value's jumps, which only fade and never spread."""
+    initial = (it.fit.surrogate for it in loads if it.role is Role.INITIAL)
+    if not (found := [sharp_places(in_unit_coordinates(outline.domain, it)) for it in initial]):
+        return outline.ends
+    seams = []
+    for axis, ends in enumerate(outline.ends or [()] * outline.dim):
+        places = [place for it in found for place in it[axis]]
+        seams.append((*ends, *_distinct(places, [*ends, *outline.breaks(axis)])))
+    return tuple(seams)
 
 
 def _distinct(places: list[float], breaks: list[float]) -> tuple[float, ...]:

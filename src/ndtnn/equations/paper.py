@@ -29,6 +29,7 @@ from ndtnn.equations.terms.exchange import Exchange
 from ndtnn.equations.terms.pin import Pins
 from ndtnn.equations.terms.reaction import Reaction, VaryingReaction
 from ndtnn.equations.terms.term import Factor, Term
+from ndtnn.equations.terms.weight import Weight
 from ndtnn.problem.domain import Box, volume
 from ndtnn.problem.kernel import Kernel
 from ndtnn.surrogates.exact import constant_on
@@ -118,6 +119,17 @@ class PaperEquation(Equation):
         weight = min(1.0, PIN * min(self.sigmas) ** 2)
         return [Pins(self.domain.unit_boxes, self.floating, weight)] if self.floating else []
 
+    @property
+    def mass(self) -> Weight:
+        return Weight(self.domain.unit_boxes, self.bells)
+
+    def weighted(self, u: Piecewise, tolerance: float) -> Piecewise:
+        return self.mass.times(u, tolerance)
+
+    @property
+    def gap(self) -> float:
+        return min(1.0, (math.pi * min(self.sigmas)) ** 2 / 2)
+
     def levelled(self, u: Piecewise) -> Piecewise:
         """With the integral zero on each floating group."""
         if not self.floating:
@@ -152,7 +164,9 @@ class PaperEquation(Equation):
     @property
     def is_plain(self) -> bool:
         """Whether only a constant reaction and Dirichlet faces hold the solution."""
-        return not (self.conductivities or self.reactions or self.robins or self.floating)
+        return not (
+            self.conductivities or self.reactions or self.robins or self.floating or self.pace
+        )
 
     @cached_property
     def sigmas(self) -> list[float]:
@@ -197,7 +211,8 @@ class PaperEquation(Equation):
         waves = [(math.pi * sigma) ** 2 / (8 * self.contrast) for sigma in self.sigmas]
         if self.floating:
             return min(1.0, *waves)
-        reaction = self.reaction + (sum(self.reactions.integrals()) if self.reactions else 0)
+        reaction = self.reaction + self.pace
+        reaction += sum(self.reactions.integrals()) if self.reactions else 0
         exchange = sum(it.weight * supplied(self.domain, it.surrogate) for it in self.robins)
         exchange = min(exchange, self.dim * max(waves))
         return min(1.0, reaction / self.stiffness + exchange + sum(waves[axis] for axis in held))

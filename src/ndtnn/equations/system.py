@@ -1,6 +1,6 @@
 """The equation projected onto a basis on each axis, and its energy there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator, Weighted
 from ndtnn.tensors.chain import Link, state_counts
-from ndtnn.tensors.cores import added, change_basis, is_train, transfer
+from ndtnn.tensors.cores import added, change_basis, flip, is_train, transfer
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
@@ -87,6 +87,46 @@ class AxisLoad(NamedTuple):
         """Integrate out this axis too: (r, R) -> (r′, R′)."""
         return transfer(before, change_basis(self.basis.T, core), self.core)
 
+    def flipped(self) -> "AxisLoad":
+        return self._replace(core=flip(self.core).contiguous())
+
+    def opened(self, before: Tensor) -> Tensor:
+        """Tested on this axis and those before it: (r, R) -> (r, m, R′)."""
+        return change_basis(self.basis, torch.tensordot(before, self.core, dims=1))
+
+    def between(self, before: Tensor, after: Tensor) -> Tensor:
+        """Tested on all the axes of a train: (r, m, r′)."""
+        return change_basis(self.basis, torch.tensordot(before, self.core, dims=1) @ after.T)
+
+
+class AxisLoads(NamedTuple):
+    """The same axis of several right-hand sides, whose environments stand side by side."""
+
+    parts: Sequence[AxisLoad]
+
+    def extend(self, before: Tensor, core: Tensor) -> Tensor:
+        return torch.cat([it.extend(own, core) for it, own in self._paired(before, 0)], 1)
+
+    def flipped(self) -> "AxisLoads":
+        return AxisLoads([it.flipped() for it in self.parts])
+
+    def opened(self, before: Tensor) -> Tensor:
+        return torch.cat([it.opened(own) for it, own in self._paired(before, 0)], 2)
+
+    def between(self, before: Tensor, after: Tensor) -> Tensor:
+        """(parts, r, m, r′)."""
+        pairs = zip(self._paired(before, 0), self._paired(after, 2), strict=True)
+        return torch.stack([it.between(left, right) for (it, left), (_, right) in pairs])
+
+    def weighed(self, after: Tensor, weights: Tensor) -> Tensor:
+        """An environment after the axis, with each part's columns times its weight."""
+        pairs = zip(self._paired(after, 2), weights, strict=True)
+        return torch.cat([own * weight for (_, own), weight in pairs], 1)
+
+    def _paired(self, environment: Tensor, side: int) -> Iterator[tuple[AxisLoad, Tensor]]:
+        ranks = [it.core.shape[side] for it in self.parts]
+        return zip(self.parts, environment.expand(-1, sum(ranks)).split(ranks, 1), strict=True)
+
 
 def tested(load: Separated, bases: Sequence[Lines]) -> list[AxisLoad]:
     """A function's integrals against the products of the bases."""
@@ -108,7 +148,7 @@ class System:
     """A u = b, for functions that span the bounding box."""
 
     operators: list[AxisOperator]
-    loads: list[AxisLoad]
+    loads: Sequence[AxisLoad | AxisLoads]
 
     @classmethod
     def project(cls, chain: Operator, load: Separated, bases: Sequence[Lines]) -> "System":

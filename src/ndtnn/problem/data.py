@@ -37,6 +37,10 @@ class Role(Enum):
     CONDUCTIVITY = "conductivity"
     EXTERIOR = "exterior"
     REACTION = "reaction"
+    INITIAL = "initial"
+
+
+COEFFICIENTS = (Role.CONDUCTIVITY, Role.REACTION, Role.ROBIN)  # The equation is made of their fits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Datum(ABC):
     """A source or a boundary value. `name` says where the user wrote it.
 
     A *normal* is ±(axis + 1) on the face whose outward normal is ±e_axis, and 0 in the volume.
+    A datum that depends on time takes it as one more coordinate, after those of the domain.
     """
 
     name: str
@@ -60,6 +65,14 @@ class Datum(ABC):
     @property
     def is_constant(self) -> bool:
         return False
+
+    def is_timed(self, dim: int) -> bool:
+        """Whether it depends on time, in a domain with so many axes."""
+        return False
+
+    def at_time(self, time: float, dim: int) -> "Datum":
+        """A datum as the user wrote it, as a function of the domain's coordinates alone."""
+        return self
 
     def not_finite(self, point: Tensor) -> InputError:
         return InputError(
@@ -93,6 +106,12 @@ class Formula(Datum):
     @property
     def is_constant(self) -> bool:
         return not self.node.axes
+
+    def is_timed(self, dim: int) -> bool:
+        return dim in self.node.axes
+
+    def at_time(self, time: float, dim: int) -> Datum:
+        return Formula(self.name, self.node.fixed(dim, time)) if self.is_timed(dim) else self
 
     @cached_property
     def chain(self) -> chains.Chain | None:
@@ -141,6 +160,24 @@ class DerivedSource(Formula):
 
     def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
         return chains.screened_laplacian(layers, self.reaction)
+
+
+@dataclass(frozen=True, eq=False)
+class DerivedHeating(DerivedSource):
+    """The same plus capacity · ∂u/∂t, for a formula that depends on time."""
+
+    capacity: float
+
+    def values(self, points: Tensor, normals: Tensor) -> Tensor:
+        jet, clock = differentiate(self.node, points, order=2), points.shape[1] - 1
+        second = jet.second | {clock: -self.capacity * jet.first[clock]}
+        return self.of_jet(jet._replace(second=second))
+
+    def cuts(self, dim: int) -> None:
+        return None
+
+    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
+        return chains.heat_operator(layers, self.reaction, self.capacity)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,24 @@ from ndtnn.problem.data import (
 )
 from ndtnn.problem.domain import Box, Domain, Face
 from ndtnn.problem.entries import about, constant, entries_of, items_of
-from ndtnn.problem.formula.parser import parse
+from ndtnn.problem.formula.parser import parse, parse_in_time
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.operators import JumpProblem, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
+from ndtnn.problem.questions import (
+    Earlier,
+    Evolving,
+    check_zero,
+    earlier_solution,
+    read_modes,
+    read_probes,
+    read_span,
+)
 from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
+from ndtnn.problem.timed_functions import TimedFunction, takes_time
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
@@ -47,7 +57,8 @@ class Problem:
     """−∇·(conductivity ∇u) + reaction·u = source, or the same with an `operator`.
 
     The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
-    function from an (N, d) array to (N,) values; for a kernel, from (N,) distances.
+    function from an (N, d) array to (N,) values; for a kernel, from (N,) distances. One that
+    depends on time takes (x, t).
     """
 
     domain: Sequence[Sequence[Sequence[float]]] | None = None
@@ -61,6 +72,10 @@ class Problem:
     exterior: Data | None = None
     conductivity: Data | None = None
     periodic: str | Sequence[str] | None = None
+    initial: Data | os.PathLike[str] | None = None
+    time: float | None = None
+    modes: int | None = None
+    probes: str | Sequence[Any] | None = None
 
 
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
@@ -68,29 +83,41 @@ ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, with what its description adds: a known solution to compare with, and a δ."""
+    """A problem, what is asked of it, a known solution to compare with, and a δ."""
 
     problem: LocalProblem | JumpProblem
     exact: Datum | None
     delta: float | None
+    evolving: Evolving | None = None
+    modes: int | None = None
+    probes: tuple[tuple[float, ...], ...] = ()
 
 
-def read_case(problem: ProblemLike, dim: int | None = None) -> Case:
+def read_case(problem: ProblemLike, dim: int | None = None, **overrides: Any) -> Case:
     """Check a built-in's name, a file, a mapping or a `Problem`."""
     if not isinstance(problem, str | os.PathLike):
-        return check_description(vars(problem) if isinstance(problem, Problem) else problem, dim)
+        description = vars(problem) if isinstance(problem, Problem) else problem
+        return check_description(description, dim, **overrides)
     path = Path(problem).expanduser()
     if isinstance(problem, str) and problem.isidentifier() and not path.is_file():
         path = built_in_path(problem)
-    return check_description(read_problem_file(path), dim, str(problem), path.parent)
+    return check_description(read_problem_file(path), dim, str(problem), path.parent, **overrides)
 
 
 def check_description(
-    description: Any, dim: int | None, label: str = "problem", folder: Path = Path()
+    description: Any,
+    dim: int | None,
+    label: str = "problem",
+    folder: Path = Path(),
+    **overrides: Any,
 ) -> Case:
-    """`label` begins every message, and `folder` is where the paths of tables start."""
+    """`label` begins every message, and `folder` is where the paths of tables start.
+
+    `overrides` that are not None replace entries.
+    """
     with about(label):
         entries = entries_of(description, [field.name for field in fields(Problem)])
+        entries |= {key: it for key, it in overrides.items() if it is not None}
         domain = _domain(entries, dim)
         return _Reader(domain, label, folder).case(entries)
 
@@ -136,21 +163,35 @@ class _Reader:
         self.domain, self.label, self.folder = domain, label, folder
         self.exact: Datum | None = None
         self.manufactured: Manufactured | None = None
+        self.span: float | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
+        modes, self.span = read_modes(given), read_span(given)
         if "exact" in given:
-            exact = self.data(given["exact"], "exact")
+            exact = self.data(given["exact"], "exact", timed=True)
             if isinstance(exact, Samples):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        if "operator" in given:
-            return Case(self.jump_problem(given), self.exact, None)
+        problem = self.jump_problem(given) if "operator" in given else self.local_problem(given)
+        if modes:
+            check_zero(problem)
+        evolving = Evolving(self.span, self.initial(given.get("initial"))) if self.span else None
+        with about("probes"):
+            probes = read_probes(given.get("probes"), self.domain)
         with about("delta"):
             delta = constant(given["delta"], self.domain.dim) if "delta" in given else None
         if delta is not None and delta <= 0:
             raise InputError(f"delta is {delta:g}; it must be above 0")
-        return Case(self.local_problem(given), self.exact, delta)
+        return Case(problem, self.exact, delta, evolving, modes, probes)
+
+    def initial(self, value: Any) -> Datum | Samples | Earlier:
+        if self.exact and (value is None or str(value).lower() == "exact"):
+            start = self.exact.at_time(0.0, self.domain.dim)
+            return replace(start, name=f"{self.label}: initial")
+        with about("initial"):
+            earlier = earlier_solution(value, f"{self.label}: initial", self.folder)
+        return earlier or self.data(value, "initial")
 
     def local_problem(self, given: dict[str, Any]) -> LocalProblem:
         if "exterior" in given:
@@ -160,10 +201,12 @@ class _Reader:
             raise InputError(f"conductivity is {conductivity:g}; it must be above 0")
         reaction = self.reaction(given)
         if isinstance(self.exact, Formula):
-            self.manufactured = Manufactured(self.exact.node, conductivity, reaction)
+            self.manufactured = Manufactured(
+                self.domain.dim, self.exact.node, conductivity, reaction
+            )
         with about("periodic"):
             periodic = periodic_axes(given.get("periodic", ()), self.domain)
-        source = self.data(given.get("source"), "source", Manufactured.source)
+        source = self.data(given.get("source"), "source", Manufactured.source, timed=True)
         conditions = self.conditions(given.get("boundary"), Selector(self.domain, periodic))
         return LocalProblem(self.domain, reaction, source, conditions, conductivity, periodic)
 
@@ -179,12 +222,12 @@ class _Reader:
             )
         exterior = None
         if str(given["exterior"]).strip().lower() != "insulated":
-            exterior = self.coefficient(given["exterior"], "exterior")
+            exterior = self.coefficient(given["exterior"], "exterior", timed=True)
         if isinstance(exterior, Samples):
             raise InputError("exterior: a table is not served; give a number or a formula")
         if self.exact and str(given.get("source", "exact")).lower() == "exact":
             raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
-        source = self.data(given.get("source"), "source")
+        source = self.data(given.get("source"), "source", timed=True)
         return JumpProblem(self.domain, parts, exterior, self.reaction(given), source)
 
     def reaction(self, given: dict[str, Any]) -> Coefficient:
@@ -193,19 +236,27 @@ class _Reader:
             raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
         return reaction
 
-    def coefficient(self, value: Any, key: str) -> Coefficient:
+    def coefficient(self, value: Any, key: str, *, timed: bool = False) -> Coefficient:
         """A datum that is a plain number if it is constant."""
-        data = self.data(value, key)
+        data = self.data(value, key, timed=timed)
         if not isinstance(data, Formula) or data.node.kind != "number":
             return data
         with about(key):
             return constant(data.node.value)
 
     def data(
-        self, value: Any, key: str, derive: Callable[..., Datum] | None = None
+        self,
+        value: Any,
+        key: str,
+        derive: Callable[..., Datum] | None = None,
+        *,
+        timed: bool = False,
     ) -> Datum | Samples:
-        """One datum. Left out or written `exact`, it is derived from the exact solution."""
-        name, dim = f"{self.label}: {key}", self.domain.dim
+        """One datum. Left out or written `exact`, it is derived from the exact solution.
+
+        It may depend on time if it is of a `timed` kind, and the problem has a time.
+        """
+        name, dim, timed = f"{self.label}: {key}", self.domain.dim, timed and bool(self.span)
         with about(key):
             if value is None and self.exact is None:
                 return Formula(name, number(0))
@@ -213,11 +264,19 @@ class _Reader:
                 if not (derive and self.manufactured):
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
                 return derive(self.manufactured, name)
+            if callable(value) and takes_time(value, optionally=timed):
+                if not timed:
+                    raise InputError(
+                        "the function takes (x, t), but only the source, the boundary and exterior "
+                        "data and 'exact' of a problem with 'time' may depend on t"
+                    )
+                return TimedFunction(name, value)
             if callable(value):
                 return PythonFunction(name, value)
             if isinstance(value, Mapping):
                 return self.samples(name, entries_of(value, ["samples", "column"]))
-            node = parse(value, dim) if isinstance(value, str) else number(constant(value))
+            read = parse_in_time if timed else parse
+            node = read(value, dim) if isinstance(value, str) else number(constant(value))
             return Formula(name, node)
 
     def samples(self, name: str, entries: dict[str, Any]) -> Samples:
@@ -269,10 +328,11 @@ class _Reader:
     ) -> Condition:
         if kind != "robin":
             derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
-            return Condition(Role(kind), self.data(entries[kind], f"{key} ({kind})", derive), faces)
+            data = self.data(entries[kind], f"{key} ({kind})", derive, timed=True)
+            return Condition(Role(kind), data, faces)
         transfer = self.data(entries["robin"], f"{key} (robin)")
         ambient = partial(Manufactured.ambient, transfer=transfer)
-        data = self.data(entries.get("ambient"), f"{key} (ambient)", ambient)
+        data = self.data(entries.get("ambient"), f"{key} (ambient)", ambient, timed=True)
         return Condition(Role.AMBIENT, data, faces, transfer)
 
 

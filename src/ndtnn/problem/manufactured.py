@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Coefficient, Datum, DerivedFlux, DerivedSource, Formula, Samples
+from ndtnn.problem.data import (
+    Coefficient,
+    Datum,
+    DerivedFlux,
+    DerivedHeating,
+    DerivedSource,
+    Formula,
+    Samples,
+)
 from ndtnn.problem.domain import Box
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.landmarks import Landmarks
@@ -24,6 +32,9 @@ class Combination(Datum):
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         return self.function(points, normals)
 
+    def is_timed(self, dim: int) -> bool:
+        return self.guide.is_timed(dim)
+
     def landmarks(self, box: Box, device: torch.device) -> Landmarks:
         return self.guide.landmarks(box, device)
 
@@ -32,14 +43,19 @@ class Combination(Datum):
 class Manufactured:
     """Each method takes the name of the datum that it derives."""
 
+    dim: int
     exact: Node
     conductivity: Coefficient
     reaction: Coefficient
 
     def source(self, name: str) -> Datum:
-        """−∇·(a∇u) + κu."""
+        """∂u/∂t − ∇·(a∇u) + κu."""
+        clock = self.dim
         if isinstance(self.conductivity, float) and isinstance(self.reaction, float):
-            return DerivedSource(name, self._conducted(), self.reaction / self.conductivity)
+            given = name, self._conducted(), self.reaction / self.conductivity
+            if clock in self.exact.axes:
+                return DerivedHeating(*given, 1 / self.conductivity)
+            return DerivedSource(*given)
         conductivity, reaction = _datum(self.conductivity), _datum(self.reaction)
         if not isinstance(conductivity, Formula):
             raise InputError(
@@ -48,8 +64,9 @@ class Manufactured:
 
         def values(points: Tensor, normals: Tensor) -> Tensor:
             a, u = differentiate(conductivity.node, points, 1), differentiate(self.exact, points, 2)
-            terms = [reaction(points, normals) * u.value]
-            terms += [-a.value * it for it in u.second.values()]
+            terms = [reaction(points[:, :clock], normals) * u.value]
+            terms += [it for axis, it in u.first.items() if axis == clock]
+            terms += [-a.value * it for axis, it in u.second.items() if axis != clock]
             terms += [-it * u.first[axis] for axis, it in a.first.items() if axis in u.first]
             stacked = torch.stack(torch.broadcast_tensors(*terms))
             # Terms that cancel leave only rounding noise, which no surrogate could fit.
@@ -64,13 +81,15 @@ class Manufactured:
         """a ∂u/∂n."""
         if isinstance(self.conductivity, float):
             return DerivedFlux(name, self._conducted())
-        conductivity, slope = _datum(self.conductivity), DerivedFlux(name, self.exact)
-        return self._combination(name, lambda *sites: conductivity(*sites) * slope(*sites))
+        a, slope = _datum(self.conductivity), DerivedFlux(name, self.exact)
+        return self._combination(name, lambda x, n: a(x[:, : self.dim], n) * slope(x, n))
 
     def ambient(self, name: str, transfer: Datum | Samples) -> Datum:
         """u + (a/β) ∂u/∂n."""
         u, flux, beta = self.dirichlet(name), self.neumann(name), _datum(transfer)
-        return self._combination(name, lambda *sites: u(*sites) + flux(*sites) / beta(*sites))
+        return self._combination(
+            name, lambda x, n: u(x, n) + flux(x, n) / beta(x[:, : self.dim], n)
+        )
 
     def _conducted(self) -> Node:
         assert isinstance(self.conductivity, float)

@@ -66,11 +66,18 @@ class JumpProblem:
             raise InputError(
                 "exterior: 'insulated' is not served with a fractional part; give a number"
             )
-        if isinstance(self.exterior, Datum) and self.has(Fractional, Laplacian):
+        if self.surroundings and self.has(Fractional, Laplacian):
             raise InputError(
-                "exterior: it can vary only if all parts of the operator are 'gaussian' or "
-                "'kernel'; give a number"
+                "exterior: it can vary in space only if all parts of the operator are 'gaussian' "
+                "or 'kernel'; give a number"
             )
+
+    @property
+    def surroundings(self) -> Datum | None:
+        """The exterior, if it varies in space."""
+        if isinstance(self.exterior, Formula) and self.exterior.node.axes == {self.domain.dim}:
+            return None
+        return self.exterior if isinstance(self.exterior, Datum) else None
 
     def has(self, *kinds: type) -> bool:
         return any(isinstance(part, kinds) for part in self.parts)

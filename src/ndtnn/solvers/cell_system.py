@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import Continuity
 from ndtnn.equations.system import AxisOperator, Projector
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.models.carrier import series_basis
+from ndtnn.solvers.axis_modes import modes_of
+from ndtnn.solvers.full_tensors import transformed
+from ndtnn.solvers.pencils import Patch, Pencil
 from ndtnn.tensors.lines import Lines
 
 COARSE_SIZE = 1000  # Unknowns of the coarse problem, if that leaves each cell its linear functions.
@@ -35,15 +39,17 @@ class CellSystem:
             )
             for it in couplings
         }
-        self.local = [_diagonalised(self.blocks[i, i]) for i in range(len(bases))]
         degrees = int((COARSE_SIZE / len(bases)) ** (1 / len(bases[0])))
         smooth = cache(lambda basis: _polynomials(basis, max(2, min(degrees, COARSE_DEGREES))))
         self.coarse = [[smooth(basis) for basis in cell] for cell in bases]
-        self.factors = torch.linalg.lu_factor(self._coarse_matrix())
 
-    def tensors(self, vector: Tensor) -> list[Tensor]:
-        parts = zip(vector.split(self.sizes), self.shapes, strict=True)
-        return [part.view(shape) for part, shape in parts]
+    @cached_property
+    def local(self) -> list[tuple[list[Tensor], Tensor]]:
+        return [_diagonalised(self.blocks[i, i]) for i in range(len(self.sizes))]
+
+    @cached_property
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.lu_factor(self._coarse_matrix())  # type: ignore[no-any-return]
 
     def __call__(self, vector: Tensor) -> Tensor:
         image = torch.zeros_like(vector)
@@ -69,6 +75,31 @@ class CellSystem:
             results.append(own.add_(transformed(low, [it.T for it in smooth])))
         return torch.cat(results)
 
+    def with_mass(self, mass: "CellSystem") -> Pencil:
+        """The pencil whose patches are the preconditioner's: each cell, and the polynomials."""
+
+        def cell(number: int, start: int) -> Patch:
+            (modes, inverse), own = self.local[number], slice(start, start + self.sizes[number])
+            return Patch(
+                lambda x: transformed(x[own], modes),
+                lambda x, y: x[own].add_(transformed(y, [it.T for it in modes])),
+                1 / inverse,
+                _diagonal_in(mass.blocks[number, number], modes),
+            )
+
+        def tested(vector: Tensor) -> Tensor:
+            return torch.cat(list(map(transformed, vector.split(self.sizes), self.coarse))) @ low
+
+        def add_to(vector: Tensor, weights: Tensor) -> None:
+            parts = (low @ weights).split([math.prod(m.shape[1] for m in it) for it in self.coarse])
+            for own, part, smooth in zip(vector.split(self.sizes), parts, self.coarse, strict=True):
+                own += transformed(part, [it.T for it in smooth])
+
+        values, low = modes_of(self._coarse_matrix(), mass._coarse_matrix(), Continuity.NONE)
+        patches = map(cell, range(len(self.sizes)), accumulate(self.sizes, initial=0))
+        coarse = Patch(tested, add_to, values, torch.ones_like(values))
+        return Pencil(sum(self.sizes), self, mass, [*patches, coarse])
+
     def _coarse_matrix(self) -> Tensor:
         ends = [0, *accumulate(math.prod(it.shape[1] for it in cell) for cell in self.coarse)]
         matrix = self.coarse[0][0].new_zeros(ends[-1], ends[-1])
@@ -77,13 +108,6 @@ class CellSystem:
             products = reduce(_kron, (left.T @ it.mT @ right for left, it, right in axes))
             matrix[ends[test] : ends[test + 1], ends[source] : ends[source + 1]] = products.sum(0)
         return matrix
-
-
-def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """A flattened tensor with an (m, m′) matrix applied along each of its axes."""
-    for matrix in matrices:
-        tensor = tensor.view(len(matrix), -1).T @ matrix
-    return tensor.flatten()
 
 
 def _paths(axes: list[AxisOperator]) -> Block:
@@ -111,9 +135,13 @@ def _diagonalised(block: Block) -> tuple[list[Tensor], Tensor]:
         operator = (block[axis].permute(1, 2, 0) * shares).sum(2)
         modes[axis] = torch.linalg.eigh(operator).eigenvectors
         smoothest[axis] = block[axis] @ modes[axis][:, 0] @ modes[axis][:, 0]
-    diagonals = [((it @ v) * v).sum(1)[..., None] for it, v in zip(block, modes, strict=True)]
-    diagonal = reduce(_kron, diagonals).sum(0).flatten()
+    diagonal = _diagonal_in(block, modes)
     return modes, 1 / diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.max())
+
+
+def _diagonal_in(block: Block, modes: list[Tensor]) -> Tensor:
+    diagonals = [((it @ v) * v).sum(1)[..., None] for it, v in zip(block, modes, strict=True)]
+    return reduce(_kron, diagonals).sum(0).flatten()
 
 
 def _polynomials(basis: Lines, count: int) -> Tensor:

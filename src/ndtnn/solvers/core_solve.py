@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.system import contract_leading
+from ndtnn.solvers.pencils import Patch
 
 JITTER = 1e-15
 
@@ -70,7 +71,7 @@ class FastDiagonal:
             part = core[:, piece]
             left, left_diagonal = _modes(operator.left, middle, operator.right, part.flatten(0, 1))
             right, right_diagonal = _modes(operator.right, middle, operator.left, part.flatten(1).T)
-            diagonal = (left_diagonal[:, :, None] * middle[:, None]).flatten(1).T @ right_diagonal
+            diagonal = _diagonal(left_diagonal, middle, right_diagonal)
             inverse = diagonal.clamp_min_(JITTER * float(diagonal.max())).reciprocal_()
             self.blocks.append((left, inverse.view(part.shape), right))
 
@@ -80,6 +81,29 @@ class FastDiagonal:
             scaled = _transform(left.T, residual[:, piece], right).mul_(inverse)
             parts.append(_transform(left, scaled, right.T))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def patches(
+        self, operator: LocalOperator, mass: LocalOperator, shape: Sequence[int]
+    ) -> list[Patch]:
+        """The same bases, for a pencil on flattened cores of a shape."""
+
+        def patch(piece: slice, left: Tensor, part: torch.Size, right: Tensor) -> Patch:
+            diagonals = (
+                _diagonal(
+                    ((it.left @ left) * left).sum(1),
+                    it.middle.diagonal(dim1=1, dim2=2)[:, piece],
+                    ((it.right @ right) * right).sum(1),
+                ).flatten()
+                for it in (operator, mass)
+            )
+            return Patch(
+                lambda x: _transform(left.T, x.view(shape)[:, piece], right).flatten(),
+                lambda x, y: x.view(shape)[:, piece].add_(_transform(left, y.view(part), right.T)),
+                *diagonals,
+            )
+
+        pairs = zip(self.pieces, self.blocks, strict=True)
+        return [patch(piece, left, it.shape, right) for piece, (left, it, right) in pairs]
 
     def on_columns(self, columns: Tensor) -> Tensor:
         """The same for (r, m, k) columns, each as if its right side were the smoothest mode."""
@@ -134,6 +158,11 @@ def _modes(side: Tensor, middle: Tensor, other: Tensor, rows: Tensor) -> tuple[T
         whitening = torch.linalg.solve_triangular(factor, whitening, upper=False)
     modes = whitening.T @ torch.linalg.eigh(whitening @ smooth @ whitening.T).eigenvectors
     return modes, ((side @ modes) * modes).sum(1)
+
+
+def _diagonal(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """Σ_e left_e ⊗ middle_e ⊗ right_e, for stacks of diagonals: (r·m, r′)."""
+    return (left[:, :, None] * middle[:, None]).flatten(1).T @ right
 
 
 def _transform(left: Tensor, core: Tensor, right: Tensor) -> Tensor:

@@ -1,14 +1,50 @@
 """New directions for a solution that needs more rank."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.adaptivity.ranks import Bond, resized
 from ndtnn.solvers.core_solve import FastDiagonal
 from ndtnn.solvers.sites import Environment, Site
 from ndtnn.solvers.space import Modes, Space
 from ndtnn.solvers.sweeps import Sweeper
-from ndtnn.tensors.cores import flip, gather_weight, is_train, shift_weight_back
+from ndtnn.tensors.cores import flip, gather_weight, is_train, shares, shift_weight_back
+from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.random import Random
+
+FIRST_RANK = 8
+COPIES = 12  # Of the cores, that a pass holds at once.
+BLOCK_COPIES = 60  # Of the one core that counts several functions.
+
+
+def affordable_rank(layout: Sequence[Elements], device: torch.device, count: int = 0) -> int:
+    """The most that fits in memory, for one function or for a block of `count`."""
+    copies = COPIES * len(layout) + BLOCK_COPIES * count
+    return max(1, math.isqrt(int(available_bytes(device) / (8 * copies * max(map(size, layout))))))
+
+
+def split(
+    core: Tensor, room: int, allowed: float, most: int, norm: float | None = None
+) -> tuple[Bond, Tensor, Tensor]:
+    """An (r, m, k) core as an orthonormal one of the rank that matters, times a matrix of weights.
+
+    The next core has `room` for so much rank. `allowed` is relative to `norm`, or to the core.
+    """
+    frame, rest = torch.linalg.qr(core.flatten(0, 1))
+    left, values, right = torch.linalg.svd(rest, full_matrices=False)
+    full = min(len(frame), room)
+    relative = (values / norm).tolist() if norm else shares(values.square())
+    bond = resized(relative, allowed, min(full, most))
+    kept = slice(bond.kept)
+    return (
+        bond._replace(unseen=0.0) if len(values) >= full else bond,
+        (frame @ left[:, kept]).unflatten(0, core.shape[:2]),
+        values[kept, None] * right[kept],
+    )
 
 
 def sketches(sweeper: Sweeper, random: Random) -> list[Environment]:
@@ -31,24 +67,24 @@ def sketches(sweeper: Sweeper, random: Random) -> list[Environment]:
     return found[::-1]
 
 
-def along_the_residual(
-    site: Site,
-    before: Environment,
-    sketch: Environment,
-    core: Tensor,
-    weights: Tensor,
-    count: int,
-    precondition: FastDiagonal,
-) -> tuple[Tensor, Tensor]:
-    """Widen an orthonormal (r, m, k) core by the `count` columns that the residual asks for.
-
-    The solution's core is core · weights, and stays so. `sketch` is the one after it.
-    """
-    frame = core.flatten(0, 1)
-    residual = site.open_load(before).flatten(0, 1) @ sketch.load.T
+def sketched_residual(
+    site: Site, before: Environment, sketch: Environment, core: Tensor, weights: Tensor
+) -> Tensor:
+    """The (r, m, r′) residual of the core core · weights, tested against the `sketch` after it."""
+    residual = site.load.opened(before.load).flatten(0, 1) @ sketch.load.T
     for image, state in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
         residual.addmm_(image.flatten(0, 1), weights @ state, alpha=-1)
-    residual = precondition.on_columns(residual.unflatten(0, core.shape[:2])).flatten(0, 1)
+    return residual.unflatten(0, core.shape[:2])
+
+
+def along_the_residual(
+    residual: Tensor, core: Tensor, weights: Tensor, count: int, precondition: FastDiagonal
+) -> tuple[Tensor, Tensor]:
+    """Widen an orthonormal (r, m, k) core by the `count` columns that a residual asks for.
+
+    The solution's core is core · weights, and stays so.
+    """
+    frame, residual = core.flatten(0, 1), precondition.on_columns(residual).flatten(0, 1)
     residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
     leading = torch.linalg.eigh(residual.T @ residual).eigenvectors[:, -count:]
     # QR of the frame and the new columns together stays orthogonal where those lack rank.

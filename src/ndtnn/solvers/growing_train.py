@@ -1,36 +1,44 @@
 """A tensor train whose ranks and elements grow with each pass of ALS."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.ranks import Bond, resized
+from ndtnn.adaptivity.elements import Elements
+from ndtnn.adaptivity.ranks import Bond
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.core_solve import FastDiagonal
-from ndtnn.solvers.enrichment import along_the_residual, sketches, with_rank
-from ndtnn.solvers.meshers import Mesher
+from ndtnn.solvers.enrichment import (
+    FIRST_RANK,
+    affordable_rank,
+    along_the_residual,
+    sketched_residual,
+    sketches,
+    split,
+    with_rank,
+)
+from ndtnn.solvers.meshers import Mesher, Solved, Surplus
 from ndtnn.solvers.refiner import Refiner
+from ndtnn.solvers.sites import Site
 from ndtnn.solvers.space import Space
-from ndtnn.solvers.sweeps import LocalSolve, Sweeper
-from ndtnn.tensors.cores import flip, shares
-from ndtnn.tensors.memory import available_bytes
+from ndtnn.solvers.sweeps import LocalSolve, Sweeper, local_update
+from ndtnn.tensors.cores import flip
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
 RANK_SHARE = 0.5  # Of the tolerance, for the singular values that the bonds drop.
 LEFT_OVER = 0.5  # A pass leaves an error of about this share of the change that it made, or less.
-FIRST_RANK = 8
 REFERENCE_MAX_RANK = 400
 IDLE_PASSES = 5  # Growth ends when so many passes in a row have not lowered the change.
 SETTLED = 300  # Times the aim: a train that changes less shows what its elements leave.
 ELEMENTS_MATTER = 0.7  # Of the aim: elements that leave more are looked at again.
-COPIES = 12  # Of the cores, that a pass holds at once.
+PROBE = LocalSolve(reduction=0.03, max_iterations=30)
 
 
 class GrowingTrain(Refiner):
@@ -58,6 +66,7 @@ class GrowingTrain(Refiner):
         self.unresolved = math.inf  # The error that the elements leave, once it is known.
         self._sweeper: Sweeper | None = None
         self._trimmed: list[Tensor] | None = None
+        self._richer = lru_cache(maxsize=1)(self._sites_on)
 
     def unknown(self) -> Piecewise:
         assert self._sweeper, "take a step first"
@@ -69,7 +78,8 @@ class GrowingTrain(Refiner):
         self.steps, self.error, self._trimmed = self.steps + 1, math.inf, None
         allowed = RANK_SHARE * self.own_aim / math.sqrt(max(1, dim - 1))
         how = LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3)
-        sketch, most = sketches(sweeper, self.random.fork(self.steps)), self._affordable_rank()
+        sketch = sketches(sweeper, self.random.fork(self.steps))
+        most = min(self.max_rank, affordable_rank(self.layout, self.random.device))
         wanted = self.unresolved > ELEMENTS_MATTER * self.own_aim and (dim == 1 or self.steps > 1)
         updates, bonds, looks = [], [], []
         for index, site in enumerate(sweeper.sites):
@@ -78,15 +88,17 @@ class GrowingTrain(Refiner):
                 return
             update = sweeper.solve(index, how, deadline)
             updates.append(update.size)
-            looks.append(self.mesher.look(sweeper, index, self.layout, wanted))
+            solved = Solved(site.modes, sweeper.cores[index], partial(self._again, index))
+            looks.append(self.mesher.look(solved, self.layout, wanted))
             if index + 1 < dim:
                 core, following = sweeper.cores[index : index + 2]
-                bond, core, weights = _split(core, following, allowed, most)
+                bond, core, weights = split(core, following[0].numel(), allowed, most)
                 if bond.added:
                     assert isinstance(update.precondition, FastDiagonal)
                     around = sweeper.before[index], sketch[index]
+                    residual = sketched_residual(site, *around, core, weights)
                     core, weights = along_the_residual(
-                        site, *around, core, weights, bond.added, update.precondition
+                        residual, core, weights, bond.added, update.precondition
                     )
                 sweeper.cores[index : index + 2] = core, torch.tensordot(weights, following, 1)
                 sweeper.extend(index)
@@ -112,7 +124,7 @@ class GrowingTrain(Refiner):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._sweeper = Sweeper(self._space(), state["cores"], turned=state["turned"])
+        self._sweeper = Sweeper(self._space(self.layout), state["cores"], turned=state["turned"])
         self._trimmed, self.changes = state["trimmed"], state["changes"]
         self.first_aim, self.unresolved = state["first_aim"], state["unresolved"]
 
@@ -120,27 +132,35 @@ class GrowingTrain(Refiner):
     def mesher(self) -> Mesher:
         return self._new_mesher(self.equation, self.right_hand_side, self.first_aim)
 
-    def _space(self) -> Space:
-        features, equation = [self.mesher.bases.basis(it) for it in self.layout], self.equation
+    def _space(self, layout: Sequence[Elements]) -> Space:
+        features, equation = [self.mesher.bases.basis(it) for it in layout], self.equation
         return Space.spanned_by(
             features, equation, equation.chain_with_voids, self.right_hand_side.whole
         )
+
+    def _sites_on(self, layout: tuple[Elements, ...]) -> tuple[list[Site], list[Site]]:
+        return Site.both_ways(self._space(layout), orthonormal=True)
+
+    def _again(self, index: int, layout: tuple[Elements, ...]) -> Surplus:
+        assert self._sweeper
+        sweeper = self._sweeper
+        site = self._richer(layout)[sweeper.turned][index]
+        core = site.modes.embedded(sweeper.sites[index].modes, sweeper.cores[index])
+        update, _ = local_update(site, sweeper.before[index], sweeper.after[index], core, PROBE)
+        size = float(core.norm()) or 1
+        return Surplus(site.modes.basis, update / size, float((update * core).sum()) / size**2)
 
     def _refined_sweeper(self) -> Sweeper:
         if self._sweeper and self.finer == self.layout:
             return self._sweeper
         previous = self._sweeper and self._sweeper.space.function(self._sweeper.in_order())
         self.layout = self.finer = self.finer or self.mesher.first(self.aim)
-        space, self.changes, self.unresolved = self._space(), [], math.inf
+        space, self.changes, self.unresolved = self._space(self.layout), [], math.inf
         cores = space.project(previous) if previous else self.mesher.guess(space)
         self._sweeper = Sweeper(
             space, with_rank(space, cores, FIRST_RANK, self.random.fork("start"))
         )
         return self._sweeper
-
-    def _affordable_rank(self) -> int:
-        entries = available_bytes(self.random.device) / (8 * COPIES * self.width * len(self.layout))
-        return max(1, min(self.max_rank, math.isqrt(int(entries))))
 
     def _reviewed(self, looks: list[Any], size: float) -> float:
         """Choose the next elements, and return the error that the present ones leave."""
@@ -179,26 +199,12 @@ class GrowingTrain(Refiner):
                 self.limit = "stalled"
 
 
-def _split(
-    core: Tensor, following: Tensor, allowed: float, most: int
-) -> tuple[Bond, Tensor, Tensor]:
-    """The core as an orthonormal one of the rank that matters, times a matrix of weights."""
-    frame, rest = torch.linalg.qr(core.flatten(0, 1))
-    left, values, right = torch.linalg.svd(rest, full_matrices=False)
-    full = min(len(frame), following[0].numel())
-    bond = resized(shares(values.square()), allowed, min(full, most))
-    kept = slice(bond.kept)
-    return (
-        bond._replace(unseen=0.0) if len(values) >= full else bond,
-        (frame @ left[:, kept]).unflatten(0, core.shape[:2]),
-        values[kept, None] * right[kept],
-    )
-
-
 def _trimmed(cores: list[Tensor], allowed: float, most: int) -> tuple[list[Tensor], list[Bond]]:
     cores, bonds = list(cores), []
     for index in range(len(cores) - 1):
-        bond, cores[index], weights = _split(cores[index], cores[index + 1], allowed, most)
+        bond, cores[index], weights = split(
+            cores[index], cores[index + 1][0].numel(), allowed, most
+        )
         cores[index + 1] = torch.tensordot(weights, cores[index + 1], 1)
         bonds.append(bond)
     return cores, bonds

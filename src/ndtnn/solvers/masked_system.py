@@ -15,10 +15,12 @@ from ndtnn.equations.equation import Continuity
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.system import AxisOperator, Projector
 from ndtnn.equations.terms.term import Operator
+from ndtnn.solvers import pencils
 from ndtnn.solvers.axis_modes import axis_operators, modes_of
-from ndtnn.solvers.cell_system import transformed
 from ndtnn.solvers.frames import frame_of
+from ndtnn.solvers.full_tensors import as_function, tested_tensor, transformed
 from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
 
 Patch = tuple[slice, ...]
 
@@ -57,6 +59,44 @@ class MaskedSystem:
             part = transformed(residual[patch].contiguous(), modes).mul_(inverse)
             total[patch] += transformed(part, [it.T for it in modes]).view(total[patch].shape)
         return total.mul_(self.mask)
+
+    def function(self, block: Tensor) -> Separated:
+        """j stacked tensors, which may be flattened, as a train whose last rank is j."""
+        return as_function(self.bases, block.view(-1, *self.mask.shape))
+
+    def tested(self, u: Separated) -> Tensor:
+        return tested_tensor(u, self.bases).view(self.mask.shape) * self.mask
+
+    def nearest(self, u: Separated) -> Tensor:
+        """The tensor of a function that these elements hold, or nearly."""
+        inverses = [torch.cholesky_inverse(torch.linalg.cholesky(it)) for it in self.masses]
+        return transformed(tested_tensor(u, self.bases), inverses).view(self.mask.shape) * self.mask
+
+    def with_mass(self, chain: Operator) -> pencils.Pencil:
+        """The pencil on flattened tensors, whose patches are the preconditioner's."""
+        shape, mask = self.mask.shape, self.mask.flatten()
+        masses = list(map(Projector().links, chain, self.bases, self.bases))
+
+        def patch(part: Patch, modes: list[Tensor], inverse: Tensor) -> pencils.Patch:
+            def add_to(vector: Tensor, weights: Tensor) -> None:
+                own = vector.view(shape)[part]
+                own += (
+                    transformed(weights, [it.T for it in modes]).view(own.shape) * self.mask[part]
+                )
+
+            return pencils.Patch(
+                lambda x: transformed(x.view(shape)[part], modes),
+                add_to,
+                1 / inverse,
+                torch.ones_like(inverse),
+            )
+
+        return pencils.Pencil(
+            len(mask),
+            lambda x: _applied(self.operators, x).mul_(mask),
+            lambda x: _applied(masses, x).mul_(mask),
+            [patch(*it) for it in self.patches],
+        )
 
     def _basis(self, features: Lines, equation: JumpEquation, axis: int) -> Lines:
         if self.continuity is Continuity.NONE:

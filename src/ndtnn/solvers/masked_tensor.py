@@ -6,20 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.adaptivity.elements import Elements
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.solvers.cell_system import transformed
-from ndtnn.solvers.cell_tensors import as_cores, tested_tensor
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
+from ndtnn.solvers.masked_elements import MaskedElements
 from ndtnn.solvers.masked_system import MaskedSystem
-from ndtnn.solvers.probing_mesher import SEEN
 from ndtnn.solvers.refiner import Refiner
-from ndtnn.solvers.singular_elements import SingularElements, Surplus
-from ndtnn.tensors.algebra import axis_content, norm, rounded
-from ndtnn.tensors.lines import Lines
-from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
@@ -28,8 +23,6 @@ MAX_ITERATIONS = 500
 ITERATION_SHARE = 0.05  # Of the tolerance, for what the iteration leaves.
 STORAGE_SHARE = 0.05  # Of the tolerance, for storing the tensor as a train.
 PROBE_REDUCTION = 0.1
-ROUGHLY = 3e-3  # For a surplus.
-COARSER = 3.0  # A first layout that does not fit in memory aims so much lower, again and again.
 
 
 class MaskedTensor(Refiner):
@@ -46,11 +39,11 @@ class MaskedTensor(Refiner):
         random: Random,
     ) -> None:
         super().__init__(equation, right_hand_side, tolerance, random)
-        self.elements = SingularElements(equation, [right_hand_side.whole])
+        self.elements = MaskedElements(equation, right_hand_side)
         self._whole: Separated | None = None
 
     def step(self, deadline: Deadline = NEVER) -> None:
-        self.layout = self.finer = self.finer or self._first_layout()
+        self.layout = self.finer = self.finer or self.elements.first_that_fits(self.aim)
         system, load, start = self._posed(self.layout)
         residual = load - system(start)
         whole, left = (float((it * system.precondition(it)).sum()) for it in (load, residual))
@@ -60,7 +53,7 @@ class MaskedTensor(Refiner):
         )
         tensor = start + update
         self.energy = float((tensor * (system(tensor) / 2 - load)).sum())
-        self.steps, self._whole = self.steps + 1, _function(system, tensor)
+        self.steps, self._whole = self.steps + 1, system.function(tensor)
         self.error = self._review(deadline) if converged else math.inf
         if not converged and not deadline.passed:
             self.limit = "stalled"
@@ -77,32 +70,16 @@ class MaskedTensor(Refiner):
         super().restore(state)
         self._whole = Separated.from_state(state["function"])
 
-    def _first_layout(self) -> list[Elements]:
-        aim = self.aim
-        while not self._fits(layout := self.elements.first(aim)) and aim < 1:
-            aim *= COARSER
-        return layout
-
-    def _fits(self, layout: list[Elements]) -> bool:
-        sizes = [size(it) for it in self.elements.richer(layout)]
-        links = max(map(len, self.equation.hull_chain)) + 8
-        entries = 2 * links * (math.prod(sizes) + sum(it**2 for it in sizes))
-        return 8 * entries < available_bytes(self.random.device)
-
     def _posed(self, layout: list[Elements]) -> tuple[MaskedSystem, Tensor, Tensor]:
         """The system on some elements, its load, and the present solution's coefficients."""
-        system = MaskedSystem(self.equation, [self.elements.bases.basis(it) for it in layout])
-        load = tested_tensor(self.right_hand_side.whole, system.bases).view(system.mask.shape)
-        start = torch.zeros_like(load)
-        if self._whole:
-            inverses = [torch.cholesky_inverse(torch.linalg.cholesky(it)) for it in system.masses]
-            start = transformed(tested_tensor(self._whole, system.bases), inverses).view(load.shape)
-        return system, load * system.mask, start * system.mask
+        system = self.elements.system(layout)
+        load = system.tested(self.right_hand_side.whole)
+        return system, load, system.nearest(self._whole) if self._whole else torch.zeros_like(load)
 
     def _review(self, deadline: Deadline) -> float:
         """Choose the next elements, and return the error that the present ones leave."""
         assert self._whole
-        if not (whole := self._norm(self._whole)):
+        if not (whole := Piecewise.cut_from(self._whole, self.equation.cells).norm()):
             return 0.0
         self.weigh_offset()
         system, load, start = self._posed(self.elements.richer(self.layout))
@@ -116,23 +93,10 @@ class MaskedTensor(Refiner):
         )
         if not converged:
             return math.inf
-        surplus = rounded(_function(system, update / whole), ROUGHLY)
-        error, surpluses = self._norm(surplus) / SEEN, []
-        for content in axis_content(
-            Piecewise.cut_from(surplus, self.equation.cells).joined(ROUGHLY)
-        ):
-            surpluses.append(Surplus(Lines(content.panels, error * content.values), error))
-        self.finer = self.elements.refined(self.layout, surpluses, error, self.own_aim)
-        if not self._fits(self.finer):
-            self.finer, self.limit = self.layout, "memory" if error > self.own_aim else None
+        surplus = system.function(update / whole)
+        error, finer = self.elements.reviewed(self.layout, surplus, self.own_aim)
+        self.finer = finer or self.layout
+        self.limit = "memory" if not finer and error > self.own_aim else None
         if self.finer == self.layout and error > self.own_aim:
             self.limit = self.limit or "width"
         return self.exposure * math.hypot(error, STORAGE_SHARE * self.own_aim)
-
-    def _norm(self, u: Separated) -> float:
-        return math.hypot(*(norm(u.within(cell)) for cell in self.equation.cells))
-
-
-def _function(system: MaskedSystem, tensor: Tensor) -> Separated:
-    bases = system.bases
-    return Separated([it.panels for it in bases], [it.values for it in bases], as_cores(tensor))

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,12 +13,27 @@ from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.smoothed_loads import over_weight
 from ndtnn.solvers.element_bases import ElementBases
-from ndtnn.solvers.space import Space
-from ndtnn.solvers.sweeps import Sweeper
+from ndtnn.solvers.space import Modes, Space
 from ndtnn.tensors.algebra import axis_content, rounded
 from ndtnn.tensors.cores import shares
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
+
+
+class Surplus(NamedTuple):
+    """What richer elements on one axis add to a core, relative to the solution's norm."""
+
+    basis: Lines
+    update: Tensor  # (r, m, r′)
+    along: float  # The part of it that only scales the solution. Those of all axes add up.
+
+
+class Solved(NamedTuple):
+    """A core that has just been solved for, and that has the train's weight."""
+
+    modes: Modes
+    core: Tensor  # (r, m, r′)
+    again: Callable[[tuple[Elements, ...]], Surplus]  # Solves for it on a richer layout.
 
 
 class Mesher(ABC):
@@ -34,11 +50,8 @@ class Mesher(ABC):
         """Cores to begin with."""
 
     @abstractmethod
-    def look(self, sweeper: Sweeper, index: int, layout: list[Elements], wanted: bool) -> Any:
-        """What `review` needs of a core that has just been solved for.
-
-        A costly look is left out unless it is `wanted`.
-        """
+    def look(self, solved: Solved, layout: list[Elements], wanted: bool) -> Any:
+        """What `review` needs of a core. A costly look is left out unless it is `wanted`."""
 
     @abstractmethod
     def review(
@@ -74,10 +87,8 @@ class LayerMesher(Mesher):
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)
 
-    def look(
-        self, sweeper: Sweeper, index: int, layout: list[Elements], wanted: bool
-    ) -> list[float]:
-        coefficients = sweeper.sites[index].modes.output @ sweeper.cores[index]
+    def look(self, solved: Solved, layout: list[Elements], wanted: bool) -> list[float]:
+        coefficients = solved.modes.output @ solved.core
         return shares(coefficients.square().sum((0, 2)))
 
     def review(

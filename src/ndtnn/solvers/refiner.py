@@ -4,11 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.adaptivity.elements import Elements, restored, size, stored
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.models.features import Piece
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
@@ -79,13 +78,11 @@ class Refiner(ABC):
             self.exposure = self.right_hand_side.scale * self.unknown().norm() / size or 1.0
 
     def state(self) -> dict[str, Any]:
-        layouts = [[list(map(tuple, axis)) for axis in it] for it in (self.layout, self.finer)]
+        layouts = [stored(self.layout), stored(self.finer)]
         return {"layouts": layouts, **{name: getattr(self, name) for name in _PROGRESS}}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.layout, self.finer = (
-            [tuple(Piece(*element) for element in axis) for axis in it] for it in state["layouts"]
-        )
+        self.layout, self.finer = map(restored, state["layouts"])
         for name in _PROGRESS:
             setattr(self, name, state[name])
 

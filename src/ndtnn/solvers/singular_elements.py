@@ -22,7 +22,7 @@ HIDDEN = 10.0  # A richer solution shows what a load that is missed by less than
 SAME_PLACE = 1e-9
 
 
-class Surplus(NamedTuple):
+class Excess(NamedTuple):
     """What richer elements on one axis add to a solution, relative to its norm."""
 
     content: Lines  # Its `axis_content`, times its size.
@@ -68,7 +68,7 @@ class SingularElements:
         return [grading.richer(it) for grading, it in zip(self.gradings, layout, strict=True)]
 
     def refined(
-        self, layout: list[Elements], surpluses: Sequence[Surplus], error: float, aim: float
+        self, layout: list[Elements], surpluses: Sequence[Excess], error: float, aim: float
     ) -> list[Elements]:
         """`error` is that of all the surpluses together. Axes that are alike stay so."""
         if error <= SHARE * aim:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.equations.system import AxisLoad, AxisOperator
+from ndtnn.equations.system import AxisLoad, AxisLoads, AxisOperator
 from ndtnn.solvers.core_solve import LocalOperator
 from ndtnn.solvers.space import Modes, Space
-from ndtnn.tensors.cores import change_basis, flip, is_train
+from ndtnn.tensors.cores import change_basis, is_train
 
 BAND = 2.0  # Wider bands need fewer factors, and more iterations.
 
@@ -37,7 +37,7 @@ class Site:
 
     modes: Modes
     operator: AxisOperator
-    load: AxisLoad
+    load: AxisLoad | AxisLoads
     plain: tuple[int | None, int | None]
 
     @classmethod
@@ -49,9 +49,15 @@ class Site:
         axes = zip(space.axes, operators, space.system.loads, plain, strict=True)
         return [cls(*axis) for axis in axes]
 
+    @classmethod
+    def both_ways(cls, space: Space, *, orthonormal: bool) -> tuple[list["Site"], list["Site"]]:
+        """In the order of the axes, and mirrored."""
+        sites = cls.along(space, orthonormal=orthonormal)
+        return sites, [site.flipped() for site in sites[::-1]]
+
     def flipped(self) -> "Site":
-        load = self.load._replace(core=flip(self.load.core).contiguous())
-        return Site(self.modes, self.operator.flipped(), load, (self.plain[1], self.plain[0]))
+        plain = self.plain[1], self.plain[0]
+        return Site(self.modes, self.operator.flipped(), self.load.flipped(), plain)
 
     @cached_property
     def acting(self) -> list[list[int]]:
@@ -114,19 +120,16 @@ class Site:
             images[target] = images[target] + image if target in images else image
         return [images[state] for state in range(len(images))]
 
-    def open_load(self, before: Environment) -> Tensor:
-        """The right-hand side tested on this axis and those before it: (r, m, R′)."""
-        return change_basis(self.load.basis, torch.tensordot(before.load, self.load.core, dims=1))
-
     def local_system(
         self, before: Environment, after: Environment, core: Tensor
     ) -> tuple[LocalOperator, Tensor, Tensor]:
         """The operator, the load and the core, the last two of shape (r, m, r′)."""
         left, right = before.operator[self.operator.sources], after.operator[self.operator.targets]
-        load = torch.tensordot(before.load, self.load.core, dims=1)
         if is_train(core):
-            load = change_basis(self.load.basis, load @ after.load.T)
+            load = self.load.between(before.load, after.load)
             return LocalOperator(left, self.operator.matrices, right), load, core
+        assert isinstance(self.load, AxisLoad)
+        load = torch.tensordot(before.load, self.load.core, dims=1)
         load = change_basis(self.load.basis, (load * after.load[:, None]).sum(2).T)
         ones = left.new_ones(len(left), 1, 1)
         return LocalOperator(ones, self.operator.matrices, left * right), load[None], core[None]

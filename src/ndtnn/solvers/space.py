@@ -32,6 +32,10 @@ class Modes(NamedTuple):
     stiffness: Tensor  # (m,): each mode's eigenvalue
     softness: Tensor  # (m,): about what a load in each mode adds to a solution
 
+    def embedded(self, poorer: "Modes", core: Tensor) -> Tensor:
+        """A core in other modes, whose span these hold."""
+        return change_basis(self.dual @ poorer.basis.on(self.basis.panels), core)
+
 
 @dataclass(frozen=True, eq=False)
 class Space:

@@ -81,8 +81,7 @@ class Sweeper:
     def __init__(self, space: Space, cores: list[Tensor], *, turned: bool = False) -> None:
         """If `turned`, the cores come as `turn` leaves them: last axis first, and flipped."""
         self.space, self.cores, self.turned = space, [it.contiguous() for it in cores], turned
-        self.sites = Site.along(space, orthonormal=is_train(cores[0]))
-        self.mirrored = [site.flipped() for site in self.sites[::-1]]
+        self.sites, self.mirrored = Site.both_ways(space, orthonormal=is_train(cores[0]))
         if turned:
             self.sites, self.mirrored = self.mirrored, self.sites
         self.before = [Environment.empty(cores[0])] * len(cores)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.problem.data import Datum, Formula, Role, Samples
+from ndtnn.problem.data import COEFFICIENTS, Datum, Formula, Role, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.check import check
@@ -22,7 +22,6 @@ from ndtnn.training.fitting import Fitter
 from ndtnn.training.plan import Part, Plan
 
 LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
-COEFFICIENTS = (Role.CONDUCTIVITY, Role.REACTION, Role.ROBIN)  # The equation is made of their fits.
 
 
 class DataSeparator:

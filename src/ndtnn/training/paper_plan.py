@@ -24,7 +24,8 @@ from ndtnn.models.networks import TNN
 from ndtnn.problem.boundary_value import LocalProblem
 from ndtnn.problem.data import Role, Samples
 from ndtnn.problem.kernel import Kernel
-from ndtnn.solvers.cell_tensors import CellTensors, first_layout, unknowns
+from ndtnn.solvers.cell_elements import first_layout, unknowns
+from ndtnn.solvers.cell_tensors import CellTensors
 from ndtnn.solvers.growing_train import GrowingTrain
 from ndtnn.solvers.meshers import LayerMesher
 from ndtnn.solvers.refiner import Refiner

@@ -6,15 +6,18 @@ from collections.abc import Iterator, Sequence
 from ndtnn.adaptivity.schedules import Descent, Refinement
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.models.networks import TNN
-from ndtnn.problem.data import Role
+from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.results.solution import Metrics
 from ndtnn.training.feature_kinds import Sines
-from ndtnn.training.loads import COEFFICIENTS
 from ndtnn.training.plan import Plan
 from ndtnn.training.settings import QuadratureSettings
 
 CUT_SHORT = ("time", "steps", "divergence")
-FIT_NAMES = {Role.SOURCE: "source", **dict.fromkeys(COEFFICIENTS, "coefficient")}
+FIT_NAMES = {
+    Role.SOURCE: "source",
+    Role.INITIAL: "initial",
+    **dict.fromkeys(COEFFICIENTS, "coefficient"),
+}
 
 
 def fit_errors(loads: Sequence[Load]) -> dict[str, float]:

@@ -77,10 +77,17 @@ class Diffusion:
     bells: Sequence[Bell]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, near in neighbours(boxes, self.domain, reaches(self.bells)):
-            axes = zip(boxes[test], self.domain[near], self.bells, strict=True)
-            yield Coupling(test, test, product([Mass(*axis) for axis in axes]))
+        yield from masses(boxes, self.domain, self.bells)
         yield from averages(boxes, self.bells, -1.0)
+
+
+def masses(
+    boxes: Sequence[Box], domain: Sequence[Box], bells: Sequence[Bell]
+) -> Iterator[Coupling]:
+    """u(x) ∫_Ω K dy."""
+    for test, near in neighbours(boxes, domain, reaches(bells)):
+        axes = zip(boxes[test], domain[near], bells, strict=True)
+        yield Coupling(test, test, product([Mass(*axis) for axis in axes]))
 
 
 def averages(boxes: Sequence[Box], bells: Sequence[Bell], weight: float) -> Iterator[Coupling]:

@@ -86,6 +86,13 @@ def screened_laplacian(layers: list[Layer], reaction: float) -> list[Layer]:
     return _changed_once(layers, [[bend, (0, 0, reaction)], *[[bend]] * (len(layers) - 1)])
 
 
+def heat_operator(layers: list[Layer], reaction: float, capacity: float) -> list[Layer]:
+    """The same plus capacity · ∂u/∂t, where t is the last axis."""
+    bend = (2, 0, -1.0)
+    changes = [[bend, (0, 0, reaction)], *[[bend]] * (len(layers) - 2), [(1, 0, capacity)]]
+    return _changed_once(layers, changes)
+
+
 def _changed_once(layers: list[Layer], changes: list[list[tuple[int, int, float]]]) -> list[Layer]:
     """The sum of the chains in which one axis's factors take an (order, side, multiplier).
 

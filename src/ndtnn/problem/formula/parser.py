@@ -84,6 +84,11 @@ def parse(text: str, dim: int) -> Node:
     return _Parser(text, dim).formula()
 
 
+def parse_in_time(text: str, dim: int) -> Node:
+    """The same with the time t, which stands as one more coordinate after the last."""
+    return _TimeParser(text, dim).formula()
+
+
 def parse_radial(text: str, dim: int) -> Node:
     """The tree of a formula in the distance r, which stands as its one coordinate."""
     return _RadialParser(text, dim).formula()
@@ -219,6 +224,11 @@ class _Parser:
     def why_unknown(self, name: str) -> str:
         if name == "i":
             return "'i' has a value only inside sum(...) or prod(...)"
+        if name == "t":
+            return (
+                "'t' may stand only in the source, the boundary and exterior data and 'exact', "
+                "of a problem with 'time' and 'initial'; coefficients cannot depend on it"
+            )
         if self.accept("("):
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
         coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]
@@ -284,6 +294,11 @@ class _Parser:
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"in the formula {excerpt(self.text)}: {reason}")
+
+
+class _TimeParser(_Parser):
+    def variable(self, name: str) -> Node:
+        return Node("coordinate", value=self.dim) if name == "t" else super().variable(name)
 
 
 class _RadialParser(_Parser):

@@ -73,6 +73,17 @@ class Node:
             return Node(self.kind, value=axes[int(self.value)])
         return Node(self.kind, tuple(it.moved(axes) for it in self.arguments), self.value)
 
+    def fixed(self, axis: int, value: float) -> "Node":
+        """The formula with a number for one coordinate."""
+        if axis not in self.axes:
+            return self
+        if self.kind == "coordinate":
+            return number(value)
+        arguments = [it.fixed(axis, value) for it in self.arguments]
+        if len(arguments) == 1:
+            return apply(self.kind, arguments[0], self.value)
+        return (sum_of if self.kind == "+" else product_of)(arguments)
+
 
 class Function(NamedTuple):
     """A function with its first two derivatives, each given the argument x and the value y."""

@@ -1,0 +1,49 @@
+"""Multiplying by the kernel's weight, w(x) = ∫_Ω K dy."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from ndtnn.equations.cells import neighbours
+from ndtnn.equations.convolution import LAYER_DEGREE, Bell, layered, reaches
+from ndtnn.equations.terms.diffusion import masses
+from ndtnn.equations.terms.term import Coupling
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.algebra import total
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True)
+class Weight:
+    """`domain` holds the domain's boxes."""
+
+    domain: Sequence[Box]
+    bells: Sequence[Bell]
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        return masses(boxes, self.domain, self.bells)
+
+    def times(self, u: Piecewise, tolerance: float) -> Piecewise:
+        """w u. Where several boxes are within reach, it is rounded to a relative `tolerance`."""
+        near = defaultdict(list)
+        for cell, box in neighbours(u.cells, self.domain, reaches(self.bells)):
+            near[cell].append(self.domain[box])
+        return Piecewise([self._on(it, near[i], tolerance) for i, it in enumerate(u.parts)])
+
+    def _on(self, u: Separated, near: list[Box], tolerance: float) -> Separated:
+        @cache  # Axes that are alike share their panels.
+        def panels(own: Panels, sources: tuple[Interval, ...], bell: Bell) -> Panels:
+            ends = bell.repeated(own.edges.new_tensor(sources).flatten())
+            layers = layered(own.interval, ends, bell.sigma, own.order + LAYER_DEGREE)
+            return layers.merged(own, own.interval)
+
+        u = u.on(list(map(panels, u.grid, zip(*near, strict=True), self.bells)))
+        parts = []
+        for box in near:
+            axes = zip(u.bases, u.grid, box, self.bells, strict=True)
+            bases = [it * bell.mass(p.nodes, source)[:, None] for it, p, source, bell in axes]
+            parts.append(replace(u, bases=bases))
+        return parts[0] if len(parts) == 1 else total(parts, tolerance)

@@ -1,0 +1,159 @@
+"""What a description asks beyond a steady solution: an evolution, modes, or values at points."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ndtnn.errors import InputError, excerpt
+from ndtnn.problem.boundary_value import LocalProblem
+from ndtnn.problem.data import Datum, Formula, Samples
+from ndtnn.problem.domain import Domain, describe_point, volume
+from ndtnn.problem.entries import about, constant, entries_of, items_of
+from ndtnn.problem.formula.tree import number
+from ndtnn.problem.operators import JumpProblem
+from ndtnn.problem.text import existing_spelling
+
+MAX_MODES = 200
+MAX_PROBES = 1000
+LONGEST_TIME = 1e100
+CENTRE = ("centre", "center")
+
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """An earlier solution, or its path, at one of its times or else at its last."""
+
+    name: str
+    solution: Any
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class Evolving:
+    """The time runs from 0 to `span`."""
+
+    span: float
+    initial: Datum | Samples | Earlier
+
+
+def read_span(given: Mapping[str, Any]) -> float | None:
+    if "time" not in given:
+        if "initial" in given:
+            raise InputError("'initial' needs 'time'; add the final time, as in 'time: 0.1'")
+        return None
+    with about("time"):
+        span = constant(given["time"])
+    if not 1 / LONGEST_TIME <= span <= LONGEST_TIME:
+        raise InputError(
+            f"time is {span:g}; give the final time, from {1 / LONGEST_TIME:g} to {LONGEST_TIME:g}"
+        )
+    if "initial" not in given and "exact" not in given:
+        raise InputError("'time' needs 'initial'; add the value at t = 0, as in 'initial: 0'")
+    return span
+
+
+def read_modes(given: Mapping[str, Any]) -> int | None:
+    if "modes" not in given:
+        return None
+    for key in ("time", "initial", "exact"):
+        if key in given:
+            raise InputError(f"'{key}' and 'modes' exclude each other; leave one out")
+    with about("modes"):
+        count = constant(given["modes"])
+    if not count.is_integer() or not 1 <= count <= MAX_MODES:
+        raise InputError(
+            f"modes is {count:g}; it must be a whole number from 1 to the limit of {MAX_MODES}"
+        )
+    return int(count)
+
+
+def check_zero(problem: LocalProblem | JumpProblem) -> None:
+    """Refuse the data that modes cannot have."""
+    data: dict[str, object] = {"source": problem.source}
+    if isinstance(problem, JumpProblem):
+        data["exterior"] = problem.exterior or 0
+    else:
+        for count, rule in enumerate(problem.conditions, 1):
+            data[f"boundary rule {count} ({rule.role.value})"] = rule.data
+    for key, it in data.items():
+        if not (it == 0 or (isinstance(it, Formula) and it.node == number(0))):
+            raise InputError(f"{key}: with 'modes' all data must be zero; write 0")
+
+
+def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:
+    """`{solution: …, time: …}`, a solution, or the path of one; None for anything else."""
+    time = None
+    if isinstance(value, Mapping) and "solution" in (str(it).strip().lower() for it in value):
+        entries = entries_of(value, ["solution", "time"])
+        value = entries["solution"]
+        time = None if entries.get("time") is None else constant(entries["time"])
+    elif isinstance(value, str):
+        if not (value.endswith(".pt") or os.path.isfile(_path(value, folder) / "solution.pt")):  # noqa: PTH113
+            return None
+    elif not (isinstance(value, os.PathLike) or _is_solution(value)):
+        return None
+    if isinstance(value, str | os.PathLike):
+        return Earlier(name, existing_spelling(_path(value, folder)), time)
+    if not _is_solution(value):
+        raise InputError(f"expected a run's folder or a solution, not {excerpt(value)}")
+    return Earlier(name, value, time)
+
+
+def read_probes(written: Any, domain: Domain) -> tuple[Point, ...]:
+    if written is None or (isinstance(written, list | tuple) and not written):
+        return ()
+    what = "a list of points, such as [centre, [0.3, 0.5]]"
+    listed = [written] if isinstance(written, str) else items_of(written, what)
+    is_flat = not any(
+        _is_centre(it) or isinstance(it, list | tuple) or _is_array(it) for it in listed
+    )
+    if is_flat and len(listed) == domain.dim:  # One point, without the outer brackets.
+        listed = [listed]
+    if len(listed) > MAX_PROBES:
+        raise InputError(f"there are {len(listed)}; the limit is {MAX_PROBES}")
+    points = []
+    for count, probe in enumerate(listed, 1):
+        with about(f"probe {count}"):
+            points.append(_point(probe, domain))
+    return tuple(points)
+
+
+def centre_of(domain: Domain) -> Point:
+    return tuple((low + high) / 2 for low, high in max(domain.boxes, key=volume))
+
+
+def _point(written: Any, domain: Domain) -> Point:
+    if _is_centre(written):
+        return centre_of(domain)
+    if domain.dim == 1 and not isinstance(written, list | tuple) and not _is_array(written):
+        written = [written]
+    coordinates = items_of(written, f"'centre' or a list of {domain.dim} coordinates")
+    if len(coordinates) != domain.dim:
+        raise InputError(f"it has {len(coordinates)} coordinates; give {domain.dim}")
+    point = tuple(constant(it, domain.dim) for it in coordinates)
+    table = torch.tensor([point], dtype=torch.float64, device="cpu")
+    if not domain.locate(table)[1].all():
+        raise InputError(f"{describe_point(table[0])} is outside the domain; check the units")
+    return point
+
+
+def _is_centre(written: Any) -> bool:
+    return isinstance(written, str) and written.strip().lower() in CENTRE
+
+
+def _is_array(written: Any) -> bool:
+    return getattr(written, "ndim", 0) > 0
+
+
+def _is_solution(value: Any) -> bool:
+    return callable(value) and hasattr(value, "boxes") and hasattr(value, "metrics")
+
+
+def _path(written: str | os.PathLike[str], folder: Path) -> Path:
+    return folder / os.path.expanduser(os.fspath(written).replace("\\", "/"))  # noqa: PTH111

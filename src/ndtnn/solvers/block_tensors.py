@@ -1,0 +1,194 @@
+"""A block of full tensors, for unions of boxes in up to three dimensions."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity.elements import Elements
+from ndtnn.clock import Deadline
+from ndtnn.equations.equation import couplings_of
+from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.solvers.blocks import Aims, Block, Pass
+from ndtnn.solvers.cell_elements import CellElements, first_layout
+from ndtnn.solvers.cell_system import CellSystem
+from ndtnn.solvers.masked_elements import MaskedElements
+from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
+from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
+
+ITERATION_SHARE = 0.2  # Of the aim for the ranks, which these have none of.
+ITERATIONS = (8, 60)  # In one pass: as many as the memory holds, within these.
+PROBE = 0.1  # The reduction of the error, on richer elements.
+
+
+class BlockTensors(Block):
+    """One pass solves in the whole space, and then chooses the elements of the next."""
+
+    block: Tensor | None = None
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._pencil = lru_cache(maxsize=2)(self._pencil_on)
+        self._loads: dict[tuple[RightHandSide, tuple[Elements, ...]], Tensor] = {}
+
+    def sweep(self, task: Task, aims: Aims, look: bool, deadline: Deadline) -> Pass | None:
+        if self.block is None:
+            self.layout = self.finer = self._roomy(self._first_layout())
+            self.block = task.metric.new_zeros(self.count, self._pencil(tuple(self.layout)).size)
+        elif self.finer != self.layout:
+            self.block, self.layout = self._moved(self.finer), self.finer
+        pencil, self.passes = self._pencil(tuple(self.layout)), self.passes + 1
+        done = self._solved(
+            task, self.layout, self.block, 0.0, ITERATION_SHARE * aims.rank, deadline
+        )
+        if deadline.passed:
+            return None
+        task.adopt()
+        self.block, unresolved, limit = done.block, math.nan, None
+        if not done.block.any():
+            unresolved = 0.0
+        elif done.is_converged:
+            unresolved, limit = self._review(task, done, aims, look, deadline)
+        # What the iteration leaves is far less than the change that it has just made.
+        change = min(done.change, aims.rank * ITERATION_SHARE) if done.is_converged else done.change
+        energies = done.block @ pencil.operator(done.block).T
+        return Pass(
+            change, 0.0, unresolved, done.size, done.gram, energies, done.is_converged, limit
+        )
+
+    def mix(self, matrix: Tensor) -> None:
+        self.block = None if self.block is None else matrix @ self.block
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"block": self.block}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.block = state["block"]
+
+    def _solved(
+        self,
+        task: Task,
+        layout: Sequence[Elements],
+        block: Tensor,
+        reduction: float,
+        enough: float,
+        deadline: Deadline,
+    ) -> Improved:
+        key = tuple(layout)
+        self._loads = {it: load for it, load in self._loads.items() if it[0] in task.loads}
+        for load in task.loads:
+            if (load, key) not in self._loads:
+                self._loads[load, key] = self._tested(load, key)
+        loads = torch.cat([block[:0], *(self._loads[it, key][None] for it in task.loads)])
+        room = int(available_bytes(block.device) / (4 * 8 * block.numel()))
+        effort = Effort(reduction, enough, min(max(room, ITERATIONS[0]), ITERATIONS[1]), deadline)
+        return task.improved(self._pencil(key), loads, block, effort)
+
+    @abstractmethod
+    def _first_layout(self) -> list[Elements]: ...
+
+    @abstractmethod
+    def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil: ...
+
+    @abstractmethod
+    def _tested(self, load: RightHandSide, layout: tuple[Elements, ...]) -> Tensor: ...
+
+    @abstractmethod
+    def _moved(self, layout: Sequence[Elements]) -> Tensor:
+        """The block on other elements."""
+
+    @abstractmethod
+    def _review(
+        self, task: Task, done: Improved, aims: Aims, look: bool, deadline: Deadline
+    ) -> tuple[float, str | None]:
+        """Choose the next elements. Returns what the present ones leave, and any limit."""
+
+
+class CellBlock(BlockTensors):
+    description = "one tensor on each cell's graded elements"
+    equation: PaperEquation
+
+    @cached_property
+    def elements(self) -> CellElements:
+        return CellElements(self.equation, self.guide)
+
+    def functions(self, mixing: Tensor) -> list[Separated]:
+        assert self.block is not None
+        return self.elements.functions(self.layout, mixing @ self.block)
+
+    def _first_layout(self) -> list[Elements]:
+        return first_layout(self.equation, self.aim)
+
+    def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil:
+        equation, bases = self.equation, self.elements.bases_of(layout)
+        mass = CellSystem(couplings_of([equation.mass], equation.cells), bases)
+        return CellSystem(equation.couplings(equation.cells), bases).with_mass(mass)
+
+    def _tested(self, load: RightHandSide, layout: tuple[Elements, ...]) -> Tensor:
+        return self.elements.tested(load.unit.parts, layout)
+
+    def _moved(self, layout: Sequence[Elements]) -> Tensor:
+        assert self.block is not None
+        functions = (self.elements.functions(self.layout, it[None]) for it in self.block)
+        return torch.stack([self.elements.tested(it, layout) for it in functions])
+
+    def _review(
+        self, task: Task, done: Improved, aims: Aims, look: bool, deadline: Deadline
+    ) -> tuple[float, str | None]:
+        block, load = task.metric @ done.block / done.size, aims.guide / done.size
+        error, finer = self.elements.reviewed(self.layout, block, load, aims.elements)
+        self.finer = finer or self.layout
+        return error, None if finer else "memory"
+
+
+class MaskedBlock(BlockTensors):
+    description = "one tensor on graded elements"
+    equation: JumpEquation
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.elements = MaskedElements(self.equation, self.guide)
+        self._system = lru_cache(maxsize=2)(self.elements.system)
+
+    def functions(self, mixing: Tensor) -> list[Separated]:
+        assert self.block is not None
+        whole = self._system(tuple(self.layout)).function(mixing @ self.block)
+        return Piecewise.cut_from(whole, self.equation.cells).parts
+
+    def _first_layout(self) -> list[Elements]:
+        return self.elements.first_that_fits(self.aim)
+
+    def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil:
+        return self._system(layout).with_mass(self.equation.mass_chain)
+
+    def _tested(self, load: RightHandSide, layout: tuple[Elements, ...]) -> Tensor:
+        return self._system(layout).tested(load.whole).flatten()
+
+    def _moved(self, layout: Sequence[Elements]) -> Tensor:
+        assert self.block is not None
+        old, new = self._system(tuple(self.layout)), self._system(tuple(layout))
+        return torch.stack([new.nearest(old.function(it[None])).flatten() for it in self.block])
+
+    def _review(
+        self, task: Task, done: Improved, aims: Aims, look: bool, deadline: Deadline
+    ) -> tuple[float, str | None]:
+        if not look:
+            return math.nan, None
+        richer = tuple(self.elements.richer(self.layout))
+        update = self._solved(task, richer, self._moved(richer), PROBE, 0.0, deadline).update
+        sizes, vectors = torch.linalg.eigh(update @ self._pencil(richer).mass(update).T)
+        # One combination of the functions shows where the elements fall short.
+        mixture = vectors @ sizes.clamp_min(0).sqrt().sign()
+        surplus = self._system(richer).function((mixture @ update)[None])
+        error, finer = self.elements.reviewed(self.layout, surplus, aims.elements)
+        self.finer = finer or self.layout
+        return error, None if finer else "memory"

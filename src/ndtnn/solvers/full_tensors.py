@@ -1,0 +1,40 @@
+"""Between full tensors of coefficients, with up to three axes, and trains."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.system import tested
+from ndtnn.tensors.cores import change_basis
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
+
+
+def as_function(bases: Sequence[Lines], tensors: Tensor) -> Separated:
+    """j stacked tensors as a train whose last rank is j."""
+    cores = [tensors.movedim(0, -1).contiguous()]
+    if len(bases) == 1:
+        cores = [cores[0][None]]
+    else:
+        cores.insert(0, tensors.new_ones(len(cores[0])).diag()[None])
+    if len(bases) == 3:
+        last = cores[1].shape[2:]
+        cores[1:] = cores[1].flatten(2), tensors.new_ones(last.numel()).diag().view(-1, *last)
+    return Separated([it.panels for it in bases], [it.values for it in bases], cores)
+
+
+def tested_tensor(u: Separated, bases: Sequence[Lines]) -> Tensor:
+    """The integrals of a train against all products of the bases, flattened."""
+    tensor = u.cores[0].new_ones(1, 1)
+    for load in tested(u, bases):
+        core = change_basis(load.basis, load.core)
+        tensor = torch.tensordot(tensor, core, dims=1).flatten(0, 1)
+    return tensor.flatten()
+
+
+def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """A flattened tensor with an (m, m′) matrix applied along each of its axes."""
+    for matrix in matrices:
+        tensor = tensor.reshape(len(matrix), -1).T @ matrix
+    return tensor.flatten()

@@ -1,0 +1,144 @@
+"""A function of space and time, recorded step by step in memory that stays bounded."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
+from ndtnn.tensors.separated import Separated
+
+LOOSE_STEPS = 16  # So many steps are merged into one train, and then such trains in pairs.
+MERGING_SHARE = 0.25  # Of the tolerance, for each of the merges that a step goes through.
+
+
+class Step(NamedTuple):
+    """Over the step, u = scale · exp(−rate · (t − start)) · (a polynomial in t) + level."""
+
+    stop: float
+    rate: float
+    scale: float
+    level: tuple[float, ...]  # Coefficients of `legendre`.
+
+
+@dataclass(eq=False)
+class Trajectory:
+    """`chunks` are functions with one more axis, on which step n spans [n, n + 1].
+
+    Steps that are alike add no rank to a chunk, so a long run costs a few numbers a step.
+    """
+
+    initial: Piecewise
+    steps: list[Step] = field(default_factory=list)
+    chunks: list[Piecewise] = field(default_factory=list)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Trajectory":
+        steps = [
+            Step(stop, rate, scale, tuple(level))
+            for stop, rate, scale, *level in state["steps"].tolist()
+        ]
+        chunks = [Piecewise.from_state(it) for it in state["chunks"]]
+        return cls(Piecewise.from_state(state["initial"]), steps, chunks)
+
+    def state(self) -> dict[str, Any]:
+        rows = [(*it[:3], *it.level) for it in self.steps]
+        return {
+            "initial": self.initial.state(),
+            "steps": torch.tensor(rows, dtype=torch.float64, device="cpu"),
+            "chunks": [it.state() for it in self.chunks],
+        }
+
+    def to(self, device: torch.device) -> "Trajectory":
+        return Trajectory(
+            self.initial.to(device), self.steps, [it.to(device) for it in self.chunks]
+        )
+
+    @property
+    def end(self) -> float:
+        return self.steps[-1].stop if self.steps else 0.0
+
+    def append(self, step: Step, polynomials: list[Separated], tolerance: float) -> None:
+        """On each cell, the last core's last index counts the coefficients of `legendre`.
+
+        Their norm should be about one. They are rounded to `tolerance`.
+        """
+        parts, number = [], len(self.steps)
+        for part in polynomials:
+            count, last = part.cores[-1].shape[-1], part.cores[-1]
+            clock = Panels(last.new_tensor([number, number + 1]), count)
+            values = legendre(gauss_rule(count, last.device).nodes, count)
+            cores = [*part.cores, last.new_ones(count).diag()[..., None]]
+            whole = Separated([*part.grid, clock], [*part.bases, values], cores, part.scale)
+            parts.append(rounded(whole, tolerance))
+        self.steps.append(step)
+        self.chunks.append(Piecewise(parts))
+        if len(self.steps) % LOOSE_STEPS == 0:
+            self._merge(LOOSE_STEPS, tolerance)
+            while len(self.chunks) > 1 and _length(self.chunks[-1]) == _length(self.chunks[-2]):
+                self._merge(2, tolerance)
+
+    def at(self, time: float) -> Piecewise:
+        if time <= 0 or not self.steps:
+            return self.initial
+        return self._evaluated(time, slope=False)
+
+    def slope(self, time: float) -> Piecewise:
+        """The derivative in time."""
+        return self._evaluated(time, slope=True) if self.steps else self.initial.times(0)
+
+    def level(self, time: float) -> float:
+        if not self.steps:
+            return 0.0
+        number, _, fraction = self._place(time)
+        return float(self._level(self.steps[number])(self._tensor(fraction)))
+
+    def _evaluated(self, time: float, *, slope: bool) -> Piecewise:
+        number, start, fraction = self._place(time)
+        step, x = self.steps[number], self._tensor(fraction)
+        chunk = next(it for it in self.chunks if it.cells[0][-1][1] > number)
+
+        def value(lines: Lines, rate: float) -> Tensor:
+            return lines.slopes()(x) / (step.stop - start) - rate * lines(x) if slope else lines(x)
+
+        parts = []
+        for part in chunk.parts:
+            own = part.lines[-1].within((number, number + 1))
+            row = value(Lines(Panels(self._tensor(0, 1), own.panels.order), own.values), step.rate)
+            last = part.cores[-2] @ (row @ part.cores[-1])[:, 0]
+            cores = [*part.cores[:-2], last]
+            parts.append(replace(part, grid=part.grid[:-1], bases=part.bases[:-1], cores=cores))
+        function = Piecewise(parts).times(step.scale * math.exp(-step.rate * (time - start)))
+        return function.plus(float(value(self._level(step), 0.0)))
+
+    def _place(self, time: float) -> tuple[int, float, float]:
+        """The number of the step that ends at or after a time, its start, and how far it is on."""
+        number = min(bisect_left(self.steps, time, key=lambda it: it.stop), len(self.steps) - 1)
+        start = self.steps[number - 1].stop if number else 0.0
+        return number, start, (time - start) / (self.steps[number].stop - start)
+
+    def _level(self, step: Step) -> Lines:
+        panels = Panels(self._tensor(0, 1), len(step.level))
+        values = legendre(panels.rule.nodes, panels.order) @ self._tensor(*step.level)
+        return Lines(panels, values[:, None])
+
+    def _tensor(self, *numbers: float) -> Tensor:
+        return torch.tensor(numbers, dtype=torch.float64, device=self.initial.device)
+
+    def _merge(self, count: int, tolerance: float) -> None:
+        chunks = self.chunks[-count:]
+        # What is dropped could all fall on one step.
+        share = MERGING_SHARE * tolerance / math.sqrt(sum(map(_length, chunks)))
+        cells = zip(*(it.parts for it in chunks), strict=True)
+        self.chunks[-count:] = [Piecewise([Piecewise(list(it)).joined(share) for it in cells])]
+
+
+def _length(chunk: Piecewise) -> float:
+    start, stop = chunk.cells[0][-1]
+    return stop - start
