@@ -23,11 +23,11 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     """
     checked = read_settings({"delta": delta, **settings}, Settings)
     with torch.inference_mode(False), torch.no_grad():
-        plan = plan_for(read_case(problem, checked.dim), checked)
+        plan = plan_for(read_case(problem, checked.dim, **checked.entries), checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
-        from ndtnn.training.steady import Solver
+        from ndtnn.training.solving import solver_for
 
-        solution = Solver(plan).solve()
+        solution = solver_for(plan).solve()
     for message in solution.metrics["warnings"].splitlines():
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return solution

@@ -115,7 +115,8 @@ def _has_boxes(config: dict[str, Any]) -> bool:
 def _start(job: Job, signals: Signals) -> None:
     config, settings = job.config, checked_settings(job.config)
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
-    case = check_description(config["problem"], settings.dim, config["problem_name"], tables)
+    name = config["problem_name"]
+    case = check_description(config["problem"], settings.dim, name, tables, **settings.entries)
     plan = plan_for(case, settings)
     # A null in these groups stands for its default, which the checked settings have filled in.
     filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}

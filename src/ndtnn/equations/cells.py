@@ -2,13 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
+import torch
 
-from ndtnn.problem.domain import Box, connected
+from ndtnn.problem.domain import Box, Domain, connected
 from ndtnn.problem.kernel import REACH
-from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.separated import Separated
 
 # In standard deviations. Shorter cells would reach past their next neighbours.
 SHORTEST_CELL = REACH + 1
@@ -73,3 +77,26 @@ def holders(cells: Sequence[Box], boxes: Sequence[Box]) -> list[int]:
     low, high = np.array(boxes).transpose(2, 0, 1)
     centres = (np.mean(cell, axis=1) for cell in cells)
     return [int(((low < it) & (it < high)).all(1).argmax()) for it in centres]
+
+
+def constant_on_cells(cells: Sequence[Box], device: torch.device) -> Piecewise:
+    @cache
+    def panels(interval: Interval) -> Panels:
+        return Panels(torch.tensor(interval, dtype=torch.float64, device=device), 1)
+
+    return Piecewise([Separated.one([*map(panels, cell)]) for cell in cells])
+
+
+def on_cells(functions: Sequence[Separated], cells: Sequence[Box], domain: Domain) -> Piecewise:
+    """A function for each of the domain's boxes, cut into the cells."""
+
+    @cache  # Axes that are alike share their panels, and all that is computed from them.
+    def panels(edges: tuple[float, ...], order: int) -> Panels:
+        return Panels(functions[0].cores[0].new_tensor(edges), order)
+
+    parts = []
+    for cell, box in zip(cells, holders(cells, domain.unit_boxes), strict=True):
+        whole = functions[box]
+        cut = [it.merged(it, interval) for it, interval in zip(whole.grid, cell, strict=True)]
+        parts.append(whole.on([panels(tuple(it.edges.tolist()), it.order) for it in cut]))
+    return Piecewise(parts)

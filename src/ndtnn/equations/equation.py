@@ -58,6 +58,11 @@ class Equation(ABC):
 
     @property
     @abstractmethod
+    def smoothing(self) -> float:
+        """About the least rate at which the terms flatten fine details."""
+
+    @property
+    @abstractmethod
     def stiffness(self) -> float:
         """The number that the terms and the right-hand side are divided by."""
 

@@ -6,6 +6,7 @@ Time runs over [0, 1] here. A *timed* load is one that was fitted with t as a la
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -65,9 +66,29 @@ class Course:
 
     def at(self, time: float) -> list[float]:
         """The functions' values just before a time."""
-        return self.functions(self.functions.values.new_tensor([max(time - BRACKET, 0)]))[
-            0
-        ].tolist()
+        moment = self.functions.values.new_tensor([max(time - BRACKET, 0)])
+        return self.functions(moment)[0].tolist()
+
+    @property
+    def is_timed(self) -> bool:
+        return self.functions.panels.order > 1
+
+    @cached_property
+    def highest(self) -> float:
+        return float(self.functions.values.norm(dim=1).max())
+
+    @cached_property
+    def peak(self) -> float:
+        """About the largest norm of the sum."""
+        scales = self.functions.values.new_tensor([it.scale for it in self.terms])
+        largest = float(scales.max()) or 1
+        return largest * float((self.functions.values * (scales / largest)).norm(dim=1).max())
+
+    @cached_property
+    def duration(self) -> float:
+        """How long the functions would have to stay at their peak, for the same effect."""
+        sizes = self.functions.values.norm(dim=1) / (self.highest or 1)
+        return float(self.functions.panels.weights @ sizes)
 
     def over(self, start: float, stop: float, order: int) -> Glimpse:
         own = self.functions.panels
@@ -76,9 +97,49 @@ class Course:
         polynomials = legendre(2 * (x - start) / (stop - start) - 1, order)
         moments = (polynomials.T * (panels.weights / (stop - start))) @ values
         inner = (x > start + BRACKET) & (x < stop - BRACKET)
-        peak = float(self.functions.values.norm(dim=1).max()) or 1
+        peak = self.highest or 1
         sizes = (inner * it.norm(dim=1) / peak for it in (values, values - polynomials @ moments))
         return Glimpse(moments, *(float(it.max()) for it in sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """All the data of a run. `level` is an exterior that is uniform in space, and has no terms.
+
+    The courses are those of the solution less the level. `error` is that of the data's fits.
+    """
+
+    span: float
+    courses: list[Course]
+    level: Course | None = None
+    error: float = 0.0
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Forcing":
+        span, stored, level = state
+        return cls(span, [*map(Course.from_state, stored)], level and Course.from_state(level))
+
+    def state(self) -> list[Any]:
+        return [self.span, [it.state() for it in self.courses], self.level and self.level.state()]
+
+    def to(self, device: torch.device) -> "Forcing":
+        level = self.level and self.level.to(device)
+        return replace(self, courses=[it.to(device) for it in self.courses], level=level)
+
+    @property
+    def first_level(self) -> float:
+        return self.level.at(0)[0] if self.level else 0.0
+
+    @cached_property
+    def edges(self) -> list[float]:
+        """Of the timed functions' panels: any jump lies at one. None, if nothing is timed."""
+        timed = (it for it in (*self.courses, self.level) if it and it.is_timed)
+        return sorted({edge for it in timed for edge in it.functions.panels.edges.tolist()})
+
+    def terms(self, time: float) -> list[tuple[float, Piecewise]]:
+        """The right-hand side at a time of the problem's own, as a weighted sum."""
+        pairs = (zip(it.at(time / self.span), it.terms, strict=True) for it in self.courses)
+        return [(weight, term.function) for course in pairs for weight, term in course]
 
 
 def courses(
@@ -86,7 +147,7 @@ def courses(
 ) -> list[Course]:
     """One course for the data that are constant in time, and one for each datum that is not."""
     found, device = [], loads[0].fit.surrogate.cores[0].device
-    silent = [it if it.role in COEFFICIENTS else _silenced(it, dim) for it in loads]
+    silent = [it if it.role in COEFFICIENTS else silenced(it, dim) for it in loads]
     steady = [quiet if is_timed(it, dim) else it for it, quiet in zip(loads, silent, strict=True)]
     if (b := assemble(steady)).scale:
         found.append(Course(constant_in_time(1.0, device), [b]))
@@ -99,6 +160,23 @@ def courses(
 def constant_in_time(value: float, device: torch.device) -> Lines:
     edges = torch.tensor([0, 1], dtype=torch.float64, device=device)
     return Lines(Panels(edges, 1), edges.new_full((1, 1), value))
+
+
+def as_level(load: Load) -> Course:
+    """A timed load that is uniform in space."""
+    functions, build = _opened(load)
+    units = torch.ones_like(functions.values[0]).diag()
+    values = [_value(build(unit).fit.surrogate) for unit in units]
+    noise = NOISE if load.fit.method == "exact" else max(NOISE, 3 * load.fit.error)
+    level = functions.values @ units.new_tensor(values)
+    return Course(Lines(functions.panels, level[:, None]), [], noise)
+
+
+def _value(uniform: Surrogate) -> float:
+    product = uniform.cores[0].new_ones(1)
+    for axis, core in zip(uniform.axes, as_train(uniform.cores), strict=True):
+        product = axis.inside[0] @ torch.tensordot(product, core, 1)
+    return float(product)
 
 
 def in_unit_time(lines: Lines) -> Lines:
@@ -186,7 +264,7 @@ def _opened(load: Load) -> tuple[Lines, Callable[[Tensor], Load]]:
     return functions, build
 
 
-def _silenced(load: Load, dim: int) -> Load:
+def silenced(load: Load, dim: int) -> Load:
     surrogate = load.fit.surrogate
     region = Region(surrogate.region.box[:dim], surrogate.region.normals)
     return load._replace(fit=Fit(zero(region, surrogate.cores[0].device).surrogate, "exact", 0, 0))

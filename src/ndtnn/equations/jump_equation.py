@@ -29,6 +29,7 @@ from ndtnn.tensors.separated import Separated
 
 EARLY = 30  # Times the pace: the reaction whose layers are those of a run's early times.
 LEAST_GAP = 1e-4
+FINE = 100  # Half waves along the longest side.
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,12 @@ class JumpEquation(Equation):
             float(np.ptp(self.jumps(self._lowest_wave + np.array([0, longest])))) / self.stiffness
             + LEAST_GAP
         )
+
+    @cached_property
+    def smoothing(self) -> float:
+        fine = (FINE * math.pi / max(self.domain.extents)) ** 2
+        rates = self.jumps(self._lowest_wave + np.array([0, fine]))
+        return float(np.ptp(rates)) / (2 * self.stiffness)
 
     @cached_property
     def sigmas(self) -> list[tuple[float, ...]]:

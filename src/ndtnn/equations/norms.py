@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.cells import holders
+from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Smoothed
@@ -16,7 +15,6 @@ from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.separate import separate
 from ndtnn.tensors.algebra import sobolev_distances, sobolev_sizes
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
 SMOOTHING_TOLERANCE = 1e-6
@@ -106,14 +104,5 @@ class ExactErrors:
             separate(datum, Region(box), tolerance, self.random.fork(box), deadline)
             for box in domain.boxes
         ]
-
-        @cache  # Axes that are alike share their panels, and all that is computed from them.
-        def panels(edges: tuple[float, ...], order: int) -> Panels:
-            return Panels(fits[0].surrogate.cores[0].new_tensor(edges), order)
-
-        parts = []
-        for cell, box in zip(cells, holders(cells, domain.unit_boxes), strict=True):
-            whole = in_unit_coordinates(domain, fits[box].surrogate)
-            cut = [it.merged(it, interval) for it, interval in zip(whole.grid, cell, strict=True)]
-            parts.append(whole.on([panels(tuple(it.edges.tolist()), it.order) for it in cut]))
-        return Piecewise(parts), max(fit.error for fit in fits)
+        functions = [in_unit_coordinates(domain, it.surrogate) for it in fits]
+        return on_cells(functions, cells, domain), max(fit.error for fit in fits)

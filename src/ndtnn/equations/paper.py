@@ -130,6 +130,10 @@ class PaperEquation(Equation):
     def gap(self) -> float:
         return min(1.0, (math.pi * min(self.sigmas)) ** 2 / 2)
 
+    @property
+    def smoothing(self) -> float:
+        return 1 / (2 * self.contrast)
+
     def levelled(self, u: Piecewise) -> Piecewise:
         """With the integral zero on each floating group."""
         if not self.floating:

@@ -46,7 +46,8 @@ def assemble(equation: PaperEquation, loads: Sequence[Load], tolerance: float) -
             for it in pushing
         )
     error = misfit / size if size else 0.0
-    return RightHandSide(function, tolerance, error, misfit / holding, imbalances=tuple(imbalances))
+    shift = misfit / holding if misfit else 0.0
+    return RightHandSide(function, tolerance, error, shift, imbalances=tuple(imbalances))
 
 
 def density_of(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> Density:

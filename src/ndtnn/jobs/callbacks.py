@@ -11,7 +11,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
-from ndtnn.training.steady import Solver
+from ndtnn.training.solver import Solver
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
@@ -56,7 +56,7 @@ class ProgressBar(pl.Callback):
 
 
 class History(pl.Callback):
-    """Logs the energy at every step, and the costlier figures at each early step of ALS.
+    """Logs the cheap figures at every step, and the costlier ones at each early step of ALS.
 
     After that, and under descent, it logs those as often as `share` of the time allows.
     """
@@ -74,9 +74,7 @@ class History(pl.Callback):
             return
         with clock.on("logging"), torch.no_grad():
             start = clock.elapsed
-            row = {"energy": module.energy}
-            if solver.checks and solver.checks[-1].step == module.steps:
-                row["error_estimate"] = solver.checks[-1].estimate.total
+            row = solver.latest()
             early = not self.rows or (module.phase == "ALS" and solver.step <= EARLY_STEPS)
             affordable = clock.spent["logging"] + self._last_cost <= self.share * start
             if (early or affordable) and not solver.limit.training().passed:

@@ -27,7 +27,8 @@ from ndtnn.results.storage import (
     write_text,
 )
 from ndtnn.training.plan import Plan
-from ndtnn.training.steady import CHECKPOINT_FORMAT, Observer, Solver
+from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Solver
+from ndtnn.training.solving import solver_for
 from ndtnn.training.summary import fit_warnings
 
 SECONDS_WORTH_SAVING = 1
@@ -97,7 +98,7 @@ class _Run(Observer):
     def __init__(self, job: Job, plan: Plan, signals: Signals, logger: TrackerLogger) -> None:
         self.job, self.plan = job, plan
         self.solution: Solution | None = None
-        self.solver = Solver(plan, self)
+        self.solver = solver_for(plan, self)
         self._saved_at = 0.0
         logging = job.config["logging"]
         self.history = History(self.solver, logger, logging["share"])

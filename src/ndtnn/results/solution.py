@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import cached_property
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
+from ndtnn.results.families import Family, Motion, Spectrum
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -31,14 +33,31 @@ class Solution:
     """A nonlocal solution u_δ, from `ndtnn.solve` or `ndtnn.load`.
 
     Its methods take (N, d) points of the domain, or one point of shape (d,). Tensors give float64
-    tensors on their own device; arrays and lists give NumPy arrays.
+    tensors on their own device; arrays and lists give NumPy arrays. For a solution in time, `t` is
+    any time of the span, and by default the last.
     """
 
     def __init__(
-        self, equation: Equation, function: Piecewise, right_hand_side: Piecewise, metrics: Metrics
+        self,
+        equation: Equation,
+        function: Piecewise,
+        right_hand_side: Piecewise | None,
+        metrics: Metrics,
+        family: Family | None = None,
+        member: float | None = None,
     ) -> None:
+        """A solution that is one `member` of a `family` has its right-hand side from there."""
         self._equation, self._function, self._right_hand_side = equation, function, right_hand_side
-        self.metrics = metrics
+        self.metrics, self._family, self._member = metrics, family, member
+        self._last: Solution | None = None
+
+    @classmethod
+    def of(
+        cls, equation: Equation, family: Family, metrics: Metrics, member: float | None = None
+    ) -> "Solution":
+        """One time or one mode; by default the last time, or the first mode."""
+        member = family.default if member is None else member
+        return cls(equation, family.function(member), None, metrics, family, member)
 
     @property
     def dim(self) -> int:
@@ -54,39 +73,65 @@ class Solution:
         """The domain: for each box, one (low, high) per axis."""
         return self._equation.domain.boxes
 
-    def __call__(self, points: Any) -> Any:
+    @property
+    def times(self) -> np.ndarray:
+        """The ends of the steps, from 0 on. It is empty for a problem without `time`."""
+        return np.array(self._family.times if isinstance(self._family, Motion) else [])
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """In rising order. It is empty for a problem without `modes`."""
+        return np.array(self._family.values if isinstance(self._family, Spectrum) else [])
+
+    @property
+    def probes(self) -> np.ndarray:
+        """The values at the problem's `probes`."""
+        keys = takewhile(self.metrics.__contains__, (f"probe_{k}" for k in count(1)))
+        return np.array([self.metrics[key] for key in keys], dtype=np.float64)
+
+    def mode(self, k: int) -> "Solution":
+        """The k-th mode, counted from 1."""
+        if not isinstance(self._family, Spectrum):
+            raise InputError("this solution has no modes; solve the problem with 'modes'")
+        return Solution.of(self._equation, self._family, self.metrics, self._family.checked(k))
+
+    def __call__(self, points: Any, t: float | None = None) -> Any:
         """u: (N, d) -> (N,)."""
-        return self._evaluate(points, lambda here, t: here._function(t))
+        return self._at(t)._evaluate(points, lambda here, x: here._function(x))
 
-    def gradient(self, points: Any) -> Any:
+    def gradient(self, points: Any, t: float | None = None) -> Any:
         """∇u: (N, d) -> (N, d)."""
-        return self._evaluate(points, lambda here, t: here._per_length(here._function.gradient(t)))
+        return self._at(t)._evaluate(
+            points, lambda here, x: here._per_length(here._function.gradient(x))
+        )
 
-    def smoothed(self, points: Any) -> Any:
+    def smoothed(self, points: Any, t: float | None = None) -> Any:
         """S_δu = ∫_Ω K u / ∫_Ω K: (N, d) -> (N,)."""
-        return self._evaluate(points, lambda here, t: here._smoothed(t))
+        return self._at(t)._evaluate(points, lambda here, x: here._smoothed(x))
 
-    def smoothed_gradient(self, points: Any) -> Any:
+    def smoothed_gradient(self, points: Any, t: float | None = None) -> Any:
         """∇S_δu: (N, d) -> (N, d)."""
-        return self._evaluate(points, lambda here, t: here._per_length(here._smoothed.gradient(t)))
+        return self._at(t)._evaluate(
+            points, lambda here, x: here._per_length(here._smoothed.gradient(x))
+        )
 
-    def residual(self, points: Any) -> Any:
-        """Au − b, with the data as they were fitted: (N, d) -> (N,)."""
-        return self._evaluate(points, lambda here, t: here._residual(here._function, t))
+    def residual(self, points: Any, t: float | None = None) -> Any:
+        """The equation's left side less its right, with the data as fitted: (N, d) -> (N,)."""
+        return self._at(t)._evaluate(points, lambda here, x: here._residual(here._function, x))
 
-    def integral(self) -> float:
+    def integral(self, t: float | None = None) -> float:
         """∫_Ω u."""
-        return integral(self._equation.domain, self._function)
+        return integral(self._equation.domain, self._at(t)._function)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
         here = self._to(torch.device("cpu"))
-        state = {
-            **here._equation.state(),
-            "function": here._function.state(),
-            "right_hand_side": here._right_hand_side.state(),
-            "metrics": {key: np.asarray(value).tolist() for key, value in self.metrics.items()},
-        }
+        state = here._equation.state()
+        state["metrics"] = {key: np.asarray(value).tolist() for key, value in self.metrics.items()}
+        if here._family:
+            state |= {here._family.key: here._family.state(), "member": here._member}
+        elif b := here._right_hand_side:
+            state |= {"function": here._function.state(), "right_hand_side": b.state()}
         save_tensors(_file(path), FORMAT, state)
         return _file(path)
 
@@ -103,7 +148,20 @@ class Solution:
 
     @cached_property
     def _residual(self) -> Residual:
+        if self._family and self._member is not None:
+            return Residual(*self._family.balance(self._equation, self._member))
+        assert self._right_hand_side
         return Residual(self._equation, self._right_hand_side)
+
+    def _at(self, t: float | None) -> "Solution":
+        if t is None:
+            return self
+        if not isinstance(self._family, Motion):
+            raise InputError("this solution does not depend on time; leave the time out")
+        time, last = self._family.checked(t), self._last
+        if not last or last._member != time:
+            last = self._last = Solution.of(self._equation, self._family, self.metrics, time)
+        return last
 
     def _per_length(self, unit_gradient: Tensor) -> Tensor:
         return unit_gradient / unit_gradient.new_tensor(self._equation.domain.extents)
@@ -111,8 +169,9 @@ class Solution:
     def _to(self, device: torch.device) -> "Solution":
         if device == self._function.device:
             return self
-        parts = self._function.to(device), self._right_hand_side.to(device)
-        return Solution(self._equation.to(device), *parts, self.metrics)
+        b, family = self._right_hand_side, self._family
+        parts = self._equation.to(device), self._function.to(device), b and b.to(device)
+        return Solution(*parts, self.metrics, family and family.to(device), self._member)
 
     def _evaluate(self, points: Any, function: Callable[["Solution", Tensor], Tensor]) -> Any:
         given = _as_tensor(points)
@@ -125,8 +184,8 @@ class Solution:
                 f"points must have shape (N, {self.dim}) or ({self.dim},), not {tuple(given.shape)}"
             )
         here, results = self._to(given.device), []
-        for count, chunk in enumerate(table.split(POINTS_AT_ONCE)):
-            results.append(function(here, self._in_unit_coordinates(chunk, count * POINTS_AT_ONCE)))
+        for start, chunk in zip(count(0, POINTS_AT_ONCE), table.split(POINTS_AT_ONCE)):
+            results.append(function(here, self._in_unit_coordinates(chunk, start)))
         result = torch.cat(results)[0] if single or not given.ndim else torch.cat(results)
         return result if isinstance(points, Tensor) else result.numpy()[()]
 
@@ -153,6 +212,10 @@ def load(path: str | os.PathLike[str]) -> Solution:
     try:
         state = _from_format_1(state) if state["format"] == 1 else state
         equation = (JumpEquation if "jumps" in state else PaperEquation).from_state(state)
+        for kind in (Motion, Spectrum):
+            if kind.key in state:
+                family = kind.from_state(state[kind.key])
+                return Solution.of(equation, family, state["metrics"], state["member"])
         parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
         return Solution(equation, parts[0], parts[1], state["metrics"])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):

@@ -33,6 +33,7 @@ class BlockTensors(Block):
     """One pass solves in the whole space, and then chooses the elements of the next."""
 
     block: Tensor | None = None
+    is_direct = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -57,11 +58,9 @@ class BlockTensors(Block):
             unresolved = 0.0
         elif done.is_converged:
             unresolved, limit = self._review(task, done, aims, look, deadline)
-        # What the iteration leaves is far less than the change that it has just made.
-        change = min(done.change, aims.rank * ITERATION_SHARE) if done.is_converged else done.change
         energies = done.block @ pencil.operator(done.block).T
         return Pass(
-            change, 0.0, unresolved, done.size, done.gram, energies, done.is_converged, limit
+            done.change, 0.0, unresolved, done.size, done.gram, energies, done.is_converged, limit
         )
 
     def mix(self, matrix: Tensor) -> None:

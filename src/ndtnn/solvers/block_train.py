@@ -89,7 +89,7 @@ class BlockTrain(Block):
         max_rank: int | None = None,
     ) -> None:
         super().__init__(equation, guide, aim, count, random)
-        self._new_mesher, self.max_rank = mesher, max_rank
+        self._new_mesher, self.max_rank, self.is_direct = mesher, max_rank, equation.dim == 1
         # As a `Sweeper` has them between passes, but the first is (k, r, m, r′).
         self.cores: list[Tensor] = []
         self.turned = False
@@ -150,7 +150,7 @@ class BlockTrain(Block):
 
     def mix(self, matrix: Tensor) -> None:
         if self.cores:
-            self.cores[0] = torch.tensordot(matrix, self.cores[0], 1)
+            self.cores = [torch.tensordot(matrix, self.cores[0], 1), *self.cores[1:]]
 
     def functions(self, mixing: Tensor) -> list[Separated]:
         block, *cores = torch.tensordot(mixing, self.cores[0], 1), *self.cores[1:]
@@ -173,6 +173,7 @@ class BlockTrain(Block):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.cores, self.turned = state["cores"], state["turned"]
+        self._sweepers = None
 
     def _spaces_on(self, layout: tuple[Elements, ...]) -> Spaces:
         features, equation = [self.mesher.bases.basis(it) for it in layout], self.equation

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -16,6 +17,9 @@ from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 ROOM = 4  # A space starts with at least so many times as many functions as the block holds.
+LEFT_OVER = (0.2, 0.5)  # A pass leaves an error of this share of its change, by how the last fell.
+IDLE_PASSES = 5
+SETTLED = 300  # Times the aim: a block that changes less shows what its elements leave.
 
 
 class Aims(NamedTuple):
@@ -43,6 +47,7 @@ class Block(ABC):
     """`guide` has the features that the elements must resolve from the start, to `aim`."""
 
     description: str
+    is_direct: bool  # Whether one pass solves the equations in the present elements.
 
     def __init__(
         self, equation: Equation, guide: RightHandSide, aim: float, count: int, random: Random
@@ -83,3 +88,41 @@ class Block(ABC):
         while math.prod(map(size, layout)) < ROOM * self.count:
             layout = list(map(halved, layout))
         return layout
+
+
+@dataclass
+class Convergence:
+    """How the passes on one task have gone. The errors are infinite until they are known."""
+
+    changes: list[float] = field(default_factory=list)  # Since the elements were last refined.
+    left_over: float = math.inf  # By the iteration.
+    unresolved: float = math.inf
+    is_refining: bool = False
+    limit: str | None = None  # Why more passes would gain nothing, if that is so.
+
+    def wants_a_look(self, aims: Aims) -> bool:
+        return self.unresolved > aims.elements
+
+    def meets(self, aims: Aims) -> bool:
+        return self.left_over <= aims.rank and self.unresolved <= aims.elements
+
+    def note(self, done: Pass, aims: Aims, block: Block) -> None:
+        if self.is_refining:
+            self.changes, self.unresolved = [], math.inf
+        changes, self.is_refining = self.changes, block.finer != block.layout
+        ratio = done.change / changes[-1] if changes and changes[-1] else 1
+        changes.append(done.change)
+        self.left_over = done.change * min(max(ratio, LEFT_OVER[0]), LEFT_OVER[1])
+        if block.is_direct and done.is_converged:
+            self.left_over = min(self.left_over, aims.rank / 5)
+        if self.left_over < SETTLED * aims.rank and not math.isnan(done.unresolved):
+            self.unresolved = done.unresolved
+        earlier, self.limit = min(changes[:-IDLE_PASSES], default=math.inf), None
+        if self.is_refining:
+            return
+        if done.limit and (block.is_direct or (len(changes) > 2 and ratio > 1 / 2)):
+            self.limit = done.limit
+        elif math.inf > self.unresolved > aims.elements and self.left_over <= aims.rank:
+            self.limit = "width"
+        elif min(changes[-IDLE_PASSES:]) > 0.8 * earlier:
+            self.limit = done.limit or "stalled"

@@ -50,6 +50,12 @@ def time_rule(order: int, device: torch.device) -> TimeRule:
         return TimeRule(start, end, samples, derivative, rates[kept], *maps)
 
 
+def shortened(order: int, share: float, device: torch.device) -> Tensor:
+    """Takes a polynomial's coefficients to those on the first `share` of its step."""
+    rule = gauss_rule(order, device)
+    return rule.transform @ legendre(share * (rule.nodes + 1) - 1, order)
+
+
 class TimeStep(Task):
     """The block holds the coefficients of exp(rate · t) · u, with t from the step's start.
 

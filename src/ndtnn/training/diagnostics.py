@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.paper import PaperEquation
 from ndtnn.equations.pointwise import Residual, WatchedResidual
@@ -23,14 +24,14 @@ BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on 
 class Diagnostics:
     """Nothing here feeds back into training, which therefore never sees the exact solution."""
 
-    def __init__(self, plan: Plan, deadline: Deadline = NEVER) -> None:
+    def __init__(self, plan: Plan, deadline: Deadline = NEVER, time: float = 0.0) -> None:
         self.equation = equation = plan.equation
         count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // equation.dim, LEAST_POINTS))
         count = count if equation.is_local else max(count // COSTLY, LEAST_POINTS // 2)
         self.points = equation.domain.sample(count, plan.random.fork("residual"))
         self.errors = None
         if exact := plan.case.exact:
-            random = plan.random.fork("exact")
+            random, exact = plan.random.fork("exact"), exact.at_time(time, equation.dim)
             self.errors = ExactErrors(
                 equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.has_slopes
             )
@@ -42,21 +43,30 @@ class Diagnostics:
         """During training, the residual is sampled at the first few points only."""
         if not self._residual or self._residual.source is not b:
             self._residual = WatchedResidual(self.equation, b, self.points[:LEAST_POINTS])
-        return {"residual_mean": float(self._residual.of(u).abs().mean()), **self._errors(u, step)}
+        return {
+            "residual_mean": float(self._residual.of(u).abs().mean()),
+            **self.errors_of(u, step),
+        }
 
-    def _errors(self, u: Piecewise, step: int | None) -> dict[str, float]:
+    def errors_of(self, u: Piecewise, step: int | None = None) -> dict[str, float]:
         """A `step` that was the last call's too stands for the same u."""
         if step is None or step != self._last[0]:
             self._last = step, self.errors(u) if self.errors else {}
         return self._last[1]
 
     def final(
-        self, u: Piecewise, b: Piecewise, step: int | None, deadline: Deadline
+        self,
+        u: Piecewise,
+        b: Piecewise,
+        step: int | None,
+        deadline: Deadline,
+        equation: Equation | None = None,
     ) -> dict[str, float]:
+        """`equation` is the one that u solves, if that is not the plan's."""
+        equation = equation or self.equation
         points = self.points[:LEAST_POINTS] if deadline.passed else self.points
-        mean = float(Residual(self.equation, b)(u, points).abs().mean())
-        metrics = {"residual_mean": mean, **self._errors(u, step)}
-        equation = self.equation
+        mean = float(Residual(equation, b)(u, points).abs().mean())
+        metrics = {"residual_mean": mean, **self.errors_of(u, step)}
         if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
             return metrics | (
                 {} if deadline.passed else self.errors.smoothed(equation, u, deadline)

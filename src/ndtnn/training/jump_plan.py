@@ -1,11 +1,17 @@
 """The plan for a problem with an `operator`."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
+
+import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, TnnSweeps, TrainSweeps
+from ndtnn.equations.continuum import least_rate
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.forcing import Course, Forcing, as_level, constant_in_time, silenced
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.jump_loads import assemble, surroundings, with_operator
 from ndtnn.equations.right_hand_side import Load, RightHandSide
@@ -13,22 +19,23 @@ from ndtnn.errors import InputError
 from ndtnn.models.networks import TNN
 from ndtnn.problem.data import Datum, Role
 from ndtnn.problem.operators import Fractional, Gaussian, JumpProblem, Laplacian, Radial
+from ndtnn.solvers.block_tensors import MaskedBlock
+from ndtnn.solvers.block_train import BlockTrain
+from ndtnn.solvers.blocks import Block
 from ndtnn.solvers.growing_train import GrowingTrain
 from ndtnn.solvers.masked_tensor import MaskedTensor
 from ndtnn.solvers.probing_mesher import ProbingMesher
 from ndtnn.solvers.refiner import Refiner
+from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import refusals
 from ndtnn.training.feature_kinds import GradedPolynomials
-from ndtnn.training.plan import Part, Plan
+from ndtnn.training.plan import LOOSE_TARGET, USUAL_DIM, USUAL_TARGET, Part, Plan
 from ndtnn.training.settings import KernelSettings, QuadratureSettings
 
-# The default tolerances: for a train on one box, and for what costs more.
-USUAL_TARGET = 1e-5
-LOOSE_TARGET = 1e-4
 TNN_TARGET = 5e-4
-USUAL_DIM = 20
+MOST_FOLDS = 100
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
 
@@ -46,7 +53,7 @@ class JumpPlan(Plan):
             )
         self.check_data()
         ranges = refusals.check_sign(problem.reaction, [*map(Region, domain.boxes)], self.random)
-        if problem.exterior is None:
+        if problem.exterior is None and self.is_steady:
             is_joined = problem.has(Gaussian, Radial)
             for boxes in [domain.boxes] if is_joined else domain.components():
                 if not any(ranges[Region(box)][1] for box in boxes):
@@ -56,12 +63,21 @@ class JumpPlan(Plan):
     def equation(self) -> JumpEquation:
         """Fractional parts wait for the data, whose details they must resolve."""
         problem = self.problem
-        exterior = 0.0 if isinstance(problem.exterior, Datum) else problem.exterior
+        evolving, modes = self.case.evolving, self.case.modes
+        is_apart = isinstance(problem.exterior, Datum) or (evolving and problem.exterior)
+        exterior = 0.0 if is_apart else cast("float | None", problem.exterior)
         reaction = problem.reaction if isinstance(problem.reaction, float) else 0.0
         is_singular = problem.has(Fractional, Laplacian)
-        outline = JumpEquation(problem.domain, is_singular, exterior, reaction)
+        pace = 1 / evolving.span if evolving else 0.0
+        outline = JumpEquation(problem.domain, is_singular, exterior, reaction, pace=pace)
         parts = [it for it in problem.parts if self.loads or not isinstance(it, Fractional)]
-        return with_operator(outline, parts, self.loads, self.target)
+        # The k-th mode has at most k half waves along any axis.
+        detail = max(problem.domain.extents) / (2 * modes) if modes else math.inf
+        equation = with_operator(outline, parts, self.loads, self.target, detail)
+        # An error in the rate of decay grows with every e-fold.
+        if evolving and self.loads and (folds := equation.stiffness * evolving.span) > 1:
+            return with_operator(outline, parts, self.loads, self.target / min(folds, MOST_FOLDS))
+        return equation
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -70,12 +86,44 @@ class JumpPlan(Plan):
         if not isinstance(problem.reaction, float):
             parts += self._in_boxes(problem.reaction, Role.REACTION)
         if isinstance(problem.exterior, Datum):
-            box = surroundings(problem.domain, self.equation.jumps, LOAD_SHARE * self.target)
-            parts.append(Part(problem.exterior, Region(box), Role.EXTERIOR))
-        return parts
+            box = problem.domain.bounds
+            if problem.surroundings:
+                box = surroundings(problem.domain, self.equation.jumps, LOAD_SHARE * self.target)
+            parts.append(self._part(problem.exterior, Region(box), Role.EXTERIOR))
+        return parts + self._initial_parts
 
     def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
-        return assemble(self.equation, loads, max(LOAD_SHARE * self.target, 1e-15))
+        return self._assembled(self.equation, loads)
+
+    def forcing(self, loads: Sequence[Load]) -> Forcing:
+        """An exterior that is uniform in space is a level, which only the reaction acts on."""
+        exterior, forcing = self.problem.exterior, super().forcing(loads)
+        if self.problem.surroundings or not exterior:
+            return forcing
+        if isinstance(exterior, Datum):
+            load = next(it for it in loads if it.role is Role.EXTERIOR)
+            level, error = as_level(load), math.hypot(forcing.error, load.fit.error)
+        else:
+            level, error = Course(constant_in_time(exterior, self.device), []), forcing.error
+        nothing = [silenced(it, self.equation.dim) for it in loads]
+        pull = self._assembled(self.equation.with_offset(1.0), nothing)
+        pulls = [replace(level, terms=[replace(pull, offset=0.0)])] if pull.scale else []
+        return Forcing(forcing.span, forcing.courses + pulls, level, error)
+
+    def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
+        given = (self.equation, guide, aim, count, self.random.fork("block"))
+        if self._is_masked:
+            return MaskedBlock(*given)
+        return BlockTrain(*given, ProbingMesher, self.settings.model.max_rank)
+
+    def continuum(self) -> float:
+        domain, reaction, random = self.problem.domain, self.problem.reaction, self.random
+        wells = torch.zeros(0, domain.dim, dtype=torch.float64, device=self.device)
+        if isinstance(reaction, Datum):
+            regions = map(Region, domain.boxes)
+            lowest_points = [lowest(reaction, it, random.fork(it))[1] for it in regions]
+            wells = domain.to_unit(torch.stack(lowest_points))
+        return least_rate(self.equation, wells, random.fork("continuum"))
 
     @cached_property
     def features(self) -> GradedPolynomials:
@@ -88,6 +136,9 @@ class JumpPlan(Plan):
             self.problem.domain.dim,
             self.settings.tolerance,
         )
+        if not self.is_steady:
+            default = LOOSE_TARGET if self._is_masked else self._block_target
+            return Refinement(dim, tolerance or default, None, model.max_rank)
         if self._is_masked or (self.model is not TNN and not model.rank):
             default = LOOSE_TARGET if self._is_masked or dim > USUAL_DIM else USUAL_TARGET
             return Refinement(dim, tolerance or default, None, model.max_rank)
@@ -130,6 +181,10 @@ class JumpPlan(Plan):
     def _is_masked(self) -> bool:
         return len(self.problem.domain.boxes) > 1 and self.problem.domain.dim <= MAX_CELL_DIM
 
+    def _assembled(self, equation: JumpEquation, loads: Sequence[Load]) -> RightHandSide:
+        felt = [it for it in loads if it.role is not Role.EXTERIOR or self.problem.surroundings]
+        return assemble(equation, felt, max(LOAD_SHARE * self.target, 1e-15))
+
     def _check_settings(self) -> None:
         settings, model = self.settings, self.settings.model
         own_widths, own_elements = "its parts have their own widths", "it needs graded elements"
@@ -144,6 +199,4 @@ class JumpPlan(Plan):
             "model.rank": (model.rank and self._is_masked, "a union takes one full tensor"),
             "model.max_rank": (model.max_rank and self._is_masked, "a union takes one full tensor"),
         }
-        for key, (is_given, reason) in unserved.items():
-            if is_given:
-                raise InputError(f"{key} is not served with an 'operator': {reason}; leave it out")
+        refusals.check_served(unserved, "an 'operator'")

@@ -24,6 +24,9 @@ from ndtnn.models.networks import TNN
 from ndtnn.problem.boundary_value import LocalProblem
 from ndtnn.problem.data import Role, Samples
 from ndtnn.problem.kernel import Kernel
+from ndtnn.solvers.block_tensors import CellBlock
+from ndtnn.solvers.block_train import BlockTrain
+from ndtnn.solvers.blocks import Block
 from ndtnn.solvers.cell_elements import first_layout, unknowns
 from ndtnn.solvers.cell_tensors import CellTensors
 from ndtnn.solvers.growing_train import GrowingTrain
@@ -84,6 +87,10 @@ class PaperPlan(Plan):
             problem.periodic,
             self._ends_of_rules(),
         )
+        if self.case.evolving:
+            outline = replace(outline, pace=1 / self.case.evolving.span)
+        elif self.case.modes:
+            outline = replace(outline, pace=outline.gap * outline.stiffness)
         if not self.loads:
             return outline
         tolerance = self.with_loads(()).target * self.fit_share(Role.CONDUCTIVITY) / 100
@@ -108,13 +115,13 @@ class PaperPlan(Plan):
                 if has_table or self.settings.surrogate.name == "tnn":
                     regions = [face for region in regions for face in region.each_face()]
                 parts += [Part(it.transfer, region, Role.ROBIN, rule) for region in regions]
-            parts += [Part(it.data, region, it.role, rule) for region in regions]
+            parts += [self._part(it.data, region, it.role, rule) for region in regions]
         for data, role in (
             (problem.conductivity, Role.CONDUCTIVITY),
             (problem.reaction, Role.REACTION),
         ):
             parts += [] if isinstance(data, float) else self._in_boxes(data, role)
-        return parts
+        return parts + self._initial_parts
 
     def fit_share(self, role: Role) -> float:
         """Rank in a conductivity is dear. But its error counts where it is least."""
@@ -123,8 +130,8 @@ class PaperPlan(Plan):
         least, largest = self._conductivities
         return 20 * least / largest
 
-    def figures(self, u: Piecewise, b: RightHandSide) -> dict[str, float]:
-        leaving = fluxes(self.equation, self.loads, u, len(self.problem.conditions))
+    def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
+        leaving = fluxes(self.equation, loads, u, len(self.problem.conditions))
         figures = {f"flux_{count}": it for count, it in enumerate(leaving, 1)}
         return figures | {f"imbalance_{count}": it for count, it in enumerate(b.imbalances, 1)}
 
@@ -157,6 +164,9 @@ class PaperPlan(Plan):
     def schedule(self) -> Schedule:
         model, equation = self.settings.model, self.equation
         chosen = (equation.dim, self.settings.tolerance, model.rank, model.max_rank)
+        if not self.is_steady:
+            target = self.settings.tolerance or self._block_target
+            return Refinement(equation.dim, target, None, model.max_rank)
         sweeps: Schedule = TrainSweeps(*chosen)
         if self.model is TNN:
             delta = equation.kernel.delta / max(equation.domain.extents)
@@ -184,6 +194,15 @@ class PaperPlan(Plan):
             return CellTensors(*given)
         return GrowingTrain(*given, LayerMesher, max_rank)
 
+    def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
+        given = (self.equation, guide, aim, count, self.random.fork("block"))
+        if self._suits_cells:
+            return CellBlock(*given)
+        return BlockTrain(*given, LayerMesher, self.settings.model.max_rank)
+
+    def continuum(self) -> float:
+        return self.equation.stiffness / self.equation.contrast
+
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         equation = self.equation
         delta, shortest = equation.kernel.delta, min(equation.domain.extents)
@@ -195,7 +214,7 @@ class PaperPlan(Plan):
                 f"the domain's shortest side, so the answer may be far from the local one; "
                 f"try delta={shortest / 20:.2g}"
             )
-        for level in offsets(equation, self.loads, u):
+        for level in offsets(equation, self.loads, u) if self.is_steady else ():
             if abs(level.mean - level.local) > LARGE_OFFSET * math.hypot(level.local, level.spread):
                 lost = estimate.total * abs(level.mean) > level.spread / 100
                 yield (

@@ -10,19 +10,28 @@ import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.forcing import Forcing, courses, typical
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.features import Layout
 from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
 from ndtnn.problem.data import Datum, Role, Samples
 from ndtnn.problem.description import Case
+from ndtnn.solvers.blocks import Block
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.training import refusals
+from ndtnn.training.earlier import Snapshot, initial_data
 from ndtnn.training.feature_kinds import FeatureKind
-from ndtnn.training.settings import Settings
+from ndtnn.training.settings import QuadratureSettings, Settings
+
+# Default tolerances: for a train on one box, for what costs more, and for modes on a line.
+USUAL_TARGET = 1e-5
+LOOSE_TARGET = 1e-4
+LINE_TARGET = 1e-7
+USUAL_DIM = 20
 
 
 class Part(NamedTuple):
@@ -81,11 +90,30 @@ class Plan(ABC):
         """The self-refining solver that suits the domain, as the model or as its reference."""
 
     @abstractmethod
+    def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
+        """The self-refining space that suits the domain, for time steps or for modes."""
+
+    @abstractmethod
+    def continuum(self) -> float:
+        """The least value of the continuous spectrum, in the problem's own units."""
+
+    def forcing(self, loads: Sequence[Load]) -> Forcing:
+        """The fitted data of a run in time."""
+        assert self.case.evolving
+        pushing = [it for it in loads if it.role is not Role.INITIAL]
+        found = courses(pushing, self.equation.dim, self.right_hand_side)
+        return Forcing(self.case.evolving.span, found, error=self.typical_right_hand_side.error)
+
+    @cached_property
+    def typical_right_hand_side(self) -> RightHandSide:
+        return self.right_hand_side(self.loads)
+
+    @abstractmethod
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         """Where the equation is solved well, but may not be the one that was meant."""
 
-    def figures(self, u: Piecewise, b: RightHandSide) -> dict[str, float]:
-        """The metrics that only this family has."""
+    def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
+        """The metrics that only this family has, for the loads of one time."""
         return {}
 
     def fit_share(self, role: Role) -> float:
@@ -93,8 +121,12 @@ class Plan(ABC):
         return 1.0
 
     def with_loads(self, loads: Sequence[Load]) -> Self:
-        """The plan once the data are fitted."""
-        return replace(self, loads=tuple(loads))
+        """The plan once the data are fitted. Those that depend on time are frozen."""
+        return replace(self, loads=tuple(typical(loads, self.case.problem.domain.dim)))
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.case.evolving or self.case.modes)
 
     @property
     def prefers_train(self) -> bool:
@@ -162,9 +194,52 @@ class Plan(ABC):
         domain = self.equation.domain
         for part in self.parts:
             refusals.check_datum(part.data, part.region, domain, self.random)
-        if self.case.exact:
-            for box in domain.boxes:
-                refusals.check_datum(self.case.exact, Region(box), domain, self.random)
+        for part in self._in_boxes(self.case.exact, Role.SOURCE) if self.case.exact else ():
+            refusals.check_datum(part.data, part.region, domain, self.random)
+
+    def check_blocks(self) -> None:
+        """Refuse the settings that time and modes cannot have."""
+        if self.is_steady:
+            return
+        settings, model = self.settings, self.settings.model
+        chosen = "ranks and elements follow from tolerance"
+        unserved = {
+            "model=tnn": (model.name == "tnn", "only the tensor train can serve"),
+            "optimizer=adam_lbfgs": (settings.optimizer.name != "als", "only als can serve"),
+            "model.features=sine": (model.features == "sine", chosen),
+            "model.rank": (model.rank, f"{chosen}, up to model.max_rank"),
+            "model.width": (model.width, chosen),
+            "model.depth": (model.depth, chosen),
+            "quadrature": (settings.quadrature != QuadratureSettings(), chosen),
+        }
+        refusals.check_served(unserved, "'time'" if self.case.evolving else "'modes'")
+
+    @property
+    def _block_target(self) -> float:
+        """The default tolerance in time and for modes."""
+        dim = self.case.problem.domain.dim
+        if self.case.modes and dim == 1:
+            return LINE_TARGET
+        return USUAL_TARGET if dim <= USUAL_DIM else LOOSE_TARGET
+
+    @cached_property
+    def initial(self) -> Datum | Samples | None:
+        evolving = self.case.evolving
+        return initial_data(evolving.initial, self.case.problem.domain) if evolving else None
+
+    @property
+    def _initial_parts(self) -> list[Part]:
+        if not (data := self.initial) or (isinstance(data, Snapshot) and data.function):
+            return []
+        return self._in_boxes(data, Role.INITIAL)
+
+    def _part(
+        self, data: Datum | Samples, region: Region, role: Role, rule: int | None = None
+    ) -> Part:
+        """A datum that depends on time has it as one more axis."""
+        if self.case.evolving and isinstance(data, Datum) and data.is_timed(region.dim):
+            region = Region((*region.box, (0.0, self.case.evolving.span)), region.normals)
+        return Part(data, region, role, rule)
 
     def _in_boxes(self, data: Datum | Samples, role: Role) -> list[Part]:
-        return [Part(data, Region(box), role) for box in self.case.problem.domain.boxes]
+        return [self._part(data, Region(box), role) for box in self.case.problem.domain.boxes]

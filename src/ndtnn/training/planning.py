@@ -15,5 +15,6 @@ def plan_for(case: Case, settings: Settings) -> Plan:
         if isinstance(case.problem, JumpProblem)
         else PaperPlan(case, settings, case.problem)
     )
+    plan.check_blocks()
     plan.check()
     return plan

@@ -1,7 +1,7 @@
 """Runs that cannot work, refused before anything is trained."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 
@@ -124,6 +124,13 @@ def check_reaction(
             f"much for delta={kernel.delta:g}; "
             f"use delta={kernel.s / math.sqrt(2 * ratio):.2g} or less"
         )
+
+
+def check_served(unserved: Mapping[str, tuple[object, str]], beside: str) -> None:
+    """`unserved` has, for each setting, whether it was given and why it cannot be."""
+    for key, (is_given, reason) in unserved.items():
+        if is_given:
+            raise InputError(f"{key} is not served with {beside}: {reason}; leave it out")
 
 
 def no_unique_solution(box: Box, fault: str, cure: str) -> InputError:

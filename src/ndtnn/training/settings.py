@@ -53,6 +53,11 @@ def text(default: str | None) -> Any:
     return _setting(default, lambda key, value: str(value))
 
 
+def entry() -> Any:
+    """An entry of the problem, which is checked with the others."""
+    return _setting(None, lambda key, value: value)
+
+
 def group(kind: type[Group]) -> Any:
     return field(
         default_factory=kind,
@@ -113,6 +118,9 @@ class SurrogateSettings:
 class Settings:
     dim: int | None = count(None, high=1024)
     delta: float | None = positive(None)
+    time: Any = entry()
+    modes: Any = entry()
+    probes: Any = entry()
     seed: int = count(0, low=0, high=2**63)
     tolerance: float | None = positive(None, below=1)
     max_seconds: float | None = positive(None)
@@ -122,6 +130,11 @@ class Settings:
     model: ModelSettings = group(ModelSettings)
     optimizer: OptimizerSettings = group(OptimizerSettings)
     surrogate: SurrogateSettings = group(SurrogateSettings)
+
+    @property
+    def entries(self) -> dict[str, Any]:
+        """The settings that replace entries of the problem."""
+        return {"time": self.time, "modes": self.modes, "probes": self.probes}
 
 
 def read_settings(given: Any, kind: type[Group], prefix: str = "") -> Group:

@@ -1,48 +1,28 @@
-"""One solve from start to end: fit the data, then train in stages of growing size."""
+"""A steady solve from start to end: fit the data, then train in stages of growing size."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pytorch_lightning as pl
 
 from ndtnn.adaptivity.schedules import Check, Estimate, Sizes, what_held_back
-from ndtnn.clock import Clock, Deadline, TimeLimit
-from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.clock import Deadline
+from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator
-from ndtnn.surrogates.caveats import OUT_OF_TIME
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-from ndtnn.training import summary
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule, Stage
-from ndtnn.training.loads import DataSeparator
 from ndtnn.training.migration import from_format_1
 from ndtnn.training.plan import Plan
+from ndtnn.training.solver import DATA_SHARE, Observer, Solver
 
-CHECKPOINT_FORMAT = 2
-ACTIVITIES = ("data", "solve", "estimate", "logging")
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 GAIN = 0.8  # A stage that leaves more than this of the error has gained little.
-DATA_SHARE = 0.5  # Of `max_seconds`, at most, for fitting the data.
-
-
-class Observer:
-    """Hears of a solve as it goes. This one does nothing, as `ndtnn.solve` needs."""
-
-    def fit_callbacks(self) -> Sequence[pl.Callback]:
-        return ()
-
-    def training_callbacks(self, solver: "Solver") -> Sequence[pl.Callback]:
-        return ()
-
-    def fitted(self, load: Load, *, last: bool) -> None:
-        pass
 
 
 @dataclass
@@ -61,17 +41,13 @@ class Progress:
     best_metrics: Metrics = field(default_factory=dict)
 
 
-class Solver(pl.Callback):
+class SteadySolver(Solver):
     """As a callback it ends each stage: it estimates the error, and watches the clock."""
 
     def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
-        self.plan, self.observer, self.clock = plan, observer or Observer(), Clock()
-        self.limit = TimeLimit(self.clock, plan.settings.max_seconds or math.inf)
-        self.separator = DataSeparator(plan, self.observer.fit_callbacks)
+        super().__init__(plan, observer)
         self.progress = Progress(*plan.schedule.first_sizes)
-        self.loads: list[Load] = []
         self.module: EnergyModule | None = None
-        self._resumed: dict[str, Any] = {}
         self._best: Piecewise | None = None
         self._best_step: int | None = None
 
@@ -84,7 +60,6 @@ class Solver(pl.Callback):
         return [Check(step, Estimate(*estimate)) for step, estimate in self.progress.checks]
 
     def description(self) -> str:
-        """What the present stage trains."""
         assert self.module
         return self.module.description
 
@@ -99,17 +74,12 @@ class Solver(pl.Callback):
             held_back = self._train()
         return self._solution(held_back)
 
-    def fit_data(self, source_only: bool = False) -> None:
-        with self.clock.on("data"):
-            parts = [
-                it for it in self.separator.parts() if it.role is Role.SOURCE or not source_only
-            ]
-            deadline = self.limit.training().share(1 if source_only else DATA_SHARE)
-            for part in parts[len(self.loads) :]:
-                # Later parts keep some of the time, however many there are.
-                share = 1 if len(self.loads) + 1 == len(parts) else 1 / 2
-                self.loads.append(self.separator.load(part, deadline.share(share)))
-                self.observer.fitted(self.loads[-1], last=len(self.loads) == len(parts))
+    def latest(self) -> dict[str, float]:
+        assert self.module
+        row = {"energy": self.module.energy}
+        if self.checks and self.checks[-1].step == self.module.steps:
+            row["error_estimate"] = self.checks[-1].estimate.total
+        return row
 
     def figures(self) -> dict[str, float]:
         """The residual and the errors of the solution as it now stands."""
@@ -117,21 +87,15 @@ class Solver(pl.Callback):
         return self.diagnostics(self.module.function(), self.right_hand_side.function, self.step)
 
     def checkpoint(self) -> dict[str, Any]:
-        """All that a later process needs to go on exactly as this one would."""
-        state = {
-            "loads": [load.state() for load in self.loads],
-            "progress": vars(self.progress),
-            "spent": dict(self.clock.spent),
-        }
+        state = super().checkpoint() | {"progress": vars(self.progress)}
         if self.module:
             return state | {"module": self.module.state(), "estimator": self.estimator.state()}
-        return self._resumed | state
+        return state
 
     def resume(self, state: dict[str, Any], version: int) -> None:
         state = from_format_1(state, self.plan) if version == 1 else state
-        self.loads = [Load.from_state(load) for load in state["loads"]]
-        self.progress, self._resumed = Progress(**state["progress"]), state
-        self.clock.spent.update(state["spent"])
+        super().resume(state, version)
+        self.progress = Progress(**state["progress"])
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         schedule = self.plan.schedule
@@ -266,30 +230,12 @@ class Solver(pl.Callback):
         assert self.module
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
         u = self._best or Piecewise.from_state(self.progress.best)
-        if held_back == "data fit" and any(it.fit.caveat == OUT_OF_TIME for it in self.loads):
-            held_back = "time"
-        limit = None if estimate.total <= plan.target else held_back
         step = self._best_step if self._best else None
         figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
-        warnings = [
-            *plan.warnings(u, estimate),
-            *summary.fit_warnings(plan, self.loads),
-            *summary.tolerance_warnings(plan, self.progress.best_metrics, limit),
-            *self.diagnostics.warnings(figures, estimate),
-        ]
-        metrics = {
-            **self.progress.best_metrics,
-            **figures,
-            **({} if self.limit.overtime().passed else plan.figures(u, b)),
-            **summary.fit_errors(self.loads),
-            "tolerance": plan.target,
-            "tolerance_met": limit is None,
-            "limited_by": limit,
-            "stop_reason": self.module.stop_reason,
-            "steps": self.step,
-            **plan.facts,
-            "seconds": self.clock.elapsed,
-            **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
-            "warnings": "\n".join(warnings),
-        }
+        warnings = [*plan.warnings(u, estimate), *self.diagnostics.warnings(figures, estimate)]
+        figures = self.progress.best_metrics | figures
+        if not self.limit.overtime().passed:
+            figures |= plan.figures(u, self.loads, b)
+        limit = None if estimate.total <= plan.target else held_back
+        metrics = self._metrics(figures, limit, self.module.stop_reason, warnings)
         return Solution(plan.equation, u, b.function, metrics)

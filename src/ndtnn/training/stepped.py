@@ -1,11 +1,11 @@
 """What every LightningModule here shares: it takes steps until it has a reason to stop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pytorch_lightning as pl
 import torch
 
-from ndtnn.training.datamodule import TrainingData
+from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.trainer import run_trainer
 
 
@@ -35,3 +35,27 @@ class SteppedModule(pl.LightningModule):
         if self.stop_reason is None:
             run_trainer(self, data, callbacks, self.home)
         self.to(self.home)  # Lightning leaves a module on the CPU.
+
+
+class CallingModule(SteppedModule):
+    """Each step calls `advance`, which returns a reason to stop once there is one."""
+
+    def __init__(
+        self, home: torch.device, advance: Callable[[], str | None], steps: int, max_steps: int
+    ) -> None:
+        super().__init__(home)
+        self.advance, self.steps, self._max_steps = advance, steps, max_steps
+
+    @property
+    def max_steps(self) -> int:
+        return self._max_steps
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def training_step(self, batch: Batch) -> None:
+        with torch.no_grad():
+            reason = self.advance()
+        self.steps += 1
+        if reason or self.steps >= self.max_steps:
+            self.stop(reason or "steps")

@@ -83,6 +83,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
             "raise model.max_rank": not model.rank and rank >= plan.schedule.max_rank,
         },
         "operator fit": {"smooth the kernel or the coefficients": True},
+        "the steps": {},
         "rounding": plan.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]

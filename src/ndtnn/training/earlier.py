@@ -1,0 +1,48 @@
+"""An earlier solution as the initial value."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from torch import Tensor
+
+from ndtnn.errors import InputError
+from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.domain import Domain
+from ndtnn.problem.entries import about
+from ndtnn.problem.questions import Earlier
+from ndtnn.results.solution import Solution, load
+from ndtnn.tensors.piecewise import Piecewise
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot(Datum):
+    """A solution at one time. On its own domain it is taken as it is, and elsewhere it is fitted."""
+
+    solution: Solution
+    time: float | None
+    function: Piecewise | None
+
+    def values(self, points: Tensor, normals: Tensor) -> Tensor:
+        try:
+            return cast("Tensor", self.solution(points, self.time))
+        except InputError:
+            raise InputError(
+                f"{self.name}: the earlier solution's domain does not cover this one"
+            ) from None
+
+
+def initial_data(initial: Datum | Samples | Earlier, domain: Domain) -> Datum | Samples:
+    if not isinstance(initial, Earlier):
+        return initial
+    with about(initial.name):
+        given = initial.solution
+        solution = load(given) if isinstance(given, Path) else given
+        if solution.dim != domain.dim:
+            raise InputError(
+                f"the earlier solution has dimension {solution.dim}, and this problem {domain.dim}"
+            )
+        function = solution._at(initial.time)._function
+    return Snapshot(
+        initial.name, solution, initial.time, function if solution.boxes == domain.boxes else None
+    )

@@ -1,0 +1,201 @@
+"""A run in time from start to end."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ndtnn.adaptivity.schedules import Estimate
+from ndtnn.clock import NEVER
+from ndtnn.equations.cells import constant_on_cells, on_cells
+from ndtnn.equations.forcing import at_end
+from ndtnn.equations.norms import integral
+from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
+from ndtnn.problem.data import Role
+from ndtnn.results.families import Motion
+from ndtnn.results.solution import Solution
+from ndtnn.solvers.eigenpairs import slowest_decay
+from ndtnn.solvers.evolution import Evolution, Start
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.training.datamodule import TrainingData
+from ndtnn.training.diagnostics import Diagnostics
+from ndtnn.training.earlier import Snapshot
+from ndtnn.training.solver import Solver
+from ndtnn.training.stepped import CallingModule
+
+MAX_STEPS = 100_000
+TRIES = 3  # A run whose errors have outgrown the solution starts again, with tighter aims.
+BUILDS_UP = ("rank", "steps", "width")
+
+
+class EvolvingSolver(Solver):
+    evolution: Evolution | None = None
+    earlier_steps = 0
+    tries = 1
+
+    @property
+    def step(self) -> int:
+        return self.earlier_steps + (len(self.evolution.trajectory.steps) if self.evolution else 0)
+
+    def description(self) -> str:
+        assert self.evolution
+        order = self.evolution.control.order
+        return f"steps of order {order} in {self.evolution.block.description}"
+
+    def status(self) -> str:
+        assert self.evolution
+        return f", t = {self.evolution.trajectory.end:.4g} of {self.evolution.forcing.span:g}"
+
+    def latest(self) -> dict[str, float]:
+        assert self.evolution
+        trajectory, domain = self.evolution.trajectory, self.plan.equation.domain
+        u, times = self._now(), [0.0, 0.0, *(it.stop for it in trajectory.steps[-2:])]
+        row = {
+            "t": trajectory.end,
+            "integral": integral(domain, u),
+            "norm": math.prod(map(math.sqrt, domain.extents), start=self.evolution.now.norm),
+            "rank": max(part.rank for part in u.parts),
+            "step_size": times[-1] - times[-2],
+        }
+        error = self.evolution.ledger.latest
+        return row | ({} if math.isnan(error) else {"error_estimate": error})
+
+    def figures(self) -> dict[str, float]:
+        assert self.evolution
+        if not self.plan.case.exact:
+            return {}
+        return self._diagnostics().errors_of(self._now())
+
+    def solve(self) -> Solution:
+        self.fit_data()
+        with self.clock.on("data"):
+            plan = self.plan = self.plan.with_loads(self.loads)
+            forcing, (initial, error) = plan.forcing(self.loads), self._initial()
+        with self.clock.on("solve"):
+            saved = self._resumed.pop("evolution", None)
+            one = constant_on_cells(plan.equation.cells, plan.device)
+            deadline = self.limit.training().share(0.2)
+            slowest = (
+                saved["slowest"]
+                if saved
+                else slowest_decay(plan.equation, plan.block, one, deadline)
+            )
+            self._start = Start(initial, error, forcing, plan.typical_right_hand_side, slowest)
+            self._begin(saved["tolerance"] if saved else plan.target)
+            assert self.evolution
+            if saved:
+                self.evolution.restore(saved["state"])
+                self.earlier_steps, self.tries = saved["earlier_steps"], saved["tries"]
+            module = CallingModule(plan.device, self._advance, self.step, MAX_STEPS)
+            module.stop_reason = "the end" if self._is_done() else None
+            module.fit(TrainingData(()), self.observer.training_callbacks(self))
+        return self._solution(str(module.stop_reason))
+
+    def checkpoint(self) -> dict[str, Any]:
+        if not self.evolution:
+            return super().checkpoint()
+        saved = {
+            "state": self.evolution.state(),
+            "tolerance": self.evolution.tolerance,
+            "slowest": self._start.slowest,
+            "earlier_steps": self.earlier_steps,
+            "tries": self.tries,
+        }
+        return super().checkpoint() | {"evolution": saved}
+
+    def _initial(self) -> tuple[Piecewise, float]:
+        """The initial value on the cells, and the relative error of its fit."""
+        equation, data = self.plan.equation, self.plan.initial
+        if isinstance(data, Snapshot) and data.function:
+            whole = data.function.to(self.plan.device)
+            if whole.cells != equation.cells:
+                joined = whole.joined(self.plan.target / 1000)
+                whole = on_cells(
+                    [joined] * len(equation.domain.boxes), equation.cells, equation.domain
+                )
+            return whole, 0.0
+        fits = [it.fit for it in self.loads if it.role is Role.INITIAL]
+        functions = [in_unit_coordinates(equation.domain, it.surrogate) for it in fits]
+        size = math.hypot(*(it.size for it in fits))
+        error = math.hypot(*(it.size * it.error for it in fits)) / (size or 1)
+        return on_cells(functions, equation.cells, equation.domain), error
+
+    def _begin(self, tolerance: float) -> None:
+        self.evolution = Evolution(self.plan.equation, self.plan.block, self._start, tolerance)
+
+    def _now(self) -> Piecewise:
+        assert self.evolution
+        now = self.evolution.now
+        return self.evolution.shape.times(now.size).plus(now.level)
+
+    def _advance(self) -> str | None:
+        assert self.evolution
+        if self.evolution.is_finished:
+            ledger, self.earlier_steps = self.evolution.ledger, self.step
+            self._begin(self.evolution.tolerance * self.plan.target / ledger.worst / 2)
+            self.tries += 1
+        # Without one whole step there would be no solution at all.
+        is_begun = bool(self.evolution.trajectory.steps)
+        if not self.evolution.step(self.limit.training() if is_begun else NEVER):
+            return "time"
+        if self._is_done():
+            return "the end"
+        return "time" if self.limit.training().passed else None
+
+    def _is_done(self) -> bool:
+        evolution = self.evolution
+        assert evolution
+        ledger, needed = evolution.ledger, 3 * self.clock.spent["solve"]
+        may_gain = (
+            ledger.worst > self.plan.target
+            and ledger.cause in BUILDS_UP
+            and not evolution.limit
+            and evolution.tolerance > 2 * self.plan.equation.rounding_error
+        )
+        may_retry = self.tries < TRIES and self.limit.training().remaining > needed
+        return evolution.is_finished and not (may_gain and may_retry)
+
+    def _diagnostics(self) -> Diagnostics:
+        assert self.evolution
+        return Diagnostics(self.plan, self.limit.overtime(), self.evolution.trajectory.end)
+
+    def _solution(self, reason: str) -> Solution:
+        plan, evolution = self.plan, self.evolution
+        assert evolution
+        motion, error = Motion(evolution.trajectory, evolution.forcing), evolution.ledger.worst
+        u, time = motion.function(motion.default), motion.default
+        equation, b = motion.balance(plan.equation, time)
+        diagnostics, estimate = self._diagnostics(), Estimate(error, error, 0)
+        figures = self.latest() | {"error_estimate": error, "width": evolution.block.width}
+        figures |= {"energy": evolution.energy()}
+        figures |= diagnostics.final(u, b, None, self.limit.overtime(), equation)
+        if not self.limit.overtime().passed:
+            loads = at_end(self.loads, equation.dim, evolution.now.time)
+            figures |= plan.figures(u, loads, RightHandSide(b, 0))
+        limit = None if error <= plan.target else self._held_back()
+        warnings = [
+            *plan.warnings(u, estimate),
+            *diagnostics.warnings(figures, estimate),
+            *self._cut_short(reason),
+        ]
+        metrics = self._metrics(figures, limit, reason, warnings)
+        if not evolution.is_finished:
+            metrics |= {"tolerance_met": False, "limited_by": reason}
+        return Solution.of(plan.equation, motion, metrics)
+
+    def _held_back(self) -> str:
+        assert self.evolution
+        limit, cause = self.evolution.limit, self.evolution.ledger.cause
+        if cause in BUILDS_UP and limit in ("memory", "rank", "width"):
+            return str(limit)
+        return "the steps" if cause in BUILDS_UP else cause or "time"
+
+    def _cut_short(self, reason: str) -> Iterator[str]:
+        assert self.evolution
+        if not self.evolution.is_finished:
+            cause = (
+                "max_seconds; raise it" if reason == "time" else f"{MAX_STEPS} steps; shorten time"
+            )
+            yield (
+                f"the solution reaches only t = {self.evolution.trajectory.end:.6g} of "
+                f"{self.evolution.forcing.span:g}: the run ended at the limit of {cause}"
+            )

@@ -1,0 +1,126 @@
+"""A search for modes from start to end."""
+
+import math
+from typing import Any
+
+from ndtnn.adaptivity.schedules import Estimate, what_held_back
+from ndtnn.clock import NEVER
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.errors import InputError
+from ndtnn.results.families import Spectrum
+from ndtnn.results.solution import Solution
+from ndtnn.solvers.eigenpairs import Eigenpairs
+from ndtnn.training.datamodule import TrainingData
+from ndtnn.training.diagnostics import Diagnostics
+from ndtnn.training.solver import Solver
+from ndtnn.training.stepped import CallingModule
+
+NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
+PATIENCE = 8  # Passes, before modes are given up as part of the continuum.
+
+
+class ModalSolver(Solver):
+    pairs: Eigenpairs | None = None
+
+    @property
+    def step(self) -> int:
+        return self.pairs.steps if self.pairs else 0
+
+    def description(self) -> str:
+        assert self.pairs
+        return f"{self.pairs.count} mode(s) in {self.pairs.block.description}"
+
+    def status(self) -> str:
+        error = self.latest().get("error_estimate")
+        return f", error about {error:.1e}" if error else ""
+
+    def latest(self) -> dict[str, float]:
+        assert self.pairs
+        row = {f"eigenvalue_{k}": value for k, value in enumerate(self._eigenvalues(), 1)}
+        error = math.hypot(self.pairs.error, self.plan.equation.fit_error)
+        return row | ({"error_estimate": error} if math.isfinite(error) else {})
+
+    def solve(self) -> Solution:
+        self.fit_data()
+        with self.clock.on("solve"):
+            plan = self.plan = self.plan.with_loads(self.loads)
+            equation, count = plan.equation, plan.case.modes or 0
+            one = constant_on_cells(equation.cells, plan.device)
+            pairs = self.pairs = Eigenpairs(equation, plan.block, one, count, plan.target)
+            if "pairs" in self._resumed:
+                pairs.restore(self._resumed.pop("pairs"))
+            self._continuum = plan.continuum()
+            steps = plan.settings.optimizer.max_steps
+            module = CallingModule(plan.device, self._advance, pairs.steps, steps)
+            module.stop_reason = self._verdict() if pairs.values else None
+            module.fit(TrainingData(()), self.observer.training_callbacks(self))
+        self._check_existence()
+        return self._solution(str(module.stop_reason))
+
+    def checkpoint(self) -> dict[str, Any]:
+        is_begun = self.pairs and self.pairs.values
+        return super().checkpoint() | (
+            {"pairs": self.pairs.state()} if self.pairs and is_begun else {}
+        )
+
+    def _advance(self) -> str | None:
+        assert self.pairs
+        # Without one whole pass there would be no modes at all.
+        self.pairs.step(self.limit.training() if self.pairs.values else NEVER)
+        return self._verdict()
+
+    def _verdict(self) -> str | None:
+        pairs = self.pairs
+        assert pairs
+        if pairs.error <= pairs.aim * _own_share(self.plan.equation.fit_error / pairs.aim):
+            return "tolerance"
+        if self.limit.training().passed:
+            return "time"
+        # Past the continuum's edge, eigenvalues only fall towards it.
+        existing = self._existing()
+        if existing < pairs.count and pairs.steps >= PATIENCE:
+            return "continuum"
+        return pairs.limit
+
+    def _eigenvalues(self) -> list[float]:
+        assert self.pairs
+        stiffness = self.plan.equation.stiffness
+        return [max(it, 0) * stiffness for it in self.pairs.values[: self.pairs.count]]
+
+    def _existing(self) -> int:
+        return sum(it < self._continuum * (1 - NEAR_THE_CONTINUUM) for it in self._eigenvalues())
+
+    def _check_existence(self) -> None:
+        assert self.pairs
+        if (count := self._existing()) < self.pairs.count and not self.limit.training().passed:
+            raise InputError(
+                f"modes={self.pairs.count}: this problem has only {count} mode(s) below "
+                f"{self._continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
+                + (f"; use modes={count}" if count else "")
+            )
+
+    def _solution(self, reason: str) -> Solution:
+        plan, pairs = self.plan, self.pairs
+        assert pairs
+        equation, values = plan.equation, self._eigenvalues()
+        unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
+        spectrum = Spectrum(values, [it.times(unit) for it in pairs.modes()])
+        u, error = spectrum.modes[0], self.latest().get("error_estimate", math.nan)
+        figures = {
+            "error_estimate": error,
+            **{f"eigenvalue_{k}": value for k, value in enumerate(values, 1)},
+            "energy": values[0] / 2,
+            "rank": max(part.rank for it in spectrum.modes for part in it.parts),
+            "width": pairs.block.width,
+        }
+        b = spectrum.balance(equation, 1)[1]
+        figures |= Diagnostics(plan).final(u, b, None, self.limit.overtime())
+        estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
+        limit = None if error <= plan.target else what_held_back(reason, estimate, None)
+        metrics = self._metrics(figures, limit, reason, plan.warnings(u, estimate))
+        return Solution.of(equation, spectrum, metrics)
+
+
+def _own_share(taken: float) -> float:
+    """Of the tolerance, beside the share that the operator's fit has `taken`."""
+    return math.sqrt(1 - taken**2) if taken < 0.9 else 1.0

@@ -1,0 +1,115 @@
+"""What every solve does: fit the data, train through Lightning, and report."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+
+from ndtnn.clock import Clock, TimeLimit
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.problem.data import Role
+from ndtnn.results.solution import Metrics, Solution
+from ndtnn.surrogates.caveats import OUT_OF_TIME
+from ndtnn.training import summary
+from ndtnn.training.loads import DataSeparator
+from ndtnn.training.plan import Plan
+
+CHECKPOINT_FORMAT = 2
+ACTIVITIES = ("data", "solve", "estimate", "logging")
+DATA_SHARE = 0.5  # Of `max_seconds`, at most, for fitting the data.
+
+
+class Observer:
+    """Hears of a solve as it goes. This one does nothing, as `ndtnn.solve` needs."""
+
+    def fit_callbacks(self) -> Sequence[pl.Callback]:
+        return ()
+
+    def training_callbacks(self, solver: "Solver") -> Sequence[pl.Callback]:
+        return ()
+
+    def fitted(self, load: Load, *, last: bool) -> None:
+        pass
+
+
+class Solver(pl.Callback, ABC):
+    """Each question has its own kind: a steady solution, an evolution, or modes."""
+
+    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
+        self.plan, self.observer, self.clock = plan, observer or Observer(), Clock()
+        self.limit = TimeLimit(self.clock, plan.settings.max_seconds or math.inf)
+        self.separator = DataSeparator(plan, self.observer.fit_callbacks)
+        self.loads: list[Load] = []
+        self._resumed: dict[str, Any] = {}
+
+    @property
+    @abstractmethod
+    def step(self) -> int: ...
+
+    @abstractmethod
+    def description(self) -> str:
+        """What is being trained."""
+
+    @abstractmethod
+    def status(self) -> str:
+        """For the progress bar."""
+
+    @abstractmethod
+    def latest(self) -> dict[str, float]:
+        """The figures of the last step that cost little."""
+
+    def figures(self) -> dict[str, float]:
+        """Those that cost more."""
+        return {}
+
+    @abstractmethod
+    def solve(self) -> Solution: ...
+
+    def fit_data(self, source_only: bool = False) -> None:
+        with self.clock.on("data"):
+            parts = [
+                it for it in self.separator.parts() if it.role is Role.SOURCE or not source_only
+            ]
+            deadline = self.limit.training().share(1 if source_only else DATA_SHARE)
+            for part in parts[len(self.loads) :]:
+                # Later parts keep some of the time, however many there are.
+                share = 1 if len(self.loads) + 1 == len(parts) else 1 / 2
+                self.loads.append(self.separator.load(part, deadline.share(share)))
+                self.observer.fitted(self.loads[-1], last=len(self.loads) == len(parts))
+
+    def checkpoint(self) -> dict[str, Any]:
+        """All that a later process needs to go on exactly as this one would."""
+        state = {"loads": [load.state() for load in self.loads], "spent": dict(self.clock.spent)}
+        return self._resumed | state
+
+    def resume(self, state: dict[str, Any], version: int) -> None:
+        self.loads, self._resumed = [Load.from_state(load) for load in state["loads"]], state
+        self.clock.spent.update(state["spent"])
+
+    def _metrics(
+        self, figures: Metrics, held_back: str | None, stop_reason: str | None, more: Iterable[str]
+    ) -> Metrics:
+        """`figures` has the estimate and the rank, and `more` are the solver's own warnings."""
+        plan = self.plan
+        if held_back == "data fit" and any(it.fit.caveat == OUT_OF_TIME for it in self.loads):
+            held_back = "time"
+        warnings = [
+            *summary.fit_warnings(plan, self.loads),
+            *summary.tolerance_warnings(plan, figures, held_back),
+            *more,
+        ]
+        return {
+            **figures,
+            **summary.fit_errors(self.loads),
+            "tolerance": plan.target,
+            "tolerance_met": held_back is None,
+            "limited_by": held_back,
+            "stop_reason": stop_reason,
+            "steps": self.step,
+            **plan.facts,
+            "seconds": self.clock.elapsed,
+            **{f"{activity}_seconds": self.clock.spent[activity] for activity in ACTIVITIES},
+            "warnings": "\n".join(warnings),
+        }
