@@ -14,7 +14,9 @@ APART = [[[0, 1], [0, 1]], [[2, 3], [0, 1]]]
 
 @pytest.fixture(autouse=True)
 def no_training(monkeypatch):
-    monkeypatch.setattr("ndtnn.training.steady.Solver", lambda _: pytest.fail("it was accepted"))
+    monkeypatch.setattr(
+        "ndtnn.training.solving.solver_for", lambda _: pytest.fail("it was accepted")
+    )
 
 
 def assert_refused(message, problem, **settings):

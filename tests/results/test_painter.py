@@ -4,7 +4,9 @@ import pytest
 
 from ndtnn.results.painter import Picture, paint, start_painter, stop_painter
 
-LINE = Picture("line", {"title": "u", "x": np.arange(3.0), "y": np.arange(3.0)})
+LINE = Picture(
+    "single", {"title": "u", "lines": [np.arange(3.0)], "field": np.arange(3.0), "signed": False}
+)
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ from ndtnn.cli.resolvers import published
 from ndtnn.problem.description import read_case
 from ndtnn.training.planning import plan_for
 from ndtnn.training.settings import Settings, read_settings
-from ndtnn.training.steady import Observer, Solver
+from ndtnn.training.solver import Observer, Solver
+from ndtnn.training.steady import SteadySolver
 
 DELTA = 0.05
 MODEL = ("rank", "depth", "width")
@@ -52,7 +53,7 @@ def our_step_seconds(dim: int) -> float:
     }
     with torch.no_grad():
         plan = plan_for(read_case("neumann_nontensor", dim), read_settings(settings, Settings))
-        Solver(plan, Stopwatch()).solve()
+        SteadySolver(plan, Stopwatch()).solve()
     return float(np.median(np.diff(ends)))
 
 

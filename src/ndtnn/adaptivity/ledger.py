@@ -19,16 +19,15 @@ class Ledger:
         """Errors of different steps are independent, so they add in squares."""
         self.carried[cause] = math.hypot(self.carried.get(cause, 0.0), error)
 
-    def fade(self, factor: float) -> None:
-        """The errors have been multiplied by `factor` times as much as the solution."""
+    def fade(self, before: float, after: float, folds: float) -> None:
+        """The solution's norm went from `before` to `after`, and errors fell by e so often."""
+        factor = math.exp(min(math.log(before / after) - folds, 50)) if before and after else 0.0
         self.carried = {cause: min(error * factor, 1.0) for cause, error in self.carried.items()}
 
-    def close(self, passing: dict[str, float], peak: float, *, counts: bool) -> None:
-        """End a step. Its `passing` errors are not carried, and the others reached `peak` times
-        their last value.
-        """
+    def close(self, passing: dict[str, float], *, counts: bool) -> None:
+        """End a step, whose `passing` errors are not carried."""
         parts = {
-            cause: math.hypot(passing.get(cause, 0.0), peak * self.carried.get(cause, 0.0))
+            cause: math.hypot(passing.get(cause, 0.0), self.carried.get(cause, 0.0))
             for cause in (*passing, *self.carried)
         }
         self.latest = math.hypot(*parts.values()) if counts else math.nan

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,14 @@ from ndtnn.cli.exits import clean_exit
 from ndtnn.errors import InputError
 from ndtnn.problem.formula.parser import axis_named
 from ndtnn.problem.tables import read_table
-from ndtnn.results.slices import Slice, as_csv
-from ndtnn.results.solution import Solution, load
-from ndtnn.results.storage import write_text
+from ndtnn.results.slices import Fields, Slice, csv_lines
+from ndtnn.results.solution import Solution, function_of, load
+from ndtnn.results.storage import atomic
 
 FIELDS = ("gradient", "smoothed", "residual")
+GRID_FILES = (".csv", ".npz", ".vtk", ".vtu", ".pvd")
 ROWS_AT_ONCE = 2**16
+SERIES_TIMES = 21  # Where none are given.
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -25,11 +28,13 @@ def main(arguments: list[str] | None = None) -> None:
         if options.points and on_grid:
             raise InputError("give a table of points or a grid, not both")
         suffix = options.output.suffix.lower() if options.output else ".csv"
-        if suffix not in ((".csv", ".txt") if options.points else (".csv", ".npz", ".vtk", ".vtu")):
+        if suffix not in ((".csv", ".txt") if options.points else GRID_FILES):
             raise InputError(
                 f"cannot write {options.output}: points go to .csv, and a grid to .csv, .npz, "
-                ".vtk or .vtu"
+                ".vtk, .vtu or .pvd"
             )
+        if suffix in (".vtk", ".vtu") and len(options.time or ()) > 1:
+            raise InputError(f"a {suffix} file holds one time; write a series to a .pvd file")
         if not (options.points or on_grid or options.output):
             raise InputError("give a table of points, or ask for a grid with --grid 65 -o u.vtu")
         if (
@@ -51,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        help=".csv, .npz, .vtk or .vtu (default: CSV on standard output)",
+        help=".csv, .npz, .vtk, .vtu, or .pvd for a series in time (default: CSV on standard output)",
     )
     parser.add_argument("--grid", type=int, metavar="N", help="points an axis (default 65)")
     parser.add_argument(
@@ -68,39 +73,64 @@ def _parser() -> argparse.ArgumentParser:
         metavar="AXIS=VALUE",
         help="where to cut other axes (default: mid-way)",
     )
+    parser.add_argument(
+        "--time", type=float, nargs="+", metavar="T", help="the times (default: the last)"
+    )
+    parser.add_argument("--mode", type=int, metavar="K", help="the mode (default: the first)")
     for name in FIELDS:
         parser.add_argument(f"--{name}", action="store_true", help=f"add the {name} values")
     return parser
 
 
 def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> None:
-    functions = {
-        "u": solution,
-        **{name: getattr(solution, name) for name in FIELDS if getattr(options, name)},
-    }
+    solution = solution if options.mode is None else solution.mode(options.mode)
+    times = _times(solution, options.time, suffix)
+    names = [name for name in FIELDS if getattr(options, name)]
+    functions = {"u": solution, **{name: getattr(solution, name) for name in names}}
+
+    def frames(points: Callable[[], Iterable[np.ndarray]]) -> Iterator[Fields]:
+        for t in times or [None]:
+            yield {k: np.concatenate([f(x, t) for x in points()]) for k, f in functions.items()}
+
     if options.points:
-        points = read_table(options.points, solution.dim, with_values=False)
+        table = read_table(options.points, solution.dim, with_values=False)
         try:
-            fields = {"u": functions.pop("u")(points)}
+            solution(table)
         except InputError as error:
             raise InputError(f"{options.points}: {error}; remove it, or check the units") from None
-        fields |= {name: function(points) for name, function in functions.items()}
+        _write(options.output, csv_lines(table, frames(lambda: [table]), times))
+        return
+    cut = _slice(solution, options)
+    coordinates = cut.coordinates()
+    chunks = np.array_split(coordinates, 1 + len(coordinates) // ROWS_AT_ONCE)
+    on_grid = frames(lambda: map(cut.points, chunks))
+    if suffix == ".csv":
+        _write(options.output, csv_lines(cut.points(coordinates), on_grid, times))
+    elif suffix == ".npz":
+        cut.write_npz(options.output, on_grid, times)
+    elif suffix == ".pvd":
+        cut.write_series(options.output, on_grid, times)
     else:
-        cut = _slice(solution, options)
-        coordinates = cut.coordinates()
-        chunks = np.array_split(coordinates, 1 + len(coordinates) // ROWS_AT_ONCE)
-        fields = {
-            name: np.concatenate([f(cut.points(it)) for it in chunks])
-            for name, f in functions.items()
-        }
-        if suffix != ".csv":
-            (cut.write_npz if suffix == ".npz" else cut.write_vtk)(options.output, fields)
-            return
-        points = cut.points(coordinates)
-    if options.output:
-        write_text(options.output, as_csv(points, fields))
-    else:
-        sys.stdout.write(as_csv(points, fields))
+        cut.write_vtk(options.output, next(on_grid))
+
+
+def _times(solution: Solution, given: list[float] | None, suffix: str) -> list[float]:
+    """They are all checked before anything is written."""
+    if suffix == ".pvd" and not given:
+        if not solution.times.size:
+            raise InputError("a .pvd file is a series in time, and this solution has no time")
+        return list(np.linspace(0, solution.times[-1], SERIES_TIMES).tolist())
+    for time in given or ():
+        function_of(solution, time)
+    return given or []
+
+
+def _write(path: Path | None, lines: Iterable[str]) -> None:
+    if not path:
+        sys.stdout.writelines(lines)
+        return
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(lines)
 
 
 def _slice(solution: Solution, options: argparse.Namespace) -> Slice:

@@ -1,6 +1,5 @@
 """One job of `train.py`: a solve, with its terminal output, wandb run and files."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from ndtnn.jobs.checkpoints import Checkpoints
 from ndtnn.jobs.folder import CHECKPOINT, Job
 from ndtnn.jobs.logger import TrackerLogger
 from ndtnn.jobs.signals import Signals
+from ndtnn.jobs.table import table
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
 from ndtnn.results.solution import Metrics, Solution
@@ -38,22 +38,6 @@ FIT_METHODS = {
     "tnn": "a fitted TNN",
     "table": "a TNN fitted to the table",
 }
-TABLE = {
-    "error_estimate": "relative L2 distance from the nonlocal solution",
-    "l2_error": "to the {exact} solution",
-    "l2_relative": "",
-    "h1_error": "",
-    "h1_relative": "",
-    "h1_smoothed_error": "",
-    "residual_mean": "",
-    "energy": "",
-    "rmse": "of the source's fit, on unseen points",
-    "relative_rmse": "",
-}
-NUMBERED = {
-    "flux_": "what leaves through the rule's faces",
-    "imbalance_": "the uniform source that was taken away to balance the smoothed data",
-}
 
 
 def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
@@ -64,34 +48,9 @@ def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
         # The results go to disk first, so that no failure of drawing or of wandb can lose them.
         with signals.deferring():
             this.store(metrics)
-            _tell(job, metrics)
+            for line in table(metrics):
+                job.say(line)
             tracker.log_results(metrics, this.draw())
-
-
-def _tell(job: Job, metrics: Metrics) -> None:
-    if "stop_reason" in metrics:
-        job.say(f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}")
-    exact = "local" if "delta" in metrics else "exact"
-    for key, note in TABLE.items():
-        if key not in metrics:
-            continue
-        if metrics[key] is None or math.isnan(metrics[key]):
-            job.say(f"  {key:18}  unknown")
-        else:
-            job.say(f"  {key:18} {metrics[key]: .4e}  {note.format(exact=exact)}".rstrip())
-    for key in metrics:
-        if (kind := key.rstrip("0123456789")) in NUMBERED:
-            job.say(
-                f"  {key:18} {metrics[key]: .6e}  {NUMBERED[kind] * key.endswith('_1')}".rstrip()
-            )
-    job.say(f"  {'seconds':18}  {metrics['seconds']:.1f}")
-    if "tolerance" in metrics:
-        outcome = (
-            "met" if metrics["tolerance_met"] else f"missed, held back by {metrics['limited_by']}"
-        )
-        job.say(f"  {'tolerance':18}  {metrics['tolerance']:.1e} {outcome}")
-    for warning in metrics["warnings"].splitlines():
-        job.say(f"Warning: {warning}")
 
 
 class _Run(Observer):
@@ -127,7 +86,8 @@ class _Run(Observer):
         if self.solution:
             self.solution.save(self.job.folder)
             logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
-            self.history.record({key: metrics[key] for key in logged if key in metrics})
+            figures = {key: metrics[key] for key in logged if key in metrics}
+            self.history.record(self.solver.closing_row(figures))
             self.save()
         write_json(self.job.folder / METRICS, metrics)
         self.job.set_status("finished")
@@ -181,5 +141,7 @@ class _Run(Observer):
 
     def _exact_values(self, points: np.ndarray) -> np.ndarray:
         assert self.plan.case.exact
-        x = torch.from_numpy(points)
-        return self.plan.case.exact.values(x, x.new_zeros(len(x), dtype=torch.int64)).numpy()
+        assert self.solution
+        x, time = torch.from_numpy(points), self.solution.metrics.get("t", 0.0)
+        exact = self.plan.case.exact.at_time(time, self.solution.dim)
+        return exact.values(x, x.new_zeros(len(x), dtype=torch.int64)).numpy()

@@ -26,6 +26,7 @@ class Session:
     def __init__(self) -> None:
         self.run: Any = None
         self.failed = False
+        self.against_time: set[str] = set()
         self.finish_seconds = 0.0
         self.channel = Channel(os.dup(0), os.dup(1), self._leave_in_time)
         os.dup2(2, 1)  # Whatever wandb prints must stay out of the channel.
@@ -75,16 +76,25 @@ class Session:
             offline = wandb.Settings(**settings, mode="offline", x_disable_stats=True)
             self.run = wandb.init(**options, settings=offline)
         self.run.define_metric("*", step_metric="step")
+        self.against_time.clear()
         self.channel.send("opened", self.run.settings.sync_dir)
 
     def log(self, row: dict[str, float]) -> None:
+        if "t" in row:
+            for key in row.keys() - self.against_time - {"t", "step"}:
+                self.run.define_metric(key, step_metric="t")
+            self.against_time.update(row)
         self.run.log(row)
 
     def results(self, metrics: dict[str, Any], pictures: dict[str, str]) -> None:
         import wandb
 
         if pictures:
-            self.run.log({name: wandb.Image(path) for name, path in pictures.items()})
+            media = {
+                name: wandb.Video(path, format="gif") if path.endswith("gif") else wandb.Image(path)
+                for name, path in pictures.items()
+            }
+            self.run.log(media)
         self.run.summary.update(metrics)
 
     def finish(self, exit_code: int) -> None:

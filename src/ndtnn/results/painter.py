@@ -13,7 +13,7 @@ from ndtnn.results.processes import start_module
 
 
 class Picture(NamedTuple):
-    """The arguments of `figures.png`: plain values and arrays."""
+    """The arguments of `figures.image`: plain values and arrays."""
 
     kind: str
     contents: dict[str, Any]
@@ -39,7 +39,7 @@ def stop_painter() -> None:
 
 
 def paint(picture: Picture) -> bytes:
-    """A PNG image. If the painter fails it is drawn here, which also shows the reason."""
+    """An image file. If the painter fails it is drawn here, which also shows the reason."""
     if _painter and _painter.stdin and _painter.stdout:
         try:
             pickle.dump(tuple(picture), _painter.stdin)
@@ -47,9 +47,9 @@ def paint(picture: Picture) -> bytes:
             return bytes(pickle.load(_painter.stdout))
         except (OSError, EOFError, pickle.UnpicklingError):
             stop_painter()
-    from ndtnn.results.figures import png
+    from ndtnn.results.figures import image
 
-    return png(*picture)
+    return image(*picture)
 
 
 def _serve() -> None:
@@ -57,13 +57,13 @@ def _serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must stay out of the answers.
     gc.disable()
-    from ndtnn.results.figures import png
+    from ndtnn.results.figures import image
 
     gc.freeze()
     gc.enable()
     with suppress(EOFError):
         while True:
-            pickle.dump(png(*pickle.load(sys.stdin.buffer)), answers)
+            pickle.dump(image(*pickle.load(sys.stdin.buffer)), answers)
             answers.flush()
 
 

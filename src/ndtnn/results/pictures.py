@@ -1,8 +1,9 @@
-"""A run's pictures: the solution, its error, and the convergence history."""
+"""A run's pictures: the solution, its error, its course or its modes, and the history."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,11 @@ HISTORY_CURVES = {
     "h1_relative": "relative H¹ error (to the {exact} solution)",
 }
 LINE_POINTS, PLANE_POINTS = 1001, 161  # Along each axis.
+SMALL_POINTS = 81  # The same, for panels and frames.
+STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the span. Diffusion does most at first.
+FRAMES = 26
+MODES_SHOWN = 10
+DOUBTFUL = 1e-2  # An error at the centre that a picture would show.
 COORDINATES_AT_ONCE = 2**22  # A whole picture's points take 200 MB in a thousand dimensions.
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -29,29 +35,78 @@ def save_pictures(
     folder: Path, solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]]
 ) -> dict[str, Path]:
     """Write the pictures into the folder, and return their paths by name."""
-    paths = {}
     # One picture is drawn while the values of the next are computed.
     with ThreadPoolExecutor(1) as queue:
         images = {name: queue.submit(paint, it) for name, it in _pictures(solution, exact, history)}
         for name, image in images.items():
-            paths[name] = folder / f"{name}.png"
-            with atomic(paths[name]) as temporary:
+            with atomic(folder / name) as temporary:
                 temporary.write_bytes(image.result())
-    return paths
+    return {Path(name).stem: folder / name for name in images}
 
 
 def _pictures(
     solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]]
 ) -> Iterator[tuple[str, Picture]]:
     kind = "local" if solution.delta else "exact"
-    yield "history", _history(history, kind)
-    size = PLANE_POINTS if solution.dim > 1 else LINE_POINTS
-    cut = Slice.of(solution, size, range(min(solution.dim, 2)))
-    values = _on_slice(cut, solution)
-    yield "solution", _field(cut, values, "Solution u", signed=False)
+    yield "history.png", _history(history, kind)
+    view = _View(solution, PLANE_POINTS)
+    field = view.field(solution)
+    now = f" at t = {solution.times[-1]:g}" if solution.times.size else ""
+    name = "Mode 1" if solution.eigenvalues.size else "Solution u"
+    yield "solution.png", view.picture("single", name + now, field=field, signed=False)
     if exact:
-        error = values - _on_slice(cut, exact)
-        yield "error", _field(cut, error, f"u minus the {kind} solution", signed=True)
+        title = f"u minus the {kind} solution{now}"
+        yield (
+            "error.png",
+            view.picture("single", title, field=field - view.field(exact), signed=True),
+        )
+    if solution.times.size:
+        view = _View(solution, SMALL_POINTS)
+        yield "strip.png", view.picture("panels", "u", fields=view.over_time(STRIP), signed=False)
+        frames = view.over_time(np.linspace(0, 1, FRAMES).tolist())
+        yield "animation.gif", view.picture("film", "u", fields=frames)
+    if solution.eigenvalues.size:
+        view = _View(solution, SMALL_POINTS)
+        modes = {
+            f"{k}: λ = {value:.6g}": view.field(solution.mode(k))
+            for k, value in enumerate(solution.eigenvalues[:MODES_SHOWN], 1)
+        }
+        yield "modes.png", view.picture("panels", "Modes", fields=modes, signed=True)
+
+
+class _View:
+    """The line or the plane through the centre, as `figures` draws it."""
+
+    def __init__(self, solution: Solution, plane_points: int) -> None:
+        size = plane_points if solution.dim > 1 else LINE_POINTS
+        self.solution, self.cut = solution, Slice.of(solution, size, range(min(solution.dim, 2)))
+
+    def field(self, function: Function) -> np.ndarray:
+        grid = self.cut.on_grid(_on_slice(self.cut, function))
+        if grid.ndim == 1:
+            return self._with_gaps(grid)
+        means = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
+        return np.where(self.cut.cells_inside, means, np.nan)
+
+    def over_time(self, shares: Sequence[float]) -> dict[str, np.ndarray]:
+        times = (share * self.solution.times[-1] for share in shares)
+        return {f"t = {t:.4g}": self.field(partial(self.solution, t=t)) for t in times}
+
+    def picture(self, kind: str, title: str, **contents: object) -> Picture:
+        cut = self.cut
+        others = [
+            f"x{str(i + 1).translate(SUBSCRIPTS)} = {x:g}"
+            for i, x in enumerate(cut.anchor)
+            if i not in cut.axes
+        ]
+        title += "".join(f", {it}" for it in others[:3]) + ", …" * (len(others) > 3)
+        if (doubt := self.solution.metrics.get("centre_error_estimate") or 0) > DOUBTFUL:
+            title += f"\nDoubtful: about {doubt:.0%} off at the centre"
+        lines = [self._with_gaps(cut.lines[0])] if len(cut.axes) == 1 else cut.lines
+        return Picture(kind, {"title": title, "lines": lines, **contents})
+
+    def _with_gaps(self, values: np.ndarray) -> np.ndarray:
+        return np.insert(values, np.flatnonzero(~self.cut.cells_inside) + 1, np.nan)
 
 
 def _on_slice(cut: Slice, function: Function) -> np.ndarray:
@@ -60,29 +115,12 @@ def _on_slice(cut: Slice, function: Function) -> np.ndarray:
     return np.concatenate([function(cut.points(it)) for it in np.array_split(coordinates, chunks)])
 
 
-def _field(cut: Slice, values: np.ndarray, title: str, *, signed: bool) -> Picture:
-    others = [
-        f"x{str(i + 1).translate(SUBSCRIPTS)} = {x:g}"
-        for i, x in enumerate(cut.anchor)
-        if i not in cut.axes
-    ]
-    title += " at " * bool(others) + ", ".join(others[:3]) + ", …" * (len(others) > 3)
-    grid = cut.on_grid(values)
-    if len(cut.axes) == 1:
-        gaps = np.flatnonzero(~cut.cells_inside) + 1
-        x, y = (np.insert(it, gaps, np.nan) for it in (cut.lines[0], grid))
-        return Picture("line", {"title": title, "x": x, "y": y})
-    means = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
-    cells = np.where(cut.cells_inside, means, np.nan)
-    limit = float(np.abs(values).max()) if signed and values.min() < 0 < values.max() else None
-    return Picture("plane", {"title": title, "lines": cut.lines, "cells": cells, "limit": limit})
-
-
 def _history(history: Sequence[Mapping[str, float]], kind: str) -> Picture:
+    axis = "t" if history and "t" in history[-1] else "step"
     curves = {
         label.format(exact=kind): pairs
         for key, label in HISTORY_CURVES.items()
-        if (pairs := [(it["step"], it[key]) for it in history if 0 < (it.get(key) or 0) < math.inf])
+        if (pairs := [(it[axis], it[key]) for it in history if 0 < (it.get(key) or 0) < math.inf])
     }
-    last_step = max((row["step"] for row in history), default=0)
-    return Picture("convergence", {"curves": curves, "last_step": last_step})
+    end = max((row[axis] for row in history), default=0)
+    return Picture("convergence", {"curves": curves, "axis": axis, "end": end})

@@ -27,9 +27,11 @@ COLUMNS = {
     "l2_error": "L² error",
     "h1_error": "H¹ error",
     "error_estimate": "error estimate",
+    "centre_error_estimate": "error estimate at the centre",
     "steps": "steps",
     "seconds": "seconds",
 }
+NUMBERED = ("eigenvalue_", "probe_")
 ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
 MAX_CURVES = 12  # In one figure.
 
@@ -134,6 +136,8 @@ def _scans(sweep: Sweep) -> Iterator[str]:
         for key, title in COLUMNS.items()
         if any(key in job.metrics for job in sweep.jobs)
     }
+    numbered = (key for job in sweep.jobs for key in job.metrics if key.startswith(NUMBERED))
+    columns = {key: key.replace("_", " ") for key in numbered} | columns
 
     def row(job: JobRecord) -> list[Any]:
         return [
@@ -150,6 +154,8 @@ def _scans(sweep: Sweep) -> Iterator[str]:
 def _figure(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
+    if key.startswith(NUMBERED) and not key.endswith("error"):
+        return f"{value:.8g}"
     return f"{value:.1f}" if key == "seconds" else f"{value:.3e}"
 
 

@@ -1,13 +1,12 @@
 """A solution on a grid of one to three of its axes, and that grid as files."""
 
-import csv
-import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -23,6 +22,8 @@ CELLS: dict[int, tuple[str, Sequence[tuple[int, ...]]]] = {
     2: ("quad", [(0, 0), (1, 0), (1, 1), (0, 1)]),
     3: ("hexahedron", [(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]),
 }
+
+Fields = Mapping[str, np.ndarray]  # By name, (N,) or (N, d) values at N points.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +83,35 @@ class Slice:
         grid[self.nodes_inside] = values
         return grid
 
-    def write_npz(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
+    def write_npz(
+        self, path: Path, frames: Iterable[Fields], times: Sequence[float] | None = None
+    ) -> None:
+        """There is one frame, or one for each of the `times`, which then are the first index."""
         arrays: dict[str, Any] = {
             f"x{axis + 1}": np.asarray(x) for axis, x in enumerate(self.anchor)
         }
         arrays |= {f"x{axis + 1}": line for axis, line in zip(self.axes, self.lines, strict=True)}
-        arrays |= {name: self.on_grid(values) for name, values in fields.items()}
+        grids = [{name: self.on_grid(values) for name, values in it.items()} for it in frames]
+        arrays |= grids[0]
+        if times:
+            arrays |= {name: np.stack([it[name] for it in grids]) for name in grids[0]}
+            arrays["t"] = np.array(times)
         with atomic(path) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, inside=self.nodes_inside, **arrays)
 
-    def write_vtk(self, path: Path, fields: Mapping[str, np.ndarray]) -> None:
+    def write_series(self, path: Path, frames: Iterable[Fields], times: Sequence[float]) -> None:
+        """A `.pvd` file for ParaView, with a numbered `.vtu` file beside it for each time."""
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(root, "Collection")
+        for number, (fields, time) in enumerate(zip(frames, times, strict=True)):
+            file = path.with_name(f"{path.stem}_{number:04}.vtu")
+            self.write_vtk(file, fields)
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file.name)
+        ElementTree.indent(root)
+        with atomic(path) as temporary:
+            temporary.write_bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True))
+
+    def write_vtk(self, path: Path, fields: Fields) -> None:
         """Only the domain's cells. Vectors keep the components along the slice's axes."""
         import meshio  # Slow to import, and needed nowhere else.
 
@@ -108,16 +128,19 @@ class Slice:
             mesh.write(temporary, file_format=path.suffix.lower()[1:])
 
 
-def as_csv(points: np.ndarray, fields: Mapping[str, np.ndarray]) -> str:
-    """The coordinates and then the fields, with every digit."""
-    names = [f"x{axis + 1}" for axis in range(points.shape[1])]
-    for name, values in fields.items():
-        names += [name] if values.ndim == 1 else [f"{name}_{x}" for x in names[: points.shape[1]]]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(names)
-    writer.writerows(row.tolist() for row in np.column_stack([points, *fields.values()]))
-    return text.getvalue()
+def csv_lines(
+    points: np.ndarray, frames: Iterable[Fields], times: Sequence[float] | None = None
+) -> Iterator[str]:
+    """The coordinates, the time if there are any, and then the fields, with every digit."""
+    axes = [f"x{axis + 1}" for axis in range(points.shape[1])]
+    for number, fields in enumerate(frames):
+        if times:
+            fields = {"t": np.full(len(points), times[number]), **fields}
+        if not number:
+            names = ([k] if v.ndim == 1 else [f"{k}_{x}" for x in axes] for k, v in fields.items())
+            yield ",".join(chain(axes, *names)) + "\n"
+        for row in np.column_stack([points, *fields.values()]):
+            yield ",".join(map(repr, row.tolist())) + "\n"
 
 
 def _crossed(boxes: Sequence[Box], fixed: Mapping[int, float]) -> list[Box]:

@@ -222,6 +222,11 @@ def load(path: str | os.PathLike[str]) -> Solution:
         raise damaged(file) from None
 
 
+def function_of(solution: Solution, t: float | None = None) -> Piecewise:
+    """The function itself, in unit coordinates."""
+    return solution._at(t)._function
+
+
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had each Dirichlet face as a flat box, and functions on the bounding box."""
     faces = state["dirichlet_faces"]

@@ -5,23 +5,24 @@ less the forcing's level.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.ledger import LEFT_AT_THE_END, Ledger
-from ndtnn.adaptivity.steps import SHORTEST, StepControl, longest_within, order_for, truncation
+from ndtnn.adaptivity.steps import SHORTEST, StepControl, order_for, truncation
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.forcing import Course, Forcing, Glimpse, combined
+from ndtnn.equations.forcing import Forcing, combined
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.system import physical_energy
 from ndtnn.solvers.blocks import Aims, Convergence, Pass
+from ndtnn.solvers.drive import FAINT, Drive
 from ndtnn.solvers.eigenpairs import NewBlock
 from ndtnn.solvers.time_step import TimeStep, shortened, time_rule
 from ndtnn.tensors.cores import as_train
@@ -30,12 +31,9 @@ from ndtnn.tensors.trajectory import Step, Trajectory
 
 # Shares of the tolerance. That of the ranks is for all steps together.
 STEP_SHARE, ELEMENT_SHARE, RANK_SHARE, STORE_SHARE, LOAD_SHARE = 0.55, 0.5, 0.5, 0.05, 1e-3
-MISFIT_SHARE = 0.3  # For what a step's polynomials miss of the data's effect,
-MISFIT = 10  # or of the data themselves, which are then integrated.
 USUAL_STEPS = 15
-FAINT = 1e-6  # Of the data's largest effect: a smaller solution has no digits of its own.
 SMALLEST = 1e-290
-MAX_PASSES = 30
+MAX_PASSES, MAX_TRIES = 30, 100  # For one step.
 LEAD = 1.5  # The e-folds in a step by which the exponential may outrun the slowest mode.
 ROUGH_ELEMENTS = 100  # Early elements leave at most so many times the error.
 
@@ -72,6 +70,21 @@ class _Attempt(NamedTuple):
     level: Tensor
     is_forced: bool
 
+    @property
+    def fall(self) -> float:
+        """The e-folds of the exponential that the block's polynomial is multiplied by."""
+        return self.task.rate * self.task.length
+
+    @property
+    def end_unit(self) -> float:
+        return self.unit * math.exp(-self.fall)
+
+
+class _Outcome(NamedTuple):
+    last: Pass
+    seen: Convergence
+    excess: float  # The step's error over the one that is allowed.
+
 
 class Evolution:
     def __init__(
@@ -82,6 +95,9 @@ class Evolution:
         self.speed = equation.stiffness * self.forcing.span
         self.control, self.ledger = StepControl(order_for(self.tolerance)), Ledger()
         self.rule = time_rule(self.control.order, start.initial.device)
+        self.drive = Drive(
+            self.forcing, self.speed, start.slowest, self.tolerance, self.control.order
+        )
         self.trajectory = Trajectory(start.initial)
         level, norm = self.forcing.first_level, start.initial.norm()
         size, self.shape = _normalised(start.initial.plus(-level))
@@ -100,26 +116,23 @@ class Evolution:
         """Take one step, unless the time runs out."""
         start, control = self.now.time, self.control
         previous = self._load(self.shape)
-        saved, attempt = self.block.state(), None
-        for tries in range(1, 100):
-            before, attempt = attempt, self._attempt(previous)
+        saved, attempt = self.block.state(), self._attempt(previous)
+        for tries in count(1):
             if not attempt.task.shares.any():
                 self._rest(attempt)
-                return True
-            if before:
-                share = (attempt.stop - start) / (before.stop - start)
-                self.block.mix(shortened(control.order, share, attempt.task.shares.device))
-            if (solved := self._solve(attempt, deadline)) is None:
+                break
+            if (outcome := self._solve(attempt, deadline)) is None:
                 self.block.restore(saved)
                 return False
-            done, seen, excess = solved
-            if excess <= 1 or attempt.stop - start < 2 * SHORTEST:
+            if outcome.excess <= 1 or attempt.stop - start < 2 * SHORTEST or tries == MAX_TRIES:
+                self._accept(attempt, outcome)
                 break
-            if start < control.horizon:
-                self.now.expected = self.now.expected or self._end_size(attempt, done)
-            control.reject(start, attempt.stop, excess, tries)
-        assert attempt
-        self._accept(attempt, done, seen, excess)
+            if start < control.horizon and not self.now.expected:
+                self.now.expected = attempt.end_unit * self._held(outcome.last)
+            control.reject(start, attempt.stop, outcome.excess, tries)
+            length, attempt = attempt.stop - start, self._attempt(previous)
+            share = (attempt.stop - start) / length
+            self.block.mix(shortened(control.order, share, attempt.task.shares.device))
         return True
 
     def energy(self) -> float:
@@ -165,18 +178,6 @@ class Evolution:
     def _one(self) -> RightHandSide:
         return self._load(constant_on_cells(self.equation.cells, self.shape.device))
 
-    @cached_property
-    def _effects(self) -> list[float]:
-        """For each course, about the most that it adds to the solution in unit time."""
-        return [self.speed * it.peak for it in self.forcing.courses]
-
-    @cached_property
-    def _floor(self) -> float:
-        memory = 1 / max(1.0, self.speed * self.start.slowest)
-        pairs = zip(self.forcing.courses, self._effects, strict=True)
-        timed = (effect * min(memory, it.duration) for it, effect in pairs if it.is_timed)
-        return FAINT * max(timed, default=0.0)
-
     def _persistence(self, time: float) -> float:
         return math.exp(-self.equation.smoothing * self.speed * max(time, 0))
 
@@ -184,31 +185,11 @@ class Evolution:
         tolerance = LOAD_SHARE * self.tolerance
         return RightHandSide(self.equation.weighted(function, tolerance), tolerance)
 
-    def _follows_the_data(self, stop: float) -> bool:
-        now, order = self.now, self.control.order
-        allowed = MISFIT_SHARE * self.tolerance * max(now.norm, self._floor)
-        memory = min(stop - now.time, 1 / (now.slowest or 1e-300))
-        for course, effect in zip(self.forcing.courses, self._effects, strict=True):
-            seen = course.over(now.time, stop, order)
-            limit = max(MISFIT * self.tolerance * seen.size, course.noise)
-            if seen.misfit > limit and seen.misfit * effect * memory > allowed:
-                return False
-        if not (level := self.forcing.level):
-            return True
-        seen = level.over(now.time, stop, order)
-        limit = max(MISFIT_SHARE * self.tolerance * max(seen.size, FAINT), level.noise)
-        return seen.misfit <= limit or seen.misfit * level.highest <= allowed
-
     def _attempt(self, previous: RightHandSide) -> _Attempt:
         now, rule, order = self.now, self.rule, self.control.order
-        stop = self.control.proposed(now.time)
-        if edges := self.forcing.edges:
-            stop = longest_within(now.time, stop, self._follows_the_data, edges)
-            stop = 1.0 if stop > 1 - SHORTEST else stop
+        stop = self.drive.reach(now.time, self.control.proposed(now.time), now.norm, now.slowest)
         length, level = stop - now.time, torch.zeros_like(rule.start)
-        pushes: list[tuple[RightHandSide, Tensor]] = []
-        for course in self.forcing.courses:
-            pushes += _pushes(course, course.over(now.time, stop, order), length * self.speed)
+        pushes = self.drive.pushes(now.time, stop)
         if self.forcing.level:
             level = self.forcing.level.over(now.time, stop, order).moments[:, 0]
             if self.forcing.level.is_timed:
@@ -218,7 +199,7 @@ class Evolution:
         loads = [it for it in loads if it[0].scale] or loads[:1]
         shares = torch.stack([load.scale * share for load, share in loads], 1)
         unit = max(float(shares.abs().max()), SMALLEST)
-        floor = max(self._floor * bool(pushes), now.expected * (stop < self.control.horizon))
+        floor = max(self.drive.floor * bool(pushes), now.expected * (stop < self.control.horizon))
         floor = max(floor, now.norm / 2 if now.level else 0.0)
         task = TimeStep(
             length * self.speed,
@@ -230,11 +211,11 @@ class Evolution:
         return _Attempt(stop, task, unit, level, bool(pushes))
 
     def _aims(self, attempt: _Attempt) -> Aims:
-        now, count = self.now, len(self.trajectory.steps)
+        now, steps = self.now, len(self.trajectory.steps)
         # Beside a level, the solution may be far smaller than the unknown.
         exposure = min(1.0, max(now.norm, now.expected) / now.size) if now.size else 1.0
         tolerance = self.tolerance * (max(exposure, 1e-3) if exposure else 0.1)
-        share = math.sqrt((attempt.stop - now.time + 1 / (USUAL_STEPS + count)) / 2)
+        share = math.sqrt((attempt.stop - now.time + 1 / (USUAL_STEPS + steps)) / 2)
         rough = 1 / max(self._persistence(self.control.horizon - attempt.stop), 1 / ROUGH_ELEMENTS)
         guide = self.guide.scale / attempt.unit * (1 if attempt.is_forced else self._faded)
         return Aims(
@@ -247,94 +228,76 @@ class Evolution:
     def _faded(self) -> float:
         return self.now.size / (self.now.largest or 1)
 
-    def _solve(
-        self, attempt: _Attempt, deadline: Deadline
-    ) -> tuple[Pass, Convergence, float] | None:
-        """The last pass, how the passes went, and the step's error over the one allowed."""
+    def _solve(self, attempt: _Attempt, deadline: Deadline) -> _Outcome | None:
         aims, seen, now = self._aims(attempt), Convergence(), self.now
         allowed = STEP_SHARE * self.tolerance * self.control.forgiven(now.time, attempt.stop)
         is_rough = aims.elements > ROUGH_ELEMENTS * ELEMENT_SHARE * self.tolerance / 3
         if is_rough:
             seen.unresolved = 0.0
-        for count in range(MAX_PASSES):
-            look = not is_rough and seen.wants_a_look(aims) and (count > 0 or self.block.is_direct)
+        for passes in count(1):
+            is_blind = passes == 1 and not self.block.is_direct
+            look = not is_rough and not is_blind and seen.wants_a_look(aims)
             if (done := self.block.sweep(attempt.task, aims, look, deadline)) is None:
                 return None
             seen.note(done, aims, self.block)
             if is_rough and math.isinf(seen.unresolved):
                 seen.unresolved = 0.0
             error = truncation(done.gram.diagonal().clamp_min(0).sqrt().tolist()) / done.size
-            is_sure = error > (30 if count == 0 and not self.block.is_direct else 2) * allowed
-            if seen.limit or seen.meets(aims) or (is_sure and done.is_converged):
+            is_too_long = error > (30 if is_blind else 2) * allowed and done.is_converged
+            if seen.limit or seen.meets(aims) or is_too_long or passes == MAX_PASSES:
                 break
+        assert done
         if error <= allowed and self.forcing.edges and now.time >= self.control.horizon:
             # Where all that a jump in the data stirs up is over at once, no coefficient shows it.
             first = self.block.function(self.rule.start).plus(self._level_gap(attempt))
             gap = first.distance(self.shape.times(now.size / attempt.unit)) / done.size
             error = max(error, gap * (gap > 4 * self.tolerance))
-        return done, seen, error / allowed
+        return _Outcome(done, seen, error / allowed)
 
     def _level_gap(self, attempt: _Attempt) -> float:
         return (float(self.rule.start @ attempt.level) - self.now.level) / attempt.unit
 
-    def _end_size(self, attempt: _Attempt, done: Pass) -> float:
-        end, task = self.rule.end, attempt.task
-        scaled = math.sqrt(max(float(end @ done.gram @ end), 0))
-        return attempt.unit * scaled * math.exp(-task.rate * task.length)
+    def _held(self, done: Pass) -> float:
+        """The size of the block's function at the step's end."""
+        return math.sqrt(max(float(self.rule.end @ done.gram @ self.rule.end), 0))
 
-    def _accept(self, attempt: _Attempt, done: Pass, seen: Convergence, excess: float) -> None:
-        now, end, task = self.now, self.rule.end, attempt.task
-        length, fall = attempt.stop - now.time, task.rate * task.length
+    def _accept(self, attempt: _Attempt, outcome: _Outcome) -> None:
+        now, end, done = self.now, self.rule.end, outcome.last
         whole = math.sqrt(float(done.gram.trace())) or 1
         polynomials = self.block.functions(torch.ones_like(end).diag() / whole)
-        step = self._step(attempt, attempt.unit * whole)
-        share = STORE_SHARE * min(1, done.size / whole)
-        self.trajectory.append(step, polynomials, share * self.tolerance)
+        stored = STORE_SHARE * min(1, done.size / whole) * self.tolerance
+        self.trajectory.append(self._step(attempt, attempt.unit * whole), polynomials, stored)
+
         size, self.shape = _normalised(self.block.function(end))
-        held = math.sqrt(max(float(end @ done.gram @ end), 0))
-        decay = self.speed * float(end @ done.energies @ end) / (held**2 or 1)
-        guess = torch.zeros_like(done.gram)
+        held, guess = self._held(done), torch.zeros_like(done.gram)
         guess[0] = end / (held or 1)
         self.block.mix(guess)
-        self.control.accept(now.time, attempt.stop, excess)
-        counts, before = attempt.stop > self.control.horizon, max(now.norm, self._floor)
-        self._move(attempt, size * attempt.unit * math.exp(-fall))
-        now.decay, now.slowest = max(decay, 0), min(now.slowest, max(decay, 0))
+        self.control.accept(now.time, attempt.stop, outcome.excess)
+
+        length, before = attempt.stop - now.time, max(now.norm, self.drive.floor)
+        self._move(attempt, size * attempt.end_unit)
+        now.decay = max(self.speed * float(end @ done.energies @ end) / (held**2 or 1), 0)
+        now.slowest = min(now.slowest, now.decay)
         now.folds += 0 if attempt.is_forced else now.decay * length
+        after = max(now.norm, self.drive.floor)
+        self.ledger.fade(before, after, now.slowest * length)
         # Sizes under M are not those in L², so only their ratio is taken from the block.
-        after = max(now.norm, self._floor)
         weight = done.size / (held or done.size) * now.size / after if after else 0.0
-        weight = min(weight, 1.0) if done.size <= task.floor else weight
-        growth = (
-            math.exp(min(math.log(before / after) - now.slowest * length, 50))
-            if before and after
-            else 0.0
-        )
+        self._book(attempt, outcome, min(weight, 1) if done.size <= attempt.task.floor else weight)
+
+    def _book(self, attempt: _Attempt, outcome: _Outcome, weight: float) -> None:
+        """`weight` takes the last pass's errors to the solution's norm at the step's end."""
+        ledger, equation, seen = self.ledger, self.equation, outcome.seen
+        counts = attempt.stop > self.control.horizon
         self.limit = seen.limit or self.limit
         if math.isfinite(seen.unresolved) and counts:
             self._unresolved = seen.unresolved
-        self._book(attempt, done, seen, excess, growth, weight, counts=counts)
-
-    def _book(
-        self,
-        attempt: _Attempt,
-        done: Pass,
-        seen: Convergence,
-        excess: float,
-        growth: float,
-        weight: float,
-        *,
-        counts: bool,
-    ) -> None:
-        """`weight` takes the pass's errors to the solution's norm at the step's end."""
-        ledger, equation, task = self.ledger, self.equation, attempt.task
-        within = excess * STEP_SHARE * self.tolerance
-        ledger.fade(growth)
-        ledger.carry("rank", weight * math.hypot(done.dropped, seen.left_over))
+        within = outcome.excess * STEP_SHARE * self.tolerance
+        ledger.carry("rank", weight * math.hypot(outcome.last.dropped, seen.left_over))
         ledger.carry("steps", weight * LEFT_AT_THE_END * within)
         ledger.carry("rounding", weight * 1e-15)
         if not equation.is_local:  # The elements shift the rate of decay, step after step.
-            ledger.carry("width", weight * self._unresolved * min(1, task.rate * task.length) / 2)
+            ledger.carry("width", weight * self._unresolved * min(1, attempt.fall) / 2)
         exposure = max(1.0, weight)
         passing = {
             "steps": exposure * within,
@@ -343,7 +306,7 @@ class Evolution:
             "data fit": self.forcing.error,
             "rounding": equation.rounding_error,
         }
-        ledger.close(passing, 1.0, counts=counts)
+        ledger.close(passing, counts=counts)
 
     def _rest(self, attempt: _Attempt) -> None:
         """A step over which the unknown is zero."""
@@ -352,7 +315,7 @@ class Evolution:
         self.trajectory.append(self._step(attempt, 0.0), trains, self.tolerance)
         self.control.accept(self.now.time, attempt.stop, 0.0)
         self._move(attempt, 0.0)
-        self.ledger.close({"data fit": self.forcing.error}, 0.0, counts=True)
+        self.ledger.close({"data fit": self.forcing.error}, counts=True)
 
     def _step(self, attempt: _Attempt, scale: float) -> Step:
         rate = attempt.task.rate * self.equation.stiffness
@@ -370,9 +333,3 @@ class Evolution:
 def _normalised(u: Piecewise) -> tuple[float, Piecewise]:
     size = u.norm()
     return size, u.times(1 / size) if size else u
-
-
-def _pushes(course: Course, seen: Glimpse, length: float) -> Sequence[tuple[RightHandSide, Tensor]]:
-    if seen.size <= course.noise:
-        return []
-    return list(zip(course.terms, length * seen.moments.T, strict=True))

@@ -11,13 +11,13 @@ from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about
 from ndtnn.problem.questions import Earlier
-from ndtnn.results.solution import Solution, load
+from ndtnn.results.solution import Solution, function_of, load
 from ndtnn.tensors.piecewise import Piecewise
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot(Datum):
-    """A solution at one time. On its own domain it is taken as it is, and elsewhere it is fitted."""
+    """A solution at one time. It is taken as it is on its own domain, and fitted on another."""
 
     solution: Solution
     time: float | None
@@ -42,7 +42,7 @@ def initial_data(initial: Datum | Samples | Earlier, domain: Domain) -> Datum | 
             raise InputError(
                 f"the earlier solution has dimension {solution.dim}, and this problem {domain.dim}"
             )
-        function = solution._at(initial.time)._function
+        function = function_of(solution, initial.time)
     return Snapshot(
         initial.name, solution, initial.time, function if solution.boxes == domain.boxes else None
     )

@@ -65,6 +65,10 @@ class EvolvingSolver(Solver):
             return {}
         return self._diagnostics().errors_of(self._now())
 
+    def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
+        """The estimate in the metrics is that of the worst time, not of the last."""
+        return figures | self.latest()
+
     def solve(self) -> Solution:
         self.fit_data()
         with self.clock.on("data"):

@@ -40,6 +40,9 @@ class ModalSolver(Solver):
         error = math.hypot(self.pairs.error, self.plan.equation.fit_error)
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
+    def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
+        return self.latest() | figures
+
     def solve(self) -> Solution:
         self.fit_data()
         with self.clock.on("solve"):

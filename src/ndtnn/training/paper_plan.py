@@ -228,7 +228,7 @@ class PaperPlan(Plan):
 
     @property
     def prefers_train(self) -> bool:
-        return False
+        return bool(self.case.probes) or not self.is_steady
 
     @property
     def facts(self) -> dict[str, float]:

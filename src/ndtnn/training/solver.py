@@ -64,6 +64,10 @@ class Solver(pl.Callback, ABC):
         """Those that cost more."""
         return {}
 
+    def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
+        """The history's last row, given the finished solution's figures."""
+        return figures
+
     @abstractmethod
     def solve(self) -> Solution: ...
 
