@@ -18,6 +18,7 @@ from ndtnn.tensors.quadrature import Interval, Panels
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
 LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
+ROUNDING = 2e-15  # Values that differ by no more are those of a constant.
 
 
 class Bell(NamedTuple):
@@ -72,6 +73,8 @@ def resolving(tests: Lines, edges: Tensor, sigma: float, order: int) -> Panels:
 
 def convolved(lines: Lines, x: Tensor, sigma: float) -> Tensor:
     """∫ γ(x − y) v(y) dy over the functions' interval, at (N,) sorted points: (N, m)."""
+    if not lines.sampled and _are_constant(lines):
+        return lines.values[:1] * gaussian_mass(x, lines.interval, sigma)[:, None]
     panels = resolving(lines, x, sigma, 0)
     weights = panels.weights[:, None]
     sums = convolve(x, panels.nodes, torch.cat([weights, weights * lines.on(panels)], 1), sigma)
@@ -86,3 +89,8 @@ def convolved(lines: Lines, x: Tensor, sigma: float) -> Tensor:
 def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:
     """Panels that hold the convolution of any polynomials of an order between these edges."""
     return layered(interval, edges, sigma, max(order, LAYER_DEGREE))
+
+
+def _are_constant(lines: Lines) -> bool:
+    first = lines.values[:1]
+    return bool(((lines.values - first).abs() <= ROUNDING * first.abs()).all())

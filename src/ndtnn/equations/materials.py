@@ -98,11 +98,13 @@ def _with_seams(outline: PaperEquation, loads: Sequence[Load]) -> Places:
 
 
 def _distinct(places: list[float], breaks: list[float]) -> tuple[float, ...]:
+    """A place at a break becomes that break. It stays, since other boxes may reach across it."""
     kept: list[float] = []
     for place in sorted(places):
-        if all(abs(place - other) > BRACKET for other in (*breaks, *kept[-1:])):
-            kept.append(place)
-    return tuple(kept)
+        nearest = min(breaks, key=lambda it: abs(it - place))
+        if not kept or place - kept[-1] > BRACKET:
+            kept.append(nearest if abs(nearest - place) <= BRACKET else place)
+    return tuple(it for it in dict.fromkeys(kept) if 0 < it < 1)
 
 
 def _simplified(u: Separated, jumps: Sequence[Sequence[float]], tolerance: float) -> Separated:

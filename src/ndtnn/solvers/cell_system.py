@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import accumulate
 
 import torch
@@ -13,14 +13,19 @@ from ndtnn.equations.system import AxisOperator, Projector
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.models.carrier import series_basis
 from ndtnn.solvers.axis_modes import modes_of
+from ndtnn.solvers.conjugate_gradients import conjugate_gradients
 from ndtnn.solvers.full_tensors import transformed
 from ndtnn.solvers.pencils import Patch, Pencil
 from ndtnn.tensors.lines import Lines
 
 COARSE_SIZE = 1000  # Unknowns of the coarse problem, if that leaves each cell its linear functions.
 COARSE_DEGREES = 12
+# A cell's modes are good enough if so many iterations in it reduce an error so much.
+TRIAL_ITERATIONS = 8
+TRIAL_REDUCTION = 0.03
 
 Block = list[Tensor]  # Σ_p ⊗_i block[i][p]: for each axis, (P, trial size, test size) matrices.
+Part = tuple[slice, ...]  # Of a cell's tensor.
 
 
 class CellSystem:
@@ -48,18 +53,21 @@ class CellSystem:
         return [_diagonalised(self.blocks[i, i]) for i in range(len(self.sizes))]
 
     @cached_property
+    def _within_reach(self) -> dict[tuple[int, int], tuple[Part, Part, Block]]:
+        return {pair: _trimmed(block) for pair, block in self.blocks.items()}
+
+    @cached_property
     def factors(self) -> tuple[Tensor, Tensor]:
         return torch.linalg.lu_factor(self._coarse_matrix())  # type: ignore[no-any-return]
 
     def __call__(self, vector: Tensor) -> Tensor:
         image = torch.zeros_like(vector)
-        given, results = vector.split(self.sizes), image.split(self.sizes)
-        for (test, source), (*leading, last) in self.blocks.items():
-            spread = given[source][None]
-            for matrices in leading:
-                spread = spread.view(len(spread), matrices.shape[1], -1).mT @ matrices
-            rows = last.flatten(0, 1)
-            results[test].view(-1, rows.shape[1]).addmm_(spread.view(len(rows), -1).T, rows)
+        given, results = (
+            list(map(Tensor.view, it.split(self.sizes), self.shapes)) for it in (vector, image)
+        )
+        for (test, source), (trials, tests, block) in self._within_reach.items():
+            result = results[test][tests]
+            result += _applied(block, given[source][trials]).view(result.shape)
         return image
 
     def precondition(self, residual: Tensor) -> Tensor:
@@ -126,17 +134,69 @@ def _paths(axes: list[AxisOperator]) -> Block:
     ]
 
 
+def _trimmed(block: Block) -> tuple[Part, Part, Block]:
+    """The trial and test functions that a block couples, and the block between those.
+
+    Neighbours meet only in the elements that lie within the kernel's reach of each other.
+    """
+
+    def span(used: Tensor) -> slice:
+        numbers = used.nonzero()[:, 0].tolist() or [0]
+        return slice(numbers[0], numbers[-1] + 1)
+
+    trials, tests = (tuple(span(it.any(0).any(side)) for it in block) for side in (1, 0))
+    axes = zip(block, trials, tests, strict=True)
+    return trials, tests, [it[:, rows, columns].contiguous() for it, rows, columns in axes]
+
+
+def _applied(block: Block, tensor: Tensor) -> Tensor:
+    *leading, last = block
+    spread = tensor[None]
+    for matrices in leading:
+        spread = spread.reshape(len(spread), matrices.shape[1], -1).mT @ matrices
+    rows = last.flatten(0, 1)
+    spread = spread.expand(len(last), *spread.shape[1:])
+    return (spread.reshape(len(rows), -1).T @ rows).flatten()
+
+
 def _diagonalised(block: Block) -> tuple[list[Tensor], Tensor]:
-    """Each axis's modes, given the others' smoothest, and the inverse diagonal in them."""
+    """Each axis's modes, and the inverse diagonal in them.
+
+    Those for the other axes' smoothest modes usually serve best. But these shun a corner that a far
+    better conductor pulls on, and so miss the pull. Then the modes for their means serve.
+    """
+    if _left_by_trial(block, *(smooth := _modes(block, smoothest=True))) < TRIAL_REDUCTION:
+        return smooth
+    return min(smooth, _modes(block, smoothest=False), key=lambda it: _left_by_trial(block, *it))
+
+
+def _modes(block: Block, *, smoothest: bool) -> tuple[list[Tensor], Tensor]:
     modes = [torch.eye(len(it[0]), dtype=it.dtype, device=it.device) for it in block]
-    smoothest = [it.diagonal(dim1=1, dim2=2).mean(1) for it in block]
-    for axis in [*range(len(block))] * 2:
-        shares = math.prod(it for i, it in enumerate(smoothest) if i != axis)
+    seen = [it.diagonal(dim1=1, dim2=2).mean(1) for it in block]
+    for axis in [*range(len(block))] * (1 + smoothest):
+        shares = math.prod(it for i, it in enumerate(seen) if i != axis)
         operator = (block[axis].permute(1, 2, 0) * shares).sum(2)
         modes[axis] = torch.linalg.eigh(operator).eigenvectors
-        smoothest[axis] = block[axis] @ modes[axis][:, 0] @ modes[axis][:, 0]
+        if smoothest:
+            seen[axis] = block[axis] @ modes[axis][:, 0] @ modes[axis][:, 0]
     diagonal = _diagonal_in(block, modes)
     return modes, 1 / diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.max())
+
+
+def _left_by_trial(block: Block, modes: list[Tensor], inverse: Tensor) -> float:
+    """The share of a rough load that a few iterations in one cell leave."""
+    back = [it.T for it in modes]
+    noise = torch.arange(len(inverse), dtype=inverse.dtype, device=inverse.device).square().cos()
+    load = transformed(noise / inverse.sqrt(), back)
+    solution, _ = conjugate_gradients(
+        partial(_applied, block),
+        lambda x: transformed(transformed(x, modes).mul_(inverse), back),
+        load,
+        TRIAL_REDUCTION / 2,
+        TRIAL_ITERATIONS,
+    )
+    left = transformed(load - _applied(block, solution), modes) * inverse.sqrt()
+    return float(left.norm() / noise.norm())
 
 
 def _diagonal_in(block: Block, modes: list[Tensor]) -> Tensor:

@@ -244,8 +244,9 @@ class PaperPlan(Plan):
     def _ends_of_rules(self) -> Places:
         """Where a rule takes only a part of a face."""
         domain = self.problem.domain
-        hosts = {it.box for rule in self.problem.conditions for it in Region.of_faces(rule.faces)}
-        axes = zip(*map(domain.unit_box, hosts), strict=True)
+        whole = set(map(id, domain.faces))  # Hashing a face costs O(d).
+        faces = (it for rule in self.problem.conditions for it in rule.faces)
+        axes = zip(*(domain.unit_box(it.host) for it in faces if id(it) not in whole), strict=True)
         return tuple(tuple(sorted({end for it in axis for end in it})) for axis in axes)
 
     @cached_property

@@ -9,13 +9,15 @@ from torch import Tensor
 from ndtnn.equations.cells import holders, neighbours
 from ndtnn.equations.convolution import Bell, reaches
 from ndtnn.equations.terms.diffusion import Convolution
-from ndtnn.equations.terms.term import Coupling, Factor, train_chain
-from ndtnn.problem.domain import Box
-from ndtnn.tensors.algebra import rounded
+from ndtnn.equations.terms.term import Coupling, Factor, product, train_chain
+from ndtnn.problem.domain import Box, volume
+from ndtnn.tensors.algebra import inner, norm, normalised, plus_constant, rounded
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
+
+UNIFORM = 1e-10  # A relative spread that is only the rounding of a fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Coefficient:
 
     function: Piecewise
     _known: dict[Box, Separated] = field(default_factory=dict, init=False, repr=False)
+    _levels: dict[Box, float | None] = field(default_factory=dict, init=False, repr=False)
 
     def on(self, box: Box) -> Separated:
         """The train on a box that lies in one of them. There its ranks may be lower."""
@@ -32,6 +35,20 @@ class Coefficient:
             grid = [it.merged(it, interval) for it, interval in zip(whole.grid, box, strict=True)]
             self._known[box] = whole if whole.box == box else rounded(whole.on(grid), 1e-13)
         return self._known[box]
+
+    def level(self, box: Box) -> float | None:
+        """The value on such a box, if it is uniform there, as it is in each part of a composite."""
+        if box not in self._levels:
+            own = self.on(box)
+            mean = inner(own, Separated.one(own.grid)) / volume(box)
+            spread = normalised(plus_constant(own, -mean)).scale
+            self._levels[box] = mean if spread <= UNIFORM * norm(own) else None
+        return self._levels[box]
+
+    def mean_of(self, first: Box, second: Box) -> float | None:
+        """(p(x) + p(y))/2 between two such boxes, if that is uniform."""
+        one, other = self.level(first), self.level(second)
+        return None if one is None or other is None else (one + other) / 2
 
 
 def times(lines: Lines, profile: Lines) -> Lines:
@@ -81,6 +98,9 @@ def mean_averages(
     """weight · ∫_Ω K (p(x) + p(y))/2 u(y) dy."""
     for test, source in neighbours(boxes, boxes, reaches(bells)):
         axes = [Convolution(*axis) for axis in zip(boxes[test], boxes[source], bells, strict=True)]
+        if (mean := coefficient.mean_of(boxes[test], boxes[source])) is not None:
+            yield Coupling(test, source, product(axes, weight * mean))
+            continue
         for kind, box in ((OnTests, boxes[test]), (OnTrials, boxes[source])):
             half = coefficient.on(box).times(weight / 2)
             yield Coupling(test, source, train_chain(half, _wrapping(kind, axes)))

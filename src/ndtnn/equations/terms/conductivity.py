@@ -10,7 +10,7 @@ from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import Bell, reaches
 from ndtnn.equations.terms.coefficient import Coefficient, OnTests, mean_averages, times
 from ndtnn.equations.terms.diffusion import Mass
-from ndtnn.equations.terms.term import Coupling, train_chain
+from ndtnn.equations.terms.term import Coupling, product, train_chain
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
@@ -42,7 +42,11 @@ class MaterialDiffusion:
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         halves = [self.conductivity.on(box).times(1 / 2) for box in boxes]
         for test, source in neighbours(boxes, boxes, reaches(self.bells)):
-            yield from self._masses(test, halves[test], halves[source])
+            if (mean := self.conductivity.mean_of(boxes[test], boxes[source])) is None:
+                yield from self._masses(test, halves[test], halves[source])
+            else:
+                axes = zip(boxes[test], boxes[source], self.bells, strict=True)
+                yield Coupling(test, test, product([Mass(*axis) for axis in axes], mean))
         yield from mean_averages(self.conductivity, boxes, self.bells, -1.0)
 
     def _masses(self, test: int, own: Separated, other: Separated) -> Iterator[Coupling]:
