@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        help=".csv, .npz, .vtk, .vtu, or .pvd for a series in time (default: CSV on standard output)",
+        help=".csv, .npz, .vtk, .vtu, or .pvd for a series (default: CSV on standard output)",
     )
     parser.add_argument("--grid", type=int, metavar="N", help="points an axis (default 65)")
     parser.add_argument(
@@ -89,7 +89,7 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
     functions = {"u": solution, **{name: getattr(solution, name) for name in names}}
 
     def frames(points: Callable[[], Iterable[np.ndarray]]) -> Iterator[Fields]:
-        for t in times or [None]:
+        for t in times or (None,):
             yield {k: np.concatenate([f(x, t) for x in points()]) for k, f in functions.items()}
 
     if options.points:

@@ -1,13 +1,14 @@
 """A problem's fitted data, and the right-hand side that an equation makes of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.surrogate import Fit, Surrogate
+from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -67,7 +68,8 @@ class RightHandSide:
     @cached_property
     def whole(self) -> Separated:
         """`unit` as one train on the bounding box."""
-        return self.unit.joined(self.tolerance)
+        whole = self.unit.joined(self.tolerance)
+        return replace(whole, cores=as_train(whole.cores))
 
 
 def in_unit_coordinates(domain: Domain, surrogate: Surrogate) -> Separated:

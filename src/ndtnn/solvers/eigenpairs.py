@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
@@ -15,6 +13,8 @@ from ndtnn.tensors.piecewise import Piecewise
 
 GUARDS_ERROR = 1e-2
 SHARES = Aims(rank=0.5, elements=0.6)
+AHEAD = 3e-3  # A pass aims at this share of the last one's change.
+NEAR = 30  # Times the aim: from here on the elements are looked at.
 ROUGH = 3e-2
 MAX_ROUGH_PASSES = 6
 
@@ -33,29 +33,33 @@ class Eigenpairs:
         """`one` is the constant on the equation's cells."""
         self.equation, self.count = equation, count
         self.aim = max(tolerance, equation.rounding_error)
-        guards = one.parts[0].cores[0].new_full((2 + count // 5,), min(1, self.aim / GUARDS_ERROR))
+        self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
-        self.block = new_block(guide, self.aim, count + len(guards))
-        self.task = LowestModes(count, guards, equation.gap)
+        self.block = new_block(guide, self.aim, count + len(self._guards))
+        self.interim = self.aim if self.block.is_direct else max(self.aim, GUARDS_ERROR)
         self.convergence = Convergence()
         self.steps, self.error = 0, math.inf
         self.values: list[float] = []
         self.limit: str | None = None
 
     def step(self, deadline: Deadline = NEVER) -> None:
-        aims, seen = Aims(*(share * self.aim for share in SHARES[:2])), self.convergence
-        look = seen.wants_a_look(aims) and (self.steps > 0 or self.equation.dim == 1)
-        done = self.block.sweep(self.task, aims, look, deadline)
+        """Rank is not spent on the errors of early passes: these have an `interim` aim."""
+        aims, seen = Aims(SHARES.rank * self.interim, SHARES.elements * self.aim), self.convergence
+        guards = self._guards * min(1, self.interim / GUARDS_ERROR)
+        task = LowestModes(self.count, guards, self.equation.gap)
+        is_near = self.interim < NEAR * self.aim and (self.steps > 0 or self.equation.dim == 1)
+        done = self.block.sweep(task, aims, is_near and seen.wants_a_look(aims), deadline)
         self.steps += 1
         if done:
             seen.note(done, aims, self.block)
-            self.values = self.task.values.tolist()
+            self.values = task.values.tolist()
             self.error = math.hypot(seen.left_over, seen.unresolved, done.dropped)
-            self.limit = None if self.error <= self.aim else seen.limit
+            self.limit = seen.limit if self.interim == self.aim < self.error else None
+            self.interim = max(self.aim, min(self.interim / 3, AHEAD * done.change))
 
     def modes(self) -> list[Piecewise]:
         """Each has norm one in unit coordinates, and no negative integral."""
-        weights = torch.ones_like(self.task.weights).diag()[: self.count]
+        weights = self._guards.new_ones(self.block.count).diag()[: self.count]
         found = map(self.block.function, weights)
         return [it.times(math.copysign(1 / it.norm(), sum(it.integrals()))) for it in found]
 
@@ -80,4 +84,4 @@ def slowest_decay(
     return max(rough.values[0], 0.0) if rough.values else 0.0
 
 
-_PROGRESS = ("steps", "error", "values", "limit")
+_PROGRESS = ("steps", "error", "values", "limit", "interim")

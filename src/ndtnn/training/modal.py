@@ -16,7 +16,7 @@ from ndtnn.training.solver import Solver
 from ndtnn.training.stepped import CallingModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
-PATIENCE = 8  # Passes, before modes are given up as part of the continuum.
+PATIENCE = (2, 5)  # Passes that find no more modes below it: exact solves, and those of a train.
 
 
 class ModalSolver(Solver):
@@ -52,7 +52,7 @@ class ModalSolver(Solver):
             pairs = self.pairs = Eigenpairs(equation, plan.block, one, count, plan.target)
             if "pairs" in self._resumed:
                 pairs.restore(self._resumed.pop("pairs"))
-            self._continuum = plan.continuum()
+            self._continuum, self._counts = plan.continuum(), list[int]()
             steps = plan.settings.optimizer.max_steps
             module = CallingModule(plan.device, self._advance, pairs.steps, steps)
             module.stop_reason = self._verdict() if pairs.values else None
@@ -80,8 +80,9 @@ class ModalSolver(Solver):
         if self.limit.training().passed:
             return "time"
         # Past the continuum's edge, eigenvalues only fall towards it.
-        existing = self._existing()
-        if existing < pairs.count and pairs.steps >= PATIENCE:
+        counts, patience = self._counts, PATIENCE[not pairs.block.is_direct]
+        counts.append(self._existing())
+        if counts[-1] < pairs.count and counts.count(counts[-1]) > patience:
             return "continuum"
         return pairs.limit
 
