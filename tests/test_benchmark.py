@@ -104,3 +104,10 @@ def test_walks_on_spheres_agree_with_our_solution_on_a_cube(part):
     means = part("trials.spheres").exit_times(starts, random).reshape(-1, 3).mean(0)
     u = ndtnn.solve("fractional_poisson", tolerance=1e-3)
     assert u(points) == pytest.approx(means, rel=0.01)
+
+
+def test_the_walks_for_heat_agree_with_our_solution(part):
+    points = [[0.1, 0.05], [0.9, 0.95], [0.5, 0.2]]
+    starts, random = np.tile(points, (4000, 1)), np.random.default_rng(0)
+    means = part("trials.jumps").final_values(starts, random).reshape(-1, 3).mean(0)
+    assert ndtnn.solve("heat", dim=2)(points) == pytest.approx(means, rel=0.01)

@@ -16,7 +16,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GALLERY = runpy.run_path(str(ROOT / "scripts/gallery.py"))
 
 
-@pytest.mark.parametrize("page", ["problems", "operators", "results", "accuracy", "sweeps"])
+@pytest.mark.parametrize(
+    "page", ["problems", "operators", "time", "modes", "results", "accuracy", "sweeps"]
+)
 def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
     text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")

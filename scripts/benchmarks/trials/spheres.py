@@ -6,10 +6,11 @@ r / sin θ, with θ uniform in (0, π/2). It jumps clear of the cube, so a walk 
 """
 
 import math
-import time
 from typing import Any
 
 import numpy as np
+
+from benchmarks.trials.sampling import averaged
 
 WALKS_AT_ONCE = 1024  # For each point.
 
@@ -30,14 +31,4 @@ def exit_times(starts: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def walked(points: list[list[float]], seconds: float) -> dict[str, Any]:
-    """Walk for about so long. `deviation` is the values' relative RMS standard error."""
-    random, starts = np.random.default_rng(0), np.tile(points, (WALKS_AT_ONCE, 1))
-    sums, squares, count = np.zeros(len(points)), np.zeros(len(points)), 0
-    start = time.perf_counter()
-    while not count or time.perf_counter() - start < seconds:
-        samples = exit_times(starts, random).reshape(WALKS_AT_ONCE, -1)
-        sums, squares = sums + samples.sum(0), squares + (samples**2).sum(0)
-        count += WALKS_AT_ONCE
-    spent, means = time.perf_counter() - start, sums / count
-    deviation = math.sqrt((squares / count - means**2).sum() / count / (means**2).sum())
-    return {"values": means.tolist(), "deviation": deviation, "seconds": spent}
+    return averaged(exit_times, points, seconds, WALKS_AT_ONCE)

@@ -1,4 +1,4 @@
-"""Our solves of `fractional_poisson`, and their errors."""
+"""Our solves of a built-in problem to several tolerances, and their errors."""
 
 from typing import Any
 
@@ -11,15 +11,15 @@ TIGHTER = 5  # Than the lowest level, for the solve that stands in for the solut
 SHORT_SECONDS = 3  # A longer solve is not repeated.
 
 
-def solves(dim: int, levels: list[float], repeats: int, few: int) -> dict[str, Any]:
+def solves(problem: str, dim: int, levels: list[float], repeats: int, few: int) -> dict[str, Any]:
     """Each level's error and median `seconds`, and the solution at a few of the points."""
     points = np.random.default_rng(0).random((POINTS, dim))
 
     def solve(tolerance: float) -> ndtnn.Solution:
-        return ndtnn.solve("fractional_poisson", dim=dim, tolerance=tolerance)
+        return ndtnn.solve(problem, dim=dim, tolerance=tolerance)
 
     known = solve(min(levels) / TIGHTER)(points)  # It also loads all that a first solve loads.
-    if dim == 1:
+    if (problem, dim) == ("fractional_poisson", 1):
         known = np.sqrt(points * (1 - points))[:, 0]
     runs = []
     for level in levels:
