@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from operator import is_
 
 import torch
@@ -20,6 +20,7 @@ from ndtnn.tensors.piecewise import Cell, Piecewise
 from ndtnn.tensors.separated import Separated
 
 SUM_TOLERANCE = 1e-13
+KEPT_CELLS = 100
 
 
 class Residual:
@@ -36,10 +37,12 @@ class Residual:
         """(N, d) -> (N,)."""
         u = self._coupled(u.plus(-self.equation.offset))
 
+        # A cell's couplings with its neighbours share most of their factors.
+        images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell]))
+
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
-            part = u.parts[coupling.source]
-            images = _Images(coupling.chain, part)
-            return part.chunked(lambda chunk: _contracted(images.at(chunk), part), x)
+            part, own = u.parts[coupling.source], images(coupling.source)
+            return part.chunked(lambda chunk: _contracted(own.at(coupling.chain, chunk), part), x)
 
         return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
 
@@ -70,7 +73,7 @@ class WatchedResidual(Residual):
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
             if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
-                self._kept[key] = part.bases, list(_Images(coupling.chain, part).at(x))
+                self._kept[key] = part.bases, list(_Images(part).at(coupling.chain, x))
             return _contracted(self._kept[key][1], part)
 
         return self.stiffness * (self._summed(applied, self.points) - self._loads)
@@ -82,12 +85,12 @@ _AxisImages = list[tuple[int, int, Tensor]]  # Each link's states, and its (N, m
 class _Images:
     """What a chain's links make of a function's bases."""
 
-    def __init__(self, chain: Operator, u: Separated) -> None:
-        self.chain, lines = chain, u.lines
+    def __init__(self, u: Separated) -> None:
+        lines = u.lines
         self.image = cache(lambda axis, factor: factor.image(lines[axis]))
 
-    def at(self, points: Tensor) -> Iterator[_AxisImages]:
-        for axis, links in enumerate(self.chain):
+    def at(self, chain: Operator, points: Tensor) -> Iterator[_AxisImages]:
+        for axis, links in enumerate(chain):
             factors = {factor for link in links for _, factor in link.factors}
             values = {factor: self.image(axis, factor)(points[:, axis]) for factor in factors}
             yield [

@@ -49,6 +49,7 @@ DEFAULT_DELTA = 0.05
 MAX_SINE_WIDTH = 320  # Past it, polynomials need far fewer features than sines.
 FEW_BOXES = 4  # A train serves so many better than full tensors, once those are large.
 MANY_UNKNOWNS = 1_000_000
+CROWDED = 10
 # The model's own H¹ error is at least about 2.3 times these, times δ or, with Dirichlet faces, √δ.
 NEUMANN_GAP = 0.0145
 DIRICHLET_GAP = 0.04
@@ -131,7 +132,8 @@ class PaperPlan(Plan):
         return 20 * least / largest
 
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
-        leaving = fluxes(self.equation, loads, u, len(self.problem.conditions))
+        balance = b.function if self.is_steady else None
+        leaving = fluxes(self.equation, loads, u, len(self.problem.conditions), balance)
         figures = {f"flux_{count}": it for count, it in enumerate(leaving, 1)}
         return figures | {f"imbalance_{count}": it for count, it in enumerate(b.imbalances, 1)}
 
@@ -262,4 +264,6 @@ class PaperPlan(Plan):
         if len(equation.cells) == 1 or equation.dim > MAX_CELL_DIM or self.settings.model.max_rank:
             return False
         layout = first_layout(equation, self.settings.tolerance or 1e-6)
-        return boxes > FEW_BOXES or unknowns(layout, equation.dim) < MANY_UNKNOWNS
+        # Cells that a material cuts have neighbours on all sides, and each costs a product.
+        many = MANY_UNKNOWNS / (CROWDED if any(equation.jumps) and equation.dim == 3 else 1)
+        return boxes > FEW_BOXES or unknowns(layout, equation.dim) < many
