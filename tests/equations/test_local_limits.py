@@ -77,3 +77,14 @@ def test_a_wave_on_a_torus_in_ten_dimensions():
     gain = np.exp(-20 * np.pi**2 * 0.1**2 / 4)
     source = np.cos(2 * np.pi * x[:, 0]) * np.sin(4 * np.pi * x[:, 6])
     assert relative(u(x), gain / (400 * (1 - gain)) * source) < 2e-6
+
+
+def test_first_order_in_ten_dimensions_with_a_conductivity_that_is_no_product():
+    problem = {
+        "dim": 10,
+        "conductivity": "1 + sum(x[i] * x[i+1]) / d",
+        "exact": "exp(sum(x[i]) / d) * cos(x1)",
+        "boundary": {"robin": 2},
+    }
+    coarse, fine = (solve(problem, it, tolerance=3e-4).metrics["l2_error"] for it in (0.06, 0.03))
+    assert coarse / fine == pytest.approx(2, rel=0.1)

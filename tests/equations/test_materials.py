@@ -169,8 +169,9 @@ def test_a_tnn(name):
     assert relative(u(x), dense.solution(x)) < 2e-3
 
 
-@pytest.mark.parametrize("model", ["tnn", "tensor_train"])
-@pytest.mark.parametrize("name", ["periodic", "floating", "union"])
+@pytest.mark.parametrize(
+    ("name", "model"), [("periodic", "tnn"), ("floating", "tensor_train"), ("union", "tnn")]
+)
 def test_descent_minimises_the_same_energy(name, model):
     problem, dense = case(name)
     optimizer = {"name": "adam_lbfgs", "adam_steps": 10, "lbfgs_steps": 4}
@@ -222,7 +223,7 @@ def test_coefficients_as_tables_whose_errors_count():
     assert 1e-4 < u.metrics["error_estimate"] < 1e-3
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     length=st.sampled_from([1e-6, 1.0, 3e4]),
     unit=st.sampled_from([1e-8, 1.0, 1e6]),

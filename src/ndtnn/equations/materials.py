@@ -13,9 +13,11 @@ from ndtnn.equations.densities import Density
 from ndtnn.equations.paper import PaperEquation, Places
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.errors import InputError
 from ndtnn.problem.data import Coefficient, Datum, Role
-from ndtnn.problem.domain import volume
-from ndtnn.surrogates.surrogate import rms
+from ndtnn.problem.domain import Domain, describe_point, volume
+from ndtnn.surrogates.pixels import AVERAGES, FEW_STEPS, STEPS
+from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.cores import gather_weight
@@ -26,7 +28,11 @@ from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 BRACKET = 1e-8  # A fit places a jump at least this closely.
-MAX_PANELS = 400
+MAX_PANELS = 400  # Besides those between jumps.
+MAX_JUMPS = 400  # On one axis.
+EXACT = 100  # Times the tolerance.
+NOISE = 0.3  # Of a fit's error. Finer details only cost rank.
+TALL = 0.03  # Of a function's size.
 CHECKED_POINTS = 4000
 
 
@@ -35,18 +41,15 @@ def with_materials(
 ) -> PaperEquation:
     """The equation with the coefficients that vary, each rounded to a relative `tolerance`."""
     domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
-    fitted = {
-        role: [in_unit_coordinates(domain, it.fit.surrogate) for it in loads if it.role is role]
-        for role in roles
-    }
-    found = [sharp_places(part) for parts in fitted.values() for part in parts]
+    fits = {role: [it.fit for it in loads if it.role is role] for role in roles}
+    found = [_jumps_of(domain, fit, tolerance) for own in fits.values() for fit in own]
     jumps = tuple(
         _distinct([place for it in found for place in it[axis]], outline.breaks(axis))
         for axis in range(domain.dim if found else 0)
     )
     a, kappa = (
-        Piecewise([_simplified(it, jumps, tolerance) for it in parts]) if parts else None
-        for parts in fitted.values()
+        Piecewise([_simplified(domain, it, jumps, tolerance) for it in own]) if own else None
+        for own in fits.values()
     )
     equation = replace(outline, jumps=jumps, reactions=kappa, ends=_with_seams(outline, loads))
     if a:
@@ -62,17 +65,31 @@ def with_materials(
 def conductivity_error(
     equation: PaperEquation, given: Coefficient, loads: Sequence[Load], random: Random
 ) -> float:
-    """The RMS of the fitted conductivity's error, relative to its value at each point."""
+    """The RMS of the fitted conductivity's error, relative to its value at each point.
+
+    A fit that is not positive is refused, since the energy would have no minimum.
+    """
     assert equation.conductivities
     domain = equation.domain
     points = domain.sample(CHECKED_POINTS, random.fork("conductivity"))
     fitted = equation.conductivity * equation.conductivities(points)
-    if not isinstance(given, Datum):
-        misfit = max(it.fit.error * it.fit.size for it in loads if it.role is Role.CONDUCTIVITY)
-        return rms(misfit / fitted)
     low, high = points.new_tensor(domain.bounds).T
-    normals = points.new_zeros(len(points), dtype=torch.int64)
-    return rms(fitted / given(torch.lerp(low, high, points), normals) - 1)
+    points, fits = (
+        torch.lerp(low, high, points),
+        [it for it in loads if it.role is Role.CONDUCTIVITY],
+    )
+    if not fitted.min() > 0:
+        raise InputError(
+            f"{fits[0].name} is too rough to fit: the fit is {fitted.min():.3g} at "
+            f"{describe_point(points[fitted.argmin()])}; smooth it, or let it jump only across axes"
+        )
+    if isinstance(given, Datum):
+        values = given(points, points.new_zeros(len(points), dtype=torch.int64))
+        return rms((fitted - values) / fitted.maximum(values))
+    return max(
+        fit.error if fit.method in (STEPS, AVERAGES) else rms(fit.error * fit.size / fitted)
+        for fit in (it.fit for it in fits)
+    )
 
 
 def held_boxes(equation: PaperEquation, loads: Sequence[Load]) -> set[int]:
@@ -107,8 +124,31 @@ def _distinct(places: list[float], breaks: list[float]) -> tuple[float, ...]:
     return tuple(it for it in dict.fromkeys(kept) if 0 < it < 1)
 
 
-def _simplified(u: Separated, jumps: Sequence[Sequence[float]], tolerance: float) -> Separated:
+def _jumps_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
+    u = in_unit_coordinates(domain, fit.surrogate)
+    if fit.method == STEPS:
+        return _steps_of(u)
+    if fit.method == AVERAGES:
+        return [[] for _ in u.grid]
+    # A fit that is good to the end has found real jumps, however many.
+    return sharp_places(u, MAX_JUMPS) if fit.error < EXACT * tolerance else sharp_places(u)
+
+
+def _steps_of(u: Separated) -> list[list[float]]:
+    """All the edges between a table's steps or, where it has many, those of the tall ones."""
+    every = (it.edges[1:-1].tolist() for it in u.grid)
+    pairs = zip(every, sharp_places(u, MAX_JUMPS, TALL), strict=True)
+    return [edges if len(edges) <= FEW_STEPS else tall for edges, tall in pairs]
+
+
+def _simplified(
+    domain: Domain, fit: Fit, jumps: Sequence[Sequence[float]], tolerance: float
+) -> Separated:
     """The function on few panels, with an edge at each jump, and with sparse cores."""
+    u = in_unit_coordinates(domain, fit.surrogate)
+    if fit.method in (STEPS, AVERAGES):
+        return rounded(u, tolerance)
+    tolerance = max(tolerance, NOISE * fit.error)
     u = rounded(u, tolerance)
     lines = [_on_few_panels(*axis, tolerance) for axis in zip(u.lines, jumps, strict=True)]
     cores, share = gather_weight(u.cores), tolerance / math.sqrt(len(u.cores))
@@ -131,5 +171,7 @@ def _on_few_panels(lines: Lines, jumps: Sequence[float], tolerance: float) -> Li
         return lines(x.clamp(edges[piece] + margin, edges[piece + 1] - margin))
 
     probes = lines.panels.edges[:-1] + lines.panels.edges.diff() / 2
-    panels = resolve(beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS)[0]
+    panels = resolve(
+        beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS + len(jumps)
+    )[0]
     return Lines(panels, beside_the_brackets(panels.nodes))

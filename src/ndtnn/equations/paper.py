@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ndtnn.equations.cells import cut_at, cut_into_cells, holders
+from ndtnn.equations.cells import cut_at, cut_into_cells, holders, neighbours
 from ndtnn.equations.convolution import Bell
 from ndtnn.equations.densities import Density, Smoother, multiplied, on_faces, supplied
 from ndtnn.equations.equation import (
@@ -41,7 +41,7 @@ from ndtnn.tensors.quadrature import Interval
 
 PIN = 30  # Times σ²: as stiff as the first few modes.
 HIGH_CONTRAST = 50
-MAX_MATERIAL_CELLS = 500
+MAX_MATERIAL_PAIRS = 4000
 
 Places = tuple[tuple[float, ...], ...]  # For each axis, in unit coordinates; or empty.
 
@@ -190,7 +190,12 @@ class PaperEquation(Equation):
         boxes = self.domain.unit_boxes
         if self.dim > MAX_CELL_DIM:
             return boxes
-        is_few = math.prod(len(it) + 1 for it in self.jumps) <= MAX_MATERIAL_CELLS
+        # Cells are dear in pairs, and thin ones reach many others.
+        layers = [[(it,) for it in cut_at([(0.0, 1.0)], places)] for places in self.jumps]
+        pairs = (
+            neighbours(it, it, [sigma]) for it, sigma in zip(layers, self.sigmas, strict=False)
+        )
+        is_few = math.prod(len(list(it)) for it in pairs) <= MAX_MATERIAL_PAIRS
         return cut_into_cells(boxes, self.sigmas, self.jumps if is_few else ())
 
     def stretches(self, axis: int, intervals: Sequence[Interval] = ()) -> list[Interval]:

@@ -11,8 +11,9 @@ NOTABLE = 1e-4  # Of the function's size, for a jump of its value or of its slop
 MOST = 64  # On one axis. With more, the function is rough all over.
 
 
-def sharp_places(u: Separated) -> list[list[float]]:
-    return [_along(content) for content in axis_content(u)]
+def sharp_places(u: Separated, most: int = MOST, notable: float = NOTABLE) -> list[list[float]]:
+    found = (_along(content, notable) for content in axis_content(u))
+    return [places if len(places) <= most else [] for places in found]
 
 
 def finest_details(u: Separated) -> list[float]:
@@ -29,17 +30,17 @@ def finest_details(u: Separated) -> list[float]:
     return details
 
 
-def _along(content: Lines) -> list[float]:
+def _along(content: Lines, notable: float) -> list[float]:
     edges, widths = content.panels.edges, content.panels.edges.diff()
     if len(widths) == 1:
         return []
     beside = torch.nn.functional.pad(widths, (1, 1))
     is_narrowest = (widths < NARROW) & (widths < 0.75 * beside[:-2]) & (widths < 1.5 * beside[2:])
     shorter = widths[1:].minimum(widths[:-1])
-    breaks = (_jumps(content) > NOTABLE) | (_jumps(content.slopes()) * shorter > NOTABLE)
+    breaks = (_jumps(content) > notable) | (_jumps(content.slopes()) * shorter > notable)
     # Halving leaves the narrowest panel and its twin side by side, and their edge is exact enough.
     places = torch.cat([edges[1:][is_narrowest], edges[1:-1][breaks & (shorter >= NARROW)]])
-    return sorted(places.tolist()) if len(places) <= MOST else []
+    return sorted(places.tolist())
 
 
 def _jumps(lines: Lines) -> torch.Tensor:

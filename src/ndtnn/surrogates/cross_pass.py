@@ -26,6 +26,8 @@ ENDINGS_A_RANK = 1.6
 NOISE_FLOOR = 1e-3  # Of the largest line or column. Smaller ones are not scaled up further.
 MANY_AXES = 12  # Past it, a product's values at random points span many magnitudes.
 MEAN_POINTS = 64
+FEW_PROFILES = 4
+LAYER_PANELS = 1500  # For lines with so few profiles. Bracketing a jump takes about forty.
 
 
 class CrossPass:
@@ -76,12 +78,19 @@ class CrossPass:
         while True:
             lines = partial(self.lines, axis, *self.through(axis, count))
             panels, values = resolve(lines, panels, probes, self.cut, MAX_LINE_PANELS)
+            if len(panels.edges) > MAX_LINE_PANELS and self.are_few(values):
+                deadline = self.sampler.deadline
+                panels, values = resolve(lines, panels, probes, self.cut, LAYER_PANELS, deadline)
             nodes = self.bases.spanning(axis, panels, values)
             size = len(nodes.values) - len(nodes.basis.ends)
             # After the last axis nothing varies, so the pivots' lines are all that there are.
             if size <= count or count > MAX_SIZE or axis + 1 == self.region.dim:
                 return nodes
             count *= 2
+
+    def are_few(self, lines: Tensor) -> bool:
+        """Whether lines share their jumps, as across layers. Across a curve, each has its own."""
+        return kept_rank(left_singular(lines)[1], self.cut) <= FEW_PROFILES
 
     def through(self, axis: int, count: int) -> tuple[Halves, Halves]:
         """The fixed sites' own halves, and so many of the pivots with random endings."""

@@ -55,7 +55,8 @@ class DataSeparator:
         else:
             tolerance = max(self.tolerance * self.plan.fit_share(part.role), 1e-13)
             fit = separate(part.data, part.region, tolerance, random, deadline)
-        return Load(part.name, part.role, self._in_context(fit, part), part.rule)
+        fit = self._in_context(self.plan.preferred(part, fit), part)
+        return Load(part.name, part.role, fit, part.rule)
 
     def refit(
         self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER

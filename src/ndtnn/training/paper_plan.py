@@ -32,7 +32,9 @@ from ndtnn.solvers.cell_tensors import CellTensors
 from ndtnn.solvers.growing_train import GrowingTrain
 from ndtnn.solvers.meshers import LayerMesher
 from ndtnn.solvers.refiner import Refiner
+from ndtnn.surrogates.pixels import pixels_if_better
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import refusals
 from ndtnn.training.feature_kinds import (
@@ -130,6 +132,11 @@ class PaperPlan(Plan):
             return 1.0
         least, largest = self._conductivities
         return 20 * least / largest
+
+    def preferred(self, part: Part, fit: Fit) -> Fit:
+        if part.role not in (Role.CONDUCTIVITY, Role.REACTION):
+            return fit
+        return pixels_if_better(fit, part.data, self.problem.domain, self.target)
 
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
         balance = b.function if self.is_steady else None

@@ -20,6 +20,7 @@ from ndtnn.problem.description import Case
 from ndtnn.solvers.blocks import Block
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.training import refusals
@@ -119,6 +120,10 @@ class Plan(ABC):
     def fit_share(self, role: Role) -> float:
         """Of the usual tolerance of a fit, for data that the solution feels more or less."""
         return 1.0
+
+    def preferred(self, part: Part, fit: Fit) -> Fit:
+        """The usual fit, or one that suits the equation better."""
+        return fit
 
     def with_loads(self, loads: Sequence[Load]) -> Self:
         """The plan once the data are fitted. Those that depend on time are frozen."""

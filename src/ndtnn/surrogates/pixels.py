@@ -1,0 +1,170 @@
+"""A rough coefficient as a constant on each cell of a grid.
+
+A smooth fit rings beside a jump that it cannot follow, and a conductivity then turns negative.
+These stay within the coefficient's own range. Their errors are relative to its value at each point.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.domain import Domain
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.samples import SampleSet, table_rows
+from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate, rms
+from ndtnn.tensors.cores import kept_rank, left_singular
+from ndtnn.tensors.quadrature import Panels
+
+STEPS, AVERAGES = "steps", "averages"  # The methods. Only steps mark where the material jumps.
+PIXELS = {1: 1024, 2: 64, 3: 16}  # On an axis. The solve's cost grows with their rank.
+SAMPLES = {1: 8, 2: 8, 3: 4}  # On an axis of a pixel.
+FEW_STEPS = 16  # All axes but one must have no more, or the steps trace a curve.
+MOST_STEPS = 4000
+ALLOWANCE = 4  # A smooth fit's error is relative to the whole, and so looks smaller.
+HOLES = 4  # Rows form a grid if they fill one in so many of its points.
+DISTANCES_AT_ONCE = 2**22
+EXACTLY = 1e-15
+
+
+def pixels_if_better(fit: Fit, data: Datum | Samples, domain: Domain, enough: float) -> Fit:
+    """A smooth fit on a box, unless its error is above `enough` and pixels are about as close."""
+    region, device = fit.surrogate.region, fit.surrogate.cores[0].device
+    if fit.error <= enough:
+        return fit
+    pixels = None
+    if isinstance(data, Samples):
+        pixels = _nearest_rows(table_rows(data, region, domain, device)[0], region)
+    elif region.dim in PIXELS:
+        pixels = _averaged(lambda x: data(*region.spread(x)), region, device)
+    return pixels if pixels and pixels.error < ALLOWANCE * fit.error else fit
+
+
+def _averaged(function: Callable[[Tensor], Tensor], region: Region, device: torch.device) -> Fit:
+    """The means over a uniform grid of a function of (N, d) points, in up to three dimensions."""
+    dim, count, each = region.dim, PIXELS[region.dim], SAMPLES[region.dim]
+    fine = _uniform(region, count * each, device)
+    values = function(_points([_middles(it) for it in fine])).view([count, each] * dim)
+    means = values.mean(list(range(1, 2 * dim, 2)), keepdim=True)
+    surrogate = _stepped(region, [it[::each] for it in fine], means.view([count] * dim))
+    return Fit(surrogate, AVERAGES, rms(_contrast(values, means)), rms(values))
+
+
+def _nearest_rows(rows: SampleSet, region: Region) -> Fit | None:
+    """At each point of a box, the nearest row's value; None if that takes too many steps."""
+    device, dim = rows.values.device, region.dim
+    lookup: Callable[[Tensor], Tensor] = partial(_nearest, rows)
+    if grid := _as_grid(rows):
+        coordinates, values = grid
+        edges, lookup = [_middles(it) for it in coordinates], partial(_on_grid, *grid)
+        error = 0.0
+        for axis, (low, high) in enumerate(region.box):
+            along = values.movedim(axis, 0).reshape(len(coordinates[axis]), -1)
+            inside = (low < edges[axis]) & (edges[axis] < high) & along.diff(dim=0).any(1)
+            error += _doubt(along, coordinates[axis].clamp(low, high).diff())
+            ends = values.new_tensor([low, high])
+            edges[axis] = torch.cat([ends, edges[axis][inside]]).unique()
+        *others, most = sorted(len(it) - 1 for it in edges)
+        if most <= MOST_STEPS and max(others, default=0) <= FEW_STEPS:
+            values = lookup(_points([_middles(it) for it in edges]))
+            surrogate = _stepped(region, edges, values.view([len(it) - 1 for it in edges]))
+            return Fit(surrogate, STEPS, error, rms(values))
+    if dim not in PIXELS:
+        return None
+    if not grid:  # Searching for each of the many samples would take too long.
+        centres = [_middles(it) for it in _uniform(region, 2 * PIXELS[dim], device)]
+        lookup = partial(_on_grid, centres, lookup(_points(centres)).view([len(centres[0])] * dim))
+    fit = _averaged(lookup, region, device)
+    held, rest = (
+        rows.take(slice(0, None, 10)),
+        rows.take(torch.arange(len(rows.values), device=device) % 10 > 0),
+    )
+    held = held.take(slice(0, None, math.ceil(len(held.values) / 1000)))
+    unseen = rms(_contrast(_nearest(rest, held.points), held.values))
+    return fit._replace(error=math.hypot(fit.error, unseen))
+
+
+def _doubt(lines: Tensor, gaps: Tensor) -> float:
+    """The relative change in the integral of (n, m) lines, or of 1/lines, if steps move to rows.
+
+    Those are what layers conduct side by side, and resist in series.
+    """
+    shares = [
+        gaps @ it.diff(dim=0).abs().sum(1) / (gaps @ (it[1:] + it[:-1]).sum(1))
+        for it in (lines, 1 / lines)
+    ]
+    return float(torch.stack(shares).nan_to_num(0).max())
+
+
+def _as_grid(rows: SampleSet) -> tuple[list[Tensor], Tensor] | None:
+    """Each axis's coordinates, and the values on their product. Holes take the nearest row's.
+
+    On a line, a coordinate may come twice, with the values before and after a jump.
+    """
+    if rows.points.shape[1] == 1:
+        order = rows.points[:, 0].argsort(stable=True)
+        is_falling = rows.points[0, 0] > rows.points[-1, 0]
+        if is_falling:
+            order = rows.points[:, 0].argsort(stable=True, descending=True).flip(0)
+        return [rows.points[order, 0]], rows.values[order]
+    coordinates, numbers = zip(
+        *(it.unique(return_inverse=True) for it in rows.points.T), strict=True
+    )
+    if math.prod(shape := list(map(len, coordinates))) > HOLES * len(rows.values):
+        return None
+    values = rows.values.new_full(shape, math.nan).index_put_(numbers, rows.values)
+    holes = values.isnan()
+    places = [it[number] for it, number in zip(coordinates, holes.nonzero().T, strict=True)]
+    values[holes] = _nearest(rows, torch.stack(places, 1))
+    return list(coordinates), values
+
+
+def _on_grid(coordinates: Sequence[Tensor], values: Tensor, points: Tensor) -> Tensor:
+    axes = zip(coordinates, points.T.contiguous(), strict=True)
+    return values[tuple(torch.searchsorted(_middles(it), x) for it, x in axes)]
+
+
+def _nearest(rows: SampleSet, points: Tensor) -> Tensor:
+    centre = rows.points.mean(0)
+    chunks = (points - centre).split(max(1, DISTANCES_AT_ONCE // len(rows.values)))
+    nearest = [torch.cdist(it, rows.points - centre).argmin(1) for it in chunks]
+    return rows.values[torch.cat(nearest)]
+
+
+def _stepped(region: Region, edges: Sequence[Tensor], values: Tensor) -> Surrogate:
+    """The train of a full tensor of the pixels' values."""
+
+    def frame(matrix: Tensor) -> Tensor:
+        vectors, sizes = left_singular(matrix)
+        return vectors[:, : kept_rank(sizes, EXACTLY)]
+
+    axes, cores, rest = [], [], values.reshape(1, -1)
+    for own in edges:
+        rest = rest.view(len(rest), len(own) - 1, -1)
+        basis = frame(rest.transpose(0, 1).flatten(1))
+        axes.append(AxisBasis(Panels(own, 1), basis, basis[:0]))
+        rest = basis.T @ rest
+        left = frame(rest.flatten(0, 1))
+        cores.append(left.unflatten(0, rest.shape[:2]))
+        rest = left.T @ rest.flatten(0, 1)
+    return Surrogate(region, axes, [*cores[:-1], cores[-1] * rest])
+
+
+def _contrast(first: Tensor, second: Tensor) -> Tensor:
+    """The difference, over the larger of the two."""
+    return (first - second).abs() / first.maximum(second).clamp_min(torch.finfo(first.dtype).tiny)
+
+
+def _uniform(region: Region, count: int, device: torch.device) -> list[Tensor]:
+    return [torch.linspace(*it, count + 1, dtype=torch.float64, device=device) for it in region.box]
+
+
+def _middles(edges: Tensor) -> Tensor:
+    return torch.lerp(edges[:-1], edges[1:], 0.5)
+
+
+def _points(axes: Sequence[Tensor]) -> Tensor:
+    return torch.cartesian_prod(*axes).view(-1, len(axes))
