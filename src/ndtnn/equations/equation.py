@@ -99,6 +99,11 @@ class Equation(ABC):
         return True
 
     @property
+    def wrapped(self) -> tuple[int, ...]:
+        """The axes whose two ends are one."""
+        return ()
+
+    @property
     def pins(self) -> list[Term]:
         """Terms that only choose among solutions. The solvers read them, and the residual not."""
         return []

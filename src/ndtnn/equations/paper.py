@@ -127,6 +127,10 @@ class PaperEquation(Equation):
         return self.mass.times(u, tolerance)
 
     @property
+    def wrapped(self) -> tuple[int, ...]:
+        return self.periodic
+
+    @property
     def gap(self) -> float:
         return min(1.0, (math.pi * min(self.sigmas)) ** 2 / 2)
 

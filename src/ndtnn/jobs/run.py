@@ -27,6 +27,7 @@ from ndtnn.results.storage import (
     write_text,
 )
 from ndtnn.training.plan import Plan
+from ndtnn.training.probing import doubt_at_the_centre
 from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Solver
 from ndtnn.training.solving import solver_for
 from ndtnn.training.summary import fit_warnings
@@ -86,7 +87,7 @@ class _Run(Observer):
         if self.solution:
             self.solution.save(self.job.folder)
             logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
-            figures = {key: metrics[key] for key in logged if key in metrics}
+            figures = {k: it for k, it in metrics.items() if k in logged or k.startswith("probe_")}
             self.history.record(self.solver.closing_row(figures))
             self.save()
         write_json(self.job.folder / METRICS, metrics)
@@ -97,7 +98,8 @@ class _Run(Observer):
             return {}
         exact = self._exact_values if self.plan.case.exact else None
         try:
-            return save_pictures(self.job.folder, self.solution, exact, self.history.rows)
+            doubt = doubt_at_the_centre(self.plan, self.solution.metrics)
+            return save_pictures(self.job.folder, self.solution, exact, self.history.rows, doubt)
         except Exception as error:
             self.job.say(f"The pictures could not be drawn: {type(error).__name__}: {error}")
             return {}
@@ -119,6 +121,9 @@ class _Run(Observer):
             ProgressBar("Training", solver.status, self.job.say, not self.job.sweep),
             self.checkpoints,
         ]
+
+    def tell(self, news: str) -> None:
+        self.job.say(news)
 
     def fitted(self, load: Load, *, last: bool) -> None:
         name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")

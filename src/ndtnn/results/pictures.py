@@ -24,7 +24,6 @@ SMALL_POINTS = 81  # The same, for panels and frames.
 STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the span. Diffusion does most at first.
 FRAMES = 26
 MODES_SHOWN = 10
-DOUBTFUL = 1e-2  # An error at the centre that a picture would show.
 COORDINATES_AT_ONCE = 2**22  # A whole picture's points take 200 MB in a thousand dimensions.
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -32,12 +31,21 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def save_pictures(
-    folder: Path, solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]]
+    folder: Path,
+    solution: Solution,
+    exact: Function | None,
+    history: Sequence[Mapping[str, float]],
+    doubt: float = 0.0,
 ) -> dict[str, Path]:
-    """Write the pictures into the folder, and return their paths by name."""
+    """Write the pictures into the folder, and return their paths by name.
+
+    A `doubt` is an error at the centre that they should own up to.
+    """
     # One picture is drawn while the values of the next are computed.
     with ThreadPoolExecutor(1) as queue:
-        images = {name: queue.submit(paint, it) for name, it in _pictures(solution, exact, history)}
+        images = {
+            name: queue.submit(paint, it) for name, it in _pictures(solution, exact, history, doubt)
+        }
         for name, image in images.items():
             with atomic(folder / name) as temporary:
                 temporary.write_bytes(image.result())
@@ -45,11 +53,11 @@ def save_pictures(
 
 
 def _pictures(
-    solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]]
+    solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]], doubt: float
 ) -> Iterator[tuple[str, Picture]]:
     kind = "local" if solution.delta else "exact"
     yield "history.png", _history(history, kind)
-    view = _View(solution, PLANE_POINTS)
+    view = _View(solution, PLANE_POINTS, doubt)
     field = view.field(solution)
     now = f" at t = {solution.times[-1]:g}" if solution.times.size else ""
     name = "Mode 1" if solution.eigenvalues.size else "Solution u"
@@ -61,12 +69,12 @@ def _pictures(
             view.picture("single", title, field=field - view.field(exact), signed=True),
         )
     if solution.times.size:
-        view = _View(solution, SMALL_POINTS)
+        view = _View(solution, SMALL_POINTS, doubt)
         yield "strip.png", view.picture("panels", "u", fields=view.over_time(STRIP), signed=False)
         frames = view.over_time(np.linspace(0, 1, FRAMES).tolist())
         yield "animation.gif", view.picture("film", "u", fields=frames)
     if solution.eigenvalues.size:
-        view = _View(solution, SMALL_POINTS)
+        view = _View(solution, SMALL_POINTS, doubt)
         modes = {
             f"{k}: λ = {value:.6g}": view.field(solution.mode(k))
             for k, value in enumerate(solution.eigenvalues[:MODES_SHOWN], 1)
@@ -77,7 +85,8 @@ def _pictures(
 class _View:
     """The line or the plane through the centre, as `figures` draws it."""
 
-    def __init__(self, solution: Solution, plane_points: int) -> None:
+    def __init__(self, solution: Solution, plane_points: int, doubt: float) -> None:
+        self.doubt = doubt
         size = plane_points if solution.dim > 1 else LINE_POINTS
         self.solution, self.cut = solution, Slice.of(solution, size, range(min(solution.dim, 2)))
 
@@ -100,8 +109,8 @@ class _View:
             if i not in cut.axes
         ]
         title += "".join(f", {it}" for it in others[:3]) + ", …" * (len(others) > 3)
-        if (doubt := self.solution.metrics.get("centre_error_estimate") or 0) > DOUBTFUL:
-            title += f"\nDoubtful: about {doubt:.0%} off at the centre"
+        if self.doubt:
+            title += f"\nDoubtful: the relative error at the centre is about {self.doubt:.0e}"
         lines = [self._with_gaps(cut.lines[0])] if len(cut.axes) == 1 else cut.lines
         return Picture(kind, {"title": title, "lines": lines, **contents})
 

@@ -37,6 +37,16 @@ def axis_operators(
     return own
 
 
+def least_quotient(operators: Sequence[AxisOperator]) -> float:
+    """About the least ⟨u, Au⟩ of a product of orthonormal functions, by alternating the axes."""
+    identities = [it.matrices.new_ones(it.matrices.shape[1]).diag() for it in operators]
+    profiles = [it[0] for it in identities]
+    for _ in range(2):
+        own = axis_operators(operators, profiles, identities)
+        profiles = [torch.linalg.eigh(it + it.T).eigenvectors[:, 0] for it in own]
+    return float(profiles[0] @ axis_operators(operators, profiles, identities)[0] @ profiles[0])
+
+
 def modes_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tuple[Tensor, Tensor]:
     """The rising λ and the weight-orthonormal v of matrix v = λ weight v.
 

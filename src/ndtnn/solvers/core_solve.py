@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ndtnn.equations.system import contract_leading
 from ndtnn.solvers.pencils import Patch
+from ndtnn.solvers.space import Tilt
 
 JITTER = 1e-15
 
@@ -112,6 +113,23 @@ class FastDiagonal:
             scaled = torch.tensordot(left.T, columns[:, piece], dims=1) * inverse[..., :1]
             parts.append(torch.tensordot(left, scaled, dims=1))
         return torch.cat(parts, dim=1)
+
+
+class TiltedDiagonal(FastDiagonal):
+    """The same for tilted functions: it acts in the modes, on the sides' symmetric parts."""
+
+    def __init__(
+        self, operator: LocalOperator, pieces: list[slice], core: Tensor, tilt: Tilt
+    ) -> None:
+        left, right = ((it + it.mT) / 2 for it in (operator.left, operator.right))
+        super().__init__(LocalOperator(left, tilt.matrices, right), pieces, tilt.back @ core, None)
+        self.tilt = tilt
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return self.tilt.forth @ super().__call__(self.tilt.back @ residual)
+
+    def on_columns(self, columns: Tensor) -> Tensor:
+        return self.tilt.forth @ super().on_columns(self.tilt.back @ columns)
 
 
 class BandedModes:

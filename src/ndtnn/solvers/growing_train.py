@@ -68,6 +68,11 @@ class GrowingTrain(Refiner):
         self._trimmed: list[Tensor] | None = None
         self._richer = lru_cache(maxsize=1)(self._sites_on)
 
+    @property
+    def element_aim(self) -> float:
+        """If it is looser than `own_aim`, the elements' error counts so much less in `error`."""
+        return self.own_aim
+
     def unknown(self) -> Piecewise:
         assert self._sweeper, "take a step first"
         whole = self._sweeper.space.function(self._trimmed or self._sweeper.in_order())
@@ -80,7 +85,7 @@ class GrowingTrain(Refiner):
         how = LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3)
         sketch = sketches(sweeper, self.random.fork(self.steps))
         most = min(self.max_rank, affordable_rank(self.layout, self.random.device))
-        wanted = self.unresolved > ELEMENTS_MATTER * self.own_aim and (dim == 1 or self.steps > 1)
+        wanted = self.unresolved > ELEMENTS_MATTER * self.element_aim and (dim == 1 or self.steps > 1)
         updates, bonds, looks = [], [], []
         for index, site in enumerate(sweeper.sites):
             if deadline.passed:
@@ -108,7 +113,8 @@ class GrowingTrain(Refiner):
         self.energy = sweeper.energy()
         self.changes.append(math.hypot(*updates))
         self.weigh_offset()
-        self._judge(self._reviewed(looks, float(sweeper.cores[0].norm())), bonds, allowed, most)
+        unresolved = self._reviewed(looks, float(sweeper.cores[0].norm()))
+        self._judge(unresolved * self.own_aim / self.element_aim, bonds, allowed, most)
         self.error *= self.exposure
 
     def state(self) -> dict[str, Any]:
@@ -166,7 +172,7 @@ class GrowingTrain(Refiner):
         """Choose the next elements, and return the error that the present ones leave."""
         if not size:
             return 0.0
-        aim, change = self.own_aim, self.changes[-1]
+        aim, change = self.element_aim, self.changes[-1]
         error, self.finer = self.mesher.review(self.layout, looks, size, aim, change)
         if math.isnan(error):
             return self.unresolved

@@ -18,6 +18,14 @@ from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
 
 
+class Tilt(NamedTuple):
+    """How functions that are orthonormal under another weight stand to the modes."""
+
+    forth: Tensor  # (m, m): coefficients of the modes -> theirs
+    back: Tensor
+    matrices: Tensor  # The axis's operator in the modes.
+
+
 class Modes(NamedTuple):
     """On each piece of an axis: the modes of that axis's own operator, smoothest first.
 
@@ -31,6 +39,7 @@ class Modes(NamedTuple):
     pieces: list[slice]
     stiffness: Tensor  # (m,): each mode's eigenvalue
     softness: Tensor  # (m,): about what a load in each mode adds to a solution
+    tilt: Tilt | None = None  # If the functions are not the modes themselves.
 
     def embedded(self, poorer: "Modes", core: Tensor) -> Tensor:
         """A core in other modes, whose span these hold."""

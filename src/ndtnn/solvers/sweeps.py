@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
-from ndtnn.solvers.core_solve import BandedModes, FastDiagonal
+from ndtnn.solvers.core_solve import BandedModes, FastDiagonal, TiltedDiagonal
+from ndtnn.solvers.gmres import gmres
 from ndtnn.solvers.sites import Environment, Site
 from ndtnn.solvers.space import Space
 from ndtnn.tensors.cores import flip, is_train, shift_weight
@@ -50,9 +51,15 @@ def local_update(
     how: LocalSolve,
     deadline: Deadline = NEVER,
 ) -> tuple[Tensor, FastDiagonal | BandedModes]:
-    """What to add to a core to minimise the energy, and the preconditioner that found it."""
+    """What to add to a core to solve its equations, and the preconditioner that found it."""
     local, load, start = site.local_system(before, after, core.contiguous())
     operator = local.folded(site.acting)
+    if tilt := site.modes.tilt:
+        inverse = TiltedDiagonal(local, site.modes.pieces, start, tilt)
+        error = inverse(load - operator(start))
+        enough = how.enough * float(start.norm()) / (float(error.norm()) or 1)
+        limits = min(max(how.reduction, enough), 0.5), how.max_iterations, deadline
+        return gmres(lambda x: inverse(operator(x)), error, *limits)[0], inverse
     shift = how.damping * site.modes.stiffness if how.damping else None
     precondition: FastDiagonal | BandedModes = (
         FastDiagonal(local, site.modes.pieces, start, shift)

@@ -19,6 +19,7 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.earlier import Snapshot
+from ndtnn.training.probing import Known, Prober
 from ndtnn.training.solver import Solver
 from ndtnn.training.stepped import CallingModule
 
@@ -56,14 +57,19 @@ class EvolvingSolver(Solver):
             "rank": max(part.rank for part in u.parts),
             "step_size": times[-1] - times[-2],
         }
+        if self.plan.case.probes:
+            values = u(Prober(self.plan, self.loads).points).tolist()
+            row |= {f"probe_{k}": value for k, value in enumerate(values, 1)}
         error = self.evolution.ledger.latest
         return row | ({} if math.isnan(error) else {"error_estimate": error})
 
     def figures(self) -> dict[str, float]:
         assert self.evolution
-        if not self.plan.case.exact:
-            return {}
-        return self._diagnostics().errors_of(self._now())
+        plan, u = self.plan, self._now()
+        figures = self._diagnostics().errors_of(u) if plan.case.exact else {}
+        if plan.case.probes and not math.isnan(self.evolution.ledger.latest):
+            return figures | Prober(plan, self.loads).read(self._known(u)).metrics()
+        return figures
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
         """The estimate in the metrics is that of the worst time, not of the last."""
@@ -131,6 +137,13 @@ class EvolvingSolver(Solver):
         now = self.evolution.now
         return self.evolution.shape.times(now.size).plus(now.level)
 
+    def _known(self, u: Piecewise) -> Known:
+        """The solution at the last step's end, with its errors."""
+        assert self.evolution
+        ledger = self.evolution.ledger
+        ranks = min(ledger.carried.get("rank", 0.0), ledger.latest)
+        return Known(u, ranks, math.sqrt(ledger.latest**2 - ranks**2))
+
     def _advance(self) -> str | None:
         assert self.evolution
         if self.evolution.is_finished:
@@ -175,6 +188,7 @@ class EvolvingSolver(Solver):
         if not self.limit.overtime().passed:
             loads = at_end(self.loads, equation.dim, evolution.now.time)
             figures |= plan.figures(u, loads, RightHandSide(b, 0))
+        figures |= self._at_points(u, self._known(u))
         limit = None if error <= plan.target else self._held_back()
         warnings = [
             *plan.warnings(u, estimate),

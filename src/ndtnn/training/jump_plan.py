@@ -92,8 +92,8 @@ class JumpPlan(Plan):
             parts.append(self._part(problem.exterior, Region(box), Role.EXTERIOR))
         return parts + self._initial_parts
 
-    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
-        return self._assembled(self.equation, loads)
+    def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
+        return self._assembled(self.equation, loads, share)
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """An exterior that is uniform in space is a level, which only the reaction acts on."""
@@ -110,11 +110,15 @@ class JumpPlan(Plan):
         pulls = [replace(level, terms=[replace(pull, offset=0.0)])] if pull.scale else []
         return Forcing(forcing.span, forcing.courses + pulls, level, error)
 
+    @property
+    def mesher(self) -> type[ProbingMesher]:
+        return ProbingMesher
+
     def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
         given = (self.equation, guide, aim, count, self.random.fork("block"))
         if self._is_masked:
             return MaskedBlock(*given)
-        return BlockTrain(*given, ProbingMesher, self.settings.model.max_rank)
+        return BlockTrain(*given, self.mesher, self.settings.model.max_rank)
 
     def continuum(self) -> float:
         domain, reaction, random = self.problem.domain, self.problem.reaction, self.random
@@ -155,7 +159,7 @@ class JumpPlan(Plan):
         given = (self.equation, right_hand_side, tolerance, self.random.fork("refiner"))
         if self._is_masked:
             return MaskedTensor(*given)
-        return GrowingTrain(*given, ProbingMesher, max_rank)
+        return GrowingTrain(*given, self.mesher, max_rank)
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         if self.problem.has(Radial) and (error := self.equation.jumps.error) > self.target:
@@ -181,9 +185,11 @@ class JumpPlan(Plan):
     def _is_masked(self) -> bool:
         return len(self.problem.domain.boxes) > 1 and self.problem.domain.dim <= MAX_CELL_DIM
 
-    def _assembled(self, equation: JumpEquation, loads: Sequence[Load]) -> RightHandSide:
+    def _assembled(
+        self, equation: JumpEquation, loads: Sequence[Load], share: float = 1.0
+    ) -> RightHandSide:
         felt = [it for it in loads if it.role is not Role.EXTERIOR or self.problem.surroundings]
-        return assemble(equation, felt, max(LOAD_SHARE * self.target, 1e-15))
+        return assemble(equation, felt, max(share * LOAD_SHARE * self.target, 1e-15))
 
     def _check_settings(self) -> None:
         settings, model = self.settings, self.settings.model

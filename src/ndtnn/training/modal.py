@@ -12,6 +12,7 @@ from ndtnn.results.solution import Solution
 from ndtnn.solvers.eigenpairs import Eigenpairs
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
+from ndtnn.training.probing import Known
 from ndtnn.training.solver import Solver
 from ndtnn.training.stepped import CallingModule
 
@@ -119,6 +120,7 @@ class ModalSolver(Solver):
         }
         b = spectrum.balance(equation, 1)[1]
         figures |= Diagnostics(plan).final(u, b, None, self.limit.overtime())
+        figures |= self._at_points(u, Known(u, pairs.error, equation.fit_error))
         estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
         metrics = self._metrics(figures, limit, reason, plan.warnings(u, estimate))

@@ -144,13 +144,13 @@ class PaperPlan(Plan):
         figures = {f"flux_{count}": it for count, it in enumerate(leaving, 1)}
         return figures | {f"imbalance_{count}": it for count, it in enumerate(b.imbalances, 1)}
 
-    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide:
+    def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
         equation = self.equation
         # Beside the boundary terms, the source is only about σ^1.5 of the norm that is rounded.
         tolerance = self.target * min(3e-4, min(equation.sigmas) ** 1.5 / 10) / equation.contrast
         # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
         noise = min((it.fit.error for it in loads if it.fit.method == "tnn"), default=0)
-        return assemble(equation, loads, max(tolerance, min(noise / 300, 3e-6), 1e-15))
+        return assemble(equation, loads, max(share * tolerance, min(noise / 300, 3e-6), 1e-15))
 
     @cached_property
     def features(self) -> FeatureKind:
@@ -201,13 +201,17 @@ class PaperPlan(Plan):
         )
         if self._suits_cells and not lends_elements:
             return CellTensors(*given)
-        return GrowingTrain(*given, LayerMesher, max_rank)
+        return GrowingTrain(*given, self.mesher, max_rank)
+
+    @property
+    def mesher(self) -> type[LayerMesher]:
+        return LayerMesher
 
     def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
         given = (self.equation, guide, aim, count, self.random.fork("block"))
         if self._suits_cells:
             return CellBlock(*given)
-        return BlockTrain(*given, LayerMesher, self.settings.model.max_rank)
+        return BlockTrain(*given, self.mesher, self.settings.model.max_rank)
 
     def continuum(self) -> float:
         return self.equation.stiffness / self.equation.contrast

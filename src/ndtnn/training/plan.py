@@ -1,15 +1,15 @@
 """A run's method, chosen once from its problem and its settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.forcing import Forcing, courses, typical
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
@@ -18,6 +18,8 @@ from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
 from ndtnn.problem.data import Datum, Role, Samples
 from ndtnn.problem.description import Case
 from ndtnn.solvers.blocks import Block
+from ndtnn.solvers.focused_train import FocusedTrain
+from ndtnn.solvers.meshers import Mesher
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit
@@ -33,6 +35,7 @@ USUAL_TARGET = 1e-5
 LOOSE_TARGET = 1e-4
 LINE_TARGET = 1e-7
 USUAL_DIM = 20
+FOCUSED_MAX_RANK = 64  # Past it, a probe gains too little for the time.
 
 
 class Part(NamedTuple):
@@ -71,7 +74,8 @@ class Plan(ABC):
         """All the data, with the source first."""
 
     @abstractmethod
-    def right_hand_side(self, loads: Sequence[Load]) -> RightHandSide: ...
+    def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
+        """It is rounded to this `share` of what the target allows."""
 
     @property
     @abstractmethod
@@ -89,6 +93,16 @@ class Plan(ABC):
         max_rank: int | None = None,
     ) -> Refiner:
         """The self-refining solver that suits the domain, as the model or as its reference."""
+
+    @property
+    @abstractmethod
+    def mesher(self) -> Callable[[Any, RightHandSide, float], Mesher]:
+        """What chooses a train's elements."""
+
+    def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> FocusedTrain:
+        """A solver for the values near a point, in unit coordinates."""
+        given = (self.equation, b, tolerance, self.random.fork("focused"), self.mesher)
+        return FocusedTrain(centre, *given, FOCUSED_MAX_RANK)
 
     @abstractmethod
     def block(self, guide: RightHandSide, aim: float, count: int) -> Block:
@@ -179,6 +193,13 @@ class Plan(ABC):
     @property
     def target(self) -> float:
         return self.schedule.target
+
+    @property
+    def probe_target(self) -> float:
+        """By default a point gets fewer digits in many dimensions, where each is dear."""
+        dim = self.equation.dim
+        default = 0 if dim <= MAX_CELL_DIM else LOOSE_TARGET * (1 if dim <= USUAL_DIM else 10)
+        return self.settings.tolerance or max(self.target, default)
 
     @property
     def acceptable(self) -> float:

@@ -12,9 +12,11 @@ from ndtnn.equations.right_hand_side import Load
 from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.surrogates.caveats import OUT_OF_TIME
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import summary
 from ndtnn.training.loads import DataSeparator
 from ndtnn.training.plan import Plan
+from ndtnn.training.probing import Known, Prober, Values, missed_probes, point_warnings
 
 CHECKPOINT_FORMAT = 2
 ACTIVITIES = ("data", "solve", "estimate", "logging")
@@ -29,6 +31,9 @@ class Observer:
 
     def training_callbacks(self, solver: "Solver") -> Sequence[pl.Callback]:
         return ()
+
+    def tell(self, news: str) -> None:
+        pass
 
     def fitted(self, load: Load, *, last: bool) -> None:
         pass
@@ -92,6 +97,16 @@ class Solver(pl.Callback, ABC):
         self.loads, self._resumed = [Load.from_state(load) for load in state["loads"]], state
         self.clock.spent.update(state["spent"])
 
+    def _at_points(self, u: Piecewise, best: Known) -> dict[str, float]:
+        """The centre's and the probes' figures. `best` is u, or a more accurate solution."""
+        with self.clock.on("estimate"):
+            prober = Prober(self.plan, self.loads)
+            figures = {"centre_error_estimate": prober.at_the_centre(u, best)}
+            return figures | (self._probed(prober, best).metrics() if self.plan.case.probes else {})
+
+    def _probed(self, prober: Prober, best: Known) -> Values:
+        return prober.read(best)
+
     def _metrics(
         self, figures: Metrics, held_back: str | None, stop_reason: str | None, more: Iterable[str]
     ) -> Metrics:
@@ -103,7 +118,10 @@ class Solver(pl.Callback, ABC):
             *summary.fit_warnings(plan, self.loads),
             *summary.tolerance_warnings(plan, figures, held_back),
             *more,
+            *point_warnings(plan, figures, is_late=self.limit.training().passed),
         ]
+        if plan.is_steady and missed_probes(plan, figures):
+            held_back = held_back or "probes"
         return {
             **figures,
             **summary.fit_errors(self.loads),

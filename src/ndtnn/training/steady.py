@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 
 from ndtnn.adaptivity.schedules import Check, Estimate, Sizes, what_held_back
 from ndtnn.clock import Deadline
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.results.solution import Metrics, Solution
@@ -19,9 +20,11 @@ from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule, Stage
 from ndtnn.training.migration import from_format_1
 from ndtnn.training.plan import Plan
+from ndtnn.training.probing import Known, Prober, Values
 from ndtnn.training.solver import DATA_SHARE, Observer, Solver
 
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
+FOR_A_POINT = 1e-4  # In many dimensions, the data's errors may weigh so much more there.
 GAIN = 0.8  # A stage that leaves more than this of the error has gained little.
 
 
@@ -226,6 +229,27 @@ class SteadySolver(Solver):
         self._use_loads()
         return True
 
+    def _most_accurate(self, u: Piecewise, estimate: Estimate) -> Known:
+        reference, rest = (
+            self.estimator.reference,
+            math.hypot(estimate.data, estimate.rounding, estimate.terms),
+        )
+        if reference.error < estimate.solver:
+            return Known(self.estimator.solution(Deadline.after(0)), reference.error, rest)
+        return Known(u, estimate.solver, rest)
+
+    def _probed(self, prober: Prober, best: Known) -> Values:
+        plan, found, deadline = self.plan, prober.read(best), self.limit.training()
+        if not (count := int((~(found.errors <= plan.probe_target)).sum())) or deadline.passed:
+            return found
+        self.observer.tell(f"Solving again for {count} probe(s)")
+        share = FOR_A_POINT if plan.equation.dim > MAX_CELL_DIM else 1e-2
+        with self.clock.on("data"):
+            tolerance = max(share * plan.probe_target, 1e-13)
+            loads = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
+            b = plan.right_hand_side(loads, share)
+        return Prober(plan, loads).improved(found, b, deadline)
+
     def _solution(self, held_back: str) -> Solution:
         assert self.module
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
@@ -236,6 +260,7 @@ class SteadySolver(Solver):
         figures = self.progress.best_metrics | figures
         if not self.limit.overtime().passed:
             figures |= plan.figures(u, self.loads, b)
+        figures |= self._at_points(u, self._most_accurate(u, estimate))
         limit = None if estimate.total <= plan.target else held_back
         metrics = self._metrics(figures, limit, self.module.stop_reason, warnings)
         return Solution(plan.equation, u, b.function, metrics)

@@ -1,0 +1,147 @@
+"""A solution's error at single points, from its error in L².
+
+In many dimensions a point has no volume, so what a train has dropped may be far larger there than
+it is on average. Dropping more shows how much larger. Points are in unit coordinates.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.tensors.cores import (
+    as_train,
+    change_basis,
+    contract,
+    flip,
+    gather_weight,
+    kept_rank,
+    left_singular,
+)
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
+
+LEVELS = (3, 10, 30, 100)  # Times the error in L²: where the train is cut.
+FALL = (0.3, 0.85)  # The range of the ratio of a point's errors from one level to the one below.
+NEIGHBOURS = 16
+REACH = 0.15  # Their distance, in sides of the point's box.
+NEAR_ZERO = 0.1  # Of the neighbours' values: a smaller one is judged against theirs.
+
+Density = Callable[[int, Tensor], Tensor]  # An axis's factor of the weight of a norm.
+
+
+class Reading(NamedTuple):
+    """Each is (N,), for N points."""
+
+    values: Tensor
+    sizes: Tensor  # What the errors are relative to.
+    ranks: Tensor  # The absolute error that the ranks leave.
+    typical: Tensor  # About the absolute error that one of 1 in the norm means,
+    crowding: Tensor  # and the factor on that where the elements are short.
+
+    def errors(self, solver: float, rest: float) -> Tensor:
+        """The absolute errors. `rest` is that of the data and the operator."""
+        return self.ranks.hypot(
+            self.typical * (solver * self.crowding).hypot(rest + 0 * self.ranks)
+        )
+
+
+def reading(
+    u: Piecewise, points: Tensor, error: float, random: Random, density: Density | None = None
+) -> Reading:
+    """`error` is the solver's, relative to u's norm under the `density`."""
+    values, near = u(points), neighbours(u, points, random)
+    around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
+    sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
+    is_full = points.shape[1] <= MAX_CELL_DIM
+    trains = [] if is_full else [_Train(it, density) for it in u.parts]
+    norm = u.norm() if is_full else math.hypot(*(it.norm for it in trains))
+    ranks = torch.zeros_like(values)
+    if trains and norm:
+        ranks = u.by_cell(lambda cell, x: trains[cell].missing(x, error * norm), points)
+    volume = 1 if density else sum(math.prod(b - a for a, b in cell) for cell in u.cells)
+    crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], x, is_full), points)
+    return Reading(values, sizes, ranks, sizes.clamp_min(norm / math.sqrt(volume)), crowding)
+
+
+def lost_below(u: Separated, points: Tensor, error: float, density: Density | None) -> Tensor:
+    """The values at the points of what a relative `error` in the norm hides of u."""
+    train = _Train(u, density)
+    whole, cut = train.values(points, [error * train.norm])
+    return whole - cut
+
+
+def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
+    """(N, NEIGHBOURS, d) points, each in its own point's cell."""
+    steps = REACH * random.normal(NEIGHBOURS, points.shape[1]) / math.sqrt(points.shape[1])
+
+    def around(cell: int, x: Tensor) -> Tensor:
+        low, high = x.new_tensor(u.cells[cell]).T
+        return (x[:, None] + steps * (high - low)).clamp(low + 1e-14, high - 1e-14)
+
+    return u.by_cell(around, points)
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    """Over the last index, without overflow or underflow in the squares."""
+    peaks = values.abs().amax(-1).clamp_min(torch.finfo(values.dtype).tiny)
+    return peaks * (values / peaks[..., None]).square().mean(-1).sqrt()
+
+
+class _Train:
+    """A function as a train that is orthonormal under a density."""
+
+    def __init__(self, u: Separated, density: Density | None) -> None:
+        self.grid, self.bases, cores = u.grid, [], []
+        for axis, (panels, basis, core) in enumerate(zip(u.grid, u.bases, u.cores, strict=True)):
+            weights = panels.weights * (density(axis, panels.nodes) if density else 1)
+            frame, rest = torch.linalg.qr(basis * (roots := weights.sqrt()[:, None]))
+            self.bases.append(frame / roots)
+            cores.append(change_basis(rest, core))
+        self.cores = gather_weight(as_train(cores))
+        self.cores[0] = self.cores[0] * u.scale
+        self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
+
+    def values(self, points: Tensor, losses: Sequence[float]) -> Iterator[Tensor]:
+        """As it is, and then with each of the rising `losses` of its norm cut off."""
+        axes = zip(self.grid, self.bases, points.T, strict=True)
+        rows = [panels.interpolate(basis, x.contiguous()) for panels, basis, x in axes]
+        unit = self.norm or 1
+        cores = [self.cores[0] / unit, *self.cores[1:]]
+        yield unit * contract(rows, cores)
+        for loss in losses:
+            share = loss / unit / math.sqrt(len(cores))
+            for index in range(len(cores) - 1):
+                vectors, sizes = left_singular(matrix := cores[index].flatten(0, 1))
+                kept = vectors[:, : kept_rank(sizes, share)]
+                cores[index] = kept.unflatten(0, cores[index].shape[:2])
+                cores[index + 1] = torch.tensordot(kept.T @ matrix, cores[index + 1], 1)
+            cores, rows = [flip(it) for it in cores[::-1]], rows[::-1]
+            yield unit * contract(rows, cores)
+
+    def missing(self, points: Tensor, loss: float) -> Tensor:
+        """What a `loss` of the norm has taken: the tail of the series of changes between levels."""
+        whole, *cut = self.values(points, [level * loss for level in LEVELS])
+        changes = torch.stack([(it - whole).abs() for it in cut]).cummax(0).values
+        fall = (changes[1] / changes[3]).sqrt().nan_to_num().clamp(*FALL)
+        return torch.stack([it * fall**k / (1 - fall**k) for k, it in enumerate(changes, 1)]).amax(
+            0
+        )
+
+
+def _crowding(u: Separated, points: Tensor, is_full: bool) -> Tensor:
+    """Each element leaves about the same error in L², so a short one leaves more at its points.
+
+    In a corner of few dimensions the axes' factors multiply. In many, their errors add up.
+    """
+    squares = []
+    for panels, x in zip(u.grid, points.T, strict=True):
+        lengths = panels.edges.diff()
+        own = lengths[torch.searchsorted(panels.edges[1:-1].contiguous(), x.contiguous())]
+        squares.append((lengths.mean() / own).clamp_min(1))
+    stacked = torch.stack(squares)
+    return (stacked.prod(0) if is_full else stacked.sum(0) / MAX_CELL_DIM).sqrt()

@@ -1,0 +1,209 @@
+"""The solution's values at the centre and at the probes, each with its own error."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import Deadline
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
+from ndtnn.problem.data import Datum, Role
+from ndtnn.problem.questions import Point, centre_of
+from ndtnn.solvers.focused_train import FocusedTrain
+from ndtnn.solvers.point_errors import (
+    Density,
+    Reading,
+    lost_below,
+    neighbours,
+    reading,
+    root_mean_square,
+)
+from ndtnn.solvers.refiner import Refiner
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.training.plan import Plan
+
+DOUBTFUL = 1e-2  # At the centre; or so many times the user's tolerance:
+DOUBTFUL_TIMES = 100
+FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
+CLOSE = 0.3  # In unit coordinates: probes within this distance of one share its solve.
+LOOSEST = 1e-3  # The first tolerance of a solve for probes.
+TIGHTENING = (5, 30)  # The range of the ratio of one tolerance to the next.
+GAIN = 0.6  # A point's error falls at least like this power of the tolerance.
+MAX_ROUNDS = 8
+
+
+class Known(NamedTuple):
+    """A function, with the relative L² errors of its solver and of all else."""
+
+    u: Piecewise
+    solver: float
+    rest: float
+
+
+class Values(NamedTuple):
+    """Each is (N,). The errors are relative."""
+
+    values: Tensor
+    errors: Tensor
+
+    def metrics(self) -> dict[str, float]:
+        pairs = enumerate(zip(self.values.tolist(), self.errors.tolist(), strict=True), 1)
+        named = ({f"probe_{k}": value, f"probe_{k}_error": error} for k, (value, error) in pairs)
+        return {key: it for pair in named for key, it in pair.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Prober:
+    plan: Plan
+    loads: Sequence[Load]
+
+    @property
+    def points(self) -> Tensor:
+        return self._located(self.plan.case.probes)
+
+    def at_the_centre(self, u: Piecewise, best: Known) -> float:
+        """u's relative error. `best` is u, or a solution that is more accurate."""
+        centre = self._located([centre_of(self.plan.equation.domain)])
+        seen, errors = self._read(best, centre)
+        errors = errors.hypot(u(centre) - seen.values)
+        return float(_relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
+
+    def read(self, known: Known) -> Values:
+        seen, errors = self._read(known, self.points)
+        return Values(seen.values, _relative(errors, seen.sizes))
+
+    def improved(self, found: Values, b: RightHandSide, deadline: Deadline) -> Values:
+        """Solve again for the probes that miss their tolerance."""
+        plan, points = self.plan, self.points
+        values, errors = (it.clone() for it in found)
+        waiting = ~(errors <= plan.probe_target)
+        while waiting.any() and not deadline.passed:
+            if plan.equation.dim <= MAX_CELL_DIM:
+                group, refiner = waiting, plan.refiner(b, min(plan.target, LOOSEST))
+            else:
+                group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
+                centre = points[group].mean(0).tolist()
+                first = plan.probe_target / (3 * math.sqrt(plan.equation.dim))
+                refiner = plan.focused(b, min(first, LOOSEST), centre)
+            share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
+            for closer in self._settling(refiner, points[group], share):
+                # An earlier value that a later one contradicts was less sure than it seemed.
+                gaps = _relative((values[group] - closer.values).abs(), closer.values.abs())
+                keep = (errors[group] < closer.errors) & (gaps < closer.errors)
+                values[group] = torch.where(keep, values[group], closer.values)
+                errors[group] = torch.where(keep, errors[group], closer.errors)
+            waiting = waiting & ~group
+        return Values(values, errors)
+
+    def _settling(self, refiner: Refiner, points: Tensor, deadline: Deadline) -> Iterator[Values]:
+        """Readings from ever tighter solves."""
+        equation, target = self.plan.equation, self.plan.probe_target
+        rest = math.hypot(
+            refiner.right_hand_side.error, equation.fit_error, equation.rounding_error
+        )
+        density = None
+        if isinstance(refiner, FocusedTrain):  # The axes' errors of their elements may add up.
+            density = refiner.focus.bell
+            rest = math.hypot(rest, refiner.first_aim * math.sqrt(equation.dim) / 2)
+        tolerance, last = refiner.tolerance, None
+        for _ in range(MAX_ROUNDS):
+            refiner.reach(tolerance, deadline)
+            if not refiner.error < 1:
+                return
+            known = Known(refiner.function(), refiner.error, rest)
+            seen, errors = self._read(known, points, density)
+            if last and (fall := (refiner.error / last[0]) ** GAIN if last[0] else 1) < 1 / 2:
+                # The change since the last solve shows what the short elements really leave.
+                plain = seen._replace(crowding=torch.ones_like(errors))
+                errors = self._errors(known, plain, points, density)
+                errors = errors.maximum(fall * (seen.values - last[1]).abs())
+            yield Values(seen.values, errors := _relative(errors, seen.sizes))
+            floors = 1.5 * rest * _relative(seen.typical, seen.sizes)
+            excess = float((errors / floors.clamp_min(target)).max())
+            is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
+            if excess <= 1 or is_stuck or deadline.passed:
+                return
+            last = refiner.error, seen.values
+            tolerance = refiner.error / min(max(3 * excess, TIGHTENING[0]), TIGHTENING[1])
+
+    def _read(
+        self, known: Known, points: Tensor, density: Density | None = None
+    ) -> tuple[Reading, Tensor]:
+        error = known.solver if math.isfinite(known.solver) else 0.0
+        seen = reading(known.u, points, error, self.plan.random.fork("points"), density)
+        return seen, self._errors(known, seen, points, density)
+
+    def _errors(
+        self, known: Known, seen: Reading, points: Tensor, density: Density | None
+    ) -> Tensor:
+        errors = seen.errors(known.solver, known.rest)
+        if self.plan.equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
+            return errors
+        return errors.hypot(seen.sizes * self._overlooked(known, points, density))
+
+    def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
+        """The relative part of the source near each point that is too slight in L² to be seen."""
+        plan, domain = self.plan, self.plan.equation.domain
+        source, shares = plan.case.problem.source, points.new_zeros(len(points))
+        if not plan.is_steady or not isinstance(source, Datum) or source.is_constant:
+            return shares
+        near = neighbours(known.u, points, plan.random.fork("points"))
+        low, high = points.new_tensor(domain.bounds).T
+        for fit in (it.fit for it in self.loads if it.role is Role.SOURCE):
+            f = in_unit_coordinates(domain, fit.surrogate)
+            start, stop = points.new_tensor(f.box).T
+            if (own := ((near >= start) & (near <= stop)).all(2).all(1)).any():
+                x = near[own].flatten(0, 1)
+                true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
+                lost = true - f(x) + lost_below(f, x, known.solver, density)
+                # A rough fit errs everywhere, and that is counted already.
+                missed = lost.abs().view(-1, near.shape[1]).median(1).values
+                sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
+                shares[own] = _relative((missed - fit.error * fit.size).clamp_min(0), sizes)
+        return shares
+
+    def _located(self, points: Sequence[Point]) -> Tensor:
+        table = torch.tensor(points, dtype=torch.float64, device=self.plan.device)
+        return self.plan.equation.domain.locate(table.view(-1, self.plan.equation.dim))[0]
+
+
+def missed_probes(plan: Plan, metrics: dict[str, float]) -> list[int]:
+    """Their numbers. Those that are only read, in time or of a mode, get some slack."""
+    allowed = (plan.settings.tolerance or max(plan.probe_target, 1e-3)) * (
+        1 if plan.is_steady else 3
+    )
+    numbers = range(1, len(plan.case.probes) + 1)
+    return [k for k in numbers if not metrics[f"probe_{k}_error"] <= allowed]
+
+
+def doubt_at_the_centre(plan: Plan, metrics: dict[str, float]) -> float:
+    """The error there if it is large enough to tell of, and else zero."""
+    error, tolerance = metrics["centre_error_estimate"], plan.settings.tolerance or 1
+    return error if error > min(DOUBTFUL, DOUBTFUL_TIMES * tolerance) else 0.0
+
+
+def point_warnings(plan: Plan, metrics: dict[str, float], *, is_late: bool) -> Iterator[str]:
+    if missed := missed_probes(plan, metrics):
+        worst = max(missed, key=lambda k: metrics[f"probe_{k}_error"])
+        error = metrics[f"probe_{worst}_error"]
+        size = "is unknown" if math.isnan(error) else f"is about {error:.1e}"
+        others = f" and {len(missed) - 1} more" * (len(missed) > 1)
+        remedy = "it could not be solved for more closely" if plan.is_steady else "lower tolerance"
+        yield (
+            f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
+            f"error {size}; {'raise max_seconds' if is_late else remedy}"
+        )
+    if (error := doubt_at_the_centre(plan, metrics)) and not plan.case.probes:
+        remedy = "a trustworthy value" if plan.is_steady else "its error, and lower tolerance"
+        yield (
+            f"at the centre the relative error is about {error:.1e}, since error_estimate is a "
+            f"mean over the volume; give a point in probes, as in probes=[centre], for {remedy}"
+        )
+
+
+def _relative(errors: Tensor, sizes: Tensor) -> Tensor:
+    return errors / sizes.clamp_min(torch.finfo(sizes.dtype).tiny)
