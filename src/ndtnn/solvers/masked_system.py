@@ -4,6 +4,7 @@ Only the products of functions that suit the domain have a coefficient. The prec
 on each of the largest boxes that lie in the domain, which overlap, in the modes of its axes.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -21,6 +22,8 @@ from ndtnn.solvers.frames import frame_of
 from ndtnn.solvers.full_tensors import as_function, tested_tensor, transformed
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
+
+SLAB_ENTRIES = 2**16
 
 Patch = tuple[slice, ...]
 
@@ -52,6 +55,17 @@ class MaskedSystem:
 
     def __call__(self, tensor: Tensor) -> Tensor:
         return _applied(self.operators, tensor).mul_(self.mask)
+
+    def image_of(self, poorer: "MaskedSystem", tensor: Tensor) -> Tensor:
+        """The operator on a tensor of elements that these hold, for a third of the products."""
+        operators = []
+        for operator, mass, own, other in zip(
+            self.operators, self.masses, self.bases, poorer.bases, strict=True
+        ):
+            overlaps = (own.values.T * own.panels.weights) @ other.on(own.panels)
+            embedding = torch.cholesky_solve(overlaps, torch.linalg.cholesky(mass))
+            operators.append(operator._replace(matrices=operator.matrices @ embedding))
+        return _applied(operators, tensor).mul_(self.mask)
 
     def precondition(self, residual: Tensor) -> Tensor:
         total = torch.zeros_like(residual)
@@ -121,17 +135,37 @@ class MaskedSystem:
 
 
 def _applied(operators: Sequence[AxisOperator], tensor: Tensor) -> Tensor:
-    states = {0: tensor}
-    for operator in operators:
-        arrived: dict[int, Tensor] = {}
-        for matrix, source, target in zip(*operator[:3], strict=True):
-            rows = states[source].view(len(matrix), -1).T
-            if target in arrived:
-                arrived[target].addmm_(rows, matrix.T)
-            else:
-                arrived[target] = rows @ matrix.T
-        states = arrived
-    return states[0].view(tensor.shape)
+    """The chain on a tensor, which may be flattened and then stays so.
+
+    It goes slab by slab of the first axis, so that the many states fit in the processor's cache.
+    """
+    first, *rest = operators
+    shape = [it.matrices.shape[1] for it in operators]
+    given, image = tensor.reshape(first.matrices.shape[2], -1), tensor.new_empty(shape)
+    thickness = max(1, SLAB_ENTRIES // math.prod(shape[1:]))
+    for matrices, slab in zip(
+        first.matrices.split(thickness, 1), image.split(thickness), strict=True
+    ):
+        spread = (matrices.flatten(0, 1) @ given).unflatten(0, matrices.shape[:2]).mT
+        states: dict[int, Tensor] = {}
+        for part, target in zip(spread, first.targets, strict=True):
+            states[target] = states[target] + part if target in states else part.contiguous()
+        for operator in rest:
+            states = _advanced(operator, states)
+        slab.copy_(states[0].view(slab.shape))
+    return image.flatten() if tensor.ndim == 1 else image
+
+
+def _advanced(operator: AxisOperator, states: dict[int, Tensor]) -> dict[int, Tensor]:
+    """Each state's leading axis is acted on, and becomes its last."""
+    arrived: dict[int, Tensor] = {}
+    for matrix, source, target in zip(*operator[:3], strict=True):
+        rows = states[source].view(matrix.shape[1], -1).T
+        if target in arrived:
+            arrived[target].addmm_(rows, matrix.T)
+        else:
+            arrived[target] = rows @ matrix.T
+    return arrived
 
 
 def _bump(basis: Lines, mass: Tensor, part: slice) -> Tensor:

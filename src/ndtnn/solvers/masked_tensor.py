@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.elements import Elements
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
@@ -14,7 +13,7 @@ from ndtnn.solvers.conjugate_gradients import conjugate_gradients
 from ndtnn.solvers.masked_elements import MaskedElements
 from ndtnn.solvers.masked_system import MaskedSystem
 from ndtnn.solvers.refiner import Refiner
-from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.algebra import rounded_evenly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
@@ -22,7 +21,7 @@ from ndtnn.tensors.separated import Separated
 MAX_ITERATIONS = 500
 ITERATION_SHARE = 0.05  # Of the tolerance, for what the iteration leaves.
 STORAGE_SHARE = 0.05  # Of the tolerance, for storing the tensor as a train.
-PROBE_REDUCTION = 0.1
+PROBE_REDUCTION = 0.25
 
 
 class MaskedTensor(Refiner):
@@ -44,24 +43,29 @@ class MaskedTensor(Refiner):
 
     def step(self, deadline: Deadline = NEVER) -> None:
         self.layout = self.finer = self.finer or self.elements.first_that_fits(self.aim)
-        system, load, start = self._posed(self.layout)
-        residual = load - system(start)
+        system = self.elements.system(self.layout)
+        load = system.tested(self.right_hand_side.whole)
+        start = system.nearest(self._whole) if self._whole else torch.zeros_like(load)
+        residual = load - system(start) if self._whole else load
         whole, left = (float((it * system.precondition(it)).sum()) for it in (load, residual))
         reduction = ITERATION_SHARE * self.own_aim * math.sqrt(whole / left) if left > 0 else 1
         update, converged = conjugate_gradients(
             system, system.precondition, residual, reduction, MAX_ITERATIONS, deadline=deadline
         )
         tensor = start + update
-        self.energy = float((tensor * (system(tensor) / 2 - load)).sum())
+        # Conjugate gradients leave a residual that is orthogonal to their update.
+        self.energy = -float((start * (load + residual) + update * residual).sum()) / 2
         self.steps, self._whole = self.steps + 1, system.function(tensor)
-        self.error = self._review(deadline) if converged else math.inf
+        self.error = math.inf
+        if converged and not deadline.passed:
+            self.error = self._review(system, tensor, deadline)
         if not converged and not deadline.passed:
             self.limit = "stalled"
 
     def unknown(self) -> Piecewise:
         assert self._whole, "take a step first"
         parts = Piecewise.cut_from(self._whole, self.equation.cells).parts
-        return Piecewise([rounded(it, STORAGE_SHARE * self.own_aim) for it in parts])
+        return Piecewise([rounded_evenly(it, STORAGE_SHARE * self.own_aim) for it in parts])
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"function": self._whole and self._whole.state()}
@@ -70,23 +74,17 @@ class MaskedTensor(Refiner):
         super().restore(state)
         self._whole = Separated.from_state(state["function"])
 
-    def _posed(self, layout: list[Elements]) -> tuple[MaskedSystem, Tensor, Tensor]:
-        """The system on some elements, its load, and the present solution's coefficients."""
-        system = self.elements.system(layout)
-        load = system.tested(self.right_hand_side.whole)
-        return system, load, system.nearest(self._whole) if self._whole else torch.zeros_like(load)
-
-    def _review(self, deadline: Deadline) -> float:
+    def _review(self, solved: MaskedSystem, tensor: Tensor, deadline: Deadline) -> float:
         """Choose the next elements, and return the error that the present ones leave."""
         assert self._whole
         if not (whole := Piecewise.cut_from(self._whole, self.equation.cells).norm()):
             return 0.0
         self.weigh_offset()
-        system, load, start = self._posed(self.elements.richer(self.layout))
+        system = self.elements.system(self.elements.richer(self.layout))
         update, converged = conjugate_gradients(
             system,
             system.precondition,
-            load - system(start),
+            system.tested(self.right_hand_side.whole) - system.image_of(solved, tensor),
             PROBE_REDUCTION,
             MAX_ITERATIONS,
             deadline=deadline,

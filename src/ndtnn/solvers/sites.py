@@ -105,9 +105,10 @@ class Site:
 
     def spread(self, core: Tensor) -> list[Tensor]:
         """Each link's matrix applied to an (r, m, r′) core."""
-        operator = self.operator
+        operator, rows = self.operator, core.mT.flatten(0, 1)
+        # One wide product is several times faster than r narrow ones. It leaves the m index last.
         return [
-            core if link in operator.identities else torch.bmm(it.T.expand(len(core), -1, -1), core)
+            core if link in operator.identities else (rows @ it).view(core.mT.shape).mT
             for link, it in enumerate(operator.matrices)
         ]
 
@@ -116,7 +117,7 @@ class Site:
         images: dict[int, Tensor] = {}
         for image, source, target in zip(spread, *self.operator[1:3], strict=True):
             if source != self.plain[0]:
-                image = (before.operator[source].T @ image.flatten(1)).view(image.shape)
+                image = (before.operator[source].T @ image.mT.flatten(1)).view(image.mT.shape).mT
             images[target] = images[target] + image if target in images else image
         return [images[state] for state in range(len(images))]
 

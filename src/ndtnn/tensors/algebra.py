@@ -18,6 +18,7 @@ from ndtnn.tensors.cores import (
     transfer,
 )
 from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
 # ‖u‖² − 2⟨u, v⟩ + ‖v‖² loses half the digits: below this share of ‖u‖² it is not trusted.
@@ -79,6 +80,19 @@ def rounded(u: Separated, tolerance: float) -> Separated:
             cores[axis] = kept.unflatten(0, cores[axis].shape[:2])
             cores[axis + 1] = torch.tensordot(kept.T @ matrix, cores[axis + 1], dims=1)
     return replace(u, bases=bases, cores=cores)
+
+
+def rounded_evenly(u: Separated, tolerance: float) -> Separated:
+    """`rounded`, with short panels counted as if they had the mean length.
+
+    In L² alone, a panel of length 1e-8 in a corner could take any value.
+    """
+    grid = []
+    for panels in u.grid:
+        widths = panels.edges.diff()
+        edges = torch.nn.functional.pad(widths.clamp_min(widths.mean()).cumsum(0), (1, 0))
+        grid.append(Panels(edges, panels.order))
+    return normalised(replace(rounded(replace(u, grid=grid), tolerance), grid=u.grid))
 
 
 def total(parts: Sequence[Separated], tolerance: float) -> Separated:
