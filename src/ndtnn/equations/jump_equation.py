@@ -46,11 +46,13 @@ class JumpEquation(Equation):
     jumps: GaussianSum = field(default_factory=GaussianSum)
     potential: Separated | None = None
     potential_error: float = 0.0
+    narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "JumpEquation":
         potential = state["potential"] and Separated.from_state(state["potential"])
         plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
+        plain["narrow_time"] = state.get("narrow_time", 0.0)
         jumps = GaussianSum(*state["jumps"])
         return cls(restored_domain(state), **plain, jumps=jumps, potential=potential)
 
@@ -61,6 +63,7 @@ class JumpEquation(Equation):
             "exterior": self.exterior,
             "reaction": self.reaction,
             "jumps": tuple(self.jumps),
+            "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }
 
@@ -76,7 +79,8 @@ class JumpEquation(Equation):
         ]
         weights = [weight / unit for weight in jumps.weights]
         if weights and self.continuity is Continuity.EVERYWHERE:
-            terms.append(UnboundedJumps(weights, self.sigmas))
+            narrow = [time <= self.narrow_time for time in jumps.times]
+            terms.append(UnboundedJumps(weights, self.sigmas, narrow))
         elif weights:
             insulating = self.domain.unit_boxes if self.exterior is None else None
             terms.append(BoundedJumps(weights, self.sigmas, insulating))

@@ -25,6 +25,8 @@ from ndtnn.tensors.separated import Separated
 
 SYMBOL_SHARE = 0.25  # Of the tolerance. The symbol's error oscillates, so far less of it is felt.
 POTENTIAL_SHARE = 1e-3  # Of the tolerance: κ may be small just where the solution is large.
+NARROW_SHARE = 0.05  # Of the tolerance, for Gaussians that act on each axis alone.
+CORNER_ERROR = 0.03  # Of the solution, in a corner as small as such a Gaussian.
 PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
 LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
 
@@ -65,7 +67,27 @@ def with_operator(
     if outline.is_singular and (weaker := waves[jumps(waves**2) < strength]).size:
         spectrum = replace(spectrum, detail=float(1 / weaker[-1]))
         jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
-    return replace(outline, jumps=jumps)
+    equation = replace(outline, jumps=jumps)
+    return replace(equation, narrow_time=_narrow_time(equation, spectrum.detail, tolerance))
+
+
+def _narrow_time(equation: JumpEquation, detail: float, tolerance: float) -> float:
+    """Up to which t the solution does not feel that Gaussians couple the axes.
+
+    They do so within √t of where two faces meet, and there the solution is about ψ(1/√t)^−½. Data
+    with a fine `detail` feel them everywhere, as the term (t |ξ|²)² of the symbol.
+    """
+    jumps, boxes, found = equation.jumps, np.array(equation.domain.boxes), 0.0
+    shortest, corners = np.diff(boxes).min(), 2 * len(boxes) * equation.dim * (equation.dim - 1)
+    fine = equation.dim * (4 * math.pi / detail) ** 2
+    for time, weight in sorted(zip(jumps.times, jumps.weights, strict=True)):
+        height = (1 + float(jumps(np.array(1 / time))) / equation.stiffness) ** -0.5
+        in_corners = CORNER_ERROR * height * math.sqrt(corners * time) / shortest
+        in_details = equation.dim * weight * (time * fine) ** 2 / float(jumps(np.array(fine)))
+        if weight < 0 or in_corners + in_details > NARROW_SHARE * tolerance:
+            break
+        found = time
+    return found
 
 
 def surroundings(domain: Domain, jumps: GaussianSum, tolerance: float) -> Box:

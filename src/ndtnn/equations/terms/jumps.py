@@ -24,21 +24,30 @@ class UnboundedJumps:
     """For continuous functions that are zero outside the domain, with weights of any size.
 
     I − ⊗G = Σ_i G ⊗ … ⊗ G ⊗ (I − G) ⊗ I ⊗ … ⊗ I: a chain with one state for each Gaussian, and
-    a last one for "done".
+    a last one for "done". The `narrow` Gaussians act on each axis alone, as Σ_i (I − G)_i, which
+    differs only in corners of their own size. They share one state.
     """
 
     weights: Sequence[float]
     sigmas: Widths
+    narrow: Sequence[bool]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         (hull,) = boxes
-        count, factors = len(self.weights), cache(self._factors)
+        factors, wide = cache(self._factors), [not it for it in self.narrow]
         chain: Operator = []
         for axis, (interval, sigmas) in enumerate(zip(hull, self.sigmas, strict=True)):
-            ending, going_on = factors(interval, sigmas)
+            identity: Sum = ((1.0, Times(interval)),)
+            ending, going_on = (list(compress(it, wide)) for it in factors(interval, sigmas))
+            if any(self.narrow):
+                ending.append(sum(compress(factors(interval, sigmas)[0], self.narrow), ()))
+                going_on.append(identity)
+            count = len(ending)
             done = count if axis + 1 < len(hull) else 0
-            links = [Link(k, done, it) for k, it in enumerate(ending)]
-            links.append(Link(count, done, ((1.0, Times(interval)),)))
+            links = [
+                *(Link(k, done, it) for k, it in enumerate(ending)),
+                Link(count, done, identity),
+            ]
             if not axis:
                 links = [Link(0, done, sum(ending, ()))]
             if done:
