@@ -33,6 +33,20 @@ class Deadline(NamedTuple):
 NEVER = Deadline()
 
 
+class Stopwatch:
+    """How long some work takes, to tell whether more of it would meet a deadline."""
+
+    longest = 0.0
+
+    @contextmanager
+    def timed(self, deadline: Deadline) -> Iterator[None]:
+        """Without a deadline nothing is measured, so that the result never depends on the clock."""
+        before = deadline.remaining
+        yield
+        if math.isfinite(before):
+            self.longest = max(self.longest, before - deadline.remaining)
+
+
 class Clock:
     """Seconds by activity, across resumptions. An inner activity's time is not the outer's too."""
 

@@ -34,10 +34,14 @@ class AxisOperator(NamedTuple):
 
     def rotated(self, rotation: Tensor) -> "AxisOperator":
         """The same in the basis whose functions are the columns of `rotation`."""
-        matrices = rotation.T @ self.matrices @ rotation
         identity = torch.eye(rotation.shape[1], dtype=rotation.dtype, device=rotation.device)
-        found = ((matrices - identity).abs().amax((1, 2)) < IDENTICAL).nonzero()[:, 0]
-        return self._replace(matrices=matrices, identities=frozenset(found.tolist()))
+        matrices, found = identity.new_empty(len(self.matrices), *identity.shape), set()
+        # One at a time, since temporaries as large as the whole stack cost more than the products.
+        for link, (matrix, result) in enumerate(zip(self.matrices, matrices, strict=True)):
+            torch.mm(rotation.T @ matrix, rotation, out=result)
+            if (result - identity).abs_().max() < IDENTICAL:
+                found.add(link)
+        return self._replace(matrices=matrices, identities=frozenset(found))
 
     def extend(self, before: Tensor, core: Tensor) -> Tensor:
         """Integrate out this axis too: (states, r, r) -> (states′, r′, r′)."""

@@ -32,7 +32,7 @@ def axis_operators(
     before, own = after[0], []
     for operator, unit in zip(operators, units, strict=True):
         shares = before[operator.sources] * after.pop()[operator.targets]
-        own.append((shares * operator.matrices).sum(0))
+        own.append(torch.tensordot(shares.flatten(), operator.matrices, dims=1))
         before = operator.extend(before, unit)
     return own
 

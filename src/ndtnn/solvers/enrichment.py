@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ndtnn.adaptivity.elements import Elements, size
 from ndtnn.adaptivity.ranks import Bond, resized
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.solvers.core_solve import FastDiagonal
 from ndtnn.solvers.sites import Environment, Site
 from ndtnn.solvers.space import Modes, Space
@@ -47,16 +48,21 @@ def split(
     )
 
 
-def sketches(sweeper: Sweeper, random: Random) -> list[Environment]:
+def sketches(sweeper: Sweeper, random: Random, deadline: Deadline = NEVER) -> list[Environment]:
     """For each core of a train, the environment after it, tested against random functions.
 
     Each is the train's own frame with one core, on any axis, replaced by noise. So the residual
     shows in it what the frames lack, also where that ties together axes that lie far apart.
+    Once the deadline has passed, there are none.
     """
+    if deadline.passed:
+        return []
     cores, after = sweeper.cores, sweeper.after
     sketch = Environment(*(torch.zeros_like(part) for part in after[-1]))
     found = [sketch]
     for index in range(len(cores) - 1, 0, -1):
+        if deadline.passed:
+            return []
         site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
         noise = random.normal(*core.shape) * site.modes.softness[:, None]
         spread = site.spread(core)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ndtnn.adaptivity.elements import Elements
 from ndtnn.adaptivity.ranks import Bond
-from ndtnn.clock import NEVER, Deadline
+from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.core_solve import FastDiagonal
@@ -38,6 +38,7 @@ REFERENCE_MAX_RANK = 400
 IDLE_PASSES = 5  # Growth ends when so many passes in a row have not lowered the change.
 SETTLED = 300  # Times the aim: a train that changes less shows what its elements leave.
 ELEMENTS_MATTER = 0.7  # Of the aim: elements that leave more are looked at again.
+PROBE_COST = 2  # Times the set-up of the present elements. That of a probe cannot be cut short.
 PROBE = LocalSolve(reduction=0.03, max_iterations=30)
 
 
@@ -66,6 +67,7 @@ class GrowingTrain(Refiner):
         self.unresolved = math.inf  # The error that the elements leave, once it is known.
         self._sweeper: Sweeper | None = None
         self._trimmed: list[Tensor] | None = None
+        self._setting_up = Stopwatch()
         self._richer = lru_cache(maxsize=1)(self._sites_on)
 
     @property
@@ -79,13 +81,17 @@ class GrowingTrain(Refiner):
         return Piecewise.cut_from(whole, self.equation.cells)
 
     def step(self, deadline: Deadline = NEVER) -> None:
-        sweeper, dim = self._refined_sweeper(), self.equation.dim
+        with self._setting_up.timed(deadline):
+            sweeper, dim = self._refined_sweeper(), self.equation.dim
         self.steps, self.error, self._trimmed = self.steps + 1, math.inf, None
         allowed = RANK_SHARE * self.own_aim / math.sqrt(max(1, dim - 1))
         how = LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3)
-        sketch = sketches(sweeper, self.random.fork(self.steps))
+        sketch = sketches(sweeper, self.random.fork(self.steps), deadline)
         most = min(self.max_rank, affordable_rank(self.layout, self.random.device))
-        wanted = self.unresolved > ELEMENTS_MATTER * self.element_aim and (dim == 1 or self.steps > 1)
+        wanted = self.unresolved > ELEMENTS_MATTER * self.element_aim and (
+            dim == 1 or self.steps > 1
+        )
+        wanted = wanted and deadline.remaining > PROBE_COST * self._setting_up.longest
         updates, bonds, looks = [], [], []
         for index, site in enumerate(sweeper.sites):
             if deadline.passed:

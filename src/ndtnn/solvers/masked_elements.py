@@ -16,7 +16,12 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 ROUGHLY = 3e-3  # For a surplus.
+USUAL_ENDS = 3  # Of boxes on one axis, as in an L.
 COARSER = 3.0  # A first layout that does not fit in memory aims so much lower, again and again.
+# The operations of a step, for each link of an axis with m functions, in units of:
+PRODUCTS = 10  # m times the unknowns,
+SET_UP = 10  # m³,
+PAIRS = 4000  # and m².
 
 
 class MaskedElements(SingularElements):
@@ -26,10 +31,23 @@ class MaskedElements(SingularElements):
     def system(self, layout: Sequence[Elements]) -> MaskedSystem:
         return MaskedSystem(self.equation, [self.bases.basis(it) for it in layout])
 
-    def first_that_fits(self, aim: float) -> list[Elements]:
-        while not self._fits(layout := self.first(aim)) and aim < 1:
+    def first_that_fits(self, aim: float, most_work: float = math.inf) -> list[Elements]:
+        # Every end of a box adds its error, and a second step costs more than a few degrees.
+        aim /= math.sqrt(max(USUAL_ENDS, *(len(it.ends) for it in self.gradings)) / USUAL_ENDS)
+        layout = self.first(aim)
+        while aim < 1 and not (self._fits(layout) and self.work(layout) <= most_work):
             aim *= COARSER
+            layout = self.first(aim)
         return layout
+
+    def work(self, layout: list[Elements]) -> float:
+        """About the arithmetic of a step on these elements, most of which is the probe's."""
+        sizes = map(size, self.richer(layout))
+        axes = list(zip(sizes, map(len, self.equation.hull_chain), strict=True))
+        unknowns = math.prod(count for count, _ in axes)
+        return sum(
+            links * m * (PRODUCTS * unknowns + SET_UP * m * m + PAIRS * m) for m, links in axes
+        )
 
     def reviewed(
         self, layout: list[Elements], surplus: Separated, aim: float

@@ -127,7 +127,7 @@ class MaskedSystem:
         modes = [modes_of(*it, self.continuity)[1] for it in zip(own, masses, strict=True)]
         diagonal = modes[0].new_ones(1, 1)
         for operator, vectors in zip(operators, modes, strict=True):
-            entries = ((operator.matrices @ vectors) * vectors).sum(1)
+            entries = torch.stack([(it @ vectors).mul_(vectors).sum(0) for it in operator.matrices])
             arriving = (diagonal[operator.sources, :, None] * entries[:, None]).flatten(1)
             diagonal = operator.arrivals @ arriving
         floor = torch.finfo(diagonal.dtype).eps * diagonal[0].median()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.clock import NEVER, Deadline
+from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
@@ -21,7 +21,9 @@ from ndtnn.tensors.separated import Separated
 MAX_ITERATIONS = 500
 ITERATION_SHARE = 0.05  # Of the tolerance, for what the iteration leaves.
 STORAGE_SHARE = 0.05  # Of the tolerance, for storing the tensor as a train.
-PROBE_REDUCTION = 0.25
+PROBE_REDUCTION = 0.4
+LOW_SPEED = 3e10  # Of `MaskedElements.work`, each second.
+LEAST_SECONDS = 0.5
 
 
 class MaskedTensor(Refiner):
@@ -42,7 +44,16 @@ class MaskedTensor(Refiner):
         self._whole: Separated | None = None
 
     def step(self, deadline: Deadline = NEVER) -> None:
-        self.layout = self.finer = self.finer or self.elements.first_that_fits(self.aim)
+        """Little of a step can be cut short, so under a deadline its elements suit the time."""
+        most_work = LOW_SPEED * max(deadline.remaining, LEAST_SECONDS)
+        self.layout = self.finer = self.finer or self.elements.first_that_fits(self.aim, most_work)
+        with (watch := Stopwatch()).timed(deadline):
+            self._solve(deadline)
+        growth = self.elements.work(self.finer) / self.elements.work(self.layout)
+        if self.error > self.aim and watch.longest * growth > deadline.remaining:
+            self.limit = self.limit or "time"
+
+    def _solve(self, deadline: Deadline) -> None:
         system = self.elements.system(self.layout)
         load = system.tested(self.right_hand_side.whole)
         start = system.nearest(self._whole) if self._whole else torch.zeros_like(load)

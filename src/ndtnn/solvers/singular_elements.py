@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 from ndtnn.adaptivity.elements import Elements, size
@@ -37,16 +37,18 @@ class SingularElements:
         self.bases = ElementBases(functions[0].device)
         found = [sharp_places(it) for it in (*self.functions, equation.potential) if it]
         self.gradings = []
+        symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
             places: list[float] = []
             for place in (place for it in found for place in it[axis]):
                 if all(abs(place - other) > SAME_PLACE for other in (*ends, *places)):
                     places.append(place)
-            symbol, is_held = (
-                partial(equation.symbol, axis),
+            extent, is_held = (
+                equation.domain.extents[axis],
                 equation.continuity is Continuity.EVERYWHERE,
             )
+            symbol = symbols.setdefault(extent, cache(partial(equation.symbol, axis)))
             self.gradings.append(Grading(symbol, ends, sorted(places), is_held))
 
     def first(self, aim: float) -> list[Elements]:

@@ -48,18 +48,18 @@ def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> 
     upper, lower = torch.tril_indices(len(used), len(used), device=edges.device)
     orders = (used.sum(1)[upper].maximum(used.sum(1)[lower]) + 1) // 2 * 2
     orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
-    half = edges.new_zeros(*[int(used.sum()) + 1] * 2, kernels.size)
+    half = edges.new_zeros(kernels.size, *[int(used.sum()) + 1] * 2)
     for order in orders[orders > 0].unique().tolist():
         at_once = max(1, ENTRIES_AT_ONCE // (4 * (order + KERNEL_NODES) * order**2))
         for pairs in (orders == order).nonzero()[:, 0].split(at_once):
             rows, columns = numbers[upper[pairs], :order], numbers[lower[pairs], :order]
             blocks = _pair_blocks(Panels(edges, order), upper[pairs], lower[pairs], kernels)
-            half[rows[:, :, None], columns[:, None]] = blocks.permute(0, 2, 3, 1)
-    whole = half[1:, 1:] + half[1:, 1:].transpose(0, 1)
-    for side in (right, left):
-        whole = (side[used].T.to_sparse() @ whole.flatten(1)).unflatten(1, whole.shape[1:])
-        whole = whole.transpose(0, 1)
-    return whole.permute(2, 1, 0).contiguous()
+            half[:, rows[:, :, None], columns[:, None]] = blocks.transpose(0, 1)
+    rows, columns = (side[used].T.to_sparse() for side in (left, right))
+    whole = half.new_empty(kernels.size, len(rows), len(columns))
+    for part, result in zip(half[:, 1:, 1:], whole, strict=True):
+        result.copy_(rows @ (columns @ (part + part.T)).T.contiguous())
+    return whole
 
 
 def at_points(lines: Lines, x: Tensor, kernels: Kernels, *, odd: bool = False) -> Tensor:

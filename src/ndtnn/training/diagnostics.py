@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ndtnn.adaptivity.schedules import Estimate
-from ndtnn.clock import NEVER, Deadline
+from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.paper import PaperEquation
@@ -16,6 +16,7 @@ RESIDUAL_POINTS = 1000
 RESIDUAL_COORDINATES = 20_000  # In many dimensions, the points are fewer.
 LEAST_POINTS = 100
 COSTLY = 10  # With many Gaussians, a point costs so much more.
+FIRST_POINTS = 4  # There, these show how many more the time allows.
 EXACT_TOLERANCE = 1e-7
 ROUGH = 1e-4
 BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on their sum.
@@ -65,7 +66,14 @@ class Diagnostics:
         """`equation` is the one that u solves, if that is not the plan's."""
         equation = equation or self.equation
         points = self.points[:LEAST_POINTS] if deadline.passed else self.points
-        mean = float(Residual(equation, b)(u, points).abs().mean())
+        residual, watch = Residual(equation, b), Stopwatch()
+        if not equation.is_local and math.isfinite(deadline.moment):
+            with watch.timed(deadline):
+                values = residual(u, points[:FIRST_POINTS])
+            points = points[: int(FIRST_POINTS * max(deadline.remaining, 0) / (watch.longest or 1))]
+        if len(points) > FIRST_POINTS:
+            values = residual(u, points)
+        mean = float(values.abs().mean())
         metrics = {"residual_mean": mean, **self.errors_of(u, step)}
         if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
             return metrics | (
