@@ -47,7 +47,7 @@ def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, mode
     before = gradients()
     sweeper.solve(0, LocalSolve())
     after = gradients()
-    assert after[0] < 1e-6 * before[0]  # Nearly dependent sines cancel about nine digits.
+    assert after[0] < 1e-6 * before[0]  # Nearly dependent sines cancel eight digits.
     assert after[1] > 1e-3 * before[1]
 
 

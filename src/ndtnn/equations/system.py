@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -81,6 +81,18 @@ def contract_leading(tensors: Tensor, matrices: Tensor) -> Tensor:
     return (tensors.flatten(2).mT @ matrices).unflatten(1, tensors.shape[2:])
 
 
+class TestedAxis(Protocol):
+    """One axis of whatever stands on the right-hand side. `AxisLoad` has the shapes."""
+
+    def extend(self, before: Tensor, core: Tensor) -> Tensor: ...
+
+    def flipped(self) -> "TestedAxis": ...
+
+    def opened(self, before: Tensor) -> Tensor: ...
+
+    def between(self, before: Tensor, after: Tensor) -> Tensor: ...
+
+
 class AxisLoad(NamedTuple):
     """One axis of the right-hand side's train, tested against m functions."""
 
@@ -152,7 +164,7 @@ class System:
     """A u = b, for functions that span the bounding box."""
 
     operators: list[AxisOperator]
-    loads: Sequence[AxisLoad | AxisLoads]
+    loads: Sequence[TestedAxis]
 
     @classmethod
     def project(cls, chain: Operator, load: Separated, bases: Sequence[Lines]) -> "System":

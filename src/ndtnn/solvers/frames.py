@@ -30,8 +30,8 @@ def frame_of(features: Lines, pieces: Sequence[Interval], continuity: Continuity
     basis = local_basis(features, [count - 1 for count in used], continuity)
     return Frame(
         basis,
-        _dual(basis),
-        _dual(features) @ basis.values,
+        dual_of(basis),
+        dual_of(features) @ basis.values,
         [slice(0, basis.values.shape[1])],
     )
 
@@ -62,7 +62,7 @@ def local_basis(like: Lines, degrees: Sequence[int], continuity: Continuity) -> 
     return Lines(panels, torch.stack(columns, 1))
 
 
-def _dual(lines: Lines) -> Tensor:
+def dual_of(lines: Lines) -> Tensor:
     weighted = lines.values.T * lines.panels.weights
     gram = weighted @ lines.values
     gram += (gram.diagonal() == 0).diag()  # A network pads its smaller axes with zero features.

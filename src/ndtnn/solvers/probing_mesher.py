@@ -1,9 +1,11 @@
 """A train's elements under an `operator`: each core is solved again on richer ones."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.elements import Elements
@@ -24,6 +26,17 @@ SEEN = 0.85  # The share of the error that the richer elements remove.
 class _Look(NamedTuple):
     surplus: Excess
     along: float
+
+
+def combined(looks: Sequence[_Look], weights: Sequence[float]) -> _Look:
+    """One axis's looks at several trains, whose norms are these shares of their sum's."""
+    pairs = list(zip(looks, weights, strict=True))
+    values = torch.cat([weight * it.surplus.content.values for it, weight in pairs], 1)
+    surplus = Excess(
+        Lines(looks[0].surplus.content.panels, values),
+        math.hypot(*(w * it.surplus.size for it, w in pairs)),
+    )
+    return _Look(surplus, math.hypot(*(weight * it.along for it, weight in pairs)))
 
 
 class ProbingMesher(Mesher):

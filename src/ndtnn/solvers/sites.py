@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.equations.system import AxisLoad, AxisLoads, AxisOperator
+from ndtnn.equations.system import AxisLoad, AxisOperator, TestedAxis
 from ndtnn.solvers.core_solve import LocalOperator
 from ndtnn.solvers.space import Modes, Space
 from ndtnn.tensors.cores import change_basis, is_train
@@ -37,7 +37,7 @@ class Site:
 
     modes: Modes
     operator: AxisOperator
-    load: AxisLoad | AxisLoads
+    load: TestedAxis
     plain: tuple[int | None, int | None]
 
     @classmethod

@@ -67,6 +67,19 @@ class Space:
         operators = [projector.links(links, it, it) for links, it in zip(chain, bases, strict=True)]
         weights = [projector.factor(equation.weight(i), it, it) for i, it in enumerate(bases)]
         profiles = [frame.dual @ smoothest(frame.basis, continuity) for frame in frames]
+        return cls.of(frames, operators, weights, profiles, continuity, load)
+
+    @classmethod
+    def of(
+        cls,
+        frames: Sequence[Frame],
+        operators: Sequence[AxisOperator],
+        weights: Sequence[Tensor],
+        profiles: Sequence[Tensor],
+        continuity: Continuity,
+        load: Separated,
+    ) -> "Space":
+        """From matrices in the frames, and the coefficients of each frame's smoothest function."""
         own = axis_operators(operators, profiles, weights)
         found: dict[tuple[int, int], tuple[Modes, AxisOperator]] = {}
         for frame, operator, weight, matrix in zip(frames, operators, weights, own, strict=True):

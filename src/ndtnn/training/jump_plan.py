@@ -18,12 +18,15 @@ from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.networks import TNN
 from ndtnn.problem.data import Datum, Role
+from ndtnn.problem.domain import Box
 from ndtnn.problem.operators import Fractional, Gaussian, JumpProblem, Laplacian, Radial
+from ndtnn.problem.patches import largest_boxes
 from ndtnn.solvers.block_tensors import MaskedBlock
 from ndtnn.solvers.block_train import BlockTrain
 from ndtnn.solvers.blocks import Block
 from ndtnn.solvers.growing_train import GrowingTrain
 from ndtnn.solvers.masked_tensor import MaskedTensor
+from ndtnn.solvers.patched_trains import PatchedTrains
 from ndtnn.solvers.probing_mesher import ProbingMesher
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.lowest import lowest
@@ -36,6 +39,7 @@ from ndtnn.training.settings import KernelSettings, QuadratureSettings
 
 TNN_TARGET = 5e-4
 MOST_FOLDS = 100
+MAX_PATCHES = 32  # Each acts on every other.
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
 
@@ -46,11 +50,8 @@ class JumpPlan(Plan):
     def check(self) -> None:
         self._check_settings()
         problem, domain = self.problem, self.problem.domain
-        if self.equation.is_singular and len(domain.boxes) > 1 and domain.dim > MAX_CELL_DIM:
-            raise InputError(
-                "a fractional or laplacian part is served on a union of boxes only up to "
-                f"dimension {MAX_CELL_DIM}; use one box, or gaussian and kernel parts"
-            )
+        if self._is_patched:
+            self._check_patches()
         self.check_data()
         ranges = refusals.check_sign(problem.reaction, [*map(Region, domain.boxes)], self.random)
         if problem.exterior is None and self.is_steady:
@@ -143,8 +144,9 @@ class JumpPlan(Plan):
         if not self.is_steady:
             default = LOOSE_TARGET if self._is_masked else self._block_target
             return Refinement(dim, tolerance or default, None, model.max_rank)
-        if self._is_masked or (self.model is not TNN and not model.rank):
-            default = LOOSE_TARGET if self._is_masked or dim > USUAL_DIM else USUAL_TARGET
+        is_union = self._is_masked or self._is_patched
+        if is_union or (self.model is not TNN and not model.rank):
+            default = LOOSE_TARGET if is_union or dim > USUAL_DIM else USUAL_TARGET
             return Refinement(dim, tolerance or default, None, model.max_rank)
         if self.model is TNN:
             return TnnSweeps(dim, tolerance or TNN_TARGET, model.rank, model.max_rank, terms=3)
@@ -159,7 +161,15 @@ class JumpPlan(Plan):
         given = (self.equation, right_hand_side, tolerance, self.random.fork("refiner"))
         if self._is_masked:
             return MaskedTensor(*given)
+        if self._is_patched:
+            return PatchedTrains(*given, self._patches, max_rank)
         return GrowingTrain(*given, self.mesher, max_rank)
+
+    def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> Refiner:
+        """A sum of trains has no focus, and is only solved more tightly."""
+        if self._is_patched:
+            return self.refiner(b, tolerance)
+        return super().focused(b, tolerance, centre)
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         if self.problem.has(Radial) and (error := self.equation.jumps.error) > self.target:
@@ -185,6 +195,29 @@ class JumpPlan(Plan):
     def _is_masked(self) -> bool:
         return len(self.problem.domain.boxes) > 1 and self.problem.domain.dim <= MAX_CELL_DIM
 
+    @property
+    def _is_patched(self) -> bool:
+        problem = self.problem
+        is_union = len(problem.domain.boxes) > 1
+        return is_union and not self._is_masked and problem.has(Fractional, Laplacian)
+
+    @cached_property
+    def _patches(self) -> list[Box]:
+        return largest_boxes(self.problem.domain.unit_boxes, MAX_PATCHES) or []
+
+    def _check_patches(self) -> None:
+        unserved = {
+            "'time'": self.case.evolving,
+            "'modes'": self.case.modes,
+            "'exterior: insulated'": self.problem.exterior is None,
+            f"a union of more than {MAX_PATCHES} largest boxes": not self._patches,
+        }
+        for what in (key for key, applies in unserved.items() if applies):
+            raise InputError(
+                f"with a fractional or laplacian part on a union of boxes, {what} is served only "
+                f"up to dimension {MAX_CELL_DIM}; use one box, or gaussian and kernel parts"
+            )
+
     def _assembled(
         self, equation: JumpEquation, loads: Sequence[Load], share: float = 1.0
     ) -> RightHandSide:
@@ -202,7 +235,10 @@ class JumpPlan(Plan):
             "model.width": (model.width, own_elements),
             "model.depth": (model.depth, own_elements),
             "quadrature": (settings.quadrature != QuadratureSettings(), "it is integrated exactly"),
-            "model.rank": (model.rank and self._is_masked, "a union takes one full tensor"),
+            "model.rank": (
+                model.rank and (self._is_masked or self._is_patched),
+                "on a union the ranks follow from tolerance",
+            ),
             "model.max_rank": (model.max_rank and self._is_masked, "a union takes one full tensor"),
         }
         refusals.check_served(unserved, "an 'operator'")

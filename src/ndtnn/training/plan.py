@@ -99,7 +99,7 @@ class Plan(ABC):
     def mesher(self) -> Callable[[Any, RightHandSide, float], Mesher]:
         """What chooses a train's elements."""
 
-    def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> FocusedTrain:
+    def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> Refiner:
         """A solver for the values near a point, in unit coordinates."""
         given = (self.equation, b, tolerance, self.random.fork("focused"), self.mesher)
         return FocusedTrain(centre, *given, FOCUSED_MAX_RANK)
