@@ -84,8 +84,14 @@ def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys):
             "auto",
             "one tensor on graded elements",
         ),
+        (
+            "{domain: [[[0, 1], [0, 1], [0, 1]], [[1, 2], [0, 0.5], [0, 1]]], "
+            "operator: {laplacian: 1}}",
+            "auto",
+            "a tensor train on each",
+        ),
     ],
-    ids=["train", "tnn", "union"],
+    ids=["train", "tnn", "union", "patches"],
 )
 def test_a_run_resumes_on_the_same_bits(monkeypatch, capsys, no_wandb, problem, model, solver):
     module = SweepingModule if model == "tnn" else RefiningModule

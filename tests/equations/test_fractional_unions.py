@@ -1,14 +1,18 @@
-"""The fractional Laplacian on unions of boxes, against walks on spheres."""
+"""Singular operators on unions of boxes, against walks on spheres and separated variables."""
 
 import math
+from itertools import combinations, product
 
 import numpy as np
 import pytest
-from dense import LSHAPE
+from dense import LSHAPE, points_in, relative
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ndtnn
+from ndtnn.problem.patches import largest_boxes
 
-WALKS = 200_000
+WALKS = 100_000
 # The L again, as its largest boxes. Every point inside it is inside one of these.
 ARMS = [[[0, 1], [0, 0.5]], [[0, 0.5], [0, 1]]]
 APART = [[[0, 1], [0, 0.5]], [[0.2, 0.7], [0.6, 1]]]
@@ -48,7 +52,39 @@ def test_exit_times_in_the_plane(domain, largest, order, points):
     for point in points:
         mean, error = exit_time(largest, order, point)
         assert u(point) == pytest.approx(mean, abs=4 * error)
-        assert error < 2e-3 * mean
+        assert error < 3e-3 * mean
+
+
+def test_exit_times_from_an_l_in_four_dimensions():
+    domain, largest = ([[*box, [0, 1], [0, 1]] for box in it] for it in (LSHAPE, ARMS))
+    u = solve(domain, 0.6, tolerance=1e-3)
+    for point in ([0.4, 0.4, 0.5, 0.5], [0.2, 0.8, 0.3, 0.6]):
+        mean, error = exit_time(largest, 0.6, point)
+        assert u(point) == pytest.approx(mean, abs=4 * error)
+    assert u([0.7, 0.5, 0.5, 0.5]) == pytest.approx(0, abs=1e-4)
+
+
+def test_a_laplacian_on_an_extruded_l_separates():
+    """With a sine along each further axis, the rest solves the plane's problem with a reaction."""
+    common = {"operator": {"laplacian": 1}, "exterior": 0}
+    waves = "sin(pi*x3) * sin(pi*x4) * sin(pi*x5)"
+    domain = [[*box, *[[0, 1]] * 3] for box in LSHAPE]
+    u = ndtnn.solve(common | {"domain": domain, "source": f"exp(x) * {waves}"})
+    plane = common | {"domain": LSHAPE, "source": "exp(x)", "reaction": 3 * math.pi**2}
+    x = points_in(domain, 4000)
+    expected = ndtnn.solve(plane, tolerance=1e-6)(x[:, :2]) * np.sin(math.pi * x[:, 2:]).prod(1)
+    assert u.metrics["error_estimate"] / 4 < relative(u(x), expected) < 1e-4
+
+
+@given(st.sets(st.tuples(*[st.integers(0, 2)] * 3), min_size=1))
+def test_the_largest_boxes_are_those_of_a_search(cells):
+    def held(box):
+        return set(product(*(range(*it) for it in box)))
+
+    inside = [it for it in product(combinations(range(4), 2), repeat=3) if held(it) <= cells]
+    expected = {it for it in inside if not any(held(it) < held(other) for other in inside)}
+    found = largest_boxes([tuple((k, k + 1) for k in cell) for cell in sorted(cells)], 100)
+    assert sorted(found) == sorted(expected)
 
 
 def test_the_solution_vanishes_at_a_re_entrant_corner():

@@ -10,6 +10,7 @@ import ndtnn
 FRACTIONAL = {"dim": 2, "operator": {"fractional": 0.5}, "exterior": 0, "source": 1}
 INSULATED = {"operator": {"gaussian": 0.1}, "exterior": "insulated"}
 APART = [[[0, 1], [0, 1]], [[2, 3], [0, 1]]]
+APART_4D = {"dim": 4, "domain": [it + [[0, 1]] * 2 for it in APART]}
 
 
 @pytest.fixture(autouse=True)
@@ -69,7 +70,16 @@ def test_an_operator(operator, message):
             {**INSULATED, "operator": {"laplacian": 1}, "domain": APART, "reaction": "x < 1.5"},
             "no unique solution…[2, 3]",
         ),
-        ({"dim": 4, "domain": [it + [[0, 1]] * 2 for it in APART]}, "only up to dimension 3"),
+        (APART_4D | {"initial": 0, "time": 1}, "'time' is served only up to dimension 3"),
+        (APART_4D | {"source": 0, "modes": 1}, "'modes' is served only up to dimension 3"),
+        (
+            APART_4D | INSULATED | {"operator": {"laplacian": 1}, "reaction": 1},
+            "'exterior: insulated' is served only up to dimension 3",
+        ),
+        (
+            {"dim": 4, "domain": [[[2 * k, 2 * k + 1]] * 4 for k in range(33)]},
+            "more than 32 largest boxes…use one box",
+        ),
     ],
 )
 def test_a_problem(problem, message):

@@ -131,10 +131,9 @@ def test_max_seconds_holds_on_problems_that_overran_it(ticking_clock, problem, m
 
 
 def test_a_masked_tensor_takes_the_elements_that_max_seconds_allows(ticking_clock):
-    domain = [[[0, 1], [0, 0.5], [0, 1]], [[0, 0.5], [0.5, 1], [0, 1]]]
-    problem = {"domain": domain, "operator": {"fractional": 0.5}, "exterior": 0, "source": 1}
+    problem = {"domain": comb(3), "operator": {"fractional": 0.5}, "exterior": 0, "source": 1}
     u, said = solve_and_listen(problem, max_seconds=0.5)
-    assert u.metrics["width"] < 60
+    assert u.metrics["width"] < 250
     assert u.metrics["limited_by"] == "time"
     assert u.metrics["error_estimate"] < 0.1
     assert "raise max_seconds" in said

@@ -50,9 +50,10 @@ class PatchSpaces:
     def _on(self, patch: Box) -> Space:
         made: dict[object, tuple[Frame, AxisOperator, Tensor, Tensor]] = {}
         axes = []
-        for frame, *rest in zip(self.frames, self.operators, self.masses, patch, strict=True):
-            if (key := (id(rest[0]), rest[2])) not in made:  # Axes that are alike share the work.
-                made[key] = _within(frame.basis, *rest)
+        given = zip(self.frames, self.operators, self.masses, patch, strict=True)
+        for frame, operator, mass, interval in given:
+            if (key := (id(operator), interval)) not in made:  # Axes that are alike share the work.
+                made[key] = _within(frame.basis, operator, mass, interval)
             axes.append(made[key])
         frames, operators, masses, profiles = map(list, zip(*axes, strict=True))
         return Space.of(frames, operators, masses, profiles, self.continuity, self.load)
@@ -96,9 +97,8 @@ class Pulled(NamedTuple):
     def opened(self, before: Tensor) -> Tensor:
         ranks = [it.ranks[0] for it in self.pulls]
         before = before.expand(-1, max(before.shape[1], 1 + sum(ranks)))
-        parts = before.split([before.shape[1] - sum(ranks), *ranks], 1)
-        pairs = zip((self.load, *self.pulls), parts, strict=True)
-        return torch.cat([it.opened(part) for it, part in pairs], 2)
+        own, *rest = before.split([before.shape[1] - sum(ranks), *ranks], 1)
+        return torch.cat([self.load.opened(own), *map(Pull.opened, self.pulls, rest)], 2)
 
     def extend(self, before: Tensor, core: Tensor) -> Tensor:
         return core.flatten(0, 1).T @ self.opened(before).flatten(0, 1)

@@ -1,4 +1,4 @@
-"""A sum of trains: the unknown for continuous functions on a union, in more than three dimensions.
+"""A sum of trains: the unknown for continuous functions on a union, from three dimensions on.
 
 No single train can vanish between the boxes. Each of these lives on a *patch*, one of the largest
 boxes in the domain, and vanishes on its faces. The patches overlap, so their sum is free elsewhere.
@@ -28,7 +28,7 @@ from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
-TRAIN_SHARE = 0.4  # Of the tolerance, for all trains together.
+TRAIN_SHARE = 0.75  # Of the tolerance, for all trains together, less as the steps gain less.
 STORAGE_SHARE = 0.2  # Of the tolerance, for storing their sum as one train on each box.
 LOOSEST = 1e-2  # The tolerance of a train that adds next to nothing.
 RATES = (1 / 3, 0.95)  # The range of the ratio of one step's error to the last one's.
@@ -56,6 +56,7 @@ class PatchedTrains(Refiner):
         self.trains = [_Train(self, it, max_rank) for it in patches]
         self.changes: list[float] = []
         self.rate, self.unresolved, self.size = RATES[0], math.inf, 0.0
+        self.storage = STORAGE_SHARE * self.aim
         self._unknown: Piecewise | None = None
 
     @cached_property
@@ -68,6 +69,7 @@ class PatchedTrains(Refiner):
             self.changes, self.unresolved = [], math.inf
         self.steps, self.error, self._unknown = self.steps + 1, math.inf, None
         aim, change = self.own_aim, self.changes[-1] if self.changes else math.inf
+        self.storage = STORAGE_SHARE * aim
         probing = self.unresolved > ELEMENTS_MATTER * aim and change < SETTLED * aim
         share = TRAIN_SHARE * aim * (1 - self.rate) / math.sqrt(len(self.trains))
         for train in self.trains:
@@ -87,8 +89,7 @@ class PatchedTrains(Refiner):
             grid = reduce(common_grid, (it.grid for it in parts))
             whole = reduce(add, (it.on(grid) for it in parts))
             cut = Piecewise.cut_from(whole, self.equation.cells).parts
-            tolerance = STORAGE_SHARE * min(it.tolerance for it in self.trains) / TRAIN_SHARE
-            self._unknown = Piecewise([rounded_evenly(it, tolerance) for it in cut])
+            self._unknown = Piecewise([rounded_evenly(it, self.storage) for it in cut])
         return self._unknown
 
     def state(self) -> dict[str, Any]:
@@ -123,7 +124,7 @@ class PatchedTrains(Refiner):
             self.unresolved = self.unresolved if math.isnan(error) else error
         capped = math.hypot(*(it.capped * w for it, w in pairs))
         left_over = change * self.rate / (1 - self.rate)
-        error = math.hypot(left_over, self.unresolved, capped, STORAGE_SHARE * aim)
+        error = math.hypot(left_over, self.unresolved, capped, self.storage)
         if error > aim and self.finer == self.layout:
             earlier = min(self.changes[:-IDLE_PASSES], default=math.inf)
             if capped > max(aim, left_over):
@@ -135,7 +136,7 @@ class PatchedTrains(Refiner):
         return error
 
 
-_PROGRESS = ("changes", "rate", "unresolved", "size")
+_PROGRESS = ("changes", "rate", "unresolved", "size", "storage")
 
 
 class _Train(GrowingTrain):

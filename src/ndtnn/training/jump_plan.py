@@ -50,8 +50,12 @@ class JumpPlan(Plan):
     def check(self) -> None:
         self._check_settings()
         problem, domain = self.problem, self.problem.domain
-        if self._is_patched:
-            self._check_patches()
+        if self._is_patched and self._beyond_patches:
+            raise InputError(
+                f"with a fractional or laplacian part on a union of boxes, {self._beyond_patches} "
+                f"is served only up to dimension {MAX_CELL_DIM}; use one box, or gaussian and "
+                "kernel parts"
+            )
         self.check_data()
         ranges = refusals.check_sign(problem.reaction, [*map(Region, domain.boxes)], self.random)
         if problem.exterior is None and self.is_steady:
@@ -193,30 +197,31 @@ class JumpPlan(Plan):
 
     @property
     def _is_masked(self) -> bool:
-        return len(self.problem.domain.boxes) > 1 and self.problem.domain.dim <= MAX_CELL_DIM
+        domain = self.problem.domain
+        return len(domain.boxes) > 1 and domain.dim <= MAX_CELL_DIM and not self._is_patched
 
-    @property
+    @cached_property
     def _is_patched(self) -> bool:
-        problem = self.problem
-        is_union = len(problem.domain.boxes) > 1
-        return is_union and not self._is_masked and problem.has(Fractional, Laplacian)
+        """At d = 3 a masked tensor serves too, but takes several times as long."""
+        problem, dim = self.problem, self.problem.domain.dim
+        if len(problem.domain.boxes) == 1 or not problem.has(Fractional, Laplacian):
+            return False
+        return dim > MAX_CELL_DIM or (dim == MAX_CELL_DIM and not self._beyond_patches)
 
     @cached_property
     def _patches(self) -> list[Box]:
         return largest_boxes(self.problem.domain.unit_boxes, MAX_PATCHES) or []
 
-    def _check_patches(self) -> None:
+    @property
+    def _beyond_patches(self) -> str | None:
+        """What the problem has that a sum of trains does not serve."""
         unserved = {
             "'time'": self.case.evolving,
             "'modes'": self.case.modes,
             "'exterior: insulated'": self.problem.exterior is None,
-            f"a union of more than {MAX_PATCHES} largest boxes": not self._patches,
+            f"a shape with more than {MAX_PATCHES} largest boxes": not self._patches,
         }
-        for what in (key for key, applies in unserved.items() if applies):
-            raise InputError(
-                f"with a fractional or laplacian part on a union of boxes, {what} is served only "
-                f"up to dimension {MAX_CELL_DIM}; use one box, or gaussian and kernel parts"
-            )
+        return next((what for what, applies in unserved.items() if applies), None)
 
     def _assembled(
         self, equation: JumpEquation, loads: Sequence[Load], share: float = 1.0
