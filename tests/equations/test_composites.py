@@ -48,9 +48,9 @@ def test_more_layers_than_other_data_may_have_jumps():
     assert equation.coefficient_error < 1e-8
 
 
-@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0], [2, 4, 0, 3, 5, 1]])
 def test_a_table_that_names_a_jump_twice(order):
-    rows = [[0, 1], [0.3, 1], [0.3, 1e4], [0.55, 1e4], [0.55, 2], [1, 2]][::order]
+    rows = np.array([[0, 1], [0.3, 1], [0.3, 1e4], [0.55, 1e4], [0.55, 2], [1, 2]])[order]
     dense = layers([0, 0.3, 0.55, 1], [1, 1e4, 2], 0.05)
     u, x = solve(1, {"samples": rows}, 0.05), points_in(dense.boxes)
     assert relative(u(x), dense.solution(x)) < 2e-6

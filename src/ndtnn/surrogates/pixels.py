@@ -106,10 +106,18 @@ def _as_grid(rows: SampleSet) -> tuple[list[Tensor], Tensor] | None:
     """
     if rows.points.shape[1] == 1:
         order = rows.points[:, 0].argsort(stable=True)
-        is_falling = rows.points[0, 0] > rows.points[-1, 0]
-        if is_falling:
-            order = rows.points[:, 0].argsort(stable=True, descending=True).flip(0)
-        return [rows.points[order, 0]], rows.values[order]
+        x, values = rows.points[order, 0], rows.values[order]
+        steps = rows.points[:, 0].diff()
+        if (steps >= 0).all():
+            return [x], values
+        if (steps <= 0).all():
+            return [x], rows.values.flip(0)
+        # In rows of no order, each of the two goes beside the value that it is more like.
+        first = (x[1:-2] == x[2:-1]).nonzero()[:, 0] + 1
+        trend, jump = values[first + 2] - values[first - 1], values[first + 1] - values[first]
+        first = first[trend * jump < 0]
+        values[first], values[first + 1] = values[first + 1], values[first]
+        return [x], values
     coordinates, numbers = zip(
         *(it.unique(return_inverse=True) for it in rows.points.T), strict=True
     )
