@@ -48,12 +48,18 @@ def test_more_layers_than_other_data_may_have_jumps():
     assert equation.coefficient_error < 1e-8
 
 
-@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0], [2, 4, 0, 3, 5, 1]])
+@pytest.mark.parametrize("order", [1, -1])
 def test_a_table_that_names_a_jump_twice(order):
-    rows = np.array([[0, 1], [0.3, 1], [0.3, 1e4], [0.55, 1e4], [0.55, 2], [1, 2]])[order]
+    rows = np.array([[0, 1], [0.3, 1], [0.3, 1e4], [0.55, 1e4], [0.55, 2], [1, 2]])[::order]
     dense = layers([0, 0.3, 0.55, 1], [1, 1e4, 2], 0.05)
     u, x = solve(1, {"samples": rows}, 0.05), points_in(dense.boxes)
     assert relative(u(x), dense.solution(x)) < 2e-6
+
+
+def test_in_rows_of_no_order_such_a_jump_is_in_doubt():
+    rows = [[0.3, 50], [1, 50], [0, 1], [0.3, 1], [0.6, 50]]
+    with pytest.warns(ndtnn.AccuracyWarning):
+        assert solve(1, {"samples": rows}, 0.05).metrics["error_estimate"] > 0.01
 
 
 def test_a_grid_of_values_jumps_between_its_rows():

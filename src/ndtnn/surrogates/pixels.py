@@ -102,22 +102,15 @@ def _doubt(lines: Tensor, gaps: Tensor) -> float:
 def _as_grid(rows: SampleSet) -> tuple[list[Tensor], Tensor] | None:
     """Each axis's coordinates, and the values on their product. Holes take the nearest row's.
 
-    On a line, a coordinate may come twice, with the values before and after a jump.
+    On a line, ordered rows may have a coordinate twice, with the values on both sides of a jump.
     """
     if rows.points.shape[1] == 1:
-        order = rows.points[:, 0].argsort(stable=True)
-        x, values = rows.points[order, 0], rows.values[order]
-        steps = rows.points[:, 0].diff()
-        if (steps >= 0).all():
+        x, values = rows.points[:, 0], rows.values
+        if (x.diff() >= 0).all():
             return [x], values
-        if (steps <= 0).all():
-            return [x], rows.values.flip(0)
-        # In rows of no order, each of the two goes beside the value that it is more like.
-        first = (x[1:-2] == x[2:-1]).nonzero()[:, 0] + 1
-        trend, jump = values[first + 2] - values[first - 1], values[first + 1] - values[first]
-        first = first[trend * jump < 0]
-        values[first], values[first + 1] = values[first + 1], values[first]
-        return [x], values
+        if (x.diff() <= 0).all():
+            return [x.flip(0)], values.flip(0)
+        return ([x.sort().values], values[x.argsort()]) if len(x.unique()) == len(x) else None
     coordinates, numbers = zip(
         *(it.unique(return_inverse=True) for it in rows.points.T), strict=True
     )
