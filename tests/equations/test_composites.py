@@ -97,9 +97,10 @@ def test_the_corners_of_a_good_conductor_cost_few_iterations(monkeypatch):
     monkeypatch.setattr(
         CellSystem, "precondition", lambda *it: calls.append(1) or precondition(*it)
     )
-    u = solve(2, "1 + 9999 * (0.3 < x < 0.7) * (y > 0.6)", 0.02, tolerance=1e-4)
+    u = solve(2, "1 + 9999 * (0.3 < x < 0.7) * (y > 0.6)", 0.02, model="auto", tolerance=1e-4)
     x = points_in(SQUARE)
-    assert len(calls) < 80
+    assert u.metrics["steps"] == 1
+    assert 0 < len(calls) < 80
     assert u(x) + u(np.c_[1 - x[:, 0], x[:, 1]]) == pytest.approx(1, abs=1e-3)
 
 

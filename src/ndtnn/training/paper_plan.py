@@ -52,6 +52,7 @@ MAX_SINE_WIDTH = 320  # Past it, polynomials need far fewer features than sines.
 FEW_BOXES = 4  # A train serves so many better than full tensors, once those are large.
 MANY_UNKNOWNS = 1_000_000
 CROWDED = 10
+STARK = 20  # A ratio of conductivities.
 # The model's own H¹ error is at least about 2.3 times these, times δ or, with Dirichlet faces, √δ.
 NEUMANN_GAP = 0.0145
 DIRICHLET_GAP = 0.04
@@ -161,7 +162,7 @@ class PaperPlan(Plan):
         sines = Sines(*uniform, model.depth or (2 if descends else 1))
         if model.features == "sine" or (model.features == "auto" and (model.depth or descends)):
             return sines
-        if model.features == "auto" and self.model is TNN:
+        if model.features == "auto" and self.model is TNN and not self._has_inclusions:
             needed = Sines(self.equation, self.device, quadrature, None, False).layout(6)
             if max(sum(piece.width for piece in axis) for axis in needed) <= MAX_SINE_WIDTH:
                 return sines
@@ -184,7 +185,8 @@ class PaperPlan(Plan):
         if self.settings.optimizer.name != "als":
             return Descent(*chosen, sweeps)
         graded = isinstance(self.features, GradedPolynomials) and not model.rank
-        if graded and (self.model is not TNN or (model.features == "auto" and self._suits_cells)):
+        gives_way = model.features == "auto" and (self._has_inclusions or self._suits_cells)
+        if graded and (self.model is not TNN or gives_way):
             return Refinement(equation.dim, sweeps.target, None, model.max_rank)
         return sweeps
 
@@ -268,6 +270,13 @@ class PaperPlan(Plan):
         regions = [Region(box) for box in self.problem.domain.boxes]
         found = refusals.check_sign(self.problem.conductivity, regions, self.random, strictly=True)
         return min(it[0] for it in found.values()), max(it[1] for it in found.values())
+
+    @property
+    def _has_inclusions(self) -> bool:
+        """Whether the model is left open, and the material has corners that a TNN learns slowly."""
+        model, (least, largest) = self.settings.model, self._conductivities
+        has_corners = sum(map(bool, self.equation.jumps)) > 1 and largest > STARK * least
+        return has_corners and model.name == "auto" and not model.rank
 
     @cached_property
     def _suits_cells(self) -> bool:
