@@ -29,7 +29,7 @@ LEVELS = (3, 10, 30, 100)  # Times the error in L²: where the train is cut.
 FALL = (0.3, 0.85)  # The range of the ratio of a point's errors from one level to the one below.
 NEIGHBOURS = 16
 REACH = 0.15  # Their distance, in sides of the point's box.
-NEAR_ZERO = 0.1  # Of the neighbours' values: a smaller one is judged against theirs.
+NEAR_ZERO = 0.01  # Of the neighbours' values: a smaller one is judged against theirs.
 
 Density = Callable[[int, Tensor], Tensor]  # An axis's factor of the weight of a norm.
 
@@ -45,9 +45,8 @@ class Reading(NamedTuple):
 
     def errors(self, solver: float, rest: float) -> Tensor:
         """The absolute errors. `rest` is that of the data and the operator."""
-        return self.ranks.hypot(
-            self.typical * (solver * self.crowding).hypot(rest + 0 * self.ranks)
-        )
+        shares = ((solver * self.crowding).square() + rest**2).sqrt()
+        return self.ranks.hypot(shares * self.typical)
 
 
 def reading(

@@ -40,6 +40,7 @@ from ndtnn.training.settings import KernelSettings, QuadratureSettings
 TNN_TARGET = 5e-4
 MOST_FOLDS = 100
 MAX_PATCHES = 32  # Each acts on every other.
+AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
 
@@ -78,10 +79,11 @@ class JumpPlan(Plan):
         parts = [it for it in problem.parts if self.loads or not isinstance(it, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(problem.domain.extents) / (2 * modes) if modes else math.inf
-        equation = with_operator(outline, parts, self.loads, self.target, detail)
+        target = self.target / (max(1, self._magnified / 2) if self.case.probes else 1)
+        equation = with_operator(outline, parts, self.loads, target, detail)
         # An error in the rate of decay grows with every e-fold.
         if evolving and self.loads and (folds := equation.stiffness * evolving.span) > 1:
-            return with_operator(outline, parts, self.loads, self.target / min(folds, MOST_FOLDS))
+            return with_operator(outline, parts, self.loads, target / min(folds, MOST_FOLDS))
         return equation
 
     @cached_property
@@ -187,6 +189,10 @@ class JumpPlan(Plan):
         return 0.1 if role in (Role.REACTION, Role.EXTERIOR) else 1.0
 
     @property
+    def fit_error_at_a_point(self) -> float:
+        return self.equation.fit_error * self._magnified
+
+    @property
     def has_slopes(self) -> bool:
         orders = [part.order for part in self.problem.parts if isinstance(part, Fractional)]
         return self.problem.has(Laplacian) or not orders or max(orders) > 0.5
@@ -194,6 +200,12 @@ class JumpPlan(Plan):
     @property
     def rounding_remedies(self) -> dict[str, object]:
         return {"raise reaction": self.problem.exterior is None}
+
+    @property
+    def _magnified(self) -> float:
+        """In many dimensions each Gaussian is a thin shell, and a point feels the gaps between."""
+        dim, is_fitted = self.problem.domain.dim, self.problem.has(Fractional, Radial)
+        return AT_A_POINT * dim if is_fitted and dim > MAX_CELL_DIM else 1.0
 
     @property
     def _is_masked(self) -> bool:

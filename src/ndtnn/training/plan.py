@@ -153,6 +153,10 @@ class Plan(ABC):
         return True
 
     @property
+    def fit_error_at_a_point(self) -> float:
+        return self.equation.fit_error
+
+    @property
     def has_slopes(self) -> bool:
         """Whether the solution's H¹ norm is finite."""
         return True

@@ -31,9 +31,13 @@ DOUBTFUL_TIMES = 100
 FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
 CLOSE = 0.3  # In unit coordinates: probes within this distance of one share its solve.
 LOOSEST = 1e-3  # The first tolerance of a solve for probes.
+ELEMENT_SHARE = 0.4
 TIGHTENING = (5, 30)  # The range of the ratio of one tolerance to the next.
 GAIN = 0.6  # A point's error falls at least like this power of the tolerance.
 MAX_ROUNDS = 8
+DAMPING = 1000  # A narrow peak may be so much less of the solution than it is of the source.
+GROSS = 0.1  # That is too rough a figure to judge a smaller loss by.
+LOAD_ROUNDING = 1e-3  # Of the target, at most.
 
 
 class Known(NamedTuple):
@@ -60,6 +64,7 @@ class Values(NamedTuple):
 class Prober:
     plan: Plan
     loads: Sequence[Load]
+    share: float = 1.0  # As `Plan.right_hand_side` was given.
 
     @property
     def points(self) -> Tensor:
@@ -87,8 +92,7 @@ class Prober:
             else:
                 group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
                 centre = points[group].mean(0).tolist()
-                first = plan.probe_target / (3 * math.sqrt(plan.equation.dim))
-                refiner = plan.focused(b, min(first, LOOSEST), centre)
+                refiner = plan.focused(b, min(ELEMENT_SHARE * plan.probe_target, LOOSEST), centre)
             share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
             for closer in self._settling(refiner, points[group], share):
                 # An earlier value that a later one contradicts was less sure than it seemed.
@@ -102,14 +106,12 @@ class Prober:
     def _settling(self, refiner: Refiner, points: Tensor, deadline: Deadline) -> Iterator[Values]:
         """Readings from ever tighter solves."""
         equation, target = self.plan.equation, self.plan.probe_target
-        rest = math.hypot(
-            refiner.right_hand_side.error, equation.fit_error, equation.rounding_error
-        )
-        density = None
-        if isinstance(refiner, FocusedTrain):  # The axes' errors of their elements may add up.
+        rest = math.hypot(refiner.right_hand_side.error, equation.rounding_error)
+        density, tolerance, last = None, refiner.tolerance, None
+        if isinstance(refiner, FocusedTrain):
             density = refiner.focus.bell
-            rest = math.hypot(rest, refiner.first_aim * math.sqrt(equation.dim) / 2)
-        tolerance, last = refiner.tolerance, None
+            rest = math.hypot(rest, refiner.first_aim)
+            tolerance /= math.sqrt(equation.dim)
         for _ in range(MAX_ROUNDS):
             refiner.reach(tolerance, deadline)
             if not refiner.error < 1:
@@ -122,7 +124,11 @@ class Prober:
                 errors = self._errors(known, plain, points, density)
                 errors = errors.maximum(fall * (seen.values - last[1]).abs())
             yield Values(seen.values, errors := _relative(errors, seen.sizes))
-            floors = 1.5 * rest * _relative(seen.typical, seen.sizes)
+            floors = (
+                1.5
+                * math.hypot(rest, self.plan.fit_error_at_a_point)
+                * _relative(seen.typical, seen.sizes)
+            )
             excess = float((errors / floors.clamp_min(target)).max())
             is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
             if excess <= 1 or is_stuck or deadline.passed:
@@ -140,7 +146,7 @@ class Prober:
     def _errors(
         self, known: Known, seen: Reading, points: Tensor, density: Density | None
     ) -> Tensor:
-        errors = seen.errors(known.solver, known.rest)
+        errors = seen.errors(known.solver, math.hypot(known.rest, self.plan.fit_error_at_a_point))
         if self.plan.equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
             return errors
         return errors.hypot(seen.sizes * self._overlooked(known, points, density))
@@ -159,11 +165,14 @@ class Prober:
             if (own := ((near >= start) & (near <= stop)).all(2).all(1)).any():
                 x = near[own].flatten(0, 1)
                 true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
-                lost = true - f(x) + lost_below(f, x, known.solver, density)
-                # A rough fit errs everywhere, and that is counted already.
-                missed = lost.abs().view(-1, near.shape[1]).median(1).values
+                unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
+                unsolved = lost_below(f, x, min(DAMPING * known.solver, 1e-2), density)
+                rounded = lost_below(f, x, LOAD_ROUNDING * self.share * plan.target, None)
+                parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
                 sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
-                shares[own] = _relative((missed - fit.error * fit.size).clamp_min(0), sizes)
+                lost = _relative(parts.abs().median(2).values, sizes)
+                lost[1] *= lost[1] > GROSS
+                shares[own] = lost.amax(0)
         return shares
 
     def _located(self, points: Sequence[Point]) -> Tensor:

@@ -248,7 +248,7 @@ class SteadySolver(Solver):
             tolerance = max(share * plan.probe_target, 1e-13)
             loads = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             b = plan.right_hand_side(loads, share)
-        return Prober(plan, loads).improved(found, b, deadline)
+        return Prober(plan, loads, share).improved(found, b, deadline)
 
     def _solution(self, held_back: str) -> Solution:
         assert self.module
