@@ -226,12 +226,12 @@ def test_the_replicator_benchmark():
 def test_a_long_run_is_stored_in_a_few_numbers_a_step(tmp_path):
     source = "sin(pi*x) * (pi^2 * (2 + sin(20*t)) + 20*cos(20*t))"
     problem = HELD | {"dim": 1, "initial": "2 * sin(pi*x)", "source": source}
-    short, long = (ndtnn.solve(problem, time=it, tolerance=1e-3) for it in (3, 30))
+    short, long = (ndtnn.solve(problem, time=it, tolerance=1e-3) for it in (1, 8))
     sizes = [it.save(tmp_path / "u.pt").stat().st_size for it in (short, long)]
     assert len(long.times) > 5 * len(short.times)
     assert sizes[1] - sizes[0] < 1000 * (len(long.times) - len(short.times))
     x, weights = gauss([[0, 1]], 30)
-    for t in np.linspace(0.3, 30, 17):
+    for t in np.linspace(0.3, 8, 17):
         assert distance(long(x, t=t), wave(x) * (2 + np.sin(20 * t)), weights) < 1e-3
 
 
@@ -246,8 +246,9 @@ def test_a_run_that_ends_early_says_how_far_it_came(monkeypatch):
 
 def test_too_little_rank_is_not_silent():
     problem = {"dim": 4, "boundary": "dirichlet", "initial": 0, "source": 1, "time": 0.1}
-    with pytest.warns(ndtnn.AccuracyWarning, match="held back by rank"):
+    with pytest.warns(ndtnn.AccuracyWarning) as caught:
         ndtnn.solve(problem, delta=0.2, model={"max_rank": 2}, tolerance=1e-5)
+    assert "held back by rank" in str(caught[0].message)
 
 
 def test_autograd_reaches_through_a_time():

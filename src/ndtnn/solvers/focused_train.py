@@ -67,7 +67,7 @@ class FocusedTrain(GrowingTrain):
     @cached_property
     def focus(self) -> Focus:
         """The narrowest that leaves the operator definite."""
-        space = super()._space(self.mesher.first(self.aim))
+        space = super()._space(self.mesher.first(self.element_aim))
         least = KEPT * least_quotient(space.system.operators)
         trials = [Focus(self.centre, it, self.equation.wrapped) for it in (*SPREADS, math.inf)]
 

@@ -166,7 +166,7 @@ class GrowingTrain(Refiner):
         if self._sweeper and self.finer == self.layout:
             return self._sweeper
         previous = self._sweeper and self._sweeper.space.function(self._sweeper.in_order())
-        self.layout = self.finer = self.finer or self.mesher.first(self.aim)
+        self.layout = self.finer = self.finer or self.mesher.first(self.element_aim)
         space, self.changes, self.unresolved = self._space(self.layout), [], math.inf
         cores = space.project(previous) if previous else self.mesher.guess(space)
         self._sweeper = Sweeper(

@@ -25,8 +25,10 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
-LEVELS = (3, 10, 30, 100)  # Times the error in L²: where the train is cut.
-FALL = (0.3, 0.85)  # The range of the ratio of a point's errors from one level to the one below.
+LEVELS = (3, 10, 40, 200)  # Times the error in L²: where the train is cut.
+FLATTENING, LEAST_POWER = 0.2, 0.5  # Fitted to exit times from cubes, up to d = 50.
+NEAREST_CUTS = 2  # Of those that drop anything; further ones say little.
+BLIND = 15  # A single product has nothing to cut. Its error counts up to so many times.
 NEIGHBOURS = 16
 REACH = 0.15  # Their distance, in sides of the point's box.
 NEAR_ZERO = 0.01  # Of the neighbours' values: a smaller one is judged against theirs.
@@ -61,7 +63,9 @@ def reading(
     norm = u.norm() if is_full else math.hypot(*(it.norm for it in trains))
     ranks = torch.zeros_like(values)
     if trains and norm:
-        ranks = u.by_cell(lambda cell, x: trains[cell].missing(x, error * norm), points)
+        ranks = u.by_cell(
+            lambda cell, x: trains[cell].missing(x, error * norm, u.parts[cell](x).abs()), points
+        )
     volume = 1 if density else sum(math.prod(b - a for a, b in cell) for cell in u.cells)
     crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], x, is_full), points)
     return Reading(values, sizes, ranks, sizes.clamp_min(norm / math.sqrt(volume)), crowding)
@@ -70,8 +74,7 @@ def reading(
 def lost_below(u: Separated, points: Tensor, error: float, density: Density | None) -> Tensor:
     """The values at the points of what a relative `error` in the norm hides of u."""
     train = _Train(u, density)
-    whole, cut = train.values(points, [error * train.norm])
-    return whole - cut
+    return next(train.cuts(points, [error * train.norm]))[0]
 
 
 def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
@@ -105,31 +108,45 @@ class _Train:
         self.cores[0] = self.cores[0] * u.scale
         self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
 
-    def values(self, points: Tensor, losses: Sequence[float]) -> Iterator[Tensor]:
-        """As it is, and then with each of the rising `losses` of its norm cut off."""
+    def cuts(self, points: Tensor, losses: Sequence[float]) -> Iterator[tuple[Tensor, float]]:
+        """Cut off up to each of the rising `losses` of the norm, one after another.
+
+        Yields what the values at the points have lost so far, and what the norm has.
+        """
         axes = zip(self.grid, self.bases, points.T, strict=True)
         rows = [panels.interpolate(basis, x.contiguous()) for panels, basis, x in axes]
         unit = self.norm or 1
         cores = [self.cores[0] / unit, *self.cores[1:]]
-        yield unit * contract(rows, cores)
+        whole, dropped = contract(rows, cores), 0.0
         for loss in losses:
             share = loss / unit / math.sqrt(len(cores))
             for index in range(len(cores) - 1):
                 vectors, sizes = left_singular(matrix := cores[index].flatten(0, 1))
-                kept = vectors[:, : kept_rank(sizes, share)]
+                kept = vectors[:, : (rank := kept_rank(sizes, share))]
+                dropped = math.hypot(dropped, float(sizes[rank:].norm()))
                 cores[index] = kept.unflatten(0, cores[index].shape[:2])
                 cores[index + 1] = torch.tensordot(kept.T @ matrix, cores[index + 1], 1)
             cores, rows = [flip(it) for it in cores[::-1]], rows[::-1]
-            yield unit * contract(rows, cores)
+            yield unit * (whole - contract(rows, cores)), unit * dropped
 
-    def missing(self, points: Tensor, loss: float) -> Tensor:
-        """What a `loss` of the norm has taken: the tail of the series of changes between levels."""
-        whole, *cut = self.values(points, [level * loss for level in LEVELS])
-        changes = torch.stack([(it - whole).abs() for it in cut]).cummax(0).values
-        fall = (changes[1] / changes[3]).sqrt().nan_to_num().clamp(*FALL)
-        return torch.stack([it * fall**k / (1 - fall**k) for k, it in enumerate(changes, 1)]).amax(
-            0
-        )
+    def missing(self, points: Tensor, loss: float, sizes: Tensor) -> Tensor:
+        """What a `loss` of the norm has taken from values of these sizes.
+
+        A point's error grows like a power of the loss: the first where it is no larger than the
+        average one, and a lower one the more it is magnified.
+        """
+        is_product = max(it.shape[2] for it in self.cores) == 1
+        blind = min(len(self.cores) / MAX_CELL_DIM, BLIND) * is_product
+        found = [blind * loss * (sizes / self.norm).clamp_min(1).nan_to_num()]
+        for change, dropped in self.cuts(points, [level * loss for level in LEVELS]):
+            if dropped > loss > 0:
+                magnified = change.abs() / sizes.clamp_min(self.norm) * (self.norm / dropped)
+                power = (1 - FLATTENING * magnified.clamp_min(1).log()).clamp_min(LEAST_POWER)
+                share = (loss / math.hypot(loss, dropped)) ** power
+                found.append(change.abs() * share / (1 - share))
+            if len(found) > NEAREST_CUTS:
+                break
+        return torch.stack(found).amax(0)
 
 
 def _crowding(u: Separated, points: Tensor, is_full: bool) -> Tensor:

@@ -124,10 +124,8 @@ class Prober:
                 errors = self._errors(known, plain, points, density)
                 errors = errors.maximum(fall * (seen.values - last[1]).abs())
             yield Values(seen.values, errors := _relative(errors, seen.sizes))
-            floors = (
-                1.5
-                * math.hypot(rest, self.plan.fit_error_at_a_point)
-                * _relative(seen.typical, seen.sizes)
+            floors = 1.5 * _relative(
+                self._operators_part(seen).hypot(rest * seen.typical), seen.sizes
             )
             excess = float((errors / floors.clamp_min(target)).max())
             is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
@@ -146,10 +144,14 @@ class Prober:
     def _errors(
         self, known: Known, seen: Reading, points: Tensor, density: Density | None
     ) -> Tensor:
-        errors = seen.errors(known.solver, math.hypot(known.rest, self.plan.fit_error_at_a_point))
+        errors = seen.errors(known.solver, known.rest).hypot(self._operators_part(seen))
         if self.plan.equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
             return errors
         return errors.hypot(seen.sizes * self._overlooked(known, points, density))
+
+    def _operators_part(self, seen: Reading) -> Tensor:
+        """It is nearly relative to the value itself."""
+        return self.plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
 
     def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
         """The relative part of the source near each point that is too slight in L² to be seen."""
