@@ -25,7 +25,8 @@ def draw(name: str, folder: Path, tolerance: float | None = None) -> ndtnn.Solut
         problem = Path(scratch) / f"{name}.yaml"
         problem.write_text(examples()[name], encoding="utf-8")
         u = ndtnn.solve(problem, tolerance=tolerance)
-        with Image.open(save_pictures(Path(scratch), u, None, [])["solution"]) as image:
+        drawn = save_pictures(Path(scratch), u, None, [])
+        with Image.open(drawn.get("strip") or drawn.get("modes") or drawn["solution"]) as image:
             small = image.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
     small.save(folder / f"{name}.png", optimize=True)
     return u

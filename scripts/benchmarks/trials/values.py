@@ -26,3 +26,8 @@ def error(u: Callable[[torch.Tensor], Any], table: str) -> float:
 
 def error_of_run(folder: str, table: str) -> float:
     return error(ndtnn.load(folder), table)
+
+
+def at_the_centre(folder: str) -> float:
+    u = ndtnn.load(folder)
+    return float(u([0.5] * u.dim))
