@@ -21,7 +21,7 @@ def painter():
 
 def test_the_painter_draws_and_its_death_loses_no_picture(painter, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.delattr("ndtnn.results.figures.png")
+        patch.delattr("ndtnn.results.figures.image")
         image = paint(LINE)
     assert image.startswith(b"\x89PNG")
     painter.kill()

@@ -246,9 +246,8 @@ def test_a_run_that_ends_early_says_how_far_it_came(monkeypatch):
 
 def test_too_little_rank_is_not_silent():
     problem = {"dim": 4, "boundary": "dirichlet", "initial": 0, "source": 1, "time": 0.1}
-    with pytest.warns(ndtnn.AccuracyWarning) as caught:
+    with pytest.warns(ndtnn.AccuracyWarning, match="held back by rank"):
         ndtnn.solve(problem, delta=0.2, model={"max_rank": 2}, tolerance=1e-5)
-    assert "held back by rank" in str(caught[0].message)
 
 
 def test_autograd_reaches_through_a_time():

@@ -27,10 +27,9 @@ from ndtnn.results.storage import (
     write_text,
 )
 from ndtnn.training.plan import Plan
-from ndtnn.training.probing import doubt_at_the_centre
 from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Solver
 from ndtnn.training.solving import solver_for
-from ndtnn.training.summary import fit_warnings
+from ndtnn.training.summary import doubt_at_the_centre, fit_warnings
 
 SECONDS_WORTH_SAVING = 1
 FIT_METHODS = {

@@ -26,8 +26,6 @@ from ndtnn.solvers.refiner import Refiner
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.plan import Plan
 
-DOUBTFUL = 1e-2  # At the centre; or so many times the user's tolerance:
-DOUBTFUL_TIMES = 100
 FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
 CLOSE = 0.3  # In unit coordinates: probes within this distance of one share its solve.
 LOOSEST = 1e-3  # The first tolerance of a solve for probes.
@@ -180,40 +178,6 @@ class Prober:
     def _located(self, points: Sequence[Point]) -> Tensor:
         table = torch.tensor(points, dtype=torch.float64, device=self.plan.device)
         return self.plan.equation.domain.locate(table.view(-1, self.plan.equation.dim))[0]
-
-
-def missed_probes(plan: Plan, metrics: dict[str, float]) -> list[int]:
-    """Their numbers. Those that are only read, in time or of a mode, get some slack."""
-    allowed = (plan.settings.tolerance or max(plan.probe_target, 1e-3)) * (
-        1 if plan.is_steady else 3
-    )
-    numbers = range(1, len(plan.case.probes) + 1)
-    return [k for k in numbers if not metrics[f"probe_{k}_error"] <= allowed]
-
-
-def doubt_at_the_centre(plan: Plan, metrics: dict[str, float]) -> float:
-    """The error there if it is large enough to tell of, and else zero."""
-    error, tolerance = metrics["centre_error_estimate"], plan.settings.tolerance or 1
-    return error if error > min(DOUBTFUL, DOUBTFUL_TIMES * tolerance) else 0.0
-
-
-def point_warnings(plan: Plan, metrics: dict[str, float], *, is_late: bool) -> Iterator[str]:
-    if missed := missed_probes(plan, metrics):
-        worst = max(missed, key=lambda k: metrics[f"probe_{k}_error"])
-        error = metrics[f"probe_{worst}_error"]
-        size = "is unknown" if math.isnan(error) else f"is about {error:.1e}"
-        others = f" and {len(missed) - 1} more" * (len(missed) > 1)
-        remedy = "it could not be solved for more closely" if plan.is_steady else "lower tolerance"
-        yield (
-            f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
-            f"error {size}; {'raise max_seconds' if is_late else remedy}"
-        )
-    if (error := doubt_at_the_centre(plan, metrics)) and not plan.case.probes:
-        remedy = "a trustworthy value" if plan.is_steady else "its error, and lower tolerance"
-        yield (
-            f"at the centre the relative error is about {error:.1e}, since error_estimate is a "
-            f"mean over the volume; give a point in probes, as in probes=[centre], for {remedy}"
-        )
 
 
 def _relative(errors: Tensor, sizes: Tensor) -> Tensor:

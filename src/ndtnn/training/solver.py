@@ -16,7 +16,7 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import summary
 from ndtnn.training.loads import DataSeparator
 from ndtnn.training.plan import Plan
-from ndtnn.training.probing import Known, Prober, Values, missed_probes, point_warnings
+from ndtnn.training.probing import Known, Prober, Values
 
 CHECKPOINT_FORMAT = 2
 ACTIVITIES = ("data", "solve", "estimate", "logging")
@@ -118,9 +118,9 @@ class Solver(pl.Callback, ABC):
             *summary.fit_warnings(plan, self.loads),
             *summary.tolerance_warnings(plan, figures, held_back),
             *more,
-            *point_warnings(plan, figures, is_late=self.limit.training().passed),
+            *summary.probe_warnings(plan, figures, is_late=self.limit.training().passed),
         ]
-        if plan.is_steady and missed_probes(plan, figures):
+        if plan.is_steady and summary.missed_probes(plan, figures):
             held_back = held_back or "probes"
         return {
             **figures,

@@ -12,6 +12,9 @@ from ndtnn.training.feature_kinds import Sines
 from ndtnn.training.plan import Plan
 from ndtnn.training.settings import QuadratureSettings
 
+DOUBTFUL = 1e-2  # An error at the centre; or so many times the user's tolerance:
+DOUBTFUL_TIMES = 100
+READ_SLACK = 3  # Times the tolerance, for probes that are only read: in time, or of a mode.
 CUT_SHORT = ("time", "steps", "divergence")
 FIT_NAMES = {
     Role.SOURCE: "source",
@@ -40,6 +43,8 @@ def fit_warnings(plan: Plan, loads: Sequence[Load]) -> Iterator[str]:
 
 def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Iterator[str]:
     estimate = metrics["error_estimate"]
+    doubt = 0.0 if plan.case.probes else doubt_at_the_centre(plan, metrics)
+    pointer = "for values at points and their errors, give probes, as in probes=[centre]"
     if math.isnan(estimate):
         yield "the error is unknown: max_seconds left no time for an estimate; raise max_seconds"
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
@@ -50,6 +55,38 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
             f"the tolerance {plan.target:.1e} was missed: the error is about {estimate:.1e}, "
             f"held back by {limit}; {', or '.join(remedies)}"
             f"{'; model=tensor_train reaches more digits than a TNN' if other else ''}"
+            + f"; at the centre it is about {doubt:.1e}, and {pointer}"
+            * bool(doubt)
+        )
+    elif doubt:
+        yield (
+            f"at the centre the relative error is about {doubt:.1e}, though {estimate:.1e} on "
+            f"average over the volume; {pointer}"
+        )
+
+
+def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
+    """The error there if it is large enough to tell of, and else zero."""
+    error, tolerance = metrics["centre_error_estimate"], plan.settings.tolerance or 1
+    return error if error > min(DOUBTFUL, DOUBTFUL_TIMES * tolerance) else 0.0
+
+
+def missed_probes(plan: Plan, metrics: Metrics) -> dict[int, float]:
+    """Their errors, by their numbers."""
+    allowed = max(plan.acceptable, plan.probe_target) * (1 if plan.is_steady else READ_SLACK)
+    errors = {k: metrics[f"probe_{k}_error"] for k in range(1, len(plan.case.probes) + 1)}
+    return {k: error for k, error in errors.items() if not error <= allowed}
+
+
+def probe_warnings(plan: Plan, metrics: Metrics, *, is_late: bool) -> Iterator[str]:
+    if missed := missed_probes(plan, metrics):
+        worst = max(missed, key=missed.__getitem__)
+        size = "unknown" if math.isnan(missed[worst]) else f"about {missed[worst]:.1e}"
+        others = f" and {len(missed) - 1} more" * (len(missed) > 1)
+        remedy = "it could not be solved for more closely" if plan.is_steady else "lower tolerance"
+        yield (
+            f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
+            f"error is {size}; {'raise max_seconds' if is_late else remedy}"
         )
 
 
