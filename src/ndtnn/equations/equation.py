@@ -104,6 +104,11 @@ class Equation(ABC):
         return ()
 
     @property
+    def is_slow(self) -> bool:
+        """Whether the preconditioner of a train's local solves suits the terms poorly."""
+        return False
+
+    @property
     def pins(self) -> list[Term]:
         """Terms that only choose among solutions. The solvers read them, and the residual not."""
         return []

@@ -41,6 +41,7 @@ from ndtnn.tensors.quadrature import Interval
 
 PIN = 30  # Times σ²: as stiff as the first few modes.
 HIGH_CONTRAST = 50
+SLOW_CONTRAST = 300
 MAX_MATERIAL_PAIRS = 4000
 
 Places = tuple[tuple[float, ...], ...]  # For each axis, in unit coordinates; or empty.
@@ -168,6 +169,11 @@ class PaperEquation(Equation):
     @property
     def fit_error(self) -> float:
         return self.coefficient_error
+
+    @property
+    def is_slow(self) -> bool:
+        """The pull of a far better conductor's corners is no sum over the axes."""
+        return self.contrast > SLOW_CONTRAST and sum(map(bool, self.jumps)) > 1
 
     @property
     def is_plain(self) -> bool:

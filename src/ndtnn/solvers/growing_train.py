@@ -34,6 +34,7 @@ from ndtnn.tensors.random import Random
 
 RANK_SHARE = 0.5  # Of the tolerance, for the singular values that the bonds drop.
 LEFT_OVER = 0.5  # A pass leaves an error of about this share of the change that it made, or less.
+SLOW_LEFT_OVER = 1.6  # The same, where the local solves do not converge.
 REFERENCE_MAX_RANK = 400
 IDLE_PASSES = 5  # Growth ends when so many passes in a row have not lowered the change.
 SETTLED = 300  # Times the aim: a train that changes less shows what its elements leave.
@@ -85,6 +86,7 @@ class GrowingTrain(Refiner):
             sweeper, dim = self._refined_sweeper(), self.equation.dim
         self.steps, self.error, self._trimmed = self.steps + 1, math.inf, None
         allowed = RANK_SHARE * self.own_aim / math.sqrt(max(1, dim - 1))
+        allowed *= LEFT_OVER / SLOW_LEFT_OVER if self.equation.is_slow else 1
         how = LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3)
         sketch = sketches(sweeper, self.random.fork(self.steps), deadline)
         most = min(self.max_rank, affordable_rank(self.layout, self.random.device))
@@ -189,7 +191,7 @@ class GrowingTrain(Refiner):
     def _judge(self, unresolved: float, bonds: list[Bond], allowed: float, most: int) -> None:
         """Estimate the error, and see whether more passes would help."""
         assert self._sweeper
-        left_over = LEFT_OVER * self.changes[-1]
+        left_over = self.changes[-1] * (SLOW_LEFT_OVER if self.equation.is_slow else LEFT_OVER)
         lacks = (math.hypot(it.dropped, it.unseen) for it in bonds if it.kept == most)
         capped = math.hypot(*(lack for lack in lacks if lack > allowed))
         self.error = math.hypot(left_over, unresolved, capped)
@@ -198,7 +200,8 @@ class GrowingTrain(Refiner):
             self._trimmed = [flip(it) for it in cores[::-1]] if self._sweeper.turned else cores
             dropped = math.hypot(*(bond.dropped for bond in bonds))
             # Where the singular values end in a cliff, the last change says nothing of the next.
-            left_over = min(left_over, 2 * math.hypot(dropped, *(bond.unseen for bond in bonds)))
+            cliff = 2 * math.hypot(dropped, *(bond.unseen for bond in bonds))
+            left_over = left_over if self.equation.is_slow else min(left_over, cliff)
             self.error = math.hypot(left_over, unresolved, dropped)
         if self.error > self.own_aim and self.finer == self.layout:
             earlier = min(self.changes[:-IDLE_PASSES], default=math.inf)
