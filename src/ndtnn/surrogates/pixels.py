@@ -26,6 +26,7 @@ FEW_STEPS = 16  # All axes but one must have no more, or the steps trace a curve
 MOST_STEPS = 4000
 ALLOWANCE = 4  # A smooth fit's error is relative to the whole, and so looks smaller.
 HOLES = 4  # Rows form a grid if they fill one in so many of its points.
+OWN_ROWS = 1000  # A box with so many has no need of its neighbours' rows.
 DISTANCES_AT_ONCE = 2**22
 EXACTLY = 1e-15
 
@@ -56,6 +57,10 @@ def _averaged(function: Callable[[Tensor], Tensor], region: Region, device: torc
 def _nearest_rows(rows: SampleSet, region: Region) -> Fit | None:
     """At each point of a box, the nearest row's value; None if that takes too many steps."""
     device, dim = rows.values.device, region.dim
+    starts, stops = rows.points.new_tensor(region.box).T
+    own = ((starts <= rows.points) & (rows.points <= stops)).all(1)
+    # A union's grid has holes between the boxes, but usually none in one of them.
+    rows = rows.take(own) if dim > 1 and own.sum() >= OWN_ROWS else rows
     lookup: Callable[[Tensor], Tensor] = partial(_nearest, rows)
     if grid := _as_grid(rows):
         coordinates, values = grid
