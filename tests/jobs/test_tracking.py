@@ -150,7 +150,7 @@ def test_results_outlive_the_death_of_wandb_and_a_failure_to_draw(tmp_path, monk
         return solve(solver)
 
     monkeypatch.setattr(SteadySolver, "solve", solve_without_wandb)
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_, **__: 1 / 0)
     assert train("dim=1", f"hydra.run.dir='{tmp_path}'") == 0
     output = capsys.readouterr().out
     assert "The pictures could not be drawn" in output

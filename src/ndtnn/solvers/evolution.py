@@ -32,6 +32,7 @@ from ndtnn.tensors.trajectory import Step, Trajectory
 # Shares of the tolerance. That of the ranks is for all steps together.
 STEP_SHARE, ELEMENT_SHARE, RANK_SHARE, STORE_SHARE, LOAD_SHARE = 0.55, 0.5, 0.5, 0.05, 1e-3
 USUAL_STEPS = 15
+STEPS_A_LOOK = 4
 SMALLEST = 1e-290
 MAX_PASSES, MAX_TRIES = 30, 100  # For one step.
 LEAD = 1.5  # The e-folds in a step by which the exponential may outrun the slowest mode.
@@ -234,6 +235,8 @@ class Evolution:
         is_rough = aims.elements > ROUGH_ELEMENTS * ELEMENT_SHARE * self.tolerance / 3
         if is_rough:
             seen.unresolved = 0.0
+        elif self._may_skip_a_look(aims):
+            seen.unresolved = self._unresolved
         for passes in count(1):
             is_blind = passes == 1 and not self.block.is_direct
             look = not is_rough and not is_blind and seen.wants_a_look(aims)
@@ -253,6 +256,11 @@ class Evolution:
             gap = first.distance(self.shape.times(now.size / attempt.unit)) / done.size
             error = max(error, gap * (gap > 4 * self.tolerance))
         return _Outcome(done, seen, error / allowed)
+
+    def _may_skip_a_look(self, aims: Aims) -> bool:
+        """Under data that do not change, ample elements stay so for a while."""
+        is_due = self.forcing.edges or len(self.trajectory.steps) % STEPS_A_LOOK == 0
+        return not is_due and 0 < self._unresolved < aims.elements / 2
 
     def _level_gap(self, attempt: _Attempt) -> float:
         return (float(self.rule.start @ attempt.level) - self.now.level) / attempt.unit
