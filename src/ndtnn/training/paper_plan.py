@@ -285,6 +285,7 @@ class PaperPlan(Plan):
             return False
         layout = first_layout(equation, self.settings.tolerance or 1e-6)
         # Cells that a material cuts have neighbours on all sides, and each costs a product.
-        is_dear = any(equation.jumps) or not self.is_steady  # So does each function of a block.
-        many = MANY_UNKNOWNS / (CROWDED if is_dear and equation.dim == 3 else 1)
+        many = MANY_UNKNOWNS / (CROWDED if any(equation.jumps) and equation.dim == 3 else 1)
+        if self.case.evolving and equation.dim == 3:  # A train's steps are several times as fast.
+            many = 0
         return boxes > FEW_BOXES or unknowns(layout, equation.dim) < many
