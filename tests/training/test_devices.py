@@ -11,10 +11,13 @@ VARIANTS = [
     {"surrogate": {"name": "tnn", "samples": 200, "tolerance": 0.01}},
     {"optimizer": ADAM, "surrogate": {"name": "tnn", "samples": 1100, "adam_steps": 2, "width": 8}},
 ]
-pytestmark = [
-    pytest.mark.parametrize("settings", VARIANTS),
-    pytest.mark.filterwarnings("ignore::ndtnn.AccuracyWarning"),
+QUESTIONS = [
+    {"dim": 2, "boundary": "dirichlet", "initial": "x", "source": "sin(t)", "time": 0.1},
+    {"dim": 1, "operator": {"fractional": 0.5}, "exterior": "t", "initial": 1, "time": 1},
+    {"domain": LSHAPE, "boundary": "neumann", "modes": 2},
+    {"dim": 12, "boundary": "dirichlet", "source": "1 + x", "delta": 0.2},
 ]
+pytestmark = pytest.mark.filterwarnings("ignore::ndtnn.AccuracyWarning")
 
 
 def everything(device, settings):
@@ -23,6 +26,7 @@ def everything(device, settings):
     return torch.cat([u(x), u.gradient(x).flatten(), u.smoothed(x), u.residual(x)])
 
 
+@pytest.mark.parametrize("settings", VARIANTS)
 def test_no_tensor_is_created_on_the_default_device(settings):
     expected = everything("cpu", settings)
     with torch.device("meta"):
@@ -30,6 +34,15 @@ def test_no_tensor_is_created_on_the_default_device(settings):
     assert torch.equal(values, expected)
 
 
+@pytest.mark.parametrize("problem", QUESTIONS)
+def test_nor_in_time_for_modes_or_for_probes(problem):
+    expected = ndtnn.solve(problem, probes="centre", tolerance=1e-3, device="cpu")
+    with torch.device("meta"):
+        u = ndtnn.solve(problem, probes="centre", tolerance=1e-3, device="cpu")
+    assert u.probes == expected.probes
+
+
+@pytest.mark.parametrize("settings", VARIANTS)
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_cuda_agrees_with_the_cpu(settings):
     values = everything("cuda", settings)

@@ -26,8 +26,11 @@ def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb):
     assert "Data:" not in output
     assert metrics_of(folder)["tolerance_met"]
     u = ndtnn.load(folder)
-    expected = ndtnn.solve(
-        config["problem"], config["delta"], dim=config["dim"], model="tensor_train", tolerance=1e-9
-    )
+    settings = {
+        "dim": config["dim"],
+        "model": "tensor_train",
+        "tolerance": config["tolerance"] / 30,
+    }
+    expected = ndtnn.solve(config["problem"], config["delta"], **settings)
     x = points_in(u.boxes, 2000)
     assert relative(u(x), expected(x)) < 1.5 * config["tolerance"]

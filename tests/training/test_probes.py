@@ -137,3 +137,9 @@ def test_probes_in_time_and_of_a_mode():
     modal = ndtnn.solve(held, modes=1, tolerance=1e-4)
     for u, known in ((timed, shape * np.exp(-0.5 * np.pi**2)), (modal, shape * 2**2.5)):
         assert abs(u.probes[0] / known - 1) < 5 * u.metrics["probe_1_error"] < 1e-3
+
+
+def test_a_centre_in_line_with_a_corner_is_not_doubted():
+    room = [[[0, 1], [0, 0.5]], [[0, 0.5], [0.5, 1]]]
+    problem = {"domain": room, "operator": {"fractional": 0.1}, "exterior": 0, "source": 1}
+    assert ndtnn.solve(problem, tolerance=1e-3).metrics["centre_error_estimate"] < 3e-3

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.problem.domain import Domain
 from ndtnn.tensors.cores import (
     as_train,
     change_basis,
@@ -52,7 +53,12 @@ class Reading(NamedTuple):
 
 
 def reading(
-    u: Piecewise, points: Tensor, error: float, random: Random, density: Density | None = None
+    u: Piecewise,
+    domain: Domain,
+    points: Tensor,
+    error: float,
+    random: Random,
+    density: Density | None = None,
 ) -> Reading:
     """`error` is the solver's, relative to u's norm under the `density`."""
     values, near = u(points), neighbours(u, points, random)
@@ -67,7 +73,7 @@ def reading(
             lambda cell, x: trains[cell].missing(x, error * norm, u.parts[cell](x).abs()), points
         )
     volume = 1 if density else sum(math.prod(b - a for a, b in cell) for cell in u.cells)
-    crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], x, is_full), points)
+    crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], domain, x), points)
     return Reading(values, sizes, ranks, sizes.clamp_min(norm / math.sqrt(volume)), crowding)
 
 
@@ -149,15 +155,18 @@ class _Train:
         return torch.stack(found).amax(0)
 
 
-def _crowding(u: Separated, points: Tensor, is_full: bool) -> Tensor:
+def _crowding(u: Separated, domain: Domain, points: Tensor) -> Tensor:
     """Each element leaves about the same error in L², so a short one leaves more at its points.
 
+    That is not so deep in a box, where elements are short only for the sake of a corner in line.
     In a corner of few dimensions the axes' factors multiply. In many, their errors add up.
     """
+    low, high = points.new_tensor(domain.unit_boxes).unbind(2)
+    depths = torch.minimum(points[:, None] - low, high - points[:, None]).amin(2).amax(1)
     squares = []
     for panels, x in zip(u.grid, points.T, strict=True):
         lengths = panels.edges.diff()
         own = lengths[torch.searchsorted(panels.edges[1:-1].contiguous(), x.contiguous())]
-        squares.append((lengths.mean() / own).clamp_min(1))
+        squares.append((lengths.mean() / own.maximum(depths / 3)).clamp_min(1))
     stacked = torch.stack(squares)
-    return (stacked.prod(0) if is_full else stacked.sum(0) / MAX_CELL_DIM).sqrt()
+    return (stacked.prod(0) if domain.dim <= MAX_CELL_DIM else stacked.sum(0) / MAX_CELL_DIM).sqrt()

@@ -1,19 +1,17 @@
 """The solution's values at the centre and at the probes, each with its own error."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ndtnn.clock import Deadline
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.problem.data import Datum, Role
 from ndtnn.problem.questions import Point, centre_of
-from ndtnn.solvers.focused_train import FocusedTrain
 from ndtnn.solvers.point_errors import (
     Density,
     Reading,
@@ -22,17 +20,10 @@ from ndtnn.solvers.point_errors import (
     reading,
     root_mean_square,
 )
-from ndtnn.solvers.refiner import Refiner
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.plan import Plan
 
 FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
-CLOSE = 0.3  # In unit coordinates: probes within this distance of one share its solve.
-LOOSEST = 1e-3  # The first tolerance of a solve for probes.
-ELEMENT_SHARE = 0.4
-TIGHTENING = (5, 30)  # The range of the ratio of one tolerance to the next.
-GAIN = 0.6  # A point's error falls at least like this power of the tolerance.
-MAX_ROUNDS = 8
 DAMPING = 1000  # A narrow peak may be so much less of the solution than it is of the source.
 GROSS = 0.1  # That is too rough a figure to judge a smaller loss by.
 LOAD_ROUNDING = 1e-3  # Of the target, at most.
@@ -71,83 +62,32 @@ class Prober:
     def at_the_centre(self, u: Piecewise, best: Known) -> float:
         """u's relative error. `best` is u, or a solution that is more accurate."""
         centre = self._located([centre_of(self.plan.equation.domain)])
-        seen, errors = self._read(best, centre)
+        seen, errors = self.measured(best, centre)
         errors = errors.hypot(u(centre) - seen.values)
-        return float(_relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
+        return float(relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
 
     def read(self, known: Known) -> Values:
-        seen, errors = self._read(known, self.points)
-        return Values(seen.values, _relative(errors, seen.sizes))
+        seen, errors = self.measured(known, self.points)
+        return Values(seen.values, relative(errors, seen.sizes))
 
-    def improved(self, found: Values, b: RightHandSide, deadline: Deadline) -> Values:
-        """Solve again for the probes that miss their tolerance."""
-        plan, points = self.plan, self.points
-        values, errors = (it.clone() for it in found)
-        waiting = ~(errors <= plan.probe_target)
-        while waiting.any() and not deadline.passed:
-            if plan.equation.dim <= MAX_CELL_DIM:
-                group, refiner = waiting, plan.refiner(b, min(plan.target, LOOSEST))
-            else:
-                group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
-                centre = points[group].mean(0).tolist()
-                refiner = plan.focused(b, min(ELEMENT_SHARE * plan.probe_target, LOOSEST), centre)
-            share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
-            for closer in self._settling(refiner, points[group], share):
-                # An earlier value that a later one contradicts was less sure than it seemed.
-                gaps = _relative((values[group] - closer.values).abs(), closer.values.abs())
-                keep = (errors[group] < closer.errors) & (gaps < closer.errors)
-                values[group] = torch.where(keep, values[group], closer.values)
-                errors[group] = torch.where(keep, errors[group], closer.errors)
-            waiting = waiting & ~group
-        return Values(values, errors)
-
-    def _settling(self, refiner: Refiner, points: Tensor, deadline: Deadline) -> Iterator[Values]:
-        """Readings from ever tighter solves."""
-        equation, target = self.plan.equation, self.plan.probe_target
-        rest = math.hypot(refiner.right_hand_side.error, equation.rounding_error)
-        density, tolerance, last = None, refiner.tolerance, None
-        if isinstance(refiner, FocusedTrain):
-            density = refiner.focus.bell
-            rest = math.hypot(rest, refiner.first_aim)
-            tolerance /= math.sqrt(equation.dim)
-        for _ in range(MAX_ROUNDS):
-            refiner.reach(tolerance, deadline)
-            if not refiner.error < 1:
-                return
-            known = Known(refiner.function(), refiner.error, rest)
-            seen, errors = self._read(known, points, density)
-            if last and (fall := (refiner.error / last[0]) ** GAIN if last[0] else 1) < 1 / 2:
-                # The change since the last solve shows what the short elements really leave.
-                plain = seen._replace(crowding=torch.ones_like(errors))
-                errors = self._errors(known, plain, points, density)
-                errors = errors.maximum(fall * (seen.values - last[1]).abs())
-            yield Values(seen.values, errors := _relative(errors, seen.sizes))
-            floors = 1.5 * _relative(
-                self._operators_part(seen).hypot(rest * seen.typical), seen.sizes
-            )
-            excess = float((errors / floors.clamp_min(target)).max())
-            is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
-            if excess <= 1 or is_stuck or deadline.passed:
-                return
-            last = refiner.error, seen.values
-            tolerance = refiner.error / min(max(3 * excess, TIGHTENING[0]), TIGHTENING[1])
-
-    def _read(
+    def measured(
         self, known: Known, points: Tensor, density: Density | None = None
     ) -> tuple[Reading, Tensor]:
+        """The reading at the points, and its absolute errors."""
         error = known.solver if math.isfinite(known.solver) else 0.0
-        seen = reading(known.u, points, error, self.plan.random.fork("points"), density)
-        return seen, self._errors(known, seen, points, density)
+        domain, random = self.plan.equation.domain, self.plan.random.fork("points")
+        seen = reading(known.u, domain, points, error, random, density)
+        return seen, self.errors(known, seen, points, density)
 
-    def _errors(
+    def errors(
         self, known: Known, seen: Reading, points: Tensor, density: Density | None
     ) -> Tensor:
-        errors = seen.errors(known.solver, known.rest).hypot(self._operators_part(seen))
+        errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen))
         if self.plan.equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
             return errors
         return errors.hypot(seen.sizes * self._overlooked(known, points, density))
 
-    def _operators_part(self, seen: Reading) -> Tensor:
+    def operators_part(self, seen: Reading) -> Tensor:
         """It is nearly relative to the value itself."""
         return self.plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
 
@@ -170,7 +110,7 @@ class Prober:
                 rounded = lost_below(f, x, LOAD_ROUNDING * self.share * plan.target, None)
                 parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
                 sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
-                lost = _relative(parts.abs().median(2).values, sizes)
+                lost = relative(parts.abs().median(2).values, sizes)
                 lost[1] *= lost[1] > GROSS
                 shares[own] = lost.amax(0)
         return shares
@@ -180,5 +120,5 @@ class Prober:
         return self.plan.equation.domain.locate(table.view(-1, self.plan.equation.dim))[0]
 
 
-def _relative(errors: Tensor, sizes: Tensor) -> Tensor:
+def relative(errors: Tensor, sizes: Tensor) -> Tensor:
     return errors / sizes.clamp_min(torch.finfo(sizes.dtype).tiny)

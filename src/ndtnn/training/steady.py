@@ -20,6 +20,7 @@ from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule, Stage
 from ndtnn.training.migration import from_format_1
 from ndtnn.training.plan import Plan
+from ndtnn.training.probe_solves import improved
 from ndtnn.training.probing import Known, Prober, Values
 from ndtnn.training.solver import DATA_SHARE, Observer, Solver
 
@@ -248,7 +249,7 @@ class SteadySolver(Solver):
             tolerance = max(share * plan.probe_target, 1e-13)
             loads = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             b = plan.right_hand_side(loads, share)
-        return Prober(plan, loads, share).improved(found, b, deadline)
+        return improved(Prober(plan, loads, share), found, b, deadline)
 
     def _solution(self, held_back: str) -> Solution:
         assert self.module
