@@ -76,6 +76,32 @@ def test_times_as_csv_and_npz(heat, capsys):
         assert stored["u"][0, 1, 3] == pytest.approx(heat([0.25, 0.75], t=0.02))
 
 
+@pytest.mark.parametrize(("title", "is_time"), [("t", True), ("Time (s)", True), ("T", False)])
+def test_points_may_have_their_own_times(heat, capsys, title, is_time):
+    heat.save("run")
+    Path("p.csv").write_text(f"{title};x;y\n0,05;0,1;0,2\n0,01;0,7;0,3\n0,05;1;1")
+    predict.main(["run", "p.csv"])
+    rows = np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")
+    times = [0.05, 0.01, 0.05] if is_time else [0.1] * 3
+    assert rows[:, -1] == pytest.approx(
+        [heat(it[:2], t) for it, t in zip(rows, times, strict=True)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [
+        (["probes=0.3,0.3,0.9"], "list of points"),
+        (["probes=[0.3,", "0.3,", "0.9]"], "list of points"),
+        (["probes=(0.3,0.3,0.9)"], "list of points"),
+        (["initial=1"], "++problem.initial="),
+    ],
+)
+def test_slips_on_the_command_line(capsys, typed, advice):
+    assert train(*typed) == 2
+    assert advice in capsys.readouterr().err
+
+
 def test_a_series_for_paraview(heat):
     heat.save("run")
     predict.main(["run", "--grid", "4", "-o", "film/a&b.pvd"])

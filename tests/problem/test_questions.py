@@ -23,6 +23,7 @@ STEADY = ROOM | {"source": 1}
         (TIMED, {"time": -1}, "time is -1"),
         (TIMED, {"time": "soon"}, "time"),
         (TIMED | {"initial": "missing.pt"}, {}, "there is no .*missing.pt"),
+        (TIMED | {"initial": "outputs/gone"}, {}, "there is no /.*gone"),
         (TIMED, {"modes": 1}, "'time' and 'modes' exclude each other"),
         (TIMED, {"model": "tnn"}, "model=tnn.*only the tensor train"),
         (TIMED, {"optimizer": "adam_lbfgs"}, "only als"),

@@ -79,3 +79,16 @@ def test_modes_past_the_rate_of_jumps_do_not_exist():
     jumps = np.exp(-((x - x.T) ** 2) / 0.18) / np.sqrt(0.18 * np.pi) * weights
     known = np.sort(1 - np.linalg.eigvals(jumps).real)[:6]
     assert ndtnn.solve(problem, modes=6, tolerance=1e-4).eigenvalues == pytest.approx(known)
+
+
+def test_far_too_many_modes_are_refused_too():
+    with pytest.raises(ndtnn.InputError, match="only 6 mode"):
+        ndtnn.solve({"dim": 1, "boundary": "dirichlet", "delta": 0.2}, modes=40)
+
+
+def test_a_limit_on_the_time_does_not_pass_off_the_continuum_as_modes(ticking_clock):
+    problem = {"dim": 1, "operator": {"gaussian": 0.3}, "exterior": 0, "modes": 8}
+    with pytest.warns(ndtnn.AccuracyWarning) as caught:
+        u = ndtnn.solve(problem, max_seconds=1e-3)
+    assert "only 6 mode(s)" in str(caught[-1].message)
+    assert not u.metrics["tolerance_met"]

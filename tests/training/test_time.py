@@ -128,7 +128,7 @@ def test_a_long_run_ends_at_the_steady_solution_in_few_steps(problem):
 def test_a_mode_decays_at_its_eigenvalue():
     problem = {"dim": 1, "operator": {"fractional": 0.3}, "exterior": 0}
     modes, x = ndtnn.solve(problem, modes=2), X[:, :1]
-    u = ndtnn.solve(problem | {"initial": modes.mode(2), "time": 1})
+    u = ndtnn.solve(problem | {"initial": {"solution": modes, "mode": 2}, "time": 1})
     for t in (0.05, 0.4, 1):
         assert distance(u(x, t=t), modes.mode(2)(x) * np.exp(-modes.eigenvalues[1] * t)) < 1e-5
 

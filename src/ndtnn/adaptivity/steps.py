@@ -68,7 +68,8 @@ class StepControl:
         length, excess = stop - start, max(excess, 1e-30)
         power = 1 / (self.order + FORGETTING * (stop < self.horizon))
         growth = SAFETY * excess**-power
-        if self.last and excess > 1e-3 < self.last[1]:  # Gustafsson: the trend goes on.
+        is_whole = length > SHRINK * self.length  # Else the data or the end have cut it short.
+        if is_whole and self.last and excess > 1e-3 < self.last[1]:  # Gustafsson: a trend goes on.
             trend = length / self.last[0] * (self.last[1] / excess) ** power
             growth *= min(max(trend, 0.5), 1.8)
         self.length = max(length * min(max(growth, GROWTH[0]), GROWTH[1]), SHORTEST)

@@ -93,12 +93,21 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
             yield {k: np.concatenate([f(x, t) for x in points()]) for k, f in functions.items()}
 
     if options.points:
-        table = read_table(options.points, solution.dim, with_values=False)
+        given = read_table(
+            options.points, solution.dim, with_values=False, timed=bool(solution.times.size)
+        )
+        table = given[:, : solution.dim]
         try:
             solution(table)
         except InputError as error:
             raise InputError(f"{options.points}: {error}; remove it, or check the units") from None
-        _write(options.output, csv_lines(table, frames(lambda: [table]), times))
+        if given.shape == table.shape:
+            _write(options.output, csv_lines(table, frames(lambda: [table]), times))
+        elif times:
+            raise InputError(f"{options.points} has a column of times; leave --time out")
+        else:
+            fields = {k: _at_own_times(f, table, given[:, -1]) for k, f in functions.items()}
+            _write(options.output, csv_lines(table, [{"t": given[:, -1], **fields}]))
         return
     cut = _slice(solution, options)
     coordinates = cut.coordinates()
@@ -112,6 +121,14 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
         cut.write_series(options.output, on_grid, times)
     else:
         cut.write_vtk(options.output, next(on_grid))
+
+
+def _at_own_times(
+    function: Callable[[np.ndarray, float], np.ndarray], points: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    order = times.argsort(kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
+    return np.concatenate([function(points[it], times[it[0]]) for it in groups])[order.argsort()]
 
 
 def _times(solution: Solution, given: list[float] | None, suffix: str) -> list[float]:
@@ -136,7 +153,7 @@ def _write(path: Path | None, lines: Iterable[str]) -> None:
 def _slice(solution: Solution, options: argparse.Namespace) -> Slice:
     def axis_of(name: str) -> int:
         if (axis := axis_named(name.strip().lower(), solution.dim)) is None:
-            raise InputError(f"'{name}' is no axis; use x1 to x{solution.dim}")
+            raise InputError(f"'{name}' is no axis; use x1 to x{solution.dim}, or --time for t")
         return axis
 
     fixed = {}

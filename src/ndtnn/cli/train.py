@@ -27,6 +27,8 @@ OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies i
 # Before a waiting thread sleeps. OpenMP's 300,000 make a run many times slower beside other work.
 SPINS = "1000"
 
+PROBLEM_KEYS = ("initial", "source", "exact", "boundary", "reaction", "conductivity", "exterior")
+
 
 def command() -> None:
     """`main` as a whole process, which may change settings that a caller would want left alone."""
@@ -87,7 +89,12 @@ def _explained(error: Exception) -> str:
                 f"'{match[1]}' belongs to another choice of '{match[1].split('.')[0]}'; "
                 "select that one too"
             )
+        if match[1] in PROBLEM_KEYS:
+            return f"'{match[1]}' is a key of the problem; set it as ++problem.{match[1]}=..."
         return f"unknown setting '{match[1]}'; {suggest(match[1], known_keys())}"
+    is_unreadable = "Ambiguous value" in text or isinstance(error, OverrideParseException)
+    if is_unreadable and any(re.match(r"probes=(?!\[\S*\]$|\w+$)", it) for it in sys.argv):
+        return 'write probes as a list of points, without spaces: "probes=[centre,[0.3,0.3,0.9]]"'
     if "Ambiguous value for argument" in text:
         return f"{text.splitlines()[0]}; add -m to sweep over the values"
     if isinstance(error, OverrideParseException):

@@ -1,5 +1,6 @@
 """One job of `train.py`: a solve, with its terminal output, wandb run and files."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -86,7 +87,9 @@ class _Run(Observer):
         if self.solution:
             self.solution.save(self.job.folder)
             logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
-            figures = {k: it for k, it in metrics.items() if k in logged or k.startswith("probe_")}
+            figures = {
+                k: it for k, it in metrics.items() if k in logged or re.match(r"probe_\d", k)
+            }
             self.history.record(self.solver.closing_row(figures))
             self.save()
         write_json(self.job.folder / METRICS, metrics)

@@ -7,7 +7,7 @@ from ndtnn.results.solution import Metrics
 
 FIGURES = {
     "error_estimate": "relative L2 distance from the nonlocal solution",
-    "centre_error_estimate": "relative error at the centre",
+    "centre_error_estimate": "relative error of u(x) at the centre",
     "l2_error": "to the {exact} solution",
     "l2_relative": "",
     "h1_error": "",
@@ -19,6 +19,7 @@ FIGURES = {
     "rmse": "of the source's fit, on unseen points",
     "relative_rmse": "",
 }
+OF_MODES = "the worst relative error of a mode or an eigenvalue"
 NUMBERED = {
     "eigenvalue_": "",
     "probe_": "",
@@ -30,8 +31,9 @@ NUMBERED = {
 def table(metrics: Metrics) -> Iterator[str]:
     if "stop_reason" in metrics:
         yield f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}"
+    notes = FIGURES | ({"error_estimate": OF_MODES} if "eigenvalue_1" in metrics else {})
     exact = "local" if "delta" in metrics else "exact"
-    for key, note in FIGURES.items():
+    for key, note in notes.items():
         if key in metrics:
             yield _row(key, _number(metrics[key], " .4e"), note.format(exact=exact))
     for key, value in metrics.items():
@@ -44,6 +46,8 @@ def table(metrics: Metrics) -> Iterator[str]:
     if "tolerance" in metrics:
         missed = f"missed, held back by {metrics['limited_by']}"
         outcome = "met" if metrics["tolerance_met"] else missed
+        if (aim := metrics.get("probe_tolerance", metrics["tolerance"])) != metrics["tolerance"]:
+            outcome += f"; probes aim for {aim:.0e}"
         yield _row("tolerance", f" {metrics['tolerance']:.1e} {outcome}")
     for warning in metrics["warnings"].splitlines():
         yield f"Warning: {warning}"

@@ -18,6 +18,7 @@ class Wanted(NamedTuple):
     dim: int
     with_values: bool
     column: str | None = None
+    is_timed: bool = False
 
     @property
     def width(self) -> int:
@@ -85,6 +86,12 @@ class Wanted(NamedTuple):
                 "choose another, or name the coordinates x1, x2, ... in the header"
             )
         return axes + found
+
+
+def time_column(header: Sequence[str]) -> str | None:
+    """The title of the times' column, if there is one. A capital T is a temperature."""
+    names = {title: UNITS.sub("", _plain(title)) for title in header}
+    return next((title for title, it in names.items() if it == "t" or it.lower() == "time"), None)
 
 
 def _plain(title: str) -> str:

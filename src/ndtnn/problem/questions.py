@@ -1,6 +1,7 @@
 """What a description asks beyond a steady solution: an evolution, modes, or values at points."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,17 +22,19 @@ MAX_MODES = 200
 MAX_PROBES = 1000
 LONGEST_TIME = 1e100
 CENTRE = ("centre", "center")
+_FOLDER = re.compile(r"\s*(outputs|\.{0,2}|~)[/\\]")  # No formula starts so.
 
 Point = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Earlier:
-    """An earlier solution, or its path, at one of its times or else at its last."""
+    """An earlier solution, or its path, at one of its times or else at its last; or one mode."""
 
     name: str
     solution: Any
     time: float | None = None
+    mode: int | None = None
 
 
 @dataclass(frozen=True)
@@ -87,22 +90,24 @@ def check_zero(problem: LocalProblem | JumpProblem) -> None:
 
 
 def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:
-    """`{solution: …, time: …}`, a solution, or the path of one; None for anything else."""
-    time = None
+    """`{solution: …, time: …, mode: …}`, a solution, or the path of one; None for anything else."""
+    time = mode = None
     if isinstance(value, Mapping) and "solution" in (str(it).strip().lower() for it in value):
-        entries = entries_of(value, ["solution", "time"])
+        entries = entries_of(value, ["solution", "time", "mode"])
         value = entries["solution"]
         time = None if entries.get("time") is None else constant(entries["time"])
+        mode = None if entries.get("mode") is None else _whole(entries["mode"])
     elif isinstance(value, str):
-        if not (value.endswith(".pt") or os.path.isfile(_path(value, folder) / "solution.pt")):  # noqa: PTH113
+        is_run = os.path.isfile(_path(value, folder) / "solution.pt")  # noqa: PTH113
+        if not (is_run or value.endswith(".pt") or _FOLDER.match(value)):
             return None
     elif not (isinstance(value, os.PathLike) or _is_solution(value)):
         return None
     if isinstance(value, str | os.PathLike):
-        return Earlier(name, existing_spelling(_path(value, folder)), time)
+        return Earlier(name, existing_spelling(_path(value, folder)), time, mode)
     if not _is_solution(value):
         raise InputError(f"expected a run's folder or a solution, not {excerpt(value)}")
-    return Earlier(name, value, time)
+    return Earlier(name, value, time, mode)
 
 
 def read_probes(written: Any, domain: Domain) -> tuple[Point, ...]:
@@ -141,6 +146,12 @@ def _point(written: Any, domain: Domain) -> Point:
     if not domain.locate(table)[1].all():
         raise InputError(f"{describe_point(table[0])} is outside the domain; check the units")
     return point
+
+
+def _whole(written: Any) -> int:
+    if not (value := constant(written)).is_integer():
+        raise InputError(f"mode is {value:g}; give a whole number")
+    return int(value)
 
 
 def _is_centre(written: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.columns import Wanted
+from ndtnn.problem.columns import Wanted, time_column
 from ndtnn.problem.text import read_lines
 
 MAX_BYTES = 256 * 2**20
@@ -28,14 +28,19 @@ GROUPED = {
 Row = tuple[int, list[str]]  # The line's number, and its cells.
 
 
-def read_table(path: Path, dim: int, *, with_values: bool, column: str | None = None) -> np.ndarray:
-    """(N, dim) coordinates, or (N, dim + 1) with the value last, which `column` may choose."""
+def read_table(
+    path: Path, dim: int, *, with_values: bool, column: str | None = None, timed: bool = False
+) -> np.ndarray:
+    """(N, dim) coordinates, or (N, dim + 1) with the value last, which `column` may choose.
+
+    `timed` points have their times as the value, if the header names such a column.
+    """
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_lines(path, MAX_BYTES), 1)]
     lines = [(n, line) for n, line in lines if line.strip('\t;|," ')]
     try:
         if len(lines) > MAX_ROWS:
             raise InputError(f"it has {len(lines)} rows; the limit is {MAX_ROWS}")
-        return _table(lines, Wanted(dim, with_values, column))
+        return _table(lines, Wanted(dim, with_values, column, timed))
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -70,7 +75,10 @@ def array_table(array: Any, dim: int, column: str | None = None) -> np.ndarray:
     return table
 
 
-def _table(lines: list[tuple[int, str]], wanted: Wanted) -> np.ndarray:
+def _rows(
+    lines: list[tuple[int, str]], wanted: Wanted
+) -> tuple[list[str], list[tuple[int, list[str]]], int]:
+    """The header, the numbered rows below it, and their usual width."""
     sample = [line for _, line in lines[:: 1 + len(lines) // 200] if not line.startswith("#")]
     separator, width = _layout(sample, wanted)
     rows = [(n, _split(line, separator)) for n, line in lines]
@@ -84,6 +92,13 @@ def _table(lines: list[tuple[int, str]], wanted: Wanted) -> np.ndarray:
         for row in rows[start:]
         if not row[1][0].startswith("#") or _is_data(row[1], width, wanted)
     ]
+    return header, rows, width
+
+
+def _table(lines: list[tuple[int, str]], wanted: Wanted) -> np.ndarray:
+    header, rows, width = _rows(lines, wanted)
+    if wanted.is_timed and (column := time_column(header)):
+        wanted = Wanted(wanted.dim, True, column)
     if wanted.column is not None and wanted.matches(header):  # Other columns may have gaps.
         width = min(len(header), max(len(cells) for _, cells in rows))
         width = max(width, wanted.matches(header)[-1] + 1)

@@ -21,6 +21,7 @@ from PIL import Image
 INCHES, DOTS_PER_INCH = (6.4, 4.8), 110
 PANEL_INCHES, PANELS_IN_A_ROW = (3.6, 2.9), 5
 FILM_DOTS_PER_INCH, MILLISECONDS_A_FRAME = 80, 120
+FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not as its noise.
 MAX_TRUE_ASPECT = 10  # A thinner domain is stretched to fill the frame.
 
 Lines = Sequence[np.ndarray]
@@ -115,6 +116,8 @@ def _png(figure: Figure) -> bytes:
 def _limits(field: np.ndarray, *, signed: bool) -> dict[str, Any]:
     """A `signed` field of both signs has colours that diverge from zero."""
     low, high = float(np.nanmin(field)), float(np.nanmax(field))
+    if high - low <= FLAT * (size := max(-low, high)):
+        return {"vmin": low - (size or 1) / 20, "vmax": high + (size or 1) / 20}
     if signed and min(-low, high) > (high - low) / 100:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"vmin": low, "vmax": high}
@@ -134,12 +137,12 @@ def _draw(
         axes = figure.add_axes(frame, xlabel="x₁")
         axes.update_datalim([(lines[0][0], limits["vmin"]), (lines[0][0], limits["vmax"])])
         return axes.plot(lines[0], field)[0]
-    axes = figure.add_axes((left, bottom, 0.82 * width, height), xlabel="x₁", ylabel="x₂")
+    axes = figure.add_axes((left, bottom, 0.8 * width, height), xlabel="x₁", ylabel="x₂")
     axes.set_facecolor("0.85")
     mesh = axes.pcolormesh(*lines, field.T, **limits)
     shorter, longer = sorted(np.ptp(line) for line in lines)
     axes.set_aspect("equal" if longer < MAX_TRUE_ASPECT * shorter else "auto")
-    figure.colorbar(mesh, cax=figure.add_axes((left + 0.85 * width, bottom, 0.04 * width, height)))
+    figure.colorbar(mesh, cax=figure.add_axes((left + 0.87 * width, bottom, 0.04 * width, height)))
     return mesh
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -31,7 +32,7 @@ COLUMNS = {
     "steps": "steps",
     "seconds": "seconds",
 }
-NUMBERED = ("eigenvalue_", "probe_")
+NUMBERED = re.compile(r"(eigenvalue|probe)_\d")
 ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
 MAX_CURVES = 12  # In one figure.
 
@@ -136,7 +137,7 @@ def _scans(sweep: Sweep) -> Iterator[str]:
         for key, title in COLUMNS.items()
         if any(key in job.metrics for job in sweep.jobs)
     }
-    numbered = (key for job in sweep.jobs for key in job.metrics if key.startswith(NUMBERED))
+    numbered = (key for job in sweep.jobs for key in job.metrics if NUMBERED.match(key))
     columns = {key: key.replace("_", " ") for key in numbered} | columns
 
     def row(job: JobRecord) -> list[Any]:
@@ -154,7 +155,7 @@ def _scans(sweep: Sweep) -> Iterator[str]:
 def _figure(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    if key.startswith(NUMBERED) and not key.endswith("error"):
+    if NUMBERED.match(key) and not key.endswith("error"):
         return f"{value:.8g}"
     return f"{value:.1f}" if key == "seconds" else f"{value:.3e}"
 

@@ -9,6 +9,8 @@ from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
 
 DEPENDENT = 1e-11  # Directions with a smaller share of the energy are rounding noise.
 CLUSTER = 0.1  # Of the block's range of eigenvalues: closer ones count as one.
+RESTART = 10  # Iterations. In a tight cluster, the updated images drift from the true ones,
+DRIFT = 1e-6  # until Ritz values, which can only fall, rise by this share.
 NEAR_ZERO = 0.01  # Of the shift: an eigenvalue below it has no digits of its own.
 
 
@@ -37,7 +39,9 @@ class LowestModes(Task):
             before, mixing = self._ritz(now, len(block))
         values, start = before, mixing @ now
         now, heading, first_error, is_converged = start, start[:, :0], None, False
-        for _ in range(effort.max_iterations):
+        for count in range(1, effort.max_iterations + 1):
+            if count % RESTART == 0:
+                now, heading = _with_images(pencil, now[0]), heading[:, :0]
             floor = CLUSTER * (values[-1] - values[0] + CLUSTER * self.shift)
             gaps = (values[-1] - values).maximum(floor)[:, None]
             distances = (stiffness - values[:, None] * mass).clamp_min(0) + gaps * mass
@@ -53,8 +57,13 @@ class LowestModes(Task):
             if heading.shape[1]:
                 heading = heading[:, active]
                 others = torch.cat([others, heading - (heading[0] @ now[2].T) @ now], 1)
-            values, mixing = self._ritz(torch.cat([now, others], 1), len(block))
-            heading = mixing[:, now.shape[1] :] @ others
+            lower, mixing = self._ritz(torch.cat([now, others], 1), len(block))
+            if (
+                len(lower) < len(block)
+                or not (lower - values < DRIFT * (values + self.shift)).all()
+            ):
+                break
+            values, heading = lower, mixing[:, now.shape[1] :] @ others
             now = heading + mixing[:, : now.shape[1]] @ now
         self._values = values
         # A mode has changed by what the block could not hold of it, and by its eigenvalue.

@@ -37,7 +37,9 @@ def initial_data(initial: Datum | Samples | Earlier, domain: Domain) -> Datum | 
         return initial
     with about(initial.name):
         given = initial.solution
-        solution = load(given) if isinstance(given, Path) else given
+        solution = load(given.resolve()) if isinstance(given, Path) else given
+        if (mode := initial.mode) is not None:
+            solution = solution.mode(mode)
         if solution.dim != domain.dim:
             raise InputError(
                 f"the earlier solution has dimension {solution.dim}, and this problem {domain.dim}"

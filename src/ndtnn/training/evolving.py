@@ -205,7 +205,7 @@ class EvolvingSolver(Solver):
         limit, cause = self.evolution.limit, self.evolution.ledger.cause
         if cause in BUILDS_UP and limit in ("memory", "rank", "width"):
             return str(limit)
-        return "the steps" if cause in BUILDS_UP else cause or "time"
+        return "build-up" if cause in BUILDS_UP else cause or "time"
 
     def _cut_short(self, reason: str) -> Iterator[str]:
         assert self.evolution

@@ -17,7 +17,7 @@ from ndtnn.training.solver import Solver
 from ndtnn.training.stepped import CallingModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
-PATIENCE = (2, 5)  # Passes that find no more modes below it: exact solves, and those of a train.
+PATIENCE = (1, 4)  # Passes that find no more modes below it: exact solves, and those of a train.
 
 
 class ModalSolver(Solver):
@@ -58,7 +58,8 @@ class ModalSolver(Solver):
             module = CallingModule(plan.device, self._advance, pairs.steps, steps)
             module.stop_reason = self._verdict() if pairs.values else None
             module.fit(TrainingData(()), self.observer.training_callbacks(self))
-        self._check_existence()
+        if module.stop_reason != "time" and (complaint := self._too_many()):
+            raise InputError(complaint)
         return self._solution(str(module.stop_reason))
 
     def checkpoint(self) -> dict[str, Any]:
@@ -95,14 +96,15 @@ class ModalSolver(Solver):
     def _existing(self) -> int:
         return sum(it < self._continuum * (1 - NEAR_THE_CONTINUUM) for it in self._eigenvalues())
 
-    def _check_existence(self) -> None:
+    def _too_many(self) -> str | None:
         assert self.pairs
-        if (count := self._existing()) < self.pairs.count and not self.limit.training().passed:
-            raise InputError(
-                f"modes={self.pairs.count}: this problem has only {count} mode(s) below "
-                f"{self._continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
-                + (f"; use modes={count}" if count else "")
-            )
+        if (count := self._existing()) == self.pairs.count:
+            return None
+        return (
+            f"modes={self.pairs.count}: this problem has only {count} mode(s) below "
+            f"{self._continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
+            + (f"; use modes={count}" if count else "")
+        )
 
     def _solution(self, reason: str) -> Solution:
         plan, pairs = self.plan, self.pairs
@@ -123,7 +125,10 @@ class ModalSolver(Solver):
         figures |= self._at_points(u, Known(u, pairs.error, equation.fit_error))
         estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
-        metrics = self._metrics(figures, limit, reason, plan.warnings(u, estimate))
+        warnings = [*plan.warnings(u, estimate)]
+        if complaint := self._too_many():
+            limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
+        metrics = self._metrics(figures, limit, reason, warnings)
         return Solution.of(equation, spectrum, metrics)
 
 

@@ -126,6 +126,7 @@ class Solver(pl.Callback, ABC):
             **figures,
             **summary.fit_errors(self.loads),
             "tolerance": plan.target,
+            **({"probe_tolerance": plan.probe_target} if plan.case.probes else {}),
             "tolerance_met": held_back is None,
             "limited_by": held_back,
             "stop_reason": stop_reason,

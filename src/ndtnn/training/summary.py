@@ -45,6 +45,7 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
     estimate = metrics["error_estimate"]
     doubt = 0.0 if plan.case.probes else doubt_at_the_centre(plan, metrics)
     pointer = "for values at points and their errors, give probes, as in probes=[centre]"
+    pointer += "" if plan.is_steady else ", and lower tolerance to improve them"
     if math.isnan(estimate):
         yield "the error is unknown: max_seconds left no time for an estimate; raise max_seconds"
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
@@ -120,7 +121,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
             "raise model.max_rank": not model.rank and rank >= plan.schedule.max_rank,
         },
         "operator fit": {"smooth the kernel or the coefficients": True},
-        "the steps": {},
+        "build-up": {},
         "rounding": plan.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]
