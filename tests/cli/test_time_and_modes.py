@@ -76,16 +76,29 @@ def test_times_as_csv_and_npz(heat, capsys):
         assert stored["u"][0, 1, 3] == pytest.approx(heat([0.25, 0.75], t=0.02))
 
 
-@pytest.mark.parametrize(("title", "is_time"), [("t", True), ("Time (s)", True), ("T", False)])
-def test_points_may_have_their_own_times(heat, capsys, title, is_time):
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time (s);x;y\n0,05;0,1;0,2\n0,01;0,7;0,3\n0,05;1;1",
+        '"x","y","t"\n"0.1","0.2","0.05"\n"0.7","0.3","0.01"\n"1","1","0.05"',
+    ],
+)
+def test_points_may_have_their_own_times(heat, capsys, text):
     heat.save("run")
-    Path("p.csv").write_text(f"{title};x;y\n0,05;0,1;0,2\n0,01;0,7;0,3\n0,05;1;1")
+    Path("p.csv").write_text(text)
     predict.main(["run", "p.csv"])
     rows = np.loadtxt(capsys.readouterr().out.splitlines()[1:], delimiter=",")
-    times = [0.05, 0.01, 0.05] if is_time else [0.1] * 3
     assert rows[:, -1] == pytest.approx(
-        [heat(it[:2], t) for it, t in zip(rows, times, strict=True)]
+        [heat([0.1, 0.2], 0.05), heat([0.7, 0.3], 0.01), heat([1, 1], 0.05)]
     )
+
+
+def test_a_column_that_may_be_a_temperature_is_not_guessed_at(heat, capsys):
+    heat.save("run")
+    Path("p.csv").write_text("X,Y,T\n0.1,0.2,0.05")
+    with pytest.raises(SystemExit, match="2"):
+        predict.main(["run", "p.csv"])
+    assert "time or a temperature" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

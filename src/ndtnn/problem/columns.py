@@ -89,9 +89,14 @@ class Wanted(NamedTuple):
 
 
 def time_column(header: Sequence[str]) -> str | None:
-    """The title of the times' column, if there is one. A capital T is a temperature."""
+    """The title of the times' column, if there is one."""
     names = {title: UNITS.sub("", _plain(title)) for title in header}
-    return next((title for title, it in names.items() if it == "t" or it.lower() == "time"), None)
+    found = [title for title, it in names.items() if it == "t" or it.lower() == "time"]
+    if not found and "T" in names.values():
+        raise InputError(
+            "its column T may be a time or a temperature; name it t, or else remove it"
+        )
+    return found[0] if found else None
 
 
 def _plain(title: str) -> str:

@@ -148,7 +148,8 @@ def _layout(lines: list[str], wanted: Wanted) -> tuple[str, int]:
     votes: Counter[tuple[str, int]] = Counter()
     for separator in SEPARATORS:
         for cells in (_split(line, separator) for line in lines):
-            if _is_data(cells, len(cells), wanted):
+            # The wrong separator leaves pairs of quotes inside the cells.
+            if _is_data(cells, len(cells), wanted) and not any('","' in it for it in cells):
                 votes[separator, len(cells)] += 1
     if not votes:
         raise InputError("it has no rows of numbers; write one point a row")

@@ -227,7 +227,7 @@ class _Parser:
         if name == "t":
             return (
                 "'t' may stand only in the source, the boundary and exterior data and 'exact', "
-                "of a problem with 'time' and 'initial'; coefficients and 'initial' cannot depend on it"
+                "of a problem with 'time' and 'initial'; not in coefficients or in 'initial'"
             )
         if self.accept("("):
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
