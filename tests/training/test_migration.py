@@ -9,12 +9,25 @@ from dense import points_in, relative
 from support import ROOT, metrics_of, train
 
 import ndtnn
+from ndtnn.solvers import space
 
 RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 
 
+@pytest.fixture
+def other_signs(monkeypatch):
+    """The modes as another machine's linear algebra might find them."""
+    modes_of = space.modes_of
+
+    def flipped(*arguments):
+        values, vectors = modes_of(*arguments)
+        return values, vectors * (-1) ** torch.arange(len(values))
+
+    monkeypatch.setattr(space, "modes_of", flipped)
+
+
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
-def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb):
+def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb, other_signs):
     folder = shutil.copytree(run, tmp_path / "run")
     saved = torch.load(folder / "checkpoint.pt", weights_only=True)
     config = yaml.safe_load((folder / "config.yaml").read_text())

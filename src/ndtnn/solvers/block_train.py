@@ -168,12 +168,16 @@ class BlockTrain(Block):
         return Piecewise.cut_from(whole, self.equation.cells).parts
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"cores": self.cores, "turned": self.turned}
+        space = self._spaces(tuple(self.layout)).space.state() if self.cores else []
+        return super().state() | {"cores": self.cores, "space": space, "turned": self.turned}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.cores, self.turned = state["cores"], state["turned"]
         self._sweepers = None
+        if self.cores:
+            space = self._spaces(tuple(self.layout)).space
+            self.cores = space.adopted(self.cores, state["space"], turned=self.turned)
 
     def _spaces_on(self, layout: tuple[Elements, ...]) -> Spaces:
         features, equation = [self.mesher.bases.basis(it) for it in layout], self.equation

@@ -129,6 +129,7 @@ class GrowingTrain(Refiner):
         assert self._sweeper, "take a step first"
         return super().state() | {
             "cores": self._sweeper.cores,
+            "space": self._sweeper.space.state(),
             "turned": self._sweeper.turned,
             "trimmed": self._trimmed,
             "changes": self.changes,
@@ -138,8 +139,10 @@ class GrowingTrain(Refiner):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._sweeper = Sweeper(self._space(self.layout), state["cores"], turned=state["turned"])
-        self._trimmed, self.changes = state["trimmed"], state["changes"]
+        space, turned = self._space(self.layout), state["turned"]
+        cores = space.adopted(state["cores"], state["space"], turned=turned)
+        self._sweeper, self.changes = Sweeper(space, cores, turned=turned), state["changes"]
+        self._trimmed = state["trimmed"] and space.adopted(state["trimmed"], state["space"])
         self.first_aim, self.unresolved = state["first_aim"], state["unresolved"]
 
     @cached_property

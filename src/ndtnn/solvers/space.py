@@ -101,6 +101,20 @@ class Space:
         )
         return [u.scale * first, *rest]
 
+    def state(self) -> list[Tensor]:
+        """What saved cores need beside them: another machine finds other signs for the modes."""
+        return [modes.basis.values for modes in self.axes]
+
+    def adopted(
+        self, cores: list[Tensor], state: list[Tensor], *, turned: bool = False
+    ) -> list[Tensor]:
+        """Saved cores in these modes. If they are `turned`, the last axis comes first."""
+        axes = list(zip(self.axes, state, strict=True))[:: -1 if turned else 1]
+        return [
+            core if modes.basis.values.equal(saved) else change_basis(modes.dual @ saved, core)
+            for (modes, saved), core in zip(axes, cores, strict=True)
+        ]
+
     def missed(self, contents: Sequence[Lines]) -> float:
         """The relative part of a function that lies outside the space, from its `axis_content`."""
         squares = []

@@ -215,7 +215,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
         space = Space.spanned_by(features, equation, equation.chain, self.right_hand_side.whole)
         if stage.saved:
             self.restore(stage.saved)
-            cores = stage.saved["cores"]
+            cores = space.adopted(stage.saved["cores"], stage.saved["space"])
         else:
             start = network.function([it.panels for it in features])
             if stage.start:
@@ -245,7 +245,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
         return self.stage.estimator.missed_by(self.sweeper.space)
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"cores": self.sweeper.cores}
+        return super().state() | {"cores": self.sweeper.cores, "space": self.sweeper.space.state()}
 
 
 class DescendingModule(NetworkEnergyModule, DescentModule):
