@@ -33,6 +33,7 @@ from ndtnn.training.solving import solver_for
 from ndtnn.training.summary import doubt_at_the_centre, fit_warnings
 
 SECONDS_WORTH_SAVING = 1
+LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.
 FIT_METHODS = {
     "exact": "a sum of products",
     "cross": "cross approximation",
@@ -130,7 +131,12 @@ class _Run(Observer):
     def fitted(self, load: Load, *, last: bool) -> None:
         name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
         method = FIT_METHODS[load.fit.method]
-        self.job.say(f"Data: {name}: {method}, error {load.fit.error:.1e} on unseen points")
+        unlisted = self.solver.loads[LISTED_PARTS:]
+        if not unlisted:
+            self.job.say(f"Data: {name}: {method}, error {load.fit.error:.1e} on unseen points")
+        elif last:
+            worst = max(it.fit.error for it in unlisted)
+            self.job.say(f"Data: {len(unlisted)} more part(s), with errors up to {worst:.1e}")
         if last or self.solver.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
             self.save()
 

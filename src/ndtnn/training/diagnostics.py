@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from torch import Tensor
+
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.equation import Equation
@@ -16,7 +18,8 @@ RESIDUAL_POINTS = 1000
 RESIDUAL_COORDINATES = 20_000  # In many dimensions, the points are fewer.
 LEAST_POINTS = 100
 COSTLY = 10  # With many Gaussians, a point costs so much more.
-FIRST_POINTS = 4  # There, these show how many more the time allows.
+FIRST_POINTS = 4  # There, and on many cells, these show how many more the time allows.
+TIME_SHARE = 0.5  # Of the time that is left, at most, for the residual.
 EXACT_TOLERANCE = 1e-7
 ROUGH = 1e-4
 BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on their sum.
@@ -40,10 +43,13 @@ class Diagnostics:
         self._residual: WatchedResidual | None = None
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
-    def __call__(self, u: Piecewise, b: Piecewise, step: int | None = None) -> dict[str, float]:
+    def __call__(
+        self, u: Piecewise, b: Piecewise, step: int | None = None, deadline: Deadline = NEVER
+    ) -> dict[str, float]:
         """During training, the residual is sampled at the first few points only."""
         if not self._residual or self._residual.source is not b:
-            self._residual = WatchedResidual(self.equation, b, self.points[:LEAST_POINTS])
+            points = _in_time(self.points[:LEAST_POINTS], self.equation, u, b, deadline)[0]
+            self._residual = WatchedResidual(self.equation, b, points)
         return {
             "residual_mean": float(self._residual.of(u).abs().mean()),
             **self.errors_of(u, step),
@@ -66,13 +72,9 @@ class Diagnostics:
         """`equation` is the one that u solves, if that is not the plan's."""
         equation = equation or self.equation
         points = self.points[:LEAST_POINTS] if deadline.passed else self.points
-        residual, watch = Residual(equation, b), Stopwatch()
-        if not equation.is_local and math.isfinite(deadline.moment):
-            with watch.timed(deadline):
-                values = residual(u, points[:FIRST_POINTS])
-            points = points[: int(FIRST_POINTS * max(deadline.remaining, 0) / (watch.longest or 1))]
-        if len(points) > FIRST_POINTS:
-            values = residual(u, points)
+        points, values = _in_time(points, equation, u, b, deadline)
+        if len(values) < len(points):
+            values = Residual(equation, b)(u, points)
         mean = float(values.abs().mean())
         metrics = {"residual_mean": mean, **self.errors_of(u, step)}
         if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
@@ -93,3 +95,16 @@ class Diagnostics:
                 f"h1_error is too high: h1_relative is {reported:.1e}, and {estimate.slopes:.1e} "
                 "is the solver's own error; model=tensor_train shows the model's alone"
             )
+
+
+def _in_time(
+    points: Tensor, equation: Equation, u: Piecewise, b: Piecewise, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
+    """As many points as the deadline allows, and the residual at those that it took to tell."""
+    if (equation.is_local and len(u.parts) == 1) or not math.isfinite(deadline.moment):
+        return points, points.new_zeros(0)
+    residual, watch = Residual(equation, b), Stopwatch()
+    with watch.timed(deadline):
+        values = residual(u, points[:FIRST_POINTS])
+    rounds = TIME_SHARE * deadline.remaining / (watch.longest or 1)
+    return points[: int(FIRST_POINTS * max(rounds, 1))], values

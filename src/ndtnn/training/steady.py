@@ -26,6 +26,7 @@ from ndtnn.training.solver import DATA_SHARE, Observer, Solver
 
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 FOR_A_POINT = 1e-4  # In many dimensions, the data's errors may weigh so much more there.
+LOGGING_SHARE = 0.2  # Of what is left of `max_seconds`, at most, for one step's figures.
 GAIN = 0.8  # A stage that leaves more than this of the error has gained little.
 
 
@@ -86,9 +87,12 @@ class SteadySolver(Solver):
         return row
 
     def figures(self) -> dict[str, float]:
-        """The residual and the errors of the solution as it now stands."""
+        """The residual and the errors as they now stand. The closing row has the last step's."""
         assert self.module
-        return self.diagnostics(self.module.function(), self.right_hand_side.function, self.step)
+        if self.module.stop_reason == "tolerance":
+            return {}
+        u, b = self.module.function(), self.right_hand_side.function
+        return self.diagnostics(u, b, self.step, self.limit.training().share(LOGGING_SHARE))
 
     def checkpoint(self) -> dict[str, Any]:
         state = super().checkpoint() | {"progress": vars(self.progress)}
