@@ -5,11 +5,13 @@ import struct
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 from unittest import mock
 
 import torch
 
+import ndtnn
 from ndtnn.problem.description import read_case
 from ndtnn.tensors.random import Random
 from ndtnn.training.loads import DataSeparator
@@ -18,6 +20,16 @@ from ndtnn.training.settings import Settings, read_settings
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")
+THIN_STRIP = {
+    "domain": [[[0, 1], [0, 0.001]]],
+    "source": 1,
+    "boundary": [
+        {"where": "x = 0", "dirichlet": 0},
+        {"where": "x = 1", "dirichlet": 0},
+        {"neumann": 0},
+    ],
+    "delta": 0.00025,
+}
 
 
 def seeded(seed=0):
@@ -32,6 +44,13 @@ def prepared(problem, **settings):
     loads = [separator.load(it) for it in separator.parts()]
     plan = plan.with_loads(loads)
     return plan, plan.right_hand_side(loads)
+
+
+def solve_and_listen(problem, **settings):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        u = ndtnn.solve(problem, **settings)
+    return u, "\n".join(str(it.message) for it in caught)
 
 
 def train(*arguments):

@@ -8,6 +8,10 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 
+class OutOfTimeError(Exception):
+    """Leaves an inner loop for a caller, which then returns what it has."""
+
+
 class Deadline(NamedTuple):
     """A moment on `time.perf_counter`, after which work wraps up with what it has."""
 
@@ -84,5 +88,12 @@ class TimeLimit(NamedTuple):
         return Deadline(time.perf_counter() + self.seconds - self.clock.elapsed)
 
     def overtime(self) -> Deadline:
-        """For the last estimate. It leaves half of the overrun for wrapping up."""
-        return Deadline(self.training().moment + max(3, self.seconds / 5) / 2)
+        """For a first step and the last estimate. It leaves half of the overrun for wrapping up."""
+        return self._overrun(0.5)
+
+    def closing(self) -> Deadline:
+        """For the finished solution's other figures."""
+        return self._overrun(0.8)
+
+    def _overrun(self, share: float) -> Deadline:
+        return Deadline(self.training().moment + share * max(3, self.seconds / 5))

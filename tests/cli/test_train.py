@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from dense import points_in
+from dense import comb, points_in
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from support import ROOT, metrics_of, start_train, train, wandb_items, wandb_records
@@ -78,6 +78,16 @@ def test_a_finished_run_is_never_overwritten(finished, capsys):
     assert train(f"resume='{finished[0]}'", "delta=0.2") == 2
     assert "started with another delta" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in finished[0].glob("*.*")} == before
+
+
+def test_many_boxes_do_not_flood_the_terminal(tmp_path, no_wandb, capsys):
+    problem = {"domain": comb(5), "source": 1, "boundary": "dirichlet", "delta": 0.01}
+    OmegaConf.save(problem, file := tmp_path / "comb.yaml")
+    assert train(f"problem_file={file}", "tolerance=1e-2", f"hydra.run.dir={tmp_path}/run") == 0
+    *listed, rest = re.findall("Data: .*", capsys.readouterr().out)
+    assert len(listed) == 12
+    assert re.fullmatch(r"Data: \d+ more part\(s\), with errors up to 0.0e\+00", rest)
+    assert metrics_of(tmp_path / "run")["residual_mean"] > 0
 
 
 def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):

@@ -6,7 +6,9 @@ import pytest
 import torch
 from support import CPU, seeded
 
-from ndtnn.solvers.time_step import shortened, time_rule
+from ndtnn.clock import NEVER
+from ndtnn.solvers.pencils import Effort, Patch, Pencil
+from ndtnn.solvers.time_step import TimeStep, shortened, time_rule
 from ndtnn.tensors.quadrature import legendre
 
 
@@ -45,3 +47,18 @@ def test_a_shortened_step_keeps_its_polynomial():
     coefficients, x = seeded().normal(6), seeded(1).normal(9).tanh()
     early = legendre(x, 6) @ shortened(6, 0.3, CPU) @ coefficients
     assert torch.allclose(early, legendre(0.3 * (x + 1) - 1, 6) @ coefficients)
+
+
+def test_a_solve_from_zero_ends_at_its_aim():
+    order, size, products = 3, 40, []
+    noise, ones = seeded().normal(size, size), torch.ones(size, dtype=torch.float64)
+    matrix = torch.diag(10 * ones.cumsum(0)) + noise @ noise.T / size
+    patch = Patch(lambda x: x, torch.Tensor.add_, matrix.diagonal(), ones)
+    pencil = Pencil(size, lambda x: products.append(x) or matrix @ x, lambda x: x, [patch])
+    task = TimeStep(0.1, 0.0, [], time_rule(order, CPU).start[:, None])
+    done = task.improved(
+        pencil, ones[None], noise.new_zeros(order, size), Effort(0, 1e-4, 60, NEVER)
+    )
+    known = stepped(matrix, ones, 0.1, order)
+    assert (done.block - known).norm() < 1e-4 * known.norm()
+    assert len(products) < 12 * order

@@ -1,11 +1,10 @@
 """Inputs that once gave a wrong answer, a false warning or wrong advice."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
-from dense import Dense, comb
+from dense import Dense
+from support import THIN_STRIP, solve_and_listen
 
 import ndtnn
 
@@ -16,23 +15,6 @@ SPOT_ON_A_PLATE = {
         {"dirichlet": 295},
     ],
 }
-THIN_STRIP = {
-    "domain": [[[0, 1], [0, 0.001]]],
-    "source": 1,
-    "boundary": [
-        {"where": "x = 0", "dirichlet": 0},
-        {"where": "x = 1", "dirichlet": 0},
-        {"neumann": 0},
-    ],
-    "delta": 0.00025,
-}
-
-
-def solve_and_listen(problem, **settings):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        u = ndtnn.solve(problem, **settings)
-    return u, "\n".join(str(it.message) for it in caught)
 
 
 def peak(dim, source):
@@ -100,40 +82,3 @@ def test_the_gradient_on_a_dirichlet_wall_is_the_dense_solves_and_not_the_local_
     u = ndtnn.solve(line, 0.01, model="tensor_train", tolerance=1e-9)
     assert u.gradient([0])[0] == pytest.approx(expected, rel=1e-4)
     assert expected == pytest.approx(0.44, abs=0.01)
-
-
-@pytest.mark.parametrize("model", ["tnn", "tensor_train"])
-@pytest.mark.parametrize("seconds", [1e-3, 1])
-def test_max_seconds_holds(ticking_clock, model, seconds):
-    u, said = solve_and_listen(
-        "dirichlet_nontensor", delta=0.1, dim=6, model=model, tolerance=1e-7, max_seconds=seconds
-    )
-    assert u.metrics["seconds"] <= seconds + max(3, seconds / 5)
-    assert u.metrics["limited_by"] == "time"
-    assert np.isfinite(u([0.5] * 6))
-    assert all("max_seconds" in line for line in said.split("\n"))
-    assert ("no time for an estimate" in said) == np.isnan(u.metrics["error_estimate"])
-
-
-@pytest.mark.parametrize(
-    ("problem", "model"),
-    [
-        (THIN_STRIP, "tnn"),
-        (peak(50, "prod(exp(-200*(x[i]-0.3)^2))"), "tensor_train"),
-        ({"domain": comb(5), "source": 1, "boundary": "dirichlet", "delta": 0.01}, "tnn"),
-    ],
-    ids=["a thin strip", "a peak in 50 dimensions", "a comb"],
-)
-def test_max_seconds_holds_on_problems_that_overran_it(ticking_clock, problem, model):
-    u, said = solve_and_listen(problem, model=model, max_seconds=0.5)
-    assert u.metrics["seconds"] <= 3.5
-    assert u.metrics["tolerance_met"] or "max_seconds" in said
-
-
-def test_a_masked_tensor_takes_the_elements_that_max_seconds_allows(ticking_clock):
-    problem = {"domain": comb(3), "operator": {"fractional": 0.5}, "exterior": 0, "source": 1}
-    u, said = solve_and_listen(problem, max_seconds=0.5)
-    assert u.metrics["width"] < 250
-    assert u.metrics["limited_by"] == "time"
-    assert u.metrics["error_estimate"] < 0.1
-    assert "raise max_seconds" in said

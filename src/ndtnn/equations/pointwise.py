@@ -9,6 +9,7 @@ from operator import is_
 import torch
 from torch import Tensor
 
+from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import Bell, image_panels, reaches
 from ndtnn.equations.equation import Equation
@@ -33,12 +34,12 @@ class Residual:
         for coupling in equation.couplings(self.right_hand_side.cells, pinned=False):
             self.couplings[coupling.test].append(coupling)
 
-    def __call__(self, u: Piecewise, points: Tensor) -> Tensor:
-        """(N, d) -> (N,)."""
+    def __call__(self, u: Piecewise, points: Tensor, deadline: Deadline = NEVER) -> Tensor:
+        """(N, d) -> (N,). Raises `OutOfTimeError` at the deadline."""
         u = self._coupled(u.plus(-self.equation.offset))
 
         # A cell's couplings with its neighbours share most of their factors.
-        images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell]))
+        images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell], deadline))
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, own = u.parts[coupling.source], images(coupling.source)
@@ -85,12 +86,14 @@ _AxisImages = list[tuple[int, int, Tensor]]  # Each link's states, and its (N, m
 class _Images:
     """What a chain's links make of a function's bases."""
 
-    def __init__(self, u: Separated) -> None:
-        lines = u.lines
+    def __init__(self, u: Separated, deadline: Deadline = NEVER) -> None:
+        lines, self.deadline = u.lines, deadline
         self.image = cache(lambda axis, factor: factor.image(lines[axis]))
 
     def at(self, chain: Operator, points: Tensor) -> Iterator[_AxisImages]:
         for axis, links in enumerate(chain):
+            if self.deadline.passed:
+                raise OutOfTimeError
             factors = {factor for link in links for _, factor in link.factors}
             values = {factor: self.image(axis, factor)(points[:, axis]) for factor in factors}
             yield [

@@ -18,7 +18,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.blocks import Aims, Block, Pass
 from ndtnn.solvers.cell_elements import CellElements, first_layout
 from ndtnn.solvers.cell_system import CellSystem
-from ndtnn.solvers.masked_elements import MaskedElements
+from ndtnn.solvers.masked_elements import MaskedElements, work_within
 from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.piecewise import Piecewise
@@ -40,9 +40,11 @@ class BlockTensors(Block):
         self._pencil = lru_cache(maxsize=2)(self._pencil_on)
         self._loads: dict[tuple[RightHandSide, tuple[Elements, ...]], Tensor] = {}
 
-    def sweep(self, task: Task, aims: Aims, look: bool, deadline: Deadline) -> Pass | None:
+    def sweep(
+        self, task: Task, aims: Aims, look: bool, deadline: Deadline, *, finish: bool = False
+    ) -> Pass | None:
         if self.block is None:
-            self.layout = self.finer = self._roomy(self._first_layout())
+            self.layout = self.finer = self._roomy(self._first_layout(task, deadline))
             self.block = task.metric.new_zeros(self.count, self._pencil(tuple(self.layout)).size)
         elif self.finer != self.layout:
             self.block, self.layout = self._moved(self.finer), self.finer
@@ -50,10 +52,12 @@ class BlockTensors(Block):
         done = self._solved(
             task, self.layout, self.block, 0.0, ITERATION_SHARE * aims.rank, deadline
         )
-        if deadline.passed:
+        if not (is_late := deadline.passed) or finish:
+            task.adopt()
+            self.block = done.block
+        if is_late:
             return None
-        task.adopt()
-        self.block, unresolved, limit = done.block, math.nan, None
+        unresolved, limit = math.nan, None
         if not done.block.any():
             unresolved = 0.0
         elif done.is_converged:
@@ -93,7 +97,7 @@ class BlockTensors(Block):
         return task.improved(self._pencil(key), loads, block, effort)
 
     @abstractmethod
-    def _first_layout(self) -> list[Elements]: ...
+    def _first_layout(self, task: Task, deadline: Deadline) -> list[Elements]: ...
 
     @abstractmethod
     def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil: ...
@@ -124,7 +128,7 @@ class CellBlock(BlockTensors):
         assert self.block is not None
         return self.elements.functions(self.layout, mixing @ self.block)
 
-    def _first_layout(self) -> list[Elements]:
+    def _first_layout(self, task: Task, deadline: Deadline) -> list[Elements]:
         return first_layout(self.equation, self.aim)
 
     def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil:
@@ -163,8 +167,8 @@ class MaskedBlock(BlockTensors):
         whole = self._system(tuple(self.layout)).function(mixing @ self.block)
         return Piecewise.cut_from(whole, self.equation.cells).parts
 
-    def _first_layout(self) -> list[Elements]:
-        return self.elements.first_that_fits(self.aim)
+    def _first_layout(self, task: Task, deadline: Deadline) -> list[Elements]:
+        return self.elements.first_that_fits(self.aim, self._most_work(task, deadline))
 
     def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil:
         return self._system(layout).with_mass(self.equation.mass_chain)
@@ -189,5 +193,12 @@ class MaskedBlock(BlockTensors):
         mixture = vectors @ sizes.clamp_min(0).sqrt().sign()
         surplus = self._system(richer).function((mixture @ update)[None])
         error, finer = self.elements.reviewed(self.layout, surplus, aims.elements)
+        most = self._most_work(task, deadline)
+        if finer and finer != self.layout and self.elements.work(finer) > most:
+            return error, "time"
         self.finer = finer or self.layout
         return error, None if finer else "memory"
+
+    def _most_work(self, task: Task, deadline: Deadline) -> float:
+        """Little of a pass can be cut short, so under a deadline its elements suit the time."""
+        return work_within(deadline) / (self.count * task.usual_count)

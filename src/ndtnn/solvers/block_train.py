@@ -101,7 +101,9 @@ class BlockTrain(Block):
     def mesher(self) -> Mesher:
         return self._new_mesher(self.equation, self.guide, self.aim)
 
-    def sweep(self, task: Task, aims: Aims, look: bool, deadline: Deadline) -> Pass | None:
+    def sweep(
+        self, task: Task, aims: Aims, look: bool, deadline: Deadline, *, finish: bool = False
+    ) -> Pass | None:
         self._refine()
         pair, dim, block = self._ready(task), self.equation.dim, self.cores[0]
         allowed = RANK_SHARE * aims.rank / math.sqrt(max(1, dim - 1))
@@ -110,19 +112,20 @@ class BlockTrain(Block):
         room = affordable_rank(self.layout, self.random.device, self.count)
         most = min(room, self.max_rank or room)
         random = self.random.fork(self.passes)
-        sketch = [sketches(it, random.fork("sketch")) for it in pair]
+        sketch = [sketches(it, random.fork("sketch"), deadline) for it in pair]
         changes, bonds, looks, is_converged = [], [], [], True
         for index, site in enumerate(pair[0].sites):
             local = _local(task, [it.sites[index] for it in pair], pair, index, block)
             done = task.improved(local.pencil, local.loads, block.flatten(1), effort)
-            if deadline.passed:
+            if (is_late := deadline.passed) and not finish:
                 return None
             task.adopt()
+            most = min(most, self.count) if is_late else most
             block = done.block.view(block.shape)
             weighed = torch.tensordot(task.metric, block, 1)
             again = partial(self._again, task, pair, index, block, deadline)
             solved = Solved(site.modes, weighed.flatten(0, 1), again)
-            looks.append(self.mesher.look(solved, self.layout, look))
+            looks.append(self.mesher.look(solved, self.layout, look and not is_late))
             changes.append(done.change)
             is_converged &= done.is_converged
             if index + 1 < dim:
@@ -130,7 +133,7 @@ class BlockTrain(Block):
                 room = len(block) * following[0].numel()
                 bond, frame, _ = split(_columns(weighed), room, allowed, most, done.size)
                 weights = frame.flatten(0, 1).T @ _columns(block).flatten(0, 1)
-                if bond.added:
+                if bond.added and not is_late:
                     here = [it[index] for it in sketch]
                     residual = _residual(task, pair, index, here, frame, weights, random)
                     frame, weights = along_the_residual(
@@ -146,6 +149,8 @@ class BlockTrain(Block):
             sweeper.turn()
         self.cores = [block.permute(0, 3, 2, 1).contiguous(), *pair[0].cores[1:]]
         self.turned, self._sweepers = not self.turned, (task, pair[0], pair[1])
+        if is_late:
+            return None
         return self._reviewed(done, local.pencil, aims, looks, changes, bonds, most, is_converged)
 
     def mix(self, matrix: Tensor) -> None:

@@ -62,9 +62,12 @@ class Block(ABC):
         return max(map(size, self.layout), default=0)
 
     @abstractmethod
-    def sweep(self, task: Task, aims: Aims, look: bool, deadline: Deadline) -> Pass | None:
+    def sweep(
+        self, task: Task, aims: Aims, look: bool, deadline: Deadline, *, finish: bool = False
+    ) -> Pass | None:
         """Improve the block once; None if the time ran out. A costly `look` at the elements is
-        taken only if it is asked for.
+        taken only if it is asked for. A pass that must `finish` then hurries on to its end, and
+        the task adopts what it leaves.
         """
 
     @abstractmethod

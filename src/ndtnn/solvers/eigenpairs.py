@@ -42,17 +42,22 @@ class Eigenpairs:
         self.values: list[float] = []
         self.limit: str | None = None
 
-    def step(self, deadline: Deadline = NEVER) -> None:
-        """Rank is not spent on the errors of early passes: these have an `interim` aim."""
+    def step(self, deadline: Deadline = NEVER, *, finish: bool = False) -> None:
+        """Rank is not spent on the errors of early passes: these have an `interim` aim.
+
+        A step that must `finish` leaves modes however late it is, though then no estimate.
+        """
         aims, seen = Aims(SHARES.rank * self.interim, SHARES.elements * self.aim), self.convergence
         guards = self._guards * min(1, self.interim / GUARDS_ERROR)
         task = LowestModes(self.count, guards, self.equation.gap)
         is_near = self.interim < NEAR * self.aim and (self.steps > 0 or self.equation.dim == 1)
-        done = self.block.sweep(task, aims, is_near and seen.wants_a_look(aims), deadline)
+        look = is_near and seen.wants_a_look(aims)
+        done = self.block.sweep(task, aims, look, deadline, finish=finish)
         self.steps += 1
+        if done or finish:
+            self.values = task.values.tolist()
         if done:
             seen.note(done, aims, self.block)
-            self.values = task.values.tolist()
             self.error = math.hypot(seen.left_over, seen.unresolved, done.dropped)
             self.limit = seen.limit if self.interim == self.aim < self.error else None
             self.interim = max(self.aim, min(self.interim / 3, AHEAD * done.change))
@@ -79,8 +84,9 @@ def slowest_decay(
 ) -> float:
     """The lowest eigenvalue of the terms, roughly; 0 if there was no time."""
     rough = Eigenpairs(equation, new_block, one, 1, ROUGH)
-    while rough.convergence.left_over > ROUGH and rough.steps < MAX_ROUGH_PASSES:
-        rough.step(deadline)
+    for _ in range(MAX_ROUGH_PASSES):
+        if rough.convergence.left_over > ROUGH and not deadline.passed:
+            rough.step(deadline)
     return max(rough.values[0], 0.0) if rough.values else 0.0
 
 

@@ -137,10 +137,10 @@ class Evolution:
         return True
 
     def energy(self) -> float:
-        """½⟨u, Au⟩ − ⟨u, b⟩ at the last step's end, in the problem's own units."""
+        """½⟨u, Au⟩ − ⟨u, b⟩ at the last step's end, in the problem's own units. NaN before it."""
         now = self.now
-        if not now.size:
-            return 0.0
+        if not now.size or not self.trajectory.steps:
+            return math.nan if now.size else 0.0
         stored = now.decay / self.speed * self.shape.inner(self._load(self.shape).function) / 2
         terms = self.forcing.terms(now.time * self.forcing.span)
         pushed = sum(weight * self.shape.inner(term) for weight, term in terms) / now.size

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ndtnn.adaptivity.elements import Elements, size
+from ndtnn.clock import Deadline
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.masked_system import MaskedSystem
@@ -22,6 +23,12 @@ COARSER = 3.0  # A first layout that does not fit in memory aims so much lower, 
 PRODUCTS = 10  # m times the unknowns,
 SET_UP = 10  # m³,
 PAIRS = 4000  # and m².
+LOW_SPEED = 3e10  # Of those operations, each second.
+LEAST_SECONDS = 0.5
+
+
+def work_within(deadline: Deadline) -> float:
+    return LOW_SPEED * max(deadline.remaining, LEAST_SECONDS)
 
 
 class MaskedElements(SingularElements):

@@ -10,7 +10,7 @@ from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.conjugate_gradients import conjugate_gradients
-from ndtnn.solvers.masked_elements import MaskedElements
+from ndtnn.solvers.masked_elements import MaskedElements, work_within
 from ndtnn.solvers.masked_system import MaskedSystem
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.tensors.algebra import rounded_evenly
@@ -22,8 +22,6 @@ MAX_ITERATIONS = 500
 ITERATION_SHARE = 0.05  # Of the tolerance, for what the iteration leaves.
 STORAGE_SHARE = 0.05  # Of the tolerance, for storing the tensor as a train.
 PROBE_REDUCTION = 0.4
-LOW_SPEED = 3e10  # Of `MaskedElements.work`, each second.
-LEAST_SECONDS = 0.5
 
 
 class MaskedTensor(Refiner):
@@ -45,7 +43,7 @@ class MaskedTensor(Refiner):
 
     def step(self, deadline: Deadline = NEVER) -> None:
         """Little of a step can be cut short, so under a deadline its elements suit the time."""
-        most_work = LOW_SPEED * max(deadline.remaining, LEAST_SECONDS)
+        most_work = work_within(deadline)
         self.layout = self.finer = self.finer or self.elements.first_that_fits(self.aim, most_work)
         with (watch := Stopwatch()).timed(deadline):
             self._solve(deadline)

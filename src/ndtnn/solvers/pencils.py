@@ -89,6 +89,7 @@ class Task(ABC):
     shares: Tensor  # (k, loads)
     metric: Tensor  # (k, k): an error E of the block counts as ‖metric · E‖.
     shift: float  # A + shift · M is about as hard to invert as these equations.
+    usual_count = 1  # Of such tasks in a run, each counted by its cost.
 
     @abstractmethod
     def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:

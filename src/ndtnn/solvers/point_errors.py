@@ -65,8 +65,8 @@ def reading(
     around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
     sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
     is_full = points.shape[1] <= MAX_CELL_DIM
-    trains = [] if is_full else [_Train(it, density) for it in u.parts]
-    norm = u.norm() if is_full else math.hypot(*(it.norm for it in trains))
+    trains = [] if is_full or not (error or density) else [_Train(it, density) for it in u.parts]
+    norm = math.hypot(*(it.norm for it in trains)) if trains else u.norm()
     ranks = torch.zeros_like(values)
     if trains and norm:
         ranks = u.by_cell(

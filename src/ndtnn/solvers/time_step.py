@@ -63,6 +63,8 @@ class TimeStep(Task):
     among them. Errors are relative to the block's least norm over the step, or to `floor`.
     """
 
+    usual_count = 4
+
     def __init__(
         self,
         length: float,
@@ -96,7 +98,8 @@ class TimeStep(Task):
 
         residual = pencil.spectrum(self.shares @ loads - applied(block)) / roots
         error = float(((self.metric @ solved(residual)).square() @ mass).sum().sqrt())
-        allowed = effort.enough * self._size(block @ pencil.mass(block).T)
+        # A block that starts from zero is about as large as its error.
+        allowed = effort.enough * (self._size(block @ pencil.mass(block).T) or NEAR_ZERO * error)
         reduction = max(effort.reduction, allowed / error if error else 1)
         scaled, left = gmres(
             lambda it: pencil.spectrum(applied(pencil.summed(solved(it)))) / roots,

@@ -24,10 +24,6 @@ UNSEEN_PATCH = (
 GRACE, LEAST_TIME = 0.2, 0.05
 
 
-class OutOfTimeError(Exception):
-    """Leaves an inner loop of a fit, which then returns what it has."""
-
-
 def with_grace(deadline: Deadline) -> Deadline:
     return Deadline.after(max(deadline.remaining + GRACE, LEAST_TIME))
 

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ndtnn.clock import OutOfTimeError
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.axis_bases import MAX_SIZE, AxisBases, Nodes
 from ndtnn.surrogates.beginnings import Beginnings, spread_normals
-from ndtnn.surrogates.caveats import OutOfTimeError
 from ndtnn.surrogates.endings import Endings
 from ndtnn.surrogates.halves import Halves, Sampler
 from ndtnn.surrogates.region import Sites

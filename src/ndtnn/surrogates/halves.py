@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.clock import Deadline
+from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.formula.cuts import LEFT, RIGHT, Cuts
-from ndtnn.surrogates.caveats import OutOfTimeError
 from ndtnn.surrogates.region import Region
 
 POINTS_AT_ONCE = 2**14

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 from torch import Tensor
 
 from ndtnn.adaptivity.schedules import Estimate
-from ndtnn.clock import NEVER, Deadline, Stopwatch
+from ndtnn.clock import NEVER, Deadline, OutOfTimeError, Stopwatch, TimeLimit
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.paper import PaperEquation
@@ -48,7 +49,10 @@ class Diagnostics:
     ) -> dict[str, float]:
         """During training, the residual is sampled at the first few points only."""
         if not self._residual or self._residual.source is not b:
-            points = _in_time(self.points[:LEAST_POINTS], self.equation, u, b, deadline)[0]
+            try:
+                points = _in_time(self.points[:LEAST_POINTS], self.equation, u, b, deadline)[0]
+            except OutOfTimeError:
+                return self.errors_of(u, step)
             self._residual = WatchedResidual(self.equation, b, points)
         return {
             "residual_mean": float(self._residual.of(u).abs().mean()),
@@ -66,16 +70,13 @@ class Diagnostics:
         u: Piecewise,
         b: Piecewise,
         step: int | None,
-        deadline: Deadline,
+        limit: TimeLimit,
         equation: Equation | None = None,
     ) -> dict[str, float]:
         """`equation` is the one that u solves, if that is not the plan's."""
-        equation = equation or self.equation
+        equation, deadline = equation or self.equation, limit.overtime()
         points = self.points[:LEAST_POINTS] if deadline.passed else self.points
-        points, values = _in_time(points, equation, u, b, deadline)
-        if len(values) < len(points):
-            values = Residual(equation, b)(u, points)
-        mean = float(values.abs().mean())
+        mean = _mean_residual(points, equation, u, b, limit.closing())
         metrics = {"residual_mean": mean, **self.errors_of(u, step)}
         if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
             return metrics | (
@@ -97,6 +98,19 @@ class Diagnostics:
             )
 
 
+def _mean_residual(
+    points: Tensor, equation: Equation, u: Piecewise, b: Piecewise, deadline: Deadline
+) -> float:
+    """NaN if there was no time for it."""
+    values = points.new_zeros(0)
+    with suppress(OutOfTimeError):
+        if not deadline.passed:
+            points, values = _in_time(points, equation, u, b, deadline)
+            if len(values) < len(points):
+                values = Residual(equation, b)(u, points, deadline)
+    return float(values.abs().mean())
+
+
 def _in_time(
     points: Tensor, equation: Equation, u: Piecewise, b: Piecewise, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
@@ -105,6 +119,6 @@ def _in_time(
         return points, points.new_zeros(0)
     residual, watch = Residual(equation, b), Stopwatch()
     with watch.timed(deadline):
-        values = residual(u, points[:FIRST_POINTS])
+        values = residual(u, points[:FIRST_POINTS], deadline)
     rounds = TIME_SHARE * deadline.remaining / (watch.longest or 1)
     return points[: int(FIRST_POINTS * max(rounds, 1))], values

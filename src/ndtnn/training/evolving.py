@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate
-from ndtnn.clock import NEVER
 from ndtnn.equations.cells import constant_on_cells, on_cells
 from ndtnn.equations.forcing import at_end
 from ndtnn.equations.norms import integral
@@ -150,9 +149,9 @@ class EvolvingSolver(Solver):
             ledger, self.earlier_steps = self.evolution.ledger, self.step
             self._begin(self.evolution.tolerance * self.plan.target / ledger.worst / 2)
             self.tries += 1
-        # Without one whole step there would be no solution at all.
+        # Without one whole step there would be only the initial value.
         is_begun = bool(self.evolution.trajectory.steps)
-        if not self.evolution.step(self.limit.training() if is_begun else NEVER):
+        if not self.evolution.step(self.limit.training() if is_begun else self.limit.overtime()):
             return "time"
         if self._is_done():
             return "the end"
@@ -184,11 +183,11 @@ class EvolvingSolver(Solver):
         diagnostics, estimate = self._diagnostics(), Estimate(error, error, 0)
         figures = self.latest() | {"error_estimate": error, "width": evolution.block.width}
         figures |= {"energy": evolution.energy()}
-        figures |= diagnostics.final(u, b, None, self.limit.overtime(), equation)
+        figures |= self._at_points(u, self._known(u))
+        figures |= diagnostics.final(u, b, None, self.limit, equation)
         if not self.limit.overtime().passed:
             loads = at_end(self.loads, equation.dim, evolution.now.time)
             figures |= plan.figures(u, loads, RightHandSide(b, 0))
-        figures |= self._at_points(u, self._known(u))
         limit = None if error <= plan.target else self._held_back()
         warnings = [
             *plan.warnings(u, estimate),
@@ -203,7 +202,7 @@ class EvolvingSolver(Solver):
     def _held_back(self) -> str:
         assert self.evolution
         limit, cause = self.evolution.limit, self.evolution.ledger.cause
-        if cause in BUILDS_UP and limit in ("memory", "rank", "width"):
+        if cause in BUILDS_UP and limit in ("memory", "rank", "time", "width"):
             return str(limit)
         return "build-up" if cause in BUILDS_UP else cause or "time"
 

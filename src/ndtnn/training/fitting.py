@@ -9,12 +9,11 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ndtnn.clock import NEVER, Deadline
+from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.models.carrier import series_basis, series_cores, sufficient_order
 from ndtnn.models.features import Piece, SineFeatures
 from ndtnn.models.networks import TNN
 from ndtnn.solvers.regression import regression_sweep
-from ndtnn.surrogates.caveats import OutOfTimeError
 from ndtnn.surrogates.samples import SampleSet, Series
 from ndtnn.surrogates.surrogate import rms
 from ndtnn.tensors.cores import contract, gather_weight

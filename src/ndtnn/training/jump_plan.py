@@ -38,6 +38,7 @@ from ndtnn.training.plan import LOOSE_TARGET, USUAL_DIM, USUAL_TARGET, Part, Pla
 from ndtnn.training.settings import KernelSettings, QuadratureSettings
 
 TNN_TARGET = 5e-4
+ROUGH_TARGET = 1e-2  # For several full tensors, graded along three axes.
 MOST_FOLDS = 100
 MAX_PATCHES = 32  # Each acts on every other.
 AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
@@ -149,6 +150,8 @@ class JumpPlan(Plan):
         )
         if not self.is_steady:
             default = LOOSE_TARGET if self._is_masked else self._block_target
+            if self._is_masked and dim == MAX_CELL_DIM and self.problem.has(Fractional):
+                default = ROUGH_TARGET
             return Refinement(dim, tolerance or default, None, model.max_rank)
         is_union = self._is_masked or self._is_patched
         if is_union or (self.model is not TNN and not model.rank):

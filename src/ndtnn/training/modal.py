@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate, what_held_back
-from ndtnn.clock import NEVER
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.errors import InputError
 from ndtnn.results.families import Spectrum
@@ -70,8 +69,10 @@ class ModalSolver(Solver):
 
     def _advance(self) -> str | None:
         assert self.pairs
-        # Without one whole pass there would be no modes at all.
-        self.pairs.step(self.limit.training() if self.pairs.values else NEVER)
+        if self.pairs.values:
+            self.pairs.step(self.limit.training())
+        else:  # Without one whole pass there would be no modes at all.
+            self.pairs.step(self.limit.overtime(), finish=True)
         return self._verdict()
 
     def _verdict(self) -> str | None:
@@ -121,8 +122,8 @@ class ModalSolver(Solver):
             "width": pairs.block.width,
         }
         b = spectrum.balance(equation, 1)[1]
-        figures |= Diagnostics(plan).final(u, b, None, self.limit.overtime())
         figures |= self._at_points(u, Known(u, pairs.error, equation.fit_error))
+        figures |= Diagnostics(plan).final(u, b, None, self.limit)
         estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
         warnings = [*plan.warnings(u, estimate)]

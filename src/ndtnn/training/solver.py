@@ -101,7 +101,9 @@ class Solver(pl.Callback, ABC):
         """The centre's and the probes' figures. `best` is u, or a more accurate solution."""
         with self.clock.on("estimate"):
             prober = Prober(self.plan, self.loads)
-            figures = {"centre_error_estimate": prober.at_the_centre(u, best)}
+            can_tell = math.isfinite(best.solver) and not self.limit.closing().passed
+            centre = prober.at_the_centre(u, best) if can_tell else math.nan
+            figures = {"centre_error_estimate": centre}
             return figures | (self._probed(prober, best).metrics() if self.plan.case.probes else {})
 
     def _probed(self, prober: Prober, best: Known) -> Values:

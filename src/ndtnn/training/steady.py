@@ -260,12 +260,13 @@ class SteadySolver(Solver):
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
         u = self._best or Piecewise.from_state(self.progress.best)
         step = self._best_step if self._best else None
-        figures = self.diagnostics.final(u, b.function, step, self.limit.overtime())
+        at_points = self._at_points(u, self._most_accurate(u, estimate))
+        figures = self.diagnostics.final(u, b.function, step, self.limit)
         warnings = [*plan.warnings(u, estimate), *self.diagnostics.warnings(figures, estimate)]
         figures = self.progress.best_metrics | figures
         if not self.limit.overtime().passed:
             figures |= plan.figures(u, self.loads, b)
-        figures |= self._at_points(u, self._most_accurate(u, estimate))
+        figures |= at_points
         limit = None if estimate.total <= plan.target else held_back
         metrics = self._metrics(figures, limit, self.module.stop_reason, warnings)
         return Solution(plan.equation, u, b.function, metrics)

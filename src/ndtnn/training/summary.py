@@ -61,9 +61,11 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
         )
     elif doubt:
         yield (
-            f"at the centre the relative error is about {doubt:.1e}, though {estimate:.1e} on "
+            f"at the centre the relative error is about {doubt:.1e}, and {estimate:.1e} on "
             f"average over the volume; {pointer}"
         )
+    if math.isnan(metrics["centre_error_estimate"]) and math.isfinite(estimate):
+        yield "the error at the centre is unknown: max_seconds left no time; raise max_seconds"
 
 
 def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
