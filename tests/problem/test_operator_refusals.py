@@ -70,8 +70,11 @@ def test_an_operator(operator, message):
             {**INSULATED, "operator": {"laplacian": 1}, "domain": APART, "reaction": "x < 1.5"},
             "no unique solution…[2, 3]",
         ),
-        (APART_4D | {"initial": 0, "time": 1}, "'time' is served only up to dimension 3"),
-        (APART_4D | {"source": 0, "modes": 1}, "'modes' is served only up to dimension 3"),
+        (
+            {"dim": 4, "domain": [[[2 * k, 2 * k + 1]] * 4 for k in range(9)]}
+            | {"source": 0, "modes": 1},
+            "more than 8 largest boxes",
+        ),
         (
             APART_4D | INSULATED | {"operator": {"laplacian": 1}, "reaction": 1},
             "'exterior: insulated' is served only up to dimension 3",

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache, cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,21 +13,21 @@ from ndtnn.adaptivity.ranks import Bond
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.equations.system import AxisLoad, AxisLoads, Projector, System, tested
+from ndtnn.problem.domain import Box
+from ndtnn.solvers.block_bonds import block_residual, columns, factored, passed_on, widened
+from ndtnn.solvers.block_core import Division, LocalPencil, in_orthonormal_frames
+from ndtnn.solvers.block_spaces import Spaces
 from ndtnn.solvers.blocks import Aims, Block, Pass
-from ndtnn.solvers.core_solve import FastDiagonal, LocalOperator
 from ndtnn.solvers.enrichment import (
     FIRST_RANK,
     affordable_rank,
-    along_the_residual,
-    sketched_residual,
     sketches,
     split,
     with_rank,
 )
 from ndtnn.solvers.meshers import Mesher, Solved, Surplus
 from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
-from ndtnn.solvers.sites import Environment, Site
+from ndtnn.solvers.sites import Site
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import Sweeper
 from ndtnn.tensors.cores import flip, shift_weight
@@ -39,44 +38,17 @@ from ndtnn.tensors.separated import Separated
 RANK_SHARE = 0.6  # Of the aim, for the singular values that the bonds drop.
 LOCAL = (2e-3, 40)  # Each core's solve: the reduction of its error, and its most iterations.
 PROBE = (0.05, 20)
+IN_A_SUM = 0.2  # Of the iterations. Later ones would only find how its trains can cancel.
 STORED = 1e-3  # Of the aim, for moving the functions' index to the last core.
 
-
-class Spaces:
-    """A and M in the modes of one layout. The loads, which change, are tested as they come."""
-
-    def __init__(self, equation: Equation, space: Space) -> None:
-        self.space, projector = space, Projector()
-
-        @cache  # Axes that are alike share their modes.
-        def mass(links: Any, basis: Any) -> Any:
-            operator = projector.links(links, basis, basis)
-            return operator.rotated(basis.values.new_ones(basis.values.shape[1]).diag())
-
-        self.bases = [it.basis for it in space.axes]
-        masses = list(map(mass, equation.mass_chain, self.bases))
-        self.mass = replace(space, system=System(masses, space.system.loads))
-        self._tested: dict[RightHandSide, list[AxisLoad]] = {}
-
-    def loaded(self, loads: Sequence[RightHandSide]) -> Space:
-        if not loads:
-            return self.space
-        known = self._tested
-        self._tested = {it: known.get(it) or tested(it.whole, self.bases) for it in loads}
-        axes = [AxisLoads(it) for it in zip(*map(self._tested.get, loads), strict=True)]
-        return replace(self.space, system=System(self.space.system.operators, axes))
-
-
-class _Local(NamedTuple):
-    pencil: Pencil
-    loads: Tensor
-    precondition: FastDiagonal
+Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
 
 
 class BlockTrain(Block):
-    """One pass runs over the axes, in the direction opposite to the last."""
+    """One pass runs over the axes, in the direction opposite to the last.
 
-    description = "a tensor train on graded elements, by als"
+    With `patches` the train is a sum, of one on each. An axis's cores are solved for together.
+    """
 
     def __init__(
         self,
@@ -87,11 +59,15 @@ class BlockTrain(Block):
         random: Random,
         mesher: Callable[[Any, RightHandSide, float], Mesher],
         max_rank: int | None = None,
+        patches: Sequence[Box] = (),
     ) -> None:
         super().__init__(equation, guide, aim, count, random)
+        where = "each of the domain's largest boxes" if patches else "graded elements"
+        self.description, self.patches = f"a tensor train on {where}, by als", patches
         self._new_mesher, self.max_rank, self.is_direct = mesher, max_rank, equation.dim == 1
         # As a `Sweeper` has them between passes, but the first is (k, r, m, r′).
         self.cores: list[Tensor] = []
+        self.ranks: Ranks = []
         self.turned = False
         self._spaces = lru_cache(maxsize=2)(self._spaces_on)
         self._sweepers: tuple[object, Sweeper, Sweeper] | None = None
@@ -106,48 +82,60 @@ class BlockTrain(Block):
     ) -> Pass | None:
         self._refine()
         pair, dim, block = self._ready(task), self.equation.dim, self.cores[0]
-        allowed = RANK_SHARE * aims.rank / math.sqrt(max(1, dim - 1))
-        effort = Effort(LOCAL[0] * (dim > 1), allowed / 3, LOCAL[1], deadline)
+        parts, ranks = len(self.patches) or 1, list(self.ranks)
+        allowed = RANK_SHARE * aims.rank / math.sqrt(max(1, dim - 1) * parts)
+        effort = Effort(LOCAL[0] * (dim > 1), allowed / 3, self._iterations(LOCAL[1]), deadline)
         self.passes, self._sweepers = self.passes + 1, None
-        room = affordable_rank(self.layout, self.random.device, self.count)
+        room = affordable_rank(self.layout, self.random.device, self.count) // parts or 1
         most = min(room, self.max_rank or room)
-        random = self.random.fork(self.passes)
-        sketch = [sketches(it, random.fork("sketch"), deadline) for it in pair]
-        changes, bonds, looks, is_converged = [], [], [], True
+        random, divided = self.random.fork(self.passes), partial(self._division, ranks)
+
+        def smoothed(index: int, noise: Tensor) -> Tensor:
+            return divided(index, self.layout).smoothed(noise)
+
+        sketch = [sketches(it, random.fork("sketch"), deadline, smoothed) for it in pair]
+        changes, bonds, looks, is_converged = [], list[Bond](), [], True
         for index, site in enumerate(pair[0].sites):
-            local = _local(task, [it.sites[index] for it in pair], pair, index, block)
-            done = task.improved(local.pencil, local.loads, block.flatten(1), effort)
+            sites, division = [it.sites[index] for it in pair], divided(index, self.layout)
+            local = LocalPencil(task, sites, pair, index, block, division)
+            done = task.improved(local.pencil, local.loads, local.packing.vectors(block), effort)
             if (is_late := deadline.passed) and not finish:
                 return None
             task.adopt()
             most = min(most, self.count) if is_late else most
-            block = done.block.view(block.shape)
+            block = local.packing.cores(done.block)
             weighed = torch.tensordot(task.metric, block, 1)
-            again = partial(self._again, task, pair, index, block, deadline)
+            again = partial(self._again, task, pair, index, block, ranks, deadline)
             solved = Solved(site.modes, weighed.flatten(0, 1), again)
             looks.append(self.mesher.look(solved, self.layout, look and not is_late))
             changes.append(done.change)
             is_converged &= done.is_converged
-            if index + 1 < dim:
-                following = pair[0].cores[index + 1]
-                room = len(block) * following[0].numel()
-                bond, frame, _ = split(_columns(weighed), room, allowed, most, done.size)
-                weights = frame.flatten(0, 1).T @ _columns(block).flatten(0, 1)
-                if bond.added and not is_late:
-                    here = [it[index] for it in sketch]
-                    residual = _residual(task, pair, index, here, frame, weights, random)
-                    frame, weights = along_the_residual(
-                        residual, frame, weights, bond.added, local.precondition
-                    )
-                block = _passed_on(weights, following, len(block))
-                for sweeper in pair:
-                    sweeper.cores[index : index + 2] = frame, block[0]
-                    sweeper.extend(index)
-                bonds.append(bond)
+            if index + 1 == dim:
+                break
+            following = pair[0].cores[index + 1]
+            limits = len(block) * following[0].numel(), allowed, most, done.size
+            own = zip(division.apart(block), division.apart(weighed), strict=True)
+            found, factors = zip(*(factored(*it, *limits) for it in own), strict=True)
+            if any(it.added for it in found) and not is_late:
+                here = [it[index] for it in sketch]
+                residual = block_residual(
+                    task, pair, index, here, *division.factored(factors), random
+                )
+                factors = tuple(
+                    map(widened, factors, found, division.apart(residual), local.preconditioners)
+                )
+            frame, weights = division.factored(factors)
+            block = passed_on(weights, following, len(block))
+            ranks[index + 1] = [len(it) for _, it in factors]
+            for sweeper in pair:
+                sweeper.cores[index : index + 2] = frame, block[0]
+                sweeper.extend(index)
+            bonds += found
         looks = looks[::-1] if self.turned else looks
         for sweeper in pair:
             sweeper.turn()
         self.cores = [block.permute(0, 3, 2, 1).contiguous(), *pair[0].cores[1:]]
+        self.ranks = ranks[::-1]
         self.turned, self._sweepers = not self.turned, (task, pair[0], pair[1])
         if is_late:
             return None
@@ -166,50 +154,57 @@ class BlockTrain(Block):
         else:
             for index, following in enumerate(cores):
                 room = len(block) * following[0].numel()
-                _, cores[index], weights = split(_columns(block), room, STORED * self.aim, room)
-                block = _passed_on(weights, following, len(block))
+                _, cores[index], weights = split(columns(block), room, STORED * self.aim, room)
+                block = passed_on(weights, following, len(block))
             cores.append(block[..., 0].permute(1, 2, 0))
         whole = self._spaces(tuple(self.layout)).space.function([it.contiguous() for it in cores])
         return Piecewise.cut_from(whole, self.equation.cells).parts
 
     def state(self) -> dict[str, Any]:
         space = self._spaces(tuple(self.layout)).space.state() if self.cores else []
-        return super().state() | {"cores": self.cores, "space": space, "turned": self.turned}
+        own = {"cores": self.cores, "space": space, "turned": self.turned}
+        return super().state() | own | ({"ranks": self.ranks} if self.patches else {})
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.cores, self.turned = state["cores"], state["turned"]
-        self._sweepers = None
+        self._sweepers, self.ranks = None, state.get("ranks", [[]] * (len(self.cores) + 1))
         if self.cores:
             space = self._spaces(tuple(self.layout)).space
             self.cores = space.adopted(self.cores, state["space"], turned=self.turned)
 
     def _spaces_on(self, layout: tuple[Elements, ...]) -> Spaces:
-        features, equation = [self.mesher.bases.basis(it) for it in layout], self.equation
-        nothing = Separated.one([it.panels for it in features]).times(0)
-        nothing = replace(nothing, cores=[it[None] for it in nothing.cores])
-        chain = equation.chain_with_voids
-        return Spaces(equation, Space.spanned_by(features, equation, chain, nothing))
+        return Spaces(self.equation, [self.mesher.bases.basis(it) for it in layout], self.patches)
+
+    def _iterations(self, usual: int) -> int:
+        return round(IN_A_SUM * usual) if self.patches else usual
+
+    def _division(self, ranks: Ranks, index: int, layout: Sequence[Elements]) -> Division:
+        axes = self._spaces(tuple(layout)).axes
+        return Division(axes[-1 - index if self.turned else index], *ranks[index : index + 2])
 
     def _refine(self) -> None:
         if not self.cores:
             self.layout = self.finer = self._roomy(self.mesher.first(self.aim))
-            space = self._spaces(tuple(self.layout)).space
-            rank = min(max(FIRST_RANK, self.count), self.max_rank or math.inf)
-            first, *rest = with_rank(space, self.mesher.guess(space), int(rank), self.random)
-            self.cores = [first.new_zeros(self.count, *first.shape), *rest]
+            self._join([self._first_train(it) for it in self._spaces(tuple(self.layout)).parts])
         elif self.finer != self.layout:
-            old, new = (self._spaces(tuple(it)).space.axes for it in (self.layout, self.finer))
-            axes = list(zip(new, old, strict=True))[:: -1 if self.turned else 1]
-            pairs = zip(axes, self.cores, strict=True)
-            # The new elements hold the old ones nearly, but not quite.
-            block, *cores = (richer.embedded(poorer, core) for (richer, poorer), core in pairs)
-            cores = [block.flatten(0, 1), *cores]
-            for index in range(len(cores) - 1, 0, -1):
-                moved = shift_weight(flip(cores[index]), flip(cores[index - 1]))
-                cores[index], cores[index - 1] = (flip(it).contiguous() for it in moved)
-            self.cores = [cores[0].unflatten(0, block.shape[:2]), *cores[1:]]
+            old, new = (self._spaces(tuple(it)).parts for it in (self.layout, self.finer))
+            divided = partial(self._division, self.ranks, layout=self.layout)
+            trains = zip(*(divided(i).apart(it) for i, it in enumerate(self.cores)), strict=True)
+            moved = [_embedded(*it, self.turned) for it in zip(trains, old, new, strict=True)]
             self.layout, self._sweepers = self.finer, None
+            self._join(moved)
+
+    def _first_train(self, space: Space) -> list[Tensor]:
+        rank = min(max(FIRST_RANK, self.count), self.max_rank or math.inf)
+        first, *rest = with_rank(space, self.mesher.guess(space), int(rank), self.random)
+        return [first.new_zeros(self.count, *first.shape), *rest]
+
+    def _join(self, trains: Sequence[Sequence[Tensor]]) -> None:
+        axes = list(zip(*trains, strict=True))
+        self.ranks = [[], *([it.shape[-1] for it in cores] for cores in axes[:-1]), []]
+        divided = partial(self._division, self.ranks, layout=self.layout)
+        self.cores = [divided(index).together(it) for index, it in enumerate(axes)]
 
     def _ready(self, task: Task) -> Sequence[Sweeper]:
         """The sweepers of A, with the loads, and of M. They share their cores."""
@@ -217,7 +212,7 @@ class BlockTrain(Block):
             return self._sweepers[1:]
         spaces, cores = self._spaces(tuple(self.layout)), [self.cores[0][0], *self.cores[1:]]
         return [
-            Sweeper(space, cores, turned=self.turned)
+            Sweeper(space, cores, turned=self.turned, is_sum=bool(self.patches))
             for space in (spaces.loaded(task.loads), spaces.mass)
         ]
 
@@ -227,6 +222,7 @@ class BlockTrain(Block):
         pair: Sequence[Sweeper],
         index: int,
         block: Tensor,
+        ranks: Ranks,
         deadline: Deadline,
         layout: tuple[Elements, ...],
     ) -> Surplus:
@@ -234,15 +230,20 @@ class BlockTrain(Block):
         if not self._richer or self._richer[0] != key:
             spaces = self._spaces(layout)
             both = spaces.loaded(task.loads), spaces.mass
-            self._richer = key, [Site.both_ways(it, orthonormal=True)[self.turned] for it in both]
+            ways = (Site.both_ways(it, orthonormal=not self.patches) for it in both)
+            self._richer = key, [it[self.turned] for it in ways]
         sites = [it[index] for it in self._richer[1]]
         block = sites[0].modes.embedded(pair[0].sites[index].modes, block)
-        local = _local(task, sites, pair, index, block)
-        effort = Effort(PROBE[0], 0.0, PROBE[1], deadline)
-        done = task.improved(local.pencil, local.loads, block.flatten(1), effort)
-        weighed = task.metric @ block.flatten(1)
-        along = float((done.update * weighed).sum()) / (float(weighed.norm()) or 1)
-        return Surplus(sites[0].modes.basis, done.update.view(-1, *block.shape[2:]), along)
+        local = LocalPencil(task, sites, pair, index, block, self._division(ranks, index, layout))
+        effort = Effort(PROBE[0], 0.0, self._iterations(PROBE[1]), deadline)
+        vectors = local.packing.vectors(block)
+        done = task.improved(local.pencil, local.loads, vectors, effort)
+        update, weighed = map(local.packing.cores, (done.update, task.metric @ vectors))
+        if self.patches:
+            grams = pair[1].before[index].operator[0], pair[1].after[index].operator[0]
+            update, weighed = (in_orthonormal_frames(it, *grams) for it in (update, weighed))
+        along = float((update * weighed).sum()) / (float(weighed.norm()) or 1)
+        return Surplus(sites[0].modes.basis, update.flatten(0, 1), along)
 
     def _reviewed(
         self,
@@ -271,54 +272,13 @@ class BlockTrain(Block):
         )
 
 
-def _columns(block: Tensor) -> Tensor:
-    """(k, r, m, r′) -> (r, m, k·r′)."""
-    return block.permute(1, 2, 0, 3).flatten(2)
-
-
-def _passed_on(weights: Tensor, following: Tensor, count: int) -> Tensor:
-    """(R, k·r′) weights and the next core -> the next (k, R, m′, r″) block."""
-    return torch.tensordot(weights.unflatten(1, (count, -1)).transpose(0, 1), following, 1)
-
-
-def _local(
-    task: Task, sites: Sequence[Site], pair: Sequence[Sweeper], index: int, block: Tensor
-) -> _Local:
-    """The pencil of one core. `sites` and `pair` are those of A and of M."""
-    shape = block.shape[1:]
-    (operator, loads, _), (mass, _, _) = (
-        site.local_system(it.before[index], it.after[index], block[0])
-        for site, it in zip(sites, pair, strict=True)
-    )
-    shifted = mass._replace(middle=task.shift * mass.middle)
-    both = LocalOperator(*map(torch.cat, zip(operator, shifted, strict=True)))
-    precondition = FastDiagonal(both, sites[0].modes.pieces, block[0], None)
-
-    def flat(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        return lambda vector: apply(vector.view(shape)).flatten()
-
-    maps = flat(operator.folded(sites[0].acting)), flat(mass.folded(sites[1].acting))
-    pencil = Pencil(shape.numel(), *maps, precondition.patches(operator, mass, shape))
-    return _Local(pencil, loads.view(-1, pencil.size)[: len(task.loads)], precondition)
-
-
-def _residual(
-    task: Task,
-    pair: Sequence[Sweeper],
-    index: int,
-    sketch: Sequence[Environment],
-    frame: Tensor,
-    weights: Tensor,
-    random: Random,
-) -> Tensor:
-    """That of a random combination of the task's equations."""
-    mixture = random.normal(len(task.metric)).sign() @ task.metric
-    weights = weights.unflatten(1, (len(mixture), -1))
-    if isinstance(load := pair[0].sites[index].load, AxisLoads):
-        own = load.weighed(sketch[0].load, mixture @ task.shares)
-        sketch = sketch[0]._replace(load=own), sketch[1]
-    stiff, inert = (
-        sketched_residual(it.sites[index], it.before[index], after, frame, mixture @ side @ weights)
-        for it, after, side in zip(pair, sketch, (task.coupling, task.inertia), strict=True)
-    )
-    return stiff + inert
+def _embedded(cores: Sequence[Tensor], old: Space, new: Space, turned: bool) -> list[Tensor]:
+    """A train on new elements, which hold the old ones nearly, but not quite."""
+    axes = list(zip(new.axes, old.axes, strict=True))[:: -1 if turned else 1]
+    pairs = zip(axes, cores, strict=True)
+    block, *rest = (richer.embedded(poorer, core) for (richer, poorer), core in pairs)
+    found = [block.flatten(0, 1), *rest]
+    for index in range(len(found) - 1, 0, -1):
+        moved = shift_weight(flip(found[index]), flip(found[index - 1]))
+        found[index], found[index - 1] = (flip(it).contiguous() for it in moved)
+    return [found[0].unflatten(0, block.shape[:2]), *found[1:]]

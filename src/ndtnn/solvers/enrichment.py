@@ -1,7 +1,7 @@
 """New directions for a solution that needs more rank."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -48,12 +48,17 @@ def split(
     )
 
 
-def sketches(sweeper: Sweeper, random: Random, deadline: Deadline = NEVER) -> list[Environment]:
+def sketches(
+    sweeper: Sweeper,
+    random: Random,
+    deadline: Deadline = NEVER,
+    smoothed: Callable[[int, Tensor], Tensor] | None = None,
+) -> list[Environment]:
     """For each core of a train, the environment after it, tested against random functions.
 
     Each is the train's own frame with one core, on any axis, replaced by noise. So the residual
     shows in it what the frames lack, also where that ties together axes that lie far apart.
-    Once the deadline has passed, there are none.
+    Once the deadline has passed, there are none. `smoothed` shapes the noise of a core.
     """
     if deadline.passed:
         return []
@@ -64,7 +69,11 @@ def sketches(sweeper: Sweeper, random: Random, deadline: Deadline = NEVER) -> li
         if deadline.passed:
             return []
         site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
-        noise = random.normal(*core.shape) * site.modes.softness[:, None]
+        noise = random.normal(*core.shape)
+        if smoothed:
+            noise = flip(smoothed(index, flip(noise))).contiguous()
+        else:
+            noise *= site.modes.softness[:, None]
         spread = site.spread(core)
         fresh = site.tested(after[index], spread, noise)
         carried = site.general().tested(sketch, spread, core)

@@ -118,6 +118,9 @@ class Evolution:
         start, control = self.now.time, self.control
         previous = self._load(self.shape)
         saved, attempt = self.block.state(), self._attempt(previous)
+        # The last step has left its end in the block, with a norm of one under M.
+        guess = self.now.size / attempt.unit * math.sqrt(abs(self.shape.inner(previous.function)))
+        self.block.mix(guess * torch.ones_like(self.rule.end).diag())
         for tries in count(1):
             if not attempt.task.shares.any():
                 self._rest(attempt)

@@ -85,10 +85,16 @@ class Sweeper:
     The cores must have their weight in the first (`gather_weight`), and so they are after a pass.
     """
 
-    def __init__(self, space: Space, cores: list[Tensor], *, turned: bool = False) -> None:
-        """If `turned`, the cores come as `turn` leaves them: last axis first, and flipped."""
+    def __init__(
+        self, space: Space, cores: list[Tensor], *, turned: bool = False, is_sum: bool = False
+    ) -> None:
+        """If `turned`, the cores come as `turn` leaves them: last axis first, and flipped.
+
+        In a sum of trains, only each one's cores are orthonormal.
+        """
         self.space, self.cores, self.turned = space, [it.contiguous() for it in cores], turned
-        self.sites, self.mirrored = Site.both_ways(space, orthonormal=is_train(cores[0]))
+        orthonormal = is_train(cores[0]) and not is_sum
+        self.sites, self.mirrored = Site.both_ways(space, orthonormal=orthonormal)
         if turned:
             self.sites, self.mirrored = self.mirrored, self.sites
         self.before = [Environment.empty(cores[0])] * len(cores)

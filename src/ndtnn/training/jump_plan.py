@@ -38,9 +38,10 @@ from ndtnn.training.plan import LOOSE_TARGET, USUAL_DIM, USUAL_TARGET, Part, Pla
 from ndtnn.training.settings import KernelSettings, QuadratureSettings
 
 TNN_TARGET = 5e-4
-ROUGH_TARGET = 1e-2  # For several full tensors, graded along three axes.
+ROUGH_TARGETS = (1e-3, 1e-2)  # In time and for modes on a solid union: a Laplacian's, and jumps'.
 MOST_FOLDS = 100
 MAX_PATCHES = 32  # Each acts on every other.
+MAX_JOINT_PATCHES = 8  # In time and for modes, where all are solved for at once.
 AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
@@ -126,7 +127,8 @@ class JumpPlan(Plan):
         given = (self.equation, guide, aim, count, self.random.fork("block"))
         if self._is_masked:
             return MaskedBlock(*given)
-        return BlockTrain(*given, self.mesher, self.settings.model.max_rank)
+        patches = self._patches if self._is_patched else []
+        return BlockTrain(*given, self.mesher, self.settings.model.max_rank, patches)
 
     def continuum(self) -> float:
         domain, reaction, random = self.problem.domain, self.problem.reaction, self.random
@@ -148,12 +150,12 @@ class JumpPlan(Plan):
             self.problem.domain.dim,
             self.settings.tolerance,
         )
-        if not self.is_steady:
-            default = LOOSE_TARGET if self._is_masked else self._block_target
-            if self._is_masked and dim == MAX_CELL_DIM and self.problem.has(Fractional):
-                default = ROUGH_TARGET
-            return Refinement(dim, tolerance or default, None, model.max_rank)
         is_union = self._is_masked or self._is_patched
+        if not self.is_steady:
+            default = LOOSE_TARGET if is_union else self._block_target
+            if is_union and dim >= MAX_CELL_DIM and self.problem.has(Fractional, Laplacian):
+                default = ROUGH_TARGETS[self.problem.has(Fractional)]
+            return Refinement(dim, tolerance or default, None, model.max_rank)
         if is_union or (self.model is not TNN and not model.rank):
             default = LOOSE_TARGET if is_union or dim > USUAL_DIM else USUAL_TARGET
             return Refinement(dim, tolerance or default, None, model.max_rank)
@@ -225,16 +227,18 @@ class JumpPlan(Plan):
 
     @cached_property
     def _patches(self) -> list[Box]:
-        return largest_boxes(self.problem.domain.unit_boxes, MAX_PATCHES) or []
+        return largest_boxes(self.problem.domain.unit_boxes, self._most_patches) or []
+
+    @property
+    def _most_patches(self) -> int:
+        return MAX_PATCHES if self.is_steady else MAX_JOINT_PATCHES
 
     @property
     def _beyond_patches(self) -> str | None:
         """What the problem has that a sum of trains does not serve."""
         unserved = {
-            "'time'": self.case.evolving,
-            "'modes'": self.case.modes,
             "'exterior: insulated'": self.problem.exterior is None,
-            f"a shape with more than {MAX_PATCHES} largest boxes": not self._patches,
+            f"a shape with more than {self._most_patches} largest boxes": not self._patches,
         }
         return next((what for what, applies in unserved.items() if applies), None)
 

@@ -1,0 +1,73 @@
+"""The space of a block's train, which on a union is the sum of one train on each patch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.system import AxisLoad, AxisLoads, Projector, System, tested
+from ndtnn.problem.domain import Box
+from ndtnn.solvers.patch_spaces import PatchSpaces
+from ndtnn.solvers.space import Modes, Space
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.separated import Separated
+
+
+class PartAxis(NamedTuple):
+    """One axis of one train of the sum."""
+
+    modes: Modes
+    matrices: tuple[Tensor, Tensor]  # The links of A and of M, in those modes.
+    embedding: Tensor | None  # (m, m′): they in the sum's modes, unless they are the same.
+
+
+class Spaces:
+    """A and M in the modes of one layout. The loads, which change, are tested as they come.
+
+    With `patches`, `space` is that of the bounding box, and each of the `parts` lies within it.
+    """
+
+    def __init__(self, equation: Equation, features: list[Lines], patches: Sequence[Box]) -> None:
+        nothing = Separated.one([it.panels for it in features]).times(0)
+        nothing = replace(nothing, cores=[it[None] for it in nothing.cores])
+        if patches:
+            assert isinstance(equation, JumpEquation)
+            spaces = PatchSpaces(equation, features, nothing)
+            self.space, *self.parts = map(spaces.on, [equation.hull, *patches])
+            equation = equation.filled
+        else:
+            self.space = Space.spanned_by(features, equation, equation.chain_with_voids, nothing)
+            self.parts = [self.space]
+        projector = Projector()
+
+        @cache  # Axes that are alike share their modes.
+        def mass(links: Any, basis: Lines) -> Any:
+            operator = projector.links(links, basis, basis)
+            return operator.rotated(basis.values.new_ones(basis.values.shape[1]).diag())
+
+        embedding = cache(lambda dual, whole, own: dual @ own.on(whole.panels))
+
+        def part_axis(part: Space, axis: int) -> PartAxis:
+            own, whole = part.axes[axis], self.space.axes[axis]
+            links = part.system.operators[axis], mass(equation.mass_chain[axis], own.basis)
+            inside = embedding(whole.dual, whole.basis, own.basis) if patches else None
+            return PartAxis(own, (links[0].matrices, links[1].matrices), inside)
+
+        self.axes = [[part_axis(it, axis) for it in self.parts] for axis in range(equation.dim)]
+        self.bases = [it.basis for it in self.space.axes]
+        masses = list(map(mass, equation.mass_chain, self.bases))
+        self.mass = replace(self.space, system=System(masses, self.space.system.loads))
+        self._tested: dict[RightHandSide, list[AxisLoad]] = {}
+
+    def loaded(self, loads: Sequence[RightHandSide]) -> Space:
+        if not loads:
+            return self.space
+        known = self._tested
+        self._tested = {it: known.get(it) or tested(it.whole, self.bases) for it in loads}
+        axes = [AxisLoads(it) for it in zip(*map(self._tested.get, loads), strict=True)]
+        return replace(self.space, system=System(self.space.system.operators, axes))
