@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from dense import gauss, points_in
+from dense import gauss, points_in, relative
 from dense_materials import Material, Rule, constant
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -92,3 +92,22 @@ def test_a_limit_on_the_time_does_not_pass_off_the_continuum_as_modes(ticking_cl
         u = ndtnn.solve(problem, max_seconds=1e-3)
     assert "only 6 mode(s)" in str(caught[-1].message)
     assert not u.metrics["tolerance_met"]
+
+
+@pytest.mark.parametrize("boxes", [1, 2])
+def test_modes_that_are_starved_of_rank_blame_it_and_know_their_error(boxes):
+    domain = [[[0, 1], [0, 1], [0, 1]], [[1, 2], [0, 0.5], [0, 1]]][:boxes]
+    problem = {"domain": domain, "operator": {"laplacian": 1}, "exterior": 0, "modes": 2}
+    problem |= {"reaction": "100*(x - y*z)^2"}
+    with pytest.warns(ndtnn.AccuracyWarning) as caught:
+        u = ndtnn.solve(problem, model={"name": "tensor_train", "max_rank": 2})
+    assert "held back by rank; raise model.max_rank" in str(caught[0].message)
+    known, x = ndtnn.solve(problem, tolerance=3e-3), points_in(domain)
+    error = max(relative(abs(u.mode(k)(x)), abs(known.mode(k)(x))) for k in (1, 2))
+    assert error / 3 < u.metrics["error_estimate"] < 10 * error
+
+
+def test_modes_that_run_out_of_steps_do_not_blame_the_clock():
+    with pytest.warns(ndtnn.AccuracyWarning, match="held back by steps") as caught:
+        ndtnn.solve("fractional_modes", dim=2, optimizer={"name": "als", "max_steps": 1})
+    assert not any("max_seconds" in str(it.message) for it in caught)

@@ -39,6 +39,7 @@ RANK_SHARE = 0.6  # Of the aim, for the singular values that the bonds drop.
 LOCAL = (2e-3, 40)  # Each core's solve: the reduction of its error, and its most iterations.
 PROBE = (0.05, 20)
 IN_A_SUM = 0.2  # Of the iterations. Later ones would only find how its trains can cancel.
+NOISIER = 100  # Its solves leave so much more of their change, which a probe then finds.
 STORED = 1e-3  # Of the aim, for moving the functions' index to the last core.
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
@@ -258,9 +259,9 @@ class BlockTrain(Block):
     ) -> Pass:
         change, unresolved = math.hypot(*changes), 0.0
         if done.block.any():
-            size, noise = done.size / aims.guide, change * (len(looks) > 1)
+            size, noise = done.size / aims.guide, min(change, 1) * (len(looks) > 1)
             unresolved, self.finer = self.mesher.review(
-                self.layout, looks, size, aims.elements, min(noise, 1)
+                self.layout, looks, size, aims.elements, noise * (NOISIER if self.patches else 1)
             )
         lacks = [math.hypot(it.dropped, it.unseen * (it.kept == most)) for it in bonds]
         limit = None

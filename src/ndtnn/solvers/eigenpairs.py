@@ -62,6 +62,11 @@ class Eigenpairs:
             self.limit = seen.limit if self.interim == self.aim < self.error else None
             self.interim = max(self.aim, min(self.interim / 3, AHEAD * done.change))
 
+    def give_up(self) -> None:
+        """End a search that has not come `NEAR` enough to see what its elements leave."""
+        if math.isinf(self.error):
+            self.error = math.hypot(self.convergence.changes[-1], NEAR * self.aim)
+
     def modes(self) -> list[Piecewise]:
         """Each has norm one in unit coordinates, and no negative integral."""
         weights = self._guards.new_ones(self.block.count).diag()[: self.count]

@@ -57,8 +57,10 @@ class ModalSolver(Solver):
             module = CallingModule(plan.device, self._advance, pairs.steps, steps)
             module.stop_reason = self._verdict() if pairs.values else None
             module.fit(TrainingData(()), self.observer.training_callbacks(self))
-        if module.stop_reason != "time" and (complaint := self._too_many()):
-            raise InputError(complaint)
+        if module.stop_reason != "time":
+            if complaint := self._too_many():
+                raise InputError(complaint)
+            pairs.give_up()
         return self._solution(str(module.stop_reason))
 
     def checkpoint(self) -> dict[str, Any]:
