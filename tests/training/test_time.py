@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from dense import gauss, points_in
+from dense import gauss, points_in, relative
 from dense_materials import Material, Rule, constant
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -255,3 +255,15 @@ def test_autograd_reaches_through_a_time():
     x = torch.tensor(X, requires_grad=True)
     (slopes,) = torch.autograd.grad(u(x, t=0.04).sum(), x)
     assert slopes.numpy() == pytest.approx(u.gradient(X, t=0.04), abs=1e-10)
+
+
+def test_a_run_that_is_starved_of_rank_keeps_its_steps_long_and_knows_its_error():
+    problem = {"dim": 3, "operator": {"laplacian": 1}, "exterior": 0, "initial": 1, "time": 0.1}
+    problem |= {"reaction": "100*(x - y*z)^2"}
+    with pytest.warns(ndtnn.AccuracyWarning) as caught:
+        u = ndtnn.solve(problem, model={"name": "tensor_train", "max_rank": 3})
+    assert "held back by rank" in str(caught[0].message)
+    assert u.metrics["steps"] < 20
+    known, x = ndtnn.solve(problem, tolerance=1e-2), points_in(u.boxes)
+    error = max(relative(u(x, t=t), known(x, t=t)) for t in (0.001, 0.01, 0.1))
+    assert error / 3 < u.metrics["error_estimate"] < 10 * error

@@ -267,6 +267,7 @@ class BlockTrain(Block):
         limit = None
         if (dropped := math.hypot(*lacks)) > aims.rank:
             limit = "rank" if most == self.max_rank else "memory"
+            self.finer = self.finer if unresolved > dropped else self.layout
         energies = done.block @ pencil.operator(done.block).T
         return Pass(
             change, dropped, unresolved, done.size, done.gram, energies, is_converged, limit

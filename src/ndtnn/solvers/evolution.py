@@ -249,6 +249,8 @@ class Evolution:
             if is_rough and math.isinf(seen.unresolved):
                 seen.unresolved = 0.0
             error = truncation(done.gram.diagonal().clamp_min(0).sqrt().tolist()) / done.size
+            if done.limit:  # What the ranks drop blurs the coefficients, however short the step is.
+                allowed = max(allowed, done.dropped)
             is_too_long = error > (30 if is_blind else 2) * allowed and done.is_converged
             if seen.limit or seen.meets(aims) or is_too_long or passes == MAX_PASSES:
                 break
