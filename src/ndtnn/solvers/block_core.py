@@ -70,7 +70,7 @@ class Division:
     def _runs(self, ranks: Sequence[int]) -> list[slice]:
         if self.is_whole or not ranks:
             return [slice(None)] * len(self.axes)
-        return [slice(*it) for it in pairwise(accumulate(ranks, initial=0))]
+        return _side_by_side(ranks)
 
 
 class LocalPencil:
@@ -123,8 +123,7 @@ class _Packing(NamedTuple):
 
     @property
     def spans(self) -> list[slice]:
-        sizes = (it.numel() for it in self.shapes)
-        return [slice(*it) for it in pairwise(accumulate(sizes, initial=0))]
+        return _side_by_side([it.numel() for it in self.shapes])
 
     def vectors(self, cores: Tensor) -> Tensor:
         """(…, r, m, r′) -> (…, n)."""
@@ -133,8 +132,6 @@ class _Packing(NamedTuple):
         return torch.cat([it.flatten(-3) for it in self.division.apart(cores)], -1)
 
     def cores(self, vectors: Tensor) -> Tensor:
-        if self.division.is_whole:
-            return vectors.unflatten(-1, self.shapes[0])
         pairs = zip(self.spans, self.shapes, strict=True)
         return self.division.together([vectors[..., a].unflatten(-1, b) for a, b in pairs])
 
@@ -156,6 +153,10 @@ def _on_a_sum(operator: LocalOperator, core: Tensor, division: Division) -> Tens
             right = operator.right[:, columns, following]
             image[tests, :, following] += torch.einsum("eabm,ebc->amc", halfway, right)
     return image
+
+
+def _side_by_side(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*it) for it in pairwise(accumulate(sizes, initial=0))]
 
 
 def _within(patch: Patch, span: slice) -> Patch:

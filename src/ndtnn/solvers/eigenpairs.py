@@ -89,9 +89,9 @@ def slowest_decay(
 ) -> float:
     """The lowest eigenvalue of the terms, roughly; 0 if there was no time."""
     rough = Eigenpairs(equation, new_block, one, 1, ROUGH)
-    for _ in range(MAX_ROUGH_PASSES):
-        if rough.convergence.left_over > ROUGH and not deadline.passed:
-            rough.step(deadline)
+    seen = rough.convergence
+    while seen.left_over > ROUGH and rough.steps < MAX_ROUGH_PASSES and not deadline.passed:
+        rough.step(deadline)
     return max(rough.values[0], 0.0) if rough.values else 0.0
 
 

@@ -49,10 +49,12 @@ class Diagnostics:
     ) -> dict[str, float]:
         """During training, the residual is sampled at the first few points only."""
         if not self._residual or self._residual.source is not b:
-            try:
-                points = _in_time(self.points[:LEAST_POINTS], self.equation, u, b, deadline)[0]
-            except OutOfTimeError:
-                return self.errors_of(u, step)
+            points = self.points[:LEAST_POINTS]
+            if _needs_timing(self.equation, u, deadline):
+                try:
+                    points = _in_time(points, Residual(self.equation, b), u, deadline)[0]
+                except OutOfTimeError:
+                    return self.errors_of(u, step)
             self._residual = WatchedResidual(self.equation, b, points)
         return {
             "residual_mean": float(self._residual.of(u).abs().mean()),
@@ -105,20 +107,23 @@ def _mean_residual(
     values = points.new_zeros(0)
     with suppress(OutOfTimeError):
         if not deadline.passed:
-            points, values = _in_time(points, equation, u, b, deadline)
+            residual = Residual(equation, b)
+            if _needs_timing(equation, u, deadline):
+                points, values = _in_time(points, residual, u, deadline)
             if len(values) < len(points):
-                values = Residual(equation, b)(u, points, deadline)
+                values = residual(u, points, deadline)
     return float(values.abs().mean())
 
 
+def _needs_timing(equation: Equation, u: Piecewise, deadline: Deadline) -> bool:
+    return math.isfinite(deadline.moment) and (not equation.is_local or len(u.parts) > 1)
+
+
 def _in_time(
-    points: Tensor, equation: Equation, u: Piecewise, b: Piecewise, deadline: Deadline
+    points: Tensor, residual: Residual, u: Piecewise, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """As many points as the deadline allows, and the residual at those that it took to tell."""
-    if (equation.is_local and len(u.parts) == 1) or not math.isfinite(deadline.moment):
-        return points, points.new_zeros(0)
-    residual, watch = Residual(equation, b), Stopwatch()
-    with watch.timed(deadline):
+    with (watch := Stopwatch()).timed(deadline):
         values = residual(u, points[:FIRST_POINTS], deadline)
     rounds = TIME_SHARE * deadline.remaining / (watch.longest or 1)
     return points[: int(FIRST_POINTS * max(rounds, 1))], values
