@@ -3,24 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-import torch
 
+from ndtnn.equations.exterior import arriving
 from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians
 from ndtnn.equations.jump_equation import EARLY, JumpEquation
 from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
-from ndtnn.equations.symbol_fit import GaussianSum
-from ndtnn.equations.terms.gaussians import densities, layered
 from ndtnn.problem.data import Role
-from ndtnn.problem.domain import Box, Domain, volume
+from ndtnn.problem.domain import volume
 from ndtnn.problem.operators import Part
 from ndtnn.tensors.algebra import norm, rounded, total
-from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Interval, Panels, common_grid
+from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
 
 SYMBOL_SHARE = 0.25  # Of the tolerance. The symbol's error oscillates, so far less of it is felt.
@@ -28,7 +24,6 @@ POTENTIAL_SHARE = 1e-3  # Of the tolerance: κ may be small just where the solut
 NARROW_SHARE = 0.05  # Of the tolerance, for Gaussians that act on each axis alone.
 CORNER_ERROR = 0.03  # Of the solution, in a corner as small as such a Gaussian.
 PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
-LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
 
 
 def with_operator(
@@ -90,14 +85,6 @@ def _narrow_time(equation: JumpEquation, detail: float, tolerance: float) -> flo
     return found
 
 
-def surroundings(domain: Domain, jumps: GaussianSum, tolerance: float) -> Box:
-    """The box that holds all but a share `tolerance` of the jumps' effect."""
-    sizes = np.abs(jumps.weights) * jumps.times
-    felt = np.log(np.maximum(sizes * domain.dim / (sizes.max() * tolerance), 1))
-    reach = float((2 * np.sqrt(felt * jumps.times)).max())
-    return tuple((low - reach, high + reach) for low, high in domain.bounds)
-
-
 def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """f − κ·offset + ∫ J g over the exterior, rounded to a relative `tolerance` on each box."""
     domain = equation.domain
@@ -111,7 +98,7 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
             terms.append(equation.potential.times(-equation.offset))
         for it in exteriors:
             outside = in_unit_coordinates(domain, it.surrogate)
-            terms.append(_arriving(equation, outside, source, tolerance))
+            terms.append(arriving(equation, outside, source, tolerance))
         grid = source.grid
         for term in terms:
             grid = common_grid(grid, term.grid)
@@ -125,35 +112,3 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
     error = math.hypot(misfit / size if size else 0.0, *(it.error for it in exteriors))
     shift = math.hypot(*(it.size * it.error for it in exteriors))
     return RightHandSide(Piecewise(parts), tolerance, error, shift, equation.offset)
-
-
-def _arriving(
-    equation: JumpEquation, outside: Separated, cell: Separated, tolerance: float
-) -> Separated:
-    """Σ_k w_k G_k (g outside the domain), on the box of `cell`."""
-
-    @cache  # Axes that are alike share their panels.
-    def panels(
-        axis: tuple[Interval, tuple[float, ...], tuple[float, ...]], *edges: float
-    ) -> Panels:
-        interval, breaks, sigmas = axis
-        return layered(
-            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), breaks, sigmas, interval
-        )
-
-    breaks = (tuple(equation.breaks(axis)) for axis in range(equation.dim))
-    axes = zip(cell.box, breaks, equation.sigmas, strict=True)
-    grid = [panels(axis, *it.edges.tolist()) for axis, it in zip(axes, outside.grid, strict=True)]
-    parts = []
-    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in equation.domain.unit_boxes)]:
-        own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
-        images = [
-            at_points(lines, new.nodes, densities(sigmas, high - low))
-            for lines, new, sigmas, (low, high) in zip(
-                own.lines, grid, equation.sigmas, outside.box, strict=True
-            )
-        ]
-        for weight, *bases in zip(equation.jumps.weights, *map(torch.unbind, images), strict=True):
-            parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
-    # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
-    return total(parts, max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15))

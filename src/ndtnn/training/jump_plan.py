@@ -11,9 +11,10 @@ import torch
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, TnnSweeps, TrainSweeps
 from ndtnn.equations.continuum import least_rate
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.exterior import surroundings
 from ndtnn.equations.forcing import Course, Forcing, as_level, constant_in_time, silenced
 from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.jump_loads import assemble, surroundings, with_operator
+from ndtnn.equations.jump_loads import assemble, with_operator
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.networks import TNN
