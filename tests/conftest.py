@@ -1,10 +1,9 @@
-import itertools
 import os
-from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import settings
+from work_clock import WorkClock
 
 import ndtnn
 
@@ -17,9 +16,10 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def ticking_clock(monkeypatch):
-    """Each look at the clock takes 10 ms, and nothing else takes any time."""
-    ticks = itertools.count()
-    monkeypatch.setattr("ndtnn.clock.time", SimpleNamespace(perf_counter=lambda: next(ticks) / 100))
+    """Time is the work that torch has done, the same in every run."""
+    with WorkClock() as clock:
+        monkeypatch.setattr("ndtnn.clock.time", clock)
+        yield clock
 
 
 @pytest.fixture

@@ -3,9 +3,14 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
+
+LOW_SPEED = 3e10  # Floating-point operations each second, in dense products on one core.
+
+Result = TypeVar("Result")
 
 
 class OutOfTimeError(Exception):
@@ -33,8 +38,31 @@ class Deadline(NamedTuple):
         """The moment at which this fraction of the remaining time has gone."""
         return Deadline(time.perf_counter() + fraction * max(self.remaining, 0))
 
+    def attempt(self, work: Callable[[], Result]) -> Result | None:
+        """The work's result, or None if `check_time` broke it off at this deadline."""
+        token = _CUT_OFF.set(min(self, _CUT_OFF.get()))
+        try:
+            check_time()
+            return work()
+        except OutOfTimeError:
+            return None
+        finally:
+            _CUT_OFF.reset(token)
+
 
 NEVER = Deadline()
+_CUT_OFF = ContextVar("cut_off", default=NEVER)
+
+
+def check_time(operations: float = 0.0) -> None:
+    """Break off a `Deadline.attempt` that is late, or that so many more operations would make late.
+
+    Iterations take a deadline as an argument, and wrap up in good order. Set-up has nothing to wrap
+    up, so its innermost routines call this instead.
+    """
+    deadline = _CUT_OFF.get()
+    if deadline.moment < math.inf and deadline.remaining <= operations / LOW_SPEED:
+        raise OutOfTimeError
 
 
 class Stopwatch:
@@ -91,9 +119,13 @@ class TimeLimit(NamedTuple):
         """For a first step and the last estimate. It leaves half of the overrun for wrapping up."""
         return self._overrun(0.5)
 
+    def cut_off(self) -> Deadline:
+        """When the solve is broken off, whatever it is doing."""
+        return self._overrun(0.65)
+
     def closing(self) -> Deadline:
         """For the finished solution's other figures."""
-        return self._overrun(0.8)
+        return self._overrun(0.85)
 
     def _overrun(self, share: float) -> Deadline:
         return Deadline(self.training().moment + share * max(3, self.seconds / 5))

@@ -66,6 +66,7 @@ def tangled(x):
     ],
 )
 def test_a_fit_ends_on_time_and_owns_up(ticking_clock, problem, settings):
+    ticking_clock.slowness = 10
     start = Deadline.after(0)
     source = fits(problem, 0.3, **settings)[0]
     assert -start.remaining < 3
@@ -74,6 +75,7 @@ def test_a_fit_ends_on_time_and_owns_up(ticking_clock, problem, settings):
 
 
 def test_a_train_that_was_cut_short_reports_its_true_error(ticking_clock):
+    ticking_clock.slowness = 10
     problem = {"dim": 40, "source": tangled}
     fit = fits(problem, 0)[0]
     sites = fit.surrogate.region.sample(2000, seeded(3))
@@ -83,6 +85,7 @@ def test_a_train_that_was_cut_short_reports_its_true_error(ticking_clock):
 
 
 def test_many_late_boxes_do_not_each_take_their_time(ticking_clock):
+    ticking_clock.slowness = 10
     calls = []
 
     def source(x):

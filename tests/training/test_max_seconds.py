@@ -1,4 +1,4 @@
-"""Runs that meet `max_seconds`. Their clock ticks each time that it is read."""
+"""Runs that meet `max_seconds`. Their clock counts the work that is done."""
 
 import math
 
@@ -27,6 +27,7 @@ def no_overrun(monkeypatch):
 @pytest.mark.parametrize("model", ["tnn", "tensor_train"])
 @pytest.mark.parametrize("seconds", [1e-3, 1])
 def test_max_seconds_holds(ticking_clock, model, seconds):
+    ticking_clock.slowness = 3
     u, said = solve_and_listen(
         "dirichlet_nontensor", delta=0.1, dim=6, model=model, tolerance=1e-7, max_seconds=seconds
     )

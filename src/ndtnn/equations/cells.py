@@ -8,6 +8,7 @@ from itertools import pairwise, product
 import numpy as np
 import torch
 
+from ndtnn.clock import check_time
 from ndtnn.problem.domain import Box, Domain, connected
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.piecewise import Piecewise
@@ -27,6 +28,7 @@ def neighbours(
     scales = np.array(sigmas)[:, None]
     low, high = (np.array(others) / scales).transpose(2, 0, 1)
     for number, box in enumerate(np.array(boxes) / scales):
+        check_time()
         gaps = np.maximum(low - box[:, 1], box[:, 0] - high).clip(min=0)
         for other in np.flatnonzero((gaps**2).sum(1) < REACH**2).tolist():
             yield number, other

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ndtnn.clock import check_time
+
 WIDEST_STEP = 3.0  # In log t.
 # Times the trapezoidal rule's step, tried in turn. Moving the t_k makes up for the wider ones.
 SPACINGS = (2.3, 2.05, 1.85, 1.65, 1.45, 1.25, 1.05, 0.85, 0.65, 0.5)
@@ -102,6 +104,7 @@ class SymbolFit:
 
     def _projected(self, log_times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The best weights, their misfit, and an orthonormal frame of the columns."""
+        check_time()
         columns, target = self._columns(log_times), self.symbol / self.allowed
         sizes = np.abs(columns).max(0)
         frame, rest = np.linalg.qr(np.vstack([columns / sizes, RIDGE * np.eye(len(sizes))]))

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator, Weighted
 from ndtnn.tensors.chain import Link, state_counts
@@ -38,6 +39,7 @@ class AxisOperator(NamedTuple):
         matrices, found = identity.new_empty(len(self.matrices), *identity.shape), set()
         # One at a time, since temporaries as large as the whole stack cost more than the products.
         for link, (matrix, result) in enumerate(zip(self.matrices, matrices, strict=True)):
+            check_time(4 * matrix.numel() * len(identity))
             torch.mm(rotation.T @ matrix, rotation, out=result)
             if (result - identity).abs_().max() < IDENTICAL:
                 found.add(link)
@@ -68,6 +70,7 @@ class Projector:
         self.links = cache(self._links)
 
     def _links(self, links: Sequence[Link[Weighted]], tests: Lines, trials: Lines) -> AxisOperator:
+        check_time()
         matrices = [
             added(weight * self.factor(factor, tests, trials) for weight, factor in link.factors)
             for link in links

@@ -109,8 +109,9 @@ class _Run(Observer):
 
     def save(self) -> None:
         self._saved_at = self.solver.clock.elapsed
-        state = {"solver": self.solver.checkpoint(), "history": self.history.rows}
-        save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
+        if not self.solver.is_broken_off:
+            state = {"solver": self.solver.checkpoint(), "history": self.history.rows}
+            save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
             write_text(self.job.folder / HISTORY, self.history.as_csv())
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
 from ndtnn.problem.formula import chains
@@ -55,6 +56,7 @@ class Datum(ABC):
 
     def __call__(self, points: Tensor, normals: Tensor) -> Tensor:
         """(N, d) points and their (N,) normals -> (N,) finite values."""
+        check_time()
         count = min(POINTS_AT_ONCE, ENTRIES_AT_ONCE // points.shape[1])
         chunks = zip(points.split(count), normals.split(count), strict=True)
         values = torch.cat([self.values(*chunk) for chunk in chunks])

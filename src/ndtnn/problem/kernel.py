@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
+
 REACH = 9.0  # Standard deviations beyond which γ is below 3e-18 of its peak.
 ROWS_AT_ONCE = 128
 
@@ -35,6 +37,7 @@ def gaussian(offsets: Tensor, sigma: float) -> Tensor:
 
 def gaussian_mass(x: Tensor, interval: tuple[float, float], sigma: float) -> Tensor:
     """∫_interval γ(x − y) dy."""
+    check_time()
     low, high = ((x - end) / (sigma * math.sqrt(2)) for end in interval)
     return (low.erf() - high.erf()) / 2
 
@@ -46,6 +49,7 @@ def convolve(targets: Tensor, sources: Tensor, masses: Tensor, sigma: float) -> 
     """
     blocks = []
     for rows in targets.split(ROWS_AT_ONCE):
+        check_time()
         band = torch.stack([rows[0] - REACH * sigma, rows[-1] + REACH * sigma])
         start, stop = torch.searchsorted(sources, band).tolist()
         blocks.append(gaussian(rows[:, None] - sources[start:stop], sigma) @ masses[start:stop])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.equation import Continuity
 from ndtnn.equations.system import AxisOperator
 from ndtnn.tensors.lines import Lines
@@ -53,6 +54,7 @@ def modes_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tuple[Te
     With continuous functions the λ span a dozen orders of magnitude. Then the largest singular
     values below belong to the smooth modes, which so come out accurate.
     """
+    check_time(20 * len(matrix) ** 3)
     root = torch.linalg.cholesky(weight)
     if continuity is Continuity.NONE:
         whitening = root.inverse().T

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.equation import Continuity
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Interval, legendre
@@ -48,6 +49,7 @@ def local_basis(like: Lines, degrees: Sequence[int], continuity: Continuity) -> 
     polynomials = legendre(x, panels.order) / sizes
 
     def column(*parts: tuple[int, Tensor]) -> Tensor:
+        check_time()
         values = x.new_zeros(len(degrees), panels.order)
         for panel, shape in parts:
             values[panel] = shape
@@ -63,6 +65,7 @@ def local_basis(like: Lines, degrees: Sequence[int], continuity: Continuity) -> 
 
 
 def dual_of(lines: Lines) -> Tensor:
+    check_time(5 * lines.values.numel() * lines.values.shape[1])
     weighted = lines.values.T * lines.panels.weights
     gram = weighted @ lines.values
     gram += (gram.diagonal() == 0).diag()  # A network pads its smaller axes with zero features.
@@ -75,6 +78,7 @@ def _orthonormal(features: Lines, pieces: Sequence[Interval]) -> Frame:
     for piece in pieces:
         rows = features.panels.span(piece)
         columns = values[rows].any(0).nonzero()[:, 0]
+        check_time(20 * (rows.stop - rows.start) * len(columns) ** 2)
         left, sizes, right = torch.linalg.svd(
             values[rows][:, columns] * root[rows], full_matrices=False
         )

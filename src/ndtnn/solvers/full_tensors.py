@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.system import tested
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.lines import Lines
@@ -36,5 +37,6 @@ def tested_tensor(u: Separated, bases: Sequence[Lines]) -> Tensor:
 def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """A flattened tensor with an (m, m′) matrix applied along each of its axes."""
     for matrix in matrices:
+        check_time(2 * tensor.numel() * matrix.shape[1])
         tensor = tensor.reshape(len(matrix), -1).T @ matrix
     return tensor.flatten()

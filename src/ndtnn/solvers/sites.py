@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.system import AxisLoad, AxisOperator, TestedAxis
 from ndtnn.solvers.core_solve import LocalOperator
 from ndtnn.solvers.space import Modes, Space
@@ -105,6 +106,7 @@ class Site:
 
     def spread(self, core: Tensor) -> list[Tensor]:
         """Each link's matrix applied to an (r, m, r′) core."""
+        check_time()
         operator, rows = self.operator, core.mT.flatten(0, 1)
         # One wide product is several times faster than r narrow ones. It leaves the m index last.
         return [

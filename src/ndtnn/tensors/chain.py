@@ -8,6 +8,8 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
+from ndtnn.clock import check_time
+
 Factor = TypeVar("Factor", bound=Hashable)
 
 
@@ -71,6 +73,7 @@ def _share_pasts(layers: list[list[_Step[Factor]]]) -> list[list[_Step[Factor]]]
     shared: list[list[_Step[Factor]]] = []
     renamed: dict[Hashable, Hashable] = {0: 0}
     for layer in layers:
+        check_time()
         entries = defaultdict(list)
         for source, target, factor in layer:
             entries[target].append((renamed[source], factor))

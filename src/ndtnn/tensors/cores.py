@@ -10,6 +10,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
+
 
 def added(tensors: Iterable[Tensor]) -> Tensor:
     return reduce(torch.add, tensors)
@@ -74,6 +76,7 @@ def as_train(cores: list[Tensor]) -> list[Tensor]:
 
 def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
     """Make a core orthonormal (a train) or its columns unit (products); the next takes the rest."""
+    check_time()
     if is_train(core):
         frame, rest = torch.linalg.qr(core.flatten(0, 1))
         return frame.unflatten(0, core.shape[:2]), torch.tensordot(rest, following, dims=1)
@@ -103,6 +106,7 @@ def kept_rank(singular_values: Tensor, tolerance: float) -> int:
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Left singular vectors and singular values. A wide matrix is first made square by QR."""
+    check_time(10 * matrix.numel() * min(matrix.shape))
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = torch.linalg.qr(matrix.T, mode="r").R.T
     vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
 
@@ -52,12 +53,14 @@ def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> 
     for order in orders[orders > 0].unique().tolist():
         at_once = max(1, ENTRIES_AT_ONCE // (4 * (order + KERNEL_NODES) * order**2))
         for pairs in (orders == order).nonzero()[:, 0].split(at_once):
+            check_time()
             rows, columns = numbers[upper[pairs], :order], numbers[lower[pairs], :order]
             blocks = _pair_blocks(Panels(edges, order), upper[pairs], lower[pairs], kernels)
             half[:, rows[:, :, None], columns[:, None]] = blocks.transpose(0, 1)
     rows, columns = (side[used].T.to_sparse() for side in (left, right))
     whole = half.new_empty(kernels.size, len(rows), len(columns))
     for part, result in zip(half[:, 1:, 1:], whole, strict=True):
+        check_time()
         result.copy_(rows @ (columns @ (part + part.T)).T.contiguous())
     return whole
 
@@ -71,6 +74,7 @@ def at_points(lines: Lines, x: Tensor, kernels: Kernels, *, odd: bool = False) -
     entries = (len(cuts) + len(panels.edges)) * len(rule.nodes) * max(kernels.size, order)
     results = []
     for points in x.split(max(1, ENTRIES_AT_ONCE // entries)):
+        check_time()
         edges = panels.edges - points[:, None]
         ends = torch.cat([edges, cuts.expand(len(points), -1)], 1)
         ends = ends.clamp(edges[:, :1], edges[:, -1:]).clamp(-kernels.reach, kernels.reach)

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
+
 Interval = tuple[float, float]
 
 SAME_EDGE = 1e-14
@@ -158,6 +160,7 @@ class Panels:
         return panel, polynomials.T @ _chebyshev_transform(self.order, x.device)
 
     def _combine(self, values: Tensor, panel: Tensor, weights: Tensor) -> Tensor:
+        check_time()
         if len(self.edges) == 2:
             return weights @ values
         rows = panel[:, None] * self.order + torch.arange(self.order, device=panel.device)

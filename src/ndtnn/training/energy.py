@@ -101,6 +101,7 @@ class RefiningModule(EnergyModule):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage.plan.device)
         self.stage, plan = stage, stage.plan
+        self._before_the_step: Piecewise | None = None
         right_hand_side = stage.estimator.right_hand_side
         self.refiner = plan.refiner(right_hand_side, plan.target, plan.schedule.max_rank)
         if stage.saved:
@@ -124,7 +125,10 @@ class RefiningModule(EnergyModule):
 
     def training_step(self, batch: Batch) -> None:
         with torch.no_grad():
-            self.refiner.step(self.stage.deadline())
+            if math.isfinite((deadline := self.stage.deadline()).moment) and self.steps:
+                self._before_the_step = self.function()
+            self.refiner.step(deadline)
+        self._before_the_step = None
         self.steps += 1
         if self.refiner.limit or self.steps >= self.max_steps:
             self.stop(self.refiner.limit or "steps")
@@ -134,7 +138,8 @@ class RefiningModule(EnergyModule):
         return {"energy": self.energy, "rank": rank, "width": self.refiner.width}
 
     def function(self) -> Piecewise:
-        return self.refiner.function()
+        """A step that was broken off may have left the solver between two meshes."""
+        return self._before_the_step or self.refiner.function()
 
     def estimate(self, deadline: Deadline) -> Estimate | None:
         refiner, estimator = self.refiner, self.stage.estimator

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.equations.cells import constant_on_cells, on_cells
-from ndtnn.equations.forcing import at_end
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.forcing import Forcing, at_end
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
 from ndtnn.problem.data import Role
 from ndtnn.results.families import Motion
-from ndtnn.results.solution import Solution
+from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.eigenpairs import slowest_decay
 from ndtnn.solvers.evolution import Evolution, Start
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.trajectory import Trajectory
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.earlier import Snapshot
@@ -72,9 +75,9 @@ class EvolvingSolver(Solver):
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
         """The estimate in the metrics is that of the worst time, not of the last."""
-        return figures | self.latest()
+        return figures | self.latest() if self.evolution else figures
 
-    def solve(self) -> Solution:
+    def _run(self) -> str:
         self.fit_data()
         with self.clock.on("data"):
             plan = self.plan = self.plan.with_loads(self.loads)
@@ -97,7 +100,7 @@ class EvolvingSolver(Solver):
             module = CallingModule(plan.device, self._advance, self.step, MAX_STEPS)
             module.stop_reason = "the end" if self._is_done() else None
             module.fit(TrainingData(()), self.observer.training_callbacks(self))
-        return self._solution(str(module.stop_reason))
+        return str(module.stop_reason)
 
     def checkpoint(self) -> dict[str, Any]:
         if not self.evolution:
@@ -174,30 +177,40 @@ class EvolvingSolver(Solver):
         assert self.evolution
         return Diagnostics(self.plan, self.limit.overtime(), self.evolution.trajectory.end)
 
-    def _solution(self, reason: str) -> Solution:
+    def _solution(self, reason: str) -> Solution | None:
         plan, evolution = self.plan, self.evolution
-        assert evolution
+        if not evolution:
+            return None
         motion, error = Motion(evolution.trajectory, evolution.forcing), evolution.ledger.worst
-        u, time = motion.function(motion.default), motion.default
-        equation, b = motion.balance(plan.equation, time)
-        diagnostics, estimate = self._diagnostics(), Estimate(error, error, 0)
+        u, estimate = motion.function(motion.default), Estimate(error, error, 0)
+        balance = cache(lambda: motion.balance(plan.equation, motion.default))
+        warnings = [*plan.warnings(u, estimate), *self._cut_short(reason)]
+
+        def residual() -> dict[str, float]:
+            diagnostics, (equation, b) = self._diagnostics(), balance()
+            found = diagnostics.final(u, b, None, self.limit, equation)
+            warnings.extend(diagnostics.warnings(found, estimate))
+            return found
+
+        def fluxes() -> dict[str, float]:
+            loads = at_end(self.loads, plan.equation.dim, evolution.now.time)
+            return plan.figures(u, loads, RightHandSide(balance()[1], 0))
+
         figures = self.latest() | {"error_estimate": error, "width": evolution.block.width}
-        figures |= {"energy": evolution.energy()}
-        figures |= self._at_points(u, self._known(u))
-        figures |= diagnostics.final(u, b, None, self.limit, equation)
-        if not self.limit.overtime().passed:
-            loads = at_end(self.loads, equation.dim, evolution.now.time)
-            figures |= plan.figures(u, loads, RightHandSide(b, 0))
+        energy = self.limit.closing().attempt(evolution.energy)
+        figures |= {"energy": math.nan if energy is None else energy}
+        closing, lacking = self._closing_figures(u, lambda: self._known(u), residual, fluxes)
+        figures, warnings = figures | closing, warnings + lacking
         limit = None if error <= plan.target else self._held_back()
-        warnings = [
-            *plan.warnings(u, estimate),
-            *diagnostics.warnings(figures, estimate),
-            *self._cut_short(reason),
-        ]
         metrics = self._metrics(figures, limit, reason, warnings)
         if not evolution.is_finished:
             metrics |= {"tolerance_met": False, "limited_by": reason}
         return Solution.of(plan.equation, motion, metrics)
+
+    def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
+        assert self.plan.case.evolving
+        motion = Motion(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
+        return Solution.of(equation, motion, metrics | {"t": 0.0})
 
     def _held_back(self) -> str:
         assert self.evolution

@@ -4,11 +4,14 @@ import math
 from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate, what_held_back
+from ndtnn.clock import NEVER
 from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.equation import Equation
 from ndtnn.errors import InputError
 from ndtnn.results.families import Spectrum
-from ndtnn.results.solution import Solution
+from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.eigenpairs import Eigenpairs
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.probing import Known
@@ -41,18 +44,18 @@ class ModalSolver(Solver):
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
-        return self.latest() | figures
+        return self.latest() | figures if self.pairs else figures
 
-    def solve(self) -> Solution:
+    def _run(self) -> str:
         self.fit_data()
         with self.clock.on("solve"):
             plan = self.plan = self.plan.with_loads(self.loads)
             equation, count = plan.equation, plan.case.modes or 0
             one = constant_on_cells(equation.cells, plan.device)
             pairs = self.pairs = Eigenpairs(equation, plan.block, one, count, plan.target)
+            self._continuum, self._counts = plan.continuum(), list[int]()
             if "pairs" in self._resumed:
                 pairs.restore(self._resumed.pop("pairs"))
-            self._continuum, self._counts = plan.continuum(), list[int]()
             steps = plan.settings.optimizer.max_steps
             module = CallingModule(plan.device, self._advance, pairs.steps, steps)
             module.stop_reason = self._verdict() if pairs.values else None
@@ -61,7 +64,7 @@ class ModalSolver(Solver):
             if complaint := self._too_many():
                 raise InputError(complaint)
             pairs.give_up()
-        return self._solution(str(module.stop_reason))
+        return str(module.stop_reason)
 
     def checkpoint(self) -> dict[str, Any]:
         is_begun = self.pairs and self.pairs.values
@@ -109,12 +112,14 @@ class ModalSolver(Solver):
             + (f"; use modes={count}" if count else "")
         )
 
-    def _solution(self, reason: str) -> Solution:
+    def _solution(self, reason: str) -> Solution | None:
         plan, pairs = self.plan, self.pairs
-        assert pairs
+        latest = self.limit.closing() if self.is_broken_off else NEVER
+        if not (pairs and pairs.values and (modes := latest.attempt(pairs.modes))):
+            return None
         equation, values = plan.equation, self._eigenvalues()
         unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
-        spectrum = Spectrum(values, [it.times(unit) for it in pairs.modes()])
+        spectrum = Spectrum(values, [mode.times(unit) for mode in modes])
         u, error = spectrum.modes[0], self.latest().get("error_estimate", math.nan)
         figures = {
             "error_estimate": error,
@@ -123,9 +128,11 @@ class ModalSolver(Solver):
             "rank": max(part.rank for it in spectrum.modes for part in it.parts),
             "width": pairs.block.width,
         }
-        b = spectrum.balance(equation, 1)[1]
-        figures |= self._at_points(u, Known(u, pairs.error, equation.fit_error))
-        figures |= Diagnostics(plan).final(u, b, None, self.limit)
+        figures |= self._closing_figures(
+            u,
+            lambda: Known(u, pairs.error, equation.fit_error),
+            lambda: Diagnostics(plan).final(u, spectrum.balance(equation, 1)[1], None, self.limit),
+        )[0]
         estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
         warnings = [*plan.warnings(u, estimate)]
@@ -133,6 +140,12 @@ class ModalSolver(Solver):
             limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
         metrics = self._metrics(figures, limit, reason, warnings)
         return Solution.of(equation, spectrum, metrics)
+
+    def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
+        count = self.plan.case.modes or 0
+        unknown = {f"eigenvalue_{k + 1}": math.nan for k in range(count)}
+        spectrum = Spectrum([math.nan] * count, [zero] * count)
+        return Solution.of(equation, spectrum, metrics | unknown)
 
 
 def _own_share(taken: float) -> float:

@@ -15,6 +15,7 @@ from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.features import Layout
 from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
+from ndtnn.problem.boundary_value import LocalProblem
 from ndtnn.problem.data import Datum, Role, Samples
 from ndtnn.problem.description import Case
 from ndtnn.solvers.blocks import Block
@@ -58,6 +59,7 @@ class Plan(ABC):
     case: Case
     settings: Settings
     loads: Sequence[Load] = field(default=(), kw_only=True)  # None, until the data are fitted.
+    spent: dict[str, float] = field(default_factory=dict, kw_only=True)  # Seconds, on `check`.
 
     @abstractmethod
     def check(self) -> None:
@@ -155,6 +157,11 @@ class Plan(ABC):
     @property
     def fit_error_at_a_point(self) -> float:
         return self.equation.fit_error
+
+    @property
+    def has_fluxes(self) -> bool:
+        problem = self.case.problem
+        return isinstance(problem, LocalProblem) and not self.case.modes
 
     @property
     def has_slopes(self) -> bool:

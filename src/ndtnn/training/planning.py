@@ -1,5 +1,8 @@
 """Choosing the kind of plan for a problem."""
 
+import math
+
+from ndtnn.clock import Clock, TimeLimit
 from ndtnn.problem.description import Case
 from ndtnn.problem.operators import JumpProblem
 from ndtnn.training.jump_plan import JumpPlan
@@ -16,5 +19,8 @@ def plan_for(case: Case, settings: Settings) -> Plan:
         else PaperPlan(case, settings, case.problem)
     )
     plan.check_blocks()
-    plan.check()
+    clock = Clock()
+    # A check that is broken off has used up the time, so nothing is solved after it.
+    TimeLimit(clock, settings.max_seconds or math.inf).cut_off().attempt(plan.check)
+    plan.spent["data"] = clock.elapsed
     return plan

@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pytorch_lightning as pl
 
 from ndtnn.clock import Clock, TimeLimit
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.problem.data import Role
 from ndtnn.results.solution import Metrics, Solution
@@ -47,6 +49,9 @@ class Solver(pl.Callback, ABC):
         self.limit = TimeLimit(self.clock, plan.settings.max_seconds or math.inf)
         self.separator = DataSeparator(plan, self.observer.fit_callbacks)
         self.loads: list[Load] = []
+        self.clock.spent.update(plan.spent)
+        self.is_broken_off = False  # If so, the state is from the middle of a step.
+        self._outline = plan  # Its equation does not wait for the data.
         self._resumed: dict[str, Any] = {}
 
     @property
@@ -73,8 +78,10 @@ class Solver(pl.Callback, ABC):
         """The history's last row, given the finished solution's figures."""
         return figures
 
-    @abstractmethod
-    def solve(self) -> Solution: ...
+    def solve(self) -> Solution:
+        reason = self.limit.cut_off().attempt(self._run)
+        self.is_broken_off = reason is None
+        return self._solution(reason or "time") or self._no_solution()
 
     def fit_data(self, source_only: bool = False) -> None:
         with self.clock.on("data"):
@@ -97,14 +104,57 @@ class Solver(pl.Callback, ABC):
         self.loads, self._resumed = [Load.from_state(load) for load in state["loads"]], state
         self.clock.spent.update(state["spent"])
 
-    def _at_points(self, u: Piecewise, best: Known) -> dict[str, float]:
-        """The centre's and the probes' figures. `best` is u, or a more accurate solution."""
+    @abstractmethod
+    def _run(self) -> str:
+        """Fit the data and train. Returns what ended that. It may be broken off anywhere."""
+
+    @abstractmethod
+    def _solution(self, reason: str) -> Solution | None:
+        """What the finished steps have left, with its figures; None if there is nothing."""
+
+    @abstractmethod
+    def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
+        """The function zero, as the kind of solution that was asked for."""
+
+    def _no_solution(self) -> Solution:
+        equation = self._outline.equation
+        zero = constant_on_cells(equation.domain.unit_boxes, self.plan.device).times(0)
+        unknown = ("error_estimate", "centre_error_estimate", "energy", "residual_mean")
+        figures: Metrics = dict.fromkeys(unknown, math.nan) | {"rank": 0, "width": 0}
+        nowhere = Prober(self._outline, ()).points[:, 0] * math.nan
+        metrics = self._metrics(figures | Values(nowhere, nowhere).metrics(), "time", "time", ())
+        return self._placeholder(equation, zero, metrics | {"warnings": summary.NO_SOLUTION})
+
+    def _closing_figures(
+        self,
+        u: Piecewise,
+        best: Callable[[], Known],
+        residual: Callable[[], dict[str, float]],
+        fluxes: Callable[[], dict[str, float]] = dict,
+    ) -> tuple[dict[str, float], list[str]]:
+        """The figures that there is time for, and a warning if fluxes are left out.
+
+        `best` gives u, or a more accurate solution.
+        """
+        closing, prober = self.limit.closing(), Prober(self.plan, self.loads)
+
+        def at_the_centre() -> dict[str, float]:
+            known = best()
+            error = prober.at_the_centre(u, known) if math.isfinite(known.solver) else math.nan
+            return {"centre_error_estimate": error}
+
         with self.clock.on("estimate"):
-            prober = Prober(self.plan, self.loads)
-            can_tell = math.isfinite(best.solver) and not self.limit.closing().passed
-            centre = prober.at_the_centre(u, best) if can_tell else math.nan
-            figures = {"centre_error_estimate": centre}
-            return figures | (self._probed(prober, best).metrics() if self.plan.case.probes else {})
+            figures = closing.attempt(at_the_centre) or {"centre_error_estimate": math.nan}
+            if self.plan.case.probes:
+                probes = closing.attempt(lambda: self._probed(prober, best()))
+                if probes is None:
+                    values = u(prober.points)
+                    probes = Values(values, values * math.nan)
+                figures |= probes.metrics()
+        leaving = closing.attempt(fluxes)
+        figures = (closing.attempt(residual) or {"residual_mean": math.nan}) | figures
+        is_lacking = leaving is None and self.plan.has_fluxes
+        return figures | (leaving or {}), [summary.NO_FLUXES] * is_lacking
 
     def _probed(self, prober: Prober, best: Known) -> Values:
         return prober.read(best)

@@ -8,7 +8,7 @@ import pytorch_lightning as pl
 
 from ndtnn.adaptivity.schedules import Check, Estimate, Sizes, what_held_back
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.results.solution import Metrics, Solution
@@ -53,6 +53,7 @@ class SteadySolver(Solver):
         super().__init__(plan, observer)
         self.progress = Progress(*plan.schedule.first_sizes)
         self.module: EnergyModule | None = None
+        self.diagnostics: Diagnostics | None = None
         self._best: Piecewise | None = None
         self._best_step: int | None = None
 
@@ -71,14 +72,6 @@ class SteadySolver(Solver):
     def status(self) -> str:
         return "".join(f", error about {check.estimate.total:.1e}" for check in self.checks[-1:])
 
-    def solve(self) -> Solution:
-        self.fit_data()
-        self._use_loads()
-        self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
-        with self.clock.on("solve"):
-            held_back = self._train()
-        return self._solution(held_back)
-
     def latest(self) -> dict[str, float]:
         assert self.module
         row = {"energy": self.module.energy}
@@ -89,10 +82,11 @@ class SteadySolver(Solver):
     def figures(self) -> dict[str, float]:
         """The residual and the errors as they now stand. The closing row has the last step's."""
         assert self.module
-        if self.module.stop_reason == "tolerance":
+        if self.module.stop_reason == "tolerance" or not self.diagnostics:
             return {}
         u, b = self.module.function(), self.right_hand_side.function
-        return self.diagnostics(u, b, self.step, self.limit.training().share(LOGGING_SHARE))
+        diagnostics, deadline = self.diagnostics, self.limit.training().share(LOGGING_SHARE)
+        return deadline.attempt(lambda: diagnostics(u, b, self.step, deadline)) or {}
 
     def checkpoint(self) -> dict[str, Any]:
         state = super().checkpoint() | {"progress": vars(self.progress)}
@@ -118,6 +112,13 @@ class SteadySolver(Solver):
             if reason and (reason != "stalled" or not module.stop_reason):
                 module.stop(reason)
 
+    def _run(self) -> str:
+        self.fit_data()
+        self._use_loads()
+        self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
+        with self.clock.on("solve"):
+            return self._train()
+
     def _use_loads(self) -> None:
         def refit(tolerance: float, deadline: Deadline) -> RightHandSide:
             closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
@@ -125,8 +126,8 @@ class SteadySolver(Solver):
             return self.right_hand_side if unchanged else plan.right_hand_side(closer)
 
         with self.clock.on("data"):
-            plan = self.plan = self.plan.with_loads(self.loads)
-            self.right_hand_side = plan.right_hand_side(self.loads)
+            plan = self.plan.with_loads(self.loads)
+            self.right_hand_side, self.plan = plan.right_hand_side(self.loads), plan
         self.estimator = ErrorEstimator(
             plan.equation, self.right_hand_side, plan.refiner, refit, plan.target
         )
@@ -177,10 +178,10 @@ class SteadySolver(Solver):
         """The last check, unless the solution has moved since or gone back to an earlier best."""
         if self.checks and self.checks[-1].step == module.steps and module.keeps_last_step():
             return self.checks[-1].estimate
-        unknown = Estimate(math.nan, math.nan, self.right_hand_side.error)
         deadline = self.limit.overtime()
-        estimate = None if deadline.passed else self._check(module, deadline)
+        estimate = deadline.attempt(lambda: self._check(module, deadline))
         # Sweeps only descend, so an earlier estimate still holds, if too high.
+        unknown = Estimate(math.nan, math.nan, self.right_hand_side.error)
         earlier = self.checks[-1].estimate if self.checks and module.keeps_last_step() else unknown
         return estimate or earlier
 
@@ -190,9 +191,9 @@ class SteadySolver(Solver):
         gained = shortfall(estimate) < GAIN * lowest
         progress.idle_stages = 0 if gained else progress.idle_stages + 1
         if not progress.best or shortfall(estimate) < lowest or math.isnan(lowest):
-            self._best = module.function()
+            self._best, figures = module.function(), module.figures()
             progress.best, progress.best_estimate = self._best.state(), tuple(estimate)
-            progress.best_metrics = {"error_estimate": estimate.total, **module.figures()}
+            progress.best_metrics = {"error_estimate": estimate.total, **figures}
             self._best_step = self.step if module.keeps_last_step() else None
 
     def _grow(
@@ -248,6 +249,10 @@ class SteadySolver(Solver):
         if not (count := int((~(found.errors <= plan.probe_target)).sum())) or deadline.passed:
             return found
         self.observer.tell(f"Solving again for {count} probe(s)")
+        return self.limit.cut_off().attempt(lambda: self._solved_again(found, deadline)) or found
+
+    def _solved_again(self, found: Values, deadline: Deadline) -> Values:
+        plan = self.plan
         share = FOR_A_POINT if plan.equation.dim > MAX_CELL_DIM else 1e-2
         with self.clock.on("data"):
             tolerance = max(share * plan.probe_target, 1e-13)
@@ -255,18 +260,27 @@ class SteadySolver(Solver):
             b = plan.right_hand_side(loads, share)
         return improved(Prober(plan, loads, share), found, b, deadline)
 
-    def _solution(self, held_back: str) -> Solution:
-        assert self.module
+    def _solution(self, reason: str) -> Solution | None:
+        module, closing = self.module, self.limit.closing()
+        if self.is_broken_off and module and module.steps:
+            closing.attempt(lambda: self._keep_if_best(module, self._closing_estimate(module)))
+        if not (self.progress.best and self.diagnostics):
+            return None
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
-        u = self._best or Piecewise.from_state(self.progress.best)
+        u, diagnostics = self._best or Piecewise.from_state(self.progress.best), self.diagnostics
         step = self._best_step if self._best else None
-        at_points = self._at_points(u, self._most_accurate(u, estimate))
-        figures = self.diagnostics.final(u, b.function, step, self.limit)
-        warnings = [*plan.warnings(u, estimate), *self.diagnostics.warnings(figures, estimate)]
-        figures = self.progress.best_metrics | figures
-        if not self.limit.overtime().passed:
-            figures |= plan.figures(u, self.loads, b)
-        figures |= at_points
-        limit = None if estimate.total <= plan.target else held_back
-        metrics = self._metrics(figures, limit, self.module.stop_reason, warnings)
+        warnings = [*plan.warnings(u, estimate)]
+        figures, lacking = self._closing_figures(
+            u,
+            lambda: self._most_accurate(u, estimate),
+            lambda: diagnostics.final(u, b.function, step, self.limit),
+            lambda: plan.figures(u, self.loads, b),
+        )
+        warnings += [*diagnostics.warnings(figures, estimate), *lacking]
+        limit = None if estimate.total <= plan.target else reason
+        stop_reason = module.stop_reason if module and not self.is_broken_off else "time"
+        metrics = self._metrics(self.progress.best_metrics | figures, limit, stop_reason, warnings)
         return Solution(plan.equation, u, b.function, metrics)
+
+    def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
+        return Solution(equation, zero, zero, metrics)

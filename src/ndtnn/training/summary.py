@@ -15,6 +15,11 @@ from ndtnn.training.settings import QuadratureSettings
 DOUBTFUL = 1e-2  # An error at the centre; or so many times the user's tolerance:
 DOUBTFUL_TIMES = 100
 READ_SLACK = 3  # Times the tolerance, for probes that are only read: in time, or of a mode.
+NO_SOLUTION = (
+    "there is no solution: max_seconds ran out before a first one was found, and u is 0 in its "
+    "place; raise max_seconds"
+)
+NO_FLUXES = "the fluxes are left out: max_seconds left no time for them; raise max_seconds"
 CUT_SHORT = ("time", "steps", "divergence")
 FIT_NAMES = {
     Role.SOURCE: "source",
