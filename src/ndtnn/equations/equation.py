@@ -94,6 +94,15 @@ class Equation(ABC):
         return 0.0
 
     @property
+    def is_steep_at_walls(self) -> bool:
+        """Whether a solution leaves the boundary with an infinite slope."""
+        return False
+
+    def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
+        """`fit_error` for u less the offset, at (N,) distances from such a boundary."""
+        return torch.zeros_like(distances)
+
+    @property
     def is_local(self) -> bool:
         """Whether a cell is coupled only to those near it."""
         return True

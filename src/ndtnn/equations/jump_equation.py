@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ndtnn.equations.equation import (
     LEAST_ERROR,
@@ -17,12 +18,14 @@ from ndtnn.equations.equation import (
     restored_domain,
     stored_boxes,
 )
+from ndtnn.equations.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
 from ndtnn.equations.symbol_fit import GaussianSum
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, Times
 from ndtnn.equations.terms.term import Factor, Operator, Term
 from ndtnn.problem.domain import Domain
+from ndtnn.problem.operators import Fractional
 from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
@@ -47,6 +50,9 @@ class JumpEquation(Equation):
     potential: Separated | None = None
     potential_error: float = 0.0
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
+    # What `jumps` was fitted to: these parts, and the sum of all others. It is not stored.
+    fractional: tuple[Fractional, ...] = ()
+    others: GaussianSum = field(default_factory=GaussianSum)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "JumpEquation":
@@ -140,6 +146,25 @@ class JumpEquation(Equation):
     @property
     def fit_error(self) -> float:
         return math.hypot(self.jumps.error, self.potential_error)
+
+    @property
+    def is_steep_at_walls(self) -> bool:
+        return bool(self.fractional) and not self.others.laplacian
+
+    def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
+        """At the distance x from a wall, u is about ψ(1/x)^−½ for the symbol ψ.
+
+        A misfit at a wave number ξ above 1/x acts as if the wall had moved by 1/ξ, so it counts
+        1/(ξx) times.
+        """
+        errors = torch.zeros_like(distances)
+        if (inside := distances > 0).any():
+            ratios = np.geomspace(1, FINEST_WAVE, SAMPLES * round(math.log(FINEST_WAVE)))
+            s = (ratios / np.array(distances[inside].tolist())[:, None]) ** 2
+            symbol = fractional_symbol(self.fractional, s) + self.others(s)
+            misfits = np.abs(np.sqrt(np.abs(self.jumps(s)) / symbol) - 1) / ratios
+            errors[inside] = errors.new_tensor(misfits.max(1))
+        return errors
 
     @property
     def is_local(self) -> bool:

@@ -13,7 +13,7 @@ from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordin
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import volume
-from ndtnn.problem.operators import Part
+from ndtnn.problem.operators import Fractional, Part
 from ndtnn.tensors.algebra import norm, rounded, total
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid
@@ -62,7 +62,10 @@ def with_operator(
     if outline.is_singular and (weaker := waves[jumps(waves**2) < strength]).size:
         spectrum = replace(spectrum, detail=float(1 / weaker[-1]))
         jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
-    equation = replace(outline, jumps=jumps)
+    fractional = tuple(part for part in parts if isinstance(part, Fractional))
+    others = [part for part in parts if part not in fractional]
+    rest = as_gaussians(others, spectrum, SYMBOL_SHARE * tolerance)
+    equation = replace(outline, jumps=jumps, fractional=fractional, others=rest)
     return replace(equation, narrow_time=_narrow_time(equation, spectrum.detail, tolerance))
 
 

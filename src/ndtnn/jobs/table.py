@@ -41,6 +41,8 @@ def table(metrics: Metrics) -> Iterator[str]:
             note = NUMBERED[kind] * key.endswith("_1")
             if f"{key}_error" in metrics:
                 note = f"relative error{_number(metrics[f'{key}_error'], ' .1e')}"
+            if f"{key}_scale" in metrics:
+                note += f", of {metrics[f'{key}_scale']:.1e}: u is about zero here, and that nearby"
             yield _row(key, _number(value, " .9e" if kind == "eigenvalue_" else " .6e"), note)
     yield _row("seconds", f" {metrics['seconds']:.1f}")
     if "tolerance" in metrics:

@@ -32,7 +32,7 @@ NEAREST_CUTS = 2  # Of those that drop anything; further ones say little.
 BLIND = 15  # A single product has nothing to cut. Its error counts up to so many times.
 NEIGHBOURS = 16
 REACH = 0.15  # Their distance, in sides of the point's box.
-NEAR_ZERO = 0.01  # Of the neighbours' values: a smaller one is judged against theirs.
+NEAR_ZERO = 0.01  # Of the neighbours' values: a smaller one has errors of their size.
 
 Density = Callable[[int, Tensor], Tensor]  # An axis's factor of the weight of a norm.
 
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
     """Each is (N,), for N points."""
 
     values: Tensor
-    sizes: Tensor  # What the errors are relative to.
+    sizes: Tensor  # |u| there or, if that is far smaller, at the neighbours.
     ranks: Tensor  # The absolute error that the ranks leave.
     typical: Tensor  # About the absolute error that one of 1 in the norm means,
     crowding: Tensor  # and the factor on that where the elements are short.

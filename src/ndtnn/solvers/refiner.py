@@ -35,13 +35,12 @@ class Refiner(ABC):
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
         self.exposure = 1.0  # The unknown's norm over the solution's; they differ by the offset.
+        self.worthwhile = WORTHWHILE * equation.fit_error  # In L², a closer solve gains nothing.
 
     @property
     def aim(self) -> float:
         """The tolerance, as far as float64 and the equation's own accuracy make it worthwhile."""
-        return max(
-            self.tolerance, self.equation.rounding_error, WORTHWHILE * self.equation.fit_error
-        )
+        return max(self.tolerance, self.equation.rounding_error, self.worthwhile)
 
     @property
     def own_aim(self) -> float:

@@ -36,6 +36,7 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import refusals
 from ndtnn.training.feature_kinds import GradedPolynomials
 from ndtnn.training.plan import LOOSE_TARGET, USUAL_DIM, USUAL_TARGET, Part, Plan
+from ndtnn.training.point_scales import wall_distances
 from ndtnn.training.settings import KernelSettings, QuadratureSettings
 
 TNN_TARGET = 5e-4
@@ -44,6 +45,8 @@ MOST_FOLDS = 100
 MAX_PATCHES = 32  # Each acts on every other.
 MAX_JOINT_PATCHES = 8  # In time and for modes, where all are solved for at once.
 AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
+# Times a probe's distance from a wall: a symbol fitted down to this wavelength serves the probe.
+WALL_WAVE = 20
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
 
@@ -82,6 +85,7 @@ class JumpPlan(Plan):
         parts = [it for it in problem.parts if self.loads or not isinstance(it, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(problem.domain.extents) / (2 * modes) if modes else math.inf
+        detail = min(detail, WALL_WAVE * self._nearest_probe)
         target = self.target / (max(1, self._magnified / 2) if self.case.probes else 1)
         equation = with_operator(outline, parts, self.loads, target, detail)
         # An error in the rate of decay grows with every e-fold.
@@ -212,6 +216,16 @@ class JumpPlan(Plan):
         """In many dimensions each Gaussian is a thin shell, and a point feels the gaps between."""
         dim, is_fitted = self.problem.domain.dim, self.problem.has(Fractional, Radial)
         return AT_A_POINT * dim if is_fitted and dim > MAX_CELL_DIM else 1.0
+
+    @property
+    def _nearest_probe(self) -> float:
+        """The least distance from the boundary of a probe that is not on it."""
+        if not (self.case.probes and self.problem.has(Fractional)):
+            return math.inf
+        domain = self.problem.domain
+        points = torch.tensor(self.case.probes, dtype=torch.float64, device=self.device)
+        distances = wall_distances(domain, domain.locate(points)[0]).tolist()
+        return min(filter(None, distances), default=math.inf)
 
     @property
     def _is_masked(self) -> bool:

@@ -23,11 +23,13 @@ MAX_ROUNDS = 8
 
 def improved(prober: Prober, found: Values, b: RightHandSide, deadline: Deadline) -> Values:
     plan, points = prober.plan, prober.points
-    values, errors = (it.clone() for it in found)
+    values, errors, scales = (column.clone() for column in found)
     waiting = ~(errors <= plan.probe_target)
     while waiting.any() and not deadline.passed:
         if plan.equation.dim <= MAX_CELL_DIM:
             group, refiner = waiting, plan.refiner(b, min(plan.target, LOOSEST))
+            if plan.equation.dim == 1:  # A small value needs more digits, and a line's are cheap.
+                refiner.worthwhile = 0.0
         else:
             group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
             tolerance = min(ELEMENT_SHARE * plan.probe_target, LOOSEST)
@@ -35,12 +37,13 @@ def improved(prober: Prober, found: Values, b: RightHandSide, deadline: Deadline
         share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
         for closer in _settling(prober, refiner, points[group], share):
             # An earlier value that a later one contradicts was less sure than it seemed.
-            gaps = relative((values[group] - closer.values).abs(), closer.values.abs())
-            keep = (errors[group] < closer.errors) & (gaps < closer.errors)
+            doubts = (errors * scales)[group].maximum((values[group] - closer.values).abs())
+            keep = doubts < closer.errors * closer.scales
+            scales[group] = torch.where(keep, scales[group], closer.scales)
             values[group] = torch.where(keep, values[group], closer.values)
             errors[group] = torch.where(keep, errors[group], closer.errors)
         waiting = waiting & ~group
-    return Values(values, errors)
+    return Values(values, errors, scales)
 
 
 def _settling(
@@ -65,9 +68,10 @@ def _settling(
             plain = seen._replace(crowding=torch.ones_like(errors))
             errors = prober.errors(known, plain, points, density)
             errors = errors.maximum(fall * (seen.values - last[1]).abs())
-        yield Values(seen.values, errors := relative(errors, seen.sizes))
-        floors = relative(prober.operators_part(seen).hypot(rest * seen.typical), seen.sizes)
-        excess = float((errors / (MARGIN * floors).clamp_min(target)).max())
+        yield (found := prober.judged(known.u, points, seen, errors))
+        fixed = prober.operators_part(seen, points).hypot(rest * seen.typical)
+        floors = relative(fixed, found.scales)
+        excess = float((found.errors / (MARGIN * floors).clamp_min(target)).max())
         is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
         if not excess > 1 or is_stuck or deadline.passed:
             return

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.equation import MAX_CELL_DIM, Continuity
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.problem.data import Datum, Role
 from ndtnn.problem.questions import Point, centre_of
 from ndtnn.solvers.point_errors import (
+    REACH,
     Density,
     Reading,
     lost_below,
@@ -22,6 +23,7 @@ from ndtnn.solvers.point_errors import (
 )
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.plan import Plan
+from ndtnn.training.point_scales import error_scales, in_end_elements, wall_distances
 
 FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
 DAMPING = 1000  # A narrow peak may be so much less of the solution than it is of the source.
@@ -38,15 +40,19 @@ class Known(NamedTuple):
 
 
 class Values(NamedTuple):
-    """Each is (N,). The errors are relative."""
+    """Each is (N,). The errors are relative to the scales, which are |values| except on a zero."""
 
     values: Tensor
     errors: Tensor
+    scales: Tensor
 
     def metrics(self) -> dict[str, float]:
-        pairs = enumerate(zip(self.values.tolist(), self.errors.tolist(), strict=True), 1)
-        named = ({f"probe_{k}": value, f"probe_{k}_error": error} for k, (value, error) in pairs)
-        return {key: it for pair in named for key, it in pair.items()}
+        figures: dict[str, float] = {}
+        for k, (value, error, scale) in enumerate(torch.stack(self, 1).tolist(), 1):
+            figures |= {f"probe_{k}": value, f"probe_{k}_error": error}
+            if scale > abs(value):
+                figures[f"probe_{k}_scale"] = scale
+        return figures
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +73,15 @@ class Prober:
         return float(relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
 
     def read(self, known: Known) -> Values:
-        seen, errors = self.measured(known, self.points)
-        return Values(seen.values, relative(errors, seen.sizes))
+        return self.judged(known.u, self.points, *self.measured(known, self.points))
+
+    def judged(self, u: Piecewise, points: Tensor, seen: Reading, errors: Tensor) -> Values:
+        """A reading, with its absolute errors made relative."""
+        random = self.plan.random.fork("points")
+        scales = error_scales(self.plan.equation, u, points, seen, errors, random)
+        # A value of exactly zero would make its relative error infinite.
+        scales = scales.maximum(torch.finfo(errors.dtype).eps * errors.nan_to_num(posinf=0))
+        return Values(seen.values, relative(errors, scales), scales)
 
     def measured(
         self, known: Known, points: Tensor, density: Density | None = None
@@ -82,14 +95,26 @@ class Prober:
     def errors(
         self, known: Known, seen: Reading, points: Tensor, density: Density | None
     ) -> Tensor:
-        errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen))
-        if self.plan.equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
+        errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen, points))
+        if (equation := self.plan.equation).is_steep_at_walls:
+            rise = (seen.values - equation.offset).abs()
+            errors = errors.hypot(rise * in_end_elements(equation.domain, known.u, points))
+        if equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
             return errors
         return errors.hypot(seen.sizes * self._overlooked(known, points, density))
 
-    def operators_part(self, seen: Reading) -> Tensor:
+    def operators_part(self, seen: Reading, points: Tensor) -> Tensor:
         """It is nearly relative to the value itself."""
-        return self.plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
+        plan = self.plan
+        everywhere = plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
+        if not plan.equation.is_steep_at_walls:
+            return everywhere
+        rise = (seen.values - plan.equation.offset).abs()
+        distances = wall_distances(plan.equation.domain, points)
+        # Towards a wall the error falls with u itself, and not with u at the neighbours.
+        depths = distances / (REACH * min(plan.equation.domain.extents))
+        everywhere = everywhere * relative(rise, seen.sizes).maximum(depths).clamp_max(1)
+        return everywhere.hypot(rise * plan.equation.fit_error_beside_walls(distances))
 
     def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
         """The relative part of the source near each point that is too slight in L² to be seen."""
@@ -117,7 +142,11 @@ class Prober:
 
     def _located(self, points: Sequence[Point]) -> Tensor:
         table = torch.tensor(points, dtype=torch.float64, device=self.plan.device)
-        return self.plan.equation.domain.locate(table.view(-1, self.plan.equation.dim))[0]
+        equation = self.plan.equation
+        table = table.view(-1, equation.dim)
+        if equation.continuity is Continuity.EVERYWHERE:  # A point may stay on its wall.
+            return equation.domain.to_unit(table).clamp(0, 1)
+        return equation.domain.locate(table)[0]
 
 
 def relative(errors: Tensor, sizes: Tensor) -> Tensor:
