@@ -58,14 +58,13 @@ class BlockTensors(Block):
         if is_late:
             return None
         unresolved, limit = math.nan, None
-        if not done.block.any():
-            unresolved = 0.0
-        elif done.is_converged:
+        if done.is_converged and done.block.any():
             unresolved, limit = self._review(task, done, aims, look, deadline)
+        elif done.is_converged:
+            unresolved = 0.0
         energies = done.block @ pencil.operator(done.block).T
-        return Pass(
-            done.change, 0.0, unresolved, done.size, done.gram, energies, done.is_converged, limit
-        )
+        errors, matrices = (done.change, 0.0, unresolved), (done.gram, energies)
+        return Pass(*errors, done.size, *matrices, done.is_converged, limit, done.unfinished)
 
     def mix(self, matrix: Tensor) -> None:
         self.block = None if self.block is None else matrix @ self.block
@@ -85,6 +84,8 @@ class BlockTensors(Block):
         reduction: float,
         enough: float,
         deadline: Deadline,
+        *,
+        is_indicator: bool = False,
     ) -> Improved:
         key = tuple(layout)
         self._loads = {it: load for it, load in self._loads.items() if it[0] in task.loads}
@@ -93,7 +94,8 @@ class BlockTensors(Block):
                 self._loads[load, key] = self._tested(load, key)
         loads = torch.cat([block[:0], *(self._loads[it, key][None] for it in task.loads)])
         room = int(available_bytes(block.device) / (4 * 8 * block.numel()))
-        effort = Effort(reduction, enough, min(max(room, ITERATIONS[0]), ITERATIONS[1]), deadline)
+        iterations = min(max(room, ITERATIONS[0]), ITERATIONS[1])
+        effort = Effort(reduction, enough, iterations, deadline, is_indicator)
         return task.improved(self._pencil(key), loads, block, effort)
 
     @abstractmethod
@@ -113,7 +115,10 @@ class BlockTensors(Block):
     def _review(
         self, task: Task, done: Improved, aims: Aims, look: bool, deadline: Deadline
     ) -> tuple[float, str | None]:
-        """Choose the next elements. Returns what the present ones leave, and any limit."""
+        """Choose the next elements. Returns what the present ones leave, and any limit.
+
+        What they leave is NaN if it was not measured to the end.
+        """
 
 
 class CellBlock(BlockTensors):
@@ -187,7 +192,11 @@ class MaskedBlock(BlockTensors):
         if not look:
             return math.nan, None
         richer = tuple(self.elements.richer(self.layout))
-        update = self._solved(task, richer, self._moved(richer), PROBE, 0.0, deadline).update
+        start = self._moved(richer)
+        probe = self._solved(task, richer, start, PROBE, 0.0, deadline, is_indicator=True)
+        if deadline.passed or probe.is_blind:
+            return math.nan, None
+        update = probe.surplus
         sizes, vectors = torch.linalg.eigh(update @ self._pencil(richer).mass(update).T)
         # One combination of the functions shows where the elements fall short.
         mixture = vectors @ sizes.clamp_min(0).sqrt().sign()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,6 +43,14 @@ NOISIER = 100  # Its solves leave so much more of their change, which a probe th
 STORED = 1e-3  # Of the aim, for moving the functions' index to the last core.
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
+
+
+class _Solve(NamedTuple):
+    """What one core's `Improved` says of its errors."""
+
+    change: float
+    unfinished: float
+    is_converged: bool
 
 
 class BlockTrain(Block):
@@ -95,22 +103,22 @@ class BlockTrain(Block):
             return divided(index, self.layout).smoothed(noise)
 
         sketch = [sketches(it, random.fork("sketch"), deadline, smoothed) for it in pair]
-        changes, bonds, looks, is_converged = [], list[Bond](), [], True
+        solves, bonds, looks, probes = list[_Solve](), list[Bond](), [], list[bool]()
         for index, site in enumerate(pair[0].sites):
             sites, division = [it.sites[index] for it in pair], divided(index, self.layout)
             local = LocalPencil(task, sites, pair, index, block, division)
             done = task.improved(local.pencil, local.loads, local.packing.vectors(block), effort)
-            if (is_late := deadline.passed) and not finish:
-                return None
             task.adopt()
-            most = min(most, self.count) if is_late else most
             block = local.packing.cores(done.block)
             weighed = torch.tensordot(task.metric, block, 1)
-            again = partial(self._again, task, pair, index, block, ranks, deadline)
+            again = partial(self._again, task, pair, index, block, ranks, deadline, probes)
             solved = Solved(site.modes, weighed.flatten(0, 1), again)
-            looks.append(self.mesher.look(solved, self.layout, look and not is_late))
-            changes.append(done.change)
-            is_converged &= done.is_converged
+            looks.append(self.mesher.look(solved, self.layout, look and not deadline.passed))
+            # The clock is read after the look, since one that it cut short shows too little.
+            if (is_late := deadline.passed) and not finish:
+                return None
+            most = min(most, self.count) if is_late else most
+            solves.append(_Solve(done.change, done.unfinished, done.is_converged))
             if index + 1 == dim:
                 break
             following = pair[0].cores[index + 1]
@@ -140,7 +148,8 @@ class BlockTrain(Block):
         self.turned, self._sweepers = not self.turned, (task, pair[0], pair[1])
         if is_late:
             return None
-        return self._reviewed(done, local.pencil, aims, looks, changes, bonds, most, is_converged)
+        looks = looks if all(probes) else []
+        return self._reviewed(done, local.pencil, aims, looks, solves, bonds, most)
 
     def mix(self, matrix: Tensor) -> None:
         if self.cores:
@@ -225,8 +234,10 @@ class BlockTrain(Block):
         block: Tensor,
         ranks: Ranks,
         deadline: Deadline,
+        probes: list[bool],
         layout: tuple[Elements, ...],
     ) -> Surplus:
+        """Solve for a core on richer elements, and add to `probes` whether that showed anything."""
         key = task, layout, self.turned
         if not self._richer or self._richer[0] != key:
             spaces = self._spaces(layout)
@@ -236,10 +247,11 @@ class BlockTrain(Block):
         sites = [it[index] for it in self._richer[1]]
         block = sites[0].modes.embedded(pair[0].sites[index].modes, block)
         local = LocalPencil(task, sites, pair, index, block, self._division(ranks, index, layout))
-        effort = Effort(PROBE[0], 0.0, self._iterations(PROBE[1]), deadline)
+        effort = Effort(PROBE[0], 0.0, self._iterations(PROBE[1]), deadline, is_indicator=True)
         vectors = local.packing.vectors(block)
         done = task.improved(local.pencil, local.loads, vectors, effort)
-        update, weighed = map(local.packing.cores, (done.update, task.metric @ vectors))
+        probes.append(not done.is_blind)
+        update, weighed = map(local.packing.cores, (done.surplus, task.metric @ vectors))
         if self.patches:
             grams = pair[1].before[index].operator[0], pair[1].after[index].operator[0]
             update, weighed = (in_orthonormal_frames(it, *grams) for it in (update, weighed))
@@ -252,13 +264,16 @@ class BlockTrain(Block):
         pencil: Pencil,
         aims: Aims,
         looks: list[Any],
-        changes: list[float],
+        solves: list[_Solve],
         bonds: list[Bond],
         most: int,
-        is_converged: bool,
     ) -> Pass:
-        change, unresolved = math.hypot(*changes), 0.0
-        if done.block.any():
+        """Without `looks`, what the elements leave was not measured."""
+        change, unresolved = math.hypot(*(solve.change for solve in solves)), math.nan
+        is_converged = all(solve.is_converged for solve in solves)
+        if not done.block.any():
+            unresolved = 0.0 if is_converged else math.nan
+        elif looks:
             size, noise = done.size / aims.guide, min(change, 1) * (len(looks) > 1)
             unresolved, self.finer = self.mesher.review(
                 self.layout, looks, size, aims.elements, noise * (NOISIER if self.patches else 1)
@@ -269,9 +284,9 @@ class BlockTrain(Block):
             limit = "rank" if most == self.max_rank else "memory"
             self.finer = self.finer if unresolved > dropped else self.layout
         energies = done.block @ pencil.operator(done.block).T
-        return Pass(
-            change, dropped, unresolved, done.size, done.gram, energies, is_converged, limit
-        )
+        errors, matrices = (change, dropped, unresolved), (done.gram, energies)
+        unfinished = math.hypot(*(solve.unfinished for solve in solves))
+        return Pass(*errors, done.size, *matrices, is_converged, limit, unfinished)
 
 
 def _embedded(cores: Sequence[Tensor], old: Space, new: Space, turned: bool) -> list[Tensor]:

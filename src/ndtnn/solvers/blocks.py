@@ -19,6 +19,9 @@ from ndtnn.tensors.separated import Separated
 ROOM = 4  # A space starts with at least so many times as many functions as the block holds.
 LEFT_OVER = (0.2, 0.5)  # A pass leaves an error of this share of its change, by how the last fell.
 IDLE_PASSES = 5
+IDLE_REFINEMENTS = 3  # In a row. One or two may only locate a feature that the next resolves.
+GAIN = 0.8  # An error that does not fall below this share of its least so far has not fallen.
+RESHAPED = 0.01  # A block that changes by more has gained a feature, and not only digits.
 SETTLED = 300  # Times the aim: a block that changes less shows what its elements leave.
 
 
@@ -41,6 +44,7 @@ class Pass(NamedTuple):
     energies: Tensor  # and under A.
     is_converged: bool
     limit: str | None = None  # What keeps the space from growing, if anything does.
+    unfinished: float = 0.0  # By the solves that did not converge.
 
 
 class Block(ABC):
@@ -102,6 +106,8 @@ class Convergence:
     unresolved: float = math.inf
     is_refining: bool = False
     limit: str | None = None  # Why more passes would gain nothing, if that is so.
+    least_unresolved: float = math.inf  # Of all the elements that have been refined.
+    idle_refinements: int = 0  # How many in a row have gained nothing.
 
     def wants_a_look(self, aims: Aims) -> bool:
         return self.unresolved > aims.elements
@@ -110,14 +116,20 @@ class Convergence:
         return self.left_over <= aims.rank and self.unresolved <= aims.elements
 
     def note(self, done: Pass, aims: Aims, block: Block) -> None:
+        """Take in a pass. If refining the elements has stopped gaining, the block keeps its own."""
         if self.is_refining:
             self.changes, self.unresolved = [], math.inf
+        if is_futile := block.finer != block.layout and self._is_futile(done):
+            block.finer = block.layout
         changes, self.is_refining = self.changes, block.finer != block.layout
         ratio = done.change / changes[-1] if changes and changes[-1] else 1
         changes.append(done.change)
         self.left_over = done.change * min(max(ratio, LEFT_OVER[0]), LEFT_OVER[1])
         if block.is_direct and done.is_converged:
             self.left_over = min(self.left_over, aims.rank / 5)
+        self.left_over = max(self.left_over, done.unfinished)
+        if done.change > RESHAPED and len(changes) > 1:  # An earlier look saw other functions.
+            self.unresolved = math.inf
         if self.left_over < SETTLED * aims.rank and not math.isnan(done.unresolved):
             self.unresolved = done.unresolved
         earlier, self.limit = min(changes[:-IDLE_PASSES], default=math.inf), None
@@ -125,7 +137,22 @@ class Convergence:
             return
         if done.limit and (block.is_direct or (len(changes) > 2 and ratio > 1 / 2)):
             self.limit = done.limit
-        elif math.inf > self.unresolved > aims.elements and self.left_over <= aims.rank:
+        elif math.inf > self.unresolved > aims.elements and (
+            is_futile or self.left_over <= aims.rank
+        ):
             self.limit = "width"
-        elif min(changes[-IDLE_PASSES:]) > 0.8 * earlier:
+        elif min(changes[-IDLE_PASSES:]) > GAIN * earlier:
             self.limit = done.limit or "stalled"
+
+    def _is_futile(self, done: Pass) -> bool:
+        """Count a pass that asks for finer elements, and tell whether the last ones were in vain.
+
+        While the elements home in on a narrow feature their error stays near one, but the block
+        changes greatly.
+        """
+        is_reshaped = max([done.change, *self.changes[:1]]) > RESHAPED
+        if done.unresolved < GAIN * self.least_unresolved or is_reshaped:
+            self.least_unresolved, self.idle_refinements = done.unresolved, 0
+        else:
+            self.idle_refinements += 1
+        return self.idle_refinements >= IDLE_REFINEMENTS

@@ -3,6 +3,7 @@
 A *block* is a (k, n) tensor: the coefficients of k functions in one space. M is the mass.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,12 +30,16 @@ class Patch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """A and M, on (n,) vectors. The patches together span the space, and may overlap."""
+    """A and M, on (n,) vectors. The patches together span the space, and may overlap.
+
+    On a line, `matrices` gives both as (n, n) matrices.
+    """
 
     size: int
     apply_operator: Map
     apply_mass: Map
     patches: Sequence[Patch]
+    matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
 
     def operator(self, block: Tensor) -> Tensor:
         return torch.stack([self.apply_operator(it) for it in block])
@@ -69,6 +74,7 @@ class Effort(NamedTuple):
     enough: float
     max_iterations: int
     deadline: Deadline
+    is_indicator: bool = False  # The solve only measures what richer elements would add.
 
 
 class Improved(NamedTuple):
@@ -78,6 +84,24 @@ class Improved(NamedTuple):
     size: float  # The norm to which errors are relative.
     gram: Tensor  # (k, k): the functions' inner products under M.
     is_converged: bool
+    left: float = math.nan  # The error that an iteration has left by not converging, if it knows.
+
+    @property
+    def unfinished(self) -> float:
+        """That error, relative to `size`. Unless it is known, it is as large as the change."""
+        if self.is_converged:
+            return 0.0
+        return self.change if math.isnan(self.left) else self.left
+
+    @property
+    def surplus(self) -> Tensor:
+        """The update, lengthened by what is unfinished, so that it stands for the whole error."""
+        return self.update * (1 + self.unfinished / self.change) if self.change else self.update
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the iteration failed at once, and so shows nothing of the error."""
+        return not (self.is_converged or self.change > 0)
 
 
 class Task(ABC):
