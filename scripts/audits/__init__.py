@@ -1,0 +1,1 @@
+"""The parts of scripts/audit.py. They use only the public names of ndtnn."""

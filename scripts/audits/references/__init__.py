@@ -1,0 +1,1 @@
+"""Closed forms and dense solves in NumPy, which several families share."""
