@@ -42,6 +42,7 @@ class Case(NamedTuple):
     problem: Problem
     settings: dict[str, Any]
     answer: Answer
+    remark: str = ""  # Printed as a comment after the input.
 
 
 def estimate_of(u: Solution, key: str = "error_estimate") -> float:

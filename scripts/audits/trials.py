@@ -59,7 +59,7 @@ def drawn(ticket: Ticket) -> tuple[Case, Outcome]:
     if draw.chance("deadline", DEADLINE_SHARE):
         case.settings["max_seconds"] = draw.scale("max_seconds", 0.05, 3)
     keywords = "".join(f", {key}={value!r}" for key, value in case.settings.items())
-    call = f"ndtnn.solve({case.problem!r}{keywords})"
+    call = f"ndtnn.solve({case.problem!r}{keywords})" + (case.remark and f"  # {case.remark}")
     return case, Outcome(ticket, call, draw.simpler, "max_seconds" in case.settings)
 
 
