@@ -122,7 +122,7 @@ class Solver(pl.Callback, ABC):
         unknown = ("error_estimate", "centre_error_estimate", "energy", "residual_mean")
         figures: Metrics = dict.fromkeys(unknown, math.nan) | {"rank": 0, "width": 0}
         nowhere = Prober(self._outline, ()).points[:, 0] * math.nan
-        metrics = self._metrics(figures | Values(nowhere, nowhere).metrics(), "time", "time", ())
+        metrics = self._metrics(figures | Values(*[nowhere] * 3).metrics(), "time", "time", ())
         return self._placeholder(equation, zero, metrics | {"warnings": summary.NO_SOLUTION})
 
     def _closing_figures(
@@ -149,7 +149,7 @@ class Solver(pl.Callback, ABC):
                 probes = closing.attempt(lambda: self._probed(prober, best()))
                 if probes is None:
                     values = u(prober.points)
-                    probes = Values(values, values * math.nan)
+                    probes = Values(values, values * math.nan, values.abs())
                 figures |= probes.metrics()
         leaving = closing.attempt(fluxes)
         figures = (closing.attempt(residual) or {"residual_mean": math.nan}) | figures
