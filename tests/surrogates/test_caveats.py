@@ -66,7 +66,7 @@ def tangled(x):
     ],
 )
 def test_a_fit_ends_on_time_and_owns_up(ticking_clock, problem, settings):
-    ticking_clock.slowness = 10
+    ticking_clock.slowness = 5
     start = Deadline.after(0)
     source = fits(problem, 0.3, **settings)[0]
     assert -start.remaining < 3

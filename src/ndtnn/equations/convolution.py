@@ -18,6 +18,7 @@ from ndtnn.tensors.quadrature import Interval, Panels
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
 LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
+FLAT = 1.5  # Summed over the period, a Gaussian this wide is constant to 1e-19.
 ROUNDING = 2e-15  # Values that differ by no more are those of a constant.
 
 
@@ -28,8 +29,13 @@ class Bell(NamedTuple):
     is_periodic: bool = False
 
     @property
+    def width(self) -> float:
+        """A deviation that gives the same sum over the period, with few terms."""
+        return min(self.sigma, FLAT) if self.is_periodic else self.sigma
+
+    @property
     def shifts(self) -> range:
-        count = math.ceil(REACH * self.sigma) * self.is_periodic
+        count = math.ceil(REACH * self.width) * self.is_periodic
         return range(-count, count + 1)
 
     def repeated(self, points: Tensor) -> Tensor:
@@ -38,10 +44,10 @@ class Bell(NamedTuple):
 
     def mass(self, x: Tensor, interval: Interval) -> Tensor:
         """∫_interval γ(x − y) dy."""
-        return added(gaussian_mass(x + shift, interval, self.sigma) for shift in self.shifts)
+        return added(gaussian_mass(x + shift, interval, self.width) for shift in self.shifts)
 
     def convolved(self, lines: Lines, x: Tensor) -> Tensor:
-        return added(convolved(lines, x + shift, self.sigma) for shift in self.shifts)
+        return added(convolved(lines, x + shift, self.width) for shift in self.shifts)
 
 
 def reaches(bells: Sequence[Bell]) -> list[float]:

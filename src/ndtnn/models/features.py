@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ndtnn.clock import check_time
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.random import Random
 
@@ -57,6 +58,7 @@ class Features(nn.Module):
         return self.constants + self.width
 
     def forward(self, t: Tensor) -> Tensor:
+        check_time(100 * t.numel() * self.size)  # A sine costs about so many operations.
         t = t[..., None]
         if self.is_plain:
             return torch.cat([torch.ones_like(t), self.units(2 * t - 1, lambda it: it)], dim=-1)
@@ -116,5 +118,6 @@ class SineFeatures(Features):
     def units(self, local: Tensor, gate: Gate) -> Tensor:
         hidden = gate(torch.addcmul(self.phases, local, self.frequencies).sin())
         for weight, bias in zip(self.weights, self.biases, strict=True):
+            check_time(2 * hidden.numel() * self.width)
             hidden = gate(torch.baddbmm(bias, hidden, weight).sin())
         return hidden

@@ -1,5 +1,6 @@
 """A solved problem: evaluating it, storing it and loading it."""
 
+import io
 import os
 from collections.abc import Callable
 from functools import cached_property
@@ -125,15 +126,19 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
-        here = self._to(torch.device("cpu"))
-        state = here._equation.state()
-        state["metrics"] = {key: np.asarray(value).tolist() for key, value in self.metrics.items()}
-        if here._family:
-            state |= {here._family.key: here._family.state(), "member": here._member}
-        elif b := here._right_hand_side:
-            state |= {"function": here._function.state(), "right_hand_side": b.state()}
-        save_tensors(_file(path), FORMAT, state)
+        metrics = {key: np.asarray(value).tolist() for key, value in self.metrics.items()}
+        save_tensors(_file(path), FORMAT, self._state() | {"metrics": metrics})
         return _file(path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy holds what `save` writes, as bytes, and so none of the caches.
+
+        Bare tensors would go between processes through shared memory, one open file each.
+        """
+        file = io.BytesIO()
+        torch.save({"format": FORMAT, **self._state()}, file)
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return _unpickled, (file.getvalue(),), public
 
     def __repr__(self) -> str:
         estimate = self.metrics.get("error_estimate", float("nan"))
@@ -152,6 +157,15 @@ class Solution:
             return Residual(*self._family.balance(self._equation, self._member))
         assert self._right_hand_side
         return Residual(self._equation, self._right_hand_side)
+
+    def _state(self) -> dict[str, Any]:
+        here = self._to(torch.device("cpu"))
+        state = here._equation.state()
+        if here._family:
+            return state | {here._family.key: here._family.state(), "member": here._member}
+        assert here._right_hand_side
+        b = here._right_hand_side.state()
+        return state | {"function": here._function.state(), "right_hand_side": b}
 
     def _at(self, t: float | None) -> "Solution":
         if t is None:
@@ -210,14 +224,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
         raise InputError(f"there is no {file}; give a finished run's folder, or resume the run")
     state = load_tensors(file, FORMAT, "cpu")
     try:
-        state = _from_format_1(state) if state["format"] == 1 else state
-        equation = (JumpEquation if "jumps" in state else PaperEquation).from_state(state)
-        for kind in (Motion, Spectrum):
-            if kind.key in state:
-                family = kind.from_state(state[kind.key])
-                return Solution.of(equation, family, state["metrics"], state["member"])
-        parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
-        return Solution(equation, parts[0], parts[1], state["metrics"])
+        return _from_state(state)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise damaged(file) from None
 
@@ -225,6 +232,22 @@ def load(path: str | os.PathLike[str]) -> Solution:
 def function_of(solution: Solution, t: float | None = None) -> Piecewise:
     """The function itself, in unit coordinates."""
     return solution._at(t)._function
+
+
+def _from_state(state: dict[str, Any]) -> Solution:
+    state = _from_format_1(state) if state["format"] == 1 else state
+    equation = (JumpEquation if "jumps" in state else PaperEquation).from_state(state)
+    for kind in (Motion, Spectrum):
+        if kind.key in state:
+            family = kind.from_state(state[kind.key])
+            return Solution.of(equation, family, state["metrics"], state["member"])
+    parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
+    return Solution(equation, parts[0], parts[1], state["metrics"])
+
+
+def _unpickled(stored: bytes) -> Solution:
+    """Pickles name this function, so it keeps its name and its module. They set the metrics."""
+    return _from_state(torch.load(io.BytesIO(stored), weights_only=True) | {"metrics": {}})
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

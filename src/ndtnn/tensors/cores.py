@@ -28,6 +28,7 @@ def flip(core: Tensor) -> Tensor:
 
 def change_basis(matrix: Tensor, core: Tensor) -> Tensor:
     """Apply an (m′, m) matrix to the core's basis index."""
+    check_time(2 * len(matrix) * core.numel())
     return matrix @ core
 
 

@@ -51,6 +51,7 @@ class GaussRule(NamedTuple):
 
 @cache
 def gauss_rule(order: int, device: torch.device) -> GaussRule:
+    check_time(10 * order**3)
     series = np.polynomial.legendre
     nodes, weights = series.leggauss(order)
     normalised = np.diag(np.sqrt(2 * np.arange(order) + 1))
