@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="default: all of them")
     parser.add_argument("--problems", nargs="+", help="built-in problems, in place of a section's")
     parser.add_argument("--dims", nargs="+", type=int, help="dimensions, in place of a section's")
-    parser.add_argument("--levels", nargs="+", type=float, help="errors, in place of a section's")
+    parser.add_argument("--levels", nargs="*", type=float, help="errors, in place of a section's")
     parser.add_argument(
         "--repeats", type=int, default=3, help="short runs to take the median of (default: 3)"
     )
@@ -35,6 +35,7 @@ def parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "--known",
+        "--tables",
         type=Path,
         help="a folder of known values, as PROBLEM_dDIM_delta0.05.csv (default: tighter solves)",
     )

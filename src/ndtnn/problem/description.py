@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.boundary_value import Condition, LocalProblem
 from ndtnn.problem.data import (
@@ -27,6 +29,7 @@ from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.questions import (
     Earlier,
     Evolving,
+    centre_of,
     check_zero,
     earlier_solution,
     read_modes,
@@ -36,7 +39,7 @@ from ndtnn.problem.questions import (
 from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
-from ndtnn.problem.timed_functions import TimedFunction, takes_time
+from ndtnn.problem.timed_functions import TimedFunction, check_arguments, takes_time
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
@@ -264,20 +267,25 @@ class _Reader:
                 if not (derive and self.manufactured):
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
                 return derive(self.manufactured, name)
-            if callable(value) and takes_time(value, optionally=timed):
-                if not timed:
-                    raise InputError(
-                        "the function takes (x, t), but only the source, the boundary and exterior "
-                        "data and 'exact' of a problem with 'time' may depend on t"
-                    )
-                return TimedFunction(name, value)
             if callable(value):
-                return PythonFunction(name, value)
+                return self.function(value, name, timed=timed)
             if isinstance(value, Mapping):
                 return self.samples(name, entries_of(value, ["samples", "column"]))
             read = parse_in_time if timed else parse
             node = read(value, dim) if isinstance(value, str) else number(constant(value))
             return Formula(name, node)
+
+    def function(self, function: Callable[..., Any], name: str, *, timed: bool) -> Datum:
+        centre = np.array([centre_of(self.domain)])
+        if timed and takes_time(function):
+            check_arguments(function, [centre, 0.0], "(x, t)")
+            return TimedFunction(name, function)
+        only = (
+            "only the source, the boundary and exterior data and 'exact' of a problem with 'time' "
+            "may depend on t"
+        )
+        check_arguments(function, [centre], "(x)" if timed else f"(x): {only}")
+        return PythonFunction(name, function)
 
     def samples(self, name: str, entries: dict[str, Any]) -> Samples:
         given, dim = entries.get("samples"), self.domain.dim

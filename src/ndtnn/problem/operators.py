@@ -5,12 +5,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.data import Coefficient, Datum, Formula, PythonFunction, Samples
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse_radial
 from ndtnn.problem.formula.tree import number
+from ndtnn.problem.timed_functions import check_arguments
 
 KINDS = ("fractional", "gaussian", "kernel", "laplacian")
 MAX_PARTS = 100
@@ -124,8 +127,12 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> Part:
         with about("kernel"):
             return Radial(weight, _profile(entries["kernel"], dim, f"{name}: kernel"))
     if kinds == ["gaussian"]:
-        if not 0 < (deviation := value("gaussian")) ** 2 < math.inf:
-            raise InputError(f"gaussian: the deviation is {deviation:g}; give one above 0")
+        deviation = value("gaussian")
+        if not 0 < deviation * deviation < math.inf:
+            raise InputError(
+                f"gaussian: the deviation is {deviation:g}; give one above 0, "
+                "whose square is within the range of float64"
+            )
         return Gaussian(weight, deviation)
     with about("fractional"):
         if not 0 < (order := constant(entries["fractional"], dim)) < 1:
@@ -139,6 +146,7 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> Part:
 def _profile(written: Any, dim: int, name: str) -> Datum:
     if callable(written):
         function: Callable[[Any], Any] = written
+        check_arguments(function, [np.ones(1)], "(r)")
         return PythonFunction(name, lambda points: function(points[:, 0]))
     if isinstance(written, Mapping):
         raise InputError(f"expected a formula in r, or a Python function, not {excerpt(written)}")

@@ -1,4 +1,4 @@
-"""Users' Python functions of (x, t)."""
+"""Users' Python functions: which arguments they take, and those of (x, t)."""
 
 import inspect
 from collections.abc import Callable
@@ -8,22 +8,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, PythonFunction
 
 TRIED_POINTS = 7
 
 
-def takes_time(function: Callable[..., Any], *, optionally: bool) -> bool:
-    """Whether a function needs a second argument; or, `optionally`, has one named t."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
+def takes_time(function: Callable[..., Any]) -> bool:
+    """Whether a function needs a second argument, or has one named t."""
+    parameters = _signature(function).parameters.values()
     positional = [it for it in parameters if it.kind <= it.POSITIONAL_OR_KEYWORD]
     if len(positional) < 2:
         return False
     second = positional[1]
-    return second.default is second.empty or (optionally and second.name == "t")
+    return second.default is second.empty or second.name == "t"
+
+
+def check_arguments(function: Callable[..., Any], arguments: list[Any], wanted: str) -> None:
+    """Refuse a function that cannot be called with such arguments, which `wanted` describes.
+
+    A decorated function may not have the signature that it shows, so a doubtful one is tried.
+    """
+    signature = _signature(function)
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        try:
+            function(*arguments)
+        except TypeError:
+            names = ", ".join(signature.parameters)
+            raise InputError(f"the function takes ({names}), but it must take {wanted}") from None
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):  # Many compiled functions show none.
+        return inspect.signature(lambda *arguments: None)
 
 
 @dataclass(frozen=True, eq=False)

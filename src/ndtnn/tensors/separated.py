@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from ndtnn.tensors.cores import advance, change_basis, flip
 from ndtnn.tensors.lines import Lines
@@ -133,7 +134,8 @@ class Separated:
         """The last axes on which all points agree, as a slice's do, are evaluated once."""
         varies = (points != points[:1]).any(0).tolist()
         count = len(varies)
-        while count > 1 and not (varies[count - 1] or points.requires_grad):
+        is_differentiated = points.requires_grad or unpack_dual(points).tangent is not None
+        while count > 1 and not (varies[count - 1] or is_differentiated):
             count -= 1
         before, after = points.new_ones(1, 1), points.new_ones(1, 1)
         for axis in range(len(varies) - 1, count - 1, -1):

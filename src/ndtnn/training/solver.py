@@ -12,10 +12,16 @@ from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.problem.data import Role
-from ndtnn.results.solution import Metrics, Solution
+from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.surrogates.caveats import OUT_OF_TIME
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import summary
+from ndtnn.training.extremes import (
+    AT_THE_EDGE,
+    EXTREME,
+    blaming_extreme_numbers,
+    refuse_extreme_numbers,
+)
 from ndtnn.training.loads import DataSeparator
 from ndtnn.training.plan import Plan
 from ndtnn.training.probing import Known, Prober, Values
@@ -79,9 +85,16 @@ class Solver(pl.Callback, ABC):
         return figures
 
     def solve(self) -> Solution:
-        reason = self.limit.cut_off().attempt(self._run)
-        self.is_broken_off = reason is None
-        return self._solution(reason or "time") or self._no_solution()
+        with blaming_extreme_numbers(self.plan):
+            reason = self.limit.cut_off().attempt(self._run)
+            self.is_broken_off = reason is None
+            solution = self._solution(reason or "time") or self._no_solution()
+        if not math.isfinite(function_of(solution).norm()):
+            refuse_extreme_numbers(self.plan)
+        elif not solution.metrics["error_estimate"] < 1:
+            is_late = self.is_broken_off or self.limit.training().passed
+            refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
+        return solution
 
     def fit_data(self, source_only: bool = False) -> None:
         with self.clock.on("data"):
