@@ -76,22 +76,12 @@ class Steady:
         for number, probe in enumerate(problem.get("probes", ()), 1):
             point = np.array([probe], dtype=float)
             known = self.function(point)[0]
-            around = np.hypot.reduce(self.function(_neighbours(point, problem["domain"]))) / 8
-            # The manual turns to the neighbours below a hundredth of them. The solver has other
-            # random neighbours than these, so it gets the benefit of a factor 3.
-            size = max(around if abs(known) < 0.03 * around else abs(known), floor)
+            # A probe on a zero of u names the scale that its error is relative to.
+            size = max(u.metrics.get(f"probe_{number}_scale") or abs(known), floor)
             doubt = abs(self.coarse(point)[0] - known) / size if self.coarse else 0
             error = abs(u.probes[number - 1] - known) / size
             estimate = estimate_of(u, f"probe_{number}_error")
             yield Reading(f"probe {number}", error, estimate, max(doubt, self.uncertainty))
-
-
-def _neighbours(point: np.ndarray, domain: Sequence) -> np.ndarray:
-    """64 points of the same box, about 0.15 away with its sides as the unit."""
-    boxes = np.array(domain, dtype=float)
-    low, high = boxes[((boxes[..., 0] <= point) & (point <= boxes[..., 1])).all(1).argmax()].T
-    steps = np.random.default_rng(0).normal(size=(64, len(low))) * 0.15 / np.sqrt(len(low))
-    return (point + steps * (high - low)).clip(low, high)
 
 
 @dataclass

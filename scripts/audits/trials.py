@@ -13,7 +13,7 @@ from audits.draws import Draw
 
 VERDICTS = ("holds", "warned", "MISS", "refused", "crash", "hang", "overrun")
 MISS_RATIO = 5
-DEADLINE_SHARE = 1 / 8
+DEADLINE_SHARE = 0.1  # With the families that set their own, about one case in eight.
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def drawn(ticket: Ticket) -> tuple[Case, Outcome]:
     """The case, and what is known of its outcome before it is solved."""
     draw = Draw(f"{ticket.seed} {ticket.name}", ticket.fixed)
     case = importlib.import_module(ticket.module).case(draw)
-    if draw.chance("deadline", DEADLINE_SHARE):
+    if "max_seconds" not in case.settings and draw.chance("deadline", DEADLINE_SHARE):
         case.settings["max_seconds"] = draw.scale("max_seconds", 0.05, 3)
     keywords = "".join(f", {key}={value!r}" for key, value in case.settings.items())
     call = f"ndtnn.solve({case.problem!r}{keywords})" + (case.remark and f"  # {case.remark}")

@@ -16,7 +16,8 @@ def case(draw: Draw) -> Case:
     # The sines vanish on the faces of every copy of the box.
     shape = draw.choice("shape", ["box", "box", "L", "T"] if 2 <= dim <= 4 else ["box"])
     extents = np.array(parts.SHAPES[shape]).max((0, 2))
-    x, y = (f"({parts.coordinate(box, axis)}/{extents[axis]})" for axis in (0, min(1, dim - 1)))
+    bounds = box[:2, :1] + np.outer(extents[:dim] * parts.sides(box)[:2], [0, 1])
+    x, y = (parts.coordinate(bounds, axis) for axis in (0, min(1, dim - 1)))
     folds = draw.uniform("e-foldings", 1, 25 if shape == "box" else 8)
     forms = {
         "constant": "1",

@@ -56,7 +56,8 @@ def case(draw: Draw) -> Case:
 
     answer = Evolution(
         function,
-        uncertainty=1e-8,  # The arc cosine near 1 loses half of the digits.
+        # A cosine near 1 places an edge to half of the digits, and t itself is rounded.
+        uncertainty=1e-8 + 1e-16 * span / width,
         moments=[begin + lag for begin in begins[:3] for lag in (width / 2, width + span / 300)],
         jumps=[] if form == "bell" else [*begins, *(begin + width for begin in begins)],
         floor=1e-6 * size,

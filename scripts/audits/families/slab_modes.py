@@ -10,12 +10,17 @@ from audits.references.slabs import slab
 
 
 def case(draw: Draw) -> Case:
-    wall = slab(draw, [1], size=0, contrast=100, thinnest=0.02)
-    (line, matrix), (rough_line, rough_matrix) = wall.system(FINE), wall.system(COARSE)
-    (values, vectors), (rough, rough_vectors) = line.modes(matrix), rough_line.modes(rough_matrix)
-    # The spectrum turns continuous at the least rate of jumps. Stay well below it.
-    edge = 4 * wall.conductivity(line.nodes).min() / wall.problem["delta"] ** 2
-    count = min(draw.choice("modes", [1, 2, 4, 8]), max(1, int((values < 0.8 * edge).sum())))
+    # The spectrum turns continuous at the least rate of jumps. Only modes well below that are
+    # asked for, and a wall that has none is drawn again with less contrast.
+    for contrast in (100, 10, 1):
+        wall = slab(draw, [1], size=0, contrast=contrast, thinnest=0.02)
+        line, matrix = wall.system(FINE)
+        values, vectors = line.modes(matrix)
+        edge = 4 * wall.conductivity(line.nodes).min() / wall.problem["delta"] ** 2
+        if count := min(draw.choice("modes", [1, 2, 4, 8]), int((values < 0.8 * edge).sum())):
+            break
+    rough_line, rough_matrix = wall.system(COARSE)
+    rough, rough_vectors = rough_line.modes(rough_matrix)
     vectors = vectors[:, : count + 4]
     changes = np.abs(rough_line.interpolate(rough_vectors[:, : count + 4], line.nodes))
     changes = (changes - np.abs(vectors))[:, :count]

@@ -1,4 +1,4 @@
-"""A layered wall that starts at odds with its faces, from all modes of a Nyström solve."""
+"""A layered wall that starts at odds with steady or growing data, from a Nyström solve."""
 
 from collections.abc import Callable
 
@@ -18,6 +18,11 @@ def case(draw: Draw) -> Case:
     span = rounded(draw.scale("span", 1e-3, 10) / wall.rate)
     strength = rounded(size * wall.rate * (draw.chance("source", 0.5) or not initial))
     problem = wall.problem | {"source": strength, "initial": initial, "time": span}
+    growth = rounded((draw.chance("growing", 0.3) and draw.uniform("e-foldings", 1, 30)) / span)
+    if growth:
+        for entries in (problem, *problem["boundary"]):
+            for key in entries.keys() & {"source", "dirichlet", "neumann", "ambient"}:
+                entries[key] = entries[key] and f"{entries[key]}*exp({growth}*t)"
 
     def solution(order: int) -> Callable[[np.ndarray, float], np.ndarray]:
         line, matrix = wall.system(order)
@@ -26,7 +31,8 @@ def case(draw: Draw) -> Case:
         push = (line.weights * line.load(lambda x: np.full_like(x, strength), wall.ends)) @ modes
 
         def function(x: np.ndarray, t: float) -> np.ndarray:
-            amplitudes = start * np.exp(-rates * t) - push * np.expm1(-rates * t) / rates
+            pushed = -np.exp(growth * t) * np.expm1(-(rates + growth) * t) / (rates + growth)
+            amplitudes = start * np.exp(-rates * t) + push * pushed
             return line.interpolate(modes @ amplitudes, x[:, wall.axis])
 
         return function

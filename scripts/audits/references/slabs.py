@@ -67,7 +67,7 @@ def slab(draw: Draw, dims: list[int], size: float, contrast: float, thinnest: fl
         # Without a reaction, the first end must fix the level.
         kinds = ["dirichlet", "robin"] + ["neumann"] * (end == 1 or form != "none")
         kind, where = draw.choice(f"end {end}", kinds), {"where": f"{name} = {place}"}
-        value = rounded(size * draw.uniform(f"value {end}", 0, 2))
+        value = rounded(size * draw.uniform(f"value {end}", 0, 2, 0.5))
         if kind == "dirichlet":
             rules.append(where | {"dirichlet": value})
             ends.append(End(place, a / delta, value))
