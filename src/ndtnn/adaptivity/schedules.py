@@ -221,7 +221,7 @@ def tnn_target(dim: int) -> float:
 def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -> str:
     """The limit behind a missed tolerance."""
     if math.isnan(estimate.total):
-        return "time"
+        return reason if reason in ("time", "steps", "memory") else "convergence"
     if estimate.rounding > max(estimate.solver / 3, estimate.data) or reason == "rounding":
         return "rounding"
     if estimate.terms > max(estimate.solver, estimate.data):

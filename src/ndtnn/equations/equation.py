@@ -23,8 +23,11 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 
 MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, is too large.
-ROUNDING = 2e-16  # Of the operator's entries, whose largest are about one.
+ROUNDING = 1e-15  # Of the operator's entries, whose largest are about one, in the axes' modes.
 LEAST_ERROR = 1e-13
+USUAL_RANGE = (
+    100  # An iteration's margins allow for a lowest eigenvalue so far below the usual one.
+)
 
 
 class Continuity(Enum):
@@ -68,6 +71,16 @@ class Equation(ABC):
 
     @property
     @abstractmethod
+    def softest(self) -> float:
+        """About the terms' lowest eigenvalue, with the pace. It errs on the low side."""
+
+    @property
+    @abstractmethod
+    def usual_softest(self) -> float:
+        """What that would be on the bounding box, with walls and with uniform coefficients."""
+
+    @property
+    @abstractmethod
     def rounding_error(self) -> float:
         """The relative error that float64 leaves in any solution: the softest mode magnifies it."""
 
@@ -78,6 +91,14 @@ class Equation(ABC):
     @abstractmethod
     def state(self) -> dict[str, Any]:
         """Plain values from which the subclass's `from_state` makes the equation again."""
+
+    @property
+    def weakness(self) -> float:
+        """How many times more closely than usual a nearly singular system must be iterated.
+
+        An error in the softest mode leaves so much less of a residual.
+        """
+        return max(1.0, self.usual_softest / (USUAL_RANGE * max(self.softest, ROUNDING)))
 
     @property
     def continuity(self) -> Continuity:

@@ -19,19 +19,23 @@ from ndtnn.equations.equation import (
     stored_boxes,
 )
 from ndtnn.equations.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
+from ndtnn.equations.softness import Network, lowest_rate
 from ndtnn.equations.symbol_fit import GaussianSum
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, Times
 from ndtnn.equations.terms.term import Factor, Operator, Term
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.domain import Domain, volume
 from ndtnn.problem.operators import Fractional
 from ndtnn.tensors.algebra import norm
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
 EARLY = 30  # Times the pace: the reaction whose layers are those of a run's early times.
 LEAST_GAP = 1e-4
+GRADED = 200  # Times the lowest eigenvalue: what the shortest elements' entries pass on.
+NARROW = 1e-9  # Of the shortest side: a Gaussian that stands for the Laplacian.
 FINE = 100  # Half waves along the longest side.
 
 
@@ -50,6 +54,8 @@ class JumpEquation(Equation):
     potential: Separated | None = None
     potential_error: float = 0.0
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
+    least_potential: float = 0.0
+    is_shifted: bool = False  # Whether it is solved for its modes.
     # What `jumps` was fitted to: these parts, and the sum of all others. It is not stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -175,10 +181,22 @@ class JumpEquation(Equation):
         cancelled = sum(map(abs, self.jumps.weights))
         if self.continuity is Continuity.EVERYWHERE:
             cancelled = sum(-weight for weight in self.jumps.weights if weight < 0)
-        softest = self.stiffness
-        if self.exterior is None and self._typical_reaction:
-            softest = self._typical_reaction + self.pace
-        return max(ROUNDING * (cancelled + 1e3 * self.stiffness) / softest, LEAST_ERROR)
+        waves = self.stiffness - self._typical_reaction
+        entries = cancelled + self._typical_reaction + waves * (GRADED if self.is_singular else 1)
+        lost = ROUNDING * entries / self.stiffness
+        return max(lost / max(self.softest, lost), LEAST_ERROR)
+
+    @cached_property
+    def softest(self) -> float:
+        rate = float(self.jumps(np.array(self._lowest_wave)))
+        # Modes are found with a shift of about that rate, and with no reaction the level is free.
+        if self.exterior is None and not self.is_shifted and (self._typical_reaction or self.pace):
+            rate = self._insulated_rate()
+        return (rate + self.reaction + self.least_potential + self.pace) / self.stiffness
+
+    @property
+    def usual_softest(self) -> float:
+        return 1.0
 
     @cached_property
     def hull_chain(self) -> Operator:
@@ -192,6 +210,23 @@ class JumpEquation(Equation):
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
         return Times(test)
+
+    def _insulated_rate(self) -> float:
+        """The rate at which the potential drains an insulated domain, through all the jumps."""
+        if not self.potential:
+            return 0.0
+        boxes, jumps = self.domain.unit_boxes, self.jumps
+        widths = np.array(self.sigmas).reshape(self.dim, -1).T
+        parts = [(w, Network(boxes, it)) for w, it in zip(jumps.weights, widths, strict=True)]
+        if jumps.laplacian:
+            width = NARROW * min(self.domain.extents)
+            sigmas = width / np.array(self.domain.extents)
+            parts.append((2 * jumps.laplacian / width**2, Network(boxes, sigmas, is_local=True)))
+        links = np.sum([weight * part.links for weight, part in parts], 0).clip(min=0)
+        evening = np.sum([weight * part.masses * part.slowest_waves for weight, part in parts], 0)
+        reacting = np.array(Piecewise.cut_from(self.potential, boxes).integrals())
+        drains = np.minimum(reacting, evening).clip(min=0)
+        return lowest_rate(links, drains, np.array([*map(volume, boxes)]))
 
     @cached_property
     def _lowest_wave(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from ndtnn.equations.exterior import arriving
 from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians
 from ndtnn.equations.jump_equation import EARLY, JumpEquation
-from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
+from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import volume
@@ -32,18 +32,18 @@ def with_operator(
     loads: Sequence[Load],
     tolerance: float,
     detail: float = math.inf,
+    potential_share: float = 1.0,
 ) -> JumpEquation:
     """The equation with its potential, and with Gaussians for the waves that the data excite.
 
-    `detail` is the length of any shorter ones that matter.
+    `detail` is the length of any shorter ones that matter. A potential of a wide range is rounded
+    to a `potential_share` of what is usual.
     """
     domain, fits = outline.domain, [it.fit for it in loads if it.role is Role.REACTION]
     if fits:
         pieces = Piecewise([in_unit_coordinates(domain, it.surrogate) for it in fits])
-        potential = rounded(pieces.joined(1e-14), max(POTENTIAL_SHARE * tolerance, 1e-14))
-        outline = replace(
-            outline, potential=potential, potential_error=max(it.error for it in fits)
-        )
+        closely = max(POTENTIAL_SHARE * potential_share * tolerance, 1e-15)
+        outline = replace(outline, potential=rounded(pieces.joined(min(closely, 1e-14)), closely))
     data = (
         in_unit_coordinates(domain, it.fit.surrogate)
         for it in loads
@@ -93,7 +93,7 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
     domain = equation.domain
     sources = [it.fit for it in loads if it.role is Role.SOURCE]
     exteriors = [it.fit for it in loads if it.role is Role.EXTERIOR]
-    parts = []
+    parts, losses = [], list[float]()
     for fit in sources:
         source = in_unit_coordinates(domain, fit.surrogate)
         terms = [source, Separated.one(source.grid).times(-equation.offset * equation.reaction)]
@@ -105,7 +105,7 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
         grid = source.grid
         for term in terms:
             grid = common_grid(grid, term.grid)
-        summed = total([term.on(grid) for term in terms if term.scale], tolerance)
+        summed = total([term.on(grid) for term in terms if term.scale], tolerance, losses)
         parts.append(summed.times(1 / equation.stiffness))
     volumes = [volume(box) for box in domain.unit_boxes]
     misfit = math.hypot(
@@ -113,5 +113,8 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
     )
     size = math.hypot(*map(norm, parts)) * equation.stiffness
     error = math.hypot(misfit / size if size else 0.0, *(it.error for it in exteriors))
-    shift = math.hypot(*(it.size * it.error for it in exteriors))
-    return RightHandSide(Piecewise(parts), tolerance, error, shift, equation.offset)
+    holding = equation.stiffness * equation.softest
+    shift = math.hypot(misfit / holding, *(it.size * it.error for it in exteriors))
+    dropped, noise = math.hypot(*losses) / holding, LOAD_ROUNDING * size / holding
+    function, offset = Piecewise(parts), equation.offset
+    return RightHandSide(function, tolerance, error, shift, offset, (), dropped, noise)

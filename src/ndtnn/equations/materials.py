@@ -1,7 +1,7 @@
 """What fitted coefficients and faces make of the paper's equation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -37,19 +37,19 @@ CHECKED_POINTS = 4000
 
 
 def with_materials(
-    outline: PaperEquation, loads: Sequence[Load], tolerance: float
+    outline: PaperEquation, loads: Sequence[Load], tolerances: Mapping[Role, float]
 ) -> PaperEquation:
-    """The equation with the coefficients that vary, each rounded to a relative `tolerance`."""
+    """The equation with the coefficients that vary, each rounded to its relative tolerance."""
     domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
     fits = {role: [it.fit for it in loads if it.role is role] for role in roles}
-    found = [_jumps_of(domain, fit, tolerance) for own in fits.values() for fit in own]
+    found = [_jumps_of(domain, fit, tolerances[role]) for role in roles for fit in fits[role]]
     jumps = tuple(
         _distinct([place for it in found for place in it[axis]], outline.breaks(axis))
         for axis in range(domain.dim if found else 0)
     )
     a, kappa = (
-        Piecewise([_simplified(domain, it, jumps, tolerance) for it in own]) if own else None
-        for own in fits.values()
+        Piecewise([_simplified(domain, it, jumps, tolerances[role]) for it in own]) if own else None
+        for role, own in fits.items()
     )
     equation = replace(outline, jumps=jumps, reactions=kappa, ends=_with_seams(outline, loads))
     if a:

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 
 from ndtnn.equations.cells import cut_at, cut_into_cells, holders, neighbours
@@ -21,6 +22,7 @@ from ndtnn.equations.equation import (
     restored_domain,
     stored_boxes,
 )
+from ndtnn.equations.softness import Network, lowest_rate
 from ndtnn.equations.terms.coefficient import Coefficient
 from ndtnn.equations.terms.conductivity import MaterialDiffusion
 from ndtnn.equations.terms.diffusion import Diffusion, Mass
@@ -117,8 +119,8 @@ class PaperEquation(Equation):
 
     @cached_property
     def pins(self) -> list[Term]:
-        weight = min(1.0, PIN * min(self.sigmas) ** 2)
-        return [Pins(self.domain.unit_boxes, self.floating, weight)] if self.floating else []
+        boxes = self.domain.unit_boxes
+        return [Pins(boxes, self.floating, self._pin_weight)] if self.floating else []
 
     @property
     def mass(self) -> Weight:
@@ -225,16 +227,31 @@ class PaperEquation(Equation):
 
     @cached_property
     def softest(self) -> float:
-        """About the terms' least eigenvalue."""
-        held = {abs(normal) - 1 for wall in self.walls for normal in wall.normals}
-        waves = [(math.pi * sigma) ** 2 / (8 * self.contrast) for sigma in self.sigmas]
-        if self.floating:
-            return min(1.0, *waves)
-        reaction = self.reaction + self.pace
-        reaction += sum(self.reactions.integrals()) if self.reactions else 0
-        exchange = sum(it.weight * supplied(self.domain, it.surrogate) for it in self.robins)
-        exchange = min(exchange, self.dim * max(waves))
-        return min(1.0, reaction / self.stiffness + exchange + sum(waves[axis] for axis in held))
+        domain, boxes = self.domain, self.domain.unit_boxes
+        network = Network(boxes, np.array(self.sigmas))
+        masses, evening = network.masses, network.slowest_waves / self.contrast
+        rates = np.zeros(len(boxes))
+        if self.reactions:
+            rates = np.array(self.reactions.integrals()) / [*map(volume, boxes)] / self.stiffness
+        for group in self.floating:
+            rates[list(group)[np.argmax(masses[list(group)])]] = self._pin_weight
+        # A reaction or a pin that acts in one place holds the rest only through diffusion.
+        drains = masses * np.minimum(rates.clip(min=0), evening)
+        drains += masses * (self.reaction + self.pace) / self.stiffness
+        # Half of the kernel around a point of a face lies in the domain.
+        faces = [(wall, self._wall_weight / (2 * self.contrast)) for wall in self.walls]
+        for surrogate, weight in self.robins:
+            area = supplied(domain, constant_on(surrogate.region, surrogate.cores[0].device))
+            faces.append((surrogate.region, weight * supplied(domain, surrogate) / (2 * area)))
+        for region, pull in faces:
+            axes = [abs(normal) - 1 for normal in region.normals]
+            pulls = [(axis, pull / domain.extents[axis]) for axis in axes]
+            drains += network.drains(domain.unit_box(region.box), pulls, self.contrast)
+        return min(1.0, lowest_rate(network.links / self.contrast, drains, masses))
+
+    @property
+    def usual_softest(self) -> float:
+        return self.gap / self.contrast
 
     @cached_property
     def rounding_error(self) -> float:
@@ -243,6 +260,10 @@ class PaperEquation(Equation):
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
         """The factor of w(x) = ∫ K dy over the bounding box."""
         return Mass(test, (0.0, 1.0), self.bells[axis])
+
+    @property
+    def _pin_weight(self) -> float:
+        return min(1.0, PIN * min(self.sigmas) ** 2)
 
     @property
     def _wall_weight(self) -> float:

@@ -12,6 +12,8 @@ from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
+LOAD_ROUNDING = 2e-16  # Of a datum's size, in each of its values.
+
 
 class Load(NamedTuple):
     """One fitted part of the data."""
@@ -44,9 +46,11 @@ class RightHandSide:
     function: Piecewise
     tolerance: float
     error: float = 0.0  # The loads' fit errors, each weighted by its load's effect on the solution.
-    shift: float = 0.0  # About the most that those errors can move the solution's mean.
+    shift: float = 0.0  # About the most that those errors can move the solution, in L².
     offset: float = 0.0  # The solution is this much above that of A u = b.
     imbalances: tuple[float, ...] = ()  # The λ of each floating piece: λw has been taken from b.
+    dropped: float = 0.0  # About the most that the rounding to `tolerance` can move the solution,
+    noise: float = 0.0  # and that float64's rounding of the loads can, even where they cancel.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "RightHandSide":
@@ -54,7 +58,7 @@ class RightHandSide:
 
     def state(self) -> list[Any]:
         numbers = self.tolerance, self.error, self.shift, self.offset, self.imbalances
-        return [self.function.state(), *numbers]
+        return [self.function.state(), *numbers, self.dropped, self.noise]
 
     @cached_property
     def scale(self) -> float:

@@ -3,6 +3,7 @@
 ∫_Ω K f + (2/δ) ∫_Γ_D K a g + 2 ∫_Γ_N K h + 2 ∫_Γ_R K β u∞, less λ w where the level is free.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -12,7 +13,7 @@ import torch
 from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import Density, multiplied
 from ndtnn.equations.paper import PaperEquation
-from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Box, volume
 from ndtnn.surrogates.exact import constant_on
@@ -29,17 +30,18 @@ def assemble(equation: PaperEquation, loads: Sequence[Load], tolerance: float) -
     device = loads[0].fit.surrogate.cores[0].device
     pushing = [it for it in loads if it.role in PUSHING]
     densities = [density_of(equation, it, loads) for it in pushing if not it.is_zero]
-    function, imbalances = smoothed(equation, densities, tolerance, device), list[float]()
+    losses: list[float] = []
+    function, imbalances = smoothed(equation, densities, tolerance, device, losses), list[float]()
     if equation.floating:
         weight = smoothed(equation, unit_densities(equation, device), tolerance, device)
-        function, imbalances = _balanced(equation, function, weight, tolerance)
+        function, imbalances = _balanced(equation, function, weight, tolerance, losses)
     size = misfit = 0.0
     for load in pushing:
         measure = _measure(equation, load, loads)
         size += measure * load.fit.size
         misfit += measure * load.fit.size * load.fit.error
     holding = equation.stiffness * equation.softest
-    if equation.is_plain:
+    if equation.is_plain and equation.weakness == 1:
         holding = sum(
             _measure(equation, it, loads)
             * (equation.reaction if it.role is Role.SOURCE else it.role is Role.DIRICHLET)
@@ -47,7 +49,9 @@ def assemble(equation: PaperEquation, loads: Sequence[Load], tolerance: float) -
         )
     error = misfit / size if size else 0.0
     shift = misfit / holding if misfit else 0.0
-    return RightHandSide(function, tolerance, error, shift, imbalances=tuple(imbalances))
+    dropped = math.hypot(*losses) / equation.softest
+    noise = LOAD_ROUNDING * size / holding if size else 0.0
+    return RightHandSide(function, tolerance, error, shift, 0.0, tuple(imbalances), dropped, noise)
 
 
 def density_of(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> Density:
@@ -72,12 +76,18 @@ def unit_densities(equation: PaperEquation, device: torch.device) -> list[Densit
 
 
 def smoothed(
-    equation: PaperEquation, densities: Sequence[Density], tolerance: float, device: torch.device
+    equation: PaperEquation,
+    densities: Sequence[Density],
+    tolerance: float,
+    device: torch.device,
+    losses: list[float] | None = None,
 ) -> Piecewise:
-    """The sum of the densities' convolutions."""
+    """The sum of the densities' convolutions. `losses` are as for `rounded`."""
     near, like = equation.smoother.near(equation.cells, densities), torch.zeros(0, device=device)
     cells = enumerate(equation.cells)
-    return Piecewise([_on_cell(equation, it, near[i], tolerance, like.double()) for i, it in cells])
+    return Piecewise(
+        [_on_cell(equation, it, near[i], tolerance, like.double(), losses) for i, it in cells]
+    )
 
 
 def over_weight(equation: PaperEquation, u: Separated, power: int = 1) -> Separated:
@@ -92,17 +102,22 @@ def over_weight(equation: PaperEquation, u: Separated, power: int = 1) -> Separa
 
 
 def _on_cell(
-    equation: PaperEquation, cell: Box, near: list[Density], tolerance: float, like: torch.Tensor
+    equation: PaperEquation,
+    cell: Box,
+    near: list[Density],
+    tolerance: float,
+    like: torch.Tensor,
+    losses: list[float] | None,
 ) -> Separated:
     grid = equation.smoother.grid(cell, near, like)
     if not near:
         return normalised(Separated.one(grid)).times(0)
     parts = [over_weight(equation, equation.smoother.convolved(it, grid)) for it in near]
-    return over_weight(equation, total(parts, tolerance), -1)
+    return over_weight(equation, total(parts, tolerance, losses), -1)
 
 
 def _balanced(
-    equation: PaperEquation, b: Piecewise, weight: Piecewise, tolerance: float
+    equation: PaperEquation, b: Piecewise, weight: Piecewise, tolerance: float, losses: list[float]
 ) -> tuple[Piecewise, list[float]]:
     """b − λw, with the λ of each floating group of boxes that leaves no integral there."""
     owners = holders(equation.cells, equation.domain.unit_boxes)
@@ -113,7 +128,7 @@ def _balanced(
         imbalances.append(sum(supplied[i] for i in cells) / sum(masses[i] for i in cells))
         for cell in cells:
             terms = pairs[cell][0], pairs[cell][1].times(-imbalances[-1])
-            summed = total([over_weight(equation, it) for it in terms], tolerance)
+            summed = total([over_weight(equation, it) for it in terms], tolerance, losses)
             parts[cell] = over_weight(equation, summed, -1)
     return Piecewise(parts), imbalances
 

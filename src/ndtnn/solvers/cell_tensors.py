@@ -22,6 +22,7 @@ from ndtnn.tensors.separated import Separated
 
 MAX_ITERATIONS = 1000  # In one step.
 ITERATION_SHARE = 0.01  # Of the tolerance, for what the iteration leaves.
+GAINING = 0.1  # A step that does not converge is followed by another if it cut the residual so.
 STORAGE_SHARE = 0.8  # Of the tolerance, for storing each tensor as a train.
 
 
@@ -47,7 +48,9 @@ class CellTensors(Refiner):
         reduction = (
             ITERATION_SHARE
             * self.own_aim
-            * math.sqrt(min(1, *self.equation.sigmas) / self.equation.contrast)
+            * math.sqrt(
+                min(1, *self.equation.sigmas) / self.equation.contrast / self.equation.weakness
+            )
         )
         update, converged = conjugate_gradients(
             system,
@@ -63,6 +66,10 @@ class CellTensors(Refiner):
         self.weigh_offset()
         self.error = self._review() if converged else math.inf
         self.error *= self.exposure
+        if not converged and not deadline.passed:
+            residual = load - system(self._vector)
+            if not float(residual @ system.precondition(residual)) < GAINING**2 * left:
+                self.limit = "stalled"
 
     def unknown(self) -> Piecewise:
         if not self._function:
@@ -99,7 +106,8 @@ class CellTensors(Refiner):
             return 0.0
         block = self._vector[None] / whole
         unresolved, finer = self.elements.reviewed(self.layout, block, 1 / whole, self.own_aim)
-        self.finer, self.limit = finer or self.layout, None if finer else "memory"
+        self.choose_elements(finer or self.layout, unresolved)
+        self.limit = None if finer else "memory"
         error = math.hypot(
             unresolved, self.unknown().distance(Piecewise(self._unrounded())) / whole
         )

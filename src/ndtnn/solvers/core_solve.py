@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.equations.system import contract_leading
 from ndtnn.solvers.pencils import Patch
 from ndtnn.solvers.space import Tilt
@@ -23,6 +24,15 @@ class LocalOperator(NamedTuple):
     def __call__(self, core: Tensor) -> Tensor:
         spread = contract_leading(contract_leading(core[None], self.left), self.middle)
         return (spread.flatten(0, 1).flatten(1).T @ self.right.flatten(0, 1)).view(core.shape)
+
+    def solved(self, load: Tensor) -> Tensor:
+        """The core whose image is the load, by a dense factorisation."""
+        check_time(load.numel() ** 3)
+        sides = torch.einsum("eab,ecd->eacbd", self.left, self.right)
+        matrix = torch.einsum("eacbd,emn->bndamc", sides, self.middle).reshape(load.numel(), -1)
+        # A nearly singular matrix may be indefinite by its rounding.
+        matrix.diagonal().mul_(1 + JITTER)
+        return torch.linalg.solve_ex(matrix, load.flatten()).result.view(load.shape)  # type: ignore[no-any-return]
 
     def folded(self, acting: Sequence[Sequence[int]]) -> Callable[[Tensor], Tensor]:
         """The same map, for fewer products.

@@ -24,17 +24,21 @@ FIRST_TOLERANCE = 1e-5  # Of the reference, unless the target is looser.
 NEGLIGIBLE = 0.2  # A part of the error this small beside the rest is not worth measuring.
 ROUGHLY = 0.03  # The tolerance of the solve for the difference of two fits.
 EXACTLY = 1e-12
+FINEST = 1e-15  # A tolerance for rounding.
+# A fit's misfit oscillates, so the solution feels at most about this share of what it would if all
+# of it lay in the softest mode.
+FELT = 0.1
 
 
 class ErrorEstimator:
-    """`refit(tolerance, deadline)` returns a right-hand side from data that are fitted closer."""
+    """`refit(tolerance, rounding, deadline)` gives a right-hand side with those tolerances."""
 
     def __init__(
         self,
         equation: Equation,
         right_hand_side: RightHandSide,
         refiner: Callable[[RightHandSide, float], Refiner],
-        refit: Callable[[float, Deadline], RightHandSide],
+        refit: Callable[[float, float, Deadline], RightHandSide],
         target: float,
     ) -> None:
         self.equation, self.right_hand_side, self.target = equation, right_hand_side, target
@@ -71,27 +75,25 @@ class ErrorEstimator:
 
     def with_data(self, u: Piecewise, error: float, deadline: Deadline = NEVER) -> Estimate:
         """Add the data's and the arithmetic's parts to the solver's own error."""
-        size, allowed = u.norm(), NEGLIGIBLE * max(error, EXACTLY)
+        size, given = u.norm() or math.inf, self.right_hand_side
+        if not deadline.passed:
+            self._fit_closer(error, size, deadline)
+        if self.has_closer_data and self._effect is None and not deadline.passed:
+            assert self.refitted
+            self._effect = self._effect_of(self.refitted[0], deadline)
+        if self._effect is None or not self.refitted:
+            return self._total(error, _unmeasured(given, size), size)
+        data = math.hypot(self._effect / size, _unmeasured(self.refitted[0], size))
+        return self._total(error, data, size)
 
-        def doubt(b: RightHandSide) -> float:
-            return max(b.error, b.shift / size if size else 0)
+    def as_it_is(self, u: Piecewise, error: float) -> Estimate:
+        """The same, without measuring the effect of the data's errors."""
+        size = u.norm() or math.inf
+        return self._total(error, _unmeasured(self.right_hand_side, size), size)
 
-        best, asked = self.refitted or (self.right_hand_side, math.inf)
-        if doubt(best) > allowed and not deadline.passed:
-            tolerance = NEGLIGIBLE * min(allowed, self.target) * best.error / doubt(best)
-            # Data that missed the last tolerance, as rough or measured ones do, will miss this too.
-            if best.error <= asked and tolerance < asked:
-                best = min(best, self.refit(tolerance, deadline), key=lambda b: b.error)
-                self.refitted, self._effect = (best, tolerance), None
-        if best.error < self.right_hand_side.error / 2 and size and not deadline.passed:
-            self._effect = self._effect or self._effect_of(best, deadline)
-        if self._effect is None:
-            return self.as_it_is(error)
-        return self._total(error, math.hypot(self._effect / size, best.error))
-
-    def as_it_is(self, error: float) -> Estimate:
-        """The same, with the fits' whole errors for their effect."""
-        return self._total(error, self.right_hand_side.error)
+    @property
+    def has_closer_data(self) -> bool:
+        return self.refitted is not None and _is_closer(self.refitted[0], self.right_hand_side)
 
     def missed_by(self, space: Space) -> float:
         """The part of the reference that no rank could express in the space's features."""
@@ -121,8 +123,25 @@ class ErrorEstimator:
         gaps, sizes = self._yardstick.gaps(u), self._yardstick.norms
         return gaps[0] / (sizes[0] or 1), gaps[1] / (sizes[1] or 1)
 
-    def _total(self, solver: float, data: float) -> Estimate:
+    def _fit_closer(self, error: float, size: float, deadline: Deadline) -> None:
+        """Fit and round the data anew, if their errors could matter to a solution of this norm."""
+        best, asked = self.refitted or (self.right_hand_side, math.inf)
+        allowed, tolerance, rounding = NEGLIGIBLE * max(error, EXACTLY), asked, best.tolerance
+        wanted = NEGLIGIBLE * min(allowed, self.target)
+        # Data that missed the last tolerance, as rough or measured ones do, will miss this too.
+        if (doubt := max(best.error, best.shift / size)) > allowed and best.error <= asked:
+            tolerance = min(asked, wanted * best.error / doubt)
+        if tolerance < asked or best.dropped / size > NEGLIGIBLE * max(error, self.target):
+            magnified = max(best.scale / self.equation.softest, best.dropped / rounding) / size
+            rounding = min(rounding, max(NEGLIGIBLE**2 * self.target / (magnified or 1), FINEST))
+        if tolerance < asked or rounding < best.tolerance / 2:
+            closer = self.refit(tolerance, rounding, deadline)
+            best = closer if closer.error < best.error or _is_closer(closer, best) else best
+            self.refitted, self._effect = (best, tolerance), None
+
+    def _total(self, solver: float, data: float, size: float) -> Estimate:
         rounding = self.equation.rounding_error if self.right_hand_side.scale else 0.0
+        rounding = max(rounding, self.right_hand_side.noise / size)
         terms = self.equation.fit_error if self.right_hand_side.scale else 0.0
         total = math.hypot(solver, data, rounding, terms)
         return Estimate(total, solver, data, rounding, terms=terms)
@@ -132,3 +151,13 @@ class ErrorEstimator:
         refiner = self.refiner(RightHandSide(difference, EXACTLY), ROUGHLY)
         refiner.reach(ROUGHLY, deadline)
         return refiner.function().norm() if math.isfinite(refiner.error) else None
+
+
+def _unmeasured(b: RightHandSide, size: float) -> float:
+    """The relative error that b's fits and rounding may leave in a solution of this norm."""
+    return math.hypot(max(b.error, FELT * b.shift / size), b.dropped / size)
+
+
+def _is_closer(new: RightHandSide, old: RightHandSide) -> bool:
+    is_rounded_closer = new.tolerance < old.tolerance and new.dropped < old.dropped / 2
+    return new.error < old.error / 2 or (is_rounded_closer and new.error <= old.error)

@@ -52,6 +52,8 @@ class FocusedTrain(GrowingTrain):
     Only the ranks' error is magnified at the centre, so the elements keep to the first tolerance.
     """
 
+    is_in_l2 = False
+
     def __init__(self, centre: Sequence[float], *arguments: Any) -> None:
         super().__init__(*arguments)
         self.centre = centre

@@ -11,7 +11,8 @@ from torch import Tensor
 from ndtnn.adaptivity.elements import Elements
 from ndtnn.adaptivity.ranks import Bond
 from ndtnn.clock import NEVER, Deadline, Stopwatch
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.equation import LEAST_ERROR, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.core_solve import FastDiagonal
 from ndtnn.solvers.enrichment import (
@@ -28,9 +29,12 @@ from ndtnn.solvers.refiner import Refiner
 from ndtnn.solvers.sites import Site
 from ndtnn.solvers.space import Space
 from ndtnn.solvers.sweeps import LocalSolve, Sweeper, local_update
+from ndtnn.tensors.algebra import add, normalised
 from ndtnn.tensors.cores import flip
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
 
 RANK_SHARE = 0.5  # Of the tolerance, for the singular values that the bonds drop.
 LEFT_OVER = 0.5  # A pass leaves an error of about this share of the change that it made, or less.
@@ -51,6 +55,7 @@ class GrowingTrain(Refiner):
     """
 
     description = "a tensor train on graded elements, by als"
+    is_in_l2 = True  # Whether the cores' norm is about the solution's.
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class GrowingTrain(Refiner):
         self.unresolved = math.inf  # The error that the elements leave, once it is known.
         self._sweeper: Sweeper | None = None
         self._trimmed: list[Tensor] | None = None
+        self._converged = True  # Whether all the local solves of the last pass did.
         self._setting_up = Stopwatch()
         self._richer = lru_cache(maxsize=1)(self._sites_on)
 
@@ -75,6 +81,11 @@ class GrowingTrain(Refiner):
     def element_aim(self) -> float:
         """If it is looser than `own_aim`, the elements' error counts so much less in `error`."""
         return self.own_aim
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the last pass may have missed an error, which its change then says nothing of."""
+        return not self._converged and self.equation.weakness > 1
 
     def unknown(self) -> Piecewise:
         assert self._sweeper, "take a step first"
@@ -87,25 +98,34 @@ class GrowingTrain(Refiner):
         self.steps, self.error, self._trimmed = self.steps + 1, math.inf, None
         allowed = RANK_SHARE * self.own_aim / math.sqrt(max(1, dim - 1))
         allowed *= LEFT_OVER / SLOW_LEFT_OVER if self.equation.is_slow else 1
-        how = LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3)
+        how = self._tightened(LocalSolve(reduction=1e-3, max_iterations=60, enough=allowed / 3))
+        kept = allowed
+        if self.equation.weakness > 1:
+            # A thin neck has next to no norm. But dropping a part of norm ε from the train may cost
+            # the energy ε², which moves the softest mode by ε² over its eigenvalue.
+            kept = min(allowed, max(math.sqrt(allowed * self.equation.softest) / 10, LEAST_ERROR))
         sketch = sketches(sweeper, self.random.fork(self.steps), deadline)
         most = min(self.max_rank, affordable_rank(self.layout, self.random.device))
         wanted = self.unresolved > ELEMENTS_MATTER * self.element_aim and (
             dim == 1 or self.steps > 1
         )
         wanted = wanted and deadline.remaining > PROBE_COST * self._setting_up.longest
-        updates, bonds, looks = [], [], []
+        updates, bonds, looks, self._converged = [], [], [], True
         for index, site in enumerate(sweeper.sites):
             if deadline.passed:
                 sweeper.abandon(index)
                 return
             update = sweeper.solve(index, how, deadline)
+            if deadline.passed and not update.converged:
+                sweeper.abandon(index)
+                return
             updates.append(update.size)
+            self._converged &= update.converged
             solved = Solved(site.modes, sweeper.cores[index], partial(self._again, index))
             looks.append(self.mesher.look(solved, self.layout, wanted))
             if index + 1 < dim:
                 core, following = sweeper.cores[index : index + 2]
-                bond, core, weights = split(core, following[0].numel(), allowed, most)
+                bond, core, weights = split(core, following[0].numel(), kept, most)
                 if bond.added:
                     assert isinstance(update.precondition, FastDiagonal)
                     around = sweeper.before[index], sketch[index]
@@ -149,6 +169,14 @@ class GrowingTrain(Refiner):
     def mesher(self) -> Mesher:
         return self._new_mesher(self.equation, self.right_hand_side, self.first_aim)
 
+    def _tightened(self, how: LocalSolve) -> LocalSolve:
+        """For a nearly singular equation, whose softest modes hardly show in a residual."""
+        if (weakness := self.equation.weakness) == 1:
+            return how
+        return how._replace(
+            reduction=how.reduction / weakness, enough=how.enough / weakness, insists=True
+        )
+
     def _space(self, layout: Sequence[Elements]) -> Space:
         features, equation = [self.mesher.bases.basis(it) for it in layout], self.equation
         return Space.spanned_by(
@@ -163,7 +191,9 @@ class GrowingTrain(Refiner):
         sweeper = self._sweeper
         site = self._richer(layout)[sweeper.turned][index]
         core = site.modes.embedded(sweeper.sites[index].modes, sweeper.cores[index])
-        update, _ = local_update(site, sweeper.before[index], sweeper.after[index], core, PROBE)
+        around = sweeper.before[index], sweeper.after[index]
+        update, _, converged = local_update(site, *around, core, self._tightened(PROBE))
+        self._converged &= converged
         size = float(core.norm()) or 1
         return Surplus(site.modes.basis, update / size, float((update * core).sum()) / size**2)
 
@@ -173,18 +203,37 @@ class GrowingTrain(Refiner):
         previous = self._sweeper and self._sweeper.space.function(self._sweeper.in_order())
         self.layout = self.finer = self.finer or self.mesher.first(self.element_aim)
         space, self.changes, self.unresolved = self._space(self.layout), [], math.inf
-        cores = space.project(previous) if previous else self.mesher.guess(space)
+        cores = space.project(previous) if previous else self._guess(space)
         self._sweeper = Sweeper(
             space, with_rank(space, cores, FIRST_RANK, self.random.fork("start"))
         )
         return self._sweeper
+
+    def _guess(self, space: Space) -> list[Tensor]:
+        """A box that is barely held gets a level of its own, which no residual would lead to."""
+        cores, equation = self.mesher.guess(space), self.equation
+        if equation.weakness == 1 or len(equation.cells) == 1:
+            return cores
+        ones = constant_on_cells(equation.cells, self.random.device).parts
+        levels = (1 + self.random.fork("levels").uniform(len(ones))).tolist()
+        steps = Piecewise(list(map(Separated.times, ones, levels))).joined(LEAST_ERROR)
+        guess = normalised(space.function(cores))
+        grid = common_grid(guess.grid, steps.grid)
+        return space.project(add(guess.on(grid), steps.on(grid).times(guess.scale)))
 
     def _reviewed(self, looks: list[Any], size: float) -> float:
         """Choose the next elements, and return the error that the present ones leave."""
         if not size:
             return 0.0
         aim, change = self.element_aim, self.changes[-1]
-        error, self.finer = self.mesher.review(self.layout, looks, size, aim, change)
+        if (
+            self.is_in_l2
+            and (finer := self.mesher.for_a_small_solution(self.layout, aim, size)) != self.layout
+        ):
+            self.finer = finer
+            return math.inf
+        error, finer = self.mesher.review(self.layout, looks, size, aim, change)
+        self.choose_elements(finer, error)
         if math.isnan(error):
             return self.unresolved
         if change < SETTLED * aim or len(looks) == 1:
@@ -194,7 +243,9 @@ class GrowingTrain(Refiner):
     def _judge(self, unresolved: float, bonds: list[Bond], allowed: float, most: int) -> None:
         """Estimate the error, and see whether more passes would help."""
         assert self._sweeper
-        left_over = self.changes[-1] * (SLOW_LEFT_OVER if self.equation.is_slow else LEFT_OVER)
+        is_slow = self.equation.is_slow or not self._converged
+        left_over = self.changes[-1] * (SLOW_LEFT_OVER if is_slow else LEFT_OVER)
+        left_over = math.inf if self.is_blind else left_over
         lacks = (math.hypot(it.dropped, it.unseen) for it in bonds if it.kept == most)
         capped = math.hypot(*(lack for lack in lacks if lack > allowed))
         self.error = math.hypot(left_over, unresolved, capped)
@@ -204,7 +255,8 @@ class GrowingTrain(Refiner):
             dropped = math.hypot(*(bond.dropped for bond in bonds))
             # Where the singular values end in a cliff, the last change says nothing of the next.
             cliff = 2 * math.hypot(dropped, *(bond.unseen for bond in bonds))
-            left_over = left_over if self.equation.is_slow else min(left_over, cliff)
+            if not is_slow and self.equation.weakness == 1:
+                left_over = min(left_over, cliff)
             self.error = math.hypot(left_over, unresolved, dropped)
         if self.error > self.own_aim and self.finer == self.layout:
             earlier = min(self.changes[:-IDLE_PASSES], default=math.inf)

@@ -42,7 +42,7 @@ class MaskedElements(SingularElements):
         # Every end of a box adds its error, and a second step costs more than a few degrees.
         aim /= math.sqrt(max(USUAL_ENDS, *(len(it.ends) for it in self.gradings)) / USUAL_ENDS)
         layout = self.first(aim)
-        while aim < 1 and not (self._fits(layout) and self.work(layout) <= most_work):
+        while aim < 1 and not (self.fits(layout) and self.work(layout) <= most_work):
             aim *= COARSER
             layout = self.first(aim)
         return layout
@@ -70,9 +70,9 @@ class MaskedElements(SingularElements):
             for content in axis_content(inside.joined(ROUGHLY))
         ]
         finer = self.refined(layout, surpluses, error, aim)
-        return error, finer if finer == layout or self._fits(finer) else None
+        return error, finer if finer == layout or self.fits(finer) else None
 
-    def _fits(self, layout: list[Elements]) -> bool:
+    def fits(self, layout: list[Elements]) -> bool:
         sizes = [size(it) for it in self.richer(layout)]
         links = max(map(len, self.equation.hull_chain)) + 8
         entries = 2 * links * (math.prod(sizes) + sum(it**2 for it in sizes))

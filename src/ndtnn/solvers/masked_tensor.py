@@ -57,7 +57,8 @@ class MaskedTensor(Refiner):
         start = system.nearest(self._whole) if self._whole else torch.zeros_like(load)
         residual = load - system(start) if self._whole else load
         whole, left = (float((it * system.precondition(it)).sum()) for it in (load, residual))
-        reduction = ITERATION_SHARE * self.own_aim * math.sqrt(whole / left) if left > 0 else 1
+        share = ITERATION_SHARE / self.equation.weakness
+        reduction = share * self.own_aim * math.sqrt(whole / left) if left > 0 else 1
         update, converged = conjugate_gradients(
             system, system.precondition, residual, reduction, MAX_ITERATIONS, deadline=deadline
         )
@@ -89,20 +90,28 @@ class MaskedTensor(Refiner):
         if not (whole := Piecewise.cut_from(self._whole, self.equation.cells).norm()):
             return 0.0
         self.weigh_offset()
+        needed = self.elements.for_a_small_solution(self.layout, self.own_aim, whole)
+        if needed != self.layout:
+            if self.elements.fits(needed):
+                self.finer = needed
+            else:
+                self.limit = "memory"
+            return math.inf
         system = self.elements.system(self.elements.richer(self.layout))
         update, converged = conjugate_gradients(
             system,
             system.precondition,
             system.tested(self.right_hand_side.whole) - system.image_of(solved, tensor),
-            PROBE_REDUCTION,
+            PROBE_REDUCTION / self.equation.weakness,
             MAX_ITERATIONS,
             deadline=deadline,
         )
         if not converged:
+            self.limit = None if deadline.passed else "stalled"
             return math.inf
         surplus = system.function(update / whole)
         error, finer = self.elements.reviewed(self.layout, surplus, self.own_aim)
-        self.finer = finer or self.layout
+        self.choose_elements(finer or self.layout, error)
         self.limit = "memory" if not finer and error > self.own_aim else None
         if self.finer == self.layout and error > self.own_aim:
             self.limit = self.limit or "width"

@@ -62,6 +62,12 @@ class Mesher(ABC):
         `size` is the cores' norm. They are still changing by `noise`. NaN is no news.
         """
 
+    def for_a_small_solution(
+        self, layout: list[Elements], aim: float, size: float
+    ) -> list[Elements]:
+        """Finer elements, if `review` could overlook details of the load beside this norm."""
+        return layout
+
 
 class _Load(NamedTuple):
     """b/w, rounded: the first guess, and what the elements must resolve."""

@@ -116,14 +116,20 @@ class PatchedTrains(Refiner):
         # The first two changes mostly show how the ranks grow.
         rates = [b / a for a, b in pairwise(self.changes[2:]) if min(a, b) > TELLING * aim]
         self.rate = min(max(RATES[0], *rates[-2:] or [self.rate]), RATES[1])
-        if all(it.looks[0] for it in self.trains):
+        self.finer = self.mesher.for_a_small_solution(self.layout, aim, self.size)
+        if self.finer != self.layout:
+            self.unresolved = math.inf
+        elif all(it.looks[0] for it in self.trains):
             looks = [
                 combined(it, weights) for it in zip(*(it.looks for it in self.trains), strict=True)
             ]
-            error, self.finer = self.mesher.review(self.layout, looks, 1.0, aim, change)
+            error, finer = self.mesher.review(self.layout, looks, 1.0, aim, change)
+            self.choose_elements(finer, error)
             self.unresolved = self.unresolved if math.isnan(error) else error
         capped = math.hypot(*(it.capped * w for it, w in pairs))
         left_over = change * self.rate / (1 - self.rate)
+        if any(train.is_blind for train in self.trains):
+            left_over = math.inf
         error = math.hypot(left_over, self.unresolved, capped, self.storage)
         if error > aim and self.finer == self.layout:
             earlier = min(self.changes[:-IDLE_PASSES], default=math.inf)

@@ -49,6 +49,11 @@ class ProbingMesher(Mesher):
     def first(self, aim: float) -> list[Elements]:
         return self.elements.first(aim)
 
+    def for_a_small_solution(
+        self, layout: list[Elements], aim: float, size: float
+    ) -> list[Elements]:
+        return self.elements.for_a_small_solution(layout, aim, size)
+
     def guess(self, space: Space) -> list[Tensor]:
         cores = space.project(rounded(self.load, 0.1 * self.aim))
         return [it.softness[:, None] * core for it, core in zip(space.axes, cores, strict=True)]

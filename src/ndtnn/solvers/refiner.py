@@ -13,6 +13,9 @@ from ndtnn.tensors.random import Random
 
 WORTHWHILE = 0.03  # Of the error that the terms have.
 LOOSEST = 1e-3
+ROUGHEST = 1e-2  # Where float64 loses the level of one piece, the others still get digits.
+IDLE_MESHES = 3  # Refinement ends when so many meshes in a row have not lowered their error.
+GAIN = 0.8  # An error that is more than this of an earlier one has not been lowered.
 MAX_STEPS = 40  # Towards one tolerance.
 
 
@@ -34,13 +37,14 @@ class Refiner(ABC):
         self.finer: list[Elements] = []  # The layout of the next step.
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
+        self.mesh_errors: list[float] = []  # What each mesh left that has been refined.
         self.exposure = 1.0  # The unknown's norm over the solution's; they differ by the offset.
         self.worthwhile = WORTHWHILE * equation.fit_error  # In L², a closer solve gains nothing.
 
     @property
     def aim(self) -> float:
         """The tolerance, as far as float64 and the equation's own accuracy make it worthwhile."""
-        return max(self.tolerance, self.equation.rounding_error, self.worthwhile)
+        return max(self.tolerance, min(self.equation.rounding_error, ROUGHEST), self.worthwhile)
 
     @property
     def own_aim(self) -> float:
@@ -76,12 +80,27 @@ class Refiner(ABC):
         if (self.right_hand_side.offset or self.equation.pins) and (size := self.function().norm()):
             self.exposure = self.right_hand_side.scale * self.unknown().norm() / size or 1.0
 
+    def choose_elements(self, finer: list[Elements], error: float) -> None:
+        """Go on to `finer`, unless refining has stopped gaining. These left `error`."""
+        if finer != self.layout and math.isfinite(error):
+            errors = [*self.mesh_errors, error]
+            if min(errors[-IDLE_MESHES:]) > GAIN * min(errors[:-IDLE_MESHES], default=math.inf):
+                finer = self.layout
+            else:
+                self.mesh_errors = errors
+        self.finer = finer
+
     def state(self) -> dict[str, Any]:
         layouts = [stored(self.layout), stored(self.finer)]
-        return {"layouts": layouts, **{name: getattr(self, name) for name in _PROGRESS}}
+        return {
+            "layouts": layouts,
+            "mesh_errors": self.mesh_errors,
+            **{name: getattr(self, name) for name in _PROGRESS},
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.layout, self.finer = map(restored, state["layouts"])
+        self.mesh_errors = state.get("mesh_errors", [])
         for name in _PROGRESS:
             setattr(self, name, state[name])
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from ndtnn.adaptivity.elements import Elements, size
@@ -19,6 +19,7 @@ from ndtnn.tensors.separated import Separated
 SHARE = 0.7  # Of the tolerance. The elements are refined when they leave more than this,
 MARGIN = 0.45  # and then aim this much lower, so that once is enough.
 HIDDEN = 10.0  # A richer solution shows what a load that is missed by less than this does.
+SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
 SAME_PLACE = 1e-9
 
 
@@ -53,11 +54,26 @@ class SingularElements:
 
     def first(self, aim: float) -> list[Elements]:
         allowed = MARGIN * SHARE * aim / self.equation.dim**0.6
-        contents = [axis_content(it) for it in self.functions]
+        axes = enumerate(self.gradings)
+        layout = [grading.first(self.equation.pieces(axis), allowed) for axis, grading in axes]
+        return self._resolving(layout, allowed)
+
+    def for_a_small_solution(
+        self, layout: list[Elements], aim: float, size: float
+    ) -> list[Elements]:
+        """Elements that resolve the load as closely as a solution of this norm needs.
+
+        The first ones suit a solution as large as the load. One whose load is mostly fine detail
+        is far smaller, and richer elements may miss that detail too.
+        """
+        if not 0 < size < SMALL:
+            return layout
+        return self._resolving(layout, size * MARGIN * SHARE * aim / self.equation.dim**0.6)
+
+    def _resolving(self, coarse: list[Elements], allowed: float) -> list[Elements]:
         layout = []
-        for axis, grading in enumerate(self.gradings):
-            elements = grading.first(self.equation.pieces(axis), allowed)
-            for content in contents:
+        for axis, (grading, elements) in enumerate(zip(self.gradings, coarse, strict=True)):
+            for content in self._contents:
                 previous = None
                 while elements != previous and size(elements) <= MAX_FUNCTIONS:
                     missed = self.bases.missed_by(elements, content[axis])
@@ -65,6 +81,10 @@ class SingularElements:
                     elements = grading.refined(elements, errors, HIDDEN * allowed, halve=True)
             layout.append(elements)
         return layout
+
+    @cached_property
+    def _contents(self) -> list[list[Lines]]:
+        return [axis_content(function) for function in self.functions]
 
     def richer(self, layout: Sequence[Elements]) -> list[Elements]:
         return [grading.richer(it) for grading, it in zip(self.gradings, layout, strict=True)]

@@ -12,6 +12,9 @@ from ndtnn.solvers.sites import Environment, Site
 from ndtnn.solvers.space import Space
 from ndtnn.tensors.cores import flip, is_train, shift_weight
 
+MAX_FACTORISED = 3000  # Unknowns of a local system whose dense factors take under a second.
+PERSISTENCE = 30  # Times the usual iterations, for a larger one.
+
 
 class LocalSolve(NamedTuple):
     """How each core is updated.
@@ -19,6 +22,7 @@ class LocalSolve(NamedTuple):
     `damping` penalises the size of the update, never of the solution, so it moves no fixed point.
     `relaxation` lengthens the update; the energy falls for any value between 0 and 2.
     The iteration ends at a `reduction` of its error, or at an error of `enough` times the core.
+    If it does not get there, a solve that `insists` factorises the system, or else iterates on.
     """
 
     damping: float = 0.0
@@ -26,6 +30,7 @@ class LocalSolve(NamedTuple):
     reduction: float = 1e-12
     max_iterations: int = 400
     enough: float = 0.0
+    insists: bool = False
 
 
 # A train's cores are orthogonal, so it needs damping only where a union's boxes leave voids.
@@ -41,6 +46,7 @@ def tnn_solve(sweep: int) -> LocalSolve:
 class Update(NamedTuple):
     size: float  # Relative to the new core.
     precondition: FastDiagonal | BandedModes
+    converged: bool
 
 
 def local_update(
@@ -50,8 +56,8 @@ def local_update(
     core: Tensor,
     how: LocalSolve,
     deadline: Deadline = NEVER,
-) -> tuple[Tensor, FastDiagonal | BandedModes]:
-    """What to add to a core to solve its equations, and the preconditioner that found it."""
+) -> tuple[Tensor, FastDiagonal | BandedModes, bool]:
+    """What to add to a core to solve its equations, the preconditioner, and if it converged."""
     local, load, start = site.local_system(before, after, core.contiguous())
     operator = local.folded(site.acting)
     if tilt := site.modes.tilt:
@@ -59,23 +65,27 @@ def local_update(
         error = inverse(load - operator(start))
         enough = how.enough * float(start.norm()) / (float(error.norm()) or 1)
         limits = min(max(how.reduction, enough), 0.5), how.max_iterations, deadline
-        return gmres(lambda x: inverse(operator(x)), error, *limits)[0], inverse
+        update, left = gmres(lambda x: inverse(operator(x)), error, *limits)
+        return update, inverse, left <= limits[0]
     shift = how.damping * site.modes.stiffness if how.damping else None
     precondition: FastDiagonal | BandedModes = (
         FastDiagonal(local, site.modes.pieces, start, shift)
         if is_train(core)
         else BandedModes(local, site.bands, shift)
     )
-    update, _ = conjugate_gradients(
+    residual, is_small = load - operator(start), start.numel() <= MAX_FACTORISED
+    update, converged = conjugate_gradients(
         operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
         precondition,
-        load - operator(start),
+        residual,
         how.reduction,
-        how.max_iterations,
+        how.max_iterations * (PERSISTENCE if how.insists and not is_small else 1),
         how.enough and how.enough * float(start.norm()),
         deadline,
     )
-    return update.view(core.shape), precondition
+    if how.insists and is_small and not (converged or deadline.passed):
+        update, converged = local.solved(residual), True
+    return update.view(core.shape), precondition, converged
 
 
 class Sweeper:
@@ -130,9 +140,12 @@ class Sweeper:
     def solve(self, index: int, how: LocalSolve, deadline: Deadline = NEVER) -> Update:
         """Update the core that holds the weight."""
         core, around = self.cores[index], (self.before[index], self.after[index])
-        update, precondition = local_update(self.sites[index], *around, core, how, deadline)
+        update, precondition, converged = local_update(
+            self.sites[index], *around, core, how, deadline
+        )
         self.cores[index] = core.add(update, alpha=how.relaxation)
-        return Update(float(update.norm()) / (float(self.cores[index].norm()) or 1), precondition)
+        size = float(update.norm()) / (float(self.cores[index].norm()) or 1)
+        return Update(size, precondition, converged)
 
     def extend(self, index: int) -> None:
         """Take a core that has passed its weight on into the next one's environment."""

@@ -64,19 +64,27 @@ def normalised(u: Separated) -> Separated:
     return replace(u, cores=cores, scale=abs(u.scale) * peak * norm)
 
 
-def rounded(u: Separated, tolerance: float) -> Separated:
-    """A normalised train within tolerance·‖u‖ of u, with small ranks and bases."""
+def rounded(u: Separated, tolerance: float, losses: list[float] | None = None) -> Separated:
+    """A normalised train within tolerance·‖u‖ of u, with small ranks and bases.
+
+    The norms of the parts that are dropped are appended to `losses`.
+    """
+
+    def dominant(matrix: Tensor) -> Tensor:
+        vectors, values = left_singular(matrix)
+        rank = kept_rank(values, share)
+        if losses is not None and rank < len(values):
+            losses.append(u.scale * float(values[rank:].norm()))
+        return vectors[:, :rank]
+
     u = normalised(u)
     bases, cores = list(u.bases), list(u.cores)
     share = tolerance / math.sqrt(2 * len(cores))
     for axis in range(len(cores)):
-        vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
-        kept = vectors[:, : kept_rank(values, share)]
+        kept = dominant(cores[axis].transpose(0, 1).flatten(1))
         bases[axis], cores[axis] = bases[axis] @ kept, change_basis(kept.T, cores[axis])
         if axis + 1 < len(cores):
-            matrix = cores[axis].flatten(0, 1)
-            vectors, values = left_singular(matrix)
-            kept = vectors[:, : kept_rank(values, share)]
+            kept = dominant(matrix := cores[axis].flatten(0, 1))
             cores[axis] = kept.unflatten(0, cores[axis].shape[:2])
             cores[axis + 1] = torch.tensordot(kept.T @ matrix, cores[axis + 1], dims=1)
     return replace(u, bases=bases, cores=cores)
@@ -95,13 +103,15 @@ def rounded_evenly(u: Separated, tolerance: float) -> Separated:
     return normalised(replace(rounded(replace(u, grid=grid), tolerance), grid=u.grid))
 
 
-def total(parts: Sequence[Separated], tolerance: float) -> Separated:
+def total(
+    parts: Sequence[Separated], tolerance: float, losses: list[float] | None = None
+) -> Separated:
     """The sum of the parts, added in pairs and rounded as it grows."""
     if len(parts) == 1:
-        return rounded(parts[0], tolerance)
+        return rounded(parts[0], tolerance, losses)
     halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-    first, second = (h[0] if len(h) == 1 else total(h, tolerance) for h in halves)
-    return rounded(add(first, second), tolerance)
+    first, second = (h[0] if len(h) == 1 else total(h, tolerance, losses) for h in halves)
+    return rounded(add(first, second), tolerance, losses)
 
 
 def axis_content(u: Separated) -> list[Lines]:

@@ -144,7 +144,9 @@ class RefiningModule(EnergyModule):
     def estimate(self, deadline: Deadline) -> Estimate | None:
         refiner, estimator = self.refiner, self.stage.estimator
         if refiner.error <= refiner.aim and not refiner.limit:
-            return estimator.with_data(self.function(), refiner.error, deadline)
+            estimate = estimator.with_data(self.function(), refiner.error, deadline)
+            self._make_room(estimate)
+            return estimate
         if self.stop_reason in (
             "rank",
             "steps",
@@ -152,8 +154,21 @@ class RefiningModule(EnergyModule):
         ):  # Then its last changes say too little.
             return estimator.against_reference(self.function(), deadline)
         if self.stop_reason or math.isfinite(refiner.error):
-            return estimator.as_it_is(refiner.error if math.isfinite(refiner.error) else math.nan)
+            error = refiner.error if math.isfinite(refiner.error) else math.nan
+            return estimator.as_it_is(self.function(), error)
         return None
+
+    def _make_room(self, estimate: Estimate) -> None:
+        """The solver has met its aim. If the whole error has not, aim lower or else stop."""
+        refiner, target = self.refiner, self.stage.plan.target
+        if estimate.total <= target or self.stop_reason:
+            return
+        rest = math.hypot(estimate.data, estimate.rounding, estimate.terms)
+        room = math.sqrt(max(target**2 - rest**2, 0))
+        if room > target / 3:
+            refiner.tolerance = min(refiner.tolerance, room)
+        if refiner.error <= refiner.aim:
+            self.stop("rounding" if estimate.rounding > rest / math.sqrt(2) else "data")
 
     def state(self) -> dict[str, Any]:
         return {"refiner": self.refiner.state(), "stop_reason": self.stop_reason}

@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, TnnSweeps, TrainSweeps
+from ndtnn.equations.cells import coupled_groups
+from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.continuum import least_rate
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.exterior import surroundings
 from ndtnn.equations.forcing import Course, Forcing, as_level, constant_in_time, silenced
+from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians, fractional_symbol
 from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.jump_loads import assemble, with_operator
+from ndtnn.equations.jump_loads import SYMBOL_SHARE, assemble, with_operator
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.models.networks import TNN
@@ -64,10 +68,13 @@ class JumpPlan(Plan):
                 "kernel parts"
             )
         self.check_data()
-        ranges = refusals.check_sign(problem.reaction, [*map(Region, domain.boxes)], self.random)
+        ranges = self._reactions
         if problem.exterior is None and self.is_steady:
-            is_joined = problem.has(Gaussian, Radial)
-            for boxes in [domain.boxes] if is_joined else domain.components():
+            pieces = domain.components()
+            if problem.has(Gaussian, Radial):
+                groups = coupled_groups(domain.unit_boxes, [*map(max, self.equation.sigmas)])
+                pieces = [[domain.boxes[number] for number in group] for group in groups]
+            for boxes in pieces:
                 if not any(ranges[Region(box)][1] for box in boxes):
                     raise refusals.no_unique_solution(boxes[0], "is insulated", "an 'exterior: 0'")
 
@@ -87,11 +94,14 @@ class JumpPlan(Plan):
         detail = max(problem.domain.extents) / (2 * modes) if modes else math.inf
         detail = min(detail, WALL_WAVE * self._nearest_probe)
         target = self.target / (max(1, self._magnified / 2) if self.case.probes else 1)
-        equation = with_operator(outline, parts, self.loads, target, detail)
+        outline = replace(outline, is_shifted=bool(modes))
+        share = self._reaction_share
+        equation = with_operator(outline, parts, self.loads, target, detail, share)
         # An error in the rate of decay grows with every e-fold.
         if evolving and self.loads and (folds := equation.stiffness * evolving.span) > 1:
-            return with_operator(outline, parts, self.loads, target / min(folds, MOST_FOLDS))
-        return equation
+            target /= min(folds, MOST_FOLDS)
+            equation = with_operator(outline, parts, self.loads, target, detail, share)
+        return self._with_potential_error(equation)
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -196,7 +206,8 @@ class JumpPlan(Plan):
 
     def fit_share(self, role: Role) -> float:
         """The solution may feel these most where they are small."""
-        return 0.1 if role in (Role.REACTION, Role.EXTERIOR) else 1.0
+        usual = 0.1 if role in (Role.REACTION, Role.EXTERIOR) else 1.0
+        return min(usual, self._reaction_share) if role in (Role.REACTION, Role.SOURCE) else usual
 
     @property
     def fit_error_at_a_point(self) -> float:
@@ -216,6 +227,44 @@ class JumpPlan(Plan):
         """In many dimensions each Gaussian is a thin shell, and a point feels the gaps between."""
         dim, is_fitted = self.problem.domain.dim, self.problem.has(Fractional, Radial)
         return AT_A_POINT * dim if is_fitted and dim > MAX_CELL_DIM else 1.0
+
+    @cached_property
+    def _reactions(self) -> dict[Region, tuple[float, float]]:
+        """The reaction's least and largest value in each box."""
+        regions = [*map(Region, self.problem.domain.boxes)]
+        return refusals.check_sign(self.problem.reaction, regions, self.random)
+
+    @cached_property
+    def _floor(self) -> float:
+        """The rate at which the operator, or the end of the run, damps the longest wave."""
+        problem, evolving = self.problem, self.case.evolving
+        extents, target = problem.domain.extents, SYMBOL_SHARE * self.target
+        s = np.array(sum((math.pi / extent) ** 2 for extent in extents))
+        fractional = [part for part in problem.parts if isinstance(part, Fractional)]
+        others = [part for part in problem.parts if part not in fractional]
+        rate = as_gaussians(others, Spectrum(extents, 1), target)(s)
+        return float(rate + fractional_symbol(fractional, s)) + (
+            1 / evolving.span if evolving else 0
+        )
+
+    @cached_property
+    def _reaction_share(self) -> float:
+        """Of the usual tolerances, for a reaction of a wide range and the source that meets it."""
+        if isinstance(self.problem.reaction, float):
+            return 1.0
+        return Range.of(self._reactions.values(), self._floor).fit_share
+
+    def _with_potential_error(self, equation: JumpEquation) -> JumpEquation:
+        if not equation.potential:
+            return equation
+        least = max(0.0, min(low for low, _ in self._reactions.values()))
+        equation, domain = replace(equation, least_potential=least), equation.domain
+        assert equation.potential
+        fitted = Piecewise([equation.potential])
+        fits = [load.fit for load in self.loads if load.role is Role.REACTION]
+        rates = self._floor, equation.softest * equation.stiffness
+        error = reaction_error(domain, fitted, self.problem.reaction, fits, rates, self.random)
+        return replace(equation, potential_error=error)
 
     @property
     def _nearest_probe(self) -> float:
@@ -261,7 +310,8 @@ class JumpPlan(Plan):
         self, equation: JumpEquation, loads: Sequence[Load], share: float = 1.0
     ) -> RightHandSide:
         felt = [it for it in loads if it.role is not Role.EXTERIOR or self.problem.surroundings]
-        return assemble(equation, felt, max(share * LOAD_SHARE * self.target, 1e-15))
+        tolerance = share * self._reaction_share * LOAD_SHARE * self.target
+        return assemble(equation, felt, max(tolerance, 1e-15))
 
     def _check_settings(self) -> None:
         settings, model = self.settings, self.settings.model

@@ -13,6 +13,7 @@ from ndtnn.adaptivity.schedules import (
     TnnSweeps,
     TrainSweeps,
 )
+from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.fluxes import fluxes
 from ndtnn.equations.levels import check_balance, offsets
@@ -68,8 +69,7 @@ class PaperPlan(Plan):
         refusals.check_kernel(self.equation, self.features.max_extent)
         self.check_memory(self.schedule.first_sizes)
         self.check_data()
-        for part in (it for it in self.parts if it.role is Role.ROBIN):
-            refusals.check_sign(part.data, [part.region], self.random)
+        _ = self._robins  # A negative one is refused.
         refusals.check_reaction(
             self.problem, self.equation.kernel, self._conductivities, self.random
         )
@@ -97,15 +97,25 @@ class PaperPlan(Plan):
             outline = replace(outline, pace=outline.gap * outline.stiffness)
         if not self.loads:
             return outline
-        tolerance = self.with_loads(()).target * self.fit_share(Role.CONDUCTIVITY) / 100
-        equation = with_materials(outline, self.loads, max(tolerance, 1e-13))
+        target, roles = self.with_loads(()).target, (Role.CONDUCTIVITY, Role.REACTION)
+        tolerances = {role: max(target * self.fit_share(role) / 100, 1e-13) for role in roles}
+        equation = with_materials(outline, self.loads, tolerances)
         check_balance(equation, self.loads, held_boxes(equation, self.loads))
-        errors = [it.fit.error for it in self.loads if it.role in (Role.REACTION, Role.ROBIN)]
+        robins = (load.fit for load in self.loads if load.role is Role.ROBIN)
+        errors = [
+            fit.error * max(1, fit.size / (self._robins.least + self._robins.floor))
+            for fit in robins
+        ]
         if equation.conductivities:
             errors.append(
                 conductivity_error(equation, problem.conductivity, self.loads, self.random)
             )
             equation = replace(equation, contrast=equation.conductivity / self._conductivities[0])
+        if equation.reactions:
+            fits = [load.fit for load in self.loads if load.role is Role.REACTION]
+            given = equation.domain, equation.reactions, problem.reaction, fits
+            rates = self._reactions.floor, equation.softest * equation.stiffness
+            errors.append(reaction_error(*given, rates, self.random))
         return replace(equation, coefficient_error=max(errors, default=0.0))
 
     @cached_property
@@ -128,7 +138,11 @@ class PaperPlan(Plan):
         return parts + self._initial_parts
 
     def fit_share(self, role: Role) -> float:
-        """Rank in a conductivity is dear. But its error counts where it is least."""
+        """Rank in a conductivity is dear. But any coefficient's error counts where it is least."""
+        if role is Role.REACTION:
+            return self._reactions.fit_share
+        if role is Role.ROBIN:
+            return self._robins.fit_share
         if role is not Role.CONDUCTIVITY:
             return 1.0
         least, largest = self._conductivities
@@ -270,6 +284,21 @@ class PaperPlan(Plan):
         regions = [Region(box) for box in self.problem.domain.boxes]
         found = refusals.check_sign(self.problem.conductivity, regions, self.random, strictly=True)
         return min(it[0] for it in found.values()), max(it[1] for it in found.values())
+
+    @cached_property
+    def _reactions(self) -> Range:
+        domain = self.problem.domain
+        found = refusals.check_sign(
+            self.problem.reaction, [*map(Region, domain.boxes)], self.random
+        )
+        floor = self._conductivities[0] * (math.pi / max(domain.extents)) ** 2
+        return Range.of(found.values(), floor)
+
+    @cached_property
+    def _robins(self) -> Range:
+        parts = (part for part in self.parts if part.role is Role.ROBIN)
+        found = [refusals.check_sign(it.data, [it.region], self.random)[it.region] for it in parts]
+        return Range.of(found, self._conductivities[0] / max(self.problem.domain.extents))
 
     @property
     def _has_inclusions(self) -> bool:

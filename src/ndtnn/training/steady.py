@@ -15,6 +15,7 @@ from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
+from ndtnn.training import summary
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule, Stage
@@ -44,6 +45,7 @@ class Progress:
     best: list[dict[str, Any]] = field(default_factory=list)  # The best stage's function so far.
     best_estimate: tuple[float, ...] = ()
     best_metrics: Metrics = field(default_factory=dict)
+    rounding_share: float = 1.0  # Of the right-hand side's usual tolerance.
 
 
 class SteadySolver(Solver):
@@ -120,17 +122,23 @@ class SteadySolver(Solver):
             return self._train()
 
     def _use_loads(self) -> None:
-        def refit(tolerance: float, deadline: Deadline) -> RightHandSide:
+        def refit(tolerance: float, rounding: float, deadline: Deadline) -> RightHandSide:
             closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
-            return self.right_hand_side if unchanged else plan.right_hand_side(closer)
+            if unchanged and rounding >= self.right_hand_side.tolerance:
+                return self.right_hand_side
+            return plan.right_hand_side(closer, self._rounding_share(rounding))
 
         with self.clock.on("data"):
-            plan = self.plan.with_loads(self.loads)
-            self.right_hand_side, self.plan = plan.right_hand_side(self.loads), plan
+            plan, share = self.plan.with_loads(self.loads), self.progress.rounding_share
+            self.right_hand_side, self.plan = plan.right_hand_side(self.loads, share), plan
         self.estimator = ErrorEstimator(
             plan.equation, self.right_hand_side, plan.refiner, refit, plan.target
         )
+
+    def _rounding_share(self, rounding: float) -> float:
+        """The share that `Plan.right_hand_side` needs to round to this tolerance."""
+        return self.progress.rounding_share * (rounding / self.right_hand_side.tolerance)
 
     def _check(self, module: EnergyModule, deadline: Deadline) -> Estimate | None:
         with self.clock.on("estimate"):
@@ -228,10 +236,11 @@ class SteadySolver(Solver):
         if chosen.name != "auto" or chosen.tolerance or not refitted:
             return False
         closer, tolerance = refitted
-        if estimate.data <= self.plan.target / 3 or closer.error >= self.right_hand_side.error / 2:
+        if estimate.data <= self.plan.target / 3 or not self.estimator.has_closer_data:
             return False
         with self.clock.on("data"):
             self.loads = self.separator.refit(self.loads, tolerance, self.limit.training())
+        self.progress.rounding_share = self._rounding_share(closer.tolerance)
         self._use_loads()
         return True
 
@@ -257,7 +266,7 @@ class SteadySolver(Solver):
         with self.clock.on("data"):
             tolerance = max(share * plan.probe_target, 1e-13)
             loads = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
-            b = plan.right_hand_side(loads, share)
+            b = plan.right_hand_side(loads, share * self.progress.rounding_share)
         return improved(Prober(plan, loads, share), found, b, deadline)
 
     def _solution(self, reason: str) -> Solution | None:
@@ -269,7 +278,7 @@ class SteadySolver(Solver):
         plan, b, estimate = self.plan, self.right_hand_side, Estimate(*self.progress.best_estimate)
         u, diagnostics = self._best or Piecewise.from_state(self.progress.best), self.diagnostics
         step = self._best_step if self._best else None
-        warnings = [*plan.warnings(u, estimate)]
+        warnings = [*plan.warnings(u, estimate), *summary.rounding_warnings(plan, estimate)]
         figures, lacking = self._closing_figures(
             u,
             lambda: self._most_accurate(u, estimate),

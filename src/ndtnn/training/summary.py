@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ndtnn.adaptivity.schedules import Descent, Refinement
+from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.models.networks import TNN
 from ndtnn.problem.data import COEFFICIENTS, Role
@@ -21,6 +21,11 @@ NO_SOLUTION = (
 )
 NO_FLUXES = "the fluxes are left out: max_seconds left no time for them; raise max_seconds"
 CUT_SHORT = ("time", "steps", "divergence")
+UNMEASURED = {
+    "convergence": "the iteration did not converge; narrow the range of the coefficients",
+    "steps": "optimizer.max_steps left no step for an estimate; raise optimizer.max_steps",
+    "memory": "an estimate would not fit in the memory; free some",
+}
 FIT_NAMES = {
     Role.SOURCE: "source",
     Role.INITIAL: "initial",
@@ -51,7 +56,9 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
     doubt = 0.0 if plan.case.probes else doubt_at_the_centre(plan, metrics)
     pointer = "for values at points and their errors, give probes, as in probes=[centre]"
     pointer += "" if plan.is_steady else ", and lower tolerance to improve them"
-    if math.isnan(estimate):
+    if math.isnan(estimate) and limit in UNMEASURED:
+        yield f"the error is unknown: {UNMEASURED[limit]}"
+    elif math.isnan(estimate):
         yield "the error is unknown: max_seconds left no time for an estimate; raise max_seconds"
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
         remedies = _remedies(plan, limit, metrics["rank"]) or ["ask for a larger tolerance"]
@@ -71,6 +78,25 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
         )
     if math.isnan(metrics["centre_error_estimate"]) and math.isfinite(estimate):
         yield "the error at the centre is unknown: max_seconds left no time; raise max_seconds"
+
+
+def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:
+    """Why float64 is not enough, where the equation's scales do not say so by themselves."""
+    equation = plan.equation
+    if not estimate.rounding > plan.acceptable:
+        return
+    if equation.rounding_error < min(plan.acceptable, estimate.rounding / 2):
+        yield (
+            "the solution is so much smaller than its data that their rounding shows in it: the "
+            "data cancel, or oscillate so fast that the equation smooths them away"
+        )
+    elif equation.weakness > 1:
+        yield (
+            "the equation is nearly singular: its lowest eigenvalue is about "
+            f"{equation.softest / equation.usual_softest:.0e} of the usual one, so a part of the "
+            "domain is barely held; look for a gap, a thin neck, a tiny patch of wall, or a "
+            "reaction or Robin coefficient that is tiny beside the other terms"
+        )
 
 
 def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
@@ -129,6 +155,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
         },
         "operator fit": {"smooth the kernel or the coefficients": True},
         "build-up": {},
+        "convergence": {},
         "rounding": plan.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]
