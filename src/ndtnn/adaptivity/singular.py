@@ -22,6 +22,7 @@ INNER_ERROR = 0.02
 LEAST_DEGREE = 2
 MAX_DEGREE = 16  # Past it, an element is halved.
 SHORTEST = 4e-12  # Two more levels below it still differ from a rounding error.
+SAME_JOINT = 1e-6  # Of an element's length: a kink this near to its end is at the end.
 SMOOTH = 0.01  # A roughness below which degrees serve better than grading.
 
 
@@ -33,6 +34,7 @@ class Grading:
     ends: Sequence[float]
     places: Sequence[float]
     is_held: bool  # Whether the functions are zero at the ends.
+    joints: Sequence[float] = ()  # Faint kinks of the data: elements end there, and are not graded.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
@@ -45,7 +47,7 @@ class Grading:
                 middle = 1 + math.ceil(1.25 * digits_for(allowed))
                 degrees = [*(p for _, p in below), middle, *(p for _, p in above[::-1])]
                 elements += map(Piece, pairwise([*edges, high]), degrees)
-        return tuple(elements)
+        return tuple(piece for element in elements for piece in self._jointed(element))
 
     def richer(self, elements: Elements) -> Elements:
         """Elements that hold these, and leave about a fifth of their error."""
@@ -98,6 +100,12 @@ class Grading:
                 middle, kept = (low + high) / 2, max(degree - 2, min(degree, 12))
                 finer += [Piece((low, middle), kept), Piece((middle, high), kept)]
         return tuple(finer)
+
+    def _jointed(self, element: Piece) -> list[Piece]:
+        (low, high), degree = element
+        margin = SAME_JOINT * (high - low)
+        inside = [joint for joint in self.joints if low + margin < joint < high - margin]
+        return [Piece(interval, degree) for interval in pairwise([low, *inside, high])]
 
     def _split(self, element: Piece, levels: int, shortest: float) -> list[Piece]:
         """The element, graded towards those of its ends that are singular points."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 ORDERS = (4, 9)
 FIRST_HORIZON = 0.01  # The tolerance holds from here on,
 AFTER_A_JUMP = 1e-6  # and from this long after a jump in the data.
-SHORTEST = 1e-9
+SHORTEST = 4e-13  # A few times the bracket in which a fit places a jump.
 FORGETTING = 4.6  # Each doubling of the steps that follow damps a stiff error by 2 to this power.
 SAFETY = 0.85
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
@@ -40,6 +40,12 @@ def longest_within(
     failed = stop
     while not fits(stop) and stop - start > SHORTEST:
         failed, stop = stop, start + SHRINK * (stop - start)
+        # Far from the next edge, a step still fails for whatever lies beyond that edge.
+        beyond = edges[max(bisect_left(edges, stop) - 1, 0)]
+        if start + SHORTEST < beyond < start + SHRINK**4 * (stop - start) and not fits(
+            trial := start + (beyond - start) / SHRINK
+        ):
+            failed = stop = trial
     between = edges[bisect_left(edges, stop) : bisect_left(edges, failed)]
     count = bisect_left(between, True, key=lambda edge: not fits(edge))
     return between[count - 1] if count else stop
@@ -60,6 +66,16 @@ class StepControl:
             return 1.0
         return start + (rest / 2 if rest < 2 * self.length else self.length)
 
+    def counts(self, stop: float) -> bool:
+        """Whether the tolerance holds anywhere in the step that ends here."""
+        return stop > self.horizon or stop == 1
+
+    def note_jump(self, start: float, length: float) -> bool:
+        """A step that has to be this short follows a jump in the data, and gets a new horizon."""
+        if is_jump := length < AFTER_A_JUMP and start >= self.horizon:
+            self.horizon = min(start + AFTER_A_JUMP, 1.0)
+        return is_jump
+
     def forgiven(self, start: float, stop: float) -> float:
         """The factor by which later steps damp this one's error before the horizon."""
         return max(1.0, (self.horizon - start) / (stop - start)) ** FORGETTING
@@ -72,17 +88,18 @@ class StepControl:
         if is_whole and self.last and excess > 1e-3 < self.last[1]:  # Gustafsson: a trend goes on.
             trend = length / self.last[0] * (self.last[1] / excess) ** power
             growth *= min(max(trend, 0.5), 1.8)
+        planned = self.length
         self.length = max(length * min(max(growth, GROWTH[0]), GROWTH[1]), SHORTEST)
         if stop < self.horizon:  # Until it is short beside its start, a step has a fixed error.
             self.length = min(max(self.length, length), STRETCH * (self.horizon - stop) + length)
-        elif growth > 1:  # It may have been cut short by the data.
-            self.length = max(self.length, min(self.last[0] if self.last else 0, 100 * length))
+        if growth > 1 and not is_whole:  # The data have cut it short, and say nothing of the next.
+            self.length = max(self.length, planned)
         self.last = length, excess
 
     def reject(self, start: float, stop: float, excess: float, tries: int) -> None:
         power = 1 / (FORGETTING if start < self.horizon else self.order / tries)
         self.length = (stop - start) * min(max(SAFETY * excess**-power, GROWTH[0] / tries), SHRINK)
         self.last = None
-        if self.length < AFTER_A_JUMP and start >= self.horizon:
-            self.length, self.horizon = AFTER_A_JUMP, start + AFTER_A_JUMP
+        if self.note_jump(start, self.length):
+            self.length = min(AFTER_A_JUMP, SHRINK * (stop - start))
         self.length = max(self.length, SHORTEST)

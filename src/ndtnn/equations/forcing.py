@@ -7,99 +7,28 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ndtnn.equations.course import Course, row_norms
 from ndtnn.equations.right_hand_side import Load, RightHandSide
-from ndtnn.problem.data import COEFFICIENTS
+from ndtnn.problem.data import COEFFICIENTS, Role
+from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.exact import zero
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit, Surrogate
 from ndtnn.surrogates.trains import balanced, orthogonal
 from ndtnn.tensors.algebra import total
-from ndtnn.tensors.cores import as_train, kept_rank
+from ndtnn.tensors.cores import as_train, kept_rank, shift_weight
 from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Panels, common_grid, legendre
+from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 
 LOSSLESS = 1e-14
-NOISE = 1e-12  # Of a datum's peak: what even an exact fit leaves where the datum is zero.
-BRACKET = 1e-10  # A fit places a jump at least this closely.
 
-
-class Glimpse(NamedTuple):
-    """Some functions of time over one step. Sizes are relative to the functions' peak."""
-
-    moments: Tensor  # (order, functions): the coefficients of `legendre` on the step.
-    size: float
-    misfit: float  # The most by which the polynomials miss the functions.
-
-
-@dataclass(frozen=True, eq=False)
-class Course:
-    """One datum's part of the right-hand side: Σ_q functions_q(t) · terms[q].
-
-    Below `noise` times their peak, the functions mean nothing.
-    """
-
-    functions: Lines
-    terms: list[RightHandSide]
-    noise: float = NOISE
-
-    @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Course":
-        edges, order, values, terms = state
-        return cls(Lines(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)])
-
-    def state(self) -> list[Any]:
-        panels, values = self.functions.panels, self.functions.values
-        return [panels.edges, panels.order, values, [it.state() for it in self.terms]]
-
-    def to(self, device: torch.device) -> "Course":
-        panels, values = self.functions.panels, self.functions.values
-        terms = [replace(it, function=it.function.to(device)) for it in self.terms]
-        return Course(
-            Lines(Panels(panels.edges.to(device), panels.order), values.to(device)), terms
-        )
-
-    def at(self, time: float) -> list[float]:
-        """The functions' values just before a time."""
-        moment = self.functions.values.new_tensor([max(time - BRACKET, 0)])
-        return self.functions(moment)[0].tolist()
-
-    @property
-    def is_timed(self) -> bool:
-        return self.functions.panels.order > 1
-
-    @cached_property
-    def highest(self) -> float:
-        return float(self.functions.values.norm(dim=1).max())
-
-    @cached_property
-    def peak(self) -> float:
-        """About the largest norm of the sum."""
-        scales = self.functions.values.new_tensor([it.scale for it in self.terms])
-        largest = float(scales.max()) or 1
-        return largest * float((self.functions.values * (scales / largest)).norm(dim=1).max())
-
-    @cached_property
-    def duration(self) -> float:
-        """How long the functions would have to stay at their peak, for the same effect."""
-        sizes = self.functions.values.norm(dim=1) / (self.highest or 1)
-        return float(self.functions.panels.weights @ sizes)
-
-    def over(self, start: float, stop: float, order: int) -> Glimpse:
-        own = self.functions.panels
-        panels = Panels(own.merged(own, (start, stop)).edges, own.order + order // 2)
-        x, values = panels.nodes, self.functions.on(panels)
-        polynomials = legendre(2 * (x - start) / (stop - start) - 1, order)
-        moments = (polynomials.T * (panels.weights / (stop - start))) @ values
-        inner = (x > start + BRACKET) & (x < stop - BRACKET)
-        peak = self.highest or 1
-        sizes = (inner * it.norm(dim=1) / peak for it in (values, values - polynomials @ moments))
-        return Glimpse(moments, *(float(it.max()) for it in sizes))
+Assemble = Callable[[list[Load]], RightHandSide]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,25 +65,67 @@ class Forcing:
         timed = (it for it in (*self.courses, self.level) if it and it.is_timed)
         return sorted({edge for it in timed for edge in it.functions.panels.edges.tolist()})
 
+    @cached_property
+    def ends(self) -> list[float]:
+        """Of the courses' intervals. No step crosses one."""
+        return sorted({1.0, *(course.functions.interval[1] for course in self.courses)})
+
+    def courses_at(self, time: float) -> list[Course]:
+        return [course for course in self.courses if course.covers(time)]
+
+    def spliced(self, course: Course, closer: Course) -> "Forcing":
+        """With a closer fit in place of a course, over the part of its interval that that has."""
+        (low, high), (start, stop) = course.functions.interval, closer.functions.interval
+        rest = [course.within(part) for part in ((low, start), (stop, high)) if part[0] < part[1]]
+        others = [other for other in self.courses if other is not course]
+        return replace(self, courses=[*others, closer, *rest])
+
     def terms(self, time: float) -> list[tuple[float, Piecewise]]:
         """The right-hand side at a time of the problem's own, as a weighted sum."""
         pairs = (zip(it.at(time / self.span), it.terms, strict=True) for it in self.courses)
-        return [(weight, term.function) for course in pairs for weight, term in course]
+        terms = [(weight, term.function) for course in pairs for weight, term in course]
+        return [term for term in terms if term[0]]
 
 
-def courses(
-    loads: Sequence[Load], dim: int, assemble: Callable[[list[Load]], RightHandSide]
-) -> list[Course]:
+def courses(loads: Sequence[Load], dim: int, assemble: Assemble) -> list[Course]:
     """One course for the data that are constant in time, and one for each datum that is not."""
-    found, device = [], loads[0].fit.surrogate.cores[0].device
-    silent = [it if it.role in COEFFICIENTS else silenced(it, dim) for it in loads]
-    steady = [quiet if is_timed(it, dim) else it for it, quiet in zip(loads, silent, strict=True)]
-    if (b := assemble(steady)).scale:
+    found, device, data = [], loads[0].fit.surrogate.cores[0].device, defaultdict(list)
+    steady = [silenced(load, dim) if is_timed(load, dim) else load for load in loads]
+    if (b := assemble([load for load in steady if load.role is not Role.INITIAL])).scale:
         found.append(Course(constant_in_time(1.0, device), [b]))
-    for functions, noise, terms in _separated(loads, dim):
-        assembled = [assemble([it.get(i, quiet) for i, quiet in enumerate(silent)]) for it in terms]
-        found.append(Course(functions, assembled, noise))
-    return found
+    for number, load in enumerate(loads):
+        if is_timed(load, dim) and not load.is_zero:
+            data[load.role, load.rule].append(number)
+    return found + [timed_course(loads, each, (0.0, 1.0), dim, assemble) for each in data.values()]
+
+
+def timed_course(
+    loads: Sequence[Load], numbers: Sequence[int], interval: Interval, dim: int, assemble: Assemble
+) -> Course:
+    """The course of one datum, whose loads have these `numbers` and span the interval."""
+    opened = [_opened(loads[number], interval) for number in numbers]
+    panels = opened[0][0].panels
+    for functions, _ in opened[1:]:
+        panels = panels.merged(functions.panels, interval)
+    blocks, fits = [lines.on(panels) for lines, _ in opened], [loads[i].fit for i in numbers]
+    values = torch.cat(blocks, 1)
+    misfits = [max(fit.error, LOSSLESS) for fit in fits if fit.method != "exact"]
+    error = max(misfits, default=0.0)
+    _, sizes, right = torch.linalg.svd(_levelled(Lines(panels, values), error), full_matrices=False)
+    right = right[: kept_rank(sizes, max(LOSSLESS, error / 30))]
+    silent = {
+        number: load if load.role in COEFFICIENTS else silenced(load, dim)
+        for number, load in enumerate(loads)
+        if load.role is not Role.INITIAL
+    }
+    terms = []
+    for row in right:
+        own = zip(numbers, opened, row.split([block.shape[1] for block in blocks]), strict=True)
+        frozen = {number: build(part) for number, (_, build), part in own}
+        terms.append(assemble([*(silent | frozen).values()]))
+    # Each time's values are projected by themselves, and so keep their digits however small.
+    course = Course(Lines(panels, values @ right.T), terms, loads=tuple(numbers))
+    return replace(course, error=error * course.highest)
 
 
 def constant_in_time(value: float, device: torch.device) -> Lines:
@@ -167,9 +138,9 @@ def as_level(load: Load) -> Course:
     functions, build = _opened(load)
     units = torch.ones_like(functions.values[0]).diag()
     values = [_value(build(unit).fit.surrogate) for unit in units]
-    noise = NOISE if load.fit.method == "exact" else max(NOISE, 3 * load.fit.error)
     level = functions.values @ units.new_tensor(values)
-    return Course(Lines(functions.panels, level[:, None]), [], noise)
+    error = 0.0 if load.fit.method == "exact" else load.fit.error * float(level.abs().max())
+    return Course(Lines(functions.panels, level[:, None]), [], error)
 
 
 def _value(uniform: Surrogate) -> float:
@@ -177,11 +148,6 @@ def _value(uniform: Surrogate) -> float:
     for axis, core in zip(uniform.axes, as_train(uniform.cores), strict=True):
         product = axis.inside[0] @ torch.tensordot(product, core, 1)
     return float(product)
-
-
-def in_unit_time(lines: Lines) -> Lines:
-    panels = lines.panels
-    return Lines(Panels(panels.edges / panels.edges[-1], panels.order), lines.values)
 
 
 def combined(terms: Sequence[tuple[float, Piecewise]], tolerance: float) -> Piecewise:
@@ -216,45 +182,37 @@ def typical(loads: Sequence[Load], dim: int) -> list[Load]:
 
     def mixed(load: Load) -> Load:
         functions, build = _opened(load)
-        vectors, values, right = torch.linalg.svd(functions.values, full_matrices=False)
-        return build((vectors.abs().amax(0) * values) @ right)
+        levelled = _levelled(functions, float(load.fit.method != "exact"))
+        vectors, values, right = torch.linalg.svd(levelled, full_matrices=False)
+        return build(Course(functions, []).highest * (vectors.abs().amax(0) * values) @ right)
 
     return [mixed(it) if is_timed(it, dim) else it for it in loads]
 
 
-def _separated(loads: Sequence[Load], dim: int) -> list[tuple[Lines, float, list[dict[int, Load]]]]:
-    """For each timed datum: its functions of time, their noise, and each one's loads by number."""
-    data, found = defaultdict(list), []
-    for number, load in enumerate(loads):
-        if is_timed(load, dim) and not load.is_zero:
-            data[load.role, load.rule].append(number)
-    for numbers in data.values():
-        opened = [_opened(loads[it]) for it in numbers]
-        panels = opened[0][0].panels
-        for functions, _ in opened:
-            panels = panels.merged(functions.panels, (0.0, 1.0))
-        blocks = [functions.on(panels) for functions, _ in opened]
-        fits = [loads[it].fit for it in numbers]
-        noise = max(NOISE, *(3 * it.error for it in fits if it.method != "exact"), 0)
-        peak = max(float(it.abs().max()) for it in blocks) or 1
-        left, values, right = torch.linalg.svd(torch.cat(blocks, 1) / peak, full_matrices=False)
-        count = kept_rank(values, max(LOSSLESS, noise / 100))
-        rows = (peak * right[:count]).split([it.shape[1] for it in blocks], dim=1)
-        terms = [
-            {i: build(row[q]) for i, (_, build), row in zip(numbers, opened, rows, strict=True)}
-            for q in range(count)
-        ]
-        found.append((Lines(panels, left[:, :count] * values[:count]), noise, terms))
-    return found
+def _levelled(functions: Lines, error: float) -> Tensor:
+    """The values over their size on each panel; or over their peak, if that sets their `error`."""
+    sizes = row_norms(functions.values).view(-1, functions.panels.order).amax(1, keepdim=True)
+    sizes = sizes.max().expand_as(sizes) if error else sizes
+    return functions.values / sizes.clamp_min(UNDERFLOW).repeat_interleave(
+        functions.panels.order, 0
+    )
 
 
-def _opened(load: Load) -> tuple[Lines, Callable[[Tensor], Load]]:
-    """A timed load's R functions of time, and the load for any R values of them."""
+def _opened(load: Load, interval: Interval = (0.0, 1.0)) -> tuple[Lines, Callable[[Tensor], Load]]:
+    """A timed load's R functions of time, and the load for any R values of them.
+
+    The functions multiply orthonormal functions of space. Nothing mixes the values of different
+    times, since the rounding of the largest would drown the smallest.
+    """
     surrogate = load.fit.surrogate
-    surrogate = orthogonal(replace(surrogate, cores=as_train(surrogate.cores)))
-    (*axes, clock), cores = surrogate.axes, surrogate.cores
-    functions = in_unit_time(Lines(clock.panels, clock.inside @ cores[-1][..., 0].T))
+    clock, (*cores, timing) = surrogate.axes[-1], as_train(surrogate.cores)
     region = Region(surrogate.region.box[:-1], surrogate.region.normals)
+    space = orthogonal(Surrogate(region, surrogate.axes[:-1], cores))
+    axes, cores = space.axes, [*space.cores[:-1], *shift_weight(space.cores[-1], timing)]
+    edges, (start, stop) = clock.panels.edges, interval
+    edges = (edges * (stop / edges[-1])).clamp(start, stop)
+    edges[0], edges[-1] = start, stop
+    functions = Lines(Panels(edges, clock.panels.order), clock.inside @ cores[-1][..., 0].T)
 
     def build(values: Tensor) -> Load:
         last = (cores[-2] @ values)[..., None]

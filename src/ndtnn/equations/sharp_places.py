@@ -8,12 +8,25 @@ from ndtnn.tensors.separated import Separated
 
 NARROW = 1e-4  # Of the axis. A fit brackets such places by panels that are narrower still.
 NOTABLE = 1e-4  # Of the function's size, for a jump of its value or of its slope.
+FAINT = 1e-2  # Of the function's norm, for what a kink adds over the panel beside it.
 MOST = 64  # On one axis. With more, the function is rough all over.
 
 
 def sharp_places(u: Separated, most: int = MOST, notable: float = NOTABLE) -> list[list[float]]:
     found = (_along(content, notable) for content in axis_content(u))
     return [places if len(places) <= most else [] for places in found]
+
+
+def faint_kinks(u: Separated) -> list[list[float]]:
+    """Those of the sharp places that are like the joints of an earlier solution's elements."""
+    found = []
+    for content in axis_content(u):
+        edges, widths = content.panels.edges, content.panels.edges.diff()
+        shorter = widths[1:].minimum(widths[:-1])
+        is_faint = _jumps(content.slopes()) * shorter**1.5 < FAINT
+        is_joint = (_jumps(content) <= NOTABLE) & (shorter >= NARROW)
+        found.append(edges[1:-1][is_faint & is_joint].tolist())
+    return found
 
 
 def finest_details(u: Separated) -> list[float]:

@@ -20,8 +20,10 @@ from ndtnn.problem.formula.cuts import Cuts
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.jets import Jet, differentiate
 from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
+from ndtnn.problem.formula.places import Places, find_places, has_many_places, one_variable_parts
 from ndtnn.problem.formula.products import expand
 from ndtnn.problem.formula.tree import Node
+from ndtnn.tensors.quadrature import Interval
 
 POINTS_AT_ONCE = 16384
 ENTRIES_AT_ONCE = 2**22  # Points times axes.
@@ -93,6 +95,10 @@ class Datum(ABC):
         """Points of a box, maybe flat, where the datum may have features too narrow to sample."""
         return Landmarks.none(len(box), device)
 
+    def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
+        """Its jumps and peaks across an axis: `every` one, or none if the landmarks serve."""
+        return Places.none(device)
+
 
 @dataclass(frozen=True, eq=False)
 class Formula(Datum):
@@ -136,6 +142,12 @@ class Formula(Datum):
         if (box, device) not in self._found:
             self._found[box, device] = find_landmarks(self.node, box, device)
         return self._found[box, device]
+
+    def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
+        part = one_variable_parts(self.node).get(axis)
+        if part and (every or has_many_places(part)):
+            return find_places(part, interval, device)
+        return Places.none(device)
 
     def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
         return chains.on_faces(layers, normals, self.order) if any(normals) else layers

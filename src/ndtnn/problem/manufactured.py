@@ -19,7 +19,9 @@ from ndtnn.problem.data import (
 from ndtnn.problem.domain import Box
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.landmarks import Landmarks
+from ndtnn.problem.formula.places import Places
 from ndtnn.problem.formula.tree import Node, number, product_of, sum_of
+from ndtnn.tensors.quadrature import Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,9 @@ class Combination(Datum):
 
     def landmarks(self, box: Box, device: torch.device) -> Landmarks:
         return self.guide.landmarks(box, device)
+
+    def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
+        return self.guide.places(axis, interval, device, every=every)
 
 
 @dataclass(frozen=True)

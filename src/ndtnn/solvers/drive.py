@@ -1,75 +1,152 @@
 """What the data do to a solution over a step in time. Times are shares of the span."""
 
+import math
+from bisect import bisect_right
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ndtnn.adaptivity.steps import SHORTEST, longest_within
+from ndtnn.equations.course import MOST_RANGE, NOISE_GAIN, Course, Glimpse
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 
 MISFIT_SHARE = 0.3  # Of the tolerance, for what a step's polynomials miss of the data's effect,
 MISFIT = 10  # or of the data themselves, which are then integrated.
-FAINT = 1e-6  # Of the data's largest effect: a smaller solution has no digits of its own.
+ROUNDING_SHARE = 0.01  # Of the tolerance, for the noise in a datum's own values.
+NEGLIGIBLE = 1e-12  # Of the solution. A datum that does less is left out, and counts as an error.
+# Of what the data add up to the horizon. Their norm overstates that, a wall's a thousandfold.
+EARLY = 1e-6
+MOST_FOLDS = 30  # Of a forced step's exponential, whose product with the data is integrated.
+
+
+class Outset(NamedTuple):
+    """What is known of the solution at a step's start."""
+
+    norm: float
+    decay: float  # Left to itself, it falls at most at this rate,
+    slowest: float  # and it forgets at least at this one.
+
+
+class Doubt(NamedTuple):
+    """What a course's error, over one step, may do to the solution."""
+
+    course: Course
+    share: float  # The error over the course's own size there,
+    effect: float  # and the most that it adds to the solution, if it lasts.
+
+    def relative_to(self, norm: float) -> float:
+        """The equation damps the error about as it damps the datum, which the bound ignores."""
+        return min(self.share, self.effect / norm if norm else float(self.effect > 0))
+
+
+class Push(NamedTuple):
+    """The data over one step, under its exponential."""
+
+    loads: list[tuple[RightHandSide, Tensor]]  # With their integrals against the polynomials.
+    floor: float  # A smaller solution is made of the rounding in the data's own values.
+    doubts: list[Doubt]
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
     forcing: Forcing
     speed: float  # What the equation's terms are multiplied by.
-    slowest: float  # Their lowest eigenvalue.
     tolerance: float
     order: int
 
-    @cached_property
-    def floor(self) -> float:
-        """The least norm that errors are relative to."""
-        memory = 1 / max(1.0, self.speed * self.slowest)
-        timed = (it for it in self.forcing.courses if it.is_timed)
-        effects = (self.speed * it.peak * min(memory, it.duration) for it in timed)
-        return FAINT * max(effects, default=0.0)
+    def early_floor(self, start: float, horizon: float, slowest: float) -> float:
+        """Before the horizon, errors are relative to at least this."""
+        floor = 0.0
+        for course in self._timed(start) if start < horizon else ():
+            stop = min(horizon, course.functions.interval[1])
+            # Only the last stretch counts, where the solution forgets the earlier ones.
+            begin = stop - _memory(stop - start, slowest)
+            if begin < stop:
+                mean = course.over(begin, stop, self.order).mean
+                floor = max(floor, EARLY * mean * self._response(course, stop - begin))
+        return floor
 
-    def reach(self, start: float, stop: float, norm: float, decay: float) -> float:
-        """The latest end, up to `stop`, of a step whose polynomials follow the data.
+    def reach(self, start: float, stop: float, u: Outset, trend: float) -> tuple[float, float]:
+        """The latest end, up to `stop`, of a step that follows the data; and the step's rate.
 
-        The solution has this `norm`, and forgets at least at the rate `decay`.
+        The rate is `trend`, the solution's own, if the data follow that exponential, and else zero.
         """
-        if not (edges := self.forcing.edges):
-            return stop
-        allowed = MISFIT_SHARE * self.tolerance * max(norm, self.floor)
+        if not self.forcing.edges:
+            return stop, 0.0
+        ends = self.forcing.ends
+        stop = min(stop, ends[bisect_right(ends, start)])
+        plain = self._reach(start, stop, u, 0.0)
+        if abs(trend) * (plain - start) < 1 / 2 or self.forcing.level:
+            return plain, 0.0
+        is_exact = not any(course.error for course in self._timed(start))
+        folds = MOST_FOLDS if is_exact else math.log(MOST_RANGE)
+        longer = self._reach(start, min(stop, start + folds / abs(trend)), u, trend)
+        if longer == plain:
+            is_better = self._roughness(start, plain, trend) < self._roughness(start, plain, 0.0)
+            return plain, trend * is_better
+        return (longer, trend) if longer > plain else (plain, 0.0)
 
-        def fits(end: float) -> bool:
-            memory = min(end - start, 1 / (decay or 1e-300))
-            return self._follows_the_loads(start, end, allowed / memory) and (
-                self._follows_the_level(start, end, allowed)
-            )
+    def push(self, start: float, stop: float, u: Outset, rate: float) -> Push:
+        length, lasting = stop - start, _memory(stop, u.slowest)
+        negligible = NEGLIGIBLE * u.norm * math.exp(min(rate - u.decay, 0) * length)
+        loads: list[tuple[RightHandSide, Tensor]] = []
+        floor, doubts = 0.0, []
+        for course in self.forcing.courses_at(start):
+            seen = course.over(start, stop, self.order, rate)
+            is_faint = course.is_timed and seen.size * self._response(course, length) <= negligible
+            if is_faint or seen.size <= NOISE_GAIN * course.error:
+                seen = seen._replace(error=seen.error + seen.mean * (not course.is_rounding))
+                effect = seen.error * self._response(course, _memory(length, u.slowest))
+                doubts.append(Doubt(course, 1.0, effect))
+                continue
+            loads += zip(course.terms, length * self.speed * seen.moments.T, strict=True)
+            response = self._response(course, lasting)
+            floor = max(floor, self._blurred(course, seen) * response)
+            doubts.append(Doubt(course, seen.error / (seen.mean or 1), seen.error * response))
+        if (level := self.forcing.level) and level.is_timed:
+            seen = level.over(start, stop, self.order)
+            floor = max(floor, self._blurred(level, seen))
+            doubts.append(Doubt(level, seen.error / (seen.mean or 1), seen.error))
+        return Push(loads, floor, doubts)
 
-        stop = longest_within(start, stop, fits, edges)
+    def _timed(self, start: float) -> list[Course]:
+        courses = (*self.forcing.courses_at(start), self.forcing.level)
+        return [course for course in courses if course and course.is_timed]
+
+    def _response(self, course: Course, duration: float) -> float:
+        """The most that the solution gains from a course of size one that lasts so long."""
+        return 1.0 if course is self.forcing.level else self.speed * course.gain * duration
+
+    def _blurred(self, course: Course, seen: Glimpse) -> float:
+        """The size below which a course's own rounding would spoil the tolerance."""
+        size = seen.rounding / (ROUNDING_SHARE * self.tolerance)
+        return size if course.is_rounding else min(size, EARLY * course.highest)
+
+    def _reach(self, start: float, stop: float, u: Outset, rate: float) -> float:
+        allowed, courses = MISFIT_SHARE * self.tolerance * u.norm, self._timed(start)
+
+        def follows(course: Course, end: float) -> bool:
+            seen = course.over(start, end, self.order, rate)
+            share = MISFIT_SHARE if course is self.forcing.level else MISFIT
+            effect = seen.misfit * self._response(course, _memory(end - start, u.slowest))
+            return seen.misfit <= share * self.tolerance * seen.size or effect <= allowed
+
+        stop = longest_within(
+            start, stop, lambda end: all(follows(each, end) for each in courses), self.forcing.edges
+        )
         return 1.0 if stop > 1 - SHORTEST else stop
 
-    def pushes(self, start: float, stop: float) -> list[tuple[RightHandSide, Tensor]]:
-        """The loads, each with its integrals against the step's polynomials."""
-        found: list[tuple[RightHandSide, Tensor]] = []
-        for course in self.forcing.courses:
-            seen = course.over(start, stop, self.order)
-            if seen.size > course.noise:
-                found += zip(
-                    course.terms, (stop - start) * self.speed * seen.moments.T, strict=True
-                )
-        return found
+    def _roughness(self, start: float, stop: float, rate: float) -> float:
+        """The share of the data's effect that polynomials of half the order would miss."""
+        missed = whole = 0.0
+        for course in self.forcing.courses_at(start):
+            seen = course.over(start, stop, self.order // 2, rate)
+            missed, whole = missed + course.gain * seen.misfit, whole + course.gain * seen.size
+        return missed / (whole or 1)
 
-    def _follows_the_loads(self, start: float, stop: float, allowed: float) -> bool:
-        for course in self.forcing.courses:
-            seen = course.over(start, stop, self.order)
-            limit = max(MISFIT * self.tolerance * seen.size, course.noise)
-            if seen.misfit > limit and seen.misfit * self.speed * course.peak > allowed:
-                return False
-        return True
 
-    def _follows_the_level(self, start: float, stop: float, allowed: float) -> bool:
-        if not (level := self.forcing.level):
-            return True
-        seen = level.over(start, stop, self.order)
-        limit = max(MISFIT_SHARE * self.tolerance * max(seen.size, FAINT), level.noise)
-        return seen.misfit <= limit or seen.misfit * level.highest <= allowed
+def _memory(duration: float, rate: float) -> float:
+    """For about how much of a duration a push counts, in a solution that forgets at this rate."""
+    return min(duration, 1 / rate) if rate else duration

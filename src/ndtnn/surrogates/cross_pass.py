@@ -13,11 +13,13 @@ from ndtnn.surrogates.beginnings import Beginnings, spread_normals
 from ndtnn.surrogates.endings import Endings
 from ndtnn.surrogates.halves import Halves, Sampler
 from ndtnn.surrogates.region import Sites
+from ndtnn.surrogates.seeds import seeds
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
 from ndtnn.surrogates.survey import MAX_LINE_PANELS
 from ndtnn.surrogates.trains import continued
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.cores import kept_rank, left_singular
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
 MAX_RANK = 256
@@ -74,13 +76,16 @@ class CrossPass:
         if not self.region.varies(axis):
             return self.bases.faces_only(axis)
         count = max(self.spare, len(self.left.frame))
-        panels, probes = self.bases.one_panel(axis), self.hard.points[:, axis]
+        start = seeds(self.sampler.datum, self.region, axis, self.hard.points.device)
+        panels = Panels(start.edges) if len(start.edges) > 2 else self.bases.one_panel(axis)
+        probes = torch.cat([self.hard.points[:, axis], start.probes])
+        usual, most = (limit + start.extra_panels for limit in (MAX_LINE_PANELS, LAYER_PANELS))
         while True:
             lines = partial(self.lines, axis, *self.through(axis, count))
-            panels, values = resolve(lines, panels, probes, self.cut, MAX_LINE_PANELS)
-            if len(panels.edges) > MAX_LINE_PANELS and self.are_few(values):
+            panels, values = resolve(lines, panels, probes, self.cut, usual)
+            if len(panels.edges) > usual and self.are_few(values):
                 deadline = self.sampler.deadline
-                panels, values = resolve(lines, panels, probes, self.cut, LAYER_PANELS, deadline)
+                panels, values = resolve(lines, panels, probes, self.cut, most, deadline)
             nodes = self.bases.spanning(axis, panels, values)
             size = len(nodes.values) - len(nodes.basis.ends)
             # After the last axis nothing varies, so the pivots' lines are all that there are.

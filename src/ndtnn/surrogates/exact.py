@@ -9,10 +9,13 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.formula.chains import Factor, Layer
 from ndtnn.problem.formula.jets import differentiate
+from ndtnn.problem.formula.rounding import rounding_bound
 from ndtnn.problem.formula.tree import Node, number
 from ndtnn.surrogates.caveats import with_grace
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.seeds import Seeds, seeds
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
+from ndtnn.surrogates.time_panels import resolved_in_time
 from ndtnn.surrogates.trains import Sized, balanced, orthogonal, truncated
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.quadrature import Interval, Panels
@@ -39,15 +42,22 @@ def separate_exactly(
     for axis, layer in enumerate(layers):
         factors = {factor: i for i, factor in enumerate(dict.fromkeys(it[2] for it in layer))}
         interval, sides = region.box[axis], region.sides(axis)
-        if (key := (frozenset(factors), interval, sides)) not in bases:
-            bases[key] = _basis(list(factors), interval, sides, probes[:, axis], deadline), factors
+        if (key := (frozenset(factors), interval, sides, region.is_time(axis))) not in bases:
+            start = seeds(datum, region, axis, device)
+            if region.is_time(axis):
+                basis = _basis_in_time([*factors], start.edges, deadline)
+            else:
+                basis = _basis([*factors], interval, sides, start, probes[:, axis], deadline)
+            bases[key] = basis, factors
             cut_short |= deadline.passed and any(it.node.axes for it in factors)
         axes.append(bases[key][0])
         cores.append(_core(layer, bases[key][1], device))
     train = balanced(Surrogate(region, axes, cores))
     if _cancels(train):
         return zero(region, device)
-    if max(len(core) for core in cores) > SMALL_RANK and 0 < train.size < torch.inf:
+    # Rounding is relative to the peak, and would drown the times at which a datum is small.
+    is_large = max(len(core) for core in cores) > SMALL_RANK and not region.is_timed
+    if is_large and 0 < train.size < torch.inf:
         train = balanced(truncated(orthogonal(train.surrogate), LOSSLESS))
     return train._replace(cut_short=cut_short)
 
@@ -83,6 +93,7 @@ def _basis(
     factors: list[Factor],
     interval: Interval,
     sides: tuple[int, ...],
+    start: Seeds,
     probes: Tensor,
     deadline: Deadline,
 ) -> AxisBasis:
@@ -90,15 +101,26 @@ def _basis(
         columns = [_at(it, x) if it.side == side else torch.zeros_like(x) for it in factors]
         return torch.stack(columns, dim=1)
 
-    panels = Panels(probes.new_tensor(interval))
+    panels, probes = Panels(start.edges), torch.cat([probes, start.probes])
     if any(it.node.axes and not it.side for it in factors):
         units = _units(factors, values(torch.cat([panels.nodes, probes])))
-        panels, _ = resolve(
-            lambda x: values(x) / units, panels, probes, RESOLUTION, MAX_PANELS, deadline
-        )
+        most = max(MAX_PANELS, 2 * len(start.edges))
+        panels, _ = resolve(lambda x: values(x) / units, panels, probes, RESOLUTION, most, deadline)
     inside = values(panels.nodes)
     ends = [values(probes.new_tensor([interval[side > 0]]), side) for side in sides]
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
+
+
+def _basis_in_time(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+    def values(t: Tensor) -> Tensor:
+        return torch.stack([_at(factor, t) for factor in factors], dim=1)
+
+    def rounding(t: Tensor) -> Tensor:
+        return torch.stack([rounding_bound(it.node, t, it.order) for it in factors], dim=1)
+
+    panels = resolved_in_time(values, rounding, edges, deadline)
+    inside = values(panels.nodes)
+    return AxisBasis(panels, inside, inside[:0])
 
 
 def _units(factors: list[Factor], values: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -30,10 +30,14 @@ class Sites(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """The faces of `box` with the given normals; the box itself if the only normal is 0."""
+    """The faces of `box` with the given normals; the box itself if the only normal is 0.
+
+    If it `is_timed`, the box's last axis is t.
+    """
 
     box: Box
     normals: tuple[int, ...] = (0,)
+    is_timed: bool = field(default=False, repr=False, compare=False)
 
     @classmethod
     def of_faces(cls, faces: Sequence[Face]) -> list["Region"]:
@@ -53,8 +57,11 @@ class Region:
     def is_volume(self) -> bool:
         return self.normals == (0,)
 
+    def is_time(self, axis: int) -> bool:
+        return self.is_timed and axis + 1 == self.dim
+
     def each_face(self) -> list["Region"]:
-        return [Region(self.box, (normal,)) for normal in self.normals]
+        return [Region(self.box, (normal,), self.is_timed) for normal in self.normals]
 
     def ends(self, axis: int) -> list[int]:
         """The normals of the region's faces across one axis."""

@@ -9,6 +9,7 @@ from ndtnn.surrogates.check import HURRIED_POINTS, check
 from ndtnn.surrogates.cross import cross_approximate
 from ndtnn.surrogates.exact import constant_on, separate_exactly, zero
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.seeds import seeds
 from ndtnn.surrogates.surrogate import Fit, relative_error, rms
 from ndtnn.surrogates.survey import full_survey
 from ndtnn.tensors.random import Random
@@ -29,7 +30,8 @@ def separate(
     if fit is None or fit.error > max(tolerance, EXACT, rough * AT_A_JUMP * math.sqrt(region.dim)):
         crossed = cross_approximate(datum, region, landmarks, tolerance, random, deadline)
         fit = crossed if fit is None or _improves(crossed, fit) else fit
-    return fit._replace(caveat=fit.caveat or blindness(fit, datum, landmarks))
+    lost = max(seeds(datum, region, axis, random.device).caveat for axis in range(region.dim))
+    return fit._replace(caveat=fit.caveat or lost or blindness(fit, datum, landmarks))
 
 
 def mean_fit(datum: Datum, region: Region, random: Random) -> Fit:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,17 +12,20 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, at_end
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
-from ndtnn.problem.data import Role
+from ndtnn.problem.data import Formula, Role
+from ndtnn.problem.formula.places import LOST_PULSES
 from ndtnn.results.families import Motion
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.eigenpairs import slowest_decay
 from ndtnn.solvers.evolution import Evolution, Start
+from ndtnn.surrogates.caveats import has_jumps
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.trajectory import Trajectory
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.earlier import Snapshot
 from ndtnn.training.probing import Known, Prober
+from ndtnn.training.refits import Refitter
 from ndtnn.training.solver import Solver
 from ndtnn.training.stepped import CallingModule
 
@@ -82,6 +86,8 @@ class EvolvingSolver(Solver):
         with self.clock.on("data"):
             plan = self.plan = self.plan.with_loads(self.loads)
             forcing, (initial, error) = plan.forcing(self.loads), self._initial()
+            if any(load.fit.caveat in LOST_PULSES for load in self.loads):
+                forcing = replace(forcing, error=1.0)
         with self.clock.on("solve"):
             saved = self._resumed.pop("evolution", None)
             one = constant_on_cells(plan.equation.cells, plan.device)
@@ -91,7 +97,9 @@ class EvolvingSolver(Solver):
                 if saved
                 else slowest_decay(plan.equation, plan.block, one, deadline)
             )
-            self._start = Start(initial, error, forcing, plan.typical_right_hand_side, slowest)
+            refit = Refitter(plan, self.separator.parts(), self.loads, self.limit)
+            typical = plan.typical_right_hand_side
+            self._start = Start(initial, error, forcing, typical, slowest, refit)
             self._begin(saved["tolerance"] if saved else plan.target)
             assert self.evolution
             if saved:
@@ -158,6 +166,8 @@ class EvolvingSolver(Solver):
             return "time"
         if self._is_done():
             return "the end"
+        if self.evolution.has_stalled:
+            return "stalled"
         return "time" if self.limit.training().passed else None
 
     def _is_done(self) -> bool:
@@ -168,7 +178,7 @@ class EvolvingSolver(Solver):
             ledger.worst > self.plan.target
             and ledger.cause in BUILDS_UP
             and not evolution.limit
-            and evolution.tolerance > 2 * self.plan.equation.rounding_error
+            and evolution.tolerance > 2 * evolution.rounding
         )
         may_retry = self.tries < TRIES and self.limit.training().remaining > needed
         return evolution.is_finished and not (may_gain and may_retry)
@@ -204,13 +214,14 @@ class EvolvingSolver(Solver):
         limit = None if error <= plan.target else self._held_back()
         metrics = self._metrics(figures, limit, reason, warnings)
         if not evolution.is_finished:
-            metrics |= {"tolerance_met": False, "limited_by": reason}
+            metrics |= {"tolerance_met": False, "limited_by": reason.replace("stalled", "steps")}
         return Solution.of(plan.equation, motion, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         assert self.plan.case.evolving
         motion = Motion(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
-        return Solution.of(equation, motion, metrics | {"t": 0.0})
+        warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
+        return Solution.of(equation, motion, metrics | {"t": 0.0, "warnings": warnings})
 
     def _held_back(self) -> str:
         assert self.evolution
@@ -221,11 +232,31 @@ class EvolvingSolver(Solver):
 
     def _cut_short(self, reason: str) -> Iterator[str]:
         assert self.evolution
-        if not self.evolution.is_finished:
-            cause = (
-                "max_seconds; raise it" if reason == "time" else f"{MAX_STEPS} steps; shorten time"
-            )
-            yield (
-                f"the solution reaches only t = {self.evolution.trajectory.end:.6g} of "
-                f"{self.evolution.forcing.span:g}: the run ended at the limit of {cause}"
-            )
+        if self.evolution.is_finished:
+            return
+        endings = {
+            "time": f"at the limit of max_seconds; {self._rough_data() or 'raise it'}",
+            "steps": f"at the limit of {MAX_STEPS} steps; shorten time",
+            "stalled": (
+                "because its steps had stopped gaining, held back by "
+                f"{self.evolution.limit or 'rounding'}; ask for a larger tolerance"
+            ),
+        }
+        yield (
+            f"the solution reaches only t = {self.evolution.trajectory.end:.6g} of "
+            f"{self.evolution.forcing.span:g}: the run ended {endings[reason]}"
+        )
+
+    def _rough_data(self) -> str:
+        """Names a datum that has no low rank, since it makes the set-up and every step dear."""
+        for part, load in zip(self.separator.parts(), self.loads, strict=False):
+            fit = load.fit
+            if fit.method == "cross" and not fit.error <= self.separator.tolerance:
+                is_kinked = isinstance(part.data, Formula) and has_jumps(part.data)
+                rank = max(len(core) for core in fit.surrogate.cores)
+                return (
+                    f"the fit of {load.name} held it back"
+                    f"{', whose kink or jump lies across the axes' * is_kinked}: its error is "
+                    f"{fit.error:.1e} at rank {rank}; smooth it, or raise max_seconds or tolerance"
+                )
+        return ""

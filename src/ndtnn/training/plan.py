@@ -117,8 +117,7 @@ class Plan(ABC):
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """The fitted data of a run in time."""
         assert self.case.evolving
-        pushing = [it for it in loads if it.role is not Role.INITIAL]
-        found = courses(pushing, self.equation.dim, self.right_hand_side)
+        found = courses(loads, self.equation.dim, self.right_hand_side)
         return Forcing(self.case.evolving.span, found, error=self.typical_right_hand_side.error)
 
     @cached_property
@@ -275,7 +274,8 @@ class Plan(ABC):
     ) -> Part:
         """A datum that depends on time has it as one more axis."""
         if self.case.evolving and isinstance(data, Datum) and data.is_timed(region.dim):
-            region = Region((*region.box, (0.0, self.case.evolving.span)), region.normals)
+            box = (*region.box, (0.0, self.case.evolving.span))
+            region = Region(box, region.normals, is_timed=True)
         return Part(data, region, role, rule)
 
     def _in_boxes(self, data: Datum | Samples, role: Role) -> list[Part]:

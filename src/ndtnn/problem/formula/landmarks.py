@@ -13,13 +13,17 @@ from torch import Tensor
 from ndtnn.problem.domain import Box
 from ndtnn.problem.formula.evaluate import stacked
 from ndtnn.problem.formula.extremes import extremes, on_own_axes
+from ndtnn.problem.formula.places import (
+    find_places,
+    has_many_places,
+    may_be_sharp,
+    one_variable_parts,
+)
 from ndtnn.problem.formula.tree import JUMPS, Node, apply, by_shape
 from ndtnn.tensors.random import Random
 
 SCOUTS = 256
 STARTS = 3
-WIDE_RANGE = 12.0  # An argument that varies this much can make exp, tanh or sin sharp.
-SHARP_AT_ZERO = ("log", "abs", "sign", "step", "tan")
 BESIDE_A_JUMP, BESIDE_A_ZERO = 1e-11, 1e-6  # Of the box's side.
 STEEP = 1e-3
 FEW_ALIKE = 8  # More nodes of one shape than this share their landmarks, or these would grow as d.
@@ -57,6 +61,7 @@ def find_landmarks(formula: Node, box: Box, device: torch.device) -> Landmarks:
     scouts = random.inside(bounds, SCOUTS)
     groups = [_search([nodes[i] for i in group], scouts, bounds) for group in by_shape(nodes)]
     batches = [batch for group in groups if group for batch in _batches(group)]
+    batches += _on_every_peak(formula, box, device)
     if not batches:
         return Landmarks.none(len(box), device)
     points, singular, blends = [], [], scouts[-BLENDS:].clone()
@@ -82,7 +87,7 @@ def _search(nodes: list[Node], scouts: Tensor, bounds: Tensor) -> _Found | None:
     arguments = [apply("cos", it) for it in arguments] if kind == "tan" else arguments
     values = stacked(arguments, device)(scouts.T)
     ranges = zip(values.amin(1).tolist(), values.amax(1).tolist(), strict=True)
-    if not (sharp := [i for i, ends in enumerate(ranges) if _may_be_sharp(nodes[0], *ends)]):
+    if not (sharp := [i for i, ends in enumerate(ranges) if may_be_sharp(nodes[0], *ends)]):
         return None
     arguments, values = [arguments[i] for i in sharp], values[sharp]
     axes = torch.tensor([sorted(it.axes) for it in arguments], device=device)
@@ -119,14 +124,20 @@ def _uneven(low: Tensor) -> Tensor:
     return 1 / torch.arange(1, low.shape[1] + 1, dtype=low.dtype, device=low.device)
 
 
-def _may_be_sharp(node: Node, low: float, high: float) -> bool:
-    nears_zero = low * high <= 0 or min(abs(low), abs(high)) < 0.3 * max(abs(low), abs(high))
-    if node.kind == "^":
-        is_polynomial = node.value > 0 and float(node.value).is_integer()
-        return abs(node.value) > WIDE_RANGE or (nears_zero and not is_polynomial)
-    if node.kind in SHARP_AT_ZERO:
-        return nears_zero
-    return node.kind == "floor" or high - low > WIDE_RANGE
+def _on_every_peak(formula: Node, box: Box, device: torch.device) -> Iterator[_Found]:
+    """A search finds only a few of the places of a part in one variable, and here are the rest."""
+    found, axes = [], []
+    for axis, part in one_variable_parts(formula).items():
+        if has_many_places(part) and box[axis][0] < box[axis][1]:
+            probes = find_places(part, box[axis], device).probes(box[axis])
+            if len(probes):
+                found.append(probes)
+                axes.append([axis])
+    if found:
+        count = min(max(map(len, found)), BLENDS)
+        shares = torch.arange(count, device=device)
+        points = torch.stack([probes[shares * len(probes) // count] for probes in found])
+        yield _Found(shares.new_tensor(axes), points[..., None], torch.zeros_like(points).bool())
 
 
 def _batches(found: _Found) -> Iterator[_Found]:

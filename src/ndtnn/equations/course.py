@@ -1,0 +1,152 @@
+"""One datum in time, as functions of time that multiply functions of space.
+
+Time runs over [0, 1] here. Sizes and errors are norms of the vector of the functions' values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.quadrature import Interval, Panels, gauss_rule, legendre
+
+BRACKET = 1e-13  # A fit places a jump at least this closely.
+CANCELLATION = 1e-14  # Of a datum's peak: what rounding leaves of 1 + tanh(t) before it rises.
+TIME_ROUNDING = 2.0**-53  # Relative to the time of a panel's edge.
+MOST_RANGE = 1e5  # Of sizes that one fit with an `error` serves. A closer fit costs rank.
+NOISE_GAIN = 4  # From a fit's typical error to its largest.
+
+
+class Glimpse(NamedTuple):
+    """A course over one step, times exp(rate · t) with t from the step's start."""
+
+    moments: Tensor  # (order, functions): the coefficients of `legendre` on the step.
+    size: float  # The largest,
+    mean: float  # and the mean.
+    misfit: float  # The most by which the polynomials miss the functions, beyond their noise.
+    error: float  # The mean error of the functions themselves,
+    rounding: float  # and the largest that is left even in the datum's own values.
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """Σ_q functions_q(t) · terms[q] on the interval of the functions' panels, and zero outside.
+
+    `error` is that of a fit which is only as good as its peak allows; an exact fit has none. If it
+    `is_rounding`, no fit could do better. `loads` numbers the loads that the course stands for.
+    """
+
+    functions: Lines
+    terms: list[RightHandSide]
+    error: float = 0.0
+    loads: tuple[int, ...] = ()
+    is_rounding: bool = False
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Course":
+        edges, order, values, terms = state
+        return cls(Lines(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)])
+
+    def state(self) -> list[Any]:
+        panels, values = self.functions.panels, self.functions.values
+        return [panels.edges, panels.order, values, [term.state() for term in self.terms]]
+
+    def to(self, device: torch.device) -> "Course":
+        panels, values = self.functions.panels, self.functions.values
+        terms = [replace(term, function=term.function.to(device)) for term in self.terms]
+        functions = Lines(Panels(panels.edges.to(device), panels.order), values.to(device))
+        return replace(self, functions=functions, terms=terms)
+
+    def at(self, time: float) -> list[float]:
+        """The functions' values just before a time."""
+        moment = max(time - BRACKET, 0)
+        values = self.functions(self.functions.values.new_tensor([moment]))[0]
+        return (values if self.covers(moment) else torch.zeros_like(values)).tolist()
+
+    def covers(self, time: float) -> bool:
+        low, high = self.functions.interval
+        return low <= time < high
+
+    def within(self, interval: Interval) -> "Course":
+        panels = self.functions.panels.merged(self.functions.panels, interval)
+        return replace(self, functions=Lines(panels, self.functions.on(panels)))
+
+    @property
+    def is_timed(self) -> bool:
+        return self.functions.panels.order > 1
+
+    @cached_property
+    def highest(self) -> float:
+        return float(row_norms(self.functions.values).max())
+
+    @cached_property
+    def gain(self) -> float:
+        """About the norm of the sum, over the size of the functions."""
+        scales = self.functions.values.new_tensor([term.scale for term in self.terms])
+        return float(row_norms(self.functions.values / (self.highest or 1) * scales).max())
+
+    def over(self, start: float, stop: float, order: int, rate: float = 0.0) -> Glimpse:
+        """The step lies within the course's interval.
+
+        Times are offsets from its start, so that a step of 1e-12 at t = 0.3 keeps its digits.
+        """
+        own, length = self.functions.panels, stop - start
+        rule = gauss_rule(own.order + order // 2 + int(abs(rate) * length), own.edges.device)
+        first, last = own.find(own.edges.new_tensor([start, stop])).tolist()
+        rows = slice(first, last + (last == first or float(own.edges[last]) < stop))
+        low, high = own.edges[:-1][rows, None] - start, own.edges[1:][rows, None] - start
+        left, right = low.clamp(0, length), high.clamp(0, length)
+        offsets = torch.lerp(left, right, (rule.nodes + 1) / 2)
+        weights, envelope = (right - left) / length * rule.weights, (rate * offsets).exp()
+        basis = legendre(2 * (offsets - low) / (high - low) - 1, own.order)
+        values = basis @ self._series[rows] * envelope[..., None]
+        polynomials = legendre(2 * offsets / length - 1, order)
+        moments = (polynomials * weights[..., None]).flatten(0, 1).T @ values.flatten(0, 1)
+        sizes, misfits = row_norms(values), row_norms(values - polynomials @ moments)
+        noise, errors, rounding = (each[rows, None] * envelope for each in self._errors)
+        # A sliver at either end is the bracket of a jump, or the rounding of its place.
+        inner = (offsets > BRACKET) & (offsets < length - BRACKET)
+        figures = (
+            sizes.max() if length < 4 * BRACKET else (inner * sizes).max(),
+            (weights * sizes).sum(),
+            (inner * (misfits - NOISE_GAIN * noise)).max().clamp_min(0),
+            (weights * errors).sum(),
+            rounding.max(),
+        )
+        return Glimpse(moments, *torch.stack(figures).tolist())
+
+    @cached_property
+    def _series(self) -> Tensor:
+        """(panels, order, functions) coefficients of `legendre`."""
+        panels = self.functions.panels
+        return panels.rule.transform @ self.functions.values.unflatten(0, (-1, panels.order))
+
+    @cached_property
+    def _errors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """On each panel: the functions' noise, the error that counts, and the rounding that cannot.
+
+        A panel's last coefficients show the noise. Its edges are rounded too, which changes the
+        integral of a short pulse.
+        """
+        edges, tails = self.functions.panels.edges, row_norms(self._series[:, -2:]).amax(1)
+        if not self.is_timed:
+            return 0 * tails, 0 * tails, 0 * tails
+        shifted = TIME_ROUNDING * (edges[:-1] + edges[1:]) / edges.diff()
+        shifted = shifted * row_norms(self._series[:, 0])
+        if self.error:
+            noise = torch.full_like(tails, self.error)
+            rounding = noise * self.is_rounding
+        else:
+            noise, rounding = tails, tails.clamp_max(CANCELLATION * self.highest)
+        return noise, noise - rounding + shifted, rounding
+
+
+def row_norms(values: Tensor) -> Tensor:
+    """Over the last index, without overflow or underflow in the squares."""
+    peaks = values.abs().amax(-1).clamp_min(torch.finfo(values.dtype).tiny)
+    return peaks * (values / peaks[..., None]).norm(dim=-1)
