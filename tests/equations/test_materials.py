@@ -159,7 +159,8 @@ def test_the_solution_and_its_fluxes(name):
     assert relative(u(x), dense.solution(x)) < 3e-7
     assert fluxes_of(u) == pytest.approx(dense.fluxes(), rel=1e-5, abs=1e-6)
     assert sum(fluxes_of(u)) == pytest.approx(dense.net_source(u), abs=1e-5)
-    assert u.metrics.get("imbalance_1", 0) == pytest.approx(dense.imbalance)
+    imbalances = [value for key, value in u.metrics.items() if key.startswith("imbalance_")]
+    assert imbalances == pytest.approx([dense.imbalance] if dense.imbalance else [])
 
 
 @pytest.mark.parametrize("name", ["jump", "parts", "periodic", "floating", "union"])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dense import SQUARE, SQUARE_FACES, Dense
 
 import ndtnn
 
@@ -16,5 +17,7 @@ def test_a_function_whose_peak_was_never_seen_is_warned_of():
 
 def test_the_same_peak_as_a_formula_is_found():
     source = "exp(-((x-0.7)^2 + (y-0.4)^2) / 1e-8) / (pi * 1e-8)"
-    u = ndtnn.solve({"dim": 2, "source": source, "boundary": "dirichlet"})
-    assert u([0.7, 0.4]) == pytest.approx(0.4473, rel=1e-3)
+    u = ndtnn.solve({"dim": 2, "source": source, "boundary": "dirichlet"}, delta=0.1)
+    walls, point = [(face, lambda p: 0) for face, _ in SQUARE_FACES], np.array([[0.7, 0.4]])
+    dense = Dense(SQUARE, 0.1, 0, lambda p: 0, walls, [(point.T.repeat(2, 1), lambda p: 1 / 2)])
+    assert u(point) == pytest.approx(dense.solve()(point), rel=1e-3)  # A unit load at the point.
