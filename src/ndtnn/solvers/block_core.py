@@ -107,7 +107,9 @@ class LocalPencil:
             self.preconditioners.append(inverse)
             patches += [_within(it, span) for it in inverse.patches(own, own_mass, core.shape)]
         stiff, inert = map(packing.on_vectors, (operator, mass), sites)
-        self.pencil = Pencil(packing.spans[-1].stop, stiff, inert, patches)
+        is_line = len(pair[0].sites) == 1 and division.is_whole
+        matrices = (lambda: (operator.middle.sum(0), mass.middle.sum(0))) if is_line else None
+        self.pencil = Pencil(packing.spans[-1].stop, stiff, inert, patches, matrices)
 
 
 def in_orthonormal_frames(cores: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.equations.system import AxisLoad, AxisLoads, Projector, System, tested
+from ndtnn.equations.system import AxisLoad, AxisLoads, AxisOperator, Projector, System, tested
 from ndtnn.problem.domain import Box
 from ndtnn.solvers.patch_spaces import PatchSpaces
 from ndtnn.solvers.space import Modes, Space
@@ -63,6 +63,12 @@ class Spaces:
         masses = list(map(mass, equation.mass_chain, self.bases))
         self.mass = replace(self.space, system=System(masses, self.space.system.loads))
         self._tested: dict[RightHandSide, list[AxisLoad]] = {}
+
+    def operators(self, part: int) -> tuple[list[AxisOperator], list[AxisOperator]]:
+        """A and M on one of the `parts`."""
+        axes = zip(self.mass.system.operators, self.axes, strict=True)
+        masses = [whole._replace(matrices=own[part].matrices[1]) for whole, own in axes]
+        return self.parts[part].system.operators, masses
 
     def loaded(self, loads: Sequence[RightHandSide]) -> Space:
         if not loads:

@@ -173,7 +173,7 @@ class MaskedBlock(BlockTensors):
         return Piecewise.cut_from(whole, self.equation.cells).parts
 
     def _first_layout(self, task: Task, deadline: Deadline) -> list[Elements]:
-        return self.elements.first_that_fits(self.aim, self._most_work(task, deadline))
+        return self.elements.first_that_fits(self._first_aim, self._most_work(task, deadline))
 
     def _pencil_on(self, layout: tuple[Elements, ...]) -> Pencil:
         return self._system(layout).with_mass(self.equation.mass_chain)

@@ -1,5 +1,6 @@
 """A block as one tensor train, in which the core that has the weight counts the functions."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
@@ -25,6 +26,7 @@ from ndtnn.solvers.enrichment import (
     split,
     with_rank,
 )
+from ndtnn.solvers.first_modes import Sum, as_block, first_modes
 from ndtnn.solvers.meshers import Mesher, Solved, Surplus
 from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
 from ndtnn.solvers.sites import Site
@@ -40,6 +42,8 @@ LOCAL = (2e-3, 40)  # Each core's solve: the reduction of its error, and its mos
 PROBE = (0.05, 20)
 IN_A_SUM = 0.2  # Of the iterations. Later ones would only find how its trains can cancel.
 NOISIER = 100  # Its solves leave so much more of their change, which a probe then finds.
+SPARE_RANK = 4  # Beside the products that modes start from, for what couples their axes.
+RELAXING_SWEEPS = 4
 STORED = 1e-3  # Of the aim, for moving the functions' index to the last core.
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
@@ -86,6 +90,35 @@ class BlockTrain(Block):
     def mesher(self) -> Mesher:
         return self._new_mesher(self.equation, self.guide, self.aim)
 
+    def start_low(self, one_mode: Task, aims: Aims, deadline: Deadline) -> None:
+        if self.is_direct or not self.landscape:
+            return
+        self.layout = self.finer = self._roomy(self.mesher.first(self._first_aim))
+        spaces = self._spaces(tuple(self.layout))
+        spares = [self._spare_train(space, SPARE_RANK) for space in spaces.parts]
+
+        def start(block: BlockTrain, functions: list[Sum]) -> None:
+            parts = ([function.get(part) for function in functions] for part in range(len(spares)))
+            most = self.max_rank or math.inf
+            block._join([as_block(*part, most) for part in zip(parts, spares, strict=True)])
+
+        def relaxed(function: Sum) -> Sum:
+            block = copy.copy(self)
+            block.count = 1
+            start(block, [function])
+            for _ in range(RELAXING_SWEEPS):
+                for _ in range(2):  # There and back, so that the axes are in their order again.
+                    done, block.finer = block.sweep(one_mode, aims, False, deadline), block.layout
+                    if not done:
+                        return function
+                if done and done.change < aims.rank:
+                    break
+            return {part: [own[0][0], *own[1:]] for part, own in enumerate(block._trains())}
+
+        start(
+            self, first_modes(spaces, self.patches, self.landscape, self.count, relaxed, deadline)
+        )
+
     def sweep(
         self, task: Task, aims: Aims, look: bool, deadline: Deadline, *, finish: bool = False
     ) -> Pass | None:
@@ -93,7 +126,9 @@ class BlockTrain(Block):
         pair, dim, block = self._ready(task), self.equation.dim, self.cores[0]
         parts, ranks = len(self.patches) or 1, list(self.ranks)
         allowed = RANK_SHARE * aims.rank / math.sqrt(max(1, dim - 1) * parts)
-        effort = Effort(LOCAL[0] * (dim > 1), allowed / 3, self._iterations(LOCAL[1]), deadline)
+        # A look would take what a solve leaves for the elements' error.
+        enough = allowed / 3 * (min(1, aims.elements / aims.rank) if look else 1)
+        effort = Effort(LOCAL[0] * (dim > 1), enough, self._iterations(LOCAL[1]), deadline)
         self.passes, self._sweepers = self.passes + 1, None
         room = affordable_rank(self.layout, self.random.device, self.count) // parts or 1
         most = min(room, self.max_rank or room)
@@ -195,20 +230,29 @@ class BlockTrain(Block):
 
     def _refine(self) -> None:
         if not self.cores:
-            self.layout = self.finer = self._roomy(self.mesher.first(self.aim))
+            self.layout = self.finer = self._roomy(self.mesher.first(self._first_aim))
             self._join([self._first_train(it) for it in self._spaces(tuple(self.layout)).parts])
         elif self.finer != self.layout:
             old, new = (self._spaces(tuple(it)).parts for it in (self.layout, self.finer))
-            divided = partial(self._division, self.ranks, layout=self.layout)
-            trains = zip(*(divided(i).apart(it) for i, it in enumerate(self.cores)), strict=True)
+            trains = self._trains()
             moved = [_embedded(*it, self.turned) for it in zip(trains, old, new, strict=True)]
             self.layout, self._sweepers = self.finer, None
             self._join(moved)
 
     def _first_train(self, space: Space) -> list[Tensor]:
-        rank = min(max(FIRST_RANK, self.count), self.max_rank or math.inf)
-        first, *rest = with_rank(space, self.mesher.guess(space), int(rank), self.random)
+        first, *rest = self._spare_train(space, max(FIRST_RANK, self.count))
         return [first.new_zeros(self.count, *first.shape), *rest]
+
+    def _spare_train(self, space: Space, rank: int) -> list[Tensor]:
+        """The guess, with random directions up to a rank."""
+        rank = min(rank, self.max_rank or rank)
+        return with_rank(space, self.mesher.guess(space), rank, self.random)
+
+    def _trains(self) -> list[Sequence[Tensor]]:
+        """Those of the sum, each in its own modes."""
+        divided = partial(self._division, self.ranks, layout=self.layout)
+        cores = (divided(index).apart(core) for index, core in enumerate(self.cores))
+        return list(zip(*cores, strict=True))
 
     def _join(self, trains: Sequence[Sequence[Tensor]]) -> None:
         axes = list(zip(*trains, strict=True))

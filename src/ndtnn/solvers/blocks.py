@@ -11,12 +11,14 @@ from ndtnn.adaptivity.elements import Elements, halved, restored, size, stored
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.solvers.landscape import Landscape
 from ndtnn.solvers.pencils import Task
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 ROOM = 4  # A space starts with at least so many times as many functions as the block holds.
+MODES_ROOM = 2  # The same for modes, whose elements already suit their waves.
 LEFT_OVER = (0.2, 0.5)  # A pass leaves an error of this share of its change, by how the last fell.
 IDLE_PASSES = 5
 IDLE_REFINEMENTS = 3  # In a row. One or two may only locate a feature that the next resolves.
@@ -60,10 +62,17 @@ class Block(ABC):
         self.count, self.random, self.passes = count, random, 0
         self.layout: list[Elements] = []
         self.finer: list[Elements] = []  # The layout of the next pass.
+        self.landscape: Landscape | None = None  # In a search for modes, it shapes the first one.
 
     @property
     def width(self) -> int:
         return max(map(size, self.layout), default=0)
+
+    def start_low(self, one_mode: Task, aims: Aims, deadline: Deadline) -> None:  # noqa: B027
+        """Start from the `landscape`'s lowest modes, if passes could not reach them from anywhere.
+
+        `one_mode` is the task of finding the lowest mode near a start, to the `aims`.
+        """
 
     @abstractmethod
     def sweep(
@@ -91,8 +100,14 @@ class Block(ABC):
     def restore(self, state: dict[str, Any]) -> None:
         (self.layout, self.finer), self.passes = map(restored, state["layouts"]), state["passes"]
 
+    @property
+    def _first_aim(self) -> float:
+        return self.aim / (self.landscape.steepness if self.landscape else 1)
+
     def _roomy(self, layout: list[Elements]) -> list[Elements]:
-        while math.prod(map(size, layout)) < ROOM * self.count:
+        if self.landscape:
+            layout = self.landscape.resolving(layout, self.aim)
+        while math.prod(map(size, layout)) < (MODES_ROOM if self.landscape else ROOM) * self.count:
             layout = list(map(halved, layout))
         return layout
 

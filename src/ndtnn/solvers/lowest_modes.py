@@ -1,99 +1,149 @@
-"""The lowest eigenpairs of A v = λ M v in one space, by LOBPCG."""
+"""The lowest eigenpairs of A v = λ M v in one space, and the search for any that were missed."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ndtnn.solvers.lobpcg import Iterate, lobpcg
 from ndtnn.solvers.pencils import Effort, Improved, Pencil, Task
+from ndtnn.solvers.ritz import dense_pairs, outside, ritz, with_images
+from ndtnn.tensors.random import Random
 
-DEPENDENT = 1e-11  # Directions with a smaller share of the energy are rounding noise.
 CLUSTER = 0.1  # Of the block's range of eigenvalues: closer ones count as one.
-RESTART = 10  # Iterations. In a tight cluster, the updated images drift from the true ones,
-DRIFT = 1e-6  # until Ritz values, which can only fall, rise by this share.
-NEAR_ZERO = 0.01  # Of the shift: an eigenvalue below it has no digits of its own.
+NEAR_ZERO = 0.01  # Of the gap: what the error of an eigenvalue that is zero is relative to.
+SCOUTS = 2  # Random vectors in a search. Each starts with about a tenth or more of a missed mode,
+SCOUTS_ERROR = 1e-2  # and that part only grows, so it cannot hide in an error this small.
+SCOUTS_ITERATIONS = 100
+
+
+class Scales(NamedTuple):
+    """What is known of the eigenvalues beforehand."""
+
+    gap: float  # About the distance between the lowest ones.
+    noise: float  # The absolute error that rounding leaves in each.
+    zeros: int  # How many are zero.
+    aim: float  # Those within this relative distance are equal.
 
 
 class LowestModes(Task):
     """The block holds `count` modes, and then some *guards*, which need only be rough.
 
-    Guards show the gap above the last mode, and keep the search from missing one.
+    An exact eigenvector has no residual, so iterating never leads from it to a lower one. With
+    `random`, each solve first deflates the block and searches from random vectors, the *scouts*.
     """
 
-    def __init__(self, count: int, guards: Tensor, shift: float) -> None:
-        """`guards` are their weights. `shift` is about the gap between the lowest eigenvalues."""
-        self.count, self.shift = count, shift
+    def __init__(
+        self, count: int, guards: Tensor, scales: Scales, random: Random | None = None
+    ) -> None:
+        """`guards` are their weights."""
+        self.count, self.scales, self.shift, self.random = count, scales, scales.gap, random
         self.weights = torch.cat([guards.new_ones(count), guards])
         self.metric, self.coupling = self.weights.diag(), torch.ones_like(self.weights).diag()
         self.shares = guards.new_zeros(len(self.weights), 0)
         self.inertia = torch.zeros_like(self.coupling)
+        self.has_found = False  # Whether a solve has gained a mode that the block lacked,
+        self.has_searched = True  # and whether each has shown that its space has no lower one.
 
     def adopt(self) -> None:
         self.values, self.inertia = self._values, -self._values.diag()
 
     def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:
+        """The block may hold more functions than the task has, or be zero."""
+        size = len(self.weights)
+        before, mixing = ritz(start := with_images(pencil, block), size, self.shift)
+        if len(before) < size:
+            start = torch.cat([start, with_images(pencil, _softest(pencil, 2 * size))], 1)
+            before, mixing = ritz(start, size, self.shift)
+        start = mixing @ start
+        if pencil.matrices:
+            done, span = self._solved_densely(*pencil.matrices())
+        else:
+            values, now = before, start
+            if not effort.is_indicator:
+                values, now = self._searched(pencil, before, start, effort)
+            done = lobpcg(pencil, values, now, self.shift, self._gaps, self._errors, effort)
+            span = done.triple
+        values, now = done.values, done.triple
+        # A mode has changed by what the new block cannot hold of it, and by its eigenvalue. A guard
+        # counts only if another such fall would take it below the last mode.
+        falls = (before - values - self.scales.noise).clamp_min(0)
+        margins = (values - values[self.count - 1]).clamp_min(0)
+        moved = (falls - margins).clamp_min(0) / self._units(values)
+        update = moved[:, None] * now
+        update[:, : self.count] -= outside(start[:, : self.count], span)
+        change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
+        if not effort.is_indicator:
+            self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
+            self.has_found |= not pencil.matrices and bool((moved[is_new] > self.scales.aim).any())
+        left = float(done.errors[: self.count].norm())
+        return Improved(now[0], update[0], change, 1.0, self.coupling, done.is_converged, left)
+
+    def _solved_densely(self, stiff: Tensor, mass: Tensor) -> tuple[Iterate, Tensor]:
+        """The block, and the triple that also has all further modes with its last eigenvalue."""
+        values, vectors = dense_pairs(stiff, mass, self.shift)
+        size = len(self.weights)
+        top = values[size - 1] * (1 + self.scales.aim) + self.scales.noise
+        vectors = vectors[: max(size, int((values <= top).sum()))]
+        span = torch.stack([vectors, vectors @ stiff, vectors @ mass])
+        return Iterate(values[:size], span[:, :size], torch.zeros_like(self.weights), True), span
+
+    def _searched(
+        self, pencil: Pencil, values: Tensor, block: Tensor, effort: Effort
+    ) -> tuple[Tensor, Tensor]:
+        """The lowest Ritz values and triple of a block's triple and of the converged scouts."""
+        if not self.random:
+            self.has_searched = False
+            return values, block
         stiffness, mass = pencil.diagonals
-        before, mixing = self._ritz(now := _with_images(pencil, block), len(block))
-        if len(before) < len(block):
-            now = torch.cat([now, _with_images(pencil, _softest(pencil, 2 * len(block)))], 1)
-            before, mixing = self._ritz(now, len(block))
-        values, start = before, mixing @ now
-        now, heading, first_error, is_converged = start, start[:, :0], None, False
-        for count in range(1, effort.max_iterations + 1):
-            if count % RESTART == 0:
-                now, heading = _with_images(pencil, now[0]), heading[:, :0]
-            floor = CLUSTER * (values[-1] - values[0] + CLUSTER * self.shift)
-            gaps = (values[-1] - values).maximum(floor)[:, None]
-            distances = (stiffness - values[:, None] * mass).clamp_min(0) + gaps * mass
-            corrections = pencil.spectrum(now[1] - values[:, None] * now[2]) / distances
-            errors = (corrections.square() @ mass).sqrt() * self.weights
-            first_error = first_error or float(errors.norm())
-            allowed = max(effort.enough, effort.reduction * first_error)
-            if (is_converged := float(errors.norm()) <= allowed) or effort.deadline.passed:
-                break
-            active = errors > allowed / (2 * math.sqrt(len(errors)))
-            fresh = pencil.summed(corrections[active])
-            others = _with_images(pencil, fresh - (fresh @ now[2].T) @ now[0])
-            if heading.shape[1]:
-                heading = heading[:, active]
-                others = torch.cat([others, heading - (heading[0] @ now[2].T) @ now], 1)
-            lower, mixing = self._ritz(torch.cat([now, others], 1), len(block))
-            if (
-                len(lower) < len(block)
-                or not (lower - values < DRIFT * (values + self.shift)).all()
-            ):
-                break
-            values, heading = lower, mixing[:, now.shape[1] :] @ others
-            now = heading + mixing[:, : now.shape[1]] @ now
-        self._values = values
-        # A mode has changed by what the block could not hold of it, and by its eigenvalue.
-        moved = (before - values) / (values + NEAR_ZERO * self.shift)
-        lacked = now - (now[0] @ start[2].T) @ start + moved[:, None] * now
-        update = self.weights[:, None] * lacked
-        change = math.sqrt(max(float((update[0] * update[2])[: self.count].sum()), 0))
-        update[0, self.count :] = 0
-        return Improved(now[0], update[0], change, 1.0, self.coupling, is_converged)
+        last, floor = values[self.count - 1], self._gaps(values).min()
+        # Two steps of inverse iteration, as far as the diagonals can take them.
+        distances = (stiffness - values[-1] * mass).clamp_min(0) + self._gaps(values)[0] * mass
+        weights = (mass.sqrt() / distances.square()).nan_to_num(posinf=0)
+        scouts = pencil.summed(self.random.normal(SCOUTS, len(mass)) * weights / weights.max())
+        for _ in range(2):  # Nearly all of them may cancel.
+            scouts = scouts - (scouts @ block[2].T) @ block[0]
+        own, mixing = ritz(triple := with_images(pencil, scouts), SCOUTS, self.shift)
+        if pencil.size <= len(values) or not len(own):
+            return values, block
+        found = lobpcg(
+            pencil,
+            own[: pencil.size - len(values)],
+            mixing[: pencil.size - len(values)] @ triple,
+            self.shift,
+            lambda own: (own - last).maximum(floor),
+            lambda own, errors, _: errors,
+            Effort(0.0, SCOUTS_ERROR, SCOUTS_ITERATIONS, effort.deadline),
+            block,
+        )
+        self.has_searched &= found.is_converged
+        if found.values[0] >= values[-1]:
+            return values, block
+        values, mixing = ritz(both := torch.cat([block, found.triple], 1), len(values), self.shift)
+        return values, mixing @ both
 
-    def _ritz(self, triple: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """The lowest Ritz values of vectors with their images, and the weights of their vectors.
+    def _gap(self, values: Tensor) -> float:
+        """A wide range of coefficients leaves the lowest eigenvalues far below the usual gap."""
+        least = self.scales.noise / (CLUSTER**2 * self.scales.aim)
+        return min(self.scales.gap, max(float(values[-1]), least))
 
-        A + shift · M is the inner product: it is definite even where M is not, and it leaves the
-        lowest values accurate however high the others are.
-        """
-        stiff, mass = (triple[0] @ it.T for it in triple[1:])
-        energy = stiff + self.shift * mass
-        units = energy.diagonal().clamp_min(torch.finfo(energy.dtype).tiny).rsqrt()
-        sizes, vectors = torch.linalg.eigh(energy * units.outer(units))
-        kept = sizes > DEPENDENT * sizes[-1]
-        whitening = units[:, None] * vectors[:, kept] * sizes[kept].rsqrt()
-        inverses, vectors = torch.linalg.eigh(whitening.T @ mass @ whitening)
-        count = min(count, int((inverses > DEPENDENT**2).sum()))
-        mixing = (whitening @ vectors.flip(1)[:, :count] * inverses.flip(0)[:count].rsqrt()).T
-        return ((mixing @ stiff) * mixing).sum(1), mixing
+    def _gaps(self, values: Tensor) -> Tensor:
+        floor = CLUSTER * (values[-1] - values[0] + CLUSTER * self._gap(values))
+        return (values[-1] - values).maximum(floor)
 
+    def _units(self, values: Tensor) -> Tensor:
+        """What each eigenvalue's error is relative to."""
+        units = values.abs() + self.scales.noise
+        units[: self.scales.zeros] += NEAR_ZERO * self._gap(values)
+        units[self.count :] = units[self.count - 1]
+        return units
 
-def _with_images(pencil: Pencil, block: Tensor) -> Tensor:
-    return torch.stack([block, pencil.operator(block), pencil.mass(block)])
+    def _errors(self, values: Tensor, of_vectors: Tensor, of_values: Tensor) -> Tensor:
+        relative = (of_values - self.scales.noise).clamp_min(0) / self._units(values)
+        relative[self.count :] = 0
+        # While a vector is far off, its eigenvalue's error is no better known than that.
+        return (self.weights * of_vectors).maximum(relative.clamp_max(1))
 
 
 def _softest(pencil: Pencil, count: int) -> Tensor:

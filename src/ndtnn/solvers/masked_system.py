@@ -105,11 +105,15 @@ class MaskedSystem:
                 torch.ones_like(inverse),
             )
 
+        def matrices() -> tuple[Tensor, Tensor]:
+            return self.operators[0].matrices.sum(0), masses[0].matrices.sum(0)
+
         return pencils.Pencil(
             len(mask),
             lambda x: _applied(self.operators, x).mul_(mask),
             lambda x: _applied(masses, x).mul_(mask),
             [patch(*it) for it in self.patches],
+            matrices if len(shape) == 1 and mask.all() else None,
         )
 
     def _basis(self, features: Lines, equation: JumpEquation, axis: int) -> Lines:

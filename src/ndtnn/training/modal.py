@@ -40,7 +40,7 @@ class ModalSolver(Solver):
     def latest(self) -> dict[str, float]:
         assert self.pairs
         row = {f"eigenvalue_{k}": value for k, value in enumerate(self._eigenvalues(), 1)}
-        error = math.hypot(self.pairs.error, self.plan.equation.fit_error)
+        error = math.hypot(self.pairs.error, self._floor())
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
@@ -83,7 +83,7 @@ class ModalSolver(Solver):
     def _verdict(self) -> str | None:
         pairs = self.pairs
         assert pairs
-        if pairs.error <= pairs.aim * _own_share(self.plan.equation.fit_error / pairs.aim):
+        if pairs.is_searched and pairs.error <= pairs.aim * _own_share(self._floor() / pairs.aim):
             return "tolerance"
         if self.limit.training().passed:
             return "time"
@@ -94,10 +94,16 @@ class ModalSolver(Solver):
             return "continuum"
         return pairs.limit
 
+    def _floor(self) -> float:
+        """The error that no pass can lower."""
+        assert self.pairs
+        return math.hypot(self.plan.equation.fit_error, self.pairs.rounding)
+
     def _eigenvalues(self) -> list[float]:
         assert self.pairs
-        stiffness = self.plan.equation.stiffness
-        return [max(it, 0) * stiffness for it in self.pairs.values[: self.pairs.count]]
+        stiffness, zeros = self.plan.equation.stiffness, self.pairs.scales.zeros
+        values = enumerate(self.pairs.values[: self.pairs.count])
+        return [max(value, 0) * stiffness * (number >= zeros) for number, value in values]
 
     def _existing(self) -> int:
         return sum(it < self._continuum * (1 - NEAR_THE_CONTINUUM) for it in self._eigenvalues())
@@ -133,9 +139,13 @@ class ModalSolver(Solver):
             lambda: Known(u, pairs.error, equation.fit_error),
             lambda: Diagnostics(plan).final(u, spectrum.balance(equation, 1)[1], None, self.limit),
         )[0]
-        estimate = Estimate(error, pairs.error, 0, equation.rounding_error, 0, equation.fit_error)
+        rounding = max(equation.rounding_error, pairs.rounding)
+        estimate = Estimate(error, pairs.error, 0, rounding, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
         warnings = [*plan.warnings(u, estimate)]
+        if not pairs.is_searched:
+            limit = limit or (reason if reason in ("time", "steps") else "search")
+            warnings.append("the search for lower modes did not finish, so some may be missing")
         if complaint := self._too_many():
             limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
         metrics = self._metrics(figures, limit, reason, warnings)

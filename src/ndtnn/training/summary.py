@@ -156,6 +156,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
         "operator fit": {"smooth the kernel or the coefficients": True},
         "build-up": {},
         "convergence": {},
+        "search": {"try another seed": True},
         "rounding": plan.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]
