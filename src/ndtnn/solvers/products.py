@@ -50,7 +50,7 @@ def self_consistent(
     identities = [torch.ones_like(factor).diag() for factor in start]
     for _ in range(MOST_ROUNDS):
         pencils = (axis_operators(operators, start, identities) for operators in (stiff, mass))
-        pairs = [dense_pairs(*pencil, shift) for pencil in zip(*pencils, strict=True)]
+        pairs = [dense_pairs(a, m, shift) for a, m in zip(*pencils, strict=True)]
         functions = [rows / rows.norm(dim=1, keepdim=True) for _, rows in pairs]
         found = Products([values.tolist() for values, _ in pairs], functions)
         before, start = start, found.lowest
