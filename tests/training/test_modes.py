@@ -8,6 +8,7 @@ from dense import gauss, points_in, relative
 from dense_materials import Material, Rule, constant
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import solve_and_listen
 
 import ndtnn
 
@@ -89,7 +90,7 @@ def test_far_too_many_modes_are_refused_too():
 def test_a_limit_on_the_time_does_not_pass_off_the_continuum_as_modes(ticking_clock):
     problem = {"dim": 1, "operator": {"gaussian": 0.3}, "exterior": 0, "modes": 8}
     with pytest.warns(ndtnn.AccuracyWarning) as caught:
-        u = ndtnn.solve(problem, max_seconds=1e-3)
+        u = ndtnn.solve(problem, max_seconds=1e-3, tolerance=1e-12)
     assert "only 6 mode(s)" in str(caught[-1].message)
     assert not u.metrics["tolerance_met"]
 
@@ -108,6 +109,6 @@ def test_modes_that_are_starved_of_rank_blame_it_and_know_their_error(boxes):
 
 
 def test_modes_that_run_out_of_steps_do_not_blame_the_clock():
-    with pytest.warns(ndtnn.AccuracyWarning, match="held back by steps") as caught:
-        ndtnn.solve("fractional_modes", dim=2, optimizer={"name": "als", "max_steps": 1})
-    assert not any("max_seconds" in str(it.message) for it in caught)
+    _, heard = solve_and_listen("fractional_modes", dim=2, optimizer={"max_steps": 1})
+    assert "held back by steps" in heard
+    assert "max_seconds" not in heard

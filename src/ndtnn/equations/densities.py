@@ -102,7 +102,8 @@ def multiplied(first: Surrogate, second: Surrogate) -> Surrogate:
         inside = (it.panels.resample(it.inside, panels) for it in (a, b))
         axes.append(AxisBasis(panels, _by_row(*inside), _by_row(a.ends, b.ends)))
     for one, other in zip(as_train(first.cores), as_train(second.cores), strict=True):
-        cores.append(torch.kron(one.contiguous(), other.contiguous()))
+        product = torch.einsum("amb,cnd->acmnbd", one, other)
+        cores.append(product.reshape(len(one) * len(other), -1, one.shape[2] * other.shape[2]))
     return Surrogate(first.region, axes, cores)
 
 

@@ -3,13 +3,10 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
 import torch
 
 from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.symbol_fit import GaussianSum
 from ndtnn.equations.terms.gaussians import densities, layered
-from ndtnn.problem.domain import Box, Domain
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.quadrature import Interval, Panels
@@ -18,18 +15,14 @@ from ndtnn.tensors.separated import Separated
 LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
 
 
-def surroundings(domain: Domain, jumps: GaussianSum, tolerance: float) -> Box:
-    """The box that holds all but a share `tolerance` of the jumps' effect."""
-    sizes = np.abs(jumps.weights) * jumps.times
-    felt = np.log(np.maximum(sizes * domain.dim / (sizes.max() * tolerance), 1))
-    reach = float((2 * np.sqrt(felt * jumps.times)).max())
-    return tuple((low - reach, high + reach) for low, high in domain.bounds)
-
-
 def arriving(
-    equation: JumpEquation, outside: Separated, cell: Separated, tolerance: float
+    equation: JumpEquation,
+    outside: Separated,
+    cell: Separated,
+    tolerance: float,
+    losses: list[float],
 ) -> Separated:
-    """Σ_k w_k G_k (g outside the domain), on the box of `cell`."""
+    """Σ_k w_k G_k (g outside the domain), on the box of `cell`. `losses` are as for `rounded`."""
 
     @cache  # Axes that are alike share their panels.
     def panels(
@@ -47,7 +40,7 @@ def arriving(
     for sign, box in [(1.0, outside.box), *((-1.0, it) for it in equation.domain.unit_boxes)]:
         own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
         images = [
-            at_points(lines, new.nodes, densities(sigmas, high - low))
+            at_points(lines, new.nodes, densities(sigmas)._replace(reach=high - low))
             for lines, new, sigmas, (low, high) in zip(
                 own.lines, grid, equation.sigmas, outside.box, strict=True
             )
@@ -55,4 +48,5 @@ def arriving(
         for weight, *bases in zip(equation.jumps.weights, *map(torch.unbind, images), strict=True):
             parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
-    return total(parts, max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15))
+    closely = max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15)
+    return total(parts, closely, losses)

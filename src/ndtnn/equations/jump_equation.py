@@ -166,7 +166,7 @@ class JumpEquation(Equation):
         errors = torch.zeros_like(distances)
         if (inside := distances > 0).any():
             ratios = np.geomspace(1, FINEST_WAVE, SAMPLES * round(math.log(FINEST_WAVE)))
-            s = (ratios / np.array(distances[inside].tolist())[:, None]) ** 2
+            s = self._lowest_wave + (ratios / np.array(distances[inside].tolist())[:, None]) ** 2
             symbol = fractional_symbol(self.fractional, s) + self.others(s)
             misfits = np.abs(np.sqrt(np.abs(self.jumps(s)) / symbol) - 1) / ratios
             errors[inside] = errors.new_tensor(misfits.max(1))

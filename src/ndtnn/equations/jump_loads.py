@@ -93,7 +93,7 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
     domain = equation.domain
     sources = [it.fit for it in loads if it.role is Role.SOURCE]
     exteriors = [it.fit for it in loads if it.role is Role.EXTERIOR]
-    parts, losses = [], list[float]()
+    parts, losses, gross, misfits = [], list[float](), list[float](), list[float]()
     for fit in sources:
         source = in_unit_coordinates(domain, fit.surrogate)
         terms = [source, Separated.one(source.grid).times(-equation.offset * equation.reaction)]
@@ -101,7 +101,9 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
             terms.append(equation.potential.times(-equation.offset))
         for it in exteriors:
             outside = in_unit_coordinates(domain, it.surrogate)
-            terms.append(arriving(equation, outside, source, tolerance))
+            terms.append(arriving(equation, outside, source, tolerance, losses))
+            misfits.append(it.error * norm(terms[-1]))
+        gross += map(norm, terms)
         grid = source.grid
         for term in terms:
             grid = common_grid(grid, term.grid)
@@ -112,9 +114,10 @@ def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) ->
         *(it.size * it.error * size**0.5 for it, size in zip(sources, volumes, strict=True))
     )
     size = math.hypot(*map(norm, parts)) * equation.stiffness
-    error = math.hypot(misfit / size if size else 0.0, *(it.error for it in exteriors))
+    error = math.hypot(misfit, *misfits) / size if size else 0.0
+    error = max([error, *(it.error for it in exteriors)])
     holding = equation.stiffness * equation.softest
     shift = math.hypot(misfit / holding, *(it.size * it.error for it in exteriors))
-    dropped, noise = math.hypot(*losses) / holding, LOAD_ROUNDING * size / holding
+    dropped, noise = math.hypot(*losses) / holding, LOAD_ROUNDING * math.hypot(*gross) / holding
     function, offset = Piecewise(parts), equation.offset
     return RightHandSide(function, tolerance, error, shift, offset, (), dropped, noise)

@@ -13,6 +13,7 @@ FADED = 120.0  # Past about this ξr, a smooth kernel's cosines cancel.
 EVERY = 15  # The symbol is given at every so many steps of log ξ.
 NEAREST, FARTHEST = 1e-10, 1e9  # Times the domain's extent.
 SINGULAR = 1.05  # A kernel that grows this much over its last decade has no bound.
+ANGLES = 2000  # For the share of the directions that lie in a cap of the sphere.
 TAIL = 1e-6  # Of the rate of jumps, at most, in the last decade.
 
 
@@ -40,6 +41,17 @@ class RadialSymbol:
         half = torch.tensor(dim / 2, dtype=torch.float64, device="cpu")
         mean = 2 * float(self.rates @ self.logs) / rate - float(half.digamma())
         self.typical_time = math.exp(mean) / 4
+
+    def beyond(self, distances: np.ndarray) -> np.ndarray:
+        """The rate of the jumps that go further than each distance along one direction."""
+        used = self.rates > 0
+        cosines = np.multiply.outer(distances, np.exp(-self.logs[used]))
+        if self.dim == 1:
+            return np.asarray((cosines < 1) @ self.rates[used] / 2)
+        angles = np.linspace(0, math.pi / 2, ANGLES)
+        caps = np.cumsum(np.sin(angles) ** (self.dim - 2))
+        shares = np.interp(np.arccos(cosines.clip(max=1)), angles, caps - caps[0]) / caps[-1] / 2
+        return np.asarray(shares @ self.rates[used])
 
     def between(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Values of s = |ξ|² that span a range, and the symbol there."""

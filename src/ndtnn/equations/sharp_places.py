@@ -9,6 +9,7 @@ from ndtnn.tensors.separated import Separated
 NARROW = 1e-4  # Of the axis. A fit brackets such places by panels that are narrower still.
 NOTABLE = 1e-4  # Of the function's size, for a jump of its value or of its slope.
 FAINT = 1e-2  # Of the function's norm, for what a kink adds over the panel beside it.
+SAME_FEATURE = 100  # Times its width: a narrow panel so near to a narrower one marks nothing new.
 MOST = 64  # On one axis. With more, the function is rough all over.
 
 
@@ -52,8 +53,11 @@ def _along(content: Lines, notable: float) -> list[float]:
     shorter = widths[1:].minimum(widths[:-1])
     breaks = (_jumps(content) > notable) | (_jumps(content.slopes()) * shorter > notable)
     # Halving leaves the narrowest panel and its twin side by side, and their edge is exact enough.
-    places = torch.cat([edges[1:][is_narrowest], edges[1:-1][breaks & (shorter >= NARROW)]])
-    return sorted(places.tolist())
+    narrowest: list[float] = []
+    for width, place in sorted(torch.stack([widths, edges[1:]], 1)[is_narrowest].tolist()):
+        if all(abs(place - other) > SAME_FEATURE * width for other in narrowest):
+            narrowest.append(place)
+    return sorted([*narrowest, *edges[1:-1][breaks & (shorter >= NARROW)].tolist()])
 
 
 def _jumps(lines: Lines) -> torch.Tensor:

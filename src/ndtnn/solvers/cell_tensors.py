@@ -109,7 +109,9 @@ class CellTensors(Refiner):
         self.choose_elements(finer or self.layout, unresolved)
         self.limit = None if finer else "memory"
         error = math.hypot(
-            unresolved, self.unknown().distance(Piecewise(self._unrounded())) / whole
+            ITERATION_SHARE * self.own_aim,
+            unresolved,
+            self.unknown().distance(Piecewise(self._unrounded())) / whole,
         )
         if self.finer == self.layout and error > self.own_aim:
             self.limit = self.limit or "width"

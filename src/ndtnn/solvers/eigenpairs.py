@@ -7,13 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.equation import LEAST_ERROR, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.spectra import eigenvalue_noise, zero_modes
 from ndtnn.solvers.blocks import Aims, Block, Convergence
 from ndtnn.solvers.landscape import Landscape
 from ndtnn.solvers.lowest_modes import LowestModes, Scales
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.random import Random
 
 GUARDS_ERROR = 1e-2
 SHARES = Aims(rank=0.5, elements=0.6)
@@ -43,16 +44,20 @@ class Eigenpairs:
         one: Piecewise,
         count: int,
         tolerance: float,
+        random: Random,
         *,
         searches: bool = True,
     ) -> None:
         """`one` is the constant on the equation's cells."""
         self.equation, self.count, self.searches = equation, count, searches
-        self.aim = max(tolerance, equation.rounding_error)
+        landscape = Landscape(equation, count, random.fork("landscape"))
+        # A well may lift the lowest eigenvalue far above what the equation's scales promise.
+        rounding = min(equation.rounding_error, eigenvalue_noise(equation) / landscape.top)
+        self.aim = max(tolerance, rounding, LEAST_ERROR)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
         self.block = new_block(guide, self.aim, count + len(self._guards))
-        self.block.landscape = Landscape(equation, count, self.block.random.fork("landscape"))
+        self.block.landscape = landscape
         self.scales = Scales(
             equation.gap, eigenvalue_noise(equation), zero_modes(equation), self.aim
         )
@@ -156,10 +161,14 @@ class Eigenpairs:
 
 
 def slowest_decay(
-    equation: Equation, new_block: NewBlock, one: Piecewise, deadline: Deadline = NEVER
+    equation: Equation,
+    new_block: NewBlock,
+    one: Piecewise,
+    random: Random,
+    deadline: Deadline = NEVER,
 ) -> float:
     """The lowest eigenvalue of the terms, roughly; 0 if there was no time."""
-    rough = Eigenpairs(equation, new_block, one, 1, ROUGH, searches=False)
+    rough = Eigenpairs(equation, new_block, one, 1, ROUGH, random, searches=False)
     seen = rough.convergence
     while seen.left_over > ROUGH and rough.steps < MAX_ROUGH_PASSES and not deadline.passed:
         rough.step(deadline)

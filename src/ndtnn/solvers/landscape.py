@@ -42,7 +42,7 @@ class Landscape:
     @cached_property
     def basins(self) -> list[Basin]:
         """Those whose floor lies below the last mode."""
-        return [basin for basin in self._all_basins if basin.floor <= self._top]
+        return [basin for basin in self._all_basins if basin.floor <= self.top]
 
     @property
     def steepness(self) -> float:
@@ -79,7 +79,7 @@ class Landscape:
         return basins
 
     @cached_property
-    def _top(self) -> float:
+    def top(self) -> float:
         """About the last mode's eigenvalue, or more: each basin is taken as if walls held it."""
 
         def lowest_sums(sums: np.ndarray, oscillator: Oscillator) -> np.ndarray:
@@ -99,7 +99,7 @@ class Landscape:
         levels: list[dict[Oscillator, int]] = [{} for _ in range(self.equation.dim)]
         for basin in self.basins:
             ladders = [oscillator.levels(self.count) for oscillator in basin.oscillators]
-            spare = TIES * (self._top - basin.floor - sum(ladder[0] for ladder in ladders))
+            spare = TIES * (self.top - basin.floor - sum(ladder[0] for ladder in ladders))
             for known, oscillator, ladder in zip(levels, basin.oscillators, ladders, strict=True):
                 level = int((ladder - ladder[0] <= spare).sum())
                 known[oscillator] = max(level, known.get(oscillator, 1))

@@ -89,14 +89,15 @@ class Improved(NamedTuple):
     @property
     def unfinished(self) -> float:
         """That error, relative to `size`. Unless it is known, it is as large as the change."""
-        if self.is_converged:
-            return 0.0
-        return self.change if math.isnan(self.left) else self.left
+        if math.isnan(self.left):
+            return 0.0 if self.is_converged else self.change
+        return self.left
 
     @property
     def surplus(self) -> Tensor:
         """The update, lengthened by what is unfinished, so that it stands for the whole error."""
-        return self.update * (1 + self.unfinished / self.change) if self.change else self.update
+        is_short = self.change and not self.is_converged
+        return self.update * (1 + self.unfinished / self.change) if is_short else self.update
 
     @property
     def is_blind(self) -> bool:

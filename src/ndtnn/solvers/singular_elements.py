@@ -10,7 +10,7 @@ from ndtnn.adaptivity.elements import Elements, size
 from ndtnn.adaptivity.singular import Grading
 from ndtnn.equations.equation import Continuity
 from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.equations.sharp_places import faint_kinks, sharp_places
 from ndtnn.solvers.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.lines import Lines
@@ -36,21 +36,24 @@ class SingularElements:
     def __init__(self, equation: JumpEquation, functions: Sequence[Separated]) -> None:
         self.equation, self.functions = equation, [it for it in functions if it.scale]
         self.bases = ElementBases(functions[0].device)
-        found = [sharp_places(it) for it in (*self.functions, equation.potential) if it]
+        data = [it for it in (*self.functions, equation.potential) if it]
+        found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
         self.gradings = []
         symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
             places: list[float] = []
-            for place in (place for it in found for place in it[axis]):
-                if all(abs(place - other) > SAME_PLACE for other in (*ends, *places)):
-                    places.append(place)
+            joints: list[float] = []
+            for sharp, kinks in zip(found, faint, strict=True):
+                for place in sharp[axis]:
+                    if all(abs(place - other) > SAME_PLACE for other in (*ends, *places, *joints)):
+                        (joints if place in kinks[axis] else places).append(place)
             extent, is_held = (
                 equation.domain.extents[axis],
                 equation.continuity is Continuity.EVERYWHERE,
             )
             symbol = symbols.setdefault(extent, cache(partial(equation.symbol, axis)))
-            self.gradings.append(Grading(symbol, ends, sorted(places), is_held))
+            self.gradings.append(Grading(symbol, ends, sorted(places), is_held, sorted(joints)))
 
     def first(self, aim: float) -> list[Elements]:
         allowed = MARGIN * SHARE * aim / self.equation.dim**0.6

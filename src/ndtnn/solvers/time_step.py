@@ -113,7 +113,9 @@ class TimeStep(Task):
         size = self._size(gram := block @ pencil.mass(block).T)
         update = self.metric @ update / (size or 1)
         change = math.sqrt(max(float((update * pencil.mass(update)).sum()), 0))
-        return Improved(block, update, change, size or 1, gram, left <= max(reduction, 0.1))
+        is_converged = left <= max(reduction, 0.1)
+        remaining = left * error / (size or 1) if is_converged else math.nan
+        return Improved(block, update, change, size or 1, gram, is_converged, remaining)
 
     def _size(self, gram: Tensor) -> float:
         norms = ((self.rule.samples @ gram) * self.rule.samples).sum(1).clamp_min(0).sqrt()

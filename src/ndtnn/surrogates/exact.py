@@ -12,10 +12,10 @@ from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.rounding import rounding_bound
 from ndtnn.problem.formula.tree import Node, number
 from ndtnn.surrogates.caveats import with_grace
+from ndtnn.surrogates.local_panels import resolved_locally
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.seeds import Seeds, seeds
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
-from ndtnn.surrogates.time_panels import resolved_in_time
 from ndtnn.surrogates.trains import Sized, balanced, orthogonal, truncated
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.quadrature import Interval, Panels
@@ -45,9 +45,11 @@ def separate_exactly(
         if (key := (frozenset(factors), interval, sides, region.is_time(axis))) not in bases:
             start = seeds(datum, region, axis, device)
             if region.is_time(axis):
-                basis = _basis_in_time([*factors], start.edges, deadline)
+                basis = _to_local_size([*factors], start.edges, deadline)
             else:
                 basis = _basis([*factors], interval, sides, start, probes[:, axis], deadline)
+                if region.is_steep:
+                    basis = _to_local_size([*factors], basis.panels.edges, deadline)
             bases[key] = basis, factors
             cut_short |= deadline.passed and any(it.node.axes for it in factors)
         axes.append(bases[key][0])
@@ -55,9 +57,9 @@ def separate_exactly(
     train = balanced(Surrogate(region, axes, cores))
     if _cancels(train):
         return zero(region, device)
-    # Rounding is relative to the peak, and would drown the times at which a datum is small.
-    is_large = max(len(core) for core in cores) > SMALL_RANK and not region.is_timed
-    if is_large and 0 < train.size < torch.inf:
+    # Rounding is relative to the peak, and would drown the places at which a datum is small.
+    is_large = max(len(core) for core in cores) > SMALL_RANK
+    if is_large and not (region.is_timed or region.is_steep) and 0 < train.size < torch.inf:
         train = balanced(truncated(orthogonal(train.surrogate), LOSSLESS))
     return train._replace(cut_short=cut_short)
 
@@ -111,14 +113,14 @@ def _basis(
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
 
 
-def _basis_in_time(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+def _to_local_size(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
     def values(t: Tensor) -> Tensor:
         return torch.stack([_at(factor, t) for factor in factors], dim=1)
 
     def rounding(t: Tensor) -> Tensor:
         return torch.stack([rounding_bound(it.node, t, it.order) for it in factors], dim=1)
 
-    panels = resolved_in_time(values, rounding, edges, deadline)
+    panels = resolved_locally(values, rounding, edges, deadline)
     inside = values(panels.nodes)
     return AxisBasis(panels, inside, inside[:0])
 

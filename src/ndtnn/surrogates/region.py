@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -32,12 +32,14 @@ class Sites(NamedTuple):
 class Region:
     """The faces of `box` with the given normals; the box itself if the only normal is 0.
 
-    If it `is_timed`, the box's last axis is t.
+    If it `is_timed`, the box's last axis is t. If it `is_steep`, the datum spans many orders of
+    magnitude in it, and matters where it is small too.
     """
 
     box: Box
     normals: tuple[int, ...] = (0,)
     is_timed: bool = field(default=False, repr=False, compare=False)
+    is_steep: bool = field(default=False, repr=False, compare=False)
 
     @classmethod
     def of_faces(cls, faces: Sequence[Face]) -> list["Region"]:
@@ -61,7 +63,7 @@ class Region:
         return self.is_timed and axis + 1 == self.dim
 
     def each_face(self) -> list["Region"]:
-        return [Region(self.box, (normal,), self.is_timed) for normal in self.normals]
+        return [replace(self, normals=(normal,)) for normal in self.normals]
 
     def ends(self, axis: int) -> list[int]:
         """The normals of the region's faces across one axis."""

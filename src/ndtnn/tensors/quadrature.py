@@ -23,7 +23,8 @@ def legendre(x: Tensor, count: int) -> Tensor:
     """The first `count` Legendre polynomials, of unit mean square on [−1, 1]: (…, count)."""
     values = [torch.ones_like(x), x]
     for n in range(1, count - 1):
-        values.append(((2 * n + 1) * x * values[n] - n * values[n - 1]) / (n + 1))
+        fading = values[n - 1] * (-n / (n + 1))
+        values.append(fading.addcmul_(x, values[n], value=(2 * n + 1) / (n + 1)))
     degrees = torch.arange(count, dtype=x.dtype, device=x.device)
     return torch.stack(values[:count], dim=-1) * (2 * degrees + 1).sqrt()
 

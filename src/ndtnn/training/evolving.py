@@ -95,7 +95,7 @@ class EvolvingSolver(Solver):
             slowest = (
                 saved["slowest"]
                 if saved
-                else slowest_decay(plan.equation, plan.block, one, deadline)
+                else slowest_decay(plan.equation, plan.block, one, plan.random, deadline)
             )
             refit = Refitter(plan, self.separator.parts(), self.loads, self.limit)
             typical = plan.typical_right_hand_side

@@ -14,12 +14,12 @@ from ndtnn.equations.cells import coupled_groups
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.continuum import least_rate
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.equations.exterior import surroundings
 from ndtnn.equations.forcing import Course, Forcing, as_level, constant_in_time, silenced
 from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians, fractional_symbol
 from ndtnn.equations.jump_equation import JumpEquation
 from ndtnn.equations.jump_loads import SYMBOL_SHARE, assemble, with_operator
-from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
+from ndtnn.equations.surroundings import Surroundings
 from ndtnn.errors import InputError
 from ndtnn.models.networks import TNN
 from ndtnn.problem.data import Datum, Role
@@ -36,6 +36,7 @@ from ndtnn.solvers.probing_mesher import ProbingMesher
 from ndtnn.solvers.refiner import Refiner
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training import refusals
 from ndtnn.training.feature_kinds import GradedPolynomials
@@ -51,6 +52,8 @@ MAX_JOINT_PATCHES = 8  # In time and for modes, where all are solved for at once
 AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
 # Times a probe's distance from a wall: a symbol fitted down to this wavelength serves the probe.
 WALL_WAVE = 20
+CLOSER = 1000  # Times: the fit of a kernel by which the usual one is judged.
+LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
 LOAD_SHARE = 1e-3  # Of the tolerance, for rounding the right-hand side.
 
 
@@ -101,6 +104,16 @@ class JumpPlan(Plan):
         if evolving and self.loads and (folds := equation.stiffness * evolving.span) > 1:
             target /= min(folds, MOST_FOLDS)
             equation = with_operator(outline, parts, self.loads, target, detail, share)
+        if self.loads and (around := self._surroundings):
+            error = equation.jumps.error
+            if problem.has(Radial):  # A datum that grows magnifies the misfit of a kernel's tail.
+                closer = with_operator(outline, parts, self.loads, target / CLOSER, detail, share)
+                error = max(error, around.difference(equation.jumps, closer.jumps))
+                if error > SYMBOL_SHARE * target and closer.jumps.error < equation.jumps.error:
+                    error *= math.sqrt(closer.jumps.error / equation.jumps.error)
+                    equation = closer
+            error = math.hypot(error, around.left_out)
+            equation = replace(equation, jumps=equation.jumps._replace(error=error))
         return self._with_potential_error(equation)
 
     @cached_property
@@ -110,10 +123,10 @@ class JumpPlan(Plan):
         if not isinstance(problem.reaction, float):
             parts += self._in_boxes(problem.reaction, Role.REACTION)
         if isinstance(problem.exterior, Datum):
-            box = problem.domain.bounds
-            if problem.surroundings:
-                box = surroundings(problem.domain, self.equation.jumps, LOAD_SHARE * self.target)
-            parts.append(self._part(problem.exterior, Region(box), Role.EXTERIOR))
+            around = self._surroundings
+            region = Region(around.box, is_steep=around.is_steep) if around else None
+            region = region or Region(problem.domain.bounds)
+            parts.append(self._part(problem.exterior, region, Role.EXTERIOR))
         return parts + self._initial_parts
 
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
@@ -209,6 +222,16 @@ class JumpPlan(Plan):
         usual = 0.1 if role in (Role.REACTION, Role.EXTERIOR) else 1.0
         return min(usual, self._reaction_share) if role in (Role.REACTION, Role.SOURCE) else usual
 
+    def preferred(self, part: Part, fit: Fit) -> Fit:
+        """A steep exterior's error counts against its size where the jumps land, not its peak."""
+        if not (part.region.is_steep and (around := self._surroundings)):
+            return fit
+        is_product = all(core.numel() == 1 for core in fit.surrogate.cores)
+        if fit.method == "exact" and (self.is_steady or is_product):
+            return fit._replace(error=max(fit.error, LOCAL_ERROR), size=around.size)
+        error = max(fit.error, LOAD_ROUNDING) * fit.size / around.size
+        return fit._replace(error=error, size=around.size)
+
     @property
     def fit_error_at_a_point(self) -> float:
         return self.equation.fit_error * self._magnified
@@ -227,6 +250,15 @@ class JumpPlan(Plan):
         """In many dimensions each Gaussian is a thin shell, and a point feels the gaps between."""
         dim, is_fitted = self.problem.domain.dim, self.problem.has(Fractional, Radial)
         return AT_A_POINT * dim if is_fitted and dim > MAX_CELL_DIM else 1.0
+
+    @cached_property
+    def _surroundings(self) -> Surroundings | None:
+        problem, evolving = self.problem, self.case.evolving
+        if not problem.surroundings:
+            return None
+        span, tolerance = evolving.span if evolving else None, LOAD_SHARE * self.target
+        given = problem.surroundings, problem.domain, problem.parts, span
+        return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))
 
     @cached_property
     def _reactions(self) -> dict[Region, tuple[float, float]]:
@@ -311,6 +343,7 @@ class JumpPlan(Plan):
     ) -> RightHandSide:
         felt = [it for it in loads if it.role is not Role.EXTERIOR or self.problem.surroundings]
         tolerance = share * self._reaction_share * LOAD_SHARE * self.target
+        tolerance /= self._surroundings.amplification if self._surroundings else 1
         return assemble(equation, felt, max(tolerance, 1e-15))
 
     def _check_settings(self) -> None:

@@ -68,6 +68,7 @@ class DataSeparator:
             if isinstance(part.data, Datum) and is_short and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)
+                fit = self.plan.preferred(part, fit)
                 if fit.error < load.fit.error:
                     load = load._replace(fit=self._in_context(fit, part))
             closer.append(load)

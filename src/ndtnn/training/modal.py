@@ -52,7 +52,9 @@ class ModalSolver(Solver):
             plan = self.plan = self.plan.with_loads(self.loads)
             equation, count = plan.equation, plan.case.modes or 0
             one = constant_on_cells(equation.cells, plan.device)
-            pairs = self.pairs = Eigenpairs(equation, plan.block, one, count, plan.target)
+            pairs = self.pairs = Eigenpairs(
+                equation, plan.block, one, count, plan.target, plan.random
+            )
             self._continuum, self._counts = plan.continuum(), list[int]()
             if "pairs" in self._resumed:
                 pairs.restore(self._resumed.pop("pairs"))

@@ -275,7 +275,7 @@ class Plan(ABC):
         """A datum that depends on time has it as one more axis."""
         if self.case.evolving and isinstance(data, Datum) and data.is_timed(region.dim):
             box = (*region.box, (0.0, self.case.evolving.span))
-            region = Region(box, region.normals, is_timed=True)
+            region = replace(region, box=box, is_timed=True)
         return Part(data, region, role, rule)
 
     def _in_boxes(self, data: Datum | Samples, role: Role) -> list[Part]:

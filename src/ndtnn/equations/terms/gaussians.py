@@ -14,10 +14,10 @@ from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.pair_integrals import Kernels, at_points, between
 from ndtnn.tensors.quadrature import Interval, Panels
 
-LONGEST = 2.0  # No two points that matter are further apart, in units of their span.
+LONGEST = 2.0  # No two points that matter are further apart on a unit axis.
 
 
-def densities(sigmas: tuple[float, ...], span: float = 1.0) -> Kernels:
+def densities(sigmas: tuple[float, ...]) -> Kernels:
     """γ(z)."""
 
     def values(z: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def densities(sigmas: tuple[float, ...], span: float = 1.0) -> Kernels:
         scaled = (z / deviations).clamp_max(30)
         return scaled.square_().mul_(-0.5).exp_().div_(deviations * math.sqrt(2 * math.pi))
 
-    return _family(values, sigmas, span)
+    return _family(values, sigmas)
 
 
 def tails(sigmas: tuple[float, ...]) -> Kernels:
@@ -39,10 +39,8 @@ def ramps(sigmas: tuple[float, ...]) -> Kernels:
     return _family(lambda z: z.new_tensor(sigmas).square() * density(z) - z * tail(z), sigmas)
 
 
-def _family(
-    values: Callable[[Tensor], Tensor], sigmas: tuple[float, ...], span: float = 1.0
-) -> Kernels:
-    reach = min(REACH * max(sigmas), LONGEST * span)
+def _family(values: Callable[[Tensor], Tensor], sigmas: tuple[float, ...]) -> Kernels:
+    reach = min(REACH * max(sigmas), LONGEST)
     return Kernels(values, len(sigmas), min(*sigmas, reach), reach)
 
 
@@ -50,12 +48,14 @@ def _family(
 class Gaussians:
     """Convolutions G_k, from functions on the interval `source` to those on `test`.
 
-    A subclass gives the (K, m, m′) matrices and (K, N, m) images of one kind of factor.
+    A subclass gives the (K, m, m′) matrices and (K, N, m) images of one kind of factor. With
+    a `mixture` of weights there is one member, their sum, which costs about as much as one width.
     """
 
     sigmas: tuple[float, ...]
     test: Interval
     source: Interval
+    mixture: tuple[float, ...] | None = None
     _matrices: WeakKeyDictionary[Lines, WeakKeyDictionary[Lines, Tensor]] = field(
         default_factory=WeakKeyDictionary, init=False, repr=False
     )
@@ -81,10 +81,17 @@ class Gaussians:
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
         inside = tests * panels.mask(self.test)[:, None], trials * panels.mask(self.source)[:, None]
-        return between(panels, *inside, densities(self.sigmas))
+        return between(panels, *inside, self._mixed(densities(self.sigmas)))
 
     def _applied(self, lines: Lines, x: Tensor) -> Tensor:
-        return at_points(lines.within(self.source), x, densities(self.sigmas))
+        return at_points(lines.within(self.source), x, self._mixed(densities(self.sigmas)))
+
+    def _mixed(self, kernels: Kernels) -> Kernels:
+        if self.mixture is None:
+            return kernels
+        return kernels._replace(
+            values=lambda z: kernels.values(z) @ z.new_tensor(self.mixture)[:, None], size=1
+        )
 
 
 @dataclass(frozen=True)
@@ -110,10 +117,10 @@ class Defects(Gaussians):
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
         slopes = panels.differentiate(tests), panels.differentiate(trials)
-        return between(panels, *slopes, ramps(self.sigmas))
+        return between(panels, *slopes, self._mixed(ramps(self.sigmas)))
 
     def _applied(self, lines: Lines, x: Tensor) -> Tensor:
-        return at_points(lines.slopes(), x, tails(self.sigmas), odd=True)
+        return at_points(lines.slopes(), x, self._mixed(tails(self.sigmas)), odd=True)
 
 
 class Coverages(Gaussians):

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import compress
+from functools import cache, partial
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
@@ -34,14 +33,12 @@ class UnboundedJumps:
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         (hull,) = boxes
-        factors, wide = cache(self._factors), [not it for it in self.narrow]
+        narrow = self.narrow if len(hull) > 1 else [True] * len(self.narrow)
+        factors = cache(partial(_factors, self.weights, narrow))
         chain: Operator = []
         for axis, (interval, sigmas) in enumerate(zip(hull, self.sigmas, strict=True)):
             identity: Sum = ((1.0, Times(interval)),)
-            ending, going_on = (list(compress(it, wide)) for it in factors(interval, sigmas))
-            if any(self.narrow):
-                ending.append(sum(compress(factors(interval, sigmas)[0], self.narrow), ()))
-                going_on.append(identity)
+            ending, going_on = factors(interval, sigmas)
             count = len(ending)
             done = count if axis + 1 < len(hull) else 0
             links = [
@@ -55,23 +52,33 @@ class UnboundedJumps:
             chain.append(tuple(links))
         yield Coupling(0, 0, chain)
 
-    def _factors(
-        self, interval: Interval, sigmas: tuple[float, ...]
-    ) -> tuple[list[Sum], list[Sum]]:
-        """Each w (I − G), and each G. A heavy one would lose digits if G were taken from I."""
-        heavy = [abs(weight) > HEAVY for weight in self.weights]
-        light = [not it for it in heavy]
-        defects = Defects(tuple(compress(sigmas, heavy)), interval, interval)
-        gaussians = Gaussians(tuple(compress(sigmas, light)), interval, interval)
-        ending: list[Sum] = []
-        going_on: list[Sum] = []
-        for k, weight in enumerate(self.weights):
-            member = defects[sum(heavy[:k])] if heavy[k] else gaussians[sum(light[:k])]
-            plain: Sum = ((1.0, member),)
-            rest: Sum = ((1.0, Times(interval)), (-1.0, member))
-            ending.append(tuple((weight * sign, it) for sign, it in (plain if heavy[k] else rest)))
-            going_on.append(rest if heavy[k] else plain)
-        return ending, going_on
+
+def _factors(
+    weights: Sequence[float], narrow: Sequence[bool], interval: Interval, sigmas: tuple[float, ...]
+) -> tuple[list[Sum], list[Sum]]:
+    """For each state, its w (I − G) and its G. A heavy one would lose digits in taking G from I."""
+    identity = Times(interval)
+    ending: list[Sum] = []
+    going_on: list[Sum] = []
+    alone: Sum = ()
+    for is_heavy, kind in ((False, Gaussians), (True, Defects)):
+        own = [k for k, weight in enumerate(weights) if (abs(weight) > HEAVY) == is_heavy]
+        wide, rest = ([k for k in own if narrow[k] == wanted] for wanted in (False, True))
+        family = kind(tuple(sigmas[k] for k in wide), interval, interval)
+        for number, k in enumerate(wide):
+            member: Sum = ((1.0, family[number]),)
+            complement: Sum = ((1.0, identity), (-1.0, family[number]))
+            defect, gaussian = (member, complement) if is_heavy else (complement, member)
+            ending.append(tuple((weights[k] * sign, factor) for sign, factor in defect))
+            going_on.append(gaussian)
+        if rest:
+            mixture = tuple(weights[k] for k in rest)
+            mixed = kind(tuple(sigmas[k] for k in rest), interval, interval, mixture)[0]
+            alone += ((1.0, mixed),) if is_heavy else ((sum(mixture), identity), (-1.0, mixed))
+    if alone:
+        ending.append(alone)
+        going_on.append(((1.0, identity),))
+    return ending, going_on
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""Panels along t that resolve some functions relative to their size at each time.
+"""Panels that resolve some functions relative to their size at each place, and not to their peak.
 
-A solution that starts from rest is as small as its data have been so far. So a datum needs its
-digits long before its peak, which in space it does not.
+A solution that starts from rest is as small as its data have been so far, so a datum needs its
+digits long before its peak. So does an exterior that grows away from the domain.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ NOISE_GAIN = 8  # At most, from errors at the nodes to those of the interpolant.
 Functions = Callable[[Tensor], Tensor]
 
 
-def resolved_in_time(
+def resolved_locally(
     functions: Functions, rounding: Functions, edges: Tensor, deadline: Deadline
 ) -> Panels:
     """Halve the panels between `edges`, among which is every jump and the top of every peak.
