@@ -12,11 +12,11 @@ from unittest import mock
 import torch
 
 import ndtnn
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
 from ndtnn.tensors.random import Random
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.planning import plan_for
-from ndtnn.training.settings import Settings, read_settings
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")

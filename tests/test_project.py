@@ -7,19 +7,8 @@ import zipfile
 import pytest
 from support import ROOT
 
-LAYERS = [
-    "tensors",
-    "problem",
-    "models",
-    "surrogates",
-    "equations",
-    "adaptivity",
-    "solvers",
-    "results",
-    "training",
-    "jobs",
-    "cli",
-]
+LAYERS = "tensors linalg problem models surrogates equations adaptivity spaces systems formats"
+LAYERS = f"{LAYERS} solvers results planning reporting training jobs cli".split()
 
 
 @pytest.mark.parametrize("layer", LAYERS)

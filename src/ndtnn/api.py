@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from ndtnn.errors import AccuracyWarning
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import ProblemLike, read_case
 from ndtnn.results.solution import Solution
-from ndtnn.training.planning import plan_for
-from ndtnn.training.settings import Settings, read_settings
 
 
 def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> Solution:
@@ -25,9 +25,9 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     with torch.inference_mode(False), torch.no_grad():
         plan = plan_for(read_case(problem, checked.dim, **checked.entries), checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
-        from ndtnn.training.solving import solver_for
+        from ndtnn.training.solving import run_for
 
-        solution = solver_for(plan).solve()
+        solution = run_for(plan).solve()
     for message in solution.metrics["warnings"].splitlines():
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return solution

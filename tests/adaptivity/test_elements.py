@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import legendre
 
-from ndtnn.adaptivity.elements import graded, refined, responses, size, tails
 from ndtnn.models.features import Piece
+from ndtnn.spaces.elements import graded, refined, responses, size, tails
 
 NODES, WEIGHTS = legendre.leggauss(200)
 

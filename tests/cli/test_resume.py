@@ -12,7 +12,7 @@ from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
 from ndtnn.training.energy import RefiningModule, SweepingModule
-from ndtnn.training.steady import SteadySolver
+from ndtnn.training.steady import SteadyRun
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
@@ -148,7 +148,7 @@ def test_fitted_data_outlive_a_failure_unless_the_input_is_at_fault_or_changes(
 
     folder = f"hydra.run.dir='{tmp_path}'"
     with monkeypatch.context() as patch, suppress(MemoryError):
-        patch.setattr(SteadySolver, "solve", fit_and_fail)
+        patch.setattr(SteadyRun, "solve", fit_and_fail)
         train("dim=2", folder)
     assert "Data:" in capsys.readouterr().out
     assert train(again, folder) == 0

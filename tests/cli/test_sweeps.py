@@ -11,7 +11,7 @@ from support import ROOT, metrics_of, start_train, train, wandb_items, wandb_rec
 
 from ndtnn.cli import report
 from ndtnn.cli.resolvers import job_folder, register_resolvers
-from ndtnn.training.steady import SteadySolver
+from ndtnn.training.steady import SteadyRun
 
 SWEEP = ["-m", "problem=neumann_tensor", "dim=2", "delta=0.2,-1,0.1"]
 SMALL_FIT = "surrogate.samples=300 surrogate.rank=3 surrogate.width=12 dim=2"
@@ -97,14 +97,14 @@ def test_report_lists_every_job_and_fits_the_order(sweep, tmp_path):
 
 
 def test_a_job_without_an_error_estimate_is_told_drawn_and_reported(tmp_path, monkeypatch, capsys):
-    solve = SteadySolver.solve
+    solve = SteadyRun.solve
 
     def solve_without_estimate(solver):
         solution = solve(solver)
         solution.metrics["error_estimate"] = float("nan")
         return solution
 
-    monkeypatch.setattr(SteadySolver, "solve", solve_without_estimate)
+    monkeypatch.setattr(SteadyRun, "solve", solve_without_estimate)
     assert train("-m", "dim=1", f"hydra.sweep.dir='{tmp_path}'") == 0
     assert re.search(r"error_estimate +unknown", capsys.readouterr().out)
     (job,) = finished_jobs(tmp_path)

@@ -9,7 +9,7 @@ from support import ROOT, metrics_of, start_train, train, wandb_items, wandb_rec
 
 import ndtnn
 from ndtnn.cli.config import CommandSettings, checked_settings
-from ndtnn.training.settings import Settings, read_settings
+from ndtnn.planning.settings import Settings, read_settings
 
 
 @pytest.fixture(scope="module")

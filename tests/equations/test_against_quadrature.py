@@ -6,11 +6,12 @@ import torch
 from dense import SHAPES, Dense, mixed_case, points_in, relative
 from support import CPU, prepared, seeded
 
+from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.norms import ExactErrors, integral
+from ndtnn.equations.paper.uniform_quadrature import uniform_grid
 from ndtnn.equations.pointwise import Residual, Smoothed
-from ndtnn.equations.system import System, physical_energy
-from ndtnn.equations.uniform_quadrature import uniform_grid
 from ndtnn.models.carrier import series_basis
+from ndtnn.spaces.projection import ProjectedEquation
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -29,7 +30,7 @@ def trial(plan, train=False):
 
 
 def quadratic_and_linear_parts(plan, b, u):
-    system = System.project(plan.equation.chain, b.whole, u.lines)
+    system = ProjectedEquation.project(plan.equation.operator, b.whole, u.lines)
     plus, minus = (float(system.energy([sign * u.cores[0], u.cores[1]])) for sign in (1, -1))
     return physical_energy(plan.equation, 1, (plus + minus) / 2), physical_energy(
         plan.equation, 1, b.scale * (plus - minus) / 2

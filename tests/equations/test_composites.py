@@ -10,7 +10,7 @@ from dense_materials import Material, Rule, constant
 from support import metrics_of, prepared, train
 
 import ndtnn
-from ndtnn.solvers.cell_system import CellSystem
+from ndtnn.formats.full.cell_operator import CellSystem
 from ndtnn.surrogates.pixels import PIXELS
 
 ACROSS = [{"where": "x = 0", "dirichlet": 1}, {"where": "x = 1", "dirichlet": 0}, "neumann"]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import CPU, prepared, seeded
 
 import ndtnn
+from ndtnn.equations.paper.uniform_quadrature import uniform_grid
 from ndtnn.equations.pointwise import Residual
-from ndtnn.equations.uniform_quadrature import uniform_grid
 from ndtnn.models.carrier import series_basis
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated

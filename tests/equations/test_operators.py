@@ -7,7 +7,7 @@ import pytest
 from dense import points_in, relative
 
 import ndtnn
-from ndtnn.equations.gaussian_sums import Spectrum, as_gaussians
+from ndtnn.equations.jumps.gaussian_sums import Spectrum, as_gaussians
 from ndtnn.problem.operators import read_operator
 
 L_SHAPE = [[[0, 1], [0, 0.5]], [[0, 0.5], [0.5, 1]]]

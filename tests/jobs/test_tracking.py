@@ -15,7 +15,7 @@ import ndtnn
 from ndtnn.jobs.folder import Job
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
-from ndtnn.training.steady import SteadySolver
+from ndtnn.training.steady import SteadyRun
 
 
 class StandIn(BaseHTTPRequestHandler):
@@ -141,7 +141,7 @@ def test_a_bad_variable_is_refused(monkeypatch, tmp_path, name, value):
 
 
 def test_results_outlive_the_death_of_wandb_and_a_failure_to_draw(tmp_path, monkeypatch, capsys):
-    solve = SteadySolver.solve
+    solve = SteadyRun.solve
 
     def solve_without_wandb(solver):
         for child in psutil.Process().children():
@@ -149,7 +149,7 @@ def test_results_outlive_the_death_of_wandb_and_a_failure_to_draw(tmp_path, monk
                 child.kill()
         return solve(solver)
 
-    monkeypatch.setattr(SteadySolver, "solve", solve_without_wandb)
+    monkeypatch.setattr(SteadyRun, "solve", solve_without_wandb)
     monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_, **__: 1 / 0)
     assert train("dim=1", f"hydra.run.dir='{tmp_path}'") == 0
     output = capsys.readouterr().out

@@ -45,8 +45,8 @@ def test_batched_network_equals_a_loop_over_the_axes(kind, formula):
 
 
 def test_features_vanish_outside_their_piece():
-    layout = [[Piece((0.0, 0.4), 3), Piece((0.4, 1.0), 2)], [Piece((0.0, 1.0), 1)]]
-    features = PolynomialFeatures(layout, CPU)
+    mesh = [[Piece((0.0, 0.4), 3), Piece((0.4, 1.0), 2)], [Piece((0.0, 1.0), 1)]]
+    features = PolynomialFeatures(mesh, CPU)
     first, second = features.at([torch.tensor([0.3, 1.0]).double(), torch.tensor([0.75]).double()])
     expected = [[1, 0, 0.5, -0.5, -1, 0, 0], [0, 1, 0, 0, 0, 1, 1], [1, 0, 0.5, 0, 0, 0, 0]]
     torch.testing.assert_close(

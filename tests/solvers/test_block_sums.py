@@ -12,9 +12,9 @@ from support import CPU, prepared, seeded
 
 import ndtnn
 from ndtnn.equations.cells import constant_on_cells
-from ndtnn.solvers.block_core import Division
-from ndtnn.solvers.block_spaces import PartAxis
-from ndtnn.solvers.eigenpairs import Eigenpairs
+from ndtnn.formats.train.core import Division
+from ndtnn.formats.train.spaces import PartAxis
+from ndtnn.solvers.eigen import Eigenpairs
 
 HEAT = {"operator": {"laplacian": 1}, "exterior": 0}
 L_EIGENVALUES = [9.6397238440, 15.1972519265]  # The known values for three unit squares.

@@ -6,8 +6,8 @@ import torch
 from support import prepared, solve_and_listen
 
 import ndtnn
-from ndtnn.solvers.cell_elements import CellElements, first_layout
-from ndtnn.solvers.cell_system import CellSystem
+from ndtnn.formats.full.cell_elements import CellElements, first_mesh
+from ndtnn.formats.full.cell_operator import CellSystem
 
 HELD = {"boundary": [{"where": "x = 0", "dirichlet": 7}, {"neumann": 0}]}
 JUMPING = {
@@ -88,7 +88,7 @@ def test_a_room_that_no_jump_reaches_and_nothing_drains_is_refused():
 def test_the_softest_mode_is_that_of_the_dense_matrix(problem):
     plan, b = prepared(problem | {"source": 0}, delta=0.05, **TRAIN)
     equation = plan.equation
-    bases = CellElements(equation, b).bases_of(first_layout(equation, 1e-2))
+    bases = CellElements(equation, b).bases_of(first_mesh(equation, 1e-2))
     system = CellSystem(equation.couplings(equation.cells), bases)
     identity = torch.eye(sum(system.sizes), dtype=torch.float64)
     lowest = float(torch.linalg.eigvalsh(torch.stack([*map(system, identity)]))[0])

@@ -9,9 +9,9 @@ import torch
 from dense import mixed_case, points_in, relative
 from support import prepared, seeded
 
-from ndtnn.solvers.cell_tensors import CellTensors
-from ndtnn.solvers.growing_train import GrowingTrain
-from ndtnn.solvers.meshers import LayerMesher
+from ndtnn.formats.full.cell_tensors import CellTensors
+from ndtnn.formats.train.growing import GrowingTrain
+from ndtnn.spaces.meshers import LayerMesher
 
 TRAIN = partial(GrowingTrain, mesher=LayerMesher)
 WAVY_LSHAPE = mixed_case("lshape")[0] | {"source": "1e4 * sin(120*x)"}

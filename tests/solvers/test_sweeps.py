@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import prepared, seeded
 
-from ndtnn.equations.system import System
-from ndtnn.solvers.conjugate_gradients import conjugate_gradients
-from ndtnn.solvers.core_solve import BandedModes, FastDiagonal, LocalOperator
-from ndtnn.solvers.enrichment import with_rank
-from ndtnn.solvers.space import Space
-from ndtnn.solvers.sweeps import LocalSolve, Sweeper
+from ndtnn.formats.train.enrichment import with_rank
+from ndtnn.formats.train.local_operator import BandedModes, FastDiagonal, LocalOperator
+from ndtnn.formats.train.sweeper import LocalSolve, Sweeper
+from ndtnn.linalg.conjugate_gradients import conjugate_gradients
+from ndtnn.spaces.projection import ProjectedEquation
+from ndtnn.spaces.space import Space
 from ndtnn.tensors.algebra import distance, norm
 
 MODELS = ["tnn", "tensor_train"]
@@ -26,9 +26,9 @@ def started(problem, model, **settings):
         model={"name": model, "rank": 3, "width": 8, "features": "sine"},
         **settings,
     )
-    network = plan.network(3, plan.features.layout(6), seeded())
+    network = plan.network(3, plan.features.mesh(6), seeded())
     lines = plan.features.lines(network.features)
-    space = Space.spanned_by(lines, plan.equation, plan.equation.chain, b.whole)
+    space = Space.spanned_by(lines, plan.equation, plan.equation.operator, b.whole)
     start = space.project(network.function([it.panels for it in lines]))
     return plan, b, network, Sweeper(space, with_rank(space, start, 3, seeded()))
 
@@ -41,7 +41,9 @@ def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, mode
     def gradients():
         network.set_cores(sweeper.space.output_layers(sweeper.cores))
         features = plan.features.lines(network.features)
-        energy = System.project(plan.equation.chain, b.whole, features).energy(network.cores())
+        energy = ProjectedEquation.project(plan.equation.operator, b.whole, features).energy(
+            network.cores()
+        )
         return torch.autograd.grad(energy, network.output)[0].flatten(1).norm(dim=1)
 
     before = gradients()
@@ -59,7 +61,7 @@ def test_sweeps_lower_the_energy_that_they_report(model):
         sweeper.sweep(LocalSolve(1e-4, relaxation=1.5, reduction=0.1))
         energies.append(sweeper.energy())
     assert all(later < earlier for earlier, later in pairwise(energies))
-    assert energies[-1] == pytest.approx(float(sweeper.space.system.energy(sweeper.cores)))
+    assert energies[-1] == pytest.approx(float(sweeper.space.projected.energy(sweeper.cores)))
 
 
 @pytest.mark.parametrize("model", MODELS)

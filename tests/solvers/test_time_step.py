@@ -7,8 +7,8 @@ import torch
 from support import CPU, seeded
 
 from ndtnn.clock import NEVER
-from ndtnn.solvers.pencils import Effort, Patch, Pencil
-from ndtnn.solvers.time_step import TimeStep, shortened, time_rule
+from ndtnn.linalg.pencil import Effort, Pencil, Subspace
+from ndtnn.systems.time_step import TimeStep, shortened, time_rule
 from ndtnn.tensors.quadrature import legendre
 
 
@@ -53,7 +53,7 @@ def test_a_solve_from_zero_ends_at_its_aim():
     order, size, products = 3, 40, []
     noise, ones = seeded().normal(size, size), torch.ones(size, dtype=torch.float64)
     matrix = torch.diag(10 * ones.cumsum(0)) + noise @ noise.T / size
-    patch = Patch(lambda x: x, torch.Tensor.add_, matrix.diagonal(), ones)
+    patch = Subspace(lambda x: x, torch.Tensor.add_, matrix.diagonal(), ones)
     pencil = Pencil(size, lambda x: products.append(x) or matrix @ x, lambda x: x, [patch])
     task = TimeStep(0.1, 0.0, [], time_rule(order, CPU).start[:, None])
     done = task.improved(

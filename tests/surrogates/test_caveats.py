@@ -5,11 +5,11 @@ import pytest
 from support import seeded
 
 from ndtnn.clock import NEVER, Deadline
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
 from ndtnn.surrogates.caveats import OUT_OF_TIME, TOO_SMALL, UNSEEN_PATCH, UNSEEN_PEAK
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.planning import plan_for
-from ndtnn.training.settings import Settings, read_settings
 
 
 def separator_of(problem, **settings):

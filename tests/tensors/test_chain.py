@@ -4,13 +4,13 @@ from collections import defaultdict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ndtnn.tensors.chain import add_chains, merge_products, one_axis_chain, state_counts
+from ndtnn.tensors.tt_operator import add_operators, bond_ranks, kronecker_sum, merge_products
 
 
-def total(chain):
+def total(tt_operator):
     """The sum over the chain's paths, where the factors are numbers."""
     states = {0: 1}
-    for links in chain:
+    for links in tt_operator:
         following = defaultdict(int)
         for link in links:
             following[link.target] += states[link.source] * sum(link.factors)
@@ -37,13 +37,13 @@ def test_paths_of_the_chain_add_up_to_the_products(products):
 )
 def test_one_axis_chain_puts_the_special_factors_on_each_axis_in_turn(axes):
     usual, special = zip(*axes, strict=True)
-    chain = one_axis_chain(usual, special)
+    tt_operator = kronecker_sum(usual, special)
     expected = sum(sum(it) * math.prod(usual[:i] + usual[i + 1 :]) for i, it in enumerate(special))
-    assert total(chain) == expected
-    assert total(add_chains([chain, chain])) == 2 * expected
-    assert max(max(state_counts(links)) for links in chain) <= 2
+    assert total(tt_operator) == expected
+    assert total(add_operators([tt_operator, tt_operator])) == 2 * expected
+    assert max(max(bond_ranks(links)) for links in tt_operator) <= 2
 
 
 def test_a_sum_over_the_axes_needs_two_states():
     products = [["B" if i == j else "D" for j in range(50)] for i in range(50)]
-    assert max(max(state_counts(links)) for links in merge_products(products, 50)) == 2
+    assert max(max(bond_ranks(links)) for links in merge_products(products, 50)) == 2

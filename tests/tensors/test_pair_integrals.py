@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import Kernels, at_points, between
 from ndtnn.tensors.quadrature import Panels
 
@@ -97,6 +97,6 @@ def test_at_points(edges, order, seed, length, odd):
     functions, x = Polynomials(edges, order, 3, seed), np.array([*edges, 5 / 512, 301 / 512])
     panels, kernels = shrunk(edges, order, length)
     points = torch.tensor(1 - length + length * x)
-    found = at_points(Lines(panels, functions.at_nodes()), points, kernels, odd=odd)
+    found = at_points(AxisFunctions(panels, functions.at_nodes()), points, kernels, odd=odd)
     expected = np.stack([functions.convolved(it, odd) for it in x], 1)
     np.testing.assert_allclose(found / length, expected, rtol=0, atol=1e-11)

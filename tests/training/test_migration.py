@@ -9,7 +9,7 @@ from dense import points_in, relative
 from support import ROOT, metrics_of, train
 
 import ndtnn
-from ndtnn.solvers import space
+from ndtnn.spaces import space
 
 RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 
@@ -17,13 +17,13 @@ RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 @pytest.fixture
 def other_signs(monkeypatch):
     """The modes as another machine's linear algebra might find them."""
-    modes_of = space.modes_of
+    eigenbasis_of = space.eigenbasis_of
 
     def flipped(*arguments):
-        values, vectors = modes_of(*arguments)
+        values, vectors = eigenbasis_of(*arguments)
         return values, vectors * (-1) ** torch.arange(len(values))
 
-    monkeypatch.setattr(space, "modes_of", flipped)
+    monkeypatch.setattr(space, "eigenbasis_of", flipped)
 
 
 @pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from walks import exit_integral
 
 import ndtnn
-from ndtnn.training.plan import Plan
+from ndtnn.planning.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("error::ndtnn.AccuracyWarning")
 
@@ -64,7 +64,7 @@ def test_no_error_is_below_a_fifth_of_the_true_one(monkeypatch, walked, starved,
 
 
 def test_a_probe_that_misses_its_tolerance_says_so(monkeypatch, walked):
-    monkeypatch.setattr("ndtnn.training.plan.FOCUSED_MAX_RANK", 2)
+    monkeypatch.setattr("ndtnn.planning.plan.FOCUSED_MAX_RANK", 2)
     with pytest.warns(ndtnn.AccuracyWarning, match="probe 1 missed the tolerance 1.0e-03"):
         u = ndtnn.solve(WIDE, probes="centre", tolerance=1e-3)
     assert (u.metrics["tolerance_met"], u.metrics["limited_by"]) == (False, "probes")

@@ -9,11 +9,11 @@ import torch
 from plain_recipe import PlainRecipe
 
 from ndtnn.cli.resolvers import published
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
-from ndtnn.training.planning import plan_for
-from ndtnn.training.settings import Settings, read_settings
-from ndtnn.training.solver import Observer, Solver
-from ndtnn.training.steady import SteadySolver
+from ndtnn.training.solver import Observer, Run
+from ndtnn.training.steady import SteadyRun
 
 DELTA = 0.05
 MODEL = ("rank", "depth", "width")
@@ -38,7 +38,7 @@ def our_step_seconds(dim: int) -> float:
     ends: list[float] = []
 
     class Stopwatch(pl.Callback, Observer):
-        def training_callbacks(self, solver: Solver) -> list[pl.Callback]:
+        def training_callbacks(self, solver: Run) -> list[pl.Callback]:
             return [self]
 
         def on_train_batch_end(self, *_: Any) -> None:
@@ -53,7 +53,7 @@ def our_step_seconds(dim: int) -> float:
     }
     with torch.no_grad():
         plan = plan_for(read_case("neumann_nontensor", dim), read_settings(settings, Settings))
-        SteadySolver(plan, Stopwatch()).solve()
+        SteadyRun(plan, Stopwatch()).solve()
     return float(np.median(np.diff(ends)))
 
 

@@ -2,14 +2,15 @@
 
 from torch import Tensor
 
-from ndtnn.adaptivity.elements import digits_for, graded
+from ndtnn.adaptivity.budget import digits_for
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
-from ndtnn.solvers.element_bases import ElementBases
-from ndtnn.solvers.space import Space
+from ndtnn.spaces.element_bases import ElementBases
+from ndtnn.spaces.elements import graded
+from ndtnn.spaces.space import Space
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.planning import plan_for
-from ndtnn.training.settings import Settings, read_settings
 
 
 class TrainSystem:
@@ -28,12 +29,14 @@ class TrainSystem:
             bases.basis(graded(equation.pieces(axis), sigma, digits_for(level)))
             for axis, sigma in enumerate(equation.sigmas)
         ]
-        self.space = Space.spanned_by(features, equation, equation.chain_with_voids, self.b.whole)
+        self.space = Space.spanned_by(
+            features, equation, equation.operator_with_voids, self.b.whole
+        )
 
     def operator(self) -> list[Tensor]:
         """The cores of A, each (states, m, m, states′)."""
         cores = []
-        for axis in self.space.system.operators:
+        for axis in self.space.projected.operators:
             core = axis.matrices.new_zeros(*axis.states, *axis.matrices.shape[1:])
             for source, target, matrix in zip(
                 axis.sources, axis.targets, axis.matrices, strict=True
@@ -44,7 +47,7 @@ class TrainSystem:
 
     def load(self) -> list[Tensor]:
         """The cores of b, each (R, m, R′)."""
-        return [axis.basis @ axis.core for axis in self.space.system.loads]
+        return [axis.basis @ axis.core for axis in self.space.projected.loads]
 
     def function(self, cores: list[Tensor]) -> Separated:
         """The solution on the unit cube, from the cores of u."""

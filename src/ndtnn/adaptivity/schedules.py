@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ndtnn.adaptivity.elements import digits_for
+from ndtnn.adaptivity.budget import digits_for
 
 ADAM_CHECK_STEPS = 250
 TNN_PATIENCE = 30  # Sweeps before a TNN's rate means anything: its damping falls until then.

@@ -8,8 +8,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ndtnn.errors import InputError
+from ndtnn.planning.settings import Settings, choice, group, positive, read_settings, text
 from ndtnn.problem.problem_files import read_problem_file
-from ndtnn.training.settings import Settings, choice, group, positive, read_settings, text
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from ndtnn.jobs.gpus import take_a_gpu
 from ndtnn.jobs.signals import Interrupted, Signals
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
+from ndtnn.planning.planning import plan_for
 from ndtnn.problem.description import check_description
-from ndtnn.training.planning import plan_for
 
 
 def carry_out(composed: DictConfig, signals: Signals) -> None:

@@ -2,8 +2,8 @@
 
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import LEAST_ERROR, Equation
-from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.tensors.piecewise import Piecewise
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import added
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Interval, Panels
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
@@ -22,7 +22,7 @@ FLAT = 1.5  # Summed over the period, a Gaussian this wide is constant to 1e-19.
 ROUNDING = 2e-15  # Values that differ by no more are those of a constant.
 
 
-class Bell(NamedTuple):
+class AxisKernel(NamedTuple):
     """γ along one unit axis. On a periodic one, it is summed over the period."""
 
     sigma: float
@@ -46,13 +46,13 @@ class Bell(NamedTuple):
         """∫_interval γ(x − y) dy."""
         return added(gaussian_mass(x + shift, interval, self.width) for shift in self.shifts)
 
-    def convolved(self, lines: Lines, x: Tensor) -> Tensor:
+    def convolved(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         return added(convolved(lines, x + shift, self.width) for shift in self.shifts)
 
 
-def reaches(bells: Sequence[Bell]) -> list[float]:
+def reaches(axis_kernels: Sequence[AxisKernel]) -> list[float]:
     """The deviations by which `neighbours` should judge. Along a periodic axis, all may be near."""
-    return [math.inf if it.is_periodic else it.sigma for it in bells]
+    return [math.inf if it.is_periodic else it.sigma for it in axis_kernels]
 
 
 def layered(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:
@@ -68,7 +68,7 @@ def layered(interval: Interval, edges: Tensor, sigma: float, order: int) -> Pane
     return Panels(torch.lerp(ends[0], ends[1], lattice / count), order)
 
 
-def resolving(tests: Lines, edges: Tensor, sigma: float, order: int) -> Panels:
+def resolving(tests: AxisFunctions, edges: Tensor, sigma: float, order: int) -> Panels:
     """A quadrature for `tests` times polynomials of an order times functions with these layers."""
     if tests.sampled:
         return tests.panels
@@ -77,7 +77,7 @@ def resolving(tests: Lines, edges: Tensor, sigma: float, order: int) -> Panels:
     return Panels(panels.edges, order)
 
 
-def convolved(lines: Lines, x: Tensor, sigma: float) -> Tensor:
+def convolved(lines: AxisFunctions, x: Tensor, sigma: float) -> Tensor:
     """∫ γ(x − y) v(y) dy over the functions' interval, at (N,) sorted points: (N, m)."""
     if not lines.sampled and _are_constant(lines):
         return lines.values[:1] * gaussian_mass(x, lines.interval, sigma)[:, None]
@@ -97,6 +97,6 @@ def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) ->
     return layered(interval, edges, sigma, max(order, LAYER_DEGREE))
 
 
-def _are_constant(lines: Lines) -> bool:
+def _are_constant(lines: AxisFunctions) -> bool:
     first = lines.values[:1]
     return bool(((lines.values - first).abs() <= ROUNDING * first.abs()).all())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval, Panels, gauss_rule, legendre
 
 BRACKET = 1e-13  # A fit places a jump at least this closely.
@@ -41,7 +41,7 @@ class Course:
     `is_rounding`, no fit could do better. `loads` numbers the loads that the course stands for.
     """
 
-    functions: Lines
+    functions: AxisFunctions
     terms: list[RightHandSide]
     error: float = 0.0
     loads: tuple[int, ...] = ()
@@ -50,7 +50,9 @@ class Course:
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Course":
         edges, order, values, terms = state
-        return cls(Lines(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)])
+        return cls(
+            AxisFunctions(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)]
+        )
 
     def state(self) -> list[Any]:
         panels, values = self.functions.panels, self.functions.values
@@ -59,7 +61,7 @@ class Course:
     def to(self, device: torch.device) -> "Course":
         panels, values = self.functions.panels, self.functions.values
         terms = [replace(term, function=term.function.to(device)) for term in self.terms]
-        functions = Lines(Panels(panels.edges.to(device), panels.order), values.to(device))
+        functions = AxisFunctions(Panels(panels.edges.to(device), panels.order), values.to(device))
         return replace(self, functions=functions, terms=terms)
 
     def at(self, time: float) -> list[float]:
@@ -74,7 +76,7 @@ class Course:
 
     def within(self, interval: Interval) -> "Course":
         panels = self.functions.panels.merged(self.functions.panels, interval)
-        return replace(self, functions=Lines(panels, self.functions.on(panels)))
+        return replace(self, functions=AxisFunctions(panels, self.functions.on(panels)))
 
     @property
     def is_timed(self) -> bool:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import Bell, image_panels, reaches
+from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.kernel import gaussian
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import as_train, contract
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
 from ndtnn.tensors.separated import Separated
 
@@ -42,13 +42,13 @@ class Smoother:
     """Convolves densities with K. Cells and grids are in unit coordinates."""
 
     domain: Domain
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def near(self, cells: Sequence[Box], densities: Sequence[Density]) -> dict[int, list[Density]]:
         """The densities within reach of each cell."""
         boxes = [self.domain.unit_box(it.surrogate.region.box) for it in densities]
         found = defaultdict(list)
-        for cell, number in neighbours(cells, boxes, reaches(self.bells)):
+        for cell, number in neighbours(cells, boxes, reaches(self.axis_kernels)):
             found[cell].append(densities[number])
         return found
 
@@ -57,29 +57,33 @@ class Smoother:
         empty = densities[0].surrogate.cores[0] if like is None else like
 
         @cache  # Axes that are alike share their panels, and all that is computed from them.
-        def panels(interval: Interval, edges: tuple[float, ...], bell: Bell, order: int) -> Panels:
-            every = bell.repeated(empty.new_tensor([*interval, *edges]))
-            return image_panels(interval, every, bell.sigma, order)
+        def panels(
+            interval: Interval, edges: tuple[float, ...], axis_kernel: AxisKernel, order: int
+        ) -> Panels:
+            every = axis_kernel.repeated(empty.new_tensor([*interval, *edges]))
+            return image_panels(interval, every, axis_kernel.sigma, order)
 
         grid = []
-        for axis, (interval, bell) in enumerate(zip(cell, self.bells, strict=True)):
+        for axis, (interval, axis_kernel) in enumerate(zip(cell, self.axis_kernels, strict=True)):
             own = [
                 self.domain.unit_panels(axis, it.surrogate.axes[axis].panels) for it in densities
             ]
             edges = tuple(edge for it in own for edge in it.edges.tolist())
-            grid.append(panels(interval, edges, bell, max((it.order for it in own), default=0)))
+            grid.append(
+                panels(interval, edges, axis_kernel, max((it.order for it in own), default=0))
+            )
         return grid
 
     def convolved(self, density: Density, grid: Grid) -> Separated:
         surrogate, bases = density.surrogate, []
         box = self.domain.unit_box(surrogate.region.box)
-        for axis, (panels, bell, basis) in enumerate(
-            zip(grid, self.bells, surrogate.axes, strict=True)
+        for axis, (panels, axis_kernel, basis) in enumerate(
+            zip(grid, self.axis_kernels, surrogate.axes, strict=True)
         ):
-            lines = Lines(self.domain.unit_panels(axis, basis.panels), basis.inside)
-            image = bell.convolved(lines, panels.nodes)
+            lines = AxisFunctions(self.domain.unit_panels(axis, basis.panels), basis.inside)
+            image = axis_kernel.convolved(lines, panels.nodes)
             for normal, row in zip(surrogate.region.ends(axis), basis.ends, strict=True):
-                peak = gaussian(panels.nodes - box[axis][normal > 0], bell.sigma)
+                peak = gaussian(panels.nodes - box[axis][normal > 0], axis_kernel.sigma)
                 image = image + density.weight / self.domain.extents[axis] * peak[:, None] * row
             bases.append(image)
         scale = density.weight if surrogate.region.is_volume else 1.0

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from ndtnn.equations.terms.term import Coupling, Factor, Operator, Term, product
 from ndtnn.problem.domain import Box, Domain
-from ndtnn.tensors.chain import add_chains
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.tt_operator import add_operators
 
 MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, is too large.
 ROUNDING = 1e-15  # Of the operator's entries, whose largest are about one, in the axes' modes.
@@ -172,30 +172,30 @@ class Equation(ABC):
         return self.domain.unit_boxes
 
     @cached_property
-    def chain(self) -> Operator:
+    def operator(self) -> Operator:
         """The operator, for a function that spans the bounding box."""
-        return self.chain_on(self.domain.unit_boxes)
+        return self.operator_on(self.domain.unit_boxes)
 
     @cached_property
-    def chain_with_voids(self) -> Operator:
+    def operator_with_voids(self) -> Operator:
         """The same, with a term that makes the solution zero between the boxes."""
         if len(self.domain.boxes) == 1:
-            return self.chain
+            return self.operator
         whole = product([self.weight(axis) for axis in range(self.dim)])
         holes = (
             product([self.weight(axis, it) for axis, it in enumerate(box)], -1.0)
             for box in self.domain.unit_boxes
         )
-        return add_chains([self.chain, whole, *holes])
+        return add_operators([self.operator, whole, *holes])
 
     @cached_property
-    def mass_chain(self) -> Operator:
-        return add_chains(it.chain for it in self.mass.couplings(self.domain.unit_boxes))
+    def mass_operator(self) -> Operator:
+        return add_operators(it.operator for it in self.mass.couplings(self.domain.unit_boxes))
 
-    def chain_on(self, boxes: Sequence[Box]) -> Operator:
+    def operator_on(self, boxes: Sequence[Box]) -> Operator:
         """The operator, for one function of which only the part in some boxes counts."""
-        return add_chains(
-            it.chain for term in self.terms + self.pins for it in term.couplings(boxes)
+        return add_operators(
+            it.operator for term in self.terms + self.pins for it in term.couplings(boxes)
         )
 
     def couplings(self, cells: Sequence[Box], *, pinned: bool = True) -> list[Coupling]:
@@ -216,11 +216,11 @@ class Equation(ABC):
 
 
 def couplings_of(terms: Sequence[Term], cells: Sequence[Box]) -> list[Coupling]:
-    chains = defaultdict(list)
+    tt_operators = defaultdict(list)
     for term in terms:
-        for test, source, chain in term.couplings(cells):
-            chains[test, source].append(chain)
-    return [Coupling(*pair, add_chains(parts)) for pair, parts in chains.items()]
+        for test, source, tt_operator in term.couplings(cells):
+            tt_operators[test, source].append(tt_operator)
+    return [Coupling(*pair, add_operators(parts)) for pair, parts in tt_operators.items()]
 
 
 def stored_boxes(boxes: Box | Sequence[Box]) -> Tensor:
@@ -233,3 +233,10 @@ def restored_box(tensor: Tensor) -> Box:
 
 def restored_domain(state: Mapping[str, Any]) -> Domain:
     return Domain(tuple(map(restored_box, state["boxes"])))
+
+
+def physical_energy(equation: Equation, scale: float, energy: float) -> float:
+    """A system's energy in the problem's own units, given the right-hand side's scale."""
+    for factor in (scale, scale, equation.stiffness, *equation.domain.extents):
+        energy *= factor
+    return energy

@@ -21,8 +21,8 @@ from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit, Surrogate
 from ndtnn.surrogates.trains import balanced, orthogonal
 from ndtnn.tensors.algebra import total
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import as_train, kept_rank, shift_weight
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 
@@ -111,7 +111,9 @@ def timed_course(
     values = torch.cat(blocks, 1)
     misfits = [max(fit.error, LOSSLESS) for fit in fits if fit.method != "exact"]
     error = max(misfits, default=0.0)
-    _, sizes, right = torch.linalg.svd(_levelled(Lines(panels, values), error), full_matrices=False)
+    _, sizes, right = torch.linalg.svd(
+        _levelled(AxisFunctions(panels, values), error), full_matrices=False
+    )
     right = right[: kept_rank(sizes, max(LOSSLESS, error / 30))]
     silent = {
         number: load if load.role in COEFFICIENTS else silenced(load, dim)
@@ -124,13 +126,13 @@ def timed_course(
         frozen = {number: build(part) for number, (_, build), part in own}
         terms.append(assemble([*(silent | frozen).values()]))
     # Each time's values are projected by themselves, and so keep their digits however small.
-    course = Course(Lines(panels, values @ right.T), terms, loads=tuple(numbers))
+    course = Course(AxisFunctions(panels, values @ right.T), terms, loads=tuple(numbers))
     return replace(course, error=error * course.highest)
 
 
-def constant_in_time(value: float, device: torch.device) -> Lines:
+def constant_in_time(value: float, device: torch.device) -> AxisFunctions:
     edges = torch.tensor([0, 1], dtype=torch.float64, device=device)
-    return Lines(Panels(edges, 1), edges.new_full((1, 1), value))
+    return AxisFunctions(Panels(edges, 1), edges.new_full((1, 1), value))
 
 
 def as_level(load: Load) -> Course:
@@ -140,7 +142,7 @@ def as_level(load: Load) -> Course:
     values = [_value(build(unit).fit.surrogate) for unit in units]
     level = functions.values @ units.new_tensor(values)
     error = 0.0 if load.fit.method == "exact" else load.fit.error * float(level.abs().max())
-    return Course(Lines(functions.panels, level[:, None]), [], error)
+    return Course(AxisFunctions(functions.panels, level[:, None]), [], error)
 
 
 def _value(uniform: Surrogate) -> float:
@@ -189,7 +191,7 @@ def typical(loads: Sequence[Load], dim: int) -> list[Load]:
     return [mixed(it) if is_timed(it, dim) else it for it in loads]
 
 
-def _levelled(functions: Lines, error: float) -> Tensor:
+def _levelled(functions: AxisFunctions, error: float) -> Tensor:
     """The values over their size on each panel; or over their peak, if that sets their `error`."""
     sizes = row_norms(functions.values).view(-1, functions.panels.order).amax(1, keepdim=True)
     sizes = sizes.max().expand_as(sizes) if error else sizes
@@ -198,7 +200,9 @@ def _levelled(functions: Lines, error: float) -> Tensor:
     )
 
 
-def _opened(load: Load, interval: Interval = (0.0, 1.0)) -> tuple[Lines, Callable[[Tensor], Load]]:
+def _opened(
+    load: Load, interval: Interval = (0.0, 1.0)
+) -> tuple[AxisFunctions, Callable[[Tensor], Load]]:
     """A timed load's R functions of time, and the load for any R values of them.
 
     The functions multiply orthonormal functions of space. Nothing mixes the values of different
@@ -212,7 +216,7 @@ def _opened(load: Load, interval: Interval = (0.0, 1.0)) -> tuple[Lines, Callabl
     edges, (start, stop) = clock.panels.edges, interval
     edges = (edges * (stop / edges[-1])).clamp(start, stop)
     edges[0], edges[-1] = start, stop
-    functions = Lines(Panels(edges, clock.panels.order), clock.inside @ cores[-1][..., 0].T)
+    functions = AxisFunctions(Panels(edges, clock.panels.order), clock.inside @ cores[-1][..., 0].T)
 
     def build(values: Tensor) -> Load:
         last = (cores[-2] @ values)[..., None]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.pointwise import Smoothed
 from ndtnn.equations.right_hand_side import in_unit_coordinates
 from ndtnn.problem.data import Datum, TensorFunction
@@ -26,7 +26,7 @@ def relative_distance(u: Piecewise, v: Piecewise) -> float:
     return gap and gap / (v.norm() or gap)
 
 
-class Yardstick:
+class ReferenceSolution:
     """A function that others are compared with, in L² and in H¹.
 
     The unit axes are `extents` long, and have measure one.
@@ -69,7 +69,7 @@ class ExactErrors:
         self.names = ("l2", "h1" if slopes else None)
         self.equation, self.domain, self.random = equation, equation.domain, random
         function, self.fit_error = self._on_cells(exact, tolerance, deadline)
-        self.exact = Yardstick(equation.levelled(function), self.domain.extents)
+        self.exact = ReferenceSolution(equation.levelled(function), self.domain.extents)
 
     def __call__(self, u: Piecewise) -> dict[str, float]:
         return self._report(u, self.names)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import Bell, image_panels, reaches
+from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.cores import added, advance
@@ -43,7 +43,9 @@ class Residual:
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, own = u.parts[coupling.source], images(coupling.source)
-            return part.chunked(lambda chunk: _contracted(own.at(coupling.chain, chunk), part), x)
+            return part.chunked(
+                lambda chunk: _contracted(own.at(coupling.operator, chunk), part), x
+            )
 
         return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
 
@@ -74,7 +76,7 @@ class WatchedResidual(Residual):
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
             if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
-                self._kept[key] = part.bases, list(_Images(part).at(coupling.chain, x))
+                self._kept[key] = part.bases, list(_Images(part).at(coupling.operator, x))
             return _contracted(self._kept[key][1], part)
 
         return self.stiffness * (self._summed(applied, self.points) - self._loads)
@@ -90,8 +92,8 @@ class _Images:
         lines, self.deadline = u.lines, deadline
         self.image = cache(lambda axis, factor: factor.image(lines[axis]))
 
-    def at(self, chain: Operator, points: Tensor) -> Iterator[_AxisImages]:
-        for axis, links in enumerate(chain):
+    def at(self, tt_operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
+        for axis, links in enumerate(tt_operator):
             if self.deadline.passed:
                 raise OutOfTimeError
             factors = {factor for link in links for _, factor in link.factors}
@@ -121,10 +123,12 @@ class Smoothed:
 
     def __init__(self, equation: PaperEquation, u: Piecewise) -> None:
         near = defaultdict(list)
-        for cell, other in neighbours(u.cells, u.cells, reaches(equation.bells)):
+        for cell, other in neighbours(u.cells, u.cells, reaches(equation.axis_kernels)):
             near[cell].append(u.parts[other])
         self.on_one_cell = len(u.parts) == 1
-        quotients = [_quotient(cell, near[i], equation.bells) for i, cell in enumerate(u.cells)]
+        quotients = [
+            _quotient(cell, near[i], equation.axis_kernels) for i, cell in enumerate(u.cells)
+        ]
         self.above, self.below = (Piecewise(list(it)) for it in zip(*quotients, strict=True))
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -143,22 +147,24 @@ class Smoothed:
         return Piecewise([replace(above, bases=[a / b for a, b in pairs])])
 
 
-def _quotient(cell: Cell, near: list[Separated], bells: list[Bell]) -> tuple[Separated, Separated]:
+def _quotient(
+    cell: Cell, near: list[Separated], axis_kernels: list[AxisKernel]
+) -> tuple[Separated, Separated]:
     panels = cache(
-        lambda interval, bell, own: image_panels(
+        lambda interval, axis_kernel, own: image_panels(
             interval,
-            bell.repeated(torch.cat([it.edges for it in own])),
-            bell.sigma,
+            axis_kernel.repeated(torch.cat([it.edges for it in own])),
+            axis_kernel.sigma,
             max(it.order for it in own),
         )
     )
     grids = zip(*(part.grid for part in near), strict=True)
-    grid = [panels(*axis) for axis in zip(cell, bells, grids, strict=True)]
+    grid = [panels(*axis) for axis in zip(cell, axis_kernels, grids, strict=True)]
     above, below = [], []
     for part in near:
-        axes = list(zip(part.lines, grid, bells, strict=True))
-        bases = [bell.convolved(lines, new.nodes) for lines, new, bell in axes]
-        masses = [bell.mass(new.nodes, lines.interval) for lines, new, bell in axes]
+        axes = list(zip(part.lines, grid, axis_kernels, strict=True))
+        bases = [axis_kernel.convolved(lines, new.nodes) for lines, new, axis_kernel in axes]
+        masses = [axis_kernel.mass(new.nodes, lines.interval) for lines, new, axis_kernel in axes]
         above.append(replace(part, grid=grid, bases=bases))
         below.append(Separated.product(grid, masses))
     if len(near) == 1:

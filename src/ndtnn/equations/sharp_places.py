@@ -3,7 +3,7 @@
 import torch
 
 from ndtnn.tensors.algebra import axis_content
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.separated import Separated
 
 NARROW = 1e-4  # Of the axis. A fit brackets such places by panels that are narrower still.
@@ -24,7 +24,7 @@ def faint_kinks(u: Separated) -> list[list[float]]:
     for content in axis_content(u):
         edges, widths = content.panels.edges, content.panels.edges.diff()
         shorter = widths[1:].minimum(widths[:-1])
-        is_faint = _jumps(content.slopes()) * shorter**1.5 < FAINT
+        is_faint = _jumps(content.derivatives()) * shorter**1.5 < FAINT
         is_joint = (_jumps(content) <= NOTABLE) & (shorter >= NARROW)
         found.append(edges[1:-1][is_faint & is_joint].tolist())
     return found
@@ -44,14 +44,14 @@ def finest_details(u: Separated) -> list[float]:
     return details
 
 
-def _along(content: Lines, notable: float) -> list[float]:
+def _along(content: AxisFunctions, notable: float) -> list[float]:
     edges, widths = content.panels.edges, content.panels.edges.diff()
     if len(widths) == 1:
         return []
     beside = torch.nn.functional.pad(widths, (1, 1))
     is_narrowest = (widths < NARROW) & (widths < 0.75 * beside[:-2]) & (widths < 1.5 * beside[2:])
     shorter = widths[1:].minimum(widths[:-1])
-    breaks = (_jumps(content) > notable) | (_jumps(content.slopes()) * shorter > notable)
+    breaks = (_jumps(content) > notable) | (_jumps(content.derivatives()) * shorter > notable)
     # Halving leaves the narrowest panel and its twin side by side, and their edge is exact enough.
     narrowest: list[float] = []
     for width, place in sorted(torch.stack([widths, edges[1:]], 1)[is_narrowest].tolist()):
@@ -60,6 +60,6 @@ def _along(content: Lines, notable: float) -> list[float]:
     return sorted([*narrowest, *edges[1:-1][breaks & (shorter >= NARROW)].tolist()])
 
 
-def _jumps(lines: Lines) -> torch.Tensor:
+def _jumps(lines: AxisFunctions) -> torch.Tensor:
     low, high = lines.at_edges()
     return (low[1:] - high[:-1]).norm(dim=1)

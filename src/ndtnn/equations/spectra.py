@@ -7,8 +7,8 @@ import numpy as np
 from ndtnn.equations.cells import coupled_groups, holders
 from ndtnn.equations.convolution import reaches
 from ndtnn.equations.equation import LEAST_ERROR, ROUNDING, Continuity, Equation
-from ndtnn.equations.jump_equation import JumpEquation
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
 
@@ -58,7 +58,7 @@ def zero_modes(equation: Equation) -> int:
     if isinstance(equation, PaperEquation):
         faces = [*equation.walls, *(robin.surrogate.region for robin in equation.robins)]
         held.update(holders([face.box for face in faces], domain.boxes))
-        groups = coupled_groups(domain.unit_boxes, reaches(equation.bells))
+        groups = coupled_groups(domain.unit_boxes, reaches(equation.axis_kernels))
     else:
         assert isinstance(equation, JumpEquation)
         if equation.exterior is not None:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import advance, as_train, flip
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
@@ -54,7 +54,7 @@ def wells_of(potential: Separated, felt: Felt, random: Random) -> list[Well]:
     return wells
 
 
-def _lines_through(u: Separated, points: Tensor) -> Iterator[tuple[int, Lines]]:
+def _lines_through(u: Separated, points: Tensor) -> Iterator[tuple[int, AxisFunctions]]:
     """Axis by axis, u along the lines through (N, d) points, which may be moved along each."""
     cores, bases = as_train(u.cores), u.lines
     after = [points.new_ones(len(points), 1)]
@@ -63,7 +63,7 @@ def _lines_through(u: Separated, points: Tensor) -> Iterator[tuple[int, Lines]]:
     before = u.scale * after[0]
     for axis, (core, basis) in enumerate(zip(cores, bases, strict=True)):
         weights = torch.einsum("na,amb,nb->mn", before, core, after.pop())
-        yield axis, Lines(basis.panels, basis.values @ weights)
+        yield axis, AxisFunctions(basis.panels, basis.values @ weights)
         before = advance(before, basis(points[:, axis]), core)
 
 
@@ -93,7 +93,7 @@ def _descended(u: Separated, point: Tensor, felt: Felt) -> Well:
 
 
 def _sampled(
-    line: Lines, felt: Callable[[np.ndarray], np.ndarray]
+    line: AxisFunctions, felt: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Places and values, crowded towards each minimum until no mode could feel what is between."""
     low, high = line.interval

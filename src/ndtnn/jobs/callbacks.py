@@ -11,7 +11,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
-from ndtnn.training.solver import Solver
+from ndtnn.training.solver import Run
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
@@ -61,7 +61,7 @@ class History(pl.Callback):
     After that, and under descent, it logs those as often as `share` of the time allows.
     """
 
-    def __init__(self, solver: Solver, logger: Logger, share: float) -> None:
+    def __init__(self, solver: Run, logger: Logger, share: float) -> None:
         self.solver, self.logger, self.share = solver, logger, share
         self.rows: list[dict[str, float]] = []
         self._last_cost = 0.0

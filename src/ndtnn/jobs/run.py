@@ -17,6 +17,8 @@ from ndtnn.jobs.logger import TrackerLogger
 from ndtnn.jobs.signals import Signals
 from ndtnn.jobs.table import table
 from ndtnn.jobs.tracking import Tracker
+from ndtnn.planning.plan import Plan
+from ndtnn.reporting.summary import doubt_at_the_centre, fit_warnings
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.results.storage import (
@@ -27,10 +29,8 @@ from ndtnn.results.storage import (
     write_json,
     write_text,
 )
-from ndtnn.training.plan import Plan
-from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Solver
-from ndtnn.training.solving import solver_for
-from ndtnn.training.summary import doubt_at_the_centre, fit_warnings
+from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Run
+from ndtnn.training.solving import run_for
 
 SECONDS_WORTH_SAVING = 1
 LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.
@@ -59,7 +59,7 @@ class _Run(Observer):
     def __init__(self, job: Job, plan: Plan, signals: Signals, logger: TrackerLogger) -> None:
         self.job, self.plan = job, plan
         self.solution: Solution | None = None
-        self.solver = solver_for(plan, self)
+        self.solver = run_for(plan, self)
         self._saved_at = 0.0
         logging = job.config["logging"]
         self.history = History(self.solver, logger, logging["share"])
@@ -118,7 +118,7 @@ class _Run(Observer):
     def fit_callbacks(self) -> Sequence[pl.Callback]:
         return [ProgressBar("Fitting", str, self.job.say, not self.job.sweep)]
 
-    def training_callbacks(self, solver: Solver) -> Sequence[pl.Callback]:
+    def training_callbacks(self, solver: Run) -> Sequence[pl.Callback]:
         self.job.say(f"Training: {solver.description()}")
         return [
             self.history,

@@ -19,7 +19,7 @@ class Piece(NamedTuple):
     width: int
 
 
-Layout = Sequence[Sequence[Piece]]
+Mesh = Sequence[Sequence[Piece]]
 Gate = Callable[[Tensor], Tensor]  # Zeroes each unit outside its piece.
 
 
@@ -35,15 +35,15 @@ class Features(nn.Module):
     highs: Tensor
     ordinals: Tensor
 
-    def __init__(self, layout: Layout, device: torch.device) -> None:
+    def __init__(self, mesh: Mesh, device: torch.device) -> None:
         super().__init__()
-        self.layout = layout
-        self.constants = max(len(pieces) for pieces in layout)
-        self.width = max(sum(piece.width for piece in pieces) for pieces in layout)
-        self.is_plain = all(list(pieces) == [((0, 1), self.width)] for pieces in layout)
+        self.mesh = mesh
+        self.constants = max(len(pieces) for pieces in mesh)
+        self.width = max(sum(piece.width for piece in pieces) for pieces in mesh)
+        self.is_plain = all(list(pieces) == [((0, 1), self.width)] for pieces in mesh)
         unused = (2.0, 3.0, 0, 1)  # A piece that no coordinate lies in pads the smaller axes.
         table = []
-        for pieces in layout:
+        for pieces in mesh:
             constants = [(*piece.interval, 0, 1) for piece in pieces]
             units = [(*p.interval, j + 1, p.width) for p in pieces for j in range(p.width)]
             padded = constants + [unused] * (self.constants - len(constants))
@@ -99,10 +99,10 @@ class SineFeatures(Features):
     """
 
     def __init__(
-        self, layout: Layout, depth: int, random: Random, bandwidth: float | None, gain: float
+        self, mesh: Mesh, depth: int, random: Random, bandwidth: float | None, gain: float
     ) -> None:
-        super().__init__(layout, random.device)
-        dim, widths = len(layout), self.piece_widths
+        super().__init__(mesh, random.device)
+        dim, widths = len(mesh), self.piece_widths
         spanned = torch.maximum(widths / 4, 1.25 * (widths - 20)) / (2 * depth - 1)
         fractions = (
             self.ordinals[..., self.constants :] - random.uniform(dim, 1, self.width)

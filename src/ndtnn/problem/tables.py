@@ -156,10 +156,10 @@ def _layout(lines: list[str], wanted: Wanted) -> tuple[str, int]:
     if wanted.column is not None:  # Gaps in the last columns must not split a separator's votes.
         widest = dict(sorted(votes))
         votes = Counter((separator, widest[separator]) for separator, _ in votes.elements())
-    likely = [layout for layout, count in votes.items() if 2 * count > max(votes.values())]
+    likely = [mesh for mesh, count in votes.items() if 2 * count > max(votes.values())]
 
-    def doubts(layout: tuple[str, int]) -> tuple[bool, bool, int]:
-        separator, width = layout
+    def doubts(mesh: tuple[str, int]) -> tuple[bool, bool, int]:
+        separator, width = mesh
         fits = width == wanted.width or (wanted.column is not None and width > wanted.width)
         return not fits, width == 1, SEPARATORS.index(separator)
 

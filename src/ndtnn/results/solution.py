@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.jump_equation import JumpEquation
+from ndtnn.equations.jumps.model import JumpEquation
 from ndtnn.equations.norms import integral
-from ndtnn.equations.paper import PaperEquation
+from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point

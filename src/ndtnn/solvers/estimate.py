@@ -12,10 +12,10 @@ from typing import Any
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.norms import Yardstick, relative_distance
+from ndtnn.equations.norms import ReferenceSolution, relative_distance
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.solvers.refiner import Refiner
-from ndtnn.solvers.space import Space
+from ndtnn.solvers.steady import SteadySolver
+from ndtnn.spaces.space import Space
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -37,7 +37,7 @@ class ErrorEstimator:
         self,
         equation: Equation,
         right_hand_side: RightHandSide,
-        refiner: Callable[[RightHandSide, float], Refiner],
+        refiner: Callable[[RightHandSide, float], SteadySolver],
         refit: Callable[[float, float, Deadline], RightHandSide],
         target: float,
     ) -> None:
@@ -48,7 +48,7 @@ class ErrorEstimator:
         self.refitted: tuple[RightHandSide, float] | None = None
         self._effect: float | None = None
         self._solution: tuple[int, Piecewise] | None = None
-        self._yardstick: Yardstick | None = None
+        self._reference_solution: ReferenceSolution | None = None
 
     def solution(self, deadline: Deadline = NEVER) -> Piecewise:
         """The reference so far."""
@@ -118,9 +118,9 @@ class ErrorEstimator:
     def _gaps(self, u: Piecewise, v: Piecewise, *, slopes: bool) -> tuple[float, float]:
         if not slopes:
             return relative_distance(u, v), 0.0
-        if not self._yardstick or self._yardstick.function is not v:
-            self._yardstick = Yardstick(v, self.equation.domain.extents)
-        gaps, sizes = self._yardstick.gaps(u), self._yardstick.norms
+        if not self._reference_solution or self._reference_solution.function is not v:
+            self._reference_solution = ReferenceSolution(v, self.equation.domain.extents)
+        gaps, sizes = self._reference_solution.gaps(u), self._reference_solution.norms
         return gaps[0] / (sizes[0] or 1), gaps[1] / (sizes[1] or 1)
 
     def _fit_closer(self, error: float, size: float, deadline: Deadline) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import (
     as_train,
     change_basis,
@@ -17,7 +18,6 @@ from ndtnn.tensors.cores import (
     shift_weight,
     transfer,
 )
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
@@ -114,13 +114,13 @@ def total(
     return rounded(add(first, second), tolerance, losses)
 
 
-def axis_content(u: Separated) -> list[Lines]:
+def axis_content(u: Separated) -> list[AxisFunctions]:
     """For each axis, functions whose Gram matrix is that of all the lines of u/‖u‖ along it."""
     u = normalised(u)
     cores, contents = list(u.cores), []
     for axis, basis in enumerate(u.bases):
         vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
-        contents.append(Lines(u.grid[axis], basis @ (vectors * values)))
+        contents.append(AxisFunctions(u.grid[axis], basis @ (vectors * values)))
         if axis + 1 < len(cores):
             cores[axis : axis + 2] = shift_weight(*cores[axis : axis + 2])
     return contents

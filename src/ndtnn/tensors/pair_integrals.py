@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
 
 CUT_RATIO = 2.5  # Between the ends of an interval of distances.
@@ -65,7 +65,7 @@ def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> 
     return whole
 
 
-def at_points(lines: Lines, x: Tensor, kernels: Kernels, *, odd: bool = False) -> Tensor:
+def at_points(lines: AxisFunctions, x: Tensor, kernels: Kernels, *, odd: bool = False) -> Tensor:
     """∫ v(y) k(|x − y|) dy at (N,) points: (kernels, N, m). If `odd`, k has the sign of x − y."""
     panels, order = lines.panels, lines.panels.order
     coefficients = panels.rule.transform @ lines.values.unflatten(0, (-1, order))

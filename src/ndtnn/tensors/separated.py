@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import advance, change_basis, flip
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
 
 CHUNK_ENTRIES = 2**22
@@ -72,9 +72,9 @@ class Separated:
         return tuple(panels.interval for panels in self.grid)
 
     @property
-    def lines(self) -> list[Lines]:
+    def lines(self) -> list[AxisFunctions]:
         """Each axis's basis."""
-        return [Lines(*axis) for axis in zip(self.grid, self.bases, strict=True)]
+        return [AxisFunctions(*axis) for axis in zip(self.grid, self.bases, strict=True)]
 
     def __call__(self, points: Tensor) -> Tensor:
         """(N, d) -> (N,), in memory that does not grow with N beyond the result."""

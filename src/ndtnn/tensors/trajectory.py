@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.tensors.algebra import rounded
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
 from ndtnn.tensors.separated import Separated
@@ -104,13 +104,19 @@ class Trajectory:
         step, x = self.steps[number], self._tensor(fraction)
         chunk = next(it for it in self.chunks if it.cells[0][-1][1] > number)
 
-        def value(lines: Lines, rate: float) -> Tensor:
-            return lines.slopes()(x) / (step.stop - start) - rate * lines(x) if slope else lines(x)
+        def value(lines: AxisFunctions, rate: float) -> Tensor:
+            return (
+                lines.derivatives()(x) / (step.stop - start) - rate * lines(x)
+                if slope
+                else lines(x)
+            )
 
         parts = []
         for part in chunk.parts:
             own = part.lines[-1].within((number, number + 1))
-            row = value(Lines(Panels(self._tensor(0, 1), own.panels.order), own.values), step.rate)
+            row = value(
+                AxisFunctions(Panels(self._tensor(0, 1), own.panels.order), own.values), step.rate
+            )
             last = part.cores[-2] @ (row @ part.cores[-1])[:, 0]
             cores = [*part.cores[:-2], last]
             parts.append(replace(part, grid=part.grid[:-1], bases=part.bases[:-1], cores=cores))
@@ -123,10 +129,10 @@ class Trajectory:
         start = self.steps[number - 1].stop if number else 0.0
         return number, start, (time - start) / (self.steps[number].stop - start)
 
-    def _level(self, step: Step) -> Lines:
+    def _level(self, step: Step) -> AxisFunctions:
         panels = Panels(self._tensor(0, 1), len(step.level))
         values = legendre(panels.rule.nodes, panels.order) @ self._tensor(*step.level)
-        return Lines(panels, values[:, None])
+        return AxisFunctions(panels, values[:, None])
 
     def _tensor(self, *numbers: float) -> Tensor:
         return torch.tensor(numbers, dtype=torch.float64, device=self.initial.device)

@@ -10,21 +10,22 @@ from torch import Tensor
 
 from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement, Sizes
 from ndtnn.clock import Deadline
-from ndtnn.equations.system import System, physical_energy
+from ndtnn.equations.equation import physical_energy
+from ndtnn.formats.train.enrichment import with_rank
+from ndtnn.formats.train.sweeper import TRAIN_SOLVE, Sweeper, tnn_solve
 from ndtnn.models.carrier import series_basis, series_cores
-from ndtnn.models.features import Layout, Piece
+from ndtnn.models.features import Mesh, Piece
 from ndtnn.models.networks import TNN
-from ndtnn.solvers.enrichment import with_rank
+from ndtnn.planning.plan import Plan
 from ndtnn.solvers.estimate import ErrorEstimator
-from ndtnn.solvers.space import Space
-from ndtnn.solvers.sweeps import TRAIN_SOLVE, Sweeper, tnn_solve
-from ndtnn.tensors.lines import Lines
+from ndtnn.spaces.projection import ProjectedEquation
+from ndtnn.spaces.space import Space
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.datamodule import Batch
 from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
-from ndtnn.training.plan import Plan
 from ndtnn.training.stepped import SteppedModule
 
 LOSS_SIZE = 1e4  # Of the scaled energy at its minimum.
@@ -180,12 +181,12 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
     def __init__(self, stage: Stage) -> None:
         plan = stage.plan
         if stage.saved and "layout" in stage.saved:
-            layout: Layout = [[Piece(*it) for it in axis] for axis in stage.saved["layout"]]
+            mesh: Mesh = [[Piece(*it) for it in axis] for axis in stage.saved["layout"]]
         else:
-            layout = plan.features.layout(stage.sizes.digits, lambda: _refined_layout(stage))
-        network = plan.network(stage.sizes.rank, layout, stage.random)
+            mesh = plan.features.mesh(stage.sizes.digits, lambda: _refined_mesh(stage))
+        network = plan.network(stage.sizes.rank, mesh, stage.random)
         super().__init__(network, replace(plan.settings.optimizer, max_steps=stage.steps_left))
-        self.stage, self.grid, self.loss_scale = stage, plan.features.grid(layout), 1.0
+        self.stage, self.grid, self.loss_scale = stage, plan.features.grid(mesh), 1.0
         self.right_hand_side = stage.estimator.right_hand_side
 
     @property
@@ -221,8 +222,8 @@ class NetworkEnergyModule(NetworkModule, EnergyModule):
         return self.whole()
 
     def state(self) -> dict[str, Any]:
-        layout = [list(map(tuple, axis)) for axis in self.network.features.layout]
-        return super().state() | {"layout": layout, "loss_scale": self.loss_scale}
+        mesh = [list(map(tuple, axis)) for axis in self.network.features.mesh]
+        return super().state() | {"layout": mesh, "loss_scale": self.loss_scale}
 
 
 class SweepingModule(NetworkEnergyModule, AlternatingModule):
@@ -232,7 +233,7 @@ class SweepingModule(NetworkEnergyModule, AlternatingModule):
         super().__init__(stage)
         plan, network, equation = stage.plan, self.network, stage.plan.equation
         features = plan.features.lines(network.features)
-        space = Space.spanned_by(features, equation, equation.chain, self.right_hand_side.whole)
+        space = Space.spanned_by(features, equation, equation.operator, self.right_hand_side.whole)
         if stage.saved:
             self.restore(stage.saved)
             cores = space.adopted(stage.saved["cores"], stage.saved["space"])
@@ -273,7 +274,7 @@ class DescendingModule(NetworkEnergyModule, DescentModule):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self._projected: tuple[int, System] | None = None
+        self._projected: tuple[int, ProjectedEquation] | None = None
         if stage.saved:
             self.restore(stage.saved)
             self.loss_scale = stage.saved["loss_scale"]
@@ -285,17 +286,23 @@ class DescendingModule(NetworkEnergyModule, DescentModule):
     def loss(self, batch: Batch) -> Tensor:
         if self._projected is None or self._projected[0] != self.order:
             series = {
-                panels: Lines(panels, series_basis(panels.nodes, self.order), sampled=True)
+                panels: AxisFunctions(panels, series_basis(panels.nodes, self.order), sampled=True)
                 for panels in set(batch.data)
             }
-            bases, chain = [series[it] for it in batch.data], self.stage.plan.equation.chain
-            self._projected = self.order, System.project(chain, self.right_hand_side.whole, bases)
+            bases, tt_operator = (
+                [series[it] for it in batch.data],
+                self.stage.plan.equation.operator,
+            )
+            self._projected = (
+                self.order,
+                ProjectedEquation.project(tt_operator, self.right_hand_side.whole, bases),
+            )
         return self.loss_scale * self._projected[1].energy(series_cores(self.network, self.order))
 
     def keeps_last_step(self) -> bool:
         return self.stop_reason == "tolerance"
 
 
-def _refined_layout(stage: Stage) -> Layout:
+def _refined_mesh(stage: Stage) -> Mesh:
     stage.estimator.reference.reach(stage.plan.target, stage.deadline())
-    return stage.estimator.reference.layout
+    return stage.estimator.reference.mesh

@@ -12,21 +12,21 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, at_end
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
+from ndtnn.planning.earlier import Snapshot
+from ndtnn.planning.refits import Refitter
 from ndtnn.problem.data import Formula, Role
 from ndtnn.problem.formula.places import LOST_PULSES
+from ndtnn.reporting.diagnostics import Diagnostics
+from ndtnn.reporting.probing import Known, Prober
 from ndtnn.results.families import Motion
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.solvers.eigenpairs import slowest_decay
-from ndtnn.solvers.evolution import Evolution, Start
+from ndtnn.solvers.eigen import slowest_decay
+from ndtnn.solvers.transient.solver import Evolution, Start
 from ndtnn.surrogates.caveats import has_jumps
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.trajectory import Trajectory
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.diagnostics import Diagnostics
-from ndtnn.training.earlier import Snapshot
-from ndtnn.training.probing import Known, Prober
-from ndtnn.training.refits import Refitter
-from ndtnn.training.solver import Solver
+from ndtnn.training.solver import Run
 from ndtnn.training.stepped import CallingModule
 
 MAX_STEPS = 100_000
@@ -34,7 +34,7 @@ TRIES = 3  # A run whose errors have outgrown the solution starts again, with ti
 BUILDS_UP = ("rank", "steps", "width")
 
 
-class EvolvingSolver(Solver):
+class TransientRun(Run):
     evolution: Evolution | None = None
     earlier_steps = 0
     tries = 1

@@ -13,7 +13,8 @@ from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.models.carrier import series_basis, series_cores, sufficient_order
 from ndtnn.models.features import Piece, SineFeatures
 from ndtnn.models.networks import TNN
-from ndtnn.solvers.regression import regression_sweep
+from ndtnn.planning.settings import OptimizerSettings
+from ndtnn.surrogates.regression import regression_sweep
 from ndtnn.surrogates.samples import SampleSet, Series
 from ndtnn.surrogates.surrogate import rms
 from ndtnn.tensors.cores import contract, gather_weight
@@ -21,7 +22,6 @@ from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.tensors.random import Random
 from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
-from ndtnn.training.settings import OptimizerSettings
 
 LOSS_SIZE = 1e6
 MAX_SWEEPS = 60
@@ -151,8 +151,8 @@ class Fitter:
     def _network(self, dim: int, rank: int, width: int, bandwidth: float, gain: float) -> TNN:
         random = self.random.fork((rank, width))
         depth = self.depth or (1 if self.optimizer.name == "als" else 2)
-        layout = [[Piece((0.0, 1.0), self.width or width)]] * dim
-        return TNN(SineFeatures(layout, depth, random, bandwidth, gain), rank, random)
+        mesh = [[Piece((0.0, 1.0), self.width or width)]] * dim
+        return TNN(SineFeatures(mesh, depth, random, bandwidth, gain), rank, random)
 
     def _descend(self, training: SampleSet, held_out: SampleSet) -> Series:
         dim = training.points.shape[1]

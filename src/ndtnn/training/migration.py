@@ -4,13 +4,13 @@ from typing import Any
 
 from ndtnn.adaptivity.schedules import Descent, Estimate
 from ndtnn.equations.right_hand_side import Load
+from ndtnn.planning.feature_kinds import GradedPolynomials, Polynomials
+from ndtnn.planning.paper_plan import PaperPlan
+from ndtnn.planning.plan import Plan
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.feature_kinds import GradedPolynomials, Polynomials
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.paper_plan import PaperPlan
-from ndtnn.training.plan import Plan
 
 
 def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
@@ -48,8 +48,8 @@ def _network_function(state: dict[str, Any], loads: list[Load], plan: PaperPlan)
     kind, progress = plan.features, state["progress"]
     if isinstance(kind, GradedPolynomials):  # Format 1 had one polynomial between boxes' ends.
         kind = Polynomials(plan.equation, plan.device, plan.settings.quadrature, None, False)
-    layout, random = kind.layout(progress["digits"]), plan.random
-    network = plan.model(kind.features(layout, random), progress["rank"], random)
+    mesh, random = kind.mesh(progress["digits"]), plan.random
+    network = plan.model(kind.features(mesh, random), progress["rank"], random)
     network.load_state_dict(state["module"]["network"])
     scale = plan.right_hand_side(loads).scale
-    return network.function(kind.grid(layout)).times(scale)
+    return network.function(kind.grid(mesh)).times(scale)

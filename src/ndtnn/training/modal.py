@@ -8,21 +8,21 @@ from ndtnn.clock import NEVER
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.errors import InputError
+from ndtnn.reporting.diagnostics import Diagnostics
+from ndtnn.reporting.probing import Known
 from ndtnn.results.families import Spectrum
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.solvers.eigenpairs import Eigenpairs
+from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.diagnostics import Diagnostics
-from ndtnn.training.probing import Known
-from ndtnn.training.solver import Solver
+from ndtnn.training.solver import Run
 from ndtnn.training.stepped import CallingModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
 PATIENCE = (1, 4)  # Passes that find no more modes below it: exact solves, and those of a train.
 
 
-class ModalSolver(Solver):
+class EigenRun(Run):
     pairs: Eigenpairs | None = None
 
     @property

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ndtnn.models.carrier import sufficient_order
 from ndtnn.models.networks import Network
+from ndtnn.planning.settings import OptimizerSettings
 from ndtnn.training.datamodule import Batch, TrainingData
-from ndtnn.training.settings import OptimizerSettings
 from ndtnn.training.stepped import SteppedModule
 
 WARM_UP_STEPS = 100

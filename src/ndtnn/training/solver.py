@@ -11,20 +11,20 @@ from ndtnn.clock import Clock, TimeLimit
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.problem.data import Role
-from ndtnn.results.solution import Metrics, Solution, function_of
-from ndtnn.surrogates.caveats import OUT_OF_TIME
-from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.training import summary
-from ndtnn.training.extremes import (
+from ndtnn.planning.extremes import (
     AT_THE_EDGE,
     EXTREME,
     blaming_extreme_numbers,
     refuse_extreme_numbers,
 )
+from ndtnn.planning.plan import Plan
+from ndtnn.problem.data import Role
+from ndtnn.reporting import summary
+from ndtnn.reporting.probing import Known, Prober, Values
+from ndtnn.results.solution import Metrics, Solution, function_of
+from ndtnn.surrogates.caveats import OUT_OF_TIME
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.loads import DataSeparator
-from ndtnn.training.plan import Plan
-from ndtnn.training.probing import Known, Prober, Values
 
 CHECKPOINT_FORMAT = 2
 ACTIVITIES = ("data", "solve", "estimate", "logging")
@@ -37,7 +37,7 @@ class Observer:
     def fit_callbacks(self) -> Sequence[pl.Callback]:
         return ()
 
-    def training_callbacks(self, solver: "Solver") -> Sequence[pl.Callback]:
+    def training_callbacks(self, solver: "Run") -> Sequence[pl.Callback]:
         return ()
 
     def tell(self, news: str) -> None:
@@ -47,7 +47,7 @@ class Observer:
         pass
 
 
-class Solver(pl.Callback, ABC):
+class Run(pl.Callback, ABC):
     """Each question has its own kind: a steady solution, an evolution, or modes."""
 
     def __init__(self, plan: Plan, observer: Observer | None = None) -> None:

@@ -1,13 +1,13 @@
 """Choosing the kind of solver for a plan."""
 
-from ndtnn.training.evolving import EvolvingSolver
-from ndtnn.training.modal import ModalSolver
-from ndtnn.training.plan import Plan
-from ndtnn.training.solver import Observer, Solver
-from ndtnn.training.steady import SteadySolver
+from ndtnn.planning.plan import Plan
+from ndtnn.training.evolving import TransientRun
+from ndtnn.training.modal import EigenRun
+from ndtnn.training.solver import Observer, Run
+from ndtnn.training.steady import SteadyRun
 
 
-def solver_for(plan: Plan, observer: Observer | None = None) -> Solver:
+def run_for(plan: Plan, observer: Observer | None = None) -> Run:
     if plan.case.evolving:
-        return EvolvingSolver(plan, observer)
-    return (ModalSolver if plan.case.modes else SteadySolver)(plan, observer)
+        return TransientRun(plan, observer)
+    return (EigenRun if plan.case.modes else SteadyRun)(plan, observer)

@@ -11,19 +11,19 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
+from ndtnn.planning.plan import Plan
+from ndtnn.reporting import summary
+from ndtnn.reporting.diagnostics import Diagnostics
+from ndtnn.reporting.probe_solves import improved
+from ndtnn.reporting.probing import Known, Prober, Values
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-from ndtnn.training import summary
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.diagnostics import Diagnostics
 from ndtnn.training.energy import EnergyModule, Stage
 from ndtnn.training.migration import from_format_1
-from ndtnn.training.plan import Plan
-from ndtnn.training.probe_solves import improved
-from ndtnn.training.probing import Known, Prober, Values
-from ndtnn.training.solver import DATA_SHARE, Observer, Solver
+from ndtnn.training.solver import DATA_SHARE, Observer, Run
 
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 FOR_A_POINT = 1e-4  # In many dimensions, the data's errors may weigh so much more there.
@@ -48,7 +48,7 @@ class Progress:
     rounding_share: float = 1.0  # Of the right-hand side's usual tolerance.
 
 
-class SteadySolver(Solver):
+class SteadyRun(Run):
     """As a callback it ends each stage: it estimates the error, and watches the clock."""
 
     def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
@@ -216,7 +216,7 @@ class SteadySolver(Solver):
         sizes = larger = Sizes(progress.rank, progress.digits)
         if plan.schedule.grows and plan.schedule.solver_shortfall(estimate) > 1 / 2:
             larger = plan.schedule.grown(sizes, estimate, width_error, plan.features.widening)
-            if plan.features.layout(larger.digits) == plan.features.layout(sizes.digits):
+            if plan.features.mesh(larger.digits) == plan.features.mesh(sizes.digits):
                 larger = larger._replace(digits=sizes.digits)
         try:
             plan.check_memory(larger)

@@ -7,12 +7,12 @@ from functools import lru_cache
 from torch import Tensor
 
 from ndtnn.equations.cells import holders, neighbours
-from ndtnn.equations.convolution import Bell, reaches
+from ndtnn.equations.convolution import AxisKernel, reaches
 from ndtnn.equations.terms.diffusion import Convolution
-from ndtnn.equations.terms.term import Coupling, Factor, product, train_chain
+from ndtnn.equations.terms.term import Coupling, Factor, multiplication_by, product
 from ndtnn.problem.domain import Box, volume
 from ndtnn.tensors.algebra import inner, norm, normalised, plus_constant, rounded
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
@@ -51,7 +51,7 @@ class Coefficient:
         return None if one is None or other is None else (one + other) / 2
 
 
-def times(lines: Lines, profile: Lines) -> Lines:
+def times(lines: AxisFunctions, profile: AxisFunctions) -> AxisFunctions:
     """The functions times the one of `profile`, on its interval."""
     lines = lines.within(profile.interval)
     panels = lines.panels if lines.sampled else _product_panels(lines.panels, profile.panels)
@@ -68,12 +68,12 @@ class OnTests:
     """v ↦ p · factor(v)."""
 
     factor: Factor
-    profile: Lines
+    profile: AxisFunctions
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.factor.matrix(times(tests, self.profile), trials)
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         image = self.factor.image(lines)
         return lambda x: self.profile(x) * image(x)
 
@@ -83,30 +83,36 @@ class OnTrials:
     """v ↦ factor(p v)."""
 
     factor: Factor
-    profile: Lines
+    profile: AxisFunctions
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.factor.matrix(tests, times(trials, self.profile))
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         return self.factor.image(times(lines, self.profile))
 
 
 def mean_averages(
-    coefficient: Coefficient, boxes: Sequence[Box], bells: Sequence[Bell], weight: float
+    coefficient: Coefficient,
+    boxes: Sequence[Box],
+    axis_kernels: Sequence[AxisKernel],
+    weight: float,
 ) -> Iterator[Coupling]:
     """weight · ∫_Ω K (p(x) + p(y))/2 u(y) dy."""
-    for test, source in neighbours(boxes, boxes, reaches(bells)):
-        axes = [Convolution(*axis) for axis in zip(boxes[test], boxes[source], bells, strict=True)]
+    for test, source in neighbours(boxes, boxes, reaches(axis_kernels)):
+        axes = [
+            Convolution(*axis)
+            for axis in zip(boxes[test], boxes[source], axis_kernels, strict=True)
+        ]
         if (mean := coefficient.mean_of(boxes[test], boxes[source])) is not None:
             yield Coupling(test, source, product(axes, weight * mean))
             continue
         for kind, box in ((OnTests, boxes[test]), (OnTrials, boxes[source])):
             half = coefficient.on(box).times(weight / 2)
-            yield Coupling(test, source, train_chain(half, _wrapping(kind, axes)))
+            yield Coupling(test, source, multiplication_by(half, _wrapping(kind, axes)))
 
 
 def _wrapping(
-    kind: Callable[[Factor, Lines], Factor], factors: Sequence[Factor]
-) -> Callable[[int, Lines], Factor]:
+    kind: Callable[[Factor, AxisFunctions], Factor], factors: Sequence[Factor]
+) -> Callable[[int, AxisFunctions], Factor]:
     return lambda axis, profile: kind(factors[axis], profile)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import Bell, reaches
+from ndtnn.equations.convolution import AxisKernel, reaches
 from ndtnn.equations.terms.coefficient import Coefficient, OnTests, mean_averages, times
 from ndtnn.equations.terms.diffusion import Mass
-from ndtnn.equations.terms.term import Coupling, product, train_chain
+from ndtnn.equations.terms.term import Coupling, multiplication_by, product
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.separated import Separated
 
 
@@ -20,36 +20,36 @@ from ndtnn.tensors.separated import Separated
 class MaterialMass(Mass):
     """v(x) ↦ v(x) ∫_source γ(x − y) p(y) dy."""
 
-    density: Lines
+    density: AxisFunctions
 
     def edges(self, like: Tensor) -> Tensor:
         return self.density.panels.edges
 
-    def profile(self, lines: Lines, x: Tensor) -> Tensor:
+    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         density = self.density
         if lines.sampled:  # Summed as the convolution is, for `Mass`'s reason.
-            one = Lines(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
+            one = AxisFunctions(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
             density = times(one, density)
         order = x.argsort()
-        return self.bell.convolved(density, x[order])[order.argsort(), 0]
+        return self.axis_kernel.convolved(density, x[order])[order.argsort(), 0]
 
 
 @dataclass(frozen=True)
 class MaterialDiffusion:
     conductivity: Coefficient
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         halves = [self.conductivity.on(box).times(1 / 2) for box in boxes]
-        for test, source in neighbours(boxes, boxes, reaches(self.bells)):
+        for test, source in neighbours(boxes, boxes, reaches(self.axis_kernels)):
             if (mean := self.conductivity.mean_of(boxes[test], boxes[source])) is None:
                 yield from self._masses(test, halves[test], halves[source])
             else:
-                axes = zip(boxes[test], boxes[source], self.bells, strict=True)
+                axes = zip(boxes[test], boxes[source], self.axis_kernels, strict=True)
                 yield Coupling(test, test, product([Mass(*axis) for axis in axes], mean))
-        yield from mean_averages(self.conductivity, boxes, self.bells, -1.0)
+        yield from mean_averages(self.conductivity, boxes, self.axis_kernels, -1.0)
 
     def _masses(self, test: int, own: Separated, other: Separated) -> Iterator[Coupling]:
-        axes = list(zip(own.box, other.box, self.bells, strict=True))
-        yield Coupling(test, test, train_chain(own, lambda i, p: OnTests(Mass(*axes[i]), p)))
-        yield Coupling(test, test, train_chain(other, lambda i, p: MaterialMass(*axes[i], p)))
+        axes = list(zip(own.box, other.box, self.axis_kernels, strict=True))
+        yield Coupling(test, test, multiplication_by(own, lambda i, p: OnTests(Mass(*axes[i]), p)))
+        yield Coupling(test, test, multiplication_by(other, lambda i, p: MaterialMass(*axes[i], p)))

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import Bell, image_panels, reaches, resolving
+from ndtnn.equations.convolution import AxisKernel, image_panels, reaches, resolving
 from ndtnn.equations.terms.term import Coupling, product
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -20,29 +20,29 @@ class Mass:
 
     test: Interval
     source: Interval
-    bell: Bell
+    axis_kernel: AxisKernel
 
     def edges(self, like: Tensor) -> Tensor:
         """Where the profile has its layers."""
         return like.new_tensor(self.source)
 
-    def profile(self, lines: Lines, x: Tensor) -> Tensor:
+    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         """What multiplies the functions, at sorted points."""
         if not lines.sampled:
-            return self.bell.mass(x, self.source)
+            return self.axis_kernel.mass(x, self.source)
         # Summed as the convolution is, so that any quadrature gives constants no diffusion.
-        one = Lines(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
-        return self.bell.convolved(one.within(self.source), x)[:, 0]
+        one = AxisFunctions(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
+        return self.axis_kernel.convolved(one.within(self.source), x)[:, 0]
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         left, right = tests.within(self.test), trials.within(self.test)
-        edges = self.bell.repeated(self.edges(left.values))
-        panels = resolving(left, edges, self.bell.sigma, right.panels.order)
+        edges = self.axis_kernel.repeated(self.edges(left.values))
+        panels = resolving(left, edges, self.axis_kernel.sigma, right.panels.order)
         values = left.on(panels)
         weights = panels.weights * self.profile(trials, panels.nodes)
         return (values.T * weights) @ (values if tests is trials else right.on(panels))
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         return lambda x: self.profile(lines, x)[:, None] * lines(x)
 
 
@@ -52,21 +52,29 @@ class Convolution:
 
     test: Interval
     source: Interval
-    bell: Bell
+    axis_kernel: AxisKernel
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         tests, trials = tests.within(self.test), trials.within(self.source)
         panels = resolving(
-            tests, self.bell.repeated(trials.panels.edges), self.bell.sigma, trials.panels.order
+            tests,
+            self.axis_kernel.repeated(trials.panels.edges),
+            self.axis_kernel.sigma,
+            trials.panels.order,
         )
-        return (tests.on(panels).T * panels.weights) @ self.bell.convolved(trials, panels.nodes)
+        return (tests.on(panels).T * panels.weights) @ self.axis_kernel.convolved(
+            trials, panels.nodes
+        )
 
-    def image(self, lines: Lines) -> Lines:
+    def image(self, lines: AxisFunctions) -> AxisFunctions:
         lines = lines.within(self.source)
         panels = image_panels(
-            self.test, self.bell.repeated(lines.panels.edges), self.bell.sigma, lines.panels.order
+            self.test,
+            self.axis_kernel.repeated(lines.panels.edges),
+            self.axis_kernel.sigma,
+            lines.panels.order,
         )
-        return Lines(panels, self.bell.convolved(lines, panels.nodes))
+        return AxisFunctions(panels, self.axis_kernel.convolved(lines, panels.nodes))
 
 
 @dataclass(frozen=True)
@@ -74,24 +82,26 @@ class Diffusion:
     """`domain` holds the domain's boxes."""
 
     domain: Sequence[Box]
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        yield from masses(boxes, self.domain, self.bells)
-        yield from averages(boxes, self.bells, -1.0)
+        yield from masses(boxes, self.domain, self.axis_kernels)
+        yield from averages(boxes, self.axis_kernels, -1.0)
 
 
 def masses(
-    boxes: Sequence[Box], domain: Sequence[Box], bells: Sequence[Bell]
+    boxes: Sequence[Box], domain: Sequence[Box], axis_kernels: Sequence[AxisKernel]
 ) -> Iterator[Coupling]:
     """u(x) ∫_Ω K dy."""
-    for test, near in neighbours(boxes, domain, reaches(bells)):
-        axes = zip(boxes[test], domain[near], bells, strict=True)
+    for test, near in neighbours(boxes, domain, reaches(axis_kernels)):
+        axes = zip(boxes[test], domain[near], axis_kernels, strict=True)
         yield Coupling(test, test, product([Mass(*axis) for axis in axes]))
 
 
-def averages(boxes: Sequence[Box], bells: Sequence[Bell], weight: float) -> Iterator[Coupling]:
+def averages(
+    boxes: Sequence[Box], axis_kernels: Sequence[AxisKernel], weight: float
+) -> Iterator[Coupling]:
     """weight · ∫_Ω K u(y) dy."""
-    for test, source in neighbours(boxes, boxes, reaches(bells)):
-        axes = zip(boxes[test], boxes[source], bells, strict=True)
+    for test, source in neighbours(boxes, boxes, reaches(axis_kernels)):
+        axes = zip(boxes[test], boxes[source], axis_kernels, strict=True)
         yield Coupling(test, source, product([Convolution(*axis) for axis in axes], weight))

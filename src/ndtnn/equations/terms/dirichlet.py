@@ -6,21 +6,21 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import Bell, reaches
+from ndtnn.equations.convolution import AxisKernel, reaches
 from ndtnn.equations.terms.diffusion import Mass
 from ndtnn.equations.terms.term import Coupling, Weighted
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH, gaussian
 from ndtnn.surrogates.region import Region
-from ndtnn.tensors.chain import one_axis_chain
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.tt_operator import kronecker_sum
 
 
 class Wall(Mass):
     """v(x) ↦ v(x) γ(x − y), for the one point y at which `source` begins and ends."""
 
-    def profile(self, lines: Lines, x: Tensor) -> Tensor:
-        return gaussian(x - self.source[0], self.bell.sigma)
+    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
+        return gaussian(x - self.source[0], self.axis_kernel.sigma)
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,23 @@ class DirichletFaces:
 
     walls: Sequence[Region]
     weights: Sequence[float]
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, near in neighbours(boxes, [wall.box for wall in self.walls], reaches(self.bells)):
+        for test, near in neighbours(
+            boxes, [wall.box for wall in self.walls], reaches(self.axis_kernels)
+        ):
             wall, box = self.walls[near], boxes[test]
             across: list[list[Weighted]] = [[] for _ in box]
             for normal in wall.normals:
                 axis, position = abs(normal) - 1, wall.position(normal)
-                (low, high), bell = box[axis], self.bells[axis]
-                if low - REACH * bell.sigma < position < high + REACH * bell.sigma:
-                    factor = Wall((low, high), (position, position), bell)
+                (low, high), axis_kernel = box[axis], self.axis_kernels[axis]
+                if low - REACH * axis_kernel.sigma < position < high + REACH * axis_kernel.sigma:
+                    factor = Wall((low, high), (position, position), axis_kernel)
                     across[axis].append((self.weights[axis], factor))
             if any(across):
                 along: list[Weighted] = [
-                    (1.0, Mass(*axis)) for axis in zip(box, wall.box, self.bells, strict=True)
+                    (1.0, Mass(*axis))
+                    for axis in zip(box, wall.box, self.axis_kernels, strict=True)
                 ]
-                yield Coupling(test, test, one_axis_chain(along, across))
+                yield Coupling(test, test, kronecker_sum(along, across))

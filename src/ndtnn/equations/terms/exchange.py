@@ -18,5 +18,5 @@ class Exchange:
         for test, near in self.smoother.near(boxes, self.densities).items():
             for density in near:
                 pull = self.smoother.convolved(density, self.smoother.grid(boxes[test], [density]))
-                for _, _, chain in Potential(pull).couplings([boxes[test]]):
-                    yield Coupling(test, test, chain)
+                for _, _, tt_operator in Potential(pull).couplings([boxes[test]]):
+                    yield Coupling(test, test, tt_operator)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.problem.kernel import REACH
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import Kernels, at_points, between
 from ndtnn.tensors.quadrature import Interval, Panels
 
@@ -56,15 +56,17 @@ class Gaussians:
     test: Interval
     source: Interval
     mixture: tuple[float, ...] | None = None
-    _matrices: WeakKeyDictionary[Lines, WeakKeyDictionary[Lines, Tensor]] = field(
+    _matrices: WeakKeyDictionary[AxisFunctions, WeakKeyDictionary[AxisFunctions, Tensor]] = field(
         default_factory=WeakKeyDictionary, init=False, repr=False
     )
-    _last: list[tuple[Lines, Tensor, Tensor]] = field(default_factory=list, init=False, repr=False)
+    _last: list[tuple[AxisFunctions, Tensor, Tensor]] = field(
+        default_factory=list, init=False, repr=False
+    )
 
     def __getitem__(self, number: int) -> "Member":
         return Member(self, number)
 
-    def matrices(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrices(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         known = self._matrices.setdefault(tests, WeakKeyDictionary())
         if trials not in known:
             panels = tests.panels
@@ -73,7 +75,7 @@ class Gaussians:
             known[trials] = self._integrated(panels, tests.on(panels), trials.on(panels))
         return known[trials]
 
-    def images(self, lines: Lines, x: Tensor) -> Tensor:
+    def images(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         """The members ask one after another, for the same functions and points."""
         if not (self._last and self._last[0][0] is lines and torch.equal(self._last[0][1], x)):
             self._last[:] = [(lines, x, self._applied(lines, x))]
@@ -83,7 +85,7 @@ class Gaussians:
         inside = tests * panels.mask(self.test)[:, None], trials * panels.mask(self.source)[:, None]
         return between(panels, *inside, self._mixed(densities(self.sigmas)))
 
-    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
+    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         return at_points(lines.within(self.source), x, self._mixed(densities(self.sigmas)))
 
     def _mixed(self, kernels: Kernels) -> Kernels:
@@ -101,10 +103,10 @@ class Member:
     family: Gaussians
     number: int
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.family.matrices(tests, trials)[self.number]
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         images = partial(self.family.images, lines)
         return lambda x: images(x)[self.number]
 
@@ -119,8 +121,8 @@ class Defects(Gaussians):
         slopes = panels.differentiate(tests), panels.differentiate(trials)
         return between(panels, *slopes, self._mixed(ramps(self.sigmas)))
 
-    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
-        return at_points(lines.slopes(), x, self._mixed(tails(self.sigmas)), odd=True)
+    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
+        return at_points(lines.derivatives(), x, self._mixed(tails(self.sigmas)), odd=True)
 
 
 class Coverages(Gaussians):
@@ -138,7 +140,7 @@ class Coverages(Gaussians):
             [left.T * it @ right for it in self._profiles(fine.nodes) * fine.weights]
         )
 
-    def _applied(self, lines: Lines, x: Tensor) -> Tensor:
+    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
         return self._profiles(x)[..., None] * lines(x)
 
 

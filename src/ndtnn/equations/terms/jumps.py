@@ -9,8 +9,8 @@ from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
 from ndtnn.equations.terms.potential import Decay, Times
 from ndtnn.equations.terms.term import Coupling, Operator, Weighted, product
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.chain import Link
 from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.tt_operator import OperatorBlock
 
 HEAVY = 300  # Times the lowest eigenvalue.
 
@@ -35,22 +35,22 @@ class UnboundedJumps:
         (hull,) = boxes
         narrow = self.narrow if len(hull) > 1 else [True] * len(self.narrow)
         factors = cache(partial(_factors, self.weights, narrow))
-        chain: Operator = []
+        tt_operator: Operator = []
         for axis, (interval, sigmas) in enumerate(zip(hull, self.sigmas, strict=True)):
             identity: Sum = ((1.0, Times(interval)),)
             ending, going_on = factors(interval, sigmas)
             count = len(ending)
             done = count if axis + 1 < len(hull) else 0
             links = [
-                *(Link(k, done, it) for k, it in enumerate(ending)),
-                Link(count, done, identity),
+                *(OperatorBlock(k, done, it) for k, it in enumerate(ending)),
+                OperatorBlock(count, done, identity),
             ]
             if not axis:
-                links = [Link(0, done, sum(ending, ()))]
+                links = [OperatorBlock(0, done, sum(ending, ()))]
             if done:
-                links += [Link(k if axis else 0, k, it) for k, it in enumerate(going_on)]
-            chain.append(tuple(links))
-        yield Coupling(0, 0, chain)
+                links += [OperatorBlock(k if axis else 0, k, it) for k, it in enumerate(going_on)]
+            tt_operator.append(tuple(links))
+        yield Coupling(0, 0, tt_operator)
 
 
 def _factors(
@@ -96,8 +96,8 @@ class BoundedJumps:
         if self.insulating is None:
             yield from Decay(sum(self.weights)).couplings(boxes)
         else:
-            for test, _, chain in self._sums(Coverages, boxes, self.insulating, 1.0):
-                yield Coupling(test, test, chain)
+            for test, _, tt_operator in self._sums(Coverages, boxes, self.insulating, 1.0):
+                yield Coupling(test, test, tt_operator)
         yield from self._sums(Gaussians, boxes, boxes, -1.0)
 
     def _sums(

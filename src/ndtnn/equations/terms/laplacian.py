@@ -8,9 +8,9 @@ from torch import Tensor
 from ndtnn.equations.terms.potential import Times
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.chain import one_axis_chain
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.tt_operator import kronecker_sum
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class Stiffness:
 
     interval: Interval
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
-        return Times(self.interval).matrix(tests.slopes(), trials.slopes())
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        return Times(self.interval).matrix(tests.derivatives(), trials.derivatives())
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
-        curvatures = lines.slopes().slopes()
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        curvatures = lines.derivatives().derivatives()
         return lambda x: -curvatures(x)
 
 
@@ -38,4 +38,4 @@ class LocalDiffusion:
             across = [
                 [(weight, Stiffness(it))] for weight, it in zip(self.weights, box, strict=True)
             ]
-            yield Coupling(number, number, one_axis_chain([(1.0, Times(it)) for it in box], across))
+            yield Coupling(number, number, kronecker_sum([(1.0, Times(it)) for it in box], across))

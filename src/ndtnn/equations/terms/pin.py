@@ -12,7 +12,7 @@ from torch import Tensor
 from ndtnn.equations.cells import holders
 from ndtnn.equations.terms.term import Coupling, product
 from ndtnn.problem.domain import Box, volume
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -22,14 +22,14 @@ class Mean:
 
     interval: Interval
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         low, high = self.interval
         return torch.outer(self._means(tests), self._means(trials)) * (high - low)
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         return lambda x: self._means(lines).expand(len(x), -1)
 
-    def _means(self, lines: Lines) -> Tensor:
+    def _means(self, lines: AxisFunctions) -> Tensor:
         own = lines.within(self.interval)
         return own.panels.weights @ own.values / own.panels.weights.sum()
 

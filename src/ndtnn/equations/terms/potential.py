@@ -7,9 +7,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ndtnn.equations.terms.term import Coupling, Operator, product, train_chain
+from ndtnn.equations.terms.term import Coupling, Operator, multiplication_by, product
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.lines import Lines
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.separated import Separated
 
@@ -19,9 +19,9 @@ class Times:
     """v ↦ v on an interval, times the one function of `profile` if there is one."""
 
     interval: Interval
-    profile: Lines | None = None
+    profile: AxisFunctions | None = None
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         panels = tests.panels
         if tests.sampled:
             tests, trials = tests.within(self.interval), trials.within(self.interval)
@@ -34,7 +34,7 @@ class Times:
         left = tests.on(panels)
         return (left.T * weights) @ (left if tests is trials else trials.on(panels))
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         return lambda x: self.profile(x) * lines(x) if self.profile else lines(x)
 
 
@@ -60,7 +60,7 @@ class Potential:
             yield Coupling(number, number, self._on(box))
 
     def _on(self, box: Box) -> Operator:
-        return train_chain(self.function, lambda axis, profile: Times(box[axis], profile))
+        return multiplication_by(self.function, lambda axis, profile: Times(box[axis], profile))
 
 
 @lru_cache(maxsize=8)  # The profiles of one axis come in a row, and share their panels.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ndtnn.equations.convolution import Bell
+from ndtnn.equations.convolution import AxisKernel
 from ndtnn.equations.terms.coefficient import Coefficient, mean_averages
 from ndtnn.equations.terms.diffusion import averages
 from ndtnn.equations.terms.term import Coupling
@@ -13,17 +13,17 @@ from ndtnn.problem.domain import Box
 @dataclass(frozen=True)
 class Reaction:
     weight: float
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         if self.weight:
-            yield from averages(boxes, self.bells, self.weight)
+            yield from averages(boxes, self.axis_kernels, self.weight)
 
 
 @dataclass(frozen=True)
 class VaryingReaction:
     reaction: Coefficient
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        return mean_averages(self.reaction, boxes, self.bells, 1.0)
+        return mean_averages(self.reaction, boxes, self.axis_kernels, 1.0)

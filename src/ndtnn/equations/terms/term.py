@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from ndtnn.problem.domain import Box
-from ndtnn.tensors.chain import Chain, Link, product_chain
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import as_train
-from ndtnn.tensors.lines import Lines
 from ndtnn.tensors.separated import Separated
+from ndtnn.tensors.tt_operator import OperatorBlock, TTOperator, kronecker_product
 
 
 class Factor(Protocol):
@@ -17,36 +17,38 @@ class Factor(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def matrix(self, tests: Lines, trials: Lines) -> Tensor:
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         """The integral of each test function times each trial function's image."""
 
-    def image(self, lines: Lines) -> Callable[[Tensor], Tensor]:
+    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
         """The images of m functions, as a map from (N,) points to (N, m) values."""
 
 
 Weighted = tuple[float, Factor]
-Operator = Chain[Weighted]
+Operator = TTOperator[Weighted]
 
 
 def product(factors: Sequence[Factor], weight: float = 1.0) -> Operator:
     """weight · ⊗ factors. The weight is on the first axis, so that terms share the others."""
-    return product_chain([(1.0 if axis else weight, it) for axis, it in enumerate(factors)])
+    return kronecker_product([(1.0 if axis else weight, it) for axis, it in enumerate(factors)])
 
 
-def train_chain(train: Separated, factor: Callable[[int, Lines], Factor]) -> Operator:
+def multiplication_by(train: Separated, factor: Callable[[int, AxisFunctions], Factor]) -> Operator:
     """A train as a chain. `factor` takes an axis and one of its basis's functions."""
-    chain: Operator = []
+    tt_operator: Operator = []
     for axis, (lines, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
-        factors = [factor(axis, Lines(lines.panels, it)) for it in lines.values.split(1, dim=1)]
+        factors = [
+            factor(axis, AxisFunctions(lines.panels, it)) for it in lines.values.split(1, dim=1)
+        ]
         entries = (core * (1.0 if axis else train.scale)).transpose(1, 2)
         used = entries.any(2)
         used[0] |= ~used.any(0)  # Every state keeps a way in and a way out.
         used[:, 0] |= ~used.any(1)
         weights = entries[used].tolist()
         pairs = zip(used.nonzero().tolist(), weights, strict=True)
-        links = (Link(a, b, tuple(zip(it, factors, strict=True))) for (a, b), it in pairs)
-        chain.append(tuple(links))
-    return chain
+        links = (OperatorBlock(a, b, tuple(zip(it, factors, strict=True))) for (a, b), it in pairs)
+        tt_operator.append(tuple(links))
+    return tt_operator
 
 
 class Coupling(NamedTuple):
@@ -54,7 +56,7 @@ class Coupling(NamedTuple):
 
     test: int
     source: int
-    chain: Operator
+    operator: Operator
 
 
 class Term(Protocol):

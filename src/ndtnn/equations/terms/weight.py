@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import LAYER_DEGREE, Bell, layered, reaches
+from ndtnn.equations.convolution import LAYER_DEGREE, AxisKernel, layered, reaches
 from ndtnn.equations.terms.diffusion import masses
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.problem.domain import Box
@@ -21,29 +21,32 @@ class Weight:
     """`domain` holds the domain's boxes."""
 
     domain: Sequence[Box]
-    bells: Sequence[Bell]
+    axis_kernels: Sequence[AxisKernel]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        return masses(boxes, self.domain, self.bells)
+        return masses(boxes, self.domain, self.axis_kernels)
 
     def times(self, u: Piecewise, tolerance: float) -> Piecewise:
         """w u. Where several boxes are within reach, it is rounded to a relative `tolerance`."""
         near = defaultdict(list)
-        for cell, box in neighbours(u.cells, self.domain, reaches(self.bells)):
+        for cell, box in neighbours(u.cells, self.domain, reaches(self.axis_kernels)):
             near[cell].append(self.domain[box])
         return Piecewise([self._on(it, near[i], tolerance) for i, it in enumerate(u.parts)])
 
     def _on(self, u: Separated, near: list[Box], tolerance: float) -> Separated:
         @cache  # Axes that are alike share their panels.
-        def panels(own: Panels, sources: tuple[Interval, ...], bell: Bell) -> Panels:
-            ends = bell.repeated(own.edges.new_tensor(sources).flatten())
-            layers = layered(own.interval, ends, bell.sigma, own.order + LAYER_DEGREE)
+        def panels(own: Panels, sources: tuple[Interval, ...], axis_kernel: AxisKernel) -> Panels:
+            ends = axis_kernel.repeated(own.edges.new_tensor(sources).flatten())
+            layers = layered(own.interval, ends, axis_kernel.sigma, own.order + LAYER_DEGREE)
             return layers.merged(own, own.interval)
 
-        u = u.on(list(map(panels, u.grid, zip(*near, strict=True), self.bells)))
+        u = u.on(list(map(panels, u.grid, zip(*near, strict=True), self.axis_kernels)))
         parts = []
         for box in near:
-            axes = zip(u.bases, u.grid, box, self.bells, strict=True)
-            bases = [it * bell.mass(p.nodes, source)[:, None] for it, p, source, bell in axes]
+            axes = zip(u.bases, u.grid, box, self.axis_kernels, strict=True)
+            bases = [
+                it * axis_kernel.mass(p.nodes, source)[:, None]
+                for it, p, source, axis_kernel in axes
+            ]
             parts.append(replace(u, bases=bases))
         return parts[0] if len(parts) == 1 else total(parts, tolerance)

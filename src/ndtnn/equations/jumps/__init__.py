@@ -1,0 +1,1 @@
+"""Builds the equation of a problem with an `operator`."""

@@ -1,0 +1,52 @@
+"""The load that jumps from an exterior which varies in space put on the domain."""
+
+from dataclasses import replace
+from functools import cache
+
+import torch
+
+from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.terms.gaussians import densities, layered
+from ndtnn.tensors.algebra import total
+from ndtnn.tensors.pair_integrals import at_points
+from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.separated import Separated
+
+LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
+
+
+def arriving(
+    equation: JumpEquation,
+    outside: Separated,
+    cell: Separated,
+    tolerance: float,
+    losses: list[float],
+) -> Separated:
+    """Σ_k w_k G_k (g outside the domain), on the box of `cell`. `losses` are as for `rounded`."""
+
+    @cache  # Axes that are alike share their panels.
+    def panels(
+        axis: tuple[Interval, tuple[float, ...], tuple[float, ...]], *edges: float
+    ) -> Panels:
+        interval, breaks, sigmas = axis
+        return layered(
+            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), breaks, sigmas, interval
+        )
+
+    breaks = (tuple(equation.breaks(axis)) for axis in range(equation.dim))
+    axes = zip(cell.box, breaks, equation.sigmas, strict=True)
+    grid = [panels(axis, *it.edges.tolist()) for axis, it in zip(axes, outside.grid, strict=True)]
+    parts = []
+    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in equation.domain.unit_boxes)]:
+        own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
+        images = [
+            at_points(lines, new.nodes, densities(sigmas)._replace(reach=high - low))
+            for lines, new, sigmas, (low, high) in zip(
+                own.lines, grid, equation.sigmas, outside.box, strict=True
+            )
+        ]
+        for weight, *bases in zip(equation.jumps.weights, *map(torch.unbind, images), strict=True):
+            parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
+    # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
+    closely = max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15)
+    return total(parts, closely, losses)

@@ -1,0 +1,107 @@
+"""A jump operator as a short sum of Gaussians: Σ_k w_k (I − G_k) − νΔ + μ.
+
+The sum must match the operator's symbol closely only where the solution can have its energy.
+This module says how closely, at each s = |ξ|².
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ndtnn.equations.jumps.radial_kernels import RadialSymbol
+from ndtnn.equations.jumps.symbol_fit import GaussianSum, SymbolFit
+from ndtnn.problem.operators import MAX_PARTS, Fractional, Gaussian, Laplacian, Part, Radial
+
+SAMPLES = 7  # Of the symbol, for each unit of log s.
+ROUGHEST = 0.02  # The relative error at wave numbers where the solution has next to nothing.
+FINEST_WAVE = 1e12  # Over the longest axis: no element is shorter.
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Where a solution on a box with these extents can have its energy.
+
+    Waves shorter than `detail` come only from the boundary's singularity.
+    """
+
+    extents: tuple[float, ...]
+    detail: float
+
+    @cached_property
+    def lowest(self) -> float:
+        """About the least s of a function that is zero outside the box."""
+        return float(np.exp(np.max(-2 * self._log_volumes / self._counts)))
+
+    def share_below(self, s: np.ndarray) -> np.ndarray:
+        """A bound on the share of ∫|û|² that lies below each s, for u zero outside the box."""
+        logs = self._log_volumes + np.multiply.outer(np.log(s), self._counts / 2)
+        return np.asarray(np.exp(logs.min(-1).clip(-700, 0)))
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return np.arange(1, len(self.extents) + 1)
+
+    @cached_property
+    def _log_volumes(self) -> np.ndarray:
+        """For the n shortest axes, log(their volume × that of the unit ball / (2π)^n)."""
+        balls = [n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1) for n in self._counts]
+        return np.asarray(np.cumsum(np.log(np.sort(self.extents) / (2 * math.pi))) + balls)
+
+
+def as_gaussians(parts: Sequence[Part], spectrum: Spectrum, tolerance: float) -> GaussianSum:
+    total = GaussianSum()
+    for part in parts:
+        if isinstance(part, Gaussian):
+            total = total.plus(GaussianSum((part.weight,), (part.deviation**2 / 2,)))
+        elif isinstance(part, Laplacian):
+            total = total.plus(GaussianSum(laplacian=part.weight))
+        elif isinstance(part, Radial):
+            total = total.plus(_radial(part, replace(spectrum, detail=0), tolerance))
+    if fractional := [part for part in parts if isinstance(part, Fractional)]:
+        total = total.plus(_fractional(fractional, total, spectrum, tolerance))
+    return total
+
+
+def fractional_symbol(parts: Sequence[Fractional], s: np.ndarray) -> np.ndarray:
+    total = np.zeros_like(s)
+    for weight, order, tempering in ((it.weight, it.order, it.tempering) for it in parts):
+        shift = tempering**2
+        kept = -np.expm1(-order * np.log1p(s / shift)) if shift else 1
+        total += weight * (shift + s) ** order * kept
+    return total
+
+
+def _fractional(
+    parts: Sequence[Fractional], rest: GaussianSum, spectrum: Spectrum, tolerance: float
+) -> GaussianSum:
+    """An error at a wave number ξ past the data's moves the solution by ξ^−rate of itself."""
+    rate = min(1.0, 0.5 + max(part.order for part in parts))
+    plateau = max((2 * math.pi / spectrum.detail) ** 2, 30 * spectrum.lowest)
+    deepest = (max(spectrum.extents) / spectrum.detail) * (10 / tolerance) ** (1 / rate)
+    highest = max((min(deepest, FINEST_WAVE) / max(spectrum.extents)) ** 2, 1e3 * plateau)
+    s = _samples(spectrum.lowest * tolerance**2, highest)
+    symbol = fractional_symbol(parts, s)
+    at_least = np.maximum(s, spectrum.lowest)
+    sizes = fractional_symbol(parts, at_least) + rest(at_least)
+    allowed = np.minimum(tolerance * np.maximum(1, s / plateau) ** (rate / 2), ROUGHEST)
+    allowed = np.minimum(allowed / np.sqrt(spectrum.share_below(s)), 1)
+    fit = SymbolFit(s, symbol, allowed * sizes, unbounded=True).shortest()
+    return fit._replace(error=fit.error * tolerance)
+
+
+@lru_cache(maxsize=MAX_PARTS)  # A kernel is fitted to check it, and again to solve with it.
+def _radial(part: Radial, spectrum: Spectrum, tolerance: float) -> GaussianSum:
+    """Even the longest waves count, since the exterior may vary, or take no jumps."""
+    kernel = RadialSymbol(part.profile, len(spectrum.extents), max(spectrum.extents))
+    lowest = min(spectrum.lowest / 10, 0.01 / kernel.typical_time)
+    s, symbol = kernel.between(lowest * tolerance, 100 / (kernel.typical_time * tolerance))
+    fit = SymbolFit(s, part.weight * symbol, tolerance * part.weight * symbol, unbounded=False)
+    found = fit.shortest(kernel.typical_time)
+    return found._replace(error=found.error * tolerance)
+
+
+def _samples(low: float, high: float) -> np.ndarray:
+    return np.geomspace(low, high, math.ceil(SAMPLES * math.log(high / low)))

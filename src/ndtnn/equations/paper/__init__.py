@@ -1,0 +1,1 @@
+"""Builds the equation of the paper's model, with one narrow Gaussian kernel."""

@@ -1,0 +1,1 @@
+"""Full tensors of coefficients, in up to three dimensions."""

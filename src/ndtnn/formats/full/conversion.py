@@ -1,0 +1,42 @@
+"""Between full tensors of coefficients, with up to three axes, and trains."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import check_time
+from ndtnn.spaces.projection import tested
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.cores import change_basis
+from ndtnn.tensors.separated import Separated
+
+
+def as_function(bases: Sequence[AxisFunctions], tensors: Tensor) -> Separated:
+    """j stacked tensors as a train whose last rank is j."""
+    cores = [tensors.movedim(0, -1).contiguous()]
+    if len(bases) == 1:
+        cores = [cores[0][None]]
+    else:
+        cores.insert(0, tensors.new_ones(len(cores[0])).diag()[None])
+    if len(bases) == 3:
+        last = cores[1].shape[2:]
+        cores[1:] = cores[1].flatten(2), tensors.new_ones(last.numel()).diag().view(-1, *last)
+    return Separated([it.panels for it in bases], [it.values for it in bases], cores)
+
+
+def tested_tensor(u: Separated, bases: Sequence[AxisFunctions]) -> Tensor:
+    """The integrals of a train against all products of the bases, flattened."""
+    tensor = u.cores[0].new_ones(1, 1)
+    for load in tested(u, bases):
+        core = change_basis(load.basis, load.core)
+        tensor = torch.tensordot(tensor, core, dims=1).flatten(0, 1)
+    return tensor.flatten()
+
+
+def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """A flattened tensor with an (m, m′) matrix applied along each of its axes."""
+    for matrix in matrices:
+        check_time(2 * tensor.numel() * matrix.shape[1])
+        tensor = tensor.reshape(len(matrix), -1).T @ matrix
+    return tensor.flatten()

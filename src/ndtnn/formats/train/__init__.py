@@ -1,0 +1,1 @@
+"""One tensor train on the bounding box."""

@@ -1,0 +1,133 @@
+"""New directions for a solution that needs more rank."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity.ranks import Bond, resized
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.formats.train.local_operator import FastDiagonal
+from ndtnn.formats.train.sites import Environment, Site
+from ndtnn.formats.train.sweeper import Sweeper
+from ndtnn.spaces.elements import Elements, size
+from ndtnn.spaces.space import Eigenbasis, Space
+from ndtnn.tensors.cores import flip, gather_weight, is_train, shares, shift_weight_back
+from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.random import Random
+
+FIRST_RANK = 8
+COPIES = 12  # Of the cores, that a pass holds at once.
+BLOCK_COPIES = 60  # Of the one core that counts several functions.
+
+
+def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int = 0) -> int:
+    """The most that fits in memory, for one function or for a block of `count`."""
+    copies = COPIES * len(mesh) + BLOCK_COPIES * count
+    return max(1, math.isqrt(int(available_bytes(device) / (8 * copies * max(map(size, mesh))))))
+
+
+def split(
+    core: Tensor, room: int, allowed: float, most: int, norm: float | None = None
+) -> tuple[Bond, Tensor, Tensor]:
+    """An (r, m, k) core as an orthonormal one of the rank that matters, times a matrix of weights.
+
+    The next core has `room` for so much rank. `allowed` is relative to `norm`, or to the core.
+    """
+    frame, rest = torch.linalg.qr(core.flatten(0, 1))
+    left, values, right = torch.linalg.svd(rest, full_matrices=False)
+    full = min(len(frame), room)
+    relative = (values / norm).tolist() if norm else shares(values.square())
+    bond = resized(relative, allowed, min(full, most))
+    kept = slice(bond.kept)
+    return (
+        bond._replace(unseen=0.0) if len(values) >= full else bond,
+        (frame @ left[:, kept]).unflatten(0, core.shape[:2]),
+        values[kept, None] * right[kept],
+    )
+
+
+def sketches(
+    sweeper: Sweeper,
+    random: Random,
+    deadline: Deadline = NEVER,
+    smoothed: Callable[[int, Tensor], Tensor] | None = None,
+) -> list[Environment]:
+    """For each core of a train, the environment after it, tested against random functions.
+
+    Each is the train's own frame with one core, on any axis, replaced by noise. So the residual
+    shows in it what the frames lack, also where that ties together axes that lie far apart.
+    Once the deadline has passed, there are none. `smoothed` shapes the noise of a core.
+    """
+    if deadline.passed:
+        return []
+    cores, after = sweeper.cores, sweeper.after
+    sketch = Environment(*(torch.zeros_like(part) for part in after[-1]))
+    found = [sketch]
+    for index in range(len(cores) - 1, 0, -1):
+        if deadline.passed:
+            return []
+        site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
+        noise = random.normal(*core.shape)
+        if smoothed:
+            noise = flip(smoothed(index, flip(noise))).contiguous()
+        else:
+            noise *= site.modes.softness[:, None]
+        spread = site.spread(core)
+        fresh = site.tested(after[index], spread, noise)
+        carried = site.general().tested(sketch, spread, core)
+        sketch = Environment(*map(torch.add, fresh, carried))
+        found.append(sketch)
+    return found[::-1]
+
+
+def sketched_residual(
+    site: Site, before: Environment, sketch: Environment, core: Tensor, weights: Tensor
+) -> Tensor:
+    """The (r, m, r′) residual of the core core · weights, tested against the `sketch` after it."""
+    residual = site.load.opened(before.load).flatten(0, 1) @ sketch.load.T
+    for image, state in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
+        residual.addmm_(image.flatten(0, 1), weights @ state, alpha=-1)
+    return residual.unflatten(0, core.shape[:2])
+
+
+def along_the_residual(
+    residual: Tensor, core: Tensor, weights: Tensor, count: int, precondition: FastDiagonal
+) -> tuple[Tensor, Tensor]:
+    """Widen an orthonormal (r, m, k) core by the `count` columns that a residual asks for.
+
+    The solution's core is core · weights, and stays so.
+    """
+    frame, residual = core.flatten(0, 1), precondition.on_columns(residual).flatten(0, 1)
+    residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
+    leading = torch.linalg.eigh(residual.T @ residual).eigenvectors[:, -count:]
+    # QR of the frame and the new columns together stays orthogonal where those lack rank.
+    fresh = torch.linalg.qr(torch.cat([frame, residual @ leading], 1)).Q[:, frame.shape[1] :]
+    wider = torch.cat([frame, fresh], 1).unflatten(0, core.shape[:2])
+    return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
+
+
+def with_rank(space: Space, cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
+    """A network's cores with room for `rank` terms, and the weight in the first.
+
+    The new directions are random and smooth. They carry no weight until a sweep gives them some.
+    """
+    if not is_train(cores[0]):
+        first, *rest = cores
+        first = torch.nn.functional.pad(first, (0, max(0, rank - first.shape[1])))
+        axes = zip(space.axes[1:], rest, strict=True)
+        return gather_weight([first, *(_widened(*axis, rank, random) for axis in axes)])
+    cores = list(cores)
+    for axis in range(len(cores) - 1, 0, -1):
+        core = _widened(space.axes[axis], flip(cores[axis]), rank, random)
+        previous = flip(cores[axis - 1])
+        previous = torch.nn.functional.pad(previous, (0, 0, 0, 0, 0, core.shape[2] - len(previous)))
+        cores[axis - 1 : axis + 1] = shift_weight_back(flip(previous), flip(core))
+    return cores
+
+
+def _widened(modes: Eigenbasis, core: Tensor, rank: int, random: Random) -> Tensor:
+    fresh = random.normal(*core.shape[:-1], max(0, rank - core.shape[-1]))
+    ordinals = torch.arange(1, core.shape[-2] + 1, device=core.device, dtype=core.dtype)
+    return torch.cat([core, fresh * modes.softness[:, None] / ordinals[:, None]], dim=-1)

@@ -1,0 +1,1 @@
+"""Iterative solvers and eigensolvers, for operators that are given as functions."""

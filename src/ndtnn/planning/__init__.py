@@ -1,0 +1,1 @@
+"""From a problem and its settings to the method that solves it."""

@@ -1,0 +1,1 @@
+"""The figures and the warnings that a run reports."""

@@ -1,0 +1,154 @@
+"""The solution's values at the centre and at the probes, each with its own error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.equation import MAX_CELL_DIM, Continuity
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
+from ndtnn.planning.plan import Plan
+from ndtnn.problem.data import Datum, Role
+from ndtnn.problem.distances import wall_distances
+from ndtnn.problem.questions import Point, centre_of
+from ndtnn.reporting.point_scales import error_scales, in_end_elements
+from ndtnn.solvers.point_errors import (
+    REACH,
+    Density,
+    Reading,
+    lost_below,
+    neighbours,
+    reading,
+    root_mean_square,
+)
+from ndtnn.tensors.piecewise import Piecewise
+
+FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
+DAMPING = 1000  # A narrow peak may be so much less of the solution than it is of the source.
+GROSS = 0.1  # That is too rough a figure to judge a smaller loss by.
+LOAD_ROUNDING = 1e-3  # Of the target, at most.
+
+
+class Known(NamedTuple):
+    """A function, with the relative L² errors of its solver and of all else."""
+
+    u: Piecewise
+    solver: float
+    rest: float
+
+
+class Values(NamedTuple):
+    """Each is (N,). The errors are relative to the scales, which are |values| except on a zero."""
+
+    values: Tensor
+    errors: Tensor
+    scales: Tensor
+
+    def metrics(self) -> dict[str, float]:
+        figures: dict[str, float] = {}
+        for k, (value, error, scale) in enumerate(torch.stack(self, 1).tolist(), 1):
+            figures |= {f"probe_{k}": value, f"probe_{k}_error": error}
+            if scale > abs(value):
+                figures[f"probe_{k}_scale"] = scale
+        return figures
+
+
+@dataclass(frozen=True, eq=False)
+class Prober:
+    plan: Plan
+    loads: Sequence[Load]
+    share: float = 1.0  # As `Plan.right_hand_side` was given.
+
+    @property
+    def points(self) -> Tensor:
+        return self._located(self.plan.case.probes)
+
+    def at_the_centre(self, u: Piecewise, best: Known) -> float:
+        """u's relative error. `best` is u, or a solution that is more accurate."""
+        centre = self._located([centre_of(self.plan.equation.domain)])
+        seen, errors = self.measured(best, centre)
+        errors = errors.hypot(u(centre) - seen.values)
+        return float(relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
+
+    def read(self, known: Known) -> Values:
+        return self.judged(known.u, self.points, *self.measured(known, self.points))
+
+    def judged(self, u: Piecewise, points: Tensor, seen: Reading, errors: Tensor) -> Values:
+        """A reading, with its absolute errors made relative."""
+        random = self.plan.random.fork("points")
+        scales = error_scales(self.plan.equation, u, points, seen, errors, random)
+        # A value of exactly zero would make its relative error infinite.
+        scales = scales.maximum(torch.finfo(errors.dtype).eps * errors.nan_to_num(posinf=0))
+        return Values(seen.values, relative(errors, scales), scales)
+
+    def measured(
+        self, known: Known, points: Tensor, density: Density | None = None
+    ) -> tuple[Reading, Tensor]:
+        """The reading at the points, and its absolute errors."""
+        error = known.solver if math.isfinite(known.solver) else 0.0
+        domain, random = self.plan.equation.domain, self.plan.random.fork("points")
+        seen = reading(known.u, domain, points, error, random, density)
+        return seen, self.errors(known, seen, points, density)
+
+    def errors(
+        self, known: Known, seen: Reading, points: Tensor, density: Density | None
+    ) -> Tensor:
+        errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen, points))
+        if (equation := self.plan.equation).is_steep_at_walls:
+            rise = (seen.values - equation.offset).abs()
+            errors = errors.hypot(rise * in_end_elements(equation.domain, known.u, points))
+        if equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
+            return errors
+        return errors.hypot(seen.sizes * self._overlooked(known, points, density))
+
+    def operators_part(self, seen: Reading, points: Tensor) -> Tensor:
+        """It is nearly relative to the value itself."""
+        plan = self.plan
+        everywhere = plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
+        if not plan.equation.is_steep_at_walls:
+            return everywhere
+        rise = (seen.values - plan.equation.offset).abs()
+        distances = wall_distances(plan.equation.domain, points)
+        # Towards a wall the error falls with u itself, and not with u at the neighbours.
+        depths = distances / (REACH * min(plan.equation.domain.extents))
+        everywhere = everywhere * relative(rise, seen.sizes).maximum(depths).clamp_max(1)
+        return everywhere.hypot(rise * plan.equation.fit_error_beside_walls(distances))
+
+    def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
+        """The relative part of the source near each point that is too slight in L² to be seen."""
+        plan, domain = self.plan, self.plan.equation.domain
+        source, shares = plan.case.problem.source, points.new_zeros(len(points))
+        if not plan.is_steady or not isinstance(source, Datum) or source.is_constant:
+            return shares
+        near = neighbours(known.u, points, plan.random.fork("points"))
+        low, high = points.new_tensor(domain.bounds).T
+        for fit in (it.fit for it in self.loads if it.role is Role.SOURCE):
+            f = in_unit_coordinates(domain, fit.surrogate)
+            start, stop = points.new_tensor(f.box).T
+            if (own := ((near >= start) & (near <= stop)).all(2).all(1)).any():
+                x = near[own].flatten(0, 1)
+                true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
+                unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
+                unsolved = lost_below(f, x, min(DAMPING * known.solver, 1e-2), density)
+                rounded = lost_below(f, x, LOAD_ROUNDING * self.share * plan.target, None)
+                parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
+                sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
+                lost = relative(parts.abs().median(2).values, sizes)
+                lost[1] *= lost[1] > GROSS
+                shares[own] = lost.amax(0)
+        return shares
+
+    def _located(self, points: Sequence[Point]) -> Tensor:
+        table = torch.tensor(points, dtype=torch.float64, device=self.plan.device)
+        equation = self.plan.equation
+        table = table.view(-1, equation.dim)
+        if equation.continuity is Continuity.EVERYWHERE:  # A point may stay on its wall.
+            return equation.domain.to_unit(table).clamp(0, 1)
+        return equation.domain.locate(table)[0]
+
+
+def relative(errors: Tensor, sizes: Tensor) -> Tensor:
+    return errors / sizes.clamp_min(torch.finfo(sizes.dtype).tiny)

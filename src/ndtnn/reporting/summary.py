@@ -1,0 +1,162 @@
+"""What a finished solve reports about its model, its data and its tolerance."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.models.networks import TNN
+from ndtnn.planning.feature_kinds import Sines
+from ndtnn.planning.plan import Plan
+from ndtnn.planning.settings import QuadratureSettings
+from ndtnn.problem.data import COEFFICIENTS, Role
+from ndtnn.results.solution import Metrics
+
+DOUBTFUL = 1e-2  # An error at the centre; or so many times the user's tolerance:
+DOUBTFUL_TIMES = 100
+READ_SLACK = 3  # Times the tolerance, for probes that are only read: in time, or of a mode.
+NO_SOLUTION = (
+    "there is no solution: max_seconds ran out before a first one was found, and u is 0 in its "
+    "place; raise max_seconds"
+)
+NO_FLUXES = "the fluxes are left out: max_seconds left no time for them; raise max_seconds"
+CUT_SHORT = ("time", "steps", "divergence")
+UNMEASURED = {
+    "convergence": "the iteration did not converge; narrow the range of the coefficients",
+    "steps": "optimizer.max_steps left no step for an estimate; raise optimizer.max_steps",
+    "memory": "an estimate would not fit in the memory; free some",
+}
+FIT_NAMES = {
+    Role.SOURCE: "source",
+    Role.INITIAL: "initial",
+    **dict.fromkeys(COEFFICIENTS, "coefficient"),
+}
+
+
+def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
+    errors = {"source_fit_error": 0.0, "boundary_fit_error": 0.0}
+    for load in loads:
+        key = f"{FIT_NAMES.get(load.role, 'boundary')}_fit_error"
+        errors[key] = max(errors.get(key, 0.0), load.fit.error)
+    return errors
+
+
+def fit_warnings(plan: Plan, loads: Sequence[Load]) -> Iterator[str]:
+    for name, _, fit, _ in loads:
+        poor = not fit.error <= plan.acceptable
+        error = f"the relative error on unseen points is {fit.error:.1e}"
+        if fit.caveat:
+            yield f"{name} {fit.caveat}" + (f"; {error}" if poor else "")
+        elif poor:
+            yield f"{name} is poorly fitted: {error}"
+
+
+def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Iterator[str]:
+    estimate = metrics["error_estimate"]
+    doubt = 0.0 if plan.case.probes else doubt_at_the_centre(plan, metrics)
+    pointer = "for values at points and their errors, give probes, as in probes=[centre]"
+    pointer += "" if plan.is_steady else ", and lower tolerance to improve them"
+    if math.isnan(estimate) and limit in UNMEASURED:
+        yield f"the error is unknown: {UNMEASURED[limit]}"
+    elif math.isnan(estimate):
+        yield "the error is unknown: max_seconds left no time for an estimate; raise max_seconds"
+    elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
+        remedies = _remedies(plan, limit, metrics["rank"]) or ["ask for a larger tolerance"]
+        is_tnn = plan.model is TNN and not isinstance(plan.schedule, Refinement)
+        other = is_tnn and limit not in ("data fit", "operator fit", "rounding")
+        yield (
+            f"the tolerance {plan.target:.1e} was missed: the error is about {estimate:.1e}, "
+            f"held back by {limit}; {', or '.join(remedies)}"
+            f"{'; model=tensor_train reaches more digits than a TNN' if other else ''}"
+            + f"; at the centre it is about {doubt:.1e}, and {pointer}"
+            * bool(doubt)
+        )
+    elif doubt:
+        yield (
+            f"at the centre the relative error is about {doubt:.1e}, and {estimate:.1e} on "
+            f"average over the volume; {pointer}"
+        )
+    if math.isnan(metrics["centre_error_estimate"]) and math.isfinite(estimate):
+        yield "the error at the centre is unknown: max_seconds left no time; raise max_seconds"
+
+
+def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:
+    """Why float64 is not enough, where the equation's scales do not say so by themselves."""
+    equation = plan.equation
+    if not estimate.rounding > plan.acceptable:
+        return
+    if equation.rounding_error < min(plan.acceptable, estimate.rounding / 2):
+        yield (
+            "the solution is so much smaller than its data that their rounding shows in it: the "
+            "data cancel, or oscillate so fast that the equation smooths them away"
+        )
+    elif equation.weakness > 1:
+        yield (
+            "the equation is nearly singular: its lowest eigenvalue is about "
+            f"{equation.softest / equation.usual_softest:.0e} of the usual one, so a part of the "
+            "domain is barely held; look for a gap, a thin neck, a tiny patch of wall, or a "
+            "reaction or Robin coefficient that is tiny beside the other terms"
+        )
+
+
+def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
+    """The error there if it is large enough to tell of, and else zero."""
+    error, tolerance = metrics["centre_error_estimate"], plan.settings.tolerance or 1
+    return error if error > min(DOUBTFUL, DOUBTFUL_TIMES * tolerance) else 0.0
+
+
+def missed_probes(plan: Plan, metrics: Metrics) -> dict[int, float]:
+    """Their errors, by their numbers."""
+    allowed = max(plan.acceptable, plan.probe_target) * (1 if plan.is_steady else READ_SLACK)
+    errors = {k: metrics[f"probe_{k}_error"] for k in range(1, len(plan.case.probes) + 1)}
+    return {k: error for k, error in errors.items() if not error <= allowed}
+
+
+def probe_warnings(plan: Plan, metrics: Metrics, *, is_late: bool) -> Iterator[str]:
+    if missed := missed_probes(plan, metrics):
+        worst = max(missed, key=missed.__getitem__)
+        size = "unknown" if math.isnan(missed[worst]) else f"about {missed[worst]:.1e}"
+        others = f" and {len(missed) - 1} more" * (len(missed) > 1)
+        remedy = "it could not be solved for more closely" if plan.is_steady else "lower tolerance"
+        yield (
+            f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
+            f"error is {size}; {'raise max_seconds' if is_late else remedy}"
+        )
+
+
+def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
+    """What the user can change. A setting that was not given cannot be left out."""
+    settings, model, descends = (
+        plan.settings,
+        plan.settings.model,
+        isinstance(plan.schedule, Descent),
+    )
+    fixed_fit = settings.surrogate.name != "auto" or settings.surrogate.tolerance
+    remedies: dict[str, dict[str, object]] = {
+        "data fit": {
+            "leave the surrogate's settings out": fixed_fit,
+            "smooth the data, or give more samples": not fixed_fit,
+        },
+        "divergence": {"lower optimizer.learning_rate": descends, "try another seed": True},
+        "width": {
+            "leave model.width out": model.width,
+            "leave the quadrature's settings out": settings.quadrature != QuadratureSettings(),
+            "use model.features=polynomial": isinstance(plan.features, Sines),
+        },
+        "time": {"raise max_seconds": True},
+        "steps": {
+            "raise optimizer.max_steps": not descends,
+            "raise optimizer.adam_steps, or use optimizer=als": descends,
+        },
+        "memory": {"free some memory": True},
+        "rank": {
+            "leave model.rank out": model.rank,
+            "raise model.max_rank": not model.rank and rank >= plan.schedule.max_rank,
+        },
+        "operator fit": {"smooth the kernel or the coefficients": True},
+        "build-up": {},
+        "convergence": {},
+        "search": {"try another seed": True},
+        "rounding": plan.rounding_remedies,
+    }
+    return [remedy for remedy, applies in remedies[limit].items() if applies]

@@ -1,0 +1,1 @@
+"""The loop in time. Read `solver.py` first."""

@@ -1,0 +1,1 @@
+"""Finite element spaces: meshes, the eigenbasis of an axis, and error indicators."""

@@ -1,0 +1,68 @@
+"""Each axis's own operator, and its modes: the bases in which the whole is nearly diagonal."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import check_time
+from ndtnn.equations.equation import Continuity
+from ndtnn.spaces.projection import AxisOperator
+from ndtnn.tensors.axis_functions import AxisFunctions
+
+
+def smoothest(basis: AxisFunctions, continuity: Continuity) -> Tensor:
+    """The values at the nodes of a function that has about the least energy."""
+    (low, high), x = basis.interval, basis.panels.nodes
+    held = continuity is Continuity.EVERYWHERE
+    return (math.pi * (x - low) / (high - low)).sin() if held else torch.ones_like(x)
+
+
+def axis_operators(
+    operators: Sequence[AxisOperator], profiles: Sequence[Tensor], weights: Sequence[Tensor]
+) -> list[Tensor]:
+    """For each axis, the operator on functions that follow the (m,) profiles along the others."""
+    units = [
+        (it / (it @ weight @ it).sqrt())[:, None]
+        for it, weight in zip(profiles, weights, strict=True)
+    ]
+    after = [units[0].new_ones(1, 1, 1)]
+    for operator, unit in zip(operators[:0:-1], units[:0:-1], strict=True):
+        after.append(operator.flipped().extend(after[-1], unit))
+    before, own = after[0], []
+    for operator, unit in zip(operators, units, strict=True):
+        shares = before[operator.sources] * after.pop()[operator.targets]
+        own.append(torch.tensordot(shares.flatten(), operator.matrices, dims=1))
+        before = operator.extend(before, unit)
+    return own
+
+
+def least_quotient(operators: Sequence[AxisOperator]) -> float:
+    """About the least ⟨u, Au⟩ of a product of orthonormal functions, by alternating the axes."""
+    identities = [it.matrices.new_ones(it.matrices.shape[1]).diag() for it in operators]
+    profiles = [it[0] for it in identities]
+    for _ in range(2):
+        own = axis_operators(operators, profiles, identities)
+        profiles = [torch.linalg.eigh(it + it.T).eigenvectors[:, 0] for it in own]
+    return float(profiles[0] @ axis_operators(operators, profiles, identities)[0] @ profiles[0])
+
+
+def eigenbasis_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tuple[Tensor, Tensor]:
+    """The rising λ and the weight-orthonormal v of matrix v = λ weight v.
+
+    With continuous functions the λ span a dozen orders of magnitude. Then the largest singular
+    values below belong to the smooth modes, which so come out accurate.
+    """
+    check_time(20 * len(matrix) ** 3)
+    root = torch.linalg.cholesky(weight)
+    if continuity is Continuity.NONE:
+        whitening = root.inverse().T
+        values, vectors = torch.linalg.eigh(whitening.T @ matrix @ whitening)
+        return values, whitening @ vectors
+    solve, stiff = torch.linalg.solve_triangular, torch.linalg.cholesky(matrix + weight)
+    left, sizes, _ = torch.linalg.svd(solve(stiff, root, upper=False))
+    vectors = solve(stiff.T, left, upper=True) / sizes
+    # Orthonormalise again, changing each mode only by smoother ones.
+    overlaps = torch.linalg.cholesky(vectors.T @ weight @ vectors)
+    return (sizes**-2 - 1).clamp_min(0), solve(overlaps.T, vectors, upper=True, left=False)

@@ -1,0 +1,89 @@
+"""Legendre polynomials on graded elements, and the refinement of one axis's elements."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import torch
+
+from ndtnn.spaces.elements import Elements, refined, responses, size, tails
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.quadrature import Panels, legendre
+
+MAX_FUNCTIONS = 3000  # On one axis, whose matrices are dense.
+# The bound on what a missed load does is this much too high for the layers of Dirichlet data,
+# which the operator's own layer cancels. The solution's tails watch the range below it.
+HIDDEN = 30.0
+
+
+class Review(NamedTuple):
+    """The error that an axis's elements leave, and the elements that it should have."""
+
+    error: float
+    elements: Elements
+
+
+class ElementBases:
+    """Gives equal elements the same basis, so that all that is computed from it is shared."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.basis = cache(self._basis)
+        self._missed = cache(self.missed_by)
+        self._merged = lru_cache(maxsize=64)(lambda own, other: own.merged(other, own.interval))
+
+    def review(
+        self,
+        elements: Elements,
+        sigma: float,
+        sizes: Sequence[float],
+        load: tuple[AxisFunctions, float],
+        allowed: float,
+        noise: float = 0.0,
+    ) -> Review:
+        """`sizes` are the norms of the solution's coefficients; below `noise` they mean nothing.
+
+        `load` is the right-hand side's `axis_content` and its norm. A solution cannot show that
+        it needs what its elements miss entirely, so they must resolve that too.
+        """
+
+        def unseen(elements: Elements) -> list[float]:
+            missed = [load[1] * it for it in self._missed(elements, load[0])]
+            return responses(elements, sigma, missed)
+
+        seen = tails(elements, sizes)
+        error = math.hypot(*seen)
+        finer = refined(elements, sigma, seen, max(allowed, noise), halve=False)
+        if (hidden := math.hypot(*unseen(elements))) > HIDDEN * allowed:
+            error = max(error, hidden)
+            while size(finer) <= MAX_FUNCTIONS:
+                previous = finer
+                finer = refined(finer, sigma, unseen(finer), HIDDEN * allowed, halve=True)
+                if finer is previous:
+                    break
+        return Review(error, finer if size(elements) <= MAX_FUNCTIONS else elements)
+
+    def _basis(self, elements: Elements) -> AxisFunctions:
+        """Orthonormal in L², element by element and then by degree. Gaps get panels too."""
+        edges = sorted({end for interval, _ in elements for end in interval})
+        order = 1 + max(degree for _, degree in elements)
+        panels = Panels(torch.tensor(edges, dtype=torch.float64, device=self.device), order)
+        polynomials = legendre(panels.rule.nodes, order)
+        values, column = polynomials.new_zeros(len(edges) - 1, order, size(elements)), 0
+        numbers = {edge: number for number, edge in enumerate(edges)}
+        for (low, high), degree in elements:
+            block = polynomials[:, : degree + 1] / (high - low) ** 0.5
+            values[numbers[low], :, column : column + degree + 1] = block
+            column += degree + 1
+        return AxisFunctions(panels, values.flatten(0, 1))
+
+    def missed_by(self, elements: Elements, content: AxisFunctions) -> list[float]:
+        """On each element, the norm of what its polynomials leave of some functions."""
+        basis = self.basis(elements)
+        panels = self._merged(basis.panels, content.panels)
+        values, frame = content.on(panels), basis.on(panels)
+        rest = values - frame @ ((frame.T * panels.weights) @ values)
+        ends = values.new_tensor([interval for interval, _ in elements])
+        inside = (panels.nodes > ends[:, :1]) & (panels.nodes < ends[:, 1:])
+        return ((inside * panels.weights) @ rest.square().sum(1)).sqrt().tolist()

@@ -1,0 +1,115 @@
+"""The elements of an equation with an `operator`, and their refinement from a richer solution."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+from ndtnn.equations.equation import Continuity
+from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.sharp_places import faint_kinks, sharp_places
+from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
+from ndtnn.spaces.elements import Elements, size
+from ndtnn.spaces.singular import Grading
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.separated import Separated
+
+SHARE = 0.7  # Of the tolerance. The elements are refined when they leave more than this,
+MARGIN = 0.45  # and then aim this much lower, so that once is enough.
+HIDDEN = 10.0  # A richer solution shows what a load that is missed by less than this does.
+SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
+SAME_PLACE = 1e-9
+
+
+class Excess(NamedTuple):
+    """What richer elements on one axis add to a solution, relative to its norm."""
+
+    content: AxisFunctions  # Its `axis_content`, times its size.
+    size: float
+
+
+class SingularElements:
+    """`functions` are those that the elements must resolve: the right-hand side, at least."""
+
+    def __init__(self, equation: JumpEquation, functions: Sequence[Separated]) -> None:
+        self.equation, self.functions = equation, [it for it in functions if it.scale]
+        self.bases = ElementBases(functions[0].device)
+        data = [it for it in (*self.functions, equation.potential) if it]
+        found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
+        self.gradings = []
+        symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
+        for axis in range(equation.dim):
+            ends = equation.breaks(axis)
+            places: list[float] = []
+            joints: list[float] = []
+            for sharp, kinks in zip(found, faint, strict=True):
+                for place in sharp[axis]:
+                    if all(abs(place - other) > SAME_PLACE for other in (*ends, *places, *joints)):
+                        (joints if place in kinks[axis] else places).append(place)
+            extent, is_held = (
+                equation.domain.extents[axis],
+                equation.continuity is Continuity.EVERYWHERE,
+            )
+            symbol = symbols.setdefault(extent, cache(partial(equation.symbol, axis)))
+            self.gradings.append(Grading(symbol, ends, sorted(places), is_held, sorted(joints)))
+
+    def first(self, aim: float) -> list[Elements]:
+        allowed = MARGIN * SHARE * aim / self.equation.dim**0.6
+        axes = enumerate(self.gradings)
+        mesh = [grading.first(self.equation.pieces(axis), allowed) for axis, grading in axes]
+        return self._resolving(mesh, allowed)
+
+    def for_a_small_solution(self, mesh: list[Elements], aim: float, size: float) -> list[Elements]:
+        """Elements that resolve the load as closely as a solution of this norm needs.
+
+        The first ones suit a solution as large as the load. One whose load is mostly fine detail
+        is far smaller, and richer elements may miss that detail too.
+        """
+        if not 0 < size < SMALL:
+            return mesh
+        return self._resolving(mesh, size * MARGIN * SHARE * aim / self.equation.dim**0.6)
+
+    def _resolving(self, coarse: list[Elements], allowed: float) -> list[Elements]:
+        mesh = []
+        for axis, (grading, elements) in enumerate(zip(self.gradings, coarse, strict=True)):
+            for content in self._contents:
+                previous = None
+                while elements != previous and size(elements) <= MAX_FUNCTIONS:
+                    missed = self.bases.missed_by(elements, content[axis])
+                    errors, previous = grading.responses(elements, missed), elements
+                    elements = grading.refined(elements, errors, HIDDEN * allowed, halve=True)
+            mesh.append(elements)
+        return mesh
+
+    @cached_property
+    def _contents(self) -> list[list[AxisFunctions]]:
+        return [axis_content(function) for function in self.functions]
+
+    def richer(self, mesh: Sequence[Elements]) -> list[Elements]:
+        return [grading.richer(it) for grading, it in zip(self.gradings, mesh, strict=True)]
+
+    def refined(
+        self, mesh: list[Elements], surpluses: Sequence[Excess], error: float, aim: float
+    ) -> list[Elements]:
+        """`error` is that of all the surpluses together. Axes that are alike stay so."""
+        if error <= SHARE * aim:
+            return mesh
+        scale = error / math.hypot(*(it.size for it in surpluses))
+        alike = defaultdict(list)
+        for axis, elements in enumerate(mesh):
+            alike[elements, self.equation.domain.extents[axis]].append(axis)
+        finer = list(mesh)
+        for (elements, _), axes in alike.items():
+            grading = self.gradings[axes[0]]
+            blames = [
+                grading.blamed(elements, self.bases.missed_by(elements, it.content), it.size)
+                for it in (surpluses[axis] for axis in axes)
+            ]
+            errors = [scale * math.hypot(*column) for column in zip(*blames, strict=True)]
+            allowed = MARGIN * SHARE * aim * math.sqrt(len(axes) / len(mesh))
+            refined = grading.refined(elements, errors, allowed)
+            for axis in axes if size(refined) <= MAX_FUNCTIONS else ():
+                finer[axis] = refined
+        return finer

@@ -1,0 +1,157 @@
+"""Elements for the modes of one axis, from their semiclassical (WKB) form.
+
+At the energy E above a well's floor, a mode has the local wave number ξ(E − V(x)), where ξ inverts
+the operator's symbol. Its phase ∫ ξ is nπ at the n-th level. Where V > E it decays at that rate.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ndtnn.models.features import Piece
+from ndtnn.spaces.elements import Elements
+from ndtnn.spaces.singular import MAX_DEGREE, SHORTEST
+
+BISECTIONS = 24  # Between two rungs of the symbol's table. The phase leaps at a well's rim.
+HIGH_DEGREES = (2 * MAX_DEGREE, 4 * MAX_DEGREE)
+MOST_PARTS = 63  # An element that needs more is halved first.
+WINDOW = 4  # An element that holds a mode in a small part is cut to one so many times shorter.
+
+
+class Wave(NamedTuple):
+    """A mode's local wave number, or rate of decay, and the logarithm of its height, at places."""
+
+    places: np.ndarray
+    numbers: np.ndarray
+    heights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Oscillator:
+    """A potential's `rises` at rising `places`, and the symbol's `energies` at rising `waves`."""
+
+    places: np.ndarray
+    rises: np.ndarray
+    waves: np.ndarray
+    energies: np.ndarray
+
+    def levels(self, number: int) -> np.ndarray:
+        """About the lowest energies."""
+        return np.interp(math.pi * np.arange(1, number + 1), self._phases, self.energies)
+
+    @cached_property
+    def width(self) -> float:
+        """About the standard deviation of the lowest mode."""
+        return 1 / float(np.interp(math.pi / 2, self._phases, self.waves))
+
+    def wave(self, level: int) -> Wave:
+        """That of the mode with so many half waves."""
+        rung = min(int(np.searchsorted(self._phases, level * math.pi)), len(self.energies) - 1)
+        low, high = self.energies[rung - 1 : rung + 1]
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_below = self._phase(np.array([middle]))[0] < level * math.pi
+            low, high = (middle, high) if is_below else (low, middle)
+        numbers = np.interp(np.abs(low - self.rises), self.energies, self.waves)
+        is_inside = self.rises <= low
+        folds = np.cumsum(np.where(is_inside, 0, numbers) * self._lengths)
+        before = np.maximum.accumulate(np.where(is_inside, folds, -np.inf))
+        after = np.minimum.accumulate(np.where(is_inside, folds, np.inf)[::-1])[::-1]
+        own = np.where(is_inside, 0, numbers) * self._lengths / 2
+        return Wave(self.places, numbers, -np.minimum(folds - own - before, after - folds + own))
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """The trapezoidal rule's weights."""
+        beside = np.pad(self.places, 1, "edge")
+        return np.asarray(beside[2:] - beside[:-2]) / 2
+
+    @cached_property
+    def _phases(self) -> np.ndarray:
+        return self._phase(self.energies)
+
+    def _phase(self, energies: np.ndarray) -> np.ndarray:
+        """For each energy, ∫ ξ over the intervals on which V stays below it.
+
+        Only whole half waves add up between intervals, since a mode needs one to itself.
+        """
+        numbers = np.interp(energies[:, None] - self.rises, self.energies, self.waves, left=0)
+        phases = np.cumsum(numbers * self._lengths, 1)
+        phases -= np.maximum.accumulate(np.where(numbers > 0, 0, phases), 1)
+        is_last = np.pad(numbers[:, 1:], ((0, 0), (0, 1))) == 0
+        whole = math.pi * (phases // math.pi * is_last).sum(1)
+        return np.asarray(np.maximum(phases.max(1), whole))
+
+
+def resolving(elements: Elements, waves: Sequence[Wave], allowed: float) -> Elements:
+    """The elements, cut and raised until each follows the waves to the relative error `allowed`.
+
+    A high degree needs fewer functions for a wave, but all elements get the highest one's nodes.
+    """
+
+    def nodes(elements: Elements) -> int:
+        return len(elements) * (1 + max(degree for _, degree in elements))
+
+    best = _resolving(elements, waves, allowed, MAX_DEGREE)
+    if len(best) == len(elements):
+        return best
+    return min(best, *(_resolving(elements, waves, allowed, p) for p in HIGH_DEGREES), key=nodes)
+
+
+def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: int) -> Elements:
+    """The same, with degrees that are raised up to `most`."""
+    finer: list[Piece] = []
+    for (low, high), least in elements:
+        own = [wave for wave in waves if wave.places[0] < high and low < wave.places[-1]]
+        if not own or high - low < WINDOW * SHORTEST:
+            finer.append(Piece((low, high), least))
+            continue
+        places, numbers, heights = np.concatenate([_within(wave, low, high) for wave in own], 1)
+        phases, margins = numbers * (high - low) / 2, heights - math.log(allowed)
+        degrees = range(least, max(least, most) + 1)
+        if degree := next((p for p in degrees if _follows(phases, margins, p)), None):
+            finer.append(Piece((low, high), degree))
+            continue
+        parts = next(n for n in count(2) if n > MOST_PARTS or _follows(phases / n, margins, most))
+        cuts = _cuts((places[margins > 0] - low) / (high - low), parts)
+        edges = [low, *(low + cut * (high - low) for cut in cuts), high]
+        pieces = tuple(Piece(interval, min(least, MAX_DEGREE)) for interval in pairwise(edges))
+        finer += _resolving(pieces, own, allowed, most)
+    return tuple(finer)
+
+
+def _cuts(felt: np.ndarray, parts: int) -> list[float]:
+    """Where to cut [0, 1]: around the places that are `felt`, or else towards equal `parts`."""
+    # The window moves in steps of a quarter of itself, so that alike axes get the same cuts.
+    step = 1 / (4 * WINDOW)
+    start = min(max(step * (round((felt.min() + felt.max()) / (2 * step)) - 2), 0), 1 - 4 * step)
+    if start <= felt.min() and felt.max() <= start + 4 * step:
+        return [cut for cut in (start, start + 4 * step) if 0 < cut < 1]
+    return [parts // 2 / parts]
+
+
+def _follows(phases: np.ndarray, margins: np.ndarray, degree: int) -> bool:
+    return bool((margins + _log_tail(phases, degree + 1)).max() <= 0)
+
+
+def _within(wave: Wave, low: float, high: float) -> np.ndarray:
+    """(3, N): the wave's samples in an interval, and its values in the middle of its part there."""
+    places = wave.places[(low < wave.places) & (wave.places < high)]
+    places = np.append(places, (max(low, wave.places[0]) + min(high, wave.places[-1])) / 2)
+    return np.stack([np.interp(places, wave.places, values) for values in wave])
+
+
+def _log_tail(phases: np.ndarray, degree: int) -> np.ndarray:
+    """About the logarithm of exp(i · phase · t)'s Legendre coefficient of a degree, on [−1, 1].
+
+    That is √(2n + 1) times the spherical Bessel function, whose series begins phaseⁿ / (2n + 1)!!.
+    """
+    phases, odd = phases.clip(1e-300, degree), 2 * degree + 1
+    factorial = math.lgamma(odd + 1) - degree * math.log(2) - math.lgamma(degree + 1)
+    leading = degree * np.log(phases) - factorial + math.log(odd) / 2
+    return np.asarray(leading - phases**2 / (2 * odd + 4))

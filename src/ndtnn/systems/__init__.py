@@ -1,0 +1,1 @@
+"""The equations that a format solves: a linear system, a time step, an eigenproblem."""

@@ -1,0 +1,154 @@
+"""The lowest eigenpairs of A v = λ M v in one space, and the search for any that were missed."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.linalg.lobpcg import Iterate, lobpcg
+from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.linalg.ritz import dense_pairs, outside, ritz, with_images
+from ndtnn.systems.base import Improved, System
+from ndtnn.tensors.random import Random
+
+CLUSTER = 0.1  # Of the block's range of eigenvalues: closer ones count as one.
+NEAR_ZERO = 0.01  # Of the gap: what the error of an eigenvalue that is zero is relative to.
+SCOUTS = 2  # Random vectors in a search. Each starts with about a tenth or more of a missed mode,
+SCOUTS_ERROR = 1e-2  # and that part only grows, so it cannot hide in an error this small.
+SCOUTS_ITERATIONS = 100
+
+
+class Scales(NamedTuple):
+    """What is known of the eigenvalues beforehand."""
+
+    gap: float  # About the distance between the lowest ones.
+    noise: float  # The absolute error that rounding leaves in each.
+    zeros: int  # How many are zero.
+    aim: float  # Those within this relative distance are equal.
+
+
+class LowestModes(System):
+    """The block holds `count` modes, and then some *guards*, which need only be rough.
+
+    An exact eigenvector has no residual, so iterating never leads from it to a lower one. With
+    `random`, each solve first deflates the block and searches from random vectors, the *scouts*.
+    """
+
+    def __init__(
+        self, count: int, guards: Tensor, scales: Scales, random: Random | None = None
+    ) -> None:
+        """`guards` are their weights."""
+        self.count, self.scales, self.shift, self.random = count, scales, scales.gap, random
+        self.weights = torch.cat([guards.new_ones(count), guards])
+        self.metric, self.coupling = self.weights.diag(), torch.ones_like(self.weights).diag()
+        self.shares = guards.new_zeros(len(self.weights), 0)
+        self.inertia = torch.zeros_like(self.coupling)
+        self.has_found = False  # Whether a solve has gained a mode that the block lacked,
+        self.has_searched = True  # and whether each has shown that its space has no lower one.
+
+    def adopt(self) -> None:
+        self.values, self.inertia = self._values, -self._values.diag()
+
+    def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:
+        """The block may hold more functions than the task has, or be zero."""
+        size = len(self.weights)
+        before, mixing = ritz(start := with_images(pencil, block), size, self.shift)
+        if len(before) < size:
+            start = torch.cat([start, with_images(pencil, _softest(pencil, 2 * size))], 1)
+            before, mixing = ritz(start, size, self.shift)
+        start = mixing @ start
+        if pencil.matrices:
+            done, span = self._solved_densely(*pencil.matrices())
+        else:
+            values, now = before, start
+            if not effort.is_indicator:
+                values, now = self._searched(pencil, before, start, effort)
+            done = lobpcg(pencil, values, now, self.shift, self._gaps, self._errors, effort)
+            span = done.triple
+        values, now = done.values, done.triple
+        # A mode has changed by what the new block cannot hold of it, and by its eigenvalue. A guard
+        # counts only if another such fall would take it below the last mode.
+        falls = (before - values - self.scales.noise).clamp_min(0)
+        margins = (values - values[self.count - 1]).clamp_min(0)
+        moved = (falls - margins).clamp_min(0) / self._units(values)
+        update = moved[:, None] * now
+        update[:, : self.count] -= outside(start[:, : self.count], span)
+        change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
+        if not effort.is_indicator:
+            self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
+            self.has_found |= not pencil.matrices and bool((moved[is_new] > self.scales.aim).any())
+        left = float(done.errors[: self.count].norm())
+        return Improved(now[0], update[0], change, 1.0, self.coupling, done.is_converged, left)
+
+    def _solved_densely(self, stiff: Tensor, mass: Tensor) -> tuple[Iterate, Tensor]:
+        """The block, and the triple that also has all further modes with its last eigenvalue."""
+        values, vectors = dense_pairs(stiff, mass, self.shift)
+        size = len(self.weights)
+        top = values[size - 1] * (1 + self.scales.aim) + self.scales.noise
+        vectors = vectors[: max(size, int((values <= top).sum()))]
+        span = torch.stack([vectors, vectors @ stiff, vectors @ mass])
+        return Iterate(values[:size], span[:, :size], torch.zeros_like(self.weights), True), span
+
+    def _searched(
+        self, pencil: Pencil, values: Tensor, block: Tensor, effort: Effort
+    ) -> tuple[Tensor, Tensor]:
+        """The lowest Ritz values and triple of a block's triple and of the converged scouts."""
+        if not self.random:
+            self.has_searched = False
+            return values, block
+        stiffness, mass = pencil.diagonals
+        last, floor = values[self.count - 1], self._gaps(values).min()
+        # Two steps of inverse iteration, as far as the diagonals can take them.
+        distances = (stiffness - values[-1] * mass).clamp_min(0) + self._gaps(values)[0] * mass
+        weights = (mass.sqrt() / distances.square()).nan_to_num(posinf=0)
+        scouts = pencil.prolonged(self.random.normal(SCOUTS, len(mass)) * weights / weights.max())
+        for _ in range(2):  # Nearly all of them may cancel.
+            scouts = scouts - (scouts @ block[2].T) @ block[0]
+        own, mixing = ritz(triple := with_images(pencil, scouts), SCOUTS, self.shift)
+        if pencil.size <= len(values) or not len(own):
+            return values, block
+        found = lobpcg(
+            pencil,
+            own[: pencil.size - len(values)],
+            mixing[: pencil.size - len(values)] @ triple,
+            self.shift,
+            lambda own: (own - last).maximum(floor),
+            lambda own, errors, _: errors,
+            Effort(0.0, SCOUTS_ERROR, SCOUTS_ITERATIONS, effort.deadline),
+            block,
+        )
+        self.has_searched &= found.is_converged
+        if found.values[0] >= values[-1]:
+            return values, block
+        values, mixing = ritz(both := torch.cat([block, found.triple], 1), len(values), self.shift)
+        return values, mixing @ both
+
+    def _gap(self, values: Tensor) -> float:
+        """A wide range of coefficients leaves the lowest eigenvalues far below the usual gap."""
+        least = self.scales.noise / (CLUSTER**2 * self.scales.aim)
+        return min(self.scales.gap, max(float(values[-1]), least))
+
+    def _gaps(self, values: Tensor) -> Tensor:
+        floor = CLUSTER * (values[-1] - values[0] + CLUSTER * self._gap(values))
+        return (values[-1] - values).maximum(floor)
+
+    def _units(self, values: Tensor) -> Tensor:
+        """What each eigenvalue's error is relative to."""
+        units = values.abs() + self.scales.noise
+        units[: self.scales.zeros] += NEAR_ZERO * self._gap(values)
+        units[self.count :] = units[self.count - 1]
+        return units
+
+    def _errors(self, values: Tensor, of_vectors: Tensor, of_values: Tensor) -> Tensor:
+        relative = (of_values - self.scales.noise).clamp_min(0) / self._units(values)
+        relative[self.count :] = 0
+        # While a vector is far off, its eigenvalue's error is no better known than that.
+        return (self.weights * of_vectors).maximum(relative.clamp_max(1))
+
+
+def _softest(pencil: Pencil, count: int) -> Tensor:
+    """Those of the patches' functions that have the least energy."""
+    stiffness, mass = pencil.diagonals
+    chosen = (stiffness / mass).nan_to_num(nan=math.inf).argsort()[:count]
+    return pencil.prolonged(torch.nn.functional.one_hot(chosen, len(mass)).to(mass.dtype))

@@ -1,0 +1,123 @@
+"""One step of M u′ + A u = b(t), with u a polynomial in time: the discontinuous Galerkin method.
+
+With k coefficients it ends on the value of the k-stage Radau IIA method, so it is L-stable and of
+order 2k − 1 there. In between it has order k.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.linalg.gmres import gmres
+from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.systems.base import Improved, System
+from ndtnn.tensors.quadrature import gauss_rule, legendre
+
+TYPICAL_RATE = 4.0  # Over the step's length: about what the time derivative multiplies by.
+ENDS_WEIGHT = 0.25  # Of the errors at the step's two ends, beside the mean square over it.
+NEAR_ZERO = 0.05  # Of the step's largest norm. A solution that passes zero has no digits there.
+
+
+class TimeRule(NamedTuple):
+    """For k coefficients of `legendre` on a step of length one."""
+
+    start: Tensor  # (k,): the polynomials at the step's start.
+    end: Tensor
+    samples: Tensor  # (k + 2, k): the same at both ends and the Gauss nodes.
+    derivative: Tensor  # (k, k): ∫ u′ φ_j + u(0) φ_j(0), from the coefficients.
+    rates: Tensor  # The derivative's eigenvalues, one of each conjugate pair,
+    into: Tensor  # and the maps into its eigenvectors
+    back: Tensor  # and back, whose real part counts.
+    metric: Tensor
+
+
+@cache
+def time_rule(order: int, device: torch.device) -> TimeRule:
+    rule = gauss_rule(order, device)
+    with torch.inference_mode(False):  # As for `gauss_rule`.
+        samples = legendre(torch.cat([rule.nodes.new_tensor([-1, 1]), rule.nodes]), order)
+        start, end = samples[:2]
+        derivative = 2 * rule.transform @ rule.derivative @ samples[2:] + start.outer(start)
+        rates, vectors = torch.linalg.eig(derivative)
+        kept = rates.imag >= 0
+        back = (vectors * (1 + (rates.imag > 0)))[:, kept]
+        weights = start.new_ones(order).diag() + ENDS_WEIGHT * samples[:2].T @ samples[:2]
+        maps = vectors.inverse()[kept], back, torch.linalg.cholesky(weights, upper=True)
+        return TimeRule(start, end, samples, derivative, rates[kept], *maps)
+
+
+def shortened(order: int, share: float, device: torch.device) -> Tensor:
+    """Takes a polynomial's coefficients to those on the first `share` of its step."""
+    rule = gauss_rule(order, device)
+    return rule.transform @ legendre(share * (rule.nodes + 1) - 1, order)
+
+
+class TimeStep(System):
+    """The block holds the coefficients of exp(rate · t) · u, with t from the step's start.
+
+    `shares` say what each load adds to the equation of each coefficient, the value before the step
+    among them. Errors are relative to the block's least norm over the step, or to `floor`.
+    """
+
+    usual_count = 4
+
+    def __init__(
+        self,
+        length: float,
+        rate: float,
+        loads: Sequence[RightHandSide],
+        shares: Tensor,
+        floor: float = 0.0,
+    ) -> None:
+        self.length, self.rate, self.floor = length, rate, floor
+        self.loads, self.shares = loads, shares
+        self.rule = time_rule(len(shares), shares.device)
+        identity = shares.new_ones(len(shares)).diag()
+        self.coupling = length * identity
+        self.inertia = self.rule.derivative - rate * length * identity
+        self.metric, self.shift = self.rule.metric, TYPICAL_RATE / length - rate
+
+    def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:
+        """By GMRES in the patches' functions, scaled so that it minimises an energy."""
+        stiffness, mass = pencil.diagonals
+        excess = (self.length * (stiffness - self.rate * mass)).maximum(-2 * mass)
+        roots = (excess + TYPICAL_RATE * mass).clamp_min(torch.finfo(mass.dtype).tiny).sqrt()
+        inverses = roots / (excess + self.rule.rates[:, None] * mass + (roots < 1e-150))
+
+        def solved(scaled: Tensor) -> Tensor:
+            into, back = self.rule.into, self.rule.back
+            waves = torch.complex(into.real @ scaled, into.imag @ scaled).mul_(inverses)
+            return torch.addmm(back.real @ waves.real, back.imag, waves.imag, alpha=-1)
+
+        def applied(x: Tensor) -> Tensor:
+            return torch.addmm(pencil.operator(x), self.inertia, pencil.mass(x), beta=self.length)
+
+        residual = pencil.restricted(self.shares @ loads - applied(block)) / roots
+        error = float(((self.metric @ solved(residual)).square() @ mass).sum().sqrt())
+        # A block that starts from zero is about as large as its error.
+        allowed = effort.enough * (self._size(block @ pencil.mass(block).T) or NEAR_ZERO * error)
+        reduction = max(effort.reduction, allowed / error if error else 1)
+        scaled, left = gmres(
+            lambda it: pencil.restricted(applied(pencil.prolonged(solved(it)))) / roots,
+            residual,
+            min(reduction, 1 if error < allowed / 3 else 0.5),
+            effort.max_iterations,
+            effort.deadline,
+        )
+        update = pencil.prolonged(solved(scaled))
+        block = block + update
+        size = self._size(gram := block @ pencil.mass(block).T)
+        update = self.metric @ update / (size or 1)
+        change = math.sqrt(max(float((update * pencil.mass(update)).sum()), 0))
+        is_converged = left <= max(reduction, 0.1)
+        remaining = left * error / (size or 1) if is_converged else math.nan
+        return Improved(block, update, change, size or 1, gram, is_converged, remaining)
+
+    def _size(self, gram: Tensor) -> float:
+        norms = ((self.rule.samples @ gram) * self.rule.samples).sum(1).clamp_min(0).sqrt()
+        return max(float(norms.min()), NEAR_ZERO * float(norms.max()), self.floor)

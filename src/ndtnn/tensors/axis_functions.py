@@ -1,0 +1,50 @@
+"""Functions of one variable, as piecewise polynomials."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ndtnn.tensors.quadrature import Interval, Panels, legendre
+
+
+@dataclass(frozen=True, eq=False)
+class AxisFunctions:
+    """m functions, by their (n, m) values at the nodes of `panels`.
+
+    Integrals of them are exact, unless they are `sampled`: then the panels are a quadrature that
+    somebody chose, and every integral is its sum.
+    """
+
+    panels: Panels
+    values: Tensor
+    sampled: bool = False
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(N,) -> (N, m)."""
+        return self.panels.interpolate(self.values, x)
+
+    def on(self, panels: Panels) -> Tensor:
+        """The values at the nodes of other panels."""
+        return self.panels.resample(self.values, panels)
+
+    def derivatives(self) -> "AxisFunctions":
+        return replace(self, values=self.panels.differentiate(self.values))
+
+    def at_edges(self) -> tuple[Tensor, Tensor]:
+        """The (panels, m) limits at each panel's low end, and at its high end."""
+        order = self.panels.order
+        ends = legendre(self.values.new_tensor([-1, 1]), order) @ self.panels.rule.transform
+        low, high = (ends @ self.values.unflatten(0, (-1, order))).unbind(1)
+        return low, high
+
+    def within(self, interval: Interval) -> "AxisFunctions":
+        """The functions on an interval whose ends are edges."""
+        if interval == self.panels.interval:
+            return self
+        rows, order = self.panels.span(interval), self.panels.order
+        edges = self.panels.edges[rows.start // order : rows.stop // order + 1]
+        return replace(self, panels=Panels(edges, order), values=self.values[rows])
+
+    @property
+    def interval(self) -> Interval:
+        return self.panels.interval
