@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.equations.course import Course, row_norms
+from ndtnn.equations.forcing_term import ForcingTerm, row_norms
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.problem.formula.evaluate import UNDERFLOW
@@ -39,69 +39,71 @@ class Forcing:
     """
 
     span: float
-    courses: list[Course]
-    level: Course | None = None
+    terms: list[ForcingTerm]
+    offset: ForcingTerm | None = None
     error: float = 0.0
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Forcing":
         span, stored, level = state
-        return cls(span, [*map(Course.from_state, stored)], level and Course.from_state(level))
+        return cls(
+            span, [*map(ForcingTerm.from_state, stored)], level and ForcingTerm.from_state(level)
+        )
 
     def state(self) -> list[Any]:
-        return [self.span, [it.state() for it in self.courses], self.level and self.level.state()]
+        return [self.span, [it.state() for it in self.terms], self.offset and self.offset.state()]
 
     def to(self, device: torch.device) -> "Forcing":
-        level = self.level and self.level.to(device)
-        return replace(self, courses=[it.to(device) for it in self.courses], level=level)
+        level = self.offset and self.offset.to(device)
+        return replace(self, terms=[it.to(device) for it in self.terms], offset=level)
 
     @property
-    def first_level(self) -> float:
-        return self.level.at(0)[0] if self.level else 0.0
+    def initial_offset(self) -> float:
+        return self.offset.at(0)[0] if self.offset else 0.0
 
     @cached_property
     def edges(self) -> list[float]:
         """Of the timed functions' panels: any jump lies at one. None, if nothing is timed."""
-        timed = (it for it in (*self.courses, self.level) if it and it.is_timed)
+        timed = (it for it in (*self.terms, self.offset) if it and it.is_timed)
         return sorted({edge for it in timed for edge in it.functions.panels.edges.tolist()})
 
     @cached_property
     def ends(self) -> list[float]:
         """Of the courses' intervals. No step crosses one."""
-        return sorted({1.0, *(course.functions.interval[1] for course in self.courses)})
+        return sorted({1.0, *(course.functions.interval[1] for course in self.terms)})
 
-    def courses_at(self, time: float) -> list[Course]:
-        return [course for course in self.courses if course.covers(time)]
+    def terms_at(self, time: float) -> list[ForcingTerm]:
+        return [course for course in self.terms if course.covers(time)]
 
-    def spliced(self, course: Course, closer: Course) -> "Forcing":
+    def spliced(self, course: ForcingTerm, closer: ForcingTerm) -> "Forcing":
         """With a closer fit in place of a course, over the part of its interval that that has."""
         (low, high), (start, stop) = course.functions.interval, closer.functions.interval
         rest = [course.within(part) for part in ((low, start), (stop, high)) if part[0] < part[1]]
-        others = [other for other in self.courses if other is not course]
-        return replace(self, courses=[*others, closer, *rest])
+        others = [other for other in self.terms if other is not course]
+        return replace(self, terms=[*others, closer, *rest])
 
-    def terms(self, time: float) -> list[tuple[float, Piecewise]]:
+    def at(self, time: float) -> list[tuple[float, Piecewise]]:
         """The right-hand side at a time of the problem's own, as a weighted sum."""
-        pairs = (zip(it.at(time / self.span), it.terms, strict=True) for it in self.courses)
+        pairs = (zip(it.at(time / self.span), it.profiles, strict=True) for it in self.terms)
         terms = [(weight, term.function) for course in pairs for weight, term in course]
         return [term for term in terms if term[0]]
 
 
-def courses(loads: Sequence[Load], dim: int, assemble: Assemble) -> list[Course]:
+def forcing_terms(loads: Sequence[Load], dim: int, assemble: Assemble) -> list[ForcingTerm]:
     """One course for the data that are constant in time, and one for each datum that is not."""
     found, device, data = [], loads[0].fit.surrogate.cores[0].device, defaultdict(list)
     steady = [silenced(load, dim) if is_timed(load, dim) else load for load in loads]
     if (b := assemble([load for load in steady if load.role is not Role.INITIAL])).scale:
-        found.append(Course(constant_in_time(1.0, device), [b]))
+        found.append(ForcingTerm(constant_in_time(1.0, device), [b]))
     for number, load in enumerate(loads):
         if is_timed(load, dim) and not load.is_zero:
             data[load.role, load.rule].append(number)
-    return found + [timed_course(loads, each, (0.0, 1.0), dim, assemble) for each in data.values()]
+    return found + [timed_term(loads, each, (0.0, 1.0), dim, assemble) for each in data.values()]
 
 
-def timed_course(
+def timed_term(
     loads: Sequence[Load], numbers: Sequence[int], interval: Interval, dim: int, assemble: Assemble
-) -> Course:
+) -> ForcingTerm:
     """The course of one datum, whose loads have these `numbers` and span the interval."""
     opened = [_opened(loads[number], interval) for number in numbers]
     panels = opened[0][0].panels
@@ -126,7 +128,9 @@ def timed_course(
         frozen = {number: build(part) for number, (_, build), part in own}
         terms.append(assemble([*(silent | frozen).values()]))
     # Each time's values are projected by themselves, and so keep their digits however small.
-    course = Course(AxisFunctions(panels, values @ right.T), terms, loads=tuple(numbers))
+    course = ForcingTerm(
+        AxisFunctions(panels, values @ right.T), terms, load_numbers=tuple(numbers)
+    )
     return replace(course, error=error * course.highest)
 
 
@@ -135,14 +139,14 @@ def constant_in_time(value: float, device: torch.device) -> AxisFunctions:
     return AxisFunctions(Panels(edges, 1), edges.new_full((1, 1), value))
 
 
-def as_level(load: Load) -> Course:
+def as_offset(load: Load) -> ForcingTerm:
     """A timed load that is uniform in space."""
     functions, build = _opened(load)
     units = torch.ones_like(functions.values[0]).diag()
     values = [_value(build(unit).fit.surrogate) for unit in units]
     level = functions.values @ units.new_tensor(values)
     error = 0.0 if load.fit.method == "exact" else load.fit.error * float(level.abs().max())
-    return Course(AxisFunctions(functions.panels, level[:, None]), [], error)
+    return ForcingTerm(AxisFunctions(functions.panels, level[:, None]), [], error)
 
 
 def _value(uniform: Surrogate) -> float:
@@ -174,7 +178,7 @@ def at_end(loads: Sequence[Load], dim: int, time: float) -> list[Load]:
 
     def frozen(load: Load) -> Load:
         functions, build = _opened(load)
-        return build(functions.values.new_tensor(Course(functions, []).at(time)))
+        return build(functions.values.new_tensor(ForcingTerm(functions, []).at(time)))
 
     return [frozen(it) if is_timed(it, dim) else it for it in loads]
 
@@ -186,7 +190,7 @@ def typical(loads: Sequence[Load], dim: int) -> list[Load]:
         functions, build = _opened(load)
         levelled = _levelled(functions, float(load.fit.method != "exact"))
         vectors, values, right = torch.linalg.svd(levelled, full_matrices=False)
-        return build(Course(functions, []).highest * (vectors.abs().amax(0) * values) @ right)
+        return build(ForcingTerm(functions, []).highest * (vectors.abs().amax(0) * values) @ right)
 
     return [mixed(it) if is_timed(it, dim) else it for it in loads]
 

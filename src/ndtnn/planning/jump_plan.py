@@ -13,7 +13,8 @@ from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, TnnSweeps
 from ndtnn.equations.cells import coupled_groups
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.equations.forcing import Course, Forcing, as_level, constant_in_time, silenced
+from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
+from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
 from ndtnn.equations.jumps.gaussian_sums import Spectrum, as_gaussians, fractional_symbol
 from ndtnn.equations.jumps.loads import SYMBOL_SHARE, assemble, with_operator
@@ -126,19 +127,19 @@ class JumpPlan(Plan):
         return self._assembled(self.equation, loads, share)
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:
-        """An exterior that is uniform in space is a level, which only the reaction acts on."""
+        """An exterior that is uniform in space is an offset, which only the reaction acts on."""
         exterior, forcing = self.problem.exterior, super().forcing(loads)
         if self.problem.surroundings or not exterior:
             return forcing
         if isinstance(exterior, Datum):
             load = next(it for it in loads if it.role is Role.EXTERIOR)
-            level, error = as_level(load), math.hypot(forcing.error, load.fit.error)
+            offset, error = as_offset(load), math.hypot(forcing.error, load.fit.error)
         else:
-            level, error = Course(constant_in_time(exterior, self.device), []), forcing.error
+            offset, error = ForcingTerm(constant_in_time(exterior, self.device), []), forcing.error
         nothing = [silenced(it, self.equation.dim) for it in loads]
         pull = self._assembled(self.equation.with_offset(1.0), nothing)
-        pulls = [replace(level, terms=[replace(pull, offset=0.0)])] if pull.scale else []
-        return Forcing(forcing.span, forcing.courses + pulls, level, error)
+        pulls = [replace(offset, profiles=[replace(pull, offset=0.0)])] if pull.scale else []
+        return Forcing(forcing.span, forcing.terms + pulls, offset, error)
 
     def format(self, max_rank: int | None) -> FormatChoice:
         if self._is_patched:

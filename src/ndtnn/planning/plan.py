@@ -10,7 +10,7 @@ import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
-from ndtnn.equations.forcing import Forcing, courses, typical
+from ndtnn.equations.forcing import Forcing, forcing_terms, typical
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.formats.base import Format
@@ -116,7 +116,7 @@ class Plan(ABC):
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """The fitted data of a run in time."""
         assert self.case.evolving
-        found = courses(loads, self.equation.dim, self.right_hand_side)
+        found = forcing_terms(loads, self.equation.dim, self.right_hand_side)
         return Forcing(self.case.evolving.span, found, error=self.typical_right_hand_side.error)
 
     @cached_property

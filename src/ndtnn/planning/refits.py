@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ndtnn.adaptivity.steps import AFTER_A_JUMP, FIRST_HORIZON
 from ndtnn.clock import TimeLimit
-from ndtnn.equations.course import CANCELLATION, MOST_RANGE, Course
-from ndtnn.equations.forcing import timed_course
+from ndtnn.equations.forcing import timed_term
+from ndtnn.equations.forcing_term import CANCELLATION, MOST_RANGE, ForcingTerm
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Part, Plan
 from ndtnn.problem.data import Datum
@@ -34,12 +34,14 @@ class Refitter:
     loads: Sequence[Load]
     limit: TimeLimit
 
-    def __call__(self, course: Course, start: float, size: float, share: float) -> Course | None:
+    def __call__(
+        self, course: ForcingTerm, start: float, size: float, share: float
+    ) -> ForcingTerm | None:
         """The course from `start` on, to a `share` of `size` or of its own size, if that is more.
 
         It ends where the datum has risen too far for that. None if no fit can be closer.
         """
-        fits = [self.loads[number].fit for number in course.loads]
+        fits = [self.loads[number].fit for number in course.load_numbers]
         if any(fit.error > self.plan.target or fit.method == "tnn" for fit in fits):
             return None
         sizes, end = self._sizes(course), course.functions.interval[1]
@@ -60,9 +62,11 @@ class Refitter:
             return replace(closer, is_rounding=True)
         return closer if closer.error < course.error / 3 else None
 
-    def _fitted(self, course: Course, start: float, stop: float, tolerance: float) -> Course:
+    def _fitted(
+        self, course: ForcingTerm, start: float, stop: float, tolerance: float
+    ) -> ForcingTerm:
         plan, loads = self.plan, list(self.loads)
-        for number in course.loads:
+        for number in course.load_numbers:
             datum, whole, *_ = self.parts[number]
             assert isinstance(datum, Datum)
             span = whole.box[-1][1]
@@ -70,13 +74,13 @@ class Refitter:
             deadline = self.limit.training().share(1 / 2)
             fit = separate(datum, region, tolerance, plan.random.fork(region.box), deadline)
             loads[number] = loads[number]._replace(fit=fit)
-        return timed_course(
-            loads, course.loads, (start, stop), plan.equation.dim, plan.right_hand_side
+        return timed_term(
+            loads, course.load_numbers, (start, stop), plan.equation.dim, plan.right_hand_side
         )
 
-    def _sizes(self, course: Course) -> Callable[[Tensor], Tensor]:
+    def _sizes(self, course: ForcingTerm) -> Callable[[Tensor], Tensor]:
         """A map from times to the datum's largest values then, at some points."""
-        parts = [self.parts[number] for number in course.loads]
+        parts = [self.parts[number] for number in course.load_numbers]
         samples = [part.region.sample(POINTS, self.plan.random.fork("sizes")) for part in parts]
 
         def sizes(times: Tensor) -> Tensor:

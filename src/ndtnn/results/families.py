@@ -57,9 +57,9 @@ class Motion:
 
     def balance(self, equation: Equation, time: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
-        inertia = equation.weighted(self.trajectory.slope(time), SUM_TOLERANCE)
-        terms = [(-1 / equation.stiffness, inertia), *self.forcing.terms(time)]
-        return equation.with_offset(self.trajectory.level(time)), combined(terms, SUM_TOLERANCE)
+        inertia = equation.weighted(self.trajectory.derivative(time), SUM_TOLERANCE)
+        terms = [(-1 / equation.stiffness, inertia), *self.forcing.at(time)]
+        return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
 
 
 @dataclass(frozen=True, eq=False)

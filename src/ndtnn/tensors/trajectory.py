@@ -24,7 +24,7 @@ class Step(NamedTuple):
     stop: float
     rate: float
     scale: float
-    level: tuple[float, ...]  # Coefficients of `legendre`.
+    offset: tuple[float, ...]  # Coefficients of `legendre`.
 
 
 @dataclass(eq=False)
@@ -41,14 +41,14 @@ class Trajectory:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Trajectory":
         steps = [
-            Step(stop, rate, scale, tuple(level))
-            for stop, rate, scale, *level in state["steps"].tolist()
+            Step(stop, rate, scale, tuple(offset))
+            for stop, rate, scale, *offset in state["steps"].tolist()
         ]
         chunks = [Piecewise.from_state(it) for it in state["chunks"]]
         return cls(Piecewise.from_state(state["initial"]), steps, chunks)
 
     def state(self) -> dict[str, Any]:
-        rows = [(*it[:3], *it.level) for it in self.steps]
+        rows = [(*it[:3], *it.offset) for it in self.steps]
         return {
             "initial": self.initial.state(),
             "steps": torch.tensor(rows, dtype=torch.float64, device="cpu"),
@@ -87,19 +87,19 @@ class Trajectory:
     def at(self, time: float) -> Piecewise:
         if time <= 0 or not self.steps:
             return self.initial
-        return self._evaluated(time, slope=False)
+        return self._evaluated(time, derivative=False)
 
-    def slope(self, time: float) -> Piecewise:
+    def derivative(self, time: float) -> Piecewise:
         """The derivative in time."""
-        return self._evaluated(time, slope=True) if self.steps else self.initial.times(0)
+        return self._evaluated(time, derivative=True) if self.steps else self.initial.times(0)
 
-    def level(self, time: float) -> float:
+    def offset(self, time: float) -> float:
         if not self.steps:
             return 0.0
         number, _, fraction = self._place(time)
-        return float(self._level(self.steps[number])(self._tensor(fraction)))
+        return float(self._offset(self.steps[number])(self._tensor(fraction)))
 
-    def _evaluated(self, time: float, *, slope: bool) -> Piecewise:
+    def _evaluated(self, time: float, *, derivative: bool) -> Piecewise:
         number, start, fraction = self._place(time)
         step, x = self.steps[number], self._tensor(fraction)
         chunk = next(it for it in self.chunks if it.cells[0][-1][1] > number)
@@ -107,7 +107,7 @@ class Trajectory:
         def value(lines: AxisFunctions, rate: float) -> Tensor:
             return (
                 lines.derivatives()(x) / (step.stop - start) - rate * lines(x)
-                if slope
+                if derivative
                 else lines(x)
             )
 
@@ -121,7 +121,7 @@ class Trajectory:
             cores = [*part.cores[:-2], last]
             parts.append(replace(part, grid=part.grid[:-1], bases=part.bases[:-1], cores=cores))
         function = Piecewise(parts).times(step.scale * math.exp(-step.rate * (time - start)))
-        return function.plus(float(value(self._level(step), 0.0)))
+        return function.plus(float(value(self._offset(step), 0.0)))
 
     def _place(self, time: float) -> tuple[int, float, float]:
         """The number of the step that ends at or after a time, its start, and how far it is on."""
@@ -129,9 +129,9 @@ class Trajectory:
         start = self.steps[number - 1].stop if number else 0.0
         return number, start, (time - start) / (self.steps[number].stop - start)
 
-    def _level(self, step: Step) -> AxisFunctions:
-        panels = Panels(self._tensor(0, 1), len(step.level))
-        values = legendre(panels.rule.nodes, panels.order) @ self._tensor(*step.level)
+    def _offset(self, step: Step) -> AxisFunctions:
+        panels = Panels(self._tensor(0, 1), len(step.offset))
+        values = legendre(panels.rule.nodes, panels.order) @ self._tensor(*step.offset)
         return AxisFunctions(panels, values[:, None])
 
     def _tensor(self, *numbers: float) -> Tensor:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ndtnn.adaptivity.steps import SHORTEST, longest_within
-from ndtnn.equations.course import MOST_RANGE, NOISE_GAIN, Course, Glimpse
 from ndtnn.equations.forcing import Forcing
+from ndtnn.equations.forcing_term import MOST_RANGE, NOISE_GAIN, ForcingTerm, StepMoments
 from ndtnn.equations.right_hand_side import RightHandSide
 
 MISFIT_SHARE = 0.3  # Of the tolerance, for what a step's polynomials miss of the data's effect,
@@ -32,7 +32,7 @@ class Outset(NamedTuple):
 class Doubt(NamedTuple):
     """What a course's error, over one step, may do to the solution."""
 
-    course: Course
+    course: ForcingTerm
     share: float  # The error over the course's own size there,
     effect: float  # and the most that it adds to the solution, if it lasts.
 
@@ -78,7 +78,7 @@ class Drive:
         ends = self.forcing.ends
         stop = min(stop, ends[bisect_right(ends, start)])
         plain = self._reach(start, stop, u, 0.0)
-        if abs(trend) * (plain - start) < 1 / 2 or self.forcing.level:
+        if abs(trend) * (plain - start) < 1 / 2 or self.forcing.offset:
             return plain, 0.0
         is_exact = not any(course.error for course in self._timed(start))
         folds = MOST_FOLDS if is_exact else math.log(MOST_RANGE)
@@ -93,7 +93,7 @@ class Drive:
         negligible = NEGLIGIBLE * u.norm * math.exp(min(rate - u.decay, 0) * length)
         loads: list[tuple[RightHandSide, Tensor]] = []
         floor, doubts = 0.0, []
-        for course in self.forcing.courses_at(start):
+        for course in self.forcing.terms_at(start):
             seen = course.over(start, stop, self.order, rate)
             is_faint = course.is_timed and seen.size * self._response(course, length) <= negligible
             if is_faint or seen.size <= NOISE_GAIN * course.error:
@@ -101,47 +101,47 @@ class Drive:
                 effect = seen.error * self._response(course, _memory(length, u.slowest))
                 doubts.append(Doubt(course, 1.0, effect))
                 continue
-            loads += zip(course.terms, length * self.speed * seen.moments.T, strict=True)
+            loads += zip(course.profiles, length * self.speed * seen.moments.T, strict=True)
             response = self._response(course, lasting)
             floor = max(floor, self._blurred(course, seen) * response)
             doubts.append(Doubt(course, seen.error / (seen.mean or 1), seen.error * response))
-        if (level := self.forcing.level) and level.is_timed:
+        if (level := self.forcing.offset) and level.is_timed:
             seen = level.over(start, stop, self.order)
             floor = max(floor, self._blurred(level, seen))
             doubts.append(Doubt(level, seen.error / (seen.mean or 1), seen.error))
         return Push(loads, floor, doubts)
 
-    def _timed(self, start: float) -> list[Course]:
-        courses = (*self.forcing.courses_at(start), self.forcing.level)
-        return [course for course in courses if course and course.is_timed]
+    def _timed(self, start: float) -> list[ForcingTerm]:
+        terms = (*self.forcing.terms_at(start), self.forcing.offset)
+        return [course for course in terms if course and course.is_timed]
 
-    def _response(self, course: Course, duration: float) -> float:
+    def _response(self, course: ForcingTerm, duration: float) -> float:
         """The most that the solution gains from a course of size one that lasts so long."""
-        return 1.0 if course is self.forcing.level else self.speed * course.gain * duration
+        return 1.0 if course is self.forcing.offset else self.speed * course.gain * duration
 
-    def _blurred(self, course: Course, seen: Glimpse) -> float:
+    def _blurred(self, course: ForcingTerm, seen: StepMoments) -> float:
         """The size below which a course's own rounding would spoil the tolerance."""
         size = seen.rounding / (ROUNDING_SHARE * self.tolerance)
         return size if course.is_rounding else min(size, EARLY * course.highest)
 
     def _reach(self, start: float, stop: float, u: Outset, rate: float) -> float:
-        allowed, courses = MISFIT_SHARE * self.tolerance * u.norm, self._timed(start)
+        allowed, terms = MISFIT_SHARE * self.tolerance * u.norm, self._timed(start)
 
-        def follows(course: Course, end: float) -> bool:
+        def follows(course: ForcingTerm, end: float) -> bool:
             seen = course.over(start, end, self.order, rate)
-            share = MISFIT_SHARE if course is self.forcing.level else MISFIT
+            share = MISFIT_SHARE if course is self.forcing.offset else MISFIT
             effect = seen.misfit * self._response(course, _memory(end - start, u.slowest))
             return seen.misfit <= share * self.tolerance * seen.size or effect <= allowed
 
         stop = longest_within(
-            start, stop, lambda end: all(follows(each, end) for each in courses), self.forcing.edges
+            start, stop, lambda end: all(follows(each, end) for each in terms), self.forcing.edges
         )
         return 1.0 if stop > 1 - SHORTEST else stop
 
     def _roughness(self, start: float, stop: float, rate: float) -> float:
         """The share of the data's effect that polynomials of half the order would miss."""
         missed = whole = 0.0
-        for course in self.forcing.courses_at(start):
+        for course in self.forcing.terms_at(start):
             seen = course.over(start, stop, self.order // 2, rate)
             missed, whole = missed + course.gain * seen.misfit, whole + course.gain * seen.size
         return missed / (whole or 1)

@@ -20,9 +20,9 @@ from ndtnn.adaptivity.steps import SHORTEST, StepControl, order_for, truncation
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.conserved import conserved_mean
-from ndtnn.equations.course import Course
 from ndtnn.equations.equation import Equation, physical_energy
 from ndtnn.equations.forcing import Forcing, combined, constant_in_time
+from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.base import Convergence, Sweep
 from ndtnn.solvers.eigen import NewFormat
@@ -54,7 +54,7 @@ class Start(NamedTuple):
     forcing: Forcing
     typical: RightHandSide  # It has all the features that the data have at any time.
     slowest: float  # The terms' lowest eigenvalue.
-    refit: Callable[[Course, float, float, float], Course | None]  # As `Refitter`.
+    refit: Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
 
 
 @dataclass
@@ -112,9 +112,9 @@ class Evolution:
         self.control, self.ledger = StepControl(order_for(self.tolerance)), Ledger()
         self.rule = time_rule(self.control.order, start.initial.device)
         self.refits: list[tuple[int, float, float]] = []  # The arguments of `_refit`, in turn.
-        self._failed: dict[Course, float] = {}  # The size at which a fit gained nothing.
+        self._failed: dict[ForcingTerm, float] = {}  # The size at which a fit gained nothing.
         self.trajectory = Trajectory(start.initial)
-        level, norm = self.forcing.first_level, start.initial.norm()
+        level, norm = self.forcing.initial_offset, start.initial.norm()
         size, self.shape = _normalised(start.initial.plus(-level))
         self.now = Position(size, norm, level, slowest=self.speed * start.slowest, largest=size)
         self.ledger.carry("data fit", start.initial_error * bool(norm))
@@ -166,7 +166,7 @@ class Evolution:
         if not now.size or not self.trajectory.steps:
             return math.nan if now.size else 0.0
         stored = now.decay / self.speed * self.shape.inner(self._load(self.shape).function) / 2
-        terms = self.forcing.terms(now.time * self.forcing.span)
+        terms = self.forcing.at(now.time * self.forcing.span)
         pushed = sum(weight * self.shape.inner(term) for weight, term in terms) / now.size
         return physical_energy(self.equation, now.size, stored - pushed)
 
@@ -193,12 +193,12 @@ class Evolution:
     def _set_the_mean_aside(self, tolerance: float) -> None:
         """Over a long span, rounding makes an insulated body leak. As a level, its mean cannot."""
         initial = self.start.initial
-        if self.forcing.level or LEAK * self.speed < LOAD_SHARE * tolerance:
+        if self.forcing.offset or LEAK * self.speed < LOAD_SHARE * tolerance:
             return
         if mean := conserved_mean(self.equation, initial):
-            level = Course(constant_in_time(mean, initial.device), [])
-            self.forcing = replace(self.forcing, level=level)
-            if not self.forcing.courses and len(self.equation.domain.components()) == 1:
+            level = ForcingTerm(constant_in_time(mean, initial.device), [])
+            self.forcing = replace(self.forcing, offset=level)
+            if not self.forcing.terms and len(self.equation.domain.components()) == 1:
                 self.rounding = min(self.rounding, LOAD_SHARE * tolerance)
 
     def _guide(self) -> RightHandSide:
@@ -241,7 +241,7 @@ class Evolution:
             norm = max(outset.norm * math.exp(-fall), SMALLEST)
             for doubt in push.doubts:
                 if size := self._size_to_refit_at(doubt, norm):
-                    self._refit(self.forcing.courses.index(doubt.course), now.time, size)
+                    self._refit(self.forcing.terms.index(doubt.course), now.time, size)
                     break
             else:
                 return stop, rate, push
@@ -249,7 +249,7 @@ class Evolution:
     def _size_to_refit_at(self, doubt: Doubt, norm: float) -> float:
         """The size at which a course would matter to the solution; 0 if its fit is to stay."""
         course = doubt.course
-        if not (course.error and course.loads):
+        if not (course.error and course.load_numbers):
             return 0.0
         if doubt.relative_to(norm) <= FIT_SHARE * self.tolerance:
             return 0.0
@@ -258,7 +258,7 @@ class Evolution:
 
     def _refit(self, number: int, start: float, size: float) -> None:
         """Fit a course again from `start` on. At this `size`, it would matter to the solution."""
-        course = self.forcing.courses[number]
+        course = self.forcing.terms[number]
         if closer := self.start.refit(course, start, size, FIT_SHARE * self.tolerance):
             self.forcing = self.forcing.spliced(course, closer)
         else:
@@ -269,9 +269,9 @@ class Evolution:
         now, rule, order = self.now, self.rule, self.control.order
         stop, rate, push = self._reach()
         length, level, pushes = stop - now.time, torch.zeros_like(rule.start), [*push.loads]
-        if self.forcing.level:
-            level = self.forcing.level.over(now.time, stop, order).moments[:, 0]
-            if self.forcing.level.is_timed:
+        if self.forcing.offset:
+            level = self.forcing.offset.over(now.time, stop, order).moments[:, 0]
+            if self.forcing.offset.is_timed:
                 pushes.append((self._one, now.level * rule.start - rule.derivative @ level))
         rate = rate if pushes else min(now.decay, now.slowest + LEAD / length)
         loads = [(previous, now.size * rule.start), *pushes]

@@ -22,7 +22,7 @@ MOST_RANGE = 1e5  # Of sizes that one fit with an `error` serves. A closer fit c
 NOISE_GAIN = 4  # From a fit's typical error to its largest.
 
 
-class Glimpse(NamedTuple):
+class StepMoments(NamedTuple):
     """A course over one step, times exp(rate · t) with t from the step's start."""
 
     moments: Tensor  # (order, functions): the coefficients of `legendre` on the step.
@@ -34,7 +34,7 @@ class Glimpse(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class ForcingTerm:
     """Σ_q functions_q(t) · terms[q] on the interval of the functions' panels, and zero outside.
 
     `error` is that of a fit which is only as good as its peak allows; an exact fit has none. If it
@@ -42,13 +42,13 @@ class Course:
     """
 
     functions: AxisFunctions
-    terms: list[RightHandSide]
+    profiles: list[RightHandSide]
     error: float = 0.0
-    loads: tuple[int, ...] = ()
+    load_numbers: tuple[int, ...] = ()
     is_rounding: bool = False
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Course":
+    def from_state(cls, state: Sequence[Any]) -> "ForcingTerm":
         edges, order, values, terms = state
         return cls(
             AxisFunctions(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)]
@@ -56,13 +56,13 @@ class Course:
 
     def state(self) -> list[Any]:
         panels, values = self.functions.panels, self.functions.values
-        return [panels.edges, panels.order, values, [term.state() for term in self.terms]]
+        return [panels.edges, panels.order, values, [term.state() for term in self.profiles]]
 
-    def to(self, device: torch.device) -> "Course":
+    def to(self, device: torch.device) -> "ForcingTerm":
         panels, values = self.functions.panels, self.functions.values
-        terms = [replace(term, function=term.function.to(device)) for term in self.terms]
+        terms = [replace(term, function=term.function.to(device)) for term in self.profiles]
         functions = AxisFunctions(Panels(panels.edges.to(device), panels.order), values.to(device))
-        return replace(self, functions=functions, terms=terms)
+        return replace(self, functions=functions, profiles=terms)
 
     def at(self, time: float) -> list[float]:
         """The functions' values just before a time."""
@@ -74,7 +74,7 @@ class Course:
         low, high = self.functions.interval
         return low <= time < high
 
-    def within(self, interval: Interval) -> "Course":
+    def within(self, interval: Interval) -> "ForcingTerm":
         panels = self.functions.panels.merged(self.functions.panels, interval)
         return replace(self, functions=AxisFunctions(panels, self.functions.on(panels)))
 
@@ -89,10 +89,10 @@ class Course:
     @cached_property
     def gain(self) -> float:
         """About the norm of the sum, over the size of the functions."""
-        scales = self.functions.values.new_tensor([term.scale for term in self.terms])
+        scales = self.functions.values.new_tensor([term.scale for term in self.profiles])
         return float(row_norms(self.functions.values / (self.highest or 1) * scales).max())
 
-    def over(self, start: float, stop: float, order: int, rate: float = 0.0) -> Glimpse:
+    def over(self, start: float, stop: float, order: int, rate: float = 0.0) -> StepMoments:
         """The step lies within the course's interval.
 
         Times are offsets from its start, so that a step of 1e-12 at t = 0.3 keeps its digits.
@@ -120,7 +120,7 @@ class Course:
             (weights * errors).sum(),
             rounding.max(),
         )
-        return Glimpse(moments, *torch.stack(figures).tolist())
+        return StepMoments(moments, *torch.stack(figures).tolist())
 
     @cached_property
     def _series(self) -> Tensor:
