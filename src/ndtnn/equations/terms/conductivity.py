@@ -39,6 +39,9 @@ class MaterialDiffusion:
     conductivity: Coefficient
     axis_kernels: Sequence[AxisKernel]
 
+    name = "diffusion"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         halves = [self.conductivity.on(box).times(1 / 2) for box in boxes]
         for test, source in neighbours(boxes, boxes, reaches(self.axis_kernels)):

@@ -84,6 +84,9 @@ class Diffusion:
     domain: Sequence[Box]
     axis_kernels: Sequence[AxisKernel]
 
+    name = "diffusion"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         yield from masses(boxes, self.domain, self.axis_kernels)
         yield from averages(boxes, self.axis_kernels, -1.0)

@@ -31,6 +31,9 @@ class DirichletFaces:
     weights: Sequence[float]
     axis_kernels: Sequence[AxisKernel]
 
+    name = "faces"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for test, near in neighbours(
             boxes, [wall.box for wall in self.walls], reaches(self.axis_kernels)

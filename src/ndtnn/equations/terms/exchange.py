@@ -14,6 +14,9 @@ class Exchange:
     densities: Sequence[Density]
     smoother: Smoother
 
+    name = "faces"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for test, near in self.smoother.near(boxes, self.densities).items():
             for density in near:

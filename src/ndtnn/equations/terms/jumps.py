@@ -31,6 +31,9 @@ class UnboundedJumps:
     sigmas: Widths
     narrow: Sequence[bool]
 
+    name = "jumps"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         (hull,) = boxes
         narrow = self.narrow if len(hull) > 1 else [True] * len(self.narrow)
@@ -91,6 +94,9 @@ class BoundedJumps:
     weights: Sequence[float]
     sigmas: Widths
     insulating: Sequence[Box] | None
+
+    name = "jumps"
+    symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         if self.insulating is None:

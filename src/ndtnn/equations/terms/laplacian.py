@@ -33,6 +33,9 @@ class LocalDiffusion:
 
     weights: Sequence[float]
 
+    name = "laplacian"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for number, box in enumerate(boxes if any(self.weights) else ()):
             across = [

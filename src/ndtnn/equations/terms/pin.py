@@ -42,6 +42,9 @@ class Pins:
     groups: Sequence[Sequence[int]]
     weight: float
 
+    name = "null-space constraint"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         owners = holders(boxes, self.domain)
         for group in map(set, self.groups):

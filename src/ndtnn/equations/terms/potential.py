@@ -7,9 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ndtnn.equations.terms.term import Coupling, Operator, multiplication_by, product
+from ndtnn.equations.terms.term import Coupling, Factor, Operator, multiplication_by, product
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.separated import Separated
 
@@ -44,9 +45,27 @@ class Decay:
 
     rate: float
 
+    name = "decay"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for number, box in enumerate(boxes if self.rate else ()):
             yield Coupling(number, number, product([Times(it) for it in box], self.rate))
+
+
+@dataclass(frozen=True)
+class UnitMass(Decay):
+    """M = I."""
+
+    rate: float = 1.0
+
+    name = "mass"
+
+    def factor(self, axis: int, test: Interval) -> Factor:
+        return Times(test)
+
+    def times(self, u: Piecewise, tolerance: float) -> Piecewise:
+        return u
 
 
 @dataclass(frozen=True)
@@ -54,6 +73,9 @@ class Potential:
     """κ(x) u, for a train κ whose box holds those that it is asked for."""
 
     function: Separated
+
+    name = "reaction"
+    symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for number, box in enumerate(boxes):

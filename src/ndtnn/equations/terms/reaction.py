@@ -15,6 +15,9 @@ class Reaction:
     weight: float
     axis_kernels: Sequence[AxisKernel]
 
+    name = "reaction"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         if self.weight:
             yield from averages(boxes, self.axis_kernels, self.weight)
@@ -24,6 +27,9 @@ class Reaction:
 class VaryingReaction:
     reaction: Coefficient
     axis_kernels: Sequence[AxisKernel]
+
+    name = "reaction"
+    symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         return mean_averages(self.reaction, boxes, self.axis_kernels, 1.0)

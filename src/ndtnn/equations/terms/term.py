@@ -8,6 +8,8 @@ from torch import Tensor
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import as_train
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.tt_operator import OperatorBlock, TTOperator, kronecker_product
 
@@ -60,5 +62,25 @@ class Coupling(NamedTuple):
 
 
 class Term(Protocol):
+    """A summand of the operator A. Class attributes serve for `name` and `symmetric`."""
+
+    @property
+    def name(self) -> str:
+        """For messages, and for stored solutions."""
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether ⟨v, A u⟩ = ⟨u, A v⟩. Preconditioners are made of the symmetric terms."""
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         """The term between boxes that make up the domain, in unit coordinates."""
+
+
+class MassTerm(Term, Protocol):
+    """M, which multiplies by a positive weight."""
+
+    def factor(self, axis: int, test: Interval) -> Factor:
+        """The weight's factor on one axis of the bounding box."""
+
+    def times(self, u: Piecewise, tolerance: float) -> Piecewise:
+        """M u, to a relative tolerance."""

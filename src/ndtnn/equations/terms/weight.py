@@ -7,8 +7,8 @@ from functools import cache
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import LAYER_DEGREE, AxisKernel, layered, reaches
-from ndtnn.equations.terms.diffusion import masses
-from ndtnn.equations.terms.term import Coupling
+from ndtnn.equations.terms.diffusion import Mass, masses
+from ndtnn.equations.terms.term import Coupling, Factor
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.piecewise import Piecewise
@@ -23,8 +23,14 @@ class Weight:
     domain: Sequence[Box]
     axis_kernels: Sequence[AxisKernel]
 
+    name = "mass"
+    symmetric = True
+
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         return masses(boxes, self.domain, self.axis_kernels)
+
+    def factor(self, axis: int, test: Interval) -> Factor:
+        return Mass(test, (0.0, 1.0), self.axis_kernels[axis])
 
     def times(self, u: Piecewise, tolerance: float) -> Piecewise:
         """w u. Where several boxes are within reach, it is rounded to a relative `tolerance`."""
