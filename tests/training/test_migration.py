@@ -1,4 +1,8 @@
-"""Runs that earlier releases interrupted go on, and meet their tolerance."""
+"""Runs that earlier releases interrupted go on, and meet their tolerance.
+
+The fixtures cover every format of the unknown and every question. Beside each checkpoint,
+`answer.pt` holds the values of an unbroken solve to a tolerance at least ten times as tight.
+"""
 
 import shutil
 
@@ -38,12 +42,15 @@ def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb, other_signs
     assert f"Resuming after step {saved['history'][-1]['step']}," in output
     assert "Data:" not in output
     assert metrics_of(folder)["tolerance_met"]
-    u = ndtnn.load(folder)
-    settings = {
-        "dim": config["dim"],
-        "model": "tensor_train",
-        "tolerance": config["tolerance"] / 30,
-    }
-    expected = ndtnn.solve(config["problem"], config["delta"], **settings)
-    x = points_in(u.boxes, 2000)
-    assert relative(u(x), expected(x)) < 1.5 * config["tolerance"]
+    u, answer = ndtnn.load(folder), torch.load(run / "answer.pt", weights_only=True)
+    points, expected = points_in(u.boxes, len(answer["values"])), answer["values"].numpy()
+    assert relative(u(points), expected) < 1.5 * config["tolerance"]
+    if "eigenvalues" in answer:
+        eigenvalues = answer["eigenvalues"].numpy()
+        assert u.eigenvalues == pytest.approx(eigenvalues, rel=config["tolerance"], abs=1e-12)
+    if "t" in (last_row := saved["history"][-1]):
+        earlier_times = [0, *(row["t"] for row in saved["history"])]
+        assert u.times[: len(earlier_times)] == pytest.approx(earlier_times, rel=1e-12)
+        integral = pytest.approx(last_row["integral"], rel=config["tolerance"] / 30)
+        assert u.integral(last_row["t"]) == integral
+        assert u.times[-1] > last_row["t"]
