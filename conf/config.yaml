@@ -1,4 +1,4 @@
-# Every key is described in docs/settings.md. null means "follows from the problem".
+# Every key is described in docs/reference/settings.md. null means "follows from the problem".
 defaults:
   - _self_
   - problem: neumann_nontensor

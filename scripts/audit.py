@@ -1,6 +1,6 @@
 """Solve random problems whose answers are known, and compare each error with its estimate.
 
-See docs/audit.md. The exit status is 1 if any case has a fault.
+See docs/contributing/audit.md. The exit status is 1 if any case has a fault.
 """
 
 import argparse

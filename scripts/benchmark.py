@@ -1,4 +1,4 @@
-"""Measure the figures of docs/performance.md. Keep the machine otherwise idle.
+"""Measure the figures of docs/reference/performance.md. Keep the machine otherwise idle.
 
 Each section prints its tables, and writes them to SECTION.md in the output folder.
 """

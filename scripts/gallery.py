@@ -1,4 +1,4 @@
-"""Solve the problems of docs/gallery.md, and redraw their pictures in docs/images/."""
+"""Solve the problems of docs/guide/gallery.md, and redraw their pictures in docs/images/."""
 
 import argparse
 import re
@@ -16,7 +16,7 @@ COLOURS = 128  # A palette keeps the files small.
 
 def examples() -> dict[str, str]:
     """The text of each problem file, by the name that it shares with its picture."""
-    page = (DOCS / "gallery.md").read_text(encoding="utf-8")
+    page = (DOCS / "guide/gallery.md").read_text(encoding="utf-8")
     return dict(re.findall(r"`(\w+)\.yaml`:\n\n```yaml\n(.*?)```", page, flags=re.S))
 
 

@@ -12,25 +12,31 @@ from support import ROOT
 
 from ndtnn.cli.config import known_keys
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GALLERY = runpy.run_path(str(ROOT / "scripts/gallery.py"))
+BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.S)
+# These build the environment that the tests run in, or start the tests.
+SET_UP = re.compile(r"^(scripts/setup|scripts/test|source \.venv/).*\n", re.M)
 
 
-@pytest.mark.parametrize(
-    "page", ["problems", "operators", "time", "modes", "results", "accuracy", "sweeps"]
-)
+def has_examples(page):
+    """The contributors' pages show excerpts and long commands, which have tests of their own."""
+    languages = {language for _, language, _ in BLOCK.findall(page.read_text(encoding="utf-8"))}
+    return page.parent.name != "contributing" and bool(languages - {"yaml"})
+
+
+@pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
-    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    blocks = re.findall(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", text, flags=re.S)
-    assert blocks
-    for name, language, code in blocks:
+    for name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "yaml":
             Path(name).write_text(code)
         elif language == "sh":
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            done = subprocess.run(
+                ["bash", "-ec", SET_UP.sub("", code)], capture_output=True, text=True
+            )
             assert (done.returncode, done.stderr) == (0, "")
         else:
             exec(code, {})
@@ -45,24 +51,29 @@ def test_the_gallery_is_solved_and_drawn(name, tmp_path):
 
 
 def test_every_picture_of_the_gallery_has_its_problem():
-    text = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/guide/gallery.md").read_text(encoding="utf-8")
     assert re.findall(r"images/(\w+)\.png", text) == list(GALLERY["examples"]())
 
 
 def test_every_setting_is_described():
-    text = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/settings.md").read_text(encoding="utf-8")
     keys = [key for key in known_keys() if not key.endswith("name")]
     assert [key for key in keys if f"`{key}" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(
-        r"]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")
-    ):
-        assert (page.parent / target).exists()
+    links = re.findall(r"]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8"))
+    for target, anchor in links:
+        linked = page.parent / target if target else page
+        assert linked.exists()
         if anchor:
-            headings = re.findall(
-                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
-            )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+            slugs = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert anchor in map(str.lower, slugs)
+
+
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if f"]({path})" not in text] == []
