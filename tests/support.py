@@ -15,8 +15,8 @@ import ndtnn
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
+from ndtnn.runs.loads import DataSeparator
 from ndtnn.tensors.random import Random
-from ndtnn.training.loads import DataSeparator
 
 ROOT = Path(__file__).parents[1]
 CPU = torch.device("cpu")

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 LAYERS = "tensors linalg problem models surrogates equations adaptivity spaces systems formats"
-LAYERS = f"{LAYERS} solvers results planning reporting training jobs cli".split()
+LAYERS = f"{LAYERS} solvers results planning reporting training runs jobs cli".split()
 
 
 @pytest.mark.parametrize("layer", LAYERS)

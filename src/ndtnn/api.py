@@ -25,7 +25,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     with torch.inference_mode(False), torch.no_grad():
         plan = plan_for(read_case(problem, checked.dim, **checked.entries), checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
-        from ndtnn.training.solving import run_for
+        from ndtnn.runs.choice import run_for
 
         solution = run_for(plan).solve()
     for message in solution.metrics["warnings"].splitlines():

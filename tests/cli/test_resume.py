@@ -11,8 +11,8 @@ from dense import points_in
 from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
+from ndtnn.runs.steady import SteadyRun
 from ndtnn.training.energy import RefiningModule, SweepingModule
-from ndtnn.training.steady import SteadyRun
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
@@ -125,7 +125,7 @@ def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypa
 
     folder = f"hydra.run.dir='{tmp_path}'"
     with monkeypatch.context() as patch:
-        patch.setattr("ndtnn.training.loads.separate", fail)
+        patch.setattr("ndtnn.runs.loads.separate", fail)
         assert train("dim=2", folder) == 2
     assert train("dim=1", folder) == 0
     assert metrics_of(tmp_path)["dim"] == 1

@@ -11,7 +11,7 @@ from support import ROOT, metrics_of, start_train, train, wandb_items, wandb_rec
 
 from ndtnn.cli import report
 from ndtnn.cli.resolvers import job_folder, register_resolvers
-from ndtnn.training.steady import SteadyRun
+from ndtnn.runs.steady import SteadyRun
 
 SWEEP = ["-m", "problem=neumann_tensor", "dim=2", "delta=0.2,-1,0.1"]
 SMALL_FIT = "surrogate.samples=300 surrogate.rank=3 surrogate.width=12 dim=2"

@@ -15,7 +15,7 @@ import ndtnn
 from ndtnn.jobs.folder import Job
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
-from ndtnn.training.steady import SteadyRun
+from ndtnn.runs.steady import SteadyRun
 
 
 class StandIn(BaseHTTPRequestHandler):

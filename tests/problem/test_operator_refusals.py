@@ -15,7 +15,7 @@ APART_4D = {"dim": 4, "domain": [it + [[0, 1]] * 2 for it in APART]}
 
 @pytest.fixture(autouse=True)
 def no_training(monkeypatch):
-    monkeypatch.setattr("ndtnn.training.solving.run_for", lambda _: pytest.fail("it was accepted"))
+    monkeypatch.setattr("ndtnn.runs.choice.run_for", lambda _: pytest.fail("it was accepted"))
 
 
 def assert_refused(message, problem, **settings):

@@ -40,7 +40,7 @@ STEADY = ROOM | {"source": 1}
     ],
 )
 def test_refusals(monkeypatch, problem, settings, message):
-    monkeypatch.setattr("ndtnn.training.solving.run_for", lambda _: pytest.fail("accepted"))
+    monkeypatch.setattr("ndtnn.runs.choice.run_for", lambda _: pytest.fail("accepted"))
     with pytest.raises(ndtnn.InputError, match=message):
         ndtnn.solve(problem, **settings)
 

@@ -8,8 +8,8 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
+from ndtnn.runs.loads import DataSeparator
 from ndtnn.surrogates.caveats import OUT_OF_TIME, TOO_SMALL, UNSEEN_PATCH, UNSEEN_PEAK
-from ndtnn.training.loads import DataSeparator
 
 
 def separator_of(problem, **settings):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ndtnn
-from ndtnn.training import evolving
+from ndtnn.runs import transient
 
 pytestmark = pytest.mark.filterwarnings("error::ndtnn.AccuracyWarning")
 
@@ -236,7 +236,7 @@ def test_a_long_run_is_stored_in_a_few_numbers_a_step(tmp_path):
 
 
 def test_a_run_that_ends_early_says_how_far_it_came(monkeypatch):
-    monkeypatch.setattr(evolving, "MAX_STEPS", 12)
+    monkeypatch.setattr(transient, "MAX_STEPS", 12)
     with pytest.warns(ndtnn.AccuracyWarning, match="reaches only t ="):
         u = ndtnn.solve(HELD | {"dim": 1, "initial": 1, "source": "sin(50*t)", "time": 1})
     assert not u.metrics["tolerance_met"]

@@ -12,8 +12,8 @@ from ndtnn.cli.resolvers import published
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
-from ndtnn.training.solver import Observer, Run
-from ndtnn.training.steady import SteadyRun
+from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.steady import SteadyRun
 
 DELTA = 0.05
 MODEL = ("rank", "depth", "width")

@@ -6,11 +6,11 @@ from ndtnn.adaptivity.budget import digits_for
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
+from ndtnn.runs.loads import DataSeparator
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import graded
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.loads import DataSeparator
 
 
 class TrainSystem:

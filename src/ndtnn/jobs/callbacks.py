@@ -11,7 +11,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
-from ndtnn.training.solver import Run
+from ndtnn.runs.run import Run
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10

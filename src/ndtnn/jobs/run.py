@@ -29,8 +29,8 @@ from ndtnn.results.storage import (
     write_json,
     write_text,
 )
-from ndtnn.training.solver import CHECKPOINT_FORMAT, Observer, Run
-from ndtnn.training.solving import run_for
+from ndtnn.runs.choice import run_for
+from ndtnn.runs.run import CHECKPOINT_FORMAT, Observer, Run
 
 SECONDS_WORTH_SAVING = 1
 LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.

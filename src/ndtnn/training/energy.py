@@ -25,8 +25,8 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.datamodule import Batch
-from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
 from ndtnn.training.stepped import SteppedModule
+from ndtnn.training.tnn_module import AlternatingModule, DescentModule, NetworkModule
 
 LOSS_SIZE = 1e4  # Of the scaled energy at its minimum.
 

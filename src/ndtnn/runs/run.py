@@ -22,9 +22,9 @@ from ndtnn.problem.data import Role
 from ndtnn.reporting import summary
 from ndtnn.reporting.probing import Known, Prober, Values
 from ndtnn.results.solution import Metrics, Solution, function_of
+from ndtnn.runs.loads import DataSeparator
 from ndtnn.surrogates.caveats import OUT_OF_TIME
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.training.loads import DataSeparator
 
 CHECKPOINT_FORMAT = 2
 ACTIVITIES = ("data", "solve", "estimate", "logging")

@@ -20,13 +20,13 @@ from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Known, Prober
 from ndtnn.results.families import Motion
 from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
 from ndtnn.solvers.transient.solver import Evolution, Start
 from ndtnn.surrogates.caveats import has_jumps
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.trajectory import Trajectory
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.solver import Run
 from ndtnn.training.stepped import CallingModule
 
 MAX_STEPS = 100_000

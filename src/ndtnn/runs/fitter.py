@@ -21,7 +21,7 @@ from ndtnn.tensors.cores import contract, gather_weight
 from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.tensors.random import Random
 from ndtnn.training.datamodule import Batch, TrainingData
-from ndtnn.training.module import AlternatingModule, DescentModule, NetworkModule
+from ndtnn.training.tnn_module import AlternatingModule, DescentModule, NetworkModule
 
 LOSS_SIZE = 1e6
 MAX_SWEEPS = 60

@@ -17,13 +17,13 @@ from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probe_solves import improved
 from ndtnn.reporting.probing import Known, Prober, Values
 from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.migration.format_1 import from_format_1
+from ndtnn.runs.run import DATA_SHARE, Observer, Run
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.energy import EnergyModule, Stage
-from ndtnn.training.migration import from_format_1
-from ndtnn.training.solver import DATA_SHARE, Observer, Run
 
 IDLE_STAGES = 2  # Growth ends when so many stages in a row have gained little.
 FOR_A_POINT = 1e-4  # In many dimensions, the data's errors may weigh so much more there.

@@ -7,10 +7,10 @@ from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.feature_kinds import GradedPolynomials, Polynomials
 from ndtnn.planning.paper_plan import PaperPlan
 from ndtnn.planning.plan import Plan
+from ndtnn.runs.loads import DataSeparator
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-from ndtnn.training.loads import DataSeparator
 
 
 def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:

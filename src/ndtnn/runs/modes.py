@@ -12,10 +12,10 @@ from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Known
 from ndtnn.results.families import Spectrum
 from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.solver import Run
 from ndtnn.training.stepped import CallingModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.

@@ -1,10 +1,10 @@
 """Choosing the kind of solver for a plan."""
 
 from ndtnn.planning.plan import Plan
-from ndtnn.training.evolving import TransientRun
-from ndtnn.training.modal import EigenRun
-from ndtnn.training.solver import Observer, Run
-from ndtnn.training.steady import SteadyRun
+from ndtnn.runs.modes import EigenRun
+from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.steady import SteadyRun
+from ndtnn.runs.transient import TransientRun
 
 
 def run_for(plan: Plan, observer: Observer | None = None) -> Run:

@@ -11,6 +11,7 @@ from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Part, Plan
 from ndtnn.problem.data import COEFFICIENTS, Datum, Formula, Role, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
+from ndtnn.runs.fitter import Fitter
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.check import check
 from ndtnn.surrogates.region import Region
@@ -19,7 +20,6 @@ from ndtnn.surrogates.separate import mean_fit, separate
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
-from ndtnn.training.fitting import Fitter
 
 LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
 

@@ -1,0 +1,1 @@
+"""Checkpoints of earlier formats, turned into the present one."""
