@@ -14,6 +14,7 @@ SYMBOL = 0.25  # The fit of an operator by Gaussians. Its error oscillates, so l
 
 # In a time step or a search for modes. A steady solve gives all its tolerance to the last two.
 TIME_STEP = 0.55
+FORCING = 0.25  # For a datum's fit in time, and again for what a step's polynomials miss of it.
 TRUNCATION = 0.5
 DISCRETISATION = 0.5
 
