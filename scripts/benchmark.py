@@ -60,7 +60,7 @@ def run_section(name: str, bench: Bench) -> None:
         say(f"## {sections.title(name)}")
         for table in sections.load(name).measure(bench):
             say(table.markdown())
-        others = max((it.others for it in bench.timings[earlier:]), default=0)
+        others = max((timing.others for timing in bench.timings[earlier:]), default=0)
         say(
             f"{time.perf_counter() - start:.0f} s on {machine.description()}. "
             f"Beside a timed run, other processes used at most {others:.2f} cores."

@@ -8,7 +8,9 @@ from pathlib import Path
 def lowest_versions(pyproject: Path) -> dict[str, str]:
     project = tomllib.loads(pyproject.read_text(encoding="utf-8"))["project"]
     groups = [project["dependencies"], *project["optional-dependencies"].values()]
-    bounds = (re.match(r"([\w-]+)>=([\w.]+)", it) for group in groups for it in group)
+    bounds = (
+        re.match(r"([\w-]+)>=([\w.]+)", requirement) for group in groups for requirement in group
+    )
     return {bound[1]: bound[2] for bound in bounds if bound}
 
 

@@ -87,7 +87,7 @@ class Bench:
         runs = [self.run(problem, **settings)]
         if runs[0].process.seconds < LONG_SECONDS:
             runs += [self.run(problem, **settings) for _ in range(self.options.repeats - 1)]
-        return sorted(runs, key=lambda it: it.metrics["seconds"])[len(runs) // 2]
+        return sorted(runs, key=lambda run: run.metrics["seconds"])[len(runs) // 2]
 
     @cached_property
     def main_job_seconds(self) -> float:

@@ -15,14 +15,16 @@ class Point(NamedTuple):
 def draw(points: Sequence[Point], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    titles = list(dict.fromkeys(it.panel for it in points))
-    solvers = list(dict.fromkeys(it.solver for it in points))
+    titles = list(dict.fromkeys(point.panel for point in points))
+    solvers = list(dict.fromkeys(point.solver for point in points))
     figure = Figure(figsize=(max(6, 2.6 * len(titles)), 3.2), layout="constrained")
     panels = figure.subplots(1, len(titles), sharex=True, sharey=True, squeeze=False)[0]
     for axes, title in zip(panels, titles, strict=True):
         for solver in solvers:
-            own = [it for it in points if (it.panel, it.solver) == (title, solver)]
-            axes.loglog([it.seconds for it in own], [it.error for it in own], "o-", label=solver)
+            own = [point for point in points if (point.panel, point.solver) == (title, solver)]
+            axes.loglog(
+                [point.seconds for point in own], [point.error for point in own], "o-", label=solver
+            )
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel="seconds to solve", ylabel="relative $L^2$ error")
         axes.label_outer()

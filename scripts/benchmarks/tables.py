@@ -11,7 +11,10 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         headings = list(dict.fromkeys(heading for row in self.rows for heading in row))
-        cells = [headings, *([_cell(row.get(it)) for it in headings] for row in self.rows)]
+        cells = [
+            headings,
+            *([_cell(row.get(heading)) for heading in headings] for row in self.rows),
+        ]
         head, *body = (f"| {' | '.join(line)} |" for line in cells)
         return "\n".join([head, "|---" * len(headings) + "|", *body])
 

@@ -35,7 +35,7 @@ def test_the_tnn_has_as_many_weights_as_the_papers():
 def test_batched_network_equals_a_loop_over_the_axes(kind, formula):
     net, x = network(kind, 3, 4, 3, 12), seeded(2).uniform(20, 3)
     expected = torch.einsum(
-        formula, *(it for i in range(3) for it in (outputs(net, i, x[:, i]), net.cores()[i]))
+        formula, *(array for i in range(3) for array in (outputs(net, i, x[:, i]), net.cores()[i]))
     )
     function = net.function([Panels.covering([0, 1], 0.05, 16, CPU)] * 3)
     torch.testing.assert_close(function(x), expected, atol=1e-11, rtol=0)

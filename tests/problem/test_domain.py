@@ -47,5 +47,5 @@ def test_boxes_connect_through_faces_and_not_corners(second, count):
 def test_points_are_located_in_the_cells_that_hold_them(cells):
     domain = Domain.from_boxes([tuple((float(i), i + 1.0) for i in cell) for cell in cells])
     points = 5 * seeded().uniform(200, 2) - 0.5
-    expected = [tuple(it) in cells for it in points.floor().long().tolist()]
+    expected = [tuple(corner) in cells for corner in points.floor().long().tolist()]
     assert domain.locate(points)[1].tolist() == expected

@@ -61,20 +61,20 @@ def test_derivatives_agree_with_differences(name):
 
 formulas = st.recursive(
     st.sampled_from(["x", "y", "z", "2", "0.5"]),
-    lambda it: st.one_of(
-        st.builds("({} {} {})".format, it, st.sampled_from("+-*"), it),
-        st.builds("{}({})".format, st.sampled_from(["sin", "exp", "-"]), it),
-        st.builds("({})**2".format, it),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("{}({})".format, st.sampled_from(["sin", "exp", "-"]), inner),
+        st.builds("({})**2".format, inner),
     ),
     max_leaves=6,
 )
 
 
-def sum_over_paths(chain, points):
+def sum_over_paths(train, points):
     totals = {0: torch.ones_like(points[:, 0])}
-    for x, layer in zip(points.T, chain.spanning(0, points.shape[1]), strict=True):
+    for x, core in zip(points.T, train.spanning(0, points.shape[1]), strict=True):
         before, totals = totals, defaultdict(lambda: torch.zeros_like(points[:, 0]))
-        for (source, target, factor), weight in layer.items():
+        for (source, target, factor), weight in core.items():
             totals[target] += before[source] * weight * evaluate(factor.node, x[:, None])
     return totals[0]
 
@@ -82,16 +82,16 @@ def sum_over_paths(chain, points):
 @given(formulas)
 def test_a_formula_found_to_be_products_has_their_values(text):
     node, x = parse(text, 3), seeded().uniform(4, 3)
-    if (chain := expand(node)) is not None:
-        torch.testing.assert_close(sum_over_paths(chain, x), evaluate(node, x))
+    if (train := expand(node)) is not None:
+        torch.testing.assert_close(sum_over_paths(train, x), evaluate(node, x))
     else:
         assert len(node.axes) > 1
 
 
 def test_the_exponential_of_a_long_sum_is_one_shallow_product():
-    chain = expand(parse("exp(1" + "+x-y" * 500 + ")", 3))
-    assert [len(layer) for layer in chain.layers] == [1, 1]
-    assert float(sum_over_paths(chain, POINT)) == pytest.approx(
+    train = expand(parse("exp(1" + "+x-y" * 500 + ")", 3))
+    assert [len(core) for core in train.cores] == [1, 1]
+    assert float(sum_over_paths(train, POINT)) == pytest.approx(
         math.exp(1 + 500 * (X - Y)), abs=0, rel=1e-9
     )
 

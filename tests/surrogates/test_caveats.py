@@ -43,14 +43,14 @@ def bell(width):
     ],
 )
 def test_zeros_prove_nothing(source, dim, caveat):
-    assert [it.caveat for it in fits({"dim": dim, "source": source})] == [caveat, ""]
+    assert [fit.caveat for fit in fits({"dim": dim, "source": source})] == [caveat, ""]
 
 
 def test_a_hot_spot_in_one_box_leaves_no_caveat_in_another():
     domain = [[[0, 1], [0, 1]], [[1, 3], [0, 0.5]]]
     found = fits({"domain": domain, "source": bell(0.01)})
     assert found[1].size == 0
-    assert not any(it.caveat for it in found)
+    assert not any(fit.caveat for fit in found)
 
 
 def tangled(x):

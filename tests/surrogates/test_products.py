@@ -77,9 +77,9 @@ formulas = st.recursive(
     st.sampled_from(["x1", "x5", "x2*x4", "2"])
     | st.builds("sum({})/d".format, terms)
     | st.builds("prod(1 + {}/4)".format, terms),
-    lambda it: (
-        st.builds("({} {} {})".format, it, st.sampled_from("+-*"), it)
-        | st.builds("{}({}/3)".format, st.sampled_from(["sin", "exp"]), it)
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds("{}({}/3)".format, st.sampled_from(["sin", "exp"]), inner)
     ),
     max_leaves=3,
 )
@@ -95,11 +95,14 @@ def test_derived_data_agree_with_autograd(text, kind):
         datum, region = case.problem.source, Region(region.box)
     points, normals = region.sample(200, seeded(1))
     u = case.exact(points.requires_grad_(), normals) + 0 * points.pow(3).sum(1)
-    (slopes,) = torch.autograd.grad(u.sum(), points, create_graph=True)
+    (gradients,) = torch.autograd.grad(u.sum(), points, create_graph=True)
     if kind == "source":
-        bends = [torch.autograd.grad(it.sum(), points, retain_graph=True)[0] for it in slopes.T]
-        u = 2 * u - sum(it[:, axis] for axis, it in enumerate(bends))
+        curvatures = [
+            torch.autograd.grad(column.sum(), points, retain_graph=True)[0]
+            for column in gradients.T
+        ]
+        u = 2 * u - sum(curvature[:, axis] for axis, curvature in enumerate(curvatures))
     elif kind == "neumann":
-        u = normals.sign() * slopes[torch.arange(len(points)), normals.abs() - 1]
+        u = normals.sign() * gradients[torch.arange(len(points)), normals.abs() - 1]
     values = separate(datum, region, 1e-6, seeded()).surrogate(Sites(points.detach(), normals))
     assert (values - u).norm() <= 5e-6 * u.norm()

@@ -15,7 +15,7 @@ from ndtnn.surrogates.separate import separate
 def all_fits(problem, dim=None):
     problem = read_case(problem, dim).problem
     parts = [(problem.source, Region(box)) for box in problem.domain.boxes]
-    parts += [(c.data, it) for c in problem.conditions for it in Region.of_faces(c.faces)]
+    parts += [(c.data, region) for c in problem.conditions for region in Region.of_faces(c.faces)]
     return [separate(datum, region, 1e-7, seeded()) for datum, region in parts]
 
 

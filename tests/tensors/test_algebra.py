@@ -22,7 +22,8 @@ def random_function(dim, seed, train):
 
 def full_grid(dim):
     nodes, weights = (
-        torch.cartesian_prod(*[it] * dim).view(-1, dim) for it in (PANELS.nodes, PANELS.weights)
+        torch.cartesian_prod(*[array] * dim).view(-1, dim)
+        for array in (PANELS.nodes, PANELS.weights)
     )
     return nodes, weights.prod(1)
 
@@ -31,7 +32,7 @@ def test_both_formats_are_the_contractions_that_they_stand_for():
     for train, formula in ((False, "ia,ap,jb,bp,kc,cp->ijk"), (True, "ia,xap,jb,pbq,kc,qcy->ijk")):
         u = random_function(3, 0, train)
         dense = torch.einsum(
-            formula, *(it for pair in zip(u.bases, u.cores, strict=True) for it in pair)
+            formula, *(array for pair in zip(u.bases, u.cores, strict=True) for array in pair)
         )
         torch.testing.assert_close(u(full_grid(3)[0]), -1.5 * dense.flatten())
 

@@ -17,7 +17,7 @@ LONGEST = 0.125  # Of the plain rule's intervals.
 
 # Dyadic edges stay exact when they are shrunk and moved next to x = 1.
 edge_lists = st.sets(st.integers(1, 255), max_size=3).map(
-    lambda it: np.array([0, *sorted(it), 256]) / 256
+    lambda cuts: np.array([0, *sorted(cuts), 256]) / 256
 )
 orders, seeds = st.integers(2, 7), st.integers(0, 1000)
 shrinkings = st.sampled_from([1.0, 2.0**-20, 2.0**-40])
@@ -98,5 +98,5 @@ def test_at_points(edges, order, seed, length, odd):
     panels, kernels = shrunk(edges, order, length)
     points = torch.tensor(1 - length + length * x)
     found = at_points(AxisFunctions(panels, functions.at_nodes()), points, kernels, odd=odd)
-    expected = np.stack([functions.convolved(it, odd) for it in x], 1)
+    expected = np.stack([functions.convolved(point, odd) for point in x], 1)
     np.testing.assert_allclose(found / length, expected, rtol=0, atol=1e-11)

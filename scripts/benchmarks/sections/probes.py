@@ -16,7 +16,7 @@ RUNS = {
 
 def measure(bench: Bench) -> Iterator[Table]:
     rows = []
-    for dim in (it for it in bench.options.dims or KNOWN if it in KNOWN):
+    for dim in (dim for dim in bench.options.dims or KNOWN if dim in KNOWN):
         for name, settings in RUNS.items():
             run = bench.run({"dim": dim, "source": 1, "boundary": "dirichlet"}, **settings)
             metrics = run.metrics

@@ -12,7 +12,7 @@ def measure(bench: Bench) -> Iterator[Table]:
     rows = []
     for dim in bench.options.dims or (5, 10, 20):
         plain, ours = (
-            bench.timed_trial(f"adam.{it}_step_seconds", dim=dim) for it in ("plain", "our")
+            bench.timed_trial(f"adam.{kind}_step_seconds", dim=dim) for kind in ("plain", "our")
         )
         default = bench.run("neumann_nontensor", dim=dim).process.seconds
         rows.append(

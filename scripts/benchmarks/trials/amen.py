@@ -33,10 +33,10 @@ def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> 
     options, trials = {"eps": eps, "local_iterations": 10, "resets": 1}, []
 
     def spent() -> float:
-        return sum(it["seconds"] for it in trials)
+        return sum(trial["seconds"] for trial in trials)
 
     def best() -> Trial:
-        return min(trials, key=lambda it: (max(it["error"], level), it["seconds"]))
+        return min(trials, key=lambda trial: (max(trial["error"], level), trial["seconds"]))
 
     for _ in range(MAX_TRIALS):
         trials.append(_trial(system, options, table, CUT_OFF * patience))
@@ -46,7 +46,10 @@ def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> 
         options = options | {"eps": float(f"{options['eps'] * AIM / excess:.1e}")}
     if spent() < patience / 3:
         options = best()["options"]
-        trials += [_trial(system, options | it, table, CUT_OFF * patience) for it in VARIATIONS]
+        trials += [
+            _trial(system, options | variation, table, CUT_OFF * patience)
+            for variation in VARIATIONS
+        ]
     return best()
 
 

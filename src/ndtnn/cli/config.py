@@ -44,10 +44,8 @@ def known_keys() -> list[str]:
     keys, defaults = ["problem", "experiment"], CommandSettings()
     for field in fields(defaults):
         value = getattr(defaults, field.name)
-        keys += [
-            field.name,
-            *(f"{field.name}.{it.name}" for it in (fields(value) if is_dataclass(value) else ())),
-        ]
+        members = fields(value) if is_dataclass(value) else ()
+        keys += [field.name, *(f"{field.name}.{member.name}" for member in members)]
     return keys
 
 
@@ -73,5 +71,5 @@ def plain_config(composed: DictConfig) -> dict[str, Any]:
 
 def overrides() -> dict[str, str]:
     """This job's `key=value` settings, as they were typed or swept."""
-    pairs = (it.lstrip("+~").partition("=") for it in HydraConfig.get().overrides.task)
+    pairs = (setting.lstrip("+~").partition("=") for setting in HydraConfig.get().overrides.task)
     return {key: value for key, _, value in pairs}

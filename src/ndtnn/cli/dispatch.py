@@ -60,7 +60,7 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
 
 
 def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The stored config, in the circumstances that the command line gives."""
+    """The stored config, with those `CIRCUMSTANCES` that the command line sets anew."""
     stored = stored_config(folder)
     keys = overrides()
     named = {*keys, *(f"{key}.name" for key in keys)}
@@ -74,7 +74,7 @@ def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
-    """A failure is told at once and raised, which Hydra holds back until the other jobs end."""
+    """Run one job. A failure is printed at once, since Hydra reports it only after all the jobs."""
     hydra = HydraConfig.get()
     sweep = Path(hydra.sweep.dir).resolve()
     given = overrides()

@@ -12,13 +12,12 @@ from ndtnn.errors import InputError
 from ndtnn.problem.formula.parser import axis_named
 from ndtnn.problem.tables import read_table
 from ndtnn.results.slices import Fields, Slice, csv_lines
-from ndtnn.results.solution import Solution, function_of, load
+from ndtnn.results.solution import POINTS_AT_ONCE, Solution, function_of, load
 from ndtnn.results.storage import atomic
 
 FIELDS = ("gradient", "smoothed", "residual")
 GRID_FILES = (".csv", ".npz", ".vtk", ".vtu", ".pvd")
-ROWS_AT_ONCE = 2**16
-SERIES_TIMES = 21  # Where none are given.
+SERIES_TIMES = 21  # For a .pvd file, if --time is not given.
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -111,7 +110,7 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
         return
     cut = _slice(solution, options)
     coordinates = cut.coordinates()
-    chunks = np.array_split(coordinates, 1 + len(coordinates) // ROWS_AT_ONCE)
+    chunks = np.array_split(coordinates, 1 + len(coordinates) // POINTS_AT_ONCE)
     on_grid = frames(lambda: map(cut.points, chunks))
     if suffix == ".csv":
         _write(options.output, csv_lines(cut.points(coordinates), on_grid, times))
@@ -126,13 +125,16 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
 def _at_own_times(
     function: Callable[[np.ndarray, float], np.ndarray], points: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
+    """The function at each point and that point's time, with one call for each distinct time."""
     order = times.argsort(kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
-    return np.concatenate([function(points[it], times[it[0]]) for it in groups])[order.argsort()]
+    return np.concatenate([function(points[rows], times[rows[0]]) for rows in groups])[
+        order.argsort()
+    ]
 
 
 def _times(solution: Solution, given: list[float] | None, suffix: str) -> list[float]:
-    """They are all checked before anything is written."""
+    """The times to write, all checked before anything is written."""
     if suffix == ".pvd" and not given:
         if not solution.times.size:
             raise InputError("a .pvd file is a series in time, and this solution has no time")

@@ -18,7 +18,10 @@ def swept_values(sweep: Path) -> dict[str, list[str]]:
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
         return {}
     # The command line comes last, and replaces the experiment's own values.
-    overrides = {it.key_or_group: it for it in OverridesParser.create().parse_overrides(written)}
+    overrides = {
+        override.key_or_group: override
+        for override in OverridesParser.create().parse_overrides(written)
+    }
     return {
         key: list(override.sweep_string_iterator())
         for key, override in overrides.items()

@@ -24,7 +24,8 @@ from ndtnn.problem.problem_files import CONFIG_FOLDER
 from ndtnn.results.painter import start_painter
 
 OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies its config often.
-# Before a waiting thread sleeps. OpenMP's 300,000 make a run many times slower beside other work.
+# How often an idle OpenMP thread spins before it sleeps. The default, 300,000, makes a run many
+# times slower when other work shares the cores.
 SPINS = "1000"
 
 PROBLEM_KEYS = ("initial", "source", "exact", "boundary", "reaction", "conductivity", "exterior")
@@ -93,7 +94,7 @@ def _explained(error: Exception) -> str:
             return f"'{match[1]}' is a key of the problem; set it as ++problem.{match[1]}=..."
         return f"unknown setting '{match[1]}'; {suggest(match[1], known_keys())}"
     is_unreadable = "Ambiguous value" in text or isinstance(error, OverrideParseException)
-    if is_unreadable and any(re.match(r"probes=(?!\[\S*\]$|\w+$)", it) for it in sys.argv):
+    if is_unreadable and any(re.match(r"probes=(?!\[\S*\]$|\w+$)", word) for word in sys.argv):
         return 'write probes as a list of points, without spaces: "probes=[centre,[0.3,0.3,0.9]]"'
     if "Ambiguous value for argument" in text:
         return f"{text.splitlines()[0]}; add -m to sweep over the values"

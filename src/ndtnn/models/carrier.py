@@ -12,7 +12,7 @@ from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.quadrature import gauss_rule, legendre
 
 ORDERS = (16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, 384, 512, 768, 1024, 1536, 2048)
-TAIL = 1e-10
+TAIL = 1e-10  # Of a series' norm: the most that its last four coefficients may have.
 
 
 def series_basis(t: Tensor, order: int) -> Tensor:

@@ -31,6 +31,7 @@ class Features(nn.Module):
     layer's bias. On a union the pieces end where boxes do, since the solution has layers there.
     """
 
+    # Each is (d, 1, size): the ends of a feature's piece, and its number there (0 for a constant).
     lows: Tensor
     highs: Tensor
     ordinals: Tensor
@@ -61,7 +62,9 @@ class Features(nn.Module):
         check_time(100 * t.numel() * self.size)  # A sine costs about so many operations.
         t = t[..., None]
         if self.is_plain:
-            return torch.cat([torch.ones_like(t), self.units(2 * t - 1, lambda it: it)], dim=-1)
+            return torch.cat(
+                [torch.ones_like(t), self.units(2 * t - 1, lambda values: values)], dim=-1
+            )
         # A point where two pieces meet belongs to the upper one.
         gates = (t >= self.lows) & ((t < self.highs) | (self.highs == 1))
         low, high = self.lows[..., self.constants :], self.highs[..., self.constants :]
@@ -94,8 +97,8 @@ class SineFeatures(Features):
     """`depth` fully connected sine layers.
 
     The first layer's frequencies cover [0, bandwidth] evenly, with jitter, so that no seed leaves
-    a gap. By default the bandwidth is the largest that the width still spans to about 1e-9.
-    `gain` sets how strongly the later layers mix.
+    a gap. The default bandwidth is the largest for which so many units still approximate every
+    lower frequency to about 1e-9. `gain` scales the initial weights of the later layers.
     """
 
     def __init__(

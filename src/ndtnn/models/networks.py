@@ -10,7 +10,7 @@ from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
-START_NOISE = 0.1
+START_NOISE = 0.1  # Relative to the constant that a network starts near.
 
 
 class Network(nn.Module):

@@ -31,7 +31,11 @@ class Wanted(NamedTuple):
             name = _first_word(title)
             places.setdefault({"x": "x1", "y": "x2", "z": "x3"}.get(name, name), []).append(place)
         found = [places.get(f"x{axis + 1}", []) for axis in range(self.dim)]
-        return [it[0] for it in found] if all(len(it) == 1 for it in found) else None
+        return (
+            [columns[0] for columns in found]
+            if all(len(columns) == 1 for columns in found)
+            else None
+        )
 
     def matches(self, header: Sequence[str]) -> list[int]:
         """The columns that `column` names, by the strictest comparison that finds any."""
@@ -91,7 +95,7 @@ class Wanted(NamedTuple):
 def time_column(header: Sequence[str]) -> str | None:
     """The title of the times' column, if there is one."""
     names = {title: UNITS.sub("", _plain(title)) for title in header}
-    found = [title for title, it in names.items() if it == "t" or it.lower() == "time"]
+    found = [title for title, name in names.items() if name == "t" or name.lower() == "time"]
     if not found and "T" in names.values():
         raise InputError(
             "its column T may be a time or a temperature; name it t, or else remove it"

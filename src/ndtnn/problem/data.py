@@ -14,10 +14,10 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
-from ndtnn.problem.formula import chains
-from ndtnn.problem.formula.chains import Layer
+from ndtnn.problem.formula import factor_trains
 from ndtnn.problem.formula.cuts import Cuts
 from ndtnn.problem.formula.evaluate import evaluate
+from ndtnn.problem.formula.factor_trains import FactorCore
 from ndtnn.problem.formula.jets import Jet, differentiate
 from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
 from ndtnn.problem.formula.places import Places, find_places, has_many_places, one_variable_parts
@@ -87,7 +87,7 @@ class Datum(ABC):
     @abstractmethod
     def values(self, points: Tensor, normals: Tensor) -> Tensor: ...
 
-    def products(self, normals: Sequence[int], dim: int) -> list[Layer] | None:
+    def products(self, normals: Sequence[int], dim: int) -> list[FactorCore] | None:
         """The datum on some faces, or in the volume, as a sum of products, if it is one."""
         return None
 
@@ -122,7 +122,7 @@ class Formula(Datum):
         return Formula(self.name, self.node.fixed(dim, time)) if self.is_timed(dim) else self
 
     @cached_property
-    def chain(self) -> chains.Chain | None:
+    def train(self) -> factor_trains.FactorTrain | None:
         return expand(self.node)
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
@@ -135,8 +135,8 @@ class Formula(Datum):
     def cuts(self, dim: int) -> Cuts | None:
         return Cuts.of(self.node, dim, self.order)
 
-    def products(self, normals: Sequence[int], dim: int) -> list[Layer] | None:
-        return self.chain and self._derived(self.chain.spanning(0, dim), normals)
+    def products(self, normals: Sequence[int], dim: int) -> list[FactorCore] | None:
+        return self.train and self._derived(self.train.spanning(0, dim), normals)
 
     def landmarks(self, box: Box, device: torch.device) -> Landmarks:
         if (box, device) not in self._found:
@@ -149,8 +149,8 @@ class Formula(Datum):
             return find_places(part, interval, device)
         return Places.none(device)
 
-    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
-        return chains.on_faces(layers, normals, self.order) if any(normals) else layers
+    def _derived(self, cores: list[FactorCore], normals: Sequence[int]) -> list[FactorCore]:
+        return factor_trains.on_faces(cores, normals, self.order) if any(normals) else cores
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,8 +172,8 @@ class DerivedSource(Formula):
         # A harmonic u leaves only rounding noise, which no surrogate could fit.
         return source.masked_fill(source.abs() < 1e-13 * size, 0)
 
-    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
-        return chains.screened_laplacian(layers, self.reaction)
+    def _derived(self, cores: list[FactorCore], normals: Sequence[int]) -> list[FactorCore]:
+        return factor_trains.screened_laplacian(cores, self.reaction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,8 +190,8 @@ class DerivedHeating(DerivedSource):
     def cuts(self, dim: int) -> None:
         return None
 
-    def _derived(self, layers: list[Layer], normals: Sequence[int]) -> list[Layer]:
-        return chains.heat_operator(layers, self.reaction, self.capacity)
+    def _derived(self, cores: list[FactorCore], normals: Sequence[int]) -> list[FactorCore]:
+        return factor_trains.heat_operator(cores, self.reaction, self.capacity)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from ndtnn.tensors.random import Random
 Box = tuple[Interval, ...]
 
 SAME_COORDINATE = 1e-10  # Of the extent: 0.1 + 0.2 and 0.3 are one coordinate.
+INSET = 1e-14  # How far a point of a face is moved into its box, in unit coordinates.
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Domain:
 
     def components(self) -> list[list[Box]]:
         """The boxes, grouped into pieces that are connected through shared faces."""
-        near = [{i for others in it.values() for i in others} for it in self._neighbours]
+        near = [{i for others in by_face.values() for i in others} for by_face in self._neighbours]
         return [[self.boxes[i] for i in group] for group in connected(near)]
 
     def box_behind(self, face: Face) -> Box:
@@ -152,7 +153,7 @@ class Domain:
         for (low, high), rows in zip(boxes.mT, _slabs(given, boxes, margin), strict=True):
             x, room = given[rows], margin[rows]
             inside = ((x >= low - room) & (x <= high + room)).all(1) & ~found[rows]
-            moved = x.clamp(low + 1e-14, high - 1e-14)
+            moved = x.clamp(low + INSET, high - INSET)
             nearest[rows] = torch.where(inside[:, None], moved, nearest[rows])
             found[rows] |= inside
         return unit + (nearest - given), found
@@ -202,7 +203,10 @@ def _overlaps(box: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _slabs(points: Tensor, boxes: Tensor, margin: Tensor) -> Sequence[Tensor | slice]:
-    """For each of (n, d, 2) boxes, the points level with it on the axis that parts boxes best."""
+    """For each of (n, d, 2) boxes, the points that may lie in it, judging by one axis.
+
+    That is the axis along which the boxes are shortest, and so overlap least.
+    """
     if len(boxes) == 1 or not len(points):
         return [slice(None)] * len(boxes)
     axis = int(boxes.diff(dim=2).sum(0).argmin())
@@ -237,6 +241,7 @@ def minus(box: Box, hole: Box) -> Iterator[Box]:
 
 
 def _snapped(boxes: Sequence[Box]) -> list[Box]:
+    """The boxes, with ends that differ only by rounding made equal."""
     axes = []
     for intervals in zip(*boxes, strict=True):
         ends = sorted({end for interval in intervals for end in interval})
@@ -249,7 +254,7 @@ def _snapped(boxes: Sequence[Box]) -> list[Box]:
 
 
 def _joined(boxes: Sequence[Box]) -> list[Box]:
-    """Each box takes in the earlier ones that it equals on all axes but one, and meets on that."""
+    """The boxes, with any two that share a whole face merged into one."""
     corners, kept = np.array(boxes), np.zeros(len(boxes), dtype=bool)
     for i, box in enumerate(corners):
         while True:

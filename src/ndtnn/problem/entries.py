@@ -12,7 +12,7 @@ from ndtnn.problem.formula.parser import parse
 
 @contextmanager
 def about(place: str) -> Iterator[None]:
-    """Put the place in front of the message of any refusal."""
+    """Prefix the message of any `InputError` with the place in the description."""
     try:
         yield
     except InputError as error:

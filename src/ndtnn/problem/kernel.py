@@ -9,7 +9,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 
 REACH = 9.0  # Standard deviations beyond which γ is below 3e-18 of its peak.
-ROWS_AT_ONCE = 128
+ROWS_AT_ONCE = 128  # Few enough that they share a narrow band of sources.
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Combination(Datum):
 
 @dataclass(frozen=True)
 class Manufactured:
-    """Each method takes the name of the datum that it derives."""
+    """The data for the solution `exact`. Each method takes the name of the datum that it makes."""
 
     dim: int
     exact: Node
@@ -55,10 +55,10 @@ class Manufactured:
 
     def source(self, name: str) -> Datum:
         """∂u/∂t − ∇·(a∇u) + κu."""
-        clock = self.dim
+        time_axis = self.dim
         if isinstance(self.conductivity, float) and isinstance(self.reaction, float):
             given = name, self._conducted(), self.reaction / self.conductivity
-            if clock in self.exact.axes:
+            if time_axis in self.exact.axes:
                 return DerivedHeating(*given, 1 / self.conductivity)
             return DerivedSource(*given)
         conductivity, reaction = _datum(self.conductivity), _datum(self.reaction)
@@ -69,10 +69,10 @@ class Manufactured:
 
         def values(points: Tensor, normals: Tensor) -> Tensor:
             a, u = differentiate(conductivity.node, points, 1), differentiate(self.exact, points, 2)
-            terms = [reaction(points[:, :clock], normals) * u.value]
-            terms += [it for axis, it in u.first.items() if axis == clock]
-            terms += [-a.value * it for axis, it in u.second.items() if axis != clock]
-            terms += [-it * u.first[axis] for axis, it in a.first.items() if axis in u.first]
+            terms = [reaction(points[:, :time_axis], normals) * u.value]
+            terms += [du for axis, du in u.first.items() if axis == time_axis]
+            terms += [-a.value * d2u for axis, d2u in u.second.items() if axis != time_axis]
+            terms += [-da * u.first[axis] for axis, da in a.first.items() if axis in u.first]
             stacked = torch.stack(torch.broadcast_tensors(*terms))
             # Terms that cancel leave only rounding noise, which no surrogate could fit.
             return stacked.sum(0) * (stacked.sum(0).abs() >= 1e-13 * stacked.abs().sum(0))
@@ -86,8 +86,10 @@ class Manufactured:
         """a ∂u/∂n."""
         if isinstance(self.conductivity, float):
             return DerivedFlux(name, self._conducted())
-        a, slope = _datum(self.conductivity), DerivedFlux(name, self.exact)
-        return self._combination(name, lambda x, n: a(x[:, : self.dim], n) * slope(x, n))
+        a, normal_derivative = _datum(self.conductivity), DerivedFlux(name, self.exact)
+        return self._combination(
+            name, lambda x, n: a(x[:, : self.dim], n) * normal_derivative(x, n)
+        )
 
     def ambient(self, name: str, transfer: Datum | Samples) -> Datum:
         """u + (a/β) ∂u/∂n."""
@@ -97,11 +99,16 @@ class Manufactured:
         )
 
     def _conducted(self) -> Node:
+        """a·u, for a constant conductivity a."""
         assert isinstance(self.conductivity, float)
         return product_of([number(self.conductivity), self.exact])
 
     def _combination(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> Datum:
-        nodes = [it.node for it in (self.conductivity, self.reaction) if isinstance(it, Formula)]
+        nodes = [
+            coefficient.node
+            for coefficient in (self.conductivity, self.reaction)
+            if isinstance(coefficient, Formula)
+        ]
         return Combination(name, function, Formula(name, sum_of([self.exact, *nodes])))
 
 

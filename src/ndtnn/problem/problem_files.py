@@ -80,6 +80,7 @@ def _check_nesting(text: str) -> None:
 
 
 def _plain(node: yaml.Node, depth: int, budget: list[int], merges: int = 0) -> Any:
+    """A YAML node as lists, dicts and text. `budget[0]` counts down the values that may follow."""
     budget[0] -= 1
     if merges > MAX_MERGES:
         raise InputError(f"its '<<' merges run in a circle, or past the limit of {MAX_MERGES} deep")

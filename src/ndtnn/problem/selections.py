@@ -25,7 +25,7 @@ class Selection:
     box: Box
 
     def split(self, faces: Sequence[Face]) -> tuple[list[Face], list[Face]]:
-        """What it takes of some faces, and what it leaves."""
+        """The parts of the faces that are selected, and the parts that are left."""
         taken, left = [], []
         for face in faces:
             if (face.axis, face.position) != (self.axis, self.position):
@@ -44,7 +44,7 @@ class Selection:
 
 
 class Selector:
-    """Reads the `where` of one rule after another. Ends that differ by rounding become one."""
+    """Reads the `where` of each boundary rule. Coordinates that differ by rounding become equal."""
 
     def __init__(self, domain: Domain, periodic: Sequence[int]) -> None:
         self.domain, self.periodic = domain, periodic
@@ -54,19 +54,21 @@ class Selector:
     def read(self, where: Any) -> Selection:
         text = str(where).translate(TYPOGRAPHY).lower().replace("==", "=")
         clauses = re.split(r"\band\b|&+", text)
-        planes = [it for it in clauses if "=" in it and not re.search("[<>]", it)]
+        planes = [clause for clause in clauses if "=" in clause and not re.search("[<>]", clause)]
         if len(planes) != 1:
             raise InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")
         axis, position = self._plane(planes[0], where)
         box = [(-math.inf, math.inf)] * self.domain.dim
-        for clause in (it for it in clauses if it is not planes[0]):
+        for clause in (clause for clause in clauses if clause is not planes[0]):
             other, (low, high) = self._range(clause, where)
             if other == axis:
                 raise InputError(f"'{where}' has a range across its own plane; use another axis")
             box[other] = max(low, box[other][0]), min(high, box[other][1])
         selection = Selection(axis, position, tuple(box))
         if not selection.split(self.faces)[0]:
-            face = next(it for it in self.faces if (it.axis, it.position) == (axis, position))
+            face = next(
+                face for face in self.faces if (face.axis, face.position) == (axis, position)
+            )
             ranged = (i for i, ends in enumerate(box) if ends != (-math.inf, math.inf))
             spans = (f"{face.host[i][0]:g} < x{i + 1} < {face.host[i][1]:g}" for i in ranged)
             raise InputError(
@@ -93,7 +95,9 @@ class Selector:
 
     def _range(self, clause: str, where: Any) -> tuple[int, Interval]:
         words = re.split("[<>]=?", clause)[:: -1 if ">" in clause else 1]
-        named = [(i, axis) for i, it in enumerate(words) if (axis := self._axis(it)) is not None]
+        named = [
+            (i, axis) for i, word in enumerate(words) if (axis := self._axis(word)) is not None
+        ]
         is_range = (len(words), [i for i, _ in named]) in ((2, [0]), (2, [1]), (3, [1]))
         if not is_range or (">" in clause and "<" in clause):
             raise InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")

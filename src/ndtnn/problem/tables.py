@@ -20,6 +20,7 @@ MAX_ROWS = 2_000_000
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,' ]*([ed][+-]?\d+)?|nan|inf|infinity)", re.I)
 WORD = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')  # A title keeps its units: T [K].
+# For each mark, a number that has that mark between its thousands.
 GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}' ]\d{{3}})+(\{decimal}\d*)?")
     for mark, decimal in (",.", ".,")
@@ -38,8 +39,7 @@ def read_table(
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_lines(path, MAX_BYTES), 1)]
     lines = [(n, line) for n, line in lines if line.strip('\t;|," ')]
     try:
-        if len(lines) > MAX_ROWS:
-            raise InputError(f"it has {len(lines)} rows; the limit is {MAX_ROWS}")
+        _check_length(len(lines))
         return _table(lines, Wanted(dim, with_values, column, timed))
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
@@ -59,8 +59,7 @@ def array_table(array: Any, dim: int, column: str | None = None) -> np.ndarray:
             f"expected a file's name or an (N, {dim + 1}) array of real numbers, not "
             f"{cells.dtype} of shape {cells.shape}; give each row the coordinates, then the value"
         )
-    if len(cells) > MAX_ROWS:
-        raise InputError(f"it has {len(cells)} rows; the limit is {MAX_ROWS}")
+    _check_length(len(cells))
     cells = cells[:, Wanted(dim, True, column).columns(header, cells.shape[1])]
     try:
         table = np.ascontiguousarray(np.ma.filled(cells.astype(np.float64), math.nan))
@@ -75,9 +74,12 @@ def array_table(array: Any, dim: int, column: str | None = None) -> np.ndarray:
     return table
 
 
-def _rows(
-    lines: list[tuple[int, str]], wanted: Wanted
-) -> tuple[list[str], list[tuple[int, list[str]]], int]:
+def _check_length(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"it has {rows} rows; the limit is {MAX_ROWS}")
+
+
+def _rows(lines: list[tuple[int, str]], wanted: Wanted) -> tuple[list[str], list[Row], int]:
     """The header, the numbered rows below it, and their usual width."""
     sample = [line for _, line in lines[:: 1 + len(lines) // 200] if not line.startswith("#")]
     separator, width = _layout(sample, wanted)
@@ -115,10 +117,13 @@ def _table(lines: list[tuple[int, str]], wanted: Wanted) -> np.ndarray:
 
 
 def _header(above: list[list[str]], width: int, wanted: Wanted) -> list[str]:
-    """The last full row above the data, unless an earlier one has the names: units may follow."""
+    """The last full row above the data; but an earlier one if only that has the columns' names.
+
+    A row of units may stand between the names and the data.
+    """
     rows = [cells[cells[0] in ("#", "%") :] for cells in reversed(above) if len(cells) >= width]
     return max(
-        rows, key=lambda it: (bool(wanted.named_axes(it)), bool(wanted.matches(it))), default=[]
+        rows, key=lambda row: (bool(wanted.named_axes(row)), bool(wanted.matches(row))), default=[]
     )
 
 
@@ -136,7 +141,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _is_data(cells: list[str], width: int, wanted: Wanted) -> bool:
-    """A row with one bad or missing cell is still data, and must not pass for a title."""
+    """Whether a row holds data. One with a bad or missing cell does, and is not a title."""
     numbers = sum(bool(NUMERIC.fullmatch(cell)) for cell in cells)
     if wanted.column is not None and numbers >= wanted.width:  # The other cells may be text.
         return True
@@ -149,21 +154,21 @@ def _layout(lines: list[str], wanted: Wanted) -> tuple[str, int]:
     for separator in SEPARATORS:
         for cells in (_split(line, separator) for line in lines):
             # The wrong separator leaves pairs of quotes inside the cells.
-            if _is_data(cells, len(cells), wanted) and not any('","' in it for it in cells):
+            if _is_data(cells, len(cells), wanted) and not any('","' in cell for cell in cells):
                 votes[separator, len(cells)] += 1
     if not votes:
         raise InputError("it has no rows of numbers; write one point a row")
     if wanted.column is not None:  # Gaps in the last columns must not split a separator's votes.
         widest = dict(sorted(votes))
         votes = Counter((separator, widest[separator]) for separator, _ in votes.elements())
-    likely = [mesh for mesh, count in votes.items() if 2 * count > max(votes.values())]
+    likely = [layout for layout, count in votes.items() if 2 * count > max(votes.values())]
 
-    def doubts(mesh: tuple[str, int]) -> tuple[bool, bool, int]:
-        separator, width = mesh
+    def badness(layout: tuple[str, int]) -> tuple[bool, bool, int]:
+        separator, width = layout
         fits = width == wanted.width or (wanted.column is not None and width > wanted.width)
         return not fits, width == 1, SEPARATORS.index(separator)
 
-    return min(likely, key=doubts)
+    return min(likely, key=badness)
 
 
 def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:

@@ -49,13 +49,15 @@ def existing_spelling(path: Path) -> Path:
         if path.exists() or path.parent == path:
             return path
         folder = existing_spelling(path.parent)
-        alike = [it for it in folder.iterdir() if _look(it.name) == _look(path.name)]
+        alike = [
+            entry for entry in folder.iterdir() if _normalised(entry.name) == _normalised(path.name)
+        ]
         if len(alike) == 1:
             return alike[0]
     return path
 
 
-def _look(name: str) -> str:
+def _normalised(name: str) -> str:
     return unicodedata.normalize("NFKC", name.translate(LOOKALIKES).translate(NAME_LOOKALIKES))
 
 

@@ -17,7 +17,9 @@ TRIED_POINTS = 7
 def takes_time(function: Callable[..., Any]) -> bool:
     """Whether a function needs a second argument, or has one named t."""
     parameters = _signature(function).parameters.values()
-    positional = [it for it in parameters if it.kind <= it.POSITIONAL_OR_KEYWORD]
+    positional = [
+        parameter for parameter in parameters if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+    ]
     if len(positional) < 2:
         return False
     second = positional[1]
@@ -71,6 +73,7 @@ class TimedFunction(Datum):
         return self._together(points) if any(self._takes_arrays) else self._time_by_time(points)
 
     def _agrees(self, points: Tensor) -> bool:
+        """Whether one call with an array of times gives the same values as a call for each time."""
         # More rows than columns, so that no wrong broadcast passes, and at many different times.
         count = TRIED_POINTS + points.shape[1]
         rows = torch.linspace(0, len(points) - 1, count, device=points.device).long()

@@ -3,7 +3,8 @@
 Every run waits for its pictures, so they do without matplotlib's layout engines and its
 mathematical text, which would take most of the time.
 
-A *field* is an array on `lines`: values on one line, or the cells between two.
+`lines` has the grid's coordinates along one or two axes. A *field* has a value for each node of one
+axis, or for each cell of two.
 """
 
 import io
@@ -19,12 +20,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
 INCHES, DOTS_PER_INCH = (6.4, 4.8), 110
-PANEL_INCHES, PANELS_IN_A_ROW = (3.6, 2.9), 5
-FILM_DOTS_PER_INCH, MILLISECONDS_A_FRAME = 80, 120
+PANEL_INCHES, PANELS_PER_ROW = (3.6, 2.9), 5
+FILM_DOTS_PER_INCH, MILLISECONDS_PER_FRAME = 80, 120
 FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not as its noise.
 MAX_TRUE_ASPECT = 10  # A thinner domain is stretched to fill the frame.
 
-Lines = Sequence[np.ndarray]
+GridLines = Sequence[np.ndarray]
 Frame = tuple[float, float, float, float]  # Left, bottom, width and height, in the figure.
 WHOLE: Frame = (0.14, 0.11, 0.8, 0.76)
 
@@ -34,15 +35,15 @@ def image(kind: str, contents: Mapping[str, Any]) -> bytes:
     return KINDS[kind](**contents)
 
 
-def _single(title: str, lines: Lines, field: np.ndarray, signed: bool) -> bytes:
+def _single(title: str, lines: GridLines, field: np.ndarray, signed: bool) -> bytes:
     figure = _figure(title, INCHES)
     _draw(figure, WHOLE, lines, field, _limits(field, signed=signed))
     return _png(figure)
 
 
-def _panels(title: str, lines: Lines, fields: Mapping[str, np.ndarray], signed: bool) -> bytes:
-    """Each of the fields has its own scale."""
-    rows = math.ceil(len(fields) / PANELS_IN_A_ROW)
+def _panels(title: str, lines: GridLines, fields: Mapping[str, np.ndarray], signed: bool) -> bytes:
+    """One panel for each field, each with its own scale."""
+    rows = math.ceil(len(fields) / PANELS_PER_ROW)
     columns, height = math.ceil(len(fields) / rows), rows + 0.2
     figure = _figure(title, (max(columns * PANEL_INCHES[0], INCHES[0]), height * PANEL_INCHES[1]))
     for number, (label, field) in enumerate(fields.items()):
@@ -57,7 +58,7 @@ def _panels(title: str, lines: Lines, fields: Mapping[str, np.ndarray], signed: 
     return _png(figure)
 
 
-def _film(title: str, lines: Lines, fields: Mapping[str, np.ndarray]) -> bytes:
+def _film(title: str, lines: GridLines, fields: Mapping[str, np.ndarray]) -> bytes:
     """A GIF whose frames share one scale. Only what changes is drawn again."""
     figure, every = _figure(title, INCHES, FILM_DOTS_PER_INCH), np.stack([*fields.values()])
     drawn: Any = _draw(figure, WHOLE, lines, every[0], _limits(every, signed=False))
@@ -75,9 +76,9 @@ def _film(title: str, lines: Lines, fields: Mapping[str, np.ndarray]) -> bytes:
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     # The colour bar shows every colour in each frame, so one palette serves them all.
     palette, file = frames[0].quantize(), io.BytesIO()
-    first, *rest = (it.quantize(palette=palette, dither=Image.Dither.NONE) for it in frames)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     first.save(
-        file, "gif", save_all=True, append_images=rest, duration=MILLISECONDS_A_FRAME, loop=0
+        file, "gif", save_all=True, append_images=rest, duration=MILLISECONDS_PER_FRAME, loop=0
     )
     return file.getvalue()
 
@@ -126,7 +127,7 @@ def _limits(field: np.ndarray, *, signed: bool) -> dict[str, Any]:
 def _draw(
     figure: Figure,
     frame: Frame,
-    lines: Lines,
+    lines: GridLines,
     field: np.ndarray,
     limits: Mapping[str, Any],
     label: str = "",

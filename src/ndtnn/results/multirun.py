@@ -35,7 +35,7 @@ class JobRecord:
         return ", ".join(f"{key}={self.setting(key)}" for key in keys)
 
     def history(self, key: str) -> list[tuple[float, float]]:
-        """(step, value) wherever the figure was logged."""
+        """(step, value) wherever the metric was logged."""
         try:
             text = (Path(self.folder or "") / HISTORY).read_text(encoding="utf-8")
             return [
@@ -80,14 +80,14 @@ class Sweep:
         return [key for key in self.varied if key not in keys]
 
     def as_csv(self) -> str:
-        figures = dict.fromkeys(
+        metrics = dict.fromkeys(
             key for job in self.jobs for key in job.metrics if key not in self.varied
         )
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(map(_inert, [*self.varied, "state", *figures, "message", "folder"]))
+        writer.writerow(map(_inert, [*self.varied, "state", *metrics, "message", "folder"]))
         for job in self.jobs:
-            cells = [*map(job.setting, self.varied), job.state, *map(job.metrics.get, figures)]
+            cells = [*map(job.setting, self.varied), job.state, *map(job.metrics.get, metrics)]
             writer.writerow(map(_inert, [*cells, job.message, job.folder and job.folder.name]))
         return text.getvalue()
 
@@ -122,14 +122,13 @@ def _record(folder: Path) -> JobRecord:
     if metrics:
         state, message = "finished", ""
     elif state not in ("failed", "skipped"):
-        state, message = (
-            "unfinished",
-            "interrupted" if state == "interrupted" else "running, or killed",
-        )
+        message = "interrupted" if state == "interrupted" else "running, or killed"
+        state = "unfinished"
     return JobRecord(status.get("overrides", {}), state, message, folder, metrics)
 
 
 def _natural(value: str) -> tuple[float, str]:
+    """A sort key that puts numbers first, in numerical order."""
     try:
         return float(value), ""
     except ValueError:
@@ -137,6 +136,6 @@ def _natural(value: str) -> tuple[float, str]:
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that begins like a formula, unless a quote goes in front."""
+    """The cell, with a quote in front if a spreadsheet would otherwise run it as a formula."""
     is_formula = isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) and _natural(cell)[1]
     return f"'{cell}" if is_formula else cell

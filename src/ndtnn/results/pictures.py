@@ -1,4 +1,4 @@
-"""A run's pictures: the solution, its error, its course or its modes, and the history."""
+"""A run's pictures: the solution, its error, its evolution or its modes, and the history."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +12,7 @@ from ndtnn.results.painter import Picture, paint
 from ndtnn.results.slices import Slice
 from ndtnn.results.solution import Solution
 from ndtnn.results.storage import atomic
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 
 HISTORY_CURVES = {
     "error_estimate": "error estimate (to the nonlocal solution)",
@@ -21,10 +22,9 @@ HISTORY_CURVES = {
 }
 LINE_POINTS, PLANE_POINTS = 1001, 161  # Along each axis.
 SMALL_POINTS = 81  # The same, for panels and frames.
-STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the span. Diffusion does most at first.
+STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the final time. Diffusion is fastest at first.
 FRAMES = 26
 MODES_SHOWN = 10
-COORDINATES_AT_ONCE = 2**22  # A whole picture's points take 200 MB in a thousand dimensions.
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -39,12 +39,13 @@ def save_pictures(
 ) -> dict[str, Path]:
     """Write the pictures into the folder, and return their paths by name.
 
-    A `doubt` is an error at the centre that they should own up to.
+    A nonzero `doubt` is the relative error at the centre, and is shown as a warning in the titles.
     """
     # One picture is drawn while the values of the next are computed.
     with ThreadPoolExecutor(1) as queue:
         images = {
-            name: queue.submit(paint, it) for name, it in _pictures(solution, exact, history, doubt)
+            name: queue.submit(paint, picture)
+            for name, picture in _pictures(solution, exact, history, doubt)
         }
         for name, image in images.items():
             with atomic(folder / name) as temporary:
@@ -108,20 +109,23 @@ class _View:
             for i, x in enumerate(cut.anchor)
             if i not in cut.axes
         ]
-        title += "".join(f", {it}" for it in others[:3]) + ", …" * (len(others) > 3)
+        title += "".join(f", {text}" for text in others[:3]) + ", …" * (len(others) > 3)
         if self.doubt:
             title += f"\nDoubtful: the relative error at the centre is about {self.doubt:.0e}"
         lines = [self._with_gaps(cut.lines[0])] if len(cut.axes) == 1 else cut.lines
         return Picture(kind, {"title": title, "lines": lines, **contents})
 
     def _with_gaps(self, values: np.ndarray) -> np.ndarray:
+        """A line's values, with NaN between the boxes so that no curve is drawn there."""
         return np.insert(values, np.flatnonzero(~self.cut.cells_inside) + 1, np.nan)
 
 
 def _on_slice(cut: Slice, function: Function) -> np.ndarray:
     coordinates = cut.coordinates()
-    chunks = 1 + len(coordinates) * len(cut.anchor) // COORDINATES_AT_ONCE
-    return np.concatenate([function(cut.points(it)) for it in np.array_split(coordinates, chunks)])
+    chunks = 1 + len(coordinates) * len(cut.anchor) // ENTRIES_AT_ONCE
+    return np.concatenate(
+        [function(cut.points(chunk)) for chunk in np.array_split(coordinates, chunks)]
+    )
 
 
 def _history(history: Sequence[Mapping[str, float]], kind: str) -> Picture:
@@ -129,7 +133,11 @@ def _history(history: Sequence[Mapping[str, float]], kind: str) -> Picture:
     curves = {
         label.format(exact=kind): pairs
         for key, label in HISTORY_CURVES.items()
-        if (pairs := [(it[axis], it[key]) for it in history if 0 < (it.get(key) or 0) < math.inf])
+        if (
+            pairs := [
+                (row[axis], row[key]) for row in history if 0 < (row.get(key) or 0) < math.inf
+            ]
+        )
     }
     end = max((row[axis] for row in history), default=0)
     return Picture("convergence", {"curves": curves, "axis": axis, "end": end})

@@ -11,7 +11,7 @@ def start_module(
     name: str, stdin: int, stdout: int, variables: Mapping[str, str]
 ) -> subprocess.Popen[bytes]:
     """The helper imports from where this process does, and is out of reach of Ctrl-C."""
-    path = os.pathsep.join(str(Path(it).resolve()) for it in sys.path)
+    path = os.pathsep.join(str(Path(folder).resolve()) for folder in sys.path)
     return subprocess.Popen(
         [sys.executable, "-P", "-m", name],
         stdin=stdin,

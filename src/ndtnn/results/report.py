@@ -47,22 +47,25 @@ def report_page(sweep: Sweep) -> str:
         "Warnings": _warnings(sweep),
         "Errors against δ": _errors_against_delta(sweep),
         "Residual against iteration": _residuals(sweep),
-        "Results": _scans(sweep),
+        "Results": _results(sweep),
     }
     body = "".join(
         f"<h2>{title}</h2>\n{content}\n"
         for title, parts in sections.items()
         if (content := "\n".join(parts))
     )
-    return (
-        f'<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
-        '<meta name="viewport" '
-        f'content="width=device-width">\n<title>{escape(sweep.name)}</title>\n'
-        f"<style>{STYLE}</style>\n<h1>{escape(sweep.name)}</h1>\n<p>{len(sweep.jobs)} jobs: "
-        f"{counts}. "
-        f"L² and H¹ errors are absolute distances to the {exact} solution. The error estimate is "
-        f"the relative distance to the nonlocal one.</p>\n{body}</html>\n"
-    )
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<title>{escape(sweep.name)}</title>
+<style>{STYLE}</style>
+<h1>{escape(sweep.name)}</h1>
+<p>{len(sweep.jobs)} jobs: {counts}. \
+L² and H¹ errors are absolute distances to the {exact} solution. \
+The error estimate is the relative distance to the nonlocal one.</p>
+{body}</html>
+"""
 
 
 def _troubles(sweep: Sweep) -> Iterator[str]:
@@ -93,23 +96,15 @@ def _errors_against_delta(sweep: Sweep) -> Iterator[str]:
             fits = {key: fitted_order(against_delta(curve, key)) for key in ERRORS}
             for key, (norm, style) in ERRORS.items():
                 if fits[key] is not None:
+                    deltas, errors = zip(*against_delta(curve, key), strict=True)
                     text = f"{label}: {norm}, order {fits[key]:.2f}"
-                    axes.loglog(
-                        *zip(*against_delta(curve, key), strict=True),
-                        style,
-                        color=f"C{color}",
-                        label=text,
-                    )
+                    axes.loglog(deltas, errors, style, color=f"C{color}", label=text)
             if fits["l2_error"] is not None:
-                orders.append(
-                    [
-                        ", ".join(filter(None, [title, label])),
-                        *(f"{it or 0:.2f}" for it in fits.values()),
-                    ]
-                )
+                name = ", ".join(filter(None, [title, label]))
+                orders.append([name, *(f"{order or 0:.2f}" for order in fits.values())])
         if axes.lines:
-            deltas = sorted({job.metrics["delta"] for job in jobs if "delta" in job.metrics})
-            axes.set_xticks(deltas, [f"{delta:g}" for delta in deltas])
+            ticks = sorted({job.metrics["delta"] for job in jobs if "delta" in job.metrics})
+            axes.set_xticks(ticks, [f"{delta:g}" for delta in ticks])
             axes.xaxis.set_minor_formatter(NullFormatter())
             yield _image(axes)
     if orders:
@@ -131,7 +126,7 @@ def _residuals(sweep: Sweep) -> Iterator[str]:
                 yield _image(axes)
 
 
-def _scans(sweep: Sweep) -> Iterator[str]:
+def _results(sweep: Sweep) -> Iterator[str]:
     columns = {
         key: title
         for key, title in COLUMNS.items()
@@ -143,7 +138,7 @@ def _scans(sweep: Sweep) -> Iterator[str]:
     def row(job: JobRecord) -> list[Any]:
         return [
             *map(job.setting, sweep.varied),
-            *(_figure(key, job.metrics.get(key)) for key in columns),
+            *(_formatted(key, job.metrics.get(key)) for key in columns),
             job.state,
         ]
 
@@ -152,7 +147,7 @@ def _scans(sweep: Sweep) -> Iterator[str]:
         yield _table([*sweep.varied, *columns.values(), "state"], map(row, jobs))
 
 
-def _figure(key: str, value: Any) -> str:
+def _formatted(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
     if NUMBERED.match(key) and not key.endswith("error"):
@@ -175,15 +170,14 @@ def _axes(title: str, x: str, y: str) -> Axes:
 
 
 def _image(axes: Axes) -> str:
-    for text in axes.legend(
+    legend = axes.legend(
         loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
-    ).get_texts():
+    )
+    for text in legend.get_texts():
         text.set_parse_math(False)
     picture = io.BytesIO()
     assert isinstance(axes.figure, Figure)
     axes.figure.savefig(picture, format="png", dpi=120)
     description = escape(f"{axes.get_ylabel()} against {axes.get_xlabel()}: {axes.get_title()}")
-    return (
-        f'<img alt="{description}" '
-        f'src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
-    )
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'

@@ -44,7 +44,10 @@ class Slice:
         axes: Sequence[int],
         fixed: Mapping[int, float] | None = None,
     ) -> "Slice":
-        """About `size` points an axis. Others are `fixed`, or mid-way in the largest box."""
+        """A slice with about `size` points along each of `axes`.
+
+        The other coordinates are `fixed`, or else those of the centre of the largest box.
+        """
         fixed = fixed or {}
         boxes = _crossed(solution.boxes, fixed)
         if not boxes:
@@ -91,10 +94,10 @@ class Slice:
             f"x{axis + 1}": np.asarray(x) for axis, x in enumerate(self.anchor)
         }
         arrays |= {f"x{axis + 1}": line for axis, line in zip(self.axes, self.lines, strict=True)}
-        grids = [{name: self.on_grid(values) for name, values in it.items()} for it in frames]
+        grids = [{name: self.on_grid(values) for name, values in frame.items()} for frame in frames]
         arrays |= grids[0]
         if times:
-            arrays |= {name: np.stack([it[name] for it in grids]) for name in grids[0]}
+            arrays |= {name: np.stack([grid[name] for grid in grids]) for name in grids[0]}
             arrays["t"] = np.array(times)
         with atomic(path) as temporary, temporary.open("wb") as file:
             np.savez_compressed(file, inside=self.nodes_inside, **arrays)

@@ -102,7 +102,7 @@ class DataSeparator:
             or role in (*COEFFICIENTS, Role.EXTERIOR)
         ):
             return False
-        return not (self.settings.keep_products and isinstance(data, Formula) and data.chain)
+        return not (self.settings.keep_products and isinstance(data, Formula) and data.train)
 
     def _fitter(self, region: Region, target: float, random: Random, deadline: Deadline) -> Fitter:
         chosen, optimizer = self.settings, self.plan.settings.optimizer

@@ -1,7 +1,8 @@
-"""A solution's error at single points, from its error in L².
+"""Estimating a solution's error at single points from its error in L².
 
-In many dimensions a point has no volume, so what a train has dropped may be far larger there than
-it is on average. Dropping more shows how much larger. Points are in unit coordinates.
+In many dimensions a train's truncation error may be far larger at one point than on average.
+Truncating the train further, and watching the point's value, shows how much larger. Points are in
+unit coordinates.
 """
 
 import math
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.domain import INSET, Domain
 from ndtnn.tensors.cores import (
     as_train,
     change_basis,
@@ -26,28 +27,32 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
-LEVELS = (3, 10, 40, 200)  # Times the error in L²: where the train is cut.
-FLATTENING, LEAST_POWER = 0.2, 0.5  # Fitted to exit times from cubes, up to d = 50.
-NEAREST_CUTS = 2  # Of those that drop anything; further ones say little.
-BLIND = 15  # A single product has nothing to cut. Its error counts up to so many times.
-NEIGHBOURS = 16
-REACH = 0.15  # Their distance, in sides of the point's box.
-NEAR_ZERO = 0.01  # Of the neighbours' values: a smaller one has errors of their size.
+# The train is truncated to these multiples of its L² error. Only the first TRUNCATIONS_USED that
+# drop anything are used, since coarser ones say little about the actual error.
+LOSS_MULTIPLES, TRUNCATIONS_USED = (3, 10, 40, 200), 2
+# The exponent in `truncation_errors`, fitted to exit times from cubes up to d = 50.
+FLATTENING, LEAST_POWER = 0.2, 0.5
+# A train of rank one cannot be truncated. Its error at a point is taken to grow with d, up to this
+# multiple of the average.
+RANK_ONE_FACTOR = 15
+NEIGHBOURS, REACH = 16, 0.15  # Random points around each point, at this share of its box's side.
+# A value below this share of its neighbours' is a zero, with errors of their size.
+NEAR_ZERO = 0.01
 
 Density = Callable[[int, Tensor], Tensor]  # An axis's factor of the weight of a norm.
 
 
 class Reading(NamedTuple):
-    """Each is (N,), for N points."""
+    """A solution's values at N points, and what their errors are made of. Each is (N,)."""
 
     values: Tensor
     sizes: Tensor  # |u| there or, if that is far smaller, at the neighbours.
-    ranks: Tensor  # The absolute error that the ranks leave.
-    typical: Tensor  # About the absolute error that one of 1 in the norm means,
-    crowding: Tensor  # and the factor on that where the elements are short.
+    ranks: Tensor  # The absolute truncation error.
+    typical: Tensor  # The absolute error at the point, for each unit of relative error in L².
+    crowding: Tensor  # A factor on the solver's error, above one where the elements are short.
 
     def errors(self, solver: float, rest: float) -> Tensor:
-        """The absolute errors. `rest` is that of the data and the operator."""
+        """The absolute errors, from the solver's relative one and that of data and operator."""
         shares = ((solver * self.crowding).square() + rest**2).sqrt()
         return self.ranks.hypot(shares * self.typical)
 
@@ -60,17 +65,22 @@ def reading(
     random: Random,
     density: Density | None = None,
 ) -> Reading:
-    """`error` is the solver's, relative to u's norm under the `density`."""
+    """Read u at (N, d) points. `error` is the solver's, relative in the norm of `density`."""
     values, near = u(points), neighbours(u, points, random)
     around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
     sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
     is_full = points.shape[1] <= MAX_CELL_DIM
-    trains = [] if is_full or not (error or density) else [_Train(it, density) for it in u.parts]
-    norm = math.hypot(*(it.norm for it in trains)) if trains else u.norm()
+    trains = (
+        []
+        if is_full or not (error or density)
+        else [_WeightedTrain(part, density) for part in u.parts]
+    )
+    norm = math.hypot(*(train.norm for train in trains)) if trains else u.norm()
     ranks = torch.zeros_like(values)
     if trains and norm:
         ranks = u.by_cell(
-            lambda cell, x: trains[cell].missing(x, error * norm, u.parts[cell](x).abs()), points
+            lambda cell, x: trains[cell].truncation_errors(x, error * norm, u.parts[cell](x).abs()),
+            points,
         )
     volume = 1 if density else sum(math.prod(b - a for a, b in cell) for cell in u.cells)
     crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], domain, x), points)
@@ -78,9 +88,9 @@ def reading(
 
 
 def lost_below(u: Separated, points: Tensor, error: float, density: Density | None) -> Tensor:
-    """The values at the points of what a relative `error` in the norm hides of u."""
-    train = _Train(u, density)
-    return next(train.cuts(points, [error * train.norm]))[0]
+    """How much u changes at the points if it is truncated by a relative `error` in the norm."""
+    train = _WeightedTrain(u, density)
+    return next(train.truncations(points, [error * train.norm]))[0]
 
 
 def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
@@ -89,7 +99,7 @@ def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
 
     def around(cell: int, x: Tensor) -> Tensor:
         low, high = x.new_tensor(u.cells[cell]).T
-        return (x[:, None] + steps * (high - low)).clamp(low + 1e-14, high - 1e-14)
+        return (x[:, None] + steps * (high - low)).clamp(low + INSET, high - INSET)
 
     return u.by_cell(around, points)
 
@@ -100,24 +110,27 @@ def root_mean_square(values: Tensor) -> Tensor:
     return peaks * (values / peaks[..., None]).square().mean(-1).sqrt()
 
 
-class _Train:
+class _WeightedTrain:
     """A function as a train that is orthonormal under a density."""
 
     def __init__(self, u: Separated, density: Density | None) -> None:
         self.grid, self.bases, cores = u.grid, [], []
         for axis, (panels, basis, core) in enumerate(zip(u.grid, u.bases, u.cores, strict=True)):
             weights = panels.weights * (density(axis, panels.nodes) if density else 1)
-            frame, rest = torch.linalg.qr(basis * (roots := weights.sqrt()[:, None]))
-            self.bases.append(frame / roots)
+            orthonormal, rest = torch.linalg.qr(basis * (roots := weights.sqrt()[:, None]))
+            self.bases.append(orthonormal / roots)
             cores.append(change_basis(rest, core))
         self.cores = gather_weight(as_train(cores))
         self.cores[0] = self.cores[0] * u.scale
         self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
 
-    def cuts(self, points: Tensor, losses: Sequence[float]) -> Iterator[tuple[Tensor, float]]:
-        """Cut off up to each of the rising `losses` of the norm, one after another.
+    def truncations(
+        self, points: Tensor, losses: Sequence[float]
+    ) -> Iterator[tuple[Tensor, float]]:
+        """Truncate the train by up to each of the increasing absolute `losses`, one after another.
 
-        Yields what the values at the points have lost so far, and what the norm has.
+        Yields the (N,) changes so far in the values at the points, and the norm of all that was
+        dropped.
         """
         axes = zip(self.grid, self.bases, points.T, strict=True)
         rows = [panels.interpolate(basis, x.contiguous()) for panels, basis, x in axes]
@@ -132,34 +145,36 @@ class _Train:
                 dropped = math.hypot(dropped, float(sizes[rank:].norm()))
                 cores[index] = kept.unflatten(0, cores[index].shape[:2])
                 cores[index + 1] = torch.tensordot(kept.T @ matrix, cores[index + 1], 1)
-            cores, rows = [flip(it) for it in cores[::-1]], rows[::-1]
+            cores, rows = [flip(core) for core in cores[::-1]], rows[::-1]
             yield unit * (whole - contract(rows, cores)), unit * dropped
 
-    def missing(self, points: Tensor, loss: float, sizes: Tensor) -> Tensor:
-        """What a `loss` of the norm has taken from values of these sizes.
+    def truncation_errors(self, points: Tensor, loss: float, sizes: Tensor) -> Tensor:
+        """The errors at the points, if the train has a truncation error of norm `loss`.
 
-        A point's error grows like a power of the loss: the first where it is no larger than the
-        average one, and a lower one the more it is magnified.
+        A point's error is modelled as lossᵖ, and extrapolated back from coarser truncations. p is
+        one where the point's change is no larger than the average, and falls with the logarithm of
+        their ratio. `sizes` are the absolute values at the points.
         """
-        is_product = max(it.shape[2] for it in self.cores) == 1
-        blind = min(len(self.cores) / MAX_CELL_DIM, BLIND) * is_product
-        found = [blind * loss * (sizes / self.norm).clamp_min(1).nan_to_num()]
-        for change, dropped in self.cuts(points, [level * loss for level in LEVELS]):
+        is_product = max(core.shape[2] for core in self.cores) == 1
+        factor = min(len(self.cores) / MAX_CELL_DIM, RANK_ONE_FACTOR) * is_product
+        found = [factor * loss * (sizes / self.norm).clamp_min(1).nan_to_num()]
+        for change, dropped in self.truncations(points, [level * loss for level in LOSS_MULTIPLES]):
             if dropped > loss > 0:
                 magnified = change.abs() / sizes.clamp_min(self.norm) * (self.norm / dropped)
                 power = (1 - FLATTENING * magnified.clamp_min(1).log()).clamp_min(LEAST_POWER)
                 share = (loss / math.hypot(loss, dropped)) ** power
                 found.append(change.abs() * share / (1 - share))
-            if len(found) > NEAREST_CUTS:
+            if len(found) > TRUNCATIONS_USED:
                 break
         return torch.stack(found).amax(0)
 
 
 def _crowding(u: Separated, domain: Domain, points: Tensor) -> Tensor:
-    """Each element leaves about the same error in L², so a short one leaves more at its points.
+    """The (N,) factors by which short elements magnify the error at the points.
 
-    That is not so deep in a box, where elements are short only for the sake of a corner in line.
-    In a corner of few dimensions the axes' factors multiply. In many, their errors add up.
+    Each element has about the same error in L², so a short one has a larger error at its points.
+    That does not hold deep inside a box, where an element is short only because a corner shares its
+    coordinate. In few dimensions the axes' factors multiply; in many, their errors add up.
     """
     low, high = points.new_tensor(domain.unit_boxes).unbind(2)
     depths = torch.minimum(points[:, None] - low, high - points[:, None]).amin(2).amax(1)

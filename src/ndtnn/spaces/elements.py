@@ -1,4 +1,4 @@
-"""Graded elements: where an axis's panels end, their degrees, and how they are refined."""
+"""hp-elements for the Gaussian kernel: graded towards boundary layers, and refined by error."""
 
 import math
 from collections.abc import Sequence
@@ -12,18 +12,18 @@ Elements = tuple[Piece, ...]  # A piece's `width` is its degree.
 
 # Lengths are in standard deviations of the kernel.
 SHORT = 40  # Up to this length, one polynomial resolves the layers with fewer functions.
-END = 8  # The element at a box's end holds the whole layer.
+END_LENGTH = 8  # The element at a box's end holds the whole layer.
 RATIO = 4  # Between the distances of neighbouring edges from the end.
 LEAST_DEGREE = 4
-MAX_DEGREE = 64  # Of a short element; past it, or past the next one, an element is halved.
-MAX_LONG_DEGREE = 20
-# From one pair of coefficients to the next. A faster fall is luck, or hides a slower part.
-FASTEST_DECAY = 0.25
-SLOWEST_DECAY = 0.8
+MAX_DEGREE = 64  # A short element that needs a higher degree is halved,
+MAX_LONG_DEGREE = 20  # and so is a long one that needs more than this.
+# Bounds on the assumed ratio from one pair of Legendre coefficients to the next. A faster decay is
+# a coincidence, or hides a component that decays more slowly.
+FASTEST_DECAY, SLOWEST_DECAY = 0.25, 0.8
 
 
 def layer_degree(length: float, digits: float) -> int:
-    """Polynomials resolve a layer of width one at an interval's end with √length degrees."""
+    """The degree that resolves a layer of width one at an interval's end. It grows as √length."""
     return LEAST_DEGREE + math.ceil(digits * math.sqrt(max(length, 1)))
 
 
@@ -34,11 +34,14 @@ def graded(intervals: Sequence[Interval], sigma: float, digits: float) -> Elemen
         if (length := (high - low) / sigma) <= SHORT:
             elements.append(Piece((low, high), layer_degree(length, digits)))
             continue
-        levels = 1 + math.floor(math.log(length / (3 * END), RATIO))
-        offsets = [0.0, *(END * sigma * RATIO**level for level in range(levels))]
-        edges = [*(low + it for it in offsets), *(high - it for it in offsets[::-1])]
+        levels = 1 + math.floor(math.log(length / (3 * END_LENGTH), RATIO))
+        offsets = [0.0, *(END_LENGTH * sigma * RATIO**level for level in range(levels))]
+        edges = [
+            *(low + offset for offset in offsets),
+            *(high - offset for offset in offsets[::-1]),
+        ]
         inner = [LEAST_DEGREE + math.ceil(digits)] * (len(edges) - 3)
-        degrees = [layer_degree(END, digits), *inner, layer_degree(END, digits)]
+        degrees = [layer_degree(END_LENGTH, digits), *inner, layer_degree(END_LENGTH, digits)]
         elements += map(Piece, pairwise(edges), degrees)
     return tuple(elements)
 
@@ -51,7 +54,7 @@ def size(elements: Elements) -> int:
 def halved(elements: Elements) -> Elements:
     edges = ((low, (low + high) / 2, high) for (low, high), _ in elements)
     pairs = zip(edges, elements, strict=True)
-    return tuple(Piece(half, it.width) for ends, it in pairs for half in pairwise(ends))
+    return tuple(Piece(half, element.width) for ends, element in pairs for half in pairwise(ends))
 
 
 def stored(mesh: Sequence[Elements]) -> list[list[tuple[Any, ...]]]:
@@ -64,9 +67,10 @@ def restored(mesh: Sequence[Sequence[tuple[Any, ...]]]) -> list[Elements]:
 
 
 def tails(elements: Elements, sizes: Sequence[float]) -> list[float]:
-    """On each element, the norm of the Legendre coefficients that would follow the given ones.
+    """Each element's discretisation error, by extrapolating the decay of its coefficients.
 
-    Coefficients count in pairs, since a symmetric solution has only every other one.
+    `sizes` has the norms of the Legendre coefficients, element after element. They are taken in
+    pairs, since a symmetric solution has only every other one.
     """
     errors, end = [], 0
     for _, degree in elements:
@@ -81,12 +85,15 @@ def tails(elements: Elements, sizes: Sequence[float]) -> list[float]:
 
 
 def responses(elements: Elements, sigma: float, missed: Sequence[float]) -> list[float]:
-    """The most that the solution gains from the loads that each element misses.
+    """A bound on the solution's error from the part of the load that each element cannot hold.
 
-    Those have wave numbers above 2·degree/length, where the operator's symbol is 1 − exp(−σ²k²/2).
+    `missed` has the norms of those parts. Their wave numbers exceed k = 2·degree/length, so each is
+    divided by the operator's symbol there, 1 − exp(−σ²k²/2).
     """
     waves = (2 * degree / (high - low) for (low, high), degree in elements)
-    return [it / -math.expm1(-((sigma * k) ** 2) / 2) for it, k in zip(missed, waves, strict=True)]
+    return [
+        load / -math.expm1(-((sigma * k) ** 2) / 2) for load, k in zip(missed, waves, strict=True)
+    ]
 
 
 def refined(

@@ -1,8 +1,8 @@
-"""Elements for an operator with jumps of all lengths, whose solutions are singular at the ends.
+"""hp-elements for an operator with jumps of all lengths, whose solutions are singular at the ends.
 
-All follows from the symbol ψ. At a distance x from the boundary the solution is about
-ψ(1/x)^−½, and the part of it that no polynomial follows is largest where ψ is neither level nor
-a square. The lengths are those of a unit axis.
+The grading follows from the operator's symbol ψ. At a distance x from the boundary the solution is
+about ψ(1/x)^−½. If ψ grows like |ξ|^2a there, that is x^a, which polynomials hold exactly for a = 0
+and a = 1, and worst in between. Lengths are those of a unit axis.
 """
 
 import math
@@ -16,20 +16,24 @@ from ndtnn.spaces.elements import Elements
 from ndtnn.tensors.quadrature import Interval
 
 RATIO = 5.0  # Between the distances of neighbouring edges from a singular point.
-GAIN = 3.3  # What one more degree divides the error by, on such an element.
-# The errors of an element of the least degree, beside the solution's own size on it.
-END_ERROR = 0.25  # Where it must come down to zero at the boundary.
-INNER_ERROR = 0.02
+ERROR_RATIO_PER_DEGREE = 3.3  # On an element that is graded by RATIO.
+# The relative error of an element of the least degree: where the solution must fall to zero at the
+# boundary, and elsewhere.
+END_ERROR, INNER_ERROR = 0.25, 0.02
 LEAST_DEGREE = 2
 MAX_DEGREE = 16  # Past it, an element is halved.
-SHORTEST = 4e-12  # Two more levels below it still differ from a rounding error.
+# `richer` grades two levels further, and those lengths still exceed rounding error.
+SHORTEST = 4e-12
 SAME_JOINT = 1e-6  # Of an element's length: a kink this near to its end is at the end.
-SMOOTH = 0.01  # A roughness below which degrees serve better than grading.
+SMOOTH = 0.01  # Below this `_roughness`, raising the degree is cheaper than grading.
 
 
 @dataclass(frozen=True)
 class Grading:
-    """`ends` are those of the boxes, and `places` are where the data are sharp."""
+    """Builds and refines one axis's elements.
+
+    Its singular points are `ends`, those of the boxes, and `places`, where the data are sharp.
+    """
 
     symbol: Callable[[float], float]  # Of the wave number; about one at zero.
     ends: Sequence[float]
@@ -41,9 +45,9 @@ class Grading:
         """Elements that should leave about the relative error `allowed`."""
         elements: list[Piece] = []
         for start, stop in intervals:
-            inside = [it for it in self.places if start + SHORTEST < it < stop - SHORTEST]
+            inside = [x for x in self.places if start + SHORTEST < x < stop - SHORTEST]
             for low, high in pairwise([start, *inside, stop]):
-                below, above = (self._levels(it, high - low, allowed) for it in (low, high))
+                below, above = (self._levels(end, high - low, allowed) for end in (low, high))
                 edges = [low, *(low + x for x, _ in below), *(high - x for x, _ in above[::-1])]
                 middle = 1 + math.ceil(1.25 * digits_for(allowed))
                 degrees = [*(p for _, p in below), middle, *(p for _, p in above[::-1])]
@@ -51,7 +55,7 @@ class Grading:
         return tuple(piece for element in elements for piece in self._jointed(element))
 
     def richer(self, elements: Elements) -> Elements:
-        """Elements that hold these, and leave about a fifth of their error."""
+        """Elements whose space contains that of the given ones, with about a fifth of the error."""
         richer: list[Piece] = []
         for element in elements:
             parts = self._split(element, 2, SHORTEST / RATIO**2)
@@ -59,23 +63,25 @@ class Grading:
         return tuple(richer)
 
     def blamed(self, elements: Elements, missed: Sequence[float], error: float) -> list[float]:
-        """Share an error out among the elements, given the part of it that each could not hold.
+        """Share a total error among the elements, for refinement.
 
-        The rest is smooth, and comes from the elements in proportion to the energy that they miss.
+        `missed` has the norm of the part of the error that each element cannot represent. Twice
+        that is charged to the element. The rest of the error is smooth pollution, and is charged in
+        proportion to the energies of those parts.
         """
         energies = [
-            it**2 * self.symbol(2 * degree / (high - low))
-            for ((low, high), degree), it in zip(elements, missed, strict=True)
+            tail**2 * self.symbol(2 * degree / (high - low))
+            for ((low, high), degree), tail in zip(elements, missed, strict=True)
         ]
         smooth = math.sqrt(max(error**2 - 4 * math.hypot(*missed) ** 2, 0))
         total = sum(energies) or 1
         pairs = zip(missed, energies, strict=True)
-        return [math.hypot(2 * own, smooth * math.sqrt(it / total)) for own, it in pairs]
+        return [math.hypot(2 * own, smooth * math.sqrt(energy / total)) for own, energy in pairs]
 
     def responses(self, elements: Elements, missed: Sequence[float]) -> list[float]:
-        """The most that the solution gains from the loads that each element misses."""
+        """A bound on the solution's error from the part of the load that each element misses."""
         waves = (2 * degree / (high - low) for (low, high), degree in elements)
-        return [it / self.symbol(wave) for it, wave in zip(missed, waves, strict=True)]
+        return [load / self.symbol(wave) for load, wave in zip(missed, waves, strict=True)]
 
     def refined(
         self, elements: Elements, errors: Sequence[float], allowed: float, *, halve: bool = False
@@ -103,6 +109,7 @@ class Grading:
         return tuple(finer)
 
     def _jointed(self, element: Piece) -> list[Piece]:
+        """The element, cut at the joints inside it."""
         (low, high), degree = element
         margin = SAME_JOINT * (high - low)
         inside = [joint for joint in self.joints if low + margin < joint < high - margin]
@@ -112,10 +119,10 @@ class Grading:
         """The element, graded towards those of its ends that are singular points."""
         (low, high), degree = element
         offsets = [(high - low) / RATIO**level for level in range(1, levels + 1)]
-        offsets = [it for it in offsets if it >= shortest]
+        offsets = [offset for offset in offsets if offset >= shortest]
         edges = [low, high]
-        edges += [low + it for it in offsets if low in self.ends or low in self.places]
-        edges += [high - it for it in offsets if high in self.ends or high in self.places]
+        edges += [low + offset for offset in offsets if low in self.ends or low in self.places]
+        edges += [high - offset for offset in offsets if high in self.ends or high in self.places]
         return [Piece(interval, degree) for interval in pairwise(sorted(edges))]
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
@@ -130,9 +137,9 @@ class Grading:
         return levels[::-1]
 
     def _error(self, point: float, x: float) -> float:
-        """About what an element of the least degree leaves, if it ends x from a singular point."""
+        """The estimated error of a least-degree element that ends x from a singular point."""
         height = self.symbol(1 / x) ** (-0.5 if point in self.ends else -1)
-        # The energy that it misses spreads a smooth error of that size over the whole axis.
+        # The energy that the element misses pollutes the whole axis with an error of that size.
         spread = height**2 * self.symbol(1 / x) * x
         return INNER_ERROR * self._roughness(x) * (height * math.sqrt(x) + spread)
 
@@ -142,6 +149,7 @@ class Grading:
         return 2 * self._error(point, x) + END_ERROR * step * (self.is_held and point in self.ends)
 
     def _roughness(self, x: float) -> float:
+        """4a(1 − a): zero where the solution is like a polynomial, and one where it is like √x."""
         return max(4 * self._order(x) * (1 - self._order(x)), 0.0)
 
     def _order(self, x: float) -> float:
@@ -150,6 +158,6 @@ class Grading:
 
 
 def _raised(degree: int, excess: float, most: int = 5) -> int:
-    """The degree that divides an error by `excess`."""
-    more = min(most, math.ceil(math.log(max(excess, 1), GAIN)))
+    """The degree that divides an error by `excess`, but is at most `most` higher."""
+    more = min(most, math.ceil(math.log(max(excess, 1), ERROR_RATIO_PER_DEGREE)))
     return min(degree + more, max(degree, MAX_DEGREE))

@@ -17,14 +17,14 @@ from ndtnn.models.features import Piece
 from ndtnn.spaces.elements import Elements
 from ndtnn.spaces.singular import MAX_DEGREE, SHORTEST
 
-BISECTIONS = 24  # Between two rungs of the symbol's table. The phase leaps at a well's rim.
+BISECTIONS = 24  # Between two rows of the symbol's table, since the phase jumps at a well's rim.
 HIGH_DEGREES = (2 * MAX_DEGREE, 4 * MAX_DEGREE)
 MOST_PARTS = 63  # An element that needs more is halved first.
-WINDOW = 4  # An element that holds a mode in a small part is cut to one so many times shorter.
+WINDOW = 4  # A mode that fills little of an element gets a new one, so many times shorter.
 
 
 class Wave(NamedTuple):
-    """A mode's local wave number, or rate of decay, and the logarithm of its height, at places."""
+    """A mode at some places: its local wave number or rate of decay, and its log-amplitude."""
 
     places: np.ndarray
     numbers: np.ndarray
@@ -33,7 +33,11 @@ class Wave(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Oscillator:
-    """A potential's `rises` at rising `places`, and the symbol's `energies` at rising `waves`."""
+    """One axis's potential and symbol, as tables.
+
+    `rises` are the potential's heights above its minimum at the increasing `places`. `energies` are
+    the symbol's values at the increasing wave numbers `waves`.
+    """
 
     places: np.ndarray
     rises: np.ndarray
@@ -41,7 +45,7 @@ class Oscillator:
     energies: np.ndarray
 
     def levels(self, number: int) -> np.ndarray:
-        """About the lowest energies."""
+        """Estimates of the lowest `number` energies, above the potential's minimum."""
         return np.interp(math.pi * np.arange(1, number + 1), self._phases, self.energies)
 
     @cached_property
@@ -50,20 +54,22 @@ class Oscillator:
         return 1 / float(np.interp(math.pi / 2, self._phases, self.waves))
 
     def wave(self, level: int) -> Wave:
-        """That of the mode with so many half waves."""
-        rung = min(int(np.searchsorted(self._phases, level * math.pi)), len(self.energies) - 1)
-        low, high = self.energies[rung - 1 : rung + 1]
+        """The WKB form of the mode with `level` half waves."""
+        row = min(int(np.searchsorted(self._phases, level * math.pi)), len(self.energies) - 1)
+        low, high = self.energies[row - 1 : row + 1]
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             is_below = self._phase(np.array([middle]))[0] < level * math.pi
             low, high = (middle, high) if is_below else (low, middle)
         numbers = np.interp(np.abs(low - self.rises), self.energies, self.waves)
         is_inside = self.rises <= low
-        folds = np.cumsum(np.where(is_inside, 0, numbers) * self._lengths)
-        before = np.maximum.accumulate(np.where(is_inside, folds, -np.inf))
-        after = np.minimum.accumulate(np.where(is_inside, folds, np.inf)[::-1])[::-1]
+        e_foldings = np.cumsum(np.where(is_inside, 0, numbers) * self._lengths)
+        before = np.maximum.accumulate(np.where(is_inside, e_foldings, -np.inf))
+        after = np.minimum.accumulate(np.where(is_inside, e_foldings, np.inf)[::-1])[::-1]
         own = np.where(is_inside, 0, numbers) * self._lengths / 2
-        return Wave(self.places, numbers, -np.minimum(folds - own - before, after - folds + own))
+        return Wave(
+            self.places, numbers, -np.minimum(e_foldings - own - before, after - e_foldings + own)
+        )
 
     @cached_property
     def _lengths(self) -> np.ndarray:
@@ -78,7 +84,7 @@ class Oscillator:
     def _phase(self, energies: np.ndarray) -> np.ndarray:
         """For each energy, ∫ ξ over the intervals on which V stays below it.
 
-        Only whole half waves add up between intervals, since a mode needs one to itself.
+        Separate intervals add only their whole half waves, since a mode needs one in a well.
         """
         numbers = np.interp(energies[:, None] - self.rises, self.energies, self.waves, left=0)
         phases = np.cumsum(numbers * self._lengths, 1)
@@ -89,9 +95,10 @@ class Oscillator:
 
 
 def resolving(elements: Elements, waves: Sequence[Wave], allowed: float) -> Elements:
-    """The elements, cut and raised until each follows the waves to the relative error `allowed`.
+    """The elements, split and raised in degree until they resolve the waves to `allowed`.
 
-    A high degree needs fewer functions for a wave, but all elements get the highest one's nodes.
+    A high degree needs fewer functions for a wave, but the highest degree sets every element's
+    quadrature. So several limits on the degree are tried, and the fewest nodes win.
     """
 
     def nodes(elements: Elements) -> int:
@@ -114,10 +121,10 @@ def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: 
         places, numbers, heights = np.concatenate([_within(wave, low, high) for wave in own], 1)
         phases, margins = numbers * (high - low) / 2, heights - math.log(allowed)
         degrees = range(least, max(least, most) + 1)
-        if degree := next((p for p in degrees if _follows(phases, margins, p)), None):
+        if degree := next((p for p in degrees if _resolves(phases, margins, p)), None):
             finer.append(Piece((low, high), degree))
             continue
-        parts = next(n for n in count(2) if n > MOST_PARTS or _follows(phases / n, margins, most))
+        parts = next(n for n in count(2) if n > MOST_PARTS or _resolves(phases / n, margins, most))
         cuts = _cuts((places[margins > 0] - low) / (high - low), parts)
         edges = [low, *(low + cut * (high - low) for cut in cuts), high]
         pieces = tuple(Piece(interval, min(least, MAX_DEGREE)) for interval in pairwise(edges))
@@ -125,17 +132,21 @@ def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: 
     return tuple(finer)
 
 
-def _cuts(felt: np.ndarray, parts: int) -> list[float]:
-    """Where to cut [0, 1]: around the places that are `felt`, or else towards equal `parts`."""
+def _cuts(significant: np.ndarray, parts: int) -> list[float]:
+    """Where to cut [0, 1]: around the `significant` places, or else towards equal `parts`."""
     # The window moves in steps of a quarter of itself, so that alike axes get the same cuts.
     step = 1 / (4 * WINDOW)
-    start = min(max(step * (round((felt.min() + felt.max()) / (2 * step)) - 2), 0), 1 - 4 * step)
-    if start <= felt.min() and felt.max() <= start + 4 * step:
+    start = min(
+        max(step * (round((significant.min() + significant.max()) / (2 * step)) - 2), 0),
+        1 - 4 * step,
+    )
+    if start <= significant.min() and significant.max() <= start + 4 * step:
         return [cut for cut in (start, start + 4 * step) if 0 < cut < 1]
     return [parts // 2 / parts]
 
 
-def _follows(phases: np.ndarray, margins: np.ndarray, degree: int) -> bool:
+def _resolves(phases: np.ndarray, margins: np.ndarray, degree: int) -> bool:
+    """Whether every wave's first omitted Legendre coefficient is within the tolerance."""
     return bool((margins + _log_tail(phases, degree + 1)).max() <= 0)
 
 

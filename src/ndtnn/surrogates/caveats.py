@@ -20,7 +20,8 @@ UNSEEN_PATCH = (
     "was 0 at every point sampled, so a small patch where it is not may have been missed; "
     "widen the patch, or write the number 0"
 )
-# Seconds for a first fit that would otherwise be no fit at all: past the deadline, and past now.
+# The first fit may run GRACE seconds past the deadline, and always has LEAST_TIME seconds, since
+# there would otherwise be no fit at all.
 GRACE, LEAST_TIME = 0.2, 0.05
 
 

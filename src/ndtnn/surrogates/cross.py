@@ -1,12 +1,12 @@
 """Tensor-train cross approximation of a datum, in a box or on all of a box's faces at once.
 
-One pass runs from the first axis to the last. At each axis it samples the datum at a few chosen
-beginnings (x_1 … x_k) combined with random endings (x_{k+1} … x_d), takes the dominant left
-singular vectors as the core, and picks the next beginnings by pivoting. Points where a pass was
-wrong supply endings for the next pass.
+A half-sweep runs from the first axis to the last. At each axis it samples the datum between a left
+index set and a random right one, takes the dominant left singular vectors as the core, and picks
+the next left index set by maxvol. The points at which the result is worst join the index sets of
+the next half-sweep.
 
-Faces are further points on their axis, and the tensor is zero unless exactly one is chosen. So
-the 2d faces share one train and one pass, and the datum is never sampled off its faces.
+A face is one more point of its axis, and the tensor is zero unless exactly one face is chosen. So
+the 2d faces share one train, and the datum is never sampled off its faces.
 """
 
 import math
@@ -15,18 +15,18 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.surrogates.caveats import OUT_OF_TIME, with_grace
 from ndtnn.surrogates.check import check
-from ndtnn.surrogates.cross_pass import CrossPass
-from ndtnn.surrogates.halves import FormulaSampler, NotFiniteError, Sampler
+from ndtnn.surrogates.half_sweep import HalfSweep
 from ndtnn.surrogates.region import Region, Sites
+from ndtnn.surrogates.samplers import FormulaSampler, NotFiniteError, Sampler
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.surrogates.trains import balanced, truncated
 from ndtnn.tensors.bisection import ROUNDING
 from ndtnn.tensors.random import Random
 
-PASSES = 4
-SPARE = 12  # How many more lines or endings the first pass samples than it keeps.
-# Of the tolerance. A tight first pass costs little more than a loose one, and saves the second.
-PASS_SHARE, ROUNDING_SHARE = 0.1, 0.5
+HALF_SWEEPS = 4
+OVERSAMPLING = 12  # Of the first half-sweep. Each later one doubles it.
+# Of the tolerance. A tight half-sweep costs little more than a loose one, and saves a second.
+SAMPLING_SHARE, TRUNCATION_SHARE = 0.1, 0.5
 
 
 def cross_approximate(
@@ -37,29 +37,31 @@ def cross_approximate(
     random: Random,
     deadline: Deadline = NEVER,
 ) -> Fit:
-    """The best of a few passes, each tighter than the last, towards a relative RMS error."""
+    """The best of a few half-sweeps, each tighter than the last, towards a relative RMS error."""
     sampler = Sampler(datum, region, with_grace(deadline))
     if isinstance(datum, Formula) and (cuts := datum.cuts(region.dim)):
         try:
             quick = FormulaSampler(datum, cuts, region, sampler.deadline)
-            return _passes(quick, landmarks, tolerance, random, deadline)
+            return _best_half_sweep(quick, landmarks, tolerance, random, deadline)
         except NotFiniteError:
             pass
-    return _passes(sampler, landmarks, tolerance, random, deadline)
+    return _best_half_sweep(sampler, landmarks, tolerance, random, deadline)
 
 
-def _passes(
+def _best_half_sweep(
     sampler: Sampler, hard: Sites, tolerance: float, random: Random, deadline: Deadline
 ) -> Fit:
     best, dim = None, sampler.region.dim
-    for attempt in range(PASSES):
-        aim = tolerance / 4**attempt
-        cut = max(PASS_SHARE * aim / math.sqrt(dim), ROUNDING)
-        surrogate, finished = CrossPass(sampler, hard, cut, SPARE * 2**attempt, random).run()
+    for attempt in range(HALF_SWEEPS):
+        tightened = tolerance / 4**attempt
+        per_axis = max(SAMPLING_SHARE * tightened / math.sqrt(dim), ROUNDING)
+        surrogate, finished = HalfSweep(
+            sampler, hard, per_axis, OVERSAMPLING * 2**attempt, random
+        ).run()
         if best and not finished:
             return best._replace(caveat=OUT_OF_TIME)
         if finished and not deadline.passed:
-            surrogate = truncated(surrogate, ROUNDING_SHARE * aim)
+            surrogate = truncated(surrogate, TRUNCATION_SHARE * tightened)
         surrogate, size, _ = balanced(surrogate)
         grid = [basis.panels for basis in surrogate.axes]
         fit, worst = check(surrogate, sampler.datum, grid, "cross", random, deadline, size)

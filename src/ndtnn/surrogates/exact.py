@@ -1,4 +1,4 @@
-"""Data that are sums of products, taken as they are."""
+"""Data that are sums of products, written as trains with no approximation but interpolation."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
-from ndtnn.problem.formula.chains import Factor, Layer
+from ndtnn.problem.formula.factor_trains import Factor, FactorCore
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.rounding import rounding_bound
 from ndtnn.problem.formula.tree import Node, number
@@ -16,44 +16,43 @@ from ndtnn.surrogates.local_panels import resolved_locally
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.seeds import Seeds, seeds
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
-from ndtnn.surrogates.trains import Sized, balanced, orthogonal, truncated
+from ndtnn.surrogates.trains import SizedTrain, balanced, orthogonal, truncated
 from ndtnn.tensors.bisection import resolve
+from ndtnn.tensors.precision import LOSSLESS, ROUNDOFF
 from ndtnn.tensors.quadrature import Interval, Panels
 
 MAX_PANELS = 4096
-RESOLUTION = 1e-13
-SMALL_RANK = 8  # Larger trains may have states that depend on each other, and are rounded.
-LOSSLESS = 1e-14
-CANCELLED = 2e-15
+RESOLUTION = 1e-13  # Of a factor's largest value.
+SMALL_RANK = 8  # A train of higher rank may have linearly dependent bond indices, and is rounded.
 
 
 def separate_exactly(
     datum: Datum, region: Region, device: torch.device, deadline: Deadline
-) -> Sized | None:
+) -> SizedTrain | None:
     """The datum as a train whose bases are its own factors; None if it is no sum of products."""
-    layers = datum.products(region.normals, region.dim)
-    if layers is None:
+    factor_cores = datum.products(region.normals, region.dim)
+    if factor_cores is None:
         return None
-    if not all(layers):
+    if not all(factor_cores):
         return zero(region, device)
     probes, deadline = datum.landmarks(region.box, device).points, with_grace(deadline)
     bases: dict[object, tuple[AxisBasis, dict[Factor, int]]] = {}
     axes, cores, cut_short = [], [], False
-    for axis, layer in enumerate(layers):
-        factors = {factor: i for i, factor in enumerate(dict.fromkeys(it[2] for it in layer))}
+    for axis, factor_core in enumerate(factor_cores):
+        factors = {factor: i for i, factor in enumerate(dict.fromkeys(f for *_, f in factor_core))}
         interval, sides = region.box[axis], region.sides(axis)
         if (key := (frozenset(factors), interval, sides, region.is_time(axis))) not in bases:
             start = seeds(datum, region, axis, device)
             if region.is_time(axis):
-                basis = _to_local_size([*factors], start.edges, deadline)
+                basis = _locally_resolved_basis([*factors], start.edges, deadline)
             else:
                 basis = _basis([*factors], interval, sides, start, probes[:, axis], deadline)
                 if region.is_steep:
-                    basis = _to_local_size([*factors], basis.panels.edges, deadline)
+                    basis = _locally_resolved_basis([*factors], basis.panels.edges, deadline)
             bases[key] = basis, factors
-            cut_short |= deadline.passed and any(it.node.axes for it in factors)
+            cut_short |= deadline.passed and any(factor.node.axes for factor in factors)
         axes.append(bases[key][0])
-        cores.append(_core(layer, bases[key][1], device))
+        cores.append(_core(factor_core, bases[key][1], device))
     train = balanced(Surrogate(region, axes, cores))
     if _cancels(train):
         return zero(region, device)
@@ -70,7 +69,7 @@ def constant_on(region: Region, device: torch.device, value: float = 1.0) -> Sur
     return train.surrogate
 
 
-def zero(region: Region, device: torch.device) -> Sized:
+def zero(region: Region, device: torch.device) -> SizedTrain:
     bases: dict[object, AxisBasis] = {}
     axes, one = [], torch.ones(1, 1, 1, dtype=torch.float64, device=device)
     for axis, interval in enumerate(region.box):
@@ -80,14 +79,15 @@ def zero(region: Region, device: torch.device) -> Sized:
                 panels, one.new_ones(panels.order, 1), one.new_zeros(len(key[1]), 1)
             )
         axes.append(bases[key])
-    return Sized(Surrogate(region, axes, [0 * one, *[one] * (region.dim - 1)]), 0.0)
+    return SizedTrain(Surrogate(region, axes, [0 * one, *[one] * (region.dim - 1)]), 0.0)
 
 
-def _core(layer: Layer, places: dict[Factor, int], device: torch.device) -> Tensor:
-    entries = [(source, places[factor], target) for source, target, factor in layer]
+def _core(factor_core: FactorCore, columns_of: dict[Factor, int], device: torch.device) -> Tensor:
+    """The dense (r, m, r′) core, where `columns_of` numbers the axis's m factors."""
+    entries = [(source, columns_of[factor], target) for source, target, factor in factor_core]
     indices = tuple(zip(*entries, strict=True))
-    core = torch.zeros([1 + max(it) for it in indices], dtype=torch.float64, device=device)
-    core[indices] = core.new_tensor(list(layer.values()))
+    core = torch.zeros([1 + max(index) for index in indices], dtype=torch.float64, device=device)
+    core[indices] = core.new_tensor(list(factor_core.values()))
     return core
 
 
@@ -99,12 +99,16 @@ def _basis(
     probes: Tensor,
     deadline: Deadline,
 ) -> AxisBasis:
+    """The factors of one axis, on panels that resolve each relative to its largest value."""
+
     def values(x: Tensor, side: int = 0) -> Tensor:
-        columns = [_at(it, x) if it.side == side else torch.zeros_like(x) for it in factors]
+        columns = [
+            _at(factor, x) if factor.side == side else torch.zeros_like(x) for factor in factors
+        ]
         return torch.stack(columns, dim=1)
 
     panels, probes = Panels(start.edges), torch.cat([probes, start.probes])
-    if any(it.node.axes and not it.side for it in factors):
+    if any(factor.node.axes and not factor.side for factor in factors):
         units = _units(factors, values(torch.cat([panels.nodes, probes])))
         most = max(MAX_PANELS, 2 * len(start.edges))
         panels, _ = resolve(lambda x: values(x) / units, panels, probes, RESOLUTION, most, deadline)
@@ -113,12 +117,16 @@ def _basis(
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
 
 
-def _to_local_size(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+def _locally_resolved_basis(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+    """The same, on panels that resolve each factor relative to its size on that panel."""
+
     def values(t: Tensor) -> Tensor:
         return torch.stack([_at(factor, t) for factor in factors], dim=1)
 
     def rounding(t: Tensor) -> Tensor:
-        return torch.stack([rounding_bound(it.node, t, it.order) for it in factors], dim=1)
+        return torch.stack(
+            [rounding_bound(factor.node, t, factor.order) for factor in factors], dim=1
+        )
 
     panels = resolved_locally(values, rounding, edges, deadline)
     inside = values(panels.nodes)
@@ -126,14 +134,16 @@ def _to_local_size(factors: list[Factor], edges: Tensor, deadline: Deadline) -> 
 
 
 def _units(factors: list[Factor], values: Tensor) -> Tensor:
-    """Each factor's size, from (N, m) values: a small one may meet large ones on other axes.
+    """Each factor's size, from (N, m) values.
 
-    Derivatives share their formula's unit, since theirs may be all rounding.
+    A small factor is resolved to its own size, since large ones on other axes may multiply it. A
+    derivative takes the size of its formula, since its own values may be nothing but rounding
+    error.
     """
     peaks: dict[Node, float] = {}
     for factor, peak in zip(factors, values.abs().amax(0).tolist(), strict=True):
         peaks[factor.node] = max(peaks.get(factor.node, 0), peak)
-    return values.new_tensor([peaks[it.node] or 1 for it in factors])
+    return values.new_tensor([peaks[factor.node] or 1 for factor in factors])
 
 
 def _at(factor: Factor, x: Tensor) -> Tensor:
@@ -141,14 +151,15 @@ def _at(factor: Factor, x: Tensor) -> Tensor:
     return [jet.value, jet.first.get(0, 0), jet.second.get(0, 0)][factor.order] + 0 * x
 
 
-def _cancels(train: Sized) -> bool:
+def _cancels(train: SizedTrain) -> bool:
     """Whether the products leave only their rounding, as a harmonic function's Laplacian does."""
     surrogate = train.surrogate
     if all(core.numel() == 1 for core in surrogate.cores):
         return False
-    sizes = {
-        id(it): AxisBasis(it.panels, it.inside.abs(), it.ends.abs())
-        for it in {id(it): it for it in surrogate.axes}.values()
-    }
-    axes, cores = [sizes[id(it)] for it in surrogate.axes], [it.abs() for it in surrogate.cores]
-    return train.size < CANCELLED * balanced(replace(surrogate, axes=axes, cores=cores)).size
+    distinct = {id(basis): basis for basis in surrogate.axes}
+    sizes = {key: AxisBasis(b.panels, b.inside.abs(), b.ends.abs()) for key, b in distinct.items()}
+    axes, cores = (
+        [sizes[id(basis)] for basis in surrogate.axes],
+        [core.abs() for core in surrogate.cores],
+    )
+    return train.size < ROUNDOFF * balanced(replace(surrogate, axes=axes, cores=cores)).size

@@ -16,9 +16,11 @@ from ndtnn.tensors.quadrature import Panels, legendre
 
 RESOLUTION = 1e-12  # Of a function's largest size on a panel.
 MOST_PANELS = 200_000
-RANGE, END_NODES = 1e3, 3  # A panel is also halved if the nodes at an end are so much smaller,
-LEAST_WIDTH = 1e-6  # down to this share of the span: the tolerance holds no nearer to an onset.
-NOISE_GAIN = 8  # At most, from errors at the nodes to those of the interpolant.
+# A panel is also halved if a function is MAX_RANGE times smaller on the END_NODES nodes at one end
+# than at its largest. That stops at LEAST_WIDTH of the interval, so the relative tolerance does not
+# hold nearer than that to the point where a function starts from zero.
+MAX_RANGE, END_NODES, LEAST_WIDTH = 1e3, 3, 1e-6
+NOISE_GAIN = 8  # A bound on the interpolant's error over that at the nodes: a Lebesgue constant.
 
 Functions = Callable[[Tensor], Tensor]
 
@@ -46,7 +48,7 @@ def resolved_locally(
         is_rough = (misfits.abs().amax(1) > RESOLUTION * sizes + noise).any(1)
         ends = values[:, :END_NODES], values[:, -2 - END_NODES : -2]
         least = torch.minimum(*(end.abs().amax(1) for end in ends))
-        is_steep = (sizes > RANGE * (least + noise)).any(1) & (widths > LEAST_WIDTH * span)
+        is_steep = (sizes > MAX_RANGE * (least + noise)).any(1) & (widths > LEAST_WIDTH * span)
         halved = (is_rough | is_steep) & (widths > NARROWEST * span)
         middles = (low + widths / 2)[halved]
         low, high = torch.cat([low[halved], middles]), torch.cat([middles, high[halved]])

@@ -1,7 +1,8 @@
 """A rough coefficient as a constant on each cell of a grid.
 
 A smooth fit rings beside a jump that it cannot follow, and a conductivity then turns negative.
-These stay within the coefficient's own range. Their errors are relative to its value at each point.
+Cell values stay within the coefficient's own range. Their error is measured relative to the
+coefficient's value at each point.
 """
 
 import math
@@ -17,18 +18,22 @@ from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, table_rows
 from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate, rms
 from ndtnn.tensors.cores import kept_rank, left_singular
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE
+from ndtnn.tensors.precision import ROUNDOFF
 from ndtnn.tensors.quadrature import Panels
 
 STEPS, AVERAGES = "steps", "averages"  # The methods. Only steps mark where the material jumps.
-PIXELS = {1: 1024, 2: 64, 3: 16}  # On an axis. The solve's cost grows with their rank.
-SAMPLES = {1: 8, 2: 8, 3: 4}  # On an axis of a pixel.
-FEW_STEPS = 16  # All axes but one must have no more, or the steps trace a curve.
-MOST_STEPS = 4000
-ALLOWANCE = 4  # A smooth fit's error is relative to the whole, and so looks smaller.
-HOLES = 4  # Rows form a grid if they fill one in so many of its points.
-OWN_ROWS = 1000  # A box with so many has no need of its neighbours' rows.
-DISTANCES_AT_ONCE = 2**22
-EXACTLY = 1e-15
+# By dimension: the pixels along an axis, which the solve's cost grows with, and the samples along
+# an axis of one pixel.
+PIXELS, SAMPLES = {1: 1024, 2: 64, 3: 16}, {1: 8, 2: 8, 3: 4}
+# A table's steps are kept as they are if one axis has at most MOST_STEPS, and the others at most
+# FEW_STEPS. More than that trace a curve, and are averaged.
+FEW_STEPS, MOST_STEPS = 16, 4000
+# Pixels win with up to so many times a smooth fit's error. That error is relative to the RMS, not
+# to the value at each point, and so looks smaller.
+ALLOWANCE = 4
+HOLES = 4  # A table's rows form a grid if they fill at least one in so many of its points.
+OWN_ROWS = 1000  # A box that holds so many rows is fitted without its neighbours' rows.
 
 
 def pixels_if_better(fit: Fit, data: Datum | Samples, domain: Domain, enough: float) -> Fit:
@@ -46,11 +51,11 @@ def pixels_if_better(fit: Fit, data: Datum | Samples, domain: Domain, enough: fl
 
 def _averaged(function: Callable[[Tensor], Tensor], region: Region, device: torch.device) -> Fit:
     """The means over a uniform grid of a function of (N, d) points, in up to three dimensions."""
-    dim, count, each = region.dim, PIXELS[region.dim], SAMPLES[region.dim]
-    fine = _uniform(region, count * each, device)
-    values = function(_points([_middles(it) for it in fine])).view([count, each] * dim)
+    dim, count, samples = region.dim, PIXELS[region.dim], SAMPLES[region.dim]
+    fine = _uniform(region, count * samples, device)
+    values = function(_points([_middles(cuts) for cuts in fine])).view([count, samples] * dim)
     means = values.mean(list(range(1, 2 * dim, 2)), keepdim=True)
-    surrogate = _stepped(region, [it[::each] for it in fine], means.view([count] * dim))
+    surrogate = _stepped(region, [cuts[::samples] for cuts in fine], means.view([count] * dim))
     return Fit(surrogate, AVERAGES, rms(_contrast(values, means)), rms(values))
 
 
@@ -64,42 +69,43 @@ def _nearest_rows(rows: SampleSet, region: Region) -> Fit | None:
     lookup: Callable[[Tensor], Tensor] = partial(_nearest, rows)
     if grid := _as_grid(rows):
         coordinates, values = grid
-        edges, lookup = [_middles(it) for it in coordinates], partial(_on_grid, *grid)
+        edges, lookup = [_middles(x) for x in coordinates], partial(_on_grid, *grid)
         error = 0.0
         for axis, (low, high) in enumerate(region.box):
             along = values.movedim(axis, 0).reshape(len(coordinates[axis]), -1)
             inside = (low < edges[axis]) & (edges[axis] < high) & along.diff(dim=0).any(1)
-            error += _doubt(along, coordinates[axis].clamp(low, high).diff())
+            error += _step_uncertainty(along, coordinates[axis].clamp(low, high).diff())
             ends = values.new_tensor([low, high])
             edges[axis] = torch.cat([ends, edges[axis][inside]]).unique()
-        *others, most = sorted(len(it) - 1 for it in edges)
+        *others, most = sorted(len(cuts) - 1 for cuts in edges)
         if most <= MOST_STEPS and max(others, default=0) <= FEW_STEPS:
-            values = lookup(_points([_middles(it) for it in edges]))
-            surrogate = _stepped(region, edges, values.view([len(it) - 1 for it in edges]))
+            values = lookup(_points([_middles(cuts) for cuts in edges]))
+            surrogate = _stepped(region, edges, values.view([len(cuts) - 1 for cuts in edges]))
             return Fit(surrogate, STEPS, error, rms(values))
     if dim not in PIXELS:
         return None
     if not grid:  # Searching for each of the many samples would take too long.
-        centres = [_middles(it) for it in _uniform(region, 2 * PIXELS[dim], device)]
+        centres = [_middles(cuts) for cuts in _uniform(region, 2 * PIXELS[dim], device)]
         lookup = partial(_on_grid, centres, lookup(_points(centres)).view([len(centres[0])] * dim))
     fit = _averaged(lookup, region, device)
-    held, rest = (
-        rows.take(slice(0, None, 10)),
-        rows.take(torch.arange(len(rows.values), device=device) % 10 > 0),
-    )
+    # Cross-validation: predict every tenth row from the nearest of the others.
+    is_held = torch.arange(len(rows.values), device=device) % 10 == 0
+    held, rest = rows.take(is_held), rows.take(~is_held)
     held = held.take(slice(0, None, math.ceil(len(held.values) / 1000)))
     unseen = rms(_contrast(_nearest(rest, held.points), held.values))
     return fit._replace(error=math.hypot(fit.error, unseen))
 
 
-def _doubt(lines: Tensor, gaps: Tensor) -> float:
-    """The relative change in the integral of (n, m) lines, or of 1/lines, if steps move to rows.
+def _step_uncertainty(fibres: Tensor, gaps: Tensor) -> float:
+    """The error from not knowing where, between two rows, a step lies.
 
-    Those are what layers conduct side by side, and resist in series.
+    It is the relative change in ∫ a or in ∫ 1/a, over (n, m) fibres a, if each step moves from the
+    midpoint to a row. Those integrals are the conductance of parallel layers, and the resistance of
+    layers in series.
     """
     shares = [
-        gaps @ it.diff(dim=0).abs().sum(1) / (gaps @ (it[1:] + it[:-1]).sum(1))
-        for it in (lines, 1 / lines)
+        gaps @ a.diff(dim=0).abs().sum(1) / (gaps @ (a[1:] + a[:-1]).sum(1))
+        for a in (fibres, 1 / fibres)
     ]
     return float(torch.stack(shares).nan_to_num(0).max())
 
@@ -116,44 +122,42 @@ def _as_grid(rows: SampleSet) -> tuple[list[Tensor], Tensor] | None:
         if (x.diff() <= 0).all():
             return [x.flip(0)], values.flip(0)
         return ([x.sort().values], values[x.argsort()]) if len(x.unique()) == len(x) else None
-    coordinates, numbers = zip(
-        *(it.unique(return_inverse=True) for it in rows.points.T), strict=True
-    )
+    coordinates, numbers = zip(*(x.unique(return_inverse=True) for x in rows.points.T), strict=True)
     if math.prod(shape := list(map(len, coordinates))) > HOLES * len(rows.values):
         return None
     values = rows.values.new_full(shape, math.nan).index_put_(numbers, rows.values)
     holes = values.isnan()
-    places = [it[number] for it, number in zip(coordinates, holes.nonzero().T, strict=True)]
+    places = [x[number] for x, number in zip(coordinates, holes.nonzero().T, strict=True)]
     values[holes] = _nearest(rows, torch.stack(places, 1))
     return list(coordinates), values
 
 
 def _on_grid(coordinates: Sequence[Tensor], values: Tensor, points: Tensor) -> Tensor:
     axes = zip(coordinates, points.T.contiguous(), strict=True)
-    return values[tuple(torch.searchsorted(_middles(it), x) for it, x in axes)]
+    return values[tuple(torch.searchsorted(_middles(grid), x) for grid, x in axes)]
 
 
 def _nearest(rows: SampleSet, points: Tensor) -> Tensor:
     centre = rows.points.mean(0)
-    chunks = (points - centre).split(max(1, DISTANCES_AT_ONCE // len(rows.values)))
-    nearest = [torch.cdist(it, rows.points - centre).argmin(1) for it in chunks]
+    chunks = (points - centre).split(max(1, ENTRIES_AT_ONCE // len(rows.values)))
+    nearest = [torch.cdist(chunk, rows.points - centre).argmin(1) for chunk in chunks]
     return rows.values[torch.cat(nearest)]
 
 
 def _stepped(region: Region, edges: Sequence[Tensor], values: Tensor) -> Surrogate:
-    """The train of a full tensor of the pixels' values."""
+    """The full tensor of the pixels' values as a train, by the TT-SVD."""
 
-    def frame(matrix: Tensor) -> Tensor:
+    def range_of(matrix: Tensor) -> Tensor:
         vectors, sizes = left_singular(matrix)
-        return vectors[:, : kept_rank(sizes, EXACTLY)]
+        return vectors[:, : kept_rank(sizes, ROUNDOFF)]
 
     axes, cores, rest = [], [], values.reshape(1, -1)
     for own in edges:
         rest = rest.view(len(rest), len(own) - 1, -1)
-        basis = frame(rest.transpose(0, 1).flatten(1))
+        basis = range_of(rest.transpose(0, 1).flatten(1))
         axes.append(AxisBasis(Panels(own, 1), basis, basis[:0]))
         rest = basis.T @ rest
-        left = frame(rest.flatten(0, 1))
+        left = range_of(rest.flatten(0, 1))
         cores.append(left.unflatten(0, rest.shape[:2]))
         rest = left.T @ rest.flatten(0, 1)
     return Surrogate(region, axes, [*cores[:-1], cores[-1] * rest])
@@ -165,7 +169,9 @@ def _contrast(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _uniform(region: Region, count: int, device: torch.device) -> list[Tensor]:
-    return [torch.linspace(*it, count + 1, dtype=torch.float64, device=device) for it in region.box]
+    return [
+        torch.linspace(*ends, count + 1, dtype=torch.float64, device=device) for ends in region.box
+    ]
 
 
 def _middles(edges: Tensor) -> Tensor:

@@ -32,8 +32,8 @@ class Sites(NamedTuple):
 class Region:
     """The faces of `box` with the given normals; the box itself if the only normal is 0.
 
-    If it `is_timed`, the box's last axis is t. If it `is_steep`, the datum spans many orders of
-    magnitude in it, and matters where it is small too.
+    `is_timed` says that the box's last axis is t. `is_steep` says that the datum spans many orders
+    of magnitude in the region, and must be accurate where it is small too.
     """
 
     box: Box
@@ -48,7 +48,9 @@ class Region:
         # Hashing a box costs O(d), and its 2d faces come in a row.
         for _, run in groupby(faces, lambda face: id(face.host)):
             alike = list(run)
-            groups.setdefault(alike[0].host, []).extend(it.side * (it.axis + 1) for it in alike)
+            groups.setdefault(alike[0].host, []).extend(
+                face.side * (face.axis + 1) for face in alike
+            )
         return [cls(box, tuple(normals)) for box, normals in groups.items()]
 
     @property

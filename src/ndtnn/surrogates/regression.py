@@ -18,7 +18,11 @@ def regression_sweep(
     damping: float,
     deadline: Deadline = NEVER,
 ) -> list[Tensor]:
-    """Update each axis once, while there is time. The weight starts and ends in the first core."""
+    """One sweep over (m, p) product cores, given each axis's (N, m) basis values at N points.
+
+    The first core carries the norms of the p terms, before and after. Axes that there is no time
+    for stay as they are.
+    """
     cores = list(cores)
     after = [values.new_ones(len(values), cores[0].shape[1])]
     for basis, core in zip(bases[:0:-1], cores[:0:-1], strict=True):
@@ -37,6 +41,10 @@ def regression_sweep(
 def _update(
     basis: Tensor, others: Tensor, core: Tensor, values: Tensor, damping: float, deadline: Deadline
 ) -> Tensor:
+    """One core's change, from the damped normal equations.
+
+    `others` is (N, p): each term's product over the other axes.
+    """
     misfit = values - ((basis @ core) * others).sum(1)
     gradient = basis.T @ (others * misfit[:, None]) / len(values)
     size, rank = core.shape

@@ -19,7 +19,7 @@ from ndtnn.tensors.random import Random
 MIN_ROWS = 4
 MAX_TRAINING_ROWS = 50_000
 NEAR = 0.25  # Of the extent. Rows further outside the domain are left out.
-ON_FACE = 1e-5  # Of the extent: tables round their coordinates.
+ON_FACE = 1e-5  # Of the extent. Tables round their coordinates, so rows so near are on the face.
 
 
 class SampleSet(NamedTuple):
@@ -72,7 +72,9 @@ def table_rows(
     table: Samples, region: Region, domain: Domain, device: torch.device
 ) -> tuple[SampleSet, Tensor]:
     """The rows in and near the domain, or in one face's plane, and (d, 2) bounds to fit them in."""
-    rows = SampleSet(*(torch.tensor(it, device=device) for it in (table.points, table.values)))
+    rows = SampleSet(
+        *(torch.tensor(array, device=device) for array in (table.points, table.values))
+    )
     rows = rows.take(((domain.to_unit(rows.points) - 0.5).abs() <= 0.5 + NEAR).all(1))
     place, free = "in the domain", [axis for axis in range(region.dim) if region.varies(axis)]
     if not region.is_volume:
@@ -88,14 +90,12 @@ def table_rows(
         (low, high), distinct = region.box[axis], rows.points[:, axis].unique()
         start, stop = float(distinct[0]), float(distinct[-1])
         # Random points leave about 1/N of the range bare at each end; cell centres, half a cell.
-        if (
-            max(start - low, high - stop)
-            > min(NEAR, max(0.05, 8 / len(distinct))) * domain.extents[axis]
-        ):
+        may_be_bare = min(NEAR, max(0.05, 8 / len(distinct))) * domain.extents[axis]
+        if max(start - low, high - stop) > may_be_bare:
             raise InputError(
                 f"{table.name} covers x{axis + 1} from {start:g} to {stop:g} {place}, "
-                "but values are "
-                f"needed from {low:g} to {high:g}; add rows, or check the columns' order and units"
+                f"but values are needed from {low:g} to {high:g}; "
+                "add rows, or check the columns' order and units"
             )
     hull = torch.cat([rows.points, rows.points.new_tensor(domain.bounds).T])
     return rows, torch.stack([hull.amin(0), hull.amax(0)], dim=1)

@@ -1,4 +1,4 @@
-"""What a fit along one axis starts from, so that it misses no pulse."""
+"""The first panels and test points of a fit along one axis, chosen so that it misses no pulse."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ndtnn.problem.data import Datum
 from ndtnn.problem.formula.places import edges_at
 from ndtnn.surrogates.region import Region
 
-FEW_BREAKS = 16  # Halving brackets each with some forty panels, which a fit can afford for these.
+FEW_BREAKS = 16  # Bisection spends some forty panels on a break, which a fit affords for so many.
 
 
 class Seeds(NamedTuple):
@@ -19,13 +19,15 @@ class Seeds(NamedTuple):
 
     @property
     def extra_panels(self) -> int:
-        """Beyond a fit's usual limit: each probe may be on a pulse that takes some twenty."""
+        """How far a fit may exceed its limit on panels: a probe's pulse may take some twenty."""
         return len(self.edges) - 2 + 20 * len(self.probes)
 
 
 def seeds(datum: Datum, region: Region, axis: int, device: torch.device) -> Seeds:
-    """In time, every place is an edge. In space, a few breaks are left to be bracketed, since the
-    elements are graded towards brackets.
+    """The seeds from the datum's breaks and peaks along an axis.
+
+    In time, each break and peak is an edge. In space, a few breaks are left for bisection to find,
+    because the elements are later graded towards the narrow panels that it leaves.
     """
     interval, is_time = region.box[axis], region.is_time(axis)
     places = datum.places(axis, interval, device, every=is_time)

@@ -5,17 +5,19 @@ import math
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness, has_jumps
-from ndtnn.surrogates.check import HURRIED_POINTS, check
+from ndtnn.surrogates.check import check
 from ndtnn.surrogates.cross import cross_approximate
 from ndtnn.surrogates.exact import constant_on, separate_exactly, zero
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.sample_sizes import HURRIED_POINTS
 from ndtnn.surrogates.seeds import seeds
 from ndtnn.surrogates.surrogate import Fit, relative_error, rms
 from ndtnn.surrogates.survey import full_survey
 from ndtnn.tensors.random import Random
 
-EXACT = 1e-11  # Products that are further off than this overflow or cancel.
-AT_A_JUMP = 1e-6  # What the panel that brackets a jump leaves, on each axis. No method does better.
+WORST_EXACT_ERROR = 1e-11  # A sum of products that is further off has overflowed or cancelled.
+# The L² error of the panel that brackets a jump, on each axis. No method does better.
+ERROR_AT_A_JUMP = 1e-6
 
 
 def separate(
@@ -27,7 +29,8 @@ def separate(
     rough = isinstance(datum, Formula) and has_jumps(datum)
     if fit is None and isinstance(datum, Formula) and not highest and not rough:
         fit = Fit(zero(region, random.device).surrogate, "cross", 0.0, 0.0)
-    if fit is None or fit.error > max(tolerance, EXACT, rough * AT_A_JUMP * math.sqrt(region.dim)):
+    attainable = max(WORST_EXACT_ERROR, rough * ERROR_AT_A_JUMP * math.sqrt(region.dim))
+    if fit is None or fit.error > max(tolerance, attainable):
         crossed = cross_approximate(datum, region, landmarks, tolerance, random, deadline)
         fit = crossed if fit is None or _improves(crossed, fit) else fit
     lost = max(seeds(datum, region, axis, random.device).caveat for axis in range(region.dim))
@@ -54,5 +57,5 @@ def _exact_fit(datum: Datum, region: Region, random: Random, deadline: Deadline)
 
 
 def _improves(crossed: Fit, exact: Fit) -> bool:
-    """A cross approximation that lacks part of the products' size has missed a peak of theirs."""
+    """Whether the cross approximation is better. If its RMS is smaller, it has missed a peak."""
     return crossed.error < exact.error and crossed.size >= (1 - 10 * exact.error) * exact.size

@@ -29,7 +29,7 @@ class AxisBasis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The cores, contracted with their bases, in the problem's own coordinates."""
+    """A tensor train for a datum on a region, in the problem's own coordinates."""
 
     region: Region
     axes: list[AxisBasis]
@@ -42,15 +42,15 @@ class Surrogate:
         return cls(Region(box, normals), bases, cores)
 
     def state(self) -> list[Any]:
-        axes = [(it.panels.edges, it.panels.order, it.inside, it.ends) for it in self.axes]
+        axes = [(panels.edges, panels.order, inside, ends) for panels, inside, ends in self.axes]
         return [self.region.box, self.region.normals, axes, self.cores]
 
     def to(self, device: torch.device) -> "Surrogate":
         axes = [
             AxisBasis(
-                Panels(panels.edges.to(device), panels.order), *(it.to(device) for it in rest)
+                Panels(panels.edges.to(device), panels.order), inside.to(device), ends.to(device)
             )
-            for panels, rest in ((it.panels, (it.inside, it.ends)) for it in self.axes)
+            for panels, inside, ends in self.axes
         ]
         return Surrogate(self.region, axes, [core.to(device) for core in self.cores])
 

@@ -10,21 +10,19 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.formula.landmarks import Landmarks
 from ndtnn.surrogates.region import Region, Sites
-from ndtnn.tensors.bisection import resolve
+from ndtnn.surrogates.sample_sizes import FEW_POINTS, MANY_POINTS, formula_points
+from ndtnn.tensors.bisection import ROUGHLY, resolve
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
-POLE = 1e6  # Times the median size, where a denominator vanishes.
-SCOUTS = 4096
-FEWEST_SCOUTS = 256
-SCOUTED_ENTRIES = 2**14  # Points times axes, for a formula: its peaks are searched for instead.
-SCOUTS_KEPT = BLENDS_KEPT = 4
-MAX_LANDMARKS = 256
-LANDMARK_ENTRIES = 2**12  # Landmarks times axes: each landmark costs samples at every axis.
-FEWEST_LANDMARKS = 16
-FACES_SEARCHED = 12
-FACES_A_LANDMARK = 64
-MAX_LINE_PANELS = 96
+POLE = 1e6  # A value so many times the median, where a denominator vanishes, counts as infinite.
+HIGHEST_KEPT = 4  # So many random samples, and as many blends, become landmarks.
+# Each landmark costs samples at every axis, so landmarks times axes is bounded.
+LANDMARK_ENTRIES, FEWEST_LANDMARKS, MAX_LANDMARKS = 2**12, 16, 256
+# Up to FACES_SEARCHED faces are searched one by one. With more, each landmark of the box is
+# projected onto its nearest FACES_PER_LANDMARK faces.
+FACES_SEARCHED, FACES_PER_LANDMARK = 12, 64
+MAX_FIBRE_PANELS = 96
 
 
 class Survey(NamedTuple):
@@ -42,6 +40,7 @@ def survey(datum: Datum, region: Region, random: Random) -> Sites:
 
 
 def full_survey(datum: Datum, region: Region, random: Random) -> Survey:
+    """The landmarks, with the largest value seen. The result is kept for the same random seed."""
     own, known = random.fork("survey"), _SURVEYS.setdefault(datum, {})
     key = region, random.device, float(own.uniform(1))
     if key not in known:
@@ -50,20 +49,20 @@ def full_survey(datum: Datum, region: Region, random: Random) -> Survey:
 
 
 def _survey(datum: Datum, region: Region, random: Random) -> Survey:
-    bounds, count = region.bounds(random.device), SCOUTS
+    bounds, count = region.bounds(random.device), MANY_POINTS
     if isinstance(datum, Formula):
-        count = min(max(SCOUTED_ENTRIES // region.dim, FEWEST_SCOUTS), SCOUTS)
-        count = count if datum.node.axes else SCOUTS_KEPT
+        count = formula_points(region.dim, FEW_POINTS // 2)
+        count = count if datum.node.axes else HIGHEST_KEPT
     draws = random.uniform(64 + len(region.normals), region.dim).round()
     corners = region.spread(torch.lerp(bounds[:, 0], bounds[:, 1], draws))
-    scouts = region.sample(count, random)
-    seen = datum(*corners.joined(scouts))
+    samples = region.sample(count, random)
+    seen = datum(*corners.joined(samples))
     values, highest = seen[-count:], float(seen.abs().max())
-    # Peaks that the scouts met serve as landmarks too: a Python function has no others.
-    sites = scouts.take((values - values.median()).abs().topk(SCOUTS_KEPT).indices)
+    # Peaks that the random samples hit serve as landmarks too: a Python function has no others.
+    sites = samples.take((values - values.median()).abs().topk(HIGHEST_KEPT).indices)
     most = min(max(LANDMARK_ENTRIES // region.dim, FEWEST_LANDMARKS), MAX_LANDMARKS)
     for part, marks in _searches(datum, region, random.device):
-        for points, kept in ((marks.points, most), (marks.blends, BLENDS_KEPT)):
+        for points, kept in ((marks.points, most), (marks.blends, HIGHEST_KEPT)):
             if not len(points):
                 continue
             found = _on_nearest_faces(points, part)
@@ -78,7 +77,7 @@ def _survey(datum: Datum, region: Region, random: Random) -> Survey:
 
 
 def _searches(datum: Datum, region: Region, device: torch.device) -> list[tuple[Region, Landmarks]]:
-    """With many faces, the box is searched once and what it holds is moved onto them."""
+    """The parts of the region that are searched, each with its landmarks."""
     whole = datum.landmarks(region.box, device)
     if region.is_volume or len(region.normals) > FACES_SEARCHED or not len(whole.points):
         return [(region, whole)]
@@ -90,7 +89,7 @@ def _searches(datum: Datum, region: Region, device: torch.device) -> list[tuple[
 
 def _on_nearest_faces(points: Tensor, region: Region) -> Sites:
     normals = torch.tensor(region.normals, device=points.device).expand(len(points), -1)
-    if len(region.normals) > (count := min(FACES_A_LANDMARK, LANDMARK_ENTRIES // region.dim)):
+    if len(region.normals) > (count := min(FACES_PER_LANDMARK, LANDMARK_ENTRIES // region.dim)):
         low, high = region.bounds(points.device).T
         unit = ((points - low) / (high - low)).gather(1, normals.abs() - 1)
         normals = normals.gather(1, torch.where(normals > 0, unit, 1 - unit).topk(count).indices)
@@ -100,7 +99,7 @@ def _on_nearest_faces(points: Tensor, region: Region) -> Sites:
 def sharp_panels(
     datum: Datum, region: Region, landmarks: Sites, deadline: Deadline = NEVER
 ) -> list[Panels]:
-    """For each axis, panels that crowd where the lines through the landmarks are sharp."""
+    """For each axis, panels that crowd where the fibres through the landmarks are sharp."""
 
     def along(axis: int) -> Panels:
         whole = Panels(landmarks.points.new_tensor(region.box[axis]))
@@ -108,11 +107,13 @@ def sharp_panels(
         if not len(through.points) or deadline.passed:
             return whole
 
-        def lines(x: Tensor) -> Tensor:
+        def fibres(x: Tensor) -> Tensor:
             points = through.points.repeat(len(x), 1, 1)
             points[:, :, axis] = x[:, None]
             return datum(points.flatten(0, 1), through.normals.repeat(len(x))).view(len(x), -1)
 
-        return resolve(lines, whole, landmarks.points[:, axis], 1e-6, MAX_LINE_PANELS, deadline)[0]
+        return resolve(
+            fibres, whole, landmarks.points[:, axis], ROUGHLY, MAX_FIBRE_PANELS, deadline
+        )[0]
 
     return [along(axis) for axis in range(region.dim)]

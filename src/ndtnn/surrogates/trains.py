@@ -1,4 +1,4 @@
-"""A surrogate's size and its rounding, by quadrature. Each face of a region counts alike."""
+"""A surrogate's norm and its truncation, by quadrature. Each face of a region counts alike."""
 
 import math
 from dataclasses import replace
@@ -13,13 +13,13 @@ from ndtnn.tensors.cores import flip, kept_rank, left_singular, shift_weight
 from ndtnn.tensors.quadrature import Panels
 
 
-class Sized(NamedTuple):
+class SizedTrain(NamedTuple):
     surrogate: Surrogate
     size: float  # The RMS over the region.
-    cut_short: bool = False  # By a deadline.
+    cut_short: bool = False  # Whether a deadline passed before the bases were resolved.
 
 
-def balanced(surrogate: Surrogate) -> Sized:
+def balanced(surrogate: Surrogate) -> SizedTrain:
     """The same train with its size spread evenly over the cores, so that none overflows."""
     triangles: dict[int, Tensor] = {}
     growths, carried = [], surrogate.cores[0].new_ones(1, 1)
@@ -30,13 +30,13 @@ def balanced(surrogate: Surrogate) -> Sized:
         carried = torch.linalg.qr(spread.flatten(0, 1), mode="r").R
         growths.append(float(carried.abs().max()))
         if not 0 < growths[-1] < math.inf:
-            return Sized(surrogate, growths[-1] and math.inf)
+            return SizedTrain(surrogate, growths[-1] and math.inf)
         carried = carried / growths[-1]
     logs = carried.new_tensor(growths).log()
-    cores = [it / growth for it, growth in zip(surrogate.cores, growths, strict=True)]
+    cores = [core / growth for core, growth in zip(surrogate.cores, growths, strict=True)]
     share = math.exp(logs.mean())
     size = (logs.sum() - math.log(len(surrogate.region.normals)) / 2).exp()
-    return Sized(replace(surrogate, cores=[it * share for it in cores]), float(size))
+    return SizedTrain(replace(surrogate, cores=[core * share for core in cores]), float(size))
 
 
 def orthogonal(surrogate: Surrogate) -> Surrogate:
@@ -72,7 +72,7 @@ def truncated(surrogate: Surrogate, tolerance: float) -> Surrogate:
         mirrored = flip(cores[axis])
         vectors, values = left_singular(matrix := mirrored.flatten(0, 1))
         rank = kept_rank(values, math.sqrt(allowed / axis))
-        # What one cut leaves of its share of the tolerance, the others may use.
+        # The later bonds may use what this one leaves of its share of the tolerance.
         allowed = max(allowed - float((values[rank:].norm() / values.norm()) ** 2), 0)
         cores[axis] = flip(vectors[:, :rank].unflatten(0, mirrored.shape[:2])).contiguous()
         cores[axis - 1] = cores[axis - 1] @ (matrix.T @ vectors[:, :rank])
@@ -81,7 +81,10 @@ def truncated(surrogate: Surrogate, tolerance: float) -> Surrogate:
 
 
 def marginals(surrogate: Surrogate) -> list[Tensor]:
-    """For each axis, how the train's square is shared out over the (n,) nodes."""
+    """For each axis, the (n,) integrals of the train's square over the other axes, up to a factor.
+
+    They are given at the axis's nodes, times the quadrature weights.
+    """
     surrogate = orthogonal(surrogate)
     carried, shares = surrogate.cores[0].new_ones(1, 1), []
     for basis, core in zip(surrogate.axes[::-1], surrogate.cores[::-1], strict=True):
@@ -96,10 +99,12 @@ def marginals(surrogate: Surrogate) -> list[Tensor]:
 def continued(
     region: Region, axes: list[AxisBasis], cores: list[Tensor], ends: Tensor
 ) -> Surrogate:
-    """A train on the first axes, constant along the rest.
+    """A train that has the given first cores, and is constant along the other axes.
 
-    `ends` is (r, 2): its value at points that have no face among the later axes, and that have.
+    `ends` is (r, 2). Its first column continues the last core at points that have no face among the
+    other axes, and its second at points that have one.
     """
+    # The bond index is 1 while the point's face is still to come, and 0 otherwise.
     steps = ends.new_zeros(2, 2, 2)
     steps[0, 0, 0] = steps[1, 0, 1] = steps[1, 1, 0] = 1
     plain, on_face = ends.new_ones(2).diag()
@@ -113,6 +118,6 @@ def continued(
         axes.append(bases[key])
     rest[0] = torch.tensordot(ends, rest[0], dims=1)
     rest[-1] = rest[-1][..., :1]
-    if region.is_volume:  # Nothing waits for a face.
-        rest = [rest[0][..., :1], *(it[:1, :, :1] for it in rest[1:])]
+    if region.is_volume:  # No face is to come, so the rank is one.
+        rest = [rest[0][..., :1], *(core[:1, :, :1] for core in rest[1:])]
     return Surrogate(region, axes, [*cores, *rest])

@@ -43,7 +43,7 @@ def add(u: Separated, v: Separated) -> Separated:
 
 
 def plus_constant(u: Separated, constant: float) -> Separated:
-    """A sum of products stays one."""
+    """u + c. A sum of products stays a sum of products, with one more term."""
     one = Separated.one(u.grid).times(constant)
     if is_train(u.cores[0]):
         return add(u, one)
@@ -115,7 +115,7 @@ def total(
 
 
 def axis_content(u: Separated) -> list[AxisFunctions]:
-    """For each axis, functions whose Gram matrix is that of all the lines of u/‖u‖ along it."""
+    """For each axis, the left singular functions of u/‖u‖ along it, times the singular values."""
     u = normalised(u)
     cores, contents = list(u.cores), []
     for axis, basis in enumerate(u.bases):
@@ -136,17 +136,17 @@ def inner(u: Separated, v: Separated) -> float:
 
 def sobolev_inners(u: Separated, v: Separated, extents: Sequence[float]) -> tuple[float, float]:
     """∫ u v and ∫ ∇u·∇v, where a unit step along grid axis i is `extents[i]` long."""
-    plain = u.cores[0].new_ones(1, 1)
-    sloped = torch.zeros_like(plain)
+    of_values = u.cores[0].new_ones(1, 1)
+    of_gradients = torch.zeros_like(of_values)
     for axis, (panels, core) in enumerate(zip(u.grid, u.cores, strict=True)):
         left = panels.differentiate(u.bases[axis])
         right = left if v is u else panels.differentiate(v.bases[axis])
-        stiff = (left.T * (panels.weights / extents[axis] ** 2)) @ right
+        stiffness = (left.T * (panels.weights / extents[axis] ** 2)) @ right
         dual = _dual(u, v, axis)
-        sloped = transfer(sloped, core, dual)
-        sloped += transfer(plain, core, change_basis(stiff, v.cores[axis]))
-        plain = transfer(plain, core, dual)
-    return float(plain.sum()) * u.scale * v.scale, float(sloped.sum()) * u.scale * v.scale
+        of_gradients = transfer(of_gradients, core, dual)
+        of_gradients += transfer(of_values, core, change_basis(stiffness, v.cores[axis]))
+        of_values = transfer(of_values, core, dual)
+    return float(of_values.sum()) * u.scale * v.scale, float(of_gradients.sum()) * u.scale * v.scale
 
 
 def norm(u: Separated) -> float:
@@ -166,8 +166,10 @@ def distance(u: Separated, v: Separated) -> float:
 def sobolev_sizes(u: Separated, extents: Sequence[float]) -> tuple[float, float]:
     """‖u‖ and ‖∇u‖."""
     unit = replace(u, scale=1.0)
-    plain, sloped = sobolev_inners(unit, unit, extents)
-    return abs(u.scale) * math.sqrt(max(plain, 0)), abs(u.scale) * math.sqrt(max(sloped, 0))
+    of_values, of_gradients = sobolev_inners(unit, unit, extents)
+    return abs(u.scale) * math.sqrt(max(of_values, 0)), abs(u.scale) * math.sqrt(
+        max(of_gradients, 0)
+    )
 
 
 def sobolev_distances(
@@ -177,14 +179,18 @@ def sobolev_distances(
     unit = max(abs(u.scale), abs(v.scale)) or 1.0
     u, v = u.times(1 / unit), v.times(1 / unit)
     terms = zip(sobolev_inners(u, u, extents), sobolev_inners(u, v, extents), sizes, strict=True)
-    plain, sloped = (own - 2 * mixed + (size / unit) ** 2 for own, mixed, size in terms)
-    if plain > TRUSTED_SQUARE * (sizes[0] / unit) ** 2:
-        return unit * math.sqrt(plain), unit * math.sqrt(max(sloped, 0))
+    of_values, of_gradients = (own - 2 * mixed + (size / unit) ** 2 for own, mixed, size in terms)
+    if of_values > TRUSTED_SQUARE * (sizes[0] / unit) ** 2:
+        return unit * math.sqrt(of_values), unit * math.sqrt(max(of_gradients, 0))
     return sobolev_sizes(normalised(add(u, v.times(-1))).times(unit), extents)
 
 
 def _square_by_parts(u: Separated, v: Separated) -> float:
-    """‖u − v‖² as a sum of squares: axis by axis, the part of u that v's frames leave out."""
+    """‖u − v‖² without cancellation.
+
+    Axis by axis, u is projected onto v's left-orthonormal functions. The parts that the projections
+    leave out are orthogonal to each other, so their squares add up.
+    """
     u, v = normalised(u), v.orthonormalised()
     frames, overlap, square = as_train(v.cores), u.cores[0].new_full((1, 1), u.scale), 0.0
     for axis, (panels, core) in enumerate(zip(u.grid, u.cores, strict=True)):
@@ -203,5 +209,5 @@ def _square_by_parts(u: Separated, v: Separated) -> float:
 
 
 def _dual(u: Separated, v: Separated, axis: int) -> Tensor:
-    """v's core, tested against u's basis."""
+    """v's core, times the Gram matrix between u's basis and v's."""
     return change_basis((u.bases[axis].T * u.grid[axis].weights) @ v.bases[axis], v.cores[axis])

@@ -11,8 +11,8 @@ from ndtnn.tensors.quadrature import Interval, Panels, legendre
 class AxisFunctions:
     """m functions, by their (n, m) values at the nodes of `panels`.
 
-    Integrals of them are exact, unless they are `sampled`: then the panels are a quadrature that
-    somebody chose, and every integral is its sum.
+    Integrals of them are exact, unless they are `sampled`: then the panels are a prescribed
+    quadrature rule, and every integral is taken by that rule.
     """
 
     panels: Panels

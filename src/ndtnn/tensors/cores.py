@@ -49,9 +49,10 @@ def contract(bases: Iterable[Tensor], cores: Sequence[Tensor]) -> Tensor:
 
 
 def transfer(overlap: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Extend the inner products of two functions' partial products by one axis.
+    """Extend the (r, s) inner products of two functions' left partial products by one axis.
 
-    The cores must be in dual bases. Start from a 1×1 one, and sum the last result.
+    `second` must already be multiplied by the Gram matrix between the two bases. Start from a 1×1
+    matrix of one; the sum of the last result is the inner product.
     """
     if not is_train(second):
         return (
@@ -76,7 +77,10 @@ def as_train(cores: list[Tensor]) -> list[Tensor]:
 
 
 def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
-    """Make a core orthonormal (a train) or its columns unit (products); the next takes the rest."""
+    """Move the orthogonality centre from a core to the following one.
+
+    A train core becomes left-orthonormal, by QR. A product core gets columns of unit norm.
+    """
     check_time()
     if is_train(core):
         frame, rest = torch.linalg.qr(core.flatten(0, 1))
@@ -86,13 +90,13 @@ def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def shift_weight_back(previous: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
-    """`shift_weight` in the other direction. The cores come and go in the order of their axes."""
+    """Move the orthogonality centre from a core to the previous one."""
     core, previous = shift_weight(flip(core), flip(previous))
     return flip(previous).contiguous(), flip(core).contiguous()
 
 
 def gather_weight(cores: list[Tensor]) -> list[Tensor]:
-    """The same function with all its weight in the first core."""
+    """The same function with its orthogonality centre at the first core."""
     cores = list(cores)
     for axis in range(len(cores) - 1, 0, -1):
         cores[axis - 1 : axis + 1] = shift_weight_back(*cores[axis - 1 : axis + 1])
@@ -115,5 +119,5 @@ def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def shares(squares: Tensor) -> list[float]:
-    """Sizes, from their squares, over the norm of them all."""
+    """sqrt(s_i / Σ s) for squared norms s: each norm relative to that of the whole."""
     return (squares / squares.sum().clamp_min(torch.finfo(squares.dtype).tiny)).sqrt().tolist()

@@ -1,4 +1,4 @@
-"""How much memory this process may still take."""
+"""How much memory this process may still take, and how large a temporary array may be."""
 
 import os
 import re
@@ -8,6 +8,9 @@ from pathlib import Path, PurePosixPath
 import psutil
 import torch
 
+# Work on many points is split into batches. The first size bounds a batch's memory, at 32 MB. The
+# second is for loops that must check a deadline between their batches.
+ENTRIES_AT_ONCE, ENTRIES_BETWEEN_CHECKS = 2**22, 2**20
 PROC = Path("/proc/self")
 # For each kind of cgroup mount: the files of its limits, that of its usage, and the prefix of
 # the entries in `memory.stat` that include a group's children.

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
 
-CUT_RATIO = 2.5  # Between the ends of an interval of distances.
-KERNEL_NODES = 11  # On such an interval, they integrate a Gaussian of any width.
-NOISE = 1e-12
-ENTRIES_AT_ONCE = 2**20
+CUT_RATIO = 2.5  # Distances are split into geometric intervals, whose ends have this ratio.
+KERNEL_NODES = 11  # On such an interval, so many Gauss nodes integrate a Gaussian of any width.
+NOISE = 1e-12  # Of a function's largest Legendre coefficient on a panel. Smaller ones are dropped.
 
 
 class Kernels(NamedTuple):
@@ -35,6 +35,7 @@ class Kernels(NamedTuple):
     reach: float
 
     def cuts(self, like: Tensor) -> Tensor:
+        """The ends of the geometric intervals of distances, from `finest` to past `reach`."""
         count = max(1, math.ceil(math.log(self.reach / self.finest, CUT_RATIO)) + 1)
         return self.finest * CUT_RATIO ** torch.arange(count, dtype=like.dtype, device=like.device)
 
@@ -42,16 +43,17 @@ class Kernels(NamedTuple):
 def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> Tensor:
     """∫∫ a(x) b(y) k(|x − y|), for (n, m) and (n, m′) values at the nodes: (kernels, m, m′)."""
     edges = panels.edges
-    left, right = (_coefficients(panels, it) for it in (tests, trials))
+    left, right = (_coefficients(panels, values) for values in (tests, trials))
     # Only the degrees that some function has on a panel are integrated.
     used = (left.any(2) | right.any(2)).flip(1).cummax(1).values.flip(1)
-    numbers = (used.flatten().cumsum(0) * used.flatten()).view(used.shape)  # Zero takes the rest.
+    # The used (panel, degree) pairs are numbered from 1. The others share row 0, which is dropped.
+    numbers = (used.flatten().cumsum(0) * used.flatten()).view(used.shape)
     upper, lower = torch.tril_indices(len(used), len(used), device=edges.device)
     orders = (used.sum(1)[upper].maximum(used.sum(1)[lower]) + 1) // 2 * 2
     orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
     half = edges.new_zeros(kernels.size, *[int(used.sum()) + 1] * 2)
     for order in orders[orders > 0].unique().tolist():
-        at_once = max(1, ENTRIES_AT_ONCE // (4 * (order + KERNEL_NODES) * order**2))
+        at_once = max(1, ENTRIES_BETWEEN_CHECKS // (4 * (order + KERNEL_NODES) * order**2))
         for pairs in (orders == order).nonzero()[:, 0].split(at_once):
             check_time()
             rows, columns = numbers[upper[pairs], :order], numbers[lower[pairs], :order]
@@ -65,15 +67,17 @@ def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> 
     return whole
 
 
-def at_points(lines: AxisFunctions, x: Tensor, kernels: Kernels, *, odd: bool = False) -> Tensor:
+def at_points(
+    functions: AxisFunctions, x: Tensor, kernels: Kernels, *, odd: bool = False
+) -> Tensor:
     """∫ v(y) k(|x − y|) dy at (N,) points: (kernels, N, m). If `odd`, k has the sign of x − y."""
-    panels, order = lines.panels, lines.panels.order
-    coefficients = panels.rule.transform @ lines.values.unflatten(0, (-1, order))
+    panels, order = functions.panels, functions.panels.order
+    coefficients = panels.rule.transform @ functions.values.unflatten(0, (-1, order))
     cuts, rule = kernels.cuts(x), gauss_rule(order // 2 + KERNEL_NODES, x.device)
     cuts = torch.cat([-cuts, cuts.new_zeros(1), cuts])
     entries = (len(cuts) + len(panels.edges)) * len(rule.nodes) * max(kernels.size, order)
     results = []
-    for points in x.split(max(1, ENTRIES_AT_ONCE // entries)):
+    for points in x.split(max(1, ENTRIES_BETWEEN_CHECKS // entries)):
         check_time()
         edges = panels.edges - points[:, None]
         ends = torch.cat([edges, cuts.expand(len(points), -1)], 1)
@@ -103,10 +107,10 @@ def _pair_blocks(panels: Panels, upper: Tensor, lower: Tensor, kernels: Kernels)
     `start + v`, and the distance x − y is `gap + v`.
     """
     edges, order, same = panels.edges, panels.order, upper == lower
-    own, other = edges.diff()[upper], edges.diff()[lower]
-    gap, start = (edges[upper] - edges[lower + 1]) * ~same, own * same
-    short, long = own.minimum(other), own.maximum(other)
-    kinks = torch.stack([0 * own, short, long, short + long], 1) - start[:, None]
+    upper_width, lower_width = edges.diff()[upper], edges.diff()[lower]
+    gap, start = (edges[upper] - edges[lower + 1]) * ~same, upper_width * same
+    short, long = upper_width.minimum(lower_width), upper_width.maximum(lower_width)
+    kinks = torch.stack([0 * upper_width, short, long, short + long], 1) - start[:, None]
     ends = torch.cat([kinks, kernels.cuts(edges) - gap[:, None]], 1).minimum(kinks[:, -1:])
     ends = ends.minimum(kernels.reach - gap[:, None]).clamp_min(0)
     pair, v, weights = _nodes(ends, order + KERNEL_NODES - 1)
@@ -120,7 +124,7 @@ def _pair_blocks(panels: Panels, upper: Tensor, lower: Tensor, kernels: Kernels)
     parts = values.mT @ (first.mT @ second).flatten(2)
     blocks = parts.new_zeros(len(upper), *parts.shape[1:]).index_put_((pair,), parts, True)
     blocks = blocks.unflatten(2, (order, order))
-    blocks = torch.where((own <= other)[:, None, None, None], blocks, blocks.mT)
+    blocks = torch.where((upper_width <= lower_width)[:, None, None, None], blocks, blocks.mT)
     return blocks * (1 - 2 * (torch.arange(order, device=edges.device) % 2))
 
 

@@ -70,7 +70,9 @@ class Piecewise:
         return Piecewise([part.times(number) for part in self.parts])
 
     def plus(self, constant: float) -> "Piecewise":
-        return Piecewise([plus_constant(it, constant) for it in self.parts]) if constant else self
+        return (
+            Piecewise([plus_constant(part, constant) for part in self.parts]) if constant else self
+        )
 
     def minus(self, other: "Piecewise", tolerance: float) -> "Piecewise":
         return Piecewise([total([u, v.times(-1)], tolerance) for u, v in self.paired_with(other)])
@@ -115,9 +117,10 @@ class Piecewise:
 
 
 def _extended(part: Separated, grid: Sequence[Panels]) -> Separated:
+    """A cell's function on a larger grid, with zeros outside the cell."""
     bases = []
-    for lines, panels in zip(part.lines, grid, strict=True):
-        rows = panels.span(lines.interval)
-        bases.append(lines.values.new_zeros(len(panels.nodes), lines.values.shape[1]))
-        bases[-1][rows] = lines(panels.nodes[rows])
+    for basis, panels in zip(part.lines, grid, strict=True):
+        rows = panels.span(basis.interval)
+        bases.append(basis.values.new_zeros(len(panels.nodes), basis.values.shape[1]))
+        bases[-1][rows] = basis(panels.nodes[rows])
     return replace(part, grid=grid, bases=bases)

@@ -16,15 +16,15 @@ from ndtnn.clock import check_time
 
 Interval = tuple[float, float]
 
-SAME_EDGE = 1e-14
+SAME_EDGE = 1e-14  # Edges that are closer, in an interval of length one, differ only by rounding.
 
 
 def legendre(x: Tensor, count: int) -> Tensor:
     """The first `count` Legendre polynomials, of unit mean square on [−1, 1]: (…, count)."""
     values = [torch.ones_like(x), x]
     for n in range(1, count - 1):
-        fading = values[n - 1] * (-n / (n + 1))
-        values.append(fading.addcmul_(x, values[n], value=(2 * n + 1) / (n + 1)))
+        older = values[n - 1] * (-n / (n + 1))
+        values.append(older.addcmul_(x, values[n], value=(2 * n + 1) / (n + 1)))
     degrees = torch.arange(count, dtype=x.dtype, device=x.device)
     return torch.stack(values[:count], dim=-1) * (2 * degrees + 1).sqrt()
 

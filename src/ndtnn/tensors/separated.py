@@ -10,9 +10,8 @@ from torch.autograd.forward_ad import unpack_dual
 
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import advance, change_basis, flip
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
-
-CHUNK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Separated:
         if device == self.device:
             return self
         grid = [Panels(panels.edges.to(device), panels.order) for panels in self.grid]
-        bases, cores = ([it.to(device) for it in part] for part in (self.bases, self.cores))
+        bases, cores = ([array.to(device) for array in part] for part in (self.bases, self.cores))
         return Separated(grid, bases, cores, self.scale)
 
     @property
@@ -73,7 +72,7 @@ class Separated:
 
     @property
     def lines(self) -> list[AxisFunctions]:
-        """Each axis's basis."""
+        """Each axis's basis, as functions of one variable."""
         return [AxisFunctions(*axis) for axis in zip(self.grid, self.bases, strict=True)]
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -82,27 +81,31 @@ class Separated:
 
     def gradient(self, points: Tensor) -> Tensor:
         """(N, d) -> (N, d), in O(d) work a point."""
-        slopes = [panels.differentiate(b) for panels, b in zip(self.grid, self.bases, strict=True)]
-        return self.chunked(lambda chunk: self._gradient(chunk, slopes), points)
+        derivatives = [
+            panels.differentiate(b) for panels, b in zip(self.grid, self.bases, strict=True)
+        ]
+        return self.chunked(lambda chunk: self._gradient(chunk, derivatives), points)
 
     def chunked(self, function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         """Apply a pointwise function to as many points at a time as suit these cores."""
         per_point = max(core[0].numel() for core in self.cores) + self.rank * len(self.cores)
         per_point += 4 * max(panels.order for panels in self.grid)
-        return torch.cat([function(c) for c in points.split(max(1, CHUNK_ENTRIES // per_point))])
+        return torch.cat([function(c) for c in points.split(max(1, ENTRIES_AT_ONCE // per_point))])
 
     def times(self, number: float) -> "Separated":
         return replace(self, scale=self.scale * number)
 
     def on(self, grid: Grid) -> "Separated":
         """The function at the nodes of another grid."""
-        bases = [lines.on(panels) for lines, panels in zip(self.lines, grid, strict=True)]
+        bases = [basis.on(panels) for basis, panels in zip(self.lines, grid, strict=True)]
         return replace(self, grid=grid, bases=bases)
 
     def within(self, box: Sequence[Interval]) -> "Separated":
         """The function on a box whose ends are panel edges."""
-        parts = [lines.within(interval) for lines, interval in zip(self.lines, box, strict=True)]
-        return replace(self, grid=[it.panels for it in parts], bases=[it.values for it in parts])
+        parts = [basis.within(interval) for basis, interval in zip(self.lines, box, strict=True)]
+        return replace(
+            self, grid=[part.panels for part in parts], bases=[part.values for part in parts]
+        )
 
     def thinned(self) -> "Separated":
         """The same function, where no basis has more functions than its core can use."""
@@ -144,13 +147,13 @@ class Separated:
             before = advance(before, self._basis_at(axis, points), self.cores[axis])
         return self.scale * (before * after).sum(1)
 
-    def _gradient(self, points: Tensor, slopes: list[Tensor]) -> Tensor:
+    def _gradient(self, points: Tensor, derivatives: list[Tensor]) -> Tensor:
         after = [points.new_ones(len(points), 1)]
         for axis in range(len(self.cores) - 1, 0, -1):
             after.append(advance(after[-1], self._basis_at(axis, points), flip(self.cores[axis])))
         before, columns = after[0], []
         for axis, core in enumerate(self.cores):
-            slope = self.grid[axis].interpolate(slopes[axis], points[:, axis])
-            columns.append((advance(before, slope, core) * after.pop()).sum(1))
+            derivative = self.grid[axis].interpolate(derivatives[axis], points[:, axis])
+            columns.append((advance(before, derivative, core) * after.pop()).sum(1))
             before = advance(before, self._basis_at(axis, points), core)
         return self.scale * torch.stack(columns, dim=1)

@@ -1,9 +1,10 @@
 """A formula cut at an axis: each side is a few numbers, so that a value costs O(1) and not O(d).
 
-Every sum and product in the tree keeps the total of its operands that lie wholly on one side.
-Those totals are that side's *memory*, an (m, C, …) tensor. Its C channels are the value; then,
-at order 1, the derivative along the normal; or, at order 2, the Laplacian over that side's axes
-and the gradient, rotated into few directions because only its inner products matter.
+Every sum and product in the tree keeps the total of its operands that lie wholly on one side. Those
+m totals are that side's *summary*, an (m, C, …) tensor. Of its C channels the first is the value.
+At order 1, the second is the derivative along the normal. At order 2, the second is the Laplacian
+over that side's axes, and the rest are the gradient. Only the gradients' inner products matter, so
+a QR decomposition keeps them in few directions.
 """
 
 import math
@@ -17,24 +18,32 @@ from ndtnn.problem.formula.jets import Jet
 from ndtnn.problem.formula.tree import Node
 
 LEFT, RIGHT, HERE = range(3)
-MAX_TOTALS = 48  # Past it, the memory costs more than the coordinates would.
-MAX_OPEN_NODES = 400  # At the average axis.
+MAX_TOTALS = 48  # With more, a summary costs more than the coordinates would.
+MAX_OPEN_NODES = 400  # Nodes that span the average axis: each is evaluated for every value.
 SPARE_DIRECTIONS = 6  # Rotating at every axis would cost more than carrying these.
 
 
 class Cuts:
-    """Nodes go by their place in `nodes`. The last is a sum of one term: the formula."""
+    """The cuts of a formula at every axis, for its derivatives up to `order`.
+
+    A node is referred to by its index in `nodes`. The last node is a sum whose one term is the
+    formula. `spans` has each node's first and last axis.
+    """
 
     def __init__(self, formula: Node, dim: int, order: int) -> None:
         self.dim, self.order = dim, order
-        self.nodes = [*(it for it in formula.parts if it.axes), Node("+")]
-        places = {node: place for place, node in enumerate(self.nodes)}
-        self.operands = [[places[it] for it in node.operands if it.axes] for node in self.nodes]
-        self.operands[-1] = [places[formula]]
-        self.spans = [(min(it.axes), max(it.axes)) for it in self.nodes[:-1]] + [(-1, dim)]
-        self.numbers = [[it.value for it in node.operands if not it.axes] for node in self.nodes]
+        self.nodes = [*(part for part in formula.parts if part.axes), Node("+")]
+        numbering = {node: index for index, node in enumerate(self.nodes)}
+        self.operands = [
+            [numbering[operand] for operand in node.operands if operand.axes] for node in self.nodes
+        ]
+        self.operands[-1] = [numbering[formula]]
+        self.spans = [(min(node.axes), max(node.axes)) for node in self.nodes[:-1]] + [(-1, dim)]
+        self.numbers = [
+            [operand.value for operand in node.operands if not operand.axes] for node in self.nodes
+        ]
         self.open: list[dict[int, list[int]]] = []  # At each axis: nodes and operands that span it.
-        self.held: list[list[list[int]]] = []  # For each side and axis: the nodes with a total.
+        self.totalled: list[list[list[int]]] = []  # For each side and axis: the nodes with a total.
 
     @classmethod
     def of(cls, formula: Node, dim: int, order: int) -> "Cuts | None":
@@ -45,7 +54,11 @@ class Cuts:
         if sum(last + 1 - first for first, last in cuts.spans) > MAX_OPEN_NODES * dim:
             return None
         cuts._index()
-        return cuts if max(len(it) for side in cuts.held for it in side) <= MAX_TOTALS else None
+        return (
+            cuts
+            if max(len(totals) for side in cuts.totalled for totals in side) <= MAX_TOTALS
+            else None
+        )
 
     def unusual_axes(self) -> list[int]:
         """The axes that enter the formula in another way than most do."""
@@ -54,7 +67,7 @@ class Cuts:
             for first, last in (self.spans[i] for i in operands):
                 if first == last:
                     uses[first].append(node.kind)
-        kinds = [tuple(sorted(it)) for it in uses]
+        kinds = [tuple(sorted(used_by)) for used_by in uses]
         counts = Counter(kinds)
         return sorted(
             (axis for axis, kind in enumerate(kinds) if kind and 2 * counts[kind] < self.dim),
@@ -62,17 +75,19 @@ class Cuts:
         )
 
     def blank(self, like: Tensor) -> Tensor:
-        """The memory of no axes, for as many points as `like` has."""
+        """The summary of no axes, for as many points as `like` has."""
         return like.new_zeros(0, 1 + min(self.order, 1), len(like))
 
-    def advance(self, side: int, axis: int, memory: Tensor, x: Tensor, sides: Tensor) -> Tensor:
-        """A side's (m, C, N) memory with the axis taken in. `sides` is ±1 on its faces, else 0."""
-        totals, end = self._totals(side, axis, memory), 1 - side
+    def advance(self, side: int, axis: int, summary: Tensor, x: Tensor, sides: Tensor) -> Tensor:
+        """Extend a side's (m, C, N) summary by the axis. `sides` is ±1 on its faces, and else 0."""
+        totals, end = self._totals(side, axis, summary), 1 - side
         closing = [i for i in self.open[axis] if self.spans[i][end] == axis]
         jets = self._jets(axis, closing, [totals], x, sides)
-        width = memory.shape[1] + (self.order == 2)
-        packed = x.new_zeros(len(held := self.held[side][axis + 1 - 2 * side]), width, len(x))
-        for row, i in zip(packed, held, strict=True):
+        width = summary.shape[1] + (self.order == 2)
+        packed = x.new_zeros(
+            len(totalled := self.totalled[side][axis + 1 - 2 * side]), width, len(x)
+        )
+        for row, i in zip(packed, totalled, strict=True):
             parts = [jets[j] for j in self.open[axis][i] if j in jets]
             jet = self._joined(i, [totals[i], *parts] if i in totals else parts)
             row[0] = jet.value
@@ -86,14 +101,14 @@ class Cuts:
         return torch.cat([packed[:, :2], gradient.permute(2, 1, 0)], dim=1)
 
     def jet(self, axis: int, left: Tensor, x: Tensor, sides: Tensor, right: Tensor) -> Jet:
-        """The formula's jet. `x`, `sides` and the memories' last dimensions broadcast."""
+        """The formula's jet. `x`, `sides` and the summaries' last dimensions broadcast."""
         totals = [self._totals(LEFT, axis, left), self._totals(RIGHT, axis, right)]
         return self._jets(axis, list(self.open[axis]), totals, x, sides)[len(self.nodes) - 1]
 
     def _index(self) -> None:
         self.open = [{} for _ in range(self.dim)]
         # One more entry, for a side that has taken in every axis. The right side's is at −1.
-        self.held = [[[] for _ in range(self.dim + 1)] for _ in (LEFT, RIGHT)]
+        self.totalled = [[[] for _ in range(self.dim + 1)] for _ in (LEFT, RIGHT)]
         for i, (first, last) in enumerate(self.spans):
             for axis in range(max(first, 0), min(last + 1, self.dim)):
                 self.open[axis][i] = []
@@ -101,14 +116,14 @@ class Cuts:
             for j, (start, stop) in zip(self.operands[i], spans, strict=True):
                 for axis in range(start, stop + 1):
                     self.open[axis][i].append(j)
-            for axis in range(min((it[1] for it in spans), default=last) + 1, last + 1):
-                self.held[LEFT][axis].append(i)
-            for axis in range(first, max((it[0] for it in spans), default=first)):
-                self.held[RIGHT][axis].append(i)
+            for axis in range(min((span[1] for span in spans), default=last) + 1, last + 1):
+                self.totalled[LEFT][axis].append(i)
+            for axis in range(first, max((span[0] for span in spans), default=first)):
+                self.totalled[RIGHT][axis].append(i)
 
-    def _totals(self, side: int, axis: int, memory: Tensor) -> dict[int, Jet]:
+    def _totals(self, side: int, axis: int, summary: Tensor) -> dict[int, Jet]:
         totals = {}
-        for i, row in zip(self.held[side][axis], memory, strict=True):
+        for i, row in zip(self.totalled[side][axis], summary, strict=True):
             if self.order == 2:
                 totals[i] = Jet(row[0], {side: row[2:]}, {side: row[1]})
             else:
@@ -121,10 +136,12 @@ class Cuts:
         jets: dict[int, Jet] = {}
         for i in wanted:
             node, numbers = self.nodes[i], self.numbers[i]
-            parts = [it[i] for it in totals if i in it] + [jets[j] for j in self.open[axis][i]]
+            parts = [side[i] for side in totals if i in side] + [
+                jets[j] for j in self.open[axis][i]
+            ]
             if node.kind == "coordinate":
-                slope = x.new_ones([1] * (x.ndim + 1)) if self.order == 2 else sides
-                jets[i] = Jet(x, {HERE: slope} if self.order else {}, {})
+                derivative = x.new_ones([1] * (x.ndim + 1)) if self.order == 2 else sides
+                jets[i] = Jet(x, {HERE: derivative} if self.order else {}, {})
             elif node.kind not in ("+", "*"):
                 jets[i] = parts[0].through(node, self.order, _dot)
             elif not numbers:

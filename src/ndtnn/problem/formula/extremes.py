@@ -12,7 +12,7 @@ COMPASS_AXES = 24  # A compass step costs the square of the axes, a gradient ste
 COMPASS_STEPS = 60
 COMPASS_SCALES = 6  # Each step tries this many lengths, each half the one before.
 GRADIENT_STEPS = 150
-FINEST = 1e-17  # Of the box's side.
+FINEST = 1e-17  # The search ends with steps of this share of the box's side.
 
 Costs = Callable[[Tensor], Tensor]
 
@@ -20,10 +20,10 @@ Costs = Callable[[Tensor], Tensor]
 def extremes(
     nodes: Sequence[Node], starts: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Local minima of each of T nodes of one shape, of its negative and of its size.
+    """Local minima of g, of −g and of |g|, for each of T nodes g of one shape.
 
-    `starts` is (T, 3, S, w), over each node's own w axes in their order, and `low` and `high` are
-    (T, w). Returns (T, 3S, w) points, and the (T, 3S) minima.
+    Each node depends on w axes. `starts` is (T, 3, S, w): S starting points for each of the three
+    searches. `low` and `high` are (T, w). Returns (T, 3S, w) points, and the (T, 3S) minima.
     """
     count, width = low.shape
     with torch.inference_mode(False):  # Or autograd could not use what is made here.
@@ -35,7 +35,7 @@ def extremes(
             return torch.stack([g[:, 0], -g[:, 1], g[:, 2].abs()], 1).nan_to_num(nan=-torch.inf)
 
         search = _compass if width <= COMPASS_AXES else _descend
-        low, high = (it.view(count, 1, 1, 1, width) for it in (low, high))
+        low, high = (ends.view(count, 1, 1, 1, width) for ends in (low, high))
         found = search(costs, starts[..., None, :].clone(), low, high)
         return found.flatten(1, 3), costs(found).flatten(1)
 
@@ -52,6 +52,7 @@ def on_own_axes(nodes: Sequence[Node], device: torch.device) -> Callable[[Tensor
 
 
 def _compass(costs: Costs, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Compass search: try steps of several lengths along each axis, and keep the best."""
     width = points.shape[-1]
     scales = 0.5 ** torch.arange(COMPASS_SCALES, dtype=points.dtype, device=points.device)
     lengths = torch.cat([scales[:1] * 0, scales, -scales])
@@ -72,15 +73,15 @@ def _compass(costs: Costs, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _descend(costs: Costs, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Rprop: each axis has its own step, which halves when its slope turns."""
+    """Rprop: each axis has its own step, which halves when its derivative changes sign."""
     step, heading = torch.full_like(points, 0.25), torch.zeros_like(points)
     best, lowest = points, torch.full_like(points[..., :1], torch.inf)
     for _ in range(GRADIENT_STEPS):
         with torch.enable_grad():
             cost = costs(tracked := points.detach().requires_grad_())[..., None]
-            (slope,) = torch.autograd.grad(cost.sum(), tracked)
+            (derivative,) = torch.autograd.grad(cost.sum(), tracked)
         best = torch.where(cost <= lowest, points, best)
-        lowest, downhill = lowest.minimum(cost.detach()), -slope.nan_to_num().sign()
+        lowest, downhill = lowest.minimum(cost.detach()), -derivative.nan_to_num().sign()
         step = torch.where(downhill * heading < 0, step / 2, step)
         heading, before = downhill, points
         points = (points + step * heading * (high - low)).clamp(low, high)

@@ -44,12 +44,12 @@ class Jet(NamedTuple):
         value = function.value(self.value)
         if not order:
             return Jet(value, {}, {})
-        slope, second = function.first(self.value, value), {}
+        derivative, second = function.first(self.value, value), {}
         if order == 2:
-            bend = function.second(self.value, value)
-            bent = {i: bend * dot(v, v) for i, v in self.first.items()}
-            second = _plus(bent, _times(self.second, slope))
-        return Jet(value, _times(self.first, slope), second)
+            curvature = function.second(self.value, value)
+            curved = {i: curvature * dot(v, v) for i, v in self.first.items()}
+            second = _plus(curved, _times(self.second, derivative))
+        return Jet(value, _times(self.first, derivative), second)
 
 
 def differentiate(node: Node, points: Tensor, order: int) -> Jet:

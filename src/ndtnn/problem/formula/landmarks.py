@@ -1,7 +1,7 @@
 """Finding where a formula may hide a peak, a kink or a pole that random points would miss.
 
 Such a feature sits where the argument of a nonlinear function is largest, smallest or zero. The
-argument itself is tame there, so a search on it finds a peak however narrow the peak is.
+argument itself is smooth there, so a search on it finds a peak however narrow the peak is.
 """
 
 from collections.abc import Iterator
@@ -22,17 +22,22 @@ from ndtnn.problem.formula.places import (
 from ndtnn.problem.formula.tree import JUMPS, Node, apply, by_shape
 from ndtnn.tensors.random import Random
 
-SCOUTS = 256
-STARTS = 3
-BESIDE_A_JUMP, BESIDE_A_ZERO = 1e-11, 1e-6  # Of the box's side.
-STEEP = 1e-3
-FEW_ALIKE = 8  # More nodes of one shape than this share their landmarks, or these would grow as d.
-BLENDS = 128
-BLENDED_SHARE = 0.7  # Of the nodes, in a blend. With all, the last node on an axis would decide.
+SAMPLES, STARTS = 256, 3  # Each search starts from the best three of these random points.
+BESIDE_A_JUMP, BESIDE_A_ZERO = 1e-11, 1e-6  # Offsets, as shares of the box's side.
+STEEP = 1e-3  # A value counts as a zero if it is below this share of those at BESIDE_A_ZERO.
+# More nodes of one shape than this share their landmarks, whose number would otherwise grow as d.
+FEW_ALIKE = 8
+# Each blend takes its coordinates from this share of the nodes. If it took them from all, the last
+# node on an axis would always overwrite the others.
+BLENDS, BLENDED_SHARE = 128, 0.7
 
 
 class Landmarks(NamedTuple):
-    """`blends` mix the coordinates of landmarks: a product is large only where each factor is."""
+    """Points at which a formula may be sharp.
+
+    `blends` mix the coordinates of several landmarks, since a product is large only where every
+    factor is.
+    """
 
     points: Tensor  # (L, d)
     singular: Tensor  # (L,) whether a denominator vanishes there
@@ -58,16 +63,16 @@ def find_landmarks(formula: Node, box: Box, device: torch.device) -> Landmarks:
     if not nodes:
         return Landmarks.none(len(box), device)
     random, bounds = Random(0, device), torch.tensor(box, dtype=torch.float64, device=device)
-    scouts = random.inside(bounds, SCOUTS)
-    groups = [_search([nodes[i] for i in group], scouts, bounds) for group in by_shape(nodes)]
+    samples = random.inside(bounds, SAMPLES)
+    groups = [_search([nodes[i] for i in group], samples, bounds) for group in by_shape(nodes)]
     batches = [batch for group in groups if group for batch in _batches(group)]
     batches += _on_every_peak(formula, box, device)
     if not batches:
         return Landmarks.none(len(box), device)
-    points, singular, blends = [], [], scouts[-BLENDS:].clone()
+    points, singular, blends = [], [], samples[-BLENDS:].clone()
     for axes, found, vanishes in batches:
         count, columns = found.shape[1], found.transpose(0, 1).flatten(1)
-        marks = scouts[random.integers(SCOUTS, count)]
+        marks = samples[random.integers(SAMPLES, count)]
         marks[:, axes.flatten()] = columns
         points.append(marks)
         singular.append(vanishes.any(0))
@@ -80,27 +85,29 @@ def find_landmarks(formula: Node, box: Box, device: torch.device) -> Landmarks:
     return Landmarks(torch.cat(points), torch.cat(singular), blends[: BLENDS * (len(batches) > 1)])
 
 
-def _search(nodes: list[Node], scouts: Tensor, bounds: Tensor) -> _Found | None:
-    """The extremes of the arguments of those among nodes of one shape that may be sharp."""
-    kind, device = nodes[0].kind, scouts.device
-    arguments = [it.arguments[0] for it in nodes]
-    arguments = [apply("cos", it) for it in arguments] if kind == "tan" else arguments
-    values = stacked(arguments, device)(scouts.T)
+def _search(nodes: list[Node], samples: Tensor, bounds: Tensor) -> _Found | None:
+    """The extremes of the arguments of nodes of one shape, skipping those that are not sharp."""
+    kind, device = nodes[0].kind, samples.device
+    arguments = [node.arguments[0] for node in nodes]
+    arguments = [apply("cos", argument) for argument in arguments] if kind == "tan" else arguments
+    values = stacked(arguments, device)(samples.T)
     ranges = zip(values.amin(1).tolist(), values.amax(1).tolist(), strict=True)
     if not (sharp := [i for i, ends in enumerate(ranges) if may_be_sharp(nodes[0], *ends)]):
         return None
     arguments, values = [arguments[i] for i in sharp], values[sharp]
-    axes = torch.tensor([sorted(it.axes) for it in arguments], device=device)
+    axes = torch.tensor([sorted(argument.axes) for argument in arguments], device=device)
     ranking = torch.stack([values, -values, values.abs()], dim=1).argsort(dim=2)[..., :STARTS]
     low, high = bounds[axes].unbind(2)
-    found, reached = extremes(arguments, scouts[ranking[..., None], axes[:, None, None]], low, high)
+    found, reached = extremes(
+        arguments, samples[ranking[..., None], axes[:, None, None]], low, high
+    )
     divides = kind == "tan" or (kind == "^" and nodes[0].value < 0)
     singular = (reached.abs() <= 1e-14 * values.abs().amax(1, keepdim=True)) & divides
     if singular.any():
         singular &= _vanishes(arguments, found, low, high)
     if kind in JUMPS:  # What lies between two close jumps is missed by points on the jumps.
         zeros = found[:, -STARTS:]
-        nudge = (BESIDE_A_JUMP * (high - low)[:, None] + 1e-15 * zeros.abs()) * _uneven(low)
+        nudge = (BESIDE_A_JUMP * (high - low)[:, None] + 1e-15 * zeros.abs()) * _oblique(low)
         beside = torch.cat([zeros - nudge, zeros + nudge], dim=1).clamp(low[:, None], high[:, None])
         found = torch.cat([found, beside], dim=1)
         singular = torch.cat([singular, singular[:, : 2 * STARTS]], dim=1)
@@ -112,20 +119,20 @@ def _vanishes(nodes: list[Node], points: Tensor, low: Tensor, high: Tensor) -> T
 
     Being far smaller than elsewhere does not make a zero: cosh(100 x) is so at x = 0.
     """
-    nudge = (BESIDE_A_ZERO * (high - low) * _uneven(low))[:, None]
+    nudge = (BESIDE_A_ZERO * (high - low) * _oblique(low))[:, None]
     near = torch.stack([points, points - nudge, points + nudge], dim=1)
     near = near.clamp(low[:, None, None], high[:, None, None])
     sizes = on_own_axes(nodes, points.device)(near).abs()
     return ~(sizes[:, 0] > STEEP * sizes[:, 1:].amax(1))
 
 
-def _uneven(low: Tensor) -> Tensor:
-    """(w,) a direction that leaves planes such as x = y."""
+def _oblique(low: Tensor) -> Tensor:
+    """A (w,) direction that lies in no plane such as x = y."""
     return 1 / torch.arange(1, low.shape[1] + 1, dtype=low.dtype, device=low.device)
 
 
 def _on_every_peak(formula: Node, box: Box, device: torch.device) -> Iterator[_Found]:
-    """A search finds only a few of the places of a part in one variable, and here are the rest."""
+    """The places of the subexpressions in one variable, of which `_search` finds only a few."""
     found, axes = [], []
     for axis, part in one_variable_parts(formula).items():
         if has_many_places(part) and box[axis][0] < box[axis][1]:
@@ -144,10 +151,12 @@ def _batches(found: _Found) -> Iterator[_Found]:
     """The nodes one by one; or, if they are many, in sets that have no axis in common."""
     sets: list[tuple[set[int], list[int]]] = []
     for i, axes in enumerate(found.axes.tolist()):
-        free = (it for it in sets if len(found.axes) > FEW_ALIKE and it[0].isdisjoint(axes))
+        free = (
+            group for group in sets if len(found.axes) > FEW_ALIKE and group[0].isdisjoint(axes)
+        )
         if (chosen := next(free, None)) is None:
             sets.append(chosen := (set(), []))
         chosen[0].update(axes)
         chosen[1].append(i)
     for _, members in sets:
-        yield _Found(*(it[members] for it in found))
+        yield _Found(*(array[members] for array in found))

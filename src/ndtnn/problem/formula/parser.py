@@ -108,6 +108,8 @@ def axis_named(name: str, dim: int) -> int | None:
 
 
 class _Parser:
+    """One method for each level of precedence, from `expression` down to `atom`."""
+
     def __init__(self, text: str, dim: int) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"the formula has {len(text)} characters; the limit is {MAX_LENGTH}")
@@ -117,7 +119,7 @@ class _Parser:
         self.index: int | None = None
         # A sum's value does not depend on an enclosing sum's i, so it is read only once.
         self.reductions: dict[int, tuple[Node, int]] = {}
-        self.conditions: set[Node] = set()  # What is known to be 0 or 1.
+        self.conditions: set[Node] = set()  # The nodes whose values are known to be 0 or 1.
 
     def formula(self) -> Node:
         node = self.expression()
@@ -135,15 +137,16 @@ class _Parser:
             return options[0][0]
         first, *others = (product_of([*map(self.condition, parts)]) for parts in options)
         if others:
-            first = _opposite(product_of([_opposite(it) for it in (first, *others)]))
+            first = _opposite(product_of([_opposite(option) for option in (first, *others)]))
         self.conditions.add(first)
         return self.counted(first)
 
     def comparison(self) -> Node:
+        """A sum, or a run of comparisons such as a < x < b, which is their product."""
         negations = 0
         while self.accept("not", "~"):
             negations += 1
-        left, links = self.sum(), []
+        left, comparisons = self.sum(), []
         while sign := self.accept(*COMPARISONS):
             right = self.sum()
             if sign in ("==", "!=") and (left.axes or right.axes):
@@ -151,11 +154,11 @@ class _Parser:
                     f"'{sign}' between coordinates would depend on rounding; write a range such as "
                     "0.4 < x < 0.6, or choose a face with 'where'"
                 )
-            links.append(COMPARISONS[sign](left, right))
+            comparisons.append(COMPARISONS[sign](left, right))
             left = right
-        if not links and not negations:
+        if not comparisons and not negations:
             return left
-        node = product_of(links) if links else self.condition(left)
+        node = product_of(comparisons) if comparisons else self.condition(left)
         node = _opposite(node) if negations % 2 else node
         self.conditions.add(node)
         return self.counted(node)
@@ -246,6 +249,7 @@ class _Parser:
         return SHORTHANDS[name](argument) if name in SHORTHANDS else apply(name, argument)
 
     def reduction(self, name: str) -> Node:
+        """sum(…) or prod(…), written out by reading its argument once for each i from 1 to d."""
         start, outer = self.position, self.index
         if start not in self.reductions:
             terms = []
@@ -262,6 +266,7 @@ class _Parser:
         return node
 
     def counted(self, node: Node) -> Node:
+        """The node, unless the formula has become too large."""
         if max(node.size, self.operations) > MAX_OPERATIONS:
             raise self.refusal(f"written out, it passes the limit of {MAX_OPERATIONS} operations")
         return node

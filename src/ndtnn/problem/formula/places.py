@@ -1,8 +1,8 @@
 """All the places where a formula in one variable jumps, has a kink, or may have a narrow peak.
 
-They are the zeros and the extrema of its functions' arguments. An argument is tame between its own
-such places, so those are found first, and panels that resolve it between them show every extremum.
-Between two extrema it is monotonic, and crosses each level at most once.
+They are the zeros and the extrema of its functions' arguments. An argument is smooth between its
+own such places, so those are found first, and panels that resolve it between them show every
+extremum. Between two extrema the argument is monotonic, and crosses each level at most once.
 """
 
 import math
@@ -15,24 +15,25 @@ from torch import Tensor
 
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.tree import JUMPS, Node, apply, number, product_of, sum_of
-from ndtnn.tensors.bisection import resolve
+from ndtnn.tensors.bisection import ROUGHLY, resolve
 from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels
 
 WIDE_RANGE = 12.0  # An argument that varies this much can make exp, tanh or sin sharp.
 SHARP_AT_ZERO = ("log", "abs", "sign", "step", "tan")
-MOST_PLACES = 50_000  # A run in time has steps for no more.
+MOST_PLACES = 50_000  # A run in time could not take a step to each of more places than this.
 FIRST_PANELS = 16
-RESOLUTION = 1e-6  # Of an argument: enough to count its extrema, which are then found exactly.
 SECTIONS, ROUNDS = 32, 14  # A round shrinks a bracket at least 16-fold, so these exhaust float64.
 FLAT = 1e-13  # Of an argument's value: a smaller change may be rounding.
-SPIKE = 4  # Two ranges that share an end add up to only twice the larger side's value there.
+# A value so many times those on both sides is a pulse of no width. Two closed ranges that share an
+# end add up to at most twice the larger side there, and must not count as one.
+SPIKE = 4
 TOO_MANY = f"has more than {MOST_PLACES} jumps or peaks along one axis, and some may be lost"
 TOO_NARROW = "has a pulse that is too narrow for float64 where it lies, and is lost; widen it"
 LOST_PULSES = (TOO_MANY, TOO_NARROW)
 
 
 class Places(NamedTuple):
-    """Sorted points inside an interval. `caveat` follows a datum's name, if some pulse is lost."""
+    """Sorted points inside an interval. `caveat` is a warning's text, if some pulse is lost."""
 
     breaks: Tensor  # Jumps and kinks: each is the first float on the far side.
     peaks: Tensor  # The middles of peaks and of steep fronts.
@@ -66,9 +67,10 @@ def edges_at(points: Tensor, interval: Interval) -> Tensor:
 
 @lru_cache(maxsize=16)
 def one_variable_parts(formula: Node) -> dict[int, Node]:
-    """For each axis that has any: a formula in x1 with the places of the parts on that axis alone.
+    """For each axis, the formula's subexpressions in that variable alone, as one formula in x1.
 
-    Factors of one product stay together, since a range is the product of its two conditions.
+    Axes on which nothing can be sharp are left out. The factors of one product stay together, since
+    a range such as a < x < b is the product of its two conditions.
     """
     found: dict[int, dict[Node, None]] = {}
     if len(formula.axes) == 1:
@@ -86,13 +88,13 @@ def one_variable_parts(formula: Node) -> dict[int, Node]:
 
 @lru_cache(maxsize=256)
 def find_places(formula: Node, interval: Interval, device: torch.device) -> Places:
-    """Those of a formula in x1."""
+    """The places of a formula in x1, within an interval."""
     found = _within(formula, interval, device)
     return found._replace(caveat=found.caveat or TOO_NARROW * _has_spike(formula, found, interval))
 
 
 def may_be_sharp(node: Node, low: float, high: float) -> bool:
-    """Whether a function may be, if its argument has this range."""
+    """Whether a node's function may be sharp when its argument ranges from `low` to `high`."""
     nears_zero = low * high <= 0 or min(abs(low), abs(high)) < 0.3 * max(abs(low), abs(high))
     if node.kind == "^":
         return abs(node.value) > WIDE_RANGE or (nears_zero and not _is_polynomial(node))
@@ -107,7 +109,7 @@ def has_many_places(formula: Node) -> bool:
 
 
 def _has_places(node: Node) -> bool:
-    """A wave hides nothing between samples, and neither does a low power."""
+    """Whether a node's function can hide a feature between samples. Waves and low powers cannot."""
     is_tame = node.kind in ("sin", "cos", "tan") or (
         _is_polynomial(node) and node.value <= WIDE_RANGE
     )
@@ -119,6 +121,7 @@ def _is_polynomial(node: Node) -> bool:
 
 
 def _degree(node: Node) -> float:
+    """The degree of a polynomial; infinite for any other formula."""
     degrees = [_degree(operand) for operand in node.operands]
     if len(degrees) == 1:
         return degrees[0] * node.value if _is_polynomial(node) else math.inf
@@ -159,13 +162,13 @@ def _samples(
     even = torch.linspace(*interval, FIRST_PANELS + 1, dtype=torch.float64, device=own.peaks.device)
     panels = Panels(edges_at(torch.cat([even, own.breaks, own.peaks]), interval))
     most = len(panels.edges) + MOST_PLACES
-    panels, _ = resolve(lambda x: function(x)[:, None], panels, even[:0], RESOLUTION, most)
+    panels, _ = resolve(lambda x: function(x)[:, None], panels, even[:0], ROUGHLY, most)
     sides = [own.breaks, own.breaks.nextafter(even[0])]
     return torch.cat([panels.nodes, panels.edges, *sides]).unique(), len(panels.edges) <= most
 
 
 def _extrema(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """One wherever the values at the sorted points turn round."""
+    """The local extrema of a function: one wherever its values at the sorted points x turn."""
     values = function(x)
     changes = values.diff()
     moving = (changes.abs() > FLAT * values[1:].abs()).nonzero()[:, 0]
@@ -212,9 +215,10 @@ def _sections(low: Tensor, high: Tensor) -> Tensor:
 
 
 def _has_spike(formula: Node, found: Places, interval: Interval) -> bool:
-    """Whether the formula is far larger at some place than beside any, where panels could end.
+    """Whether the formula has a pulse that is narrower than any panel can be.
 
-    A step counts as ½ at zero, so that a range whose ends are one float does not vanish.
+    Its values at the places are compared with those just beside them. A step counts as ½ at zero,
+    so that a range whose two ends round to the same float does not vanish.
     """
     (low, high), breaks = interval, found.breaks
     x = torch.cat([breaks, breaks.nextafter(breaks.new_tensor(low)), found.peaks])

@@ -2,12 +2,12 @@
 
 from functools import cache, lru_cache, reduce
 
-from ndtnn.problem.formula.chains import ONE, Chain, Factor
+from ndtnn.problem.formula.factor_trains import ONE, Factor, FactorTrain
 from ndtnn.problem.formula.tree import Node, apply, number, product_of, sum_of
 
 MAX_POWER = 4  # Of a sum.
-MAX_STATES = 128
-MAX_LINKS = 20_000  # Of one axis, in a product that is not yet merged.
+MAX_RANK = 128
+MAX_ENTRIES = 20_000  # Of one axis, in a product that is not yet merged.
 
 Terms = list[tuple[float, Node]]
 
@@ -16,25 +16,25 @@ class _TooLargeError(Exception):
     pass
 
 
-@lru_cache(maxsize=8)  # The data that are derived from `exact` share its chain.
-def expand(formula: Node) -> Chain | None:
-    """The formula as a sum of products; None if it is not one, or needs very many states."""
+@lru_cache(maxsize=8)  # The data that are derived from `exact` share its train.
+def expand(formula: Node) -> FactorTrain | None:
+    """The formula as a sum of products; None if it is not one, or needs a very high rank."""
 
     @cache
-    def chain(node: Node) -> Chain:
+    def train(node: Node) -> FactorTrain:
         if len(node.axes) <= 1:
             return _single(node, min(node.axes, default=0))
         if node.kind == "exp":
             return _exponential(_terms(node.arguments[0]) or [])
         if node.kind == "^":
-            return _power(chain(node.arguments[0]), node.value)
+            return _power(train(node.arguments[0]), node.value)
         left, right = node.arguments  # Only the left one can be a number.
-        second = chain(right)
-        first = chain(left) if left.axes else _single(left, second.start)
+        second = train(right)
+        first = train(left) if left.axes else _single(left, second.start)
         return _bounded(first.plus(second)) if node.kind == "+" else _product(first, second)
 
     try:
-        return chain(formula) if all(map(_may_separate, formula.parts)) else None
+        return train(formula) if all(map(_may_separate, formula.parts)) else None
     except _TooLargeError:
         return None
 
@@ -52,9 +52,9 @@ def _terms(node: Node, weight: float = 1.0) -> Terms | None:
     if len(node.axes) <= 1:
         return [(weight, node)]
     if node.kind == "+":
-        first, second = (_terms(it, weight) for it in node.arguments)
+        first, second = (_terms(argument, weight) for argument in node.arguments)
         return first and second and first + second
-    varying = [it for it in node.operands if it.axes]
+    varying = [operand for operand in node.operands if operand.axes]
     if node.kind != "*" or len(varying) > 1:
         return None
     return _terms(varying[0], weight * product_of([*filter(_is_number, node.operands)]).value)
@@ -64,46 +64,46 @@ def _is_number(node: Node) -> bool:
     return not node.axes
 
 
-def _single(node: Node, axis: int) -> Chain:
+def _single(node: Node, axis: int) -> FactorTrain:
     if not node.axes:
-        return Chain(axis, [{(0, 0, ONE): node.value}])
-    return Chain(axis, [{(0, 0, Factor(node.moved({axis: 0}))): 1.0}])
+        return FactorTrain(axis, [{(0, 0, ONE): node.value}])
+    return FactorTrain(axis, [{(0, 0, Factor(node.moved({axis: 0}))): 1.0}])
 
 
-def _bounded(chain: Chain) -> Chain:
-    if any(target >= MAX_STATES for layer in chain.layers for _, target, _ in layer):
+def _bounded(train: FactorTrain) -> FactorTrain:
+    if any(target >= MAX_RANK for core in train.cores for _, target, _ in core):
         raise _TooLargeError
-    return chain
+    return train
 
 
-def _product(first: Chain, second: Chain) -> Chain:
-    if max(map(len, first.layers)) * max(map(len, second.layers)) > MAX_LINKS:
+def _product(first: FactorTrain, second: FactorTrain) -> FactorTrain:
+    if max(map(len, first.cores)) * max(map(len, second.cores)) > MAX_ENTRIES:
         raise _TooLargeError
     return _bounded(first.times(second))
 
 
-def _power(base: Chain, exponent: float) -> Chain:
-    if any(len(layer) != 1 for layer in base.layers):
+def _power(base: FactorTrain, exponent: float) -> FactorTrain:
+    if any(len(core) != 1 for core in base.cores):
         if not 0 < exponent <= MAX_POWER:
             raise _TooLargeError
         return reduce(_product, [base] * int(exponent))
-    layers = [
+    cores = [
         {(0, 0, Factor(apply("^", factor.node, exponent))): apply("^", number(w), exponent).value}
-        for layer in base.layers
-        for (_, _, factor), w in layer.items()
+        for core in base.cores
+        for (_, _, factor), w in core.items()
     ]
-    return Chain(base.start, layers)
+    return FactorTrain(base.start, cores)
 
 
-def _exponential(terms: Terms) -> Chain:
+def _exponential(terms: Terms) -> FactorTrain:
     """exp of a sum. Each axis takes a share of the constant, which alone might overflow."""
     exponents: dict[int, list[Node]] = {}
     for weight, node in terms:
         for axis in node.axes:
             exponents.setdefault(axis, []).append(product_of([number(weight), node]))
     share = number(sum(w * node.value for w, node in terms if not node.axes) / len(exponents))
-    layers = []
+    cores = []
     for axis in range(min(exponents), max(exponents) + 1):
         exponent = sum_of([share, *exponents[axis]]) if axis in exponents else number(0)
-        layers += _single(apply("exp", exponent), axis).layers
-    return Chain(min(exponents), layers)
+        cores += _single(apply("exp", exponent), axis).cores
+    return FactorTrain(min(exponents), cores)

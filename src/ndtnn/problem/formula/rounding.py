@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.tree import Node, function_of
-
-EPSILON = 2.0**-52
+from ndtnn.tensors.precision import EPSILON
 
 
 def rounding_bound(formula: Node, x: Tensor, order: int = 0) -> Tensor:
@@ -37,6 +36,6 @@ def _bounded(node: Node, x: Tensor) -> tuple[Tensor, Tensor]:
     elif node.kind == "+":
         value, error = first + others[0][0], error + others[0][1]
     else:
-        second, its_error = others[0]
-        value, error = first * second, error * second.abs() + its_error * first.abs()
+        second, second_error = others[0]
+        value, error = first * second, error * second.abs() + second_error * first.abs()
     return value, torch.add(error, value.abs(), alpha=EPSILON)

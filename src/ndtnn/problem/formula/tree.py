@@ -43,7 +43,10 @@ class Node:
         """All the terms of a sum, or factors of a product; otherwise the arguments."""
         if len(self.arguments) != 2:
             return self.arguments
-        first, second = (it.operands if it.kind == self.kind else (it,) for it in self.arguments)
+        first, second = (
+            argument.operands if argument.kind == self.kind else (argument,)
+            for argument in self.arguments
+        )
         return first + second
 
     @cached_property
@@ -71,7 +74,9 @@ class Node:
         """The same formula in other coordinates."""
         if self.kind == "coordinate":
             return Node(self.kind, value=axes[int(self.value)])
-        return Node(self.kind, tuple(it.moved(axes) for it in self.arguments), self.value)
+        return Node(
+            self.kind, tuple(argument.moved(axes) for argument in self.arguments), self.value
+        )
 
     def fixed(self, axis: int, value: float) -> "Node":
         """The formula with a number for one coordinate."""
@@ -79,7 +84,7 @@ class Node:
             return self
         if self.kind == "coordinate":
             return number(value)
-        arguments = [it.fixed(axis, value) for it in self.arguments]
+        arguments = [argument.fixed(axis, value) for argument in self.arguments]
         if len(arguments) == 1:
             return apply(self.kind, arguments[0], self.value)
         return (sum_of if self.kind == "+" else product_of)(arguments)
@@ -93,7 +98,7 @@ class Function(NamedTuple):
     second: Callable[[Tensor, Tensor], Tensor]
 
 
-def _flat(x: Tensor, y: Tensor) -> Tensor:
+def _zero(x: Tensor, y: Tensor) -> Tensor:
     return torch.zeros_like(x)
 
 
@@ -101,7 +106,7 @@ def _step(x: Tensor) -> Tensor:
     return torch.where(x.isnan(), x, (x >= 0).to(x.dtype))
 
 
-def _bell(x: Tensor, y: Tensor) -> Tensor:
+def _erf_derivative(x: Tensor, y: Tensor) -> Tensor:
     return 2 / math.sqrt(math.pi) * torch.exp(-x * x)
 
 
@@ -119,11 +124,11 @@ FUNCTIONS = {
     "atan": Function(
         torch.atan, lambda x, y: 1 / (1 + x**2), lambda x, y: -2 * x / (1 + x**2) ** 2
     ),
-    "erf": Function(torch.erf, _bell, lambda x, y: -2 * x * _bell(x, y)),
-    "abs": Function(torch.abs, lambda x, y: x.sign(), _flat),
-    "sign": Function(lambda x: _step(x) - _step(-x), _flat, _flat),
-    "step": Function(_step, _flat, _flat),
-    "floor": Function(torch.floor, _flat, _flat),
+    "erf": Function(torch.erf, _erf_derivative, lambda x, y: -2 * x * _erf_derivative(x, y)),
+    "abs": Function(torch.abs, lambda x, y: x.sign(), _zero),
+    "sign": Function(lambda x: _step(x) - _step(-x), _zero, _zero),
+    "step": Function(_step, _zero, _zero),
+    "floor": Function(torch.floor, _zero, _zero),
 }
 JUMPS = ("step", "sign", "floor")
 
@@ -139,10 +144,10 @@ def function_of(node: Node) -> Function:
 
 
 def by_shape(nodes: Sequence[Node]) -> list[list[int]]:
-    """The nodes' places, grouped by their shape and their number of axes."""
+    """The nodes' indices, grouped by their shape and their number of axes."""
     groups: dict[tuple[str, int], list[int]] = {}
-    for place, node in enumerate(nodes):
-        groups.setdefault((node.shape, len(node.axes)), []).append(place)
+    for index, node in enumerate(nodes):
+        groups.setdefault((node.shape, len(node.axes)), []).append(index)
     return list(groups.values())
 
 

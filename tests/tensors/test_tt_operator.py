@@ -8,15 +8,15 @@ from ndtnn.tensors.tt_operator import add_operators, bond_ranks, kronecker_sum, 
 
 
 def total(tt_operator):
-    """The sum over the chain's paths, where the factors are numbers."""
-    states = {0: 1}
-    for links in tt_operator:
+    """The sum over the paths through the blocks, where the factors are numbers."""
+    partial_sums = {0: 1}
+    for blocks in tt_operator:
         following = defaultdict(int)
-        for link in links:
-            following[link.target] += states[link.source] * sum(link.factors)
-        states = following
-    assert list(states) == [0]
-    return states[0]
+        for block in blocks:
+            following[block.target] += partial_sums[block.source] * sum(block.factors)
+        partial_sums = following
+    assert list(partial_sums) == [0]
+    return partial_sums[0]
 
 
 @given(
@@ -24,7 +24,7 @@ def total(tt_operator):
         lambda d: st.lists(st.tuples(*[st.sampled_from([2, 3, 101])] * d), min_size=1)
     )
 )
-def test_paths_of_the_chain_add_up_to_the_products(products):
+def test_paths_through_the_blocks_add_up_to_the_products(products):
     assert total(merge_products(products, len(products[0]))) == sum(map(math.prod, products))
 
 
@@ -35,15 +35,17 @@ def test_paths_of_the_chain_add_up_to_the_products(products):
         max_size=6,
     ).filter(lambda axes: any(special for _, special in axes))
 )
-def test_one_axis_chain_puts_the_special_factors_on_each_axis_in_turn(axes):
+def test_kronecker_sum_puts_the_special_factors_on_each_axis_in_turn(axes):
     usual, special = zip(*axes, strict=True)
     tt_operator = kronecker_sum(usual, special)
-    expected = sum(sum(it) * math.prod(usual[:i] + usual[i + 1 :]) for i, it in enumerate(special))
+    expected = sum(
+        sum(factors) * math.prod(usual[:i] + usual[i + 1 :]) for i, factors in enumerate(special)
+    )
     assert total(tt_operator) == expected
     assert total(add_operators([tt_operator, tt_operator])) == 2 * expected
-    assert max(max(bond_ranks(links)) for links in tt_operator) <= 2
+    assert max(max(bond_ranks(blocks)) for blocks in tt_operator) <= 2
 
 
-def test_a_sum_over_the_axes_needs_two_states():
+def test_a_sum_over_the_axes_has_rank_two():
     products = [["B" if i == j else "D" for j in range(50)] for i in range(50)]
-    assert max(max(bond_ranks(links)) for links in merge_products(products, 50)) == 2
+    assert max(max(bond_ranks(blocks)) for blocks in merge_products(products, 50)) == 2
