@@ -1,34 +1,43 @@
-"""How long the steps in time are. Times are shares of the span."""
+"""The step controller: how long the steps in time are. Times are fractions of the span.
+
+An initial value that disagrees with the boundary has layers of every width, which no step can
+resolve, and so has a jump in the data. So the tolerance holds only after an *initial layer* in
+time. Within the layer, an error counts only as far as it survives to the layer's end.
+"""
 
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 ORDERS = (4, 9)
-FIRST_HORIZON = 0.01  # The tolerance holds from here on,
-AFTER_A_JUMP = 1e-6  # and from this long after a jump in the data.
+INITIAL_LAYER = 0.01
+JUMP_LAYER = 1e-6  # The length of the layer that follows a jump in the data.
 SHORTEST = 4e-13  # A few times the bracket in which a fit places a jump.
-FORGETTING = 4.6  # Each doubling of the steps that follow damps a stiff error by 2 to this power.
-SAFETY = 0.85
+DAMPING = 4.6  # The n steps that follow a stiff error damp it by n to this power.
+SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
-STRETCH = 1.15  # A step is made so much longer, to end the run.
-SHRINK = 0.7
+SHRINK = 0.7  # A step that fails is tried again at no more than this fraction of its length.
+PREDICTION = (0.5, 1.8)  # The range of Gustafsson's factor.
+NOISE = 1e-3  # A smaller error ratio is the solver's noise, and predicts nothing.
+IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 
 
 def order_for(tolerance: float) -> int:
-    """The number of coefficients of a step's polynomial."""
-    return min(max(math.ceil(-math.log10(tolerance) - 1e-9) + 2, ORDERS[0]), ORDERS[1])
+    """The number of coefficients of a step's polynomial: two more than the digits."""
+    return min(max(math.ceil(round(-math.log10(tolerance), 9)) + 2, ORDERS[0]), ORDERS[1])
 
 
-def truncation(norms: Sequence[float]) -> float:
+def local_error(norms: Sequence[float]) -> float:
     """The largest error within a step, from the norms of its Legendre coefficients.
 
-    It is the next coefficient times a Radau polynomial, which peaks at the step's start.
+    The error is the next coefficient, which is extrapolated from the last three, times a Radau
+    polynomial that peaks at the step's start.
     """
-    third, second, last = (it or math.ulp(0) for it in norms[-3:])
-    ratio = min(1.0, max(min(last / second, 1.0), math.sqrt(last / third)))
-    # Odd or even coefficients alone may vanish.
+    third, second, last = (norm or math.ulp(0) for norm in norms[-3:])
+    ratio = min(1.0, max(last / second, math.sqrt(last / third)))
+    # The odd or the even coefficients may vanish, so extrapolate from both.
     following = max(last * ratio, second * min(1.0, second / third) * ratio**2 / 2)
     return 2 * math.sqrt(2 * len(norms) + 1) * following
 
@@ -40,11 +49,10 @@ def longest_within(
     failed = stop
     while not fits(stop) and stop - start > SHORTEST:
         failed, stop = stop, start + SHRINK * (stop - start)
-        # Far from the next edge, a step still fails for whatever lies beyond that edge.
-        beyond = edges[max(bisect_left(edges, stop) - 1, 0)]
-        if start + SHORTEST < beyond < start + SHRINK**4 * (stop - start) and not fits(
-            trial := start + (beyond - start) / SHRINK
-        ):
+        # If the last edge lies far back, and a step just past it fails too, skip back to there.
+        edge = edges[max(bisect_left(edges, stop) - 1, 0)]
+        trial = start + (edge - start) / SHRINK
+        if start + SHORTEST < edge < start + SHRINK**4 * (stop - start) and not fits(trial):
             failed = stop = trial
     between = edges[bisect_left(edges, stop) : bisect_left(edges, failed)]
     count = bisect_left(between, True, key=lambda edge: not fits(edge))
@@ -52,54 +60,83 @@ def longest_within(
 
 
 @dataclass
-class StepControl:
-    """An *excess* is a step's error over the one that is allowed."""
+class StepController:
+    """Gustafsson's predictive controller. An *error ratio* is a step's error over that allowed."""
 
     order: int
-    length: float = FIRST_HORIZON
-    horizon: float = FIRST_HORIZON  # Before it, an error counts only as it arrives there.
-    last: tuple[float, float] | None = None  # The length and the excess of the last step.
+    length: float = INITIAL_LAYER  # Of the next step.
+    layer_end: float = INITIAL_LAYER
+    last_step: tuple[float, float] | None = None  # Its length and error ratio.
+    idle_steps: int = 0  # How many steps in a row have got nowhere.
+    idle_length: float = 0.0  # The length of the step before those.
 
-    def proposed(self, start: float) -> float:
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "StepController":
+        return cls(*(state[key] for key in _SAVED))
+
+    def state(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in _SAVED}
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle_steps >= IDLE_STEPS
+
+    def propose(self, start: float) -> float:
+        """The next step's end. The last steps are evened out, so as to leave no sliver."""
         rest = 1 - start
-        if rest <= STRETCH * self.length:
-            return 1.0
-        return start + (rest / 2 if rest < 2 * self.length else self.length)
+        return 1.0 if SAFETY * rest <= self.length else start + min(rest / 2, self.length)
 
-    def counts(self, stop: float) -> bool:
-        """Whether the tolerance holds anywhere in the step that ends here."""
-        return stop > self.horizon or stop == 1
+    def in_layer(self, stop: float) -> bool:
+        """Whether the step that ends here lies wholly in an initial layer."""
+        return stop <= self.layer_end and stop < 1
 
-    def note_jump(self, start: float, length: float) -> bool:
-        """A step that has to be this short follows a jump in the data, and gets a new horizon."""
-        if is_jump := length < AFTER_A_JUMP and start >= self.horizon:
-            self.horizon = min(start + AFTER_A_JUMP, 1.0)
+    def damping(self, start: float, stop: float) -> float:
+        """The factor by which the steps up to the layer's end will damp this step's error."""
+        return max(1.0, (self.layer_end - start) / (stop - start)) ** DAMPING
+
+    def detect_jump(self, start: float, length: float) -> bool:
+        """Open a new layer if a step must be so short that it can only follow a jump."""
+        is_jump = length < JUMP_LAYER and start >= self.layer_end
+        if is_jump:
+            self.layer_end = min(start + JUMP_LAYER, 1.0)
         return is_jump
 
-    def forgiven(self, start: float, stop: float) -> float:
-        """The factor by which later steps damp this one's error before the horizon."""
-        return max(1.0, (self.horizon - start) / (stop - start)) ** FORGETTING
-
-    def accept(self, start: float, stop: float, excess: float) -> None:
-        length, excess = stop - start, max(excess, 1e-30)
-        power = 1 / (self.order + FORGETTING * (stop < self.horizon))
-        growth = SAFETY * excess**-power
-        is_whole = length > SHRINK * self.length  # Else the data or the end have cut it short.
-        if is_whole and self.last and excess > 1e-3 < self.last[1]:  # Gustafsson: a trend goes on.
-            trend = length / self.last[0] * (self.last[1] / excess) ** power
-            growth *= min(max(trend, 0.5), 1.8)
-        planned = self.length
-        self.length = max(length * min(max(growth, GROWTH[0]), GROWTH[1]), SHORTEST)
-        if stop < self.horizon:  # Until it is short beside its start, a step has a fixed error.
-            self.length = min(max(self.length, length), STRETCH * (self.horizon - stop) + length)
-        if growth > 1 and not is_whole:  # The data have cut it short, and say nothing of the next.
+    def accept(self, start: float, stop: float, error_ratio: float, *, is_settled: bool) -> None:
+        """Choose the next length. A solution `is_settled` if only its smoothing goes on."""
+        length, ratio, planned = stop - start, max(error_ratio, math.ulp(1)), self.length
+        power = 1 / (self.order + DAMPING * (stop < self.layer_end))
+        growth = SAFETY * ratio**-power
+        is_cut_short = length <= SHRINK * planned  # By the data, or by the end of the span.
+        if not is_cut_short and self.last_step and min(ratio, self.last_step[1]) > NOISE:
+            last_length, last_ratio = self.last_step
+            growth *= _clamped(length / last_length * (last_ratio / ratio) ** power, PREDICTION)
+        self.length = max(length * _clamped(growth, GROWTH), SHORTEST)
+        if stop < self.layer_end:  # In a layer, a shorter step would have the same error.
+            self.length = min(max(self.length, length), (self.layer_end - stop) / SAFETY + length)
+        if is_cut_short and growth > 1:
             self.length = max(self.length, planned)
-        self.last = length, excess
+        self.last_step = length, ratio
 
-    def reject(self, start: float, stop: float, excess: float, tries: int) -> None:
-        power = 1 / (FORGETTING if start < self.horizon else self.order / tries)
-        self.length = (stop - start) * min(max(SAFETY * excess**-power, GROWTH[0] / tries), SHRINK)
-        self.last = None
-        if self.note_jump(start, self.length):
-            self.length = min(AFTER_A_JUMP, SHRINK * (stop - start))
-        self.length = max(self.length, SHORTEST)
+        # A settled solution's steps should grow. If they stay short, noise is holding them back.
+        is_short = length * IDLE_STEPS < min(stop, 1 - stop) and length < 2 * self.idle_length
+        if ratio > 1 or (is_settled and is_short):
+            self.idle_steps += 1
+        else:
+            self.idle_steps, self.idle_length = 0, length
+
+    def reject(self, start: float, stop: float, error_ratio: float, tries: int) -> None:
+        """Shorten the step. Each further try assumes a lower order, and so shortens it more."""
+        power = 1 / (DAMPING if start < self.layer_end else self.order / tries)
+        factor = _clamped(SAFETY * error_ratio**-power, (GROWTH[0] / tries, SHRINK))
+        length = factor * (stop - start)
+        if self.detect_jump(start, length):
+            length = min(JUMP_LAYER, SHRINK * (stop - start))
+        self.length, self.last_step = max(length, SHORTEST), None
+
+
+_SAVED = ("order", "length", "layer_end", "last_step", "idle_steps", "idle_length")
+
+
+def _clamped(value: float, bounds: tuple[float, float]) -> float:
+    """NaN gives the lower bound."""
+    return min(max(bounds[0], value), bounds[1])

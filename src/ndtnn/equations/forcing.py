@@ -1,4 +1,4 @@
-"""Data that depend on time, as functions of space times functions of time.
+"""The forcing b(t): data that may depend on time, as a sum of terms.
 
 Time runs over [0, 1] here. A *timed* load is one that was fitted with t as a last axis.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.equations.forcing_term import ForcingTerm, row_norms
+from ndtnn.equations.forcing_term import CANCELLATION, ForcingTerm, row_norms
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.problem.formula.evaluate import UNDERFLOW
@@ -26,36 +26,33 @@ from ndtnn.tensors.cores import as_train, kept_rank, shift_weight
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 
-LOSSLESS = 1e-14
+RANK_SHARE = 1 / 30  # Of a fit's error, for dropping its least functions of time.
 
 Assemble = Callable[[list[Load]], RightHandSide]
 
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """All the data of a run. `level` is an exterior that is uniform in space, and has no terms.
-
-    The courses are those of the solution less the level. `error` is that of the data's fits.
-    """
+    """The sum of the `terms` is the right-hand side for u − offset(t)."""
 
     span: float
     terms: list[ForcingTerm]
-    offset: ForcingTerm | None = None
-    error: float = 0.0
+    offset: ForcingTerm | None = None  # Uniform in space: one function of time, and no profile.
+    error: float = 0.0  # Of the data's fits, relative.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Forcing":
-        span, stored, level = state
-        return cls(
-            span, [*map(ForcingTerm.from_state, stored)], level and ForcingTerm.from_state(level)
-        )
+        span, terms, offset = state
+        restored = ForcingTerm.from_state
+        return cls(span, [*map(restored, terms)], offset and restored(offset))
 
     def state(self) -> list[Any]:
-        return [self.span, [it.state() for it in self.terms], self.offset and self.offset.state()]
+        terms = [term.state() for term in self.terms]
+        return [self.span, terms, self.offset and self.offset.state()]
 
     def to(self, device: torch.device) -> "Forcing":
-        level = self.offset and self.offset.to(device)
-        return replace(self, terms=[it.to(device) for it in self.terms], offset=level)
+        offset = self.offset and self.offset.to(device)
+        return replace(self, terms=[term.to(device) for term in self.terms], offset=offset)
 
     @property
     def initial_offset(self) -> float:
@@ -63,75 +60,79 @@ class Forcing:
 
     @cached_property
     def edges(self) -> list[float]:
-        """Of the timed functions' panels: any jump lies at one. None, if nothing is timed."""
-        timed = (it for it in (*self.terms, self.offset) if it and it.is_timed)
-        return sorted({edge for it in timed for edge in it.functions.panels.edges.tolist()})
+        """The edges of all panels in time. Any jump lies at one. Empty if nothing is timed."""
+        timed = (term for term in (*self.terms, self.offset) if term and term.is_timed)
+        return sorted({edge for term in timed for edge in term.functions.panels.edges.tolist()})
 
     @cached_property
     def ends(self) -> list[float]:
-        """Of the courses' intervals. No step crosses one."""
-        return sorted({1.0, *(course.functions.interval[1] for course in self.terms)})
+        """The ends of the terms' intervals. No step crosses one."""
+        return sorted({1.0, *(term.functions.interval[1] for term in self.terms)})
 
     def terms_at(self, time: float) -> list[ForcingTerm]:
-        return [course for course in self.terms if course.covers(time)]
+        return [term for term in self.terms if term.covers(time)]
 
-    def spliced(self, course: ForcingTerm, closer: ForcingTerm) -> "Forcing":
-        """With a closer fit in place of a course, over the part of its interval that that has."""
-        (low, high), (start, stop) = course.functions.interval, closer.functions.interval
-        rest = [course.within(part) for part in ((low, start), (stop, high)) if part[0] < part[1]]
-        others = [other for other in self.terms if other is not course]
+    def spliced(self, term: ForcingTerm, closer: ForcingTerm) -> "Forcing":
+        """The forcing in which `closer` takes the place of `term`, on its own shorter interval."""
+        (low, high), (start, stop) = term.functions.interval, closer.functions.interval
+        rest = [term.within(part) for part in ((low, start), (stop, high)) if part[0] < part[1]]
+        others = [other for other in self.terms if other is not term]
         return replace(self, terms=[*others, closer, *rest])
 
     def at(self, time: float) -> list[tuple[float, Piecewise]]:
-        """The right-hand side at a time of the problem's own, as a weighted sum."""
-        pairs = (zip(it.at(time / self.span), it.profiles, strict=True) for it in self.terms)
-        terms = [(weight, term.function) for course in pairs for weight, term in course]
-        return [term for term in terms if term[0]]
+        """The right-hand side as a weighted sum, at a time in the problem's own units."""
+        return [
+            (weight, profile.function)
+            for term in self.terms
+            for weight, profile in zip(term.at(time / self.span), term.profiles, strict=True)
+            if weight
+        ]
 
 
 def forcing_terms(loads: Sequence[Load], dim: int, assemble: Assemble) -> list[ForcingTerm]:
-    """One course for the data that are constant in time, and one for each datum that is not."""
-    found, device, data = [], loads[0].fit.surrogate.cores[0].device, defaultdict(list)
+    """One term for the data that are constant in time, and one for each datum that is not."""
+    terms, device, data = [], loads[0].fit.surrogate.cores[0].device, defaultdict(list)
     steady = [silenced(load, dim) if is_timed(load, dim) else load for load in loads]
     if (b := assemble([load for load in steady if load.role is not Role.INITIAL])).scale:
-        found.append(ForcingTerm(constant_in_time(1.0, device), [b]))
+        terms.append(ForcingTerm(constant_in_time(1.0, device), [b]))
     for number, load in enumerate(loads):
         if is_timed(load, dim) and not load.is_zero:
             data[load.role, load.rule].append(number)
-    return found + [timed_term(loads, each, (0.0, 1.0), dim, assemble) for each in data.values()]
+    return terms + [timed_term(loads, datum, (0.0, 1.0), dim, assemble) for datum in data.values()]
 
 
 def timed_term(
     loads: Sequence[Load], numbers: Sequence[int], interval: Interval, dim: int, assemble: Assemble
 ) -> ForcingTerm:
-    """The course of one datum, whose loads have these `numbers` and span the interval."""
-    opened = [_opened(loads[number], interval) for number in numbers]
-    panels = opened[0][0].panels
-    for functions, _ in opened[1:]:
+    """The term of one datum, whose loads have these `numbers` and span the interval.
+
+    An SVD finds the fewest functions of time that serve all those loads.
+    """
+    splits = [_split_in_time(loads[number], interval) for number in numbers]
+    panels = splits[0][0].panels
+    for functions, _ in splits[1:]:
         panels = panels.merged(functions.panels, interval)
-    blocks, fits = [lines.on(panels) for lines, _ in opened], [loads[i].fit for i in numbers]
-    values = torch.cat(blocks, 1)
-    misfits = [max(fit.error, LOSSLESS) for fit in fits if fit.method != "exact"]
-    error = max(misfits, default=0.0)
-    _, sizes, right = torch.linalg.svd(
-        _levelled(AxisFunctions(panels, values), error), full_matrices=False
-    )
-    right = right[: kept_rank(sizes, max(LOSSLESS, error / 30))]
+    blocks = [functions.on(panels) for functions, _ in splits]
+    values, fits = torch.cat(blocks, 1), [loads[number].fit for number in numbers]
+    errors = [max(fit.error, CANCELLATION) for fit in fits if fit.method != "exact"]
+    error = max(errors, default=0.0)
+    scaled = _equilibrated(AxisFunctions(panels, values), is_exact=not error)
+    _, sizes, right = torch.linalg.svd(scaled, full_matrices=False)
+    right = right[: kept_rank(sizes, max(CANCELLATION, RANK_SHARE * error))]
     silent = {
         number: load if load.role in COEFFICIENTS else silenced(load, dim)
         for number, load in enumerate(loads)
         if load.role is not Role.INITIAL
     }
-    terms = []
+    profiles = []
     for row in right:
-        own = zip(numbers, opened, row.split([block.shape[1] for block in blocks]), strict=True)
+        own = zip(numbers, splits, row.split([block.shape[1] for block in blocks]), strict=True)
         frozen = {number: build(part) for number, (_, build), part in own}
-        terms.append(assemble([*(silent | frozen).values()]))
+        profiles.append(assemble([*(silent | frozen).values()]))
     # Each time's values are projected by themselves, and so keep their digits however small.
-    course = ForcingTerm(
-        AxisFunctions(panels, values @ right.T), terms, load_numbers=tuple(numbers)
-    )
-    return replace(course, error=error * course.highest)
+    functions = AxisFunctions(panels, values @ right.T)
+    term = ForcingTerm(functions, profiles, load_numbers=tuple(numbers))
+    return replace(term, error=error * term.peak)
 
 
 def constant_in_time(value: float, device: torch.device) -> AxisFunctions:
@@ -140,13 +141,13 @@ def constant_in_time(value: float, device: torch.device) -> AxisFunctions:
 
 
 def as_offset(load: Load) -> ForcingTerm:
-    """A timed load that is uniform in space."""
-    functions, build = _opened(load)
+    """The offset that a timed load is, if it is uniform in space."""
+    functions, build = _split_in_time(load)
     units = torch.ones_like(functions.values[0]).diag()
     values = [_value(build(unit).fit.surrogate) for unit in units]
-    level = functions.values @ units.new_tensor(values)
-    error = 0.0 if load.fit.method == "exact" else load.fit.error * float(level.abs().max())
-    return ForcingTerm(AxisFunctions(functions.panels, level[:, None]), [], error)
+    offset = functions.values @ units.new_tensor(values)
+    error = 0.0 if load.fit.method == "exact" else load.fit.error * float(offset.abs().max())
+    return ForcingTerm(AxisFunctions(functions.panels, offset[:, None]), [], error)
 
 
 def _value(uniform: Surrogate) -> float:
@@ -161,11 +162,11 @@ def combined(terms: Sequence[tuple[float, Piecewise]], tolerance: float) -> Piec
     sums = []
     for cell in range(len(terms[0][1].parts)):
         parts = [function.parts[cell].times(weight) for weight, function in terms]
-        parts = [it for it in parts if it.scale] or parts[:1]
+        parts = [part for part in parts if part.scale] or parts[:1]
         grid = parts[0].grid
         for part in parts:
             grid = common_grid(grid, part.grid)
-        sums.append(total([it.on(grid) for it in parts], tolerance))
+        sums.append(total([part.on(grid) for part in parts], tolerance))
     return Piecewise(sums)
 
 
@@ -174,37 +175,36 @@ def is_timed(load: Load, dim: int) -> bool:
 
 
 def at_end(loads: Sequence[Load], dim: int, time: float) -> list[Load]:
-    """The loads just before a time."""
+    """The loads, frozen just before a time."""
 
     def frozen(load: Load) -> Load:
-        functions, build = _opened(load)
+        functions, build = _split_in_time(load)
         return build(functions.values.new_tensor(ForcingTerm(functions, []).at(time)))
 
-    return [frozen(it) if is_timed(it, dim) else it for it in loads]
+    return [frozen(load) if is_timed(load, dim) else load for load in loads]
 
 
 def typical(loads: Sequence[Load], dim: int) -> list[Load]:
     """For each timed load, one that has all the features that it has at any time."""
 
     def mixed(load: Load) -> Load:
-        functions, build = _opened(load)
-        levelled = _levelled(functions, float(load.fit.method != "exact"))
-        vectors, values, right = torch.linalg.svd(levelled, full_matrices=False)
-        return build(ForcingTerm(functions, []).highest * (vectors.abs().amax(0) * values) @ right)
+        functions, build = _split_in_time(load)
+        scaled = _equilibrated(functions, is_exact=load.fit.method == "exact")
+        vectors, values, right = torch.linalg.svd(scaled, full_matrices=False)
+        return build(ForcingTerm(functions, []).peak * (vectors.abs().amax(0) * values) @ right)
 
-    return [mixed(it) if is_timed(it, dim) else it for it in loads]
-
-
-def _levelled(functions: AxisFunctions, error: float) -> Tensor:
-    """The values over their size on each panel; or over their peak, if that sets their `error`."""
-    sizes = row_norms(functions.values).view(-1, functions.panels.order).amax(1, keepdim=True)
-    sizes = sizes.max().expand_as(sizes) if error else sizes
-    return functions.values / sizes.clamp_min(UNDERFLOW).repeat_interleave(
-        functions.panels.order, 0
-    )
+    return [mixed(load) if is_timed(load, dim) else load for load in loads]
 
 
-def _opened(
+def _equilibrated(functions: AxisFunctions, *, is_exact: bool) -> Tensor:
+    """The values over the size that their error goes by: each panel's if exact, else the peak."""
+    order = functions.panels.order
+    sizes = row_norms(functions.values).view(-1, order).amax(1, keepdim=True)
+    sizes = sizes if is_exact else sizes.max().expand_as(sizes)
+    return functions.values / sizes.clamp_min(UNDERFLOW).repeat_interleave(order, 0)
+
+
+def _split_in_time(
     load: Load, interval: Interval = (0.0, 1.0)
 ) -> tuple[AxisFunctions, Callable[[Tensor], Load]]:
     """A timed load's R functions of time, and the load for any R values of them.
@@ -213,14 +213,16 @@ def _opened(
     times, since the rounding of the largest would drown the smallest.
     """
     surrogate = load.fit.surrogate
-    clock, (*cores, timing) = surrogate.axes[-1], as_train(surrogate.cores)
+    time_axis, (*cores, time_core) = surrogate.axes[-1], as_train(surrogate.cores)
     region = Region(surrogate.region.box[:-1], surrogate.region.normals)
     space = orthogonal(Surrogate(region, surrogate.axes[:-1], cores))
-    axes, cores = space.axes, [*space.cores[:-1], *shift_weight(space.cores[-1], timing)]
-    edges, (start, stop) = clock.panels.edges, interval
+    axes, cores = space.axes, [*space.cores[:-1], *shift_weight(space.cores[-1], time_core)]
+    edges, (start, stop) = time_axis.panels.edges, interval
     edges = (edges * (stop / edges[-1])).clamp(start, stop)
     edges[0], edges[-1] = start, stop
-    functions = AxisFunctions(Panels(edges, clock.panels.order), clock.inside @ cores[-1][..., 0].T)
+    functions = AxisFunctions(
+        Panels(edges, time_axis.panels.order), time_axis.inside @ cores[-1][..., 0].T
+    )
 
     def build(values: Tensor) -> Load:
         last = (cores[-2] @ values)[..., None]
@@ -231,6 +233,7 @@ def _opened(
 
 
 def silenced(load: Load, dim: int) -> Load:
+    """The load with zero for its values, and with no axis for time."""
     surrogate = load.fit.surrogate
     region = Region(surrogate.region.box[:dim], surrogate.region.normals)
     return load._replace(fit=Fit(zero(region, surrogate.cores[0].device).surrogate, "exact", 0, 0))

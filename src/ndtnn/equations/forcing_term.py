@@ -1,4 +1,4 @@
-"""One datum in time, as functions of time that multiply functions of space.
+"""One term of the forcing: a datum, as functions of time that multiply profiles in space.
 
 Time runs over [0, 1] here. Sizes and errors are norms of the vector of the functions' values.
 """
@@ -17,52 +17,51 @@ from ndtnn.tensors.quadrature import Interval, Panels, gauss_rule, legendre
 
 BRACKET = 1e-13  # A fit places a jump at least this closely.
 CANCELLATION = 1e-14  # Of a datum's peak: what rounding leaves of 1 + tanh(t) before it rises.
-TIME_ROUNDING = 2.0**-53  # Relative to the time of a panel's edge.
-MOST_RANGE = 1e5  # Of sizes that one fit with an `error` serves. A closer fit costs rank.
+DYNAMIC_RANGE = 1e5  # Of the sizes that one inexact fit serves. A closer fit would cost rank.
 NOISE_GAIN = 4  # From a fit's typical error to its largest.
 
 
 class StepMoments(NamedTuple):
-    """A course over one step, times exp(rate · t) with t from the step's start."""
+    """A term's functions over one step, times exp(rate · t) with t from the step's start."""
 
-    moments: Tensor  # (order, functions): the coefficients of `legendre` on the step.
-    size: float  # The largest,
-    mean: float  # and the mean.
-    misfit: float  # The most by which the polynomials miss the functions, beyond their noise.
-    error: float  # The mean error of the functions themselves,
-    rounding: float  # and the largest that is left even in the datum's own values.
+    moments: Tensor  # (order, functions): their Legendre coefficients on the step.
+    peak: float  # Their largest size.
+    mean: float  # Their mean size.
+    misfit: float  # The most by which the Legendre series misses them, beyond their noise.
+    error: float  # The mean error of their own fit.
+    rounding: float  # The largest error that is in the datum's own values, which no fit removes.
+
+    @property
+    def relative_error(self) -> float:
+        return self.error / (self.mean or 1)
 
 
 @dataclass(frozen=True, eq=False)
 class ForcingTerm:
-    """Σ_q functions_q(t) · terms[q] on the interval of the functions' panels, and zero outside.
-
-    `error` is that of a fit which is only as good as its peak allows; an exact fit has none. If it
-    `is_rounding`, no fit could do better. `loads` numbers the loads that the course stands for.
-    """
+    """Σ_q functions_q(t) · profiles[q] on the interval of the functions' panels, and 0 outside."""
 
     functions: AxisFunctions
     profiles: list[RightHandSide]
-    error: float = 0.0
-    load_numbers: tuple[int, ...] = ()
-    is_rounding: bool = False
+    error: float = 0.0  # Of an inexact fit: absolute, and the same at all times.
+    load_numbers: tuple[int, ...] = ()  # Which of the problem's loads the term was made from.
+    is_rounding: bool = False  # Whether `error` is the rounding of the datum's own values.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "ForcingTerm":
-        edges, order, values, terms = state
+        edges, order, values, profiles = state
         return cls(
-            AxisFunctions(Panels(edges, order), values), [*map(RightHandSide.from_state, terms)]
+            AxisFunctions(Panels(edges, order), values), [*map(RightHandSide.from_state, profiles)]
         )
 
     def state(self) -> list[Any]:
         panels, values = self.functions.panels, self.functions.values
-        return [panels.edges, panels.order, values, [term.state() for term in self.profiles]]
+        return [panels.edges, panels.order, values, [load.state() for load in self.profiles]]
 
     def to(self, device: torch.device) -> "ForcingTerm":
         panels, values = self.functions.panels, self.functions.values
-        terms = [replace(term, function=term.function.to(device)) for term in self.profiles]
+        profiles = [replace(load, function=load.function.to(device)) for load in self.profiles]
         functions = AxisFunctions(Panels(panels.edges.to(device), panels.order), values.to(device))
-        return replace(self, functions=functions, profiles=terms)
+        return replace(self, functions=functions, profiles=profiles)
 
     def at(self, time: float) -> list[float]:
         """The functions' values just before a time."""
@@ -83,36 +82,36 @@ class ForcingTerm:
         return self.functions.panels.order > 1
 
     @cached_property
-    def highest(self) -> float:
+    def peak(self) -> float:
         return float(row_norms(self.functions.values).max())
 
     @cached_property
     def gain(self) -> float:
         """About the norm of the sum, over the size of the functions."""
-        scales = self.functions.values.new_tensor([term.scale for term in self.profiles])
-        return float(row_norms(self.functions.values / (self.highest or 1) * scales).max())
+        scales = self.functions.values.new_tensor([load.scale for load in self.profiles])
+        return float(row_norms(self.functions.values / (self.peak or 1) * scales).max())
 
     def over(self, start: float, stop: float, order: int, rate: float = 0.0) -> StepMoments:
-        """The step lies within the course's interval.
+        """The moments over a step that lies within the term's interval.
 
-        Times are offsets from its start, so that a step of 1e-12 at t = 0.3 keeps its digits.
+        Times count from the step's start, so that a step of 1e-12 at t = 0.3 keeps its digits.
         """
-        own, length = self.functions.panels, stop - start
-        rule = gauss_rule(own.order + order // 2 + int(abs(rate) * length), own.edges.device)
-        first, last = own.find(own.edges.new_tensor([start, stop])).tolist()
-        rows = slice(first, last + (last == first or float(own.edges[last]) < stop))
-        low, high = own.edges[:-1][rows, None] - start, own.edges[1:][rows, None] - start
+        panels, length = self.functions.panels, stop - start
+        rule = gauss_rule(panels.order + order // 2 + int(abs(rate) * length), panels.edges.device)
+        first, last = panels.find(panels.edges.new_tensor([start, stop])).tolist()
+        rows = slice(first, last + (last == first or float(panels.edges[last]) < stop))
+        low, high = panels.edges[:-1][rows, None] - start, panels.edges[1:][rows, None] - start
         left, right = low.clamp(0, length), high.clamp(0, length)
-        offsets = torch.lerp(left, right, (rule.nodes + 1) / 2)
-        weights, envelope = (right - left) / length * rule.weights, (rate * offsets).exp()
-        basis = legendre(2 * (offsets - low) / (high - low) - 1, own.order)
+        times = torch.lerp(left, right, (rule.nodes + 1) / 2)
+        weights, envelope = (right - left) / length * rule.weights, (rate * times).exp()
+        basis = legendre(2 * (times - low) / (high - low) - 1, panels.order)
         values = basis @ self._series[rows] * envelope[..., None]
-        polynomials = legendre(2 * offsets / length - 1, order)
+        polynomials = legendre(2 * times / length - 1, order)
         moments = (polynomials * weights[..., None]).flatten(0, 1).T @ values.flatten(0, 1)
         sizes, misfits = row_norms(values), row_norms(values - polynomials @ moments)
-        noise, errors, rounding = (each[rows, None] * envelope for each in self._errors)
+        noise, errors, rounding = (error[rows, None] * envelope for error in self._errors)
         # A sliver at either end is the bracket of a jump, or the rounding of its place.
-        inner = (offsets > BRACKET) & (offsets < length - BRACKET)
+        inner = (times > BRACKET) & (times < length - BRACKET)
         figures = (
             sizes.max() if length < 4 * BRACKET else (inner * sizes).max(),
             (weights * sizes).sum(),
@@ -130,7 +129,7 @@ class ForcingTerm:
 
     @cached_property
     def _errors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """On each panel: the functions' noise, the error that counts, and the rounding that cannot.
+        """On each panel: the functions' noise, and `error` and `rounding` as in `StepMoments`.
 
         A panel's last coefficients show the noise. Its edges are rounded too, which changes the
         integral of a short pulse.
@@ -138,13 +137,13 @@ class ForcingTerm:
         edges, tails = self.functions.panels.edges, row_norms(self._series[:, -2:]).amax(1)
         if not self.is_timed:
             return 0 * tails, 0 * tails, 0 * tails
-        shifted = TIME_ROUNDING * (edges[:-1] + edges[1:]) / edges.diff()
+        shifted = torch.finfo(edges.dtype).eps * (edges[:-1] + edges[1:]) / 2 / edges.diff()
         shifted = shifted * row_norms(self._series[:, 0])
         if self.error:
             noise = torch.full_like(tails, self.error)
             rounding = noise * self.is_rounding
         else:
-            noise, rounding = tails, tails.clamp_max(CANCELLATION * self.highest)
+            noise, rounding = tails, tails.clamp_max(CANCELLATION * self.peak)
         return noise, noise - rounding + shifted, rounding
 
 

@@ -1,19 +1,20 @@
 """Fitting a datum again over a stretch of time in which it is far below its peak.
 
 A cross approximation's error is a share of the peak. Where the solution is small as well, that
-error may be all of it. Times are shares of the span.
+error may be all of it. Times are fractions of the span.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.steps import AFTER_A_JUMP, FIRST_HORIZON
+from ndtnn.adaptivity.steps import INITIAL_LAYER, JUMP_LAYER
 from ndtnn.clock import TimeLimit
 from ndtnn.equations.forcing import timed_term
-from ndtnn.equations.forcing_term import CANCELLATION, MOST_RANGE, ForcingTerm
+from ndtnn.equations.forcing_term import CANCELLATION, DYNAMIC_RANGE, ForcingTerm
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Part, Plan
 from ndtnn.problem.data import Datum
@@ -22,7 +23,7 @@ from ndtnn.surrogates.separate import separate
 
 CLOSEST = 1e-13  # No cross approximation comes closer.
 MARGIN = 0.1  # A fit aims at this share of the error that is allowed.
-POINTS, TIMES, ROUNDS = 128, 32, 11  # The rounds narrow a time down to its rounding.
+SAMPLES = (128, 32)  # The points in space, and the intervals in time, that gauge a datum's size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,38 +36,39 @@ class Refitter:
     limit: TimeLimit
 
     def __call__(
-        self, course: ForcingTerm, start: float, size: float, share: float
+        self, term: ForcingTerm, start: float, size: float, allowed: float
     ) -> ForcingTerm | None:
-        """The course from `start` on, to a `share` of `size` or of its own size, if that is more.
+        """A closer fit of the term from `start` on, or None if there is none.
 
-        It ends where the datum has risen too far for that. None if no fit can be closer.
+        The error `allowed` is relative to `size`, or to the datum's size where that is larger. The
+        new term ends where the datum has risen too far for one fit to serve.
         """
-        fits = [self.loads[number].fit for number in course.load_numbers]
+        fits = [self.loads[number].fit for number in term.load_numbers]
         if any(fit.error > self.plan.target or fit.method == "tnn" for fit in fits):
             return None
-        sizes, end = self._sizes(course), course.functions.interval[1]
-        onset = min(max(start + AFTER_A_JUMP, FIRST_HORIZON), end)
+        sizes, end = self._sizes(term), term.functions.interval[1]
+        onset = min(max(start + JUMP_LAYER, INITIAL_LAYER), end)
         needed = max(size, UNDERFLOW)
-        rise = max(min(MOST_RANGE, MARGIN * share / CLOSEST), 10)
+        rise = max(min(DYNAMIC_RANGE, MARGIN * allowed / CLOSEST), 10)
         first = max(needed, float(sizes(self._times(start, onset)).max()))
-        stop = self._passing(sizes, onset, end, rise * first)
-        if not (highest := float(sizes(self._times(start, stop)).max())):
-            nothing = course.within((start, stop)).functions
-            return replace(course, functions=replace(nothing, values=0 * nothing.values), error=0.0)
-        least = max(needed, float(sizes(self._times(onset, stop)).min()), highest / rise)
-        tolerance = max(MARGIN * share * min(least / highest, 1), CLOSEST)
-        closer = self._fitted(course, start, stop, tolerance)
+        stop = self._last_below(sizes, onset, end, rise * first)
+        if not (largest := float(sizes(self._times(start, stop)).max())):
+            nothing = term.within((start, stop)).functions
+            return replace(term, functions=replace(nothing, values=0 * nothing.values), error=0.0)
+        least = max(needed, float(sizes(self._times(onset, stop)).min()), largest / rise)
+        tolerance = max(MARGIN * allowed * min(least / largest, 1), CLOSEST)
+        closer = self._fitted(term, start, stop, tolerance)
         peak = max(fit.size for fit in fits)
         # A fit that fails so far below the datum's peak has met the rounding of its values.
-        if tolerance * highest / MARGIN < closer.error <= CANCELLATION * peak:
+        if tolerance * largest / MARGIN < closer.error <= CANCELLATION * peak:
             return replace(closer, is_rounding=True)
-        return closer if closer.error < course.error / 3 else None
+        return closer if closer.error < term.error / 3 else None
 
     def _fitted(
-        self, course: ForcingTerm, start: float, stop: float, tolerance: float
+        self, term: ForcingTerm, start: float, stop: float, tolerance: float
     ) -> ForcingTerm:
         plan, loads = self.plan, list(self.loads)
-        for number in course.load_numbers:
+        for number in term.load_numbers:
             datum, whole, *_ = self.parts[number]
             assert isinstance(datum, Datum)
             span = whole.box[-1][1]
@@ -75,13 +77,13 @@ class Refitter:
             fit = separate(datum, region, tolerance, plan.random.fork(region.box), deadline)
             loads[number] = loads[number]._replace(fit=fit)
         return timed_term(
-            loads, course.load_numbers, (start, stop), plan.equation.dim, plan.right_hand_side
+            loads, term.load_numbers, (start, stop), plan.equation.dim, plan.right_hand_side
         )
 
-    def _sizes(self, course: ForcingTerm) -> Callable[[Tensor], Tensor]:
+    def _sizes(self, term: ForcingTerm) -> Callable[[Tensor], Tensor]:
         """A map from times to the datum's largest values then, at some points."""
-        parts = [self.parts[number] for number in course.load_numbers]
-        samples = [part.region.sample(POINTS, self.plan.random.fork("sizes")) for part in parts]
+        parts = [self.parts[number] for number in term.load_numbers]
+        samples = [part.region.sample(SAMPLES[0], self.plan.random.fork("sizes")) for part in parts]
 
         def sizes(times: Tensor) -> Tensor:
             found = []
@@ -95,17 +97,19 @@ class Refitter:
 
         return sizes
 
-    def _passing(
-        self, sizes: Callable[[Tensor], Tensor], start: float, stop: float, level: float
+    def _last_below(
+        self, sizes: Callable[[Tensor], Tensor], start: float, stop: float, bound: float
     ) -> float:
-        """The last time before the sizes first pass a level, or else `stop`."""
-        for _ in range(ROUNDS):
+        """The last time before the sizes first pass a bound, or else `stop`."""
+        while stop - start > math.ulp(stop):
             times = self._times(start, stop)
-            if not len(above := (sizes(times) > level).nonzero()):
+            if not len(above := (sizes(times) > bound).nonzero()):
                 return stop
             first = max(int(above[0]), 1)
             start, stop = times[first - 1 : first + 1].tolist()
         return start
 
     def _times(self, start: float, stop: float) -> Tensor:
-        return torch.linspace(start, stop, TIMES + 1, dtype=torch.float64, device=self.plan.device)
+        return torch.linspace(
+            start, stop, SAMPLES[1] + 1, dtype=torch.float64, device=self.plan.device
+        )

@@ -22,7 +22,9 @@ from ndtnn.results.families import Motion
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
-from ndtnn.solvers.transient.solver import Evolution, Start
+from ndtnn.solvers.transient.migration import transient_from_2
+from ndtnn.solvers.transient.scheme import InitialValueProblem
+from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.surrogates.caveats import has_jumps
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.trajectory import Trajectory
@@ -35,18 +37,17 @@ BUILDS_UP = ("rank", "steps", "width")
 
 
 class TransientRun(Run):
-    evolution: Evolution | None = None
+    evolution: TransientSolver | None = None
     earlier_steps = 0
     tries = 1
 
     @property
     def step(self) -> int:
-        return self.earlier_steps + (len(self.evolution.trajectory.steps) if self.evolution else 0)
+        return self.earlier_steps + (self.evolution.steps if self.evolution else 0)
 
     def description(self) -> str:
         assert self.evolution
-        order = self.evolution.control.order
-        return f"steps of order {order} in {self.evolution.block.description}"
+        return self.evolution.description
 
     def status(self) -> str:
         assert self.evolution
@@ -66,14 +67,14 @@ class TransientRun(Run):
         if self.plan.case.probes:
             values = u(Prober(self.plan, self.loads).points).tolist()
             row |= {f"probe_{k}": value for k, value in enumerate(values, 1)}
-        error = self.evolution.ledger.latest
+        error = self.evolution.errors.latest
         return row | ({} if math.isnan(error) else {"error_estimate": error})
 
     def figures(self) -> dict[str, float]:
         assert self.evolution
         plan, u = self.plan, self._now()
         figures = self._diagnostics().errors_of(u) if plan.case.exact else {}
-        if plan.case.probes and not math.isnan(self.evolution.ledger.latest):
+        if plan.case.probes and not math.isnan(self.evolution.errors.latest):
             return figures | Prober(plan, self.loads).read(self._known(u)).metrics()
         return figures
 
@@ -99,11 +100,14 @@ class TransientRun(Run):
             )
             refit = Refitter(plan, self.separator.parts(), self.loads, self.limit)
             typical = plan.typical_right_hand_side
-            self._start = Start(initial, error, forcing, typical, slowest, refit)
+            self._problem = InitialValueProblem(
+                plan.equation, initial, error, forcing, typical, slowest, refit
+            )
             self._begin(saved["tolerance"] if saved else plan.target)
             assert self.evolution
             if saved:
-                self.evolution.restore(saved["state"])
+                state = saved["state"]  # TEMPORARY: until checkpoints have format 3.
+                self.evolution.restore(transient_from_2(state) if "ledger" in state else state)
                 self.earlier_steps, self.tries = saved["earlier_steps"], saved["tries"]
             module = CallingModule(plan.device, self._advance, self.step, MAX_STEPS)
             module.stop_reason = "the end" if self._is_done() else None
@@ -115,8 +119,8 @@ class TransientRun(Run):
             return super().checkpoint()
         saved = {
             "state": self.evolution.state(),
-            "tolerance": self.evolution.tolerance,
-            "slowest": self._start.slowest,
+            "tolerance": self.evolution.scheme.tolerance,
+            "slowest": self._problem.lowest_eigenvalue,
             "earlier_steps": self.earlier_steps,
             "tries": self.tries,
         }
@@ -140,28 +144,27 @@ class TransientRun(Run):
         return on_cells(functions, equation.cells, equation.domain), error
 
     def _begin(self, tolerance: float) -> None:
-        self.evolution = Evolution(self.plan.equation, self.plan.block, self._start, tolerance)
+        self.evolution = TransientSolver(self._problem, self.plan.block, tolerance)
 
     def _now(self) -> Piecewise:
         assert self.evolution
-        now = self.evolution.now
-        return self.evolution.shape.times(now.size).plus(now.level)
+        return self.evolution.function()
 
     def _known(self, u: Piecewise) -> Known:
         """The solution at the last step's end, with its errors."""
         assert self.evolution
-        ledger = self.evolution.ledger
-        ranks = min(ledger.carried.get("rank", 0.0), ledger.latest)
-        return Known(u, ranks, math.sqrt(ledger.latest**2 - ranks**2))
+        errors = self.evolution.errors
+        ranks = min(errors.carried.get("rank", 0.0), errors.latest)
+        return Known(u, ranks, math.sqrt(errors.latest**2 - ranks**2))
 
     def _advance(self) -> str | None:
         assert self.evolution
         if self.evolution.is_finished:
-            ledger, self.earlier_steps = self.evolution.ledger, self.step
-            self._begin(self.evolution.tolerance * self.plan.target / ledger.worst / 2)
+            errors, self.earlier_steps = self.evolution.errors, self.step
+            self._begin(self.evolution.scheme.tolerance * self.plan.target / errors.worst / 2)
             self.tries += 1
         # Without one whole step there would be only the initial value.
-        is_begun = bool(self.evolution.trajectory.steps)
+        is_begun = bool(self.evolution.steps)
         if not self.evolution.step(self.limit.training() if is_begun else self.limit.overtime()):
             return "time"
         if self._is_done():
@@ -173,12 +176,12 @@ class TransientRun(Run):
     def _is_done(self) -> bool:
         evolution = self.evolution
         assert evolution
-        ledger, needed = evolution.ledger, 3 * self.clock.spent["solve"]
+        errors, needed = evolution.errors, 3 * self.clock.spent["solve"]
         may_gain = (
-            ledger.worst > self.plan.target
-            and ledger.cause in BUILDS_UP
+            errors.worst > self.plan.target
+            and errors.cause in BUILDS_UP
             and not evolution.limit
-            and evolution.tolerance > 2 * evolution.rounding
+            and evolution.scheme.tolerance > 2 * evolution.scheme.rounding
         )
         may_retry = self.tries < TRIES and self.limit.training().remaining > needed
         return evolution.is_finished and not (may_gain and may_retry)
@@ -191,7 +194,7 @@ class TransientRun(Run):
         plan, evolution = self.plan, self.evolution
         if not evolution:
             return None
-        motion, error = Motion(evolution.trajectory, evolution.forcing), evolution.ledger.worst
+        motion, error = Motion(evolution.trajectory, evolution.forcing), evolution.errors.worst
         u, estimate = motion.function(motion.default), Estimate(error, error, 0)
         balance = cache(lambda: motion.balance(plan.equation, motion.default))
         warnings = [*plan.warnings(u, estimate), *self._cut_short(reason)]
@@ -206,7 +209,7 @@ class TransientRun(Run):
             loads = at_end(self.loads, plan.equation.dim, evolution.now.time)
             return plan.figures(u, loads, RightHandSide(balance()[1], 0))
 
-        figures = self.latest() | {"error_estimate": error, "width": evolution.block.width}
+        figures = self.latest() | {"error_estimate": error, "width": evolution.format.width}
         energy = self.limit.closing().attempt(evolution.energy)
         figures |= {"energy": math.nan if energy is None else energy}
         closing, lacking = self._closing_figures(u, lambda: self._known(u), residual, fluxes)
@@ -225,7 +228,7 @@ class TransientRun(Run):
 
     def _held_back(self) -> str:
         assert self.evolution
-        limit, cause = self.evolution.limit, self.evolution.ledger.cause
+        limit, cause = self.evolution.limit, self.evolution.errors.cause
         if cause in BUILDS_UP and limit in ("memory", "rank", "time", "width"):
             return str(limit)
         return "build-up" if cause in BUILDS_UP else cause or "time"

@@ -19,12 +19,12 @@ MERGING_SHARE = 0.25  # Of the tolerance, for each of the merges that a step goe
 
 
 class Step(NamedTuple):
-    """Over the step, u = scale · exp(−rate · (t − start)) · (a polynomial in t) + level."""
+    """Over the step, u = scale · exp(−rate · (t − start)) · (a polynomial in t) + offset(t)."""
 
     stop: float
     rate: float
     scale: float
-    offset: tuple[float, ...]  # Coefficients of `legendre`.
+    offset: tuple[float, ...]  # Legendre coefficients.
 
 
 @dataclass(eq=False)
@@ -44,20 +44,20 @@ class Trajectory:
             Step(stop, rate, scale, tuple(offset))
             for stop, rate, scale, *offset in state["steps"].tolist()
         ]
-        chunks = [Piecewise.from_state(it) for it in state["chunks"]]
+        chunks = [Piecewise.from_state(chunk) for chunk in state["chunks"]]
         return cls(Piecewise.from_state(state["initial"]), steps, chunks)
 
     def state(self) -> dict[str, Any]:
-        rows = [(*it[:3], *it.offset) for it in self.steps]
+        rows = [(*step[:3], *step.offset) for step in self.steps]
         return {
             "initial": self.initial.state(),
             "steps": torch.tensor(rows, dtype=torch.float64, device="cpu"),
-            "chunks": [it.state() for it in self.chunks],
+            "chunks": [chunk.state() for chunk in self.chunks],
         }
 
     def to(self, device: torch.device) -> "Trajectory":
         return Trajectory(
-            self.initial.to(device), self.steps, [it.to(device) for it in self.chunks]
+            self.initial.to(device), self.steps, [chunk.to(device) for chunk in self.chunks]
         )
 
     @property
@@ -65,24 +65,26 @@ class Trajectory:
         return self.steps[-1].stop if self.steps else 0.0
 
     def append(self, step: Step, polynomials: list[Separated], tolerance: float) -> None:
-        """On each cell, the last core's last index counts the coefficients of `legendre`.
+        """Add a step, whose polynomial has a norm of about one and is rounded to `tolerance`.
 
-        Their norm should be about one. They are rounded to `tolerance`.
+        On each cell, the last core's last index counts the Legendre coefficients. If an
+        `OutOfTimeError` breaks this off, the trajectory is unchanged.
         """
         parts, number = [], len(self.steps)
         for part in polynomials:
             count, last = part.cores[-1].shape[-1], part.cores[-1]
-            clock = Panels(last.new_tensor([number, number + 1]), count)
+            time_axis = Panels(last.new_tensor([number, number + 1]), count)
             values = legendre(gauss_rule(count, last.device).nodes, count)
             cores = [*part.cores, last.new_ones(count).diag()[..., None]]
-            whole = Separated([*part.grid, clock], [*part.bases, values], cores, part.scale)
+            whole = Separated([*part.grid, time_axis], [*part.bases, values], cores, part.scale)
             parts.append(rounded(whole, tolerance))
+        chunks = [*self.chunks, Piecewise(parts)]
+        if (number + 1) % LOOSE_STEPS == 0:
+            chunks[-LOOSE_STEPS:] = [_merged(chunks[-LOOSE_STEPS:], tolerance)]
+            while len(chunks) > 1 and _length(chunks[-1]) == _length(chunks[-2]):
+                chunks[-2:] = [_merged(chunks[-2:], tolerance)]
+        self.chunks = chunks
         self.steps.append(step)
-        self.chunks.append(Piecewise(parts))
-        if len(self.steps) % LOOSE_STEPS == 0:
-            self._merge(LOOSE_STEPS, tolerance)
-            while len(self.chunks) > 1 and _length(self.chunks[-1]) == _length(self.chunks[-2]):
-                self._merge(2, tolerance)
 
     def at(self, time: float) -> Piecewise:
         if time <= 0 or not self.steps:
@@ -102,7 +104,7 @@ class Trajectory:
     def _evaluated(self, time: float, *, derivative: bool) -> Piecewise:
         number, start, fraction = self._place(time)
         step, x = self.steps[number], self._tensor(fraction)
-        chunk = next(it for it in self.chunks if it.cells[0][-1][1] > number)
+        chunk = next(chunk for chunk in self.chunks if chunk.cells[0][-1][1] > number)
 
         def value(lines: AxisFunctions, rate: float) -> Tensor:
             return (
@@ -124,8 +126,8 @@ class Trajectory:
         return function.plus(float(value(self._offset(step), 0.0)))
 
     def _place(self, time: float) -> tuple[int, float, float]:
-        """The number of the step that ends at or after a time, its start, and how far it is on."""
-        number = min(bisect_left(self.steps, time, key=lambda it: it.stop), len(self.steps) - 1)
+        """The number of the step that ends at or after a time, its start, and the fraction gone."""
+        number = min(bisect_left(self.steps, time, key=lambda step: step.stop), len(self.steps) - 1)
         start = self.steps[number - 1].stop if number else 0.0
         return number, start, (time - start) / (self.steps[number].stop - start)
 
@@ -137,12 +139,12 @@ class Trajectory:
     def _tensor(self, *numbers: float) -> Tensor:
         return torch.tensor(numbers, dtype=torch.float64, device=self.initial.device)
 
-    def _merge(self, count: int, tolerance: float) -> None:
-        chunks = self.chunks[-count:]
-        # What is dropped could all fall on one step.
-        share = MERGING_SHARE * tolerance / math.sqrt(sum(map(_length, chunks)))
-        cells = zip(*(it.parts for it in chunks), strict=True)
-        self.chunks[-count:] = [Piecewise([Piecewise(list(it)).joined(share) for it in cells])]
+
+def _merged(chunks: list[Piecewise], tolerance: float) -> Piecewise:
+    # The chunks' norm grows with their length, and all that is dropped could fall on one step.
+    share = MERGING_SHARE * tolerance / math.sqrt(sum(map(_length, chunks)))
+    cells = zip(*(chunk.parts for chunk in chunks), strict=True)
+    return Piecewise([Piecewise(list(parts)).joined(share) for parts in cells])
 
 
 def _length(chunk: Piecewise) -> float:

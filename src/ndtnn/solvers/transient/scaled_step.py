@@ -1,0 +1,82 @@
+"""One step's linear system, scaled so that its unknown is of order one."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.solvers.transient.scheme import Scheme
+from ndtnn.solvers.transient.state import SMALLEST, State
+from ndtnn.solvers.transient.step_forcing import StepForcing
+from ndtnn.systems.time_step import TimeStep
+
+LEAD = 1.5  # The e-foldings in one step by which its exponential may outrun the slowest mode.
+
+
+class ScaledStep(NamedTuple):
+    """u = scale · exp(−rate · (t − start)) · p(t) + offset(t). `system` is for the polynomial p."""
+
+    start: float
+    stop: float
+    scale: float
+    rate: float
+    system: TimeStep
+    forcing: StepForcing
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def e_foldings(self) -> float:
+        return self.rate * self.length
+
+    @property
+    def end_scale(self) -> float:
+        return self.scale * math.exp(-self.e_foldings)
+
+    @property
+    def end_offset(self) -> float:
+        return float(self.system.rule.end @ self.forcing.offset)
+
+    @property
+    def is_forced(self) -> bool:
+        return bool(self.forcing.loads)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether p is zero, so that there is nothing to solve."""
+        return not self.system.shares.any()
+
+
+def capped_rate(rate: float, now: State, length: float) -> float:
+    """Against a faster exponential, the slowest mode would grow more than a polynomial can."""
+    return min(rate, now.slowest_rate + LEAD / length)
+
+
+def scaled_step(
+    scheme: Scheme, now: State, previous: RightHandSide, forcing: StepForcing, layer_end: float
+) -> ScaledStep:
+    """`previous` is M times the state's shape."""
+    length = forcing.stop - now.time
+    # Unforced, the exponential takes over the present decay, so that a pure mode needs one step.
+    rate = forcing.rate if forcing.loads else capped_rate(now.decay_rate, now, length)
+    loads = [(previous, now.amplitude * scheme.rule.start), *forcing.loads]
+    loads = [(load, moments) for load, moments in loads if load.scale] or loads[:1]
+    shares = torch.stack([load.scale * moments for load, moments in loads], 1)
+    scale = max(float(shares.abs().max()), SMALLEST)
+    # Errors are relative to p, or to whichever of these the solution is known to reach.
+    floor = max(
+        max(forcing.floor, SMALLEST) if forcing.loads else 0.0,
+        now.layer_norm if forcing.stop < layer_end else 0.0,
+        now.norm / 2 if now.offset else 0.0,
+    )
+    system = TimeStep(
+        length * scheme.speed,
+        rate / scheme.speed,
+        [load for load, _ in loads],
+        shares / scale,
+        min(floor / scale, 1 / scheme.tolerance),
+    )
+    return ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)

@@ -1,0 +1,84 @@
+"""What stays fixed over a run in time: the problem, and the scheme that its tolerance selects."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from ndtnn.adaptivity.budget import LOAD
+from ndtnn.adaptivity.steps import INITIAL_LAYER, order_for
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.conserved import conserved_mean
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.forcing import Forcing, combined, constant_in_time
+from ndtnn.equations.forcing_term import ForcingTerm
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.solvers.transient.state import State
+from ndtnn.systems.time_step import time_rule
+from ndtnn.tensors.piecewise import Piecewise
+
+ROUNDOFF = 4e-15  # Of a step, and of A's lowest eigenvalue: twice what insulated bodies show.
+FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
+
+Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
+
+
+class InitialValueProblem(NamedTuple):
+    """M u′ + A u = b(t), with u(0) = `initial`."""
+
+    equation: Equation
+    initial: Piecewise
+    initial_error: float  # Of the initial value's fit, relative.
+    forcing: Forcing
+    typical_load: RightHandSide  # Has all the features that b has at any time.
+    lowest_eigenvalue: float  # Of A's symmetric part against M, or a lower bound.
+    refit: Refit
+
+
+class Scheme:
+    """Time runs over [0, 1] here, so the equation is M u′ + speed · A u = speed · b."""
+
+    def __init__(self, problem: InitialValueProblem, tolerance: float) -> None:
+        equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
+        self.equation, self.device = equation, device
+        self.speed = equation.stiffness * forcing.span
+        self.rounding = equation.rounding_error
+
+        # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
+        may_leak = not forcing.offset and ROUNDOFF * self.speed >= LOAD * tolerance
+        if may_leak and (mean := conserved_mean(equation, problem.initial)):
+            forcing = replace(forcing, offset=ForcingTerm(constant_in_time(mean, device), []))
+            if not forcing.terms and len(equation.domain.components()) == 1:
+                self.rounding = min(self.rounding, LOAD * tolerance)
+        self.problem = problem._replace(forcing=forcing)
+
+        self.tolerance = max(tolerance, self.rounding)
+        self.order = order_for(self.tolerance)
+        self.rule = time_rule(self.order, device)
+        slowest_rate = self.speed * problem.lowest_eigenvalue
+        self.initial_state = State.initial(problem.initial, forcing.initial_offset, slowest_rate)
+        self.guide = self._guide()
+
+    def mass_times(self, function: Piecewise) -> RightHandSide:
+        tolerance = LOAD * self.tolerance
+        return RightHandSide(self.equation.weighted(function, tolerance), tolerance)
+
+    @cached_property
+    def mass_of_one(self) -> RightHandSide:
+        return self.mass_times(constant_on_cells(self.equation.cells, self.device))
+
+    def surviving_detail(self, duration: float) -> float:
+        """The fraction of the solution's fine detail that is left after a duration."""
+        return math.exp(-self.equation.smoothing * self.speed * max(duration, 0))
+
+    def _guide(self) -> RightHandSide:
+        """What the first elements must resolve: the data, and what outlasts the initial layer."""
+        start, typical = self.initial_state, self.problem.typical_load
+        surviving = max(self.surviving_detail(INITIAL_LAYER), FAINTEST * self.tolerance)
+        terms = [
+            (surviving * start.amplitude, self.mass_times(start.shape).function),
+            (min(1.0, self.speed), typical.function),
+        ]
+        guide = RightHandSide(combined(terms, typical.tolerance), typical.tolerance)
+        return guide if guide.scale else self.mass_of_one

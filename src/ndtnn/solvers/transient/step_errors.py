@@ -1,0 +1,72 @@
+"""What an accepted step adds to the run's error estimate, cause by cause."""
+
+import math
+
+from ndtnn.adaptivity.accumulation import AccumulatedError
+from ndtnn.adaptivity.budget import TIME_STEP
+from ndtnn.solvers.transient.scaled_step import ScaledStep
+from ndtnn.solvers.transient.scheme import ROUNDOFF, Scheme
+from ndtnn.solvers.transient.state import SMALLEST, State
+from ndtnn.solvers.transient.step_solve import SolvedStep
+
+SUPERCONVERGENCE = 0.1  # Of the local error: what is left at a step's end, with twice the order.
+
+
+def reference_norms(
+    scheme: Scheme, step: ScaledStep, before: State, after: State
+) -> tuple[float, float]:
+    """What errors are relative to, at a step's start and at its end."""
+    least = SMALLEST / scheme.tolerance * step.is_forced
+    return max(before.norm, before.floor), max(after.norm, after.floor, least)
+
+
+def add_solved_step(
+    errors: AccumulatedError, scheme: Scheme, solved: SolvedStep, before: State, after: State
+) -> dict[str, float]:
+    """Carry the errors that outlast the step, and return those that end with it."""
+    step, size, equation = solved.step, solved.sweep.size, scheme.equation
+    start_norm, end_norm = reference_norms(scheme, step, before, after)
+    errors.propagate(start_norm, end_norm, after.slowest_rate * step.length)
+    _carry_fit_errors(errors, scheme, step, after, end_norm)
+
+    # From errors relative to the sweep's size, under M, to errors relative to u at the step's end.
+    factor = size / (solved.end_norm or size) * after.amplitude / end_norm if end_norm else 0.0
+    if size <= step.system.floor:
+        factor = min(factor, 1.0)
+    local = solved.error_ratio * TIME_STEP * scheme.tolerance
+    errors.carry("rank", factor * solved.truncation)
+    errors.carry("steps", factor * SUPERCONVERGENCE * local)
+    errors.carry("rounding", factor * ROUNDOFF)
+    if not equation.is_local:  # The elements shift the rate of decay, step after step.
+        errors.carry("width", factor * solved.discretisation * min(max(step.e_foldings, 0), 1) / 2)
+
+    leak = ROUNDOFF * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
+    return {
+        "steps": max(factor, 1.0) * local,
+        "width": max(factor, 1.0) * solved.discretisation,
+        "operator fit": equation.fit_error * max(after.e_foldings, 1.0),
+        "data fit": scheme.problem.forcing.error,
+        "rounding": max(scheme.rounding, leak * min(factor, 1.0)),
+    }
+
+
+def add_step_at_rest(
+    errors: AccumulatedError, scheme: Scheme, step: ScaledStep, after: State
+) -> dict[str, float]:
+    """As `add_solved_step`. Only the data have errors."""
+    _carry_fit_errors(errors, scheme, step, after, max(after.norm, step.forcing.floor))
+    return {"data fit": scheme.problem.forcing.error, "rounding": scheme.rounding}
+
+
+def _carry_fit_errors(
+    errors: AccumulatedError, scheme: Scheme, step: ScaledStep, after: State, norm: float
+) -> None:
+    """The steps that the solution remembers share a fit's effect, each by its length."""
+    share = min(step.length * max(after.slowest_rate, 1 / step.stop), 1.0)
+    if step.is_forced:  # The effects were found under the step's exponential.
+        norm *= math.exp(step.e_foldings)
+    norm = max(norm, SMALLEST / scheme.tolerance)
+    for error in step.forcing.fit_errors:
+        # A pulse adds all its error in one step, however short that is.
+        at_once = min(error.effect * share / norm, error.relative)
+        errors.carry("data fit", max(error.relative_to(norm) * math.sqrt(share), at_once))

@@ -1,0 +1,121 @@
+"""Solving one step: its error budget, the sweeps that meet it, and the step's local error."""
+
+import math
+from itertools import count
+from typing import NamedTuple
+
+from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budget
+from ndtnn.adaptivity.steps import StepController, local_error
+from ndtnn.clock import Deadline
+from ndtnn.formats.base import Convergence, Format, Sweep
+from ndtnn.solvers.transient.scaled_step import ScaledStep
+from ndtnn.solvers.transient.scheme import Scheme
+from ndtnn.solvers.transient.state import State
+
+USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
+COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
+# Beside an offset, u may be far smaller than the unknown, and the budget shrinks with it.
+TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
+HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
+MAX_SWEEPS = 30
+JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
+GUIDE_RANGE = 1e30  # Of the guide's size against the unknown's, so that squares stay finite.
+
+
+class SolvedStep(NamedTuple):
+    """The errors are relative to `sweep.size`. The coefficients themselves are in the format."""
+
+    step: ScaledStep
+    sweep: Sweep  # The last one.
+    error_ratio: float  # The local error over the one that is allowed.
+    truncation: float  # By the ranks and the iteration.
+    discretisation: float  # By the elements.
+    limit: str | None  # What kept the sweeps from meeting the budget, if anything did.
+
+    @property
+    def end_norm(self) -> float:
+        """Of the polynomial at the step's end, under M."""
+        end = self.step.system.rule.end
+        return math.sqrt(max(float(end @ self.sweep.gram @ end), 0))
+
+    @property
+    def end_quotient(self) -> float:
+        """⟨p, A p⟩ / ⟨p, M p⟩ at the step's end, to which only A's symmetric part contributes."""
+        end = self.step.system.rule.end
+        return float(end @ self.sweep.energies @ end) / (self.end_norm**2 or 1)
+
+
+class StepSolver(NamedTuple):
+    """Solves steps from the state `now`, which follows `steps` accepted steps."""
+
+    scheme: Scheme
+    format: Format
+    controller: StepController
+    now: State
+    steps: int
+
+    def solve(self, step: ScaledStep, deadline: Deadline) -> SolvedStep | None:
+        """Sweep until the budget is met, or the step is plainly too long. None if time runs out."""
+        budget, convergence, tolerance = self._budget(step), Convergence(), self.scheme.tolerance
+        allowed = TIME_STEP * tolerance * self.controller.damping(step.start, step.stop)
+        # Early in a layer the elements' error does not last, so it is not worth an indicator.
+        ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
+        indicator = math.nan
+        for sweeps in count(1):
+            is_first = sweeps == 1 and not self.format.is_direct
+            look = not (ignores_elements or is_first) and convergence.wants_a_look(budget)
+            if (sweep := self.format.sweep(step.system, budget, look, deadline)) is None:
+                return None
+            convergence.note(sweep, budget, self.format)
+            indicator = indicator if math.isnan(sweep.unresolved) else sweep.unresolved
+            if ignores_elements and math.isinf(convergence.unresolved):
+                convergence.unresolved = 0.0
+            error = local_error(sweep.gram.diagonal().clamp_min(0).sqrt().tolist()) / sweep.size
+            if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
+                allowed = max(allowed, sweep.dropped)
+            is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
+            if (
+                convergence.meets(budget)
+                or convergence.limit
+                or is_hopeless
+                or sweeps == MAX_SWEEPS
+            ):
+                break
+        assert sweep
+
+        if error <= allowed:
+            error = max(error, self._jump_at_start(step, sweep))
+        discretisation = convergence.unresolved
+        if math.isinf(discretisation):
+            # No indicator can be trusted. At a limit, truncation drowns it and is the larger error.
+            fallback = sweep.dropped if sweep.limit else 1.0
+            discretisation = max(sweep.change, fallback if math.isnan(indicator) else indicator)
+        truncation = math.hypot(sweep.dropped, convergence.left_over)
+        ratio = error / allowed
+        return SolvedStep(step, sweep, ratio, truncation, discretisation, convergence.limit)
+
+    def _budget(self, step: ScaledStep) -> Budget:
+        scheme, now = self.scheme, self.now
+        tightening = max(now.norm, now.layer_norm) / now.amplitude if now.amplitude else 1.0
+        tightening = min(max(tightening, TIGHTENING[0]), 1.0) if tightening else TIGHTENING[1]
+        tolerance = scheme.tolerance * tightening
+        # Errors add in squares. Half of the sum is shared out by length, and half by number.
+        share = math.sqrt((step.length + 1 / (USUAL_STEPS + self.steps)) / 2)
+        surviving = scheme.surviving_detail(self.controller.layer_end - step.stop)
+        decayed = 1.0 if step.is_forced else now.amplitude / (now.peak_amplitude or 1)
+        guide = scheme.guide.scale / step.scale * decayed
+        return Budget(
+            max(TRUNCATION * share * tolerance, scheme.rounding / 3),
+            DISCRETISATION * tolerance / max(surviving, 1 / COARSEST),
+            min(max(guide, 1 / GUIDE_RANGE), GUIDE_RANGE),
+        )
+
+    def _jump_at_start(self, step: ScaledStep, sweep: Sweep) -> float:
+        """A transient that is far shorter than the step shows in no coefficient, but as a jump."""
+        scheme, now, start = self.scheme, self.now, self.scheme.rule.start
+        if not scheme.problem.forcing.edges or now.time < self.controller.layer_end:
+            return 0.0
+        shift = (float(start @ step.forcing.offset) - now.offset) / step.scale
+        after = self.format.function(start).plus(shift)
+        jump = after.distance(now.shape.times(now.amplitude / step.scale)) / sweep.size
+        return jump if jump > JUMP * scheme.tolerance else 0.0
