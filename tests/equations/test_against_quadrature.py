@@ -20,7 +20,7 @@ pytestmark = pytest.mark.parametrize("shape", SHAPES)
 
 def trial(plan, train=False):
     """An arbitrary smooth function, and the same for NumPy points."""
-    grid = uniform_grid(plan.equation, CPU)
+    grid = uniform_grid(plan.equation.layers, CPU)
     cores = [
         seeded(i).normal(*shape)
         for i, shape in enumerate([(1, 4, 3), (3, 4, 1)] if train else [(4, 3)] * 2)
@@ -93,7 +93,7 @@ def test_smoothing_integral_and_errors(shape):
         return square**0.5, (square + w @ (slopes(function) ** 2).sum(1)) ** 0.5
 
     u = Piecewise.cut_from(u, plan.equation.cells)
-    ours = Smoothed(plan.equation, u)
+    ours = Smoothed(plan.equation.layers, u)
     assert relative(ours(torch.from_numpy(x)), smoothed(x)) < 1e-9
     assert relative(ours.gradient(torch.from_numpy(x)), slopes(smoothed)) < 1e-7
     assert integral(plan.equation.domain, u) == pytest.approx(w @ values(x))

@@ -44,8 +44,8 @@ def test_a_python_function_with_six_layers():
 def test_more_layers_than_other_data_may_have_jumps():
     problem = {"dim": 1, "conductivity": "1 + 99 * (sin(80*pi*x) > 0)", "boundary": ACROSS}
     equation = prepared(problem, delta=0.001)[0].equation
-    assert equation.jumps[0] == pytest.approx(np.arange(1, 80) / 80, abs=1e-9)
-    assert equation.coefficient_error < 1e-8
+    assert equation.layers.interfaces[0] == pytest.approx(np.arange(1, 80) / 80, abs=1e-9)
+    assert equation.scales.fit_error < 1e-8
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -123,7 +123,7 @@ def test_a_jump_in_line_with_the_end_of_another_box():
 
 def test_whole_faces_leave_the_elements_uncut():
     equation = prepared({"domain": comb(3), "boundary": "dirichlet"})[0].equation
-    assert equation.stretches(0, [(0.0, 1.0)]) == [(0.0, 1.0)]
+    assert equation.layers.stretches(0, [(0.0, 1.0)]) == [(0.0, 1.0)]
 
 
 def test_the_terminal_shows_each_rules_flux(tmp_path, capsys, no_wandb):

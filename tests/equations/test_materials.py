@@ -140,7 +140,7 @@ def fluxes_of(u):
 def test_the_residual_of_an_arbitrary_function(name):
     problem, dense = case(name)
     plan, b = prepared(problem, tolerance=1e-9)
-    grid, extents = uniform_grid(plan.equation, CPU), np.array(plan.equation.domain.extents)
+    grid, extents = uniform_grid(plan.equation.layers, CPU), np.array(plan.equation.domain.extents)
     cores = [seeded(axis).normal(4, 3) for axis in range(2)]
     u, x = (
         Separated(grid, [series_basis(it.nodes, 4) for it in grid], cores),

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 import torch
@@ -17,6 +17,21 @@ from ndtnn.tensors.separated import Separated
 
 # In standard deviations. Shorter cells would reach past their next neighbours.
 SHORTEST_CELL = REACH + 1
+
+
+def breaks(domain: Domain, axis: int) -> list[float]:
+    """The boxes' ends along a unit axis, in order."""
+    return sorted({end for box in domain.unit_boxes for end in box[axis]})
+
+
+def pieces(domain: Domain, axis: int) -> list[Interval]:
+    """The intervals between the `breaks` that some box covers."""
+    opened = dict.fromkeys(breaks(domain, axis), 0)
+    for box in domain.unit_boxes:
+        opened[box[axis][0]] += 1
+        opened[box[axis][1]] -= 1
+    covers = zip(pairwise(opened), accumulate(opened.values()), strict=False)
+    return [interval for interval, count in covers if count]
 
 
 def neighbours(
@@ -43,7 +58,7 @@ def coupled_groups(boxes: Sequence[Box], sigmas: Sequence[float]) -> list[tuple[
 
 
 def cut_into_cells(
-    boxes: Sequence[Box], sigmas: Sequence[float], jumps: Sequence[Sequence[float]] = ()
+    boxes: Sequence[Box], sigmas: Sequence[float], interfaces: Sequence[Sequence[float]] = ()
 ) -> tuple[Box, ...]:
     """The boxes, cut where their neighbours end or a material jumps: u has its layers there."""
     near = defaultdict(list)
@@ -53,7 +68,7 @@ def cut_into_cells(
     for number, box in enumerate(boxes):
         axes = zip(box, zip(*near[number], strict=True), sigmas, strict=True)
         parts = [_cut(own, others, sigma) for own, others, sigma in axes]
-        cells += product(*(map(cut_at, parts, jumps) if jumps else parts))
+        cells += product(*(map(cut_at, parts, interfaces) if interfaces else parts))
     return tuple(cells)
 
 

@@ -6,6 +6,8 @@ Away from the edges of its panels, a polynomial's convolution is a polynomial ag
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -15,6 +17,7 @@ from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.separated import Separated
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
 LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
@@ -53,6 +56,17 @@ class AxisKernel(NamedTuple):
 def reaches(axis_kernels: Sequence[AxisKernel]) -> list[float]:
     """The deviations by which `neighbours` should judge. Along a periodic axis, all may be near."""
     return [math.inf if it.is_periodic else it.sigma for it in axis_kernels]
+
+
+def over_weight(kernels: Sequence[AxisKernel], u: Separated, power: int = 1) -> Separated:
+    """u divided by a power of w = ∫ K dy over u's box.
+
+    b carries w as a factor. In many dimensions w spans many orders of magnitude, so that rounding
+    b itself would lose the solution wherever w is small.
+    """
+    weight = cache(lambda own, kernel: kernel.mass(own.nodes, own.interval)[:, None] ** power)
+    axes = zip(u.bases, u.grid, kernels, strict=True)
+    return replace(u, bases=[basis / weight(panels, kernel) for basis, panels, kernel in axes])
 
 
 def layered(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:

@@ -1,33 +1,33 @@
-"""What the solvers know of an equation: a list of terms, and the functions that they act on.
+"""The one equation that every solver reads: M u′ + A u = b, with A a sum of terms.
 
-The terms add up to the operator A divided by `stiffness`, in coordinates that scale the domain's
-bounding box to [0, 1]^d. The energy, the residual and every solver read them, and nothing else.
+The terms add up to A divided by `stiffness`, in coordinates that scale the domain's bounding box
+to [0, 1]^d. `paper/` and `jumps/` each have a `Model`, which builds an `Equation`.
 """
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ndtnn.equations.terms.term import Coupling, Factor, Operator, Term, product
-from ndtnn.problem.domain import Box, Domain
+from ndtnn.equations.cells import breaks, holders, pieces
+from ndtnn.equations.regularity import Layers, Singularities
+from ndtnn.equations.scales import LEAST_ERROR as LEAST_ERROR
+from ndtnn.equations.scales import ROUNDING as ROUNDING
+from ndtnn.equations.scales import Scales
+from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
+from ndtnn.problem.domain import Box, Domain, volume
+from ndtnn.tensors.algebra import plus_constant
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.tt_operator import add_operators
 
 MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, is too large.
-ROUNDING = 1e-15  # Of the operator's entries, whose largest are about one, in the axes' modes.
-LEAST_ERROR = 1e-13
-USUAL_RANGE = (
-    100  # An iteration's margins allow for a lowest eigenvalue so far below the usual one.
-)
 
 
 class Continuity(Enum):
@@ -38,124 +38,62 @@ class Continuity(Enum):
     EVERYWHERE = "to be continuous, and zero on the boundary"
 
 
-@dataclass(frozen=True)
-class Equation(ABC):
-    """In time, it is M u′ + A u = b. `pace` is then one over the span, and for modes their gap."""
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """The parameters from which an equation is built, in the problem's own units.
+
+    `pace` is the slowest rate that matters: one over the span of a run in time, or the gap between
+    modes. It is zero in a steady problem.
+    """
 
     domain: Domain
     pace: float = field(default=0.0, kw_only=True)
 
     @property
     @abstractmethod
-    def terms(self) -> list[Term]: ...
+    def equation(self) -> "Equation":
+        """The same object at every call."""
 
     @property
     @abstractmethod
-    def mass(self) -> Term:
-        """M."""
-
-    @property
-    @abstractmethod
-    def gap(self) -> float:
-        """About the distance between the terms' lowest eigenvalues."""
-
-    @property
-    @abstractmethod
-    def smoothing(self) -> float:
-        """About the least rate at which the terms flatten fine details."""
-
-    @property
-    @abstractmethod
-    def stiffness(self) -> float:
-        """The number that the terms and the right-hand side are divided by."""
-
-    @property
-    @abstractmethod
-    def softest(self) -> float:
-        """About the terms' lowest eigenvalue, with the pace. It errs on the low side."""
-
-    @property
-    @abstractmethod
-    def usual_softest(self) -> float:
-        """What that would be on the bounding box, with walls and with uniform coefficients."""
-
-    @property
-    @abstractmethod
-    def rounding_error(self) -> float:
-        """The relative error that float64 leaves in any solution: the softest mode magnifies it."""
-
-    @abstractmethod
-    def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
-        """The factor of the weight under which bases are orthonormal."""
+    def delta(self) -> float | None:
+        """The paper's δ, if the model has one."""
 
     @abstractmethod
     def state(self) -> dict[str, Any]:
-        """Plain values from which the subclass's `from_state` makes the equation again."""
+        """Plain values from which the subclass's `from_state` makes the model again."""
 
-    @property
-    def weakness(self) -> float:
-        """How many times more closely than usual a nearly singular system must be iterated.
+    @abstractmethod
+    def to(self, device: torch.device) -> Self: ...
 
-        An error in the softest mode leaves so much less of a residual.
-        """
-        return max(1.0, self.usual_softest / (USUAL_RANGE * max(self.softest, ROUNDING)))
 
-    @property
-    def continuity(self) -> Continuity:
-        return Continuity.NONE
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Equation:
+    """To add a term: `replace(equation, terms=(*equation.terms, term))`.
 
-    @property
-    def offset(self) -> float:
-        """The unknown is the solution less this constant."""
-        return 0.0
+    The term acts on the solution less `offset`, and should be no stiffer than the model's own,
+    since `scales` and `regularity` describe those alone.
+    """
 
-    @property
-    def fit_error(self) -> float:
-        """The relative error that the terms' own approximations leave in a solution."""
-        return 0.0
+    model: Model  # For storage, and to build the terms again elsewhere. No solver reads it.
+    domain: Domain
+    cells: tuple[Box, ...]  # The boxes on each of which a function is one separated function.
+    terms: tuple[Term, ...]
+    mass: MassTerm
+    stiffness: float  # The terms and the right-hand side have been divided by this number.
+    scales: Scales
+    regularity: Layers | Singularities  # What the elements are graded by.
+    is_local: bool  # Whether a cell is coupled only to those near it.
 
-    @property
-    def is_steep_at_walls(self) -> bool:
-        """Whether a solution leaves the boundary with an infinite slope."""
-        return False
+    continuity: Continuity = Continuity.NONE
+    periodic: tuple[int, ...] = ()  # The axes whose two ends are one.
+    is_insulated: bool = True  # Whether no exterior holds the solution.
+    offset: float = 0.0  # The exterior's constant value. The unknown is the solution less this.
 
-    def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
-        """`fit_error` for u less the offset, at (N,) distances from such a boundary."""
-        return torch.zeros_like(distances)
-
-    @property
-    def is_local(self) -> bool:
-        """Whether a cell is coupled only to those near it."""
-        return True
-
-    @property
-    def wrapped(self) -> tuple[int, ...]:
-        """The axes whose two ends are one."""
-        return ()
-
-    @property
-    def is_slow(self) -> bool:
-        """Whether the preconditioner of a train's local solves suits the terms poorly."""
-        return False
-
-    @property
-    def pins(self) -> list[Term]:
-        """Terms that only choose among solutions. The solvers read them, and the residual not."""
-        return []
-
-    def levelled(self, u: Piecewise) -> Piecewise:
-        """Of the solutions that differ from u by constants, the one that is reported."""
-        return u
-
-    def weighted(self, u: Piecewise, tolerance: float) -> Piecewise:
-        """M u, to a relative tolerance."""
-        return u
-
-    def with_offset(self, offset: float) -> "Equation":
-        return self
-
-    def to(self, device: torch.device) -> "Equation":
-        return self
+    # Groups of boxes on which A leaves an additive constant free, and the terms that fix it. The
+    # solvers read those terms, and the residual does not.
+    floating: tuple[tuple[int, ...], ...] = ()
+    constraints: tuple[Term, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -166,61 +104,134 @@ class Equation(ABC):
         """The bounding box."""
         return ((0.0, 1.0),) * self.dim
 
+    def breaks(self, axis: int) -> list[float]:
+        return breaks(self.domain, axis)
+
+    def pieces(self, axis: int) -> list[Interval]:
+        return pieces(self.domain, axis)
+
     @property
-    def cells(self) -> tuple[Box, ...]:
-        """The boxes on each of which a function is one separated function."""
-        return self.domain.unit_boxes
+    def layers(self) -> Layers:
+        """`regularity`, for the methods that serve only solutions with layers."""
+        assert isinstance(self.regularity, Layers)
+        return self.regularity
+
+    @property
+    def is_symmetric(self) -> bool:
+        return all(term.symmetric for term in self.terms)
+
+    @property
+    def added_terms(self) -> list[Term]:
+        """The terms that are not the model's own."""
+        own = set(map(id, self.model.equation.terms))
+        return [term for term in self.terms if id(term) not in own]
+
+    def couplings(self, cells: Sequence[Box], *, constrained: bool = True) -> list[Coupling]:
+        """A, for a function on each cell: one TT operator for each pair of neighbours."""
+        return couplings_of(self.terms + self.constraints if constrained else self.terms, cells)
 
     @cached_property
     def operator(self) -> Operator:
-        """The operator, for a function that spans the bounding box."""
-        return self.operator_on(self.domain.unit_boxes)
+        """A, for a function on the bounding box of which only the part in the domain counts."""
+        return _operator(self.terms + self.constraints, self.domain.unit_boxes)
+
+    @cached_property
+    def hull_operator(self) -> Operator:
+        """A, for a function on the bounding box that is zero between the domain's boxes."""
+        return _operator(self.terms + self.constraints, [self.hull])
 
     @cached_property
     def operator_with_voids(self) -> Operator:
-        """The same, with a term that makes the solution zero between the boxes."""
+        """`operator`, plus a term that makes the solution zero between the domain's boxes."""
         if len(self.domain.boxes) == 1:
             return self.operator
-        whole = product([self.weight(axis) for axis in range(self.dim)])
-        holes = (
-            product([self.weight(axis, it) for axis, it in enumerate(box)], -1.0)
-            for box in self.domain.unit_boxes
-        )
-        return add_operators([self.operator, whole, *holes])
+        signed = [(self.hull, 1.0), *((box, -1.0) for box in self.domain.unit_boxes)]
+        voids = (product([self.weight(*axis) for axis in enumerate(box)], s) for box, s in signed)
+        return add_operators([self.operator, *voids])
 
     @cached_property
     def mass_operator(self) -> Operator:
-        return add_operators(it.operator for it in self.mass.couplings(self.domain.unit_boxes))
+        return _operator([self.mass], self.domain.unit_boxes)
 
-    def operator_on(self, boxes: Sequence[Box]) -> Operator:
-        """The operator, for one function of which only the part in some boxes counts."""
-        return add_operators(
-            it.operator for term in self.terms + self.pins for it in term.couplings(boxes)
-        )
+    def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
+        """One axis's factor of M on the bounding box. Bases are orthonormal under it."""
+        return self.mass.factor(axis, test)
 
-    def couplings(self, cells: Sequence[Box], *, pinned: bool = True) -> list[Coupling]:
-        """The operator, for a function on each cell: one chain for each pair of neighbours."""
-        return couplings_of(self.terms + self.pins * pinned, cells)
+    def weighted(self, u: Piecewise, tolerance: float) -> Piecewise:
+        """M u, to a relative tolerance."""
+        return self.mass.times(u, tolerance)
 
-    def breaks(self, axis: int) -> list[float]:
-        return sorted({end for box in self.domain.unit_boxes for end in box[axis]})
+    def levelled(self, u: Piecewise) -> Piecewise:
+        """u plus the constants that make its integral zero on each floating group."""
+        if not self.floating:
+            return u
+        owners, integrals = holders(u.cells, self.domain.unit_boxes), u.integrals()
+        parts = list(u.parts)
+        for group in map(set, self.floating):
+            cells = [cell for cell, owner in enumerate(owners) if owner in group]
+            mean = sum(integrals[i] for i in cells) / sum(volume(u.cells[i]) for i in cells)
+            for cell in cells:
+                parts[cell] = plus_constant(parts[cell], -mean)
+        return Piecewise(parts)
 
-    def pieces(self, axis: int) -> list[Interval]:
-        """The intervals between the boxes' ends that some box covers."""
-        opened = dict.fromkeys(self.breaks(axis), 0)
-        for box in self.domain.unit_boxes:
-            opened[box[axis][0]] += 1
-            opened[box[axis][1]] -= 1
-        covers = zip(pairwise(opened), accumulate(opened.values()), strict=False)
-        return [interval for interval, count in covers if count]
+    @property
+    def symmetric_part(self) -> "Equation":
+        """The equation with only its symmetric terms."""
+        return self if self.is_symmetric else self._symmetric_part
+
+    @cached_property
+    def filled(self) -> "Equation":
+        """The same equation on the bounding box, on all of which its coefficients must be given."""
+        return self._built_by(replace(self.model, domain=Domain((self.domain.bounds,))))
+
+    def with_offset(self, offset: float) -> "Equation":
+        return self if self.is_insulated else replace(self, offset=offset)
+
+    def to(self, device: torch.device) -> "Equation":
+        return self._built_by(self.model.to(device))
+
+    @cached_property
+    def _symmetric_part(self) -> "Equation":
+        return replace(self, terms=tuple(term for term in self.terms if term.symmetric))
+
+    def _built_by(self, model: Model) -> "Equation":
+        """A similar model's equation, with the same terms added and left out as in this one."""
+        rebuilt = dict(zip(map(id, self.model.equation.terms), model.equation.terms, strict=True))
+        terms = tuple(rebuilt.get(id(term), term) for term in self.terms)
+        return replace(model.equation, terms=terms, offset=self.offset)
+
+    # TRANSITIONAL
+    gap = property(lambda self: self.scales.gap)
+    smoothing = property(lambda self: self.scales.smoothing)
+    softest = property(lambda self: self.scales.softest)
+    usual_softest = property(lambda self: self.scales.usual_softest)
+    weakness = property(lambda self: self.scales.weakness)
+    is_slow = property(lambda self: self.scales.is_slow)
+    rounding_error = property(lambda self: self.scales.rounding_error)
+    fit_error = property(lambda self: self.scales.fit_error)
+    is_steep_at_walls = property(lambda self: self.scales.is_steep_at_walls)
+    fit_error_beside_walls = property(lambda self: self.scales.fit_error_beside_walls)
+    pins = property(lambda self: self.constraints)
+    wrapped = property(lambda self: self.periodic)
+    sigmas = property(lambda self: self.regularity.sigmas)
+    stretches = property(lambda self: self.regularity.stretches)
+    contrast = property(lambda self: self.regularity.contrast)
+    exterior = property(lambda self: None if self.is_insulated else self.offset)
+    walls = property(lambda self: getattr(self.model, "walls", True))
+    # END TRANSITIONAL
 
 
 def couplings_of(terms: Sequence[Term], cells: Sequence[Box]) -> list[Coupling]:
-    tt_operators = defaultdict(list)
+    """The terms' sum, as one TT operator for each pair of cells."""
+    operators = defaultdict(list)
     for term in terms:
-        for test, source, tt_operator in term.couplings(cells):
-            tt_operators[test, source].append(tt_operator)
-    return [Coupling(*pair, add_operators(parts)) for pair, parts in tt_operators.items()]
+        for test, source, operator in term.couplings(cells):
+            operators[test, source].append(operator)
+    return [Coupling(*pair, add_operators(summands)) for pair, summands in operators.items()]
+
+
+def _operator(terms: Sequence[Term], boxes: Sequence[Box]) -> Operator:
+    return add_operators(coupling.operator for term in terms for coupling in term.couplings(boxes))
 
 
 def stored_boxes(boxes: Box | Sequence[Box]) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.pointwise import Smoothed
 from ndtnn.equations.right_hand_side import in_unit_coordinates
 from ndtnn.problem.data import Datum, TensorFunction
@@ -75,10 +74,10 @@ class ExactErrors:
         return self._report(u, self.names)
 
     def smoothed(
-        self, equation: PaperEquation, u: Piecewise, deadline: Deadline = NEVER
+        self, equation: Equation, u: Piecewise, deadline: Deadline = NEVER
     ) -> dict[str, float]:
         """The H¹ error of S_δu. On a union of boxes the quotient is separated by cross."""
-        smoothed = Smoothed(equation, u)
+        smoothed = Smoothed(equation.layers, u)
         if not (function := smoothed.separated()):
             datum = TensorFunction(
                 "the smoothed solution", lambda x: smoothed(self.domain.to_unit(x))

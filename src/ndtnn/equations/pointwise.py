@@ -1,7 +1,7 @@
 """The residual and the smoothing of a solution, at points in unit coordinates."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from operator import is_
@@ -13,7 +13,7 @@ from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.cores import added, advance
@@ -31,7 +31,7 @@ class Residual:
         self.equation, self.stiffness = equation, equation.stiffness
         self.right_hand_side = self._coupled(right_hand_side)
         self.couplings: dict[int, list[Coupling]] = defaultdict(list)
-        for coupling in equation.couplings(self.right_hand_side.cells, pinned=False):
+        for coupling in equation.couplings(self.right_hand_side.cells, constrained=False):
             self.couplings[coupling.test].append(coupling)
 
     def __call__(self, u: Piecewise, points: Tensor, deadline: Deadline = NEVER) -> Tensor:
@@ -121,14 +121,12 @@ def _contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
 class Smoothed:
     """S_δu = ∫_Ω K u / ∫_Ω K, as a quotient of two functions on u's cells."""
 
-    def __init__(self, equation: PaperEquation, u: Piecewise) -> None:
+    def __init__(self, layers: Layers, u: Piecewise) -> None:
         near = defaultdict(list)
-        for cell, other in neighbours(u.cells, u.cells, reaches(equation.axis_kernels)):
+        for cell, other in neighbours(u.cells, u.cells, reaches(layers.kernels)):
             near[cell].append(u.parts[other])
         self.on_one_cell = len(u.parts) == 1
-        quotients = [
-            _quotient(cell, near[i], equation.axis_kernels) for i, cell in enumerate(u.cells)
-        ]
+        quotients = [_quotient(cell, near[i], layers.kernels) for i, cell in enumerate(u.cells)]
         self.above, self.below = (Piecewise(list(it)) for it in zip(*quotients, strict=True))
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -148,7 +146,7 @@ class Smoothed:
 
 
 def _quotient(
-    cell: Cell, near: list[Separated], axis_kernels: list[AxisKernel]
+    cell: Cell, near: list[Separated], axis_kernels: Sequence[AxisKernel]
 ) -> tuple[Separated, Separated]:
     panels = cache(
         lambda interval, axis_kernel, own: image_panels(

@@ -42,10 +42,10 @@ class Network:
         return np.bincount(first, overlaps.prod(1))
 
     @cached_property
-    def links(self) -> np.ndarray:
+    def conductances(self) -> np.ndarray:
         """(K, K), symmetric, with a zero diagonal."""
         first, second, overlaps = self._pairs
-        links = np.zeros((len(self.boxes), len(self.boxes)))
+        conductances = np.zeros((len(self.boxes), len(self.boxes)))
         for own, other, shares in zip(first, second, overlaps, strict=True):
             if own >= other:
                 continue
@@ -56,8 +56,10 @@ class Network:
             across = (math.inf if contact[normal] == 0 else 0) if self.is_local else shares[normal]
             if area > 0 and area * across > 0:
                 inside = sum(self._resistance(box, normal, contact, area) for box in (own, other))
-                links[own, other] = links[other, own] = 1 / (1 / (area * across) + inside)
-        return links
+                conductances[own, other] = conductances[other, own] = 1 / (
+                    1 / (area * across) + inside
+                )
+        return conductances
 
     def drains(self, host: Box, pulls: Sequence[tuple[int, float]], contrast: float) -> np.ndarray:
         """(K,): the conductance to faces of a part of one box, where diffusion is so much poorer.
@@ -111,11 +113,11 @@ class Network:
         return first, second, _overlaps(self._corners[first], self._corners[second], sigmas)
 
 
-def lowest_rate(links: np.ndarray, drains: np.ndarray, masses: np.ndarray) -> float:
+def lowest_rate(conductances: np.ndarray, drains: np.ndarray, masses: np.ndarray) -> float:
     """A lower bound on a network's lowest eigenvalue: one over its longest mean time to drain."""
     # The second term keeps a drain that is far below a node's links from being rounded away.
-    floors = LEAST_RATE * masses + 4 * np.finfo(float).eps * links.sum(1)
-    matrix = np.diag(links.sum(1) + drains + floors) - links
+    floors = LEAST_RATE * masses + 4 * np.finfo(float).eps * conductances.sum(1)
+    matrix = np.diag(conductances.sum(1) + drains + floors) - conductances
     times = np.linalg.solve(matrix / masses[:, None], np.ones_like(masses))
     return 1 / float(np.abs(times).max())
 

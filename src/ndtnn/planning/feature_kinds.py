@@ -8,7 +8,7 @@ from functools import cached_property
 
 import torch
 
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.paper.uniform_quadrature import PANEL_ORDER, PANEL_WIDTH, uniform_grid
 from ndtnn.models.features import Features, Mesh, Piece, PolynomialFeatures, SineFeatures
 from ndtnn.planning.settings import QuadratureSettings
@@ -62,7 +62,7 @@ class FeatureKind(ABC):
 class OnUniformQuadrature(FeatureKind):
     """One piece between the boxes' ends or, as the paper has it, one that is `spanning` them."""
 
-    equation: PaperEquation
+    equation: Equation
     device: torch.device
     chosen: QuadratureSettings
     width: int | None
@@ -76,10 +76,10 @@ class OnUniformQuadrature(FeatureKind):
 
     def mesh(self, digits: float, refined: Callable[[], Mesh] | None = None) -> Mesh:
         mesh = []
-        for axis, sigma in enumerate(self.equation.sigmas):
+        for axis, sigma in enumerate(self.equation.layers.sigmas):
             pieces = [
                 Piece((low, high), min(MAX_WIDTH, self.units_for((high - low) / sigma, digits)))
-                for low, high in self.equation.stretches(axis)
+                for low, high in self.equation.layers.stretches(axis)
             ]
             if self.spanning:
                 pieces = [Piece((0.0, 1.0), sum(piece.width for piece in pieces))]
@@ -91,14 +91,14 @@ class OnUniformQuadrature(FeatureKind):
 
     @cached_property
     def default_quadrature(self) -> Grid:
-        return uniform_grid(self.equation, self.device)
+        return uniform_grid(self.equation.layers, self.device)
 
     @cached_property
     def quadrature(self) -> Grid:
         if self.chosen == QuadratureSettings():
             return self.default_quadrature
         chosen = self.chosen
-        return uniform_grid(self.equation, self.device, chosen.subintervals, chosen.points)
+        return uniform_grid(self.equation.layers, self.device, chosen.subintervals, chosen.points)
 
     def lines(self, features: Features) -> list[AxisFunctions]:
         values = features.at([panels.nodes for panels in self.quadrature])
@@ -107,7 +107,7 @@ class OnUniformQuadrature(FeatureKind):
         ]
 
     def nodes(self) -> float:
-        least = 1 / (PANEL_WIDTH * min(self.equation.sigmas))
+        least = 1 / (PANEL_WIDTH * min(self.equation.layers.sigmas))
         return max(self.chosen.subintervals or 0, least) * (self.chosen.points or PANEL_ORDER)
 
 
@@ -125,7 +125,7 @@ class Sines(OnUniformQuadrature):
     def features(self, mesh: Mesh, random: Random) -> Features:
         if not self.spanning:
             return SineFeatures(mesh, self.depth, random, None, gain=0.2)
-        bandwidth = 3 + 0.5 / min(self.equation.sigmas)
+        bandwidth = 3 + 0.5 / min(self.equation.layers.sigmas)
         return SineFeatures(mesh, self.depth, random, bandwidth, gain=1.0)
 
 

@@ -18,7 +18,7 @@ from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
 from ndtnn.equations.jumps.gaussian_sums import Spectrum, as_gaussians, fractional_symbol
 from ndtnn.equations.jumps.loads import SYMBOL_SHARE, assemble, with_operator
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
 from ndtnn.errors import InputError
@@ -69,14 +69,14 @@ class JumpPlan(Plan):
         if problem.exterior is None and self.is_steady:
             pieces = domain.components()
             if problem.has(Gaussian, Radial):
-                groups = coupled_groups(domain.unit_boxes, [*map(max, self.equation.sigmas)])
+                groups = coupled_groups(domain.unit_boxes, [*map(max, self.built.sigmas)])
                 pieces = [[domain.boxes[number] for number in group] for group in groups]
             for boxes in pieces:
                 if not any(ranges[Region(box)][1] for box in boxes):
                     raise refusals.no_unique_solution(boxes[0], "is insulated", "an 'exterior: 0'")
 
     @cached_property
-    def equation(self) -> JumpEquation:
+    def built(self) -> JumpModel:
         """Fractional parts wait for the data, whose details they must resolve."""
         problem = self.problem
         evolving, modes = self.case.evolving, self.case.modes
@@ -85,7 +85,7 @@ class JumpPlan(Plan):
         reaction = problem.reaction if isinstance(problem.reaction, float) else 0.0
         is_singular = problem.has(Fractional, Laplacian)
         pace = 1 / evolving.span if evolving else 0.0
-        outline = JumpEquation(problem.domain, is_singular, exterior, reaction, pace=pace)
+        outline = JumpModel(problem.domain, is_singular, exterior, reaction, pace=pace)
         parts = [it for it in problem.parts if self.loads or not isinstance(it, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(problem.domain.extents) / (2 * modes) if modes else math.inf
@@ -99,15 +99,18 @@ class JumpPlan(Plan):
             target /= min(folds, MOST_FOLDS)
             equation = with_operator(outline, parts, self.loads, target, detail, share)
         if self.loads and (around := self._surroundings):
-            error = equation.jumps.error
+            error = equation.gaussians.error
             if problem.has(Radial):  # A datum that grows magnifies the misfit of a kernel's tail.
                 closer = with_operator(outline, parts, self.loads, target / CLOSER, detail, share)
-                error = max(error, around.difference(equation.jumps, closer.jumps))
-                if error > SYMBOL_SHARE * target and closer.jumps.error < equation.jumps.error:
-                    error *= math.sqrt(closer.jumps.error / equation.jumps.error)
+                error = max(error, around.difference(equation.gaussians, closer.gaussians))
+                if (
+                    error > SYMBOL_SHARE * target
+                    and closer.gaussians.error < equation.gaussians.error
+                ):
+                    error *= math.sqrt(closer.gaussians.error / equation.gaussians.error)
                     equation = closer
             error = math.hypot(error, around.left_out)
-            equation = replace(equation, jumps=equation.jumps._replace(error=error))
+            equation = replace(equation, gaussians=equation.gaussians._replace(error=error))
         return self._with_potential_error(equation)
 
     @cached_property
@@ -124,7 +127,7 @@ class JumpPlan(Plan):
         return parts + self._initial_parts
 
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
-        return self._assembled(self.equation, loads, share)
+        return self._assembled(self.built, loads, share)
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """An exterior that is uniform in space is an offset, which only the reaction acts on."""
@@ -136,8 +139,11 @@ class JumpPlan(Plan):
             offset, error = as_offset(load), math.hypot(forcing.error, load.fit.error)
         else:
             offset, error = ForcingTerm(constant_in_time(exterior, self.device), []), forcing.error
-        nothing = [silenced(it, self.equation.dim) for it in loads]
-        pull = self._assembled(self.equation.with_offset(1.0), nothing)
+        nothing = [silenced(it, self.built.domain.dim) for it in loads]
+        pull = self._assembled(
+            self.built if self.built.exterior is None else replace(self.built, exterior=1.0),
+            nothing,
+        )
         pulls = [replace(offset, profiles=[replace(pull, offset=0.0)])] if pull.scale else []
         return Forcing(forcing.span, forcing.terms + pulls, offset, error)
 
@@ -153,7 +159,7 @@ class JumpPlan(Plan):
             regions = map(Region, domain.boxes)
             lowest_points = [lowest(reaction, it, random.fork(it))[1] for it in regions]
             wells = domain.to_unit(torch.stack(lowest_points))
-        return least_rate(self.equation, wells, random.fork("continuum"))
+        return least_rate(self.built, wells, random.fork("continuum"))
 
     @cached_property
     def features(self) -> GradedPolynomials:
@@ -180,7 +186,7 @@ class JumpPlan(Plan):
         return TrainSweeps(dim, tolerance or USUAL_TARGET, model.rank, model.max_rank)
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
-        if self.problem.has(Radial) and (error := self.equation.jumps.error) > self.target:
+        if self.problem.has(Radial) and (error := self.built.gaussians.error) > self.target:
             yield (
                 "Gaussians fit the kernel poorly, as they do any with a sharp cut-off: the symbol "
                 f"of the operator that was solved is off by up to {error:.1e}"
@@ -203,7 +209,7 @@ class JumpPlan(Plan):
 
     @property
     def fit_error_at_a_point(self) -> float:
-        return self.equation.fit_error * self._magnified
+        return self.built.scales.fit_error * self._magnified
 
     @property
     def has_slopes(self) -> bool:
@@ -255,7 +261,7 @@ class JumpPlan(Plan):
             return 1.0
         return Range.of(self._reactions.values(), self._floor).fit_share
 
-    def _with_potential_error(self, equation: JumpEquation) -> JumpEquation:
+    def _with_potential_error(self, equation: JumpModel) -> JumpModel:
         if not equation.potential:
             return equation
         least = max(0.0, min(low for low, _ in self._reactions.values()))
@@ -263,7 +269,7 @@ class JumpPlan(Plan):
         assert equation.potential
         fitted = Piecewise([equation.potential])
         fits = [load.fit for load in self.loads if load.role is Role.REACTION]
-        rates = self._floor, equation.softest * equation.stiffness
+        rates = self._floor, equation.scales.softest * equation.stiffness
         error = reaction_error(domain, fitted, self.problem.reaction, fits, rates, self.random)
         return replace(equation, potential_error=error)
 
@@ -308,7 +314,7 @@ class JumpPlan(Plan):
         return next((what for what, applies in unserved.items() if applies), None)
 
     def _assembled(
-        self, equation: JumpEquation, loads: Sequence[Load], share: float = 1.0
+        self, equation: JumpModel, loads: Sequence[Load], share: float = 1.0
     ) -> RightHandSide:
         felt = [it for it in loads if it.role is not Role.EXTERIOR or self.problem.surroundings]
         tolerance = share * self._reaction_share * LOAD_SHARE * self.target

@@ -19,7 +19,7 @@ from ndtnn.equations.paper.fluxes import fluxes
 from ndtnn.equations.paper.levels import check_balance, offsets
 from ndtnn.equations.paper.loads import assemble
 from ndtnn.equations.paper.materials import conductivity_error, held_boxes, with_materials
-from ndtnn.equations.paper.model import PaperEquation, Places
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
 from ndtnn.formats.full.cell_elements import first_mesh, unknowns
@@ -60,23 +60,21 @@ class PaperPlan(Plan):
     problem: LocalProblem
 
     def check(self) -> None:
-        refusals.check_kernel(self.equation, self.features.max_extent)
+        refusals.check_kernel(self.built, self.features.max_extent)
         self.check_memory(self.schedule.first_sizes)
         self.check_data()
         _ = self._robins  # A negative one is refused.
-        refusals.check_reaction(
-            self.problem, self.equation.kernel, self._conductivities, self.random
-        )
+        refusals.check_reaction(self.problem, self.built.kernel, self._conductivities, self.random)
         if isinstance(self.features, OnUniformQuadrature):
             refusals.check_quadrature(self.features)
 
     @cached_property
-    def equation(self) -> PaperEquation:
+    def built(self) -> PaperModel:
         problem = self.problem
         kernel = Kernel(
             self.settings.delta or self.case.delta or DEFAULT_DELTA, self.settings.kernel.s
         )
-        outline = PaperEquation(
+        outline = PaperModel(
             problem.domain,
             kernel,
             problem.reaction if isinstance(problem.reaction, float) else 0.0,
@@ -88,7 +86,7 @@ class PaperPlan(Plan):
         if self.case.evolving:
             outline = replace(outline, pace=1 / self.case.evolving.span)
         elif self.case.modes:
-            outline = replace(outline, pace=outline.gap * outline.stiffness)
+            outline = replace(outline, pace=outline.scales.gap * outline.stiffness)
         if not self.loads:
             return outline
         target, roles = self.with_loads(()).target, (Role.CONDUCTIVITY, Role.REACTION)
@@ -108,7 +106,7 @@ class PaperPlan(Plan):
         if equation.reactions:
             fits = [load.fit for load in self.loads if load.role is Role.REACTION]
             given = equation.domain, equation.reactions, problem.reaction, fits
-            rates = self._reactions.floor, equation.softest * equation.stiffness
+            rates = self._reactions.floor, equation.scales.softest * equation.stiffness
             errors.append(reaction_error(*given, rates, self.random))
         return replace(equation, coefficient_error=max(errors, default=0.0))
 
@@ -149,12 +147,12 @@ class PaperPlan(Plan):
 
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
         balance = b.function if self.is_steady else None
-        leaving = fluxes(self.equation, loads, u, len(self.problem.conditions), balance)
+        leaving = fluxes(self.built, loads, u, len(self.problem.conditions), balance)
         figures = {f"flux_{count}": it for count, it in enumerate(leaving, 1)}
         return figures | {f"imbalance_{count}": it for count, it in enumerate(b.imbalances, 1)}
 
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
-        equation = self.equation
+        equation = self.built
         # Beside the boundary terms, the source is only about σ^1.5 of the norm that is rounded.
         tolerance = self.target * min(3e-4, min(equation.sigmas) ** 1.5 / 10) / equation.contrast
         # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
@@ -180,11 +178,11 @@ class PaperPlan(Plan):
 
     @cached_property
     def schedule(self) -> Schedule:
-        model, equation = self.settings.model, self.equation
-        chosen = (equation.dim, self.settings.tolerance, model.rank, model.max_rank)
+        model, equation = self.settings.model, self.built
+        chosen = (equation.domain.dim, self.settings.tolerance, model.rank, model.max_rank)
         if not self.is_steady:
             target = self.settings.tolerance or self._block_target
-            return Refinement(equation.dim, target, None, model.max_rank)
+            return Refinement(equation.domain.dim, target, None, model.max_rank)
         sweeps: Schedule = TrainSweeps(*chosen)
         if self.model is TNN:
             delta = equation.kernel.delta / max(equation.domain.extents)
@@ -195,7 +193,7 @@ class PaperPlan(Plan):
         graded = isinstance(self.features, GradedPolynomials) and not model.rank
         gives_way = model.features == "auto" and (self._has_inclusions or self._suits_cells)
         if graded and (self.model is not TNN or gives_way):
-            return Refinement(equation.dim, sweeps.target, None, model.max_rank)
+            return Refinement(equation.domain.dim, sweeps.target, None, model.max_rank)
         return sweeps
 
     def format(self, max_rank: int | None) -> FormatChoice:
@@ -207,10 +205,10 @@ class PaperPlan(Plan):
         return FormatChoice("cells" if is_full else "train", max_rank)
 
     def continuum(self) -> float:
-        return self.equation.stiffness / self.equation.contrast
+        return self.built.stiffness / self.built.contrast
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
-        equation = self.equation
+        equation = self.built
         delta, shortest = equation.kernel.delta, min(equation.domain.extents)
         if not (self.settings.delta or self.case.delta) and delta > WIDE_DELTA * shortest * (
             1 + 1e-9
@@ -238,16 +236,16 @@ class PaperPlan(Plan):
 
     @property
     def facts(self) -> dict[str, float]:
-        return super().facts | {"delta": self.equation.kernel.delta}
+        return super().facts | {"delta": self.built.kernel.delta}
 
     @property
     def rounding_remedies(self) -> dict[str, object]:
         return {
-            "raise reaction": not self.equation.walls,
-            "raise delta": self.target > self.equation.rounding_error / 1e4 > 1e-16,
+            "raise reaction": not self.built.walls,
+            "raise delta": self.target > self.built.scales.rounding_error / 1e4 > 1e-16,
         }
 
-    def _ends_of_rules(self) -> Places:
+    def _ends_of_rules(self) -> tuple[tuple[float, ...], ...]:
         """Where a rule takes only a part of a face."""
         domain = self.problem.domain
         whole = set(map(id, domain.faces))  # Hashing a face costs O(d).
@@ -281,17 +279,25 @@ class PaperPlan(Plan):
     def _has_inclusions(self) -> bool:
         """Whether the model is left open, and the material has corners that a TNN learns slowly."""
         model, (least, largest) = self.settings.model, self._conductivities
-        has_corners = sum(map(bool, self.equation.jumps)) > 1 and largest > STARK * least
+        has_corners = sum(map(bool, self.built.interfaces)) > 1 and largest > STARK * least
         return has_corners and model.name == "auto" and not model.rank
 
     @cached_property
     def _suits_cells(self) -> bool:
-        equation, boxes = self.equation, len(self.equation.domain.boxes)
-        if len(equation.cells) == 1 or equation.dim > MAX_CELL_DIM or self.settings.model.max_rank:
+        equation, boxes = self.built, len(self.built.domain.boxes)
+        if (
+            len(equation.cells) == 1
+            or equation.domain.dim > MAX_CELL_DIM
+            or self.settings.model.max_rank
+        ):
             return False
-        mesh = first_mesh(equation, self.settings.tolerance or 1e-6)
+        mesh = first_mesh(equation.equation, self.settings.tolerance or 1e-6)
         # Cells that a material cuts have neighbours on all sides, and each costs a product.
-        many = MANY_UNKNOWNS / (CROWDED if any(equation.jumps) and equation.dim == 3 else 1)
-        if self.case.evolving and equation.dim == 3:  # A train's steps are several times as fast.
+        many = MANY_UNKNOWNS / (
+            CROWDED if any(equation.interfaces) and equation.domain.dim == 3 else 1
+        )
+        if (
+            self.case.evolving and equation.domain.dim == 3
+        ):  # A train's steps are several times as fast.
             many = 0
-        return boxes > FEW_BOXES or unknowns(mesh, equation.dim) < many
+        return boxes > FEW_BOXES or unknowns(mesh, equation.domain.dim) < many

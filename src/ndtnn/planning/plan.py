@@ -1,7 +1,7 @@
 """A run's method, chosen once from its problem and its settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -9,9 +9,10 @@ from typing import NamedTuple, Self
 import torch
 
 from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
+from ndtnn.equations.equation import MAX_CELL_DIM, Equation, Model
 from ndtnn.equations.forcing import Forcing, forcing_terms, typical
 from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
 from ndtnn.formats.base import Format
 from ndtnn.formats.catalogue import FormatChoice
@@ -58,6 +59,7 @@ class Plan(ABC):
     case: Case
     settings: Settings
     loads: Sequence[Load] = field(default=(), kw_only=True)  # None, until the data are fitted.
+    extra_terms: Sequence[Callable[[Equation], Term]] = field(default=(), kw_only=True)
     spent: dict[str, float] = field(default_factory=dict, kw_only=True)  # Seconds, on `check`.
 
     @abstractmethod
@@ -66,8 +68,14 @@ class Plan(ABC):
 
     @property
     @abstractmethod
+    def built(self) -> Model: ...
+
+    @cached_property
     def equation(self) -> Equation:
         """The equation, as far as it is known."""
+        equation = self.built.equation
+        added = [build(equation) for build in self.extra_terms]
+        return replace(equation, terms=(*equation.terms, *added))
 
     @property
     @abstractmethod

@@ -7,7 +7,7 @@ import torch
 
 from ndtnn.adaptivity.schedules import Sizes
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.paper.uniform_quadrature import PANEL_ORDER, quadrature_error
 from ndtnn.errors import InputError
 from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials, OnUniformQuadrature
@@ -29,7 +29,7 @@ ZERO = 1e-12  # Of a coefficient's largest value.
 MAX_QUADRATURE_ERROR = 1e-5
 
 
-def check_kernel(equation: PaperEquation, max_extent: float) -> None:
+def check_kernel(equation: PaperModel, max_extent: float) -> None:
     """`max_extent` is over δ at s = 2; it is the extent over σ that costs."""
     kernel, sigmas, extent = equation.kernel, equation.sigmas, max(equation.domain.extents)
     setting = f"delta={kernel.delta:g} with kernel.s={kernel.s:g}"
@@ -144,10 +144,10 @@ def check_quadrature(features: OnUniformQuadrature) -> None:
     chosen, equation, default = features.chosen, features.equation, features.default_quadrature
     if features.quadrature is default:
         return
-    if quadrature_error(equation, features.quadrature) > MAX_QUADRATURE_ERROR:
+    if quadrature_error(equation.layers, features.quadrature) > MAX_QUADRATURE_ERROR:
         raise InputError(
             f"quadrature.subintervals={chosen.subintervals} with quadrature.points={chosen.points} "
-            f"is too coarse for delta={equation.kernel.delta:g}; leave both out, or use "
+            f"is too coarse for delta={equation.model.delta:g}; leave both out, or use "
             f"{max(len(panels.edges) - 1 for panels in default)} subintervals of "
             f"{PANEL_ORDER} points"
         )

@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.norms import integral
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.pointwise import Residual, Smoothed
+from ndtnn.equations.regularity import Layers
+from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
 from ndtnn.results.families import Family, Motion, Spectrum
@@ -24,7 +27,7 @@ from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
-FORMAT = 2
+FORMAT = 3
 POINTS_AT_ONCE = 2**16
 
 Metrics = dict[str, Any]
@@ -67,7 +70,7 @@ class Solution:
     @property
     def delta(self) -> float | None:
         """None with an `operator`, which has no δ."""
-        return self._equation.kernel.delta if isinstance(self._equation, PaperEquation) else None
+        return self._equation.model.delta
 
     @property
     def boxes(self) -> tuple[Box, ...]:
@@ -147,9 +150,9 @@ class Solution:
 
     @cached_property
     def _smoothed(self) -> Smoothed:
-        if not isinstance(self._equation, PaperEquation):
+        if not isinstance(layers := self._equation.regularity, Layers):
             raise InputError("'smoothed' belongs to the paper's model; an 'operator' has none")
-        return Smoothed(self._equation, self._function)
+        return Smoothed(layers, self._function)
 
     @cached_property
     def _residual(self) -> Residual:
@@ -159,8 +162,8 @@ class Solution:
         return Residual(self._equation, self._right_hand_side)
 
     def _state(self) -> dict[str, Any]:
-        here = self._to(torch.device("cpu"))
-        state = here._equation.state()
+        here, added = self._to(torch.device("cpu")), self._equation.added_terms
+        state = here._equation.model.state() | {"added_terms": [t.name for t in added]}
         if here._family:
             return state | {here._family.key: here._family.state(), "member": here._member}
         assert here._right_hand_side
@@ -234,9 +237,25 @@ def function_of(solution: Solution, t: float | None = None) -> Piecewise:
     return solution._at(t)._function
 
 
+@dataclass(frozen=True)
+class _UnstoredTerm:
+    """A term that was added to a model's. A file holds its name, but cannot hold its code."""
+
+    name: str
+    symmetric = False
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        raise InputError(
+            f"the added term '{self.name}' is not stored with a solution; "
+            "take the residual before saving"
+        )
+
+
 def _from_state(state: dict[str, Any]) -> Solution:
     state = _from_format_1(state) if state["format"] == 1 else state
-    equation = (JumpEquation if "jumps" in state else PaperEquation).from_state(state)
+    equation = (JumpModel if "jumps" in state else PaperModel).from_state(state).equation
+    if added := state.get("added_terms"):
+        equation = replace(equation, terms=(*equation.terms, *map(_UnstoredTerm, added)))
     for kind in (Motion, Spectrum):
         if kind.key in state:
             family = kind.from_state(state[kind.key])
@@ -258,7 +277,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         "materials": {},
         "walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)],
     }
-    boxes = PaperEquation.from_state(state).domain.unit_boxes
+    boxes = PaperModel.from_state(state).domain.unit_boxes
     return state | {
         key: Piecewise.cut_from(Separated.from_state(state[key]), boxes).state()
         for key in ("function", "right_hand_side")

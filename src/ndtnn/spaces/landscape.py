@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.spectra import dispersion, potentials
 from ndtnn.equations.wells import wells_of
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS
@@ -37,7 +36,7 @@ class Landscape:
 
     def __init__(self, equation: Equation, count: int, random: Random) -> None:
         self.equation, self.count, self.random = equation, count, random
-        self._dispersion = cache(lambda axis: dispersion(equation, axis))
+        self._dispersion = cache(equation.scales.dispersion)
 
     @cached_property
     def basins(self) -> list[Basin]:
@@ -68,7 +67,7 @@ class Landscape:
             return np.asarray(UNFELT * np.interp(1 / lengths.clip(1e-300), *self._dispersion(axis)))
 
         boxes, basins = self.equation.domain.unit_boxes, []
-        if not (parts := potentials(self.equation)):
+        if not (parts := self.equation.scales.potentials):
             return [
                 Basin(box, None, 0.0, [flat(*axis) for axis in enumerate(box)]) for box in boxes
             ]

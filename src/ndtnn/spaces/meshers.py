@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import digits_for
-from ndtnn.equations.paper.loads import over_weight
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.convolution import over_weight
+from ndtnn.equations.regularity import Layers
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded
@@ -77,17 +77,17 @@ class _Load(NamedTuple):
 
 
 class LayerMesher(Mesher):
-    """For the paper's model, whose solutions are smooth: Legendre coefficients show the error."""
+    """For solutions that are smooth between layers: Legendre coefficients show the error."""
 
     SHARE = 0.2  # Of the aim. Degrees are cheap beside ranks, so they get little.
 
-    def __init__(self, equation: PaperEquation, right_hand_side: RightHandSide, aim: float) -> None:
-        self.equation, self.right_hand_side, self.aim = equation, right_hand_side, aim
+    def __init__(self, layers: Layers, right_hand_side: RightHandSide, aim: float) -> None:
+        self.layers, self.right_hand_side, self.aim = layers, right_hand_side, aim
         self.bases = ElementBases(right_hand_side.function.device)
 
     def first(self, aim: float) -> list[Elements]:
-        axes = enumerate(self.equation.sigmas)
-        return [graded(self.equation.stretches(i), sigma, digits_for(aim)) for i, sigma in axes]
+        axes = enumerate(self.layers.sigmas)
+        return [graded(self.layers.stretches(i), sigma, digits_for(aim)) for i, sigma in axes]
 
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)
@@ -101,7 +101,7 @@ class LayerMesher(Mesher):
     ) -> tuple[float, list[Elements]]:
         share, load = 1 / math.sqrt(len(looks)), min(2, self._load.size / size)
         limits = share * self.SHARE * aim, share * noise
-        axes = zip(mesh, self.equation.sigmas, looks, self._load.contents, strict=True)
+        axes = zip(mesh, self.layers.sigmas, looks, self._load.contents, strict=True)
         reviews = [
             self.bases.review(elements, sigma, own, (content, load), *limits)
             for elements, sigma, own, content in axes
@@ -112,8 +112,8 @@ class LayerMesher(Mesher):
     def _load(self) -> _Load:
         # Beside the boundary terms, the source is only about σ^1.5 of b. What is dropped here,
         # the residual must bring back.
-        tolerance = self.aim * min(0.1, 10 * min(self.equation.sigmas) ** 1.5)
-        load = rounded(over_weight(self.equation, self.right_hand_side.whole), tolerance)
-        axes = zip(load.grid, self.equation.axis_kernels, strict=True)
+        tolerance = self.aim * min(0.1, 10 * min(self.layers.sigmas) ** 1.5)
+        load = rounded(over_weight(self.layers.kernels, self.right_hand_side.whole), tolerance)
+        axes = zip(load.grid, self.layers.kernels, strict=True)
         means = [float(it.weights @ axis_kernel.mass(it.nodes, (0, 1))) for it, axis_kernel in axes]
         return _Load(load, axis_content(load), math.prod(map(math.sqrt, means), start=load.scale))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.elements import Elements
 from ndtnn.spaces.meshers import Mesher, Solved
@@ -40,7 +40,7 @@ def combined(looks: Sequence[_Look], weights: Sequence[float]) -> _Look:
 
 
 class ProbingMesher(Mesher):
-    def __init__(self, equation: JumpEquation, right_hand_side: RightHandSide, aim: float) -> None:
+    def __init__(self, equation: Equation, right_hand_side: RightHandSide, aim: float) -> None:
         self.load, self.aim = right_hand_side.whole, aim
         self.elements = SingularElements(equation, [self.load])
         self.bases = self.elements.bases

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
-from ndtnn.equations.equation import Continuity
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.sharp_places import faint_kinks, sharp_places
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
@@ -33,10 +33,12 @@ class Excess(NamedTuple):
 class SingularElements:
     """`functions` are those that the elements must resolve: the right-hand side, at least."""
 
-    def __init__(self, equation: JumpEquation, functions: Sequence[Separated]) -> None:
+    def __init__(self, equation: Equation, functions: Sequence[Separated]) -> None:
         self.equation, self.functions = equation, [it for it in functions if it.scale]
         self.bases = ElementBases(functions[0].device)
-        data = [it for it in (*self.functions, equation.potential) if it]
+        regularity = equation.regularity
+        assert isinstance(regularity, Singularities)
+        data = [*self.functions, *regularity.coefficients]
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
         self.gradings = []
         symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
@@ -52,7 +54,7 @@ class SingularElements:
                 equation.domain.extents[axis],
                 equation.continuity is Continuity.EVERYWHERE,
             )
-            symbol = symbols.setdefault(extent, cache(partial(equation.symbol, axis)))
+            symbol = symbols.setdefault(extent, cache(partial(regularity.symbol, axis)))
             self.gradings.append(Grading(symbol, ends, sorted(places), is_held, sorted(joints)))
 
     def first(self, aim: float) -> list[Elements]:

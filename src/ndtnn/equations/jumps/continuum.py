@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.terms.gaussians import Coverages
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Panels
@@ -13,27 +13,27 @@ from ndtnn.tensors.random import Random
 POINTS = 512
 
 
-def least_rate(equation: JumpEquation, wells: torch.Tensor, random: Random) -> float:
+def least_rate(model: JumpModel, wells: torch.Tensor, random: Random) -> float:
     """The least of κ(x) plus the rate of the jumps from x, in the problem's own units.
 
     It is looked for at corners, at random points, and at the (N, d) `wells` of κ.
     """
-    if equation.is_singular:
+    if model.is_singular:
         return math.inf
-    inside, jumps = equation.domain.sample(POINTS, random), equation.jumps
-    boxes = inside.new_tensor(equation.domain.unit_boxes)
+    inside, gaussians = model.domain.sample(POINTS, random), model.gaussians
+    boxes = inside.new_tensor(model.domain.unit_boxes)
     chosen = boxes[torch.arange(POINTS, device=inside.device) % len(boxes)]
     corners = torch.lerp(chosen[..., 0], chosen[..., 1], random.uniform(*inside.shape).round())
     points = torch.cat([inside, corners, wells])
-    rates = points.new_full((len(points),), equation.reaction + jumps.escape)
-    if equation.potential:
-        rates += equation.potential(points)
-    if equation.exterior is not None:
-        return float(rates.min()) + sum(jumps.weights)
+    rates = points.new_full((len(points),), model.reaction + gaussians.escape)
+    if model.potential:
+        rates += model.potential(points)
+    if model.exterior is not None:
+        return float(rates.min()) + sum(gaussians.weights)
     one = AxisFunctions(Panels(points.new_tensor([0, 1]), 1), points.new_ones(1, 1))
-    for box in equation.domain.unit_boxes:
+    for box in model.domain.unit_boxes:
         landing = points.new_ones(1, 1)
-        for sigmas, interval, x in zip(equation.sigmas, box, points.T, strict=True):
+        for sigmas, interval, x in zip(model.sigmas, box, points.T, strict=True):
             landing = landing * Coverages(sigmas, (0.0, 1.0), interval).images(one, x)[..., 0]
-        rates += points.new_tensor(jumps.weights) @ landing
+        rates += points.new_tensor(gaussians.weights) @ landing
     return float(rates.min())

@@ -5,7 +5,8 @@ from functools import cache
 
 import torch
 
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.cells import breaks
+from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.terms.gaussians import densities, layered
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.pair_integrals import at_points
@@ -16,7 +17,7 @@ LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian
 
 
 def arriving(
-    equation: JumpEquation,
+    model: JumpModel,
     outside: Separated,
     cell: Separated,
     tolerance: float,
@@ -28,25 +29,25 @@ def arriving(
     def panels(
         axis: tuple[Interval, tuple[float, ...], tuple[float, ...]], *edges: float
     ) -> Panels:
-        interval, breaks, sigmas = axis
+        interval, places, sigmas = axis
         return layered(
-            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), breaks, sigmas, interval
+            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), places, sigmas, interval
         )
 
-    breaks = (tuple(equation.breaks(axis)) for axis in range(equation.dim))
-    axes = zip(cell.box, breaks, equation.sigmas, strict=True)
+    ends = (tuple(breaks(model.domain, axis)) for axis in range(model.domain.dim))
+    axes = zip(cell.box, ends, model.sigmas, strict=True)
     grid = [panels(axis, *it.edges.tolist()) for axis, it in zip(axes, outside.grid, strict=True)]
     parts = []
-    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in equation.domain.unit_boxes)]:
+    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in model.domain.unit_boxes)]:
         own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
         images = [
             at_points(lines, new.nodes, densities(sigmas)._replace(reach=high - low))
             for lines, new, sigmas, (low, high) in zip(
-                own.lines, grid, equation.sigmas, outside.box, strict=True
+                own.lines, grid, model.sigmas, outside.box, strict=True
             )
         ]
-        for weight, *bases in zip(equation.jumps.weights, *map(torch.unbind, images), strict=True):
+        for weight, *bases in zip(model.gaussians.weights, *map(torch.unbind, images), strict=True):
             parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
-    closely = max(tolerance * equation.stiffness / sum(equation.jumps.weights), 1e-15)
+    closely = max(tolerance * model.stiffness / sum(model.gaussians.weights), 1e-15)
     return total(parts, closely, losses)

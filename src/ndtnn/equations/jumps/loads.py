@@ -8,7 +8,7 @@ import numpy as np
 
 from ndtnn.equations.jumps.exterior import arriving
 from ndtnn.equations.jumps.gaussian_sums import Spectrum, as_gaussians
-from ndtnn.equations.jumps.model import EARLY, JumpEquation
+from ndtnn.equations.jumps.model import EARLY, JumpModel
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.data import Role
@@ -27,13 +27,13 @@ PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
 
 
 def with_operator(
-    outline: JumpEquation,
+    outline: JumpModel,
     parts: Sequence[Part],
     loads: Sequence[Load],
     tolerance: float,
     detail: float = math.inf,
     potential_share: float = 1.0,
-) -> JumpEquation:
+) -> JumpModel:
     """The equation with its potential, and with Gaussians for the waves that the data excite.
 
     `detail` is the length of any shorter ones that matter. A potential of a wide range is rounded
@@ -55,69 +55,74 @@ def with_operator(
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )
     spectrum = Spectrum(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
-    jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+    gaussians = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = outline.reaction + EARLY * outline.pace + max((it.size for it in fits), default=0.0)
     waves = np.geomspace(1, 1e8) / spectrum.detail
-    if outline.is_singular and (weaker := waves[jumps(waves**2) < strength]).size:
+    if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
         spectrum = replace(spectrum, detail=float(1 / weaker[-1]))
-        jumps = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+        gaussians = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
     fractional = tuple(part for part in parts if isinstance(part, Fractional))
     others = [part for part in parts if part not in fractional]
     rest = as_gaussians(others, spectrum, SYMBOL_SHARE * tolerance)
-    equation = replace(outline, jumps=jumps, fractional=fractional, others=rest)
-    return replace(equation, narrow_time=_narrow_time(equation, spectrum.detail, tolerance))
+    model = replace(outline, gaussians=gaussians, fractional=fractional, others=rest)
+    return replace(model, narrow_time=_narrow_time(model, spectrum.detail, tolerance))
 
 
-def _narrow_time(equation: JumpEquation, detail: float, tolerance: float) -> float:
+def _narrow_time(model: JumpModel, detail: float, tolerance: float) -> float:
     """Up to which t the solution does not feel that Gaussians couple the axes.
 
     They do so within √t of where two faces meet, and there the solution is about ψ(1/√t)^−½. Data
     with a fine `detail` feel them everywhere, as the term (t |ξ|²)² of the symbol.
     """
-    jumps, boxes, found = equation.jumps, np.array(equation.domain.boxes), 0.0
-    shortest, corners = np.diff(boxes).min(), 2 * len(boxes) * equation.dim * (equation.dim - 1)
-    fine = equation.dim * (4 * math.pi / detail) ** 2
-    for time, weight in sorted(zip(jumps.times, jumps.weights, strict=True)):
-        height = (1 + float(jumps(np.array(1 / time))) / equation.stiffness) ** -0.5
+    gaussians, boxes, found = model.gaussians, np.array(model.domain.boxes), 0.0
+    shortest, corners = (
+        np.diff(boxes).min(),
+        2 * len(boxes) * model.domain.dim * (model.domain.dim - 1),
+    )
+    fine = model.domain.dim * (4 * math.pi / detail) ** 2
+    for time, weight in sorted(zip(gaussians.times, gaussians.weights, strict=True)):
+        height = (1 + float(gaussians(np.array(1 / time))) / model.stiffness) ** -0.5
         in_corners = CORNER_ERROR * height * math.sqrt(corners * time) / shortest
-        in_details = equation.dim * weight * (time * fine) ** 2 / float(jumps(np.array(fine)))
+        in_details = (
+            model.domain.dim * weight * (time * fine) ** 2 / float(gaussians(np.array(fine)))
+        )
         if weight < 0 or in_corners + in_details > NARROW_SHARE * tolerance:
             break
         found = time
     return found
 
 
-def assemble(equation: JumpEquation, loads: Sequence[Load], tolerance: float) -> RightHandSide:
+def assemble(model: JumpModel, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """f − κ·offset + ∫ J g over the exterior, rounded to a relative `tolerance` on each box."""
-    domain = equation.domain
+    domain = model.domain
     sources = [it.fit for it in loads if it.role is Role.SOURCE]
     exteriors = [it.fit for it in loads if it.role is Role.EXTERIOR]
     parts, losses, gross, misfits = [], list[float](), list[float](), list[float]()
     for fit in sources:
         source = in_unit_coordinates(domain, fit.surrogate)
-        terms = [source, Separated.one(source.grid).times(-equation.offset * equation.reaction)]
-        if equation.potential and equation.offset:
-            terms.append(equation.potential.times(-equation.offset))
+        terms = [source, Separated.one(source.grid).times(-model.offset * model.reaction)]
+        if model.potential and model.offset:
+            terms.append(model.potential.times(-model.offset))
         for it in exteriors:
             outside = in_unit_coordinates(domain, it.surrogate)
-            terms.append(arriving(equation, outside, source, tolerance, losses))
+            terms.append(arriving(model, outside, source, tolerance, losses))
             misfits.append(it.error * norm(terms[-1]))
         gross += map(norm, terms)
         grid = source.grid
         for term in terms:
             grid = common_grid(grid, term.grid)
         summed = total([term.on(grid) for term in terms if term.scale], tolerance, losses)
-        parts.append(summed.times(1 / equation.stiffness))
+        parts.append(summed.times(1 / model.stiffness))
     volumes = [volume(box) for box in domain.unit_boxes]
     misfit = math.hypot(
         *(it.size * it.error * size**0.5 for it, size in zip(sources, volumes, strict=True))
     )
-    size = math.hypot(*map(norm, parts)) * equation.stiffness
+    size = math.hypot(*map(norm, parts)) * model.stiffness
     error = math.hypot(misfit, *misfits) / size if size else 0.0
     error = max([error, *(it.error for it in exteriors)])
-    holding = equation.stiffness * equation.softest
+    holding = model.stiffness * model.scales.softest
     shift = math.hypot(misfit / holding, *(it.size * it.error for it in exteriors))
     dropped, noise = math.hypot(*losses) / holding, LOAD_ROUNDING * math.hypot(*gross) / holding
-    function, offset = Piecewise(parts), equation.offset
+    function, offset = Piecewise(parts), model.offset
     return RightHandSide(function, tolerance, error, shift, offset, (), dropped, noise)

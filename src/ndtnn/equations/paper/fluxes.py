@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndtnn.equations.cells import coupled_groups, holders
-from ndtnn.equations.convolution import reaches
+from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import Density
 from ndtnn.equations.paper.loads import density_of, unit_densities
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.problem.data import Role
 from ndtnn.surrogates.exact import constant_on
@@ -31,7 +30,7 @@ class _Share(NamedTuple):
 
 
 def fluxes(
-    equation: PaperEquation,
+    model: PaperModel,
     loads: Sequence[Load],
     u: Piecewise,
     rules: int,
@@ -42,18 +41,18 @@ def fluxes(
     A wall magnifies u's error by a/δ, and u may be far larger than its variation. So the fluxes of
     a steady u are taken at the level of least energy, where they balance the data.
     """
-    shares, smoother = list(_shares(equation, loads, u)), equation.smoother
-    if equation.reactions or not any(it.pulls for it in shares):
+    shares, smoother = list(_shares(model, loads, u)), model.smoother
+    if model.reactions or not any(it.pulls for it in shares):
         balance = None
-    if balance and equation.reaction:
-        units = unit_densities(equation, u.device)
-        decays = (it._replace(weight=it.weight * equation.reaction) for it in units)
+    if balance and model.reaction:
+        units = unit_densities(model, u.device)
+        decays = (it._replace(weight=it.weight * model.reaction) for it in units)
         shares += [_Share(REACTION, it, pulls=True) for it in decays]
     # For each cell and rule: the pull on u, the pull on the constant one, and the push.
     pulled, held, pushed = np.zeros((3, len(u.parts), rules + 1))
     by_density = {id(it.density): it for it in shares}
-    for cell, near in smoother.near(equation.cells, [it.density for it in shares]).items():
-        grid = common_grid(smoother.grid(equation.cells[cell], near), u.parts[cell].grid)
+    for cell, near in smoother.near(model.cells, [it.density for it in shares]).items():
+        grid = common_grid(smoother.grid(model.cells[cell], near), u.parts[cell].grid)
         own, one = u.parts[cell].on(grid), Separated.one(grid)
         for rule, density, pulls in (by_density[id(it)] for it in near):
             image = smoother.convolved(density, grid)
@@ -61,26 +60,25 @@ def fluxes(
             pulled[cell, rule] += inner(image, own) if pulls else 0
     if balance:
         lacking = np.array(balance.integrals()) - pulled.sum(1)
-        for cells in _groups(equation):
+        for cells in _groups(model):
             if holding := held[cells].sum():
                 pulled[cells] += held[cells] * lacking[cells].sum() / holding
     totals = (pulled - pushed).sum(0)[:REACTION].tolist()
-    return [math.prod(equation.domain.extents, start=it * equation.stiffness) for it in totals]
+    return [math.prod(model.domain.extents, start=it * model.stiffness) for it in totals]
 
 
-def _groups(equation: PaperEquation) -> Iterator[np.ndarray]:
+def _groups(model: PaperModel) -> Iterator[np.ndarray]:
     """Which cells lie in each piece that has a level of its own."""
-    boxes = equation.domain.unit_boxes
-    owners = holders(equation.cells, boxes)
-    return (np.isin(owners, it) for it in coupled_groups(boxes, reaches(equation.axis_kernels)))
+    owners = holders(model.cells, model.domain.unit_boxes)
+    return (np.isin(owners, group) for group in model.groups)
 
 
-def _shares(equation: PaperEquation, loads: Sequence[Load], u: Piecewise) -> Iterator[_Share]:
+def _shares(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Iterator[_Share]:
     for load in loads:
         if load.rule is None:
             continue
         if load.role is Role.DIRICHLET:
-            wall = equation.on_walls(constant_on(load.fit.surrogate.region, u.device))
+            wall = model.on_walls(constant_on(load.fit.surrogate.region, u.device))
             yield _Share(load.rule, wall, pulls=True)
         if not load.is_zero:
-            yield _Share(load.rule, density_of(equation, load, loads), load.role is Role.ROBIN)
+            yield _Share(load.rule, density_of(model, load, loads), load.role is Role.ROBIN)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import supplied
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Role
@@ -28,13 +28,14 @@ class Level(NamedTuple):
     spread: float  # The root mean square of u less its mean.
 
 
-def offsets(equation: PaperEquation, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
+def offsets(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
     """For each piece of the domain that no face holds, if diffusion outweighs the reaction."""
-    domain = equation.domain
-    if not 0 < equation.reaction * max(domain.extents) ** 2 < equation.conductivity:
+    domain = model.domain
+    if not 0 < model.reaction * max(domain.extents) ** 2 < model.conductivity:
         return
-    regions = [*equation.walls, *(it.surrogate.region for it in equation.robins)]
-    held = {domain.boxes[i] for i in holders([it.box for it in regions], domain.boxes)}
+    held = {
+        domain.boxes[i] for i in holders([face.box for face in model.holding_faces], domain.boxes)
+    }
     loads = [it for it in loads if it.role in (Role.SOURCE, Role.NEUMANN)]
     cell_boxes = [domain.boxes[i] for i in holders(u.cells, domain.unit_boxes)]
     places = [load.fit.surrogate.region.box for load in loads]
@@ -50,12 +51,12 @@ def offsets(equation: PaperEquation, loads: Sequence[Load], u: Piecewise) -> Ite
             pairs = zip(loads, load_boxes, strict=True)
             gain = sum(supplied(domain, it.fit.surrogate) for it, box in pairs if box in boxes)
             spread = own.distance(level) / math.sqrt(size)
-            yield Level(mean, gain / (equation.reaction * size), spread)
+            yield Level(mean, gain / (model.reaction * size), spread)
 
 
-def check_balance(equation: PaperEquation, loads: Sequence[Load], held: set[int]) -> None:
+def check_balance(model: PaperModel, loads: Sequence[Load], held: set[int]) -> None:
     """Refuse data that do not balance on a piece of the domain with none of the `held` boxes."""
-    domain = equation.domain
+    domain = model.domain
     loads = [it for it in loads if it.role in (Role.SOURCE, Role.NEUMANN) and not it.is_zero]
     owners = holders([load.fit.surrogate.region.box for load in loads], domain.boxes)
     for boxes in domain.components():

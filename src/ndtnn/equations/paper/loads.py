@@ -5,14 +5,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache
 
 import torch
 
 from ndtnn.equations.cells import holders
+from ndtnn.equations.convolution import over_weight
 from ndtnn.equations.densities import Density, multiplied
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Box, volume
@@ -25,43 +24,46 @@ from ndtnn.tensors.separated import Separated
 PUSHING = (Role.SOURCE, Role.DIRICHLET, Role.NEUMANN, Role.AMBIENT)
 
 
-def assemble(equation: PaperEquation, loads: Sequence[Load], tolerance: float) -> RightHandSide:
+def assemble(model: PaperModel, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """Convolve the loads with the kernel, and round their sum to a relative `tolerance`."""
     device = loads[0].fit.surrogate.cores[0].device
     pushing = [it for it in loads if it.role in PUSHING]
-    densities = [density_of(equation, it, loads) for it in pushing if not it.is_zero]
+    densities = [density_of(model, it, loads) for it in pushing if not it.is_zero]
     losses: list[float] = []
-    function, imbalances = smoothed(equation, densities, tolerance, device, losses), list[float]()
-    if equation.floating:
-        weight = smoothed(equation, unit_densities(equation, device), tolerance, device)
-        function, imbalances = _balanced(equation, function, weight, tolerance, losses)
+    function, imbalances = smoothed(model, densities, tolerance, device, losses), list[float]()
+    if model.floating:
+        weight = smoothed(model, unit_densities(model, device), tolerance, device)
+        function, imbalances = _balanced(model, function, weight, tolerance, losses)
     size = misfit = 0.0
     for load in pushing:
-        measure = _measure(equation, load, loads)
+        measure = _measure(model, load, loads)
         size += measure * load.fit.size
         misfit += measure * load.fit.size * load.fit.error
-    holding = equation.stiffness * equation.softest
-    if equation.is_plain and equation.weakness == 1:
+    holding = model.stiffness * model.scales.softest
+    is_plain = not (
+        model.conductivities or model.reactions or model.robins or model.floating or model.pace
+    )
+    if is_plain and model.scales.weakness == 1:
         holding = sum(
-            _measure(equation, it, loads)
-            * (equation.reaction if it.role is Role.SOURCE else it.role is Role.DIRICHLET)
+            _measure(model, it, loads)
+            * (model.reaction if it.role is Role.SOURCE else it.role is Role.DIRICHLET)
             for it in pushing
         )
     error = misfit / size if size else 0.0
     shift = misfit / holding if misfit else 0.0
-    dropped = math.hypot(*losses) / equation.softest
+    dropped = math.hypot(*losses) / model.scales.softest
     noise = LOAD_ROUNDING * size / holding if size else 0.0
     return RightHandSide(function, tolerance, error, shift, 0.0, tuple(imbalances), dropped, noise)
 
 
-def density_of(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> Density:
+def density_of(model: PaperModel, load: Load, loads: Sequence[Load]) -> Density:
     """What the kernel is applied to, for a load."""
     surrogate = load.fit.surrogate
     if load.role is Role.DIRICHLET:
-        return equation.on_walls(surrogate)
+        return model.on_walls(surrogate)
     if load.role is Role.AMBIENT:
         surrogate = multiplied(transfer_of(load, loads).fit.surrogate, surrogate)
-    return Density(surrogate, (1 if surrogate.region.is_volume else 2) / equation.stiffness)
+    return Density(surrogate, (1 if surrogate.region.is_volume else 2) / model.stiffness)
 
 
 def transfer_of(ambient: Load, loads: Sequence[Load]) -> Load:
@@ -69,83 +71,70 @@ def transfer_of(ambient: Load, loads: Sequence[Load]) -> Load:
     return next(it for it in loads if it.role is Role.ROBIN and it.fit.surrogate.region == region)
 
 
-def unit_densities(equation: PaperEquation, device: torch.device) -> list[Density]:
+def unit_densities(model: PaperModel, device: torch.device) -> list[Density]:
     """The source 1, whose convolution is w over the stiffness."""
-    boxes = equation.domain.boxes
-    return [Density(constant_on(Region(it), device), 1 / equation.stiffness) for it in boxes]
+    boxes = model.domain.boxes
+    return [Density(constant_on(Region(it), device), 1 / model.stiffness) for it in boxes]
 
 
 def smoothed(
-    equation: PaperEquation,
+    model: PaperModel,
     densities: Sequence[Density],
     tolerance: float,
     device: torch.device,
     losses: list[float] | None = None,
 ) -> Piecewise:
     """The sum of the densities' convolutions. `losses` are as for `rounded`."""
-    near, like = equation.smoother.near(equation.cells, densities), torch.zeros(0, device=device)
-    cells = enumerate(equation.cells)
+    near, like = model.smoother.near(model.cells, densities), torch.zeros(0, device=device)
+    cells = enumerate(model.cells)
     return Piecewise(
-        [_on_cell(equation, it, near[i], tolerance, like.double(), losses) for i, it in cells]
-    )
-
-
-def over_weight(equation: PaperEquation, u: Separated, power: int = 1) -> Separated:
-    """u divided by a power of w = ∫ K dy over u's box.
-
-    b carries w as a factor. In many dimensions w spans many orders of magnitude, so that rounding
-    b itself would lose the solution wherever w is small.
-    """
-    weight = cache(lambda p, axis_kernel: axis_kernel.mass(p.nodes, p.interval)[:, None] ** power)
-    axes = zip(u.bases, u.grid, equation.axis_kernels, strict=True)
-    return replace(
-        u, bases=[basis / weight(panels, axis_kernel) for basis, panels, axis_kernel in axes]
+        [_on_cell(model, it, near[i], tolerance, like.double(), losses) for i, it in cells]
     )
 
 
 def _on_cell(
-    equation: PaperEquation,
+    model: PaperModel,
     cell: Box,
     near: list[Density],
     tolerance: float,
     like: torch.Tensor,
     losses: list[float] | None,
 ) -> Separated:
-    grid = equation.smoother.grid(cell, near, like)
+    grid = model.smoother.grid(cell, near, like)
     if not near:
         return normalised(Separated.one(grid)).times(0)
-    parts = [over_weight(equation, equation.smoother.convolved(it, grid)) for it in near]
-    return over_weight(equation, total(parts, tolerance, losses), -1)
+    parts = [over_weight(model.axis_kernels, model.smoother.convolved(it, grid)) for it in near]
+    return over_weight(model.axis_kernels, total(parts, tolerance, losses), -1)
 
 
 def _balanced(
-    equation: PaperEquation, b: Piecewise, weight: Piecewise, tolerance: float, losses: list[float]
+    model: PaperModel, b: Piecewise, weight: Piecewise, tolerance: float, losses: list[float]
 ) -> tuple[Piecewise, list[float]]:
     """b − λw, with the λ of each floating group of boxes that leaves no integral there."""
-    owners = holders(equation.cells, equation.domain.unit_boxes)
+    owners = holders(model.cells, model.domain.unit_boxes)
     supplied, masses = b.integrals(), weight.integrals()
     parts, imbalances, pairs = list(b.parts), [], b.paired_with(weight)
-    for group in map(set, equation.floating):
+    for group in map(set, model.floating):
         cells = [cell for cell, owner in enumerate(owners) if owner in group]
         imbalances.append(sum(supplied[i] for i in cells) / sum(masses[i] for i in cells))
         for cell in cells:
             terms = pairs[cell][0], pairs[cell][1].times(-imbalances[-1])
-            summed = total([over_weight(equation, it) for it in terms], tolerance, losses)
-            parts[cell] = over_weight(equation, summed, -1)
+            summed = total([over_weight(model.axis_kernels, it) for it in terms], tolerance, losses)
+            parts[cell] = over_weight(model.axis_kernels, summed, -1)
     return Piecewise(parts), imbalances
 
 
-def _measure(equation: PaperEquation, load: Load, loads: Sequence[Load]) -> float:
+def _measure(model: PaperModel, load: Load, loads: Sequence[Load]) -> float:
     """How hard a datum equal to one on the load's region pushes the smoothest solutions.
 
     A Dirichlet face pulls on them like a spring of stiffness 4a/extent, whatever δ is.
     """
-    region, extents = load.fit.surrogate.region, equation.domain.extents
-    size = volume(equation.domain.unit_box(region.box))
+    region, extents = load.fit.surrogate.region, model.domain.extents
+    size = volume(model.domain.unit_box(region.box))
     if region.is_volume:
         return size
     axes = [abs(normal) - 1 for normal in region.normals]
-    springs = [4 * equation.conductivity / extents[i] for i in axes]
+    springs = [4 * model.conductivity / extents[i] for i in axes]
     if load.role is Role.NEUMANN:
         springs = [1.0] * len(axes)
     elif load.role is Role.AMBIENT:

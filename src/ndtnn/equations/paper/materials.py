@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ndtnn.equations.cells import coupled_groups, holders
-from ndtnn.equations.convolution import reaches
+from ndtnn.equations.cells import breaks, holders
 from ndtnn.equations.densities import Density
-from ndtnn.equations.paper.model import PaperEquation, Places
+from ndtnn.equations.paper.model import PaperModel
+from ndtnn.equations.regularity import Places
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.errors import InputError
@@ -37,42 +37,45 @@ CHECKED_POINTS = 4000
 
 
 def with_materials(
-    outline: PaperEquation, loads: Sequence[Load], tolerances: Mapping[Role, float]
-) -> PaperEquation:
+    outline: PaperModel, loads: Sequence[Load], tolerances: Mapping[Role, float]
+) -> PaperModel:
     """The equation with the coefficients that vary, each rounded to its relative tolerance."""
     domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
     fits = {role: [it.fit for it in loads if it.role is role] for role in roles}
     found = [_jumps_of(domain, fit, tolerances[role]) for role in roles for fit in fits[role]]
-    jumps = tuple(
-        _distinct([place for it in found for place in it[axis]], outline.breaks(axis))
+    interfaces = tuple(
+        _distinct([place for it in found for place in it[axis]], breaks(outline.domain, axis))
         for axis in range(domain.dim if found else 0)
     )
     a, kappa = (
-        Piecewise([_simplified(domain, it, jumps, tolerances[role]) for it in own]) if own else None
+        Piecewise([_simplified(domain, it, interfaces, tolerances[role]) for it in own])
+        if own
+        else None
         for role, own in fits.items()
     )
-    equation = replace(outline, jumps=jumps, reactions=kappa, ends=_with_seams(outline, loads))
+    model = replace(
+        outline, interfaces=interfaces, reactions=kappa, seams=_with_seams(outline, loads)
+    )
     if a:
         typical = a.norm() / math.sqrt(sum(map(volume, a.cells)))
-        equation = replace(equation, conductivity=typical, conductivities=a.times(1 / typical))
+        model = replace(model, conductivity=typical, conductivities=a.times(1 / typical))
     robins = [it.fit.surrogate for it in loads if it.role is Role.ROBIN and not it.is_zero]
-    equation = replace(equation, robins=tuple(Density(it, 2 / equation.stiffness) for it in robins))
-    held = held_boxes(equation, loads)
-    groups = coupled_groups(domain.unit_boxes, reaches(equation.axis_kernels))
-    return replace(equation, floating=tuple(it for it in groups if held.isdisjoint(it)))
+    model = replace(model, robins=tuple(Density(it, 2 / model.stiffness) for it in robins))
+    held = held_boxes(model, loads)
+    return replace(model, floating=tuple(filter(held.isdisjoint, model.groups)))
 
 
 def conductivity_error(
-    equation: PaperEquation, given: Coefficient, loads: Sequence[Load], random: Random
+    model: PaperModel, given: Coefficient, loads: Sequence[Load], random: Random
 ) -> float:
     """The RMS of the fitted conductivity's error, relative to its value at each point.
 
     A fit that is not positive is refused, since the energy would have no minimum.
     """
-    assert equation.conductivities
-    domain = equation.domain
+    assert model.conductivities
+    domain = model.domain
     points = domain.sample(CHECKED_POINTS, random.fork("conductivity"))
-    fitted = equation.conductivity * equation.conductivities(points)
+    fitted = model.conductivity * model.conductivities(points)
     low, high = points.new_tensor(domain.bounds).T
     points, fits = (
         torch.lerp(low, high, points),
@@ -92,33 +95,33 @@ def conductivity_error(
     )
 
 
-def held_boxes(equation: PaperEquation, loads: Sequence[Load]) -> set[int]:
+def held_boxes(model: PaperModel, loads: Sequence[Load]) -> set[int]:
     """The numbers of the boxes with a reaction, or a Dirichlet or Robin face."""
-    boxes = equation.domain.boxes
-    if equation.reaction or equation.pace:
+    boxes = model.domain.boxes
+    if model.reaction or model.pace:
         return set(range(len(boxes)))
     holding = (it for it in loads if it.role in (Role.ROBIN, Role.REACTION) and not it.is_zero)
-    regions = [*equation.walls, *(it.fit.surrogate.region for it in holding)]
+    regions = [*model.walls, *(it.fit.surrogate.region for it in holding)]
     return set(holders([it.box for it in regions], boxes))
 
 
-def _with_seams(outline: PaperEquation, loads: Sequence[Load]) -> Places:
+def _with_seams(outline: PaperModel, loads: Sequence[Load]) -> Places:
     """The rules' ends, and the initial value's jumps, which only fade and never spread."""
     initial = (it.fit.surrogate for it in loads if it.role is Role.INITIAL)
     if not (found := [sharp_places(in_unit_coordinates(outline.domain, it)) for it in initial]):
-        return outline.ends
+        return outline.seams
     seams = []
-    for axis, ends in enumerate(outline.ends or [()] * outline.dim):
+    for axis, ends in enumerate(outline.seams or [()] * outline.domain.dim):
         places = [place for it in found for place in it[axis]]
-        seams.append((*ends, *_distinct(places, [*ends, *outline.breaks(axis)])))
+        seams.append((*ends, *_distinct(places, [*ends, *breaks(outline.domain, axis)])))
     return tuple(seams)
 
 
-def _distinct(places: list[float], breaks: list[float]) -> tuple[float, ...]:
+def _distinct(places: list[float], ends: list[float]) -> tuple[float, ...]:
     """A place at a break becomes that break. It stays, since other boxes may reach across it."""
     kept: list[float] = []
     for place in sorted(places):
-        nearest = min(breaks, key=lambda it: abs(it - place))
+        nearest = min(ends, key=lambda it: abs(it - place))
         if not kept or place - kept[-1] > BRACKET:
             kept.append(nearest if abs(nearest - place) <= BRACKET else place)
     return tuple(it for it in dict.fromkeys(kept) if 0 < it < 1)
@@ -142,7 +145,7 @@ def _steps_of(u: Separated) -> list[list[float]]:
 
 
 def _simplified(
-    domain: Domain, fit: Fit, jumps: Sequence[Sequence[float]], tolerance: float
+    domain: Domain, fit: Fit, interfaces: Sequence[Sequence[float]], tolerance: float
 ) -> Separated:
     """The function on few panels, with an edge at each jump, and with sparse cores."""
     u = in_unit_coordinates(domain, fit.surrogate)
@@ -150,7 +153,7 @@ def _simplified(
         return rounded(u, tolerance)
     tolerance = max(tolerance, NOISE * fit.error)
     u = rounded(u, tolerance)
-    lines = [_on_few_panels(*axis, tolerance) for axis in zip(u.lines, jumps, strict=True)]
+    lines = [_on_few_panels(*axis, tolerance) for axis in zip(u.lines, interfaces, strict=True)]
     cores, share = gather_weight(u.cores), tolerance / math.sqrt(len(u.cores))
     for axis in range(len(cores) - 1):
         left, values, right = torch.linalg.svd(cores[axis].flatten(0, 1), full_matrices=False)
@@ -161,9 +164,11 @@ def _simplified(
     return Separated([it.panels for it in lines], [it.values for it in lines], cores, u.scale)
 
 
-def _on_few_panels(lines: AxisFunctions, jumps: Sequence[float], tolerance: float) -> AxisFunctions:
+def _on_few_panels(
+    lines: AxisFunctions, interfaces: Sequence[float], tolerance: float
+) -> AxisFunctions:
     low, high = lines.interval
-    edges = lines.values.new_tensor([low, *(it for it in jumps if low < it < high), high])
+    edges = lines.values.new_tensor([low, *(it for it in interfaces if low < it < high), high])
     margin = BRACKET if lines.panels.edges.diff().min() < BRACKET else 0.0
 
     def beside_the_brackets(x: Tensor) -> Tensor:
@@ -172,6 +177,6 @@ def _on_few_panels(lines: AxisFunctions, jumps: Sequence[float], tolerance: floa
 
     probes = lines.panels.edges[:-1] + lines.panels.edges.diff() / 2
     panels = resolve(
-        beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS + len(jumps)
+        beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS + len(interfaces)
     )[0]
     return AxisFunctions(panels, beside_the_brackets(panels.nodes))

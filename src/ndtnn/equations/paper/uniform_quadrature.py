@@ -5,7 +5,7 @@ from functools import cache
 import torch
 
 from ndtnn.equations.convolution import convolved
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.regularity import Layers
 from ndtnn.problem.kernel import gaussian_mass
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Grid, Panels
@@ -15,7 +15,7 @@ PANEL_ORDER = 16
 
 
 def uniform_grid(
-    equation: PaperEquation,
+    layers: Layers,
     device: torch.device,
     subintervals: int | None = None,
     points: int | None = None,
@@ -28,15 +28,15 @@ def uniform_grid(
         return Panels.covering(breaks, width, points or PANEL_ORDER, device)
 
     ends = (
-        sorted({end for it in equation.stretches(i) for end in it}) for i in range(equation.dim)
+        sorted({end for it in layers.stretches(i) for end in it}) for i in range(layers.domain.dim)
     )
-    return [panels(tuple(it), sigma) for it, sigma in zip(ends, equation.sigmas, strict=True)]
+    return [panels(tuple(it), sigma) for it, sigma in zip(ends, layers.sigmas, strict=True)]
 
 
-def quadrature_error(equation: PaperEquation, grid: Grid) -> float:
+def quadrature_error(layers: Layers, grid: Grid) -> float:
     """The largest relative error of the grid on ∫_0^1 γ(x − y) dy."""
     errors = []
-    for panels, sigma in set(zip(grid, equation.sigmas, strict=True)):
+    for panels, sigma in set(zip(grid, layers.sigmas, strict=True)):
         one = AxisFunctions(panels, torch.ones_like(panels.nodes)[:, None], sampled=True)
         summed = convolved(one, panels.nodes, sigma)[:, 0]
         errors.append(float((summed / gaussian_mass(panels.nodes, (0, 1), sigma) - 1).abs().max()))

@@ -1,0 +1,143 @@
+"""The scales of a model with an `operator`, from its symbol."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.equations.equation import Continuity
+from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
+from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
+from ndtnn.equations.softness import Network, lowest_rate
+from ndtnn.problem.domain import volume
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
+
+if TYPE_CHECKING:
+    from ndtnn.equations.jumps.model import JumpModel
+
+LEAST_GAP = 1e-4  # A kernel far wider than the domain has a flat symbol, and so no gap at all.
+GRADED = 200  # Times the lowest eigenvalue: the rounding that the shortest elements pass on.
+NARROW = 1e-9  # Of the shortest side: a Gaussian that stands for the Laplacian.
+FINE = 100  # Half waves along the longest side, in a fine detail.
+
+
+@dataclass(frozen=True, eq=False)
+class JumpScales(Scales):
+    model: "JumpModel"
+
+    @property
+    def gap(self) -> float:
+        return self._rise(half_waves=1) + LEAST_GAP
+
+    @cached_property
+    def smoothing(self) -> float:
+        return self._rise(half_waves=FINE) / 2
+
+    @cached_property
+    def softest(self) -> float:
+        model = self.model
+        rate = model.rate(model.lowest_wave)
+        # Modes are found with a shift of about that rate, and with no reaction the level is free.
+        is_drained = model.typical_reaction or model.pace
+        if model.exterior is None and not model.is_shifted and is_drained:
+            rate = self._insulated_rate()
+        return (rate + model.reaction + model.least_potential + model.pace) / model.stiffness
+
+    @property
+    def usual_softest(self) -> float:
+        return 1.0
+
+    @cached_property
+    def rounding_error(self) -> float:
+        model = self.model
+        reacting = model.typical_reaction / model.stiffness
+        jumping = (1 - reacting) * (GRADED if model.is_singular else 1)
+        lost = ROUNDING * (self.cancellation + reacting + jumping)
+        return max(lost / max(self.softest, lost), LEAST_ERROR)
+
+    @property
+    def cancellation(self) -> float:
+        """`UnboundedJumps` integrates I − G as one factor, so there only negative weights count."""
+        is_held = self.model.continuity is Continuity.EVERYWHERE
+        weights = [weight for weight in self.model.gaussians.weights if weight < 0 or not is_held]
+        return sum(map(abs, weights)) / self.model.stiffness
+
+    @property
+    def fit_error(self) -> float:
+        return math.hypot(self.model.gaussians.error, self.model.potential_error)
+
+    @property
+    def is_steep_at_walls(self) -> bool:
+        return bool(self.model.fractional) and not self.model.others.laplacian
+
+    def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
+        """At the distance x from a wall, u is about ψ(1/x)^−½ for the symbol ψ.
+
+        A misfit at a wave number ξ above 1/x acts as if the wall had moved by 1/ξ, so it counts
+        1/(ξx) times.
+        """
+        model, errors = self.model, torch.zeros_like(distances)
+        if (inside := distances > 0).any():
+            ratios = np.geomspace(1, FINEST_WAVE, SAMPLES * round(math.log(FINEST_WAVE)))
+            s = model.lowest_wave + (ratios / np.array(distances[inside].tolist())[:, None]) ** 2
+            symbol = fractional_symbol(model.fractional, s) + model.others(s)
+            misfits = np.abs(np.sqrt(np.abs(model.gaussians(s)) / symbol) - 1) / ratios
+            errors[inside] = errors.new_tensor(misfits.max(1))
+        return errors
+
+    @property
+    def potentials(self) -> list[Separated]:
+        model = self.model
+        if not model.potential:
+            return []
+        potential = model.potential.times(1 / model.stiffness)
+        return [potential.within(box) for box in model.domain.unit_boxes]
+
+    def dispersion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        model, gaussians, extent = self.model, self.model.gaussians, self.model.domain.extents[axis]
+        if model.is_singular:
+            symbol = np.maximum.accumulate(gaussians(model.lowest_wave + (WAVES / extent) ** 2))
+            return WAVES, (symbol - symbol[0]) / model.stiffness
+        curvature = float(np.dot(gaussians.weights, gaussians.times)) / extent**2
+        return parabola(curvature / model.stiffness, sum(gaussians.weights) / model.stiffness)
+
+    @property
+    def is_conservative(self) -> bool:
+        return self.model.exterior is None and not (self.model.reaction or self.model.potential)
+
+    @property
+    def zero_modes(self) -> int:
+        model, domain = self.model, self.model.domain
+        if model.exterior is not None or model.reaction:
+            return 0
+        groups = [domain.boxes] if model.gaussians.weights else domain.components()
+        reacting = {domain.boxes[number] for number in self.reacting_boxes}
+        return sum(map(reacting.isdisjoint, groups))
+
+    def _rise(self, half_waves: int) -> float:
+        """What so many more half waves along the longest side add to the lowest eigenvalue."""
+        model = self.model
+        squares = np.array([0, (half_waves * math.pi / max(model.domain.extents)) ** 2])
+        return float(np.ptp(model.gaussians(model.lowest_wave + squares))) / model.stiffness
+
+    def _insulated_rate(self) -> float:
+        """The rate at which the potential drains an insulated domain, through all the jumps."""
+        model, domain, gaussians = self.model, self.model.domain, self.model.gaussians
+        if not model.potential:
+            return 0.0
+        boxes, widths = domain.unit_boxes, np.array(model.sigmas).reshape(domain.dim, -1).T
+        networks = [(w, Network(boxes, s)) for w, s in zip(gaussians.weights, widths, strict=True)]
+        if gaussians.laplacian:
+            width = NARROW * min(domain.extents)
+            local = Network(boxes, width / np.array(domain.extents), is_local=True)
+            networks.append((2 * gaussians.laplacian / width**2, local))
+        conductances = np.sum([w * network.conductances for w, network in networks], 0).clip(min=0)
+        mixing = np.sum([w * network.masses * network.slowest_waves for w, network in networks], 0)
+        reacting = np.array(Piecewise.cut_from(model.potential, boxes).integrals())
+        drains = np.minimum(reacting, mixing).clip(min=0)
+        return lowest_rate(conductances, drains, np.array([*map(volume, boxes)]))
