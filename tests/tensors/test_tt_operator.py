@@ -4,7 +4,7 @@ from collections import defaultdict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ndtnn.tensors.tt_operator import add_operators, bond_ranks, kronecker_sum, merge_products
+from ndtnn.tensors.tt_operator import add_operators, bond_ranks, kronecker_product, kronecker_sum
 
 
 def total(tt_operator):
@@ -25,7 +25,7 @@ def total(tt_operator):
     )
 )
 def test_paths_through_the_blocks_add_up_to_the_products(products):
-    assert total(merge_products(products, len(products[0]))) == sum(map(math.prod, products))
+    assert total(add_operators(map(kronecker_product, products))) == sum(map(math.prod, products))
 
 
 @given(
@@ -48,4 +48,5 @@ def test_kronecker_sum_puts_the_special_factors_on_each_axis_in_turn(axes):
 
 def test_a_sum_over_the_axes_has_rank_two():
     products = [["B" if i == j else "D" for j in range(50)] for i in range(50)]
-    assert max(max(bond_ranks(blocks)) for blocks in merge_products(products, 50)) == 2
+    tt_operator = add_operators(map(kronecker_product, products))
+    assert max(max(bond_ranks(blocks)) for blocks in tt_operator) == 2

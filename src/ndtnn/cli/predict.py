@@ -36,11 +36,8 @@ def main(arguments: list[str] | None = None) -> None:
             raise InputError(f"a {suffix} file holds one time; write a series to a .pvd file")
         if not (options.points or on_grid or options.output):
             raise InputError("give a table of points, or ask for a grid with --grid 65 -o u.vtu")
-        if (
-            options.points
-            and options.output
-            and options.output.resolve() == options.points.resolve()
-        ):
+        table, output = options.points, options.output
+        if table and output and output.resolve() == table.resolve():
             raise InputError(f"{options.output} is the table of points; write to another file")
         _predict(load(options.run), options, suffix)
 
@@ -49,35 +46,20 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="ndtnn-predict", description="Evaluate a stored solution."
     )
-    parser.add_argument("run", type=Path, help="a run's folder, or a saved solution")
-    parser.add_argument("points", type=Path, nargs="?", help="a table with one point a row")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        help=".csv, .npz, .vtk, .vtu, or .pvd for a series (default: CSV on standard output)",
-    )
-    parser.add_argument("--grid", type=int, metavar="N", help="points an axis (default 65)")
-    parser.add_argument(
-        "--axes",
-        nargs="+",
-        default=[],
-        metavar="AXIS",
-        help="the grid's axes (default: the first three that are free)",
-    )
-    parser.add_argument(
-        "--at",
-        nargs="+",
-        default=[],
-        metavar="AXIS=VALUE",
-        help="where to cut other axes (default: mid-way)",
-    )
-    parser.add_argument(
-        "--time", type=float, nargs="+", metavar="T", help="the times (default: the last)"
-    )
-    parser.add_argument("--mode", type=int, metavar="K", help="the mode (default: the first)")
+    add = parser.add_argument
+    add("run", type=Path, help="a run's folder, or a saved solution")
+    add("points", type=Path, nargs="?", help="a table with one point a row")
+    text = ".csv, .npz, .vtk, .vtu, or .pvd for a series (default: CSV on standard output)"
+    add("-o", "--output", type=Path, help=text)
+    add("--grid", type=int, metavar="N", help="points an axis (default 65)")
+    text = "the grid's axes (default: the first three that are free)"
+    add("--axes", nargs="+", default=[], metavar="AXIS", help=text)
+    text = "where to cut other axes (default: mid-way)"
+    add("--at", nargs="+", default=[], metavar="AXIS=VALUE", help=text)
+    add("--time", type=float, nargs="+", metavar="T", help="the times (default: the last)")
+    add("--mode", type=int, metavar="K", help="the mode (default: the first)")
     for name in FIELDS:
-        parser.add_argument(f"--{name}", action="store_true", help=f"add the {name} values")
+        add(f"--{name}", action="store_true", help=f"add the {name} values")
     return parser
 
 
@@ -128,9 +110,8 @@ def _at_own_times(
     """The function at each point and that point's time, with one call for each distinct time."""
     order = times.argsort(kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
-    return np.concatenate([function(points[rows], times[rows[0]]) for rows in groups])[
-        order.argsort()
-    ]
+    values = [function(points[rows], times[rows[0]]) for rows in groups]
+    return np.concatenate(values)[order.argsort()]
 
 
 def _times(solution: Solution, given: list[float] | None, suffix: str) -> list[float]:
@@ -166,9 +147,8 @@ def _slice(solution: Solution, options: argparse.Namespace) -> Slice:
             fixed[axis] = float(value)
         except ValueError:
             raise InputError(f"--at {item}: write an axis and a number, such as x3=0.5") from None
-    axes = [axis_of(name) for name in options.axes] or [
-        i for i in range(solution.dim) if i not in fixed
-    ][:3]
+    free = [axis for axis in range(solution.dim) if axis not in fixed]
+    axes = [axis_of(name) for name in options.axes] or free[:3]
     if not 1 <= len(axes) <= 3 or len(set(axes) - set(fixed)) < len(axes):
         raise InputError("--axes: a grid needs one to three different axes that --at does not fix")
     size = 65 if options.grid is None else options.grid

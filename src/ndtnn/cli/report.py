@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ndtnn.cli.exits import clean_exit
 from ndtnn.cli.swept_keys import swept_values
-from ndtnn.results.multirun import Sweep
+from ndtnn.results.multirun import Multirun
 from ndtnn.results.report import report_page
 from ndtnn.results.storage import write_text
 
@@ -18,7 +18,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     options = parser.parse_args(arguments)
     with clean_exit():
-        sweep = Sweep.read(options.sweep, swept_values(options.sweep))
+        sweep = Multirun.read(options.sweep, swept_values(options.sweep))
         for name, text in (("runs.csv", sweep.as_csv()), ("report.html", report_page(sweep))):
             path = (options.output or options.sweep) / name
             write_text(path, text)

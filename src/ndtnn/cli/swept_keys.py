@@ -18,10 +18,8 @@ def swept_values(sweep: Path) -> dict[str, list[str]]:
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
         return {}
     # The command line comes last, and replaces the experiment's own values.
-    overrides = {
-        override.key_or_group: override
-        for override in OverridesParser.create().parse_overrides(written)
-    }
+    parsed = OverridesParser.create().parse_overrides(written)
+    overrides = {override.key_or_group: override for override in parsed}
     return {
         key: list(override.sweep_string_iterator())
         for key, override in overrides.items()

@@ -62,9 +62,7 @@ class Features(nn.Module):
         check_time(100 * t.numel() * self.size)  # A sine costs about so many operations.
         t = t[..., None]
         if self.is_plain:
-            return torch.cat(
-                [torch.ones_like(t), self.units(2 * t - 1, lambda values: values)], dim=-1
-            )
+            return torch.cat([torch.ones_like(t), self.units(2 * t - 1, lambda x: x)], dim=-1)
         # A point where two pieces meet belongs to the upper one.
         gates = (t >= self.lows) & ((t < self.highs) | (self.highs == 1))
         low, high = self.lows[..., self.constants :], self.highs[..., self.constants :]

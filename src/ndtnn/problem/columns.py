@@ -31,11 +31,7 @@ class Wanted(NamedTuple):
             name = _first_word(title)
             places.setdefault({"x": "x1", "y": "x2", "z": "x3"}.get(name, name), []).append(place)
         found = [places.get(f"x{axis + 1}", []) for axis in range(self.dim)]
-        return (
-            [columns[0] for columns in found]
-            if all(len(columns) == 1 for columns in found)
-            else None
-        )
+        return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
 
     def matches(self, header: Sequence[str]) -> list[int]:
         """The columns that `column` names, by the strictest comparison that finds any."""

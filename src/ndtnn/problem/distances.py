@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ndtnn.problem.domain import INSET, Domain
+from ndtnn.problem.domain import Domain
+from ndtnn.tensors.quadrature import SAME_EDGE
 
 
 def wall_distances(domain: Domain, points: Tensor) -> Tensor:
@@ -11,8 +12,8 @@ def wall_distances(domain: Domain, points: Tensor) -> Tensor:
     extents = points.new_tensor(domain.extents)
 
     def lengths(gaps: Tensor) -> Tensor:
-        # `Domain.locate` has moved the points of a face by INSET, give or take rounding.
-        return gaps * (gaps > 10 * INSET) * extents
+        # `Domain.locate` has moved the points of a face by SAME_EDGE, give or take rounding.
+        return gaps * (gaps > 10 * SAME_EDGE) * extents
 
     if len(domain.boxes) == 1:
         return lengths(points.minimum(1 - points)).amin(1)

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError
-from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels
 from ndtnn.tensors.random import Random
 
 Box = tuple[Interval, ...]
 
 SAME_COORDINATE = 1e-10  # Of the extent: 0.1 + 0.2 and 0.3 are one coordinate.
-INSET = 1e-14  # How far a point of a face is moved into its box, in unit coordinates.
 
 
 @dataclass(frozen=True)
@@ -126,9 +125,6 @@ class Domain:
         near = [{i for others in by_face.values() for i in others} for by_face in self._neighbours]
         return [[self.boxes[i] for i in group] for group in connected(near)]
 
-    def box_behind(self, face: Face) -> Box:
-        return self.boxes[_overlaps(np.array(face.host), self._corners).all(1).argmax()]
-
     def unit_box(self, box: Box) -> Box:
         axes = zip(box, self.bounds, self.extents, strict=True)
         return tuple(((a - low) / size, (b - low) / size) for (a, b), (low, _), size in axes)
@@ -153,7 +149,7 @@ class Domain:
         for (low, high), rows in zip(boxes.mT, _slabs(given, boxes, margin), strict=True):
             x, room = given[rows], margin[rows]
             inside = ((x >= low - room) & (x <= high + room)).all(1) & ~found[rows]
-            moved = x.clamp(low + INSET, high - INSET)
+            moved = x.clamp(low + SAME_EDGE, high - SAME_EDGE)
             nearest[rows] = torch.where(inside[:, None], moved, nearest[rows])
             found[rows] |= inside
         return unit + (nearest - given), found

@@ -21,6 +21,7 @@ from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.landmarks import Landmarks
 from ndtnn.problem.formula.places import Places
 from ndtnn.problem.formula.tree import Node, number, product_of, sum_of
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -75,7 +76,7 @@ class Manufactured:
             terms += [-da * u.first[axis] for axis, da in a.first.items() if axis in u.first]
             stacked = torch.stack(torch.broadcast_tensors(*terms))
             # Terms that cancel leave only rounding noise, which no surrogate could fit.
-            return stacked.sum(0) * (stacked.sum(0).abs() >= 1e-13 * stacked.abs().sum(0))
+            return stacked.sum(0) * (stacked.sum(0).abs() >= NOISE * stacked.abs().sum(0))
 
         return self._combination(name, values)
 
@@ -86,10 +87,8 @@ class Manufactured:
         """a ∂u/∂n."""
         if isinstance(self.conductivity, float):
             return DerivedFlux(name, self._conducted())
-        a, normal_derivative = _datum(self.conductivity), DerivedFlux(name, self.exact)
-        return self._combination(
-            name, lambda x, n: a(x[:, : self.dim], n) * normal_derivative(x, n)
-        )
+        a, du_dn = _datum(self.conductivity), DerivedFlux(name, self.exact)
+        return self._combination(name, lambda x, n: a(x[:, : self.dim], n) * du_dn(x, n))
 
     def ambient(self, name: str, transfer: Datum | Samples) -> Datum:
         """u + (a/β) ∂u/∂n."""
@@ -104,11 +103,7 @@ class Manufactured:
         return product_of([number(self.conductivity), self.exact])
 
     def _combination(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> Datum:
-        nodes = [
-            coefficient.node
-            for coefficient in (self.conductivity, self.reaction)
-            if isinstance(coefficient, Formula)
-        ]
+        nodes = [c.node for c in (self.conductivity, self.reaction) if isinstance(c, Formula)]
         return Combination(name, function, Formula(name, sum_of([self.exact, *nodes])))
 
 

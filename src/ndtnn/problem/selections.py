@@ -56,7 +56,7 @@ class Selector:
         clauses = re.split(r"\band\b|&+", text)
         planes = [clause for clause in clauses if "=" in clause and not re.search("[<>]", clause)]
         if len(planes) != 1:
-            raise InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")
+            raise _unreadable(where)
         axis, position = self._plane(planes[0], where)
         box = [(-math.inf, math.inf)] * self.domain.dim
         for clause in (clause for clause in clauses if clause is not planes[0]):
@@ -66,9 +66,7 @@ class Selector:
             box[other] = max(low, box[other][0]), min(high, box[other][1])
         selection = Selection(axis, position, tuple(box))
         if not selection.split(self.faces)[0]:
-            face = next(
-                face for face in self.faces if (face.axis, face.position) == (axis, position)
-            )
+            face = next(f for f in self.faces if (f.axis, f.position) == (axis, position))
             ranged = (i for i, ends in enumerate(box) if ends != (-math.inf, math.inf))
             spans = (f"{face.host[i][0]:g} < x{i + 1} < {face.host[i][1]:g}" for i in ranged)
             raise InputError(
@@ -80,7 +78,7 @@ class Selector:
     def _plane(self, clause: str, where: Any) -> tuple[int, float]:
         name, _, value = clause.partition("=")
         if (axis := self._axis(name)) is None or not value.strip():
-            raise InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")
+            raise _unreadable(where)
         if axis in self.periodic:
             raise InputError(
                 f"'{where}' lies across the periodic axis x{axis + 1}, which has no faces; "
@@ -95,12 +93,10 @@ class Selector:
 
     def _range(self, clause: str, where: Any) -> tuple[int, Interval]:
         words = re.split("[<>]=?", clause)[:: -1 if ">" in clause else 1]
-        named = [
-            (i, axis) for i, word in enumerate(words) if (axis := self._axis(word)) is not None
-        ]
+        named = [(i, axis) for i, axis in enumerate(map(self._axis, words)) if axis is not None]
         is_range = (len(words), [i for i, _ in named]) in ((2, [0]), (2, [1]), (3, [1]))
         if not is_range or (">" in clause and "<" in clause):
-            raise InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")
+            raise _unreadable(where)
         place, axis = named[0]
         low = self._snapped(axis, words[0]) if place else -math.inf
         return axis, (low, self._snapped(axis, words[-1]) if words[place + 1 :] else math.inf)
@@ -118,6 +114,10 @@ class Selector:
             return nearest
         ends.add(value)
         return value
+
+
+def _unreadable(where: Any) -> InputError:
+    return InputError(f"where: expected {EXAMPLE}, not {excerpt(where)}")
 
 
 def periodic_axes(written: Any, domain: Domain) -> tuple[int, ...]:

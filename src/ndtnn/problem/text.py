@@ -49,9 +49,7 @@ def existing_spelling(path: Path) -> Path:
         if path.exists() or path.parent == path:
             return path
         folder = existing_spelling(path.parent)
-        alike = [
-            entry for entry in folder.iterdir() if _normalised(entry.name) == _normalised(path.name)
-        ]
+        alike = [p for p in folder.iterdir() if _normalised(p.name) == _normalised(path.name)]
         if len(alike) == 1:
             return alike[0]
     return path

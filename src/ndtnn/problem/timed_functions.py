@@ -17,9 +17,7 @@ TRIED_POINTS = 7
 def takes_time(function: Callable[..., Any]) -> bool:
     """Whether a function needs a second argument, or has one named t."""
     parameters = _signature(function).parameters.values()
-    positional = [
-        parameter for parameter in parameters if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
-    ]
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
     if len(positional) < 2:
         return False
     second = positional[1]

@@ -26,8 +26,8 @@ FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not a
 MAX_TRUE_ASPECT = 10  # A thinner domain is stretched to fill the frame.
 
 GridLines = Sequence[np.ndarray]
-Frame = tuple[float, float, float, float]  # Left, bottom, width and height, in the figure.
-WHOLE: Frame = (0.14, 0.11, 0.8, 0.76)
+Rectangle = tuple[float, float, float, float]  # Left, bottom, width and height, in the figure.
+WHOLE: Rectangle = (0.14, 0.11, 0.8, 0.76)
 
 
 def image(kind: str, contents: Mapping[str, Any]) -> bytes:
@@ -48,12 +48,8 @@ def _panels(title: str, lines: GridLines, fields: Mapping[str, np.ndarray], sign
     figure = _figure(title, (max(columns * PANEL_INCHES[0], INCHES[0]), height * PANEL_INCHES[1]))
     for number, (label, field) in enumerate(fields.items()):
         row, column = divmod(number, columns)
-        frame = (
-            (column + 0.19) / columns,
-            (rows - row - 0.83) / height,
-            0.72 / columns,
-            0.7 / height,
-        )
+        left, bottom = (column + 0.19) / columns, (rows - row - 0.83) / height
+        frame = left, bottom, 0.72 / columns, 0.7 / height
         _draw(figure, frame, lines, field, _limits(field, signed=signed), label)
     return _png(figure)
 
@@ -126,7 +122,7 @@ def _limits(field: np.ndarray, *, signed: bool) -> dict[str, Any]:
 
 def _draw(
     figure: Figure,
-    frame: Frame,
+    frame: Rectangle,
     lines: GridLines,
     field: np.ndarray,
     limits: Mapping[str, Any],

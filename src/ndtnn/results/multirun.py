@@ -48,13 +48,13 @@ class JobRecord:
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Multirun:
     name: str
     jobs: list[JobRecord]
     varied: list[str]
 
     @classmethod
-    def read(cls, folder: Path, planned: Mapping[str, Sequence[str]]) -> "Sweep":
+    def read(cls, folder: Path, planned: Mapping[str, Sequence[str]]) -> "Multirun":
         """`planned` holds the swept values, from which jobs that never started are known."""
         jobs = [_record(path.parent) for path in sorted(folder.glob(f"*/{STATUS}"))]
         seen = {tuple(job.overrides.get(key) for key in planned) for job in jobs}

@@ -43,10 +43,8 @@ def save_pictures(
     """
     # One picture is drawn while the values of the next are computed.
     with ThreadPoolExecutor(1) as queue:
-        images = {
-            name: queue.submit(paint, picture)
-            for name, picture in _pictures(solution, exact, history, doubt)
-        }
+        pictures = _pictures(solution, exact, history, doubt)
+        images = {name: queue.submit(paint, picture) for name, picture in pictures}
         for name, image in images.items():
             with atomic(folder / name) as temporary:
                 temporary.write_bytes(image.result())
@@ -65,10 +63,8 @@ def _pictures(
     yield "solution.png", view.picture("single", name + now, field=field, signed=False)
     if exact:
         title = f"u minus the {kind} solution{now}"
-        yield (
-            "error.png",
-            view.picture("single", title, field=field - view.field(exact), signed=True),
-        )
+        error = field - view.field(exact)
+        yield "error.png", view.picture("single", title, field=error, signed=True)
     if solution.times.size:
         view = _View(solution, SMALL_POINTS, doubt)
         yield "strip.png", view.picture("panels", "u", fields=view.over_time(STRIP), signed=False)
@@ -123,21 +119,14 @@ class _View:
 def _on_slice(cut: Slice, function: Function) -> np.ndarray:
     coordinates = cut.coordinates()
     chunks = 1 + len(coordinates) * len(cut.anchor) // ENTRIES_AT_ONCE
-    return np.concatenate(
-        [function(cut.points(chunk)) for chunk in np.array_split(coordinates, chunks)]
-    )
+    return np.concatenate([function(cut.points(x)) for x in np.array_split(coordinates, chunks)])
 
 
 def _history(history: Sequence[Mapping[str, float]], kind: str) -> Picture:
     axis = "t" if history and "t" in history[-1] else "step"
-    curves = {
-        label.format(exact=kind): pairs
-        for key, label in HISTORY_CURVES.items()
-        if (
-            pairs := [
-                (row[axis], row[key]) for row in history if 0 < (row.get(key) or 0) < math.inf
-            ]
-        )
-    }
+    curves = {}
+    for key, label in HISTORY_CURVES.items():
+        if rows := [row for row in history if 0 < (row.get(key) or 0) < math.inf]:
+            curves[label.format(exact=kind)] = [(row[axis], row[key]) for row in rows]
     end = max((row[axis] for row in history), default=0)
     return Picture("convergence", {"curves": curves, "axis": axis, "end": end})

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ndtnn.results.multirun import JobRecord, Sweep, against_delta, fitted_order, grouped
+from ndtnn.results.multirun import JobRecord, Multirun, against_delta, fitted_order, grouped
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
@@ -37,7 +37,7 @@ ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
 MAX_CURVES = 12  # In one figure.
 
 
-def report_page(sweep: Sweep) -> str:
+def report_page(sweep: Multirun) -> str:
     counts = ", ".join(
         f"{n} {state}" for state, n in Counter(job.state for job in sweep.jobs).items()
     )
@@ -68,7 +68,7 @@ The error estimate is the relative distance to the nonlocal one.</p>
 """
 
 
-def _troubles(sweep: Sweep) -> Iterator[str]:
+def _troubles(sweep: Multirun) -> Iterator[str]:
     rows = [
         [job.label(sweep.varied), job.state, job.message]
         for job in sweep.jobs
@@ -78,7 +78,7 @@ def _troubles(sweep: Sweep) -> Iterator[str]:
         yield _table(["job", "state", "reason"], rows)
 
 
-def _warnings(sweep: Sweep) -> Iterator[str]:
+def _warnings(sweep: Multirun) -> Iterator[str]:
     rows = [
         [job.label(sweep.varied), text]
         for job in sweep.finished
@@ -88,7 +88,7 @@ def _warnings(sweep: Sweep) -> Iterator[str]:
         yield _table(["job", "warning"], rows)
 
 
-def _errors_against_delta(sweep: Sweep) -> Iterator[str]:
+def _errors_against_delta(sweep: Multirun) -> Iterator[str]:
     orders = []
     for title, jobs in grouped(sweep.finished, sweep.others("delta", "dim")).items():
         axes = _axes(title, "δ", "error")
@@ -111,7 +111,7 @@ def _errors_against_delta(sweep: Sweep) -> Iterator[str]:
         yield _table(["jobs", "fitted L² order", "fitted H¹ order"], orders)
 
 
-def _residuals(sweep: Sweep) -> Iterator[str]:
+def _residuals(sweep: Multirun) -> Iterator[str]:
     """One figure holds the jobs that differ only in the last setting that varies."""
     for title, jobs in grouped(sweep.finished, sweep.varied[:-1]).items():
         for start in range(0, len(jobs), MAX_CURVES):
@@ -126,7 +126,7 @@ def _residuals(sweep: Sweep) -> Iterator[str]:
                 yield _image(axes)
 
 
-def _results(sweep: Sweep) -> Iterator[str]:
+def _results(sweep: Multirun) -> Iterator[str]:
     columns = {
         key: title
         for key, title in COLUMNS.items()

@@ -6,26 +6,19 @@ unit coordinates.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.problem.domain import INSET, Domain
-from ndtnn.tensors.cores import (
-    as_train,
-    change_basis,
-    contract,
-    flip,
-    gather_weight,
-    kept_rank,
-    left_singular,
-)
+from ndtnn.problem.domain import Domain
+from ndtnn.tensors.cores import as_train, contract, flip, gather_weight, kept_rank, left_singular
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import SAME_EDGE
 from ndtnn.tensors.random import Random
-from ndtnn.tensors.separated import Separated
+from ndtnn.tensors.separated import Density, Separated
 
 # The train is truncated to these multiples of its L² error. Only the first TRUNCATIONS_USED that
 # drop anything are used, since coarser ones say little about the actual error.
@@ -38,8 +31,6 @@ RANK_ONE_FACTOR = 15
 NEIGHBOURS, REACH = 16, 0.15  # Random points around each point, at this share of its box's side.
 # A value below this share of its neighbours' is a zero, with errors of their size.
 NEAR_ZERO = 0.01
-
-Density = Callable[[int, Tensor], Tensor]  # An axis's factor of the weight of a norm.
 
 
 class Reading(NamedTuple):
@@ -69,12 +60,8 @@ def reading(
     values, near = u(points), neighbours(u, points, random)
     around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
     sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
-    is_full = points.shape[1] <= MAX_CELL_DIM
-    trains = (
-        []
-        if is_full or not (error or density)
-        else [_WeightedTrain(part, density) for part in u.parts]
-    )
+    is_truncated = points.shape[1] > MAX_CELL_DIM and (error or density)
+    trains = [_WeightedTrain(part, density) for part in u.parts] if is_truncated else []
     norm = math.hypot(*(train.norm for train in trains)) if trains else u.norm()
     ranks = torch.zeros_like(values)
     if trains and norm:
@@ -99,7 +86,7 @@ def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
 
     def around(cell: int, x: Tensor) -> Tensor:
         low, high = x.new_tensor(u.cells[cell]).T
-        return (x[:, None] + steps * (high - low)).clamp(low + INSET, high - INSET)
+        return (x[:, None] + steps * (high - low)).clamp(low + SAME_EDGE, high - SAME_EDGE)
 
     return u.by_cell(around, points)
 
@@ -114,13 +101,8 @@ class _WeightedTrain:
     """A function as a train that is orthonormal under a density."""
 
     def __init__(self, u: Separated, density: Density | None) -> None:
-        self.grid, self.bases, cores = u.grid, [], []
-        for axis, (panels, basis, core) in enumerate(zip(u.grid, u.bases, u.cores, strict=True)):
-            weights = panels.weights * (density(axis, panels.nodes) if density else 1)
-            orthonormal, rest = torch.linalg.qr(basis * (roots := weights.sqrt()[:, None]))
-            self.bases.append(orthonormal / roots)
-            cores.append(change_basis(rest, core))
-        self.cores = gather_weight(as_train(cores))
+        u = u.orthonormalised(density)
+        self.grid, self.bases, self.cores = u.grid, u.bases, gather_weight(as_train(u.cores))
         self.cores[0] = self.cores[0] * u.scale
         self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
 

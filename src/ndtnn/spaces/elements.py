@@ -36,10 +36,7 @@ def graded(intervals: Sequence[Interval], sigma: float, digits: float) -> Elemen
             continue
         levels = 1 + math.floor(math.log(length / (3 * END_LENGTH), RATIO))
         offsets = [0.0, *(END_LENGTH * sigma * RATIO**level for level in range(levels))]
-        edges = [
-            *(low + offset for offset in offsets),
-            *(high - offset for offset in offsets[::-1]),
-        ]
+        edges = [*(low + x for x in offsets), *(high - x for x in offsets[::-1])]
         inner = [LEAST_DEGREE + math.ceil(digits)] * (len(edges) - 3)
         degrees = [layer_degree(END_LENGTH, digits), *inner, layer_degree(END_LENGTH, digits)]
         elements += map(Piece, pairwise(edges), degrees)
@@ -91,9 +88,7 @@ def responses(elements: Elements, sigma: float, missed: Sequence[float]) -> list
     divided by the operator's symbol there, 1 − exp(−σ²k²/2).
     """
     waves = (2 * degree / (high - low) for (low, high), degree in elements)
-    return [
-        load / -math.expm1(-((sigma * k) ** 2) / 2) for load, k in zip(missed, waves, strict=True)
-    ]
+    return [b / -math.expm1(-((sigma * k) ** 2) / 2) for b, k in zip(missed, waves, strict=True)]
 
 
 def refined(

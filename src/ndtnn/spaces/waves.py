@@ -63,13 +63,13 @@ class Oscillator:
             low, high = (middle, high) if is_below else (low, middle)
         numbers = np.interp(np.abs(low - self.rises), self.energies, self.waves)
         is_inside = self.rises <= low
-        e_foldings = np.cumsum(np.where(is_inside, 0, numbers) * self._lengths)
+        decays = np.where(is_inside, 0, numbers) * self._lengths
+        e_foldings = np.cumsum(decays)
+        # Count the e-foldings from the nearest place on each side where the mode oscillates.
         before = np.maximum.accumulate(np.where(is_inside, e_foldings, -np.inf))
         after = np.minimum.accumulate(np.where(is_inside, e_foldings, np.inf)[::-1])[::-1]
-        own = np.where(is_inside, 0, numbers) * self._lengths / 2
-        return Wave(
-            self.places, numbers, -np.minimum(e_foldings - own - before, after - e_foldings + own)
-        )
+        fall = np.minimum(e_foldings - decays / 2 - before, after - e_foldings + decays / 2)
+        return Wave(self.places, numbers, -fall)
 
     @cached_property
     def _lengths(self) -> np.ndarray:
@@ -135,12 +135,9 @@ def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: 
 def _cuts(significant: np.ndarray, parts: int) -> list[float]:
     """Where to cut [0, 1]: around the `significant` places, or else towards equal `parts`."""
     # The window moves in steps of a quarter of itself, so that alike axes get the same cuts.
-    step = 1 / (4 * WINDOW)
-    start = min(
-        max(step * (round((significant.min() + significant.max()) / (2 * step)) - 2), 0),
-        1 - 4 * step,
-    )
-    if start <= significant.min() and significant.max() <= start + 4 * step:
+    step, low, high = 1 / (4 * WINDOW), significant.min(), significant.max()
+    start = min(max(step * (round((low + high) / (2 * step)) - 2), 0), 1 - 4 * step)
+    if start <= low and high <= start + 4 * step:
         return [cut for cut in (start, start + 4 * step) if 0 < cut < 1]
     return [parts // 2 / parts]
 

@@ -1,6 +1,6 @@
 """Each axis's basis for cross approximation: the dominant singular vectors of its fibres."""
 
-from collections import defaultdict, deque
+from collections import deque
 from typing import NamedTuple
 
 import torch
@@ -31,9 +31,7 @@ class AxisBases:
     def __init__(self, region: Region, tolerance: float, like: Tensor) -> None:
         self.region, self.tolerance, self.like = region, tolerance, like
         self.whole: dict[Interval, Panels] = {}
-        self.earlier: dict[object, deque[NodalBasis]] = defaultdict(
-            lambda: deque(maxlen=REMEMBERED)
-        )
+        self.earlier: dict[object, deque[NodalBasis]] = {}
 
     def one_panel(self, axis: int) -> Panels:
         if (interval := self.region.box[axis]) not in self.whole:
@@ -50,7 +48,7 @@ class AxisBases:
         root, sides = mean_roots(panels), self.region.sides(axis)
         vectors, values = left_singular(weighted := fibres * root)
         size = min(kept_rank(values, self.tolerance), MAX_RANK)
-        earlier = self.earlier[self.region.box[axis], sides]
+        earlier = self.earlier.setdefault((self.region.box[axis], sides), deque(maxlen=REMEMBERED))
         for nodes in earlier:
             basis = nodes.basis
             if basis.panels is panels or torch.equal(basis.panels.edges, panels.edges):

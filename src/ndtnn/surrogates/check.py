@@ -45,12 +45,8 @@ def check(
     If they miss the bulk of a cross approximation, more are drawn where it is large.
     """
     count = _count(datum, surrogate.region, method, deadline)
-    histograms = [
-        Histogram(panels.edges, torch.ones_like(panels.edges[1:]))
-        if len(panels.edges) > 2
-        else None
-        for panels in grid
-    ]
+    edges = (panels.edges for panels in grid)
+    histograms = [Histogram(x, torch.ones_like(x[1:])) if len(x) > 2 else None for x in edges]
     sites, log_density = _draw(surrogate.region, histograms, count, count // 2, random)
     values, misfit = _compare(surrogate, datum, sites, (2 / (1 + log_density.exp())).sqrt())
     if not misfit.isfinite().all() or math.isinf(size):
@@ -60,9 +56,8 @@ def check(
     if method == "cross" and UNSEEN * sampled < size:
         histograms = [_histogram(*pair) for pair in zip(grid, marginals(surrogate), strict=True)]
         bulk, log_density = _draw(surrogate.region, histograms, count, 0, random)
-        values, missed = _compare(
-            surrogate, datum, bulk, ((log_density.min() - log_density) / 2).exp()
-        )
+        weights = ((log_density.min() - log_density) / 2).exp()
+        values, missed = _compare(surrogate, datum, bulk, weights)
         if (in_bulk := relative_error(missed, values)) > error:
             error, sites, misfit = in_bulk, bulk, missed
     # A poor surrogate's size is not the datum's.
@@ -97,18 +92,13 @@ def _draw(
     """
     points, normals = region.sample(count, random)
     points = points.T.contiguous().T  # Each axis's coordinates are read together.
-    log_density, drawn = (
-        points.new_zeros(count),
-        torch.arange(count, device=points.device) >= uniform,
-    )
+    log_density = points.new_zeros(count)
+    drawn = torch.arange(count, device=points.device) >= uniform
     for axis, histogram in enumerate(histograms):
         if histogram is None:
             continue
-        edges, widths, probabilities = (
-            histogram.edges,
-            histogram.edges.diff(),
-            histogram.probabilities / histogram.probabilities.sum(),
-        )
+        edges, probabilities = histogram
+        widths, probabilities = edges.diff(), probabilities / probabilities.sum()
         chosen = torch.searchsorted(probabilities.cumsum(0)[:-1], random.uniform(count))
         free = normals.abs() != axis + 1
         inside = edges[chosen] + widths[chosen] * random.uniform(count)

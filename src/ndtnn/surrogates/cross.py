@@ -55,9 +55,8 @@ def _best_half_sweep(
     for attempt in range(HALF_SWEEPS):
         tightened = tolerance / 4**attempt
         per_axis = max(SAMPLING_SHARE * tightened / math.sqrt(dim), ROUNDING)
-        surrogate, finished = HalfSweep(
-            sampler, hard, per_axis, OVERSAMPLING * 2**attempt, random
-        ).run()
+        half_sweep = HalfSweep(sampler, hard, per_axis, OVERSAMPLING * 2**attempt, random)
+        surrogate, finished = half_sweep.run()
         if best and not finished:
             return best._replace(caveat=OUT_OF_TIME)
         if finished and not deadline.passed:

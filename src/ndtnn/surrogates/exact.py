@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.problem.data import Datum, Formula
-from ndtnn.problem.formula.factor_trains import Factor, FactorCore
+from ndtnn.problem.formula.factor_trains import FactorCore, FormulaFactor
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.rounding import rounding_bound
 from ndtnn.problem.formula.tree import Node, number
@@ -18,11 +18,10 @@ from ndtnn.surrogates.seeds import Seeds, seeds
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
 from ndtnn.surrogates.trains import SizedTrain, balanced, orthogonal, truncated
 from ndtnn.tensors.bisection import resolve
-from ndtnn.tensors.precision import LOSSLESS, ROUNDOFF
+from ndtnn.tensors.precision import LOSSLESS, NOISE, ROUNDOFF
 from ndtnn.tensors.quadrature import Interval, Panels
 
 MAX_PANELS = 4096
-RESOLUTION = 1e-13  # Of a factor's largest value.
 SMALL_RANK = 8  # A train of higher rank may have linearly dependent bond indices, and is rounded.
 
 
@@ -36,23 +35,23 @@ def separate_exactly(
     if not all(factor_cores):
         return zero(region, device)
     probes, deadline = datum.landmarks(region.box, device).points, with_grace(deadline)
-    bases: dict[object, tuple[AxisBasis, dict[Factor, int]]] = {}
+    bases: dict[object, tuple[AxisBasis, dict[FormulaFactor, int]]] = {}
     axes, cores, cut_short = [], [], False
-    for axis, factor_core in enumerate(factor_cores):
-        factors = {factor: i for i, factor in enumerate(dict.fromkeys(f for *_, f in factor_core))}
+    for axis, entries in enumerate(factor_cores):
+        factors = {factor: i for i, factor in enumerate(dict.fromkeys(f for *_, f in entries))}
         interval, sides = region.box[axis], region.sides(axis)
         if (key := (frozenset(factors), interval, sides, region.is_time(axis))) not in bases:
             start = seeds(datum, region, axis, device)
             if region.is_time(axis):
-                basis = _locally_resolved_basis([*factors], start.edges, deadline)
+                basis = _local_basis([*factors], start.edges, deadline)
             else:
                 basis = _basis([*factors], interval, sides, start, probes[:, axis], deadline)
                 if region.is_steep:
-                    basis = _locally_resolved_basis([*factors], basis.panels.edges, deadline)
+                    basis = _local_basis([*factors], basis.panels.edges, deadline)
             bases[key] = basis, factors
             cut_short |= deadline.passed and any(factor.node.axes for factor in factors)
         axes.append(bases[key][0])
-        cores.append(_core(factor_core, bases[key][1], device))
+        cores.append(_core(entries, bases[key][1], device))
     train = balanced(Surrogate(region, axes, cores))
     if _cancels(train):
         return zero(region, device)
@@ -75,24 +74,22 @@ def zero(region: Region, device: torch.device) -> SizedTrain:
     for axis, interval in enumerate(region.box):
         if (key := (interval, region.sides(axis))) not in bases:
             panels = Panels(one.new_tensor(interval))
-            bases[key] = AxisBasis(
-                panels, one.new_ones(panels.order, 1), one.new_zeros(len(key[1]), 1)
-            )
+            ends = one.new_zeros(len(region.sides(axis)), 1)
+            bases[key] = AxisBasis(panels, one.new_ones(panels.order, 1), ends)
         axes.append(bases[key])
     return SizedTrain(Surrogate(region, axes, [0 * one, *[one] * (region.dim - 1)]), 0.0)
 
 
-def _core(factor_core: FactorCore, columns_of: dict[Factor, int], device: torch.device) -> Tensor:
-    """The dense (r, m, r′) core, where `columns_of` numbers the axis's m factors."""
-    entries = [(source, columns_of[factor], target) for source, target, factor in factor_core]
-    indices = tuple(zip(*entries, strict=True))
+def _core(entries: FactorCore, columns: dict[FormulaFactor, int], device: torch.device) -> Tensor:
+    """The dense (r, m, r′) core, where `columns` numbers the axis's m factors."""
+    indices = tuple(zip(*((s, columns[factor], t) for s, t, factor in entries), strict=True))
     core = torch.zeros([1 + max(index) for index in indices], dtype=torch.float64, device=device)
-    core[indices] = core.new_tensor(list(factor_core.values()))
+    core[indices] = core.new_tensor(list(entries.values()))
     return core
 
 
 def _basis(
-    factors: list[Factor],
+    factors: list[FormulaFactor],
     interval: Interval,
     sides: tuple[int, ...],
     start: Seeds,
@@ -102,38 +99,34 @@ def _basis(
     """The factors of one axis, on panels that resolve each relative to its largest value."""
 
     def values(x: Tensor, side: int = 0) -> Tensor:
-        columns = [
-            _at(factor, x) if factor.side == side else torch.zeros_like(x) for factor in factors
-        ]
+        columns = [_at(f, x) if f.side == side else torch.zeros_like(x) for f in factors]
         return torch.stack(columns, dim=1)
 
     panels, probes = Panels(start.edges), torch.cat([probes, start.probes])
     if any(factor.node.axes and not factor.side for factor in factors):
         units = _units(factors, values(torch.cat([panels.nodes, probes])))
         most = max(MAX_PANELS, 2 * len(start.edges))
-        panels, _ = resolve(lambda x: values(x) / units, panels, probes, RESOLUTION, most, deadline)
+        panels, _ = resolve(lambda x: values(x) / units, panels, probes, NOISE, most, deadline)
     inside = values(panels.nodes)
     ends = [values(probes.new_tensor([interval[side > 0]]), side) for side in sides]
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
 
 
-def _locally_resolved_basis(factors: list[Factor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+def _local_basis(factors: list[FormulaFactor], edges: Tensor, deadline: Deadline) -> AxisBasis:
     """The same, on panels that resolve each factor relative to its size on that panel."""
 
     def values(t: Tensor) -> Tensor:
         return torch.stack([_at(factor, t) for factor in factors], dim=1)
 
     def rounding(t: Tensor) -> Tensor:
-        return torch.stack(
-            [rounding_bound(factor.node, t, factor.order) for factor in factors], dim=1
-        )
+        return torch.stack([rounding_bound(f.node, t, f.order) for f in factors], dim=1)
 
     panels = resolved_locally(values, rounding, edges, deadline)
     inside = values(panels.nodes)
     return AxisBasis(panels, inside, inside[:0])
 
 
-def _units(factors: list[Factor], values: Tensor) -> Tensor:
+def _units(factors: list[FormulaFactor], values: Tensor) -> Tensor:
     """Each factor's size, from (N, m) values.
 
     A small factor is resolved to its own size, since large ones on other axes may multiply it. A
@@ -146,7 +139,7 @@ def _units(factors: list[Factor], values: Tensor) -> Tensor:
     return values.new_tensor([peaks[factor.node] or 1 for factor in factors])
 
 
-def _at(factor: Factor, x: Tensor) -> Tensor:
+def _at(factor: FormulaFactor, x: Tensor) -> Tensor:
     jet = differentiate(factor.node, x[:, None], factor.order)
     return [jet.value, jet.first.get(0, 0), jet.second.get(0, 0)][factor.order] + 0 * x
 
@@ -158,8 +151,6 @@ def _cancels(train: SizedTrain) -> bool:
         return False
     distinct = {id(basis): basis for basis in surrogate.axes}
     sizes = {key: AxisBasis(b.panels, b.inside.abs(), b.ends.abs()) for key, b in distinct.items()}
-    axes, cores = (
-        [sizes[id(basis)] for basis in surrogate.axes],
-        [core.abs() for core in surrogate.cores],
-    )
+    axes = [sizes[id(basis)] for basis in surrogate.axes]
+    cores = [core.abs() for core in surrogate.cores]
     return train.size < ROUNDOFF * balanced(replace(surrogate, axes=axes, cores=cores)).size

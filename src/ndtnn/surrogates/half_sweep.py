@@ -42,12 +42,8 @@ class HalfSweep:
     def __init__(
         self, sampler: Sampler, hard: Sites, tolerance: float, oversampling: int, random: Random
     ) -> None:
-        self.sampler, self.tolerance, self.oversampling, self.random = (
-            sampler,
-            tolerance,
-            oversampling,
-            random,
-        )
+        self.sampler, self.random = sampler, random
+        self.tolerance, self.oversampling = tolerance, oversampling
         self.region = region = sampler.region
         special = hard.normals.new_tensor(sampler.special_normals())
         normals = torch.cat([spread_normals(region, oversampling, random), special])
@@ -128,30 +124,28 @@ class HalfSweep:
         """Orthonormal columns that span the datum's dependence on the axes up to this one."""
         most, fixed = max(4, min(MAX_RANK, MAX_CORE_ROWS // len(nodal.values))), self.right.fixed
         draws = 2 * len(self.left.at_pivots) + self.oversampling // 2
-        right_indices = self.right.after(axis, draws).take(slice(fixed + draws))
+        right = self.right.after(axis, draws).take(slice(fixed + draws))
         if self.first_special < fixed:  # Skip the special faces of the earlier axes.
-            useful = torch.ones_like(right_indices.normals, dtype=torch.bool)
-            useful[self.first_special : fixed] = (
-                right_indices.normals[self.first_special : fixed] != 0
-            )
-            right_indices = right_indices.take(useful)
-        columns = first = self.columns(axis, nodal, right_indices)
+            useful = torch.ones_like(right.normals, dtype=torch.bool)
+            useful[self.first_special : fixed] = right.normals[self.first_special : fixed] != 0
+            right = right.take(useful)
+        columns = first = self.columns(axis, nodal, right)
         while True:
             vectors, values = left_singular(self.equilibrated(columns))
             rank = min(kept_rank(values, self.tolerance), most)
             missing = math.ceil(COLUMNS_PER_RANK * rank) - draws
             if missing <= 0:
-                self.latest = vectors[:, :rank], first, right_indices.normals
+                self.latest = vectors[:, :rank], first, right.normals
                 return vectors[:, :rank]
             start, draws = fixed + draws, draws + max(missing, draws // 2)
             more = self.right.after(axis, draws).take(slice(start, fixed + draws))
             columns = torch.cat([columns, self.columns(axis, nodal, more)], dim=1)
 
-    def columns(self, axis: int, nodal: NodalBasis, right_indices: MultiIndices) -> Tensor:
+    def columns(self, axis: int, nodal: NodalBasis, right: MultiIndices) -> Tensor:
         """(r·m, R) coefficients in (left functions ⊗ basis), for each of R right multi-indices."""
-        samples = self.sampler.block(axis, self.left.pivots, nodal.places, right_indices)
+        samples = self.sampler.block(axis, self.left.pivots, nodal.places, right)
         solved = torch.linalg.solve(self.left.at_pivots, (nodal.inverse @ samples).flatten(1))
-        return solved.reshape(-1, len(right_indices.normals))
+        return solved.reshape(-1, len(right.normals))
 
     def equilibrated(self, columns: Tensor) -> Tensor:
         """The columns scaled to equal size, so that the SVD does not ignore the small ones."""

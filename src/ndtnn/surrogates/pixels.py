@@ -169,9 +169,7 @@ def _contrast(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _uniform(region: Region, count: int, device: torch.device) -> list[Tensor]:
-    return [
-        torch.linspace(*ends, count + 1, dtype=torch.float64, device=device) for ends in region.box
-    ]
+    return [torch.linspace(*x, count + 1, dtype=torch.float64, device=device) for x in region.box]
 
 
 def _middles(edges: Tensor) -> Tensor:

@@ -48,9 +48,7 @@ class Region:
         # Hashing a box costs O(d), and its 2d faces come in a row.
         for _, run in groupby(faces, lambda face: id(face.host)):
             alike = list(run)
-            groups.setdefault(alike[0].host, []).extend(
-                face.side * (face.axis + 1) for face in alike
-            )
+            groups.setdefault(alike[0].host, []).extend(f.side * (f.axis + 1) for f in alike)
         return [cls(box, tuple(normals)) for box, normals in groups.items()]
 
     @property
@@ -112,9 +110,8 @@ class Region:
     def spread(self, points: Tensor) -> Sites:
         """Deal the points out over the faces in turn."""
         normals = torch.tensor(self.normals, device=points.device)
-        return self.place(
-            points, normals.repeat(math.ceil(len(points) / len(normals)))[: len(points)]
-        )
+        normals = normals.repeat(math.ceil(len(points) / len(normals)))
+        return self.place(points, normals[: len(points)])
 
     def sample(self, count: int, random: Random) -> Sites:
         return self.spread(random.inside(self.bounds(random.device), count))

@@ -46,9 +46,8 @@ class RightIndexSet:
             points[1::2], normals[:, 1::2] = points[::2].clone(), self._faces(count // 2, axes)
             twins[len(fixed.points) + 1 :: 2] -= 1
         normals = torch.cat([fixed.normals * (fixed.normals.abs() > axes), normals], dim=1)
-        self.batches.append(
-            self.sampler.right_indices(torch.cat([fixed.points, points]), normals, twins)
-        )
+        points = torch.cat([fixed.points, points])
+        self.batches.append(self.sampler.right_indices(points, normals, twins))
         self.draws += count
 
     def _faces(self, count: int, axes: Tensor) -> Tensor:
@@ -58,9 +57,7 @@ class RightIndexSet:
         low, high = axes.new_tensor([(normals[0], normals[-1]) for normals in ends]).split(1, dim=1)
         offered = torch.where((draws + draws // 4) % 2 == 0, low, high)
         uniform = self.random.uniform(dim, count)
-        chances = uniform.new_tensor([chance or 4 / dim for chance in NEXT_FACE])[
-            draws % len(NEXT_FACE)
-        ]
+        chances = uniform.new_tensor([p or 4 / dim for p in NEXT_FACE])[draws % len(NEXT_FACE)]
         last = max(abs(normal) for normal in self.region.normals)
         taken = (offered != 0) & ((uniform < chances) | (axes == last))
         following = torch.where(taken, axes - 1, dim).flip(0).cummin(0).values.flip(0)

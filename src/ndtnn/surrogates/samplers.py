@@ -56,24 +56,21 @@ class Sampler:
 
     def empty(self, like: Tensor) -> MultiIndices:
         """One multi-index over no axes for each entry of `like`."""
-        return MultiIndices(
-            like.new_zeros(len(like), dtype=torch.int64), like.new_zeros(0, 1, len(like))
-        )
+        normals = like.new_zeros(len(like), dtype=torch.int64)
+        return MultiIndices(normals, like.new_zeros(0, 1, len(like)))
 
     def extend(self, axis: int, left: MultiIndices, middle: AxisPoints) -> MultiIndices:
         """Append one point of the axis to each left multi-index."""
-        return MultiIndices(
-            _with_face(left, middle), torch.cat([left.summary, middle.x[None, None]])
-        )
+        summary = torch.cat([left.summary, middle.x[None, None]])
+        return MultiIndices(_with_face(left, middle), summary)
 
     def right_indices(
         self, points: Tensor, normals: Tensor, twins: Tensor
     ) -> Callable[[int], MultiIndices]:
         """A map from an axis to the right multi-indices of (N, d) points.
 
-        `normals` is (d, N): for each axis, the point's face among the later axes, or 0. If that
-        face changes from axis to axis, `twins` numbers a point with the same coordinates and no
-        face.
+        `normals` is (d, N): each point's face among the axes after each axis, or 0. Where that face
+        changes from axis to axis, `twins` numbers a point with the same coordinates and no face.
         """
 
         def after(axis: int) -> MultiIndices:
@@ -95,9 +92,7 @@ class Sampler:
 
     def fibres(self, axis: int, left: MultiIndices, x: Tensor, right: MultiIndices) -> Tensor:
         """(n, K) values of the fibres through K pairs of multi-indices, at n coordinates x."""
-        left, right = (
-            MultiIndices(side.normals, side.summary[:, :, None]) for side in (left, right)
-        )
+        left, right = (side._replace(summary=side.summary[:, :, None]) for side in (left, right))
         middle = AxisPoints(x[:, None], left.normals.new_zeros(len(x), 1))
         return self._values(axis, left, middle, right)
 
@@ -118,14 +113,12 @@ class Sampler:
         parts = left.summary[:, 0], middle.x[None], right.summary[:, 0]
         spread = [part.movedim(0, -1).contiguous().expand(*valid.shape, -1) for part in parts]
         values = middle.x.new_zeros(valid.shape)
-        for rows in valid.nonzero().split(
-            min(POINTS_AT_ONCE, ENTRIES_BETWEEN_CHECKS // self.region.dim)
-        ):
+        count = min(POINTS_AT_ONCE, ENTRIES_BETWEEN_CHECKS // self.region.dim)
+        for rows in valid.nonzero().split(count):
             self.check_deadline()
             index = rows.unbind(1)
-            values[index] = self.datum(
-                torch.cat([part[index] for part in spread], 1), normals[index]
-            )
+            points = torch.cat([part[index] for part in spread], 1)
+            values[index] = self.datum(points, normals[index])
         return values
 
 
@@ -172,9 +165,8 @@ class FormulaSampler(Sampler):
     ) -> Tensor:
         self.check_deadline()
         sides = middle.normals.sign().to(middle.x.dtype)
-        values = self.formula.of_jet(
-            self.cuts.jet(axis, left.summary, middle.x, sides, right.summary)
-        )
+        jet = self.cuts.jet(axis, left.summary, middle.x, sides, right.summary)
+        values = self.formula.of_jet(jet)
         if self.region.is_volume:
             values = torch.broadcast_tensors(values, left.normals, middle.x, right.normals)[0]
         else:
@@ -185,6 +177,5 @@ class FormulaSampler(Sampler):
 
 
 def _with_face(left: MultiIndices, middle: AxisPoints) -> Tensor:
-    return (left.normals + middle.normals).masked_fill(
-        left.normals * middle.normals != 0, TWO_FACES
-    )
+    has_two = left.normals * middle.normals != 0
+    return (left.normals + middle.normals).masked_fill(has_two, TWO_FACES)

@@ -46,9 +46,8 @@ class Series(NamedTuple):
         remaining, axes, cores = list(self.cores), [], []
         like = remaining[0]
         for axis, (low, high) in enumerate(region.box):
-            panels = Panels.covering(
-                (low, high), (high - low) / (1 + len(like) // 6), 16, like.device
-            )
+            width = (high - low) / (1 + len(like) // 6)
+            panels = Panels.covering((low, high), width, 16, like.device)
             if region.varies(axis):
                 cores.append(remaining.pop(0))
                 t = (panels.nodes - bounds[axis, 0]) / (bounds[axis, 1] - bounds[axis, 0])
@@ -56,9 +55,8 @@ class Series(NamedTuple):
                 axes.append(AxisBasis(panels, inside, inside[:0]))
             else:
                 cores.append(like if region.dim == 1 else torch.ones_like(like[:1]))
-                axes.append(
-                    AxisBasis(panels, like.new_zeros(len(panels.nodes), 1), like.new_ones(1, 1))
-                )
+                inside = like.new_zeros(len(panels.nodes), 1)
+                axes.append(AxisBasis(panels, inside, like.new_ones(1, 1)))
         return Surrogate(region, axes, cores)
 
 
@@ -72,9 +70,7 @@ def table_rows(
     table: Samples, region: Region, domain: Domain, device: torch.device
 ) -> tuple[SampleSet, Tensor]:
     """The rows in and near the domain, or in one face's plane, and (d, 2) bounds to fit them in."""
-    rows = SampleSet(
-        *(torch.tensor(array, device=device) for array in (table.points, table.values))
-    )
+    rows = SampleSet(*(torch.tensor(a, device=device) for a in (table.points, table.values)))
     rows = rows.take(((domain.to_unit(rows.points) - 0.5).abs() <= 0.5 + NEAR).all(1))
     place, free = "in the domain", [axis for axis in range(region.dim) if region.varies(axis)]
     if not region.is_volume:

@@ -47,10 +47,8 @@ def orthogonal(surrogate: Surrogate) -> Surrogate:
         if id(basis) not in changes:
             frame, rest = torch.linalg.qr(basis.weighted())
             inside, ends = frame.split([len(basis.inside), len(basis.ends)])
-            changes[id(basis)] = (
-                AxisBasis(basis.panels, inside / mean_roots(basis.panels), ends),
-                rest,
-            )
+            inside = inside / mean_roots(basis.panels)
+            changes[id(basis)] = AxisBasis(basis.panels, inside, ends), rest
         axes.append(changes[id(basis)][0])
         cores.append(changes[id(basis)][1] @ core)
     for axis in range(len(cores) - 1):

@@ -20,7 +20,7 @@ from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
 
 CUT_RATIO = 2.5  # Distances are split into geometric intervals, whose ends have this ratio.
 KERNEL_NODES = 11  # On such an interval, so many Gauss nodes integrate a Gaussian of any width.
-NOISE = 1e-12  # Of a function's largest Legendre coefficient on a panel. Smaller ones are dropped.
+NEGLIGIBLE = 1e-12  # Of a function's largest Legendre coefficient on a panel.
 
 
 class Kernels(NamedTuple):
@@ -97,7 +97,7 @@ def at_points(
 def _coefficients(panels: Panels, values: Tensor) -> Tensor:
     """(panels, order, m) Legendre coefficients, without those that are only rounding."""
     found = panels.rule.transform @ values.unflatten(0, (-1, panels.order))
-    return found * (found.abs() > NOISE * found.abs().amax(1, keepdim=True))
+    return found * (found.abs() > NEGLIGIBLE * found.abs().amax(1, keepdim=True))
 
 
 def _pair_blocks(panels: Panels, upper: Tensor, lower: Tensor, kernels: Kernels) -> Tensor:

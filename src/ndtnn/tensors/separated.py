@@ -13,6 +13,8 @@ from ndtnn.tensors.cores import advance, change_basis, flip
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
 
+Density = Callable[[int, Tensor], Tensor]  # (axis, x) -> that axis's factor of a norm's weight.
+
 
 @dataclass(frozen=True, eq=False)
 class Separated:
@@ -120,12 +122,13 @@ class Separated:
                 )
         return replace(self, bases=bases, cores=cores)
 
-    def orthonormalised(self) -> "Separated":
-        """The same function in bases that are orthonormal under the quadrature."""
+    def orthonormalised(self, density: Density | None = None) -> "Separated":
+        """The same function in bases that are orthonormal under the quadrature, and the density."""
         bases, cores = [], []
-        for panels, basis, core in zip(self.grid, self.bases, self.cores, strict=True):
-            root = panels.weights.sqrt()[:, None]
-            frame, rest = torch.linalg.qr(basis * root)
+        for axis, (panels, core) in enumerate(zip(self.grid, self.cores, strict=True)):
+            weights = panels.weights * density(axis, panels.nodes) if density else panels.weights
+            root = weights.sqrt()[:, None]
+            frame, rest = torch.linalg.qr(self.bases[axis] * root)
             bases.append(frame / root)
             cores.append(change_basis(rest, core))
         return replace(self, bases=bases, cores=cores)

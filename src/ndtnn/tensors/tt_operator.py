@@ -2,12 +2,8 @@
 
 Each axis has a sparse matrix of blocks, and the operator is the product of those matrices, with ⊗
 between their entries. A block's row and column are its bond indices. The sum Σ_i B_i ⊗_{j≠i} D_j
-has d products of d factors, but only two bond indices, "B not yet used" and "B used":
-
-  [D  B] [D  B] … [B]
-         [0  D]   [D]
-
-So applying it costs O(d). A factor is anything hashable; equal factors are written once.
+has d products of d factors, but only two bond indices, "B not yet used" and "B used". Its inner
+cores are [[D, B], [0, D]], so applying it costs O(d). A factor is anything hashable.
 """
 
 from collections import Counter, defaultdict
@@ -34,11 +30,6 @@ _Entry = tuple[Hashable, Hashable, Factor]  # One factor of a block, between lab
 
 def kronecker_product(factors: Sequence[Factor]) -> TTOperator[Factor]:
     return [(OperatorBlock(0, 0, (factor,)),) for factor in factors]
-
-
-def merge_products(products: Iterable[Sequence[Factor]], dim: int) -> TTOperator[Factor]:
-    """The sum of products of `dim` factors each."""
-    return add_operators(kronecker_product(product[:dim]) for product in products)
 
 
 def kronecker_sum(

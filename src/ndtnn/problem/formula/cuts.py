@@ -34,14 +34,10 @@ class Cuts:
         self.dim, self.order = dim, order
         self.nodes = [*(part for part in formula.parts if part.axes), Node("+")]
         numbering = {node: index for index, node in enumerate(self.nodes)}
-        self.operands = [
-            [numbering[operand] for operand in node.operands if operand.axes] for node in self.nodes
-        ]
+        self.operands = [[numbering[a] for a in node.operands if a.axes] for node in self.nodes]
         self.operands[-1] = [numbering[formula]]
         self.spans = [(min(node.axes), max(node.axes)) for node in self.nodes[:-1]] + [(-1, dim)]
-        self.numbers = [
-            [operand.value for operand in node.operands if not operand.axes] for node in self.nodes
-        ]
+        self.numbers = [[a.value for a in node.operands if not a.axes] for node in self.nodes]
         self.open: list[dict[int, list[int]]] = []  # At each axis: nodes and operands that span it.
         self.totalled: list[list[list[int]]] = []  # For each side and axis: the nodes with a total.
 
@@ -54,11 +50,8 @@ class Cuts:
         if sum(last + 1 - first for first, last in cuts.spans) > MAX_OPEN_NODES * dim:
             return None
         cuts._index()
-        return (
-            cuts
-            if max(len(totals) for side in cuts.totalled for totals in side) <= MAX_TOTALS
-            else None
-        )
+        most = max(len(nodes) for side in cuts.totalled for nodes in side)
+        return cuts if most <= MAX_TOTALS else None
 
     def unusual_axes(self) -> list[int]:
         """The axes that enter the formula in another way than most do."""
@@ -84,9 +77,8 @@ class Cuts:
         closing = [i for i in self.open[axis] if self.spans[i][end] == axis]
         jets = self._jets(axis, closing, [totals], x, sides)
         width = summary.shape[1] + (self.order == 2)
-        packed = x.new_zeros(
-            len(totalled := self.totalled[side][axis + 1 - 2 * side]), width, len(x)
-        )
+        totalled = self.totalled[side][axis + 1 - 2 * side]
+        packed = x.new_zeros(len(totalled), width, len(x))
         for row, i in zip(packed, totalled, strict=True):
             parts = [jets[j] for j in self.open[axis][i] if j in jets]
             jet = self._joined(i, [totals[i], *parts] if i in totals else parts)
@@ -136,9 +128,8 @@ class Cuts:
         jets: dict[int, Jet] = {}
         for i in wanted:
             node, numbers = self.nodes[i], self.numbers[i]
-            parts = [side[i] for side in totals if i in side] + [
-                jets[j] for j in self.open[axis][i]
-            ]
+            parts = [side[i] for side in totals if i in side]
+            parts += [jets[j] for j in self.open[axis][i]]
             if node.kind == "coordinate":
                 derivative = x.new_ones([1] * (x.ndim + 1)) if self.order == 2 else sides
                 jets[i] = Jet(x, {HERE: derivative} if self.order else {}, {})

@@ -17,9 +17,7 @@ Program = Callable[[Tensor], Tensor]
 def evaluate(node: Node, points: Tensor) -> Tensor:
     """(N, d) -> (N,)."""
     program, count = _program(node, points.device), max(1, ENTRIES_AT_ONCE // node.size)
-    return torch.cat(
-        [program(batch.T.contiguous())[0].expand(len(batch)) for batch in points.split(count)]
-    )
+    return torch.cat([program(x.T.contiguous())[0].expand(len(x)) for x in points.split(count)])
 
 
 def stacked(nodes: Sequence[Node], device: torch.device) -> Program:

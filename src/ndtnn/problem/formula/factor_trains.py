@@ -12,18 +12,23 @@ from typing import NamedTuple
 from ndtnn.problem.formula.tree import Node, number, product_of
 
 
-class Factor(NamedTuple):
+class FormulaFactor(NamedTuple):
     """The `order`-th derivative of a formula in x1: along an axis, or only at its end `side`."""
 
     node: Node = number(1)
     order: int = 0
     side: int = 0
 
+    def times(self, other: "FormulaFactor") -> "FormulaFactor":
+        """The product of two factors of order 0 along the axis."""
+        return FormulaFactor(product_of([self.node, other.node]))
 
-Entry = tuple[int, int, Factor]  # The left and right bond indices, and the factor between them.
+
+Entry = tuple[int, int, FormulaFactor]  # A factor, with its left and right bond indices.
 FactorCore = dict[Entry, float]  # One axis's core: its entries, with their weights.
+Change = tuple[int, int, float]  # The order of a derivative, a side, and a multiplier.
 
-ONE = Factor()
+ONE = FormulaFactor()
 
 
 class FactorTrain(NamedTuple):
@@ -46,13 +51,12 @@ class FactorTrain(NamedTuple):
         cores = []
         pairs = zip(self.spanning(start, stop), other.spanning(start, stop), strict=True)
         for axis, pair in enumerate(pairs, start):
-            cores.append(
-                _summed(
-                    ((2 * s + i * (axis > start), 2 * t + i * (axis + 1 < stop), factor), weight)
-                    for i, core in enumerate(pair)
-                    for (s, t, factor), weight in core.items()
-                )
+            entries = (
+                ((2 * s + i * (axis > start), 2 * t + i * (axis + 1 < stop), factor), weight)
+                for i, core in enumerate(pair)
+                for (s, t, factor), weight in core.items()
             )
+            cores.append(_summed(entries))
         return FactorTrain(start, _merged(cores))
 
     def times(self, other: "FactorTrain") -> "FactorTrain":
@@ -63,19 +67,18 @@ class FactorTrain(NamedTuple):
         span = self.start, max(self.stop, other.stop)
         cores, base = [], 1 + max((t for core in other.cores for _, t, _ in core), default=0)
         for first, second in zip(self.spanning(*span), other.spanning(*span), strict=True):
-            cores.append(
-                _summed(
-                    ((s * base + p, t * base + q, Factor(product_of([f.node, g.node]))), v * w)
-                    for (s, t, f), v in first.items()
-                    for (p, q, g), w in second.items()
-                )
+            entries = (
+                ((s * base + p, t * base + q, f.times(g)), v * w)
+                for (s, t, f), v in first.items()
+                for (p, q, g), w in second.items()
             )
+            cores.append(_summed(entries))
         return FactorTrain(self.start, _merged(cores))
 
 
 def on_faces(cores: list[FactorCore], normals: Sequence[int], order: int) -> list[FactorCore]:
     """The train (order 0) or its outward derivative (1), on exactly one face at a time."""
-    changes: list[list[tuple[int, int, float]]] = [[] for _ in cores]
+    changes: list[list[Change]] = [[] for _ in cores]
     for normal in normals:
         side = 1 if normal > 0 else -1
         changes[abs(normal) - 1].append((order, side, side**order))
@@ -84,30 +87,23 @@ def on_faces(cores: list[FactorCore], normals: Sequence[int], order: int) -> lis
 
 def screened_laplacian(cores: list[FactorCore], reaction: float) -> list[FactorCore]:
     """−Δu + κu for the train u."""
-    minus_second = (2, 0, -1.0)
-    return _changed_once(
-        cores, [[minus_second, (0, 0, reaction)], *[[minus_second]] * (len(cores) - 1)]
-    )
+    return _changed_once(cores, _screened_laplacian(len(cores), reaction))
 
 
 def heat_operator(cores: list[FactorCore], reaction: float, capacity: float) -> list[FactorCore]:
     """capacity · ∂u/∂t − Δu + κu, where t is the last axis."""
-    minus_second = (2, 0, -1.0)
-    changes = [
-        [minus_second, (0, 0, reaction)],
-        *[[minus_second]] * (len(cores) - 2),
-        [(1, 0, capacity)],
-    ]
-    return _changed_once(cores, changes)
+    in_space = _screened_laplacian(len(cores) - 1, reaction)
+    return _changed_once(cores, [*in_space, [(1, 0, capacity)]])
 
 
-def _changed_once(
-    cores: list[FactorCore], changes: list[list[tuple[int, int, float]]]
-) -> list[FactorCore]:
+def _screened_laplacian(dim: int, reaction: float) -> list[list[Change]]:
+    return [[(2, 0, -1.0), (0, 0, reaction)], *[[(2, 0, -1.0)]] * (dim - 1)]
+
+
+def _changed_once(cores: list[FactorCore], changes: list[list[Change]]) -> list[FactorCore]:
     """The sum of all the trains that differ from this one by a change on exactly one axis.
 
-    `changes` lists each axis's options, as (order of the derivative, side, multiplier). The ranks
-    double: a bond index is even before the changed axis, and odd after it.
+    `changes` lists each axis's options. A bond index is even before the changed axis, odd after it.
     """
     doubled = []
     for core, options in zip(cores, changes, strict=True):
@@ -115,7 +111,7 @@ def _changed_once(
         for (s, t, factor), weight in core.items():
             entries += [((2 * s + done, 2 * t + done, factor), weight) for done in (0, 1)]
             entries += [
-                ((2 * s, 2 * t + 1, Factor(factor.node, order, side)), weight * multiplier)
+                ((2 * s, 2 * t + 1, FormulaFactor(factor.node, order, side)), weight * multiplier)
                 for order, side, multiplier in options
                 if factor.node.axes or not order
             ]
@@ -137,7 +133,7 @@ def _merged(cores: list[FactorCore]) -> list[FactorCore]:
         mirrored: list[FactorCore] = []
         renamed = {0: (0, 1.0)}
         for core in reversed(cores):
-            exits: dict[int, dict[tuple[int, Factor], float]] = defaultdict(dict)
+            exits: dict[int, dict[tuple[int, FormulaFactor], float]] = defaultdict(dict)
             for (s, t, factor), weight in core.items():
                 if t in renamed:
                     target, ratio = renamed[t]

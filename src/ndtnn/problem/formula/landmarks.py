@@ -98,9 +98,8 @@ def _search(nodes: list[Node], samples: Tensor, bounds: Tensor) -> _Found | None
     axes = torch.tensor([sorted(argument.axes) for argument in arguments], device=device)
     ranking = torch.stack([values, -values, values.abs()], dim=1).argsort(dim=2)[..., :STARTS]
     low, high = bounds[axes].unbind(2)
-    found, reached = extremes(
-        arguments, samples[ranking[..., None], axes[:, None, None]], low, high
-    )
+    starts = samples[ranking[..., None], axes[:, None, None]]
+    found, reached = extremes(arguments, starts, low, high)
     divides = kind == "tan" or (kind == "^" and nodes[0].value < 0)
     singular = (reached.abs() <= 1e-14 * values.abs().amax(1, keepdim=True)) & divides
     if singular.any():
@@ -151,9 +150,7 @@ def _batches(found: _Found) -> Iterator[_Found]:
     """The nodes one by one; or, if they are many, in sets that have no axis in common."""
     sets: list[tuple[set[int], list[int]]] = []
     for i, axes in enumerate(found.axes.tolist()):
-        free = (
-            group for group in sets if len(found.axes) > FEW_ALIKE and group[0].isdisjoint(axes)
-        )
+        free = (own for own in sets if len(found.axes) > FEW_ALIKE and own[0].isdisjoint(axes))
         if (chosen := next(free, None)) is None:
             sets.append(chosen := (set(), []))
         chosen[0].update(axes)

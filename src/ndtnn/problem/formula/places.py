@@ -16,6 +16,7 @@ from torch import Tensor
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.tree import JUMPS, Node, apply, number, product_of, sum_of
 from ndtnn.tensors.bisection import ROUGHLY, resolve
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels
 
 WIDE_RANGE = 12.0  # An argument that varies this much can make exp, tanh or sin sharp.
@@ -23,7 +24,6 @@ SHARP_AT_ZERO = ("log", "abs", "sign", "step", "tan")
 MOST_PLACES = 50_000  # A run in time could not take a step to each of more places than this.
 FIRST_PANELS = 16
 SECTIONS, ROUNDS = 32, 14  # A round shrinks a bracket at least 16-fold, so these exhaust float64.
-FLAT = 1e-13  # Of an argument's value: a smaller change may be rounding.
 # A value so many times those on both sides is a pulse of no width. Two closed ranges that share an
 # end add up to at most twice the larger side there, and must not count as one.
 SPIKE = 4
@@ -171,7 +171,7 @@ def _extrema(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The local extrema of a function: one wherever its values at the sorted points x turn."""
     values = function(x)
     changes = values.diff()
-    moving = (changes.abs() > FLAT * values[1:].abs()).nonzero()[:, 0]
+    moving = (changes.abs() > NOISE * values[1:].abs()).nonzero()[:, 0]
     signs = changes[moving].sign()
     turns = (signs[1:] != signs[:-1]).nonzero()[:, 0][: MOST_PLACES + 1]
     low, high = x[moving[turns], None], x[moving[turns + 1] + 1, None]

@@ -2,7 +2,7 @@
 
 from functools import cache, lru_cache, reduce
 
-from ndtnn.problem.formula.factor_trains import ONE, Factor, FactorTrain
+from ndtnn.problem.formula.factor_trains import ONE, FactorTrain, FormulaFactor
 from ndtnn.problem.formula.tree import Node, apply, number, product_of, sum_of
 
 MAX_POWER = 4  # Of a sum.
@@ -67,7 +67,7 @@ def _is_number(node: Node) -> bool:
 def _single(node: Node, axis: int) -> FactorTrain:
     if not node.axes:
         return FactorTrain(axis, [{(0, 0, ONE): node.value}])
-    return FactorTrain(axis, [{(0, 0, Factor(node.moved({axis: 0}))): 1.0}])
+    return FactorTrain(axis, [{(0, 0, FormulaFactor(node.moved({axis: 0}))): 1.0}])
 
 
 def _bounded(train: FactorTrain) -> FactorTrain:
@@ -87,11 +87,11 @@ def _power(base: FactorTrain, exponent: float) -> FactorTrain:
         if not 0 < exponent <= MAX_POWER:
             raise _TooLargeError
         return reduce(_product, [base] * int(exponent))
-    cores = [
-        {(0, 0, Factor(apply("^", factor.node, exponent))): apply("^", number(w), exponent).value}
-        for core in base.cores
-        for (_, _, factor), w in core.items()
-    ]
+    cores = []
+    for core in base.cores:
+        [((_, _, factor), weight)] = core.items()
+        raised = FormulaFactor(apply("^", factor.node, exponent))
+        cores.append({(0, 0, raised): apply("^", number(weight), exponent).value})
     return FactorTrain(base.start, cores)
 
 

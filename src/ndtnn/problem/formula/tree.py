@@ -43,10 +43,7 @@ class Node:
         """All the terms of a sum, or factors of a product; otherwise the arguments."""
         if len(self.arguments) != 2:
             return self.arguments
-        first, second = (
-            argument.operands if argument.kind == self.kind else (argument,)
-            for argument in self.arguments
-        )
+        first, second = (a.operands if a.kind == self.kind else (a,) for a in self.arguments)
         return first + second
 
     @cached_property
@@ -74,9 +71,7 @@ class Node:
         """The same formula in other coordinates."""
         if self.kind == "coordinate":
             return Node(self.kind, value=axes[int(self.value)])
-        return Node(
-            self.kind, tuple(argument.moved(axes) for argument in self.arguments), self.value
-        )
+        return Node(self.kind, tuple(a.moved(axes) for a in self.arguments), self.value)
 
     def fixed(self, axis: int, value: float) -> "Node":
         """The formula with a number for one coordinate."""
