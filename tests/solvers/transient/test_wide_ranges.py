@@ -1,6 +1,7 @@
 """Runs in time whose data, or whose solutions, span many orders of magnitude."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ def check(problem, middle, times):
     u, heard = solve_and_listen(problem)
     assert not heard
     for t in times:
-        assert u([0.5], t=t) == pytest.approx(middle(t), rel=5 * u.metrics["error_estimate"])
+        assert u([0.5], t=t) == pytest.approx(middle(t), rel=5 * u.metrics["error_estimate"], abs=0)
 
 
 @pytest.mark.parametrize("growth", [50, 300])
@@ -88,8 +89,24 @@ def test_a_restart_costs_about_what_the_first_leg_did(ticking_clock):
     assert second(x) == pytest.approx(whole(x), abs=3e-4)
 
 
+def merton_put(spot, spread, interest, jump, mean):
+    """Merton's series for a strike of 100, one year and one jump a year.
+
+    Given the number of jumps, which is Poisson, the log of the price is normal.
+    """
+    normal, price = NormalDist().cdf, 0.0
+    for jumps in range(30):
+        variance = spread**2 + jumps * jump**2
+        drift = interest - spread**2 / 2 - math.expm1(mean + jump**2 / 2) + jumps * mean
+        centre = math.log(spot / 100) + drift
+        below = -centre / variance**0.5
+        payoff = normal(below) - math.exp(centre + variance / 2) * normal(below - variance**0.5)
+        price += 100 * math.exp(-interest - 1) / math.factorial(jumps) * payoff
+    return price
+
+
 def test_a_probe_far_below_the_peak_knows_its_error():
-    """A Merton put, tilted by exp(−θx) into a symmetric problem. The prices are Merton's series."""
+    """A Merton put, tilted by exp(−θx) into a symmetric problem."""
     spread, interest, jump, mean = 0.2, 0.05, 0.15, -0.1
     tilt = -mean / jump**2
     rate = np.exp(tilt * mean + (tilt * jump) ** 2 / 2)
@@ -106,5 +123,6 @@ def test_a_probe_far_below_the_peak_knows_its_error():
     u, heard = solve_and_listen(problem)
     factors = np.exp(tilt * (x + drift) + (spread * tilt) ** 2 / 2 + rate - 1 - interest)
     assert "probe" in heard
-    for k, (value, price) in enumerate(zip(factors * u.probes, [7.8842, 3.2093], strict=True), 1):
-        assert abs(value - price) < u.metrics[f"probe_{k}_error"] * abs(value) + 1e-4
+    prices = [merton_put(spot, spread, interest, jump, mean) for spot in 100 * np.exp(x)]
+    for k, (value, price) in enumerate(zip(factors * u.probes, prices, strict=True), 1):
+        assert abs(value - price) < u.metrics[f"probe_{k}_error"] * abs(value)

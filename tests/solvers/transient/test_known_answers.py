@@ -28,19 +28,24 @@ def wave(x):
 
 def distance(found, known, weights=1):
     unit = np.abs(known).max()
-    gaps, sizes = (((it / unit) ** 2 * weights).sum() for it in (found - known, known))
+    gaps, sizes = (((f / unit) ** 2 * weights).sum() for f in (found - known, known))
     return math.sqrt(gaps / sizes)
 
 
-def dense_course(dense, initial):
+def worst_distance(u, known, times, x=X, weights=1):
+    """Unlike Python's `max`, NumPy's does not pass over a NaN."""
+    return np.max([distance(u(x, t=t), known(t), weights) for t in times])
+
+
+def dense_solution(dense, initial):
     """t -> the nodes' values, for data that do not change."""
     diagonal, links, load, mass = dense.rows(dense.nodes)
     roots = np.sqrt(dense.weights * mass)
     matrix = roots[:, None] * (np.diag(diagonal) - links) / mass[:, None] / roots
     rates, modes = np.linalg.eigh(matrix)
-    start, push = (modes.T @ (roots * it) for it in (initial(dense.nodes), load / mass))
+    start, forcing = (modes.T @ (roots * f) for f in (initial(dense.nodes), load / mass))
     return lambda t: (
-        modes @ (np.exp(-rates * t) * start - np.expm1(-rates * t) / rates * push) / roots
+        modes @ (np.exp(-rates * t) * start - np.expm1(-rates * t) / rates * forcing) / roots
     )
 
 
@@ -90,9 +95,9 @@ def test_the_tolerance_holds_between_the_steps(name):
     problem, stated = CASES[name]
     u = ndtnn.solve(problem | {"initial": "1 + x * cos(2*pi*y)", "time": 0.2}, delta=0.25)
     dense = Material(delta=0.25, **stated)
-    course = dense_course(dense, lambda p: 1 + p[:, 0] * np.cos(2 * np.pi * p[:, 1]))
+    known = dense_solution(dense, lambda p: 1 + p[:, 0] * np.cos(2 * np.pi * p[:, 1]))
     times = np.geomspace(0.002, 0.2, 23)
-    worst = max(distance(u(dense.nodes, t=t), course(t), dense.weights) for t in times)
+    worst = worst_distance(u, known, times, dense.nodes, dense.weights)
     assert worst / 3 < u.metrics["error_estimate"] < 1e-5
     assert np.array_equal(u(dense.nodes), u(dense.nodes, t=0.2))
     assert (u.times[0], u.times[-1]) == (0, 0.2)
@@ -138,7 +143,7 @@ def test_digits_hold_as_the_solution_decays_by_a_hundred_orders():
     assert distance(u(X), wave(X) * np.exp(-24 * np.pi**2)) < 1e-5
     slope = np.pi * np.cos(np.pi * X[:, 0]) * np.sin(np.pi * X[:, 1]) * np.exp(-2 * np.pi**2)
     assert distance(u.gradient(X, t=1)[:, 0], slope) < 1e-4
-    assert u.integral(t=1) == pytest.approx(4 / np.pi**2 * np.exp(-2 * np.pi**2), rel=1e-5)
+    assert u.integral(t=1) == pytest.approx(4 / np.pi**2 * np.exp(-2 * np.pi**2), rel=1e-5, abs=0)
 
 
 def test_a_solution_that_underflows_is_zero():
@@ -175,21 +180,21 @@ def test_no_pulse_is_stepped_over(when, width, is_sharp):
             {"boundary": [{"dirichlet": "exp(t)"}], "initial": 1, "source": "exp(t)"},
             lambda t: 0 * X[:, 0] + np.exp(t),
         ),
-        (
-            HELD
-            | {
-                "exact": f"{WAVE} * (2 + cos(5*t))",
-                "source": f"{WAVE} * (2*pi^2 * (2 + cos(5*t)) - 5*sin(5*t))",
-            },
-            lambda t: wave(X) * (2 + np.cos(5 * t)),
-        ),
     ],
-    ids=["python", "exterior", "level", "boundary", "exact"],
+    ids=["python", "exterior", "offset", "boundary"],
 )
 def test_data_that_depend_on_time(problem, exact):
     u = ndtnn.solve(problem | {"dim": 2, "time": 1})
-    assert max(distance(u(X, t=t), exact(t)) for t in (0.01, 0.37, 1)) < 1e-5
-    assert u.metrics.get("l2_relative", 0) < 1e-5
+    assert worst_distance(u, exact, (0.01, 0.37, 1)) < 1e-5
+
+
+def test_an_exact_solution_gives_the_initial_value_and_the_error():
+    source = f"{WAVE} * (2*pi^2 * (2 + cos(5*t)) - 5*sin(5*t))"
+    u = ndtnn.solve(
+        HELD | {"dim": 2, "exact": f"{WAVE} * (2 + cos(5*t))", "source": source}, time=1
+    )
+    assert worst_distance(u, lambda t: wave(X) * (2 + np.cos(5 * t)), (0.01, 0.37, 1)) < 1e-5
+    assert 0 < u.metrics["l2_relative"] < 1e-5
 
 
 def test_a_table_as_the_initial_value():
@@ -226,8 +231,8 @@ def test_the_replicator_benchmark():
 def test_a_long_run_is_stored_in_a_few_numbers_a_step(tmp_path):
     source = "sin(pi*x) * (pi^2 * (2 + sin(20*t)) + 20*cos(20*t))"
     problem = HELD | {"dim": 1, "initial": "2 * sin(pi*x)", "source": source}
-    short, long = (ndtnn.solve(problem, time=it, tolerance=1e-3) for it in (1, 8))
-    sizes = [it.save(tmp_path / "u.pt").stat().st_size for it in (short, long)]
+    short, long = (ndtnn.solve(problem, time=span, tolerance=1e-3) for span in (1, 8))
+    sizes = [u.save(tmp_path / "u.pt").stat().st_size for u in (short, long)]
     assert len(long.times) > 5 * len(short.times)
     assert sizes[1] - sizes[0] < 1000 * (len(long.times) - len(short.times))
     x, weights = gauss([[0, 1]], 30)
@@ -253,8 +258,8 @@ def test_too_little_rank_is_not_silent():
 def test_autograd_reaches_through_a_time():
     u = ndtnn.solve(HELD | {"dim": 2, "initial": "prod(sin(pi*x[i]))", "time": 0.1})
     x = torch.tensor(X, requires_grad=True)
-    (slopes,) = torch.autograd.grad(u(x, t=0.04).sum(), x)
-    assert slopes.numpy() == pytest.approx(u.gradient(X, t=0.04), abs=1e-10)
+    (gradient,) = torch.autograd.grad(u(x, t=0.04).sum(), x)
+    assert gradient.numpy() == pytest.approx(u.gradient(X, t=0.04), abs=1e-10)
 
 
 def test_a_run_that_is_starved_of_rank_keeps_its_steps_long_and_knows_its_error():
@@ -265,5 +270,5 @@ def test_a_run_that_is_starved_of_rank_keeps_its_steps_long_and_knows_its_error(
     assert "held back by rank" in str(caught[0].message)
     assert u.metrics["steps"] < 20
     known, x = ndtnn.solve(problem, tolerance=1e-2), points_in(u.boxes)
-    error = max(relative(u(x, t=t), known(x, t=t)) for t in (0.001, 0.01, 0.1))
+    error = np.max([relative(u(x, t=t), known(x, t=t)) for t in (0.001, 0.01, 0.1)])
     assert error / 3 < u.metrics["error_estimate"] < 10 * error
