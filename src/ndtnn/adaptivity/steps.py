@@ -20,7 +20,7 @@ SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
 SHRINK = 0.7  # A step that fails is tried again at no more than this fraction of its length.
 PREDICTION = (0.5, 1.8)  # The range of Gustafsson's factor.
-NOISE = 1e-3  # A smaller error ratio is the solver's noise, and predicts nothing.
+LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts nothing.
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 
 
@@ -107,7 +107,7 @@ class StepController:
         power = 1 / (self.order + DAMPING * (stop < self.layer_end))
         growth = SAFETY * ratio**-power
         is_cut_short = length <= SHRINK * planned  # By the data, or by the end of the span.
-        if not is_cut_short and self.last_step and min(ratio, self.last_step[1]) > NOISE:
+        if not is_cut_short and self.last_step and min(ratio, self.last_step[1]) > LEAST_RATIO:
             last_length, last_ratio = self.last_step
             growth *= _clamped(length / last_length * (last_ratio / ratio) ** power, PREDICTION)
         self.length = max(length * _clamped(growth, GROWTH), SHORTEST)

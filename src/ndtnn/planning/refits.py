@@ -20,8 +20,8 @@ from ndtnn.planning.plan import Part, Plan
 from ndtnn.problem.data import Datum
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.separate import separate
+from ndtnn.tensors.precision import NOISE
 
-CLOSEST = 1e-13  # No cross approximation comes closer.
 MARGIN = 0.1  # A fit aims at this share of the error that is allowed.
 SAMPLES = (128, 32)  # The points in space, and the intervals in time, that gauge a datum's size.
 
@@ -49,14 +49,14 @@ class Refitter:
         sizes, end = self._sizes(term), term.functions.interval[1]
         onset = min(max(start + JUMP_LAYER, INITIAL_LAYER), end)
         needed = max(size, UNDERFLOW)
-        rise = max(min(DYNAMIC_RANGE, MARGIN * allowed / CLOSEST), 10)
+        rise = max(min(DYNAMIC_RANGE, MARGIN * allowed / NOISE), 10)
         first = max(needed, float(sizes(self._times(start, onset)).max()))
         stop = self._last_below(sizes, onset, end, rise * first)
         if not (largest := float(sizes(self._times(start, stop)).max())):
             nothing = term.within((start, stop)).functions
             return replace(term, functions=replace(nothing, values=0 * nothing.values), error=0.0)
         least = max(needed, float(sizes(self._times(onset, stop)).min()), largest / rise)
-        tolerance = max(MARGIN * allowed * min(least / largest, 1), CLOSEST)
+        tolerance = max(MARGIN * allowed * min(least / largest, 1), NOISE)
         closer = self._fitted(term, start, stop, tolerance)
         peak = max(fit.size for fit in fits)
         # A fit that fails so far below the datum's peak has met the rounding of its values.

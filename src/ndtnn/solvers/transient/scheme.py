@@ -18,7 +18,7 @@ from ndtnn.solvers.transient.state import State
 from ndtnn.systems.time_step import time_rule
 from ndtnn.tensors.piecewise import Piecewise
 
-ROUNDOFF = 4e-15  # Of a step, and of A's lowest eigenvalue: twice what insulated bodies show.
+LEAK = 4e-15  # The roundoff in A's lowest eigenvalue: twice what insulated bodies show.
 FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
 
 Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
@@ -46,7 +46,7 @@ class Scheme:
         self.rounding = equation.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
-        may_leak = not forcing.offset and ROUNDOFF * self.speed >= LOAD * tolerance
+        may_leak = not forcing.offset and LEAK * self.speed >= LOAD * tolerance
         if may_leak and (mean := conserved_mean(equation, problem.initial)):
             forcing = replace(forcing, offset=ForcingTerm(constant_in_time(mean, device), []))
             if not forcing.terms and len(equation.domain.components()) == 1:

@@ -5,9 +5,10 @@ import math
 from ndtnn.adaptivity.accumulation import AccumulatedError
 from ndtnn.adaptivity.budget import TIME_STEP
 from ndtnn.solvers.transient.scaled_step import ScaledStep
-from ndtnn.solvers.transient.scheme import ROUNDOFF, Scheme
+from ndtnn.solvers.transient.scheme import LEAK, Scheme
 from ndtnn.solvers.transient.state import SMALLEST, State
 from ndtnn.solvers.transient.step_solve import SolvedStep
+from ndtnn.tensors.precision import ROUNDOFF
 
 SUPERCONVERGENCE = 0.1  # Of the local error: what is left at a step's end, with twice the order.
 
@@ -40,7 +41,7 @@ def add_solved_step(
     if not equation.is_local:  # The elements shift the rate of decay, step after step.
         errors.carry("width", factor * solved.discretisation * min(max(step.e_foldings, 0), 1) / 2)
 
-    leak = ROUNDOFF * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
+    leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
         "steps": max(factor, 1.0) * local,
         "width": max(factor, 1.0) * solved.discretisation,

@@ -80,8 +80,8 @@ class ForcingIntegrator:
         floor, errors = self.layer_floor * (stop < self.layer_end), []
         for term in self.terms:
             over = term.over(now.time, stop, scheme.order, rate)
-            is_faint = term.is_timed and over.peak * self._gain(term) * length <= negligible
-            if is_faint or over.peak <= NOISE_GAIN * term.error:
+            effect = over.peak * scheme.speed * term.gain * length
+            if (term.is_timed and effect <= negligible) or over.peak <= NOISE_GAIN * term.error:
                 omitted = over.error + over.mean * (not term.is_rounding)
                 errors.append(FitError(term, 1.0, omitted * self._response(term, length)))
                 continue
@@ -143,12 +143,11 @@ class ForcingIntegrator:
         size = over.rounding / (DATA * self.scheme.tolerance)
         return size if term.is_rounding else min(size, FLOOR * term.peak)
 
-    def _gain(self, term: ForcingTerm) -> float:
-        return self.scheme.speed * term.gain
-
     def _response(self, term: ForcingTerm, duration: float) -> float:
         """The most that the solution gains from a term of size one that lasts so long."""
-        return 1.0 if term is self.forcing.offset else self._gain(term) * self._memory(duration)
+        if term is self.forcing.offset:
+            return 1.0
+        return self.scheme.speed * term.gain * self._memory(duration)
 
     def _memory(self, duration: float) -> float:
         """How much of a duration the solution remembers: about ∫ exp(−slowest_rate · t) over it."""
