@@ -14,7 +14,8 @@ from support import metrics_of, train, wandb_items, wandb_records
 import ndtnn
 from ndtnn.cli import predict, report
 from ndtnn.results import pictures
-from ndtnn.training.energy import RefiningModule, SweepingModule
+from ndtnn.training.solver_module import SolverModule
+from ndtnn.training.tnn_module import TNNModule
 
 WELL = """
 dim: 2
@@ -94,7 +95,7 @@ def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys):
     ids=["train", "tnn", "union", "patches"],
 )
 def test_a_run_resumes_on_the_same_bits(monkeypatch, capsys, no_wandb, problem, model, solver):
-    module = SweepingModule if model == "tnn" else RefiningModule
+    module = TNNModule if model == "tnn" else SolverModule
     step = module.training_step
 
     def interrupted_step(module, batch):

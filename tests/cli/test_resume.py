@@ -12,7 +12,8 @@ from support import metrics_of, start_train, train, wait_until
 
 import ndtnn
 from ndtnn.runs.steady import SteadyRun
-from ndtnn.training.energy import RefiningModule, SweepingModule
+from ndtnn.training.energy import Energy
+from ndtnn.training.solver_module import SolverModule
 
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
@@ -78,7 +79,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(
 def test_a_solver_that_refines_itself_resumes_on_the_same_bits(
     tmp_path, monkeypatch, capsys, no_wandb, problem, solver
 ):
-    step = RefiningModule.training_step
+    step = SolverModule.training_step
 
     def interrupted_step(module, batch):
         signal.raise_signal(signal.SIGTERM)
@@ -88,7 +89,7 @@ def test_a_solver_that_refines_itself_resumes_on_the_same_bits(
     (tmp_path / "p.yaml").write_text(f"<<: {problem}\nboundary: dirichlet")
     settings = ["problem_file=p.yaml", "model=tensor_train", "tolerance=1e-6"]
     with monkeypatch.context() as patch:
-        patch.setattr(RefiningModule, "training_step", interrupted_step)
+        patch.setattr(SolverModule, "training_step", interrupted_step)
         assert train(*settings, "hydra.run.dir=broken") == 143
     assert train("resume=broken") == 0
     output = capsys.readouterr().out
@@ -102,21 +103,20 @@ def test_a_solver_that_refines_itself_resumes_on_the_same_bits(
 
 
 def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):
-    sweep = SweepingModule.sweep
+    sweep = Energy.sweep
 
-    def interrupted_sweep(module, batch):
-        if module.steps == 2:
+    def interrupted_sweep(energy, network, batch, step):
+        if step == 2:
             signal.raise_signal(signal.SIGTERM)
-        return sweep(module, batch)
+        return sweep(energy, network, batch, step)
 
-    monkeypatch.setattr(SweepingModule, "sweep", interrupted_sweep)
+    monkeypatch.setattr(Energy, "sweep", interrupted_sweep)
     assert (
         train("tolerance=1e-9", "logging.checkpoint_seconds=1e3", f"hydra.run.dir='{tmp_path}'")
         == 143
     )
-    assert (
-        torch.load(tmp_path / "checkpoint.pt", weights_only=True)["solver"]["module"]["steps"] == 3
-    )
+    saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    assert saved["run"]["question"]["stage"]["module"]["steps"] == 3
 
 
 def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypatch):

@@ -9,10 +9,11 @@ from ndtnn.adaptivity.budget import digits_for
 ADAM_CHECK_STEPS = 250
 TNN_PATIENCE = 30  # Sweeps before a TNN's rate means anything: its damping falls until then.
 # A TNN's H¹ error falls as rank^−1.25, but only as sweeps^−0.2: rank is the cheaper way down.
-SLOPE_PATIENCE = 4
-SLOPE_REACH = 1.5  # What further sweeps can still gain on it.
+H1_PATIENCE = 4
+H1_REACH = 1.5  # What further sweeps can still gain on it.
 RANK_GROWTH = 1.5
 LEAST_RANK_GROWTH = 4
+GAIN = 0.8  # A step or a stage that leaves more than this of the error has gained little.
 NOTABLE = 0.3  # A part of the error this large beside the whole, or the target, gets more room.
 
 
@@ -25,6 +26,32 @@ class Estimate(NamedTuple):
     rounding: float = 0.0  # What float64 leaves.
     slopes: float = 0.0  # As `solver`, in H¹, where it is measured.
     terms: float = 0.0  # What the fits of a kernel and of coefficients leave.
+
+    @classmethod
+    def from_state(cls, state: dict[str, float]) -> "Estimate":
+        return cls(
+            state["total"],
+            state["solver"],
+            state["data"],
+            state["rounding"],
+            state["h1"],
+            state["operator_fit"],
+        )
+
+    def state(self) -> dict[str, float]:
+        return {
+            "total": self.total,
+            "solver": self.solver,
+            "data": self.data,
+            "rounding": self.rounding,
+            "h1": self.slopes,
+            "operator_fit": self.terms,
+        }
+
+    @property
+    def beyond_solver(self) -> float:
+        """The part of the error that no more training can lower."""
+        return math.hypot(self.data, self.rounding, self.terms)
 
 
 class Check(NamedTuple):
@@ -58,7 +85,7 @@ class Schedule:
         return self.tolerance or self.default_target()
 
     @property
-    def slope_target(self) -> float:
+    def h1_target(self) -> float:
         """The relative H¹ error to aim for as well."""
         return math.inf
 
@@ -87,7 +114,7 @@ class Schedule:
 
     def shortfall(self, estimate: Estimate) -> float:
         """How many times too large the error is."""
-        return max(estimate.total / self.target, estimate.slopes / self.slope_target)
+        return max(estimate.total / self.target, estimate.slopes / self.h1_target)
 
     def solver_shortfall(self, estimate: Estimate) -> float:
         return self.shortfall(estimate._replace(total=estimate.solver))
@@ -115,7 +142,7 @@ class Schedule:
         return False
 
     def rank_factor(self, rank_error: float, slopes: float) -> float:
-        return min(max(RANK_GROWTH, (slopes / self.slope_target) ** 0.8), 4)
+        return min(max(RANK_GROWTH, (slopes / self.h1_target) ** 0.8), 4)
 
     def grown(
         self, sizes: Sizes, estimate: Estimate, width_error: float | None, widen: float
@@ -144,7 +171,7 @@ class Refinement(Schedule):
 class TrainSweeps(Schedule):
     def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
         """A train has all that its sizes allow after a few sweeps."""
-        gaining = len(checks) < 2 or checks[-1].estimate.solver < 0.8 * checks[-2].estimate.solver
+        gaining = len(checks) < 2 or checks[-1].estimate.solver < GAIN * checks[-2].estimate.solver
         return can_grow or not gaining
 
     def rank_factor(self, rank_error: float, slopes: float) -> float:
@@ -162,7 +189,7 @@ class TnnSweeps(Schedule):
     default_max_rank = 420
 
     @property
-    def slope_target(self) -> float:
+    def h1_target(self) -> float:
         return math.inf if self.tolerance else self.gap * max(1, self.dim / 20) ** 4
 
     def default_target(self) -> float:
@@ -176,7 +203,7 @@ class TnnSweeps(Schedule):
 
     def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
         step, latest = checks[-1]
-        if can_grow and step >= SLOPE_PATIENCE and latest.slopes > SLOPE_REACH * self.slope_target:
+        if can_grow and step >= H1_PATIENCE and latest.slopes > H1_REACH * self.h1_target:
             return True
         if step < (TNN_PATIENCE if self.dim > 2 else TNN_PATIENCE // 3):
             return False

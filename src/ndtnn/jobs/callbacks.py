@@ -61,29 +61,29 @@ class History(pl.Callback):
     After that, and under descent, it logs those as often as `share` of the time allows.
     """
 
-    def __init__(self, solver: Run, logger: Logger, share: float) -> None:
-        self.solver, self.logger, self.share = solver, logger, share
+    def __init__(self, run: Run, logger: Logger, share: float) -> None:
+        self.run, self.logger, self.share = run, logger, share
         self.rows: list[dict[str, float]] = []
         self._last_cost = 0.0
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        solver, clock = self.solver, self.solver.clock
+        run, clock = self.run, self.run.clock
         if module.stop_reason == "diverged":
             return
         if module.phase == "Adam" and module.steps > 1 and module.steps % ADAM_STEPS_BETWEEN_ROWS:
             return
         with clock.on("logging"), torch.no_grad():
             start = clock.elapsed
-            row = solver.latest()
-            early = not self.rows or (module.phase == "ALS" and solver.step <= EARLY_STEPS)
+            row = run.cheap_figures()
+            early = not self.rows or (module.phase == "ALS" and run.step <= EARLY_STEPS)
             affordable = clock.spent["logging"] + self._last_cost <= self.share * start
-            if (early or affordable) and not solver.limit.training().passed:
-                row |= solver.figures()
+            if (early or affordable) and not run.limit.training().passed:
+                row |= run.costly_figures()
                 self._last_cost = clock.elapsed - start
             self.record(row)
 
     def record(self, figures: dict[str, float]) -> None:
-        row = {"step": self.solver.step, "seconds": self.solver.clock.elapsed, **figures}
+        row = {"step": self.run.step, "seconds": self.run.clock.elapsed, **figures}
         self.logger.log_metrics(row)
         if self.rows and self.rows[-1]["step"] == row["step"]:
             self.rows.pop()

@@ -30,7 +30,8 @@ from ndtnn.results.storage import (
     write_text,
 )
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.run import CHECKPOINT_FORMAT, Observer, Run
+from ndtnn.runs.migration import CHECKPOINT_FORMAT, run_state
+from ndtnn.runs.run import Observer, Run
 
 SECONDS_WORTH_SAVING = 1
 LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.
@@ -45,24 +46,26 @@ FIT_METHODS = {
 def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
     """Start the job, or continue it from the folder's checkpoint."""
     with torch.no_grad():
-        this = _Run(job, plan, signals, TrackerLogger(tracker))
-        metrics = this.compute()
+        observer = _JobObserver(job, plan, signals, TrackerLogger(tracker))
+        metrics = observer.compute()
         # The results go to disk first, so that no failure of drawing or of wandb can lose them.
         with signals.deferring():
-            this.store(metrics)
+            observer.store(metrics)
             for line in table(metrics):
                 job.say(line)
-            tracker.log_results(metrics, this.draw())
+            tracker.log_results(metrics, observer.draw())
 
 
-class _Run(Observer):
+class _JobObserver(Observer):
+    """Prints, logs and saves a run as it goes."""
+
     def __init__(self, job: Job, plan: Plan, signals: Signals, logger: TrackerLogger) -> None:
         self.job, self.plan = job, plan
         self.solution: Solution | None = None
-        self.solver = run_for(plan, self)
+        self.run = run_for(plan, self)
         self._saved_at = 0.0
         logging = job.config["logging"]
-        self.history = History(self.solver, logger, logging["share"])
+        self.history = History(self.run, logger, logging["share"])
         self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
 
     def compute(self) -> Metrics:
@@ -70,18 +73,18 @@ class _Run(Observer):
         job.say(f"{job.config['problem_name']}: {', '.join(facts)}, on {self.plan.device}")
         if (job.folder / CHECKPOINT).exists():
             state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
-            self.solver.resume(state["solver"], state["format"])
+            self.run.restore(run_state(state, self.plan))
             self.history.rows = state["history"]
             step = state["history"][-1]["step"] if state["history"] else 0
             job.say(
                 f"Resuming after step {step}, "
-                f"with {len(self.solver.loads)} part(s) of the data already fitted"
+                f"with {len(self.run.loads)} part(s) of the data already fitted"
             )
         else:
             self.save()
         if job.config["task"] == "fit_source":
             return self._fit_source()
-        self.solution = self.solver.solve()
+        self.solution = self.run.solve()
         return self.solution.metrics
 
     def store(self, metrics: Metrics) -> None:
@@ -89,9 +92,11 @@ class _Run(Observer):
             self.solution.save(self.job.folder)
             logged = ("energy", "l2_error", "h1_error", *HISTORY_CURVES)
             figures = {
-                k: it for k, it in metrics.items() if k in logged or re.match(r"probe_\d", k)
+                key: value
+                for key, value in metrics.items()
+                if key in logged or re.match(r"probe_\d", key)
             }
-            self.history.record(self.solver.closing_row(figures))
+            self.history.record(self.run.closing_row(figures))
             self.save()
         write_json(self.job.folder / METRICS, metrics)
         self.job.set_status("finished")
@@ -108,9 +113,9 @@ class _Run(Observer):
             return {}
 
     def save(self) -> None:
-        self._saved_at = self.solver.clock.elapsed
-        if not self.solver.is_broken_off:
-            state = {"solver": self.solver.checkpoint(), "history": self.history.rows}
+        self._saved_at = self.run.clock.elapsed
+        if not self.run.is_broken_off:
+            state = {"run": self.run.state(), "history": self.history.rows}
             save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
             write_text(self.job.folder / HISTORY, self.history.as_csv())
@@ -118,11 +123,11 @@ class _Run(Observer):
     def fit_callbacks(self) -> Sequence[pl.Callback]:
         return [ProgressBar("Fitting", str, self.job.say, not self.job.sweep)]
 
-    def training_callbacks(self, solver: Run) -> Sequence[pl.Callback]:
-        self.job.say(f"Training: {solver.description()}")
+    def training_callbacks(self, run: Run) -> Sequence[pl.Callback]:
+        self.job.say(f"Training: {run.description()}")
         return [
             self.history,
-            ProgressBar("Training", solver.status, self.job.say, not self.job.sweep),
+            ProgressBar("Training", run.status, self.job.say, not self.job.sweep),
             self.checkpoints,
         ]
 
@@ -132,25 +137,25 @@ class _Run(Observer):
     def fitted(self, load: Load, *, last: bool) -> None:
         name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
         method = FIT_METHODS[load.fit.method]
-        unlisted = self.solver.loads[LISTED_PARTS:]
+        unlisted = self.run.loads[LISTED_PARTS:]
         if not unlisted:
             self.job.say(f"Data: {name}: {method}, error {load.fit.error:.1e} on unseen points")
         elif last:
-            worst = max(it.fit.error for it in unlisted)
+            worst = max(other.fit.error for other in unlisted)
             self.job.say(f"Data: {len(unlisted)} more part(s), with errors up to {worst:.1e}")
-        if last or self.solver.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
+        if last or self.run.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
             self.save()
 
     def _fit_source(self) -> dict[str, Any]:
-        self.solver.fit_data(source_only=True)
-        fit = max((load.fit for load in self.solver.loads), key=lambda it: it.error)
+        self.run.fit_data(source_only=True)
+        fit = max((load.fit for load in self.run.loads), key=lambda fit: fit.error)
         return {
             "rmse": fit.error * fit.size,
             "relative_rmse": fit.error,
             "rank": max(core.shape[-1] for core in fit.surrogate.cores),
             "dim": self.plan.equation.dim,
-            "seconds": self.solver.clock.elapsed,
-            "warnings": "\n".join(fit_warnings(self.plan, self.solver.loads)),
+            "seconds": self.run.clock.elapsed,
+            "warnings": "\n".join(fit_warnings(self.plan, self.run.loads)),
         }
 
     def _exact_values(self, points: np.ndarray) -> np.ndarray:

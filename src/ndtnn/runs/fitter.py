@@ -1,126 +1,32 @@
-"""Fitting a TNN to samples: the LightningModule, and the growth of its sizes."""
+"""Fitting a TNN to samples, with sizes that grow while the held-out error gains from it."""
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 from torch import Tensor
 
+from ndtnn.adaptivity.schedules import GAIN
 from ndtnn.clock import NEVER, Deadline, OutOfTimeError
-from ndtnn.models.carrier import series_basis, series_cores, sufficient_order
+from ndtnn.models.carrier import series_cores, sufficient_order
 from ndtnn.models.features import Piece, SineFeatures
 from ndtnn.models.networks import TNN
 from ndtnn.planning.settings import OptimizerSettings
-from ndtnn.surrogates.regression import regression_sweep
 from ndtnn.surrogates.samples import SampleSet, Series
 from ndtnn.surrogates.surrogate import rms
-from ndtnn.tensors.cores import contract, gather_weight
-from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.tensors.random import Random
-from ndtnn.training.datamodule import Batch, TrainingData
-from ndtnn.training.tnn_module import AlternatingModule, DescentModule, NetworkModule
+from ndtnn.training.datamodule import TrainingData
+from ndtnn.training.misfit import Misfit
+from ndtnn.training.optimizers import AdamThenLbfgs, Als
+from ndtnn.training.tnn_module import TNNModule
 
-LOSS_SIZE = 1e6
 MAX_SWEEPS = 60
 MAX_UNKNOWNS = 720  # Of one axis: the normal equations have its square for entries.
 MAX_DIRECTIONS = 48
 FEW_ROWS = 300
-
-
-class FitModule(NetworkModule):
-    """Minimises the mean square misfit, until the deadline at the latest."""
-
-    def __init__(
-        self,
-        network: TNN,
-        settings: OptimizerSettings,
-        held_out: SampleSet,
-        target: float,
-        deadline: Deadline = NEVER,
-    ) -> None:
-        super().__init__(network, settings)
-        self.held_out, self.target, self.deadline = held_out, target, deadline
-        self._bases: list[Tensor] = []
-
-    def training_step(self, batch: Batch) -> None:
-        with suppress(OutOfTimeError):
-            super().training_step(batch)
-        if self.deadline.passed and not self.stop_reason:
-            self.stop("time")
-            if math.isinf(self.best_loss):  # Minibatches mark no best, so the last weights stay.
-                self.best = {}
-
-
-class SweepingFit(FitModule, AlternatingModule):
-    """Stops when the held-out error is met or levels off."""
-
-    @torch.no_grad()
-    def start_sweeps(self, directions: Sequence[int], start: Sequence[Tensor]) -> None:
-        """Keep only the smooth directions of the features: those nearest to low polynomials.
-
-        `start` holds the cores of a smaller fit, which become the first terms.
-        """
-        self.errors: list[float] = []
-        self.order = sufficient_order(self.network)
-        rule = gauss_rule(self.order, self.network.output.device)
-        features = rule.transform @ self.network.features(
-            ((rule.nodes + 1) / 2).expand(len(directions), -1)
-        )
-        inverses = torch.linalg.pinv(features, rtol=1e-9)
-        self.outputs = [
-            inverse[:, :count] for inverse, count in zip(inverses, directions, strict=True)
-        ]
-        self.series = [
-            series @ output for series, output in zip(features, self.outputs, strict=True)
-        ]
-        initial = zip(series_cores(self.network, self.order), directions, strict=True)
-        cores = [core[:count].clone() for core, count in initial]
-        cores[0] *= 0
-        for core, old in zip(cores, start, strict=False):
-            core[:, : old.shape[1]] = torch.nn.functional.pad(old, (0, 0, 0, len(core) - len(old)))
-        self.cores = gather_weight(cores)
-
-    def sweep(self, batch: Batch) -> float:
-        if not self._bases:
-            pairs = zip(batch.data.points.T, self.series, strict=True)
-            self._bases = [series_basis(t, self.order) @ series for t, series in pairs]
-        damping = max(1e-5 * 0.5**self.steps, 1e-11)
-        self.cores = regression_sweep(
-            self._bases, self.cores, batch.data.values, damping, self.deadline
-        )
-        self.network.set_cores(
-            [output @ core for output, core in zip(self.outputs, self.cores, strict=True)]
-        )
-        self.errors.append(self.result().error(self.held_out))
-        if self.errors[-1] <= self.target:
-            self.stop("tolerance")
-        elif len(self.errors) > 4 and self.errors[-1] > 0.9 * self.errors[-4]:
-            self.stop("stalled")
-        return float((contract(self._bases, self.cores) - batch.data.values).square().mean())
-
-    @torch.no_grad()
-    def result(self) -> Series:
-        return Series(series_cores(self.network, self.order))
-
-
-class DescendingFit(FitModule, DescentModule):
-    def loss(self, batch: Batch) -> Tensor:
-        if self.deadline.passed:  # One step of L-BFGS may take seconds.
-            raise OutOfTimeError
-        if not self._bases or self._bases[0].shape[1] != self.order:
-            self._bases = [series_basis(t, self.order) for t in batch.data.points.T]
-        rows = slice(None) if batch.rows is None else batch.rows
-        values = contract(
-            [basis[rows] for basis in self._bases], series_cores(self.network, self.order)
-        )
-        return LOSS_SIZE * (values - batch.data.values[rows]).square().mean()
-
-    @torch.no_grad()
-    def result(self) -> Series:
-        return Series(series_cores(self.network, sufficient_order(self.network, self.order)))
 
 
 @dataclass(frozen=True)
@@ -140,11 +46,13 @@ class Fitter:
         if self.deadline.passed:
             return _mean_of(training)
         size = rms(training.values) or 1.0
-        training, held_out = (it._replace(values=it.values / size) for it in (training, held_out))
+        training, held_out = (
+            samples._replace(values=samples.values / size) for samples in (training, held_out)
+        )
         train = self._alternate if self.optimizer.name == "als" else self._descend
         series = train(training, held_out)
         if self.deadline.passed:
-            series = min(series, _mean_of(training), key=lambda it: it.error(held_out))
+            series = min(series, _mean_of(training), key=lambda fit: fit.error(held_out))
         first, *rest = series.cores
         return Series([size * first, *rest])
 
@@ -158,9 +66,35 @@ class Fitter:
         dim = training.points.shape[1]
         network = self._network(dim, self.rank or min(8 * dim, 40), 64, bandwidth=2, gain=0.5)
         network.unit.fill_(math.copysign(1 / network.rank, float(training.values.mean())))
-        module = DescendingFit(network, self.optimizer, held_out, self.target, self.deadline)
-        module.fit(TrainingData(training, self.random.fork("batches")), self.callbacks)
-        return module.result()
+        module = TNNModule(network, Misfit(self.deadline), AdamThenLbfgs(self.optimizer))
+        self._train(module, TrainingData(training, self.random.fork("batches")))
+        return _series(network, sufficient_order(network, module.order))
+
+    def _sweep(
+        self, network: TNN, misfit: Misfit, training: SampleSet, held_out: SampleSet
+    ) -> float:
+        """Sweep until the held-out error is met or levels off. Returns the training error."""
+        module, errors = TNNModule(network, misfit, Als(MAX_SWEEPS)), list[float]()
+
+        def stop_if_done(*_: object) -> None:
+            errors.append(_series(network, misfit.order).error(held_out))
+            has_stalled = len(errors) > 4 and errors[-1] > 0.9 * errors[-4]
+            if not module.stop_reason and (errors[-1] <= self.target or has_stalled):
+                module.stop("stalled" if has_stalled else "tolerance")
+
+        self._train(module, TrainingData(training), LambdaCallback(on_train_batch_end=stop_if_done))
+        return math.sqrt(module.last_loss)
+
+    def _train(self, module: TNNModule, data: TrainingData, *callbacks: pl.Callback) -> None:
+        def stop_if_late(*_: object) -> None:
+            if self.deadline.passed and not module.stop_reason:
+                module.stop("time")
+
+        watch = LambdaCallback(on_train_batch_end=stop_if_late)
+        try:
+            module.fit(data, [*callbacks, watch, *self.callbacks])
+        except OutOfTimeError:
+            module.return_to_best()
 
     def _alternate(self, training: SampleSet, held_out: SampleSet) -> Series:
         """Grow the directions and the rank for as long as the held-out error gains from it."""
@@ -169,16 +103,17 @@ class Fitter:
         for directions, rank in self._sizes(training):
             most = max(directions)
             network = self._network(len(directions), rank, 2 * most + 24, 1 + 0.75 * most, gain=0.5)
-            optimizer = replace(self.optimizer, max_steps=MAX_SWEEPS)
-            module = SweepingFit(network, optimizer, held_out, self.target, self.deadline)
-            module.start_sweeps(directions, cores if cores and cores[0].shape[1] <= rank else [])
-            module.fit(TrainingData(training), self.callbacks)
-            error, cores = module.result().error(held_out), module.cores
+            misfit = Misfit(self.deadline)
+            start = cores if cores and cores[0].shape[1] <= rank else []
+            misfit.start_sweeps(network, directions, start)
+            training_error = self._sweep(network, misfit, training, held_out)
+            series, cores = _series(network, misfit.order), misfit.cores
+            error = series.error(held_out)
             # A narrow feature may gain nothing from one size, and much from the next.
-            idle = 0 if error < 0.8 * best_error else idle + (2 if error < 0.01 else 1)
-            overfits = idle and error < 0.01 and error > 1.2 * math.sqrt(module.last_loss)
+            idle = 0 if error < GAIN * best_error else idle + (2 if error < 0.01 else 1)
+            overfits = idle and error < 0.01 and error > 1.2 * training_error
             if error < best_error or not best.cores:
-                best, best_error = module.result(), error
+                best, best_error = series, error
             if best_error <= self.target or idle >= 4 or overfits or self.deadline.passed:
                 break
         return best
@@ -199,6 +134,11 @@ class Fitter:
                 return
             yield sizes
             most, wanted, previous = most + max(1, most // 3), math.ceil(1.5 * wanted), sizes
+
+
+@torch.no_grad()
+def _series(network: TNN, order: int) -> Series:
+    return Series(series_cores(network, order))
 
 
 def _mean_of(samples: SampleSet) -> Series:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytorch_lightning as pl
 from torch import Tensor
 
+from ndtnn.adaptivity import budget
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Part, Plan
@@ -21,13 +22,14 @@ from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 
+LEAST_TOLERANCE = 1e-13  # Of a fit, in float64.
 LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
 
 
 class DataSeparator:
     def __init__(self, plan: Plan, callbacks: Callable[[], Sequence[pl.Callback]] = list) -> None:
         self.plan, self.settings, self.callbacks = plan, plan.settings.surrogate, callbacks
-        self.tolerance = self.settings.tolerance or max(plan.target / 100, 1e-13)
+        self.tolerance = self.settings.tolerance or max(budget.DATA * plan.target, LEAST_TOLERANCE)
         self._tables: dict[
             tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
@@ -53,7 +55,7 @@ class DataSeparator:
         elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
-            tolerance = max(self.tolerance * self.plan.fit_share(part.role), 1e-13)
+            tolerance = max(self.tolerance * self.plan.fit_share(part.role), LEAST_TOLERANCE)
             fit = separate(part.data, part.region, tolerance, random, deadline)
         fit = self._in_context(self.plan.preferred(part, fit), part)
         return Load(part.name, part.role, fit, part.rule)

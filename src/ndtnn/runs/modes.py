@@ -1,4 +1,4 @@
-"""A search for modes from start to end."""
+"""A run for the lowest modes: sweep until they meet the tolerance, and none is missing."""
 
 import math
 from typing import Any
@@ -16,141 +16,133 @@ from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
-from ndtnn.training.stepped import CallingModule
+from ndtnn.training.solver_module import SolverModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
-PATIENCE = (1, 4)  # Passes that find no more modes below it: exact solves, and those of a train.
+PATIENCE = (1, 4)  # Sweeps that find no more modes below it: on full tensors, and on a train.
 
 
 class EigenRun(Run):
-    pairs: Eigenpairs | None = None
+    solver: Eigenpairs
 
     @property
     def step(self) -> int:
-        return self.pairs.steps if self.pairs else 0
+        return self.solver.steps if self.module else 0
 
     def description(self) -> str:
-        assert self.pairs
-        return f"{self.pairs.count} mode(s) in {self.pairs.block.description}"
+        return f"{self.solver.count} mode(s) in {self.solver.block.description}"
 
     def status(self) -> str:
-        error = self.latest().get("error_estimate")
+        error = self.cheap_figures().get("error_estimate")
         return f", error about {error:.1e}" if error else ""
 
-    def latest(self) -> dict[str, float]:
-        assert self.pairs
+    def cheap_figures(self) -> dict[str, float]:
         row = {f"eigenvalue_{k}": value for k, value in enumerate(self._eigenvalues(), 1)}
-        error = math.hypot(self.pairs.error, self._floor())
+        error = math.hypot(self.solver.error, self._floor())
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
-        return self.latest() | figures if self.pairs else figures
+        return self.cheap_figures() | figures if self.module else figures
 
-    def _run(self) -> str:
-        self.fit_data()
-        with self.clock.on("solve"):
-            plan = self.plan = self.plan.with_loads(self.loads)
-            equation, count = plan.equation, plan.case.modes or 0
-            one = constant_on_cells(equation.cells, plan.device)
-            pairs = self.pairs = Eigenpairs(
-                equation, plan.block, one, count, plan.target, plan.random
-            )
-            self._continuum, self._counts = plan.continuum(), list[int]()
-            if "pairs" in self._resumed:
-                pairs.restore(self._resumed.pop("pairs"))
-            steps = plan.settings.optimizer.max_steps
-            module = CallingModule(plan.device, self._advance, pairs.steps, steps)
-            module.stop_reason = self._verdict() if pairs.values else None
-            module.fit(TrainingData(()), self.observer.training_callbacks(self))
-        if module.stop_reason != "time":
+    def _train(self) -> str:
+        plan, count = self.plan, self.plan.case.modes or 0
+        one = constant_on_cells(plan.equation.cells, plan.device)
+        solver = Eigenpairs(plan.equation, plan.block, one, count, plan.target, plan.random)
+        self.solver, self._continuum = solver, plan.continuum()
+        self._counts: list[int] = []  # Of the modes below the continuum, after each sweep.
+        if self._saved:
+            solver.restore(self._saved["solver"])
+        max_steps = plan.settings.optimizer.max_steps
+        module = SolverModule(self._advance, plan.device, solver.steps, max_steps)
+        module.stop_reason = self._verdict() if solver.values else None
+        reason = self._fit(module, TrainingData(()))
+        if reason != "time":
             if complaint := self._too_many():
                 raise InputError(complaint)
-            pairs.give_up()
-        return str(module.stop_reason)
+            solver.give_up()
+        return reason
 
-    def checkpoint(self) -> dict[str, Any]:
-        is_begun = self.pairs and self.pairs.values
-        return super().checkpoint() | (
-            {"pairs": self.pairs.state()} if self.pairs and is_begun else {}
-        )
+    def _question_state(self) -> dict[str, Any]:
+        is_begun = self.module and self.solver.values
+        return {"solver": self.solver.state()} if is_begun else self._saved
 
     def _advance(self) -> str | None:
-        assert self.pairs
-        if self.pairs.values:
-            self.pairs.step(self.limit.training())
-        else:  # Without one whole pass there would be no modes at all.
-            self.pairs.step(self.limit.overtime(), finish=True)
+        if self.solver.values:
+            self.solver.step(self.limit.training())
+        else:  # Without one whole sweep there would be no modes at all.
+            self.solver.step(self.limit.overtime(), finish=True)
         return self._verdict()
 
     def _verdict(self) -> str | None:
-        pairs = self.pairs
-        assert pairs
-        if pairs.is_searched and pairs.error <= pairs.aim * _own_share(self._floor() / pairs.aim):
+        solver = self.solver
+        if solver.is_searched and solver.error <= solver.aim * _own_share(
+            self._floor() / solver.aim
+        ):
             return "tolerance"
         if self.limit.training().passed:
             return "time"
         # Past the continuum's edge, eigenvalues only fall towards it.
-        counts, patience = self._counts, PATIENCE[not pairs.block.is_direct]
-        counts.append(self._existing())
-        if counts[-1] < pairs.count and counts.count(counts[-1]) > patience:
+        counts, patience = self._counts, PATIENCE[not solver.block.is_direct]
+        counts.append(self._count_below_continuum())
+        if counts[-1] < solver.count and counts.count(counts[-1]) > patience:
             return "continuum"
-        return pairs.limit
+        return solver.limit
 
     def _floor(self) -> float:
-        """The error that no pass can lower."""
-        assert self.pairs
-        return math.hypot(self.plan.equation.fit_error, self.pairs.rounding)
+        """The error that no sweep can lower."""
+        return math.hypot(self.plan.equation.fit_error, self.solver.rounding)
 
     def _eigenvalues(self) -> list[float]:
-        assert self.pairs
-        stiffness, zeros = self.plan.equation.stiffness, self.pairs.scales.zeros
-        values = enumerate(self.pairs.values[: self.pairs.count])
+        stiffness, zeros = self.plan.equation.stiffness, self.solver.scales.zeros
+        values = enumerate(self.solver.values[: self.solver.count])
         return [max(value, 0) * stiffness * (number >= zeros) for number, value in values]
 
-    def _existing(self) -> int:
-        return sum(it < self._continuum * (1 - NEAR_THE_CONTINUUM) for it in self._eigenvalues())
+    def _count_below_continuum(self) -> int:
+        edge = self._continuum * (1 - NEAR_THE_CONTINUUM)
+        return sum(value < edge for value in self._eigenvalues())
 
     def _too_many(self) -> str | None:
-        assert self.pairs
-        if (count := self._existing()) == self.pairs.count:
+        if (count := self._count_below_continuum()) == self.solver.count:
             return None
         return (
-            f"modes={self.pairs.count}: this problem has only {count} mode(s) below "
+            f"modes={self.solver.count}: this problem has only {count} mode(s) below "
             f"{self._continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
             + (f"; use modes={count}" if count else "")
         )
 
     def _solution(self, reason: str) -> Solution | None:
-        plan, pairs = self.plan, self.pairs
-        latest = self.limit.closing() if self.is_broken_off else NEVER
-        if not (pairs and pairs.values and (modes := latest.attempt(pairs.modes))):
+        if not (self.module and self.solver.values):
+            return None
+        plan, solver, report = self.plan, self.solver, self._report()
+        deadline = self.limit.closing() if self.is_broken_off else NEVER
+        if not (modes := deadline.attempt(solver.modes)):
             return None
         equation, values = plan.equation, self._eigenvalues()
         unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
         spectrum = Spectrum(values, [mode.times(unit) for mode in modes])
-        u, error = spectrum.modes[0], self.latest().get("error_estimate", math.nan)
+        u, error = spectrum.modes[0], self.cheap_figures().get("error_estimate", math.nan)
         figures = {
             "error_estimate": error,
             **{f"eigenvalue_{k}": value for k, value in enumerate(values, 1)},
             "energy": values[0] / 2,
-            "rank": max(part.rank for it in spectrum.modes for part in it.parts),
-            "width": pairs.block.width,
+            "rank": max(part.rank for mode in spectrum.modes for part in mode.parts),
+            "width": solver.block.width,
         }
-        figures |= self._closing_figures(
+        figures |= report.closing_figures(
             u,
-            lambda: Known(u, pairs.error, equation.fit_error),
+            lambda: Known(u, solver.error, equation.fit_error),
             lambda: Diagnostics(plan).final(u, spectrum.balance(equation, 1)[1], None, self.limit),
         )[0]
-        rounding = max(equation.rounding_error, pairs.rounding)
-        estimate = Estimate(error, pairs.error, 0, rounding, 0, equation.fit_error)
+        rounding = max(equation.rounding_error, solver.rounding)
+        estimate = Estimate(error, solver.error, 0, rounding, 0, equation.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
         warnings = [*plan.warnings(u, estimate)]
-        if not pairs.is_searched:
+        if not solver.is_searched:
             limit = limit or (reason if reason in ("time", "steps") else "search")
             warnings.append("the search for lower modes did not finish, so some may be missing")
         if complaint := self._too_many():
             limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
-        metrics = self._metrics(figures, limit, reason, warnings)
+        metrics = report.metrics(figures, limit, reason, warnings)
         return Solution.of(equation, spectrum, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
@@ -161,5 +153,5 @@ class EigenRun(Run):
 
 
 def _own_share(taken: float) -> float:
-    """Of the tolerance, beside the share that the operator's fit has `taken`."""
+    """The solver's share of the tolerance, once the error floor has `taken` its own."""
     return math.sqrt(1 - taken**2) if taken < 0.9 else 1.0

@@ -1,1 +1,1 @@
-"""Settings, the Lightning modules, and each kind of solve from start to end."""
+"""The Lightning classes: `tnn_module.py` trains a network, `solver_module.py` steps a solver."""

@@ -1,8 +1,8 @@
-"""Checkpoints of earlier formats, turned into the present one."""
+"""Format 1, which had only steady runs of networks, turned into format 2."""
 
 from typing import Any
 
-from ndtnn.adaptivity.schedules import Descent, Estimate
+from ndtnn.adaptivity.schedules import Descent
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.feature_kinds import GradedPolynomials, Polynomials
 from ndtnn.planning.paper_plan import PaperPlan
@@ -23,15 +23,15 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
         Load(name, part.role, Fit.from_state(fit), part.rule)
         for (name, _, fit), part in zip(state["loads"], DataSeparator(plan).parts(), strict=False)
     ]
-    progress: dict[str, Any] = state["progress"] | {"checks": []}
+    progress: dict[str, Any] = state["progress"] | {"checks": [], "start": None}
     if progress["best"]:
         best = Piecewise.cut_from(Separated.from_state(progress["best"]), plan.equation.cells)
         error = progress["best_metrics"]["error_estimate"]
-        progress |= {"best": best.state(), "best_estimate": tuple(Estimate(error, error, 0.0))}
+        progress |= {"best": best.state(), "best_estimate": (error, error, 0.0)}
     else:
-        progress["best"] = []
+        progress |= {"best": [], "best_estimate": ()}
     migrated = {
-        "loads": [it.state() for it in loads],
+        "loads": [load.state() for load in loads],
         "progress": progress,
         "spent": state["spent"],
     }
