@@ -40,6 +40,10 @@ def test_an_eigenvalue_that_repeats_is_found_each_time():
 
 
 def test_the_cauchy_process_on_an_interval():
+    """From Kulczycki, Kwaśnicki, Małecki and Stós (2010).
+
+    `modes(0.5, 100)` of scripts/audits/references/jacobi.py gives the same eleven digits.
+    """
     problem = {"domain": [[[-1, 1]]], "operator": {"fractional": 0.5}, "exterior": 0}
     assert ndtnn.solve(problem, modes=1).eigenvalues == pytest.approx([1.1577738837], rel=1e-7)
 

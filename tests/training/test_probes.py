@@ -81,8 +81,9 @@ def test_close_probes_share_one_solve(monkeypatch):
 
 
 def test_the_exit_time_of_a_cauchy_process_from_ten_dimensions():
+    """Eight million walks by scripts/benchmarks/trials/spheres.py give 0.20690 ± 0.00004."""
     u = ndtnn.solve("fractional_poisson", dim=10, probes=["center"], tolerance=1e-3)
-    assert u.probes == pytest.approx([0.2070], rel=2e-3)
+    assert u.probes == pytest.approx([0.2069], rel=2e-3)
 
 
 @settings(max_examples=4)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 from ndtnn.adaptivity.budget import digits_for
 
 ADAM_CHECK_STEPS = 250
-TNN_PATIENCE = 30  # Sweeps before a TNN's rate means anything: its damping falls until then.
-# A TNN's H¹ error falls as rank^−1.25, but only as sweeps^−0.2: rank is the cheaper way down.
+TNN_PATIENCE = 30  # Sweeps before a TNN's rate of convergence is judged: its damping falls first.
+# A TNN's H¹ error falls as rank^−1.25, but only as sweeps^−0.2: so a stage that
+# is still `H1_REACH` times too far after `H1_PATIENCE` sweeps gives way to a larger rank.
 H1_PATIENCE = 4
-H1_REACH = 1.5  # What further sweeps can still gain on it.
+H1_REACH = 1.5
 RANK_GROWTH = 1.5
 LEAST_RANK_GROWTH = 4
 GAIN = 0.8  # A step or a stage that leaves more than this of the error has gained little.
-NOTABLE = 0.3  # A part of the error this large beside the whole, or the target, gets more room.
+NOTABLE = 0.3  # A part of the error this large beside the whole, or the target, is worth lowering.
 
 
 class Estimate(NamedTuple):
@@ -22,7 +23,7 @@ class Estimate(NamedTuple):
 
     total: float  # From the nonlocal solution.
     solver: float  # From the solution for the data as fitted.
-    data: float  # Between those two.
+    data: float  # Between those two solutions.
     rounding: float = 0.0  # What float64 leaves.
     slopes: float = 0.0  # As `solver`, in H¹, where it is measured.
     terms: float = 0.0  # What the fits of a kernel and of coefficients leave.
@@ -70,7 +71,7 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The policy for one model under one optimizer. The other fields are the user's, or None."""
+    """The policy for one model under one optimizer. The tolerance and ranks are the user's."""
 
     dim: int
     tolerance: float | None
@@ -127,14 +128,12 @@ class Schedule:
         latest = checks[-1].estimate
         if self.shortfall(latest) <= 1:
             return "tolerance"
-        if latest.solver <= self.target / 2 < latest.data:
+        half = self.target / 2
+        if latest.solver <= half < latest.data:
             return "data"
-        if (
-            latest.solver <= max(self.target / 2, latest.terms / 10)
-            and latest.terms > self.target / 2
-        ):
+        if latest.solver <= max(half, latest.terms / 10) and latest.terms > half:
             return "data"
-        if latest.solver <= latest.rounding > self.target / 2:
+        if latest.solver <= latest.rounding > half:
             return "rounding"
         return "stalled" if self.is_stalled(checks, self.rank_may_grow(rank)) else None
 
@@ -184,7 +183,7 @@ class TnnSweeps(Schedule):
     """`gap` is the order of the model's own H¹ error, which `h1_error` is meant to show."""
 
     gap: float = math.inf
-    terms: int = 12  # To begin with, for each of up to ten axes.
+    terms: int = 12  # The first rank has so many for each of up to ten axes.
 
     default_max_rank = 420
 

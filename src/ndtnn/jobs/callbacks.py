@@ -15,7 +15,7 @@ from ndtnn.runs.run import Run
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
-EARLY_STEPS = 20
+EARLY_STEPS = 20  # Of ALS, at which the costly figures are logged whatever they cost.
 
 
 class ProgressBar(pl.Callback):

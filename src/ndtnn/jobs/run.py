@@ -33,7 +33,7 @@ from ndtnn.runs.choice import run_for
 from ndtnn.runs.migration import CHECKPOINT_FORMAT, run_state
 from ndtnn.runs.run import Observer, Run
 
-SECONDS_WORTH_SAVING = 1
+SECONDS_WORTH_SAVING = 1  # Of fitting data, since the last checkpoint.
 LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.
 FIT_METHODS = {
     "exact": "a sum of products",

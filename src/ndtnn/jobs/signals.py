@@ -26,7 +26,7 @@ class Signals:
     """A handler that raises `Interrupted` at once or, while `deferred`, at the next `poll`.
 
     A second signal does not wait, since the last checkpoint on disk is still whole. A `patient`
-    handler takes it for an echo: a worker hears a signal directly, and again from its launcher.
+    handler ignores repeats: a worker receives a signal directly, and again from its launcher.
     """
 
     def __init__(self, *, patient: bool = False) -> None:
@@ -72,7 +72,7 @@ class Signals:
 
     def __call__(self, number: int, frame: Any) -> None:
         if self.requeue_signal and number == signal.SIGTERM:
-            # Pre-emption and `scancel` both begin so, and only what follows tells them apart.
+            # Pre-emption and `scancel` both send SIGTERM first, so save and wait for the next.
             self.save_requested = True
             return
         repeated, self.received = self.received is not None, self.received or number

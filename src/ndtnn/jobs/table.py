@@ -48,8 +48,8 @@ def table(metrics: Metrics) -> Iterator[str]:
     if "tolerance" in metrics:
         missed = f"missed, held back by {metrics['limited_by']}"
         outcome = "met" if metrics["tolerance_met"] else missed
-        if (aim := metrics.get("probe_tolerance", metrics["tolerance"])) != metrics["tolerance"]:
-            outcome += f"; probes aim for {aim:.0e}"
+        if (probes := metrics.get("probe_tolerance", metrics["tolerance"])) != metrics["tolerance"]:
+            outcome += f"; probes aim for {probes:.0e}"
         yield _row("tolerance", f" {metrics['tolerance']:.1e} {outcome}")
     for warning in metrics["warnings"].splitlines():
         yield f"Warning: {warning}"

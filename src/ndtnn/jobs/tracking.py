@@ -23,14 +23,14 @@ if TYPE_CHECKING:  # It imports torch, and `prepare_tracking` must not wait for 
     from ndtnn.jobs.folder import Job
 
 SECONDS_TO_CLOSE = 5  # Beyond the uploads. It is all that an interrupted job waits.
-SECONDS_IN_SILENCE = 3
+SECONDS_IN_SILENCE = 3  # Before the job says what it is waiting for.
 
 
 class _Process:
     """wandb reads its variables and the working folder once, so a process serves one such state."""
 
     def __init__(self) -> None:
-        self._surroundings, self.is_used, self._is_closed = _surroundings(), False, False
+        self._environment, self.is_used, self._is_closed = _environment(), False, False
         variables = {k: v for k, v in os.environ.items() if v or not k.startswith("WANDB_")}
         (its_input, requests), (answers, its_output) = os.pipe(), os.pipe()
         self.channel = Channel(answers, requests)
@@ -43,7 +43,7 @@ class _Process:
 
     def can_serve(self) -> bool:
         is_alive = self._popen is not None and self._popen.poll() is None
-        return is_alive and not self._is_closed and self._surroundings == _surroundings()
+        return is_alive and not self._is_closed and self._environment == _environment()
 
     def close(self, seconds: float) -> None:
         """A process that is still busy after so long goes on alone, and ends by itself."""
@@ -70,7 +70,7 @@ def prepare_tracking() -> _Process:
     return _process
 
 
-def _surroundings() -> tuple[Path, dict[str, str]]:
+def _environment() -> tuple[Path, dict[str, str]]:
     read = ("WANDB_", "HOME", "NETRC")
     return Path.cwd(), {k: v for k, v in os.environ.items() if k.startswith(read)}
 
@@ -94,7 +94,9 @@ class Tracker:
         return self
 
     def log(self, row: Mapping[str, float | None]) -> None:
-        known = {key: it for key, it in row.items() if it is not None and math.isfinite(it)}
+        known = {
+            key: value for key, value in row.items() if value is not None and math.isfinite(value)
+        }
         self._process.channel.send("log", known)
 
     def log_results(self, metrics: Mapping[str, Any], pictures: Mapping[str, Path]) -> None:
@@ -103,14 +105,14 @@ class Tracker:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._process.channel.send("finish", int(not self.job.is_finished))
         interrupted = kind is not None and not issubclass(kind, Exception)
-        is_sound = False
+        is_reusable = False
         try:
-            is_sound = self._hear_out(0 if interrupted else self._options.finish_seconds)
+            is_reusable = self._relay_answers(0 if interrupted else self._options.finish_seconds)
         finally:
-            if not is_sound:
+            if not is_reusable:
                 self._process.close(0)
 
-    def _hear_out(self, seconds: float) -> bool:
+    def _relay_answers(self, seconds: float) -> bool:
         """Pass on what the process says. Returns whether it can serve another job."""
         start, said_why = time.monotonic(), not seconds
         while (waited := time.monotonic() - start) < seconds + SECONDS_TO_CLOSE:

@@ -25,7 +25,7 @@ class SavingBackend(LokyBackend):
     def abort_everything(self, ensure_ready: bool = True) -> None:
         try:
             for worker in multiprocessing.active_children():
-                worker.terminate()  # SIGTERM, which a worker takes as the word to save.
+                worker.terminate()  # SIGTERM, on which a worker saves its job.
             wait(self._jobs)  # A second signal ends the wait.
         finally:
             super().abort_everything(ensure_ready)

@@ -16,14 +16,14 @@ from ndtnn.planning.plan import Plan
 from ndtnn.tensors.piecewise import Piecewise
 
 RESIDUAL_POINTS = 1000
-RESIDUAL_COORDINATES = 20_000  # In many dimensions, the points are fewer.
+RESIDUAL_COORDINATES = 20_000  # Points times dimensions, so that many dimensions get fewer points.
 LEAST_POINTS = 100
-COSTLY = 10  # With many Gaussians, a point costs so much more.
-FIRST_POINTS = 4  # There, and on many cells, these show how many more the time allows.
+JUMP_COST = 10  # Of the residual at a point under a sum of Gaussians, against the paper's model.
+TIMED_POINTS = 4  # Where a point may be slow, these few show how many the deadline allows.
 TIME_SHARE = 0.5  # Of the time that is left, at most, for the residual.
-EXACT_TOLERANCE = 1e-7
-ROUGH = 1e-4
-BLURRED = 0.45  # A solver's error of this share of the model's puts a tenth on their sum.
+EXACT_TOLERANCE = 1e-7  # Of the exact solution's fit.
+ROUGH = 1e-4  # An error of that fit, or of the solver in H¹, that is worth a warning.
+BLURRED = 0.45  # A solver's error of this share of the model's adds a tenth to their sum.
 
 
 class Diagnostics:
@@ -32,7 +32,7 @@ class Diagnostics:
     def __init__(self, plan: Plan, deadline: Deadline = NEVER, time: float = 0.0) -> None:
         self.equation = equation = plan.equation
         count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // equation.dim, LEAST_POINTS))
-        count = count if equation.is_local else max(count // COSTLY, LEAST_POINTS // 2)
+        count = count if equation.is_local else max(count // JUMP_COST, LEAST_POINTS // 2)
         self.points = equation.domain.sample(count, plan.random.fork("residual"))
         self.errors = None
         if exact := plan.case.exact:
@@ -40,7 +40,7 @@ class Diagnostics:
             self.errors = ExactErrors(
                 equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.has_slopes
             )
-        self._hurried = deadline.passed
+        self._was_late = deadline.passed
         self._residual: WatchedResidual | None = None
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
@@ -62,7 +62,7 @@ class Diagnostics:
         }
 
     def errors_of(self, u: Piecewise, step: int | None = None) -> dict[str, float]:
-        """A `step` that was the last call's too stands for the same u."""
+        """The errors against the exact solution. Those of the last `step` are remembered."""
         if step is None or step != self._last[0]:
             self._last = step, self.errors(u) if self.errors else {}
         return self._last[1]
@@ -90,7 +90,7 @@ class Diagnostics:
         if self.errors and self.errors.fit_error > ROUGH:
             yield (
                 f"the exact solution was fitted roughly: errors against it hold to "
-                f"{self.errors.fit_error:.0e}{'; raise max_seconds' if self._hurried else ''}"
+                f"{self.errors.fit_error:.0e}{'; raise max_seconds' if self._was_late else ''}"
             )
         reported = figures.get("h1_relative", math.nan)
         if estimate.slopes > ROUGH and estimate.slopes > BLURRED * reported:
@@ -122,8 +122,8 @@ def _needs_timing(equation: Equation, u: Piecewise, deadline: Deadline) -> bool:
 def _in_time(
     points: Tensor, residual: Residual, u: Piecewise, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
-    """As many points as the deadline allows, and the residual at those that it took to tell."""
+    """As many points as the deadline allows, and the residual at the first `TIMED_POINTS`."""
     with (watch := Stopwatch()).timed(deadline):
-        values = residual(u, points[:FIRST_POINTS], deadline)
+        values = residual(u, points[:TIMED_POINTS], deadline)
     rounds = TIME_SHARE * deadline.remaining / (watch.longest or 1)
-    return points[: int(FIRST_POINTS * max(rounds, 1))], values
+    return points[: int(TIMED_POINTS * max(rounds, 1))], values

@@ -15,23 +15,28 @@ from ndtnn.solvers.point_errors import NEIGHBOURS, REACH, Reading
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
-DISTINCT = 5  # Times its error, which is the most that an estimate may be off: a value is not zero.
-CLOSE = REACH / 4  # In sides of the point's cell. A change of sign further off says nothing of it.
-WALL_SHIFT = 1 / 8  # Of an element's length: 1/(2p²), its resolution at an end, for the degree 2.
+DISTINCT = 5  # A value that is so many times its estimated error is not zero.
+CLOSE = REACH / 4  # In sides of the point's cell: how far to look for a change of sign.
+WALL_SHIFT = 1 / 8  # An element of degree p resolves 1/(2p²) of its length at an end; here p = 2.
 
 
 def error_scales(
-    equation: Equation, u: Piecewise, points: Tensor, seen: Reading, errors: Tensor, random: Random
+    equation: Equation,
+    u: Piecewise,
+    points: Tensor,
+    reading: Reading,
+    errors: Tensor,
+    random: Random,
 ) -> Tensor:
     """(N,): |u| at each point, or at its neighbours if it is on a zero. `errors` are absolute."""
-    own = seen.values.abs()
-    is_small = seen.sizes > own
+    own = reading.values.abs()
+    is_small = reading.sizes > own
     if not is_small.any():
         return own
-    on_a_zero = (own <= DISTINCT * errors) & (_swings(equation, u, points, random) > errors)
+    on_a_zero = (own <= DISTINCT * errors) & (_sign_change(equation, u, points, random) > errors)
     if equation.continuity is Continuity.EVERYWHERE:
         on_a_zero |= wall_distances(equation.domain, points) == 0
-    return torch.where(is_small & on_a_zero, seen.sizes, own)
+    return torch.where(is_small & on_a_zero, reading.sizes, own)
 
 
 def in_end_elements(domain: Domain, u: Piecewise, points: Tensor) -> Tensor:
@@ -54,7 +59,7 @@ def in_end_elements(domain: Domain, u: Piecewise, points: Tensor) -> Tensor:
     return u.by_cell(errors, points)
 
 
-def _swings(equation: Equation, u: Piecewise, points: Tensor, random: Random) -> Tensor:
+def _sign_change(equation: Equation, u: Piecewise, points: Tensor, random: Random) -> Tensor:
     """(N,): how far u goes both above and below zero close to each point, over `DISTINCT`."""
     domain, dim = equation.domain, equation.dim
     steps = random.normal(NEIGHBOURS, dim)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.adaptivity import budget
 from ndtnn.equations.equation import MAX_CELL_DIM, Continuity
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.planning.plan import Plan
@@ -26,10 +27,9 @@ from ndtnn.solvers.point_errors import (
 )
 from ndtnn.tensors.piecewise import Piecewise
 
-FAINT_CENTRE = 0.2  # Of u's root mean square. A smaller value at the centre is judged against that.
-DAMPING = 1000  # A narrow peak may be so much less of the solution than it is of the source.
-GROSS = 0.1  # That is too rough a figure to judge a smaller loss by.
-LOAD_ROUNDING = 1e-3  # Of the target, at most.
+FAINT_CENTRE = 0.2  # Of u's root mean square: the least scale for the error at the centre.
+DAMPING = 1000  # The equation may shrink a narrow peak of the source by this factor.
+GROSS = 0.1  # `DAMPING` is only a bound, so a loss that it predicts counts only above this.
 
 
 class Known(NamedTuple):
@@ -60,7 +60,7 @@ class Values(NamedTuple):
 class Prober:
     plan: Plan
     loads: Sequence[Load]
-    share: float = 1.0  # As `Plan.right_hand_side` was given.
+    share: float = 1.0  # Of the usual tolerance, to which the right-hand side was rounded.
 
     @property
     def points(self) -> Tensor:
@@ -105,7 +105,7 @@ class Prober:
         return errors.hypot(seen.sizes * self._overlooked(known, points, density))
 
     def operators_part(self, seen: Reading, points: Tensor) -> Tensor:
-        """It is nearly relative to the value itself."""
+        """The absolute error that the operator's fit leaves: nearly a share of the value itself."""
         plan = self.plan
         everywhere = plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
         if not plan.equation.is_steep_at_walls:
@@ -125,7 +125,7 @@ class Prober:
             return shares
         near = neighbours(known.u, points, plan.random.fork("points"))
         low, high = points.new_tensor(domain.bounds).T
-        for fit in (it.fit for it in self.loads if it.role is Role.SOURCE):
+        for fit in (load.fit for load in self.loads if load.role is Role.SOURCE):
             f = in_unit_coordinates(domain, fit.surrogate)
             start, stop = points.new_tensor(f.box).T
             if (own := ((near >= start) & (near <= stop)).all(2).all(1)).any():
@@ -133,7 +133,7 @@ class Prober:
                 true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
                 unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
                 unsolved = lost_below(f, x, min(DAMPING * known.solver, 1e-2), density)
-                rounded = lost_below(f, x, LOAD_ROUNDING * self.share * plan.target, None)
+                rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
                 parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
                 sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
                 lost = relative(parts.abs().median(2).values, sizes)

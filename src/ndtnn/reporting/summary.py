@@ -12,9 +12,8 @@ from ndtnn.planning.settings import QuadratureSettings
 from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.results.solution import Metrics
 
-DOUBTFUL = 1e-2  # An error at the centre; or so many times the user's tolerance:
-DOUBTFUL_TIMES = 100
-READ_SLACK = 3  # Times the tolerance, for probes that are only read: in time, or of a mode.
+DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
+READ_SLACK = 3  # Times the tolerance, in time and for modes, where no probe is solved for again.
 NO_SOLUTION = (
     "there is no solution: max_seconds ran out before a first one was found, and u is 0 in its "
     "place; raise max_seconds"
@@ -63,11 +62,11 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
         remedies = _remedies(plan, limit, metrics["rank"]) or ["ask for a larger tolerance"]
         is_tnn = plan.model is TNN and not isinstance(plan.schedule, Refinement)
-        other = is_tnn and limit not in ("data fit", "operator fit", "rounding")
+        suggests_train = is_tnn and limit not in ("data fit", "operator fit", "rounding")
         yield (
             f"the tolerance {plan.target:.1e} was missed: the error is about {estimate:.1e}, "
             f"held back by {limit}; {', or '.join(remedies)}"
-            f"{'; model=tensor_train reaches more digits than a TNN' if other else ''}"
+            f"{'; model=tensor_train reaches more digits than a TNN' if suggests_train else ''}"
             + f"; at the centre it is about {doubt:.1e}, and {pointer}"
             * bool(doubt)
         )
@@ -100,13 +99,13 @@ def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:
 
 
 def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
-    """The error there if it is large enough to tell of, and else zero."""
+    """The error at the centre if it is large enough to report, and else zero."""
     error, tolerance = metrics["centre_error_estimate"], plan.settings.tolerance or 1
-    return error if error > min(DOUBTFUL, DOUBTFUL_TIMES * tolerance) else 0.0
+    return error if error > min(DOUBTFUL, tolerance / DOUBTFUL) else 0.0
 
 
 def missed_probes(plan: Plan, metrics: Metrics) -> dict[int, float]:
-    """Their errors, by their numbers."""
+    """The errors of the probes that miss their tolerance, by the probes' numbers."""
     allowed = max(plan.acceptable, plan.probe_target) * (1 if plan.is_steady else READ_SLACK)
     errors = {k: metrics[f"probe_{k}_error"] for k in range(1, len(plan.case.probes) + 1)}
     return {k: error for k, error in errors.items() if not error <= allowed}

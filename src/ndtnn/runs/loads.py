@@ -1,4 +1,4 @@
-"""Separating all of a problem's data, each part in the way that the settings ask."""
+"""Fitting each part of a problem's data in separated form, in the way that the settings ask."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 
 LEAST_TOLERANCE = 1e-13  # Of a fit, in float64.
-LATE_SECONDS = 0.5  # Each late part gets a moment for a first fit, but hundreds of them cannot.
+LATE_SECONDS = 0.5  # Past the deadline, the remaining parts share this time for rough fits.
 
 
 class DataSeparator:
@@ -33,8 +33,8 @@ class DataSeparator:
         self._tables: dict[
             tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
-        self._seen: dict[object, list[Part]] = {}
-        self._last_moment = NEVER
+        self._nonzero_parts: dict[object, list[Part]] = {}
+        self._late_deadline = NEVER
 
     def parts(self) -> list[Part]:
         """The plan's parts. Where a TNN is fitted, each face is one."""
@@ -46,18 +46,18 @@ class DataSeparator:
 
     def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
         random, late = self.plan.random.fork(part.region), deadline.passed
-        if late and self._last_moment is NEVER:
-            self._last_moment = Deadline.after(LATE_SECONDS)
+        if late and self._late_deadline is NEVER:
+            self._late_deadline = Deadline.after(LATE_SECONDS)
         if isinstance(part.data, Samples):
             fit = self._fit_table(part.data, part.region, deadline)
-        elif late and self._last_moment.passed and not part.data.is_constant:
+        elif late and self._late_deadline.passed and not part.data.is_constant:
             fit = mean_fit(part.data, part.region, random)
         elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
             tolerance = max(self.tolerance * self.plan.fit_share(part.role), LEAST_TOLERANCE)
             fit = separate(part.data, part.region, tolerance, random, deadline)
-        fit = self._in_context(self.plan.preferred(part, fit), part)
+        fit = self._without_needless_caveat(self.plan.preferred(part, fit), part)
         return Load(part.name, part.role, fit, part.rule)
 
     def refit(
@@ -66,31 +66,33 @@ class DataSeparator:
         """The loads again, by cross approximation to a tolerance. Tables and coefficients stay."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
-            is_short = load.fit.error > tolerance and part.role not in COEFFICIENTS
-            if isinstance(part.data, Datum) and is_short and not deadline.passed:
+            is_too_rough = load.fit.error > tolerance and part.role not in COEFFICIENTS
+            if isinstance(part.data, Datum) and is_too_rough and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)
                 fit = self.plan.preferred(part, fit)
                 if fit.error < load.fit.error:
-                    load = load._replace(fit=self._in_context(fit, part))
+                    load = load._replace(fit=self._without_needless_caveat(fit, part))
             closer.append(load)
         return closer
 
-    def _in_context(self, fit: Fit, part: Part) -> Fit:
+    def _without_needless_caveat(self, fit: Fit, part: Part) -> Fit:
         """A hot spot in one box leaves zeros in the others, and those deserve no caveat."""
         if not fit.caveat or fit.caveat == OUT_OF_TIME:
             return fit
         origin = _origin(part.data)
-        if origin not in self._seen:
-            self._seen[origin] = [
-                it
-                for it in self.parts()
-                if isinstance(it.data, Datum)
-                and _origin(it.data) == origin
-                and full_survey(it.data, it.region, self.plan.random.fork(it.region)).highest
-                > UNDERFLOW
+        if origin not in self._nonzero_parts:
+            self._nonzero_parts[origin] = [
+                other
+                for other in self.parts()
+                if _origin(other.data) == origin and self._is_nonzero(other)
             ]
-        return fit._replace(caveat="") if any(it != part for it in self._seen[origin]) else fit
+        is_elsewhere = any(other != part for other in self._nonzero_parts[origin])
+        return fit._replace(caveat="") if is_elsewhere else fit
+
+    def _is_nonzero(self, part: Part) -> bool:
+        data, region, random = part.data, part.region, self.plan.random.fork(part.region)
+        return isinstance(data, Datum) and full_survey(data, region, random).highest > UNDERFLOW
 
     def _needs_tnn(self, part: Part) -> bool:
         data, region, role, _ = part
@@ -127,7 +129,7 @@ class DataSeparator:
         count = self.settings.samples if region.is_volume else max(16, self.settings.samples // 2)
         sets = [region.sample(n, random) for n in (count, max(16, count // 8))]
         training, held_out = (
-            SampleSet(to_unit(it.points, bounds, region), datum(*it)) for it in sets
+            SampleSet(to_unit(drawn.points, bounds, region), datum(*drawn)) for drawn in sets
         )
         # Past a few dimensions, each further digit of a fit takes minutes.
         target = self.plan.settings.tolerance or (1e-5 if region.dim <= 3 else 8e-4)

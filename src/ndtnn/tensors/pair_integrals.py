@@ -96,6 +96,7 @@ def at_points(
 
 def _coefficients(panels: Panels, values: Tensor) -> Tensor:
     """(panels, order, m) Legendre coefficients, without those that are only rounding."""
+    check_time()
     found = panels.rule.transform @ values.unflatten(0, (-1, panels.order))
     return found * (found.abs() > NEGLIGIBLE * found.abs().amax(1, keepdim=True))
 

@@ -35,7 +35,7 @@ def run_trainer(
         trainer = _GuestTrainer(
             accelerator=device.type,
             devices=[device.index] if on_gpu else 1,
-            plugins=[LightningEnvironment()],  # Or a SLURM job's tasks pass for a distributed run.
+            plugins=[LightningEnvironment()],  # Else SLURM's tasks look like a distributed run.
             callbacks=list(callbacks),
             max_epochs=1,
             logger=False,
@@ -79,7 +79,8 @@ class _ProcessState:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._levels = {it: it.level for it in map(logging.getLogger, PACKAGES)}
+                loggers = map(logging.getLogger, PACKAGES)
+                self._levels = {logger: logger.level for logger in loggers}
                 self._variables = {name: os.environ.get(name) for name in TOUCHED_VARIABLES}
                 for logger in self._levels:
                     logger.setLevel(logging.ERROR)
