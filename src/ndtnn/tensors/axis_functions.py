@@ -27,6 +27,10 @@ class AxisFunctions:
         """The values at the nodes of other panels."""
         return self.panels.resample(self.values, panels)
 
+    def one(self) -> "AxisFunctions":
+        """The constant 1, on the same panels."""
+        return replace(self, values=self.values.new_ones(len(self.values), 1))
+
     def derivatives(self) -> "AxisFunctions":
         return replace(self, values=self.panels.differentiate(self.values))
 

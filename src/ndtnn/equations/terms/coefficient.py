@@ -1,4 +1,4 @@
-"""Coefficients that vary: a factor times one of their functions, and K times their mean."""
+"""Varying coefficients p(x): as multipliers of a factor, and in the kernel K (p(x) + p(y))/2."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,10 +14,11 @@ from ndtnn.problem.domain import Box, volume
 from ndtnn.tensors.algebra import inner, norm, normalised, plus_constant, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
-UNIFORM = 1e-10  # A relative spread that is only the rounding of a fit.
+UNIFORM = 1e-10  # A coefficient whose relative spread is below this fitting error is a constant.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,39 +27,41 @@ class Coefficient:
 
     function: Piecewise
     _known: dict[Box, Separated] = field(default_factory=dict, init=False, repr=False)
-    _levels: dict[Box, float | None] = field(default_factory=dict, init=False, repr=False)
+    _uniform_values: dict[Box, float | None] = field(default_factory=dict, init=False, repr=False)
 
     def on(self, box: Box) -> Separated:
-        """The train on a box that lies in one of them. There its ranks may be lower."""
+        """The train on a box inside one of the domain's boxes, where its ranks may be lower."""
         if box not in self._known:
             whole = self.function.parts[holders([box], self.function.cells)[0]]
-            grid = [it.merged(it, interval) for it, interval in zip(whole.grid, box, strict=True)]
-            self._known[box] = whole if whole.box == box else rounded(whole.on(grid), 1e-13)
+            grid = [own.merged(own, ends) for own, ends in zip(whole.grid, box, strict=True)]
+            self._known[box] = whole if whole.box == box else rounded(whole.on(grid), NOISE)
         return self._known[box]
 
-    def level(self, box: Box) -> float | None:
+    def uniform_value(self, box: Box) -> float | None:
         """The value on such a box, if it is uniform there, as it is in each part of a composite."""
-        if box not in self._levels:
+        if box not in self._uniform_values:
             own = self.on(box)
             mean = inner(own, Separated.one(own.grid)) / volume(box)
             spread = normalised(plus_constant(own, -mean)).scale
-            self._levels[box] = mean if spread <= UNIFORM * norm(own) else None
-        return self._levels[box]
+            self._uniform_values[box] = mean if spread <= UNIFORM * norm(own) else None
+        return self._uniform_values[box]
 
     def mean_of(self, first: Box, second: Box) -> float | None:
         """(p(x) + p(y))/2 between two such boxes, if that is uniform."""
-        one, other = self.level(first), self.level(second)
+        one, other = self.uniform_value(first), self.uniform_value(second)
         return None if one is None or other is None else (one + other) / 2
 
 
-def times(lines: AxisFunctions, profile: AxisFunctions) -> AxisFunctions:
-    """The functions times the one of `profile`, on its interval."""
-    lines = lines.within(profile.interval)
-    panels = lines.panels if lines.sampled else _product_panels(lines.panels, profile.panels)
-    return replace(lines, panels=panels, values=lines.on(panels) * profile.on(panels))
+def times(functions: AxisFunctions, profile: AxisFunctions) -> AxisFunctions:
+    """The functions times the single function in `profile`, on the profile's interval."""
+    functions = functions.within(profile.interval)
+    own = functions.panels
+    panels = own if functions.sampled else _product_panels(own, profile.panels)
+    return replace(functions, panels=panels, values=functions.on(panels) * profile.on(panels))
 
 
-@lru_cache(maxsize=8)  # The functions of one axis come in a row, and share their panels.
+# The functions of one axis are taken one after another, and share their panels.
+@lru_cache(maxsize=8)
 def _product_panels(first: Panels, second: Panels) -> Panels:
     return Panels(first.merged(second, second.interval).edges, first.order + second.order - 1)
 
@@ -73,8 +76,8 @@ class OnTests:
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.factor.matrix(times(tests, self.profile), trials)
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        image = self.factor.image(lines)
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        image = self.factor.image(functions)
         return lambda x: self.profile(x) * image(x)
 
 
@@ -88,8 +91,8 @@ class OnTrials:
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.factor.matrix(tests, times(trials, self.profile))
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return self.factor.image(times(lines, self.profile))
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return self.factor.image(times(functions, self.profile))
 
 
 def mean_averages(
@@ -100,10 +103,7 @@ def mean_averages(
 ) -> Iterator[Coupling]:
     """weight · ∫_Ω K (p(x) + p(y))/2 u(y) dy."""
     for test, source in neighbours(boxes, boxes, reaches(axis_kernels)):
-        axes = [
-            Convolution(*axis)
-            for axis in zip(boxes[test], boxes[source], axis_kernels, strict=True)
-        ]
+        axes = list(map(Convolution, boxes[test], boxes[source], axis_kernels))
         if (mean := coefficient.mean_of(boxes[test], boxes[source])) is not None:
             yield Coupling(test, source, product(axes, weight * mean))
             continue

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
@@ -25,13 +24,12 @@ class MaterialMass(Mass):
     def edges(self, like: Tensor) -> Tensor:
         return self.density.panels.edges
 
-    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
+    def profile(self, functions: AxisFunctions, x: Tensor) -> Tensor:
         density = self.density
-        if lines.sampled:  # Summed as the convolution is, for `Mass`'s reason.
-            one = AxisFunctions(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
-            density = times(one, density)
+        if functions.sampled:  # Use the convolution's quadrature, as the base class does.
+            density = times(functions.one(), density)
         order = x.argsort()
-        return self.axis_kernel.convolved(density, x[order])[order.argsort(), 0]
+        return self.kernel.convolved(density, x[order])[order.argsort(), 0]
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,7 @@ class MaterialDiffusion:
         yield from mean_averages(self.conductivity, boxes, self.axis_kernels, -1.0)
 
     def _masses(self, test: int, own: Separated, other: Separated) -> Iterator[Coupling]:
+        """u(x) ∫ K (a(x) + a(y))/2 dy, for a/2 given on the boxes of x (`own`) and y (`other`)."""
         axes = list(zip(own.box, other.box, self.axis_kernels, strict=True))
         yield Coupling(test, test, multiplication_by(own, lambda i, p: OnTests(Mass(*axes[i]), p)))
         yield Coupling(test, test, multiplication_by(other, lambda i, p: MaterialMass(*axes[i], p)))

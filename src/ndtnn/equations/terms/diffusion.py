@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
@@ -20,30 +19,29 @@ class Mass:
 
     test: Interval
     source: Interval
-    axis_kernel: AxisKernel
+    kernel: AxisKernel
 
     def edges(self, like: Tensor) -> Tensor:
-        """Where the profile has its layers."""
+        """The points at which the profile has layers."""
         return like.new_tensor(self.source)
 
-    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        """What multiplies the functions, at sorted points."""
-        if not lines.sampled:
-            return self.axis_kernel.mass(x, self.source)
-        # Summed as the convolution is, so that any quadrature gives constants no diffusion.
-        one = AxisFunctions(lines.panels, torch.ones_like(lines.values[:, :1]), sampled=True)
-        return self.axis_kernel.convolved(one.within(self.source), x)[:, 0]
+    def profile(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        """The (N,) values of the multiplier, at sorted points."""
+        if not functions.sampled:
+            return self.kernel.mass(x, self.source)
+        # With the same quadrature as in `Convolution`, a constant has exactly no diffusion.
+        return self.kernel.convolved(functions.one().within(self.source), x)[:, 0]
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         left, right = tests.within(self.test), trials.within(self.test)
-        edges = self.axis_kernel.repeated(self.edges(left.values))
-        panels = resolving(left, edges, self.axis_kernel.sigma, right.panels.order)
+        edges = self.kernel.repeated(self.edges(left.values))
+        panels = resolving(left, edges, self.kernel.sigma, right.panels.order)
         values = left.on(panels)
         weights = panels.weights * self.profile(trials, panels.nodes)
         return (values.T * weights) @ (values if tests is trials else right.on(panels))
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return lambda x: self.profile(lines, x)[:, None] * lines(x)
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return lambda x: self.profile(functions, x)[:, None] * functions(x)
 
 
 @dataclass(frozen=True)
@@ -52,34 +50,24 @@ class Convolution:
 
     test: Interval
     source: Interval
-    axis_kernel: AxisKernel
+    kernel: AxisKernel
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         tests, trials = tests.within(self.test), trials.within(self.source)
-        panels = resolving(
-            tests,
-            self.axis_kernel.repeated(trials.panels.edges),
-            self.axis_kernel.sigma,
-            trials.panels.order,
-        )
-        return (tests.on(panels).T * panels.weights) @ self.axis_kernel.convolved(
-            trials, panels.nodes
-        )
+        edges = self.kernel.repeated(trials.panels.edges)
+        panels = resolving(tests, edges, self.kernel.sigma, trials.panels.order)
+        return (tests.on(panels).T * panels.weights) @ self.kernel.convolved(trials, panels.nodes)
 
-    def image(self, lines: AxisFunctions) -> AxisFunctions:
-        lines = lines.within(self.source)
-        panels = image_panels(
-            self.test,
-            self.axis_kernel.repeated(lines.panels.edges),
-            self.axis_kernel.sigma,
-            lines.panels.order,
-        )
-        return AxisFunctions(panels, self.axis_kernel.convolved(lines, panels.nodes))
+    def image(self, functions: AxisFunctions) -> AxisFunctions:
+        functions = functions.within(self.source)
+        edges = self.kernel.repeated(functions.panels.edges)
+        panels = image_panels(self.test, edges, self.kernel.sigma, functions.panels.order)
+        return AxisFunctions(panels, self.kernel.convolved(functions, panels.nodes))
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """`domain` holds the domain's boxes."""
+    """Diffusion with a conductivity of one. `domain` holds the domain's boxes."""
 
     domain: Sequence[Box]
     axis_kernels: Sequence[AxisKernel]

@@ -1,4 +1,4 @@
-"""The pull of the Dirichlet faces, (2/δ) u(x) ∫_Γ_D K dS."""
+"""The penalty of the Dirichlet faces, (2/δ) u(x) ∫_Γ_D K dS."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,8 +19,8 @@ from ndtnn.tensors.tt_operator import kronecker_sum
 class Wall(Mass):
     """v(x) ↦ v(x) γ(x − y), for the one point y at which `source` begins and ends."""
 
-    def profile(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        return gaussian(x - self.source[0], self.axis_kernel.sigma)
+    def profile(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        return gaussian(x - self.source[0], self.kernel.sigma)
 
 
 @dataclass(frozen=True)
@@ -35,20 +35,17 @@ class DirichletFaces:
     symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, near in neighbours(
-            boxes, [wall.box for wall in self.walls], reaches(self.axis_kernels)
-        ):
+        hosts = [wall.box for wall in self.walls]
+        for test, near in neighbours(boxes, hosts, reaches(self.axis_kernels)):
             wall, box = self.walls[near], boxes[test]
             across: list[list[Weighted]] = [[] for _ in box]
             for normal in wall.normals:
                 axis, position = abs(normal) - 1, wall.position(normal)
-                (low, high), axis_kernel = box[axis], self.axis_kernels[axis]
-                if low - REACH * axis_kernel.sigma < position < high + REACH * axis_kernel.sigma:
-                    factor = Wall((low, high), (position, position), axis_kernel)
+                (low, high), kernel = box[axis], self.axis_kernels[axis]
+                if low - REACH * kernel.sigma < position < high + REACH * kernel.sigma:
+                    factor = Wall((low, high), (position, position), kernel)
                     across[axis].append((self.weights[axis], factor))
             if any(across):
-                along: list[Weighted] = [
-                    (1.0, Mass(*axis))
-                    for axis in zip(box, wall.box, self.axis_kernels, strict=True)
-                ]
+                factors = map(Mass, box, wall.box, self.axis_kernels)
+                along: list[Weighted] = [(1.0, factor) for factor in factors]
                 yield Coupling(test, test, kronecker_sum(along, across))

@@ -1,4 +1,4 @@
-"""The pull of faces with a coefficient, u(x) ∫_Γ K p(y) dS: Robin faces, and a material's walls."""
+"""Exchange through faces, u(x) ∫_Γ K p(y) dS: Robin faces, and Dirichlet faces of a material."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +20,6 @@ class Exchange:
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for test, near in self.smoother.near(boxes, self.densities).items():
             for density in near:
-                pull = self.smoother.convolved(density, self.smoother.grid(boxes[test], [density]))
-                for _, _, tt_operator in Potential(pull).couplings([boxes[test]]):
+                rate = self.smoother.convolved(density, self.smoother.grid(boxes[test], [density]))
+                for _, _, tt_operator in Potential(rate).couplings([boxes[test]]):
                     yield Coupling(test, test, tt_operator)

@@ -75,18 +75,18 @@ class Gaussians:
             known[trials] = self._integrated(panels, tests.on(panels), trials.on(panels))
         return known[trials]
 
-    def images(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        """The members ask one after another, for the same functions and points."""
-        if not (self._last and self._last[0][0] is lines and torch.equal(self._last[0][1], x)):
-            self._last[:] = [(lines, x, self._applied(lines, x))]
+    def images(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        """The (K, N, m) images. The last result is kept, since each member asks for the same."""
+        if not (self._last and self._last[0][0] is functions and torch.equal(self._last[0][1], x)):
+            self._last[:] = [(functions, x, self._applied(functions, x))]
         return self._last[0][2]
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
         inside = tests * panels.mask(self.test)[:, None], trials * panels.mask(self.source)[:, None]
         return between(panels, *inside, self._mixed(densities(self.sigmas)))
 
-    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        return at_points(lines.within(self.source), x, self._mixed(densities(self.sigmas)))
+    def _applied(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        return at_points(functions.within(self.source), x, self._mixed(densities(self.sigmas)))
 
     def _mixed(self, kernels: Kernels) -> Kernels:
         if self.mixture is None:
@@ -106,23 +106,23 @@ class Member:
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return self.family.matrices(tests, trials)[self.number]
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        images = partial(self.family.images, lines)
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        images = partial(self.family.images, functions)
         return lambda x: images(x)[self.number]
 
 
 class Defects(Gaussians):
     """I − G_k, for continuous functions that vanish at the ends of the axis.
 
-    ⟨v, (I − G)u⟩ = ∫∫ v′(x) u′(y) H(x − y). That subtracts nothing, however narrow G is.
+    ⟨v, (I − G)u⟩ = ∫∫ v′(x) u′(y) H(x − y). This has no cancellation, however narrow G is.
     """
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
-        slopes = panels.differentiate(tests), panels.differentiate(trials)
-        return between(panels, *slopes, self._mixed(ramps(self.sigmas)))
+        derivatives = panels.differentiate(tests), panels.differentiate(trials)
+        return between(panels, *derivatives, self._mixed(ramps(self.sigmas)))
 
-    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        return at_points(lines.derivatives(), x, self._mixed(tails(self.sigmas)), odd=True)
+    def _applied(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        return at_points(functions.derivatives(), x, self._mixed(tails(self.sigmas)), odd=True)
 
 
 class Coverages(Gaussians):
@@ -136,12 +136,11 @@ class Coverages(Gaussians):
         fine = layered(panels, self.source, self.sigmas, self.test)
         fine = Panels(fine.edges, panels.order + 10)
         left, right = panels.resample(tests, fine), panels.resample(trials, fine)
-        return torch.stack(
-            [left.T * it @ right for it in self._profiles(fine.nodes) * fine.weights]
-        )
+        weighted = self._profiles(fine.nodes) * fine.weights
+        return torch.stack([left.T * weights @ right for weights in weighted])
 
-    def _applied(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        return self._profiles(x)[..., None] * lines(x)
+    def _applied(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        return self._profiles(x)[..., None] * functions(x)
 
 
 def layered(

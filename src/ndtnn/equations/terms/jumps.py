@@ -12,7 +12,9 @@ from ndtnn.problem.domain import Box
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.tt_operator import OperatorBlock
 
-HEAVY = 300  # Times the lowest eigenvalue.
+# A Gaussian whose weight is above so many times the lowest eigenvalue is heavy: I − G is then
+# integrated directly, since subtracting G from I would lose too many digits.
+HEAVY = 300
 
 Sum = tuple[Weighted, ...]
 Widths = Sequence[tuple[float, ...]]
@@ -22,9 +24,10 @@ Widths = Sequence[tuple[float, ...]]
 class UnboundedJumps:
     """For continuous functions that are zero outside the domain, with weights of any size.
 
-    I − ⊗G = Σ_i G ⊗ … ⊗ G ⊗ (I − G) ⊗ I ⊗ … ⊗ I: a chain with one state for each Gaussian, and
-    a last one for "done". The `narrow` Gaussians act on each axis alone, as Σ_i (I − G)_i, which
-    differs only in corners of their own size. They share one state.
+    The telescoping sum I − ⊗G = Σ_i G ⊗ … ⊗ G ⊗ (I − G) ⊗ I ⊗ … ⊗ I is a TT operator with one bond
+    index for each Gaussian, and a last one, `done`, for the axes after i. A `narrow` Gaussian is
+    replaced by Σ_i (I − G)_i, which differs only in corners of the Gaussian's own size. So all the
+    narrow ones share one bond index.
     """
 
     weights: Sequence[float]
@@ -41,28 +44,26 @@ class UnboundedJumps:
         tt_operator: Operator = []
         for axis, (interval, sigmas) in enumerate(zip(hull, self.sigmas, strict=True)):
             identity: Sum = ((1.0, Times(interval)),)
-            ending, going_on = factors(interval, sigmas)
-            count = len(ending)
+            defects, gaussians = factors(interval, sigmas)
+            count = len(defects)
             done = count if axis + 1 < len(hull) else 0
-            links = [
-                *(OperatorBlock(k, done, it) for k, it in enumerate(ending)),
-                OperatorBlock(count, done, identity),
-            ]
+            blocks = [OperatorBlock(k, done, defect) for k, defect in enumerate(defects)]
+            blocks.append(OperatorBlock(count, done, identity))
             if not axis:
-                links = [OperatorBlock(0, done, sum(ending, ()))]
+                blocks = [OperatorBlock(0, done, sum(defects, ()))]
             if done:
-                links += [OperatorBlock(k if axis else 0, k, it) for k, it in enumerate(going_on)]
-            tt_operator.append(tuple(links))
+                blocks += [OperatorBlock(k if axis else 0, k, g) for k, g in enumerate(gaussians)]
+            tt_operator.append(tuple(blocks))
         yield Coupling(0, 0, tt_operator)
 
 
 def _factors(
     weights: Sequence[float], narrow: Sequence[bool], interval: Interval, sigmas: tuple[float, ...]
 ) -> tuple[list[Sum], list[Sum]]:
-    """For each state, its w (I − G) and its G. A heavy one would lose digits in taking G from I."""
+    """On one axis, w (I − G) and G for each bond index."""
     identity = Times(interval)
-    ending: list[Sum] = []
-    going_on: list[Sum] = []
+    defects: list[Sum] = []
+    gaussians: list[Sum] = []
     alone: Sum = ()
     for is_heavy, kind in ((False, Gaussians), (True, Defects)):
         own = [k for k, weight in enumerate(weights) if (abs(weight) > HEAVY) == is_heavy]
@@ -72,16 +73,16 @@ def _factors(
             member: Sum = ((1.0, family[number]),)
             complement: Sum = ((1.0, identity), (-1.0, family[number]))
             defect, gaussian = (member, complement) if is_heavy else (complement, member)
-            ending.append(tuple((weights[k] * sign, factor) for sign, factor in defect))
-            going_on.append(gaussian)
+            defects.append(tuple((weights[k] * sign, factor) for sign, factor in defect))
+            gaussians.append(gaussian)
         if rest:
             mixture = tuple(weights[k] for k in rest)
             mixed = kind(tuple(sigmas[k] for k in rest), interval, interval, mixture)[0]
             alone += ((1.0, mixed),) if is_heavy else ((sum(mixture), identity), (-1.0, mixed))
     if alone:
-        ending.append(alone)
-        going_on.append(((1.0, identity),))
-    return ending, going_on
+        defects.append(alone)
+        gaussians.append(((1.0, identity),))
+    return defects, gaussians
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class BoundedJumps:
         self, kind: type[Gaussians], tests: Sequence[Box], sources: Sequence[Box], sign: float
     ) -> Iterator[Coupling]:
         families = cache(kind)
-        for test, source in neighbours(tests, sources, [max(it) for it in self.sigmas]):
+        for test, source in neighbours(tests, sources, [max(widths) for widths in self.sigmas]):
             axes = list(map(families, self.sigmas, tests[test], sources[source]))
             for k, weight in enumerate(self.weights):
-                yield Coupling(test, source, product([it[k] for it in axes], sign * weight))
+                yield Coupling(test, source, product([family[k] for family in axes], sign * weight))

@@ -22,8 +22,8 @@ class Stiffness:
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         return Times(self.interval).matrix(tests.derivatives(), trials.derivatives())
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        curvatures = lines.derivatives().derivatives()
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        curvatures = functions.derivatives().derivatives()
         return lambda x: -curvatures(x)
 
 
@@ -38,7 +38,6 @@ class LocalDiffusion:
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for number, box in enumerate(boxes if any(self.weights) else ()):
-            across = [
-                [(weight, Stiffness(it))] for weight, it in zip(self.weights, box, strict=True)
-            ]
-            yield Coupling(number, number, kronecker_sum([(1.0, Times(it)) for it in box], across))
+            across = [[(nu, Stiffness(ends))] for nu, ends in zip(self.weights, box, strict=True)]
+            along = [(1.0, Times(ends)) for ends in box]
+            yield Coupling(number, number, kronecker_sum(along, across))

@@ -1,6 +1,7 @@
-"""A spring that holds the mean of one box, where nothing else fixes the level.
+"""The null-space constraint, for parts of the domain where u is free up to an additive constant.
 
-Balanced data leave it slack, so it picks one of the solutions and changes none.
+It adds a penalty on the mean of u over one box. If the data are compatible, the penalty vanishes at
+one of the solutions, and so selects that one without changing it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,17 +27,17 @@ class Mean:
         low, high = self.interval
         return torch.outer(self._means(tests), self._means(trials)) * (high - low)
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return lambda x: self._means(lines).expand(len(x), -1)
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return lambda x: self._means(functions).expand(len(x), -1)
 
-    def _means(self, lines: AxisFunctions) -> Tensor:
-        own = lines.within(self.interval)
+    def _means(self, functions: AxisFunctions) -> Tensor:
+        own = functions.within(self.interval)
         return own.panels.weights @ own.values / own.panels.weights.sum()
 
 
 @dataclass(frozen=True)
 class Pins:
-    """One spring for each of the `groups`, which hold the numbers of boxes of `domain`."""
+    """One penalty for each of the `groups` of numbers of `domain`'s boxes, on the largest box."""
 
     domain: Sequence[Box]
     groups: Sequence[Sequence[int]]
@@ -49,5 +50,5 @@ class Pins:
         owners = holders(boxes, self.domain)
         for group in map(set, self.groups):
             members = (number for number, owner in enumerate(owners) if owner in group)
-            number = max(members, key=lambda it: volume(boxes[it]))
+            number = max(members, key=lambda member: volume(boxes[member]))
             yield Coupling(number, number, product([*map(Mean, boxes[number])], self.weight))

@@ -17,7 +17,7 @@ from ndtnn.tensors.separated import Separated
 
 @dataclass(frozen=True)
 class Times:
-    """v ↦ v on an interval, times the one function of `profile` if there is one."""
+    """v ↦ v on an interval, times the single function in `profile` if that is given."""
 
     interval: Interval
     profile: AxisFunctions | None = None
@@ -35,8 +35,8 @@ class Times:
         left = tests.on(panels)
         return (left.T * weights) @ (left if tests is trials else trials.on(panels))
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return lambda x: self.profile(x) * lines(x) if self.profile else lines(x)
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return lambda x: self.profile(x) * functions(x) if self.profile else functions(x)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Decay:
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for number, box in enumerate(boxes if self.rate else ()):
-            yield Coupling(number, number, product([Times(it) for it in box], self.rate))
+            yield Coupling(number, number, product([*map(Times, box)], self.rate))
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class UnitMass(Decay):
 
 @dataclass(frozen=True)
 class Potential:
-    """κ(x) u, for a train κ whose box holds those that it is asked for."""
+    """κ(x) u, for a train κ whose box contains all the boxes of the couplings."""
 
     function: Separated
 
@@ -85,7 +85,8 @@ class Potential:
         return multiplication_by(self.function, lambda axis, profile: Times(box[axis], profile))
 
 
-@lru_cache(maxsize=8)  # The profiles of one axis come in a row, and share their panels.
+# The profiles of one axis are taken one after another, and share their panels.
+@lru_cache(maxsize=8)
 def common_panels(tests: Panels, trials: Panels, profile: Panels | None) -> Panels:
     """A quadrature for the products of functions on all these panels."""
     panels = tests.merged(trials, tests.interval)

@@ -15,15 +15,15 @@ from ndtnn.tensors.tt_operator import OperatorBlock, TTOperator, kronecker_produ
 
 
 class Factor(Protocol):
-    """A linear operator on one axis. Equal factors are computed once."""
+    """A linear operator B on one axis. Equal factors are computed once."""
 
     def __hash__(self) -> int: ...
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
-        """The integral of each test function times each trial function's image."""
+        """The (m, m′) entries ∫ v_i B u_j, for m test functions v and m′ trial functions u."""
 
-    def image(self, lines: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        """The images of m functions, as a map from (N,) points to (N, m) values."""
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        """B applied to m functions, as a map from (N,) points to (N, m) values."""
 
 
 Weighted = tuple[float, Factor]
@@ -32,29 +32,29 @@ Operator = TTOperator[Weighted]
 
 def product(factors: Sequence[Factor], weight: float = 1.0) -> Operator:
     """weight · ⊗ factors. The weight is on the first axis, so that terms share the others."""
-    return kronecker_product([(1.0 if axis else weight, it) for axis, it in enumerate(factors)])
+    return kronecker_product([(1.0 if axis else weight, f) for axis, f in enumerate(factors)])
 
 
 def multiplication_by(train: Separated, factor: Callable[[int, AxisFunctions], Factor]) -> Operator:
-    """A train as a chain. `factor` takes an axis and one of its basis's functions."""
+    """The TT operator with a train's ranks, in which `factor(axis, p)` replaces each function p.
+
+    If that factor multiplies by p, the operator multiplies by the train.
+    """
     tt_operator: Operator = []
-    for axis, (lines, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
-        factors = [
-            factor(axis, AxisFunctions(lines.panels, it)) for it in lines.values.split(1, dim=1)
-        ]
+    for axis, (basis, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
+        factors = [factor(axis, AxisFunctions(basis.panels, p)) for p in basis.values.split(1, 1)]
         entries = (core * (1.0 if axis else train.scale)).transpose(1, 2)
         used = entries.any(2)
-        used[0] |= ~used.any(0)  # Every state keeps a way in and a way out.
+        used[0] |= ~used.any(0)  # Every bond index keeps a block on each side, even a zero one.
         used[:, 0] |= ~used.any(1)
-        weights = entries[used].tolist()
-        pairs = zip(used.nonzero().tolist(), weights, strict=True)
-        links = (OperatorBlock(a, b, tuple(zip(it, factors, strict=True))) for (a, b), it in pairs)
-        tt_operator.append(tuple(links))
+        pairs = zip(used.nonzero().tolist(), entries[used].tolist(), strict=True)
+        blocks = (OperatorBlock(a, b, tuple(zip(w, factors, strict=True))) for (a, b), w in pairs)
+        tt_operator.append(tuple(blocks))
     return tt_operator
 
 
 class Coupling(NamedTuple):
-    """How the function on the box numbered `source` acts in the box numbered `test`."""
+    """The block of A that maps the function on box `source` to its image on box `test`."""
 
     test: int
     source: int
@@ -73,7 +73,7 @@ class Term(Protocol):
         """Whether ⟨v, A u⟩ = ⟨u, A v⟩. Preconditioners are made of the symmetric terms."""
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        """The term between boxes that make up the domain, in unit coordinates."""
+        """The term's blocks between boxes that tile the domain, in unit coordinates."""
 
 
 class MassTerm(Term, Protocol):

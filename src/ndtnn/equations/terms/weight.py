@@ -18,7 +18,7 @@ from ndtnn.tensors.separated import Separated
 
 @dataclass(frozen=True)
 class Weight:
-    """`domain` holds the domain's boxes."""
+    """The mass term of the paper's model, M u = w u. `domain` holds the domain's boxes."""
 
     domain: Sequence[Box]
     axis_kernels: Sequence[AxisKernel]
@@ -37,22 +37,19 @@ class Weight:
         near = defaultdict(list)
         for cell, box in neighbours(u.cells, self.domain, reaches(self.axis_kernels)):
             near[cell].append(self.domain[box])
-        return Piecewise([self._on(it, near[i], tolerance) for i, it in enumerate(u.parts)])
+        return Piecewise([self._on(v, near[i], tolerance) for i, v in enumerate(u.parts)])
 
     def _on(self, u: Separated, near: list[Box], tolerance: float) -> Separated:
         @cache  # Axes that are alike share their panels.
-        def panels(own: Panels, sources: tuple[Interval, ...], axis_kernel: AxisKernel) -> Panels:
-            ends = axis_kernel.repeated(own.edges.new_tensor(sources).flatten())
-            layers = layered(own.interval, ends, axis_kernel.sigma, own.order + LAYER_DEGREE)
+        def panels(own: Panels, sources: tuple[Interval, ...], kernel: AxisKernel) -> Panels:
+            ends = kernel.repeated(own.edges.new_tensor(sources).flatten())
+            layers = layered(own.interval, ends, kernel.sigma, own.order + LAYER_DEGREE)
             return layers.merged(own, own.interval)
 
         u = u.on(list(map(panels, u.grid, zip(*near, strict=True), self.axis_kernels)))
         parts = []
         for box in near:
             axes = zip(u.bases, u.grid, box, self.axis_kernels, strict=True)
-            bases = [
-                it * axis_kernel.mass(p.nodes, source)[:, None]
-                for it, p, source, axis_kernel in axes
-            ]
+            bases = [v * kernel.mass(own.nodes, source)[:, None] for v, own, source, kernel in axes]
             parts.append(replace(u, bases=bases))
         return parts[0] if len(parts) == 1 else total(parts, tolerance)
