@@ -8,12 +8,12 @@ import torch
 from dense import points_in, relative
 from hypothesis import given
 from hypothesis import strategies as st
+from ndtnn.formats.train.core import Division
+from ndtnn.formats.train.spaces import PartAxis
 from support import CPU, prepared, seeded
 
 import ndtnn
 from ndtnn.equations.cells import constant_on_cells
-from ndtnn.formats.train.core import Division
-from ndtnn.formats.train.spaces import PartAxis
 from ndtnn.solvers.eigen import Eigenpairs
 
 HEAT = {"operator": {"laplacian": 1}, "exterior": 0}

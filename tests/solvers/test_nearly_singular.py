@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from ndtnn.formats.full.cell_elements import CellElements, first_mesh
 from support import prepared, solve_and_listen
 
 import ndtnn
-from ndtnn.formats.full.cell_elements import CellElements, first_mesh
 from ndtnn.formats.full.cell_operator import CellSystem
 
 HELD = {"boundary": [{"where": "x = 0", "dirichlet": 7}, {"neumann": 0}]}

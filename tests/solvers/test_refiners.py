@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from dense import mixed_case, points_in, relative
-from support import prepared, seeded
-
 from ndtnn.formats.full.cell_tensors import CellTensors
 from ndtnn.formats.train.growing import GrowingTrain
+from support import prepared, seeded
+
 from ndtnn.spaces.meshers import LayerMesher
 
 TRAIN = partial(GrowingTrain, mesher=LayerMesher)

@@ -56,9 +56,7 @@ def test_a_solve_from_zero_ends_at_its_aim():
     patch = Subspace(lambda x: x, torch.Tensor.add_, matrix.diagonal(), ones)
     pencil = Pencil(size, lambda x: products.append(x) or matrix @ x, lambda x: x, [patch])
     task = TimeStep(0.1, 0.0, [], time_rule(order, CPU).start[:, None])
-    done = task.improved(
-        pencil, ones[None], noise.new_zeros(order, size), Effort(0, 1e-4, 60, NEVER)
-    )
+    done = task.solve(pencil, ones[None], noise.new_zeros(order, size), Effort(0, 1e-4, 60, NEVER))
     known = stepped(matrix, ones, 0.1, order)
     assert (done.block - known).norm() < 1e-4 * known.norm()
     assert len(products) < 12 * order

@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 from dense import comb
+from ndtnn.formats.train.growing import GrowingTrain
 from support import THIN_STRIP, metrics_of, solve_and_listen, train
 
 import ndtnn
 from ndtnn.clock import OutOfTimeError, TimeLimit
-from ndtnn.formats.train.growing import GrowingTrain
 
 PEAK = {"dim": 50, "reaction": 1, "source": "prod(exp(-200*(x[i]-0.3)^2))", "boundary": "neumann"}
 ROOM = {

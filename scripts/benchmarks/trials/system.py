@@ -37,7 +37,7 @@ class TrainSystem:
         """The cores of A, each (states, m, m, states′)."""
         cores = []
         for axis in self.space.projected.operators:
-            core = axis.matrices.new_zeros(*axis.states, *axis.matrices.shape[1:])
+            core = axis.matrices.new_zeros(*axis.ranks, *axis.matrices.shape[1:])
             for source, target, matrix in zip(
                 axis.sources, axis.targets, axis.matrices, strict=True
             ):

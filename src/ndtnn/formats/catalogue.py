@@ -6,26 +6,37 @@ from typing import Literal, NamedTuple
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.base import Format
-from ndtnn.formats.full.base import CellBlock, MaskedBlock
-from ndtnn.formats.train.train import BlockTrain
+from ndtnn.formats.full.cells import CellTensors
+from ndtnn.formats.full.masked import MaskedTensor
+from ndtnn.formats.train.train import Train
+from ndtnn.formats.train.weighted import PointWeight
+from ndtnn.formats.train_sum.joint import JointSum
+from ndtnn.formats.train_sum.schwarz import SchwarzSum
 from ndtnn.problem.domain import Box
-from ndtnn.spaces.choice import mesher_for
 from ndtnn.tensors.random import Random
 
 FormatName = Literal["train", "train_sum", "cells", "masked"]
 
 
 class FormatChoice(NamedTuple):
-    """`patches` are the boxes of a sum's trains, in unit coordinates."""
+    """`patches` are the boxes of a sum's trains, in unit coordinates. Only a train has a `weight`."""
 
     name: FormatName
     max_rank: int | None = None
     patches: Sequence[Box] = ()
+    weight: PointWeight | None = None
 
     def build(
         self, equation: Equation, guide: RightHandSide, tolerance: float, count: int, random: Random
     ) -> Format:
         given = equation, guide, tolerance, count, random
-        if self.name in ("cells", "masked"):
-            return CellBlock(*given) if self.name == "cells" else MaskedBlock(*given)
-        return BlockTrain(*given, mesher_for, self.max_rank, self.patches)
+        match self.name:
+            case "train":
+                return Train(*given, max_rank=self.max_rank, weight=self.weight)
+            case "train_sum":
+                kind = SchwarzSum if count == 1 else JointSum
+                return kind(*given, max_rank=self.max_rank, patches=self.patches)
+            case "cells":
+                return CellTensors(*given)
+            case "masked":
+                return MaskedTensor(*given)

@@ -1,8 +1,9 @@
-"""What a time step and a search for modes share: k functions, and the operators A and M on them.
+"""A pair of operators A and M on coefficient vectors, with a preconditioner. M is the mass.
 
-A *block* is a (k, n) tensor: the coefficients of k functions in one space. M is the mass.
+A *block* is a (k, n) tensor: the coefficients of k functions in one space.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,51 +18,66 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Subspace(NamedTuple):
-    """Some functions in which both A and M are nearly diagonal, and those diagonals."""
+    """Some functions in which A and M are nearly diagonal, and those diagonals."""
 
-    tested: Map  # An (n,) residual -> its integrals against the functions.
+    restrict: Map  # An (n,) residual -> its integrals against the functions.
     add_to: Callable[[Tensor, Tensor], object]  # Adds to an (n,) vector a sum of the functions.
     stiffness: Tensor
-    mass: Tensor
+    mass: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """A and M, on (n,) vectors. The patches together span the space, and may overlap.
+    """A and M, on (n,) vectors. The subspaces together span the space, and may overlap.
 
-    On a line, `matrices` gives both as (n, n) matrices.
+    Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
+    line, `matrices` gives both operators as (n, n) matrices.
     """
 
     size: int
     apply_operator: Map
-    apply_mass: Map
+    apply_mass: Map | None
     subspaces: Sequence[Subspace]
+    is_symmetric: bool = True
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
 
     def operator(self, block: Tensor) -> Tensor:
-        return torch.stack([self.apply_operator(it) for it in block])
+        return torch.stack([self.apply_operator(vector) for vector in block])
 
     def mass(self, block: Tensor) -> Tensor:
-        return torch.stack([self.apply_mass(it) for it in block])
+        return torch.stack([*map(self.apply_mass, block)]) if self.apply_mass else block
+
+    def norm(self, vector: Tensor) -> float:
+        image = self.apply_mass(vector) if self.apply_mass else vector
+        return math.sqrt(max(float(vector @ image), 0))
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        """About A⁻¹ times a residual: the sum of the solutions in all subspaces."""
+        vector = torch.zeros_like(residual)
+        for subspace in self.subspaces:
+            subspace.add_to(vector, subspace.restrict(residual).div_(subspace.stiffness))
+        return vector
 
     def restricted(self, residuals: Tensor) -> Tensor:
-        """(k, n) -> (k, N): the integrals against all the patches' functions."""
-        return torch.stack([torch.cat([it.tested(r) for it in self.subspaces]) for r in residuals])
+        """(k, n) -> (k, N): the integrals against the functions of all subspaces."""
+        rows = ([subspace.restrict(row) for subspace in self.subspaces] for row in residuals)
+        return torch.stack([*map(torch.cat, rows)])
 
     def prolonged(self, weights: Tensor) -> Tensor:
-        """(k, N) weights of the patches' functions -> a block."""
+        """(k, N) weights of the subspaces' functions -> a block."""
         block = weights.new_zeros(len(weights), self.size)
+        sizes = [len(subspace.stiffness) for subspace in self.subspaces]
         for vector, row in zip(block, weights, strict=True):
-            parts = row.split([len(it.mass) for it in self.subspaces])
-            for patch, part in zip(self.subspaces, parts, strict=True):
-                patch.add_to(vector, part.contiguous())
+            for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
+                subspace.add_to(vector, own.contiguous())
         return block
 
     @cached_property
     def diagonals(self) -> tuple[Tensor, Tensor]:
         """The (N,) diagonals of A and of M."""
-        stiffness = torch.cat([it.stiffness for it in self.subspaces])
-        return stiffness.clamp_min(0), torch.cat([it.mass for it in self.subspaces]).clamp_min(0)
+        stiffness = torch.cat([subspace.stiffness for subspace in self.subspaces])
+        mass = torch.cat([own.mass for own in self.subspaces if own.mass is not None])
+        return stiffness.clamp_min(0), mass.clamp_min(0)
 
 
 class Effort(NamedTuple):

@@ -1,4 +1,4 @@
-"""The lowest modes of an equation, refined pass by pass towards a tolerance."""
+"""The lowest modes of an equation: sweeps on the eigenproblem, until they meet a tolerance."""
 
 import math
 from collections.abc import Callable
@@ -6,36 +6,32 @@ from typing import Any
 
 from torch import Tensor
 
-from ndtnn.adaptivity.budget import Budget
+from ndtnn.adaptivity.budget import DISCRETISATION, TRUNCATION, Budget
+from ndtnn.adaptivity.stopping import IDLE_SWEEPS, Convergence
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import LEAST_ERROR, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.spectra import eigenvalue_noise, zero_modes
-from ndtnn.formats.base import Convergence, Format
+from ndtnn.formats.base import Format
 from ndtnn.spaces.landscape import Landscape
-from ndtnn.systems.eigenproblem import LowestModes, Scales
+from ndtnn.systems.eigenproblem import ROUGHLY, LowestModes, Scales
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
-GUARDS_ERROR = 1e-2
-SHARES = Budget(0.5, 0.6)
-AHEAD = 3e-3  # A pass aims at this share of the last one's change.
-NEAR = 30  # Times the aim: from here on the elements are looked at.
-ROUGH = 3e-2
-MAX_ROUGH_PASSES = 6
+AHEAD = 3e-3  # A sweep aims at this share of the last one's change.
+NEAR = 30  # Times the aim: from here on the elements' error is measured.
 SHAPED = 0.1  # A train that changes less has about the frames that a search needs.
-MOST_SEARCHES = 4  # That fail in a row, once all else is done.
 # The error e of a mode raises its eigenvalue by e² times the error's own Rayleigh quotient, which
 ROUGHNESS = 100  # is up to so many times the block's highest.
 
-NewFormat = Callable[[RightHandSide, float, int], Format]  # From its guide, aim and count.
+NewFormat = Callable[[RightHandSide, float, int], Format]  # From its guide, tolerance and count.
 
 
 class Eigenpairs:
     """After each step, `error` estimates the largest relative error of a mode or an eigenvalue.
 
     The `values` are those of the terms, and so over the equation's stiffness. They are known to be
-    the lowest only once `is_searched`.
+    the lowest only once `is_searched`. The block also holds some guard vectors above the modes.
     """
 
     def __init__(
@@ -52,17 +48,16 @@ class Eigenpairs:
         """`one` is the constant on the equation's cells."""
         self.equation, self.count, self.searches = equation, count, searches
         landscape = Landscape(equation, count, random.fork("landscape"))
+        noise = eigenvalue_noise(equation)
         # A well may lift the lowest eigenvalue far above what the equation's scales promise.
-        rounding = min(equation.rounding_error, eigenvalue_noise(equation) / landscape.top)
-        self.aim = max(tolerance, rounding, LEAST_ERROR)
+        self.aim = max(tolerance, min(equation.rounding_error, noise / landscape.top), LEAST_ERROR)
+        self.scales = Scales(equation.gap, noise, zero_modes(equation), self.aim)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
         self.block = new_format(guide, self.aim, count + len(self._guards))
         self.block.landscape = landscape
-        self.scales = Scales(
-            equation.gap, eigenvalue_noise(equation), zero_modes(equation), self.aim
-        )
-        self.interim = self.aim if self.block.is_direct else max(self.aim, GUARDS_ERROR)
+        # Rank is not spent on the errors of early sweeps, so those have a looser aim.
+        self.interim = self.aim if self.block.is_direct else max(self.aim, ROUGHLY)
         self.convergence = Convergence()
         self.steps, self.error = 0, math.inf
         self.values: list[float] = []
@@ -73,47 +68,45 @@ class Eigenpairs:
     def rounding(self) -> float:
         """The relative error that float64 leaves in the least eigenvalue that is not zero.
 
-        Beside one that is zero, those below the noise are of pieces that barely touch: zero too.
+        If some are zero, then those below the noise belong to pieces that barely touch, and count
+        as zero too.
         """
         noise, zeros = self.scales.noise, self.scales.zeros
         values = [value for value in self.values[zeros : self.count] if value > noise or not zeros]
         return noise / max(min(values, default=math.inf), noise)
 
     def step(self, deadline: Deadline = NEVER, *, finish: bool = False) -> None:
-        """Rank is not spent on the errors of early passes: these have an `interim` aim.
-
-        A step that must `finish` leaves modes however late it is, though then no estimate.
-        """
-        budget, seen = (
-            Budget(SHARES.truncation * self.interim, SHARES.discretisation * self.aim),
+        """One sweep. If it must `finish`, it leaves modes however late it is, but no estimate."""
+        budget, convergence = (
+            Budget(TRUNCATION * self.interim, DISCRETISATION * self.aim),
             self.convergence,
         )
-        if not self.block.passes:
-            rough = Budget(GUARDS_ERROR, math.inf)
-            self.block.start_low(LowestModes(1, self._guards[:0], self.scales), rough, deadline)
-        is_shaped = self.block.is_direct or (self.steps > 0 and seen.left_over < SHAPED)
+        if not self.block.sweeps:
+            one_mode = LowestModes(1, self._guards[:0], self.scales)
+            self.block.start_low(one_mode, Budget(ROUGHLY, math.inf), deadline)
+        is_shaped = self.block.is_direct or convergence.iteration < SHAPED
         searches = self.searches and is_shaped and not self.is_searched
         random = self.block.random.fork(("scouts", self.steps)) if searches else None
-        system = LowestModes(self.count, self._weights(), self.scales, random)
+        system = LowestModes(self.count, self._guard_weights(), self.scales, random)
         is_near = self.interim < NEAR * self.aim and (self.steps > 0 or self.equation.dim == 1)
-        look = is_near and seen.wants_a_look(budget)
-        done = self.block.sweep(system, budget, look, deadline, finish=finish)
+        indicate = is_near and convergence.needs_indicator(budget)
+        sweep = self.block.sweep(system, budget, indicate, deadline, finish=finish)
         self.steps += 1
-        if done or finish:
+        if sweep or finish:
             self.values = system.values.tolist()
-        if done:
-            seen.note(done, budget, self.block)
-            self._note_search(system, done.change)
-            self.error = math.hypot(seen.left_over, seen.unresolved, done.dropped)
-            is_spent = self.interim <= self._least_interim() and self.aim < self.error
-            is_spent &= self.is_searched or not searches or not system.has_found
-            self.limit = seen.limit if is_spent else None
-            if self.failed_searches >= MOST_SEARCHES:
-                self.limit = "search"
-            self.interim = max(self._least_interim(), min(self.interim / 3, AHEAD * done.change))
+        if not sweep:
+            return
+        self.block.review(convergence, sweep, budget)
+        self._record_search(system, sweep.change)
+        self.error = math.hypot(convergence.iteration, convergence.discretisation, sweep.truncation)
+        is_spent = self.interim <= self._least_interim() and self.aim < self.error
+        is_spent &= self.is_searched or not searches or not system.has_found
+        self.limit = convergence.limit if is_spent else None
+        self.limit = "search" if self.failed_searches >= IDLE_SWEEPS else self.limit
+        self.interim = max(self._least_interim(), min(self.interim / 3, AHEAD * sweep.change))
 
     def give_up(self) -> None:
-        """End a search that has not come `NEAR` enough to see what its elements leave."""
+        """End a search that has not come `NEAR` enough to measure what its elements leave."""
         if math.isinf(self.error):
             self.error = math.hypot(self.convergence.changes[-1], NEAR * self.aim)
 
@@ -121,23 +114,31 @@ class Eigenpairs:
         """Each has norm one in unit coordinates, and no negative integral."""
         weights = self._guards.new_ones(self.block.count).diag()[: self.count]
         found = map(self.block.function, weights)
-        return [it.times(math.copysign(1 / it.norm(), sum(it.integrals()))) for it in found]
+        return [mode.times(math.copysign(1 / mode.norm(), sum(mode.integrals()))) for mode in found]
 
     def state(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in (*_PROGRESS, *_SEARCH)}
-        return plain | {"block": self.block.state(), "convergence": vars(self.convergence)}
+        return {
+            "format": self.block.state(),
+            "convergence": self.convergence.state(),
+            "steps": self.steps,
+            "error": self.error,
+            "values": self.values,
+            "limit": self.limit,
+            "interim": self.interim,
+            "is_searched": self.is_searched,
+            "failed_searches": self.failed_searches,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.block.restore(state["block"])
-        self.convergence = Convergence(**state["convergence"])
-        for name in _PROGRESS:
-            setattr(self, name, state[name])
-        for name, default in _SEARCH.items():
-            setattr(self, name, state.get(name, default))
+        self.block.restore(state["format"])
+        self.convergence = Convergence.from_state(state["convergence"])
+        self.steps, self.error, self.values = state["steps"], state["error"], state["values"]
+        self.limit, self.interim = state["limit"], state["interim"]
+        self.is_searched, self.failed_searches = state["is_searched"], state["failed_searches"]
 
-    def _weights(self) -> Tensor:
+    def _guard_weights(self) -> Tensor:
         """A guard's eigenvalue may err by its distance from the last mode's, or by the aim."""
-        errors = GUARDS_ERROR * self._guards
+        errors = ROUGHLY * self._guards
         if self.values and (top := ROUGHNESS * self.values[-1]) > 0:
             last, *guards = self.values[self.count - 1 :]
             least = self.aim * last + self.scales.noise
@@ -155,14 +156,13 @@ class Eigenpairs:
         # A power of two, so that it stays the same while the eigenvalues settle.
         return min(self.aim, 2.0 ** round(math.log2(needed)))
 
-    def _note_search(self, system: LowestModes, change: float) -> None:
+    def _record_search(self, system: LowestModes, change: float) -> None:
         """A search holds until the block gains a mode, or changes its shape."""
         is_global = system.has_searched and self.block.is_direct
         is_same = not system.has_found and (change < SHAPED or is_global)
         self.is_searched = is_same and (self.is_searched or system.has_searched)
-        has_failed = (
-            system.random and not self.is_searched and self.convergence.left_over < self.aim
-        )
+        is_converged = self.convergence.iteration < self.aim
+        has_failed = system.random and not self.is_searched and is_converged
         self.failed_searches = self.failed_searches + 1 if has_failed else 0
 
 
@@ -173,13 +173,10 @@ def slowest_decay(
     random: Random,
     deadline: Deadline = NEVER,
 ) -> float:
-    """The lowest eigenvalue of the terms, roughly; 0 if there was no time."""
-    rough = Eigenpairs(equation, new_format, one, 1, ROUGH, random, searches=False)
-    seen = rough.convergence
-    while seen.left_over > ROUGH and rough.steps < MAX_ROUGH_PASSES and not deadline.passed:
-        rough.step(deadline)
+    """The lowest eigenvalue of the terms' symmetric part, roughly; 0 if there was no time."""
+    tolerance = 3 * ROUGHLY
+    rough = Eigenpairs(equation, new_format, one, 1, tolerance, random, searches=False)
+    for _ in range(IDLE_SWEEPS + 1):
+        if rough.convergence.iteration > tolerance and not deadline.passed:
+            rough.step(deadline)
     return max(rough.values[0], 0.0) if rough.values else 0.0
-
-
-_PROGRESS = ("steps", "error", "values", "limit", "interim")
-_SEARCH = {"is_searched": False, "failed_searches": 0}  # Older checkpoints lack these.

@@ -1,37 +1,194 @@
-"""A steady solution, refined sweep by sweep towards a tolerance."""
+"""A steady solution: sweeps on the linear system, until the error meets a tolerance."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+from ndtnn.adaptivity.budget import TRUNCATION, Budget
+from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
+from ndtnn.clock import NEVER, Deadline, Stopwatch
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
-from ndtnn.formats.full.cell_tensors import CellTensors
-from ndtnn.formats.full.masked_tensor import MaskedTensor
-from ndtnn.formats.refiner import Refiner
-from ndtnn.formats.train.growing import GrowingTrain
-from ndtnn.formats.train.weighted import FocusedTrain
-from ndtnn.formats.train_sum.schwarz import PatchedTrains
+from ndtnn.formats.train.train import DROPPED_SHARE
+from ndtnn.formats.train.train_space import TrainSpace
+from ndtnn.formats.train.weighted import PointWeight
 from ndtnn.spaces.choice import mesher_for
+from ndtnn.spaces.elements import Elements
+from ndtnn.systems.linear import LinearSystem
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
-LOOSEST = 1e-3
-SteadySolver = Refiner
+WORTHWHILE = 0.03  # Of the error that the terms have. In L², a closer solve gains nothing.
+LOOSEST = 1e-3  # However small the unknown is beside the offset, it gets this tolerance.
+ROUGHEST = 1e-2  # Where float64 loses the constant of one piece, the others still get digits.
+MAX_STEPS = 40  # Towards one tolerance.
+MAX_RANK = 400
+
+
+class SteadySolver:
+    """A Galerkin solution whose ranks and mesh grow, step by step, towards a tolerance.
+
+    After each step, `error` estimates its relative L² error, and is infinite if it has not been
+    measured. `limit` says why further steps would gain nothing, if that is so. The *unknown* is the
+    solution for a right-hand side of norm one, without the offset.
+    """
+
+    def __init__(
+        self,
+        choice: FormatChoice,
+        equation: Equation,
+        right_hand_side: RightHandSide,
+        tolerance: float,
+        random: Random,
+    ) -> None:
+        self.equation, self.right_hand_side, self.tolerance = equation, right_hand_side, tolerance
+        self.weight = choice.weight
+        self.least_tolerance = equation.rounding_error
+        if not self.weight:
+            self.least_tolerance = min(self.least_tolerance, ROUGHEST)
+        self.worthwhile = 0.0 if self.weight else WORTHWHILE * equation.fit_error
+        choice = choice._replace(max_rank=choice.max_rank or MAX_RANK)
+        self.format = choice.build(equation, right_hand_side, self.aim, 1, random)
+        self.system = LinearSystem(
+            right_hand_side, equation.weakness, is_final=self.format.is_direct
+        )
+        # The ranks grow from a cold start, so the changes fall less and less quickly.
+        self.convergence = Convergence(least_remainder=REMAINDERS[1])
+        self.steps, self.error, self.energy = 0, math.inf, 0.0
+        self.limit: str | None = None
+        self.magnification = 1.0  # The unknown's norm over the solution's.
+        self.storage = 0.0  # The tolerance to which the unknown is compressed, if it is.
+        self._unknown: Piecewise | None = None
+        self._longest_step = Stopwatch()
+
+    @property
+    def aim(self) -> float:
+        """The tolerance, as far as float64 and the equation's own accuracy make it worthwhile."""
+        return max(self.tolerance, self.least_tolerance, self.worthwhile)
+
+    @property
+    def description(self) -> str:
+        return self.format.description
+
+    @property
+    def mesh(self) -> list[Elements]:
+        return self.format.mesh
+
+    @property
+    def width(self) -> int:
+        return self.format.width
+
+    def reach(self, tolerance: float, deadline: Deadline = NEVER) -> None:
+        """Take steps until the error is below a tolerance, or nothing more can be done."""
+        self.tolerance = min(self.tolerance, tolerance)
+        for _ in range(MAX_STEPS):
+            is_met = self.error <= max(tolerance, self.aim)
+            if is_met or self.limit or (self.steps and deadline.passed):
+                return
+            self.step(deadline)
+
+    def step(self, deadline: Deadline = NEVER) -> None:
+        """One sweep. If the deadline cuts it short, it leaves a solution, but no estimate."""
+        unknown = self.format
+        if not (self.steps or self.weight):
+            unknown.tolerance = self.aim
+        budget = self._budget()
+        indicate = self.convergence.needs_indicator(budget) and (
+            unknown.is_direct
+            or (self.steps > 0 and deadline.remaining > self._longest_step.longest)
+        )
+        self.steps, self.error, self._unknown = self.steps + 1, math.inf, None
+        self.storage = TRUNCATION * self._own_aim * unknown.is_direct
+        with self._longest_step.timed(deadline):
+            sweep = unknown.sweep(self.system, budget, indicate, deadline, finish=True)
+        if not sweep:
+            return
+        self.energy = float(sweep.energies / 2 - sweep.work)
+        self._weigh_the_offset()
+        finer = unknown.mesh_for_a_small_solution(self._own_aim, sweep.size)
+        if finer != unknown.mesh:
+            unknown.finer, sweep = finer, sweep._replace(discretisation=math.nan)
+        unknown.review(self.convergence, sweep, budget)
+        self.error = self.magnification * self._own_error(sweep)
+        self.limit = self.convergence.limit if self.error > self.aim else None
+
+    def function(self) -> Piecewise:
+        if not self._unknown:
+            one = self.system.metric[0]
+            compress = self.format.compressed
+            self._unknown = (
+                compress(one, self.storage).function if self.storage else self.format.function(one)
+            )
+        b = self.right_hand_side
+        return self.equation.levelled(self._unknown.times(b.scale).plus(b.offset))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "format": self.format.state(),
+            "convergence": self.convergence.state(),
+            "tolerance": self.tolerance,
+            "steps": self.steps,
+            "error": self.error,
+            "energy": self.energy,
+            "limit": self.limit,
+            "magnification": self.magnification,
+            "storage": self.storage,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.format.restore(state["format"])
+        self.convergence, self._unknown = Convergence.from_state(state["convergence"]), None
+        self.tolerance, self.steps, self.error = state["tolerance"], state["steps"], state["error"]
+        self.energy, self.limit = state["energy"], state["limit"]
+        self.magnification, self.storage = state["magnification"], state["storage"]
+
+    @property
+    def _own_aim(self) -> float:
+        """The aim, relative to the unknown."""
+        return min(self.aim / self.magnification, max(self.aim, LOOSEST))
+
+    @property
+    def _mesh_slack(self) -> float:
+        """A point magnifies only the ranks' error, so the mesh keeps to the first tolerance."""
+        return self.format.tolerance / self.aim if self.weight else 1.0
+
+    def _budget(self) -> Budget:
+        return Budget(TRUNCATION / DROPPED_SHARE * self._own_aim, self._mesh_slack * self._own_aim)
+
+    def _weigh_the_offset(self) -> None:
+        b = self.right_hand_side
+        if (b.offset or self.equation.pins) and (size := self.function().norm()):
+            assert self._unknown
+            self.magnification = b.scale * self._unknown.norm() / size or 1.0
+
+    def _own_error(self, sweep: Sweep) -> float:
+        """The unknown's error. Once it meets the aim, the unknown is compressed into what is left."""
+        iteration, aim = self.convergence.iteration, self._own_aim
+        rest = math.hypot(
+            self.convergence.indicator / self._mesh_slack, sweep.truncation * bool(sweep.limit)
+        )
+        if (error := math.hypot(iteration, rest)) > aim:
+            return error
+        room = math.sqrt(aim**2 - rest**2 - (iteration * self.format.is_direct) ** 2)
+        self.storage = min(TRUNCATION * aim, room)
+        self._unknown, dropped, bound = self.format.compressed(self.system.metric[0], self.storage)
+        is_regular = sweep.is_converged and self.equation.weakness == 1
+        iteration = max(min(iteration, bound), sweep.remaining) if is_regular else iteration
+        return math.hypot(iteration, rest, dropped)
 
 
 def steady_solver(
     choice: FormatChoice,
-    equation: Any,
+    equation: Equation,
     b: RightHandSide,
     tolerance: float,
     random: Random,
     centre: Sequence[float] | None = None,
 ) -> SteadySolver:
     """With a `centre`, in unit coordinates, a train is accurate near that point."""
-    given = equation, b, tolerance, random
-    if choice.name == "train_sum":
-        return PatchedTrains(*given, choice.patches, choice.max_rank)
-    if choice.name != "train":
-        return CellTensors(*given) if choice.name == "cells" else MaskedTensor(*given)
     if centre:
-        return FocusedTrain(centre, *given, mesher_for, choice.max_rank)
-    return GrowingTrain(*given, mesher_for, choice.max_rank)
+        mesher = mesher_for(equation, b, tolerance)
+        space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(tolerance))], False)
+        choice = choice._replace(weight=PointWeight.narrowest(space, centre, equation.wrapped))
+    return SteadySolver(choice, equation, b, tolerance, random)

@@ -1,4 +1,4 @@
-"""Each axis's own operator, and its modes: the bases in which the whole is nearly diagonal."""
+"""Each axis's own operator, and its eigenbasis, in which the whole is nearly diagonal."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.equations.equation import Continuity
-from ndtnn.spaces.projection import AxisOperator
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.axis_operator import AxisOperator
 
 
 def smoothest(basis: AxisFunctions, continuity: Continuity) -> Tensor:
@@ -24,8 +24,8 @@ def axis_operators(
 ) -> list[Tensor]:
     """For each axis, the operator on functions that follow the (m,) profiles along the others."""
     units = [
-        (it / (it @ weight @ it).sqrt())[:, None]
-        for it, weight in zip(profiles, weights, strict=True)
+        (profile / (profile @ weight @ profile).sqrt())[:, None]
+        for profile, weight in zip(profiles, weights, strict=True)
     ]
     after = [units[0].new_ones(1, 1, 1)]
     for operator, unit in zip(operators[:0:-1], units[:0:-1], strict=True):
@@ -40,11 +40,11 @@ def axis_operators(
 
 def least_quotient(operators: Sequence[AxisOperator]) -> float:
     """About the least ⟨u, Au⟩ of a product of orthonormal functions, by alternating the axes."""
-    identities = [it.matrices.new_ones(it.matrices.shape[1]).diag() for it in operators]
-    profiles = [it[0] for it in identities]
+    identities = [torch.ones_like(axis.matrices[0, 0]).diag() for axis in operators]
+    profiles = [identity[0] for identity in identities]
     for _ in range(2):
         own = axis_operators(operators, profiles, identities)
-        profiles = [torch.linalg.eigh(it + it.T).eigenvectors[:, 0] for it in own]
+        profiles = [torch.linalg.eigh(matrix + matrix.T).eigenvectors[:, 0] for matrix in own]
     return float(profiles[0] @ axis_operators(operators, profiles, identities)[0] @ profiles[0])
 
 
@@ -52,7 +52,7 @@ def eigenbasis_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tup
     """The rising λ and the weight-orthonormal v of matrix v = λ weight v.
 
     With continuous functions the λ span a dozen orders of magnitude. Then the largest singular
-    values below belong to the smooth modes, which so come out accurate.
+    values below belong to the smooth v, which so come out accurate.
     """
     check_time(20 * len(matrix) ** 3)
     root = torch.linalg.cholesky(weight)
@@ -63,6 +63,6 @@ def eigenbasis_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tup
     solve, stiff = torch.linalg.solve_triangular, torch.linalg.cholesky(matrix + weight)
     left, sizes, _ = torch.linalg.svd(solve(stiff, root, upper=False))
     vectors = solve(stiff.T, left, upper=True) / sizes
-    # Orthonormalise again, changing each mode only by smoother ones.
+    # Orthonormalise again, changing each v only by smoother ones.
     overlaps = torch.linalg.cholesky(vectors.T @ weight @ vectors)
     return (sizes**-2 - 1).clamp_min(0), solve(overlaps.T, vectors, upper=True, left=False)

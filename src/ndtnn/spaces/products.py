@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ndtnn.linalg.ritz import dense_pairs
 from ndtnn.spaces.eigenbasis import axis_operators
-from ndtnn.spaces.projection import AxisOperator
+from ndtnn.tensors.axis_operator import AxisOperator
 
 MOST_ROUNDS = 4
 SETTLED = 0.99  # The overlap of one round's lowest product with the last's.

@@ -11,78 +11,30 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.equations.terms.term import Operator, Weighted
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.cores import added, change_basis, flip, is_train, transfer
+from ndtnn.tensors.axis_operator import AxisOperator
+from ndtnn.tensors.cores import added, change_basis, flip, transfer
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.tt_operator import OperatorBlock, bond_ranks
 
-IDENTICAL = 1e-13
-
-
-class AxisOperator(NamedTuple):
-    """One axis of the operator's chain, between m test functions and m′ trial functions."""
-
-    matrices: Tensor  # (links, m, m′)
-    sources: list[int]  # The state before each link.
-    targets: list[int]
-    states: tuple[int, int]
-    identities: frozenset[int] = frozenset()  # The links whose matrix is known to be I.
-
-    def flipped(self) -> "AxisOperator":
-        """The same as seen when the axes are visited from last to first."""
-        return self._replace(sources=self.targets, targets=self.sources, states=self.states[::-1])
-
-    def rotated(self, rotation: Tensor) -> "AxisOperator":
-        """The same in the basis whose functions are the columns of `rotation`."""
-        identity = torch.eye(rotation.shape[1], dtype=rotation.dtype, device=rotation.device)
-        matrices, found = identity.new_empty(len(self.matrices), *identity.shape), set()
-        # One at a time, since temporaries as large as the whole stack cost more than the products.
-        for link, (matrix, result) in enumerate(zip(self.matrices, matrices, strict=True)):
-            check_time(4 * matrix.numel() * len(identity))
-            torch.mm(rotation.T @ matrix, rotation, out=result)
-            if (result - identity).abs_().max() < IDENTICAL:
-                found.add(link)
-        return self._replace(matrices=matrices, identities=frozenset(found))
-
-    def extend(self, before: Tensor, core: Tensor) -> Tensor:
-        """Integrate out this axis too: (states, r, r) -> (states′, r′, r′)."""
-        incoming = before[self.sources]
-        if is_train(core):
-            spread = contract_leading(contract_leading(core[None], incoming), self.matrices)
-            outgoing = spread.flatten(2) @ core.flatten(0, 1)
-        else:
-            outgoing = incoming * (core.T @ self.matrices @ core)
-        return torch.tensordot(self.arrivals, outgoing, dims=1)
-
-    @property
-    def arrivals(self) -> Tensor:
-        """(states′, links) ones and zeros. A product adds in a fixed order on any device."""
-        states = torch.arange(self.states[1], device=self.matrices.device)
-        return (states[:, None] == states.new_tensor(self.targets)).to(self.matrices.dtype)
-
 
 class Projector:
-    """Projects links onto bases, and computes no factor twice for the same bases."""
+    """Projects operators onto bases, and computes no factor twice for the same bases."""
 
     def __init__(self) -> None:
         self.factor = cache(lambda factor, tests, trials: factor.matrix(tests, trials))
-        self.links = cache(self._links)
+        self.axis_operator = cache(self._axis_operator)
 
-    def _links(
-        self, links: Sequence[OperatorBlock[Weighted]], tests: AxisFunctions, trials: AxisFunctions
+    def _axis_operator(
+        self, blocks: Sequence[OperatorBlock[Weighted]], tests: AxisFunctions, trials: AxisFunctions
     ) -> AxisOperator:
         check_time()
         matrices = [
-            added(weight * self.factor(factor, tests, trials) for weight, factor in link.factors)
-            for link in links
+            added(weight * self.factor(factor, tests, trials) for weight, factor in block.factors)
+            for block in blocks
         ]
-        sources, targets = [it.source for it in links], [it.target for it in links]
-        return AxisOperator(torch.stack(matrices), sources, targets, bond_ranks(links))
-
-
-def contract_leading(tensors: Tensor, matrices: Tensor) -> Tensor:
-    """(E or 1, a, b, c) with (E, a, a′) -> (E, b, c, a′). Three in a row restore the order."""
-    return (tensors.flatten(2).mT @ matrices).unflatten(1, tensors.shape[2:])
+        sources, targets = [block.source for block in blocks], [block.target for block in blocks]
+        return AxisOperator(torch.stack(matrices), sources, targets, bond_ranks(blocks))
 
 
 class TestedAxis(Protocol):
@@ -125,18 +77,18 @@ class AxisLoads(NamedTuple):
     parts: Sequence[AxisLoad]
 
     def extend(self, before: Tensor, core: Tensor) -> Tensor:
-        return torch.cat([it.extend(own, core) for it, own in self._paired(before, 0)], 1)
+        return torch.cat([part.extend(own, core) for part, own in self._paired(before, 0)], 1)
 
     def flipped(self) -> "AxisLoads":
-        return AxisLoads([it.flipped() for it in self.parts])
+        return AxisLoads([part.flipped() for part in self.parts])
 
     def opened(self, before: Tensor) -> Tensor:
-        return torch.cat([it.opened(own) for it, own in self._paired(before, 0)], 2)
+        return torch.cat([part.opened(own) for part, own in self._paired(before, 0)], 2)
 
     def between(self, before: Tensor, after: Tensor) -> Tensor:
         """(parts, r, m, r′)."""
         pairs = zip(self._paired(before, 0), self._paired(after, 2), strict=True)
-        return torch.stack([it.between(left, right) for (it, left), (_, right) in pairs])
+        return torch.stack([part.between(left, right) for (part, left), (_, right) in pairs])
 
     def weighed(self, after: Tensor, weights: Tensor) -> Tensor:
         """An environment after the axis, with each part's columns times its weight."""
@@ -144,7 +96,7 @@ class AxisLoads(NamedTuple):
         return torch.cat([own * weight for (_, own), weight in pairs], 1)
 
     def _paired(self, environment: Tensor, side: int) -> Iterator[tuple[AxisLoad, Tensor]]:
-        ranks = [it.core.shape[side] for it in self.parts]
+        ranks = [part.core.shape[side] for part in self.parts]
         return zip(self.parts, environment.expand(-1, sum(ranks)).split(ranks, 1), strict=True)
 
 
@@ -174,8 +126,9 @@ class ProjectedEquation:
     def project(
         cls, tt_operator: Operator, load: Separated, bases: Sequence[AxisFunctions]
     ) -> "ProjectedEquation":
-        projector, axes = Projector(), zip(tt_operator, bases, strict=True)
-        return cls([projector.links(links, it, it) for links, it in axes], tested(load, bases))
+        return cls(
+            [*map(Projector().axis_operator, tt_operator, bases, bases)], tested(load, bases)
+        )
 
     def energy(self, cores: Sequence[Tensor]) -> Tensor:
         """½⟨u, Au⟩ − ⟨u, b⟩ for the function with these cores."""

@@ -12,22 +12,15 @@ from ndtnn.equations.equation import Continuity, Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of, smoothest
 from ndtnn.spaces.frames import Frame, frame_of
-from ndtnn.spaces.projection import AxisOperator, ProjectedEquation, Projector, tested
+from ndtnn.spaces.projection import ProjectedEquation, Projector, tested
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.separated import Separated
 
 
-class Tilt(NamedTuple):
-    """How functions that are orthonormal under another weight stand to the modes."""
-
-    forth: Tensor  # (m, m): coefficients of the modes -> theirs
-    back: Tensor
-    matrices: Tensor  # The axis's operator in the modes.
-
-
 class Eigenbasis(NamedTuple):
-    """On each piece of an axis: the modes of that axis's own operator, smoothest first.
+    """On each piece of an axis: the eigenfunctions of that axis's own operator, smoothest first.
 
     They are orthonormal under the kernel's weight w, so on one box with Neumann faces they
     diagonalise the axis exactly.
@@ -37,18 +30,19 @@ class Eigenbasis(NamedTuple):
     dual: Tensor  # (m, n): node values -> the coefficients of their L² projection
     output: Tensor  # (features, m): coefficients -> those of the features
     pieces: list[slice]
-    stiffness: Tensor  # (m,): each mode's eigenvalue
-    softness: Tensor  # (m,): about what a load in each mode adds to a solution
-    tilt: Tilt | None = None  # If the functions are not the modes themselves.
+    stiffness: Tensor  # (m,): the eigenvalues
+    softness: Tensor  # (m,): about what a load in each function adds to a solution
+    # Under a weight ρ, the basis is the eigenfunctions times ρ^−½. These are ρ^½ and ρ^−½, (m, m).
+    roots: tuple[Tensor, Tensor] | None = None
 
     def embedded(self, poorer: "Eigenbasis", core: Tensor) -> Tensor:
-        """A core in other modes, whose span these hold."""
+        """A core in another basis, whose span this one holds."""
         return change_basis(self.dual @ poorer.basis.on(self.basis.panels), core)
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The equation in the modes. No sweep touches a quadrature again."""
+    """The equation in the eigenbases. No sweep touches a quadrature again."""
 
     axes: list[Eigenbasis]
     projected: ProjectedEquation
@@ -65,86 +59,91 @@ class Space:
         """Each feature is zero outside one piece. Axes with the same features share the work."""
         projector, framed, continuity = Projector(), cache(frame_of), equation.continuity
         frames = [
-            framed(it, tuple(equation.pieces(i)), continuity) for i, it in enumerate(features)
+            framed(own, tuple(equation.pieces(i)), continuity) for i, own in enumerate(features)
         ]
         bases = [frame.basis for frame in frames]
-        operators = [
-            projector.links(links, it, it) for links, it in zip(tt_operator, bases, strict=True)
-        ]
-        weights = [projector.factor(equation.weight(i), it, it) for i, it in enumerate(bases)]
+        operators = symmetric = [*map(projector.axis_operator, tt_operator, bases, bases)]
+        if not equation.is_symmetric:
+            part = equation.symmetric_part.operator_with_voids
+            symmetric = [*map(projector.axis_operator, part, bases, bases)]
+        grams = [projector.factor(equation.weight(i), own, own) for i, own in enumerate(bases)]
         profiles = [frame.dual @ smoothest(frame.basis, continuity) for frame in frames]
-        return cls.of(frames, operators, weights, profiles, continuity, load)
+        matrices = axis_operators(symmetric, profiles, grams)
+        return cls.of(frames, operators, grams, matrices, continuity, load)
 
     @classmethod
     def of(
         cls,
         frames: Sequence[Frame],
         operators: Sequence[AxisOperator],
-        weights: Sequence[Tensor],
-        profiles: Sequence[Tensor],
+        grams: Sequence[Tensor],
+        matrices: Sequence[Tensor],
         continuity: Continuity,
         load: Separated,
     ) -> "Space":
-        """From matrices in the frames, and the coefficients of each frame's smoothest function."""
-        own = axis_operators(operators, profiles, weights)
+        """From each axis's operator in its frame, and the pencil that gives its eigenbasis."""
         found: dict[tuple[int, int], tuple[Eigenbasis, AxisOperator]] = {}
-        for frame, operator, weight, matrix in zip(frames, operators, weights, own, strict=True):
-            if (key := (id(operator), id(weight))) not in found:
-                found[key] = _modes(frame, operator, weight, matrix, continuity)
-        pairs = [found[id(a), id(b)] for a, b in zip(operators, weights, strict=True)]
-        axes = [modes for modes, _ in pairs]
-        return cls(
-            axes,
-            ProjectedEquation([it for _, it in pairs], tested(load, [it.basis for it in axes])),
-        )
+        axes, rotated = [], []
+        for frame, operator, gram, matrix in zip(frames, operators, grams, matrices, strict=True):
+            if (key := (id(operator), id(gram))) not in found:
+                found[key] = _in_eigenbasis(frame, operator, gram, matrix, continuity)
+            axes.append(found[key][0])
+            rotated.append(found[key][1])
+        return cls(axes, ProjectedEquation(rotated, tested(load, [axis.basis for axis in axes])))
 
     def function(self, cores: list[Tensor]) -> Separated:
-        bases = [modes.basis for modes in self.axes]
-        return Separated([it.panels for it in bases], [it.values for it in bases], cores).thinned()
+        bases = [eigenbasis.basis for eigenbasis in self.axes]
+        return Separated(
+            [own.panels for own in bases], [own.values for own in bases], cores
+        ).thinned()
 
     def project(self, u: Separated) -> list[Tensor]:
         """The cores of a function near u in the space."""
         first, *rest = (
-            change_basis(modes.dual @ lines.on(modes.basis.panels), core)
-            for modes, lines, core in zip(self.axes, u.lines, u.cores, strict=True)
+            change_basis(eigenbasis.dual @ lines.on(eigenbasis.basis.panels), core)
+            for eigenbasis, lines, core in zip(self.axes, u.lines, u.cores, strict=True)
         )
         return [u.scale * first, *rest]
 
     def state(self) -> list[Tensor]:
-        """What saved cores need beside them: another machine finds other signs for the modes."""
-        return [modes.basis.values for modes in self.axes]
+        """What saved cores need beside them: another machine finds other signs for eigenvectors."""
+        return [eigenbasis.basis.values for eigenbasis in self.axes]
 
     def adopted(
         self, cores: list[Tensor], state: list[Tensor], *, turned: bool = False
     ) -> list[Tensor]:
-        """Saved cores in these modes. If they are `turned`, the last axis comes first."""
+        """Saved cores in these bases. If they are `turned`, the last axis comes first."""
         axes = list(zip(self.axes, state, strict=True))[:: -1 if turned else 1]
         return [
-            core if modes.basis.values.equal(saved) else change_basis(modes.dual @ saved, core)
-            for (modes, saved), core in zip(axes, cores, strict=True)
+            core
+            if eigenbasis.basis.values.equal(saved)
+            else change_basis(eigenbasis.dual @ saved, core)
+            for (eigenbasis, saved), core in zip(axes, cores, strict=True)
         ]
 
     def missed(self, contents: Sequence[AxisFunctions]) -> float:
         """The relative part of a function that lies outside the space, from its `axis_content`."""
         squares = []
-        for modes, content in zip(self.axes, contents, strict=True):
-            values = content.on(modes.basis.panels)
-            rest = values - modes.basis.values @ (modes.dual @ values)
-            squares.append((modes.basis.panels.weights @ rest.square()).sum())
+        for eigenbasis, content in zip(self.axes, contents, strict=True):
+            values = content.on(eigenbasis.basis.panels)
+            rest = values - eigenbasis.basis.values @ (eigenbasis.dual @ values)
+            squares.append((eigenbasis.basis.panels.weights @ rest.square()).sum())
         return float(torch.stack(squares).sum().sqrt())
 
     def output_layers(self, cores: list[Tensor]) -> list[Tensor]:
-        return [change_basis(it.output, core) for it, core in zip(self.axes, cores, strict=True)]
+        return [
+            change_basis(axis.output, core) for axis, core in zip(self.axes, cores, strict=True)
+        ]
 
 
-def _modes(
+def _in_eigenbasis(
     frame: Frame, operator: AxisOperator, weight: Tensor, matrix: Tensor, continuity: Continuity
 ) -> tuple[Eigenbasis, AxisOperator]:
     """Solve matrix v = λ weight v on each piece."""
-    pairs = [eigenbasis_of(matrix[it, it], weight[it, it], continuity) for it in frame.pieces]
+    pairs = [eigenbasis_of(matrix[own, own], weight[own, own], continuity) for own in frame.pieces]
     rotation, basis = torch.block_diag(*(vectors for _, vectors in pairs)), frame.basis
     stiffness = torch.cat([values for values, _ in pairs])
-    modes = Eigenbasis(
+    eigenbasis = Eigenbasis(
         replace(basis, values=basis.values @ rotation),
         rotation.T @ weight @ frame.dual,
         frame.output @ rotation,
@@ -152,4 +151,4 @@ def _modes(
         stiffness,
         torch.ones_like(stiffness) if continuity is Continuity.NONE else 2 / (1 + stiffness),
     )
-    return modes, operator.rotated(rotation)
+    return eigenbasis, operator.rotated(rotation)

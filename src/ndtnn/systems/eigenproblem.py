@@ -9,13 +9,13 @@ from torch import Tensor
 from ndtnn.linalg.lobpcg import Iterate, lobpcg
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.linalg.ritz import dense_pairs, outside, ritz, with_images
-from ndtnn.systems.base import Improved, System
+from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.random import Random
 
 CLUSTER = 0.1  # Of the block's range of eigenvalues: closer ones count as one.
 NEAR_ZERO = 0.01  # Of the gap: what the error of an eigenvalue that is zero is relative to.
 SCOUTS = 2  # Random vectors in a search. Each starts with about a tenth or more of a missed mode,
-SCOUTS_ERROR = 1e-2  # and that part only grows, so it cannot hide in an error this small.
+ROUGHLY = 1e-2  # and that part only grows, so it cannot hide in this error. Guards get it too.
 SCOUTS_ITERATIONS = 100
 
 
@@ -50,8 +50,8 @@ class LowestModes(System):
     def adopt(self) -> None:
         self.values, self.inertia = self._values, -self._values.diag()
 
-    def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:
-        """The block may hold more functions than the task has, or be zero."""
+    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        """The block may hold more functions than the system has, or be zero."""
         size = len(self.weights)
         before, mixing = ritz(start := with_images(pencil, block), size, self.shift)
         if len(before) < size:
@@ -79,7 +79,7 @@ class LowestModes(System):
             self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
             self.has_found |= not pencil.matrices and bool((moved[is_new] > self.scales.aim).any())
         left = float(done.errors[: self.count].norm())
-        return Improved(now[0], update[0], change, 1.0, self.coupling, done.is_converged, left)
+        return Correction(now[0], update[0], change, 1.0, self.coupling, done.is_converged, left)
 
     def _solved_densely(self, stiff: Tensor, mass: Tensor) -> tuple[Iterate, Tensor]:
         """The block, and the triple that also has all further modes with its last eigenvalue."""
@@ -115,7 +115,7 @@ class LowestModes(System):
             self.shift,
             lambda own: (own - last).maximum(floor),
             lambda own, errors, _: errors,
-            Effort(0.0, SCOUTS_ERROR, SCOUTS_ITERATIONS, effort.deadline),
+            Effort(0.0, ROUGHLY, SCOUTS_ITERATIONS, effort.deadline),
             block,
         )
         self.has_searched &= found.is_converged
@@ -148,7 +148,7 @@ class LowestModes(System):
 
 
 def _softest(pencil: Pencil, count: int) -> Tensor:
-    """Those of the patches' functions that have the least energy."""
+    """Those of the subspaces' functions that have the least energy."""
     stiffness, mass = pencil.diagonals
     chosen = (stiffness / mass).nan_to_num(nan=math.inf).argsort()[:count]
     return pencil.prolonged(torch.nn.functional.one_hot(chosen, len(mass)).to(mass.dtype))

@@ -15,7 +15,7 @@ from torch import Tensor
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.gmres import gmres
 from ndtnn.linalg.pencil import Effort, Pencil
-from ndtnn.systems.base import Improved, System
+from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.quadrature import gauss_rule, legendre
 
 TYPICAL_RATE = 4.0  # Over the step's length: about what the time derivative multiplies by.
@@ -82,8 +82,8 @@ class TimeStep(System):
         self.inertia = self.rule.derivative - rate * length * identity
         self.metric, self.shift = self.rule.metric, TYPICAL_RATE / length - rate
 
-    def improved(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Improved:
-        """By GMRES in the patches' functions, scaled so that it minimises an energy."""
+    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        """By GMRES in the subspaces' functions, scaled so that it minimises an energy."""
         stiffness, mass = pencil.diagonals
         excess = (self.length * (stiffness - self.rate * mass)).maximum(-2 * mass)
         roots = (excess + TYPICAL_RATE * mass).clamp_min(torch.finfo(mass.dtype).tiny).sqrt()
@@ -103,7 +103,7 @@ class TimeStep(System):
         allowed = effort.enough * (self._size(block @ pencil.mass(block).T) or NEAR_ZERO * error)
         reduction = max(effort.reduction, allowed / error if error else 1)
         scaled, left = gmres(
-            lambda it: pencil.restricted(applied(pencil.prolonged(solved(it)))) / roots,
+            lambda x: pencil.restricted(applied(pencil.prolonged(solved(x)))) / roots,
             residual,
             min(reduction, 1 if error < allowed / 3 else 0.5),
             effort.max_iterations,
@@ -115,8 +115,8 @@ class TimeStep(System):
         update = self.metric @ update / (size or 1)
         change = math.sqrt(max(float((update * pencil.mass(update)).sum()), 0))
         is_converged = left <= max(reduction, 0.1)
-        remaining = left * error / (size or 1) if is_converged else math.nan
-        return Improved(block, update, change, size or 1, gram, is_converged, remaining)
+        remaining = left * error / (size or 1) if is_converged else change
+        return Correction(block, update, change, size or 1, gram, is_converged, remaining)
 
     def _size(self, gram: Tensor) -> float:
         norms = ((self.rule.samples @ gram) * self.rule.samples).sum(1).clamp_min(0).sqrt()

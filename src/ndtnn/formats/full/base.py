@@ -1,81 +1,73 @@
-"""A block of full tensors, for unions of boxes in up to three dimensions."""
+"""What the formats of full tensors share: one sweep solves in the whole space."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import Budget
+from ndtnn.adaptivity.stopping import Sweep
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import couplings_of
-from ndtnn.equations.jumps.model import JumpEquation
-from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.formats.base import Format, Sweep
-from ndtnn.formats.full.cell_elements import CellElements, first_mesh
-from ndtnn.formats.full.cell_operator import CellSystem
-from ndtnn.formats.full.masked_elements import MaskedElements, work_within
+from ndtnn.formats.base import Format
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements
-from ndtnn.systems.base import Improved, System
+from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.memory import available_bytes
-from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.separated import Separated
 
-ITERATION_SHARE = 0.2  # Of the aim for the ranks, which these have none of.
-ITERATIONS = (8, 60)  # In one pass: as many as the memory holds, within these.
-PROBE = 0.1  # The reduction of the error, on richer elements.
+KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, within these.
+
+Mesh = tuple[Elements, ...]
 
 
-class BlockTensors(Format):
-    """One pass solves in the whole space, and then chooses the elements of the next."""
+class FullTensors(Format):
+    """The block is a (k, n) tensor. A subclass says what its n coefficients stand for."""
 
-    block: Tensor | None = None
     is_direct = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self.block = self.random.normal(self.count, 0)
         self._pencil = lru_cache(maxsize=2)(self._pencil_on)
-        self._loads: dict[tuple[RightHandSide, tuple[Elements, ...]], Tensor] = {}
+        self._loads: dict[tuple[RightHandSide, Mesh], Tensor] = {}
 
     def sweep(
         self,
         system: System,
         budget: Budget,
-        look: bool,
+        indicate: bool,
         deadline: Deadline,
         *,
         finish: bool = False,
     ) -> Sweep | None:
-        if self.block is None:
-            self.mesh = self.finer = self._roomy(self._first_mesh(system, deadline))
-            self.block = system.metric.new_zeros(self.count, self._pencil(tuple(self.mesh)).size)
+        if not self.mesh:
+            self._start_on(self._first_mesh(system, deadline))
+            size = self._pencil(tuple(self.mesh), system.needs_mass).size
+            self.block = self.block.new_zeros(self.count, size)
         elif self.finer != self.mesh:
-            self.block, self.mesh = self._moved(self.finer), self.finer
-        pencil, self.passes = self._pencil(tuple(self.mesh)), self.passes + 1
-        done = self._solved(
-            system, self.mesh, self.block, 0.0, ITERATION_SHARE * budget.truncation, deadline
-        )
+            self.block, self.mesh = self._on(tuple(self.finer)), self.finer
+        mesh, self.sweeps = tuple(self.mesh), self.sweeps + 1
+        done = self._solve(system, mesh, self.block, Effort(0.0, budget.iteration, 0, deadline))
         if not (is_late := deadline.passed) or finish:
             system.adopt()
             self.block = done.block
         if is_late:
             return None
-        unresolved, limit = math.nan, None
-        if done.is_converged and done.block.any():
-            unresolved, limit = self._review(system, done, budget, look, deadline)
+        discretisation, limit = math.nan, None
+        if done.is_converged and not done.block.any():
+            discretisation = 0.0
         elif done.is_converged:
-            unresolved = 0.0
-        energies = done.block @ pencil.operator(done.block).T
-        errors, matrices = (done.change, 0.0, unresolved), (done.gram, energies)
-        return Sweep(*errors, done.size, *matrices, done.is_converged, limit, done.unfinished)
+            discretisation, limit = self._refine(system, done, budget, indicate, deadline)
+        energies = done.block @ self._pencil(mesh, system.needs_mass).operator(done.block).T
+        products = done.gram, energies, done.block @ self._tested_loads(system, mesh).T
+        errors = done.change, 0.0, discretisation
+        return Sweep(*errors, done.size, *products, done.is_converged, done.remaining, limit)
 
     def mix(self, matrix: Tensor) -> None:
-        self.block = None if self.block is None else matrix @ self.block
+        self.block = matrix @ self.block
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"block": self.block}
@@ -84,138 +76,42 @@ class BlockTensors(Format):
         super().restore(state)
         self.block = state["block"]
 
-    def _solved(
-        self,
-        system: System,
-        mesh: Sequence[Elements],
-        block: Tensor,
-        reduction: float,
-        enough: float,
-        deadline: Deadline,
-        *,
-        is_indicator: bool = False,
-    ) -> Improved:
-        key = tuple(mesh)
-        self._loads = {it: load for it, load in self._loads.items() if it[0] in system.loads}
+    def _solve(self, system: System, mesh: Mesh, block: Tensor, effort: Effort) -> Correction:
+        room = int(available_bytes(block.device) / (4 * block.nbytes))
+        effort = effort._replace(
+            max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1])
+        )
+        pencil = self._pencil(mesh, system.needs_mass)
+        return system.solve(pencil, self._tested_loads(system, mesh), block, effort)
+
+    def _tested_loads(self, system: System, mesh: Mesh) -> Tensor:
+        """(loads, n). Each is tested once, for as long as the systems have it."""
+        self._loads = {key: load for key, load in self._loads.items() if key[0] in system.loads}
         for load in system.loads:
-            if (load, key) not in self._loads:
-                self._loads[load, key] = self._tested(load, key)
-        loads = torch.cat([block[:0], *(self._loads[it, key][None] for it in system.loads)])
-        room = int(available_bytes(block.device) / (4 * 8 * block.numel()))
-        iterations = min(max(room, ITERATIONS[0]), ITERATIONS[1])
-        effort = Effort(reduction, enough, iterations, deadline, is_indicator)
-        return system.improved(self._pencil(key), loads, block, effort)
+            if (load, mesh) not in self._loads:
+                self._loads[load, mesh] = self._tested(load, mesh)
+        empty = self.block.new_zeros(0, self._pencil(mesh, system.needs_mass).size)
+        return torch.cat([empty, *(self._loads[load, mesh][None] for load in system.loads)])
 
     @abstractmethod
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]: ...
 
     @abstractmethod
-    def _pencil_on(self, mesh: tuple[Elements, ...]) -> Pencil: ...
+    def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil: ...
 
     @abstractmethod
-    def _tested(self, load: RightHandSide, mesh: tuple[Elements, ...]) -> Tensor: ...
+    def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
+        """(n,): the integrals of a load of norm one against the basis."""
 
     @abstractmethod
-    def _moved(self, mesh: Sequence[Elements]) -> Tensor:
-        """The block on other elements."""
+    def _on(self, mesh: Mesh) -> Tensor:
+        """The block on a finer mesh."""
 
     @abstractmethod
-    def _review(
-        self, system: System, done: Improved, budget: Budget, look: bool, deadline: Deadline
+    def _refine(
+        self, system: System, done: Correction, budget: Budget, indicate: bool, deadline: Deadline
     ) -> tuple[float, str | None]:
-        """Choose the next elements. Returns what the present ones leave, and any limit.
+        """Propose the next mesh. Returns the error of the present one, and any limit on the next.
 
-        What they leave is NaN if it was not measured to the end.
+        That error is NaN if it was not measured to the end.
         """
-
-
-class CellBlock(BlockTensors):
-    description = "one tensor on each cell's graded elements"
-    equation: PaperEquation
-
-    @cached_property
-    def elements(self) -> CellElements:
-        return CellElements(self.equation, self.guide)
-
-    def functions(self, mixing: Tensor) -> list[Separated]:
-        assert self.block is not None
-        return self.elements.functions(self.mesh, mixing @ self.block)
-
-    def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
-        return first_mesh(self.equation, self.aim)
-
-    def _pencil_on(self, mesh: tuple[Elements, ...]) -> Pencil:
-        equation, bases = self.equation, self.elements.bases_of(mesh)
-        mass = CellSystem(couplings_of([equation.mass], equation.cells), bases)
-        return CellSystem(equation.couplings(equation.cells), bases).with_mass(mass)
-
-    def _tested(self, load: RightHandSide, mesh: tuple[Elements, ...]) -> Tensor:
-        return self.elements.tested(load.unit.parts, mesh)
-
-    def _moved(self, mesh: Sequence[Elements]) -> Tensor:
-        assert self.block is not None
-        functions = (self.elements.functions(self.mesh, it[None]) for it in self.block)
-        return torch.stack([self.elements.tested(it, mesh) for it in functions])
-
-    def _review(
-        self, system: System, done: Improved, budget: Budget, look: bool, deadline: Deadline
-    ) -> tuple[float, str | None]:
-        block, load = system.metric @ done.block / done.size, budget.load / done.size
-        error, finer = self.elements.reviewed(self.mesh, block, load, budget.discretisation)
-        self.finer = finer or self.mesh
-        return error, None if finer else "memory"
-
-
-class MaskedBlock(BlockTensors):
-    description = "one tensor on graded elements"
-    equation: JumpEquation
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.elements = MaskedElements(self.equation, self.guide)
-        self._system = lru_cache(maxsize=2)(self.elements.system)
-
-    def functions(self, mixing: Tensor) -> list[Separated]:
-        assert self.block is not None
-        whole = self._system(tuple(self.mesh)).function(mixing @ self.block)
-        return Piecewise.cut_from(whole, self.equation.cells).parts
-
-    def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
-        return self.elements.first_that_fits(self._first_aim, self._most_work(system, deadline))
-
-    def _pencil_on(self, mesh: tuple[Elements, ...]) -> Pencil:
-        return self._system(mesh).with_mass(self.equation.mass_operator)
-
-    def _tested(self, load: RightHandSide, mesh: tuple[Elements, ...]) -> Tensor:
-        return self._system(mesh).tested(load.whole).flatten()
-
-    def _moved(self, mesh: Sequence[Elements]) -> Tensor:
-        assert self.block is not None
-        old, new = self._system(tuple(self.mesh)), self._system(tuple(mesh))
-        return torch.stack([new.nearest(old.function(it[None])).flatten() for it in self.block])
-
-    def _review(
-        self, system: System, done: Improved, budget: Budget, look: bool, deadline: Deadline
-    ) -> tuple[float, str | None]:
-        if not look:
-            return math.nan, None
-        richer = tuple(self.elements.richer(self.mesh))
-        start = self._moved(richer)
-        probe = self._solved(system, richer, start, PROBE, 0.0, deadline, is_indicator=True)
-        if deadline.passed or probe.is_blind:
-            return math.nan, None
-        update = probe.surplus
-        sizes, vectors = torch.linalg.eigh(update @ self._pencil(richer).mass(update).T)
-        # One combination of the functions shows where the elements fall short.
-        mixture = vectors @ sizes.clamp_min(0).sqrt().sign()
-        surplus = self._system(richer).function((mixture @ update)[None])
-        error, finer = self.elements.reviewed(self.mesh, surplus, budget.discretisation)
-        most = self._most_work(system, deadline)
-        if finer and finer != self.mesh and self.elements.work(finer) > most:
-            return error, "time"
-        self.finer = finer or self.mesh
-        return error, None if finer else "memory"
-
-    def _most_work(self, system: System, deadline: Deadline) -> float:
-        """Little of a pass can be cut short, so under a deadline its elements suit the time."""
-        return work_within(deadline) / (self.count * system.usual_count)

@@ -12,23 +12,25 @@ from ndtnn.equations.equation import Continuity
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.formats.full.conversion import transformed
 from ndtnn.linalg.conjugate_gradients import conjugate_gradients
-from ndtnn.linalg.pencil import Pencil, Subspace
+from ndtnn.linalg.pencil import Subspace
 from ndtnn.models.carrier import series_basis
 from ndtnn.spaces.eigenbasis import eigenbasis_of
-from ndtnn.spaces.projection import AxisOperator, Projector
+from ndtnn.spaces.projection import Projector
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.axis_operator import AxisOperator
 
 COARSE_SIZE = 1000  # Unknowns of the coarse problem, if that leaves each cell its linear functions.
 COARSE_DEGREES = 12
-# A cell's modes are good enough if so many iterations in it reduce an error so much.
+# A cell's eigenbases are good enough if so many iterations in the cell reduce an error so much.
 TRIAL_ITERATIONS = 8
 TRIAL_REDUCTION = 0.03
 
-Block = list[Tensor]  # Σ_p ⊗_i block[i][p]: for each axis, (P, trial size, test size) matrices.
-Part = tuple[slice, ...]  # Of a cell's tensor.
+# Σ_p ⊗_i products[i][p]. Each axis has a (P, trial, test) stack, transposed for a faster product.
+Products = list[Tensor]
+Slices = tuple[slice, ...]  # Of a cell's tensor.
 
 
-class CellSystem:
+class CellOperator:
     """Acts on vectors that hold each cell's tensor, flattened, one after another.
 
     The cost of everything here follows the number of couplings: the cells and their neighbours.
@@ -39,105 +41,95 @@ class CellSystem:
     ) -> None:
         self.shapes = [[basis.values.shape[1] for basis in cell] for cell in bases]
         self.sizes = [math.prod(shape) for shape in self.shapes]
-        projector = Projector()
-        self.blocks = {
-            (it.test, it.source): _paths(
-                list(map(projector.links, it.operator, bases[it.test], bases[it.source]))
-            )
-            for it in couplings
+        project = Projector().axis_operator
+        self.couplings = {
+            (test, source): _as_products([*map(project, operator, bases[test], bases[source])])
+            for test, source, operator in couplings
         }
         degrees = int((COARSE_SIZE / len(bases)) ** (1 / len(bases[0])))
         smooth = cache(lambda basis: _polynomials(basis, max(2, min(degrees, COARSE_DEGREES))))
         self.coarse = [[smooth(basis) for basis in cell] for cell in bases]
 
-    @cached_property
-    def local(self) -> list[tuple[list[Tensor], Tensor]]:
-        return [_diagonalised(self.blocks[i, i]) for i in range(len(self.sizes))]
-
-    @cached_property
-    def _within_reach(self) -> dict[tuple[int, int], tuple[Part, Part, Block]]:
-        return {pair: _trimmed(block) for pair, block in self.blocks.items()}
-
-    @cached_property
-    def factors(self) -> tuple[Tensor, Tensor]:
-        return torch.linalg.lu_factor(self._coarse_matrix())  # type: ignore[no-any-return]
-
     def __call__(self, vector: Tensor) -> Tensor:
         image = torch.zeros_like(vector)
         given, results = (
-            list(map(Tensor.view, it.split(self.sizes), self.shapes)) for it in (vector, image)
+            list(map(Tensor.view, own.split(self.sizes), self.shapes)) for own in (vector, image)
         )
-        for (test, source), (trials, tests, block) in self._within_reach.items():
+        for (test, source), (trials, tests, products) in self._within_reach.items():
             result = results[test][tests]
-            result += _applied(block, given[source][trials]).view(result.shape)
+            result += _applied(products, given[source][trials]).view(result.shape)
         return image
 
-    def precondition(self, residual: Tensor) -> Tensor:
-        """Solve in each cell by itself, and add the solution among low polynomials on all."""
-        parts = residual.split(self.sizes)
-        loads = [transformed(*pair) for pair in zip(parts, self.coarse, strict=True)]
-        coarse = torch.linalg.lu_solve(*self.factors, torch.cat(loads)[:, None])[:, 0]
-        results = []
-        for part, low, smooth, (modes, inverse) in zip(
-            parts, coarse.split([len(it) for it in loads]), self.coarse, self.local, strict=True
-        ):
-            own = transformed(transformed(part, modes).mul_(inverse), [it.T for it in modes])
-            results.append(own.add_(transformed(low, [it.T for it in smooth])))
-        return torch.cat(results)
+    def subspaces(self, mass: "CellOperator | None") -> list[Subspace]:
+        """Two-level additive Schwarz: each cell by itself, and the low polynomials on all."""
+        starts = accumulate(self.sizes, initial=0)
+        cells = map(partial(self._cell, mass), range(len(self.sizes)), starts)
+        return [*cells, self._coarse_level(mass)]
 
-    def with_mass(self, mass: "CellSystem") -> Pencil:
-        """The pencil whose patches are the preconditioner's: each cell, and the polynomials."""
+    @cached_property
+    def _within_reach(self) -> dict[tuple[int, int], tuple[Slices, Slices, Products]]:
+        return {pair: _trimmed(products) for pair, products in self.couplings.items()}
 
-        def cell(number: int, start: int) -> Subspace:
-            (modes, inverse), own = self.local[number], slice(start, start + self.sizes[number])
-            return Subspace(
-                lambda x: transformed(x[own], modes),
-                lambda x, y: x[own].add_(transformed(y, [it.T for it in modes])),
-                1 / inverse,
-                _diagonal_in(mass.blocks[number, number], modes),
-            )
+    def _cell(self, mass: "CellOperator | None", number: int, start: int) -> Subspace:
+        bases, diagonal = _diagonalised(self.couplings[number, number])
+        own, back = slice(start, start + self.sizes[number]), [basis.T for basis in bases]
+        return Subspace(
+            lambda x: transformed(x[own], bases),
+            lambda x, y: x[own].add_(transformed(y, back)),
+            diagonal,
+            _diagonal_in(mass.couplings[number, number], bases) if mass else None,
+        )
+
+    def _coarse_level(self, mass: "CellOperator | None") -> Subspace:
+        sizes = [math.prod(basis.shape[1] for basis in cell) for cell in self.coarse]
 
         def tested(vector: Tensor) -> Tensor:
-            return torch.cat(list(map(transformed, vector.split(self.sizes), self.coarse))) @ low
+            return torch.cat(list(map(transformed, vector.split(self.sizes), self.coarse)))
 
         def add_to(vector: Tensor, weights: Tensor) -> None:
-            parts = (low @ weights).split([math.prod(m.shape[1] for m in it) for it in self.coarse])
-            for own, part, smooth in zip(vector.split(self.sizes), parts, self.coarse, strict=True):
-                own += transformed(part, [it.T for it in smooth])
+            cells = zip(vector.split(self.sizes), weights.split(sizes), self.coarse, strict=True)
+            for own, coefficients, bases in cells:
+                own += transformed(coefficients, [basis.T for basis in bases])
 
-        values, low = eigenbasis_of(self._coarse_matrix(), mass._coarse_matrix(), Continuity.NONE)
-        patches = map(cell, range(len(self.sizes)), accumulate(self.sizes, initial=0))
-        coarse = Subspace(tested, add_to, values, torch.ones_like(values))
-        return Pencil(sum(self.sizes), self, mass, [*patches, coarse])
+        matrix = self._coarse_matrix(sizes)
+        if mass:
+            values, vectors = eigenbasis_of(matrix, mass._coarse_matrix(sizes), Continuity.NONE)
+            maps = lambda x: tested(x) @ vectors, lambda x, y: add_to(x, vectors @ y)
+            return Subspace(*maps, values, torch.ones_like(values))
+        # For A alone, a factorisation does the work of the eigenvectors at a tenth of their cost.
+        solve = partial(torch.linalg.lu_solve, *torch.linalg.lu_factor_ex(matrix)[:2])
+        return Subspace(
+            lambda x: solve(tested(x)[:, None])[:, 0], add_to, torch.ones_like(matrix[0])
+        )
 
-    def _coarse_matrix(self) -> Tensor:
-        ends = [0, *accumulate(math.prod(it.shape[1] for it in cell) for cell in self.coarse)]
+    def _coarse_matrix(self, sizes: list[int]) -> Tensor:
+        ends = [0, *accumulate(sizes)]
         matrix = self.coarse[0][0].new_zeros(ends[-1], ends[-1])
-        for (test, source), block in self.blocks.items():
-            axes = zip(self.coarse[test], block, self.coarse[source], strict=True)
-            products = reduce(_kron, (left.T @ it.mT @ right for left, it, right in axes))
-            matrix[ends[test] : ends[test + 1], ends[source] : ends[source + 1]] = products.sum(0)
+        for (test, source), products in self.couplings.items():
+            axes = zip(self.coarse[test], products, self.coarse[source], strict=True)
+            terms = reduce(_kron, (left.T @ stack.mT @ right for left, stack, right in axes))
+            matrix[ends[test] : ends[test + 1], ends[source] : ends[source + 1]] = terms.sum(0)
         return matrix
 
 
-def _paths(axes: list[AxisOperator]) -> Block:
-    """The chain as a plain sum of products, which is short in few dimensions."""
+def _as_products(axes: list[AxisOperator]) -> Products:
+    """A TT operator as a plain sum of products, which is short in few dimensions."""
     paths: list[tuple[list[int], int]] = [([], 0)]
     for axis in axes:
-        links = list(enumerate(zip(axis.sources, axis.targets, strict=True)))
+        steps = list(enumerate(zip(axis.sources, axis.targets, strict=True)))
         paths = [
-            ([*path, link], target)
-            for path, state in paths
-            for link, (source, target) in links
-            if source == state
+            ([*path, number], target)
+            for path, bond in paths
+            for number, (source, target) in steps
+            if source == bond
         ]
     return [
-        it.matrices[[path[i] for path, _ in paths]].mT.contiguous() for i, it in enumerate(axes)
+        axis.matrices[[path[i] for path, _ in paths]].mT.contiguous() for i, axis in enumerate(axes)
     ]
 
 
-def _trimmed(block: Block) -> tuple[Part, Part, Block]:
-    """The trial and test functions that a block couples, and the block between those.
+def _trimmed(products: Products) -> tuple[Slices, Slices, Products]:
+    """The trial and test functions that are coupled, and the products between those.
 
     Neighbours meet only in the elements that lie within the kernel's reach of each other.
     """
@@ -146,13 +138,13 @@ def _trimmed(block: Block) -> tuple[Part, Part, Block]:
         numbers = used.nonzero()[:, 0].tolist() or [0]
         return slice(numbers[0], numbers[-1] + 1)
 
-    trials, tests = (tuple(span(it.any(0).any(side)) for it in block) for side in (1, 0))
-    axes = zip(block, trials, tests, strict=True)
-    return trials, tests, [it[:, rows, columns].contiguous() for it, rows, columns in axes]
+    trials, tests = (tuple(span(stack.any(0).any(side)) for stack in products) for side in (1, 0))
+    axes = zip(products, trials, tests, strict=True)
+    return trials, tests, [stack[:, rows, columns].contiguous() for stack, rows, columns in axes]
 
 
-def _applied(block: Block, tensor: Tensor) -> Tensor:
-    *leading, last = block
+def _applied(products: Products, tensor: Tensor) -> Tensor:
+    *leading, last = products
     spread = tensor[None]
     for matrices in leading:
         spread = spread.reshape(len(spread), matrices.shape[1], -1).mT @ matrices
@@ -161,48 +153,51 @@ def _applied(block: Block, tensor: Tensor) -> Tensor:
     return (spread.reshape(len(rows), -1).T @ rows).flatten()
 
 
-def _diagonalised(block: Block) -> tuple[list[Tensor], Tensor]:
-    """Each axis's modes, and the inverse diagonal in them.
+def _diagonalised(products: Products) -> tuple[list[Tensor], Tensor]:
+    """An eigenbasis for each axis of a cell, and the operator's diagonal in their products.
 
-    Those for the other axes' smoothest modes usually serve best. But these shun a corner that a far
-    better conductor pulls on, and so miss the pull. Then the modes for their means serve.
+    An axis's operator is usually best taken with the smoothest functions of the other axes. But
+    those shun a corner that a far better conductor pulls on. Then the mean over all functions serves.
     """
-    if _left_by_trial(block, *(smooth := _modes(block, smoothest=True))) < TRIAL_REDUCTION:
-        return smooth
-    return min(smooth, _modes(block, smoothest=False), key=lambda it: _left_by_trial(block, *it))
+    first = _eigenbases(products, smoothest=True)
+    if _left_by_trial(products, *first) < TRIAL_REDUCTION:
+        return first
+    second = _eigenbases(products, smoothest=False)
+    return min(first, second, key=lambda candidate: _left_by_trial(products, *candidate))
 
 
-def _modes(block: Block, *, smoothest: bool) -> tuple[list[Tensor], Tensor]:
-    modes = [torch.eye(len(it[0]), dtype=it.dtype, device=it.device) for it in block]
-    seen = [it.diagonal(dim1=1, dim2=2).mean(1) for it in block]
-    for axis in [*range(len(block))] * (1 + smoothest):
-        shares = math.prod(it for i, it in enumerate(seen) if i != axis)
-        operator = (block[axis].permute(1, 2, 0) * shares).sum(2)
-        modes[axis] = torch.linalg.eigh(operator).eigenvectors
+def _eigenbases(products: Products, *, smoothest: bool) -> tuple[list[Tensor], Tensor]:
+    bases = [torch.ones_like(stack[0, 0]).diag() for stack in products]
+    quotients = [stack.diagonal(dim1=1, dim2=2).mean(1) for stack in products]
+    for axis in [*range(len(products))] * (1 + smoothest):
+        weights = math.prod(own for other, own in enumerate(quotients) if other != axis)
+        operator = (products[axis].permute(1, 2, 0) * weights).sum(2)
+        bases[axis] = torch.linalg.eigh(operator).eigenvectors
         if smoothest:
-            seen[axis] = block[axis] @ modes[axis][:, 0] @ modes[axis][:, 0]
-    diagonal = _diagonal_in(block, modes)
-    return modes, 1 / diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.max())
+            quotients[axis] = products[axis] @ bases[axis][:, 0] @ bases[axis][:, 0]
+    diagonal = _diagonal_in(products, bases)
+    return bases, diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.max())
 
 
-def _left_by_trial(block: Block, modes: list[Tensor], inverse: Tensor) -> float:
+def _left_by_trial(products: Products, bases: list[Tensor], diagonal: Tensor) -> float:
     """The share of a rough load that a few iterations in one cell leave."""
-    back = [it.T for it in modes]
-    noise = torch.arange(len(inverse), dtype=inverse.dtype, device=inverse.device).square().cos()
-    load = transformed(noise / inverse.sqrt(), back)
-    solution, _ = conjugate_gradients(
-        partial(_applied, block),
-        lambda x: transformed(transformed(x, modes).mul_(inverse), back),
+    back = [basis.T for basis in bases]
+    noise = torch.arange(len(diagonal), dtype=diagonal.dtype, device=diagonal.device).square().cos()
+    load = transformed(noise * diagonal.sqrt(), back)
+    solution = conjugate_gradients(
+        partial(_applied, products),
+        lambda x: transformed(transformed(x, bases).div_(diagonal), back),
         load,
         TRIAL_REDUCTION / 2,
         TRIAL_ITERATIONS,
-    )
-    left = transformed(load - _applied(block, solution), modes) * inverse.sqrt()
+    ).solution
+    left = transformed(load - _applied(products, solution), bases) / diagonal.sqrt()
     return float(left.norm() / noise.norm())
 
 
-def _diagonal_in(block: Block, modes: list[Tensor]) -> Tensor:
-    diagonals = [((it @ v) * v).sum(1)[..., None] for it, v in zip(block, modes, strict=True)]
+def _diagonal_in(products: Products, bases: list[Tensor]) -> Tensor:
+    pairs = zip(products, bases, strict=True)
+    diagonals = [((stack @ basis) * basis).sum(1)[..., None] for stack, basis in pairs]
     return reduce(_kron, diagonals).sum(0).flatten()
 
 

@@ -22,7 +22,7 @@ def as_function(bases: Sequence[AxisFunctions], tensors: Tensor) -> Separated:
     if len(bases) == 3:
         last = cores[1].shape[2:]
         cores[1:] = cores[1].flatten(2), tensors.new_ones(last.numel()).diag().view(-1, *last)
-    return Separated([it.panels for it in bases], [it.values for it in bases], cores)
+    return Separated([own.panels for own in bases], [own.values for own in bases], cores)
 
 
 def tested_tensor(u: Separated, bases: Sequence[AxisFunctions]) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.ranks import Bond, resized
-from ndtnn.clock import NEVER, Deadline
-from ndtnn.formats.train.local_operator import FastDiagonal
+from ndtnn.clock import Deadline
+from ndtnn.formats.train.preconditioners import FastDiagonal
 from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.spaces.elements import Elements, size
@@ -17,13 +17,12 @@ from ndtnn.tensors.cores import flip, gather_weight, is_train, shares, shift_wei
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.random import Random
 
-FIRST_RANK = 8
-COPIES = 12  # Of the cores, that a pass holds at once.
+COPIES = 12  # Of the cores, that a sweep holds at once.
 BLOCK_COPIES = 60  # Of the one core that counts several functions.
 
 
-def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int = 0) -> int:
-    """The most that fits in memory, for one function or for a block of `count`."""
+def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int) -> int:
+    """The most that fits in memory, for a block of `count` functions."""
     copies = COPIES * len(mesh) + BLOCK_COPIES * count
     return max(1, math.isqrt(int(available_bytes(device) / (8 * copies * max(map(size, mesh))))))
 
@@ -49,36 +48,32 @@ def split(
 
 
 def sketches(
-    sweeper: Sweeper,
+    sweepers: Sequence[Sweeper],
     random: Random,
-    deadline: Deadline = NEVER,
-    smoothed: Callable[[int, Tensor], Tensor] | None = None,
-) -> list[Environment]:
-    """For each core of a train, the environment after it, tested against random functions.
+    smoothed: Callable[[int, Tensor], Tensor],
+    deadline: Deadline,
+) -> list[list[Environment]]:
+    """For each core and each sweeper, the environment after it, tested against random functions.
 
-    Each is the train's own frame with one core, on any axis, replaced by noise. So the residual
-    shows in it what the frames lack, also where that ties together axes that lie far apart.
-    Once the deadline has passed, there are none. `smoothed` shapes the noise of a core.
+    Each function is the train's own frame with one core, on any axis, replaced by `smoothed` noise.
+    So the residual shows in it what the frames lack, also where that ties together axes that lie
+    far apart. Once the deadline has passed, there are none.
     """
-    if deadline.passed:
-        return []
-    cores, after = sweeper.cores, sweeper.after
-    sketch = Environment(*(torch.zeros_like(part) for part in after[-1]))
-    found = [sketch]
+    cores = sweepers[0].cores
+    empty = Environment(*map(torch.zeros_like, Environment.empty(cores[0])))
+    found = [[empty] * len(sweepers)]
     for index in range(len(cores) - 1, 0, -1):
         if deadline.passed:
             return []
-        site, core = sweeper.mirrored[-1 - index], flip(cores[index]).contiguous()
-        noise = random.normal(*core.shape)
-        if smoothed:
-            noise = flip(smoothed(index, flip(noise))).contiguous()
-        else:
-            noise *= site.modes.softness[:, None]
-        spread = site.spread(core)
-        fresh = site.tested(after[index], spread, noise)
-        carried = site.general().tested(sketch, spread, core)
-        sketch = Environment(*map(torch.add, fresh, carried))
-        found.append(sketch)
+        noise = flip(smoothed(index, random.normal(*cores[index].shape))).contiguous()
+        core, row = flip(cores[index]).contiguous(), []
+        for sweeper, sketch in zip(sweepers, found[-1], strict=True):
+            site = sweeper.mirrored[-1 - index]
+            spread = site.spread(core)
+            fresh = site.tested(sweeper.after[index], spread, noise)
+            carried = site.general().tested(sketch, spread, core)
+            row.append(Environment(*map(torch.add, fresh, carried)))
+        found.append(row)
     return found[::-1]
 
 
@@ -87,18 +82,21 @@ def sketched_residual(
 ) -> Tensor:
     """The (r, m, r′) residual of the core core · weights, tested against the `sketch` after it."""
     residual = site.load.opened(before.load).flatten(0, 1) @ sketch.load.T
-    for image, state in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
-        residual.addmm_(image.flatten(0, 1), weights @ state, alpha=-1)
+    for image, after in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
+        residual.addmm_(image.flatten(0, 1), weights @ after.T, alpha=-1)
     return residual.unflatten(0, core.shape[:2])
 
 
 def along_the_residual(
-    residual: Tensor, core: Tensor, weights: Tensor, count: int, precondition: FastDiagonal
+    factors: tuple[Tensor, Tensor], count: int, residual: Tensor, precondition: FastDiagonal
 ) -> tuple[Tensor, Tensor]:
     """Widen an orthonormal (r, m, k) core by the `count` columns that a residual asks for.
 
-    The solution's core is core · weights, and stays so.
+    The `factors` are that core and a matrix of weights, whose product stays the same.
     """
+    if not count:
+        return factors
+    core, weights = factors
     frame, residual = core.flatten(0, 1), precondition.on_columns(residual).flatten(0, 1)
     residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
     leading = torch.linalg.eigh(residual.T @ residual).eigenvectors[:, -count:]
@@ -108,8 +106,18 @@ def along_the_residual(
     return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
 
 
+def columns(block: Tensor) -> Tensor:
+    """(k, r, m, r′) -> (r, m, k·r′)."""
+    return block.permute(1, 2, 0, 3).flatten(2)
+
+
+def passed_on(weights: Tensor, following: Tensor, count: int) -> Tensor:
+    """(R, k·r′) weights and the next core -> the next (k, R, m′, r″) block."""
+    return torch.tensordot(weights.unflatten(1, (count, -1)).transpose(0, 1), following, 1)
+
+
 def with_rank(space: Space, cores: list[Tensor], rank: int, random: Random) -> list[Tensor]:
-    """A network's cores with room for `rank` terms, and the weight in the first.
+    """A network's cores with room for `rank` terms, the first being the orthogonality centre.
 
     The new directions are random and smooth. They carry no weight until a sweep gives them some.
     """
@@ -127,7 +135,7 @@ def with_rank(space: Space, cores: list[Tensor], rank: int, random: Random) -> l
     return cores
 
 
-def _widened(modes: Eigenbasis, core: Tensor, rank: int, random: Random) -> Tensor:
+def _widened(eigenbasis: Eigenbasis, core: Tensor, rank: int, random: Random) -> Tensor:
     fresh = random.normal(*core.shape[:-1], max(0, rank - core.shape[-1]))
     ordinals = torch.arange(1, core.shape[-2] + 1, device=core.device, dtype=core.dtype)
-    return torch.cat([core, fresh * modes.softness[:, None] / ordinals[:, None]], dim=-1)
+    return torch.cat([core, fresh * eigenbasis.softness[:, None] / ordinals[:, None]], dim=-1)

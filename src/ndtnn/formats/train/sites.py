@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.formats.train.local_operator import LocalOperator
-from ndtnn.spaces.projection import AxisLoad, AxisOperator, TestedAxis
+from ndtnn.spaces.projection import AxisLoad, TestedAxis
 from ndtnn.spaces.space import Eigenbasis, Space
+from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import change_basis, is_train
 
 BAND = 2.0  # Wider bands need fewer factors, and more iterations.
@@ -20,7 +21,7 @@ BAND = 2.0  # Wider bands need fewer factors, and more iterations.
 class Environment(NamedTuple):
     """The axes on one side of an axis, integrated out."""
 
-    operator: Tensor  # (states, r, r)
+    operator: Tensor  # (rank of the operator, r, r)
     load: Tensor  # (r, rank of the right-hand side)
 
     @classmethod
@@ -30,13 +31,13 @@ class Environment(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """`plain` names the state on each side whose environment is I, if there is one.
+    """`plain` is, on each side, the operator's bond index whose environment is I, if any is.
 
-    A train's orthonormal cores keep it so along a path of identity links. On one box, that
-    saves about two thirds of a sweep's products.
+    A train's orthonormal cores keep it so along a path of identity blocks. On one box, that saves
+    about two thirds of a sweep's products.
     """
 
-    modes: Eigenbasis
+    eigenbasis: Eigenbasis
     operator: AxisOperator
     load: TestedAxis
     plain: tuple[int | None, int | None]
@@ -44,8 +45,8 @@ class Site:
     @classmethod
     def along(cls, space: Space, *, orthonormal: bool) -> list["Site"]:
         operators = space.projected.operators
-        before = _plain_states(operators, 0 if orthonormal else None)
-        after = _plain_states([it.flipped() for it in operators[::-1]], before[0])[::-1]
+        before = _plain_bonds(operators, 0 if orthonormal else None)
+        after = _plain_bonds([operator.flipped() for operator in operators[::-1]], before[0])[::-1]
         plain = zip(before, after, strict=True)
         axes = zip(space.axes, operators, space.projected.loads, plain, strict=True)
         return [cls(*axis) for axis in axes]
@@ -58,29 +59,33 @@ class Site:
 
     def flipped(self) -> "Site":
         plain = self.plain[1], self.plain[0]
-        return Site(self.modes, self.operator.flipped(), self.load.flipped(), plain)
+        return Site(self.eigenbasis, self.operator.flipped(), self.load.flipped(), plain)
 
     @cached_property
     def acting(self) -> list[list[int]]:
-        """The links, sorted as `LocalOperator.folded` needs."""
+        """The operator's blocks, sorted as `LocalOperator.folded` needs."""
         operator, groups = self.operator, [list[int]() for _ in range(4)]
-        for link, (source, target) in enumerate(
+        for number, (source, target) in enumerate(
             zip(operator.sources, operator.targets, strict=True)
         ):
-            plain = [source == self.plain[0], link in operator.identities, target == self.plain[1]]
-            groups[3 if sum(plain) < 2 else [*plain[:2], False].index(False)].append(link)
+            plain = [
+                source == self.plain[0],
+                number in operator.identities,
+                target == self.plain[1],
+            ]
+            groups[3 if sum(plain) < 2 else [*plain[:2], False].index(False)].append(number)
         return groups
 
     @cached_property
     def bands(self) -> list[slice]:
-        """Runs of modes, in one piece each, whose stiffnesses are within `BAND` of each other."""
-        stiffness, bands = self.modes.stiffness.tolist(), []
-        for piece in self.modes.pieces:
+        """Runs of eigenfunctions, in one piece each, whose stiffnesses are within `BAND` of each other."""
+        stiffness, bands = self.eigenbasis.stiffness.tolist(), []
+        for piece in self.eigenbasis.pieces:
             start = piece.start
-            for mode in range(piece.start + 1, piece.stop + 1):
-                if mode == piece.stop or stiffness[mode] > BAND * stiffness[start]:
-                    bands.append(slice(start, mode))
-                    start = mode
+            for index in range(piece.start + 1, piece.stop + 1):
+                if index == piece.stop or stiffness[index] > BAND * stiffness[start]:
+                    bands.append(slice(start, index))
+                    start = index
         return bands
 
     def extend(self, before: Environment, core: Tensor) -> Environment:
@@ -91,37 +96,39 @@ class Site:
         frame = core.flatten(0, 1)
         identity = torch.eye(core.shape[2], dtype=core.dtype, device=core.device)
         images = self.images(before, self.spread(core))
-        states = [identity if it is core else it.flatten(0, 1).T @ frame for it in images]
-        return Environment(torch.stack(states), load)
+        bonds = [identity if image is core else frame.T @ image.flatten(0, 1) for image in images]
+        return Environment(torch.stack(bonds), load)
 
     def general(self) -> "Site":
         """The same site between any environments."""
-        return Site(self.modes, self.operator, self.load, (None, None))
+        return Site(self.eigenbasis, self.operator, self.load, (None, None))
 
     def tested(self, before: Environment, spread: list[Tensor], tests: Tensor) -> Environment:
         """`extend` for a train's `spread` core, with another core as the test function."""
         frame = tests.flatten(0, 1)
-        operator = torch.stack([it.flatten(0, 1).T @ frame for it in self.images(before, spread)])
+        operator = torch.stack(
+            [frame.T @ image.flatten(0, 1) for image in self.images(before, spread)]
+        )
         return Environment(operator, self.load.extend(before.load, tests))
 
     def spread(self, core: Tensor) -> list[Tensor]:
-        """Each link's matrix applied to an (r, m, r′) core."""
+        """Each of the operator's blocks applied to an (r, m, r′) core."""
         check_time()
         operator, rows = self.operator, core.mT.flatten(0, 1)
         # One wide product is several times faster than r narrow ones. It leaves the m index last.
         return [
-            core if link in operator.identities else (rows @ it).view(core.mT.shape).mT
-            for link, it in enumerate(operator.matrices)
+            core if number in operator.identities else (rows @ matrix.T).view(core.mT.shape).mT
+            for number, matrix in enumerate(operator.matrices)
         ]
 
     def images(self, before: Environment, spread: list[Tensor]) -> list[Tensor]:
-        """For each state after the axis, all that leads to it applied to a `spread` core."""
+        """For each bond index after the axis, all that leads to it applied to a `spread` core."""
         images: dict[int, Tensor] = {}
         for image, source, target in zip(spread, *self.operator[1:3], strict=True):
             if source != self.plain[0]:
-                image = (before.operator[source].T @ image.mT.flatten(1)).view(image.mT.shape).mT
+                image = (before.operator[source] @ image.mT.flatten(1)).view(image.mT.shape).mT
             images[target] = images[target] + image if target in images else image
-        return [images[state] for state in range(len(images))]
+        return [images[bond] for bond in range(len(images))]
 
     def local_system(
         self, before: Environment, after: Environment, core: Tensor
@@ -138,10 +145,14 @@ class Site:
         return LocalOperator(ones, self.operator.matrices, left * right), load[None], core[None]
 
 
-def _plain_states(operators: Sequence[AxisOperator], first: int | None) -> list[int | None]:
-    """The state before each axis that only identity links lead to."""
-    states = [first]
-    for it in operators[:-1]:
-        onward = (it.targets[link] for link in it.identities if it.sources[link] == states[-1])
-        states.append(next((state for state in onward if it.targets.count(state) == 1), None))
-    return states
+def _plain_bonds(operators: Sequence[AxisOperator], first: int | None) -> list[int | None]:
+    """The bond index before each axis that only identity blocks lead to."""
+    bonds = [first]
+    for operator in operators[:-1]:
+        onward = (
+            operator.targets[number]
+            for number in operator.identities
+            if operator.sources[number] == bonds[-1]
+        )
+        bonds.append(next((bond for bond in onward if operator.targets.count(bond) == 1), None))
+    return bonds

@@ -5,15 +5,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.formats.train.local_operator import BandedModes, FastDiagonal, TiltedDiagonal
+from ndtnn.formats.train.preconditioners import BandedCholesky, FastDiagonal
 from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.linalg.conjugate_gradients import conjugate_gradients
-from ndtnn.linalg.gmres import gmres
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.cores import flip, is_train, shift_weight
-
-MAX_FACTORISED = 3000  # Unknowns of a local system whose dense factors take under a second.
-PERSISTENCE = 30  # Times the usual iterations, for a larger one.
 
 
 class LocalSolve(NamedTuple):
@@ -21,16 +17,13 @@ class LocalSolve(NamedTuple):
 
     `damping` penalises the size of the update, never of the solution, so it moves no fixed point.
     `relaxation` lengthens the update; the energy falls for any value between 0 and 2.
-    The iteration ends at a `reduction` of its error, or at an error of `enough` times the core.
-    If it does not get there, a solve that `insists` factorises the system, or else iterates on.
+    The iteration ends at a `reduction` of its error.
     """
 
     damping: float = 0.0
     relaxation: float = 1.0
     reduction: float = 1e-12
     max_iterations: int = 400
-    enough: float = 0.0
-    insists: bool = False
 
 
 # A train's cores are orthogonal, so it needs damping only where a union's boxes leave voids.
@@ -43,56 +36,11 @@ def tnn_solve(sweep: int) -> LocalSolve:
     return LocalSolve(damping, 1.5 if sweep >= 2 else 1.0, reduction=3e-2, max_iterations=20)
 
 
-class Update(NamedTuple):
-    size: float  # Relative to the new core.
-    precondition: FastDiagonal | BandedModes
-    converged: bool
-
-
-def local_update(
-    site: Site,
-    before: Environment,
-    after: Environment,
-    core: Tensor,
-    how: LocalSolve,
-    deadline: Deadline = NEVER,
-) -> tuple[Tensor, FastDiagonal | BandedModes, bool]:
-    """What to add to a core to solve its equations, the preconditioner, and if it converged."""
-    local, load, start = site.local_system(before, after, core.contiguous())
-    operator = local.folded(site.acting)
-    if tilt := site.modes.tilt:
-        inverse = TiltedDiagonal(local, site.modes.pieces, start, tilt)
-        error = inverse(load - operator(start))
-        enough = how.enough * float(start.norm()) / (float(error.norm()) or 1)
-        limits = min(max(how.reduction, enough), 0.5), how.max_iterations, deadline
-        update, left = gmres(lambda x: inverse(operator(x)), error, *limits)
-        return update, inverse, left <= limits[0]
-    shift = how.damping * site.modes.stiffness if how.damping else None
-    precondition: FastDiagonal | BandedModes = (
-        FastDiagonal(local, site.modes.pieces, start, shift)
-        if is_train(core)
-        else BandedModes(local, site.bands, shift)
-    )
-    residual, is_small = load - operator(start), start.numel() <= MAX_FACTORISED
-    update, converged = conjugate_gradients(
-        operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
-        precondition,
-        residual,
-        how.reduction,
-        how.max_iterations * (PERSISTENCE if how.insists and not is_small else 1),
-        how.enough and how.enough * float(start.norm()),
-        deadline,
-    )
-    if how.insists and is_small and not (converged or deadline.passed):
-        update, converged = local.solved(residual), True
-    return update.view(core.shape), precondition, converged
-
-
 class Sweeper:
-    """Holds the cores and the environments on both sides, so that a pass costs O(d).
+    """Holds the cores and the environments on both sides, so that a half-sweep costs O(d).
 
-    Every pass runs from the first entry of `sites` to the last, and then the lists turn round.
-    The cores must have their weight in the first (`gather_weight`), and so they are after a pass.
+    Each half-sweep runs from the first entry of `sites` to the last, and then the lists turn round.
+    The first core must be the orthogonality centre, and so it is after each half-sweep.
     """
 
     def __init__(
@@ -102,7 +50,7 @@ class Sweeper:
 
         In a sum of trains, only each one's cores are orthonormal.
         """
-        self.space, self.cores, self.turned = space, [it.contiguous() for it in cores], turned
+        self.space, self.cores, self.turned = space, [own.contiguous() for own in cores], turned
         orthonormal = is_train(cores[0]) and not is_sum
         self.sites, self.mirrored = Site.both_ways(space, orthonormal=orthonormal)
         if turned:
@@ -119,10 +67,6 @@ class Sweeper:
             self._after = after[::-1]
         return self._after
 
-    def in_order(self) -> list[Tensor]:
-        """The cores from the first axis to the last."""
-        return [flip(core) for core in self.cores[::-1]] if self.turned else list(self.cores)
-
     def sweep(self, how: LocalSolve, deadline: Deadline = NEVER) -> None:
         """Update the axes from first to last and back, for as long as there is time."""
         for _ in range(2):
@@ -137,36 +81,44 @@ class Sweeper:
             else:
                 self.turn()
 
-    def solve(self, index: int, how: LocalSolve, deadline: Deadline = NEVER) -> Update:
-        """Update the core that holds the weight."""
-        core, around = self.cores[index], (self.before[index], self.after[index])
-        update, precondition, converged = local_update(
-            self.sites[index], *around, core, how, deadline
-        )
-        self.cores[index] = core.add(update, alpha=how.relaxation)
-        size = float(update.norm()) / (float(self.cores[index].norm()) or 1)
-        return Update(size, precondition, converged)
+    def solve(self, index: int, how: LocalSolve, deadline: Deadline = NEVER) -> None:
+        """Update the core that is the orthogonality centre."""
+        site, core = self.sites[index], self.cores[index].contiguous()
+        local, load, start = site.local_system(self.before[index], self.after[index], core)
+        operator = local.folded(site.acting)
+        shift = how.damping * site.eigenbasis.stiffness if how.damping else None
+        update = conjugate_gradients(
+            operator if shift is None else lambda x: operator(x).addcmul_(shift[:, None], x),
+            FastDiagonal(local, site.eigenbasis.pieces, start, shift)
+            if is_train(core)
+            else BandedCholesky(local, site.bands, shift),
+            load - operator(start),
+            how.reduction,
+            how.max_iterations,
+            deadline=deadline,
+        ).solution
+        self.cores[index] = core.add(update.view(core.shape), alpha=how.relaxation)
 
     def extend(self, index: int) -> None:
-        """Take a core that has passed its weight on into the next one's environment."""
+        """Take a core that has just been made orthonormal into the next one's environment."""
         self.cores[index] = self.cores[index].contiguous()
         self.before[index + 1] = self.sites[index].extend(self.before[index], self.cores[index])
 
     def turn(self) -> None:
-        """End a pass, whose last core has the weight."""
+        """End a half-sweep, whose last core is the orthogonality centre."""
         self.cores = [flip(core).contiguous() for core in self.cores[::-1]]
         self.sites, self.mirrored, self.turned = self.mirrored, self.sites, not self.turned
         self._after, self.before = self.before[::-1], self.before[:1] * len(self.cores)
 
     def abandon(self, index: int) -> None:
-        """End a pass at the core that has the weight, without solving for it or those after it."""
+        """End a half-sweep at the orthogonality centre, without solving for it or those after it."""
         for i in range(index, len(self.cores) - 1):
             self.cores[i : i + 2] = shift_weight(*self.cores[i : i + 2])
         self.turn()
         self._after = []
 
     def energy(self) -> float:
-        """½⟨u, Au⟩ − ⟨u, b⟩, between passes."""
+        """½⟨u, Au⟩ − ⟨u, b⟩, between half-sweeps."""
         operator, load, core = self.sites[0].local_system(
             self.before[0], self.after[0], self.cores[0]
         )

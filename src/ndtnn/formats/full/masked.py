@@ -1,0 +1,127 @@
+"""One full tensor on the bounding box of a union, for an operator that reaches everywhere.
+
+Its error indicator is hierarchical: the system is solved again, roughly, on a richer mesh.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity.budget import Budget
+from ndtnn.clock import LOW_SPEED, Deadline
+from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.formats.full.base import FullTensors, Mesh
+from ndtnn.formats.full.masked_operator import MaskedOperator
+from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.spaces.elements import Elements, size
+from ndtnn.spaces.probing_mesher import SEEN
+from ndtnn.spaces.singular_elements import Excess, SingularElements
+from ndtnn.systems.base import Correction, System
+from ndtnn.tensors.algebra import axis_content, rounded
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
+
+INDICATOR_REDUCTION = 0.3  # Of the residual on the richer mesh. It finds 95% of the error.
+ROUGHLY = 3e-3  # The rounding of what that mesh adds.
+USUAL_ENDS = 3  # Of boxes on one axis, as in an L.
+# The operations of a sweep, for each operator block of an axis with m functions: so many times
+PRODUCTS = 10  # m times the unknowns, and m³,
+PAIRS = 4000  # and so many times m².
+LEAST_SECONDS = 0.5  # A sweep may always take so long.
+
+
+class MaskedTensor(FullTensors):
+    description = "one tensor on graded elements"
+    equation: JumpEquation
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._elements = SingularElements(self.equation, [self.guide.whole])
+        self._operator = lru_cache(maxsize=2)(self._operator_on)
+
+    def functions(self, mixing: Tensor) -> list[Separated]:
+        whole = self._operator(tuple(self.mesh)).function(mixing @ self.block)
+        return Piecewise.cut_from(whole, self.equation.cells).parts
+
+    def mesh_for_a_small_solution(self, tolerance: float, norm: float) -> list[Elements]:
+        mesh = self._elements.for_a_small_solution(self.mesh, tolerance, norm)
+        return mesh if mesh == self.mesh or self._fits(mesh) else self.mesh
+
+    def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
+        # Every end of a box adds its error, and a second sweep costs more than a few degrees.
+        ends = max(USUAL_ENDS, *(len(grading.ends) for grading in self._elements.gradings))
+        mesh = self._elements.first(tolerance := self._first_tolerance * (USUAL_ENDS / ends) ** 0.5)
+        while tolerance < 1 and not (self._fits(mesh) and self._is_in_time(mesh, system, deadline)):
+            mesh = self._elements.first(tolerance := 3 * tolerance)
+        return mesh
+
+    def _operator_on(self, mesh: Mesh) -> MaskedOperator:
+        return MaskedOperator(self.equation, [*map(self._elements.bases.basis, mesh)])
+
+    def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:
+        """The basis is not orthonormal, so even a norm needs the mass."""
+        return self._operator(mesh).pencil
+
+    def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
+        return self._operator(mesh).tested(load.whole)
+
+    def _on(self, mesh: Mesh) -> Tensor:
+        old, new = self._operator(tuple(self.mesh)), self._operator(mesh)
+        return torch.stack([new.projected(old.function(vector[None])) for vector in self.block])
+
+    def _refine(
+        self, system: System, done: Correction, budget: Budget, indicate: bool, deadline: Deadline
+    ) -> tuple[float, str | None]:
+        if not indicate or not (
+            surplus := deadline.attempt(lambda: self._surplus(system, deadline))
+        ):
+            return math.nan, None
+        inside = Piecewise.cut_from(rounded(surplus, ROUGHLY), self.equation.cells)
+        error = inside.norm() / SEEN
+        surpluses = [
+            Excess(AxisFunctions(content.panels, error * content.values), error)
+            for content in axis_content(inside.joined(ROUGHLY))
+        ]
+        finer = self._elements.refined(self.mesh, surpluses, error, budget.discretisation)
+        if finer != self.mesh and not self._fits(finer):
+            return error, "memory"
+        if finer != self.mesh and not self._is_in_time(finer, system, deadline):
+            return error, "time"
+        self.finer = finer
+        return error, None
+
+    def _surplus(self, system: System, deadline: Deadline) -> Separated | None:
+        """What a richer mesh adds to the block, as one function, relative to the block's norm."""
+        richer = tuple(self._elements.richer(self.mesh))
+        effort = Effort(INDICATOR_REDUCTION, 0.0, 0, deadline, is_indicator=True)
+        done = self._solve(system, richer, self._on(richer), effort)
+        if deadline.passed or done.is_blind:
+            return None
+        update = done.whole_error
+        if self.count > 1:  # The sum of the principal components has the norm of them all.
+            gram = update @ self._pencil(richer, system.needs_mass).mass(update).T
+            sizes, vectors = torch.linalg.eigh(gram)
+            update = (vectors @ sizes.clamp_min(0).sign() @ update)[None]
+        return self._operator(richer).function(update)
+
+    def _is_in_time(self, mesh: list[Elements], system: System, deadline: Deadline) -> bool:
+        """Little of a sweep can be cut short, so under a deadline the mesh must suit the time."""
+        sizes = [*map(size, self._elements.richer(mesh))]
+        work = sum(
+            len(blocks) * m * (PRODUCTS * (math.prod(sizes) + m * m) + PAIRS * m)
+            for m, blocks in zip(sizes, self.equation.hull_operator, strict=True)
+        )
+        seconds = self.count * system.usual_count * work / LOW_SPEED
+        return seconds <= max(deadline.remaining, LEAST_SECONDS)
+
+    def _fits(self, mesh: list[Elements]) -> bool:
+        sizes = [*map(size, self._elements.richer(mesh))]
+        copies = 2 * (max(map(len, self.equation.hull_operator)) + 8)
+        entries = copies * (math.prod(sizes) + sum(m**2 for m in sizes))
+        return 8 * entries < available_bytes(self.block.device)

@@ -1,0 +1,96 @@
+"""The Galerkin equations of one core, with the other cores held still."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.formats.train.local_operator import LocalOperator
+from ndtnn.formats.train.partition import Partition, side_by_side
+from ndtnn.formats.train.preconditioners import FastDiagonal, WeightedDiagonal
+from ndtnn.formats.train.sites import Environment, Site
+from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
+from ndtnn.systems.base import Correction, System
+
+
+class CoreEquations:
+    """Their vectors hold the cores of a sum's trains, one after another.
+
+    `sides` has the site and the two environments of A, and then those of any M. `block` is
+    (k, r, m, r′).
+    """
+
+    def __init__(
+        self,
+        system: System,
+        sides: Sequence[tuple[Site, Environment, Environment]],
+        block: Tensor,
+        partition: Partition,
+        is_symmetric: bool,
+    ) -> None:
+        self.system, self.partition, self.start = system, partition, block
+        projected = [site.local_system(before, after, block[0]) for site, before, after in sides]
+        operators, cores = [operator for operator, _, _ in projected], partition.apart(block[0])
+        self.shapes = [core.shape for core in cores]
+        self.spans = side_by_side([core.numel() for core in cores])
+        self.loads = self.vectors(projected[0][1].view(-1, *block.shape[1:]))[: len(system.loads)]
+        self.preconditioners: list[FastDiagonal] = []
+        subspaces = [
+            subspace
+            for number, core in enumerate(cores)
+            for subspace in self._subspaces(number, core, operators)
+        ]
+        stiff, *mass = map(self._on_vectors, operators, (site for site, _, _ in sides))
+        is_line = partition.is_whole and not (partition.before or partition.after)
+        matrices = None
+        if is_line and mass:
+            matrices = lambda: (operators[0].middle.sum(0), operators[1].middle.sum(0))  # noqa: E731
+        size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
+        self.pencil = Pencil(size, stiff, apply_mass, subspaces, is_symmetric, matrices)
+
+    def solve(self, effort: Effort) -> Correction:
+        return self.system.solve(self.pencil, self.loads, self.vectors(self.start), effort)
+
+    def vectors(self, cores: Tensor) -> Tensor:
+        """(…, r, m, r′) -> (…, n)."""
+        if self.partition.is_whole:
+            return cores.flatten(-3)
+        return torch.cat([core.flatten(-3) for core in self.partition.apart(cores)], -1)
+
+    def cores(self, vectors: Tensor) -> Tensor:
+        pairs = zip(self.spans, self.shapes, strict=True)
+        return self.partition.together([vectors[..., a].unflatten(-1, b) for a, b in pairs])
+
+    def _subspaces(
+        self, number: int, core: Tensor, operators: Sequence[LocalOperator]
+    ) -> list[Subspace]:
+        """Those that nearly diagonalise A + shift · M on one train of the sum."""
+        axis, (rows, columns) = self.partition.axes[number], self.partition.places[number]
+        inverted, *mass = own = [
+            LocalOperator(operator.left[:, rows, rows], middle, operator.right[:, columns, columns])
+            for operator, middle in zip(operators, axis.matrices, strict=True)
+        ]
+        if mass:
+            shifted = mass[0]._replace(middle=self.system.shift * mass[0].middle)
+            inverted = LocalOperator(*map(torch.cat, zip(inverted, shifted, strict=True)))
+        given, roots = (inverted, axis.eigenbasis.pieces, core), axis.eigenbasis.roots
+        self.preconditioners.append(
+            WeightedDiagonal(*given, roots) if roots else FastDiagonal(*given)
+        )
+        subspaces = self.preconditioners[-1].subspaces(own)
+        if self.partition.is_whole:
+            return subspaces
+        return [_within(subspace, self.spans[number]) for subspace in subspaces]
+
+    def _on_vectors(self, operator: LocalOperator, site: Site) -> Map:
+        if self.partition.is_whole:
+            apply, shape = operator.folded(site.acting), self.shapes[0]
+            return lambda vector: apply(vector.view(shape)).flatten()
+        return lambda vector: self.vectors(self.partition.applied(operator, self.cores(vector)))
+
+
+def _within(subspace: Subspace, span: slice) -> Subspace:
+    return subspace._replace(
+        restrict=lambda x: subspace.restrict(x[span]),
+        add_to=lambda x, y: subspace.add_to(x[span], y),
+    )

@@ -1,0 +1,165 @@
+"""One half-sweep of a train, by the alternating minimal energy method (AMEn).
+
+On each axis in turn: solve for the core that is the orthogonality centre, truncate its next bond,
+widen that bond along the residual, and move the centre across it. The centre also carries the
+index of the block's functions, so it is (k, r, m, r′).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity.ranks import Bond
+from ndtnn.clock import Deadline
+from ndtnn.formats.train.core_equations import CoreEquations
+from ndtnn.formats.train.enrichment import (
+    along_the_residual,
+    columns,
+    passed_on,
+    sketched_residual,
+    sketches,
+    split,
+)
+from ndtnn.formats.train.partition import Partition
+from ndtnn.formats.train.sites import Site
+from ndtnn.formats.train.sweeper import Sweeper
+from ndtnn.formats.train.train_space import TrainSpace
+from ndtnn.linalg.pencil import Effort
+from ndtnn.spaces.meshers import Surplus
+from ndtnn.spaces.projection import AxisLoads
+from ndtnn.systems.base import Correction, System
+from ndtnn.tensors.cores import added
+from ndtnn.tensors.random import Random
+
+Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
+
+
+class HalfSweep:
+    """`sweepers` hold the cores and the environments of A, and of any M."""
+
+    def __init__(
+        self,
+        system: System,
+        space: TrainSpace,
+        sweepers: Sequence[Sweeper],
+        block: Tensor,
+        ranks: Ranks,
+        random: Random,
+        deadline: Deadline,
+    ) -> None:
+        self.system, self.space, self.sweepers, self.random = system, space, sweepers, random
+        self.block, self.ranks, self.index = block, list(ranks), 0
+        self.bonds: list[Bond] = []
+        self.indicators: list[Any] = []  # What the mesher has read on each axis.
+        self.change = self.remaining = 0.0
+        self.is_converged, self.is_blind = True, False
+        self._sketches = sketches(sweepers, random.fork("sketch"), self._smoothed, deadline)
+
+    @property
+    def is_at_the_end(self) -> bool:
+        return self.index + 1 == len(self.sweepers[0].cores)
+
+    @property
+    def site(self) -> Site:
+        return self.sweepers[0].sites[self.index]
+
+    def solve(self, effort: Effort) -> None:
+        sites = [sweeper.sites[self.index] for sweeper in self.sweepers]
+        self.equations = self._equations(self.space, sites, self.block)
+        self.last: Correction = self.equations.solve(effort)
+        self.system.adopt()
+        self.block = self.equations.cores(self.last.block)
+        self.change = math.hypot(self.change, self.last.change)
+        self.remaining = math.hypot(self.remaining, self.last.remaining)
+        self.is_converged &= self.last.is_converged
+
+    def surplus(self, richer: TrainSpace, sites: Sequence[Site], effort: Effort) -> Surplus:
+        """What a solve on the `sites` of a richer space adds to the centre."""
+        block = sites[0].eigenbasis.embedded(self.site.eigenbasis, self.block)
+        equations = self._equations(richer, sites, block)
+        done = equations.solve(effort)
+        self.is_blind |= done.is_blind
+        update, weighed = equations.cores(done.whole_error), self.system.weighed(block)
+        if self.space.is_sum:
+            update, weighed = map(self._in_orthonormal_frames, (update, weighed))
+        along = float((update * weighed).sum()) / (float(weighed.norm()) or 1)
+        return Surplus(sites[0].eigenbasis.basis, update.flatten(0, 1), along)
+
+    def move_on(self, allowed: float, most_rank: int, *, is_hurried: bool = False) -> None:
+        """Cross the next bond, dropping a relative `allowed`. In a hurry no more solves follow."""
+        partition, index = self._partition(self.space, self.index), self.index
+        following = self.sweepers[0].cores[index + 1]
+        limits = len(self.block) * following[0].numel(), allowed, most_rank, self.last.size
+        bonds, factors = zip(
+            *(self._truncated(own, *limits) for own in partition.apart(self.block)), strict=True
+        )
+        if any(counts := [bond.added for bond in bonds]) and not is_hurried:
+            residuals = partition.apart(self._residual(*partition.factored(factors)))
+            inverses = self.equations.preconditioners
+            factors = tuple(map(along_the_residual, factors, counts, residuals, inverses))
+        frame, weights = partition.factored(factors)
+        self.block = passed_on(weights, following, len(self.block))
+        self.ranks[index + 1] = [len(own) for _, own in factors]
+        for sweeper in self.sweepers:
+            sweeper.cores[index : index + 2] = frame, self.block[0]
+            if not is_hurried:
+                sweeper.extend(index)
+        self.bonds += bonds
+        self.index += 1
+
+    def _equations(self, space: TrainSpace, sites: Sequence[Site], block: Tensor) -> CoreEquations:
+        sides = [
+            (site, sweeper.before[self.index], sweeper.after[self.index])
+            for site, sweeper in zip(sites, self.sweepers, strict=True)
+        ]
+        partition = self._partition(space, self.index)
+        return CoreEquations(self.system, sides, block, partition, space.is_symmetric)
+
+    def _partition(self, space: TrainSpace, index: int) -> Partition:
+        axis = space.axes[-1 - index if self.sweepers[0].turned else index]
+        return Partition(axis, *self.ranks[index : index + 2])
+
+    def _smoothed(self, index: int, noise: Tensor) -> Tensor:
+        return self._partition(self.space, index).smoothed(noise)
+
+    def _truncated(
+        self, block: Tensor, room: int, allowed: float, most: int, size: float
+    ) -> tuple[Bond, tuple[Tensor, Tensor]]:
+        """A block as the frame that it needs in the system's metric, and (R, k·r′) weights."""
+        weighed = self.system.weighed(block)
+        bond, frame, weights = split(columns(weighed), room, allowed, most, size)
+        if weighed is not block:
+            weights = frame.flatten(0, 1).T @ columns(block).flatten(0, 1)
+        return bond, (frame, weights)
+
+    def _residual(self, frame: Tensor, weights: Tensor) -> Tensor:
+        """That of a random combination of the system's equations, sketched on the right."""
+        system, load, (first, *rest) = self.system, self.site.load, self._sketches[self.index]
+        mixture = self.random.normal(len(system.metric)).sign() @ system.metric
+        shares, weights = mixture @ system.shares, weights.unflatten(1, (len(mixture), -1))
+        if isinstance(load, AxisLoads):
+            first = first._replace(load=load.weighed(first.load, shares))
+        else:
+            first = first._replace(load=first.load * shares.sum())
+        sides = zip(self.sweepers, (first, *rest), (system.coupling, system.inertia), strict=False)
+        return added(
+            sketched_residual(
+                own.sites[self.index],
+                own.before[self.index],
+                sketch,
+                frame,
+                mixture @ side @ weights,
+            )
+            for own, sketch, side in sides
+        )
+
+    def _in_orthonormal_frames(self, cores: Tensor) -> Tensor:
+        """The trains of a sum may cancel, so only these cores have their functions' norms."""
+        mass = self.sweepers[1]
+        grams = mass.before[self.index].operator[0], mass.after[self.index].operator[0]
+        pairs = map(torch.linalg.eigh, grams)
+        left, right = (vectors * sizes.clamp_min(0).sqrt() for sizes, vectors in pairs)
+        return (left.T @ (cores @ right).flatten(-2)).view(cores.shape)
