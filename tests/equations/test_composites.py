@@ -10,7 +10,7 @@ from dense_materials import Material, Rule, constant
 from support import metrics_of, prepared, train
 
 import ndtnn
-from ndtnn.formats.full.cell_operator import CellSystem
+from ndtnn.linalg.pencil import Pencil
 from ndtnn.surrogates.pixels import PIXELS
 
 ACROSS = [{"where": "x = 0", "dirichlet": 1}, {"where": "x = 1", "dirichlet": 0}, "neumann"]
@@ -93,10 +93,8 @@ def test_a_fit_that_turns_negative_is_refused():
 
 
 def test_the_corners_of_a_good_conductor_cost_few_iterations(monkeypatch):
-    calls, precondition = [], CellSystem.precondition
-    monkeypatch.setattr(
-        CellSystem, "precondition", lambda *it: calls.append(1) or precondition(*it)
-    )
+    calls, precondition = [], Pencil.precondition
+    monkeypatch.setattr(Pencil, "precondition", lambda *it: calls.append(1) or precondition(*it))
     u = solve(2, "1 + 9999 * (0.3 < x < 0.7) * (y > 0.6)", 0.02, model="auto", tolerance=1e-4)
     x = points_in(SQUARE)
     assert u.metrics["steps"] == 1

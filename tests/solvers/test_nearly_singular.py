@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from ndtnn.formats.full.cell_elements import CellElements, first_mesh
 from support import prepared, solve_and_listen
 
 import ndtnn
-from ndtnn.formats.full.cell_operator import CellSystem
+from ndtnn.formats.full.cell_operator import CellOperator
+from ndtnn.formats.full.cells import CellTensors, first_mesh
 
 HELD = {"boundary": [{"where": "x = 0", "dirichlet": 7}, {"neumann": 0}]}
 JUMPING = {
@@ -88,8 +88,8 @@ def test_a_room_that_no_jump_reaches_and_nothing_drains_is_refused():
 def test_the_softest_mode_is_that_of_the_dense_matrix(problem):
     plan, b = prepared(problem | {"source": 0}, delta=0.05, **TRAIN)
     equation = plan.equation
-    bases = CellElements(equation, b).bases_of(first_mesh(equation, 1e-2))
-    system = CellSystem(equation.couplings(equation.cells), bases)
+    bases = CellTensors(equation, b, 1e-2, 1, plan.random).bases(first_mesh(equation, 1e-2))
+    system = CellOperator(equation.couplings(equation.cells), bases)
     identity = torch.eye(sum(system.sizes), dtype=torch.float64)
     lowest = float(torch.linalg.eigvalsh(torch.stack([*map(system, identity)]))[0])
     assert lowest / 5 < equation.softest < 2 * lowest

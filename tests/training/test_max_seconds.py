@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 from dense import comb
-from ndtnn.formats.train.growing import GrowingTrain
 from support import THIN_STRIP, metrics_of, solve_and_listen, train
 
 import ndtnn
 from ndtnn.clock import OutOfTimeError, TimeLimit
+from ndtnn.solvers.steady import SteadySolver
 
 PEAK = {"dim": 50, "reaction": 1, "source": "prod(exp(-200*(x[i]-0.3)^2))", "boundary": "neumann"}
 ROOM = {
@@ -104,17 +104,17 @@ def test_without_time_for_a_first_solution_the_run_says_so(
 
 
 def test_a_step_that_is_broken_off_leaves_the_solution_before_it(monkeypatch):
-    problem, step = {"dim": 4, "source": 1, "boundary": "dirichlet"}, GrowingTrain.step
+    problem, step = {"dim": 4, "source": 1, "boundary": "dirichlet"}, SteadySolver.step
 
     def spoilt(train, deadline):
         step(train, deadline)
         if train.steps == 2:
-            train.unknown = None
+            train.function = None
             raise OutOfTimeError
 
     settings = {"model": "tensor_train", "delta": 0.2, "max_seconds": 600}
     first, _ = solve_and_listen(problem, optimizer={"max_steps": 1}, **settings)
-    monkeypatch.setattr(GrowingTrain, "step", spoilt)
+    monkeypatch.setattr(SteadySolver, "step", spoilt)
     u, said = solve_and_listen(problem, **settings)
     assert u([0.3] * 4) == first([0.3] * 4)
     assert (u.metrics["tolerance_met"], u.metrics["limited_by"]) == (False, "time")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ndtnn.adaptivity.budget import Budget
 
-# A sweep leaves a share of its own change: about the ratio of that change to the last, within these.
+# A sweep leaves a share of its change: about the ratio of that change to the last, within these.
 REMAINDERS = (0.2, 0.5)
 GAIN = 0.8  # An error has fallen if it is below this share of its least value so far.
 IDLE_SWEEPS = 5  # In a row, after which an iteration has stalled.
@@ -34,9 +34,6 @@ class Sweep(NamedTuple):
     is_converged: bool  # Whether all its solves did.
     remaining: float  # The iteration error that those are known to have left.
     limit: str | None = None  # What keeps the space from growing, if anything does.
-
-    dropped = property(lambda self: self.truncation)  # TEMPORARY
-    unresolved = property(lambda self: self.discretisation)  # TEMPORARY
 
 
 @dataclass
@@ -136,13 +133,3 @@ class Convergence:
         else:
             self.idle_refinements += 1
         return self.idle_refinements >= IDLE_REFINEMENTS
-
-    # TEMPORARY
-    left_over = property(lambda self: self.iteration)
-    unresolved = property(
-        lambda self: self.discretisation, lambda self, value: setattr(self, "discretisation", value)
-    )
-    wants_a_look = needs_indicator
-
-    def note(self, sweep: Sweep, budget: Budget, unknown: Any) -> None:
-        unknown.review(self, sweep, budget)

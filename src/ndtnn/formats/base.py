@@ -49,8 +49,6 @@ class Format(ABC):
         self.finer: list[Elements] = []  # The mesh of the next sweep.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
 
-    passes = property(lambda self: self.sweeps)  # TEMPORARY
-
     @property
     def width(self) -> int:
         """The most functions on one axis."""

@@ -19,7 +19,7 @@ FormatName = Literal["train", "train_sum", "cells", "masked"]
 
 
 class FormatChoice(NamedTuple):
-    """`patches` are the boxes of a sum's trains, in unit coordinates. Only a train has a `weight`."""
+    """`patches` are the unit boxes of a sum's trains. Only a single train takes a `weight`."""
 
     name: FormatName
     max_rank: int | None = None

@@ -22,7 +22,7 @@ from ndtnn.equations.paper.materials import conductivity_error, held_boxes, with
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
-from ndtnn.formats.full.cell_elements import first_mesh, unknowns
+from ndtnn.formats.full.cells import first_mesh, unknowns
 from ndtnn.models.networks import TNN
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import (

@@ -9,7 +9,6 @@ from torch import Tensor
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.formats.train.weighted import FocusedTrain
 from ndtnn.reporting.probing import Known, Prober, Values, relative
 from ndtnn.solvers.steady import LOOSEST, SteadySolver
 
@@ -53,8 +52,8 @@ def _settling(
     equation, target = prober.plan.equation, prober.plan.probe_target
     rest = math.hypot(refiner.right_hand_side.error, equation.rounding_error)
     density, tolerance = None, refiner.tolerance
-    if isinstance(refiner, FocusedTrain):
-        density, rest = refiner.focus.bell, math.hypot(rest, refiner.first_aim)
+    if refiner.weight:  # Its mesh keeps to the first tolerance.
+        density, rest = refiner.weight.factor, math.hypot(rest, refiner.format.tolerance)
         tolerance /= math.sqrt(equation.dim)
     last: tuple[float, Tensor] | None = None
     for _ in range(MAX_ROUNDS):

@@ -50,8 +50,10 @@ class Eigenpairs:
         landscape = Landscape(equation, count, random.fork("landscape"))
         noise = eigenvalue_noise(equation)
         # A well may lift the lowest eigenvalue far above what the equation's scales promise.
-        self.aim = max(tolerance, min(equation.rounding_error, noise / landscape.top), LEAST_ERROR)
-        self.scales = Scales(equation.gap, noise, zero_modes(equation), self.aim)
+        self.aim = max(
+            tolerance, min(equation.scales.rounding_error, noise / landscape.top), LEAST_ERROR
+        )
+        self.scales = Scales(equation.scales.gap, noise, zero_modes(equation), self.aim)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
         self.block = new_format(guide, self.aim, count + len(self._guards))

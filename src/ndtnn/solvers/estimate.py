@@ -132,7 +132,9 @@ class ErrorEstimator:
         if (doubt := max(best.error, best.shift / size)) > allowed and best.error <= asked:
             tolerance = min(asked, wanted * best.error / doubt)
         if tolerance < asked or best.dropped / size > NEGLIGIBLE * max(error, self.target):
-            magnified = max(best.scale / self.equation.softest, best.dropped / rounding) / size
+            magnified = (
+                max(best.scale / self.equation.scales.softest, best.dropped / rounding) / size
+            )
             rounding = min(rounding, max(NEGLIGIBLE**2 * self.target / (magnified or 1), FINEST))
         if tolerance < asked or rounding < best.tolerance / 2:
             closer = self.refit(tolerance, rounding, deadline)
@@ -140,9 +142,9 @@ class ErrorEstimator:
             self.refitted, self._effect = (best, tolerance), None
 
     def _total(self, solver: float, data: float, size: float) -> Estimate:
-        rounding = self.equation.rounding_error if self.right_hand_side.scale else 0.0
+        rounding = self.equation.scales.rounding_error if self.right_hand_side.scale else 0.0
         rounding = max(rounding, self.right_hand_side.noise / size)
-        terms = self.equation.fit_error if self.right_hand_side.scale else 0.0
+        terms = self.equation.scales.fit_error if self.right_hand_side.scale else 0.0
         total = math.hypot(solver, data, rounding, terms)
         return Estimate(total, solver, data, rounding, terms=terms)
 

@@ -44,14 +44,14 @@ class SteadySolver:
     ) -> None:
         self.equation, self.right_hand_side, self.tolerance = equation, right_hand_side, tolerance
         self.weight = choice.weight
-        self.least_tolerance = equation.rounding_error
+        self.least_tolerance = equation.scales.rounding_error
         if not self.weight:
             self.least_tolerance = min(self.least_tolerance, ROUGHEST)
-        self.worthwhile = 0.0 if self.weight else WORTHWHILE * equation.fit_error
+        self.worthwhile = 0.0 if self.weight else WORTHWHILE * equation.scales.fit_error
         choice = choice._replace(max_rank=choice.max_rank or MAX_RANK)
         self.format = choice.build(equation, right_hand_side, self.aim, 1, random)
         self.system = LinearSystem(
-            right_hand_side, equation.weakness, is_final=self.format.is_direct
+            right_hand_side, equation.scales.weakness, is_final=self.format.is_direct
         )
         # The ranks grow from a cold start, so the changes fall less and less quickly.
         self.convergence = Convergence(least_remainder=REMAINDERS[1])
@@ -158,12 +158,12 @@ class SteadySolver:
 
     def _weigh_the_offset(self) -> None:
         b = self.right_hand_side
-        if (b.offset or self.equation.pins) and (size := self.function().norm()):
+        if (b.offset or self.equation.constraints) and (size := self.function().norm()):
             assert self._unknown
             self.magnification = b.scale * self._unknown.norm() / size or 1.0
 
     def _own_error(self, sweep: Sweep) -> float:
-        """The unknown's error. Once it meets the aim, the unknown is compressed into what is left."""
+        """The unknown's error. Once it meets the aim, the rest of that goes to compression."""
         iteration, aim = self.convergence.iteration, self._own_aim
         rest = math.hypot(
             self.convergence.indicator / self._mesh_slack, sweep.truncation * bool(sweep.limit)
@@ -173,7 +173,7 @@ class SteadySolver:
         room = math.sqrt(aim**2 - rest**2 - (iteration * self.format.is_direct) ** 2)
         self.storage = min(TRUNCATION * aim, room)
         self._unknown, dropped, bound = self.format.compressed(self.system.metric[0], self.storage)
-        is_regular = sweep.is_converged and self.equation.weakness == 1
+        is_regular = sweep.is_converged and self.equation.scales.weakness == 1
         iteration = max(min(iteration, bound), sweep.remaining) if is_regular else iteration
         return math.hypot(iteration, rest, dropped)
 
@@ -190,5 +190,5 @@ def steady_solver(
     if centre:
         mesher = mesher_for(equation, b, tolerance)
         space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(tolerance))], False)
-        choice = choice._replace(weight=PointWeight.narrowest(space, centre, equation.wrapped))
+        choice = choice._replace(weight=PointWeight.narrowest(space, centre, equation.periodic))
     return SteadySolver(choice, equation, b, tolerance, random)

@@ -61,8 +61,8 @@ def _by_conjugate_gradients(
     pencil: Pencil, residual: Tensor, effort: Effort, iterations: int
 ) -> Iterated:
     limits = effort.reduction, iterations, effort.enough, effort.deadline
-    operators = pencil.apply_operator, pencil.precondition
-    return conjugate_gradients(*operators, residual, *limits, pencil.norm)
+    apply, precondition = pencil.apply_operator, pencil.precondition
+    return conjugate_gradients(apply, precondition, residual, *limits, norm=pencil.norm)
 
 
 def _by_gmres(pencil: Pencil, residual: Tensor, effort: Effort, iterations: int) -> Iterated:

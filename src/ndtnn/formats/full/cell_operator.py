@@ -157,7 +157,7 @@ def _diagonalised(products: Products) -> tuple[list[Tensor], Tensor]:
     """An eigenbasis for each axis of a cell, and the operator's diagonal in their products.
 
     An axis's operator is usually best taken with the smoothest functions of the other axes. But
-    those shun a corner that a far better conductor pulls on. Then the mean over all functions serves.
+    those shun a corner that a far better conductor pulls on. Then the mean over all serves.
     """
     first = _eigenbases(products, smoothest=True)
     if _left_by_trial(products, *first) < TRIAL_REDUCTION:

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ndtnn.adaptivity.budget import Budget, digits_for
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import couplings_of
-from ndtnn.equations.paper.model import PaperEquation
+from ndtnn.equations.equation import Equation, couplings_of
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.cell_operator import CellOperator
@@ -33,11 +32,11 @@ from ndtnn.tensors.separated import Separated
 COPIES = 40  # Of the unknowns, that a solve holds at once.
 
 
-def first_mesh(equation: PaperEquation, tolerance: float) -> list[Elements]:
+def first_mesh(equation: Equation, tolerance: float) -> list[Elements]:
     return [
-        graded(equation.stretches(axis, [interval]), sigma, digits_for(tolerance))
+        graded(equation.layers.stretches(axis, [interval]), sigma, digits_for(tolerance))
         for cell in equation.cells
-        for axis, (interval, sigma) in enumerate(zip(cell, equation.sigmas, strict=True))
+        for axis, (interval, sigma) in enumerate(zip(cell, equation.layers.sigmas, strict=True))
     ]
 
 
@@ -49,7 +48,6 @@ class CellTensors(FullTensors):
     """The bases are orthonormal Legendre polynomials, whose last coefficients show the error."""
 
     description = "one tensor on each cell's graded elements"
-    equation: PaperEquation
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -91,7 +89,7 @@ class CellTensors(FullTensors):
         for number, elements in enumerate(self.mesh):
             (cell, axis), (content, share) = divmod(number, dim), self._load_contents[number]
             rows = tensors[cell].movedim(1 + axis, 0).reshape(size(elements), -1)
-            sizes, sigma = rows.norm(dim=1).tolist(), self.equation.sigmas[axis]
+            sizes, sigma = rows.norm(dim=1).tolist(), self.equation.layers.sigmas[axis]
             load = content, min(2, share * budget.load / done.size)
             reviews.append(self._elements.review(elements, sigma, sizes, load, allowed))
         error = math.hypot(*(review.error for review in reviews))

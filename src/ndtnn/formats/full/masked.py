@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ndtnn.adaptivity.budget import Budget
 from ndtnn.clock import LOW_SPEED, Deadline
-from ndtnn.equations.jumps.model import JumpEquation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.masked_operator import MaskedOperator
@@ -38,7 +37,6 @@ LEAST_SECONDS = 0.5  # A sweep may always take so long.
 
 class MaskedTensor(FullTensors):
     description = "one tensor on graded elements"
-    equation: JumpEquation
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

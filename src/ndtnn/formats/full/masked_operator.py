@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity
-from ndtnn.equations.jumps.model import JumpEquation
+from ndtnn.equations.equation import Continuity, Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
 from ndtnn.linalg.pencil import Pencil, Subspace
@@ -33,7 +32,7 @@ Slices = tuple[slice, ...]
 class MaskedOperator:
     """Acts on flattened tensors of the shape of `mask`. `features` are Legendre polynomials."""
 
-    def __init__(self, equation: JumpEquation, features: Sequence[AxisFunctions]) -> None:
+    def __init__(self, equation: Equation, features: Sequence[AxisFunctions]) -> None:
         self.equation, self._projector = equation, Projector()
         made = {own: self._basis(own, axis) for axis, own in enumerate(features)}
         self.bases = [made[own] for own in features]
@@ -156,7 +155,7 @@ def _bump(basis: AxisFunctions, mass: Tensor, part: slice) -> Tensor:
     return torch.cholesky_solve((wave @ values)[:, None], torch.linalg.cholesky(mass))[:, 0]
 
 
-def _covered(equation: JumpEquation) -> np.ndarray:
+def _covered(equation: Equation) -> np.ndarray:
     """Which products of the axes' pieces lie in the domain."""
     starts = [[low for low, _ in equation.pieces(axis)] for axis in range(equation.dim)]
     covered = np.zeros(list(map(len, starts)), dtype=bool)
@@ -167,7 +166,7 @@ def _covered(equation: JumpEquation) -> np.ndarray:
     return covered
 
 
-def _pieces_met(basis: AxisFunctions, equation: JumpEquation, axis: int) -> Tensor:
+def _pieces_met(basis: AxisFunctions, equation: Equation, axis: int) -> Tensor:
     """(pieces, m): one where a function is not zero on a piece."""
     met = [basis.values[basis.panels.span(piece)].any(0) for piece in equation.pieces(axis)]
     return torch.stack(met).to(basis.values.dtype)

@@ -66,7 +66,7 @@ class FastDiagonal:
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
     def subspaces(self, operators: Sequence[LocalOperator]) -> list[Subspace]:
-        """The same bases, for flattened cores. `operators` are A and M, or only the one inverted."""
+        """The same bases, for flattened cores. `operators` are A and any M."""
 
         def subspace(own: _Diagonalised) -> Subspace:
             diagonals = [*map(own.diagonal_of, operators)] if operators[1:] else [own.diagonal]

@@ -78,7 +78,7 @@ class Site:
 
     @cached_property
     def bands(self) -> list[slice]:
-        """Runs of eigenfunctions, in one piece each, whose stiffnesses are within `BAND` of each other."""
+        """Runs of eigenfunctions, in one piece each, whose eigenvalues are within `BAND`."""
         stiffness, bands = self.eigenbasis.stiffness.tolist(), []
         for piece in self.eigenbasis.pieces:
             start = piece.start

@@ -48,7 +48,7 @@ def first_guess(train: "Train", rank: int) -> list[Cores]:
     rank, guesses = min(rank, train.max_rank or rank), []
     for space in train.space.summands:
         cores = train.mesher.guess(space)
-        if train.equation.weakness > 1 and len(train.equation.cells) > 1:
+        if train.equation.scales.weakness > 1 and len(train.equation.cells) > 1:
             cores = space.project(_with_steps(train, space.function(cores)))
         guesses.append(with_rank(space, cores, rank, train.random))
     return guesses
@@ -103,7 +103,7 @@ def _lowest_products(
         if found and (deadline.passed or any(overlap(start, own) > SAME_BASIN for own in known)):
             continue
         stiff, mass = train.space.summand_operators(part)
-        products = self_consistent(stiff, mass, start, train.equation.gap)
+        products = self_consistent(stiff, mass, start, train.equation.scales.gap)
         if all(overlap(products.lowest, own) <= SAME_BASIN for own in known):
             found.append((part, products))
     merged = heapq.merge(*(_rising(*basin) for basin in found), key=lambda pair: pair[0])

@@ -111,7 +111,7 @@ class Sweeper:
         self._after, self.before = self.before[::-1], self.before[:1] * len(self.cores)
 
     def abandon(self, index: int) -> None:
-        """End a half-sweep at the orthogonality centre, without solving for it or those after it."""
+        """End a half-sweep at the orthogonality centre, with no more solves."""
         for i in range(index, len(self.cores) - 1):
             self.cores[i : i + 2] = shift_weight(*self.cores[i : i + 2])
         self.turn()

@@ -88,7 +88,7 @@ class Train(Format):
         finish: bool = False,
     ) -> Sweep | None:
         half = self.half_sweep(system, budget, indicate, deadline, finish=finish)
-        return half and self._reviewed(half, budget)
+        return self._reviewed(half, budget) if half else None
 
     def half_sweep(
         self, system: System, budget: Budget, indicate: bool, deadline: Deadline, *, finish: bool
@@ -209,7 +209,10 @@ class Train(Format):
         """What each bond may drop."""
         bonds = max(1, self.equation.dim - 1) * (len(self.patches) or 1)
         return (
-            DROPPED_SHARE * truncation / math.sqrt(bonds) / (SLOW if self.equation.is_slow else 1)
+            DROPPED_SHARE
+            * truncation
+            / math.sqrt(bonds)
+            / (SLOW if self.equation.scales.is_slow else 1)
         )
 
     def _kept(self, allowed: float) -> float:
@@ -218,9 +221,11 @@ class Train(Format):
         A part of norm ε may hold the energy ε², which moves the softest mode by ε² over its
         eigenvalue.
         """
-        if self.equation.weakness == 1:
+        if self.equation.scales.weakness == 1:
             return allowed
-        return min(allowed, max(math.sqrt(allowed * self.equation.softest) / 10, LEAST_ERROR))
+        return min(
+            allowed, max(math.sqrt(allowed * self.equation.scales.softest) / 10, LEAST_ERROR)
+        )
 
     def _most_rank(self) -> int:
         room = affordable_rank(self.mesh, self.random.device, self.count)
@@ -282,7 +287,7 @@ class Train(Format):
         if truncation > budget.truncation:
             limit = "rank" if self._most_rank() == self.max_rank else "memory"
             self.finer = self.finer if discretisation > truncation else self.mesh
-        if self.equation.is_slow:
+        if self.equation.scales.is_slow:
             remaining = max(remaining, SLOW / 2 * half.change)
         energies = last.block @ equations.pencil.operator(last.block).T
         products = last.gram, energies, last.block @ equations.loads.T

@@ -1,7 +1,7 @@
 """A steady sum of trains, by Schwarz's alternating method. Solving for all at once would stall.
 
-No single train can vanish between the boxes of a union. Each of these lives on a *patch*, one of the
-largest boxes in the domain, and vanishes on its faces. The patches overlap, so the sum is free
+No single train can vanish between the boxes of a union. Each of these lives on a *patch*, one of
+the largest boxes in the domain, and vanishes on its faces. The patches overlap, so the sum is free
 elsewhere.
 """
 

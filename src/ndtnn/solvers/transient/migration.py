@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ndtnn.solvers.migration import format_from_2
+
 _STATE = {
     "time": "time",
     "amplitude": "size",
@@ -32,7 +34,7 @@ def transient_from_2(state: dict[str, Any]) -> dict[str, Any]:
             "idle_steps": now.get("idle", 0),
             "idle_length": now.get("idle_length", 0.0),
         },
-        "format": state["block"],
+        "format": state["block"] and format_from_2(state["block"]),
         "refits": state.get("refits", []),
         "limit": state["limit"],
     }

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budget
 from ndtnn.adaptivity.steps import StepController, local_error
+from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
-from ndtnn.formats.base import Convergence, Format, Sweep
+from ndtnn.formats.base import Format
 from ndtnn.solvers.transient.scaled_step import ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import State
@@ -60,19 +61,17 @@ class StepSolver(NamedTuple):
         allowed = TIME_STEP * tolerance * self.controller.damping(step.start, step.stop)
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
-        indicator = math.nan
         for sweeps in count(1):
             is_first = sweeps == 1 and not self.format.is_direct
-            look = not (ignores_elements or is_first) and convergence.wants_a_look(budget)
-            if (sweep := self.format.sweep(step.system, budget, look, deadline)) is None:
+            indicate = not (ignores_elements or is_first) and convergence.needs_indicator(budget)
+            if (sweep := self.format.sweep(step.system, budget, indicate, deadline)) is None:
                 return None
-            convergence.note(sweep, budget, self.format)
-            indicator = indicator if math.isnan(sweep.unresolved) else sweep.unresolved
-            if ignores_elements and math.isinf(convergence.unresolved):
-                convergence.unresolved = 0.0
+            self.format.review(convergence, sweep, budget)
+            if ignores_elements and math.isinf(convergence.discretisation):
+                convergence.discretisation = 0.0
             error = local_error(sweep.gram.diagonal().clamp_min(0).sqrt().tolist()) / sweep.size
             if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
-                allowed = max(allowed, sweep.dropped)
+                allowed = max(allowed, sweep.truncation)
             is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
             if (
                 convergence.meets(budget)
@@ -85,12 +84,13 @@ class StepSolver(NamedTuple):
 
         if error <= allowed:
             error = max(error, self._jump_at_start(step, sweep))
-        discretisation = convergence.unresolved
+        discretisation = convergence.discretisation
         if math.isinf(discretisation):
             # No indicator can be trusted. At a limit, truncation drowns it and is the larger error.
-            fallback = sweep.dropped if sweep.limit else 1.0
-            discretisation = max(sweep.change, fallback if math.isnan(indicator) else indicator)
-        truncation = math.hypot(sweep.dropped, convergence.left_over)
+            fallback = sweep.truncation if sweep.limit else 1.0
+            blurred = convergence.indicator
+            discretisation = max(sweep.change, blurred if math.isfinite(blurred) else fallback)
+        truncation = math.hypot(sweep.truncation, convergence.iteration)
         ratio = error / allowed
         return SolvedStep(step, sweep, ratio, truncation, discretisation, convergence.limit)
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from support import prepared, seeded
 
 from ndtnn.formats.train.enrichment import with_rank
-from ndtnn.formats.train.local_operator import BandedModes, FastDiagonal, LocalOperator
+from ndtnn.formats.train.local_operator import LocalOperator
+from ndtnn.formats.train.preconditioners import BandedCholesky, FastDiagonal
 from ndtnn.formats.train.sweeper import LocalSolve, Sweeper
 from ndtnn.linalg.conjugate_gradients import conjugate_gradients
 from ndtnn.spaces.projection import ProjectedEquation
@@ -83,7 +84,7 @@ def test_local_solve_agrees_with_a_dense_one(seed, left, right):
     )
     matrix = torch.einsum("eab,ecd,efg->acfbdg", *operator).reshape(load.numel(), -1)
     precondition = FastDiagonal(operator, [slice(0, 2), slice(2, 5)], load, None)
-    solution, _ = conjugate_gradients(operator, precondition, load, 1e-13, 500)
+    solution = conjugate_gradients(operator, precondition, load, 1e-13, 500).solution
     torch.testing.assert_close(solution.flatten(), torch.linalg.solve(matrix, load.flatten()))
 
 
@@ -107,7 +108,7 @@ def test_banded_modes_invert_the_system_where_each_band_has_one_stiffness(seed, 
     stiffness = torch.tensor([1e-3, 1, 1, 1, 50, 50], dtype=torch.float64)
     shift = 0.3 * stiffness if damped else None
     operator, matrix, load = banded_system(stiffness, shift, seed)
-    solution = BandedModes(operator, BANDS, shift)(load)
+    solution = BandedCholesky(operator, BANDS, shift)(load)
     torch.testing.assert_close(solution, torch.linalg.solve(matrix, load.flatten()).view(1, 6, 4))
 
 
@@ -115,7 +116,7 @@ def test_banded_modes_invert_the_system_where_each_band_has_one_stiffness(seed, 
 def test_bands_within_a_factor_two_invert_the_system_within_a_factor_two(seed):
     stiffness = torch.tensor([1e-3, 1, 1.3, 2, 50, 100], dtype=torch.float64)
     operator, matrix, _ = banded_system(stiffness, None, seed)
-    precondition = BandedModes(operator, BANDS, None)
+    precondition = BandedCholesky(operator, BANDS, None)
     product = torch.stack([precondition(row.view(1, 6, 4)).flatten() for row in matrix])
     spectrum = torch.linalg.eigvals(product).real
     assert 1 / 2 < spectrum.min() < spectrum.max() < 2

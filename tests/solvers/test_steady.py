@@ -1,4 +1,4 @@
-"""The two solvers that refine themselves."""
+"""The steady solver, in two formats."""
 
 import io
 from functools import partial
@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import torch
 from dense import mixed_case, points_in, relative
-from ndtnn.formats.full.cell_tensors import CellTensors
-from ndtnn.formats.train.growing import GrowingTrain
 from support import prepared, seeded
 
-from ndtnn.spaces.meshers import LayerMesher
+from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.solvers.steady import SteadySolver
 
-TRAIN = partial(GrowingTrain, mesher=LayerMesher)
+TRAIN, CELLS = (partial(SteadySolver, FormatChoice(name)) for name in ("train", "cells"))
 WAVY_LSHAPE = mixed_case("lshape")[0] | {"source": "1e4 * sin(120*x)"}
 
 
@@ -24,17 +23,17 @@ def through_a_file(state):
     return torch.load(file, weights_only=True)
 
 
-@pytest.mark.parametrize("kind", [TRAIN, CellTensors], ids=["train", "cells"])
-def test_a_refiner_knows_its_distance_from_a_dense_solve(kind):
+@pytest.mark.parametrize("kind", [TRAIN, CELLS], ids=["train", "cells"])
+def test_a_solver_knows_its_distance_from_a_dense_solve(kind):
     problem, dense = mixed_case("lshape")
     plan, b = prepared(problem, delta=dense.delta, model="tensor_train", tolerance=1e-9)
     x = points_in(dense.boxes, 2000)
-    refiner, expected = kind(plan.equation, b, 1e-3, seeded()), dense.solve()(x)
+    solver, expected = kind(plan.equation, b, 1e-3, seeded()), dense.solve()(x)
     for tolerance in (1e-3, 1e-5, 1e-7):
-        refiner.reach(tolerance)
-        error = relative(refiner.function()(torch.from_numpy(x)), expected)
-        assert refiner.error <= tolerance
-        assert 1 / 3 < refiner.error / error < 3
+        solver.reach(tolerance)
+        error = relative(solver.function()(torch.from_numpy(x)), expected)
+        assert solver.error <= tolerance
+        assert 1 / 3 < solver.error / error < 3
 
 
 @pytest.mark.parametrize(
@@ -42,11 +41,11 @@ def test_a_refiner_knows_its_distance_from_a_dense_solve(kind):
     [
         (TRAIN, "dirichlet_nontensor", {"dim": 4, "delta": 0.2}),
         (TRAIN, WAVY_LSHAPE, {"delta": 0.015}),
-        (CellTensors, WAVY_LSHAPE, {"delta": 0.015}),
+        (CELLS, WAVY_LSHAPE, {"delta": 0.015}),
     ],
     ids=["a train whose ranks grow", "a train whose elements grow", "cells"],
 )
-def test_a_refiner_restored_after_any_step_ends_on_the_same_bits(kind, problem, settings):
+def test_a_solver_restored_after_any_step_ends_on_the_same_bits(kind, problem, settings):
     plan, b = prepared(problem, model="tensor_train", tolerance=1e-5, **settings)
     x = torch.from_numpy(points_in(plan.equation.domain.unit_boxes))
     whole, states = kind(plan.equation, b, 1e-5, seeded()), []
@@ -55,7 +54,7 @@ def test_a_refiner_restored_after_any_step_ends_on_the_same_bits(kind, problem, 
         states.append(through_a_file(whole.state()))
         assert not whole.limit
     assert len(states) > 1
-    assert problem is not WAVY_LSHAPE or states[0]["layouts"][0] != states[-1]["layouts"][0]
+    assert problem is not WAVY_LSHAPE or states[0]["format"]["mesh"] != states[-1]["format"]["mesh"]
 
     for state in states:
         resumed = kind(plan.equation, b, 1e-5, seeded())

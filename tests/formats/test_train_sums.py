@@ -8,12 +8,12 @@ import torch
 from dense import points_in, relative
 from hypothesis import given
 from hypothesis import strategies as st
-from ndtnn.formats.train.core import Division
-from ndtnn.formats.train.spaces import PartAxis
 from support import CPU, prepared, seeded
 
 import ndtnn
 from ndtnn.equations.cells import constant_on_cells
+from ndtnn.formats.train.partition import Partition
+from ndtnn.formats.train.train_space import SummandAxis
 from ndtnn.solvers.eigen import Eigenpairs
 
 HEAT = {"operator": {"laplacian": 1}, "exterior": 0}
@@ -59,7 +59,14 @@ def test_a_long_run_with_jumps_and_a_potential_ends_at_the_steady_solution():
 
 def test_a_search_restored_after_any_pass_ends_on_the_same_bits():
     plan, _ = prepared(HEAT | {"domain": prism(3), "modes": 1})
-    given = plan.equation, plan.block, constant_on_cells(plan.equation.cells, CPU), 1, 1e-3
+    given = (
+        plan.equation,
+        plan.block,
+        constant_on_cells(plan.equation.cells, CPU),
+        1,
+        1e-3,
+        seeded(),
+    )
     whole, states = Eigenpairs(*given), []
     for _ in range(3):
         whole.step()
@@ -76,15 +83,15 @@ def test_a_search_restored_after_any_pass_ends_on_the_same_bits():
 def test_the_joined_cores_are_those_of_the_sum(ranks):
     random, size = seeded(), 5
     embeddings = [torch.linalg.qr(random.normal(size, 3)).Q for _ in ranks]
-    axes = [PartAxis(None, None, it) for it in embeddings]
+    axes = [SummandAxis(None, None, it) for it in embeddings]
     trains = [[random.normal(a, 3, b) for a, b in [(1, r), (r, s), (s, 1)]] for r, s in ranks]
     first, second = zip(*ranks, strict=True)
-    divisions = [Division(axes, *it) for it in [((), first), (first, second), (second, ())]]
-    joined = [it.together(cores) for it, *cores in zip(divisions, *trains, strict=True)]
+    partitions = [Partition(axes, *it) for it in [((), first), (first, second), (second, ())]]
+    joined = [it.together(cores) for it, *cores in zip(partitions, *trains, strict=True)]
 
     def dense(cores):
         return torch.einsum("aib,bjc,ckd->ijk", *cores)
 
     pairs = zip(embeddings, trains, strict=True)
     assert torch.allclose(dense(joined), sum(dense([e @ it for it in own]) for e, own in pairs))
-    assert all(map(torch.allclose, divisions[1].apart(joined[1]), [it[1] for it in trains]))
+    assert all(map(torch.allclose, partitions[1].apart(joined[1]), [it[1] for it in trains]))
