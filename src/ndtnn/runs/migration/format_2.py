@@ -4,6 +4,7 @@ from itertools import zip_longest
 from typing import Any
 
 from ndtnn.planning.plan import Plan
+from ndtnn.solvers.migration import eigen_from_2, steady_from_2
 from ndtnn.solvers.transient.migration import transient_from_2
 
 State = dict[str, Any]
@@ -14,21 +15,12 @@ ESTIMATE_FIELDS = ("total", "solver", "data", "rounding", "h1", "operator_fit")
 def from_format_2(state: State, plan: Plan) -> State:
     question: State = {}  # A run in time or for modes saved nothing before its first step.
     if "progress" in state:
-        question = _steady(state, plan)
+        question = _steady(state)
     elif "evolution" in state:
         question = _transient(state["evolution"])
     elif "pairs" in state:
-        question = {"solver": _eigensolver(state["pairs"], plan)}
+        question = {"solver": eigen_from_2(state["pairs"])}
     return {"loads": state["loads"], "seconds": state["spent"], "question": question}
-
-
-def _steady_solver(state: State, plan: Plan) -> State:
-    """The state of a stage's solver, or of the estimator's reference solver."""
-    return state
-
-
-def _eigensolver(state: State, plan: Plan) -> State:
-    return state
 
 
 def _transient(state: State) -> State:
@@ -41,16 +33,16 @@ def _transient(state: State) -> State:
     }
 
 
-def _steady(state: State, plan: Plan) -> State:
+def _steady(state: State) -> State:
     question = {"progress": _progress(state["progress"])}
     if module := state.get("module"):
         if "refiner" in module:
-            solver = _steady_solver(module["refiner"], plan)
+            solver = steady_from_2(module["refiner"])
             question["stage"] = {"solver": solver, "stop_reason": module["stop_reason"]}
         else:
             question["stage"] = _network_stage(module)
     if estimator := state.get("estimator"):
-        reference = estimator["reference"] and _steady_solver(estimator["reference"], plan)
+        reference = estimator["reference"] and steady_from_2(estimator["reference"])
         question["estimator"] = estimator | {"reference": reference}
     return question
 
