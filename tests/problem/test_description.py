@@ -5,6 +5,7 @@ from support import prepared, seeded
 import ndtnn
 from ndtnn import InputError
 from ndtnn.problem.description import read_case
+from ndtnn.problem.roles import Role
 from ndtnn.problem.text import LOOKALIKES
 
 SQUARE = {"dim": 2, "boundary": "dirichlet"}
@@ -116,9 +117,9 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, encoding, ending):
     (tmp_path / "plate.yaml").write_bytes(text.encode(encoding))
     case = read_case(tmp_path / "plate.yaml")
     assert case.delta == 0.001
-    assert case.problem.domain.boxes == (((0, 0.04), (0, 0.02)),)
-    assert [str(face) for face in case.problem.dirichlet_faces] == ["x1 = 0.04"]
-    assert case.problem.source(torch.ones(1, 2), torch.zeros(1)).item() == 10
+    assert case.domain.boxes == (((0, 0.04), (0, 0.02)),)
+    assert [str(face) for face in case.dirichlet_faces] == ["x1 = 0.04"]
+    assert case.source(torch.ones(1, 2), torch.zeros(1)).item() == 10
 
 
 @pytest.mark.parametrize("name", ["Ann’s.csv", "a\u00a0b − “c”.csv", "l’été d’Ann.csv"])
@@ -137,7 +138,7 @@ def test_a_tables_name_is_taken_as_written(tmp_path, name, form):
 def test_a_table_is_found_under_a_name_that_looks_the_same(tmp_path):
     (tmp_path / "Ann’s – e\u0301.csv").write_text("0.5,0.5,7\n")
     case = read_case(SQUARE | {"source": {"samples": tmp_path / "Ann's - é.csv"}})
-    assert case.problem.source.values.tolist() == [7]
+    assert case.source.values.tolist() == [7]
 
 
 def test_merged_keys_give_way_to_a_mappings_own(tmp_path):
@@ -146,8 +147,8 @@ def test_merged_keys_give_way_to_a_mappings_own(tmp_path):
         "  - &held {where: x = 0, dirichlet: 1}\n  - {<<: *held, where: y = 1}\n  - neumann\n"
     )
     case = read_case(tmp_path / "p.yaml")
-    assert (case.problem.domain.dim, case.problem.reaction, case.delta) == (2, 3, 0.2)
-    assert [str(face) for face in case.problem.dirichlet_faces] == ["x1 = 0", "x2 = 1"]
+    assert (case.domain.dim, case.materials[Role.REACTION], case.delta) == (2, 3, 0.2)
+    assert [str(face) for face in case.dirichlet_faces] == ["x1 = 0", "x2 = 1"]
 
 
 def test_data_derived_from_the_exact_solution_are_the_papers():

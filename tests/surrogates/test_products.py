@@ -89,10 +89,10 @@ formulas = st.recursive(
 def test_derived_data_agree_with_autograd(text, kind):
     boundary = "neumann" if kind == "source" else kind
     case = read_case({"exact": f"x3 + {text}", "reaction": 2, "boundary": boundary}, 5)
-    (condition,) = case.problem.conditions
+    (condition,) = case.conditions
     datum, region = condition.data, Region.of_faces(condition.faces)[0]
     if kind == "source":
-        datum, region = case.problem.source, Region(region.box)
+        datum, region = case.source, Region(region.box)
     points, normals = region.sample(200, seeded(1))
     u = case.exact(points.requires_grad_(), normals) + 0 * points.pow(3).sum(1)
     (gradients,) = torch.autograd.grad(u.sum(), points, create_graph=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Domain
+from ndtnn.problem.roles import ROLES, Role
 from ndtnn.surrogates.surrogate import Fit, Surrogate
 from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.piecewise import Piecewise
@@ -25,10 +25,10 @@ class Load(NamedTuple):
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Load":
-        return cls(state[0], Role(state[1]), Fit.from_state(state[2]), state[3])
+        return cls(state[0], ROLES[state[1]], Fit.from_state(state[2]), state[3])
 
     def state(self) -> list[Any]:
-        return [self.name, self.role.value, self.fit.state(), self.rule]
+        return [self.name, self.role.key, self.fit.state(), self.rule]
 
     @property
     def is_zero(self) -> bool:
@@ -37,6 +37,10 @@ class Load(NamedTuple):
             core.any() and (it.inside.any() or it.ends.any())
             for core, it in zip(surrogate.cores, surrogate.axes, strict=True)
         )
+
+
+def fits_of(loads: Sequence[Load], *roles: Role) -> list[Fit]:
+    return [load.fit for load in loads if load.role in roles]
 
 
 @dataclass(frozen=True, eq=False)

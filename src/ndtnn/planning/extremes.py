@@ -12,7 +12,6 @@ import torch
 
 from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
-from ndtnn.problem.boundary_value import LocalProblem
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.operators import Radial
 
@@ -45,23 +44,21 @@ def refuse_extreme_numbers(plan: Plan, limit: float = EXTREME) -> None:
 
 
 def _sizes(plan: Plan) -> Iterator[tuple[str, float]]:
-    case, problem = plan.case, plan.case.problem
-    yield from (("a side of the domain", extent) for extent in problem.domain.extents)
+    case = plan.case
+    yield from (("a side of the domain", extent) for extent in case.domain.extents)
     yield "delta", plan.settings.delta or case.delta or 0.0
-    data: list[tuple[str, object]] = [("source", problem.source), ("reaction", problem.reaction)]
+    yield "kernel.s", plan.settings.kernel.s
+    data: list[tuple[str, object]] = [("source", case.source), ("exterior", case.exterior)]
+    data += [(role.key, material) for role, material in case.materials.items()]
+    data += [("", datum) for rule in case.conditions for datum in (rule.data, rule.transfer)]
     if case.evolving:
         data += [("time", case.evolving.span), ("initial", case.evolving.initial)]
-    if isinstance(problem, LocalProblem):
-        data += [("kernel.s", plan.settings.kernel.s), ("conductivity", problem.conductivity)]
-        data += [("", datum) for rule in problem.conditions for datum in (rule.data, rule.transfer)]
-    else:
-        data.append(("exterior", problem.exterior))
-        for part in problem.parts:
-            numbers = {key: value for key, value in vars(part).items() if key != "profile"}
-            data += [(f"the operator's {key}", value) for key, value in numbers.items()]
-            if isinstance(part, Radial):
-                zero = torch.zeros(1, 1, dtype=torch.float64, device=plan.device)
-                yield part.profile.name, float(part.profile.values(zero, zero[0]))
+    for part in case.operator:
+        numbers = {key: value for key, value in vars(part).items() if key != "profile"}
+        data += [(f"the operator's {key}", value) for key, value in numbers.items()]
+        if isinstance(part, Radial):
+            zero = torch.zeros(1, 1, dtype=torch.float64, device=plan.device)
+            yield part.profile.name, float(part.profile.values(zero, zero[0]))
     for name, datum in data:
         if isinstance(datum, float):
             yield name, abs(datum)
@@ -72,7 +69,7 @@ def _sizes(plan: Plan) -> Iterator[tuple[str, float]]:
 
 
 def _largest_value(datum: Datum, plan: Plan) -> float:
-    domain, evolving = plan.case.problem.domain, plan.case.evolving
+    domain, evolving = plan.case.domain, plan.case.evolving
     box = domain.boxes[0]
     if evolving and datum.is_timed(domain.dim):
         box = (*box, (0.0, evolving.span))

@@ -1,102 +1,131 @@
-"""A run's method, chosen once from its problem and its settings."""
+"""A run's method, chosen once from its problem and its settings.
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+The choices are tables: `combinations.py`, `formats.py` and `tolerances.py`. What depends on the
+model is the `Formulation`'s.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
 
 import torch
 
-from ndtnn.adaptivity.schedules import Estimate, Refinement, Schedule, Sizes
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation, Model
-from ndtnn.equations.forcing import Forcing, forcing_terms, typical
+from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, TrainSweeps
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.forcing import typical
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
 from ndtnn.formats.base import Format
-from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.formats.catalogue import FormatChoice, FormatName
 from ndtnn.models.features import Mesh
 from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
 from ndtnn.planning import refusals
 from ndtnn.planning.earlier import Snapshot, initial_data
-from ndtnn.planning.feature_kinds import FeatureKind
-from ndtnn.planning.settings import QuadratureSettings, Settings
-from ndtnn.problem.boundary_value import LocalProblem
-from ndtnn.problem.data import Datum, Role, Samples
-from ndtnn.problem.description import Case
+from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials
+from ndtnn.planning.formats import FORMATS, MAX_JOINT_PATCHES, MAX_PATCHES
+from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.jump_formulation import JumpFormulation
+from ndtnn.planning.paper_formulation import PaperFormulation
+from ndtnn.planning.placed_data import PlacedDatum, in_boxes
+from ndtnn.planning.rules import first_match
+from ndtnn.planning.settings import Settings
+from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
+from ndtnn.problem.case import Case
+from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.domain import Box
+from ndtnn.problem.patches import largest_boxes
+from ndtnn.problem.roles import Role
 from ndtnn.solvers.steady import SteadySolver, steady_solver
-from ndtnn.surrogates.region import Region
-from ndtnn.surrogates.surrogate import Fit
-from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
-# Default tolerances: for a train on one box, for what costs more, and for modes on a line.
-USUAL_TARGET = 1e-5
-LOOSE_TARGET = 1e-4
-LINE_TARGET = 1e-7
-USUAL_DIM = 20
+ACCEPTABLE = 1e-3  # With no tolerance given, an error below this draws no warning.
 FOCUSED_MAX_RANK = 64  # Past it, a probe gains too little for the time.
 
-
-class Part(NamedTuple):
-    """A datum on one region."""
-
-    data: Datum | Samples
-    region: Region
-    role: Role = Role.SOURCE
-    rule: int | None = None
-
-    @property
-    def name(self) -> str:
-        return self.data.name if self.region.is_volume else f"{self.data.name} on {self.region}"
+TermBuilder = Callable[[Equation], Term]
 
 
 @dataclass(frozen=True, eq=False)
-class Plan(ABC):
-    """Each family of equations has its own kind."""
+class Plan:
+    """Each of the `extra_terms` is given the model's equation, and makes a term to add to it."""
 
     case: Case
     settings: Settings
-    loads: Sequence[Load] = field(default=(), kw_only=True)  # None, until the data are fitted.
-    extra_terms: Sequence[Callable[[Equation], Term]] = field(default=(), kw_only=True)
-    spent: dict[str, float] = field(default_factory=dict, kw_only=True)  # Seconds, on `check`.
+    extra_terms: Sequence[TermBuilder] = ()
+    loads: Sequence[Load] = ()  # Empty until the data have been fitted.
+    spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
 
-    @abstractmethod
-    def check(self) -> None:
-        """Refuse a run that cannot work, as far as that is known."""
+    # The data and the equation.
 
-    @property
-    @abstractmethod
-    def built(self) -> Model: ...
+    @cached_property
+    def formulation(self) -> Formulation:
+        kind = JumpFormulation if self.case.operator else PaperFormulation
+        return kind(self.case, self.settings, self.loads, self.target, self.is_tnn, self.random)
+
+    @cached_property
+    def data(self) -> list[PlacedDatum]:
+        """All that must be fitted, with the source first."""
+        initial = self.initial
+        if not initial or (isinstance(initial, Snapshot) and initial.function):
+            return self.formulation.data
+        return self.formulation.data + in_boxes(self.case, initial, Role.INITIAL)
+
+    @cached_property
+    def initial(self) -> Datum | Samples | None:
+        evolving = self.case.evolving
+        return initial_data(evolving.initial, self.case.domain) if evolving else None
+
+    def with_loads(self, loads: Sequence[Load]) -> "Plan":
+        """The plan once the data are fitted. Those that depend on time are frozen."""
+        return replace(self, loads=tuple(typical(loads, self.case.dim)))
 
     @cached_property
     def equation(self) -> Equation:
-        """The equation, as far as it is known."""
-        equation = self.built.equation
+        """The equation, with as much as the loads tell of it."""
+        equation = self.formulation.model.equation
         added = [build(equation) for build in self.extra_terms]
-        return replace(equation, terms=(*equation.terms, *added))
+        return replace(equation, terms=(*equation.terms, *added)) if added else equation
 
-    @property
-    @abstractmethod
-    def parts(self) -> list[Part]:
-        """All the data, with the source first."""
-
-    @abstractmethod
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
-        """It is rounded to this `share` of what the target allows."""
+        """b, rounded to this `share` of what the target allows."""
+        return self.formulation.right_hand_side(loads, share)
+
+    # The tolerances.
+
+    @cached_property
+    def target(self) -> float:
+        default = first_match(TOLERANCES, self)
+        return self.settings.tolerance or (default(self.case.dim) if callable(default) else default)
 
     @property
-    @abstractmethod
-    def features(self) -> FeatureKind: ...
+    def probe_target(self) -> float:
+        return self.settings.tolerance or max(self.target, first_match(PROBE_TOLERANCES, self))
 
     @property
-    @abstractmethod
-    def schedule(self) -> Schedule: ...
+    def acceptable(self) -> float:
+        """The error, of the solution or of a fit, past which the user is warned."""
+        return self.settings.tolerance or max(self.target, ACCEPTABLE)
 
-    @abstractmethod
+    # The format, and the solvers that use it.
+
+    @cached_property
+    def format_name(self) -> FormatName:
+        return first_match(FORMATS, self)
+
+    @property
+    def is_operator_on_union(self) -> bool:
+        """Whether an `operator` needs a masked tensor or a sum of trains."""
+        return bool(self.case.operator) and self.format_name != "train"
+
+    @cached_property
+    def patches(self) -> list[Box]:
+        """The boxes of a sum's trains, in unit coordinates; none if they would be too many."""
+        most = MAX_PATCHES if self.case.is_steady else MAX_JOINT_PATCHES
+        return largest_boxes(self.case.domain.unit_boxes, most) or []
+
     def format(self, max_rank: int | None) -> FormatChoice:
-        """The format that suits the domain and the question."""
+        patches = self.patches if self.format_name == "train_sum" else ()
+        return FormatChoice(self.format_name, max_rank, patches)
 
     def refiner(
         self, b: RightHandSide, tolerance: float, max_rank: int | None = None
@@ -117,72 +146,70 @@ class Plan(ABC):
         choice = self.format(self.settings.model.max_rank)
         return choice.build(self.equation, guide, aim, count, self.random.fork("block"))
 
-    @abstractmethod
-    def continuum(self) -> float:
-        """The least value of the continuous spectrum, in the problem's own units."""
+    # The network, if one is trained.
 
-    def forcing(self, loads: Sequence[Load]) -> Forcing:
-        """The fitted data of a run in time."""
-        assert self.case.evolving
-        found = forcing_terms(loads, self.equation.dim, self.right_hand_side)
-        return Forcing(self.case.evolving.span, found, error=self.typical_right_hand_side.error)
+    @property
+    def model_name(self) -> str:
+        """`model=auto` is the paper's TNN for the paper's own question, and else a train."""
+        case, name = self.case, self.settings.model.name
+        if name != "auto":
+            return name
+        return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
+
+    @property
+    def is_tnn(self) -> bool:
+        return self.model_name == "tnn"
+
+    @property
+    def model(self) -> type[Network]:
+        return TNN if self.is_tnn else TensorTrainNetwork
+
+    @property
+    def features(self) -> FeatureKind:
+        return self.formulation.features
+
+    def network(self, rank: int, mesh: Mesh, random: Random) -> Network:
+        return self.model(self.features.features(mesh, random), rank, random)
 
     @cached_property
-    def typical_right_hand_side(self) -> RightHandSide:
-        return self.right_hand_side(self.loads)
+    def schedule(self) -> Schedule:
+        """`Refinement` is for a format that refines itself. The others train a network."""
+        dim, model = self.case.dim, self.settings.model
+        may_refine = isinstance(self.features, GradedPolynomials) and not model.rank
+        if may_refine and (
+            not self.is_tnn or self.format_name != "train" or self.formulation.defeats_a_tnn
+        ):
+            return Refinement(dim, self.target, None, model.max_rank)
+        sweeps: Schedule = TrainSweeps(dim, self.target, model.rank, model.max_rank)
+        if self.is_tnn:
+            sweeps = self.formulation.tnn_schedule()
+        if self.settings.optimizer.name == "als":
+            return sweeps
+        return Descent(dim, self.settings.tolerance, model.rank, model.max_rank, sweeps)
 
-    @abstractmethod
-    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
-        """Where the equation is solved well, but may not be the one that was meant."""
+    # The checks.
 
-    def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
-        """The metrics that only this family has, for the loads of one time."""
-        return {}
+    def check(self) -> None:
+        """Refuse a run that cannot work, as far as that is known before the data are fitted."""
+        self.formulation.check()
+        if not self.case.operator:  # An operator's terms are not known yet.
+            self.check_memory(self.schedule.first_sizes)
+        exact = in_boxes(self.case, self.case.exact, Role.SOURCE) if self.case.exact else []
+        for data, region, *_ in self.data + exact:
+            refusals.check_datum(data, region, self.case.domain, self.random)
 
-    def fit_share(self, role: Role) -> float:
-        """Of the usual tolerance of a fit, for data that the solution feels more or less."""
-        return 1.0
+    def check_memory(self, sizes: Sizes) -> None:
+        """Refuse a network that would not fit. A format watches its own size."""
+        if not isinstance(self.schedule, Refinement):
+            core_rank = sizes.rank ** (1 if self.is_tnn else 2)
+            refusals.check_memory(self.equation, self.features, sizes, core_rank, self.device)
 
-    def preferred(self, part: Part, fit: Fit) -> Fit:
-        """The usual fit, or one that suits the equation better."""
-        return fit
-
-    def with_loads(self, loads: Sequence[Load]) -> Self:
-        """The plan once the data are fitted. Those that depend on time are frozen."""
-        return replace(self, loads=tuple(typical(loads, self.case.problem.domain.dim)))
-
-    @property
-    def is_steady(self) -> bool:
-        return not (self.case.evolving or self.case.modes)
-
-    @property
-    def prefers_train(self) -> bool:
-        """What `model=auto` stands for."""
-        return True
-
-    @property
-    def fit_error_at_a_point(self) -> float:
-        return self.equation.fit_error
-
-    @property
-    def has_fluxes(self) -> bool:
-        problem = self.case.problem
-        return isinstance(problem, LocalProblem) and not self.case.modes
-
-    @property
-    def has_slopes(self) -> bool:
-        """Whether the solution's H¹ norm is finite."""
-        return True
+    # The run.
 
     @property
     def facts(self) -> dict[str, float]:
         """The sizes by which runs are told apart."""
-        return {"dim": self.equation.dim}
-
-    @property
-    def rounding_remedies(self) -> dict[str, object]:
-        """What might lower the rounding error, and whether each applies."""
-        return {}
+        return {"dim": self.case.dim} | self.formulation.facts
 
     @cached_property
     def device(self) -> torch.device:
@@ -197,93 +224,21 @@ class Plan(ABC):
     def random(self) -> Random:
         return Random(self.settings.seed, self.device)
 
-    @cached_property
-    def model_name(self) -> str:
-        if (name := self.settings.model.name) != "auto":
-            return name
-        return "tensor_train" if self.prefers_train else "tnn"
+    # TRANSITIONAL
+    parts = property(lambda self: self.data)
+    is_steady = property(lambda self: self.case.is_steady)
+    has_fluxes = property(lambda self: self.case.has_fluxes)
+    has_slopes = property(lambda self: self.case.has_gradient)
+    continuum = property(lambda self: self.formulation.continuum)
+    figures = property(lambda self: self.formulation.figures)
+    warnings = property(lambda self: self.formulation.warnings)
+    fit_share = property(lambda self: self.formulation.fit_share)
+    preferred = property(lambda self: self.formulation.preferred)
+    forcing = property(lambda self: self.formulation.forcing)
+    typical_right_hand_side = property(lambda self: self.formulation.typical_right_hand_side)
+    fit_error_at_a_point = property(lambda self: self.formulation.fit_error_at_a_point)
+    rounding_remedies = property(lambda self: self.formulation.rounding_remedies)
+    # END TRANSITIONAL
 
-    @property
-    def model(self) -> type[Network]:
-        return TNN if self.model_name == "tnn" else TensorTrainNetwork
 
-    @property
-    def target(self) -> float:
-        return self.schedule.target
-
-    @property
-    def probe_target(self) -> float:
-        """By default a point gets fewer digits in many dimensions, where each is dear."""
-        dim = self.equation.dim
-        default = 0 if dim <= MAX_CELL_DIM else LOOSE_TARGET * (1 if dim <= USUAL_DIM else 10)
-        return self.settings.tolerance or max(self.target, default)
-
-    @property
-    def acceptable(self) -> float:
-        """The error, of the solution or of a fit, past which the user is warned."""
-        return self.settings.tolerance or max(self.target, 1e-3)
-
-    def network(self, rank: int, mesh: Mesh, random: Random) -> Network:
-        return self.model(self.features.features(mesh, random), rank, random)
-
-    def check_memory(self, sizes: Sizes) -> None:
-        """Refuse a network that would not fit. A refiner watches its own size."""
-        if not isinstance(self.schedule, Refinement):
-            core_rank = sizes.rank ** (1 if self.model is TNN else 2)
-            refusals.check_memory(self.equation, self.features, sizes, core_rank, self.device)
-
-    def check_data(self) -> None:
-        """Refuse data that are not finite, and tables that miss their region."""
-        domain = self.equation.domain
-        for part in self.parts:
-            refusals.check_datum(part.data, part.region, domain, self.random)
-        for part in self._in_boxes(self.case.exact, Role.SOURCE) if self.case.exact else ():
-            refusals.check_datum(part.data, part.region, domain, self.random)
-
-    def check_blocks(self) -> None:
-        """Refuse the settings that time and modes cannot have."""
-        if self.is_steady:
-            return
-        settings, model = self.settings, self.settings.model
-        chosen = "ranks and elements follow from tolerance"
-        unserved = {
-            "model=tnn": (model.name == "tnn", "only the tensor train can serve"),
-            "optimizer=adam_lbfgs": (settings.optimizer.name != "als", "only als can serve"),
-            "model.features=sine": (model.features == "sine", chosen),
-            "model.rank": (model.rank, f"{chosen}, up to model.max_rank"),
-            "model.width": (model.width, chosen),
-            "model.depth": (model.depth, chosen),
-            "quadrature": (settings.quadrature != QuadratureSettings(), chosen),
-        }
-        refusals.check_served(unserved, "'time'" if self.case.evolving else "'modes'")
-
-    @property
-    def _block_target(self) -> float:
-        """The default tolerance in time and for modes."""
-        dim = self.case.problem.domain.dim
-        if self.case.modes and dim == 1:
-            return LINE_TARGET
-        return USUAL_TARGET if dim <= USUAL_DIM else LOOSE_TARGET
-
-    @cached_property
-    def initial(self) -> Datum | Samples | None:
-        evolving = self.case.evolving
-        return initial_data(evolving.initial, self.case.problem.domain) if evolving else None
-
-    @property
-    def _initial_parts(self) -> list[Part]:
-        if not (data := self.initial) or (isinstance(data, Snapshot) and data.function):
-            return []
-        return self._in_boxes(data, Role.INITIAL)
-
-    def _part(
-        self, data: Datum | Samples, region: Region, role: Role, rule: int | None = None
-    ) -> Part:
-        """A datum that depends on time has it as one more axis."""
-        if self.case.evolving and isinstance(data, Datum) and data.is_timed(region.dim):
-            box = (*region.box, (0.0, self.case.evolving.span))
-            region = replace(region, box=box, is_timed=True)
-        return Part(data, region, role, rule)
-
-    def _in_boxes(self, data: Datum | Samples, role: Role) -> list[Part]:
-        return [self._part(data, Region(box), role) for box in self.case.problem.domain.boxes]
+Part = PlacedDatum  # TRANSITIONAL

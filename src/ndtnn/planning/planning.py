@@ -1,28 +1,22 @@
-"""Choosing the kind of plan for a problem."""
+"""From a case and its settings to a plan that has been checked."""
 
 import math
+from collections.abc import Sequence
 
 from ndtnn.clock import Clock, TimeLimit
+from ndtnn.planning.combinations import check_combinations
 from ndtnn.planning.extremes import blaming_extreme_numbers
-from ndtnn.planning.jump_plan import JumpPlan
-from ndtnn.planning.paper_plan import PaperPlan
-from ndtnn.planning.plan import Plan
+from ndtnn.planning.plan import Plan, TermBuilder
 from ndtnn.planning.settings import Settings
-from ndtnn.problem.description import Case
-from ndtnn.problem.operators import JumpProblem
+from ndtnn.problem.case import Case
 
 
-def plan_for(case: Case, settings: Settings) -> Plan:
+def plan_for(case: Case, settings: Settings, extra_terms: Sequence[TermBuilder] = ()) -> Plan:
     """Raises `InputError` for a run that cannot work."""
-    plan: Plan = (
-        JumpPlan(case, settings, case.problem)
-        if isinstance(case.problem, JumpProblem)
-        else PaperPlan(case, settings, case.problem)
-    )
-    plan.check_blocks()
-    clock = Clock()
-    # A check that is broken off has used up the time, so nothing is solved after it.
+    plan, clock = Plan(case, settings, extra_terms), Clock()
     with blaming_extreme_numbers(plan):
+        check_combinations(plan)
+        # A check that is broken off has used up the time, so nothing is solved after it.
         TimeLimit(clock, settings.max_seconds or math.inf).cut_off().attempt(plan.check)
     plan.spent["data"] = clock.elapsed
     return plan

@@ -1,7 +1,6 @@
 """Runs that cannot work, refused before anything is trained."""
 
 import math
-from collections.abc import Mapping, Sequence
 
 import torch
 
@@ -11,11 +10,12 @@ from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.paper.uniform_quadrature import PANEL_ORDER, quadrature_error
 from ndtnn.errors import InputError
 from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials, OnUniformQuadrature
-from ndtnn.problem.boundary_value import LocalProblem
-from ndtnn.problem.data import Coefficient, Datum, Samples
+from ndtnn.problem.case import Case
+from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Box, Domain, describe_box, describe_point
 from ndtnn.problem.kernel import Kernel
 from ndtnn.problem.manufactured import Combination
+from ndtnn.problem.roles import Role, Sign
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import table_rows
@@ -29,9 +29,9 @@ ZERO = 1e-12  # Of a coefficient's largest value.
 MAX_QUADRATURE_ERROR = 1e-5
 
 
-def check_kernel(equation: PaperModel, max_extent: float) -> None:
+def check_kernel(model: PaperModel, max_extent: float) -> None:
     """`max_extent` is over δ at s = 2; it is the extent over σ that costs."""
-    kernel, sigmas, extent = equation.kernel, equation.sigmas, max(equation.domain.extents)
+    kernel, sigmas, extent = model.kernel, model.sigmas, max(model.domain.extents)
     setting = f"delta={kernel.delta:g} with kernel.s={kernel.s:g}"
     ratio = extent / kernel.delta * kernel.s / 2
     if ratio > max_extent * (1 + 1e-9):
@@ -56,10 +56,10 @@ def check_memory(
 ) -> None:
     """Name the setting behind the largest arrays. A core has `core_rank` entries a feature."""
     width = features.usual_width(sizes.digits)
-    links, nodes = sum(len(axis) for axis in equation.operator), features.nodes()
+    blocks, nodes = sum(len(axis) for axis in equation.operator), features.nodes()
     entries = {
-        "model.rank": 12 * equation.dim * width * core_rank + 6 * links * sizes.rank**2,
-        "model.width": (3 * links + 8 * equation.dim * (features.depth - 1)) * width**2,
+        "model.rank": 12 * equation.dim * width * core_rank + 6 * blocks * sizes.rank**2,
+        "model.width": (3 * blocks + 8 * equation.dim * (features.depth - 1)) * width**2,
         "quadrature.subintervals": 8 * equation.dim * nodes * width,
     }
     available = available_bytes(device)
@@ -82,42 +82,36 @@ def check_datum(data: Datum | Samples, region: Region, domain: Domain, random: R
 
 
 def check_sign(
-    data: Coefficient, regions: Sequence[Region], random: Random, *, strictly: bool = False
-) -> dict[Region, tuple[float, float]]:
-    """Refuse a coefficient that is negative somewhere. Returns its range on each region."""
-    if isinstance(data, float):
-        return dict.fromkeys(regions, (data, data))
-    ranges = {}
-    for region in regions:
-        if isinstance(data, Samples):
-            row, largest = data.values.argmin(), float(data.values.max())
-            least, point = float(data.values[row]), torch.from_numpy(data.points[row])
-        else:
-            least, point = lowest(data, region, random.fork(region))
-            largest = full_survey(data, region, random.fork(region)).highest
-        if least < -ZERO * largest or (strictly and least <= ZERO * largest):
-            raise InputError(
-                f"{data.name} is {least:.3g} at {describe_point(point)}; "
-                f"it must be {'above 0' if strictly else '0 or more'}"
-            )
-        ranges[region] = least, largest
-    return ranges
+    data: Datum | Samples, region: Region, sign: Sign, random: Random
+) -> tuple[float, float]:
+    """Refuse a coefficient of the wrong sign. Returns its least and largest value."""
+    if isinstance(data, Samples):
+        row, largest = data.values.argmin(), float(data.values.max())
+        least, point = float(data.values[row]), torch.from_numpy(data.points[row])
+    else:
+        least, point = lowest(data, region, random.fork(region))
+        largest = full_survey(data, region, random.fork(region)).highest
+    if not sign.allows(least, ZERO * largest):
+        raise InputError(
+            f"{data.name} is {least:.3g} at {describe_point(point)}; it must be {sign.value}"
+        )
+    return least, largest
 
 
-def check_reaction(
-    problem: LocalProblem, kernel: Kernel, conductivities: tuple[float, float], random: Random
-) -> None:
-    """A reaction that varies must stay below c·a, or the energy may have no minimum."""
-    reaction, conductivity = problem.reaction, problem.conductivity
-    regions = [Region(box) for box in problem.domain.boxes]
-    largest = max(high for _, high in check_sign(reaction, regions, random).values())
-    if isinstance(reaction, float) or (ratio := largest / conductivities[0]) < kernel.stiffness:
+def check_reaction(case: Case, kernel: Kernel, ratio: float, random: Random) -> None:
+    """A reaction that varies must stay below c·a, or the energy may have no minimum.
+
+    `ratio` is the largest reaction over the least conductivity.
+    """
+    reaction, conductivity = case.materials[Role.REACTION], case.materials[Role.CONDUCTIVITY]
+    if isinstance(reaction, float) or ratio < kernel.stiffness:
         return
     if isinstance(reaction, Datum) and isinstance(conductivity, Datum):
         quotient = Combination(
             reaction.name, lambda *at: -reaction(*at) / conductivity(*at), reaction
         )
-        ratio = -min(lowest(quotient, it, random.fork(it))[0] for it in regions)
+        regions = map(Region, case.domain.boxes)
+        ratio = -min(lowest(quotient, region, random.fork(region))[0] for region in regions)
     if ratio >= kernel.stiffness:
         raise InputError(
             f"{reaction.name} varies, and reaches {ratio:.3g} times the conductivity, which is too "
@@ -126,17 +120,10 @@ def check_reaction(
         )
 
 
-def check_served(unserved: Mapping[str, tuple[object, str]], beside: str) -> None:
-    """`unserved` has, for each setting, whether it was given and why it cannot be."""
-    for key, (is_given, reason) in unserved.items():
-        if is_given:
-            raise InputError(f"{key} is not served with {beside}: {reason}; leave it out")
-
-
-def no_unique_solution(box: Box, fault: str, cure: str) -> InputError:
+def insulated_without_reaction(box: Box) -> InputError:
     return InputError(
         f"no unique solution: reaction is 0, and the piece of the domain that holds "
-        f"{describe_box(box)} {fault}; give it {cure}, or a reaction above 0"
+        f"{describe_box(box)} is insulated; give it an 'exterior: 0', or a reaction above 0"
     )
 
 

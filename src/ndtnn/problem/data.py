@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -23,27 +22,14 @@ from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
 from ndtnn.problem.formula.places import Places, find_places, has_many_places, one_variable_parts
 from ndtnn.problem.formula.products import expand
 from ndtnn.problem.formula.tree import Node
+from ndtnn.problem.roles import Role as Role  # TRANSITIONAL
 from ndtnn.tensors.quadrature import Interval
 
 POINTS_AT_ONCE = 16384
 ENTRIES_AT_ONCE = 2**22  # Points times axes.
 
 
-class Role(Enum):
-    """What a datum stands for in its problem."""
-
-    SOURCE = "source"
-    DIRICHLET = "dirichlet"
-    NEUMANN = "neumann"
-    ROBIN = "robin"
-    AMBIENT = "ambient"
-    CONDUCTIVITY = "conductivity"
-    EXTERIOR = "exterior"
-    REACTION = "reaction"
-    INITIAL = "initial"
-
-
-COEFFICIENTS = (Role.CONDUCTIVITY, Role.REACTION, Role.ROBIN)  # The equation is made of their fits.
+COEFFICIENTS = tuple(role for role in Role if role.is_coefficient)  # TRANSITIONAL
 
 
 @dataclass(frozen=True, eq=False)

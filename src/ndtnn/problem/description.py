@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.boundary_value import Condition, LocalProblem
+from ndtnn.problem.case import Case, Condition
 from ndtnn.problem.data import (
     Coefficient,
     Datum,
     Formula,
     PythonFunction,
-    Role,
     Samples,
 )
 from ndtnn.problem.domain import Box, Domain, Face
@@ -24,18 +23,18 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse, parse_in_time
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.operators import JumpProblem, read_operator
+from ndtnn.problem.operators import read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.questions import (
     Earlier,
     Evolving,
     centre_of,
-    check_zero,
     earlier_solution,
     read_modes,
     read_probes,
     read_span,
 )
+from ndtnn.problem.roles import MATERIALS, ROLES, Role
 from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
@@ -84,18 +83,6 @@ class Problem:
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
 
 
-@dataclass(frozen=True)
-class Case:
-    """A problem, what is asked of it, a known solution to compare with, and a δ."""
-
-    problem: LocalProblem | JumpProblem
-    exact: Datum | None
-    delta: float | None
-    evolving: Evolving | None = None
-    modes: int | None = None
-    probes: tuple[tuple[float, ...], ...] = ()
-
-
 def read_case(problem: ProblemLike, dim: int | None = None, **overrides: Any) -> Case:
     """Check a built-in's name, a file, a mapping or a `Problem`."""
     if not isinstance(problem, str | os.PathLike):
@@ -120,7 +107,7 @@ def check_description(
     """
     with about(label):
         entries = entries_of(description, [field.name for field in fields(Problem)])
-        entries |= {key: it for key, it in overrides.items() if it is not None}
+        entries |= {key: value for key, value in overrides.items() if value is not None}
         domain = _domain(entries, dim)
         return _Reader(domain, label, folder).case(entries)
 
@@ -176,9 +163,9 @@ class _Reader:
             if isinstance(exact, Samples):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        problem = self.jump_problem(given) if "operator" in given else self.local_problem(given)
+        case = self.with_operator(given) if "operator" in given else self.with_rules(given)
         if modes:
-            check_zero(problem)
+            _check_homogeneous(case)
         evolving = Evolving(self.span, self.initial(given.get("initial"))) if self.span else None
         with about("probes"):
             probes = read_probes(given.get("probes"), self.domain)
@@ -186,7 +173,9 @@ class _Reader:
             delta = constant(given["delta"], self.domain.dim) if "delta" in given else None
         if delta is not None and delta <= 0:
             raise InputError(f"delta is {delta:g}; it must be above 0")
-        return Case(problem, self.exact, delta, evolving, modes, probes)
+        return replace(
+            case, exact=self.exact, delta=delta, evolving=evolving, modes=modes, probes=probes
+        )
 
     def initial(self, value: Any) -> Datum | Samples | Earlier:
         if self.exact and (value is None or str(value).lower() == "exact"):
@@ -194,26 +183,29 @@ class _Reader:
             return replace(start, name=f"{self.label}: initial")
         with about("initial"):
             earlier = earlier_solution(value, f"{self.label}: initial", self.folder)
-        return earlier or self.data(value, "initial")
+        return earlier or self.datum(value, Role.INITIAL)
 
-    def local_problem(self, given: dict[str, Any]) -> LocalProblem:
+    def with_rules(self, given: dict[str, Any]) -> Case:
         if "exterior" in given:
             raise InputError("'exterior' belongs to an 'operator'; without one, use 'boundary'")
-        conductivity = self.coefficient(given.get("conductivity", 1), "conductivity")
-        if isinstance(conductivity, float) and conductivity <= 0:
-            raise InputError(f"conductivity is {conductivity:g}; it must be above 0")
-        reaction = self.reaction(given)
+        materials = self.materials(given)
         if isinstance(self.exact, Formula):
-            self.manufactured = Manufactured(
-                self.domain.dim, self.exact.node, conductivity, reaction
-            )
+            known = materials[Role.CONDUCTIVITY], materials[Role.REACTION]
+            self.manufactured = Manufactured(self.domain.dim, self.exact.node, *known)
         with about("periodic"):
             periodic = periodic_axes(given.get("periodic", ()), self.domain)
-        source = self.data(given.get("source"), "source", Manufactured.source, timed=True)
+        source = self.datum(given.get("source"), Role.SOURCE, Manufactured.source)
         conditions = self.conditions(given.get("boundary"), Selector(self.domain, periodic))
-        return LocalProblem(self.domain, reaction, source, conditions, conductivity, periodic)
+        return Case(
+            label=self.label,
+            domain=self.domain,
+            source=source,
+            materials=materials,
+            conditions=conditions,
+            periodic=periodic,
+        )
 
-    def jump_problem(self, given: dict[str, Any]) -> JumpProblem:
+    def with_operator(self, given: dict[str, Any]) -> Case:
         for key, fix in NOT_WITH_AN_OPERATOR.items():
             if key in given:
                 raise InputError(f"'{key}' has no meaning beside 'operator'; {fix}")
@@ -225,27 +217,42 @@ class _Reader:
             )
         exterior = None
         if str(given["exterior"]).strip().lower() != "insulated":
-            exterior = self.coefficient(given["exterior"], "exterior", timed=True)
+            exterior = self.coefficient(given["exterior"], Role.EXTERIOR)
         if isinstance(exterior, Samples):
             raise InputError("exterior: a table is not served; give a number or a formula")
         if self.exact and str(given.get("source", "exact")).lower() == "exact":
             raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
-        source = self.data(given.get("source"), "source", timed=True)
-        return JumpProblem(self.domain, parts, exterior, self.reaction(given), source)
+        source = self.datum(given.get("source"), Role.SOURCE)
+        return Case(
+            label=self.label,
+            domain=self.domain,
+            source=source,
+            materials=self.materials(given),
+            operator=parts,
+            exterior=exterior,
+        )
 
-    def reaction(self, given: dict[str, Any]) -> Coefficient:
-        reaction = self.coefficient(given.get("reaction", 0), "reaction")
-        if isinstance(reaction, float) and reaction < 0:
-            raise InputError(f"reaction is {reaction:g}; it must be 0 or more")
-        return reaction
+    def materials(self, given: dict[str, Any]) -> dict[Role, Coefficient]:
+        return {
+            role: self.coefficient(given.get(role.key, role.default), role) for role in MATERIALS
+        }
 
-    def coefficient(self, value: Any, key: str, *, timed: bool = False) -> Coefficient:
+    def coefficient(self, value: Any, role: Role) -> Coefficient:
         """A datum that is a plain number if it is constant."""
-        data = self.data(value, key, timed=timed)
+        data = self.datum(value, role)
         if not isinstance(data, Formula) or data.node.kind != "number":
             return data
-        with about(key):
-            return constant(data.node.value)
+        with about(role.key):
+            found = constant(data.node.value)
+        if not role.sign.allows(found):
+            raise InputError(f"{role.key} is {found:g}; it must be {role.sign.value}")
+        return found
+
+    def datum(
+        self, value: Any, role: Role, derive: Callable[..., Datum] | None = None, rule: str = ""
+    ) -> Datum | Samples:
+        key = f"{rule} ({role.key})" if rule else role.key
+        return self.data(value, key, derive, timed=role.may_hold_time)
 
     def data(
         self,
@@ -336,12 +343,23 @@ class _Reader:
     ) -> Condition:
         if kind != "robin":
             derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
-            data = self.data(entries[kind], f"{key} ({kind})", derive, timed=True)
-            return Condition(Role(kind), data, faces)
-        transfer = self.data(entries["robin"], f"{key} (robin)")
+            return Condition(
+                ROLES[kind], self.datum(entries[kind], ROLES[kind], derive, key), faces
+            )
+        transfer = self.datum(entries["robin"], Role.ROBIN, rule=key)
         ambient = partial(Manufactured.ambient, transfer=transfer)
-        data = self.data(entries.get("ambient"), f"{key} (ambient)", ambient, timed=True)
+        data = self.datum(entries.get("ambient"), Role.AMBIENT, ambient, key)
         return Condition(Role.AMBIENT, data, faces, transfer)
+
+
+def _check_homogeneous(case: Case) -> None:
+    """Refuse the data that modes cannot have."""
+    data: dict[str, object] = {"source": case.source, "exterior": case.exterior or 0}
+    for count, rule in enumerate(case.conditions, 1):
+        data[f"boundary rule {count} ({rule.role.key})"] = rule.data
+    for key, datum in data.items():
+        if not (datum == 0 or (isinstance(datum, Formula) and datum.node == number(0))):
+            raise InputError(f"{key}: with 'modes' all data must be zero; write 0")
 
 
 def _kind_of_rule(entries: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Problems with a jump operator: L u + κ u = f in the domain, and u = g outside it."""
+"""The parts of an `operator`, as a problem writes them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.data import Coefficient, Datum, Formula, PythonFunction, Samples
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.data import Datum, Formula, PythonFunction
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse_radial
 from ndtnn.problem.formula.tree import number
@@ -51,42 +50,10 @@ class Laplacian:
     weight: float
 
 
-Part = Fractional | Gaussian | Radial | Laplacian
+OperatorPart = Fractional | Gaussian | Radial | Laplacian
 
 
-@dataclass(frozen=True)
-class JumpProblem:
-    """L is the sum of the parts. With no `exterior`, the domain is insulated: no jump leaves it."""
-
-    domain: Domain
-    parts: tuple[Part, ...]
-    exterior: float | Datum | None
-    reaction: Coefficient
-    source: Datum | Samples
-
-    def __post_init__(self) -> None:
-        if self.exterior is None and self.has(Fractional):
-            raise InputError(
-                "exterior: 'insulated' is not served with a fractional part; give a number"
-            )
-        if self.surroundings and self.has(Fractional, Laplacian):
-            raise InputError(
-                "exterior: it can vary in space only if all parts of the operator are 'gaussian' "
-                "or 'kernel'; give a number"
-            )
-
-    @property
-    def surroundings(self) -> Datum | None:
-        """The exterior, if it varies in space."""
-        if isinstance(self.exterior, Formula) and self.exterior.node.axes == {self.domain.dim}:
-            return None
-        return self.exterior if isinstance(self.exterior, Datum) else None
-
-    def has(self, *kinds: type) -> bool:
-        return any(isinstance(part, kinds) for part in self.parts)
-
-
-def read_operator(written: Any, dim: int, label: str) -> tuple[Part, ...]:
+def read_operator(written: Any, dim: int, label: str) -> tuple[OperatorPart, ...]:
     """One part, or a list of parts that add up. Those of weight zero are left out."""
     with about("operator"):
         written = [written] if isinstance(written, Mapping) else written
@@ -104,7 +71,7 @@ def read_operator(written: Any, dim: int, label: str) -> tuple[Part, ...]:
     return tuple(part for part in parts if part.weight)
 
 
-def _part(entries: dict[str, Any], dim: int, name: str) -> Part:
+def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
     kinds = [kind for kind in KINDS if kind in entries]
     if len(kinds) != 1:
         found = f"it has {' and '.join(kinds)}; " if kinds else ""

@@ -10,17 +10,15 @@ from typing import Any
 import torch
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.boundary_value import LocalProblem
-from ndtnn.problem.data import Datum, Formula, Samples
+from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Domain, describe_point, volume
 from ndtnn.problem.entries import about, constant, entries_of, items_of
-from ndtnn.problem.formula.tree import number
-from ndtnn.problem.operators import JumpProblem
 from ndtnn.problem.text import existing_spelling
 
 MAX_MODES = 200
 MAX_PROBES = 1000
 LONGEST_TIME = 1e100
+NOT_WITH_MODES = ("time", "initial", "exact")
 CENTRE = ("centre", "center")
 _FOLDER = re.compile(r"\s*(outputs|\.{0,2}|~)[/\\]")  # No formula starts so.
 
@@ -64,7 +62,7 @@ def read_span(given: Mapping[str, Any]) -> float | None:
 def read_modes(given: Mapping[str, Any]) -> int | None:
     if "modes" not in given:
         return None
-    for key in ("time", "initial", "exact"):
+    for key in NOT_WITH_MODES:
         if key in given:
             raise InputError(f"'{key}' and 'modes' exclude each other; leave one out")
     with about("modes"):
@@ -74,19 +72,6 @@ def read_modes(given: Mapping[str, Any]) -> int | None:
             f"modes is {count:g}; it must be a whole number from 1 to the limit of {MAX_MODES}"
         )
     return int(count)
-
-
-def check_zero(problem: LocalProblem | JumpProblem) -> None:
-    """Refuse the data that modes cannot have."""
-    data: dict[str, object] = {"source": problem.source}
-    if isinstance(problem, JumpProblem):
-        data["exterior"] = problem.exterior or 0
-    else:
-        for count, rule in enumerate(problem.conditions, 1):
-            data[f"boundary rule {count} ({rule.role.value})"] = rule.data
-    for key, it in data.items():
-        if not (it == 0 or (isinstance(it, Formula) and it.node == number(0))):
-            raise InputError(f"{key}: with 'modes' all data must be zero; write 0")
 
 
 def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:

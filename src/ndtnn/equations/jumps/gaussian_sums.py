@@ -13,7 +13,7 @@ import numpy as np
 
 from ndtnn.equations.jumps.radial_kernels import RadialSymbol
 from ndtnn.equations.jumps.symbol_fit import GaussianSum, SymbolFit
-from ndtnn.problem.operators import MAX_PARTS, Fractional, Gaussian, Laplacian, Part, Radial
+from ndtnn.problem.operators import MAX_PARTS, Fractional, Gaussian, Laplacian, OperatorPart, Radial
 
 SAMPLES = 7  # Of the symbol, for each unit of log s.
 ROUGHEST = 0.02  # The relative error at wave numbers where the solution has next to nothing.
@@ -21,7 +21,7 @@ FINEST_WAVE = 1e12  # Over the longest axis: no element is shorter.
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class WaveRange:
     """Where a solution on a box with these extents can have its energy.
 
     Waves shorter than `detail` come only from the boundary's singularity.
@@ -51,7 +51,9 @@ class Spectrum:
         return np.asarray(np.cumsum(np.log(np.sort(self.extents) / (2 * math.pi))) + balls)
 
 
-def as_gaussians(parts: Sequence[Part], spectrum: Spectrum, tolerance: float) -> GaussianSum:
+def as_gaussians(
+    parts: Sequence[OperatorPart], wave_range: WaveRange, tolerance: float
+) -> GaussianSum:
     total = GaussianSum()
     for part in parts:
         if isinstance(part, Gaussian):
@@ -59,9 +61,9 @@ def as_gaussians(parts: Sequence[Part], spectrum: Spectrum, tolerance: float) ->
         elif isinstance(part, Laplacian):
             total = total.plus(GaussianSum(laplacian=part.weight))
         elif isinstance(part, Radial):
-            total = total.plus(_radial(part, replace(spectrum, detail=0), tolerance))
+            total = total.plus(_radial(part, replace(wave_range, detail=0), tolerance))
     if fractional := [part for part in parts if isinstance(part, Fractional)]:
-        total = total.plus(_fractional(fractional, total, spectrum, tolerance))
+        total = total.plus(_fractional(fractional, total, wave_range, tolerance))
     return total
 
 
@@ -75,28 +77,28 @@ def fractional_symbol(parts: Sequence[Fractional], s: np.ndarray) -> np.ndarray:
 
 
 def _fractional(
-    parts: Sequence[Fractional], rest: GaussianSum, spectrum: Spectrum, tolerance: float
+    parts: Sequence[Fractional], rest: GaussianSum, wave_range: WaveRange, tolerance: float
 ) -> GaussianSum:
     """An error at a wave number ξ past the data's moves the solution by ξ^−rate of itself."""
     rate = min(1.0, 0.5 + max(part.order for part in parts))
-    plateau = max((2 * math.pi / spectrum.detail) ** 2, 30 * spectrum.lowest)
-    deepest = (max(spectrum.extents) / spectrum.detail) * (10 / tolerance) ** (1 / rate)
-    highest = max((min(deepest, FINEST_WAVE) / max(spectrum.extents)) ** 2, 1e3 * plateau)
-    s = _samples(spectrum.lowest * tolerance**2, highest)
+    plateau = max((2 * math.pi / wave_range.detail) ** 2, 30 * wave_range.lowest)
+    deepest = (max(wave_range.extents) / wave_range.detail) * (10 / tolerance) ** (1 / rate)
+    highest = max((min(deepest, FINEST_WAVE) / max(wave_range.extents)) ** 2, 1e3 * plateau)
+    s = _samples(wave_range.lowest * tolerance**2, highest)
     symbol = fractional_symbol(parts, s)
-    at_least = np.maximum(s, spectrum.lowest)
+    at_least = np.maximum(s, wave_range.lowest)
     sizes = fractional_symbol(parts, at_least) + rest(at_least)
     allowed = np.minimum(tolerance * np.maximum(1, s / plateau) ** (rate / 2), ROUGHEST)
-    allowed = np.minimum(allowed / np.sqrt(spectrum.share_below(s)), 1)
+    allowed = np.minimum(allowed / np.sqrt(wave_range.share_below(s)), 1)
     fit = SymbolFit(s, symbol, allowed * sizes, unbounded=True).shortest()
     return fit._replace(error=fit.error * tolerance)
 
 
 @lru_cache(maxsize=MAX_PARTS)  # A kernel is fitted to check it, and again to solve with it.
-def _radial(part: Radial, spectrum: Spectrum, tolerance: float) -> GaussianSum:
+def _radial(part: Radial, wave_range: WaveRange, tolerance: float) -> GaussianSum:
     """Even the longest waves count, since the exterior may vary, or take no jumps."""
-    kernel = RadialSymbol(part.profile, len(spectrum.extents), max(spectrum.extents))
-    lowest = min(spectrum.lowest / 10, 0.01 / kernel.typical_time)
+    kernel = RadialSymbol(part.profile, len(wave_range.extents), max(wave_range.extents))
+    lowest = min(wave_range.lowest / 10, 0.01 / kernel.typical_time)
     s, symbol = kernel.between(lowest * tolerance, 100 / (kernel.typical_time * tolerance))
     fit = SymbolFit(s, part.weight * symbol, tolerance * part.weight * symbol, unbounded=False)
     found = fit.shortest(kernel.typical_time)

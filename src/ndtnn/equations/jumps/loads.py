@@ -6,21 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ndtnn.adaptivity import budget
 from ndtnn.equations.jumps.exterior import arriving
-from ndtnn.equations.jumps.gaussian_sums import Spectrum, as_gaussians
+from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
 from ndtnn.equations.jumps.model import EARLY, JumpModel
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.data import Role
 from ndtnn.problem.domain import volume
-from ndtnn.problem.operators import Fractional, Part
+from ndtnn.problem.operators import Fractional, OperatorPart
 from ndtnn.tensors.algebra import norm, rounded, total
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
 
-SYMBOL_SHARE = 0.25  # Of the tolerance. The symbol's error oscillates, so far less of it is felt.
-POTENTIAL_SHARE = 1e-3  # Of the tolerance: κ may be small just where the solution is large.
 NARROW_SHARE = 0.05  # Of the tolerance, for Gaussians that act on each axis alone.
 CORNER_ERROR = 0.03  # Of the solution, in a corner as small as such a Gaussian.
 PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
@@ -28,7 +27,7 @@ PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
 
 def with_operator(
     outline: JumpModel,
-    parts: Sequence[Part],
+    parts: Sequence[OperatorPart],
     loads: Sequence[Load],
     tolerance: float,
     detail: float = math.inf,
@@ -42,7 +41,7 @@ def with_operator(
     domain, fits = outline.domain, [it.fit for it in loads if it.role is Role.REACTION]
     if fits:
         pieces = Piecewise([in_unit_coordinates(domain, it.surrogate) for it in fits])
-        closely = max(POTENTIAL_SHARE * potential_share * tolerance, 1e-15)
+        closely = max(budget.LOAD * potential_share * tolerance, 1e-15)
         outline = replace(outline, potential=rounded(pieces.joined(min(closely, 1e-14)), closely))
     data = (
         in_unit_coordinates(domain, it.fit.surrogate)
@@ -54,19 +53,19 @@ def with_operator(
         for function in (*data, *filter(None, [outline.potential]))
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )
-    spectrum = Spectrum(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
-    gaussians = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+    wave_range = WaveRange(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
+    gaussians = as_gaussians(parts, wave_range, budget.SYMBOL * tolerance)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = outline.reaction + EARLY * outline.pace + max((it.size for it in fits), default=0.0)
-    waves = np.geomspace(1, 1e8) / spectrum.detail
+    waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
-        spectrum = replace(spectrum, detail=float(1 / weaker[-1]))
-        gaussians = as_gaussians(parts, spectrum, SYMBOL_SHARE * tolerance)
+        wave_range = replace(wave_range, detail=float(1 / weaker[-1]))
+        gaussians = as_gaussians(parts, wave_range, budget.SYMBOL * tolerance)
     fractional = tuple(part for part in parts if isinstance(part, Fractional))
     others = [part for part in parts if part not in fractional]
-    rest = as_gaussians(others, spectrum, SYMBOL_SHARE * tolerance)
+    rest = as_gaussians(others, wave_range, budget.SYMBOL * tolerance)
     model = replace(outline, gaussians=gaussians, fractional=fractional, others=rest)
-    return replace(model, narrow_time=_narrow_time(model, spectrum.detail, tolerance))
+    return replace(model, narrow_time=_narrow_time(model, wave_range.detail, tolerance))
 
 
 def _narrow_time(model: JumpModel, detail: float, tolerance: float) -> float:

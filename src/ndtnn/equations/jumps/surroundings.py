@@ -18,7 +18,7 @@ from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.errors import InputError
 from ndtnn.problem.data import ENTRIES_AT_ONCE, Datum
 from ndtnn.problem.domain import Box, Domain
-from ndtnn.problem.operators import Gaussian, Part, Radial
+from ndtnn.problem.operators import Gaussian, OperatorPart, Radial
 from ndtnn.tensors.random import Random
 
 RATIO = 1.08  # Between the distances of neighbouring samples on a ray.
@@ -38,7 +38,7 @@ class Surroundings:
 
     datum: Datum
     domain: Domain
-    parts: Sequence[Part]
+    parts: Sequence[OperatorPart]
     span: float | None
     stiffness: float
     tolerance: float

@@ -28,7 +28,7 @@ class Level(NamedTuple):
     spread: float  # The root mean square of u less its mean.
 
 
-def offsets(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
+def free_levels(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Iterator[Level]:
     """For each piece of the domain that no face holds, if diffusion outweighs the reaction."""
     domain = model.domain
     if not 0 < model.reaction * max(domain.extents) ** 2 < model.conductivity:

@@ -1,0 +1,114 @@
+"""Which features do not combine, and what the user is told.
+
+Keys of a problem that exclude each other are refused as it is read, by `problem/description.py`.
+"""
+
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.errors import InputError
+from ndtnn.planning.formats import MAX_JOINT_PATCHES, MAX_PATCHES
+from ndtnn.planning.rules import Test
+from ndtnn.planning.settings import KernelSettings, QuadratureSettings
+from ndtnn.problem.operators import Fractional
+
+if TYPE_CHECKING:
+    from ndtnn.planning.plan import Plan
+
+
+class Feature(NamedTuple):
+    name: str
+    is_present: Test
+
+
+class Refusal(NamedTuple):
+    """None of the `features` is served beside any of the `contexts`."""
+
+    features: list[Feature]
+    contexts: list[Feature]
+    advice: str
+    wording: str = "{feature} is not served with {context}: {advice}; leave it out"
+
+
+TIME = Feature("'time'", lambda plan: plan.case.evolving)
+MODES = Feature("'modes'", lambda plan: plan.case.modes)
+OPERATOR = Feature("an 'operator'", lambda plan: plan.case.operator)
+FRACTIONAL = Feature("a fractional part", lambda plan: plan.case.has(Fractional))
+SINGULAR = Feature("a fractional or laplacian part", lambda plan: plan.case.is_singular)
+UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
+MASKED = Feature(
+    "an 'operator' in a masked tensor",
+    lambda plan: plan.case.operator and plan.format_name == "masked",
+)
+SUM_OF_TRAINS = Feature(
+    "a fractional or laplacian part on a union of boxes",
+    lambda plan: plan.case.operator and plan.format_name == "train_sum",
+)
+
+INSULATED = Feature("'exterior: insulated'", lambda plan: plan.case.exterior is None)
+SURROUNDINGS = Feature("an exterior that varies in space", lambda plan: plan.case.surroundings)
+INTRICATE = Feature(
+    f"a shape with more than {MAX_PATCHES} largest boxes",
+    lambda plan: plan.case.is_steady and not plan.patches,
+)
+INTRICATE_FOR_BLOCKS = Feature(
+    f"a shape with more than {MAX_JOINT_PATCHES} largest boxes in time or for modes",
+    lambda plan: not plan.case.is_steady and not plan.patches,
+)
+
+TNN = Feature("model=tnn", lambda plan: plan.settings.model.name == "tnn")
+DESCENT = Feature("optimizer=adam_lbfgs", lambda plan: plan.settings.optimizer.name != "als")
+SINES = Feature("model.features=sine", lambda plan: plan.settings.model.features == "sine")
+RANK = Feature("model.rank", lambda plan: plan.settings.model.rank)
+MAX_RANK = Feature("model.max_rank", lambda plan: plan.settings.model.max_rank)
+WIDTH = Feature("model.width", lambda plan: plan.settings.model.width)
+DEPTH = Feature("model.depth", lambda plan: plan.settings.model.depth)
+QUADRATURE = Feature("quadrature", lambda plan: plan.settings.quadrature != QuadratureSettings())
+DELTA = Feature("delta", lambda plan: plan.settings.delta)
+KERNEL = Feature("kernel.s", lambda plan: plan.settings.kernel != KernelSettings())
+
+REFUSALS = (
+    Refusal(
+        [INSULATED],
+        [FRACTIONAL],
+        "give a number",
+        "{label}: exterior: 'insulated' is not served with {context}; {advice}",
+    ),
+    Refusal(
+        [SURROUNDINGS],
+        [SINGULAR],
+        "give a number",
+        "{label}: exterior: it can vary in space only if all parts of the operator are 'gaussian' "
+        "or 'kernel'; {advice}",
+    ),
+    Refusal([TNN], [TIME, MODES], "only the tensor train can serve"),
+    Refusal([DESCENT], [TIME, MODES], "only als can serve"),
+    Refusal(
+        [RANK], [TIME, MODES], "ranks and elements follow from tolerance, up to model.max_rank"
+    ),
+    Refusal(
+        [SINES, WIDTH, DEPTH, QUADRATURE], [TIME, MODES], "ranks and elements follow from tolerance"
+    ),
+    Refusal([DELTA, KERNEL], [OPERATOR], "its parts have their own widths"),
+    Refusal([DESCENT], [OPERATOR], "only als can train it"),
+    Refusal([SINES, WIDTH, DEPTH], [OPERATOR], "it needs graded elements"),
+    Refusal([QUADRATURE], [OPERATOR], "it is integrated exactly"),
+    Refusal([RANK], [UNION], "the ranks follow from tolerance"),
+    Refusal([MAX_RANK], [MASKED], "a union takes one full tensor"),
+    Refusal(
+        [INSULATED, INTRICATE, INTRICATE_FOR_BLOCKS],
+        [SUM_OF_TRAINS],
+        "use one box, or gaussian and kernel parts",
+        f"with {{context}}, {{feature}} is served only up to dimension {MAX_CELL_DIM}; {{advice}}",
+    ),
+)
+
+
+def check_combinations(plan: "Plan") -> None:
+    """Raise `InputError` for the first refusal that applies."""
+    for features, contexts, advice, wording in REFUSALS:
+        for context, feature in product(contexts, features):
+            if context.is_present(plan) and feature.is_present(plan):
+                names = {"feature": feature.name, "context": context.name}
+                raise InputError(wording.format(**names, advice=advice, label=plan.case.label))

@@ -1,0 +1,95 @@
+"""Which format holds the unknown."""
+
+from typing import TYPE_CHECKING
+
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.formats.catalogue import FormatName
+from ndtnn.formats.full.cells import first_mesh, unknowns
+from ndtnn.planning.feature_kinds import GradedPolynomials
+from ndtnn.planning.rules import Rule
+from ndtnn.planning.tolerances import TRAIN_TOLERANCE
+
+if TYPE_CHECKING:
+    from ndtnn.planning.plan import Plan
+
+MAX_PATCHES = 32  # The trains of a sum. Each acts on every other.
+MAX_JOINT_PATCHES = 8  # In time and for modes, where all are solved for at once.
+FEW_BOXES = 4  # A train serves so many better than full tensors, once those are large.
+MANY_UNKNOWNS = 1_000_000
+CROWDED = 10  # In a solid, the cells that a material cuts have so many times more neighbours.
+
+
+def _has_graded_network(plan: "Plan") -> bool:
+    """Such a network takes its elements from its reference, which must then be a train."""
+    model = plan.settings.model
+    is_network = model.rank or (plan.is_tnn and model.features == "polynomial")
+    return bool(is_network) and isinstance(plan.features, GradedPolynomials)
+
+
+def _has_few_unknowns(plan: "Plan") -> bool:
+    equation = plan.equation
+    mesh = first_mesh(equation, plan.settings.tolerance or TRAIN_TOLERANCE)
+    is_crowded = any(equation.layers.interfaces) and equation.dim == MAX_CELL_DIM
+    return unknowns(mesh, equation.dim) < MANY_UNKNOWNS / (CROWDED if is_crowded else 1)
+
+
+FORMATS: tuple[Rule[FormatName], ...] = (
+    Rule(
+        "An `operator` on one box",
+        lambda plan: plan.case.operator and len(plan.case.domain.boxes) == 1,
+        "train",
+    ),
+    Rule(
+        f"A `fractional` or `laplacian` part, above dimension {MAX_CELL_DIM}",
+        lambda plan: plan.case.is_singular and plan.case.dim > MAX_CELL_DIM,
+        "train_sum",
+    ),
+    # A masked tensor would serve here too, but takes several times as long.
+    Rule(
+        f"The same in dimension {MAX_CELL_DIM}, not insulated, with at most {MAX_PATCHES} largest "
+        f"boxes ({MAX_JOINT_PATCHES} with `time` or `modes`)",
+        lambda plan: (
+            plan.case.is_singular
+            and plan.case.dim == MAX_CELL_DIM
+            and plan.case.exterior is not None
+            and plan.patches
+        ),
+        "train_sum",
+    ),
+    Rule(
+        f"Any other problem above dimension {MAX_CELL_DIM}",
+        lambda plan: plan.case.dim > MAX_CELL_DIM,
+        "train",
+    ),
+    Rule("Any other `operator`", lambda plan: plan.case.operator, "masked"),
+    Rule(
+        "One box that no material cuts into cells",
+        lambda plan: len(plan.equation.cells) == 1,
+        "train",
+    ),
+    Rule("`model.max_rank` is set", lambda plan: plan.settings.model.max_rank, "train"),
+    Rule(
+        "A network on graded polynomials: one with `model.rank`, or a TNN with "
+        "`model.features=polynomial`",
+        _has_graded_network,
+        "train",
+    ),
+    Rule(
+        f"More than {FEW_BOXES} boxes",
+        lambda plan: len(plan.case.domain.boxes) > FEW_BOXES,
+        "cells",
+    ),
+    # A train's time steps are several times as fast.
+    Rule(
+        f"`time` in dimension {MAX_CELL_DIM}",
+        lambda plan: plan.case.evolving and plan.case.dim == MAX_CELL_DIM,
+        "train",
+    ),
+    Rule(
+        f"The first mesh has fewer than {MANY_UNKNOWNS:,} unknowns ({MANY_UNKNOWNS // CROWDED:,} "
+        f"if a material jumps in dimension {MAX_CELL_DIM})",
+        _has_few_unknowns,
+        "cells",
+    ),
+    Rule("Anything else", lambda plan: True, "train"),
+)

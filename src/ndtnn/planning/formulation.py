@@ -1,0 +1,129 @@
+"""What only one model knows of a run: how fitted data become its equation and right-hand side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
+from ndtnn.equations.equation import Model
+from ndtnn.equations.forcing import Forcing, forcing_terms
+from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.planning import refusals
+from ndtnn.planning.feature_kinds import FeatureKind
+from ndtnn.planning.placed_data import PlacedDatum, in_the_domain
+from ndtnn.planning.settings import Settings
+from ndtnn.problem.case import Case
+from ndtnn.problem.roles import Role
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.random import Random
+
+Bounds = tuple[float, float]  # A coefficient's least and largest value.
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation(ABC):
+    """`loads` are empty until the data have been fitted. `target` is the run's tolerance."""
+
+    case: Case
+    settings: Settings
+    loads: Sequence[Load]
+    target: float
+    is_tnn: bool
+    random: Random
+
+    # Before the data are fitted.
+
+    @abstractmethod
+    def check(self) -> None:
+        """Refuse parameters and coefficients that cannot work."""
+
+    @property
+    def data(self) -> list[PlacedDatum]:
+        """All that must be fitted, but for the initial value."""
+        return list(in_the_domain(self.case, fits_tnns=self.settings.surrogate.name == "tnn"))
+
+    @abstractmethod
+    def fit_share(self, role: Role) -> float:
+        """Of the usual tolerance of a fit, for data that the solution feels more or less."""
+
+    @abstractmethod
+    def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
+        """The usual fit, or one that suits the model better."""
+
+    @cached_property
+    def bounds(self) -> dict[Role, dict[Region, Bounds]]:
+        """Each coefficient's bounds on each of its regions. One of the wrong sign is refused."""
+        bounds: dict[Role, dict[Region, Bounds]] = {role: {} for role in Role}
+        for role, value in self.case.materials.items():
+            if isinstance(value, float):
+                bounds[role] = dict.fromkeys(map(Region, self.case.domain.boxes), (value, value))
+        for data, region, role, _ in in_the_domain(self.case, fits_tnns=False):
+            if role.is_coefficient:
+                bounds[role][region] = refusals.check_sign(data, region, role.sign, self.random)
+        return bounds
+
+    # The equation.
+
+    @property
+    @abstractmethod
+    def model(self) -> Model:
+        """The model, with as much as the loads tell of it."""
+
+    @abstractmethod
+    def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
+        """b, rounded to this `share` of what the target allows."""
+
+    @cached_property
+    def typical_right_hand_side(self) -> RightHandSide:
+        return self.right_hand_side(self.loads)
+
+    def forcing(self, loads: Sequence[Load]) -> Forcing:
+        """b(t), from the fitted data of a run in time."""
+        assert self.case.span
+        terms = forcing_terms(loads, self.case.dim, self.right_hand_side)
+        return Forcing(self.case.span, terms, error=self.typical_right_hand_side.error)
+
+    @abstractmethod
+    def continuum(self) -> float:
+        """The least value of the continuous spectrum, in the problem's own units."""
+
+    # A network that is trained on it.
+
+    @property
+    @abstractmethod
+    def features(self) -> FeatureKind: ...
+
+    @abstractmethod
+    def tnn_schedule(self) -> TnnSweeps: ...
+
+    @property
+    def defeats_a_tnn(self) -> bool:
+        """Whether a TNN that the user did not ask for should give way to a train."""
+        return False
+
+    # The report.
+
+    @property
+    def facts(self) -> dict[str, float]:
+        """The model's parameters by which runs are told apart."""
+        return {}
+
+    def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
+        """The metrics that only this model has, for the loads of one time."""
+        return {}
+
+    @abstractmethod
+    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
+        """Where the equation is solved well, but may not be the one that was meant."""
+
+    @property
+    def fit_error_at_a_point(self) -> float:
+        return self.model.equation.scales.fit_error
+
+    @property
+    @abstractmethod
+    def rounding_remedies(self) -> dict[str, object]:
+        """What might lower the rounding error, and whether each applies."""

@@ -1,0 +1,264 @@
+"""How a problem with an `operator` becomes a model of jumps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ndtnn.adaptivity import budget
+from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
+from ndtnn.equations.cells import coupled_groups
+from ndtnn.equations.coefficient_errors import Range, reaction_error
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
+from ndtnn.equations.forcing_term import ForcingTerm
+from ndtnn.equations.jumps.continuum import least_rate
+from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
+from ndtnn.equations.jumps.loads import assemble, with_operator
+from ndtnn.equations.jumps.model import JumpModel
+from ndtnn.equations.jumps.surroundings import Surroundings
+from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
+from ndtnn.equations.scales import ROUNDING
+from ndtnn.planning import refusals
+from ndtnn.planning.feature_kinds import GradedPolynomials
+from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.placed_data import PlacedDatum, placed
+from ndtnn.problem.data import Datum
+from ndtnn.problem.distances import wall_distances
+from ndtnn.problem.operators import Fractional, Gaussian, Radial
+from ndtnn.problem.roles import Role
+from ndtnn.surrogates.lowest import lowest
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.piecewise import Piecewise
+
+MOST_E_FOLDINGS = (
+    100  # Of decay over a run's span, for which the Gaussians are fitted more closely.
+)
+AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
+# Times a probe's distance from a wall: a symbol fitted down to this wavelength serves the probe.
+WALL_WAVE = 20
+CLOSER = 1000  # The fit of a kernel is judged against one that is so many times closer.
+LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
+
+
+class JumpFormulation(Formulation):
+    def check(self) -> None:
+        """On each piece of an insulated domain, a steady problem needs some reaction."""
+        case, domain, reactions = self.case, self.case.domain, self.bounds[Role.REACTION]
+        model = self.model  # A kernel that cannot be fitted is refused here.
+        if case.exterior is not None or not case.is_steady:
+            return
+        pieces = domain.components()
+        if case.has(Gaussian, Radial):
+            groups = coupled_groups(domain.unit_boxes, [*map(max, model.sigmas)])
+            pieces = [[domain.boxes[number] for number in group] for group in groups]
+        for boxes in pieces:
+            if not any(reactions[Region(box)][1] for box in boxes):
+                raise refusals.insulated_without_reaction(boxes[0])
+
+    @property
+    def data(self) -> list[PlacedDatum]:
+        case, around = self.case, self._surroundings
+        if not isinstance(case.exterior, Datum):
+            return super().data
+        region = Region(around.box, is_steep=around.is_steep) if around else None
+        exterior = placed(case, case.exterior, region or Region(case.domain.bounds), Role.EXTERIOR)
+        return [*super().data, exterior]
+
+    def fit_share(self, role: Role) -> float:
+        """The solution may feel a reaction and an exterior most where they are small."""
+        shares = {
+            Role.SOURCE: self._reaction_share,
+            Role.REACTION: min(0.1, self._reaction_share),
+            Role.EXTERIOR: 0.1,
+        }
+        return shares.get(role, 1.0)
+
+    def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
+        """A steep exterior's error counts against its size where the jumps land, not its peak."""
+        if not (datum.region.is_steep and (around := self._surroundings)):
+            return fit
+        is_product = all(core.numel() == 1 for core in fit.surrogate.cores)
+        if fit.method == "exact" and (self.case.is_steady or is_product):
+            return fit._replace(error=max(fit.error, LOCAL_ERROR), size=around.size)
+        error = max(fit.error, LOAD_ROUNDING) * fit.size / around.size
+        return fit._replace(error=error, size=around.size)
+
+    @cached_property
+    def model(self) -> JumpModel:
+        model = self._fitted(self._symbol_target)
+        if self.loads and self._surroundings:
+            model = self._felt_from(self._surroundings, model)
+        return self._with_potential_error(model)
+
+    def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
+        return self._assembled(self.model, loads, share)
+
+    def forcing(self, loads: Sequence[Load]) -> Forcing:
+        """An exterior that is uniform in space is an offset, which only the reaction acts on."""
+        exterior, forcing = self.case.exterior, super().forcing(loads)
+        if self.case.surroundings or not exterior:
+            return forcing
+        if isinstance(exterior, Datum):
+            load = next(load for load in loads if load.role is Role.EXTERIOR)
+            offset, error = as_offset(load), math.hypot(forcing.error, load.fit.error)
+        else:
+            offset = ForcingTerm(constant_in_time(exterior, self.random.device), [])
+            error = forcing.error
+        nothing = [silenced(load, self.case.dim) for load in loads]
+        pull = self._assembled(replace(self.model, exterior=1.0), nothing)
+        pulls = [replace(offset, profiles=[replace(pull, offset=0.0)])] if pull.scale else []
+        return Forcing(forcing.span, forcing.terms + pulls, offset, error)
+
+    def continuum(self) -> float:
+        domain, reaction, random = self.case.domain, self.case.materials[Role.REACTION], self.random
+        wells = torch.zeros(0, domain.dim, dtype=torch.float64, device=random.device)
+        if isinstance(reaction, Datum):
+            regions = map(Region, domain.boxes)
+            points = [lowest(reaction, region, random.fork(region))[1] for region in regions]
+            wells = domain.to_unit(torch.stack(points))
+        return least_rate(self.model, wells, random.fork("continuum"))
+
+    @cached_property
+    def features(self) -> GradedPolynomials:
+        return GradedPolynomials(self.random.device)
+
+    def tnn_schedule(self) -> TnnSweeps:
+        chosen = self.settings.model
+        return TnnSweeps(self.case.dim, self.target, chosen.rank, chosen.max_rank, terms=3)
+
+    def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
+        error = self.model.gaussians.error
+        if not self.case.has(Radial) or error <= self.target:
+            return
+        if self._fitted(self._symbol_target).gaussians.error > self.target:
+            yield (
+                "Gaussians fit the kernel poorly, as they do any with a sharp cut-off: the symbol "
+                f"of the operator that was solved is off by up to {error:.1e}"
+            )
+        else:
+            yield (
+                "the exterior grows so steeply that it magnifies the misfit of the Gaussians to "
+                f"the kernel's tail: what jumps in from outside is off by up to {error:.1e}"
+            )
+
+    @property
+    def fit_error_at_a_point(self) -> float:
+        return self.model.scales.fit_error * self._point_factor
+
+    @property
+    def rounding_remedies(self) -> dict[str, object]:
+        return {"raise reaction": self.case.exterior is None}
+
+    def _fitted(self, target: float) -> JumpModel:
+        """The model with its Gaussians. Fractional parts wait for the details of the data."""
+        if target in self._fits:
+            return self._fits[target]
+        case, exterior = self.case, self.case.exterior
+        if isinstance(exterior, Datum) or (exterior and case.evolving):
+            exterior = 0.0  # It is part of the right-hand side, or of the forcing.
+        outline = JumpModel(
+            case.domain,
+            case.is_singular,
+            exterior,
+            case.constant(Role.REACTION),
+            is_shifted=bool(case.modes),
+            pace=1 / case.span if case.span else 0.0,
+        )
+        parts = [part for part in case.operator if self.loads or not isinstance(part, Fractional)]
+        # The k-th mode has at most k half waves along any axis.
+        detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf
+        detail = min(detail, WALL_WAVE * self._nearest_probe)
+        model = with_operator(outline, parts, self.loads, target, detail, self._reaction_share)
+        return self._fits.setdefault(target, model)
+
+    @cached_property
+    def _fits(self) -> dict[float, JumpModel]:
+        return {}
+
+    @cached_property
+    def _symbol_target(self) -> float:
+        """The run's target, less what a probe or a long decay will magnify."""
+        target = self.target / (max(1, self._point_factor / 2) if self.case.probes else 1)
+        if not (self.case.span and self.loads):
+            return target
+        # An error in the rate of decay grows with every e-folding.
+        e_foldings = self._fitted(target).stiffness * self.case.span
+        return target / min(max(e_foldings, 1), MOST_E_FOLDINGS)
+
+    def _felt_from(self, around: Surroundings, model: JumpModel) -> JumpModel:
+        """The model with the error that an exterior makes of its fit, or with a closer fit."""
+        error, target = model.gaussians.error, self._symbol_target
+        if self.case.has(Radial):  # An exterior that grows magnifies the misfit of a kernel's tail.
+            closer = self._fitted(target / CLOSER)
+            error = max(error, around.difference(model.gaussians, closer.gaussians))
+            if error > budget.SYMBOL * target and closer.gaussians.error < model.gaussians.error:
+                error *= math.sqrt(closer.gaussians.error / model.gaussians.error)
+                model = closer
+        error = math.hypot(error, around.left_out)
+        return replace(model, gaussians=model.gaussians._replace(error=error))
+
+    def _with_potential_error(self, model: JumpModel) -> JumpModel:
+        if not (potential := model.potential):
+            return model
+        model = replace(model, least_potential=self._reactions.least)
+        given = self.case.materials[Role.REACTION], fits_of(self.loads, Role.REACTION)
+        rates = self._floor, model.scales.softest * model.stiffness
+        error = reaction_error(model.domain, Piecewise([potential]), *given, rates, self.random)
+        return replace(model, potential_error=error)
+
+    def _assembled(
+        self, model: JumpModel, loads: Sequence[Load], share: float = 1.0
+    ) -> RightHandSide:
+        felt = [load for load in loads if load.role is not Role.EXTERIOR or self.case.surroundings]
+        tolerance = share * self._reaction_share * budget.LOAD * self.target
+        tolerance /= self._surroundings.amplification if self._surroundings else 1
+        return assemble(model, felt, max(tolerance, ROUNDING))
+
+    @cached_property
+    def _surroundings(self) -> Surroundings | None:
+        case, tolerance = self.case, budget.LOAD * self.target
+        if not case.surroundings:
+            return None
+        given = case.surroundings, case.domain, case.operator, case.span
+        return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))
+
+    @cached_property
+    def _floor(self) -> float:
+        """The rate at which the operator, or the end of the run, damps the longest wave."""
+        case, extents = self.case, self.case.domain.extents
+        s = np.array(sum((math.pi / extent) ** 2 for extent in extents))
+        fractional = [part for part in case.operator if isinstance(part, Fractional)]
+        others = [part for part in case.operator if part not in fractional]
+        rate = as_gaussians(others, WaveRange(extents, 1), budget.SYMBOL * self.target)(s)
+        return float(rate + fractional_symbol(fractional, s)) + (1 / case.span if case.span else 0)
+
+    @cached_property
+    def _reactions(self) -> Range:
+        return Range.of(self.bounds[Role.REACTION].values(), self._floor)
+
+    @property
+    def _reaction_share(self) -> float:
+        """Of the usual tolerances, for a reaction of a wide range and the source that meets it."""
+        is_constant = isinstance(self.case.materials[Role.REACTION], float)
+        return 1.0 if is_constant else self._reactions.fit_share
+
+    @property
+    def _point_factor(self) -> float:
+        """In many dimensions each Gaussian is a thin shell, and a point feels the gaps between."""
+        dim, is_fitted = self.case.dim, self.case.has(Fractional, Radial)
+        return AT_A_POINT * dim if is_fitted and dim > MAX_CELL_DIM else 1.0
+
+    @property
+    def _nearest_probe(self) -> float:
+        """The least distance from the boundary of a probe that is not on it."""
+        if not (self.case.probes and self.case.has(Fractional)):
+            return math.inf
+        domain = self.case.domain
+        points = torch.tensor(self.case.probes, dtype=torch.float64, device=self.random.device)
+        distances = wall_distances(domain, domain.locate(points)[0]).tolist()
+        return min(filter(None, distances), default=math.inf)

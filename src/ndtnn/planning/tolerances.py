@@ -1,0 +1,66 @@
+"""The default tolerances: what each method reaches in modest time."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from ndtnn.adaptivity.schedules import tnn_target
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.planning.rules import Rule
+from ndtnn.problem.operators import Fractional
+
+if TYPE_CHECKING:
+    from ndtnn.planning.plan import Plan
+
+MANY_AXES = 20  # Above it, each digit is dear.
+TRAIN_TOLERANCE = 1e-6
+
+
+def _is_rough(plan: "Plan") -> bool:
+    """Whether a block of functions must resolve the edges of a solid union."""
+    return plan.is_operator_on_union and not plan.case.is_steady and plan.case.dim >= MAX_CELL_DIM
+
+
+# An outcome is a number, or a function of the dimension.
+TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
+    Rule(
+        f"`time` or `modes` with a `fractional` part, on a union from dimension {MAX_CELL_DIM} on",
+        lambda plan: plan.case.has(Fractional) and _is_rough(plan),
+        1e-2,
+    ),
+    Rule(
+        "The same with a `laplacian` part",
+        lambda plan: plan.case.is_singular and _is_rough(plan),
+        1e-3,
+    ),
+    Rule(
+        "An `operator` in a masked tensor or a sum of trains",
+        lambda plan: plan.is_operator_on_union,
+        1e-4,
+    ),
+    Rule("`modes` in dimension 1", lambda plan: plan.case.modes and plan.case.dim == 1, 1e-7),
+    Rule(
+        f"`time` or `modes` above dimension {MANY_AXES}",
+        lambda plan: not plan.case.is_steady and plan.case.dim > MANY_AXES,
+        1e-4,
+    ),
+    Rule("`time` or `modes`", lambda plan: not plan.case.is_steady, 1e-5),
+    Rule("An `operator` with `model=tnn`", lambda plan: plan.case.operator and plan.is_tnn, 5e-4),
+    Rule(
+        f"An `operator` above dimension {MANY_AXES}, with no `model.rank`",
+        lambda plan: (
+            plan.case.operator and plan.case.dim > MANY_AXES and not plan.settings.model.rank
+        ),
+        1e-4,
+    ),
+    Rule("An `operator`", lambda plan: plan.case.operator, 1e-5),
+    Rule("`optimizer=adam_lbfgs`", lambda plan: plan.settings.optimizer.name != "als", 5e-3),
+    Rule("The TNN", lambda plan: plan.is_tnn, tnn_target),
+    Rule("The tensor train", lambda plan: True, TRAIN_TOLERANCE),
+)
+
+# The value at a probe aims for the larger of this and the solution's default.
+PROBE_TOLERANCES: tuple[Rule[float], ...] = (
+    Rule(f"Above dimension {MANY_AXES}", lambda plan: plan.case.dim > MANY_AXES, 1e-3),
+    Rule(f"Above dimension {MAX_CELL_DIM}", lambda plan: plan.case.dim > MAX_CELL_DIM, 1e-4),
+    Rule("Otherwise", lambda plan: True, 0.0),
+)

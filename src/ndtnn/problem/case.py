@@ -1,0 +1,99 @@
+"""A checked problem and what is asked of it: all that a run is told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
+from ndtnn.problem.domain import Domain, Face
+from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
+from ndtnn.problem.questions import Evolving, Point
+from ndtnn.problem.roles import Role
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One boundary rule: u = data, a ∂u/∂n = data, or a ∂u/∂n = transfer · (data − u).
+
+    `role` is that of the data. A rule may have no faces.
+    """
+
+    role: Role
+    data: Datum | Samples
+    faces: tuple[Face, ...]
+    transfer: Datum | Samples | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """L u + reaction · u = source.
+
+    L is the sum of the `operator`'s parts. Without any, the problem is the paper's nonlocal
+    counterpart of L u = −∇·(conductivity ∇u), with one of the `conditions` on each face.
+    """
+
+    label: str  # It begins the messages about this problem.
+    domain: Domain
+    source: Datum | Samples
+    materials: Mapping[Role, Coefficient]  # A plain number, where one is constant.
+
+    conditions: tuple[Condition, ...] = ()
+    periodic: tuple[int, ...] = ()  # These axes have no faces.
+    delta: float | None = None
+
+    operator: tuple[OperatorPart, ...] = ()
+    exterior: float | Datum | None = None  # None is insulated: no jump leaves the domain.
+
+    exact: Datum | None = None
+    evolving: Evolving | None = None
+    modes: int | None = None
+    probes: tuple[Point, ...] = ()
+
+    @property
+    def dim(self) -> int:
+        return self.domain.dim
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.evolving or self.modes)
+
+    @property
+    def span(self) -> float | None:
+        return self.evolving.span if self.evolving else None
+
+    def constant(self, role: Role) -> float:
+        """A material's value if it is constant. One that varies leaves its default here."""
+        value = self.materials[role]
+        return value if isinstance(value, float) else role.default
+
+    @property
+    def dirichlet_faces(self) -> tuple[Face, ...]:
+        rules = (rule for rule in self.conditions if rule.role is Role.DIRICHLET)
+        return tuple(face for rule in rules for face in rule.faces)
+
+    @property
+    def surroundings(self) -> Datum | None:
+        """The exterior, if it varies in space."""
+        if isinstance(self.exterior, Formula) and self.exterior.node.axes == {self.dim}:
+            return None
+        return self.exterior if isinstance(self.exterior, Datum) else None
+
+    def has(self, *kinds: type) -> bool:
+        """Whether the operator has a part of one of these kinds."""
+        return any(isinstance(part, kinds) for part in self.operator)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the operator's symbol is unbounded."""
+        return self.has(Fractional, Laplacian)
+
+    @property
+    def has_fluxes(self) -> bool:
+        return not (self.operator or self.modes)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the solution's H¹ norm is finite."""
+        orders = [part.order for part in self.operator if isinstance(part, Fractional)]
+        return self.has(Laplacian) or not orders or max(orders) > 0.5
+
+    problem = property(lambda self: self)  # TRANSITIONAL
