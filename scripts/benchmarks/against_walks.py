@@ -10,7 +10,7 @@ from benchmarks.tables import Table, scientific, times
 LEVELS = (1e-3, 1e-4, 1e-5)
 MANY_DIMS = 20  # Above it the last level is left out: its tighter solve would take minutes.
 FEW_POINTS = 8
-WALKING_SHARE = 0.1  # Of the patience, for each dimension.
+WALKING_SHARE = 0.1  # The walks in each dimension take this share of `--patience`.
 
 
 def compare(

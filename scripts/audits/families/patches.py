@@ -1,4 +1,4 @@
-"""A constant in an insulated body, whose level only a small patch of reaction fixes."""
+"""A constant in an insulated body, whose value only a small patch of reaction fixes."""
 
 import numpy as np
 

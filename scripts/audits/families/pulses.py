@@ -1,4 +1,4 @@
-"""The slowest mode under pulses: square or bell-shaped, alone or in trains, however short."""
+"""The slowest mode under pulses: square or Gaussian, alone or in trains, however short."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A bell that spreads by diffusion and Gaussian jumps far from all walls, probed on its flank.
+"""A Gaussian that spreads by diffusion and jumps far from all walls, probed on its flank.
 
 After n jumps it is a bell again, and n has Poisson's distribution.
 """

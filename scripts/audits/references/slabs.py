@@ -64,7 +64,7 @@ def slab(draw: Draw, dims: list[int], size: float, contrast: float, thinnest: fl
 
     rules, ends = [], []
     for end, (place, a) in enumerate([(breaks[0], values[0]), (breaks[-1], values[-1])]):
-        # Without a reaction, the first end must fix the level.
+        # Without a reaction, the first end must fix the additive constant.
         kinds = ["dirichlet", "robin"] + ["neumann"] * (end == 1 or form != "none")
         kind, where = draw.choice(f"end {end}", kinds), {"where": f"{name} = {place}"}
         value = rounded(size * draw.uniform(f"value {end}", 0, 2, 0.5))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from benchmarks.bench import Bench
 from benchmarks.tables import Table, scientific
 
-TIGHTER = 10  # Than the train's tolerance, for the solve that stands in for known values.
+TIGHTER = 10  # The reference solve has a tolerance so many times below the train's.
 
 
 def measure(bench: Bench) -> Iterator[Table]:

@@ -9,7 +9,7 @@ from benchmarks.bench import Bench
 from benchmarks.picture import Point, draw
 from benchmarks.tables import Table, scientific, times
 
-TIGHTER = 5  # Than the lowest level, for the solve that stands in for known values.
+TIGHTER = 5  # The reference solve has a tolerance so many times below the lowest level.
 
 
 def measure(bench: Bench) -> Iterator[Table]:

@@ -22,7 +22,7 @@ DIRICHLET_EPS, NEUMANN_EPS = 2, 70
 CLOSE = 0.4  # An error between this share of the level and the level wastes little time.
 AIM = 0.75
 MAX_TRIALS = 5
-CUT_OFF = 4  # Times the patience, for one solve.
+CUT_OFF = 4  # One solve is stopped after so many times `--patience`.
 VARIATIONS = ({"kickrank": 8}, {"local_iterations": 40, "resets": 2})
 
 

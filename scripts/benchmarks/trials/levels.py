@@ -7,7 +7,7 @@ import numpy as np
 import ndtnn
 from benchmarks.trials.values import POINTS
 
-TIGHTER = 5  # Than the lowest level, for the solve that stands in for the solution.
+TIGHTER = 5  # The reference solve has a tolerance so many times below the lowest level.
 SHORT_SECONDS = 3  # A longer solve is not repeated.
 
 
