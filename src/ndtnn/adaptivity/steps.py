@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ndtnn.tensors.precision import EPSILON
+
 ORDERS = (4, 9)
 INITIAL_LAYER = 0.01
 JUMP_LAYER = 1e-6  # The length of the layer that follows a jump in the data.
@@ -103,7 +105,7 @@ class StepController:
 
     def accept(self, start: float, stop: float, error_ratio: float, *, is_settled: bool) -> None:
         """Choose the next length. A solution `is_settled` if only its smoothing goes on."""
-        length, ratio, planned = stop - start, max(error_ratio, math.ulp(1)), self.length
+        length, ratio, planned = stop - start, max(error_ratio, EPSILON), self.length
         power = 1 / (self.order + DAMPING * (stop < self.layer_end))
         growth = SAFETY * ratio**-power
         is_cut_short = length <= SHRINK * planned  # By the data, or by the end of the span.

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.equations.forcing_term import CANCELLATION, ForcingTerm, row_norms
+from ndtnn.equations.forcing_term import ForcingTerm, row_norms
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.problem.formula.evaluate import UNDERFLOW
@@ -24,6 +24,7 @@ from ndtnn.tensors.algebra import total
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import as_train, kept_rank, shift_weight
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import LOSSLESS
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 
 RANK_SHARE = 1 / 30  # Of a fit's error, for dropping its least functions of time.
@@ -114,11 +115,11 @@ def timed_term(
         panels = panels.merged(functions.panels, interval)
     blocks = [functions.on(panels) for functions, _ in splits]
     values, fits = torch.cat(blocks, 1), [loads[number].fit for number in numbers]
-    errors = [max(fit.error, CANCELLATION) for fit in fits if fit.method != "exact"]
+    errors = [max(fit.error, LOSSLESS) for fit in fits if fit.method != "exact"]
     error = max(errors, default=0.0)
     scaled = _equilibrated(AxisFunctions(panels, values), is_exact=not error)
     _, sizes, right = torch.linalg.svd(scaled, full_matrices=False)
-    right = right[: kept_rank(sizes, max(CANCELLATION, RANK_SHARE * error))]
+    right = right[: kept_rank(sizes, max(LOSSLESS, RANK_SHARE * error))]
     silent = {
         number: load if load.role in COEFFICIENTS else silenced(load, dim)
         for number, load in enumerate(loads)

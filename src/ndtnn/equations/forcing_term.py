@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.precision import EPSILON
 from ndtnn.tensors.quadrature import Interval, Panels, gauss_rule, legendre
 
 BRACKET = 1e-13  # A fit places a jump at least this closely.
@@ -137,7 +138,7 @@ class ForcingTerm:
         edges, tails = self.functions.panels.edges, row_norms(self._series[:, -2:]).amax(1)
         if not self.is_timed:
             return 0 * tails, 0 * tails, 0 * tails
-        shifted = torch.finfo(edges.dtype).eps * (edges[:-1] + edges[1:]) / 2 / edges.diff()
+        shifted = EPSILON * (edges[:-1] + edges[1:]) / 2 / edges.diff()
         shifted = shifted * row_norms(self._series[:, 0])
         if self.error:
             noise = torch.full_like(tails, self.error)

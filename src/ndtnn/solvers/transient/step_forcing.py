@@ -95,9 +95,8 @@ class ForcingIntegrator:
             over = shift.over(now.time, stop, scheme.order)
             offset = over.moments[:, 0]
             if shift.is_timed:  # The unknown is u − offset, so −M offset′ forces it.
-                loads.append(
-                    (scheme.mass_of_one, now.offset * rule.start - rule.derivative @ offset)
-                )
+                moments = now.offset * rule.start - rule.derivative @ offset
+                loads.append((scheme.mass_of_one, moments))
                 floor = max(floor, self._rounding_floor(shift, over))
                 errors.append(FitError(shift, over.relative_error, over.error))
         return StepForcing(stop, rate, loads, offset, floor, errors)
