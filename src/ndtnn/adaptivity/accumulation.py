@@ -25,10 +25,8 @@ class AccumulatedError:
 
     def propagate(self, before: float, after: float, e_foldings: float) -> None:
         """Over a step, the norm went from `before` to `after`, and errors fell by `e_foldings`."""
-        exponent = (
-            math.log(before) - math.log(after) - e_foldings if before and after else -math.inf
-        )
-        factor = math.exp(min(exponent, math.log(sys.float_info.max)))
+        growth = math.log(before) - math.log(after) if before and after else -math.inf
+        factor = math.exp(min(growth - e_foldings, math.log(sys.float_info.max)))
         self.carried = {cause: min(error * factor, 1.0) for cause, error in self.carried.items()}
 
     def carry(self, cause: str, error: float) -> None:

@@ -180,14 +180,12 @@ class TransientSolver:
     def _accept_at_rest(self, step: ScaledStep) -> None:
         after = self.now.moved_to(step.stop, self.now.shape, 0.0, step.end_offset)
         one = constant_on_cells(self.scheme.equation.cells, self.scheme.device)
-        self._record(
-            step, 0.0, [replace(part, cores=as_train(part.cores)) for part in one.parts], 1
-        )
+        trains = [replace(part, cores=as_train(part.cores)) for part in one.parts]
+        self._record(step, 0.0, trains, 1.0)
 
         self.now = after
-        self.errors.end_step(
-            add_step_at_rest(self.errors, self.scheme, step, after), in_layer=False
-        )
+        local = add_step_at_rest(self.errors, self.scheme, step, after)
+        self.errors.end_step(local, in_layer=False)
         self.controller.accept(step.start, step.stop, 0.0, is_settled=False)
 
     def _state_after(self, solved: SolvedStep) -> State:

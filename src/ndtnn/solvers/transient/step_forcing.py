@@ -104,15 +104,13 @@ class ForcingIntegrator:
     def _longest_at(self, rate: float, stop: float) -> float:
         """A step follows a term if it misses little of the term, or little that has an effect."""
         start, tolerance = self.now.time, self.scheme.tolerance
+        allowed = FORCING * tolerance * self.norm
 
         def follows(term: ForcingTerm, end: float) -> bool:
             over = term.over(start, end, self.scheme.order, rate)
             share = FORCING if term is self.forcing.offset else MISFIT
-            if over.misfit <= share * tolerance * over.peak:
-                return True
-            return (
-                over.misfit * self._response(term, end - start) <= FORCING * tolerance * self.norm
-            )
+            effect = over.misfit * self._response(term, end - start)
+            return over.misfit <= share * tolerance * over.peak or effect <= allowed
 
         def follows_all(end: float) -> bool:
             return all(follows(term, end) for term in self.timed)

@@ -1,7 +1,6 @@
 """Solving one step: its error budget, the sweeps that meet it, and the step's local error."""
 
 import math
-from itertools import count
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budget
@@ -61,7 +60,7 @@ class StepSolver(NamedTuple):
         allowed = TIME_STEP * tolerance * self.controller.damping(step.start, step.stop)
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
-        for sweeps in count(1):
+        for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
             indicate = not (ignores_elements or is_first) and convergence.needs_indicator(budget)
             if (sweep := self.format.sweep(step.system, budget, indicate, deadline)) is None:
@@ -73,12 +72,7 @@ class StepSolver(NamedTuple):
             if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
                 allowed = max(allowed, sweep.truncation)
             is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
-            if (
-                convergence.meets(budget)
-                or convergence.limit
-                or is_hopeless
-                or sweeps == MAX_SWEEPS
-            ):
+            if convergence.meets(budget) or convergence.limit or is_hopeless:
                 break
         assert sweep
 
