@@ -5,6 +5,7 @@ The fixtures cover every format of the unknown and every question. Beside each c
 """
 
 import shutil
+import signal
 
 import pytest
 import torch
@@ -13,7 +14,9 @@ from dense import points_in, relative
 from support import ROOT, metrics_of, train
 
 import ndtnn
+from ndtnn.runs.migration import CHECKPOINT_FORMAT
 from ndtnn.spaces import space
+from ndtnn.training.tnn_module import TNNModule
 
 RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 
@@ -54,3 +57,34 @@ def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb, other_signs
         integral = pytest.approx(last_row["integral"], rel=config["tolerance"] / 30)
         assert u.integral(last_row["t"]) == integral
         assert u.times[-1] > last_row["t"]
+
+
+def test_a_run_that_is_interrupted_in_its_second_stage_ends_on_the_same_bits(
+    tmp_path, monkeypatch, no_wandb
+):
+    """Its checkpoint holds the first stage's solution, beside the second's network and checks."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.yaml").write_text("{dim: 2, exact: sin(25*x*y), boundary: dirichlet}")
+    settings = (
+        "problem_file=p.yaml delta=0.06 model=tensor_train model.features=sine tolerance=1e-3"
+    )
+    step, modules = TNNModule.training_step, set()
+
+    def interrupted_step(module, batch):
+        modules.add(module)
+        if len(modules) == 2:
+            signal.raise_signal(signal.SIGTERM)
+        step(module, batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(TNNModule, "training_step", interrupted_step)
+        assert train(*settings.split(), "hydra.run.dir=broken") == 143
+    saved = torch.load("broken/checkpoint.pt", weights_only=True)
+    assert saved["format"] == CHECKPOINT_FORMAT
+    assert saved["run"]["question"]["progress"]["best"]["estimate"]["total"] > 1e-3
+
+    assert train("resume=broken") == train(*settings.split(), "hydra.run.dir=whole") == 0
+    resumed, whole = ndtnn.load("broken"), ndtnn.load("whole")
+    points = points_in(whole.boxes)
+    assert (resumed(points) == whole(points)).all()
+    assert resumed.metrics["steps"] == whole.metrics["steps"]
