@@ -92,4 +92,4 @@ def test_the_softest_mode_is_that_of_the_dense_matrix(problem):
     system = CellOperator(equation.couplings(equation.cells), bases)
     identity = torch.eye(sum(system.sizes), dtype=torch.float64)
     lowest = float(torch.linalg.eigvalsh(torch.stack([*map(system, identity)]))[0])
-    assert lowest / 5 < equation.softest < 2 * lowest
+    assert lowest / 5 < equation.scales.softest < 2 * lowest

@@ -29,7 +29,7 @@ VARIATIONS = ({"kickrank": 8}, {"local_iterations": 40, "resets": 2})
 def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> Trial:
     """The fastest trial that reaches the level, or the most accurate one if none does."""
     system = TrainSystem(problem, dim, level)
-    eps = level * (DIRICHLET_EPS if system.equation.walls else NEUMANN_EPS)
+    eps = level * (DIRICHLET_EPS if system.equation.model.walls else NEUMANN_EPS)
     options, trials = {"eps": eps, "local_iterations": 10, "resets": 1}, []
 
     def spent() -> float:

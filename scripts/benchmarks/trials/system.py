@@ -27,7 +27,7 @@ class TrainSystem:
         self.b = plan.right_hand_side([separator.load(it) for it in separator.parts()])
         features = [
             bases.basis(graded(equation.pieces(axis), sigma, digits_for(level)))
-            for axis, sigma in enumerate(equation.sigmas)
+            for axis, sigma in enumerate(equation.layers.sigmas)
         ]
         self.space = Space.spanned_by(
             features, equation, equation.operator_with_voids, self.b.whole

@@ -1,7 +1,7 @@
 """When a stage of training is checked, when it stops, and how the next one grows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import digits_for
@@ -71,19 +71,14 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """The policy for one model under one optimizer. The tolerance and ranks are the user's."""
+    """The policy for one model under one optimizer. The ranks are the user's, or None."""
 
     dim: int
-    tolerance: float | None
+    target: float
     rank: int | None
     chosen_max_rank: int | None
 
     default_max_rank = 128
-
-    @property
-    def target(self) -> float:
-        """The tolerance; by default, what the model and the optimizer reach in modest time."""
-        return self.tolerance or self.default_target()
 
     @property
     def h1_target(self) -> float:
@@ -103,9 +98,6 @@ class Schedule:
     def grows(self) -> bool:
         """Whether a stage that ends short of the target is followed by a larger one."""
         return True
-
-    def default_target(self) -> float:
-        return 1e-6
 
     def usual_sizes(self) -> Sizes:
         return Sizes(round(2 * digits_for(self.target)), digits_for(self.target))
@@ -189,10 +181,7 @@ class TnnSweeps(Schedule):
 
     @property
     def h1_target(self) -> float:
-        return math.inf if self.tolerance else self.gap * max(1, self.dim / 20) ** 4
-
-    def default_target(self) -> float:
-        return tnn_target(self.dim)
+        return self.gap * max(1, self.dim / 20) ** 4
 
     def usual_sizes(self) -> Sizes:
         return Sizes(self.terms * min(self.dim, 10), max(digits_for(self.target), 6))
@@ -217,6 +206,7 @@ class Descent(Schedule):
     """Without a tolerance, descent takes all the steps that it was given, in one stage."""
 
     like: Schedule  # The same model under ALS.
+    has_tolerance: bool  # Whether the user gave the target.
 
     @property
     def max_rank(self) -> int:
@@ -224,24 +214,17 @@ class Descent(Schedule):
 
     @property
     def grows(self) -> bool:
-        return bool(self.tolerance)
-
-    def default_target(self) -> float:
-        return 5e-3
+        return self.has_tolerance
 
     def usual_sizes(self) -> Sizes:
-        rank, digits = replace(self.like, tolerance=self.target).usual_sizes()
+        rank, digits = self.like.usual_sizes()
         return Sizes(min(rank, 60), digits)
 
     def is_check_due(self, step: int, phase: str) -> bool:
-        return bool(self.tolerance) and (phase != "Adam" or step % ADAM_CHECK_STEPS == 0)
+        return self.has_tolerance and (phase != "Adam" or step % ADAM_CHECK_STEPS == 0)
 
     def rank_factor(self, rank_error: float, slopes: float) -> float:
         return self.like.rank_factor(rank_error, slopes)
-
-
-def tnn_target(dim: int) -> float:
-    return 2e-5 if dim <= 3 else min(5e-5 * max(1, dim / 10) ** 1.75, 1e-3)
 
 
 def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -> str:

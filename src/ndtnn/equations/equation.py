@@ -17,8 +17,6 @@ from torch import Tensor
 
 from ndtnn.equations.cells import breaks, holders, pieces
 from ndtnn.equations.regularity import Layers, Singularities
-from ndtnn.equations.scales import LEAST_ERROR as LEAST_ERROR
-from ndtnn.equations.scales import ROUNDING as ROUNDING
 from ndtnn.equations.scales import Scales
 from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
 from ndtnn.problem.domain import Box, Domain, volume
@@ -199,26 +197,6 @@ class Equation:
         rebuilt = dict(zip(map(id, self.model.equation.terms), model.equation.terms, strict=True))
         terms = tuple(rebuilt.get(id(term), term) for term in self.terms)
         return replace(model.equation, terms=terms, offset=self.offset)
-
-    # TRANSITIONAL
-    gap = property(lambda self: self.scales.gap)
-    smoothing = property(lambda self: self.scales.smoothing)
-    softest = property(lambda self: self.scales.softest)
-    usual_softest = property(lambda self: self.scales.usual_softest)
-    weakness = property(lambda self: self.scales.weakness)
-    is_slow = property(lambda self: self.scales.is_slow)
-    rounding_error = property(lambda self: self.scales.rounding_error)
-    fit_error = property(lambda self: self.scales.fit_error)
-    is_steep_at_walls = property(lambda self: self.scales.is_steep_at_walls)
-    fit_error_beside_walls = property(lambda self: self.scales.fit_error_beside_walls)
-    pins = property(lambda self: self.constraints)
-    wrapped = property(lambda self: self.periodic)
-    sigmas = property(lambda self: self.regularity.sigmas)
-    stretches = property(lambda self: self.regularity.stretches)
-    contrast = property(lambda self: self.regularity.contrast)
-    exterior = property(lambda self: None if self.is_insulated else self.offset)
-    walls = property(lambda self: getattr(self.model, "walls", True))
-    # END TRANSITIONAL
 
 
 def couplings_of(terms: Sequence[Term], cells: Sequence[Box]) -> list[Coupling]:

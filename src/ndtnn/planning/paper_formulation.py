@@ -112,7 +112,8 @@ class PaperFormulation(Formulation):
     def tnn_schedule(self) -> TnnSweeps:
         chosen, delta = self.settings.model, self.model.delta / max(self.case.domain.extents)
         gap = DIRICHLET_GAP * math.sqrt(delta) if self.model.walls else NEUMANN_GAP * delta
-        return TnnSweeps(self.case.dim, self.settings.tolerance, chosen.rank, chosen.max_rank, gap)
+        gap = math.inf if self.settings.tolerance else gap  # A tolerance is for the L² error alone.
+        return TnnSweeps(self.case.dim, self.target, chosen.rank, chosen.max_rank, gap)
 
     @property
     def defeats_a_tnn(self) -> bool:

@@ -161,7 +161,7 @@ class Plan:
         return self.model_name == "tnn"
 
     @property
-    def model(self) -> type[Network]:
+    def network_class(self) -> type[Network]:
         return TNN if self.is_tnn else TensorTrainNetwork
 
     @property
@@ -169,7 +169,7 @@ class Plan:
         return self.formulation.features
 
     def network(self, rank: int, mesh: Mesh, random: Random) -> Network:
-        return self.model(self.features.features(mesh, random), rank, random)
+        return self.network_class(self.features.features(mesh, random), rank, random)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -185,7 +185,8 @@ class Plan:
             sweeps = self.formulation.tnn_schedule()
         if self.settings.optimizer.name == "als":
             return sweeps
-        return Descent(dim, self.settings.tolerance, model.rank, model.max_rank, sweeps)
+        has_tolerance = bool(self.settings.tolerance)
+        return Descent(dim, self.target, model.rank, model.max_rank, sweeps, has_tolerance)
 
     # The checks.
 
@@ -223,22 +224,3 @@ class Plan:
     @cached_property
     def random(self) -> Random:
         return Random(self.settings.seed, self.device)
-
-    # TRANSITIONAL
-    parts = property(lambda self: self.data)
-    is_steady = property(lambda self: self.case.is_steady)
-    has_fluxes = property(lambda self: self.case.has_fluxes)
-    has_slopes = property(lambda self: self.case.has_gradient)
-    continuum = property(lambda self: self.formulation.continuum)
-    figures = property(lambda self: self.formulation.figures)
-    warnings = property(lambda self: self.formulation.warnings)
-    fit_share = property(lambda self: self.formulation.fit_share)
-    preferred = property(lambda self: self.formulation.preferred)
-    forcing = property(lambda self: self.formulation.forcing)
-    typical_right_hand_side = property(lambda self: self.formulation.typical_right_hand_side)
-    fit_error_at_a_point = property(lambda self: self.formulation.fit_error_at_a_point)
-    rounding_remedies = property(lambda self: self.formulation.rounding_remedies)
-    # END TRANSITIONAL
-
-
-Part = PlacedDatum  # TRANSITIONAL

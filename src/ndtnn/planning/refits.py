@@ -16,7 +16,8 @@ from ndtnn.clock import TimeLimit
 from ndtnn.equations.forcing import timed_term
 from ndtnn.equations.forcing_term import CANCELLATION, DYNAMIC_RANGE, ForcingTerm
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.planning.plan import Part, Plan
+from ndtnn.planning.placed_data import PlacedDatum
+from ndtnn.planning.plan import Plan
 from ndtnn.problem.data import Datum
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.surrogates.separate import separate
@@ -31,7 +32,7 @@ class Refitter:
     """`loads` are the fits of `parts` over the whole span."""
 
     plan: Plan
-    parts: Sequence[Part]
+    parts: Sequence[PlacedDatum]
     loads: Sequence[Load]
     limit: TimeLimit
 

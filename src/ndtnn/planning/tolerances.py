@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ndtnn.adaptivity.schedules import tnn_target
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.planning.rules import Rule
 from ndtnn.problem.operators import Fractional
@@ -54,7 +53,8 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     ),
     Rule("An `operator`", lambda plan: plan.case.operator, 1e-5),
     Rule("`optimizer=adam_lbfgs`", lambda plan: plan.settings.optimizer.name != "als", 5e-3),
-    Rule("The TNN", lambda plan: plan.is_tnn, tnn_target),
+    Rule("The TNN up to dimension 3", lambda plan: plan.is_tnn and plan.case.dim <= 3, 2e-5),
+    Rule("The TNN", lambda plan: plan.is_tnn, lambda d: min(5e-5 * max(1, d / 10) ** 1.75, 1e-3)),
     Rule("The tensor train", lambda plan: True, TRAIN_TOLERANCE),
 )
 

@@ -95,5 +95,3 @@ class Case:
         """Whether the solution's H¹ norm is finite."""
         orders = [part.order for part in self.operator if isinstance(part, Fractional)]
         return self.has(Laplacian) or not orders or max(orders) > 0.5
-
-    problem = property(lambda self: self)  # TRANSITIONAL

@@ -26,10 +26,8 @@ from ndtnn.problem.roles import Role as Role  # TRANSITIONAL
 from ndtnn.tensors.quadrature import Interval
 
 POINTS_AT_ONCE = 16384
-ENTRIES_AT_ONCE = 2**22  # Points times axes.
-
-
 COEFFICIENTS = tuple(role for role in Role if role.is_coefficient)  # TRANSITIONAL
+ENTRIES_AT_ONCE = 2**22  # Points times axes.
 
 
 @dataclass(frozen=True, eq=False)

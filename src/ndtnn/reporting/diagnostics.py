@@ -10,7 +10,6 @@ from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.clock import NEVER, Deadline, OutOfTimeError, Stopwatch, TimeLimit
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
-from ndtnn.equations.paper.model import PaperEquation
 from ndtnn.equations.pointwise import Residual, WatchedResidual
 from ndtnn.planning.plan import Plan
 from ndtnn.tensors.piecewise import Piecewise
@@ -34,11 +33,12 @@ class Diagnostics:
         count = min(RESIDUAL_POINTS, max(RESIDUAL_COORDINATES // equation.dim, LEAST_POINTS))
         count = count if equation.is_local else max(count // JUMP_COST, LEAST_POINTS // 2)
         self.points = equation.domain.sample(count, plan.random.fork("residual"))
+        self._smooths = not (plan.case.operator or plan.case.dirichlet_faces)
         self.errors = None
         if exact := plan.case.exact:
             random, exact = plan.random.fork("exact"), exact.at_time(time, equation.dim)
             self.errors = ExactErrors(
-                equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.has_slopes
+                equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.case.has_gradient
             )
         self._was_late = deadline.passed
         self._residual: WatchedResidual | None = None
@@ -80,7 +80,7 @@ class Diagnostics:
         points = self.points[:LEAST_POINTS] if deadline.passed else self.points
         mean = _mean_residual(points, equation, u, b, limit.closing())
         metrics = {"residual_mean": mean, **self.errors_of(u, step)}
-        if self.errors and isinstance(equation, PaperEquation) and not equation.walls:
+        if self.errors and self._smooths:
             return metrics | (
                 {} if deadline.passed else self.errors.smoothed(equation, u, deadline)
             )

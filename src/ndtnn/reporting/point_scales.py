@@ -66,7 +66,7 @@ def _sign_change(equation: Equation, u: Piecewise, points: Tensor, random: Rando
     steps = CLOSE * torch.cat([steps, -steps]) / dim**0.5
     sides = u.by_cell(lambda cell, x: x.new_tensor(u.cells[cell]).diff().T.expand_as(x), points)
     near = (points[:, None] + steps * sides[:, None]).flatten(0, 1)
-    near[:, list(equation.wrapped)] %= 1
+    near[:, list(equation.periodic)] %= 1
     low, high = points.new_tensor(domain.bounds).T
     near, inside = domain.locate(torch.lerp(low, high, near.clamp(0, 1)))
     values = torch.where(inside, u(near), 0).view(len(points), -1)

@@ -50,7 +50,7 @@ def _settling(
 ) -> Iterator[Values]:
     """Readings from ever tighter solves."""
     equation, target = prober.plan.equation, prober.plan.probe_target
-    rest = math.hypot(refiner.right_hand_side.error, equation.rounding_error)
+    rest = math.hypot(refiner.right_hand_side.error, equation.scales.rounding_error)
     density, tolerance = None, refiner.tolerance
     if refiner.weight:  # Its mesh keeps to the first tolerance.
         density, rest = refiner.weight.factor, math.hypot(rest, refiner.format.tolerance)

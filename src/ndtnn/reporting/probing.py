@@ -12,9 +12,10 @@ from ndtnn.adaptivity import budget
 from ndtnn.equations.equation import MAX_CELL_DIM, Continuity
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.planning.plan import Plan
-from ndtnn.problem.data import Datum, Role
+from ndtnn.problem.data import Datum
 from ndtnn.problem.distances import wall_distances
 from ndtnn.problem.questions import Point, centre_of
+from ndtnn.problem.roles import Role
 from ndtnn.reporting.point_scales import error_scales, in_end_elements
 from ndtnn.solvers.point_errors import (
     REACH,
@@ -97,7 +98,7 @@ class Prober:
         self, known: Known, seen: Reading, points: Tensor, density: Density | None
     ) -> Tensor:
         errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen, points))
-        if (equation := self.plan.equation).is_steep_at_walls:
+        if (equation := self.plan.equation).scales.is_steep_at_walls:
             rise = (seen.values - equation.offset).abs()
             errors = errors.hypot(rise * in_end_elements(equation.domain, known.u, points))
         if equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
@@ -107,21 +108,21 @@ class Prober:
     def operators_part(self, seen: Reading, points: Tensor) -> Tensor:
         """The absolute error that the operator's fit leaves: nearly a share of the value itself."""
         plan = self.plan
-        everywhere = plan.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
-        if not plan.equation.is_steep_at_walls:
+        everywhere = plan.formulation.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
+        if not plan.equation.scales.is_steep_at_walls:
             return everywhere
         rise = (seen.values - plan.equation.offset).abs()
         distances = wall_distances(plan.equation.domain, points)
         # Towards a wall the error falls with u itself, and not with u at the neighbours.
         depths = distances / (REACH * min(plan.equation.domain.extents))
         everywhere = everywhere * relative(rise, seen.sizes).maximum(depths).clamp_max(1)
-        return everywhere.hypot(rise * plan.equation.fit_error_beside_walls(distances))
+        return everywhere.hypot(rise * plan.equation.scales.fit_error_beside_walls(distances))
 
     def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
         """The relative part of the source near each point that is too slight in L² to be seen."""
         plan, domain = self.plan, self.plan.equation.domain
-        source, shares = plan.case.problem.source, points.new_zeros(len(points))
-        if not plan.is_steady or not isinstance(source, Datum) or source.is_constant:
+        source, shares = plan.case.source, points.new_zeros(len(points))
+        if not plan.case.is_steady or not isinstance(source, Datum) or source.is_constant:
             return shares
         near = neighbours(known.u, points, plan.random.fork("points"))
         low, high = points.new_tensor(domain.bounds).T

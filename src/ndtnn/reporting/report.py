@@ -52,7 +52,7 @@ class Report:
                 figures |= probes.metrics()
         flux_figures = closing.attempt(fluxes)
         figures = (closing.attempt(residual) or {"residual_mean": math.nan}) | figures
-        lacks_fluxes = flux_figures is None and self.plan.has_fluxes
+        lacks_fluxes = flux_figures is None and self.plan.case.has_fluxes
         return figures | (flux_figures or {}), [summary.NO_FLUXES] if lacks_fluxes else []
 
     def metrics(
@@ -72,7 +72,7 @@ class Report:
             *solver_warnings,
             *summary.probe_warnings(plan, figures, is_late=self.limit.training().passed),
         ]
-        if plan.is_steady and summary.missed_probes(plan, figures):
+        if plan.case.is_steady and summary.missed_probes(plan, figures):
             limited_by = limited_by or "probes"
         return {
             **figures,

@@ -9,7 +9,6 @@ from ndtnn.models.networks import TNN
 from ndtnn.planning.feature_kinds import Sines
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import QuadratureSettings
-from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.results.solution import Metrics
 
 DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
@@ -25,17 +24,12 @@ UNMEASURED = {
     "steps": "optimizer.max_steps left no step for an estimate; raise optimizer.max_steps",
     "memory": "an estimate would not fit in the memory; free some",
 }
-FIT_NAMES = {
-    Role.SOURCE: "source",
-    Role.INITIAL: "initial",
-    **dict.fromkeys(COEFFICIENTS, "coefficient"),
-}
 
 
 def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
     errors = {"source_fit_error": 0.0, "boundary_fit_error": 0.0}
     for load in loads:
-        key = f"{FIT_NAMES.get(load.role, 'boundary')}_fit_error"
+        key = f"{load.role.metric}_fit_error"
         errors[key] = max(errors.get(key, 0.0), load.fit.error)
     return errors
 
@@ -54,14 +48,14 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
     estimate = metrics["error_estimate"]
     doubt = 0.0 if plan.case.probes else doubt_at_the_centre(plan, metrics)
     pointer = "for values at points and their errors, give probes, as in probes=[centre]"
-    pointer += "" if plan.is_steady else ", and lower tolerance to improve them"
+    pointer += "" if plan.case.is_steady else ", and lower tolerance to improve them"
     if math.isnan(estimate) and limit in UNMEASURED:
         yield f"the error is unknown: {UNMEASURED[limit]}"
     elif math.isnan(estimate):
         yield "the error is unknown: max_seconds left no time for an estimate; raise max_seconds"
     elif limit and (estimate > plan.acceptable or limit in CUT_SHORT):
         remedies = _remedies(plan, limit, metrics["rank"]) or ["ask for a larger tolerance"]
-        is_tnn = plan.model is TNN and not isinstance(plan.schedule, Refinement)
+        is_tnn = plan.network_class is TNN and not isinstance(plan.schedule, Refinement)
         suggests_train = is_tnn and limit not in ("data fit", "operator fit", "rounding")
         yield (
             f"the tolerance {plan.target:.1e} was missed: the error is about {estimate:.1e}, "
@@ -84,15 +78,15 @@ def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:
     equation = plan.equation
     if not estimate.rounding > plan.acceptable:
         return
-    if equation.rounding_error < min(plan.acceptable, estimate.rounding / 2):
+    if equation.scales.rounding_error < min(plan.acceptable, estimate.rounding / 2):
         yield (
             "the solution is so much smaller than its data that their rounding shows in it: the "
             "data cancel, or oscillate so fast that the equation smooths them away"
         )
-    elif equation.weakness > 1:
+    elif (scales := equation.scales).weakness > 1:
         yield (
             "the equation is nearly singular: its lowest eigenvalue is about "
-            f"{equation.softest / equation.usual_softest:.0e} of the usual one, so a part of the "
+            f"{scales.softest / scales.usual_softest:.0e} of the usual one, so a part of the "
             "domain is barely held; look for a gap, a thin neck, a tiny patch of wall, or a "
             "reaction or Robin coefficient that is tiny beside the other terms"
         )
@@ -106,7 +100,7 @@ def doubt_at_the_centre(plan: Plan, metrics: Metrics) -> float:
 
 def missed_probes(plan: Plan, metrics: Metrics) -> dict[int, float]:
     """The errors of the probes that miss their tolerance, by the probes' numbers."""
-    allowed = max(plan.acceptable, plan.probe_target) * (1 if plan.is_steady else READ_SLACK)
+    allowed = max(plan.acceptable, plan.probe_target) * (1 if plan.case.is_steady else READ_SLACK)
     errors = {k: metrics[f"probe_{k}_error"] for k in range(1, len(plan.case.probes) + 1)}
     return {k: error for k, error in errors.items() if not error <= allowed}
 
@@ -116,7 +110,9 @@ def probe_warnings(plan: Plan, metrics: Metrics, *, is_late: bool) -> Iterator[s
         worst = max(missed, key=missed.__getitem__)
         size = "unknown" if math.isnan(missed[worst]) else f"about {missed[worst]:.1e}"
         others = f" and {len(missed) - 1} more" * (len(missed) > 1)
-        remedy = "it could not be solved for more closely" if plan.is_steady else "lower tolerance"
+        remedy = (
+            "it could not be solved for more closely" if plan.case.is_steady else "lower tolerance"
+        )
         yield (
             f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
             f"error is {size}; {'raise max_seconds' if is_late else remedy}"
@@ -156,6 +152,6 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
         "build-up": {},
         "convergence": {},
         "search": {"try another seed": True},
-        "rounding": plan.rounding_remedies,
+        "rounding": plan.formulation.rounding_remedies,
     }
     return [remedy for remedy, applies in remedies[limit].items() if applies]

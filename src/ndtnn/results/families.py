@@ -17,7 +17,7 @@ SLACK = 2e-7  # Of the span: a time that was rounded to float32 still counts as 
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class TimeFamily:
     """Its members are times."""
 
     key: ClassVar[str] = "motion"
@@ -26,14 +26,14 @@ class Motion:
     forcing: Forcing
 
     @classmethod
-    def from_state(cls, state: list[Any]) -> "Motion":
+    def from_state(cls, state: list[Any]) -> "TimeFamily":
         return cls(Trajectory.from_state(state[0]), Forcing.from_state(state[1]))
 
     def state(self) -> list[Any]:
         return [self.trajectory.state(), self.forcing.state()]
 
-    def to(self, device: torch.device) -> "Motion":
-        return Motion(self.trajectory.to(device), self.forcing.to(device))
+    def to(self, device: torch.device) -> "TimeFamily":
+        return TimeFamily(self.trajectory.to(device), self.forcing.to(device))
 
     @property
     def default(self) -> float:
@@ -63,7 +63,7 @@ class Motion:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class ModeFamily:
     """Its members are the modes' numbers, from 1."""
 
     key: ClassVar[str] = "spectrum"
@@ -73,14 +73,14 @@ class Spectrum:
     modes: list[Piecewise]
 
     @classmethod
-    def from_state(cls, state: list[Any]) -> "Spectrum":
+    def from_state(cls, state: list[Any]) -> "ModeFamily":
         return cls(state[0], [*map(Piecewise.from_state, state[1])])
 
     def state(self) -> list[Any]:
         return [self.values, [it.state() for it in self.modes]]
 
-    def to(self, device: torch.device) -> "Spectrum":
-        return Spectrum(self.values, [it.to(device) for it in self.modes])
+    def to(self, device: torch.device) -> "ModeFamily":
+        return ModeFamily(self.values, [it.to(device) for it in self.modes])
 
     def checked(self, number: Any) -> int:
         count = len(self.modes)
@@ -99,4 +99,4 @@ class Spectrum:
         return equation, weighted.times(self.values[int(number) - 1] / equation.stiffness)
 
 
-Family = Motion | Spectrum
+Family = TimeFamily | ModeFamily

@@ -22,7 +22,7 @@ from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, describe_point
-from ndtnn.results.families import Family, Motion, Spectrum
+from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -80,12 +80,12 @@ class Solution:
     @property
     def times(self) -> np.ndarray:
         """The ends of the steps, from 0 on. It is empty for a problem without `time`."""
-        return np.array(self._family.times if isinstance(self._family, Motion) else [])
+        return np.array(self._family.times if isinstance(self._family, TimeFamily) else [])
 
     @property
     def eigenvalues(self) -> np.ndarray:
         """In rising order. It is empty for a problem without `modes`."""
-        return np.array(self._family.values if isinstance(self._family, Spectrum) else [])
+        return np.array(self._family.values if isinstance(self._family, ModeFamily) else [])
 
     @property
     def probes(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class Solution:
 
     def mode(self, k: int) -> "Solution":
         """The k-th mode, counted from 1."""
-        if not isinstance(self._family, Spectrum):
+        if not isinstance(self._family, ModeFamily):
             raise InputError("this solution has no modes; solve the problem with 'modes'")
         return Solution.of(self._equation, self._family, self.metrics, self._family.checked(k))
 
@@ -173,7 +173,7 @@ class Solution:
     def _at(self, t: float | None) -> "Solution":
         if t is None:
             return self
-        if not isinstance(self._family, Motion):
+        if not isinstance(self._family, TimeFamily):
             raise InputError("this solution does not depend on time; leave the time out")
         time, last = self._family.checked(t), self._last
         if not last or last._member != time:
@@ -256,7 +256,7 @@ def _from_state(state: dict[str, Any]) -> Solution:
     equation = (JumpModel if "jumps" in state else PaperModel).from_state(state).equation
     if added := state.get("added_terms"):
         equation = replace(equation, terms=(*equation.terms, *map(_UnstoredTerm, added)))
-    for kind in (Motion, Spectrum):
+    for kind in (TimeFamily, ModeFamily):
         if kind.key in state:
             family = kind.from_state(state[kind.key])
             return Solution.of(equation, family, state["metrics"], state["member"])

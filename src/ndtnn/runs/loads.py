@@ -9,9 +9,11 @@ from torch import Tensor
 from ndtnn.adaptivity import budget
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.planning.plan import Part, Plan
-from ndtnn.problem.data import COEFFICIENTS, Datum, Formula, Role, Samples
+from ndtnn.planning.placed_data import PlacedDatum
+from ndtnn.planning.plan import Plan
+from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
+from ndtnn.problem.roles import Role
 from ndtnn.runs.fitter import Fitter
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.check import check
@@ -33,18 +35,18 @@ class DataSeparator:
         self._tables: dict[
             tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
-        self._nonzero_parts: dict[object, list[Part]] = {}
+        self._nonzero_parts: dict[object, list[PlacedDatum]] = {}
         self._late_deadline = NEVER
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[PlacedDatum]:
         """The plan's parts. Where a TNN is fitted, each face is one."""
         return [
             part._replace(region=region)
-            for part in self.plan.parts
+            for part in self.plan.data
             for region in (part.region.each_face() if self._needs_tnn(part) else [part.region])
         ]
 
-    def load(self, part: Part, deadline: Deadline = NEVER) -> Load:
+    def load(self, part: PlacedDatum, deadline: Deadline = NEVER) -> Load:
         random, late = self.plan.random.fork(part.region), deadline.passed
         if late and self._late_deadline is NEVER:
             self._late_deadline = Deadline.after(LATE_SECONDS)
@@ -55,9 +57,11 @@ class DataSeparator:
         elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
-            tolerance = max(self.tolerance * self.plan.fit_share(part.role), LEAST_TOLERANCE)
+            tolerance = max(
+                self.tolerance * self.plan.formulation.fit_share(part.role), LEAST_TOLERANCE
+            )
             fit = separate(part.data, part.region, tolerance, random, deadline)
-        fit = self._without_needless_caveat(self.plan.preferred(part, fit), part)
+        fit = self._without_needless_caveat(self.plan.formulation.preferred(part, fit), part)
         return Load(part.name, part.role, fit, part.rule)
 
     def refit(
@@ -66,17 +70,17 @@ class DataSeparator:
         """The loads again, by cross approximation to a tolerance. Tables and coefficients stay."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
-            is_too_rough = load.fit.error > tolerance and part.role not in COEFFICIENTS
+            is_too_rough = load.fit.error > tolerance and not part.role.is_coefficient
             if isinstance(part.data, Datum) and is_too_rough and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)
-                fit = self.plan.preferred(part, fit)
+                fit = self.plan.formulation.preferred(part, fit)
                 if fit.error < load.fit.error:
                     load = load._replace(fit=self._without_needless_caveat(fit, part))
             closer.append(load)
         return closer
 
-    def _without_needless_caveat(self, fit: Fit, part: Part) -> Fit:
+    def _without_needless_caveat(self, fit: Fit, part: PlacedDatum) -> Fit:
         """A hot spot in one box leaves zeros in the others, and those deserve no caveat."""
         if not fit.caveat or fit.caveat == OUT_OF_TIME:
             return fit
@@ -90,11 +94,11 @@ class DataSeparator:
         is_elsewhere = any(other != part for other in self._nonzero_parts[origin])
         return fit._replace(caveat="") if is_elsewhere else fit
 
-    def _is_nonzero(self, part: Part) -> bool:
+    def _is_nonzero(self, part: PlacedDatum) -> bool:
         data, region, random = part.data, part.region, self.plan.random.fork(part.region)
         return isinstance(data, Datum) and full_survey(data, region, random).highest > UNDERFLOW
 
-    def _needs_tnn(self, part: Part) -> bool:
+    def _needs_tnn(self, part: PlacedDatum) -> bool:
         data, region, role, _ = part
         if isinstance(data, Samples):
             return True
@@ -103,7 +107,8 @@ class DataSeparator:
             self.settings.name != "tnn"
             or data.is_constant
             or is_point
-            or role in (*COEFFICIENTS, Role.EXTERIOR)
+            or role.is_coefficient
+            or role is Role.EXTERIOR
         ):
             return False
         return not (self.settings.keep_products and isinstance(data, Formula) and data.train)

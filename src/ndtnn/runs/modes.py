@@ -10,7 +10,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.errors import InputError
 from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Known
-from ndtnn.results.families import Spectrum
+from ndtnn.results.families import ModeFamily
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import Eigenpairs
@@ -48,7 +48,7 @@ class EigenRun(Run):
         plan, count = self.plan, self.plan.case.modes or 0
         one = constant_on_cells(plan.equation.cells, plan.device)
         solver = Eigenpairs(plan.equation, plan.block, one, count, plan.target, plan.random)
-        self.solver, self._continuum = solver, plan.continuum()
+        self.solver, self._continuum = solver, plan.formulation.continuum()
         self._counts: list[int] = []  # Of the modes below the continuum, after each sweep.
         if self._saved:
             solver.restore(self._saved["solver"])
@@ -90,7 +90,7 @@ class EigenRun(Run):
 
     def _floor(self) -> float:
         """The error that no sweep can lower."""
-        return math.hypot(self.plan.equation.fit_error, self.solver.rounding)
+        return math.hypot(self.plan.equation.scales.fit_error, self.solver.rounding)
 
     def _eigenvalues(self) -> list[float]:
         stiffness, zeros = self.plan.equation.stiffness, self.solver.scales.zeros
@@ -119,7 +119,7 @@ class EigenRun(Run):
             return None
         equation, values = plan.equation, self._eigenvalues()
         unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
-        spectrum = Spectrum(values, [mode.times(unit) for mode in modes])
+        spectrum = ModeFamily(values, [mode.times(unit) for mode in modes])
         u, error = spectrum.modes[0], self.cheap_figures().get("error_estimate", math.nan)
         figures = {
             "error_estimate": error,
@@ -130,13 +130,13 @@ class EigenRun(Run):
         }
         figures |= report.closing_figures(
             u,
-            lambda: Known(u, solver.error, equation.fit_error),
+            lambda: Known(u, solver.error, equation.scales.fit_error),
             lambda: Diagnostics(plan).final(u, spectrum.balance(equation, 1)[1], None, self.limit),
         )[0]
-        rounding = max(equation.rounding_error, solver.rounding)
-        estimate = Estimate(error, solver.error, 0, rounding, 0, equation.fit_error)
+        rounding = max(equation.scales.rounding_error, solver.rounding)
+        estimate = Estimate(error, solver.error, 0, rounding, 0, equation.scales.fit_error)
         limit = None if error <= plan.target else what_held_back(reason, estimate, None)
-        warnings = [*plan.warnings(u, estimate)]
+        warnings = [*plan.formulation.warnings(u, estimate)]
         if not solver.is_searched:
             limit = limit or (reason if reason in ("time", "steps") else "search")
             warnings.append("the search for lower modes did not finish, so some may be missing")
@@ -148,7 +148,7 @@ class EigenRun(Run):
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         count = self.plan.case.modes or 0
         unknown = {f"eigenvalue_{k + 1}": math.nan for k in range(count)}
-        spectrum = Spectrum([math.nan] * count, [zero] * count)
+        spectrum = ModeFamily([math.nan] * count, [zero] * count)
         return Solution.of(equation, spectrum, metrics | unknown)
 
 

@@ -18,7 +18,7 @@ from ndtnn.planning.extremes import (
     refuse_extreme_numbers,
 )
 from ndtnn.planning.plan import Plan
-from ndtnn.problem.data import Role
+from ndtnn.problem.roles import Role
 from ndtnn.reporting.report import Report
 from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs.loads import DataSeparator

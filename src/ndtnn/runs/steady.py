@@ -217,12 +217,15 @@ class SteadyRun(Run):
             return None
         plan, b, diagnostics = self.plan, self.right_hand_side, self.diagnostics
         (u, estimate, figures, step), report = self.progress.best, self._report()
-        warnings = [*plan.warnings(u, estimate), *summary.rounding_warnings(plan, estimate)]
+        warnings = [
+            *plan.formulation.warnings(u, estimate),
+            *summary.rounding_warnings(plan, estimate),
+        ]
         closing, left_out = report.closing_figures(
             u,
             lambda: self._most_accurate(u, estimate),
             lambda: diagnostics.final(u, b.function, step, self.limit),
-            lambda: plan.figures(u, self.loads, b),
+            lambda: plan.formulation.figures(u, self.loads, b),
             self._read_probes,
         )
         warnings += [*diagnostics.warnings(closing, estimate), *left_out]

@@ -15,11 +15,12 @@ from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
 from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.refits import Refitter
-from ndtnn.problem.data import Formula, Role
+from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
+from ndtnn.problem.roles import Role
 from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Known, Prober
-from ndtnn.results.families import Motion
+from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
@@ -82,13 +83,19 @@ class TransientRun(Run):
     def _train(self) -> str:
         plan, saved = self.plan, self._saved
         with self.clock.on("data"):
-            forcing, (initial, error) = plan.forcing(self.loads), self._initial()
+            forcing, (initial, error) = plan.formulation.forcing(self.loads), self._initial()
             if any(load.fit.caveat in LOST_PULSES for load in self.loads):
                 forcing = replace(forcing, error=1.0)
         lowest = saved["lowest_eigenvalue"] if saved else self._lowest_eigenvalue()
         refit = Refitter(plan, self.separator.parts(), self.loads, self.limit)
         self._problem = InitialValueProblem(
-            plan.equation, initial, error, forcing, plan.typical_right_hand_side, lowest, refit
+            plan.equation,
+            initial,
+            error,
+            forcing,
+            plan.formulation.typical_right_hand_side,
+            lowest,
+            refit,
         )
         self._begin(saved["tolerance"] if saved else plan.target)
         if saved:
@@ -179,10 +186,10 @@ class TransientRun(Run):
         if not self.module:
             return None
         plan, solver, report = self.plan, self.solver, self._report()
-        motion, error = Motion(solver.trajectory, solver.forcing), solver.errors.worst
+        motion, error = TimeFamily(solver.trajectory, solver.forcing), solver.errors.worst
         u, estimate = motion.function(motion.default), Estimate(error, error, 0)
         balance = cache(lambda: motion.balance(plan.equation, motion.default))
-        warnings = [*plan.warnings(u, estimate), *self._cut_short(reason)]
+        warnings = [*plan.formulation.warnings(u, estimate), *self._cut_short(reason)]
 
         def residual() -> dict[str, float]:
             diagnostics, (equation, b) = self._diagnostics(), balance()
@@ -192,7 +199,7 @@ class TransientRun(Run):
 
         def fluxes() -> dict[str, float]:
             loads = at_end(self.loads, plan.equation.dim, solver.now.time)
-            return plan.figures(u, loads, RightHandSide(balance()[1], 0))
+            return plan.formulation.figures(u, loads, RightHandSide(balance()[1], 0))
 
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
@@ -207,7 +214,7 @@ class TransientRun(Run):
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         assert self.plan.case.evolving
-        motion = Motion(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
+        motion = TimeFamily(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
         warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
         return Solution.of(equation, motion, metrics | {"t": 0.0, "warnings": warnings})
 

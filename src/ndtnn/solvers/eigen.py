@@ -9,8 +9,9 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import DISCRETISATION, TRUNCATION, Budget
 from ndtnn.adaptivity.stopping import IDLE_SWEEPS, Convergence
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import LEAST_ERROR, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.equations.spectra import eigenvalue_noise, zero_modes
 from ndtnn.formats.base import Format
 from ndtnn.spaces.landscape import Landscape

@@ -12,9 +12,9 @@ from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
 from ndtnn.equations.jumps.model import EARLY, JumpModel
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.sharp_places import finest_details
-from ndtnn.problem.data import Role
 from ndtnn.problem.domain import volume
 from ndtnn.problem.operators import Fractional, OperatorPart
+from ndtnn.problem.roles import Role
 from ndtnn.tensors.algebra import norm, rounded, total
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid

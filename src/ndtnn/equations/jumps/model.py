@@ -149,6 +149,3 @@ class JumpModel(Model):
 
     def to(self, device: torch.device) -> Self:
         return replace(self, potential=self.potential.to(device)) if self.potential else self
-
-
-JumpEquation = Equation  # TRANSITIONAL

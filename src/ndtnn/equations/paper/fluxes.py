@@ -11,7 +11,7 @@ from ndtnn.equations.densities import Density
 from ndtnn.equations.paper.loads import density_of, unit_densities
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.problem.data import Role
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import constant_on
 from ndtnn.tensors.algebra import inner
 from ndtnn.tensors.piecewise import Piecewise

@@ -13,8 +13,8 @@ from ndtnn.equations.densities import supplied
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Role
 from ndtnn.problem.domain import describe_box, volume
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import constant_on
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated

@@ -13,8 +13,8 @@ from ndtnn.equations.convolution import over_weight
 from ndtnn.equations.densities import Density, multiplied
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
-from ndtnn.problem.data import Role
 from ndtnn.problem.domain import Box, volume
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import constant_on
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.algebra import normalised, total

@@ -14,8 +14,9 @@ from ndtnn.equations.regularity import Places
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.errors import InputError
-from ndtnn.problem.data import Coefficient, Datum, Role
+from ndtnn.problem.data import Coefficient, Datum
 from ndtnn.problem.domain import Domain, describe_point, volume
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.pixels import AVERAGES, FEW_STEPS, STEPS
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.algebra import rounded

@@ -208,6 +208,3 @@ class PaperModel(Model):
     @property
     def _functions(self) -> dict[str, Piecewise]:
         return {key: function for key in _FUNCTIONS if (function := getattr(self, key))}
-
-
-PaperEquation = Equation  # TRANSITIONAL

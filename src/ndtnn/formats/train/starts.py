@@ -17,7 +17,8 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import Budget
 from ndtnn.clock import Deadline
 from ndtnn.equations.cells import constant_on_cells
-from ndtnn.equations.equation import LEAST_ERROR, Continuity
+from ndtnn.equations.equation import Continuity
+from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.train.enrichment import with_rank
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.landscape import Basin, Landscape

@@ -11,7 +11,7 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import LOAD, Budget
 from ndtnn.adaptivity.stopping import Sweep
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import LEAST_ERROR
+from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.base import Compressed, Format
 from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks

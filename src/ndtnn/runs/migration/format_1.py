@@ -5,7 +5,6 @@ from typing import Any
 from ndtnn.adaptivity.schedules import Descent
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.feature_kinds import GradedPolynomials, Polynomials
-from ndtnn.planning.paper_plan import PaperPlan
 from ndtnn.planning.plan import Plan
 from ndtnn.runs.loads import DataSeparator
 from ndtnn.surrogates.surrogate import Fit
@@ -18,7 +17,6 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
 
     The fitted data and the best solution carry over. The estimator's reference is made anew.
     """
-    assert isinstance(plan, PaperPlan)
     loads = [
         Load(name, part.role, Fit.from_state(fit), part.rule)
         for (name, _, fit), part in zip(state["loads"], DataSeparator(plan).parts(), strict=False)
@@ -44,12 +42,12 @@ def from_format_1(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
     return migrated
 
 
-def _network_function(state: dict[str, Any], loads: list[Load], plan: PaperPlan) -> Separated:
+def _network_function(state: dict[str, Any], loads: list[Load], plan: Plan) -> Separated:
     kind, progress = plan.features, state["progress"]
     if isinstance(kind, GradedPolynomials):  # Format 1 had one polynomial between boxes' ends.
         kind = Polynomials(plan.equation, plan.device, plan.settings.quadrature, None, False)
     mesh, random = kind.mesh(progress["digits"]), plan.random
-    network = plan.model(kind.features(mesh, random), progress["rank"], random)
+    network = plan.network_class(kind.features(mesh, random), progress["rank"], random)
     network.load_state_dict(state["module"]["network"])
     scale = plan.right_hand_side(loads).scale
     return network.function(kind.grid(mesh)).times(scale)

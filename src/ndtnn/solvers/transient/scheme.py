@@ -43,7 +43,7 @@ class Scheme:
         equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
         self.equation, self.device = equation, device
         self.speed = equation.stiffness * forcing.span
-        self.rounding = equation.rounding_error
+        self.rounding = equation.scales.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
         may_leak = not forcing.offset and LEAK * self.speed >= LOAD * tolerance
@@ -70,7 +70,7 @@ class Scheme:
 
     def surviving_detail(self, duration: float) -> float:
         """The fraction of the solution's fine detail that is left after a duration."""
-        return math.exp(-self.equation.smoothing * self.speed * max(duration, 0))
+        return math.exp(-self.equation.scales.smoothing * self.speed * max(duration, 0))
 
     def _guide(self) -> RightHandSide:
         """What the first elements must resolve: the data, and what outlasts the initial layer."""

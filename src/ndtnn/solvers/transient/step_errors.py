@@ -45,7 +45,7 @@ def add_solved_step(
     return {
         "steps": max(factor, 1.0) * local,
         "width": max(factor, 1.0) * solved.discretisation,
-        "operator fit": equation.fit_error * max(after.e_foldings, 1.0),
+        "operator fit": equation.scales.fit_error * max(after.e_foldings, 1.0),
         "data fit": scheme.problem.forcing.error,
         "rounding": max(scheme.rounding, leak * min(factor, 1.0)),
     }

@@ -1,5 +1,0 @@
-"""TRANSITIONAL."""
-
-from ndtnn.planning.plan import Plan
-
-PaperPlan = Plan
