@@ -25,8 +25,8 @@ class Estimate(NamedTuple):
     solver: float  # From the solution for the data as fitted.
     data: float  # Between those two solutions.
     rounding: float = 0.0  # What float64 leaves.
-    slopes: float = 0.0  # As `solver`, in H¹, where it is measured.
-    terms: float = 0.0  # What the fits of a kernel and of coefficients leave.
+    h1: float = 0.0  # As `solver`, in H¹, where it is measured.
+    operator_fit: float = 0.0  # What the fits of a kernel and of coefficients leave.
 
     @classmethod
     def from_state(cls, state: dict[str, float]) -> "Estimate":
@@ -45,14 +45,14 @@ class Estimate(NamedTuple):
             "solver": self.solver,
             "data": self.data,
             "rounding": self.rounding,
-            "h1": self.slopes,
-            "operator_fit": self.terms,
+            "h1": self.h1,
+            "operator_fit": self.operator_fit,
         }
 
     @property
     def beyond_solver(self) -> float:
         """The part of the error that no more training can lower."""
-        return math.hypot(self.data, self.rounding, self.terms)
+        return math.hypot(self.data, self.rounding, self.operator_fit)
 
 
 class Check(NamedTuple):
@@ -107,7 +107,7 @@ class Schedule:
 
     def shortfall(self, estimate: Estimate) -> float:
         """How many times too large the error is."""
-        return max(estimate.total / self.target, estimate.slopes / self.h1_target)
+        return max(estimate.total / self.target, estimate.h1 / self.h1_target)
 
     def solver_shortfall(self, estimate: Estimate) -> float:
         return self.shortfall(estimate._replace(total=estimate.solver))
@@ -123,7 +123,7 @@ class Schedule:
         half = self.target / 2
         if latest.solver <= half < latest.data:
             return "data"
-        if latest.solver <= max(half, latest.terms / 10) and latest.terms > half:
+        if latest.solver <= max(half, latest.operator_fit / 10) and latest.operator_fit > half:
             return "data"
         if latest.solver <= latest.rounding > half:
             return "rounding"
@@ -132,8 +132,8 @@ class Schedule:
     def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
         return False
 
-    def rank_factor(self, rank_error: float, slopes: float) -> float:
-        return min(max(RANK_GROWTH, (slopes / self.h1_target) ** 0.8), 4)
+    def rank_factor(self, rank_error: float, h1_error: float) -> float:
+        return min(max(RANK_GROWTH, (h1_error / self.h1_target) ** 0.8), 4)
 
     def grown(
         self, sizes: Sizes, estimate: Estimate, width_error: float | None, widen: float
@@ -143,7 +143,7 @@ class Schedule:
         rank_error = math.sqrt(max(error**2 - (width_error or 0) ** 2, 0))
         by_width = width_error is None or width_error > NOTABLE * self.target or self.dim == 1
         if self.rank_may_grow(rank) and (not by_width or rank_error > NOTABLE * error):
-            wanted = round(self.rank_factor(rank_error, estimate.slopes) * rank)
+            wanted = round(self.rank_factor(rank_error, estimate.h1) * rank)
             rank = min(self.max_rank, max(rank + LEAST_RANK_GROWTH, wanted))
         return Sizes(rank, digits * widen if by_width else digits)
 
@@ -165,7 +165,7 @@ class TrainSweeps(Schedule):
         gaining = len(checks) < 2 or checks[-1].estimate.solver < GAIN * checks[-2].estimate.solver
         return can_grow or not gaining
 
-    def rank_factor(self, rank_error: float, slopes: float) -> float:
+    def rank_factor(self, rank_error: float, h1_error: float) -> float:
         """A train's error falls about as rank^−5: go straight for the target."""
         return min(max((1.5 * rank_error / self.target) ** (1 / 5), 1.25), 2.3)
 
@@ -191,7 +191,7 @@ class TnnSweeps(Schedule):
 
     def is_stalled(self, checks: list[Check], can_grow: bool) -> bool:
         step, latest = checks[-1]
-        if can_grow and step >= H1_PATIENCE and latest.slopes > H1_REACH * self.h1_target:
+        if can_grow and step >= H1_PATIENCE and latest.h1 > H1_REACH * self.h1_target:
             return True
         if step < (TNN_PATIENCE if self.dim > 2 else TNN_PATIENCE // 3):
             return False
@@ -205,26 +205,26 @@ class TnnSweeps(Schedule):
 class Descent(Schedule):
     """Without a tolerance, descent takes all the steps that it was given, in one stage."""
 
-    like: Schedule  # The same model under ALS.
+    under_als: Schedule  # That of the same model.
     has_tolerance: bool  # Whether the user gave the target.
 
     @property
     def max_rank(self) -> int:
-        return self.like.max_rank
+        return self.under_als.max_rank
 
     @property
     def grows(self) -> bool:
         return self.has_tolerance
 
     def usual_sizes(self) -> Sizes:
-        rank, digits = self.like.usual_sizes()
+        rank, digits = self.under_als.usual_sizes()
         return Sizes(min(rank, 60), digits)
 
     def is_check_due(self, step: int, phase: str) -> bool:
         return self.has_tolerance and (phase != "Adam" or step % ADAM_CHECK_STEPS == 0)
 
-    def rank_factor(self, rank_error: float, slopes: float) -> float:
-        return self.like.rank_factor(rank_error, slopes)
+    def rank_factor(self, rank_error: float, h1_error: float) -> float:
+        return self.under_als.rank_factor(rank_error, h1_error)
 
 
 def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -> str:
@@ -233,7 +233,7 @@ def what_held_back(reason: str, estimate: Estimate, width_error: float | None) -
         return reason if reason in ("time", "steps", "memory") else "convergence"
     if estimate.rounding > max(estimate.solver / 3, estimate.data) or reason == "rounding":
         return "rounding"
-    if estimate.terms > max(estimate.solver, estimate.data):
+    if estimate.operator_fit > max(estimate.solver, estimate.data):
         return "operator fit"
     if estimate.data > estimate.solver or reason == "data":
         return "data fit"

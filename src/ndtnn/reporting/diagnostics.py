@@ -93,9 +93,9 @@ class Diagnostics:
                 f"{self.errors.fit_error:.0e}{'; raise max_seconds' if self._was_late else ''}"
             )
         reported = figures.get("h1_relative", math.nan)
-        if estimate.slopes > ROUGH and estimate.slopes > BLURRED * reported:
+        if estimate.h1 > ROUGH and estimate.h1 > BLURRED * reported:
             yield (
-                f"h1_error is too high: h1_relative is {reported:.1e}, and {estimate.slopes:.1e} "
+                f"h1_error is too high: h1_relative is {reported:.1e}, and {estimate.h1:.1e} "
                 "is the solver's own error; model=tensor_train shows the model's alone"
             )
 

@@ -1,4 +1,4 @@
-"""Solving a steady problem again, for the probes that its ordinary solution does not serve."""
+"""Solving a steady problem again, for the probes that have missed their tolerance."""
 
 import math
 from collections.abc import Iterator
@@ -9,70 +9,76 @@ from torch import Tensor
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.reporting.probing import Known, Prober, Values, relative
+from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues, relative
 from ndtnn.solvers.steady import LOOSEST, SteadySolver
 
 CLOSE = 0.3  # In unit coordinates: probes within this distance of one share its solve.
-ELEMENT_SHARE = 0.4  # Of a probe's tolerance, under a focus.
+ELEMENT_SHARE = 0.4  # Of a probe's tolerance, for the elements of a weighted solve.
 TIGHTENING = (5, 30)  # The range of the ratio of one tolerance to the next.
-GAIN = 0.6  # A point's error falls at least like this power of the tolerance.
-MARGIN = 1.5  # Over the errors that no tighter solve can lower.
+POINT_RATE = 0.6  # A point's error falls at least like this power of the tolerance.
+MARGIN = 1.5  # Tightening ends within this factor of the errors that it cannot lower.
 MAX_ROUNDS = 8
 
 
-def improved(prober: Prober, found: Values, b: RightHandSide, deadline: Deadline) -> Values:
-    plan, points = prober.plan, prober.points
+def solve_for_probes(
+    reader: ProbeReader, found: ProbeValues, b: RightHandSide, deadline: Deadline
+) -> ProbeValues:
+    """In few dimensions one tighter solve serves all. In many, each group has a weighted solve."""
+    plan, points = reader.plan, reader.points
     values, errors, scales = (column.clone() for column in found)
     waiting = ~(errors <= plan.probe_target)
     while waiting.any() and not deadline.passed:
         if plan.equation.dim <= MAX_CELL_DIM:
-            group, refiner = waiting, plan.refiner(b, min(plan.target, LOOSEST))
-            if plan.equation.dim == 1:  # A small value needs more digits, and a line's are cheap.
-                refiner.worthwhile = 0.0
+            group, solver = waiting, plan.refiner(b, min(plan.target, LOOSEST))
+            if plan.equation.dim == 1:  # A small value needs more digits, which are cheap here.
+                solver.worthwhile = 0.0
         else:
             group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
             tolerance = min(ELEMENT_SHARE * plan.probe_target, LOOSEST)
-            refiner = plan.focused(b, tolerance, points[group].mean(0).tolist())
+            solver = plan.focused(b, tolerance, points[group].mean(0).tolist())
         share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
-        for closer in _settling(prober, refiner, points[group], share):
-            # An earlier value that a later one contradicts was less sure than it seemed.
-            doubts = (errors * scales)[group].maximum((values[group] - closer.values).abs())
-            keep = doubts < closer.errors * closer.scales
+        for closer in _tightening(reader, solver, points[group], share):
+            # An earlier value's error is at least its distance from the later value.
+            earlier_errors = (errors * scales)[group].maximum((values[group] - closer.values).abs())
+            keep = earlier_errors < closer.errors * closer.scales
             scales[group] = torch.where(keep, scales[group], closer.scales)
             values[group] = torch.where(keep, values[group], closer.values)
             errors[group] = torch.where(keep, errors[group], closer.errors)
         waiting = waiting & ~group
-    return Values(values, errors, scales)
+    return ProbeValues(values, errors, scales)
 
 
-def _settling(
-    prober: Prober, refiner: SteadySolver, points: Tensor, deadline: Deadline
-) -> Iterator[Values]:
-    """Readings from ever tighter solves."""
-    equation, target = prober.plan.equation, prober.plan.probe_target
-    rest = math.hypot(refiner.right_hand_side.error, equation.scales.rounding_error)
-    density, tolerance = None, refiner.tolerance
-    if refiner.weight:  # Its mesh keeps to the first tolerance.
-        density, rest = refiner.weight.factor, math.hypot(rest, refiner.format.tolerance)
+def _tightening(
+    reader: ProbeReader, solver: SteadySolver, points: Tensor, deadline: Deadline
+) -> Iterator[ProbeValues]:
+    """The values at the points from ever tighter solves."""
+    equation, target = reader.plan.equation, reader.plan.probe_target
+    other_error = math.hypot(solver.right_hand_side.error, equation.scales.rounding_error)
+    density, tolerance = None, solver.tolerance
+    if solver.weight:  # Its mesh keeps to the first tolerance.
+        density, other_error = (
+            solver.weight.factor,
+            math.hypot(other_error, solver.format.tolerance),
+        )
         tolerance /= math.sqrt(equation.dim)
     last: tuple[float, Tensor] | None = None
     for _ in range(MAX_ROUNDS):
-        refiner.reach(tolerance, deadline)
-        if not refiner.error < 1:
+        solver.reach(tolerance, deadline)
+        if not solver.error < 1:
             return
-        known = Known(refiner.function(), refiner.error, rest)
-        seen, errors = prober.measured(known, points, density)
-        if last and (fall := (refiner.error / last[0]) ** GAIN) < 1 / 2:
+        approximation = Approximation(solver.function(), solver.error, other_error)
+        reading, errors = reader.measure(approximation, points, density)
+        if last and (reduction := (solver.error / last[0]) ** POINT_RATE) < 1 / 2:
             # The change since the last solve shows what the short elements really leave.
-            plain = seen._replace(crowding=torch.ones_like(errors))
-            errors = prober.errors(known, plain, points, density)
-            errors = errors.maximum(fall * (seen.values - last[1]).abs())
-        yield (found := prober.judged(known.u, points, seen, errors))
-        fixed = prober.operators_part(seen, points).hypot(rest * seen.typical)
+            uncrowded = reading._replace(crowding=torch.ones_like(errors))
+            errors = reader.absolute_errors(approximation, uncrowded, points, density)
+            errors = errors.maximum(reduction * (reading.values - last[1]).abs())
+        yield (found := reader.relative_values(approximation.u, points, reading, errors))
+        fixed = reader.operator_error(reading, points).hypot(other_error * reading.typical)
         floors = relative(fixed, found.scales)
         excess = float((found.errors / (MARGIN * floors).clamp_min(target)).max())
-        is_stuck = refiner.limit or refiner.aim > tolerance or not refiner.error
+        is_stuck = solver.limit or solver.aim > tolerance or not solver.error
         if not excess > 1 or is_stuck or deadline.passed:
             return
-        last = refiner.error, seen.values
-        tolerance = refiner.error / min(max(3 * excess, TIGHTENING[0]), TIGHTENING[1])
+        last = solver.error, reading.values
+        tolerance = solver.error / min(max(3 * excess, TIGHTENING[0]), TIGHTENING[1])

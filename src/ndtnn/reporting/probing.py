@@ -17,13 +17,13 @@ from ndtnn.problem.distances import wall_distances
 from ndtnn.problem.questions import Point, centre_of
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.point_scales import error_scales, in_end_elements
+from ndtnn.solvers import point_errors
 from ndtnn.solvers.point_errors import (
     REACH,
     Density,
     Reading,
     lost_below,
     neighbours,
-    reading,
     root_mean_square,
 )
 from ndtnn.tensors.piecewise import Piecewise
@@ -33,15 +33,15 @@ DAMPING = 1000  # The equation may shrink a narrow peak of the source by this fa
 GROSS = 0.1  # `DAMPING` is only a bound, so a loss that it predicts counts only above this.
 
 
-class Known(NamedTuple):
+class Approximation(NamedTuple):
     """A function, with the relative L² errors of its solver and of all else."""
 
     u: Piecewise
-    solver: float
-    rest: float
+    solver_error: float
+    other_error: float
 
 
-class Values(NamedTuple):
+class ProbeValues(NamedTuple):
     """Each is (N,). The errors are relative to the scales, which are |values| except on a zero."""
 
     values: Tensor
@@ -58,7 +58,7 @@ class Values(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Prober:
+class ProbeReader:
     plan: Plan
     loads: Sequence[Load]
     share: float = 1.0  # Of the usual tolerance, to which the right-hand side was rounded.
@@ -67,79 +67,95 @@ class Prober:
     def points(self) -> Tensor:
         return self._located(self.plan.case.probes)
 
-    def at_the_centre(self, u: Piecewise, best: Known) -> float:
+    def at_the_centre(self, u: Piecewise, best: Approximation) -> float:
         """u's relative error. `best` is u, or a solution that is more accurate."""
         centre = self._located([centre_of(self.plan.equation.domain)])
-        seen, errors = self.measured(best, centre)
-        errors = errors.hypot(u(centre) - seen.values)
-        return float(relative(errors, seen.sizes.maximum(FAINT_CENTRE * seen.typical)))
+        reading, errors = self.measure(best, centre)
+        errors = errors.hypot(u(centre) - reading.values)
+        return float(relative(errors, reading.sizes.maximum(FAINT_CENTRE * reading.typical)))
 
-    def read(self, known: Known) -> Values:
-        return self.judged(known.u, self.points, *self.measured(known, self.points))
+    def read(self, approximation: Approximation) -> ProbeValues:
+        return self.relative_values(
+            approximation.u, self.points, *self.measure(approximation, self.points)
+        )
 
-    def judged(self, u: Piecewise, points: Tensor, seen: Reading, errors: Tensor) -> Values:
+    def relative_values(
+        self, u: Piecewise, points: Tensor, reading: Reading, errors: Tensor
+    ) -> ProbeValues:
         """A reading, with its absolute errors made relative."""
         random = self.plan.random.fork("points")
-        scales = error_scales(self.plan.equation, u, points, seen, errors, random)
+        scales = error_scales(self.plan.equation, u, points, reading, errors, random)
         # A value of exactly zero would make its relative error infinite.
         scales = scales.maximum(torch.finfo(errors.dtype).eps * errors.nan_to_num(posinf=0))
-        return Values(seen.values, relative(errors, scales), scales)
+        return ProbeValues(reading.values, relative(errors, scales), scales)
 
-    def measured(
-        self, known: Known, points: Tensor, density: Density | None = None
+    def measure(
+        self, approximation: Approximation, points: Tensor, density: Density | None = None
     ) -> tuple[Reading, Tensor]:
         """The reading at the points, and its absolute errors."""
-        error = known.solver if math.isfinite(known.solver) else 0.0
+        error = approximation.solver_error if math.isfinite(approximation.solver_error) else 0.0
         domain, random = self.plan.equation.domain, self.plan.random.fork("points")
-        seen = reading(known.u, domain, points, error, random, density)
-        return seen, self.errors(known, seen, points, density)
+        reading = point_errors.reading(approximation.u, domain, points, error, random, density)
+        return reading, self.absolute_errors(approximation, reading, points, density)
 
-    def errors(
-        self, known: Known, seen: Reading, points: Tensor, density: Density | None
+    def absolute_errors(
+        self,
+        approximation: Approximation,
+        reading: Reading,
+        points: Tensor,
+        density: Density | None,
     ) -> Tensor:
-        errors = seen.errors(known.solver, known.rest).hypot(self.operators_part(seen, points))
+        errors = reading.errors(approximation.solver_error, approximation.other_error).hypot(
+            self.operator_error(reading, points)
+        )
         if (equation := self.plan.equation).scales.is_steep_at_walls:
-            rise = (seen.values - equation.offset).abs()
-            errors = errors.hypot(rise * in_end_elements(equation.domain, known.u, points))
-        if equation.dim <= MAX_CELL_DIM or not math.isfinite(known.solver):
+            rise = (reading.values - equation.offset).abs()
+            errors = errors.hypot(rise * in_end_elements(equation.domain, approximation.u, points))
+        if equation.dim <= MAX_CELL_DIM or not math.isfinite(approximation.solver_error):
             return errors
-        return errors.hypot(seen.sizes * self._overlooked(known, points, density))
+        return errors.hypot(reading.sizes * self._unresolved_source(approximation, points, density))
 
-    def operators_part(self, seen: Reading, points: Tensor) -> Tensor:
+    def operator_error(self, reading: Reading, points: Tensor) -> Tensor:
         """The absolute error that the operator's fit leaves: nearly a share of the value itself."""
         plan = self.plan
-        everywhere = plan.formulation.fit_error_at_a_point * seen.sizes.sqrt() * seen.typical.sqrt()
+        everywhere = (
+            plan.formulation.fit_error_at_a_point * reading.sizes.sqrt() * reading.typical.sqrt()
+        )
         if not plan.equation.scales.is_steep_at_walls:
             return everywhere
-        rise = (seen.values - plan.equation.offset).abs()
+        rise = (reading.values - plan.equation.offset).abs()
         distances = wall_distances(plan.equation.domain, points)
         # Towards a wall the error falls with u itself, and not with u at the neighbours.
         depths = distances / (REACH * min(plan.equation.domain.extents))
-        everywhere = everywhere * relative(rise, seen.sizes).maximum(depths).clamp_max(1)
+        everywhere = everywhere * relative(rise, reading.sizes).maximum(depths).clamp_max(1)
         return everywhere.hypot(rise * plan.equation.scales.fit_error_beside_walls(distances))
 
-    def _overlooked(self, known: Known, points: Tensor, density: Density | None) -> Tensor:
-        """The relative part of the source near each point that is too slight in L² to be seen."""
+    def _unresolved_source(
+        self, approximation: Approximation, points: Tensor, density: Density | None
+    ) -> Tensor:
+        """The share of the source near each point that is too small in L² to be resolved."""
         plan, domain = self.plan, self.plan.equation.domain
         source, shares = plan.case.source, points.new_zeros(len(points))
         if not plan.case.is_steady or not isinstance(source, Datum) or source.is_constant:
             return shares
-        near = neighbours(known.u, points, plan.random.fork("points"))
+        near = neighbours(approximation.u, points, plan.random.fork("points"))
         low, high = points.new_tensor(domain.bounds).T
         for fit in (load.fit for load in self.loads if load.role is Role.SOURCE):
             f = in_unit_coordinates(domain, fit.surrogate)
             start, stop = points.new_tensor(f.box).T
-            if (own := ((near >= start) & (near <= stop)).all(2).all(1)).any():
-                x = near[own].flatten(0, 1)
+            if (in_box := ((near >= start) & (near <= stop)).all(2).all(1)).any():
+                x = near[in_box].flatten(0, 1)
                 true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
                 unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
-                unsolved = lost_below(f, x, min(DAMPING * known.solver, 1e-2), density)
+                unsolved = lost_below(
+                    f, x, min(DAMPING * approximation.solver_error, 1e-2), density
+                )
                 rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
                 parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
                 sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
                 lost = relative(parts.abs().median(2).values, sizes)
                 lost[1] *= lost[1] > GROSS
-                shares[own] = lost.amax(0)
+                shares[in_box] = lost.amax(0)
         return shares
 
     def _located(self, points: Sequence[Point]) -> Tensor:

@@ -8,7 +8,7 @@ from ndtnn.clock import TimeLimit
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Plan
 from ndtnn.reporting import summary
-from ndtnn.reporting.probing import Known, Prober, Values
+from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.solution import Metrics
 from ndtnn.surrogates.caveats import OUT_OF_TIME
 from ndtnn.tensors.piecewise import Piecewise
@@ -26,29 +26,29 @@ class Report:
     def closing_figures(
         self,
         u: Piecewise,
-        most_accurate: Callable[[], Known],
+        most_accurate: Callable[[], Approximation],
         residual: Callable[[], dict[str, float]],
         fluxes: Callable[[], dict[str, float]] = dict,
-        read_probes: Callable[[Prober, Known], Values] = Prober.read,
+        read_probes: Callable[[ProbeReader, Approximation], ProbeValues] = ProbeReader.read,
     ) -> tuple[dict[str, float], list[str]]:
         """The figures that there is time for, and a warning if the fluxes are left out.
 
         `most_accurate` gives u, or a solution with a smaller error.
         """
-        closing, prober = self.limit.closing(), Prober(self.plan, self.loads)
+        closing, reader = self.limit.closing(), ProbeReader(self.plan, self.loads)
 
         def at_the_centre() -> dict[str, float]:
             best = most_accurate()
-            error = prober.at_the_centre(u, best) if math.isfinite(best.solver) else math.nan
+            error = reader.at_the_centre(u, best) if math.isfinite(best.solver_error) else math.nan
             return {"centre_error_estimate": error}
 
         with self.limit.clock.on("estimate"):
             figures = closing.attempt(at_the_centre) or {"centre_error_estimate": math.nan}
             if self.plan.case.probes:
-                probes = closing.attempt(lambda: read_probes(prober, most_accurate()))
+                probes = closing.attempt(lambda: read_probes(reader, most_accurate()))
                 if probes is None:
-                    values = u(prober.points)
-                    probes = Values(values, values * math.nan, values.abs())
+                    values = u(reader.points)
+                    probes = ProbeValues(values, values * math.nan, values.abs())
                 figures |= probes.metrics()
         flux_figures = closing.attempt(fluxes)
         figures = (closing.attempt(residual) or {"residual_mean": math.nan}) | figures
@@ -92,6 +92,8 @@ class Report:
     def without_a_solution(self) -> Metrics:
         unknown = ("error_estimate", "centre_error_estimate", "energy", "residual_mean")
         figures: Metrics = dict.fromkeys(unknown, math.nan) | {"rank": 0, "width": 0}
-        nans = Prober(self.plan, ()).points[:, 0] * math.nan
-        metrics = self.metrics(figures | Values(nans, nans, nans).metrics(), "time", "time", ())
+        nans = ProbeReader(self.plan, ()).points[:, 0] * math.nan
+        metrics = self.metrics(
+            figures | ProbeValues(nans, nans, nans).metrics(), "time", "time", ()
+        )
         return metrics | {"warnings": summary.NO_SOLUTION}

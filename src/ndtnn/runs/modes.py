@@ -9,7 +9,7 @@ from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.errors import InputError
 from ndtnn.reporting.diagnostics import Diagnostics
-from ndtnn.reporting.probing import Known
+from ndtnn.reporting.probing import Approximation
 from ndtnn.results.families import ModeFamily
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
@@ -38,7 +38,7 @@ class EigenRun(Run):
 
     def cheap_figures(self) -> dict[str, float]:
         row = {f"eigenvalue_{k}": value for k, value in enumerate(self._eigenvalues(), 1)}
-        error = math.hypot(self.solver.error, self._floor())
+        error = math.hypot(self.solver.error, self._error_floor())
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
@@ -75,9 +75,8 @@ class EigenRun(Run):
 
     def _verdict(self) -> str | None:
         solver = self.solver
-        if solver.is_searched and solver.error <= solver.aim * _own_share(
-            self._floor() / solver.aim
-        ):
+        tolerance = solver.aim * _own_share(self._error_floor() / solver.aim)
+        if solver.is_searched and solver.error <= tolerance:
             return "tolerance"
         if self.limit.training().passed:
             return "time"
@@ -88,7 +87,7 @@ class EigenRun(Run):
             return "continuum"
         return solver.limit
 
-    def _floor(self) -> float:
+    def _error_floor(self) -> float:
         """The error that no sweep can lower."""
         return math.hypot(self.plan.equation.scales.fit_error, self.solver.rounding)
 
@@ -119,19 +118,19 @@ class EigenRun(Run):
             return None
         equation, values = plan.equation, self._eigenvalues()
         unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
-        spectrum = ModeFamily(values, [mode.times(unit) for mode in modes])
-        u, error = spectrum.modes[0], self.cheap_figures().get("error_estimate", math.nan)
+        family = ModeFamily(values, [mode.times(unit) for mode in modes])
+        u, error = family.modes[0], self.cheap_figures().get("error_estimate", math.nan)
         figures = {
             "error_estimate": error,
             **{f"eigenvalue_{k}": value for k, value in enumerate(values, 1)},
             "energy": values[0] / 2,
-            "rank": max(part.rank for mode in spectrum.modes for part in mode.parts),
+            "rank": max(part.rank for mode in family.modes for part in mode.parts),
             "width": solver.block.width,
         }
         figures |= report.closing_figures(
             u,
-            lambda: Known(u, solver.error, equation.scales.fit_error),
-            lambda: Diagnostics(plan).final(u, spectrum.balance(equation, 1)[1], None, self.limit),
+            lambda: Approximation(u, solver.error, equation.scales.fit_error),
+            lambda: Diagnostics(plan).final(u, family.balance(equation, 1)[1], None, self.limit),
         )[0]
         rounding = max(equation.scales.rounding_error, solver.rounding)
         estimate = Estimate(error, solver.error, 0, rounding, 0, equation.scales.fit_error)
@@ -143,13 +142,13 @@ class EigenRun(Run):
         if complaint := self._too_many():
             limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
         metrics = report.metrics(figures, limit, reason, warnings)
-        return Solution.of(equation, spectrum, metrics)
+        return Solution.of(equation, family, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         count = self.plan.case.modes or 0
         unknown = {f"eigenvalue_{k + 1}": math.nan for k in range(count)}
-        spectrum = ModeFamily([math.nan] * count, [zero] * count)
-        return Solution.of(equation, spectrum, metrics | unknown)
+        family = ModeFamily([math.nan] * count, [zero] * count)
+        return Solution.of(equation, family, metrics | unknown)
 
 
 def _own_share(taken: float) -> float:

@@ -202,7 +202,7 @@ class NetworkStage(Stage):
 
     def estimate(self, deadline: Deadline) -> Estimate:
         with_h1 = math.isfinite(self.plan.schedule.h1_target)
-        return self.estimator.against_reference(self.function(), deadline, slopes=with_h1)
+        return self.estimator.against_reference(self.function(), deadline, with_h1=with_h1)
 
     def state(self) -> dict[str, Any]:
         mesh = [

@@ -14,8 +14,8 @@ from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
 from ndtnn.reporting import summary
 from ndtnn.reporting.diagnostics import Diagnostics
-from ndtnn.reporting.probe_solves import improved
-from ndtnn.reporting.probing import Known, Prober, Values
+from ndtnn.reporting.probe_solves import solve_for_probes
+from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.loads import LEAST_TOLERANCE
 from ndtnn.runs.progress import Progress, StageResult
@@ -237,22 +237,24 @@ class SteadyRun(Run):
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         return Solution(equation, zero, zero, metrics)
 
-    def _most_accurate(self, u: Piecewise, estimate: Estimate) -> Known:
+    def _most_accurate(self, u: Piecewise, estimate: Estimate) -> Approximation:
         """The solution, or the estimator's reference solution if that has the smaller error."""
         if (error := self.estimator.reference.error) < estimate.solver:
-            return Known(self.estimator.solution(Deadline.after(0)), error, estimate.beyond_solver)
-        return Known(u, estimate.solver, estimate.beyond_solver)
+            return Approximation(
+                self.estimator.solution(Deadline.after(0)), error, estimate.beyond_solver
+            )
+        return Approximation(u, estimate.solver, estimate.beyond_solver)
 
-    def _read_probes(self, prober: Prober, best: Known) -> Values:
+    def _read_probes(self, reader: ProbeReader, best: Approximation) -> ProbeValues:
         """The probes' values, solved for again where they miss their tolerance."""
-        found, deadline = prober.read(best), self.limit.training()
+        found, deadline = reader.read(best), self.limit.training()
         missed = int((~(found.errors <= self.plan.probe_target)).sum())
         if not missed or deadline.passed:
             return found
         self.observer.tell(f"Solving again for {missed} probe(s)")
         return self.limit.cut_off().attempt(lambda: self._solved_again(found, deadline)) or found
 
-    def _solved_again(self, found: Values, deadline: Deadline) -> Values:
+    def _solved_again(self, found: ProbeValues, deadline: Deadline) -> ProbeValues:
         plan = self.plan
         # In many dimensions a point feels the data's errors far more than the L² norm does.
         share = budget.DATA**2 if plan.equation.dim > MAX_CELL_DIM else budget.DATA
@@ -260,4 +262,4 @@ class SteadyRun(Run):
             tolerance = max(share * plan.probe_target, LEAST_TOLERANCE)
             loads = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
             b = plan.right_hand_side(loads, share * self.progress.rounding_share)
-        return improved(Prober(plan, loads, share), found, b, deadline)
+        return solve_for_probes(ProbeReader(plan, loads, share), found, b, deadline)

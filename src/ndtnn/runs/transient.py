@@ -19,7 +19,7 @@ from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.diagnostics import Diagnostics
-from ndtnn.reporting.probing import Known, Prober
+from ndtnn.reporting.probing import Approximation, ProbeReader
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
@@ -55,7 +55,7 @@ class TransientRun(Run):
 
     def cheap_figures(self) -> dict[str, float]:
         trajectory, domain = self.solver.trajectory, self.plan.equation.domain
-        u, times = self._now(), [0.0, 0.0, *(step.stop for step in trajectory.steps[-2:])]
+        u, times = self._present(), [0.0, 0.0, *(step.stop for step in trajectory.steps[-2:])]
         row = {
             "t": trajectory.end,
             "integral": integral(domain, u),
@@ -64,16 +64,16 @@ class TransientRun(Run):
             "step_size": times[-1] - times[-2],
         }
         if self.plan.case.probes:
-            values = u(Prober(self.plan, self.loads).points).tolist()
+            values = u(ProbeReader(self.plan, self.loads).points).tolist()
             row |= {f"probe_{k}": value for k, value in enumerate(values, 1)}
         error = self.solver.errors.latest
         return row | ({} if math.isnan(error) else {"error_estimate": error})
 
     def costly_figures(self) -> dict[str, float]:
-        plan, u = self.plan, self._now()
+        plan, u = self.plan, self._present()
         figures = self._diagnostics().errors_of(u) if plan.case.exact else {}
         if plan.case.probes and not math.isnan(self.solver.errors.latest):
-            return figures | Prober(plan, self.loads).read(self._known(u)).metrics()
+            return figures | ProbeReader(plan, self.loads).read(self._approximation(u)).metrics()
         return figures
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
@@ -142,14 +142,14 @@ class TransientRun(Run):
     def _begin(self, tolerance: float) -> None:
         self.solver = TransientSolver(self._problem, self.plan.block, tolerance)
 
-    def _now(self) -> Piecewise:
+    def _present(self) -> Piecewise:
         return self.solver.function()
 
-    def _known(self, u: Piecewise) -> Known:
+    def _approximation(self, u: Piecewise) -> Approximation:
         """The solution at the last step's end, with its errors."""
         errors = self.solver.errors
-        ranks = min(errors.carried.get("rank", 0.0), errors.latest)
-        return Known(u, ranks, math.sqrt(errors.latest**2 - ranks**2))
+        truncation = min(errors.carried.get("rank", 0.0), errors.latest)
+        return Approximation(u, truncation, math.sqrt(errors.latest**2 - truncation**2))
 
     def _advance(self) -> str | None:
         if self.solver.is_finished:
@@ -186,9 +186,9 @@ class TransientRun(Run):
         if not self.module:
             return None
         plan, solver, report = self.plan, self.solver, self._report()
-        motion, error = TimeFamily(solver.trajectory, solver.forcing), solver.errors.worst
-        u, estimate = motion.function(motion.default), Estimate(error, error, 0)
-        balance = cache(lambda: motion.balance(plan.equation, motion.default))
+        family, error = TimeFamily(solver.trajectory, solver.forcing), solver.errors.worst
+        u, estimate = family.function(family.default), Estimate(error, error, 0)
+        balance = cache(lambda: family.balance(plan.equation, family.default))
         warnings = [*plan.formulation.warnings(u, estimate), *self._cut_short(reason)]
 
         def residual() -> dict[str, float]:
@@ -204,19 +204,21 @@ class TransientRun(Run):
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
         figures |= {"energy": math.nan if energy is None else energy}
-        closing, left_out = report.closing_figures(u, lambda: self._known(u), residual, fluxes)
+        closing, left_out = report.closing_figures(
+            u, lambda: self._approximation(u), residual, fluxes
+        )
         figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target else self._held_back()
         metrics = report.metrics(figures, limit, reason, warnings)
         if not solver.is_finished:
             metrics |= {"tolerance_met": False, "limited_by": reason.replace("stalled", "steps")}
-        return Solution.of(plan.equation, motion, metrics)
+        return Solution.of(plan.equation, family, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         assert self.plan.case.evolving
-        motion = TimeFamily(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
+        family = TimeFamily(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
         warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
-        return Solution.of(equation, motion, metrics | {"t": 0.0, "warnings": warnings})
+        return Solution.of(equation, family, metrics | {"t": 0.0, "warnings": warnings})
 
     def _held_back(self) -> str:
         limit, cause = self.solver.limit, self.solver.errors.cause

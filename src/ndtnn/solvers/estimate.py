@@ -59,19 +59,19 @@ class ErrorEstimator:
         return self._solution[1]
 
     def against_reference(
-        self, u: Piecewise, deadline: Deadline = NEVER, *, slopes: bool = False
+        self, u: Piecewise, deadline: Deadline = NEVER, *, with_h1: bool = False
     ) -> Estimate:
         """Estimate u's error. The reference is improved only when u has caught up with it."""
         reference, steps = self.reference, -1
         while True:
-            gap, slope = self._gaps(u, self.solution(deadline), slopes=slopes)
+            gap, h1_gap = self._gaps(u, self.solution(deadline), with_h1=with_h1)
             if LEAD * reference.error <= gap or steps == reference.steps:
                 break
             steps = reference.steps
             reference.reach(min(gap / 2, reference.error) / LEAD, deadline)
         if math.isinf(reference.error):
             return Estimate(math.nan, math.nan, self.right_hand_side.error)
-        return self.with_data(u, math.hypot(gap, reference.error), deadline)._replace(slopes=slope)
+        return self.with_data(u, math.hypot(gap, reference.error), deadline)._replace(h1=h1_gap)
 
     def with_data(self, u: Piecewise, error: float, deadline: Deadline = NEVER) -> Estimate:
         """Add the data's and the arithmetic's parts to the solver's own error."""
@@ -115,8 +115,8 @@ class ErrorEstimator:
             self.refitted = RightHandSide.from_state(state["refitted"][0]), state["refitted"][1]
         self._effect = state["effect"]
 
-    def _gaps(self, u: Piecewise, v: Piecewise, *, slopes: bool) -> tuple[float, float]:
-        if not slopes:
+    def _gaps(self, u: Piecewise, v: Piecewise, *, with_h1: bool) -> tuple[float, float]:
+        if not with_h1:
             return relative_distance(u, v), 0.0
         if not self._reference_solution or self._reference_solution.function is not v:
             self._reference_solution = ReferenceSolution(v, self.equation.domain.extents)
@@ -144,9 +144,9 @@ class ErrorEstimator:
     def _total(self, solver: float, data: float, size: float) -> Estimate:
         rounding = self.equation.scales.rounding_error if self.right_hand_side.scale else 0.0
         rounding = max(rounding, self.right_hand_side.noise / size)
-        terms = self.equation.scales.fit_error if self.right_hand_side.scale else 0.0
-        total = math.hypot(solver, data, rounding, terms)
-        return Estimate(total, solver, data, rounding, terms=terms)
+        operator_fit = self.equation.scales.fit_error if self.right_hand_side.scale else 0.0
+        total = math.hypot(solver, data, rounding, operator_fit)
+        return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 
     def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
         difference = closer.function.minus(self.right_hand_side.function, EXACTLY)

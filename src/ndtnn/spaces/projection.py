@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.equations.terms.term import Operator, Weighted
+from ndtnn.equations.terms.term import Factor, Operator, Weighted
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import added, change_basis, flip, transfer
@@ -22,8 +22,12 @@ class Projector:
     """Projects operators onto bases, and computes no factor twice for the same bases."""
 
     def __init__(self) -> None:
-        self.factor = cache(lambda factor, tests, trials: factor.matrix(tests, trials))
+        self.factor = cache(self._factor)
         self.axis_operator = cache(self._axis_operator)
+
+    def _factor(self, factor: Factor, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        check_time()
+        return factor.matrix(tests, trials)
 
     def _axis_operator(
         self, blocks: Sequence[OperatorBlock[Weighted]], tests: AxisFunctions, trials: AxisFunctions

@@ -14,4 +14,4 @@ def run_state(checkpoint: dict[str, Any], plan: Plan) -> dict[str, Any]:
     if checkpoint["format"] == CHECKPOINT_FORMAT:
         return dict(checkpoint["run"])
     state = checkpoint["solver"]
-    return from_format_2(from_format_1(state, plan) if checkpoint["format"] == 1 else state, plan)
+    return from_format_2(from_format_1(state, plan) if checkpoint["format"] == 1 else state)

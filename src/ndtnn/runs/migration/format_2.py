@@ -1,9 +1,7 @@
 """Format 2, which stored attribute names and tuples, turned into format 3's named fields."""
 
-from itertools import zip_longest
 from typing import Any
 
-from ndtnn.planning.plan import Plan
 from ndtnn.solvers.migration import eigen_from_2, steady_from_2
 from ndtnn.solvers.transient.migration import transient_from_2
 
@@ -12,7 +10,7 @@ State = dict[str, Any]
 ESTIMATE_FIELDS = ("total", "solver", "data", "rounding", "h1", "operator_fit")
 
 
-def from_format_2(state: State, plan: Plan) -> State:
+def from_format_2(state: State) -> State:
     question: State = {}  # A run in time or for modes saved nothing before its first step.
     if "progress" in state:
         question = _steady(state)
@@ -67,7 +65,7 @@ def _progress(state: State) -> State:
 
 
 def _estimate(values: tuple[float, ...]) -> State:
-    return dict(zip_longest(ESTIMATE_FIELDS, values, fillvalue=0.0))  # type: ignore[arg-type]
+    return dict.fromkeys(ESTIMATE_FIELDS, 0.0) | dict(zip(ESTIMATE_FIELDS, values, strict=False))
 
 
 def _network_stage(state: State) -> State:
