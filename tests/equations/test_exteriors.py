@@ -47,3 +47,10 @@ def test_a_fitted_kernel_reaches_only_as_far_as_the_true_one(profile, square):
     assert not heard
     known = np.cos(7 * X) if square > 0 else np.exp(2 * X)
     assert error_of(u, known) < 5 * u.metrics["error_estimate"] < 5e-5
+
+
+def test_a_steep_exterior_is_named_as_the_cause_of_a_smooth_kernels_error():
+    problem = {"dim": 1, "operator": {"kernel": "exp(-r/0.1)"}, "exterior": "exp(5*x)"}
+    _, heard = solve_and_listen(problem | {"source": "-exp(5*x) / 15"})
+    assert "the exterior grows so steeply" in heard
+    assert "sharp cut-off" not in heard
