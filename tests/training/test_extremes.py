@@ -26,6 +26,7 @@ QUICK = {"model": "tensor_train", "tolerance": 1e-3}
         (LINE | {"operator": {"kernel": "1e308*exp(-r^2)"}}, "kernel is about 1e.308"),
         (LINE | {"operator": {"fractional": 0.5}, "domain": [[[0, 1e200]]]}, "side of the domain"),
         (HEAT | {"initial": 1e308}, "initial is about 1e.308"),
+        (PAPER | {"boundary": "dirichlet", "conductivity": 1e-320}, "conductivity is about 1e-320"),
         (PAPER | {"domain": [[[0, 1e-200]]], "delta": 1e-201}, "delta is about 1e-201"),
         (PAPER | {"boundary": [{"robin": 1e308}]}, r"\(robin\) is about 1e.308"),
     ],

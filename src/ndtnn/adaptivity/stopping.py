@@ -97,8 +97,8 @@ class Convergence:
         self.iteration = max(sweep.remaining, 0 if is_solved else remainder * sweep.change)
         self._record_indicator(sweep, budget)
 
-        self.limit = None
-        if self.is_refining:
+        self.limit = None if math.isfinite(sweep.change) else "diverged"
+        if self.is_refining or self.limit:
             return
         has_levelled = (len(self.changes) > 2 and ratio > 1 / 2) or (
             sweep.change < RESHAPED * sweep.truncation

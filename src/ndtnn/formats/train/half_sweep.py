@@ -47,11 +47,12 @@ class HalfSweep:
         sweepers: Sequence[Sweeper],
         block: Tensor,
         ranks: Ranks,
+        most_rank: int,
         random: Random,
         deadline: Deadline,
     ) -> None:
         self.system, self.space, self.sweepers, self.random = system, space, sweepers, random
-        self.block, self.ranks, self.index = block, list(ranks), 0
+        self.block, self.ranks, self.most_rank, self.index = block, list(ranks), most_rank, 0
         self.bonds: list[Bond] = []
         self.indicators: list[Any] = []  # What the mesher has read on each axis.
         self.change = self.remaining = 0.0
@@ -65,6 +66,12 @@ class HalfSweep:
     @property
     def site(self) -> Site:
         return self.sweepers[0].sites[self.index]
+
+    @property
+    def truncation(self) -> float:
+        """What the bonds have dropped, and what those that may not grow lack."""
+        lacking = (bond.unseen for bond in self.bonds if bond.kept >= self.most_rank)
+        return math.hypot(*(bond.dropped for bond in self.bonds), *lacking)
 
     def solve(self, effort: Effort) -> None:
         sites = [sweeper.sites[self.index] for sweeper in self.sweepers]
@@ -88,11 +95,12 @@ class HalfSweep:
         along = float((update * weighed).sum()) / (float(weighed.norm()) or 1)
         return Surplus(sites[0].eigenbasis.basis, update.flatten(0, 1), along)
 
-    def move_on(self, allowed: float, most_rank: int, *, is_hurried: bool = False) -> None:
+    def move_on(self, allowed: float, *, is_hurried: bool = False) -> None:
         """Cross the next bond, dropping a relative `allowed`. In a hurry no more solves follow."""
         partition, index = self._partition(self.space, self.index), self.index
         following = self.sweepers[0].cores[index + 1]
-        limits = len(self.block) * following[0].numel(), allowed, most_rank, self.last.size
+        most = max(len(self.block), len(following)) if is_hurried else self.most_rank
+        limits = len(self.block) * following[0].numel(), allowed, most, self.last.size
         bonds, factors = zip(
             *(self._truncated(own, *limits) for own in partition.apart(self.block)), strict=True
         )

@@ -94,24 +94,25 @@ class Train(Format):
         self, system: System, budget: Budget, indicate: bool, deadline: Deadline, *, finish: bool
     ) -> HalfSweep | None:
         self._go_to_the_finer_mesh()
-        allowed, most = self._droppable(budget.truncation), self._most_rank()
+        allowed = self._droppable(budget.truncation)
         # The indicator would take what a solve leaves for the elements' error.
         enough = allowed / 3 * min(1, budget.discretisation / budget.truncation if indicate else 1)
         reduction = 0.0 if self.is_direct else SOLVE_REDUCTION
         effort = Effort(reduction, enough, self.max_iterations, deadline)
         sweepers, self._sweepers, self.sweeps = self._ready(system), None, self.sweeps + 1
         random = self.random.fork(self.sweeps)
-        half = HalfSweep(system, self.space, sweepers, self.cores[0], self.ranks, random, deadline)
+        start = sweepers, self.cores[0], self.ranks, self._most_rank()
+        half = HalfSweep(system, self.space, *start, random, deadline)
         while True:
             half.solve(effort)
             half.indicators.append(self._indicator(half, indicate, deadline))
             if (is_late := deadline.passed) or half.is_at_the_end:
                 break
-            half.move_on(self._kept(allowed), most)
+            half.move_on(self._kept(allowed))
         if is_late and not finish:
             return None
         while not half.is_at_the_end:
-            half.move_on(allowed, min(most, max(self.count, half.block.shape[-1])), is_hurried=True)
+            half.move_on(allowed, is_hurried=True)
         half.indicators = half.indicators[:: -1 if self.turned else 1]
         for sweeper in sweepers:
             sweeper.turn()
@@ -119,12 +120,6 @@ class Train(Format):
         self.ranks, self.turned = half.ranks[::-1], not self.turned
         self._sweepers = None if is_late else (system, sweepers)
         return None if is_late else half
-
-    def truncation_of(self, half: HalfSweep) -> float:
-        """What the bonds have dropped, and what those that may not grow lack."""
-        most = self._most_rank()
-        lacking = (bond.unseen for bond in half.bonds if bond.kept >= most)
-        return math.hypot(*(bond.dropped for bond in half.bonds), *lacking)
 
     def mix(self, matrix: Tensor) -> None:
         if self.cores:
@@ -283,9 +278,9 @@ class Train(Format):
             discretisation, self.finer = self.mesher.review(
                 self.mesh, half.indicators, last.size / budget.load, budget.discretisation, noise
             )
-        limit, truncation, remaining = None, self.truncation_of(half), half.remaining
+        limit, truncation, remaining = None, half.truncation, half.remaining
         if truncation > budget.truncation:
-            limit = "rank" if self._most_rank() == self.max_rank else "memory"
+            limit = "rank" if half.most_rank == self.max_rank else "memory"
             self.finer = self.finer if discretisation > truncation else self.mesh
         if self.equation.scales.is_slow:
             remaining = max(remaining, SLOW / 2 * half.change)

@@ -140,7 +140,7 @@ class SchwarzSum(Format):
             discretisation, self.finer = self.mesher.review(
                 self.mesh, indicators, 1.0, budget.discretisation, change
             )
-        truncation = total([*map(_Summand.truncation_of, self.trains, halves)])
+        truncation = total([half.truncation for half in halves])
         limit = "rank" if truncation > max(budget.truncation, remaining) else None
         one, work = halves[0].last.gram.new_ones(1, 1), self.guide.unit.inner(self._whole())
         products = size**2 * one, work * one, work * one  # As for any Galerkin solution.
