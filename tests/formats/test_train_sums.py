@@ -61,7 +61,7 @@ def test_a_search_restored_after_any_pass_ends_on_the_same_bits():
     plan, _ = prepared(HEAT | {"domain": prism(3), "modes": 1})
     given = (
         plan.equation,
-        plan.block,
+        plan.new_format,
         constant_on_cells(plan.equation.cells, CPU),
         1,
         1e-3,

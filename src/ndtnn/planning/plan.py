@@ -141,10 +141,12 @@ class Plan:
         choice, random = self.format(FOCUSED_MAX_RANK), self.random.fork("focused")
         return steady_solver(choice, self.equation, b, tolerance, random, centre)
 
-    def block(self, guide: RightHandSide, aim: float, count: int) -> Format:
+    def new_format(
+        self, equation: Equation, guide: RightHandSide, tolerance: float, count: int
+    ) -> Format:
         """The format for time steps or for modes."""
         choice = self.format(self.settings.model.max_rank)
-        return choice.build(self.equation, guide, aim, count, self.random.fork("block"))
+        return choice.build(equation, guide, tolerance, count, self.random.fork("block"))
 
     # The network, if one is trained.
 

@@ -47,7 +47,7 @@ class EigenRun(Run):
     def _train(self) -> str:
         plan, count = self.plan, self.plan.case.modes or 0
         one = constant_on_cells(plan.equation.cells, plan.device)
-        solver = Eigenpairs(plan.equation, plan.block, one, count, plan.target, plan.random)
+        solver = Eigenpairs(plan.equation, plan.new_format, one, count, plan.target, plan.random)
         self.solver, self._continuum = solver, plan.formulation.continuum()
         self._counts: list[int] = []  # Of the modes below the continuum, after each sweep.
         if self._saved:

@@ -120,7 +120,7 @@ class TransientRun(Run):
     def _lowest_eigenvalue(self) -> float:
         plan, deadline = self.plan, self.limit.training().share(SET_UP_SHARE)
         one = constant_on_cells(plan.equation.cells, plan.device)
-        return slowest_decay(plan.equation, plan.block, one, plan.random, deadline)
+        return slowest_decay(plan.equation, plan.new_format, one, plan.random, deadline)
 
     def _initial(self) -> tuple[Piecewise, float]:
         """The initial value on the cells, and the relative error of its fit."""
@@ -140,7 +140,7 @@ class TransientRun(Run):
         return on_cells(functions, equation.cells, equation.domain), error
 
     def _begin(self, tolerance: float) -> None:
-        self.solver = TransientSolver(self._problem, self.plan.block, tolerance)
+        self.solver = TransientSolver(self._problem, self.plan.new_format, tolerance)
 
     def _present(self) -> Piecewise:
         return self.solver.function()

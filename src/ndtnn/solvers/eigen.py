@@ -25,7 +25,7 @@ SHAPED = 0.1  # A train that changes less has about the frames that a search nee
 # The error e of a mode raises its eigenvalue by e² times the error's own Rayleigh quotient, which
 ROUGHNESS = 100  # is up to so many times the block's highest.
 
-NewFormat = Callable[[RightHandSide, float, int], Format]  # From its guide, tolerance and count.
+NewFormat = Callable[[Equation, RightHandSide, float, int], Format]  # As `Format` is made.
 
 
 class Eigenpairs:
@@ -57,7 +57,7 @@ class Eigenpairs:
         self.scales = Scales(equation.scales.gap, noise, zero_modes(equation), self.aim)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
-        self.block = new_format(guide, self.aim, count + len(self._guards))
+        self.block = new_format(equation, guide, self.aim, count + len(self._guards))
         self.block.landscape = landscape
         # Rank is not spent on the errors of early sweeps, so those have a looser aim.
         self.interim = self.aim if self.block.is_direct else max(self.aim, ROUGHLY)
@@ -177,8 +177,8 @@ def slowest_decay(
     deadline: Deadline = NEVER,
 ) -> float:
     """The lowest eigenvalue of the terms' symmetric part, roughly; 0 if there was no time."""
-    tolerance = 3 * ROUGHLY
-    rough = Eigenpairs(equation, new_format, one, 1, tolerance, random, searches=False)
+    tolerance, symmetric = 3 * ROUGHLY, equation.symmetric_part
+    rough = Eigenpairs(symmetric, new_format, one, 1, tolerance, random, searches=False)
     for _ in range(IDLE_SWEEPS + 1):
         if rough.convergence.iteration > tolerance and not deadline.passed:
             rough.step(deadline)

@@ -14,17 +14,16 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ReferenceSolution, relative_distance
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.solvers.steady import SteadySolver
+from ndtnn.solvers.steady import LOOSEST, SteadySolver
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE, ROUNDOFF
 
 LEAD = 3  # The reference's own error stays this many times below the one that it measures.
 FIRST_TOLERANCE = 1e-5  # Of the reference, unless the target is looser.
 NEGLIGIBLE = 0.2  # A part of the error this small beside the rest is not worth measuring.
 ROUGHLY = 0.03  # The tolerance of the solve for the difference of two fits.
-EXACTLY = 1e-12
-FINEST = 1e-15  # A tolerance for rounding.
 # A fit's misfit oscillates, so the solution feels at most about this share of what it would if all
 # of it lay in the softest mode.
 FELT = 0.1
@@ -43,7 +42,7 @@ class ErrorEstimator:
     ) -> None:
         self.equation, self.right_hand_side, self.target = equation, right_hand_side, target
         self.refiner, self.refit = refiner, refit
-        self.reference = refiner(right_hand_side, max(min(target, 1e-3) / LEAD, FIRST_TOLERANCE))
+        self.reference = refiner(right_hand_side, max(min(target, LOOSEST) / LEAD, FIRST_TOLERANCE))
         # The closer data, the tolerance that was asked of them, and the norm of their effect.
         self.refitted: tuple[RightHandSide, float] | None = None
         self._effect: float | None = None
@@ -98,7 +97,7 @@ class ErrorEstimator:
     def missed_by(self, space: Space) -> float:
         """The part of the reference that no rank could express in the space's features."""
         return space.missed(
-            axis_content(self.solution().plus(-self.right_hand_side.offset).joined(EXACTLY))
+            axis_content(self.solution().plus(-self.right_hand_side.offset).joined(NOISE))
         )
 
     def state(self) -> dict[str, Any]:
@@ -126,16 +125,15 @@ class ErrorEstimator:
     def _fit_closer(self, error: float, size: float, deadline: Deadline) -> None:
         """Fit and round the data anew, if their errors could matter to a solution of this norm."""
         best, asked = self.refitted or (self.right_hand_side, math.inf)
-        allowed, tolerance, rounding = NEGLIGIBLE * max(error, EXACTLY), asked, best.tolerance
+        allowed, tolerance, rounding = NEGLIGIBLE * max(error, NOISE), asked, best.tolerance
         wanted = NEGLIGIBLE * min(allowed, self.target)
         # Data that missed the last tolerance, as rough or measured ones do, will miss this too.
         if (doubt := max(best.error, best.shift / size)) > allowed and best.error <= asked:
             tolerance = min(asked, wanted * best.error / doubt)
         if tolerance < asked or best.dropped / size > NEGLIGIBLE * max(error, self.target):
-            magnified = (
-                max(best.scale / self.equation.scales.softest, best.dropped / rounding) / size
-            )
-            rounding = min(rounding, max(NEGLIGIBLE**2 * self.target / (magnified or 1), FINEST))
+            softest = self.equation.scales.softest
+            magnified = max(best.scale / softest, best.dropped / rounding) / size
+            rounding = min(rounding, max(NEGLIGIBLE**2 * self.target / (magnified or 1), ROUNDOFF))
         if tolerance < asked or rounding < best.tolerance / 2:
             closer = self.refit(tolerance, rounding, deadline)
             best = closer if closer.error < best.error or _is_closer(closer, best) else best
@@ -149,8 +147,8 @@ class ErrorEstimator:
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 
     def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
-        difference = closer.function.minus(self.right_hand_side.function, EXACTLY)
-        refiner = self.refiner(RightHandSide(difference, EXACTLY), ROUGHLY)
+        difference = closer.function.minus(self.right_hand_side.function, NOISE)
+        refiner = self.refiner(RightHandSide(difference, NOISE), ROUGHLY)
         refiner.reach(ROUGHLY, deadline)
         return refiner.function().norm() if math.isfinite(refiner.error) else None
 

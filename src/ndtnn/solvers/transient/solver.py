@@ -42,7 +42,8 @@ class TransientSolver:
         self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float
     ) -> None:
         self.scheme = scheme = Scheme(problem, tolerance)
-        self.format = new_format(scheme.guide, DISCRETISATION * scheme.tolerance, scheme.order)
+        share = DISCRETISATION * scheme.tolerance
+        self.format = new_format(problem.equation, scheme.guide, share, scheme.order)
         self.controller = StepController(scheme.order)
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
