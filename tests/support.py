@@ -41,7 +41,7 @@ def prepared(problem, **settings):
     checked = read_settings({"device": "cpu", **settings}, Settings)
     plan = plan_for(read_case(problem, checked.dim), checked)
     separator = DataSeparator(plan)
-    loads = [separator.load(it) for it in separator.parts()]
+    loads = [separator.load(datum) for datum in separator.parts()]
     plan = plan.with_loads(loads)
     return plan, plan.right_hand_side(loads)
 
@@ -50,7 +50,7 @@ def solve_and_listen(problem, **settings):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         u = ndtnn.solve(problem, **settings)
-    return u, "\n".join(str(it.message) for it in caught)
+    return u, "\n".join(str(warning.message) for warning in caught)
 
 
 def train(*arguments):
@@ -87,7 +87,7 @@ def wandb_records(folder):
     """The records of the one offline wandb run in a job's folder."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
     # wandb's service writes the file's end a moment after `finish` has returned.
-    wait_until(lambda: any(it.HasField("exit") for it in _records(path)))
+    wait_until(lambda: any(record.HasField("exit") for record in _records(path)))
     return _records(path)
 
 

@@ -77,7 +77,7 @@ def cut_at(intervals: Iterable[Interval], places: Sequence[float]) -> list[Inter
     return [
         part
         for low, high in intervals
-        for part in pairwise([low, *(it for it in places if low < it < high), high])
+        for part in pairwise([low, *(place for place in places if low < place < high), high])
     ]
 
 
@@ -93,7 +93,7 @@ def holders(cells: Sequence[Box], boxes: Sequence[Box]) -> list[int]:
     """The number of the box that holds each cell."""
     low, high = np.array(boxes).transpose(2, 0, 1)
     centres = (np.mean(cell, axis=1) for cell in cells)
-    return [int(((low < it) & (it < high)).all(1).argmax()) for it in centres]
+    return [int(((low < centre) & (centre < high)).all(1).argmax()) for centre in centres]
 
 
 def constant_on_cells(cells: Sequence[Box], device: torch.device) -> Piecewise:
@@ -114,6 +114,6 @@ def on_cells(functions: Sequence[Separated], cells: Sequence[Box], domain: Domai
     parts = []
     for cell, box in zip(cells, holders(cells, domain.unit_boxes), strict=True):
         whole = functions[box]
-        cut = [it.merged(it, interval) for it, interval in zip(whole.grid, cell, strict=True)]
-        parts.append(whole.on([panels(tuple(it.edges.tolist()), it.order) for it in cut]))
+        cut = [own.merged(own, ends) for own, ends in zip(whole.grid, cell, strict=True)]
+        parts.append(whole.on([panels(tuple(own.edges.tolist()), own.order) for own in cut]))
     return Piecewise(parts)

@@ -16,13 +16,13 @@ from torch import Tensor
 from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import added
+from ndtnn.tensors.precision import ROUNDOFF
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.separated import Separated
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
 LAYER_DEGREE = 30  # Polynomials of this degree give γ to rounding on such a panel.
 FLAT = 1.5  # Summed over the period, a Gaussian this wide is constant to 1e-19.
-ROUNDING = 2e-15  # Values that differ by no more are those of a constant.
 
 
 class AxisKernel(NamedTuple):
@@ -55,7 +55,7 @@ class AxisKernel(NamedTuple):
 
 def reaches(axis_kernels: Sequence[AxisKernel]) -> list[float]:
     """The deviations by which `neighbours` should judge. Along a periodic axis, all may be near."""
-    return [math.inf if it.is_periodic else it.sigma for it in axis_kernels]
+    return [math.inf if kernel.is_periodic else kernel.sigma for kernel in axis_kernels]
 
 
 def over_weight(kernels: Sequence[AxisKernel], u: Separated, power: int = 1) -> Separated:
@@ -113,4 +113,4 @@ def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) ->
 
 def _are_constant(lines: AxisFunctions) -> bool:
     first = lines.values[:1]
-    return bool(((lines.values - first).abs() <= ROUNDING * first.abs()).all())
+    return bool(((lines.values - first).abs() <= ROUNDOFF * first.abs()).all())

@@ -46,7 +46,7 @@ class Smoother:
 
     def near(self, cells: Sequence[Box], densities: Sequence[Density]) -> dict[int, list[Density]]:
         """The densities within reach of each cell."""
-        boxes = [self.domain.unit_box(it.surrogate.region.box) for it in densities]
+        boxes = [self.domain.unit_box(density.surrogate.region.box) for density in densities]
         found = defaultdict(list)
         for cell, number in neighbours(cells, boxes, reaches(self.axis_kernels)):
             found[cell].append(densities[number])
@@ -66,11 +66,12 @@ class Smoother:
         grid = []
         for axis, (interval, axis_kernel) in enumerate(zip(cell, self.axis_kernels, strict=True)):
             own = [
-                self.domain.unit_panels(axis, it.surrogate.axes[axis].panels) for it in densities
+                self.domain.unit_panels(axis, density.surrogate.axes[axis].panels)
+                for density in densities
             ]
-            edges = tuple(edge for it in own for edge in it.edges.tolist())
+            edges = tuple(edge for known in own for edge in known.edges.tolist())
             grid.append(
-                panels(interval, edges, axis_kernel, max((it.order for it in own), default=0))
+                panels(interval, edges, axis_kernel, max((known.order for known in own), default=0))
             )
         return grid
 
@@ -93,7 +94,10 @@ class Smoother:
 def supplied(domain: Domain, surrogate: Surrogate) -> float:
     """A function's integral over its region, divided by the bounding box's volume."""
     axes = zip(surrogate.axes, domain.extents, strict=True)
-    rows = [(it.panels.weights @ it.inside + it.ends.sum(0))[None] / extent for it, extent in axes]
+    rows = [
+        (along.panels.weights @ along.inside + along.ends.sum(0))[None] / extent
+        for along, extent in axes
+    ]
     return float(contract(rows, surrogate.cores))
 
 
@@ -103,7 +107,7 @@ def multiplied(first: Surrogate, second: Surrogate) -> Surrogate:
     for a, b in zip(first.axes, second.axes, strict=True):
         edges = a.panels.merged(b.panels, a.panels.interval).edges
         panels = Panels(edges, a.panels.order + b.panels.order - 1)
-        inside = (it.panels.resample(it.inside, panels) for it in (a, b))
+        inside = (side.panels.resample(side.inside, panels) for side in (a, b))
         axes.append(AxisBasis(panels, _by_row(*inside), _by_row(a.ends, b.ends)))
     for one, other in zip(as_train(first.cores), as_train(second.cores), strict=True):
         product = torch.einsum("amb,cnd->acmnbd", one, other)

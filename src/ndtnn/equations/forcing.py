@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ndtnn.equations.forcing_term import ForcingTerm, row_norms
 from ndtnn.equations.right_hand_side import Load, RightHandSide
-from ndtnn.problem.data import COEFFICIENTS, Role
 from ndtnn.problem.formula.evaluate import UNDERFLOW
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import zero
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit, Surrogate
@@ -121,7 +121,7 @@ def timed_term(
     _, sizes, right = torch.linalg.svd(scaled, full_matrices=False)
     right = right[: kept_rank(sizes, max(LOSSLESS, RANK_SHARE * error))]
     silent = {
-        number: load if load.role in COEFFICIENTS else silenced(load, dim)
+        number: load if load.role.is_coefficient else silenced(load, dim)
         for number, load in enumerate(loads)
         if load.role is not Role.INITIAL
     }

@@ -38,7 +38,7 @@ class ReferenceSolution:
 
     def gaps(self, u: Piecewise) -> tuple[float, float]:
         cells = zip(u.paired_with(self.function), self._sizes, strict=True)
-        return _full_norms([sobolev_distances(*pair, self.extents, it) for pair, it in cells])
+        return _full_norms([sobolev_distances(*pair, self.extents, sizes) for pair, sizes in cells])
 
 
 def _full_norms(sizes: Sequence[tuple[float, float]]) -> tuple[float, float]:
@@ -103,5 +103,5 @@ class ExactErrors:
             separate(datum, Region(box), tolerance, self.random.fork(box), deadline)
             for box in domain.boxes
         ]
-        functions = [in_unit_coordinates(domain, it.surrogate) for it in fits]
+        functions = [in_unit_coordinates(domain, fit.surrogate) for fit in fits]
         return on_cells(functions, cells, domain), max(fit.error for fit in fits)

@@ -18,10 +18,10 @@ from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.cores import added, advance
 from ndtnn.tensors.piecewise import Cell, Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.separated import Separated
 
-SUM_TOLERANCE = 1e-13
-KEPT_CELLS = 100
+KEPT_CELLS = 100  # Whose images are cached.
 
 
 class Residual:
@@ -51,11 +51,11 @@ class Residual:
 
     def _coupled(self, u: Piecewise) -> Piecewise:
         """Where every cell acts on every other, one train for them all costs less."""
-        return u if self.equation.is_local else Piecewise([u.joined(SUM_TOLERANCE)])
+        return u if self.equation.is_local else Piecewise([u.joined(NOISE)])
 
     def _summed(self, applied: Callable[[Coupling, Tensor], Tensor], points: Tensor) -> Tensor:
         return self.right_hand_side.by_cell(
-            lambda cell, x: added(applied(it, x) for it in self.couplings[cell]), points
+            lambda cell, x: added(applied(coupling, x) for coupling in self.couplings[cell]), points
         )
 
 
@@ -82,40 +82,40 @@ class WatchedResidual(Residual):
         return self.stiffness * (self._summed(applied, self.points) - self._loads)
 
 
-_AxisImages = list[tuple[int, int, Tensor]]  # Each link's states, and its (N, m) values.
+_AxisImages = list[tuple[int, int, Tensor]]  # Each block's bond indices, and its (N, m) values.
 
 
 class _Images:
-    """What a chain's links make of a function's bases."""
+    """The images of a function's bases under the blocks of a TT operator."""
 
     def __init__(self, u: Separated, deadline: Deadline = NEVER) -> None:
         lines, self.deadline = u.lines, deadline
         self.image = cache(lambda axis, factor: factor.image(lines[axis]))
 
-    def at(self, tt_operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
-        for axis, links in enumerate(tt_operator):
+    def at(self, operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
+        for axis, blocks in enumerate(operator):
             if self.deadline.passed:
                 raise OutOfTimeError
-            factors = {factor for link in links for _, factor in link.factors}
+            factors = {factor for block in blocks for _, factor in block.factors}
             values = {factor: self.image(axis, factor)(points[:, axis]) for factor in factors}
             yield [
                 (
-                    link.source,
-                    link.target,
-                    added(weight * values[it] for weight, it in link.factors),
+                    block.source,
+                    block.target,
+                    added(weight * values[factor] for weight, factor in block.factors),
                 )
-                for link in links
+                for block in blocks
             ]
 
 
 def _contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
-    states = {0: u.cores[0].new_ones(1, 1)}
-    for links, core in zip(images, u.cores, strict=True):
+    bonds = {0: u.cores[0].new_ones(1, 1)}
+    for blocks, core in zip(images, u.cores, strict=True):
         arriving = defaultdict(list)
-        for source, target, values in links:
-            arriving[target].append(advance(states[source], values, core))
-        states = {state: added(parts) for state, parts in arriving.items()}
-    return u.scale * states[0].sum(1)
+        for source, target, values in blocks:
+            arriving[target].append(advance(bonds[source], values, core))
+        bonds = {bond: added(parts) for bond, parts in arriving.items()}
+    return u.scale * bonds[0].sum(1)
 
 
 class Smoothed:
@@ -127,7 +127,7 @@ class Smoothed:
             near[cell].append(u.parts[other])
         self.on_one_cell = len(u.parts) == 1
         quotients = [_quotient(cell, near[i], layers.kernels) for i, cell in enumerate(u.cells)]
-        self.above, self.below = (Piecewise(list(it)) for it in zip(*quotients, strict=True))
+        self.above, self.below = (Piecewise(list(parts)) for parts in zip(*quotients, strict=True))
 
     def __call__(self, points: Tensor) -> Tensor:
         return self.above(points) / self.below(points)
@@ -151,9 +151,9 @@ def _quotient(
     panels = cache(
         lambda interval, axis_kernel, own: image_panels(
             interval,
-            axis_kernel.repeated(torch.cat([it.edges for it in own])),
+            axis_kernel.repeated(torch.cat([panels.edges for panels in own])),
             axis_kernel.sigma,
-            max(it.order for it in own),
+            max(panels.order for panels in own),
         )
     )
     grids = zip(*(part.grid for part in near), strict=True)
@@ -167,4 +167,4 @@ def _quotient(
         below.append(Separated.product(grid, masses))
     if len(near) == 1:
         return above[0], below[0]
-    return total(above, SUM_TOLERANCE), total(below, SUM_TOLERANCE)
+    return total(above, NOISE), total(below, NOISE)

@@ -16,7 +16,7 @@ LOAD_ROUNDING = 2e-16  # Of a datum's size, in each of its values.
 
 
 class Load(NamedTuple):
-    """One fitted part of the data."""
+    """The fit of one datum on one region."""
 
     name: str
     role: Role
@@ -34,8 +34,8 @@ class Load(NamedTuple):
     def is_zero(self) -> bool:
         surrogate = self.fit.surrogate
         return not self.fit.size and not all(
-            core.any() and (it.inside.any() or it.ends.any())
-            for core, it in zip(surrogate.cores, surrogate.axes, strict=True)
+            core.any() and (axis.inside.any() or axis.ends.any())
+            for core, axis in zip(surrogate.cores, surrogate.axes, strict=True)
         )
 
 
@@ -82,5 +82,5 @@ class RightHandSide:
 
 def in_unit_coordinates(domain: Domain, surrogate: Surrogate) -> Separated:
     """A fit in the volume."""
-    grid = [domain.unit_panels(axis, it.panels) for axis, it in enumerate(surrogate.axes)]
-    return Separated(grid, [it.inside for it in surrogate.axes], surrogate.cores)
+    grid = [domain.unit_panels(axis, along.panels) for axis, along in enumerate(surrogate.axes)]
+    return Separated(grid, [along.inside for along in surrogate.axes], surrogate.cores)

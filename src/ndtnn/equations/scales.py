@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ndtnn.tensors.algebra import norm
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.separated import Separated
 
 ROUNDING = 1e-15  # Of the operator's entries in the axes' eigenbases, whose largest are about one.
-LEAST_ERROR = 1e-13  # No solution is claimed to be better than this.
+LEAST_ERROR = NOISE  # No solution is claimed to be better than this.
 USUAL_RANGE = 100  # Iterations have margins for a lowest eigenvalue so far below the usual one.
 # A bounded symbol cannot be inverted where it levels off, so `dispersion` gives its parabola, up to
 # this many times the bound.

@@ -1,9 +1,9 @@
 """The lowest eigenvalue of an operator on a union of boxes, from a network of conductances.
 
-Each box is a node. The kernel links it to its neighbours, and walls and a reaction drain it. A
-link is the kernel's integral between two boxes, in series with the diffusion that carries the flux
-on to their middles. So the network sees a gap, a thin neck and a tiny patch of wall, in any
-dimension and without a solve. Boxes and widths are in unit coordinates.
+Each box is a node. The kernel joins it to its neighbours, and walls and a reaction drain it. A
+conductance is the kernel's integral between two boxes, in series with the diffusion that carries
+the flux on to their middles. So the network sees a gap, a thin neck and a tiny patch of wall, in
+any dimension and without a solve. Boxes and widths are in unit coordinates.
 """
 
 import math
@@ -115,7 +115,7 @@ class Network:
 
 def lowest_rate(conductances: np.ndarray, drains: np.ndarray, masses: np.ndarray) -> float:
     """A lower bound on a network's lowest eigenvalue: one over its longest mean time to drain."""
-    # The second term keeps a drain that is far below a node's links from being rounded away.
+    # The second term keeps a drain that is far below a node's conductances from being rounded away.
     floors = LEAST_RATE * masses + 4 * np.finfo(float).eps * conductances.sum(1)
     matrix = np.diag(conductances.sum(1) + drains + floors) - conductances
     times = np.linalg.solve(matrix / masses[:, None], np.ones_like(masses))

@@ -168,7 +168,7 @@ class GradedPolynomials(FeatureKind):
         shared: dict[Elements, AxisFunctions] = {}
         axes = zip(features.mesh, grid, values, strict=True)
         return [
-            shared.setdefault(tuple(axis), AxisFunctions(panels, it)) for axis, panels, it in axes
+            shared.setdefault(tuple(axis), AxisFunctions(panels, own)) for axis, panels, own in axes
         ]
 
     def nodes(self) -> float:

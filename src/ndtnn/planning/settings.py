@@ -139,7 +139,7 @@ class Settings:
 
 def read_settings(given: Any, kind: type[Group], prefix: str = "") -> Group:
     """Check a mapping. A group may be given by its name alone, and None means the default."""
-    readers = {it.name: it.metadata["read"] for it in fields(kind)}  # type: ignore[arg-type]
+    readers = {setting.name: setting.metadata["read"] for setting in fields(kind)}  # type: ignore[arg-type]
     if isinstance(given, str) and "name" in readers:
         return kind(**{"name": readers["name"](prefix[:-1], given)})
     if not isinstance(given, Mapping):

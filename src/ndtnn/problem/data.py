@@ -22,11 +22,9 @@ from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
 from ndtnn.problem.formula.places import Places, find_places, has_many_places, one_variable_parts
 from ndtnn.problem.formula.products import expand
 from ndtnn.problem.formula.tree import Node
-from ndtnn.problem.roles import Role as Role  # TRANSITIONAL
 from ndtnn.tensors.quadrature import Interval
 
 POINTS_AT_ONCE = 16384
-COEFFICIENTS = tuple(role for role in Role if role.is_coefficient)  # TRANSITIONAL
 ENTRIES_AT_ONCE = 2**22  # Points times axes.
 
 

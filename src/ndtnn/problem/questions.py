@@ -77,7 +77,7 @@ def read_modes(given: Mapping[str, Any]) -> int | None:
 def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:
     """`{solution: …, time: …, mode: …}`, a solution, or the path of one; None for anything else."""
     time = mode = None
-    if isinstance(value, Mapping) and "solution" in (str(it).strip().lower() for it in value):
+    if isinstance(value, Mapping) and "solution" in (str(key).strip().lower() for key in value):
         entries = entries_of(value, ["solution", "time", "mode"])
         value = entries["solution"]
         time = None if entries.get("time") is None else constant(entries["time"])
@@ -101,7 +101,7 @@ def read_probes(written: Any, domain: Domain) -> tuple[Point, ...]:
     what = "a list of points, such as [centre, [0.3, 0.5]]"
     listed = [written] if isinstance(written, str) else items_of(written, what)
     is_flat = not any(
-        _is_centre(it) or isinstance(it, list | tuple) or _is_array(it) for it in listed
+        _is_centre(entry) or isinstance(entry, list | tuple) or _is_array(entry) for entry in listed
     )
     if is_flat and len(listed) == domain.dim:  # One point, without the outer brackets.
         listed = [listed]
@@ -126,7 +126,7 @@ def _point(written: Any, domain: Domain) -> Point:
     coordinates = items_of(written, f"'centre' or a list of {domain.dim} coordinates")
     if len(coordinates) != domain.dim:
         raise InputError(f"it has {len(coordinates)} coordinates; give {domain.dim}")
-    point = tuple(constant(it, domain.dim) for it in coordinates)
+    point = tuple(constant(x, domain.dim) for x in coordinates)
     table = torch.tensor([point], dtype=torch.float64, device="cpu")
     if not domain.locate(table)[1].all():
         raise InputError(f"{describe_point(table[0])} is outside the domain; check the units")

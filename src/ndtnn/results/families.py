@@ -77,10 +77,10 @@ class ModeFamily:
         return cls(state[0], [*map(Piecewise.from_state, state[1])])
 
     def state(self) -> list[Any]:
-        return [self.values, [it.state() for it in self.modes]]
+        return [self.values, [mode.state() for mode in self.modes]]
 
     def to(self, device: torch.device) -> "ModeFamily":
-        return ModeFamily(self.values, [it.to(device) for it in self.modes])
+        return ModeFamily(self.values, [mode.to(device) for mode in self.modes])
 
     def checked(self, number: Any) -> int:
         count = len(self.modes)

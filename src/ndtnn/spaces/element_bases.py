@@ -49,7 +49,7 @@ class ElementBases:
         """
 
         def unseen(elements: Elements) -> list[float]:
-            missed = [load[1] * it for it in self._missed(elements, load[0])]
+            missed = [load[1] * norm for norm in self._missed(elements, load[0])]
             return responses(elements, sigma, missed)
 
         seen = tails(elements, sizes)

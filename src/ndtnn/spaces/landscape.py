@@ -16,7 +16,7 @@ from ndtnn.spaces.waves import Oscillator, Wave, resolving
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.random import Random
 
-SHARE = 0.3  # Of the aim: what a refinement of the elements would aim at.
+SHARE = 0.3  # Of the tolerance: what a refinement of the elements would aim at.
 UNFELT = 0.01  # Of the energy of a wave as short as some feature of the potential.
 FIRST_FEW = 3  # Half waves, which the grading of a steady solution serves too.
 TIES = 1.2  # The levels are rough, so one that is this many times as high may yet be wanted.
@@ -48,10 +48,10 @@ class Landscape:
         """How many times more the modes feel a singular boundary than the first few do."""
         return max(1, max(level for axis in self._levels for level in axis.values()) / FIRST_FEW)
 
-    def resolving(self, mesh: Sequence[Elements], aim: float) -> list[Elements]:
-        """A layout, of the axes or of each cell's axes, that should hold the modes to an aim."""
+    def resolving(self, mesh: Sequence[Elements], tolerance: float) -> list[Elements]:
+        """A mesh, of the axes or of each cell's axes, that should hold the modes to a tolerance."""
         dim = self.equation.dim
-        allowed, finer = SHARE * aim / math.sqrt(dim), []
+        allowed, finer = SHARE * tolerance / math.sqrt(dim), []
         for number, elements in enumerate(mesh):
             wanted = resolving(elements, self._waves[number % dim], allowed)
             finer.append(wanted if size(wanted) <= MAX_FUNCTIONS else elements)

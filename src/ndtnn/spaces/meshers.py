@@ -1,4 +1,4 @@
-"""How a growing train chooses its elements, and measures the error that they leave."""
+"""How a train chooses its elements, and measures the discretisation error that they leave."""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,24 +26,24 @@ class Surplus(NamedTuple):
 
     basis: AxisFunctions
     update: Tensor  # (r, m, r′)
-    along: float  # The part of it that only scales the solution. Those of all axes add up.
+    along: float  # The update's component along the solution. All axes' components add up.
 
 
-class Solved(NamedTuple):
-    """A core that has just been solved for, and that has the train's weight."""
+class SolvedCore(NamedTuple):
+    """A core that has just been solved for, and that is the train's orthogonality centre."""
 
-    modes: Eigenbasis
+    eigenbasis: Eigenbasis
     core: Tensor  # (r, m, r′)
-    again: Callable[[tuple[Elements, ...]], Surplus]  # Solves for it on a richer layout.
+    surplus_on: Callable[[tuple[Elements, ...]], Surplus]  # Solves again on a richer mesh.
 
 
 class Mesher(ABC):
-    """Errors and aims are relative to the solution's norm."""
+    """Errors and tolerances are relative to the solution's norm."""
 
     bases: ElementBases
 
     @abstractmethod
-    def first(self, aim: float) -> list[Elements]:
+    def first(self, tolerance: float) -> list[Elements]:
         """The elements of each axis to begin with."""
 
     @abstractmethod
@@ -51,19 +51,26 @@ class Mesher(ABC):
         """Cores to begin with."""
 
     @abstractmethod
-    def look(self, solved: Solved, mesh: list[Elements], wanted: bool) -> Any:
-        """What `review` needs of a core. A costly look is left out unless it is `wanted`."""
+    def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> Any:
+        """What `review` needs of a core. A costly indicator is left out unless `wanted`."""
 
     @abstractmethod
     def review(
-        self, mesh: list[Elements], looks: list[Any], size: float, aim: float, noise: float
+        self,
+        mesh: list[Elements],
+        indicators: list[Any],
+        size: float,
+        tolerance: float,
+        noise: float,
     ) -> tuple[float, list[Elements]]:
-        """The error that the elements leave, and those that the next pass should have.
+        """The discretisation error, or NaN if that is unknown, and the next half-sweep's mesh.
 
-        `size` is the cores' norm. They are still changing by `noise`. NaN is no news.
+        `size` is the cores' norm, and `noise` is by how much they are still changing.
         """
 
-    def for_a_small_solution(self, mesh: list[Elements], aim: float, size: float) -> list[Elements]:
+    def for_a_small_solution(
+        self, mesh: list[Elements], tolerance: float, size: float
+    ) -> list[Elements]:
         """Finer elements, if `review` could overlook details of the load beside this norm."""
         return mesh
 
@@ -79,41 +86,51 @@ class _Load(NamedTuple):
 class LayerMesher(Mesher):
     """For solutions that are smooth between layers: Legendre coefficients show the error."""
 
-    SHARE = 0.2  # Of the aim. Degrees are cheap beside ranks, so they get little.
+    SHARE = 0.2  # Of the tolerance. Degrees are cheap beside ranks, so they get little.
 
-    def __init__(self, layers: Layers, right_hand_side: RightHandSide, aim: float) -> None:
-        self.layers, self.right_hand_side, self.aim = layers, right_hand_side, aim
+    def __init__(self, layers: Layers, right_hand_side: RightHandSide, tolerance: float) -> None:
+        self.layers, self.right_hand_side, self.tolerance = layers, right_hand_side, tolerance
         self.bases = ElementBases(right_hand_side.function.device)
 
-    def first(self, aim: float) -> list[Elements]:
+    def first(self, tolerance: float) -> list[Elements]:
         axes = enumerate(self.layers.sigmas)
-        return [graded(self.layers.stretches(i), sigma, digits_for(aim)) for i, sigma in axes]
+        return [graded(self.layers.stretches(i), sigma, digits_for(tolerance)) for i, sigma in axes]
 
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)
 
-    def look(self, solved: Solved, mesh: list[Elements], wanted: bool) -> list[float]:
-        coefficients = solved.modes.output @ solved.core
+    def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> list[float]:
+        coefficients = solved.eigenbasis.output @ solved.core
         return shares(coefficients.square().sum((0, 2)))
 
     def review(
-        self, mesh: list[Elements], looks: list[Any], size: float, aim: float, noise: float
+        self,
+        mesh: list[Elements],
+        indicators: list[Any],
+        size: float,
+        tolerance: float,
+        noise: float,
     ) -> tuple[float, list[Elements]]:
-        share, load = 1 / math.sqrt(len(looks)), min(2, self._load.size / size)
-        limits = share * self.SHARE * aim, share * noise
-        axes = zip(mesh, self.layers.sigmas, looks, self._load.contents, strict=True)
+        share, load = 1 / math.sqrt(len(indicators)), min(2, self._load.size / size)
+        limits = share * self.SHARE * tolerance, share * noise
+        axes = zip(mesh, self.layers.sigmas, indicators, self._load.contents, strict=True)
         reviews = [
             self.bases.review(elements, sigma, own, (content, load), *limits)
             for elements, sigma, own, content in axes
         ]
-        return math.hypot(*(it.error for it in reviews)), [it.elements for it in reviews]
+        return math.hypot(*(review.error for review in reviews)), [
+            review.elements for review in reviews
+        ]
 
     @cached_property
     def _load(self) -> _Load:
-        # Beside the boundary terms, the source is only about σ^1.5 of b. What is dropped here,
-        # the residual must bring back.
-        tolerance = self.aim * min(0.1, 10 * min(self.layers.sigmas) ** 1.5)
+        # Beside the boundary terms, the source is only about σ^1.5 of b. The sweeps restore what
+        # this rounding drops, since they use b itself.
+        tolerance = self.tolerance * min(0.1, 10 * min(self.layers.sigmas) ** 1.5)
         load = rounded(over_weight(self.layers.kernels, self.right_hand_side.whole), tolerance)
         axes = zip(load.grid, self.layers.kernels, strict=True)
-        means = [float(it.weights @ axis_kernel.mass(it.nodes, (0, 1))) for it, axis_kernel in axes]
+        means = [
+            float(panels.weights @ axis_kernel.mass(panels.nodes, (0, 1)))
+            for panels, axis_kernel in axes
+        ]
         return _Load(load, axis_content(load), math.prod(map(math.sqrt, means), start=load.scale))

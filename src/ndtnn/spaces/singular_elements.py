@@ -1,4 +1,4 @@
-"""The elements of an equation with an `operator`, and their refinement from a richer solution."""
+"""Elements for singular solutions, and their refinement from the surplus of richer ones."""
 
 import math
 from collections import defaultdict
@@ -18,12 +18,12 @@ from ndtnn.tensors.separated import Separated
 
 SHARE = 0.7  # Of the tolerance. The elements are refined when they leave more than this,
 MARGIN = 0.45  # and then aim this much lower, so that once is enough.
-HIDDEN = 10.0  # A richer solution shows what a load that is missed by less than this does.
+HIDDEN = 10.0  # Times the allowed error: richer elements reveal a smaller misfit of the load.
 SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
 SAME_PLACE = 1e-9
 
 
-class Excess(NamedTuple):
+class AxisSurplus(NamedTuple):
     """What richer elements on one axis add to a solution, relative to its norm."""
 
     content: AxisFunctions  # Its `axis_content`, times its size.
@@ -34,7 +34,10 @@ class SingularElements:
     """`functions` are those that the elements must resolve: the right-hand side, at least."""
 
     def __init__(self, equation: Equation, functions: Sequence[Separated]) -> None:
-        self.equation, self.functions = equation, [it for it in functions if it.scale]
+        self.equation, self.functions = (
+            equation,
+            [function for function in functions if function.scale],
+        )
         self.bases = ElementBases(functions[0].device)
         regularity = equation.regularity
         assert isinstance(regularity, Singularities)
@@ -57,13 +60,15 @@ class SingularElements:
             symbol = symbols.setdefault(extent, cache(partial(regularity.symbol, axis)))
             self.gradings.append(Grading(symbol, ends, sorted(places), is_held, sorted(joints)))
 
-    def first(self, aim: float) -> list[Elements]:
-        allowed = MARGIN * SHARE * aim / self.equation.dim**0.6
+    def first(self, tolerance: float) -> list[Elements]:
+        allowed = MARGIN * SHARE * tolerance / self.equation.dim**0.6
         axes = enumerate(self.gradings)
         mesh = [grading.first(self.equation.pieces(axis), allowed) for axis, grading in axes]
         return self._resolving(mesh, allowed)
 
-    def for_a_small_solution(self, mesh: list[Elements], aim: float, size: float) -> list[Elements]:
+    def for_a_small_solution(
+        self, mesh: list[Elements], tolerance: float, size: float
+    ) -> list[Elements]:
         """Elements that resolve the load as closely as a solution of this norm needs.
 
         The first ones suit a solution as large as the load. One whose load is mostly fine detail
@@ -71,7 +76,7 @@ class SingularElements:
         """
         if not 0 < size < SMALL:
             return mesh
-        return self._resolving(mesh, size * MARGIN * SHARE * aim / self.equation.dim**0.6)
+        return self._resolving(mesh, size * MARGIN * SHARE * tolerance / self.equation.dim**0.6)
 
     def _resolving(self, coarse: list[Elements], allowed: float) -> list[Elements]:
         mesh = []
@@ -90,15 +95,17 @@ class SingularElements:
         return [axis_content(function) for function in self.functions]
 
     def richer(self, mesh: Sequence[Elements]) -> list[Elements]:
-        return [grading.richer(it) for grading, it in zip(self.gradings, mesh, strict=True)]
+        return [
+            grading.richer(elements) for grading, elements in zip(self.gradings, mesh, strict=True)
+        ]
 
     def refined(
-        self, mesh: list[Elements], surpluses: Sequence[Excess], error: float, aim: float
+        self, mesh: list[Elements], surpluses: Sequence[AxisSurplus], error: float, tolerance: float
     ) -> list[Elements]:
         """`error` is that of all the surpluses together. Axes that are alike stay so."""
-        if error <= SHARE * aim:
+        if error <= SHARE * tolerance:
             return mesh
-        scale = error / math.hypot(*(it.size for it in surpluses))
+        scale = error / math.hypot(*(surplus.size for surplus in surpluses))
         alike = defaultdict(list)
         for axis, elements in enumerate(mesh):
             alike[elements, self.equation.domain.extents[axis]].append(axis)
@@ -106,11 +113,13 @@ class SingularElements:
         for (elements, _), axes in alike.items():
             grading = self.gradings[axes[0]]
             blames = [
-                grading.blamed(elements, self.bases.missed_by(elements, it.content), it.size)
-                for it in (surpluses[axis] for axis in axes)
+                grading.blamed(
+                    elements, self.bases.missed_by(elements, surplus.content), surplus.size
+                )
+                for surplus in (surpluses[axis] for axis in axes)
             ]
             errors = [scale * math.hypot(*column) for column in zip(*blames, strict=True)]
-            allowed = MARGIN * SHARE * aim * math.sqrt(len(axes) / len(mesh))
+            allowed = MARGIN * SHARE * tolerance * math.sqrt(len(axes) / len(mesh))
             refined = grading.refined(elements, errors, allowed)
             for axis in axes if size(refined) <= MAX_FUNCTIONS else ():
                 finer[axis] = refined

@@ -7,6 +7,7 @@ import torch
 
 from ndtnn.equations.cells import breaks
 from ndtnn.equations.jumps.model import JumpModel
+from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.gaussians import densities, layered
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.pair_integrals import at_points
@@ -36,10 +37,14 @@ def arriving(
 
     ends = (tuple(breaks(model.domain, axis)) for axis in range(model.domain.dim))
     axes = zip(cell.box, ends, model.sigmas, strict=True)
-    grid = [panels(axis, *it.edges.tolist()) for axis, it in zip(axes, outside.grid, strict=True)]
+    grid = [
+        panels(axis, *known.edges.tolist()) for axis, known in zip(axes, outside.grid, strict=True)
+    ]
     parts = []
-    for sign, box in [(1.0, outside.box), *((-1.0, it) for it in model.domain.unit_boxes)]:
-        own = outside.on([it.merged(it, ends) for it, ends in zip(outside.grid, box, strict=True)])
+    for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in model.domain.unit_boxes)]:
+        own = outside.on(
+            [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
+        )
         images = [
             at_points(lines, new.nodes, densities(sigmas)._replace(reach=high - low))
             for lines, new, sigmas, (low, high) in zip(
@@ -49,5 +54,5 @@ def arriving(
         for weight, *bases in zip(model.gaussians.weights, *map(torch.unbind, images), strict=True):
             parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
-    closely = max(tolerance * model.stiffness / sum(model.gaussians.weights), 1e-15)
+    closely = max(tolerance * model.stiffness / sum(model.gaussians.weights), ROUNDING)
     return total(parts, closely, losses)

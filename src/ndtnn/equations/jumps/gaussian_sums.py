@@ -69,7 +69,7 @@ def as_gaussians(
 
 def fractional_symbol(parts: Sequence[Fractional], s: np.ndarray) -> np.ndarray:
     total = np.zeros_like(s)
-    for weight, order, tempering in ((it.weight, it.order, it.tempering) for it in parts):
+    for weight, order, tempering in ((part.weight, part.order, part.tempering) for part in parts):
         shift = tempering**2
         kept = -np.expm1(-order * np.log1p(s / shift)) if shift else 1
         total += weight * (shift + s) ** order * kept

@@ -1,4 +1,4 @@
-"""What fitted data make of a problem with an `operator`: its equation and its right-hand side."""
+"""What fitted data make of a problem with an `operator`: its model and its right-hand side."""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +10,21 @@ from ndtnn.adaptivity import budget
 from ndtnn.equations.jumps.exterior import arriving
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
 from ndtnn.equations.jumps.model import EARLY, JumpModel
-from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
+from ndtnn.equations.right_hand_side import (
+    LOAD_ROUNDING,
+    Load,
+    RightHandSide,
+    fits_of,
+    in_unit_coordinates,
+)
+from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.domain import volume
 from ndtnn.problem.operators import Fractional, OperatorPart
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.algebra import norm, rounded, total
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import LOSSLESS
 from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
 
@@ -33,20 +41,21 @@ def with_operator(
     detail: float = math.inf,
     potential_share: float = 1.0,
 ) -> JumpModel:
-    """The equation with its potential, and with Gaussians for the waves that the data excite.
+    """The model with its potential, and with Gaussians for the waves that the data excite.
 
     `detail` is the length of any shorter ones that matter. A potential of a wide range is rounded
     to a `potential_share` of what is usual.
     """
-    domain, fits = outline.domain, [it.fit for it in loads if it.role is Role.REACTION]
+    domain, fits = outline.domain, fits_of(loads, Role.REACTION)
     if fits:
-        pieces = Piecewise([in_unit_coordinates(domain, it.surrogate) for it in fits])
-        closely = max(budget.LOAD * potential_share * tolerance, 1e-15)
-        outline = replace(outline, potential=rounded(pieces.joined(min(closely, 1e-14)), closely))
+        pieces = Piecewise([in_unit_coordinates(domain, fit.surrogate) for fit in fits])
+        closely = max(budget.LOAD * potential_share * tolerance, ROUNDING)
+        outline = replace(
+            outline, potential=rounded(pieces.joined(min(closely, LOSSLESS)), closely)
+        )
     data = (
-        in_unit_coordinates(domain, it.fit.surrogate)
-        for it in loads
-        if it.role in (Role.SOURCE, Role.INITIAL)
+        in_unit_coordinates(domain, fit.surrogate)
+        for fit in fits_of(loads, Role.SOURCE, Role.INITIAL)
     )
     details = (
         detail * extent
@@ -56,7 +65,9 @@ def with_operator(
     wave_range = WaveRange(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
     gaussians = as_gaussians(parts, wave_range, budget.SYMBOL * tolerance)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
-    strength = outline.reaction + EARLY * outline.pace + max((it.size for it in fits), default=0.0)
+    strength = (
+        outline.reaction + EARLY * outline.pace + max((fit.size for fit in fits), default=0.0)
+    )
     waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
         wave_range = replace(wave_range, detail=float(1 / weaker[-1]))
@@ -95,18 +106,18 @@ def _narrow_time(model: JumpModel, detail: float, tolerance: float) -> float:
 def assemble(model: JumpModel, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """f − κ·offset + ∫ J g over the exterior, rounded to a relative `tolerance` on each box."""
     domain = model.domain
-    sources = [it.fit for it in loads if it.role is Role.SOURCE]
-    exteriors = [it.fit for it in loads if it.role is Role.EXTERIOR]
+    sources = fits_of(loads, Role.SOURCE)
+    exteriors = fits_of(loads, Role.EXTERIOR)
     parts, losses, gross, misfits = [], list[float](), list[float](), list[float]()
     for fit in sources:
         source = in_unit_coordinates(domain, fit.surrogate)
         terms = [source, Separated.one(source.grid).times(-model.offset * model.reaction)]
         if model.potential and model.offset:
             terms.append(model.potential.times(-model.offset))
-        for it in exteriors:
-            outside = in_unit_coordinates(domain, it.surrogate)
+        for outer in exteriors:
+            outside = in_unit_coordinates(domain, outer.surrogate)
             terms.append(arriving(model, outside, source, tolerance, losses))
-            misfits.append(it.error * norm(terms[-1]))
+            misfits.append(outer.error * norm(terms[-1]))
         gross += map(norm, terms)
         grid = source.grid
         for term in terms:
@@ -115,13 +126,13 @@ def assemble(model: JumpModel, loads: Sequence[Load], tolerance: float) -> Right
         parts.append(summed.times(1 / model.stiffness))
     volumes = [volume(box) for box in domain.unit_boxes]
     misfit = math.hypot(
-        *(it.size * it.error * size**0.5 for it, size in zip(sources, volumes, strict=True))
+        *(fit.size * fit.error * size**0.5 for fit, size in zip(sources, volumes, strict=True))
     )
     size = math.hypot(*map(norm, parts)) * model.stiffness
     error = math.hypot(misfit, *misfits) / size if size else 0.0
-    error = max([error, *(it.error for it in exteriors)])
+    error = max([error, *(outer.error for outer in exteriors)])
     holding = model.stiffness * model.scales.softest
-    shift = math.hypot(misfit / holding, *(it.size * it.error for it in exteriors))
+    shift = math.hypot(misfit / holding, *(outer.size * outer.error for outer in exteriors))
     dropped, noise = math.hypot(*losses) / holding, LOAD_ROUNDING * math.hypot(*gross) / holding
     function, offset = Piecewise(parts), model.offset
     return RightHandSide(function, tolerance, error, shift, offset, (), dropped, noise)

@@ -42,19 +42,19 @@ def fluxes(
     a steady u are taken at the level of least energy, where they balance the data.
     """
     shares, smoother = list(_shares(model, loads, u)), model.smoother
-    if model.reactions or not any(it.pulls for it in shares):
+    if model.reactions or not any(share.pulls for share in shares):
         balance = None
     if balance and model.reaction:
         units = unit_densities(model, u.device)
-        decays = (it._replace(weight=it.weight * model.reaction) for it in units)
-        shares += [_Share(REACTION, it, pulls=True) for it in decays]
+        decays = (unit._replace(weight=unit.weight * model.reaction) for unit in units)
+        shares += [_Share(REACTION, decay, pulls=True) for decay in decays]
     # For each cell and rule: the pull on u, the pull on the constant one, and the push.
     pulled, held, pushed = np.zeros((3, len(u.parts), rules + 1))
-    by_density = {id(it.density): it for it in shares}
-    for cell, near in smoother.near(model.cells, [it.density for it in shares]).items():
+    by_density = {id(share.density): share for share in shares}
+    for cell, near in smoother.near(model.cells, [share.density for share in shares]).items():
         grid = common_grid(smoother.grid(model.cells[cell], near), u.parts[cell].grid)
         own, one = u.parts[cell].on(grid), Separated.one(grid)
-        for rule, density, pulls in (by_density[id(it)] for it in near):
+        for rule, density, pulls in (by_density[id(density)] for density in near):
             image = smoother.convolved(density, grid)
             (held if pulls else pushed)[cell, rule] += inner(image, one)
             pulled[cell, rule] += inner(image, own) if pulls else 0
@@ -64,7 +64,7 @@ def fluxes(
             if holding := held[cells].sum():
                 pulled[cells] += held[cells] * lacking[cells].sum() / holding
     totals = (pulled - pushed).sum(0)[:REACTION].tolist()
-    return [math.prod(model.domain.extents, start=it * model.stiffness) for it in totals]
+    return [math.prod(model.domain.extents, start=flux * model.stiffness) for flux in totals]
 
 
 def _groups(model: PaperModel) -> Iterator[np.ndarray]:

@@ -36,20 +36,20 @@ def free_levels(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Itera
     held = {
         domain.boxes[i] for i in holders([face.box for face in model.holding_faces], domain.boxes)
     }
-    loads = [it for it in loads if it.role in (Role.SOURCE, Role.NEUMANN)]
+    loads = [load for load in loads if load.role in (Role.SOURCE, Role.NEUMANN)]
     cell_boxes = [domain.boxes[i] for i in holders(u.cells, domain.unit_boxes)]
     places = [load.fit.surrogate.region.box for load in loads]
     load_boxes = [domain.boxes[i] for i in holders(places, domain.boxes)]
     for boxes in map(set, domain.components()):
         if held.isdisjoint(boxes):
             own = Piecewise(
-                [it for it, box in zip(u.parts, cell_boxes, strict=True) if box in boxes]
+                [part for part, box in zip(u.parts, cell_boxes, strict=True) if box in boxes]
             )
             size = sum(map(volume, own.cells))
             mean = sum(own.integrals()) / size
             level = Piecewise([Separated.one(part.grid).times(mean) for part in own.parts])
             pairs = zip(loads, load_boxes, strict=True)
-            gain = sum(supplied(domain, it.fit.surrogate) for it, box in pairs if box in boxes)
+            gain = sum(supplied(domain, load.fit.surrogate) for load, box in pairs if box in boxes)
             spread = own.distance(level) / math.sqrt(size)
             yield Level(mean, gain / (model.reaction * size), spread)
 
@@ -57,14 +57,16 @@ def free_levels(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Itera
 def check_balance(model: PaperModel, loads: Sequence[Load], held: set[int]) -> None:
     """Refuse data that do not balance on a piece of the domain with none of the `held` boxes."""
     domain = model.domain
-    loads = [it for it in loads if it.role in (Role.SOURCE, Role.NEUMANN) and not it.is_zero]
+    loads = [
+        load for load in loads if load.role in (Role.SOURCE, Role.NEUMANN) and not load.is_zero
+    ]
     owners = holders([load.fit.surrogate.region.box for load in loads], domain.boxes)
     for boxes in domain.components():
         if not {domain.boxes[i] for i in held}.isdisjoint(boxes):
             continue
         gain = doubt = 0.0
         for fit in (
-            it.fit for it, i in zip(loads, owners, strict=True) if domain.boxes[i] in boxes
+            load.fit for load, i in zip(loads, owners, strict=True) if domain.boxes[i] in boxes
         ):
             gain += supplied(domain, fit.surrogate)
             one = constant_on(fit.surrogate.region, fit.surrogate.cores[0].device)

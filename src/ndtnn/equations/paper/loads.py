@@ -27,8 +27,8 @@ PUSHING = (Role.SOURCE, Role.DIRICHLET, Role.NEUMANN, Role.AMBIENT)
 def assemble(model: PaperModel, loads: Sequence[Load], tolerance: float) -> RightHandSide:
     """Convolve the loads with the kernel, and round their sum to a relative `tolerance`."""
     device = loads[0].fit.surrogate.cores[0].device
-    pushing = [it for it in loads if it.role in PUSHING]
-    densities = [density_of(model, it, loads) for it in pushing if not it.is_zero]
+    pushing = [load for load in loads if load.role in PUSHING]
+    densities = [density_of(model, load, loads) for load in pushing if not load.is_zero]
     losses: list[float] = []
     function, imbalances = smoothed(model, densities, tolerance, device, losses), list[float]()
     if model.floating:
@@ -45,9 +45,9 @@ def assemble(model: PaperModel, loads: Sequence[Load], tolerance: float) -> Righ
     )
     if is_plain and model.scales.weakness == 1:
         holding = sum(
-            _measure(model, it, loads)
-            * (model.reaction if it.role is Role.SOURCE else it.role is Role.DIRICHLET)
-            for it in pushing
+            _measure(model, load, loads)
+            * (model.reaction if load.role is Role.SOURCE else load.role is Role.DIRICHLET)
+            for load in pushing
         )
     error = misfit / size if size else 0.0
     shift = misfit / holding if misfit else 0.0
@@ -68,13 +68,15 @@ def density_of(model: PaperModel, load: Load, loads: Sequence[Load]) -> Density:
 
 def transfer_of(ambient: Load, loads: Sequence[Load]) -> Load:
     region = ambient.fit.surrogate.region
-    return next(it for it in loads if it.role is Role.ROBIN and it.fit.surrogate.region == region)
+    return next(
+        load for load in loads if load.role is Role.ROBIN and load.fit.surrogate.region == region
+    )
 
 
 def unit_densities(model: PaperModel, device: torch.device) -> list[Density]:
     """The source 1, whose convolution is w over the stiffness."""
     boxes = model.domain.boxes
-    return [Density(constant_on(Region(it), device), 1 / model.stiffness) for it in boxes]
+    return [Density(constant_on(Region(box), device), 1 / model.stiffness) for box in boxes]
 
 
 def smoothed(
@@ -88,7 +90,7 @@ def smoothed(
     near, like = model.smoother.near(model.cells, densities), torch.zeros(0, device=device)
     cells = enumerate(model.cells)
     return Piecewise(
-        [_on_cell(model, it, near[i], tolerance, like.double(), losses) for i, it in cells]
+        [_on_cell(model, cell, near[i], tolerance, like.double(), losses) for i, cell in cells]
     )
 
 
@@ -103,7 +105,9 @@ def _on_cell(
     grid = model.smoother.grid(cell, near, like)
     if not near:
         return normalised(Separated.one(grid)).times(0)
-    parts = [over_weight(model.axis_kernels, model.smoother.convolved(it, grid)) for it in near]
+    parts = [
+        over_weight(model.axis_kernels, model.smoother.convolved(density, grid)) for density in near
+    ]
     return over_weight(model.axis_kernels, total(parts, tolerance, losses), -1)
 
 
@@ -119,7 +123,9 @@ def _balanced(
         imbalances.append(sum(supplied[i] for i in cells) / sum(masses[i] for i in cells))
         for cell in cells:
             terms = pairs[cell][0], pairs[cell][1].times(-imbalances[-1])
-            summed = total([over_weight(model.axis_kernels, it) for it in terms], tolerance, losses)
+            summed = total(
+                [over_weight(model.axis_kernels, term) for term in terms], tolerance, losses
+            )
             parts[cell] = over_weight(model.axis_kernels, summed, -1)
     return Piecewise(parts), imbalances
 
@@ -138,7 +144,7 @@ def _measure(model: PaperModel, load: Load, loads: Sequence[Load]) -> float:
     if load.role is Role.NEUMANN:
         springs = [1.0] * len(axes)
     elif load.role is Role.AMBIENT:
-        springs = [min(it, transfer_of(load, loads).fit.size) for it in springs]
+        springs = [min(spring, transfer_of(load, loads).fit.size) for spring in springs]
     return size * sum(
         k / (region.box[i][1] - region.box[i][0]) for i, k in zip(axes, springs, strict=True)
     )

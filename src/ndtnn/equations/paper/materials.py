@@ -1,4 +1,4 @@
-"""What fitted coefficients and faces make of the paper's equation."""
+"""What fitted coefficients and faces make of the paper's model."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from ndtnn.equations.cells import breaks, holders
 from ndtnn.equations.densities import Density
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.regularity import Places
-from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
+from ndtnn.equations.right_hand_side import Load, fits_of, in_unit_coordinates
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Coefficient, Datum
@@ -40,16 +40,16 @@ CHECKED_POINTS = 4000
 def with_materials(
     outline: PaperModel, loads: Sequence[Load], tolerances: Mapping[Role, float]
 ) -> PaperModel:
-    """The equation with the coefficients that vary, each rounded to its relative tolerance."""
+    """The model with the coefficients that vary, each rounded to its relative tolerance."""
     domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
-    fits = {role: [it.fit for it in loads if it.role is role] for role in roles}
-    found = [_jumps_of(domain, fit, tolerances[role]) for role in roles for fit in fits[role]]
+    fits = {role: fits_of(loads, role) for role in roles}
+    found = [_interfaces_of(domain, fit, tolerances[role]) for role in roles for fit in fits[role]]
     interfaces = tuple(
-        _distinct([place for it in found for place in it[axis]], breaks(outline.domain, axis))
+        _distinct([place for own in found for place in own[axis]], breaks(outline.domain, axis))
         for axis in range(domain.dim if found else 0)
     )
     a, kappa = (
-        Piecewise([_simplified(domain, it, interfaces, tolerances[role]) for it in own])
+        Piecewise([_simplified(domain, fit, interfaces, tolerances[role]) for fit in own])
         if own
         else None
         for role, own in fits.items()
@@ -60,8 +60,8 @@ def with_materials(
     if a:
         typical = a.norm() / math.sqrt(sum(map(volume, a.cells)))
         model = replace(model, conductivity=typical, conductivities=a.times(1 / typical))
-    robins = [it.fit.surrogate for it in loads if it.role is Role.ROBIN and not it.is_zero]
-    model = replace(model, robins=tuple(Density(it, 2 / model.stiffness) for it in robins))
+    robins = [load.fit.surrogate for load in loads if load.role is Role.ROBIN and not load.is_zero]
+    model = replace(model, robins=tuple(Density(robin, 2 / model.stiffness) for robin in robins))
     held = held_boxes(model, loads)
     return replace(model, floating=tuple(filter(held.isdisjoint, model.groups)))
 
@@ -80,7 +80,7 @@ def conductivity_error(
     low, high = points.new_tensor(domain.bounds).T
     points, fits = (
         torch.lerp(low, high, points),
-        [it for it in loads if it.role is Role.CONDUCTIVITY],
+        [load for load in loads if load.role is Role.CONDUCTIVITY],
     )
     if not fitted.min() > 0:
         raise InputError(
@@ -92,7 +92,7 @@ def conductivity_error(
         return rms((fitted - values) / fitted.maximum(values))
     return max(
         fit.error if fit.method in (STEPS, AVERAGES) else rms(fit.error * fit.size / fitted)
-        for fit in (it.fit for it in fits)
+        for fit in (load.fit for load in fits)
     )
 
 
@@ -101,19 +101,21 @@ def held_boxes(model: PaperModel, loads: Sequence[Load]) -> set[int]:
     boxes = model.domain.boxes
     if model.reaction or model.pace:
         return set(range(len(boxes)))
-    holding = (it for it in loads if it.role in (Role.ROBIN, Role.REACTION) and not it.is_zero)
-    regions = [*model.walls, *(it.fit.surrogate.region for it in holding)]
-    return set(holders([it.box for it in regions], boxes))
+    holding = (
+        load for load in loads if load.role in (Role.ROBIN, Role.REACTION) and not load.is_zero
+    )
+    regions = [*model.walls, *(load.fit.surrogate.region for load in holding)]
+    return set(holders([region.box for region in regions], boxes))
 
 
 def _with_seams(outline: PaperModel, loads: Sequence[Load]) -> Places:
     """The rules' ends, and the initial value's jumps, which only fade and never spread."""
-    initial = (it.fit.surrogate for it in loads if it.role is Role.INITIAL)
-    if not (found := [sharp_places(in_unit_coordinates(outline.domain, it)) for it in initial]):
+    initial = (load.fit.surrogate for load in loads if load.role is Role.INITIAL)
+    if not (found := [sharp_places(in_unit_coordinates(outline.domain, fit)) for fit in initial]):
         return outline.seams
     seams = []
     for axis, ends in enumerate(outline.seams or [()] * outline.domain.dim):
-        places = [place for it in found for place in it[axis]]
+        places = [place for own in found for place in own[axis]]
         seams.append((*ends, *_distinct(places, [*ends, *breaks(outline.domain, axis)])))
     return tuple(seams)
 
@@ -122,13 +124,13 @@ def _distinct(places: list[float], ends: list[float]) -> tuple[float, ...]:
     """A place at a break becomes that break. It stays, since other boxes may reach across it."""
     kept: list[float] = []
     for place in sorted(places):
-        nearest = min(ends, key=lambda it: abs(it - place))
+        nearest = min(ends, key=lambda end: abs(end - place))
         if not kept or place - kept[-1] > BRACKET:
             kept.append(nearest if abs(nearest - place) <= BRACKET else place)
-    return tuple(it for it in dict.fromkeys(kept) if 0 < it < 1)
+    return tuple(place for place in dict.fromkeys(kept) if 0 < place < 1)
 
 
-def _jumps_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
+def _interfaces_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
     u = in_unit_coordinates(domain, fit.surrogate)
     if fit.method == STEPS:
         return _steps_of(u)
@@ -140,7 +142,7 @@ def _jumps_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
 
 def _steps_of(u: Separated) -> list[list[float]]:
     """All the edges between a table's steps or, where it has many, those of the tall ones."""
-    every = (it.edges[1:-1].tolist() for it in u.grid)
+    every = (panels.edges[1:-1].tolist() for panels in u.grid)
     pairs = zip(every, sharp_places(u, MAX_JUMPS, TALL), strict=True)
     return [edges if len(edges) <= FEW_STEPS else tall for edges, tall in pairs]
 
@@ -160,16 +162,20 @@ def _simplified(
         left, values, right = torch.linalg.svd(cores[axis].flatten(0, 1), full_matrices=False)
         cores[axis + 1] = torch.tensordot(values[:, None] * right, cores[axis + 1], dims=1)
         core = left.unflatten(0, cores[axis].shape[:2])
-        # Each entry costs the operator a link, and most of those between minor states are tiny.
+        # Each entry costs the TT operator a block, and most between minor bond indices are tiny.
         cores[axis] = core * (core.norm(dim=1, keepdim=True) * values > share / len(values))
-    return Separated([it.panels for it in lines], [it.values for it in lines], cores, u.scale)
+    return Separated(
+        [line.panels for line in lines], [line.values for line in lines], cores, u.scale
+    )
 
 
 def _on_few_panels(
     lines: AxisFunctions, interfaces: Sequence[float], tolerance: float
 ) -> AxisFunctions:
     low, high = lines.interval
-    edges = lines.values.new_tensor([low, *(it for it in interfaces if low < it < high), high])
+    edges = lines.values.new_tensor(
+        [low, *(place for place in interfaces if low < place < high), high]
+    )
     margin = BRACKET if lines.panels.edges.diff().min() < BRACKET else 0.0
 
     def beside_the_brackets(x: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from ndtnn.equations.terms.conductivity import MaterialDiffusion
 from ndtnn.equations.terms.diffusion import Diffusion
 from ndtnn.equations.terms.dirichlet import DirichletFaces
 from ndtnn.equations.terms.exchange import Exchange
-from ndtnn.equations.terms.pin import Pins
+from ndtnn.equations.terms.pin import MeanConstraint
 from ndtnn.equations.terms.reaction import Reaction, VaryingReaction
 from ndtnn.equations.terms.term import Term
 from ndtnn.equations.terms.weight import Weight
@@ -66,7 +66,7 @@ class PaperModel(Model):
     @cached_property
     def equation(self) -> Equation:
         boxes = self.domain.unit_boxes
-        constraint = Pins(boxes, self.floating, self.constraint_weight)
+        constraint = MeanConstraint(boxes, self.floating, self.constraint_weight)
         return Equation(
             model=self,
             domain=self.domain,

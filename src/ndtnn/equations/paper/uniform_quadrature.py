@@ -28,9 +28,10 @@ def uniform_grid(
         return Panels.covering(breaks, width, points or PANEL_ORDER, device)
 
     ends = (
-        sorted({end for it in layers.stretches(i) for end in it}) for i in range(layers.domain.dim)
+        sorted({end for interval in layers.stretches(i) for end in interval})
+        for i in range(layers.domain.dim)
     )
-    return [panels(tuple(it), sigma) for it, sigma in zip(ends, layers.sigmas, strict=True)]
+    return [panels(tuple(own), sigma) for own, sigma in zip(ends, layers.sigmas, strict=True)]
 
 
 def quadrature_error(layers: Layers, grid: Grid) -> float:

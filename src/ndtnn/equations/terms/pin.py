@@ -36,7 +36,7 @@ class Mean:
 
 
 @dataclass(frozen=True)
-class Pins:
+class MeanConstraint:
     """One penalty for each of the `groups` of numbers of `domain`'s boxes, on the largest box."""
 
     domain: Sequence[Box]

@@ -17,8 +17,8 @@ from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.masked_operator import MaskedOperator
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements, size
-from ndtnn.spaces.probing_mesher import SEEN
-from ndtnn.spaces.singular_elements import Excess, SingularElements
+from ndtnn.spaces.hierarchical_mesher import SEEN
+from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.algebra import axis_content, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -83,7 +83,7 @@ class MaskedTensor(FullTensors):
         inside = Piecewise.cut_from(rounded(surplus, ROUGHLY), self.equation.cells)
         error = inside.norm() / SEEN
         surpluses = [
-            Excess(AxisFunctions(content.panels, error * content.values), error)
+            AxisSurplus(AxisFunctions(content.panels, error * content.values), error)
             for content in axis_content(inside.joined(ROUGHLY))
         ]
         finer = self._elements.refined(self.mesh, surpluses, error, budget.discretisation)

@@ -25,7 +25,7 @@ from ndtnn.linalg.pencil import Effort
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.elements import Elements
-from ndtnn.spaces.meshers import Mesher, Solved, Surplus
+from ndtnn.spaces.meshers import Mesher, SolvedCore, Surplus
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
 from ndtnn.tensors.cores import flip, shift_weight
@@ -263,10 +263,10 @@ class Train(Format):
             sites_here = [side[half.index] for side in self._richer[1]]
             return half.surplus(self._space(mesh), sites_here, effort)
 
-        solved = Solved(
+        solved = SolvedCore(
             half.site.eigenbasis, half.system.weighed(half.block).flatten(0, 1), surplus
         )
-        return self.mesher.look(solved, self.mesh, indicate and not deadline.passed)
+        return self.mesher.indicator(solved, self.mesh, indicate and not deadline.passed)
 
     def _reviewed(self, half: HalfSweep, budget: Budget) -> Sweep:
         """Sum up a sweep's errors, and propose the next mesh."""

@@ -25,8 +25,8 @@ from ndtnn.formats.train_sum.patch_spaces import PatchSpaces
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.elements import Elements
+from ndtnn.spaces.hierarchical_mesher import combined
 from ndtnn.spaces.meshers import Mesher
-from ndtnn.spaces.probing_mesher import combined
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
 from ndtnn.tensors.algebra import add, norm, rounded_evenly
