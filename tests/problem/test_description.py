@@ -132,7 +132,7 @@ def test_a_tables_name_is_taken_as_written(tmp_path, name, form):
     (tmp_path / name.translate(LOOKALIKES)).write_text("x,T\n0.5,8\n")
     text = f"dim:\u00a01\nsource: {form.format(name)}\nboundary: “dirichlet”\n"
     (tmp_path / "p.yaml").write_text(text, encoding="utf-8")
-    assert read_case(tmp_path / "p.yaml").problem.source.values.tolist() == [7]
+    assert read_case(tmp_path / "p.yaml").source.values.tolist() == [7]
 
 
 def test_a_table_is_found_under_a_name_that_looks_the_same(tmp_path):
@@ -152,7 +152,7 @@ def test_merged_keys_give_way_to_a_mappings_own(tmp_path):
 
 
 def test_data_derived_from_the_exact_solution_are_the_papers():
-    problem = read_case("neumann_nontensor", 6).problem
+    problem = read_case("neumann_nontensor", 6)
     x = seeded().uniform(12, 6)
     u = (x * x.roll(1, 1)).mean(1).exp()
     slopes = (x.roll(1, 1) + x.roll(-1, 1)) / 6

@@ -70,5 +70,5 @@ def test_a_large_reaction_is_served_where_the_conductivity_is_large_too():
     ],
 )
 def test_spellings_of_a_range(text, span):
-    (face,) = read_case({"dim": 2} | where(text)).problem.conditions[0].faces
+    (face,) = read_case({"dim": 2} | where(text)).conditions[0].faces
     assert (face.host[0], face.axis, face.position) == (span, 1, 0)

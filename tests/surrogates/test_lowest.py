@@ -17,7 +17,7 @@ from ndtnn.surrogates.region import Region
     ids=["corner", "bowl", "function", "well"],
 )
 def test_a_minimum_that_random_points_miss_is_found(datum, dim, value, place):
-    problem = read_case({"dim": dim, "source": datum, "boundary": "dirichlet"}).problem
+    problem = read_case({"dim": dim, "source": datum, "boundary": "dirichlet"})
     least, point = lowest(problem.source, Region(problem.domain.boxes[0]), seeded())
     assert least == pytest.approx(value, abs=1e-3)
     assert point.tolist() == pytest.approx([place] * dim, abs=1e-3)

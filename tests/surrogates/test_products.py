@@ -18,7 +18,7 @@ BELL = math.sqrt(math.pi / 2000)
 
 
 def fitted(source, dim):
-    problem = read_case({"source": source, "boundary": "dirichlet"}, dim).problem
+    problem = read_case({"source": source, "boundary": "dirichlet"}, dim)
     return separate(problem.source, Region(problem.domain.bounds), 1e-7, seeded())
 
 

@@ -13,7 +13,7 @@ from ndtnn.surrogates.separate import separate
 
 
 def all_fits(problem, dim=None):
-    problem = read_case(problem, dim).problem
+    problem = read_case(problem, dim)
     parts = [(problem.source, Region(box)) for box in problem.domain.boxes]
     parts += [(c.data, region) for c in problem.conditions for region in Region.of_faces(c.faces)]
     return [separate(datum, region, 1e-7, seeded()) for datum, region in parts]
@@ -53,7 +53,7 @@ def test_many_dimensions_against_derivatives_by_hand():
 
 def test_products_at_the_largest_dimension():
     dim = 1024
-    problem = read_case({"exact": "prod(cos(x[i]/9))", "boundary": "dirichlet"}, dim).problem
+    problem = read_case({"exact": "prod(cos(x[i]/9))", "boundary": "dirichlet"}, dim)
     source = separate(problem.source, Region(problem.domain.bounds), 1e-7, seeded())
     sites = source.surrogate.region.sample(20, seeded())
     expected = dim / 81 * (sites.points / 9).cos().prod(1)

@@ -28,7 +28,7 @@ def true_error(fit, datum):
     ],
 )
 def test_source_and_all_faces_meet_the_tolerance(name, method):
-    problem = read_case(name, 6).problem
+    problem = read_case(name, 6)
     (condition,) = problem.conditions
     for datum, region in (
         (problem.source, Region(problem.domain.bounds)),
@@ -40,9 +40,7 @@ def test_source_and_all_faces_meet_the_tolerance(name, method):
 
 
 def test_reported_error_is_the_true_one():
-    problem = read_case(
-        {"dim": 4, "source": "1 / (1 + sum(x[i]^2))", "boundary": "dirichlet"}
-    ).problem
+    problem = read_case({"dim": 4, "source": "1 / (1 + sum(x[i]^2))", "boundary": "dirichlet"})
     fit = separate(problem.source, Region(problem.domain.bounds), 1e-3, seeded())
     assert fit.error == pytest.approx(true_error(fit, problem.source), rel=0.3)
     assert fit.error > 1e-6
@@ -76,7 +74,7 @@ def test_boundary_data_are_sampled_only_on_the_boundary_and_sparingly():
     ],
 )
 def test_narrow_and_rough_sources_are_resolved(source, integral):
-    problem = read_case({"dim": 2, "source": source, "boundary": "dirichlet"}).problem
+    problem = read_case({"dim": 2, "source": source, "boundary": "dirichlet"})
     surrogate = separate(problem.source, Region(problem.domain.bounds), 1e-5, seeded()).surrogate
     first, second = (axis.panels.weights @ axis.inside for axis in surrogate.axes)
     assert float(
