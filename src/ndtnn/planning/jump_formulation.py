@@ -17,7 +17,7 @@ from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenc
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
-from ndtnn.equations.jumps.loads import assemble, with_operator
+from ndtnn.equations.jumps.loads import Allowances, assemble, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
@@ -38,6 +38,7 @@ from ndtnn.tensors.piecewise import Piecewise
 MOST_E_FOLDINGS = (
     100  # Of decay over a run's span, for which the Gaussians are fitted more closely.
 )
+NARROW_SHARE = 0.05  # Of the tolerance, for Gaussians that act on each axis alone.
 AT_A_POINT = 0.6  # Times d: the Gaussians' error at the centre over that in L², as measured.
 # Times a probe's distance from a wall: a symbol fitted down to this wavelength serves the probe.
 WALL_WAVE = 20
@@ -173,7 +174,9 @@ class JumpFormulation(Formulation):
         # The k-th mode has at most k half waves along any axis.
         detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf
         detail = min(detail, WALL_WAVE * self._nearest_probe)
-        model = with_operator(outline, parts, self.loads, target, detail, self._reaction_share)
+        shares = budget.SYMBOL, budget.LOAD * self._reaction_share, NARROW_SHARE
+        allowed = Allowances(*(share * target for share in shares))
+        model = with_operator(outline, parts, self.loads, detail, allowed)
         return self._fits.setdefault(target, model)
 
     @cached_property

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ndtnn.adaptivity import budget
 from ndtnn.equations.jumps.exterior import arriving
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
 from ndtnn.equations.jumps.model import EARLY, JumpModel
@@ -28,28 +28,33 @@ from ndtnn.tensors.precision import LOSSLESS
 from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
 
-NARROW_SHARE = 0.05  # Of the tolerance, for Gaussians that act on each axis alone.
 CORNER_ERROR = 0.03  # Of the solution, in a corner as small as such a Gaussian.
 PANEL_WAVES = 4  # About so many waves fit into a panel of the data.
+
+
+class Allowances(NamedTuple):
+    """The relative errors that a model's approximations may leave."""
+
+    symbol: float  # By the fit of Gaussians.
+    potential: float  # By its rounding.
+    corners: float  # By the narrow Gaussians that act on each axis alone.
 
 
 def with_operator(
     outline: JumpModel,
     parts: Sequence[OperatorPart],
     loads: Sequence[Load],
-    tolerance: float,
-    detail: float = math.inf,
-    potential_share: float = 1.0,
+    detail: float,
+    allowed: Allowances,
 ) -> JumpModel:
     """The model with its potential, and with Gaussians for the waves that the data excite.
 
-    `detail` is the length of any shorter ones that matter. A potential of a wide range is rounded
-    to a `potential_share` of what is usual.
+    `detail` is the length of any shorter ones that matter.
     """
     domain, fits = outline.domain, fits_of(loads, Role.REACTION)
     if fits:
         pieces = Piecewise([in_unit_coordinates(domain, fit.surrogate) for fit in fits])
-        closely = max(budget.LOAD * potential_share * tolerance, ROUNDING)
+        closely = max(allowed.potential, ROUNDING)
         outline = replace(
             outline, potential=rounded(pieces.joined(min(closely, LOSSLESS)), closely)
         )
@@ -63,7 +68,7 @@ def with_operator(
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )
     wave_range = WaveRange(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
-    gaussians = as_gaussians(parts, wave_range, budget.SYMBOL * tolerance)
+    gaussians = as_gaussians(parts, wave_range, allowed.symbol)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = (
         outline.reaction + EARLY * outline.pace + max((fit.size for fit in fits), default=0.0)
@@ -71,15 +76,15 @@ def with_operator(
     waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
         wave_range = replace(wave_range, detail=float(1 / weaker[-1]))
-        gaussians = as_gaussians(parts, wave_range, budget.SYMBOL * tolerance)
+        gaussians = as_gaussians(parts, wave_range, allowed.symbol)
     fractional = tuple(part for part in parts if isinstance(part, Fractional))
     others = [part for part in parts if part not in fractional]
-    rest = as_gaussians(others, wave_range, budget.SYMBOL * tolerance)
+    rest = as_gaussians(others, wave_range, allowed.symbol)
     model = replace(outline, gaussians=gaussians, fractional=fractional, others=rest)
-    return replace(model, narrow_time=_narrow_time(model, wave_range.detail, tolerance))
+    return replace(model, narrow_time=_narrow_time(model, wave_range.detail, allowed.corners))
 
 
-def _narrow_time(model: JumpModel, detail: float, tolerance: float) -> float:
+def _narrow_time(model: JumpModel, detail: float, allowed: float) -> float:
     """Up to which t the solution does not feel that Gaussians couple the axes.
 
     They do so within √t of where two faces meet, and there the solution is about ψ(1/√t)^−½. Data
@@ -97,7 +102,7 @@ def _narrow_time(model: JumpModel, detail: float, tolerance: float) -> float:
         in_details = (
             model.domain.dim * weight * (time * fine) ** 2 / float(gaussians(np.array(fine)))
         )
-        if weight < 0 or in_corners + in_details > NARROW_SHARE * tolerance:
+        if weight < 0 or in_corners + in_details > allowed:
             break
         found = time
     return found
