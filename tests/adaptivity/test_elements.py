@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import legendre
 
-from ndtnn.models.features import Piece
-from ndtnn.spaces.elements import graded, refined, responses, size, tails
+from ndtnn.spaces.elements import Element, graded, refined, responses, size, tails
 
 NODES, WEIGHTS = legendre.leggauss(200)
 
@@ -68,13 +67,13 @@ def test_the_size_grows_with_the_logarithm_of_the_extent():
     ids=["a pole near the end", "symmetric", "a logarithm"],
 )
 def test_tails_foretell_the_error_of_the_projection(function, degree):
-    elements = (Piece((0.0, 1.0), degree),)
+    elements = (Element((0.0, 1.0), degree),)
     sizes, (error,) = projected(function, elements)
     assert 1 / 3 < tails(elements, sizes)[0] / error < 3
 
 
 def test_each_element_has_a_tail_of_its_own():
-    elements = (Piece((0.0, 0.5), 6), Piece((0.5, 1.0), 9))
+    elements = (Element((0.0, 0.5), 6), Element((0.5, 1.0), 9))
     sizes, errors = projected(lambda x: (x > 0.5) / (1.05 - x), elements)
     assert tails(elements, sizes) == pytest.approx([0, errors[1]], rel=0.5)
 
@@ -84,7 +83,7 @@ def test_a_missed_load_is_divided_by_what_the_operator_does_to_its_wave(sigma):
     y = np.linspace(-10 * sigma, 10 * sigma, 4001)
     kernel = np.exp(-((y / sigma) ** 2) / 2)
     symbol = kernel @ (1 - np.cos(40 * y)) / kernel.sum()
-    assert responses((Piece((0.25, 0.75), 10),), sigma, [3.0]) == pytest.approx([3 / symbol])
+    assert responses((Element((0.25, 0.75), 10),), sigma, [3.0]) == pytest.approx([3 / symbol])
 
 
 @pytest.mark.parametrize("halve", [False, True])

@@ -30,7 +30,7 @@ def trial(plan, train=False):
 
 
 def quadratic_and_linear_parts(plan, b, u):
-    system = ProjectedEquation.project(plan.equation.operator, b.whole, u.lines)
+    system = ProjectedEquation.project(plan.equation.operator, b.whole, u.axis_functions)
     plus, minus = (float(system.energy([sign * u.cores[0], u.cores[1]])) for sign in (1, -1))
     return physical_energy(plan.equation, 1, (plus + minus) / 2), physical_energy(
         plan.equation, 1, b.scale * (plus - minus) / 2

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ndtnn
-from ndtnn.problem.patches import largest_boxes
+from ndtnn.problem.largest_boxes import largest_boxes
 
 WALKS = 100_000
 # The L again, as its largest boxes. Every point inside it is inside one of these.

@@ -49,8 +49,8 @@ class AxisKernel(NamedTuple):
         """∫_interval γ(x − y) dy."""
         return added(gaussian_mass(x + shift, interval, self.width) for shift in self.shifts)
 
-    def convolved(self, lines: AxisFunctions, x: Tensor) -> Tensor:
-        return added(convolved(lines, x + shift, self.width) for shift in self.shifts)
+    def convolved(self, functions: AxisFunctions, x: Tensor) -> Tensor:
+        return added(convolved(functions, x + shift, self.width) for shift in self.shifts)
 
 
 def reaches(axis_kernels: Sequence[AxisKernel]) -> list[float]:
@@ -91,19 +91,19 @@ def resolving(tests: AxisFunctions, edges: Tensor, sigma: float, order: int) -> 
     return Panels(panels.edges, order)
 
 
-def convolved(lines: AxisFunctions, x: Tensor, sigma: float) -> Tensor:
+def convolved(functions: AxisFunctions, x: Tensor, sigma: float) -> Tensor:
     """∫ γ(x − y) v(y) dy over the functions' interval, at (N,) sorted points: (N, m)."""
-    if not lines.sampled and _are_constant(lines):
-        return lines.values[:1] * gaussian_mass(x, lines.interval, sigma)[:, None]
-    panels = resolving(lines, x, sigma, 0)
+    if not functions.sampled and _are_constant(functions):
+        return functions.values[:1] * gaussian_mass(x, functions.interval, sigma)[:, None]
+    panels = resolving(functions, x, sigma, 0)
     weights = panels.weights[:, None]
-    sums = convolve(x, panels.nodes, torch.cat([weights, weights * lines.on(panels)], 1), sigma)
-    if lines.sampled:
+    sums = convolve(x, panels.nodes, torch.cat([weights, weights * functions.on(panels)], 1), sigma)
+    if functions.sampled:
         return sums[:, 1:]
     # The nodes' positions are rounded by far more than σ², the size of the nonlocal Laplacian.
     # Giving the sum the kernel's exact mass takes that error out.
     averages = sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(x.dtype).tiny)
-    return averages * gaussian_mass(x, lines.interval, sigma)[:, None]
+    return averages * gaussian_mass(x, functions.interval, sigma)[:, None]
 
 
 def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) -> Panels:
@@ -111,6 +111,6 @@ def image_panels(interval: Interval, edges: Tensor, sigma: float, order: int) ->
     return layered(interval, edges, sigma, max(order, LAYER_DEGREE))
 
 
-def _are_constant(lines: AxisFunctions) -> bool:
-    first = lines.values[:1]
-    return bool(((lines.values - first).abs() <= ROUNDOFF * first.abs()).all())
+def _are_constant(functions: AxisFunctions) -> bool:
+    first = functions.values[:1]
+    return bool(((functions.values - first).abs() <= ROUNDOFF * first.abs()).all())

@@ -81,8 +81,8 @@ class Smoother:
         for axis, (panels, axis_kernel, basis) in enumerate(
             zip(grid, self.axis_kernels, surrogate.axes, strict=True)
         ):
-            lines = AxisFunctions(self.domain.unit_panels(axis, basis.panels), basis.inside)
-            image = axis_kernel.convolved(lines, panels.nodes)
+            functions = AxisFunctions(self.domain.unit_panels(axis, basis.panels), basis.inside)
+            image = axis_kernel.convolved(functions, panels.nodes)
             for normal, row in zip(surrogate.region.ends(axis), basis.ends, strict=True):
                 peak = gaussian(panels.nodes - box[axis][normal > 0], axis_kernel.sigma)
                 image = image + density.weight / self.domain.extents[axis] * peak[:, None] * row
@@ -118,12 +118,12 @@ def multiplied(first: Surrogate, second: Surrogate) -> Surrogate:
 def on_faces(domain: Domain, function: Separated, like: Surrogate) -> Surrogate:
     """A function in unit coordinates, whose box is that of another's region, on that region."""
     axes = []
-    for axis, lines in enumerate(function.lines):
-        low, high = lines.at_edges()
+    for axis, functions in enumerate(function.axis_functions):
+        low, high = functions.at_edges()
         rows = [high[-1] if normal > 0 else low[0] for normal in like.region.ends(axis)]
-        edges = domain.bounds[axis][0] + domain.extents[axis] * lines.panels.edges
-        ends = torch.stack(rows) if rows else lines.values[:0]
-        axes.append(AxisBasis(Panels(edges, lines.panels.order), lines.values, ends))
+        edges = domain.bounds[axis][0] + domain.extents[axis] * functions.panels.edges
+        ends = torch.stack(rows) if rows else functions.values[:0]
+        axes.append(AxisBasis(Panels(edges, functions.panels.order), functions.values, ends))
     return Surrogate(like.region, axes, [function.scale * function.cores[0], *function.cores[1:]])
 
 

@@ -22,7 +22,7 @@ from ndtnn.surrogates.surrogate import Fit, Surrogate
 from ndtnn.surrogates.trains import balanced, orthogonal
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.cores import as_train, kept_rank, shift_weight
+from ndtnn.tensors.cores import as_train, kept_rank, shift_centre
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import LOSSLESS
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
@@ -217,7 +217,7 @@ def _split_in_time(
     time_axis, (*cores, time_core) = surrogate.axes[-1], as_train(surrogate.cores)
     region = Region(surrogate.region.box[:-1], surrogate.region.normals)
     space = orthogonal(Surrogate(region, surrogate.axes[:-1], cores))
-    axes, cores = space.axes, [*space.cores[:-1], *shift_weight(space.cores[-1], time_core)]
+    axes, cores = space.axes, [*space.cores[:-1], *shift_centre(space.cores[-1], time_core)]
     edges, (start, stop) = time_axis.panels.edges, interval
     edges = (edges * (stop / edges[-1])).clamp(start, stop)
     edges[0], edges[-1] = start, stop

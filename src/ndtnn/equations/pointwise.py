@@ -89,8 +89,8 @@ class _Images:
     """The images of a function's bases under the blocks of a TT operator."""
 
     def __init__(self, u: Separated, deadline: Deadline = NEVER) -> None:
-        lines, self.deadline = u.lines, deadline
-        self.image = cache(lambda axis, factor: factor.image(lines[axis]))
+        functions, self.deadline = u.axis_functions, deadline
+        self.image = cache(lambda axis, factor: factor.image(functions[axis]))
 
     def at(self, operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
         for axis, blocks in enumerate(operator):
@@ -160,9 +160,13 @@ def _quotient(
     grid = [panels(*axis) for axis in zip(cell, axis_kernels, grids, strict=True)]
     above, below = [], []
     for part in near:
-        axes = list(zip(part.lines, grid, axis_kernels, strict=True))
-        bases = [axis_kernel.convolved(lines, new.nodes) for lines, new, axis_kernel in axes]
-        masses = [axis_kernel.mass(new.nodes, lines.interval) for lines, new, axis_kernel in axes]
+        axes = list(zip(part.axis_functions, grid, axis_kernels, strict=True))
+        bases = [
+            axis_kernel.convolved(functions, new.nodes) for functions, new, axis_kernel in axes
+        ]
+        masses = [
+            axis_kernel.mass(new.nodes, functions.interval) for functions, new, axis_kernel in axes
+        ]
         above.append(replace(part, grid=grid, bases=bases))
         below.append(Separated.product(grid, masses))
     if len(near) == 1:

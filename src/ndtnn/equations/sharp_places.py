@@ -60,6 +60,6 @@ def _along(content: AxisFunctions, notable: float) -> list[float]:
     return sorted([*narrowest, *edges[1:-1][breaks & (shorter >= NARROW)].tolist()])
 
 
-def _jumps(lines: AxisFunctions) -> torch.Tensor:
-    low, high = lines.at_edges()
+def _jumps(functions: AxisFunctions) -> torch.Tensor:
+    low, high = functions.at_edges()
     return (low[1:] - high[:-1]).norm(dim=1)

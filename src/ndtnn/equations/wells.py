@@ -41,10 +41,10 @@ def wells_of(potential: Separated, felt: Felt, random: Random) -> list[Well]:
     """The deepest first. Wells that have the same profiles, as in a sum over the axes, are one."""
     points = random.inside(potential.cores[0].new_tensor(potential.box), STARTS)
     for _ in range(ROUGH_SWEEPS):
-        for axis, lines in _lines_through(potential, points):
-            points[:, axis] = lines.panels.nodes[lines.values.argmin(0)]
+        for axis, functions in _lines_through(potential, points):
+            points[:, axis] = functions.panels.nodes[functions.values.argmin(0)]
     points = points[potential(points).argsort()]
-    shapes = torch.cat([lines.values for _, lines in _lines_through(potential, points)]).T
+    shapes = torch.cat([functions.values for _, functions in _lines_through(potential, points)]).T
     noise, wells = ALIKE * float(shapes.abs().max()), []
     while len(points):
         wells.append(_descended(potential, points[:1].clone(), felt))
@@ -56,7 +56,7 @@ def wells_of(potential: Separated, felt: Felt, random: Random) -> list[Well]:
 
 def _lines_through(u: Separated, points: Tensor) -> Iterator[tuple[int, AxisFunctions]]:
     """Axis by axis, u along the lines through (N, d) points, which may be moved along each."""
-    cores, bases = as_train(u.cores), u.lines
+    cores, bases = as_train(u.cores), u.axis_functions
     after = [points.new_ones(len(points), 1)]
     for axis in range(len(cores) - 1, 0, -1):
         after.append(advance(after[-1], bases[axis](points[:, axis]), flip(cores[axis])))

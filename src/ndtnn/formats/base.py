@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ndtnn.adaptivity.budget import Budget
+from ndtnn.adaptivity.budget import STORAGE, TRUNCATION, Budget
 from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.equation import Continuity, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.elements import Elements, halved, restored, size, stored
 from ndtnn.spaces.landscape import Landscape
@@ -89,7 +89,10 @@ class Format(ABC):
         return Piecewise(self.functions(weights[None]))
 
     def compressed(self, weights: Tensor, tolerance: float) -> Compressed:
+        """Rounding spoils a zero on a wall, so a function that has one is rounded far less."""
         whole = self.function(weights)
+        if self.equation.continuity is Continuity.EVERYWHERE:
+            tolerance *= STORAGE / TRUNCATION
         function = Piecewise([rounded_evenly(part, tolerance) for part in whole.parts])
         return Compressed(function, function.distance(whole) / (function.norm() or 1))
 

@@ -19,7 +19,7 @@ class Piece(NamedTuple):
     width: int
 
 
-Mesh = Sequence[Sequence[Piece]]
+Mesh = Sequence[Sequence[tuple[Interval, int]]]  # Pieces, or elements: a unit for each degree.
 Gate = Callable[[Tensor], Tensor]  # Zeroes each unit outside its piece.
 
 
@@ -38,13 +38,13 @@ class Features(nn.Module):
 
     def __init__(self, mesh: Mesh, device: torch.device) -> None:
         super().__init__()
-        self.mesh = mesh
-        self.constants = max(len(pieces) for pieces in mesh)
-        self.width = max(sum(piece.width for piece in pieces) for pieces in mesh)
-        self.is_plain = all(list(pieces) == [((0, 1), self.width)] for pieces in mesh)
+        self.mesh = axes = [[Piece(*piece) for piece in pieces] for pieces in mesh]
+        self.constants = max(len(pieces) for pieces in axes)
+        self.width = max(sum(piece.width for piece in pieces) for pieces in axes)
+        self.is_plain = all(list(pieces) == [((0, 1), self.width)] for pieces in axes)
         unused = (2.0, 3.0, 0, 1)  # A piece that no coordinate lies in pads the smaller axes.
         table = []
-        for pieces in mesh:
+        for pieces in axes:
             constants = [(*piece.interval, 0, 1) for piece in pieces]
             units = [(*p.interval, j + 1, p.width) for p in pieces for j in range(p.width)]
             padded = constants + [unused] * (self.constants - len(constants))

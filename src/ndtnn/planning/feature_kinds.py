@@ -13,7 +13,7 @@ from ndtnn.equations.paper.uniform_quadrature import PANEL_ORDER, PANEL_WIDTH, u
 from ndtnn.models.features import Features, Mesh, Piece, PolynomialFeatures, SineFeatures
 from ndtnn.planning.settings import QuadratureSettings
 from ndtnn.spaces.element_bases import ElementBases
-from ndtnn.spaces.elements import Elements, layer_degree
+from ndtnn.spaces.elements import Elements, layer_degree, restored
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Grid
 from ndtnn.tensors.random import Random
@@ -42,11 +42,11 @@ class FeatureKind(ABC):
         """Where the network's function is stored and measured."""
 
     @abstractmethod
-    def lines(self, features: Features) -> list[AxisFunctions]:
+    def axis_functions(self, features: Features) -> list[AxisFunctions]:
         """Each axis's features, as training integrates them."""
 
     def usual_width(self, digits: float) -> int:
-        return max(sum(piece.width + 1 for piece in axis) for axis in self.mesh(digits))
+        return max(sum(width + 1 for _, width in axis) for axis in self.mesh(digits))
 
     @property
     def quadrature(self) -> Grid:
@@ -100,7 +100,7 @@ class OnUniformQuadrature(FeatureKind):
         chosen = self.chosen
         return uniform_grid(self.equation.layers, self.device, chosen.subintervals, chosen.points)
 
-    def lines(self, features: Features) -> list[AxisFunctions]:
+    def axis_functions(self, features: Features) -> list[AxisFunctions]:
         values = features.at([panels.nodes for panels in self.quadrature])
         return [
             AxisFunctions(*axis, sampled=True) for axis in zip(self.quadrature, values, strict=True)
@@ -160,16 +160,14 @@ class GradedPolynomials(FeatureKind):
         return PolynomialFeatures(mesh, self.device)
 
     def grid(self, mesh: Mesh) -> Grid:
-        return [self._bases.basis(tuple(axis)).panels for axis in mesh]
+        return [self._bases.basis(axis).panels for axis in restored(mesh)]
 
-    def lines(self, features: Features) -> list[AxisFunctions]:
+    def axis_functions(self, features: Features) -> list[AxisFunctions]:
         grid = self.grid(features.mesh)
         values = features.at([panels.nodes for panels in grid])
         shared: dict[Elements, AxisFunctions] = {}
-        axes = zip(features.mesh, grid, values, strict=True)
-        return [
-            shared.setdefault(tuple(axis), AxisFunctions(panels, own)) for axis, panels, own in axes
-        ]
+        axes = zip(restored(features.mesh), grid, values, strict=True)
+        return [shared.setdefault(axis, AxisFunctions(panels, own)) for axis, panels, own in axes]
 
     def nodes(self) -> float:
         return 0

@@ -103,7 +103,7 @@ class PaperFormulation(Formulation):
             return sines
         if chosen.features == "auto" and self.is_tnn and not self.defeats_a_tnn:
             needed = Sines(equation, device, quadrature, None, False).mesh(digits=6)
-            if max(sum(piece.width for piece in axis) for axis in needed) <= MAX_SINE_WIDTH:
+            if max(sum(width for _, width in axis) for axis in needed) <= MAX_SINE_WIDTH:
                 return sines
         if descends or chosen.width or quadrature != QuadratureSettings():
             return Polynomials(*uniform)

@@ -34,7 +34,7 @@ from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Box
-from ndtnn.problem.patches import largest_boxes
+from ndtnn.problem.largest_boxes import largest_boxes
 from ndtnn.problem.roles import Role
 from ndtnn.solvers.steady import SteadySolver, steady_solver
 from ndtnn.tensors.random import Random

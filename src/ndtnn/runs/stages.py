@@ -236,7 +236,7 @@ class NetworkStage(Stage):
 
     def _start_sweeps(self, start: StageStart) -> None:
         network, equation, b = self.network, self.plan.equation, self.right_hand_side
-        bases = self.plan.features.lines(network.features)
+        bases = self.plan.features.axis_functions(network.features)
         space = Space.spanned_by(bases, equation, equation.operator, b.whole)
         if start.saved:
             cores = space.adopted(start.saved["cores"], start.saved["space"])

@@ -14,7 +14,14 @@ from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.problem.domain import Domain
-from ndtnn.tensors.cores import as_train, contract, flip, gather_weight, kept_rank, left_singular
+from ndtnn.tensors.cores import (
+    as_train,
+    contract,
+    flip,
+    kept_rank,
+    left_singular,
+    right_orthogonalised,
+)
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import SAME_EDGE
 from ndtnn.tensors.random import Random
@@ -102,7 +109,7 @@ class _WeightedTrain:
 
     def __init__(self, u: Separated, density: Density | None) -> None:
         u = u.orthonormalised(density)
-        self.grid, self.bases, self.cores = u.grid, u.bases, gather_weight(as_train(u.cores))
+        self.grid, self.bases, self.cores = u.grid, u.bases, right_orthogonalised(as_train(u.cores))
         self.cores[0] = self.cores[0] * u.scale
         self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
 

@@ -3,12 +3,19 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from ndtnn.models.features import Piece
 from ndtnn.tensors.quadrature import Interval
 
-Elements = tuple[Piece, ...]  # A piece's `width` is its degree.
+
+class Element(NamedTuple):
+    """An interval of a unit axis, with the degree of its polynomials."""
+
+    interval: Interval
+    degree: int
+
+
+Elements = tuple[Element, ...]
 
 # Lengths are in standard deviations of the kernel.
 SHORT = 40  # Up to this length, one polynomial resolves the layers with fewer functions.
@@ -32,14 +39,14 @@ def graded(intervals: Sequence[Interval], sigma: float, digits: float) -> Elemen
     elements = []
     for low, high in intervals:
         if (length := (high - low) / sigma) <= SHORT:
-            elements.append(Piece((low, high), layer_degree(length, digits)))
+            elements.append(Element((low, high), layer_degree(length, digits)))
             continue
         levels = 1 + math.floor(math.log(length / (3 * END_LENGTH), RATIO))
         offsets = [0.0, *(END_LENGTH * sigma * RATIO**level for level in range(levels))]
         edges = [*(low + x for x in offsets), *(high - x for x in offsets[::-1])]
         inner = [LEAST_DEGREE + math.ceil(digits)] * (len(edges) - 3)
         degrees = [layer_degree(END_LENGTH, digits), *inner, layer_degree(END_LENGTH, digits)]
-        elements += map(Piece, pairwise(edges), degrees)
+        elements += map(Element, pairwise(edges), degrees)
     return tuple(elements)
 
 
@@ -51,7 +58,9 @@ def size(elements: Elements) -> int:
 def halved(elements: Elements) -> Elements:
     edges = ((low, (low + high) / 2, high) for (low, high), _ in elements)
     pairs = zip(edges, elements, strict=True)
-    return tuple(Piece(half, element.width) for ends, element in pairs for half in pairwise(ends))
+    return tuple(
+        Element(half, element.degree) for ends, element in pairs for half in pairwise(ends)
+    )
 
 
 def stored(mesh: Sequence[Elements]) -> list[list[tuple[Any, ...]]]:
@@ -60,7 +69,7 @@ def stored(mesh: Sequence[Elements]) -> list[list[tuple[Any, ...]]]:
 
 
 def restored(mesh: Sequence[Sequence[tuple[Any, ...]]]) -> list[Elements]:
-    return [tuple(Piece(*element) for element in axis) for axis in mesh]
+    return [tuple(Element(*element) for element in axis) for axis in mesh]
 
 
 def tails(elements: Elements, sizes: Sequence[float]) -> list[float]:
@@ -100,16 +109,16 @@ def refined(
     """
     if math.hypot(*errors) <= allowed:
         return elements
-    finer: list[Piece] = []
+    finer: list[Element] = []
     for ((low, high), degree), error in zip(elements, errors, strict=True):
         excess, short = error * math.sqrt(len(elements)) / allowed, high - low <= SHORT * sigma
         if excess <= 0.5:
-            finer.append(Piece((low, high), degree))
+            finer.append(Element((low, high), degree))
         elif degree < (MAX_DEGREE if short else 0 if halve else MAX_LONG_DEGREE):
             # A digit costs about a sixth more degrees.
             more = degree * min(0.5, (0.5 + math.log10(excess)) / 6)
-            finer.append(Piece((low, high), degree + max(2, math.ceil(more))))
+            finer.append(Element((low, high), degree + max(2, math.ceil(more))))
         else:
             middle, kept = (low + high) / 2, math.ceil(2 * degree / 3) if short else degree
-            finer += [Piece((low, middle), kept), Piece((middle, high), kept)]
+            finer += [Element((low, middle), kept), Element((middle, high), kept)]
     return tuple(finer)

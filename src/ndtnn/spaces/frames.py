@@ -66,10 +66,10 @@ def local_basis(
     return AxisFunctions(panels, torch.stack(columns, 1))
 
 
-def dual_of(lines: AxisFunctions) -> Tensor:
-    check_time(5 * lines.values.numel() * lines.values.shape[1])
-    weighted = lines.values.T * lines.panels.weights
-    gram = weighted @ lines.values
+def dual_of(functions: AxisFunctions) -> Tensor:
+    check_time(5 * functions.values.numel() * functions.values.shape[1])
+    weighted = functions.values.T * functions.panels.weights
+    gram = weighted @ functions.values
     gram += (gram.diagonal() == 0).diag()  # A network pads its smaller axes with zero features.
     return torch.cholesky_solve(weighted, torch.linalg.cholesky(gram))
 

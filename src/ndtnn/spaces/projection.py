@@ -113,9 +113,9 @@ def tested(load: Separated, bases: Sequence[AxisFunctions]) -> list[AxisLoad]:
         return both, basis.on(both).T * both.weights
 
     loads = []
-    for basis, lines, core in zip(bases, load.lines, load.cores, strict=True):
-        both, tests = dual(basis, lines.panels)
-        loads.append(AxisLoad(tests @ lines.on(both), core.contiguous()))
+    for basis, functions, core in zip(bases, load.axis_functions, load.cores, strict=True):
+        both, tests = dual(basis, functions.panels)
+        loads.append(AxisLoad(tests @ functions.on(both), core.contiguous()))
     return [loads[0]._replace(basis=load.scale * loads[0].basis), *loads[1:]]
 
 

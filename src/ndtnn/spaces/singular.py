@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ndtnn.adaptivity.budget import digits_for
-from ndtnn.models.features import Piece
-from ndtnn.spaces.elements import Elements
+from ndtnn.spaces.elements import Element, Elements
 from ndtnn.tensors.quadrature import Interval
 
 RATIO = 5.0  # Between the distances of neighbouring edges from a singular point.
@@ -43,7 +42,7 @@ class Grading:
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
-        elements: list[Piece] = []
+        elements: list[Element] = []
         for start, stop in intervals:
             inside = [x for x in self.places if start + SHORTEST < x < stop - SHORTEST]
             for low, high in pairwise([start, *inside, stop]):
@@ -51,15 +50,15 @@ class Grading:
                 edges = [low, *(low + x for x, _ in below), *(high - x for x, _ in above[::-1])]
                 middle = 1 + math.ceil(1.25 * digits_for(allowed))
                 degrees = [*(p for _, p in below), middle, *(p for _, p in above[::-1])]
-                elements += map(Piece, pairwise([*edges, high]), degrees)
+                elements += map(Element, pairwise([*edges, high]), degrees)
         return tuple(piece for element in elements for piece in self._jointed(element))
 
     def richer(self, elements: Elements) -> Elements:
         """Elements whose space contains that of the given ones, with about a fifth of the error."""
-        richer: list[Piece] = []
+        richer: list[Element] = []
         for element in elements:
             parts = self._split(element, 2, SHORTEST / RATIO**2)
-            richer += [Piece(interval, p + max(2, p // 3)) for interval, p in parts]
+            richer += [Element(interval, p + max(2, p // 3)) for interval, p in parts]
         return tuple(richer)
 
     def blamed(self, elements: Elements, missed: Sequence[float], error: float) -> list[float]:
@@ -89,7 +88,7 @@ class Grading:
         """Give more functions to the elements whose errors keep the total above `allowed`."""
         if math.hypot(*errors) <= allowed:
             return elements
-        finer: list[Piece] = []
+        finer: list[Element] = []
         for element, error in zip(elements, errors, strict=True):
             (low, high), degree = element
             excess = 1.3 * error * math.sqrt(len(elements)) / allowed
@@ -100,22 +99,22 @@ class Grading:
             elif len(parts) > 1 and (degree >= MAX_DEGREE or self._roughness(high - low) > SMOOTH):
                 for interval, _ in parts:
                     share = (interval[1] - interval[0]) / (high - low)
-                    finer.append(Piece(interval, _raised(degree, excess * share)))
+                    finer.append(Element(interval, _raised(degree, excess * share)))
             elif degree < MAX_DEGREE and not (halve and degree > MAX_DEGREE / 2):
-                finer.append(Piece((low, high), _raised(degree, excess)))
+                finer.append(Element((low, high), _raised(degree, excess)))
             else:
                 middle, kept = (low + high) / 2, max(degree - 2, min(degree, 12))
-                finer += [Piece((low, middle), kept), Piece((middle, high), kept)]
+                finer += [Element((low, middle), kept), Element((middle, high), kept)]
         return tuple(finer)
 
-    def _jointed(self, element: Piece) -> list[Piece]:
+    def _jointed(self, element: Element) -> list[Element]:
         """The element, cut at the joints inside it."""
         (low, high), degree = element
         margin = SAME_JOINT * (high - low)
         inside = [joint for joint in self.joints if low + margin < joint < high - margin]
-        return [Piece(interval, degree) for interval in pairwise([low, *inside, high])]
+        return [Element(interval, degree) for interval in pairwise([low, *inside, high])]
 
-    def _split(self, element: Piece, levels: int, shortest: float) -> list[Piece]:
+    def _split(self, element: Element, levels: int, shortest: float) -> list[Element]:
         """The element, graded towards those of its ends that are singular points."""
         (low, high), degree = element
         offsets = [(high - low) / RATIO**level for level in range(1, levels + 1)]
@@ -123,7 +122,7 @@ class Grading:
         edges = [low, high]
         edges += [low + offset for offset in offsets if low in self.ends or low in self.places]
         edges += [high - offset for offset in offsets if high in self.ends or high in self.places]
-        return [Piece(interval, degree) for interval in pairwise(sorted(edges))]
+        return [Element(interval, degree) for interval in pairwise(sorted(edges))]
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
         """From a singular point outwards, each element's far end and degree."""

@@ -100,8 +100,10 @@ class Space:
     def project(self, u: Separated) -> list[Tensor]:
         """The cores of a function near u in the space."""
         first, *rest = (
-            change_basis(eigenbasis.dual @ lines.on(eigenbasis.basis.panels), core)
-            for eigenbasis, lines, core in zip(self.axes, u.lines, u.cores, strict=True)
+            change_basis(eigenbasis.dual @ functions.on(eigenbasis.basis.panels), core)
+            for eigenbasis, functions, core in zip(
+                self.axes, u.axis_functions, u.cores, strict=True
+            )
         )
         return [u.scale * first, *rest]
 

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndtnn.models.features import Piece
-from ndtnn.spaces.elements import Elements
+from ndtnn.spaces.elements import Element, Elements
 from ndtnn.spaces.singular import MAX_DEGREE, SHORTEST
 
 BISECTIONS = 24  # Between two rows of the symbol's table, since the phase jumps at a well's rim.
@@ -112,22 +111,22 @@ def resolving(elements: Elements, waves: Sequence[Wave], allowed: float) -> Elem
 
 def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: int) -> Elements:
     """The same, with degrees that are raised up to `most`."""
-    finer: list[Piece] = []
+    finer: list[Element] = []
     for (low, high), least in elements:
         own = [wave for wave in waves if wave.places[0] < high and low < wave.places[-1]]
         if not own or high - low < WINDOW * SHORTEST:
-            finer.append(Piece((low, high), least))
+            finer.append(Element((low, high), least))
             continue
         places, numbers, heights = np.concatenate([_within(wave, low, high) for wave in own], 1)
         phases, margins = numbers * (high - low) / 2, heights - math.log(allowed)
         degrees = range(least, max(least, most) + 1)
         if degree := next((p for p in degrees if _resolves(phases, margins, p)), None):
-            finer.append(Piece((low, high), degree))
+            finer.append(Element((low, high), degree))
             continue
         parts = next(n for n in count(2) if n > MOST_PARTS or _resolves(phases / n, margins, most))
         cuts = _cuts((places[margins > 0] - low) / (high - low), parts)
         edges = [low, *(low + cut * (high - low) for cut in cuts), high]
-        pieces = tuple(Piece(interval, min(least, MAX_DEGREE)) for interval in pairwise(edges))
+        pieces = tuple(Element(interval, min(least, MAX_DEGREE)) for interval in pairwise(edges))
         finer += _resolving(pieces, own, allowed, most)
     return tuple(finer)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.tensors.cores import shift_weight
+from ndtnn.tensors.cores import shift_centre
 
 ROWS_AT_ONCE = 4096
 
@@ -33,7 +33,7 @@ def regression_sweep(
         cores[axis] = cores[axis] + _update(basis, others, cores[axis], values, damping, deadline)
         if len(cores) > 1:
             following = (axis + 1) % len(cores)
-            cores[axis], cores[following] = shift_weight(cores[axis], cores[following])
+            cores[axis], cores[following] = shift_centre(cores[axis], cores[following])
         before = before * (basis @ cores[axis])
     return cores
 

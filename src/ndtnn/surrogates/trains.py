@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate, mean_roots
-from ndtnn.tensors.cores import flip, kept_rank, left_singular, shift_weight
+from ndtnn.tensors.cores import flip, kept_rank, left_singular, shift_centre
 from ndtnn.tensors.quadrature import Panels
 
 
@@ -52,7 +52,7 @@ def orthogonal(surrogate: Surrogate) -> Surrogate:
         axes.append(changes[id(basis)][0])
         cores.append(changes[id(basis)][1] @ core)
     for axis in range(len(cores) - 1):
-        cores[axis : axis + 2] = shift_weight(*cores[axis : axis + 2])
+        cores[axis : axis + 2] = shift_centre(*cores[axis : axis + 2])
     return Surrogate(surrogate.region, axes, cores)
 
 

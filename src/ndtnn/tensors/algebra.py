@@ -11,11 +11,11 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import (
     as_train,
     change_basis,
-    gather_weight,
     is_train,
     kept_rank,
     left_singular,
-    shift_weight,
+    right_orthogonalised,
+    shift_centre,
     transfer,
 )
 from ndtnn.tensors.quadrature import Panels
@@ -56,7 +56,7 @@ def plus_constant(u: Separated, constant: float) -> Separated:
 def normalised(u: Separated) -> Separated:
     """u as an orthogonal train of norm one, with ‖u‖ as its scale. Nothing is truncated."""
     u = u.orthonormalised()
-    cores = gather_weight(as_train(u.cores))
+    cores = right_orthogonalised(as_train(u.cores))
     peak = float(cores[0].abs().max())
     cores[0] = cores[0] / peak if peak else torch.ones_like(cores[0])
     norm = float(cores[0].norm())
@@ -122,7 +122,7 @@ def axis_content(u: Separated) -> list[AxisFunctions]:
         vectors, values = left_singular(cores[axis].transpose(0, 1).flatten(1))
         contents.append(AxisFunctions(u.grid[axis], basis @ (vectors * values)))
         if axis + 1 < len(cores):
-            cores[axis : axis + 2] = shift_weight(*cores[axis : axis + 2])
+            cores[axis : axis + 2] = shift_centre(*cores[axis : axis + 2])
     return contents
 
 
@@ -200,7 +200,7 @@ def _square_by_parts(u: Separated, v: Separated) -> float:
         square += float(change_basis(torch.linalg.qr(outside, mode="r").R, core).square().sum())
         core = change_basis(shared, core).flatten(0, 1)
         if axis + 1 < len(frames):
-            frames[axis : axis + 2] = shift_weight(*frames[axis : axis + 2])
+            frames[axis : axis + 2] = shift_centre(*frames[axis : axis + 2])
             overlap = frames[axis].flatten(0, 1).T @ core
         else:
             overlap = core.new_full((1, 1), v.scale)

@@ -76,7 +76,7 @@ def as_train(cores: list[Tensor]) -> list[Tensor]:
     return train
 
 
-def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
+def shift_centre(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
     """Move the orthogonality centre from a core to the following one.
 
     A train core becomes left-orthonormal, by QR. A product core gets columns of unit norm.
@@ -89,17 +89,17 @@ def shift_weight(core: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
     return core / norms, following * norms
 
 
-def shift_weight_back(previous: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
+def shift_centre_back(previous: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
     """Move the orthogonality centre from a core to the previous one."""
-    core, previous = shift_weight(flip(core), flip(previous))
+    core, previous = shift_centre(flip(core), flip(previous))
     return flip(previous).contiguous(), flip(core).contiguous()
 
 
-def gather_weight(cores: list[Tensor]) -> list[Tensor]:
+def right_orthogonalised(cores: list[Tensor]) -> list[Tensor]:
     """The same function with its orthogonality centre at the first core."""
     cores = list(cores)
     for axis in range(len(cores) - 1, 0, -1):
-        cores[axis - 1 : axis + 1] = shift_weight_back(*cores[axis - 1 : axis + 1])
+        cores[axis - 1 : axis + 1] = shift_centre_back(*cores[axis - 1 : axis + 1])
     return cores
 
 

@@ -119,7 +119,7 @@ class Piecewise:
 def _extended(part: Separated, grid: Sequence[Panels]) -> Separated:
     """A cell's function on a larger grid, with zeros outside the cell."""
     bases = []
-    for basis, panels in zip(part.lines, grid, strict=True):
+    for basis, panels in zip(part.axis_functions, grid, strict=True):
         rows = panels.span(basis.interval)
         bases.append(basis.values.new_zeros(len(panels.nodes), basis.values.shape[1]))
         bases[-1][rows] = basis(panels.nodes[rows])

@@ -73,7 +73,7 @@ class Separated:
         return tuple(panels.interval for panels in self.grid)
 
     @property
-    def lines(self) -> list[AxisFunctions]:
+    def axis_functions(self) -> list[AxisFunctions]:
         """Each axis's basis, as functions of one variable."""
         return [AxisFunctions(*axis) for axis in zip(self.grid, self.bases, strict=True)]
 
@@ -99,12 +99,14 @@ class Separated:
 
     def on(self, grid: Grid) -> "Separated":
         """The function at the nodes of another grid."""
-        bases = [basis.on(panels) for basis, panels in zip(self.lines, grid, strict=True)]
+        bases = [basis.on(panels) for basis, panels in zip(self.axis_functions, grid, strict=True)]
         return replace(self, grid=grid, bases=bases)
 
     def within(self, box: Sequence[Interval]) -> "Separated":
         """The function on a box whose ends are panel edges."""
-        parts = [basis.within(interval) for basis, interval in zip(self.lines, box, strict=True)]
+        parts = [
+            basis.within(interval) for basis, interval in zip(self.axis_functions, box, strict=True)
+        ]
         return replace(
             self, grid=[part.panels for part in parts], bases=[part.values for part in parts]
         )

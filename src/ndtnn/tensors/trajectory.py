@@ -106,16 +106,16 @@ class Trajectory:
         step, x = self.steps[number], self._tensor(fraction)
         chunk = next(chunk for chunk in self.chunks if chunk.cells[0][-1][1] > number)
 
-        def value(lines: AxisFunctions, rate: float) -> Tensor:
+        def value(functions: AxisFunctions, rate: float) -> Tensor:
             return (
-                lines.derivatives()(x) / (step.stop - start) - rate * lines(x)
+                functions.derivatives()(x) / (step.stop - start) - rate * functions(x)
                 if derivative
-                else lines(x)
+                else functions(x)
             )
 
         parts = []
         for part in chunk.parts:
-            own = part.lines[-1].within((number, number + 1))
+            own = part.axis_functions[-1].within((number, number + 1))
             row = value(
                 AxisFunctions(Panels(self._tensor(0, 1), own.panels.order), own.values), step.rate
             )

@@ -9,7 +9,7 @@ from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.models.carrier import series_basis, series_cores, sufficient_order
 from ndtnn.models.networks import Network
 from ndtnn.surrogates.regression import regression_sweep
-from ndtnn.tensors.cores import contract, gather_weight
+from ndtnn.tensors.cores import contract, right_orthogonalised
 from ndtnn.tensors.quadrature import gauss_rule
 from ndtnn.training.datamodule import Batch
 
@@ -48,7 +48,7 @@ class Misfit:
         cores[0] *= 0
         for core, old in zip(cores, start, strict=False):
             core[:, : old.shape[1]] = torch.nn.functional.pad(old, (0, 0, 0, len(core) - len(old)))
-        self.cores = gather_weight(cores)
+        self.cores = right_orthogonalised(cores)
 
     def sweep(self, network: Network, batch: Batch, step: int) -> float:
         points, values = batch.data

@@ -46,9 +46,9 @@ def arriving(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
         )
         images = [
-            at_points(lines, new.nodes, densities(sigmas)._replace(reach=high - low))
-            for lines, new, sigmas, (low, high) in zip(
-                own.lines, grid, model.sigmas, outside.box, strict=True
+            at_points(functions, new.nodes, densities(sigmas)._replace(reach=high - low))
+            for functions, new, sigmas, (low, high) in zip(
+                own.axis_functions, grid, model.sigmas, outside.box, strict=True
             )
         ]
         for weight, *bases in zip(model.gaussians.weights, *map(torch.unbind, images), strict=True):

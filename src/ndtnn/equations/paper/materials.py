@@ -22,7 +22,7 @@ from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.bisection import resolve
-from ndtnn.tensors.cores import gather_weight
+from ndtnn.tensors.cores import right_orthogonalised
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
@@ -156,8 +156,10 @@ def _simplified(
         return rounded(u, tolerance)
     tolerance = max(tolerance, NOISE * fit.error)
     u = rounded(u, tolerance)
-    lines = [_on_few_panels(*axis, tolerance) for axis in zip(u.lines, interfaces, strict=True)]
-    cores, share = gather_weight(u.cores), tolerance / math.sqrt(len(u.cores))
+    functions = [
+        _on_few_panels(*axis, tolerance) for axis in zip(u.axis_functions, interfaces, strict=True)
+    ]
+    cores, share = right_orthogonalised(u.cores), tolerance / math.sqrt(len(u.cores))
     for axis in range(len(cores) - 1):
         left, values, right = torch.linalg.svd(cores[axis].flatten(0, 1), full_matrices=False)
         cores[axis + 1] = torch.tensordot(values[:, None] * right, cores[axis + 1], dims=1)
@@ -165,24 +167,24 @@ def _simplified(
         # Each entry costs the TT operator a block, and most between minor bond indices are tiny.
         cores[axis] = core * (core.norm(dim=1, keepdim=True) * values > share / len(values))
     return Separated(
-        [line.panels for line in lines], [line.values for line in lines], cores, u.scale
+        [line.panels for line in functions], [line.values for line in functions], cores, u.scale
     )
 
 
 def _on_few_panels(
-    lines: AxisFunctions, interfaces: Sequence[float], tolerance: float
+    functions: AxisFunctions, interfaces: Sequence[float], tolerance: float
 ) -> AxisFunctions:
-    low, high = lines.interval
-    edges = lines.values.new_tensor(
+    low, high = functions.interval
+    edges = functions.values.new_tensor(
         [low, *(place for place in interfaces if low < place < high), high]
     )
-    margin = BRACKET if lines.panels.edges.diff().min() < BRACKET else 0.0
+    margin = BRACKET if functions.panels.edges.diff().min() < BRACKET else 0.0
 
     def beside_the_brackets(x: Tensor) -> Tensor:
         piece = Panels(edges).find(x)
-        return lines(x.clamp(edges[piece] + margin, edges[piece + 1] - margin))
+        return functions(x.clamp(edges[piece] + margin, edges[piece + 1] - margin))
 
-    probes = lines.panels.edges[:-1] + lines.panels.edges.diff() / 2
+    probes = functions.panels.edges[:-1] + functions.panels.edges.diff() / 2
     panels = resolve(
         beside_the_brackets, Panels(edges), probes, tolerance, MAX_PANELS + len(interfaces)
     )[0]

@@ -20,12 +20,12 @@ from ndtnn.equations.equation import (
 )
 from ndtnn.equations.paper.scales import PaperScales
 from ndtnn.equations.regularity import Layers, Places
-from ndtnn.equations.terms.coefficient import Coefficient
+from ndtnn.equations.terms.coefficient import FittedCoefficient
 from ndtnn.equations.terms.conductivity import MaterialDiffusion
+from ndtnn.equations.terms.constraint import MeanConstraint
 from ndtnn.equations.terms.diffusion import Diffusion
 from ndtnn.equations.terms.dirichlet import DirichletFaces
 from ndtnn.equations.terms.exchange import Exchange
-from ndtnn.equations.terms.pin import MeanConstraint
 from ndtnn.equations.terms.reaction import Reaction, VaryingReaction
 from ndtnn.equations.terms.term import Term
 from ndtnn.equations.terms.weight import Weight
@@ -86,7 +86,7 @@ class PaperModel(Model):
         domain, kernels = self.domain, self.axis_kernels
         reaction: Term = Reaction(self.reaction / self.stiffness, kernels)
         if self.reactions:
-            rates = Coefficient(self.reactions.times(1 / self.stiffness))
+            rates = FittedCoefficient(self.reactions.times(1 / self.stiffness))
             reaction = VaryingReaction(rates, kernels)
         robin = Exchange(self.robins, self.smoother)
         if self._material:
@@ -171,8 +171,8 @@ class PaperModel(Model):
         return Density(surrogate, self.wall_weight)
 
     @cached_property
-    def _material(self) -> Coefficient | None:
-        return Coefficient(self.conductivities) if self.conductivities else None
+    def _material(self) -> FittedCoefficient | None:
+        return FittedCoefficient(self.conductivities) if self.conductivities else None
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "PaperModel":

@@ -22,7 +22,7 @@ UNIFORM = 1e-10  # A coefficient whose relative spread is below this fitting err
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficient:
+class FittedCoefficient:
     """A train on each of the domain's boxes."""
 
     function: Piecewise
@@ -96,7 +96,7 @@ class OnTrials:
 
 
 def mean_averages(
-    coefficient: Coefficient,
+    coefficient: FittedCoefficient,
     boxes: Sequence[Box],
     axis_kernels: Sequence[AxisKernel],
     weight: float,

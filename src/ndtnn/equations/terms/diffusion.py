@@ -14,7 +14,7 @@ from ndtnn.tensors.quadrature import Interval
 
 
 @dataclass(frozen=True)
-class Mass:
+class Coverage:
     """v(x) ↦ v(x) ∫_source γ(x − y) dy, on the interval `test`."""
 
     test: Interval
@@ -76,17 +76,17 @@ class Diffusion:
     symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        yield from masses(boxes, self.domain, self.axis_kernels)
+        yield from coverages(boxes, self.domain, self.axis_kernels)
         yield from averages(boxes, self.axis_kernels, -1.0)
 
 
-def masses(
+def coverages(
     boxes: Sequence[Box], domain: Sequence[Box], axis_kernels: Sequence[AxisKernel]
 ) -> Iterator[Coupling]:
     """u(x) ∫_Ω K dy."""
     for test, near in neighbours(boxes, domain, reaches(axis_kernels)):
         axes = zip(boxes[test], domain[near], axis_kernels, strict=True)
-        yield Coupling(test, test, product([Mass(*axis) for axis in axes]))
+        yield Coupling(test, test, product([Coverage(*axis) for axis in axes]))
 
 
 def averages(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import AxisKernel, reaches
-from ndtnn.equations.terms.diffusion import Mass
+from ndtnn.equations.terms.diffusion import Coverage
 from ndtnn.equations.terms.term import Coupling, Weighted
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH, gaussian
@@ -16,7 +16,7 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.tt_operator import kronecker_sum
 
 
-class Wall(Mass):
+class Wall(Coverage):
     """v(x) ↦ v(x) γ(x − y), for the one point y at which `source` begins and ends."""
 
     def profile(self, functions: AxisFunctions, x: Tensor) -> Tensor:
@@ -46,6 +46,6 @@ class DirichletFaces:
                     factor = Wall((low, high), (position, position), kernel)
                     across[axis].append((self.weights[axis], factor))
             if any(across):
-                factors = map(Mass, box, wall.box, self.axis_kernels)
+                factors = map(Coverage, box, wall.box, self.axis_kernels)
                 along: list[Weighted] = [(1.0, factor) for factor in factors]
                 yield Coupling(test, test, kronecker_sum(along, across))

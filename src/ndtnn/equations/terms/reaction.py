@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ndtnn.equations.convolution import AxisKernel
-from ndtnn.equations.terms.coefficient import Coefficient, mean_averages
+from ndtnn.equations.terms.coefficient import FittedCoefficient, mean_averages
 from ndtnn.equations.terms.diffusion import averages
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.problem.domain import Box
@@ -25,7 +25,7 @@ class Reaction:
 
 @dataclass(frozen=True)
 class VaryingReaction:
-    reaction: Coefficient
+    reaction: FittedCoefficient
     axis_kernels: Sequence[AxisKernel]
 
     name = "reaction"

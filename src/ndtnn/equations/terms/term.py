@@ -41,7 +41,9 @@ def multiplication_by(train: Separated, factor: Callable[[int, AxisFunctions], F
     If that factor multiplies by p, the operator multiplies by the train.
     """
     tt_operator: Operator = []
-    for axis, (basis, core) in enumerate(zip(train.lines, as_train(train.cores), strict=True)):
+    for axis, (basis, core) in enumerate(
+        zip(train.axis_functions, as_train(train.cores), strict=True)
+    ):
         factors = [factor(axis, AxisFunctions(basis.panels, p)) for p in basis.values.split(1, 1)]
         entries = (core * (1.0 if axis else train.scale)).transpose(1, 2)
         used = entries.any(2)

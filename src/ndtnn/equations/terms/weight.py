@@ -7,7 +7,7 @@ from functools import cache
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import LAYER_DEGREE, AxisKernel, layered, reaches
-from ndtnn.equations.terms.diffusion import Mass, masses
+from ndtnn.equations.terms.diffusion import Coverage, coverages
 from ndtnn.equations.terms.term import Coupling, Factor
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import total
@@ -27,10 +27,10 @@ class Weight:
     symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        return masses(boxes, self.domain, self.axis_kernels)
+        return coverages(boxes, self.domain, self.axis_kernels)
 
     def factor(self, axis: int, test: Interval) -> Factor:
-        return Mass(test, (0.0, 1.0), self.axis_kernels[axis])
+        return Coverage(test, (0.0, 1.0), self.axis_kernels[axis])
 
     def times(self, u: Piecewise, tolerance: float) -> Piecewise:
         """w u. Where several boxes are within reach, it is rounded to a relative `tolerance`."""

@@ -13,7 +13,7 @@ from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.space import Eigenbasis, Space
-from ndtnn.tensors.cores import flip, gather_weight, is_train, shares, shift_weight_back
+from ndtnn.tensors.cores import flip, is_train, right_orthogonalised, shares, shift_centre_back
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.random import Random
 
@@ -125,13 +125,13 @@ def with_rank(space: Space, cores: list[Tensor], rank: int, random: Random) -> l
         first, *rest = cores
         first = torch.nn.functional.pad(first, (0, max(0, rank - first.shape[1])))
         axes = zip(space.axes[1:], rest, strict=True)
-        return gather_weight([first, *(_widened(*axis, rank, random) for axis in axes)])
+        return right_orthogonalised([first, *(_widened(*axis, rank, random) for axis in axes)])
     cores = list(cores)
     for axis in range(len(cores) - 1, 0, -1):
         core = _widened(space.axes[axis], flip(cores[axis]), rank, random)
         previous = flip(cores[axis - 1])
         previous = torch.nn.functional.pad(previous, (0, 0, 0, 0, 0, core.shape[2] - len(previous)))
-        cores[axis - 1 : axis + 1] = shift_weight_back(flip(previous), flip(core))
+        cores[axis - 1 : axis + 1] = shift_centre_back(flip(previous), flip(core))
     return cores
 
 

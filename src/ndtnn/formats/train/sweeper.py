@@ -9,7 +9,7 @@ from ndtnn.formats.train.preconditioners import BandedCholesky, FastDiagonal
 from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.linalg.conjugate_gradients import conjugate_gradients
 from ndtnn.spaces.space import Space
-from ndtnn.tensors.cores import flip, is_train, shift_weight
+from ndtnn.tensors.cores import flip, is_train, shift_centre
 
 
 class LocalSolve(NamedTuple):
@@ -76,7 +76,7 @@ class Sweeper:
                     break
                 self.solve(index, how, deadline)
                 if len(self.cores) > 1:
-                    self.cores[index : index + 2] = shift_weight(*self.cores[index : index + 2])
+                    self.cores[index : index + 2] = shift_centre(*self.cores[index : index + 2])
                     self.extend(index)
             else:
                 self.turn()
@@ -113,7 +113,7 @@ class Sweeper:
     def abandon(self, index: int) -> None:
         """End a half-sweep at the orthogonality centre, with no more solves."""
         for i in range(index, len(self.cores) - 1):
-            self.cores[i : i + 2] = shift_weight(*self.cores[i : i + 2])
+            self.cores[i : i + 2] = shift_centre(*self.cores[i : i + 2])
         self.turn()
         self._after = []
 

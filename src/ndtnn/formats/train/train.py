@@ -28,7 +28,7 @@ from ndtnn.spaces.elements import Elements
 from ndtnn.spaces.meshers import Mesher, SolvedCore, Surplus
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
-from ndtnn.tensors.cores import flip, shift_weight
+from ndtnn.tensors.cores import flip, shift_centre
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -297,6 +297,6 @@ def _embedded(turned: bool, cores: Sequence[Tensor], old: Space, new: Space) -> 
     block, *rest = (richer.embedded(poorer, core) for (richer, poorer), core in pairs)
     found = [block.flatten(0, 1), *rest]
     for index in range(len(found) - 1, 0, -1):
-        moved = shift_weight(flip(found[index]), flip(found[index - 1]))
+        moved = shift_centre(flip(found[index]), flip(found[index - 1]))
         found[index], found[index - 1] = (flip(core).contiguous() for core in moved)
     return [found[0].unflatten(0, block.shape[:2]), *found[1:]]

@@ -47,8 +47,8 @@ class PatchSpaces:
 
     def _images(self, space: Space, u: Separated) -> list["OperatorImage"]:
         cores = [
-            change_basis(frame.dual @ lines.on(frame.basis.panels), core)
-            for frame, lines, core in zip(self.frames, u.lines, u.cores, strict=True)
+            change_basis(frame.dual @ functions.on(frame.basis.panels), core)
+            for frame, functions, core in zip(self.frames, u.axis_functions, u.cores, strict=True)
         ]
         cores[0] = -u.scale * cores[0]
         return list(map(OperatorImage, self.operators, cores, (axis.output for axis in space.axes)))
