@@ -119,7 +119,7 @@ def _times(solution: Solution, given: list[float] | None, suffix: str) -> list[f
     if suffix == ".pvd" and not given:
         if not solution.times.size:
             raise InputError("a .pvd file is a series in time, and this solution has no time")
-        return list(np.linspace(0, solution.times[-1], SERIES_TIMES).tolist())
+        return list(np.linspace(solution.times[0], solution.times[-1], SERIES_TIMES).tolist())
     for time in given or ():
         function_of(solution, time)
     return given or []

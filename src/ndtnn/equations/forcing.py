@@ -81,7 +81,7 @@ class Forcing:
         return replace(self, terms=[*others, closer, *rest])
 
     def at(self, time: float) -> list[tuple[float, Piecewise]]:
-        """The right-hand side as a weighted sum, at a time in the problem's own units."""
+        """The right-hand side as a weighted sum, so long after the start in the problem's units."""
         return [
             (weight, profile.function)
             for term in self.terms
@@ -219,7 +219,8 @@ def _split_in_time(
     space = orthogonal(Surrogate(region, surrogate.axes[:-1], cores))
     axes, cores = space.axes, [*space.cores[:-1], *shift_centre(space.cores[-1], time_core)]
     edges, (start, stop) = time_axis.panels.edges, interval
-    edges = (edges * (stop / edges[-1])).clamp(start, stop)
+    edges = start + (edges - edges[0]) * ((stop - start) / (edges[-1] - edges[0]))
+    edges = edges.clamp(start, stop)
     edges[0], edges[-1] = start, stop
     functions = AxisFunctions(
         Panels(edges, time_axis.panels.order), time_axis.inside @ cores[-1][..., 0].T

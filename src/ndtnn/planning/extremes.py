@@ -72,7 +72,7 @@ def _largest_value(datum: Datum, plan: Plan) -> float:
     domain, evolving = plan.case.domain, plan.case.evolving
     box = domain.boxes[0]
     if evolving and datum.is_timed(domain.dim):
-        box = (*box, (0.0, evolving.span))
+        box = (*box, evolving.interval)
     bounds = torch.tensor(box, dtype=torch.float64, device=plan.device)
     points = plan.random.fork("extremes").inside(bounds, SAMPLED_POINTS)
     landmarks = datum.landmarks(box, plan.device)

@@ -227,7 +227,7 @@ class JumpFormulation(Formulation):
         case, tolerance = self.case, budget.LOAD * self.target
         if not case.surroundings:
             return None
-        given = case.surroundings, case.domain, case.operator, case.span
+        given = case.surroundings, case.domain, case.operator, case.interval
         return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))
 
     @cached_property

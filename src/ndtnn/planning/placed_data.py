@@ -27,8 +27,8 @@ def placed(
     case: Case, data: Datum | Samples, region: Region, role: Role, rule: int | None = None
 ) -> PlacedDatum:
     """A datum that depends on time has it as one more axis."""
-    if case.span and isinstance(data, Datum) and data.is_timed(region.dim):
-        region = replace(region, box=(*region.box, (0.0, case.span)), is_timed=True)
+    if case.interval and isinstance(data, Datum) and data.is_timed(region.dim):
+        region = replace(region, box=(*region.box, case.interval), is_timed=True)
     return PlacedDatum(data, region, role, rule)
 
 

@@ -72,8 +72,9 @@ class Refitter:
         for number in term.load_numbers:
             datum, whole, *_ = self.parts[number]
             assert isinstance(datum, Datum)
-            span = whole.box[-1][1]
-            region = replace(whole, box=(*whole.box[:-1], (start * span, stop * span)))
+            first, last = whole.box[-1]
+            stretch = first + start * (last - first), first + stop * (last - first)
+            region = replace(whole, box=(*whole.box[:-1], stretch))
             deadline = self.limit.training().share(1 / 2)
             fit = separate(datum, region, tolerance, plan.random.fork(region.box), deadline)
             loads[number] = loads[number]._replace(fit=fit)
@@ -91,7 +92,8 @@ class Refitter:
             for (datum, region, *_), (points, normals) in zip(parts, samples, strict=True):
                 assert isinstance(datum, Datum)
                 points = points.repeat(len(times), 1, 1)
-                points[..., -1] = times[:, None] * region.box[-1][1]
+                first, last = region.box[-1]
+                points[..., -1] = first + times[:, None] * (last - first)
                 values = datum(points.flatten(0, 1), normals.repeat(len(times)))
                 found.append(values.abs().view(len(times), -1))
             return torch.cat(found, 1).amax(1)

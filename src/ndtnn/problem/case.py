@@ -8,6 +8,7 @@ from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
+from ndtnn.tensors.quadrature import Interval
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Case:
     @property
     def is_steady(self) -> bool:
         return not (self.evolving or self.modes)
+
+    @property
+    def interval(self) -> Interval | None:
+        """The first and the final time."""
+        return self.evolving.interval if self.evolving else None
 
     @property
     def span(self) -> float | None:

@@ -30,15 +30,17 @@ from ndtnn.problem.questions import (
     Evolving,
     centre_of,
     earlier_solution,
+    is_list,
     read_modes,
     read_probes,
-    read_span,
+    read_time,
 )
 from ndtnn.problem.roles import MATERIALS, ROLES, Role
 from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
 from ndtnn.problem.timed_functions import TimedFunction, check_arguments, takes_time
+from ndtnn.tensors.quadrature import Interval
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
@@ -63,7 +65,7 @@ class Problem:
     depends on time takes (x, t).
     """
 
-    domain: Sequence[Sequence[Sequence[float]]] | None = None
+    domain: Sequence[Sequence[Sequence[float]]] | Sequence[float] | None = None
     dim: int | None = None
     reaction: Data = 0.0
     source: Data | None = None
@@ -75,7 +77,7 @@ class Problem:
     conductivity: Data | None = None
     periodic: str | Sequence[str] | None = None
     initial: Data | os.PathLike[str] | None = None
-    time: float | None = None
+    time: float | Sequence[float] | None = None
     modes: int | None = None
     probes: str | Sequence[Any] | None = None
 
@@ -116,10 +118,14 @@ def _domain(entries: dict[str, Any], dim: int | None) -> Domain:
     if dim is None and entries.get("dim") is not None:
         with about("dim"):
             dim = _checked_dim(constant(entries["dim"]))
-    if entries.get("domain") is None:
-        return Domain((((0.0, 1.0),) * _checked_dim(DEFAULT_DIM if dim is None else dim),))
     with about("domain"):
-        written = items_of(entries["domain"], "a list of boxes, such as [[[0, 1], [0, 2]]]")
+        what = "[low, high] for every axis, or a list of boxes, such as [[[0, 1], [0, 2]]]"
+        written = [0, 1] if entries.get("domain") is None else items_of(entries["domain"], what)
+    if len(written) == 2 and not any(map(is_list, written)):
+        written = [[written] * _checked_dim(DEFAULT_DIM if dim is None else dim)]
+    with about("domain"):
+        if not any(map(is_list, written)):
+            raise InputError(f"expected {what}, not {excerpt(written)}")
         if len(written) > MAX_BOXES:
             raise InputError(f"it has {len(written)} boxes; the limit is {MAX_BOXES}")
         domain = Domain.from_boxes([_box(box, count) for count, box in enumerate(written, 1)])
@@ -153,11 +159,11 @@ class _Reader:
         self.domain, self.label, self.folder = domain, label, folder
         self.exact: Datum | None = None
         self.manufactured: Manufactured | None = None
-        self.span: float | None = None
+        self.interval: Interval | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
-        modes, self.span = read_modes(given), read_span(given)
+        modes, self.interval = read_modes(given), read_time(given)
         if "exact" in given:
             exact = self.data(given["exact"], "exact", timed=True)
             if isinstance(exact, Samples):
@@ -166,7 +172,10 @@ class _Reader:
         case = self.with_operator(given) if "operator" in given else self.with_rules(given)
         if modes:
             _check_homogeneous(case)
-        evolving = Evolving(self.span, self.initial(given.get("initial"))) if self.span else None
+        evolving = None
+        if self.interval:
+            initial = self.initial(given.get("initial"), self.interval[0])
+            evolving = Evolving(self.interval, initial, is_list(given["time"]))
         with about("probes"):
             probes = read_probes(given.get("probes"), self.domain)
         with about("delta"):
@@ -177,9 +186,9 @@ class _Reader:
             case, exact=self.exact, delta=delta, evolving=evolving, modes=modes, probes=probes
         )
 
-    def initial(self, value: Any) -> Datum | Samples | Earlier:
+    def initial(self, value: Any, time: float) -> Datum | Samples | Earlier:
         if self.exact and (value is None or str(value).lower() == "exact"):
-            start = self.exact.at_time(0.0, self.domain.dim)
+            start = self.exact.at_time(time, self.domain.dim)
             return replace(start, name=f"{self.label}: initial")
         with about("initial"):
             earlier = earlier_solution(value, f"{self.label}: initial", self.folder)
@@ -266,7 +275,7 @@ class _Reader:
 
         It may depend on time if it is of a `timed` kind, and the problem has a time.
         """
-        name, dim, timed = f"{self.label}: {key}", self.domain.dim, timed and bool(self.span)
+        name, dim, timed = f"{self.label}: {key}", self.domain.dim, timed and bool(self.interval)
         with about(key):
             if value is None and self.exact is None:
                 return Formula(name, number(0))

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Domain, describe_point, volume
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.text import existing_spelling
+from ndtnn.tensors.quadrature import Interval
 
 MAX_MODES = 200
 MAX_PROBES = 1000
 LONGEST_TIME = 1e100
+LATEST_START = 1e8  # In spans from 0. Further out, float64 holds under eight digits of the span.
 NOT_WITH_MODES = ("time", "initial", "exact")
 CENTRE = ("centre", "center")
 _FOLDER = re.compile(r"\s*(outputs|\.{0,2}|~)[/\\]")  # No formula starts so.
@@ -37,26 +39,52 @@ class Earlier:
 
 @dataclass(frozen=True)
 class Evolving:
-    """The time runs from 0 to `span`."""
+    """The time runs over `interval`, at whose start `initial` holds."""
 
-    span: float
+    interval: Interval
     initial: Datum | Samples | Earlier
+    is_start_given: bool = False
+
+    @property
+    def span(self) -> float:
+        return self.interval[1] - self.interval[0]
 
 
-def read_span(given: Mapping[str, Any]) -> float | None:
+def read_time(given: Mapping[str, Any]) -> Interval | None:
+    """The first and the final time. A plain number is the final one, from 0."""
     if "time" not in given:
         if "initial" in given:
             raise InputError("'initial' needs 'time'; add the final time, as in 'time: 0.1'")
         return None
+    what = "the final time, or the first and the final as in [1, 2]"
     with about("time"):
-        span = constant(given["time"])
-    if not 1 / LONGEST_TIME <= span <= LONGEST_TIME:
+        ends = items_of(given["time"], what) if is_list(given["time"]) else [0, given["time"]]
+        if len(ends) != 2:
+            raise InputError(
+                f"expected {what}, not {excerpt(ends)}; the steps are chosen for you, and the "
+                "solution can be read at any time between"
+            )
+        start, stop = map(constant, ends)
+    written = f"[{start:.15g}, {stop:.15g}]" if is_list(given["time"]) else f"{stop:g}"
+    if not 1 / LONGEST_TIME <= stop - start <= LONGEST_TIME:
         raise InputError(
-            f"time is {span:g}; give the final time, from {1 / LONGEST_TIME:g} to {LONGEST_TIME:g}"
+            f"time is {written}; give the final time, from {1 / LONGEST_TIME:g} to "
+            f"{LONGEST_TIME:g}{' after the first' * is_list(given['time'])}"
+        )
+    if abs(start) > LATEST_START * (stop - start):
+        raise InputError(
+            f"time is {written}, which starts more than the limit of {LATEST_START:g} times its "
+            "length from 0; count the time from a nearer moment"
         )
     if "initial" not in given and "exact" not in given:
-        raise InputError("'time' needs 'initial'; add the value at t = 0, as in 'initial: 0'")
-    return span
+        raise InputError(
+            f"'time' needs 'initial'; add the value at t = {start:.15g}, as in 'initial: 0'"
+        )
+    return start, stop
+
+
+def is_list(written: Any) -> bool:
+    return (isinstance(written, Sequence) and not isinstance(written, str)) or _is_array(written)
 
 
 def read_modes(given: Mapping[str, Any]) -> int | None:

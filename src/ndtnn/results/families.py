@@ -10,56 +10,78 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, combined
 from ndtnn.errors import InputError, excerpt
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.trajectory import Trajectory
 
 SUM_TOLERANCE = 1e-12
-SLACK = 2e-7  # Of the span: a time that was rounded to float32 still counts as the last.
+SLACK = 2e-7  # Relative: a time that was rounded to float32 still counts as the first or the last,
+FAR = 1000  # unless the clock reads more than so many spans, where that would hide a real mistake.
 
 
 @dataclass(frozen=True, eq=False)
 class TimeFamily:
-    """Its members are times."""
+    """Its members are times on the problem's own clock, which runs over `interval`.
+
+    The trajectory and the forcing count the time from the interval's start.
+    """
 
     key: ClassVar[str] = "motion"
 
     trajectory: Trajectory
     forcing: Forcing
+    interval: Interval
 
     @classmethod
     def from_state(cls, state: list[Any]) -> "TimeFamily":
-        return cls(Trajectory.from_state(state[0]), Forcing.from_state(state[1]))
+        forcing, named = Forcing.from_state(state[1]), state[2] if len(state) > 2 else {}
+        start, stop = named.get("interval", (0.0, forcing.span))
+        return cls(Trajectory.from_state(state[0]), forcing, (start, stop))
 
     def state(self) -> list[Any]:
-        return [self.trajectory.state(), self.forcing.state()]
+        return [self.trajectory.state(), self.forcing.state(), {"interval": self.interval}]
 
     def to(self, device: torch.device) -> "TimeFamily":
-        return TimeFamily(self.trajectory.to(device), self.forcing.to(device))
+        return TimeFamily(self.trajectory.to(device), self.forcing.to(device), self.interval)
 
     @property
     def default(self) -> float:
-        return self.trajectory.end
+        return self._on_the_clock(self.trajectory.end)
 
     @property
     def times(self) -> list[float]:
-        return [0.0, *(step.stop for step in self.trajectory.steps)]
+        return [
+            self.interval[0],
+            *(self._on_the_clock(step.stop) for step in self.trajectory.steps),
+        ]
 
     def checked(self, time: Any) -> float:
         try:
-            value, end = float(time), self.trajectory.end
+            value, start, end = float(time), self.interval[0], self.default
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"t={excerpt(time)}: give one number") from None
-        if not 0 <= value <= end * (1 + SLACK):
-            raise InputError(f"the time {value:g} is outside the span, which is 0 to {end:g}")
-        return min(value, end)
+        slack = SLACK * min(max(abs(start), abs(end)), FAR * (end - start))
+        if not start - slack * bool(start) <= value <= end + slack:
+            raise InputError(
+                f"the time {value:.12g} is outside the span, which is {start:.12g} to {end:.12g}"
+            )
+        return min(max(value, start), end)
 
     def function(self, time: float) -> Piecewise:
-        return self.trajectory.at(time)
+        return self.trajectory.at(self._elapsed(time))
 
     def balance(self, equation: Equation, time: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
+        time = self._elapsed(time)
         inertia = equation.weighted(self.trajectory.derivative(time), SUM_TOLERANCE)
         terms = [(-1 / equation.stiffness, inertia), *self.forcing.at(time)]
         return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
+
+    def _on_the_clock(self, elapsed: float) -> float:
+        """The final time is as the user wrote it, which start + span may miss by rounding."""
+        return self.interval[1] if elapsed >= self.forcing.span else self.interval[0] + elapsed
+
+    def _elapsed(self, time: float) -> float:
+        return self.trajectory.end if time >= self.default else time - self.interval[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.equations.cells import constant_on_cells, on_cells
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.forcing import Forcing, at_end
+from ndtnn.equations.forcing import Forcing, at_end, is_timed
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
 from ndtnn.planning.earlier import Snapshot
@@ -51,13 +51,13 @@ class TransientRun(Run):
         return self.solver.description
 
     def status(self) -> str:
-        return f", t = {self.solver.trajectory.end:.4g} of {self.solver.forcing.span:g}"
+        return f", t = {self._family.default:.4g} of {self._family.interval[1]:g}"
 
     def cheap_figures(self) -> dict[str, float]:
         trajectory, domain = self.solver.trajectory, self.plan.equation.domain
         u, times = self._present(), [0.0, 0.0, *(step.stop for step in trajectory.steps[-2:])]
         row = {
-            "t": trajectory.end,
+            "t": self._family.default,
             "integral": integral(domain, u),
             "norm": math.prod(map(math.sqrt, domain.extents), start=self.solver.now.norm),
             "rank": max(part.rank for part in u.parts),
@@ -142,6 +142,12 @@ class TransientRun(Run):
     def _begin(self, tolerance: float) -> None:
         self.solver = TransientSolver(self._problem, self.plan.new_format, tolerance)
 
+    @property
+    def _family(self) -> TimeFamily:
+        """The solution as far as it has come."""
+        assert self.plan.case.interval
+        return TimeFamily(self.solver.trajectory, self.solver.forcing, self.plan.case.interval)
+
     def _present(self) -> Piecewise:
         return self.solver.function()
 
@@ -180,16 +186,17 @@ class TransientRun(Run):
         return solver.is_finished and not (may_gain and may_retry)
 
     def _diagnostics(self) -> Diagnostics:
-        return Diagnostics(self.plan, self.limit.overtime(), self.solver.trajectory.end)
+        return Diagnostics(self.plan, self.limit.overtime(), self._family.default)
 
     def _solution(self, reason: str) -> Solution | None:
         if not self.module:
             return None
         plan, solver, report = self.plan, self.solver, self._report()
-        family, error = TimeFamily(solver.trajectory, solver.forcing), solver.errors.worst
+        family, error = self._family, solver.errors.worst
         u, estimate = family.function(family.default), Estimate(error, error, 0)
         balance = cache(lambda: family.balance(plan.equation, family.default))
         warnings = [*plan.formulation.warnings(u, estimate), *self._cut_short(reason)]
+        warnings += self._clock_set_back()
 
         def residual() -> dict[str, float]:
             diagnostics, (equation, b) = self._diagnostics(), balance()
@@ -215,10 +222,11 @@ class TransientRun(Run):
         return Solution.of(plan.equation, family, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
-        assert self.plan.case.evolving
-        family = TimeFamily(Trajectory(zero), Forcing(self.plan.case.evolving.span, []))
+        evolving = self.plan.case.evolving
+        assert evolving
+        family = TimeFamily(Trajectory(zero), Forcing(evolving.span, []), evolving.interval)
         warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
-        return Solution.of(equation, family, metrics | {"t": 0.0, "warnings": warnings})
+        return Solution.of(equation, family, metrics | {"t": family.default, "warnings": warnings})
 
     def _held_back(self) -> str:
         limit, cause = self.solver.limit, self.solver.errors.cause
@@ -238,9 +246,28 @@ class TransientRun(Run):
             ),
         }
         yield (
-            f"the solution reaches only t = {self.solver.trajectory.end:.6g} of "
-            f"{self.solver.forcing.span:g}: the run ended {endings[reason]}"
+            f"the solution reaches only t = {self._family.default:.6g} of "
+            f"{self._family.interval[1]:g}: the run ended {endings[reason]}"
         )
+
+    def _clock_set_back(self) -> Iterator[str]:
+        """A restart with a plain `time` reads its data from t = 0 again."""
+        evolving, initial = self.plan.case.evolving, self.plan.initial
+        if not evolving or evolving.is_start_given or not isinstance(initial, Snapshot):
+            return
+        timed = [load.name for load in self.loads if is_timed(load, self.plan.case.dim)]
+        times = initial.solution.times
+        if (
+            timed
+            and times.size
+            and (reached := times[-1] if initial.time is None else initial.time)
+        ):
+            yield (
+                f"the initial value is an earlier solution at t = {reached:.12g}, but t starts "
+                f"again at 0 in {timed[0]}; to go on from there write time: [{reached:.12g}, "
+                f"{reached + evolving.span:.12g}], and to start again "
+                f"time: [0, {evolving.span:.12g}]"
+            )
 
     def _rough_data(self) -> str:
         """Names a datum that has no low rank, since it slows the set-up and every step."""

@@ -34,8 +34,9 @@ def resolved_locally(
     """
     span, rule = float(edges[-1] - edges[0]), Panels(edges).rule
     low, high = edges[:-1], edges[1:]
+    narrowest = NARROWEST * max(span, float(edges.abs().max()))  # Far from 0, floats lie apart.
     while len(low) and len(edges) + len(low) <= MOST_PANELS and not deadline.passed:
-        widths, inset = high - low, NARROWEST / 16 * span
+        widths, inset = high - low, narrowest / 16
         nodes = torch.lerp(low[:, None], high[:, None], (rule.nodes + 1) / 2)
         times = torch.cat([nodes, low[:, None] + inset, high[:, None] - inset], 1)
         values, errors = (
@@ -49,7 +50,7 @@ def resolved_locally(
         ends = values[:, :END_NODES], values[:, -2 - END_NODES : -2]
         least = torch.minimum(*(end.abs().amax(1) for end in ends))
         is_steep = (sizes > MAX_RANGE * (least + noise)).any(1) & (widths > LEAST_WIDTH * span)
-        halved = (is_rough | is_steep) & (widths > NARROWEST * span)
+        halved = (is_rough | is_steep) & (widths > narrowest)
         middles = (low + widths / 2)[halved]
         low, high = torch.cat([low[halved], middles]), torch.cat([middles, high[halved]])
         edges = torch.cat([edges, middles])

@@ -19,6 +19,7 @@ from ndtnn.errors import InputError
 from ndtnn.problem.data import ENTRIES_AT_ONCE, Datum
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.operators import Gaussian, OperatorPart, Radial
+from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.random import Random
 
 RATIO = 1.08  # Between the distances of neighbouring samples on a ray.
@@ -32,14 +33,14 @@ STEEP = 100  # A datum that grows by this factor needs its digits relative to it
 class Surroundings:
     """The exterior `datum` as the jumps of some Gaussians and kernels feel it.
 
-    `span` is that of a run in time. Jumps from beyond `box` add at most a relative `tolerance` to
-    a solution whose operator has about the lowest eigenvalue `stiffness`.
+    `interval` is that of a run in time. Jumps from beyond `box` add at most a relative `tolerance`
+    to a solution whose operator has about the lowest eigenvalue `stiffness`.
     """
 
     datum: Datum
     domain: Domain
     parts: Sequence[OperatorPart]
-    span: float | None
+    interval: Interval | None
     stiffness: float
     tolerance: float
     random: Random
@@ -115,8 +116,8 @@ class Surroundings:
     @cached_property
     def _box(self) -> torch.Tensor:
         """The domain's bounds, and those of the time if the datum depends on it."""
-        is_timed = self.span is not None and self.datum.is_timed(self.domain.dim)
-        bounds = [*self.domain.bounds, *[(0, self.span)] * is_timed]
+        is_timed = self.interval is not None and self.datum.is_timed(self.domain.dim)
+        bounds = [*self.domain.bounds, *[self.interval] * is_timed]
         return torch.tensor(bounds, dtype=torch.float64, device=self.random.device)
 
     def _at(self, points: torch.Tensor) -> torch.Tensor:
