@@ -2,11 +2,10 @@ import numpy as np
 import psutil
 import pytest
 
-from ndtnn.results.painter import Picture, paint, start_painter, stop_painter
+from ndtnn.results.painter import Panel, Picture, paint, start_painter, stop_painter
 
-LINE = Picture(
-    "single", {"title": "u", "lines": [np.arange(3.0)], "field": np.arange(3.0), "signed": False}
-)
+PANEL = Panel("", [np.arange(3.0)], np.arange(3.0))
+LINE = Picture("fields", {"title": "u", "names": ["x"], "panels": [PANEL]})
 
 
 @pytest.fixture

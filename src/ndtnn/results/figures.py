@@ -1,10 +1,7 @@
-"""Arrays as images. This needs matplotlib, and no torch.
+"""Arrays as figures and images. This needs matplotlib, and no torch.
 
 Every run waits for its pictures, so they do without matplotlib's layout engines and its
-mathematical text, which would take most of the time.
-
-`lines` has the grid's coordinates along one or two axes. A *field* has a value for each node of one
-axis, or for each cell of two.
+mathematical text, which would take most of the time. Lengths are in inches.
 """
 
 import io
@@ -13,21 +10,24 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
-INCHES, DOTS_PER_INCH = (6.4, 4.8), 110
-PANEL_INCHES, PANELS_PER_ROW = (3.6, 2.9), 5
-FILM_DOTS_PER_INCH, MILLISECONDS_PER_FRAME = 80, 120
-FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not as its noise.
-MAX_TRUE_ASPECT = 10  # A thinner domain is stretched to fill the frame.
+from ndtnn.results.painter import MAX_ASPECT, Panel
+from ndtnn.results.ticks import CHARACTER, em, label_width, set_ticks
 
-GridLines = Sequence[np.ndarray]
-Rectangle = tuple[float, float, float, float]  # Left, bottom, width and height, in the figure.
-WHOLE: Rectangle = (0.14, 0.11, 0.8, 0.76)
+HISTORY_INCHES, DOTS_PER_INCH = (6.4, 4.8), 110
+FILM_DOTS_PER_INCH, MILLISECONDS_PER_FRAME = 80, 120
+SIDE, SMALL_SIDE, LONGEST_SIDE = 3.9, 2.2, 6.0  # Of a square frame alone, among others; of any.
+LINE_ASPECT = 1.5
+PANELS_PER_ROW, LEGEND_ENTRIES = 5, 12
+FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not as its noise.
+
+Scale = dict[str, Any]  # The arguments `vmin`, `vmax` and perhaps `cmap` of a colour mesh.
 
 
 def image(kind: str, contents: Mapping[str, Any]) -> bytes:
@@ -35,40 +35,176 @@ def image(kind: str, contents: Mapping[str, Any]) -> bytes:
     return KINDS[kind](**contents)
 
 
-def _single(title: str, lines: GridLines, field: np.ndarray, signed: bool) -> bytes:
-    figure = _figure(title, INCHES)
-    _draw(figure, WHOLE, lines, field, _limits(field, signed=signed))
-    return _png(figure)
+def draw(
+    figure: Figure,
+    title: str,
+    names: Sequence[str],
+    panels: Sequence[Panel],
+    signed: bool = False,
+    shared: bool = False,
+    scale: Scale | None = None,
+) -> None:
+    """Size an empty figure, and fill it with the panels, whose axes have those `names`.
 
+    Curves that share a scale have one frame, and planes that do have one colour bar a row.
+    """
+    is_plane = len(names) == 2
+    frames = [panels] if shared and not is_plane else [[panel] for panel in panels]
+    scale = scale or (_scale(panels, signed) if shared else None)
+    scales = [scale or _scale(frame, signed) for frame in frames]
+    sizes = [_frame_size(frame[0], SIDE if len(frames) == 1 else SMALL_SIDE) for frame in frames]
+    width, height = np.max(sizes, 0)
+    is_wide = width > 2 * height
+    rows = math.ceil(len(frames) / PANELS_PER_ROW)
+    columns = min(rows, PANELS_PER_ROW) if is_wide else math.ceil(len(frames) / rows)
+    rows = math.ceil(len(frames) / columns)
 
-def _panels(title: str, lines: GridLines, fields: Mapping[str, np.ndarray], signed: bool) -> bytes:
-    """One panel for each field, each with its own scale."""
-    rows = math.ceil(len(fields) / PANELS_PER_ROW)
-    columns, height = math.ceil(len(fields) / rows), rows + 0.2
-    figure = _figure(title, (max(columns * PANEL_INCHES[0], INCHES[0]), height * PANEL_INCHES[1]))
-    for number, (label, field) in enumerate(fields.items()):
+    # Each frame has a cell, with room for its labels on all sides. The margins are in ems.
+    values = max(label_width((scale["vmin"], scale["vmax"])) for scale in scales)
+    labels = [panel.label for panel in panels]
+    left = 3 * em() + (
+        max(label_width(p.lines[1][[0, -1]]) for p in panels) if is_plane else values
+    )
+    overhang = max(label_width(panel.lines[0][[0, -1]]) for panel in panels) / 2
+    bar = 2 * em() + overhang / 2 + values if is_plane else 0
+    legend = 5 * em() + _text_width(labels) if len(frames) < len(panels) else 0
+    top = (0.8 + 1.3 * max(len(label.splitlines()) for label in labels) * (not legend)) * em()
+    right = max(overhang, legend, 0 if shared else bar + em(), (_text_width(labels) - width) / 2)
+    left = left if legend else max(left, (_text_width(labels) - width) / 2)
+    cell = left + width + right + em() / 2, top + height + 4 * em()
+    needed = columns * cell[0] + bar * shared
+    inches = (
+        max(needed, 1.2 * _text_width([title])) + em(),
+        rows * cell[1] + (1 + 1.5 * len(title.splitlines())) * em(),
+    )
+    figure.set_size_inches(*inches)
+    figure.suptitle(title, y=1 - 0.7 * em() / inches[1])
+
+    def add_axes(*rectangle: float) -> Axes:
+        return figure.add_axes(tuple(np.divide(rectangle, inches * 2)))
+
+    for number, (frame, scale, size) in enumerate(zip(frames, scales, sizes, strict=True)):
         row, column = divmod(number, columns)
-        left, bottom = (column + 0.19) / columns, (rows - row - 0.83) / height
-        frame = left, bottom, 0.72 / columns, 0.7 / height
-        _draw(figure, frame, lines, field, _limits(field, signed=signed), label)
+        x = (inches[0] - needed) / 2 + column * cell[0] + left + (width - size[0]) / 2
+        y = (rows - row) * cell[1] - top - size[1]
+        axes = add_axes(x, y, *size)
+        _fill(axes, names, frame, scale)
+        if not legend:
+            axes.set_title(frame[0].label, fontsize="medium", y=1)
+        if is_plane and (not shared or column == columns - 1 or number == len(frames) - 1):
+            beside = add_axes(x + size[0] + overhang / 2 + em() / 2, y, em(), size[1])
+            _colour_bar(axes, scale, beside)
+
+
+def draw_into(
+    axes: Axes,
+    title: str,
+    names: Sequence[str],
+    panels: Sequence[Panel],
+    signed: bool = False,
+    shared: bool = True,
+) -> None:
+    """One plane, or any number of curves, in axes that the caller has laid out."""
+    scale = _scale(panels, signed)
+    axes.set_title(title, fontsize="medium")
+    if len(names) == 2:
+        width, height = _frame_size(panels[0], SIDE)
+        axes.set_box_aspect(height / width)
+        axes.apply_aspect()
+    _fill(axes, names, panels, scale, legend_beside=False)
+    if len(names) == 2:
+        _colour_bar(axes, scale)
+
+
+def _fill(
+    axes: Axes,
+    names: Sequence[str],
+    panels: Sequence[Panel],
+    scale: Scale,
+    legend_beside: bool = True,
+) -> None:
+    lines, field = panels[0].lines, panels[0].field
+    axes.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "u")
+    if len(names) == 2:
+        axes.set_facecolor("0.85")
+        axes.pcolormesh(*lines, field.T, rasterized=True, **scale)
+    else:
+        axes.update_datalim([(lines[0][0], scale["vmin"]), (lines[0][0], scale["vmax"])])
+        _curves(axes, panels, legend_beside)
+    width, height = axes.bbox.size / axes.figure.dpi
+    set_ticks(axes.xaxis, axes.get_xlim(), width, upright=False)
+    set_ticks(axes.yaxis, axes.get_ylim(), height, upright=True)
+
+
+def _curves(axes: Axes, panels: Sequence[Panel], legend_beside: bool) -> None:
+    """Several curves go from dark to light. Of very many, the legend names a selection."""
+    if len(panels) == 1:
+        axes.plot(panels[0].lines[0], panels[0].field)
+        return
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(panels)))
+    named = np.linspace(0, len(panels) - 1, LEGEND_ENTRIES).round()
+    for number, (panel, colour) in enumerate(zip(panels, colours, strict=True)):
+        label = panel.label if number in named else None
+        axes.plot(panel.lines[0], panel.field, color=colour, label=label)
+    if legend_beside:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    else:
+        axes.legend(fontsize="small")
+
+
+def _colour_bar(axes: Axes, scale: Scale, beside: Axes | None = None) -> None:
+    bar = axes.figure.colorbar(axes.collections[-1], cax=beside, ax=axes).ax
+    limits = scale["vmin"], scale["vmax"]
+    set_ticks(bar.yaxis, limits, bar.bbox.height / axes.figure.dpi, upright=True)
+
+
+def _frame_size(panel: Panel, side: float) -> tuple[float, float]:
+    """A frame with the panel's shape, and at most the area of a square with that side."""
+    extents = [line[-1] - line[0] for line in panel.lines]
+    aspect = extents[0] / extents[1] if len(extents) == 2 else LINE_ASPECT
+    root = math.sqrt(min(max(aspect, 1 / MAX_ASPECT), MAX_ASPECT))
+    side = min(side, LONGEST_SIDE / max(root, 1 / root))
+    return side * root, side / root
+
+
+def _text_width(texts: Sequence[str]) -> float:
+    return max(len(line) for text in texts for line in text.split("\n")) * CHARACTER * em()
+
+
+def _scale(panels: Sequence[Panel], signed: bool) -> Scale:
+    """`signed` fields of both signs have colours that diverge from zero."""
+    values = np.concatenate([panel.field[np.isfinite(panel.field)] for panel in panels])
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    if high - low <= FLAT * (size := max(-low, high)):
+        return {"vmin": low - (size or 1) / 20, "vmax": high + (size or 1) / 20}
+    if signed and min(-low, high) > (high - low) / 100:
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"vmin": low, "vmax": high}
+
+
+def _fields(**contents: Any) -> bytes:
+    figure = Figure(dpi=DOTS_PER_INCH, layout="none")
+    draw(figure, **contents)
     return _png(figure)
 
 
-def _film(title: str, lines: GridLines, fields: Mapping[str, np.ndarray]) -> bytes:
+def _film(title: str, names: Sequence[str], panels: Sequence[Panel]) -> bytes:
     """A GIF whose frames share one scale. Only what changes is drawn again."""
-    figure, every = _figure(title, INCHES, FILM_DOTS_PER_INCH), np.stack([*fields.values()])
-    drawn: Any = _draw(figure, WHOLE, lines, every[0], _limits(every, signed=False))
-    label = figure.text(0.02, 0.02, "", animated=True)
+    figure = Figure(dpi=FILM_DOTS_PER_INCH, layout="none")
+    draw(figure, title, names, panels[:1], scale=_scale(panels, signed=False))
+    axes = figure.axes[0]
+    drawn: Any = [*axes.lines, *axes.collections][0]
     drawn.set_animated(True)
+    axes.title.set_text("")
     canvas, frames = FigureCanvasAgg(figure), []
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
-    for text, field in fields.items():
+    for label, _, field in panels:
         canvas.restore_region(background)
-        drawn.set(**({"ydata": field} if len(lines) == 1 else {"array": field.T}))
-        label.set_text(text)
+        drawn.set(**({"ydata": field} if len(names) == 1 else {"array": field.T}))
+        axes.title.set_text(label)
         figure.draw_artist(drawn)
-        figure.draw_artist(label)
+        figure.draw_artist(axes.title)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     # The colour bar shows every colour in each frame, so one palette serves them all.
     palette, file = frames[0].quantize(), io.BytesIO()
@@ -80,15 +216,18 @@ def _film(title: str, lines: GridLines, fields: Mapping[str, np.ndarray]) -> byt
 
 
 def _convergence(
-    curves: Mapping[str, Sequence[tuple[float, float]]], axis: str, end: float
+    curves: Mapping[str, Sequence[tuple[float, float]]], axis: str, span: tuple[float, float]
 ) -> bytes:
     """`curves` are pairs of a step or a time and a positive value, by their labels."""
-    figure = _figure("Convergence" if axis == "step" else "Errors", INCHES)
-    axes = figure.add_axes((0.11, 0.2, 0.86, 0.71), xlabel=axis, yscale="log")
+    figure = Figure(HISTORY_INCHES, DOTS_PER_INCH, layout="none")
+    figure.suptitle("Convergence" if axis == "step" else "Errors")
+    axes = figure.add_axes((0.11, 0.2, 0.84, 0.71), xlabel=axis, yscale="log")
     for label, pairs in curves.items():
         axes.plot(*zip(*pairs, strict=True), marker=".", label=label)
-    axes.set_xlim(0, 1.03 * (end or 1))
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=axis == "step"))
+    axes.set_xlim(span[0], span[0] + 1.03 * (span[1] - span[0] or 1))
+    set_ticks(axes.xaxis, axes.get_xlim(), axes.bbox.width / figure.dpi, upright=False)
+    if axis == "step":
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.grid(alpha=0.3)
@@ -98,54 +237,14 @@ def _convergence(
     return _png(figure)
 
 
-def _figure(title: str, inches: tuple[float, float], dots: int = DOTS_PER_INCH) -> Figure:
-    figure = Figure(figsize=inches, dpi=dots)
-    figure.suptitle(title)
-    return figure
-
-
 def _png(figure: Figure) -> bytes:
     file = io.BytesIO()
     FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": 1})
     return file.getvalue()
 
 
-def _limits(field: np.ndarray, *, signed: bool) -> dict[str, Any]:
-    """A `signed` field of both signs has colours that diverge from zero."""
-    low, high = float(np.nanmin(field)), float(np.nanmax(field))
-    if high - low <= FLAT * (size := max(-low, high)):
-        return {"vmin": low - (size or 1) / 20, "vmax": high + (size or 1) / 20}
-    if signed and min(-low, high) > (high - low) / 100:
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"vmin": low, "vmax": high}
-
-
-def _draw(
-    figure: Figure,
-    frame: Rectangle,
-    lines: GridLines,
-    field: np.ndarray,
-    limits: Mapping[str, Any],
-    label: str = "",
-) -> Artist:
-    left, bottom, width, height = frame
-    figure.text(left + width / 2, bottom + 1.08 * height, label, ha="center")
-    if len(lines) == 1:
-        axes = figure.add_axes(frame, xlabel="x₁")
-        axes.update_datalim([(lines[0][0], limits["vmin"]), (lines[0][0], limits["vmax"])])
-        return axes.plot(lines[0], field)[0]
-    axes = figure.add_axes((left, bottom, 0.8 * width, height), xlabel="x₁", ylabel="x₂")
-    axes.set_facecolor("0.85")
-    mesh = axes.pcolormesh(*lines, field.T, **limits)
-    shorter, longer = sorted(np.ptp(line) for line in lines)
-    axes.set_aspect("equal" if longer < MAX_TRUE_ASPECT * shorter else "auto")
-    figure.colorbar(mesh, cax=figure.add_axes((left + 0.87 * width, bottom, 0.04 * width, height)))
-    return mesh
-
-
 KINDS: dict[str, Callable[..., bytes]] = {
-    "single": _single,
-    "panels": _panels,
+    "fields": _fields,
     "film": _film,
     "convergence": _convergence,
 }

@@ -69,7 +69,7 @@ class Multirun:
         varied = [
             k for k in keys if k in planned or len({job.overrides.get(k) for job in started}) > 1
         ]
-        jobs.sort(key=lambda job: [_natural(job.setting(key)) for key in varied])
+        jobs.sort(key=lambda job: [natural(job.setting(key)) for key in varied])
         return cls(folder.resolve().name, jobs, varied)
 
     @property
@@ -78,6 +78,26 @@ class Multirun:
 
     def others(self, *keys: str) -> list[str]:
         return [key for key in self.varied if key not in keys]
+
+    def abscissae(self) -> dict[str, list[str]]:
+        """The keys to plot results against, each with the keys that tell its curves apart.
+
+        On a grid that is one key: numbers before text, and then the one with the most values.
+        A search changes all keys at once and has no curves, so its points are shown against each.
+        """
+        values = {key: {job.setting(key) for job in self.finished} for key in self.varied}
+        keys = [key for key in reversed(self.varied) if len(values[key]) > 1]
+
+        def merit(key: str) -> tuple[bool, bool, int]:
+            is_numeric = all(math.isfinite(natural(text)[0]) for text in values[key])
+            return key != "seed", is_numeric, len(values[key])
+
+        if not keys:
+            return {}
+        best = max(keys, key=merit)
+        if len(grouped(self.finished, self.others(best))) < len(self.finished):
+            return {best: self.others(best)}
+        return {key: [] for key in reversed(keys)}
 
     def as_csv(self) -> str:
         metrics = dict.fromkeys(
@@ -108,6 +128,13 @@ def against_delta(jobs: Iterable[JobRecord], key: str) -> list[tuple[float, floa
     )
 
 
+def against_setting(jobs: Iterable[JobRecord], key: str, metric: str) -> list[tuple[str, float]]:
+    """(setting, value) for the jobs that know the metric, in the settings' order."""
+    known = [job for job in jobs if job.metrics.get(metric) is not None]
+    pairs = [(job.setting(key), job.metrics[metric]) for job in known]
+    return sorted(pairs, key=lambda pair: natural(pair[0]))
+
+
 def fitted_order(pairs: Sequence[tuple[float, float]]) -> float | None:
     """The least-squares slope of log error against log δ."""
     if len({delta for delta, _ in pairs}) < 2:
@@ -127,7 +154,7 @@ def _record(folder: Path) -> JobRecord:
     return JobRecord(status.get("overrides", {}), state, message, folder, metrics)
 
 
-def _natural(value: str) -> tuple[float, str]:
+def natural(value: str) -> tuple[float, str]:
     """A sort key that puts numbers first, in numerical order."""
     try:
         return float(value), ""
@@ -137,5 +164,5 @@ def _natural(value: str) -> tuple[float, str]:
 
 def _inert(cell: Any) -> Any:
     """The cell, with a quote in front if a spreadsheet would otherwise run it as a formula."""
-    is_formula = isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) and _natural(cell)[1]
+    is_formula = isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) and natural(cell)[1]
     return f"'{cell}" if is_formula else cell

@@ -7,9 +7,22 @@ import pickle
 import subprocess
 import sys
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ndtnn.results.processes import start_module
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+
+MAX_ASPECT = 6  # Of a panel. A thinner domain is stretched across, to this.
+
+
+class Panel(NamedTuple):
+    """A value for each node of one grid line, or for each cell between two. NaN is outside."""
+
+    label: str
+    lines: "list[ndarray]"
+    field: "ndarray"
 
 
 class Picture(NamedTuple):

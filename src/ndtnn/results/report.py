@@ -2,17 +2,28 @@
 
 import base64
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
+from itertools import count, takewhile
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from ndtnn.results.multirun import JobRecord, Multirun, against_delta, fitted_order, grouped
+from ndtnn.results.multirun import (
+    JobRecord,
+    Multirun,
+    against_delta,
+    against_setting,
+    fitted_order,
+    grouped,
+    natural,
+)
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
@@ -32,9 +43,13 @@ COLUMNS = {
     "steps": "steps",
     "seconds": "seconds",
 }
-NUMBERED = re.compile(r"(eigenvalue|probe)_\d")
+NUMBERED = re.compile(r"(eigenvalue|probe|flux)_\d")
+QUANTITIES = {"flux": "Fluxes", "probe": "Probes", "eigenvalue": "Eigenvalues"}
 ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
-MAX_CURVES = 12  # In one figure.
+COLOURS = [*TABLEAU_COLORS, "black", "gold"]
+MAX_CURVES = len(COLOURS)  # In one figure.
+MAX_LABEL = 40  # Characters, in a figure. The tables have the whole text.
+LOG_RATIO = 20  # Positive settings that span a larger ratio get a logarithmic axis.
 
 
 def report_page(sweep: Multirun) -> str:
@@ -45,6 +60,7 @@ def report_page(sweep: Multirun) -> str:
     sections = {
         "Failed and unfinished jobs": _troubles(sweep),
         "Warnings": _warnings(sweep),
+        **{title: _against_settings(sweep, name) for name, title in QUANTITIES.items()},
         "Errors against δ": _errors_against_delta(sweep),
         "Residual against iteration": _residuals(sweep),
         "Results": _results(sweep),
@@ -86,6 +102,36 @@ def _warnings(sweep: Multirun) -> Iterator[str]:
     ]
     if rows:
         yield _table(["job", "warning"], rows)
+
+
+def _against_settings(sweep: Multirun, quantity: str) -> Iterator[str]:
+    """Each `quantity_k` against the swept key, with a curve for each choice of the other keys."""
+    found = {key for job in sweep.finished for key in job.metrics}
+    metrics = list(takewhile(found.__contains__, (f"{quantity}_{k}" for k in count(1))))
+    for key, others in sweep.abscissae().items():
+        curves = {
+            ", ".join(filter(None, [metric.replace("_", " "), label])): pairs
+            for metric in metrics
+            for label, jobs in grouped(sweep.finished, others).items()
+            if (pairs := against_setting(jobs, key, metric))
+        }
+        settings = sorted({job.setting(key) for job in sweep.finished}, key=natural)
+        is_numeric = all(math.isfinite(natural(text)[0]) for text in settings)
+        places = {text: float(text) if is_numeric else k for k, text in enumerate(settings)}
+        is_joined = is_numeric and others == sweep.others(key)
+        for start in range(0, len(curves), MAX_CURVES):
+            axes = _axes("", key, quantity)
+            for label, pairs in list(curves.items())[start : start + MAX_CURVES]:
+                x, y = zip(*((places[text], value) for text, value in pairs), strict=True)
+                axes.plot(x, y, "o-" if is_joined else "o", label=label)
+            if not is_numeric:
+                texts = [*map(_shortened, settings)]
+                axes.set_xticks(range(len(texts)), texts, parse_math=False, rotation=20, ha="right")
+            elif 0 < LOG_RATIO * min(places.values()) < max(places.values()):
+                axes.set_xscale("log")
+            elif all(place % 1 == 0 for place in places.values()):
+                axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+            yield _image(axes)
 
 
 def _errors_against_delta(sweep: Multirun) -> Iterator[str]:
@@ -162,8 +208,19 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return f"<table>\n{line('th', header)}{''.join(line('td', cells) for cells in rows)}</table>"
 
 
+def _shortened(text: str) -> str:
+    """Without its middle, since settings such as paths differ at their ends."""
+    return (
+        text
+        if len(text) <= MAX_LABEL
+        else f"{text[: MAX_LABEL // 3]}…{text[-MAX_LABEL * 2 // 3 :]}"
+    )
+
+
 def _axes(title: str, x: str, y: str) -> Axes:
-    axes = Figure(figsize=(6.8, 3.8), layout="constrained").add_subplot(xlabel=x, ylabel=y)
+    axes = Figure(figsize=(6.8, 3.8), layout="constrained").add_subplot(ylabel=y)
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_prop_cycle(color=COLOURS)
     axes.set_title(title, fontsize="medium", parse_math=False)
     axes.grid(alpha=0.3)
     return axes
@@ -174,7 +231,7 @@ def _image(axes: Axes) -> str:
         loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
     )
     for text in legend.get_texts():
-        text.set_parse_math(False)
+        text.set(text=_shortened(text.get_text()), parse_math=False)
     picture = io.BytesIO()
     assert isinstance(axes.figure, Figure)
     axes.figure.savefig(picture, format="png", dpi=120)

@@ -43,10 +43,14 @@ class Slice:
         size: int,
         axes: Sequence[int],
         fixed: Mapping[int, float] | None = None,
+        window: Box | None = None,
+        max_aspect: float = 1,
     ) -> "Slice":
         """A slice with about `size` points along each of `axes`.
 
         The other coordinates are `fixed`, or else those of the centre of the largest box.
+        Along its axes the slice is cut down to the `window`, if that leaves any of it.
+        A longer axis takes points from a shorter one, up to the ratio `max_aspect`.
         """
         fixed = fixed or {}
         boxes = _crossed(solution.boxes, fixed)
@@ -56,11 +60,18 @@ class Slice:
         anchor = np.mean(max(boxes, key=volume), axis=1)
         anchor[list(fixed)] = list(fixed.values())
         boxes = _crossed(boxes, {i: x for i, x in enumerate(anchor) if i not in axes})
+        if window:
+            boxes = _clipped(boxes, {axis: window[axis] for axis in axes}) or boxes
         if size ** len(axes) > MAX_GRID_POINTS:
             raise InputError(
                 f"a grid of {size}^{len(axes)} points passes the limit of {MAX_GRID_POINTS}"
             )
-        lines = [_line(sorted({end for box in boxes for end in box[axis]}), size) for axis in axes]
+        ends = [sorted({end for box in boxes for end in box[axis]}) for axis in axes]
+        extents = np.array([along[-1] - along[0] for along in ends])
+        shares = np.sqrt(np.clip(extents / extents[::-1], 1 / max_aspect, max_aspect))
+        lines = [
+            _line(along, round(size * share)) for along, share in zip(ends, shares, strict=True)
+        ]
         nodes = np.zeros([len(line) for line in lines], bool)
         cells = np.zeros([len(line) - 1 for line in lines], bool)
         for box in boxes:
@@ -148,6 +159,13 @@ def csv_lines(
 
 def _crossed(boxes: Sequence[Box], fixed: Mapping[int, float]) -> list[Box]:
     return [box for box in boxes if all(box[i][0] <= x <= box[i][1] for i, x in fixed.items())]
+
+
+def _clipped(boxes: Sequence[Box], intervals: Mapping[int, tuple[float, float]]) -> list[Box]:
+    corners = np.array(boxes)
+    for axis, interval in intervals.items():
+        corners[:, axis] = corners[:, axis].clip(*interval)
+    return [tuple(map(tuple, box.tolist())) for box in corners if np.diff(box).all()]
 
 
 def _line(ends: list[float], size: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -26,6 +26,10 @@ from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FORMAT = 3
 POINTS_AT_ONCE = 2**16
@@ -54,6 +58,7 @@ class Solution:
         self._equation, self._function, self._right_hand_side = equation, function, right_hand_side
         self.metrics, self._family, self._member = metrics, family, member
         self._last: Solution | None = None
+        self._is_one_mode = isinstance(family, ModeFamily) and member != family.default
 
     @classmethod
     def of(
@@ -97,7 +102,9 @@ class Solution:
         """The k-th mode, counted from 1."""
         if not isinstance(self._family, ModeFamily):
             raise InputError("this solution has no modes; solve the problem with 'modes'")
-        return Solution.of(self._equation, self._family, self.metrics, self._family.checked(k))
+        mode = Solution.of(self._equation, self._family, self.metrics, self._family.checked(k))
+        mode._is_one_mode = True  # Otherwise the first mode stands for them all, in a plot.
+        return mode
 
     def __call__(self, points: Any, t: float | None = None) -> Any:
         """u: (N, d) -> (N,)."""
@@ -127,6 +134,25 @@ class Solution:
         """∫_Ω u."""
         return integral(self._equation.domain, self._at(t)._function)
 
+    def plot(
+        self,
+        *,
+        t: float | Sequence[float] | None = None,
+        mode: int | Sequence[int] | None = None,
+        axes: str | Sequence[str] | None = None,
+        at: dict[str, float] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """The run's picture, as a matplotlib figure: by default five times, or the first ten modes.
+
+        The slice lies along one or two `axes`, such as `["x", "z"]`, through the coordinates `at`,
+        such as `{"y": 0.25}`, or else through the centre. A given `ax` takes one plane, or curves.
+        """
+        from ndtnn.results.plotting import plot  # matplotlib is slow to import.
+
+        own = self._member if self._is_one_mode else None
+        return plot(self, t, own if mode is None else mode, axes, at, ax)
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
         metrics = {key: np.asarray(value).tolist() for key, value in self.metrics.items()}
@@ -141,7 +167,7 @@ class Solution:
         file = io.BytesIO()
         torch.save({"format": FORMAT, **self._state()}, file)
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return _unpickled, (file.getvalue(),), public
+        return _unpickled, (file.getvalue(),), public | {"_is_one_mode": self._is_one_mode}
 
     def __repr__(self) -> str:
         estimate = self.metrics.get("error_estimate", float("nan"))

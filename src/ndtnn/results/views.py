@@ -1,0 +1,149 @@
+"""A solution's values on a line or a plane, as the pictures that `figures` draws."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ndtnn.problem.domain import Box
+from ndtnn.results.localisation import Localisation
+from ndtnn.results.numerals import numerals
+from ndtnn.results.painter import MAX_ASPECT, Panel, Picture
+from ndtnn.results.slices import Slice
+from ndtnn.results.solution import Solution
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE
+
+LINE_POINTS, PLANE_POINTS = 1001, 161  # Along each axis.
+SMALL_POINTS = 81  # The same, for one plane among several.
+STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the span. Diffusion is fastest at first.
+FRAMES = 26
+MODES_SHOWN = 10
+VISIBLE = 1 / 30  # Of a colour scale: the least variation that the eye can follow.
+SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class View:
+    """The slice along one or two `axes`, through the `fixed` coordinates or else the centre.
+
+    A nonzero `doubt` is the relative error at the centre, and is shown as a warning in the titles.
+    """
+
+    solution: Solution
+    axes: Sequence[int]
+    fixed: Mapping[int, float] = field(default_factory=dict)
+    doubt: float = 0.0
+
+    def steady(self) -> Picture:
+        cut = self._slice(1)
+        return self._picture("Solution u", cut, [_panel("", cut, self.solution)])
+
+    def error(self, title: str, exact: Function) -> Picture:
+        cut = self._slice(1)
+        panel = _panel("", cut, lambda x: self.solution(x) - exact(x))
+        return self._picture(title, cut, [panel], signed=True)
+
+    def times(self, times: Sequence[float] | None = None) -> Picture:
+        """By default a strip over the span. It has one scale unless that hides its later half."""
+        times = self._spread(STRIP) if times is None else times
+        cut, panels = self._over_time(times)
+        if len(panels) == 1:
+            return self._picture(f"Solution u at {panels[0].label}", cut, _unlabelled(panels))
+        fields = np.stack([panel.field for panel in panels])
+        later = fields[len(fields) // 2 :]
+        shared = len(self.axes) == 1 or _range(later) >= VISIBLE * _range(fields)
+        title = "Solution u" if shared else "Solution u, each time on its own scale"
+        return self._picture(title, cut, panels, shared=shared)
+
+    def film(self) -> Picture:
+        cut, panels = self._over_time(self._spread(np.linspace(0, 1, FRAMES).tolist()))
+        return Picture("film", self._picture("Solution u", cut, panels).contents)
+
+    def modes(self, numbers: Sequence[int] | None = None, *, shared: bool = False) -> Picture:
+        eigenvalues = self.solution.eigenvalues
+        numbers = numbers or range(1, min(len(eigenvalues), MODES_SHOWN) + 1)
+        cuts, panels = zip(*(self._mode(k, len(numbers)) for k in numbers), strict=True)
+        if len(panels) == 1:
+            return self._picture(panels[0].label, cuts[0], _unlabelled(panels), signed=True)
+        if len({_position(cut) for cut in cuts}) == 1:
+            return self._picture("Modes", cuts[0], panels, signed=True, shared=shared)
+        placed = [
+            panel._replace(label=f"{panel.label}\n{_position(cut)}")
+            for cut, panel in zip(cuts, panels, strict=True)
+        ]
+        return self._picture("Modes", None, placed, signed=True, shared=shared)
+
+    def _mode(self, number: int, count: int) -> tuple[Slice, Panel]:
+        """Close up if the mode is localised, and through its peak if the centre misses it."""
+        mode = self.solution.mode(number)
+        place = Localisation.of(mode)
+        label = f"Mode {number}: λ = {self.solution.eigenvalues[number - 1]:.6g}"
+        label += ", close up" * any(np.isfinite(place.window[axis][0]) for axis in self.axes)
+        cut = self._slice(count, place.window)
+        panel = _panel(label, cut, mode)
+        others = {axis: x for axis, x in enumerate(place.peak) if axis not in self.axes}
+        if others and not self.fixed:
+            peak_cut = replace(self, fixed=others)._slice(count, place.window)
+            peak_panel = _panel(label, peak_cut, mode)
+            if np.nanmax(abs(peak_panel.field)) > 2 * np.nanmax(abs(panel.field)):
+                return peak_cut, peak_panel
+        return cut, panel
+
+    def _spread(self, shares: Sequence[float]) -> list[float]:
+        return list(np.interp(shares, [0, 1], self.solution.times[[0, -1]]).tolist())
+
+    def _over_time(self, times: Sequence[float]) -> tuple[Slice, list[Panel]]:
+        cut = self._slice(len(times))
+        return cut, [
+            _panel(f"t = {text}", cut, partial(self.solution, t=t))
+            for t, text in zip(times, numerals(times), strict=True)
+        ]
+
+    def _slice(self, panels: int, window: Box | None = None) -> Slice:
+        size = LINE_POINTS if len(self.axes) == 1 else PLANE_POINTS if panels == 1 else SMALL_POINTS
+        return Slice.of(self.solution, size, self.axes, self.fixed, window, MAX_ASPECT)
+
+    def _picture(
+        self, title: str, cut: Slice | None, panels: Sequence[Panel], **style: bool
+    ) -> Picture:
+        if cut and (position := _position(cut, first=self.fixed)):
+            title += f", {position}"
+        if self.doubt:
+            title += f"\nDoubtful: the relative error at the centre is about {self.doubt:.0e}"
+        names = [*map(_name, self.axes)]
+        return Picture("fields", {"title": title, "names": names, "panels": panels, **style})
+
+
+def _panel(label: str, cut: Slice, function: Function) -> Panel:
+    coordinates = cut.coordinates()
+    chunks = np.array_split(coordinates, 1 + len(coordinates) * len(cut.anchor) // ENTRIES_AT_ONCE)
+    grid = cut.on_grid(np.concatenate([function(cut.points(chunk)) for chunk in chunks]))
+    if grid.ndim == 1:
+        gaps = np.flatnonzero(~cut.cells_inside) + 1  # NaN keeps a curve from crossing them.
+        return Panel(label, [np.insert(cut.lines[0], gaps, np.nan)], np.insert(grid, gaps, np.nan))
+    means = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
+    return Panel(label, cut.lines, np.where(cut.cells_inside, means, np.nan))
+
+
+def _unlabelled(panels: Sequence[Panel]) -> list[Panel]:
+    return [panel._replace(label="") for panel in panels]
+
+
+def _range(values: np.ndarray) -> float:
+    return float(np.nanmax(values) - np.nanmin(values))
+
+
+def _name(axis: int) -> str:
+    return f"x{axis + 1}".translate(SUBSCRIPTS)
+
+
+def _position(cut: Slice, first: Mapping[int, float] | None = None) -> str:
+    """The first three of the coordinates that the slice holds fixed."""
+    others = [
+        i for i in dict.fromkeys([*(first or ()), *range(len(cut.anchor))]) if i not in cut.axes
+    ]
+    texts = [f"{_name(axis)} = {cut.anchor[axis]:g}" for axis in others[:3]]
+    return ", ".join(texts + ["…"] * (len(others) > 3))
