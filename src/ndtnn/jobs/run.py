@@ -40,6 +40,9 @@ FIT_METHODS = {
     "cross": "cross approximation",
     "tnn": "a fitted TNN",
     "table": "a TNN fitted to the table",
+    "cells": "one constant a cell",
+    "steps": "steps between the table's rows",
+    "averages": "averages over pixels",
 }
 
 

@@ -11,6 +11,7 @@ from ndtnn.equations.paper.uniform_quadrature import PANEL_ORDER, quadrature_err
 from ndtnn.errors import InputError
 from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials, OnUniformQuadrature
 from ndtnn.problem.case import Case
+from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Box, Domain, describe_box, describe_point
 from ndtnn.problem.kernel import Kernel
@@ -88,6 +89,8 @@ def check_sign(
     if isinstance(data, Samples):
         row, largest = data.values.argmin(), float(data.values.max())
         least, point = float(data.values[row]), torch.from_numpy(data.points[row])
+    elif isinstance(data, Cells):
+        least, point, largest = data.extremes(region.box, region.normals)
     else:
         least, point = lowest(data, region, random.fork(region))
         largest = full_survey(data, region, random.fork(region)).highest

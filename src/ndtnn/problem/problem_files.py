@@ -14,11 +14,11 @@ MAX_NESTING = 8
 MAX_MERGES = 100  # One within another.
 MAX_VALUES = 200_000  # Counted with every alias written out.
 
-# What follows `samples:`, inside its quotes if it has any. A file's name is taken as it is written.
+# What follows `samples:` or `cells:`, inside its quotes if it has any. A file's name is taken as it is written.
 FILE_NAME = re.compile(
-    r"""samples["'”’]?\s*:\s+(?:
+    r"""(?:samples|cells)["'”’]?\s*:\s+(?:
         "([^"\n]*)" | '([^'\n]*)' | [“”]([^\n]*?)[”"](?=\s*(?:[,}\#]|$))
-        | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$)) | ([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
+        | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$)) | (?!\s*\[)([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
     )""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )

@@ -11,15 +11,18 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import Plan
+from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.problem.roles import Role
 from ndtnn.runs.fitter import Fitter
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
+from ndtnn.surrogates.cell_tables import as_cells, fit_as_cells, is_no_better, is_rough
 from ndtnn.surrogates.check import check
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, Series, split_rows, table_rows, to_unit
 from ndtnn.surrogates.separate import mean_fit, separate
+from ndtnn.surrogates.steps import fit_cells
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
@@ -39,19 +42,21 @@ class DataSeparator:
         self._late_deadline = NEVER
 
     def parts(self) -> list[PlacedDatum]:
-        """The plan's parts. Where a TNN is fitted, each face is one."""
+        """The plan's parts. Where cells are read or a TNN is fitted, each face is one."""
         return [
             part._replace(region=region)
             for part in self.plan.data
-            for region in (part.region.each_face() if self._needs_tnn(part) else [part.region])
+            for region in (part.region.each_face() if self._is_by_face(part) else [part.region])
         ]
 
     def load(self, part: PlacedDatum, deadline: Deadline = NEVER) -> Load:
         random, late = self.plan.random.fork(part.region), deadline.passed
         if late and self._late_deadline is NEVER:
             self._late_deadline = Deadline.after(LATE_SECONDS)
-        if isinstance(part.data, Samples):
-            fit = self._fit_table(part.data, part.region, deadline)
+        if isinstance(part.data, Cells):
+            fit = fit_cells(part.data, part.region, self.plan.device)
+        elif isinstance(part.data, Samples):
+            fit = self._read_table(part.data, part.region, deadline)
         elif late and self._late_deadline.passed and not part.data.is_constant:
             fit = mean_fit(part.data, part.region, random)
         elif self._needs_tnn(part):
@@ -98,6 +103,9 @@ class DataSeparator:
         data, region, random = part.data, part.region, self.plan.random.fork(part.region)
         return isinstance(data, Datum) and full_survey(data, region, random).highest > UNDERFLOW
 
+    def _is_by_face(self, part: PlacedDatum) -> bool:
+        return isinstance(part.data, Cells) or self._needs_tnn(part)
+
     def _needs_tnn(self, part: PlacedDatum) -> bool:
         data, region, role, _ = part
         if isinstance(data, Samples):
@@ -143,6 +151,16 @@ class DataSeparator:
         late = deadline.passed
         fit = check(series.surrogate(bounds, region), datum, grid, "tnn", random, deadline)[0]
         return fit._replace(caveat=OUT_OF_TIME if late else blindness(fit, datum, landmarks))
+
+    def _read_table(self, table: Samples, region: Region, deadline: Deadline) -> Fit:
+        """A smooth fit; or cells, if the rows are their centres and no smooth function fits."""
+        cells = as_cells(table, region, self.plan.equation.domain)
+        if not (cells and is_rough(cells)):
+            fit = self._fit_table(table, region, deadline)
+            is_poor = fit.error > self.plan.acceptable and not fit.caveat
+            if not (cells and is_poor and is_no_better(fit, cells)):
+                return fit
+        return fit_as_cells(cells, region, self.plan.device)
 
     def _fit_table(self, table: Samples, region: Region, deadline: Deadline) -> Fit:
         """One TNN serves all boxes, and one all the faces in a plane."""

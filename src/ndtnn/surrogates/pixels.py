@@ -16,11 +16,9 @@ from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, table_rows
-from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate, rms
-from ndtnn.tensors.cores import kept_rank, left_singular
+from ndtnn.surrogates.steps import stepped
+from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
-from ndtnn.tensors.precision import ROUNDOFF
-from ndtnn.tensors.quadrature import Panels
 
 STEPS, AVERAGES = "steps", "averages"  # The methods. Only steps mark where the material jumps.
 # By dimension: the pixels along an axis, which the solve's cost grows with, and the samples along
@@ -55,7 +53,7 @@ def _averaged(function: Callable[[Tensor], Tensor], region: Region, device: torc
     fine = _uniform(region, count * samples, device)
     values = function(_points([_middles(cuts) for cuts in fine])).view([count, samples] * dim)
     means = values.mean(list(range(1, 2 * dim, 2)), keepdim=True)
-    surrogate = _stepped(region, [cuts[::samples] for cuts in fine], means.view([count] * dim))
+    surrogate = stepped(region, [cuts[::samples] for cuts in fine], means.view([count] * dim))
     return Fit(surrogate, AVERAGES, rms(_contrast(values, means)), rms(values))
 
 
@@ -80,7 +78,7 @@ def _nearest_rows(rows: SampleSet, region: Region) -> Fit | None:
         *others, most = sorted(len(cuts) - 1 for cuts in edges)
         if most <= MOST_STEPS and max(others, default=0) <= FEW_STEPS:
             values = lookup(_points([_middles(cuts) for cuts in edges]))
-            surrogate = _stepped(region, edges, values.view([len(cuts) - 1 for cuts in edges]))
+            surrogate = stepped(region, edges, values.view([len(cuts) - 1 for cuts in edges]))
             return Fit(surrogate, STEPS, error, rms(values))
     if dim not in PIXELS:
         return None
@@ -142,25 +140,6 @@ def _nearest(rows: SampleSet, points: Tensor) -> Tensor:
     chunks = (points - centre).split(max(1, ENTRIES_AT_ONCE // len(rows.values)))
     nearest = [torch.cdist(chunk, rows.points - centre).argmin(1) for chunk in chunks]
     return rows.values[torch.cat(nearest)]
-
-
-def _stepped(region: Region, edges: Sequence[Tensor], values: Tensor) -> Surrogate:
-    """The full tensor of the pixels' values as a train, by the TT-SVD."""
-
-    def range_of(matrix: Tensor) -> Tensor:
-        vectors, sizes = left_singular(matrix)
-        return vectors[:, : kept_rank(sizes, ROUNDOFF)]
-
-    axes, cores, rest = [], [], values.reshape(1, -1)
-    for own in edges:
-        rest = rest.view(len(rest), len(own) - 1, -1)
-        basis = range_of(rest.transpose(0, 1).flatten(1))
-        axes.append(AxisBasis(Panels(own, 1), basis, basis[:0]))
-        rest = basis.T @ rest
-        left = range_of(rest.flatten(0, 1))
-        cores.append(left.unflatten(0, rest.shape[:2]))
-        rest = left.T @ rest.flatten(0, 1)
-    return Surrogate(region, axes, [*cores[:-1], cores[-1] * rest])
 
 
 def _contrast(first: Tensor, second: Tensor) -> Tensor:

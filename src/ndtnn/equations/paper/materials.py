@@ -18,6 +18,7 @@ from ndtnn.problem.data import Coefficient, Datum
 from ndtnn.problem.domain import Domain, describe_point, volume
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.pixels import AVERAGES, FEW_STEPS, STEPS
+from ndtnn.surrogates.steps import CELLS
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -132,7 +133,7 @@ def _distinct(places: list[float], ends: list[float]) -> tuple[float, ...]:
 
 def _interfaces_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
     u = in_unit_coordinates(domain, fit.surrogate)
-    if fit.method == STEPS:
+    if fit.method in (STEPS, CELLS):
         return _steps_of(u)
     if fit.method == AVERAGES:
         return [[] for _ in u.grid]
@@ -152,7 +153,7 @@ def _simplified(
 ) -> Separated:
     """The function on few panels, with an edge at each jump, and with sparse cores."""
     u = in_unit_coordinates(domain, fit.surrogate)
-    if fit.method in (STEPS, AVERAGES):
+    if fit.method in (STEPS, AVERAGES, CELLS):
         return rounded(u, tolerance)
     tolerance = max(tolerance, NOISE * fit.error)
     u = rounded(u, tolerance)
