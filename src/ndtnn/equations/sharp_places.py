@@ -10,12 +10,19 @@ NARROW = 1e-4  # Of the axis. A fit brackets such places by panels that are narr
 NOTABLE = 1e-4  # Of the function's size, for a jump of its value or of its slope.
 FAINT = 1e-2  # Of the function's norm, for what a kink adds over the panel beside it.
 SAME_FEATURE = 100  # Times its width: a narrow panel so near to a narrower one marks nothing new.
+PANEL_CELLS = 8  # A panel holds about four waves, and the shortest wave takes two cells.
 MOST = 64  # On one axis. With more, the function is rough all over.
 
 
 def sharp_places(u: Separated, most: int = MOST, notable: float = NOTABLE) -> list[list[float]]:
     found = (_along(content, notable) for content in axis_content(u))
     return [places if len(places) <= most else [] for places in found]
+
+
+def crowded_places(u: Separated) -> list[list[float]]:
+    """The sharp places of the axes that have too many for `sharp_places`, as an image has."""
+    found = (_along(content, NOTABLE) for content in axis_content(u))
+    return [places if len(places) > MOST else [] for places in found]
 
 
 def faint_kinks(u: Separated) -> list[list[float]]:
@@ -34,12 +41,15 @@ def finest_details(u: Separated) -> list[float]:
     """On each axis, the length of the shortest panel on which much of the function varies.
 
     A panel counts as longer by the inverse of its share of ‖u‖², so a jump's bracket does not.
+    Constants on cells vary only by their jumps, whose squares sum to 4/h if they alternate in sign.
     """
     details = []
     for content in axis_content(u):
         panels, widths = content.panels, content.panels.edges.diff()
         coefficients = panels.rule.transform @ content.values.unflatten(0, (-1, panels.order))
         squares = coefficients[:, 1:].square().sum((1, 2))
+        if panels.order == 1:
+            squares = _jumps(content).square().sum() / (4 * PANEL_CELLS)
         details.append(min(float(widths.sum()), 1 / max(float(squares.max()), 1e-300)))
     return details
 

@@ -18,7 +18,8 @@ MAX_VALUES = 200_000  # Counted with every alias written out.
 FILE_NAME = re.compile(
     r"""(?:samples|cells)["'”’]?\s*:\s+(?:
         "([^"\n]*)" | '([^'\n]*)' | [“”]([^\n]*?)[”"](?=\s*(?:[,}\#]|$))
-        | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$)) | (?!\s*\[)([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
+        | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$))
+        | (?!\s*\[)([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
     )""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )

@@ -6,6 +6,7 @@ and a = 1, and worst in between. Lengths are those of a unit axis.
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -39,6 +40,8 @@ class Grading:
     places: Sequence[float]
     is_held: bool  # Whether the functions are zero at the ends.
     joints: Sequence[float] = ()  # Faint kinks of the data: elements end there, and are not graded.
+    # Sorted sharp places that are too many to grade towards. Refinement cuts elements at them.
+    crowded: Sequence[float] = ()
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
@@ -96,6 +99,8 @@ class Grading:
             parts = self._split(element, levels, SHORTEST)
             if excess <= 1 or high - low < RATIO * SHORTEST:
                 finer.append(element)
+            elif halves := self._cut_between_cells(element):
+                finer += halves
             elif len(parts) > 1 and (degree >= MAX_DEGREE or self._roughness(high - low) > SMOOTH):
                 for interval, _ in parts:
                     share = (interval[1] - interval[0]) / (high - low)
@@ -106,6 +111,22 @@ class Grading:
                 middle, kept = (low + high) / 2, max(degree - 2, min(degree, 12))
                 finer += [Element((low, middle), kept), Element((middle, high), kept)]
         return tuple(finer)
+
+    def _cut_between_cells(self, element: Element) -> list[Element]:
+        """The halves on both sides of the middle one of its crowded places, if it has any.
+
+        Higher degrees gain little across a jump, so a half keeps about one for each of its cells.
+        """
+        (low, high), degree = element
+        margin = SAME_JOINT * (high - low)
+        start, stop = (bisect(self.crowded, x) for x in (low + margin, high - margin))
+        if start == stop:
+            return []
+        middle = (start + stop) // 2
+        return [
+            Element((low, self.crowded[middle]), min(degree, LEAST_DEGREE + middle - start)),
+            Element((self.crowded[middle], high), min(degree, LEAST_DEGREE + stop - middle - 1)),
+        ]
 
     def _jointed(self, element: Element) -> list[Element]:
         """The element, cut at the joints inside it."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ndtnn.equations.equation import Continuity, Equation
 from ndtnn.equations.regularity import Singularities
-from ndtnn.equations.sharp_places import faint_kinks, sharp_places
+from ndtnn.equations.sharp_places import crowded_places, faint_kinks, sharp_places
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular import Grading
@@ -19,6 +19,7 @@ from ndtnn.tensors.separated import Separated
 SHARE = 0.7  # Of the tolerance. The elements are refined when they leave more than this,
 MARGIN = 0.45  # and then aim this much lower, so that once is enough.
 HIDDEN = 10.0  # Times the allowed error: richer elements reveal a smaller misfit of the load.
+HIDDEN_IF_CROWDED = 4.0  # Less of it if the misfit lies on all axes at once, as an image's does.
 SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
 SAME_PLACE = 1e-9
 
@@ -43,6 +44,7 @@ class SingularElements:
         assert isinstance(regularity, Singularities)
         data = [*self.functions, *regularity.coefficients]
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
+        crowded = [*map(crowded_places, data)]
         self.gradings = []
         symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
         for axis in range(equation.dim):
@@ -58,7 +60,10 @@ class SingularElements:
                 equation.continuity is Continuity.EVERYWHERE,
             )
             symbol = symbols.setdefault(extent, cache(partial(regularity.symbol, axis)))
-            self.gradings.append(Grading(symbol, ends, sorted(places), is_held, sorted(joints)))
+            cuts = sorted({place for own in crowded for place in own[axis]})
+            self.gradings.append(
+                Grading(symbol, ends, sorted(places), is_held, sorted(joints), cuts)
+            )
 
     def first(self, tolerance: float) -> list[Elements]:
         allowed = MARGIN * SHARE * tolerance / self.equation.dim**0.6
@@ -81,12 +86,13 @@ class SingularElements:
     def _resolving(self, coarse: list[Elements], allowed: float) -> list[Elements]:
         mesh = []
         for axis, (grading, elements) in enumerate(zip(self.gradings, coarse, strict=True)):
+            hidden = (HIDDEN_IF_CROWDED if grading.crowded else HIDDEN) * allowed
             for content in self._contents:
                 previous = None
                 while elements != previous and size(elements) <= MAX_FUNCTIONS:
                     missed = self.bases.missed_by(elements, content[axis])
                     errors, previous = grading.responses(elements, missed), elements
-                    elements = grading.refined(elements, errors, HIDDEN * allowed, halve=True)
+                    elements = grading.refined(elements, errors, hidden, halve=True)
             mesh.append(elements)
         return mesh
 

@@ -24,7 +24,8 @@ BLOCK_COPIES = 60  # Of the one core that counts several functions.
 def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int) -> int:
     """The most that fits in memory, for a block of `count` functions."""
     copies = COPIES * len(mesh) + BLOCK_COPIES * count
-    return max(1, math.isqrt(int(available_bytes(device) / (8 * copies * max(map(size, mesh))))))
+    room = int(available_bytes(device) / (8 * copies * max(map(size, mesh))))
+    return max(1, math.isqrt(room) if len(mesh) > 2 else room)  # Only inner cores have two bonds.
 
 
 def split(
