@@ -14,6 +14,7 @@ H1_PATIENCE = 4
 H1_REACH = 1.5
 RANK_GROWTH = 1.5
 LEAST_RANK_GROWTH = 4
+PLANE_MAX_RANK = 1024  # In two dimensions a core has one bond, and an image may need all its rank.
 GAIN = 0.8  # A step or a stage that leaves more than this of the error has gained little.
 NOTABLE = 0.3  # A part of the error this large beside the whole, or the target, is worth lowering.
 
@@ -150,6 +151,10 @@ class Schedule:
 
 class Refinement(Schedule):
     """A solver that refines itself has one stage, and an estimate after every step."""
+
+    @property
+    def max_rank(self) -> int:
+        return self.chosen_max_rank or (PLANE_MAX_RANK if self.dim == 2 else self.default_max_rank)
 
     @property
     def grows(self) -> bool:

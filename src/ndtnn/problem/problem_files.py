@@ -14,7 +14,7 @@ MAX_NESTING = 8
 MAX_MERGES = 100  # One within another.
 MAX_VALUES = 200_000  # Counted with every alias written out.
 
-# What follows `samples:` or `cells:`, inside its quotes if it has any. A file's name is taken as it is written.
+# What follows `samples:` or `cells:`, inside any quotes. A file's name is taken as it is written.
 FILE_NAME = re.compile(
     r"""(?:samples|cells)["'”’]?\s*:\s+(?:
         "([^"\n]*)" | '([^'\n]*)' | [“”]([^\n]*?)[”"](?=\s*(?:[,}\#]|$))

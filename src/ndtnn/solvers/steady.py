@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ndtnn.adaptivity.budget import TRUNCATION, Budget
+from ndtnn.adaptivity.schedules import PLANE_MAX_RANK
 from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
 from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.equation import Equation
@@ -48,7 +49,8 @@ class SteadySolver:
         if not self.weight:
             self.least_tolerance = min(self.least_tolerance, ROUGHEST)
         self.worthwhile = 0.0 if self.weight else WORTHWHILE * equation.scales.fit_error
-        choice = choice._replace(max_rank=choice.max_rank or MAX_RANK)
+        most = PLANE_MAX_RANK if equation.dim == 2 else MAX_RANK
+        choice = choice._replace(max_rank=choice.max_rank or most)
         self.format = choice.build(equation, right_hand_side, self.aim, 1, random)
         self.system = LinearSystem(
             right_hand_side, equation.scales.weakness, is_final=self.format.is_direct
