@@ -91,7 +91,7 @@ def test_report_lists_every_job_and_fits_the_order(sweep, tmp_path):
     page = (copy / "report.html").read_text(encoding="utf-8")
     order = np.log2(float(rows[2]["l2_error"]) / float(rows[1]["l2_error"]))
     assert f"<td>{order:.2f}</td>" in page
-    assert re.findall(r'src="(.{5})', page) == ["data:"] * 2
+    assert re.findall(r'src="(.{5})', page) == ["data:"] * 3  # Fluxes, errors and residuals.
     assert "<script>" not in page
     assert "<b>" not in page
 

@@ -77,6 +77,7 @@ def draw(
         max(needed, 1.2 * _text_width([title])) + em(),
         rows * cell[1] + (1 + 1.5 * len(title.splitlines())) * em(),
     )
+    figure.set_layout_engine("none")  # Whatever the user's style says.
     figure.set_size_inches(*inches)
     figure.suptitle(title, y=1 - 0.7 * em() / inches[1])
 
@@ -131,7 +132,7 @@ def _fill(
     else:
         axes.update_datalim([(lines[0][0], scale["vmin"]), (lines[0][0], scale["vmax"])])
         _curves(axes, panels, legend_beside)
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = np.divide(axes.bbox.size, axes.figure.dpi)
     set_ticks(axes.xaxis, axes.get_xlim(), width, upright=False)
     set_ticks(axes.yaxis, axes.get_ylim(), height, upright=True)
 
@@ -183,14 +184,14 @@ def _scale(panels: Sequence[Panel], signed: bool) -> Scale:
 
 
 def _fields(**contents: Any) -> bytes:
-    figure = Figure(dpi=DOTS_PER_INCH, layout="none")
+    figure = Figure(dpi=DOTS_PER_INCH)
     draw(figure, **contents)
     return _png(figure)
 
 
 def _film(title: str, names: Sequence[str], panels: Sequence[Panel]) -> bytes:
     """A GIF whose frames share one scale. Only what changes is drawn again."""
-    figure = Figure(dpi=FILM_DOTS_PER_INCH, layout="none")
+    figure = Figure(dpi=FILM_DOTS_PER_INCH)
     draw(figure, title, names, panels[:1], scale=_scale(panels, signed=False))
     axes = figure.axes[0]
     drawn: Any = [*axes.lines, *axes.collections][0]
@@ -219,7 +220,7 @@ def _convergence(
     curves: Mapping[str, Sequence[tuple[float, float]]], axis: str, span: tuple[float, float]
 ) -> bytes:
     """`curves` are pairs of a step or a time and a positive value, by their labels."""
-    figure = Figure(HISTORY_INCHES, DOTS_PER_INCH, layout="none")
+    figure = Figure(HISTORY_INCHES, DOTS_PER_INCH)
     figure.suptitle("Convergence" if axis == "step" else "Errors")
     axes = figure.add_axes((0.11, 0.2, 0.84, 0.71), xlabel=axis, yscale="log")
     for label, pairs in curves.items():

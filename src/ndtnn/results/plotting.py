@@ -29,7 +29,7 @@ def plot(solution: Solution, t: Any, mode: Any, axes: Any, at: Any, ax: Any) -> 
     picture = _picture(view, _listed("t", t), _listed("mode", mode), in_one_frame=ax is not None)
     figure: Any
     if ax is None:
-        figure = plt.figure(layout="none")
+        figure = plt.figure()
         draw(figure, **picture.contents)
     else:
         draw_into(ax, **picture.contents)

@@ -3,7 +3,7 @@
 matplotlib puts such a factor, or an offset, in a corner, where it meets titles and colour bars.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib import rcParams
@@ -30,13 +30,13 @@ def em() -> float:
     return float(rcParams["font.size"]) / 72
 
 
-def label_width(limits: Sequence[float]) -> float:
+def label_width(limits: Iterable[float]) -> float:
     """The room for an axis's longest label, in inches."""
     labels = numerals(_locator(MAX_INTERVALS).tick_values(*limits))
     return max(map(len, labels)) * CHARACTER * em()
 
 
-def set_ticks(axis: Axis, limits: Sequence[float], inches: float, *, upright: bool) -> None:
+def set_ticks(axis: Axis, limits: Iterable[float], inches: float, *, upright: bool) -> None:
     """As many ticks as an axis of that length has room for."""
     spacing = UPRIGHT_SPACING * em() if upright else label_width(limits) + 1.5 * em()
     intervals = min(max(int(inches / spacing), 1), MAX_INTERVALS)
