@@ -3,6 +3,8 @@
 import io
 import itertools
 import pickle
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -81,6 +83,18 @@ def test_times_on_a_line_are_overlaid(rod):
     (axes,) = rod.plot(t=np.linspace(0, 0.1, 50)).axes
     named = [text.get_text() for text in axes.get_legend().get_texts()]
     assert (len(axes.lines), len(named), named[-1]) == (50, 12, "t = 0.1")
+
+
+def test_the_times_shown_begin_where_the_span_does():
+    (axes,) = solved(dim=1, initial="sin(pi*x)", time=[1000, 1000.1]).plot().axes
+    labels = [line.get_label() for line in axes.lines]
+    assert labels == [f"t = {t}" for t in (1000, 1000.003, 1000.015, 1000.045, 1000.1)]
+
+
+def test_a_long_domain_has_its_points_along_its_length():
+    u = solved(domain=[[[0, 50], [0, 1]]], source=1)
+    across, along = meshes(u.plot())[0].get_array().shape
+    assert along > 5 * across > 250
 
 
 def test_a_strip_shares_its_scale_unless_that_hides_the_later_times(plate):
@@ -186,6 +200,16 @@ def test_no_label_meets_another_or_a_frame_or_the_edge(box, values, count, share
     assert all(
         figure.bbox.contains(*corner) for box in extents.values() for corner in box.corners()
     )
+
+
+def test_only_plotting_imports_matplotlib(rod, tmp_path):
+    code = (
+        "import ndtnn, sys; u = ndtnn.load('.'); u(0.5); assert 'matplotlib' not in sys.modules; "
+        "u.plot().savefig('u.png')"
+    )
+    rod.save(tmp_path)
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_numerals_are_short_and_tell_the_values_apart():

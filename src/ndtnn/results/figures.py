@@ -94,7 +94,7 @@ def draw(
             axes.set_title(frame[0].label, fontsize="medium", y=1)
         if is_plane and (not shared or column == columns - 1 or number == len(frames) - 1):
             beside = add_axes(x + size[0] + overhang / 2 + em() / 2, y, em(), size[1])
-            _colour_bar(axes, scale, beside)
+            _colour_bar(axes, scale, cax=beside)
 
 
 def draw_into(
@@ -108,13 +108,16 @@ def draw_into(
     """One plane, or any number of curves, in axes that the caller has laid out."""
     scale = _scale(panels, signed)
     axes.set_title(title, fontsize="medium")
-    if len(names) == 2:
-        width, height = _frame_size(panels[0], SIDE)
-        axes.set_box_aspect(height / width)
-        axes.apply_aspect()
-    _fill(axes, names, panels, scale, legend_beside=False)
-    if len(names) == 2:
-        _colour_bar(axes, scale)
+    if len(names) == 1:
+        _fill(axes, names, panels, scale, legend_beside=False)
+        return
+    width, height = _frame_size(panels[0], SIDE)
+    # The bar is to be as high as the plane, which keeps 0.8 of the width beside it.
+    shrink = min(0.8 * axes.bbox.width * height / width / axes.bbox.height, 1)
+    axes.set_box_aspect(height / width)
+    axes.apply_aspect()
+    _fill(axes, names, panels, scale)
+    _colour_bar(axes, scale, ax=axes, shrink=shrink, aspect=20 * shrink)
 
 
 def _fill(
@@ -140,7 +143,7 @@ def _fill(
 def _curves(axes: Axes, panels: Sequence[Panel], legend_beside: bool) -> None:
     """Several curves go from dark to light. Of very many, the legend names a selection."""
     if len(panels) == 1:
-        axes.plot(panels[0].lines[0], panels[0].field)
+        axes.plot(panels[0].lines[0], panels[0].field, label=axes.get_title() or None)
         return
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(panels)))
     named = np.linspace(0, len(panels) - 1, LEGEND_ENTRIES).round()
@@ -153,8 +156,8 @@ def _curves(axes: Axes, panels: Sequence[Panel], legend_beside: bool) -> None:
         axes.legend(fontsize="small")
 
 
-def _colour_bar(axes: Axes, scale: Scale, beside: Axes | None = None) -> None:
-    bar = axes.figure.colorbar(axes.collections[-1], cax=beside, ax=axes).ax
+def _colour_bar(axes: Axes, scale: Scale, **placement: Any) -> None:
+    bar = axes.figure.colorbar(axes.collections[-1], **placement).ax
     limits = scale["vmin"], scale["vmax"]
     set_ticks(bar.yaxis, limits, bar.bbox.height / axes.figure.dpi, upright=True)
 

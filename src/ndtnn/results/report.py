@@ -30,7 +30,7 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 table { display: block; overflow-x: auto }
 th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd }
-img { width: 34rem; max-width: 100% }
+img { height: 19rem; max-width: 100%; object-fit: contain }
 """
 COLUMNS = {
     "rmse": "RMSE",
@@ -48,7 +48,7 @@ QUANTITIES = {"flux": "Fluxes", "probe": "Probes", "eigenvalue": "Eigenvalues"}
 ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
 COLOURS = [*TABLEAU_COLORS, "black", "gold"]
 MAX_CURVES = len(COLOURS)  # In one figure.
-MAX_LABEL = 40  # Characters, in a figure. The tables have the whole text.
+MAX_LABEL = 50  # Characters of a setting, in a figure. The tables have the whole text.
 LOG_RATIO = 20  # Positive settings that span a larger ratio get a logarithmic axis.
 
 
@@ -121,6 +121,7 @@ def _against_settings(sweep: Multirun, quantity: str) -> Iterator[str]:
         is_joined = is_numeric and others == sweep.others(key)
         for start in range(0, len(curves), MAX_CURVES):
             axes = _axes("", key, quantity)
+            axes.ticklabel_format(useOffset=False)
             for label, pairs in list(curves.items())[start : start + MAX_CURVES]:
                 x, y = zip(*((places[text], value) for text, value in pairs), strict=True)
                 axes.plot(x, y, "o-" if is_joined else "o", label=label)
@@ -168,6 +169,7 @@ def _residuals(sweep: Multirun) -> Iterator[str]:
                         *zip(*pairs, strict=True), ".-", label=job.label(sweep.varied[-1:]) or "job"
                     )
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            axes.set_xlim(left=0)
             if axes.lines:
                 yield _image(axes)
 
@@ -218,7 +220,7 @@ def _shortened(text: str) -> str:
 
 
 def _axes(title: str, x: str, y: str) -> Axes:
-    axes = Figure(figsize=(6.8, 3.8), layout="constrained").add_subplot(ylabel=y)
+    axes = Figure(figsize=(5.4, 3.8)).add_subplot(ylabel=y)
     axes.set_xlabel(x, parse_math=False)
     axes.set_prop_cycle(color=COLOURS)
     axes.set_title(title, fontsize="medium", parse_math=False)
@@ -231,10 +233,10 @@ def _image(axes: Axes) -> str:
         loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
     )
     for text in legend.get_texts():
-        text.set(text=_shortened(text.get_text()), parse_math=False)
+        text.set(text=", ".join(map(_shortened, text.get_text().split(", "))), parse_math=False)
     picture = io.BytesIO()
     assert isinstance(axes.figure, Figure)
-    axes.figure.savefig(picture, format="png", dpi=120)
+    axes.figure.savefig(picture, format="png", dpi=120, bbox_inches="tight")
     description = escape(f"{axes.get_ylabel()} against {axes.get_xlabel()}: {axes.get_title()}")
     encoded = base64.b64encode(picture.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
