@@ -30,6 +30,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {}  # A page's Python blocks follow each other, like a notebook's cells.
     for name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "yaml":
             Path(name).write_text(code)
@@ -39,7 +40,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
             )
             assert (done.returncode, done.stderr) == (0, "")
         else:
-            exec(code, {})
+            exec(code, names)
             assert capsys.readouterr().out.splitlines() == re.findall(r"# prints (.*)", code)
 
 
