@@ -26,6 +26,7 @@ class Layers:
     interfaces: Places  # Where a coefficient jumps.
     seams: Places  # Where a boundary rule ends within a face, or the initial value jumps.
     contrast: float  # The typical conductivity over the least.
+    has_walls: bool  # Whether Dirichlet or Robin faces pull on the solution.
 
     @cached_property
     def sigmas(self) -> list[float]:

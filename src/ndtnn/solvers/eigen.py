@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import DISCRETISATION, TRUNCATION, Budget
@@ -140,13 +141,16 @@ class Eigenpairs:
         self.is_searched, self.failed_searches = state["is_searched"], state["failed_searches"]
 
     def _guard_weights(self) -> Tensor:
-        """A guard's eigenvalue may err by its distance from the last mode's, or by the aim."""
+        """A guard's eigenvalue may err by its distance from the last mode's.
+
+        A guard that ties with the last mode counts in full, since each solve may swap the two.
+        """
         errors = ROUGHLY * self._guards
         if self.values and (top := ROUGHNESS * self.values[-1]) > 0:
             last, *guards = self.values[self.count - 1 :]
             least = self.aim * last + self.scales.noise
-            distances = (errors.new_tensor(guards) - last).clamp_min(least)
-            errors = errors.minimum((distances / top).sqrt())
+            distances = errors.new_tensor(guards) - last
+            errors = torch.where(distances > least, errors.minimum((distances / top).sqrt()), 0)
         return (self.interim / errors).clamp_max(1)
 
     def _least_interim(self) -> float:

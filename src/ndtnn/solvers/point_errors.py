@@ -14,6 +14,8 @@ from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.problem.domain import Domain
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.algebra import norm as norm_of
 from ndtnn.tensors.cores import (
     as_train,
     contract,
@@ -77,6 +79,8 @@ def reading(
             points,
         )
     volume = 1 if density else sum(math.prod(b - a for a, b in cell) for cell in u.cells)
+    if points.shape[1] <= MAX_CELL_DIM and norm:
+        volume = min(volume, _occupied_volume(u))
     crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], domain, x), points)
     return Reading(values, sizes, ranks, sizes.clamp_min(norm / math.sqrt(volume)), crowding)
 
@@ -174,3 +178,16 @@ def _crowding(u: Separated, domain: Domain, points: Tensor) -> Tensor:
         squares.append((lengths.mean() / own.maximum(depths / 3)).clamp_min(1))
     stacked = torch.stack(squares)
     return (stacked.prod(0) if domain.dim <= MAX_CELL_DIM else stacked.sum(0) / MAX_CELL_DIM).sqrt()
+
+
+def _occupied_volume(u: Piecewise) -> float:
+    """About the volume over which u is spread, and with it the error: 1/∫ρ², for ρ = u²/‖u‖².
+
+    On each cell, ρ is taken as the product of its marginals.
+    """
+    whole, square = u.norm(), 0.0
+    for part in u.parts:
+        contents = axis_content(part)
+        marginals = (own.panels.weights @ own.values.square().sum(1).square() for own in contents)
+        square += math.prod(map(float, marginals), start=(norm_of(part) / whole) ** 4)
+    return 1 / square

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import torch
 
-from ndtnn.spaces.elements import Elements, refined, responses, size, tails
+from ndtnn.spaces.elements import SHORT, Elements, refined, responses, size, tails
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Panels, legendre
 
 MAX_FUNCTIONS = 3000  # On one axis, whose matrices are dense.
-# The bound on what a missed load does is this much too high for the layers of Dirichlet data,
-# which the operator's own layer cancels. The solution's tails watch the range below it.
-HIDDEN = 30.0
+# Beside a wall, the bound on what a missed load does is this much too high, since the operator's
+# own layer cancels that of the data. There the solution's tails watch the range below it.
+WALL_MARGIN = 30.0
 
 
 class Review(NamedTuple):
@@ -27,8 +27,8 @@ class Review(NamedTuple):
 class ElementBases:
     """Gives equal elements the same basis, so that all that is computed from it is shared."""
 
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, *, has_walls: bool = False) -> None:
+        self.device, self.has_walls = device, has_walls
         self.basis = cache(self._basis)
         self._missed = cache(self.missed_by)
         self._merged = lru_cache(maxsize=64)(lambda own, other: own.merged(other, own.interval))
@@ -50,18 +50,18 @@ class ElementBases:
 
         def unseen(elements: Elements) -> list[float]:
             missed = [load[1] * norm for norm in self._missed(elements, load[0])]
-            return responses(elements, sigma, missed)
+            bounds = zip(responses(elements, sigma, missed), elements, strict=True)
+            # Only short elements lie in a layer.
+            return [
+                bound / (WALL_MARGIN if self.has_walls and high - low <= SHORT * sigma else 1)
+                for bound, ((low, high), _) in bounds
+            ]
 
         seen = tails(elements, sizes)
-        error = math.hypot(*seen)
-        finer = refined(elements, sigma, seen, max(allowed, noise), halve=False)
-        if (hidden := math.hypot(*unseen(elements))) > HIDDEN * allowed:
-            error = max(error, hidden)
-            while size(finer) <= MAX_FUNCTIONS:
-                previous = finer
-                finer = refined(finer, sigma, unseen(finer), HIDDEN * allowed, halve=True)
-                if finer is previous:
-                    break
+        error = max(math.hypot(*seen), math.hypot(*unseen(elements)))
+        finer, previous = refined(elements, sigma, seen, max(allowed, noise), halve=False), None
+        while finer is not previous and size(finer) <= MAX_FUNCTIONS:
+            finer, previous = refined(finer, sigma, unseen(finer), allowed, halve=True), finer
         return Review(error, finer if size(elements) <= MAX_FUNCTIONS else elements)
 
     def _basis(self, elements: Elements) -> AxisFunctions:

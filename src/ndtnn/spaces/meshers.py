@@ -90,7 +90,7 @@ class LayerMesher(Mesher):
 
     def __init__(self, layers: Layers, right_hand_side: RightHandSide, tolerance: float) -> None:
         self.layers, self.right_hand_side, self.tolerance = layers, right_hand_side, tolerance
-        self.bases = ElementBases(right_hand_side.function.device)
+        self.bases = ElementBases(right_hand_side.function.device, has_walls=self.layers.has_walls)
 
     def first(self, tolerance: float) -> list[Elements]:
         axes = enumerate(self.layers.sigmas)

@@ -117,7 +117,8 @@ class PaperModel(Model):
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers(self.domain, self.axis_kernels, self.interfaces, self.seams, self.contrast)
+        places, has_walls = (self.interfaces, self.seams), bool(self.walls or self.robins)
+        return Layers(self.domain, self.axis_kernels, *places, self.contrast, has_walls)
 
     @property
     def delta(self) -> float:

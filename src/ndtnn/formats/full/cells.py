@@ -51,7 +51,7 @@ class CellTensors(FullTensors):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._elements = ElementBases(self.random.device)
+        self._elements = ElementBases(self.random.device, has_walls=self.equation.layers.has_walls)
 
     def functions(self, mixing: Tensor) -> list[Separated]:
         return list(map(as_function, self.bases(self.mesh), self._tensors(mixing @ self.block)))

@@ -51,6 +51,7 @@ class Train(Format):
 
     description = "a tensor train on graded elements, by als"
     max_iterations = 50  # For each core.
+    solve_share = 1 / 3  # A solve may end once its error in L² is this share of what a bond drops.
     noise = 1.0  # What a sweep's solves leave of its change, over what the mesher expects.
     patches: Sequence[Box] = ()  # Those of the trains of a sum.
 
@@ -96,7 +97,8 @@ class Train(Format):
         self._go_to_the_finer_mesh()
         allowed = self._droppable(budget.truncation)
         # The indicator would take what a solve leaves for the elements' error.
-        enough = allowed / 3 * min(1, budget.discretisation / budget.truncation if indicate else 1)
+        closer = min(1, budget.discretisation / budget.truncation) if indicate else 1
+        enough = self.solve_share * closer * allowed
         reduction = 0.0 if self.is_direct else SOLVE_REDUCTION
         effort = Effort(reduction, enough, self.max_iterations, deadline)
         sweepers, self._sweepers, self.sweeps = self._ready(system), None, self.sweeps + 1
@@ -154,7 +156,9 @@ class Train(Format):
         whole = self.space.whole.function([*map(flip, cores[::-1])] if self.turned else cores)
         dropped = math.hypot(*(bond.dropped for bond in bonds))
         # Where the singular values end in a cliff, the last change says nothing of the next.
+        # That does not hold on a union, where the boxes' constants settle slowly at any rank.
         cliff = 2 * math.hypot(dropped, *(bond.unseen for bond in bonds))
+        cliff = cliff if len(self.equation.domain.boxes) == 1 else math.inf
         return Compressed(Piecewise.cut_from(whole, self.equation.cells), dropped, cliff)
 
     def mesh_for_a_small_solution(self, tolerance: float, norm: float) -> list[Elements]:

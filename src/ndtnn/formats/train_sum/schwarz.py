@@ -152,6 +152,9 @@ class SchwarzSum(Format):
 class _Summand(Train):
     """The train on one patch. Its load is the sum's, less what the other trains balance."""
 
+    # The trains' kinks must cancel in the thinnest elements, where an error hardly shows in L².
+    solve_share = 0.0
+
     def __init__(self, owner: SchwarzSum, patch: Box, max_rank: int | None) -> None:
         given = owner.equation, owner.guide, owner.tolerance, 1, owner.random.fork(patch)
         super().__init__(*given, max_rank=max_rank)
