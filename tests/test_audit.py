@@ -67,6 +67,23 @@ def test_a_case_of_each_family_has_no_fault(audits, family):
     assert outcome.verdict in allowed, audits.report.account(outcome, with_input=True)
 
 
+HARD_CASES = {
+    "a layer of the source, far from any wall": ("fourier", 2, 4),
+    "the last mode is one of a pair": ("paper_modes", 2, 9),
+    "rooms whose levels settle slowly": ("rooms", 2, 16),
+    "a probe of a solution that fills little of its box": ("spreading", 2, 0),
+    "a step that ends where the initial layer does": ("spreading", 2, 18),
+    "trains whose kinks cancel in thin elements": ("manufactured", 2, 23),
+}
+
+
+@pytest.mark.parametrize(("family", "seed", "number"), HARD_CASES.values(), ids=list(HARD_CASES))
+def test_the_estimate_holds_in_a_hard_case(audits, family, seed, number):
+    ticket = audits.trials.Ticket(f"audits.families.{family}", seed, number, {"deadline": False})
+    outcome = run_here(audits, ticket)
+    assert outcome.verdict == "holds", audits.report.account(outcome, with_input=True)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_case_is_plain_data_that_its_line_repeats(audits, family):
     for number in range(3):

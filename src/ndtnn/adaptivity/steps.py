@@ -89,8 +89,8 @@ class StepController:
         return 1.0 if SAFETY * rest <= self.length else start + min(rest / 2, self.length)
 
     def in_layer(self, stop: float) -> bool:
-        """Whether the step that ends here lies wholly in an initial layer."""
-        return stop <= self.layer_end and stop < 1
+        """Whether the step that ends here stops short of the end of an initial layer."""
+        return stop < self.layer_end
 
     def damping(self, start: float, stop: float) -> float:
         """The factor by which the steps up to the layer's end will damp this step's error."""
