@@ -13,7 +13,8 @@ ROWS = np.array([[0, 0.5, -1.25], [0.125, 1, 1234.5], [1, 0.25, 3e-7]])
 
 def read(tmp_path, data, dim=2, with_values=True, column=None):
     (tmp_path / "t.csv").write_bytes(data.encode() if isinstance(data, str) else data)
-    return read_table(tmp_path / "t.csv", dim, with_values=with_values, column=column)
+    table = read_table(tmp_path / "t.csv", dim, with_values=with_values, column=column)
+    return np.c_[table.points, table.values] if with_values else table.points
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -118,8 +119,9 @@ def test_refusal_of_a_column(tmp_path, text, message):
 )
 def test_an_array_is_a_table(array):
     table = array_table(array, 2)
-    assert np.array_equal(table, ROWS)
-    assert not np.shares_memory(table, ROWS)
+    assert np.array_equal(np.c_[table.points, table.values], ROWS)
+    assert not np.shares_memory(table.points, ROWS)
+    assert not np.shares_memory(table.values, ROWS)
 
 
 @pytest.mark.parametrize(

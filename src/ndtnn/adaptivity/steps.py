@@ -6,7 +6,7 @@ time. Within the layer, an error counts only as far as it survives to the layer'
 """
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,9 +26,14 @@ LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts 
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 
 
-def order_for(tolerance: float) -> int:
-    """The number of coefficients of a step's polynomial: two more than the digits."""
-    return min(max(math.ceil(round(-math.log10(tolerance), 9)) + 2, ORDERS[0]), ORDERS[1])
+def order_for(tolerance: float, *, has_kinks: bool = False) -> int:
+    """The number of coefficients of a step's polynomial: two more than the digits.
+
+    After a kink in the data the solution is not smooth, so that shorter steps gain little. Two
+    further coefficients then cost less than the steps that they save.
+    """
+    digits = math.ceil(round(-math.log10(tolerance), 9))
+    return min(max(digits + (4 if has_kinks else 2), ORDERS[0]), ORDERS[1])
 
 
 def local_error(norms: Sequence[float]) -> float:
@@ -61,6 +66,21 @@ def longest_within(
     return between[count - 1] if count else stop
 
 
+def last_kink_within(
+    start: float, stop: float, fits: Callable[[float], bool], kinks: Sequence[float]
+) -> float:
+    """`stop`, or the last of the sorted `kinks` that a step which `fits` reaches by doubling.
+
+    Noisy rows allow no step across a kink, and one trial shows that.
+    """
+    first, count = bisect_right(kinks, start + SHORTEST), 1
+    while (last := first + count // 2) < len(kinks) and kinks[last] < stop:
+        if not fits(min([stop, *kinks[first + count : first + count + 1]])):
+            return kinks[last]
+        count *= 2
+    return stop
+
+
 @dataclass
 class StepController:
     """Gustafsson's predictive controller. An *error ratio* is a step's error over that allowed."""
@@ -83,10 +103,17 @@ class StepController:
     def has_stalled(self) -> bool:
         return self.idle_steps >= IDLE_STEPS
 
-    def propose(self, start: float) -> float:
-        """The next step's end. The last steps are evened out, so as to leave no sliver."""
-        rest = 1 - start
-        return 1.0 if SAFETY * rest <= self.length else start + min(rest / 2, self.length)
+    def propose(self, start: float, kinks: Sequence[float] = ()) -> float:
+        """The next step's end. Steps are evened out, so as to leave no sliver at the span's end.
+
+        A sliver before one of the data's sorted `kinks` would cost as much as a rejected step, so a
+        step that goes half of the way there tries all of it.
+        """
+        rest, following = 1 - start, bisect_right(kinks, start + SHORTEST)
+        stop = 1.0 if SAFETY * rest <= self.length else start + min(rest / 2, self.length)
+        for kink in kinks[following : following + 1] if self.last_step else ():
+            stop = kink if kink - start <= 2 * self.length and stop < kink else stop
+        return stop
 
     def in_layer(self, stop: float) -> bool:
         """Whether the step that ends here stops short of the end of an initial layer."""

@@ -77,18 +77,18 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
         given = read_table(
             options.points, solution.dim, with_values=False, timed=bool(solution.times.size)
         )
-        table = given[:, : solution.dim]
+        table = given.points
         try:
             solution(table)
         except InputError as error:
             raise InputError(f"{options.points}: {error}; remove it, or check the units") from None
-        if given.shape == table.shape:
+        if given.times is None:
             _write(options.output, csv_lines(table, frames(lambda: [table]), times))
         elif times:
             raise InputError(f"{options.points} has a column of times; leave --time out")
         else:
-            fields = {k: _at_own_times(f, table, given[:, -1]) for k, f in functions.items()}
-            _write(options.output, csv_lines(table, [{"t": given[:, -1], **fields}]))
+            fields = {k: _at_own_times(f, table, given.times) for k, f in functions.items()}
+            _write(options.output, csv_lines(table, [{"t": given.times, **fields}]))
         return
     cut = _slice(solution, options)
     coordinates = cut.coordinates()

@@ -28,6 +28,7 @@ from ndtnn.tensors.precision import LOSSLESS
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 
 RANK_SHARE = 1 / 30  # Of a fit's error, for dropping its least functions of time.
+EXACT_IN_TIME = ("exact", "table")  # A table is fitted only in space, relative to each time.
 
 Assemble = Callable[[list[Load]], RightHandSide]
 
@@ -115,7 +116,7 @@ def timed_term(
         panels = panels.merged(functions.panels, interval)
     blocks = [functions.on(panels) for functions, _ in splits]
     values, fits = torch.cat(blocks, 1), [loads[number].fit for number in numbers]
-    errors = [max(fit.error, LOSSLESS) for fit in fits if fit.method != "exact"]
+    errors = [max(fit.error, LOSSLESS) for fit in fits if fit.method not in EXACT_IN_TIME]
     error = max(errors, default=0.0)
     scaled = _equilibrated(AxisFunctions(panels, values), is_exact=not error)
     _, sizes, right = torch.linalg.svd(scaled, full_matrices=False)
@@ -190,7 +191,7 @@ def typical(loads: Sequence[Load], dim: int) -> list[Load]:
 
     def mixed(load: Load) -> Load:
         functions, build = _split_in_time(load)
-        scaled = _equilibrated(functions, is_exact=load.fit.method == "exact")
+        scaled = _equilibrated(functions, is_exact=load.fit.method in EXACT_IN_TIME)
         vectors, values, right = torch.linalg.svd(scaled, full_matrices=False)
         return build(ForcingTerm(functions, []).peak * (vectors.abs().amax(0) * values) @ right)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.precision import EPSILON
+from ndtnn.tensors.precision import EPSILON, NOISE
 from ndtnn.tensors.quadrature import Interval, Panels, gauss_rule, legendre
 
 BRACKET = 1e-13  # A fit places a jump at least this closely.
@@ -81,6 +81,16 @@ class ForcingTerm:
     @property
     def is_timed(self) -> bool:
         return self.functions.panels.order > 1
+
+    @cached_property
+    def kinks(self) -> list[float]:
+        """Where its lines meet, if it is piecewise linear, as a table's series is."""
+        edges, least = self.functions.panels.edges, NOISE * self.peak
+        if not self.is_timed or (self._series[:, 2:].abs() > least).any():
+            return []
+        slopes = self._series[:, 1] / edges.diff()[:, None]
+        is_kink = row_norms(slopes.diff(dim=0)) * (edges[2:] - edges[:-2]) > least
+        return list(edges[1:-1][is_kink].tolist())
 
     @cached_property
     def peak(self) -> float:

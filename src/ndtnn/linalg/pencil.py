@@ -42,9 +42,13 @@ class Pencil:
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
 
     def operator(self, block: Tensor) -> Tensor:
+        if self._dense:
+            return block @ self._dense[0].T
         return torch.stack([self.apply_operator(vector) for vector in block])
 
     def mass(self, block: Tensor) -> Tensor:
+        if self._dense:
+            return block @ self._dense[1].T
         return torch.stack([*map(self.apply_mass, block)]) if self.apply_mass else block
 
     def norm(self, vector: Tensor) -> float:
@@ -71,6 +75,10 @@ class Pencil:
             for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
                 subspace.add_to(vector, own.contiguous())
         return block
+
+    @cached_property
+    def _dense(self) -> tuple[Tensor, Tensor] | None:
+        return self.matrices() if self.matrices else None
 
     @cached_property
     def diagonals(self) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.roles import Role
+from ndtnn.problem.series import SampledSeries
 from ndtnn.surrogates.region import Region
 
 
@@ -27,7 +28,7 @@ def placed(
     case: Case, data: Datum | Samples, region: Region, role: Role, rule: int | None = None
 ) -> PlacedDatum:
     """A datum that depends on time has it as one more axis."""
-    if case.interval and isinstance(data, Datum) and data.is_timed(region.dim):
+    if case.interval and isinstance(data, Datum | SampledSeries) and data.is_timed(region.dim):
         region = replace(region, box=(*region.box, case.interval), is_timed=True)
     return PlacedDatum(data, region, role, rule)
 

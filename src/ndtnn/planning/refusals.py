@@ -77,7 +77,7 @@ def check_datum(data: Datum | Samples, region: Region, domain: Domain, random: R
     """Refuse a datum that is not finite, and a table that misses its region."""
     if isinstance(data, Samples):
         for part in region.each_face():
-            table_rows(data, part, domain, random.device)
+            table_rows(data, part.in_space, domain, random.device)
     else:
         survey(data, region, random.fork(region))
 

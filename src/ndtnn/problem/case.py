@@ -8,6 +8,7 @@ from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
+from ndtnn.problem.series import GridSeries
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -80,6 +81,8 @@ class Case:
     def surroundings(self) -> Datum | None:
         """The exterior, if it varies in space."""
         if isinstance(self.exterior, Formula) and self.exterior.node.axes == {self.dim}:
+            return None
+        if isinstance(self.exterior, GridSeries) and self.exterior.is_uniform:
             return None
         return self.exterior if isinstance(self.exterior, Datum) else None
 

@@ -1,24 +1,38 @@
-"""Which of a table's columns hold the coordinates, and which the value."""
+"""Which of a table's columns hold the coordinates, the time and the value."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.text import LOOKALIKES
+from ndtnn.problem import titles
+from ndtnn.problem.titles import UNITS, loose, plain
 
-ROW_NUMBERS = ("", "index", "id")
-UNITS = re.compile(r"\s*([(\[{].*|/.*|,.*|\sin\s.*)")
+
+class Columns(NamedTuple):
+    """Places in a row. A series in time may have no `axes`."""
+
+    axes: list[int]
+    time: list[int]  # One column, or a date and a time of day, or none.
+    values: list[int]  # Several, if each title names a time.
+    further_axes: list[int]  # Coordinates that the problem does not have.
+    validity: list[int]
+
+    @property
+    def used(self) -> list[int]:
+        return [place for places in self for place in places]
 
 
 class Wanted(NamedTuple):
-    """`dim` coordinates, and perhaps a value. `column` is the value's name, or its number."""
+    """`dim` coordinates, and perhaps a value. `column` is the value's name, or its number.
+
+    The times of points without values are read only if they `are_timed`.
+    """
 
     dim: int
     with_values: bool
     column: str | None = None
-    is_timed: bool = False
+    are_timed: bool = False
 
     @property
     def width(self) -> int:
@@ -26,86 +40,169 @@ class Wanted(NamedTuple):
 
     def named_axes(self, header: Sequence[str]) -> list[int] | None:
         """The coordinates' columns, if the header names each of them once."""
-        places: dict[str, list[int]] = {}
-        for place, title in enumerate(header):
-            name = _first_word(title)
-            places.setdefault({"x": "x1", "y": "x2", "z": "x3"}.get(name, name), []).append(place)
-        found = [places.get(f"x{axis + 1}", []) for axis in range(self.dim)]
+        places: dict[int, list[int]] = {}
+        for place, axis in _axes_in(header).items():
+            places.setdefault(axis, []).append(place)
+        found = [places.get(axis, []) for axis in range(self.dim)]
         return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
+
+    def needed_under(self, header: Sequence[str]) -> int | None:
+        """How many of a row's cells must be numbers, if these titles say where they stand."""
+        if self.named_axes(header):
+            return self.width
+        return 2 if len(header) > 1 and _time_columns(header) else None
 
     def matches(self, header: Sequence[str]) -> list[int]:
         """The columns that `column` names, by the strictest comparison that finds any."""
-        name = _plain(self.column or "")
+        name = plain(self.column or "")
         readings: list[Callable[[str], bool]] = [
             lambda title: title == name,
             lambda title: UNITS.sub("", title) == name,
-            lambda title: _loose(title) == _loose(name),
-            lambda title: _loose(UNITS.sub("", title)) == _loose(name),
+            lambda title: loose(title) == loose(name),
+            lambda title: loose(UNITS.sub("", title)) == loose(name),
+            lambda title: loose(title.partition("@")[0]) == loose(name),
+            lambda title: loose(re.sub(r"[(\[].*[)\]]", "", title)) == loose(name),
         ]
-        for reading in readings:
-            if found := [i for i, title in enumerate(header) if title and reading(_plain(title))]:
+        for reading in readings if name else ():
+            if found := [i for i, title in enumerate(header) if title and reading(plain(title))]:
                 return found
         return []
 
-    def columns(self, header: Sequence[str], width: int) -> list[int]:
-        """Where the coordinates and then the value stand, among `width` columns."""
-        columns, axes = list(range(width)), self.named_axes(header[:width])
-        if width > self.width and header and _first_word(header[0]) in ROW_NUMBERS:
-            columns.pop(0)
-        if self.column is not None and width >= self.width:
-            return self._with_value(axes or columns[: self.dim], header, width)
-        if axes:
-            columns = axes + sorted(set(columns) - set(axes)) * self.with_values
-        if len(columns) != self.width:
-            fix = f"give the {self.dim} coordinate(s)" + ", then the value" * self.with_values
-            if self.with_values and len(columns) > self.width:
-                last = columns[-1]
-                example = UNITS.sub("", header[last]) if last < len(header) else last + 1
-                fix += f", or choose the value beside 'samples', as in 'column: {example}'"
-            raise InputError(f"its rows have {width} columns, not {self.width}; {fix}")
-        return columns
+    def columns(self, header: Sequence[str], width: int, dates: Sequence[int] = ()) -> Columns:
+        """Where all that is wanted stands, among `width` columns of which some hold `dates`."""
+        header, named = header[:width], _axes_in(header[:width])
+        chosen = self._chosen(header, width) if self.column is not None else []
+        time = [place for place in _time_columns(header, dates) if place not in chosen]
+        if len(time) > 1 and not (len(time) == 2 and time[0] in dates and time[1] not in dates):
+            raise InputError(f"columns {time[0] + 1} and {time[1] + 1} both hold times; remove one")
+        free = [place for place in range(width) if place not in time]
+        spare = [i for i, title in enumerate(header) if titles.is_bookkeeping(title)]
+        if time or width > self.width:
+            free = [place for place in free if place in chosen or place not in spare]
+        axes = self.named_axes(header)
+        if axes is None:
+            is_alone = len(free) == 1 or (chosen and not set(named) - set(chosen))
+            is_uniform = self.with_values and time and (is_alone or not named)
+            axes = [] if is_uniform else self._by_position(header, width, free, chosen)
+        others = [place for place in free if place not in axes + chosen]
+        further = [place for place in others if place in named]
+        if not self.with_values or not (chosen or set(others) - set(further)):
+            further = [place for place in further if titles.is_only_a_coordinate(header[place])]
+        values = chosen or [place for place in others if place not in further]
+        validity = [i for i in spare if loose(header[i]) == titles.VALIDITY and i not in chosen]
+        if not self.with_values:
+            if self.are_timed and not time and "T" in map(titles.without_units, header):
+                raise InputError(
+                    "its column T may be a time or a temperature; name it t, or else remove it"
+                )
+            return Columns(axes, time * self.are_timed, [], further, [])
+        self._check_values(header, width, axes, values, is_series=bool(time))
+        return Columns(axes, time, values, further, validity)
 
-    def _with_value(self, axes: list[int], header: Sequence[str], width: int) -> list[int]:
+    def _by_position(
+        self, header: Sequence[str], width: int, free: list[int], chosen: list[int]
+    ) -> list[int]:
+        """The first free columns, unless the header says otherwise."""
+        axes, named = free[: self.dim], _axes_in(header)
+        names = "x, y, z"[: 3 * self.dim - 2] if self.dim <= 3 else f"x1 to x{self.dim}"
+        fix = f"title the coordinates {names}, and a time t"
+        if set(chosen) & set(axes) and len(free) >= self.width:
+            return axes  # `_check_values` refuses it.
+        for place in (place for place in free if place < len(header) and place not in chosen):
+            stands, says = axes.index(place) if place in axes else None, named.get(place)
+            if says is None:
+                agrees = stands is None or not titles.is_no_coordinate(header[place])
+            elif says < self.dim:
+                agrees = says == stands
+            else:  # As in r, z, T; or in x, depth, z with z for the value.
+                agrees = stands is not None or 0 in named.values()
+            if not agrees:
+                role = "no coordinate" if stands is None else f"the coordinate x{stands + 1}"
+                raise InputError(
+                    f"by its position, the column {excerpt(header[place])} would be {role}; {fix}"
+                )
+        is_wide = any(titles.time_in(title) for title in header)
+        if len(free) < self.width or (len(free) > self.width and not (chosen or is_wide)):
+            if len(free) < min(width, self.width):
+                raise InputError(f"its header does not name all {self.dim} coordinate(s); {fix}")
+            raise self._wrong_width(header, width, free[self.dim :])
+        return axes
+
+    def _chosen(self, header: Sequence[str], width: int) -> list[int]:
         name, found = str(self.column).strip(), self.matches(header)
         if not found and re.fullmatch("[0-9]{1,6}", name) and 1 <= int(name) <= width:
             found = [int(name) - 1]
         if not found:
-            titles = ", ".join(excerpt(title) for title in header[:12])
-            fix = f"choose from {titles}" if header else "add a header of names"
+            listed = ", ".join(excerpt(title) for title in header[:12])
+            fix = f"choose from {listed}" if header else "add a header of names"
             raise InputError(
                 f"it has no column {excerpt(name)}; {fix}, or give a number from 1 to {width}"
             )
-        if len(found) > 1:
+        if len(found) > 1 and not _is_one_quantity(header, found):
             options = " or ".join(f"{excerpt(header[i])} (number {i + 1})" for i in found[:4])
             raise InputError(
                 f"column {excerpt(name)} may be {options}; give its whole name or its number"
             )
-        if found[0] in axes:
+        if found[0] < len(header) and titles.is_time(header[found[0]]):
+            raise InputError(f"column {excerpt(name)} holds the time; choose another")
+        return found
+
+    def _check_values(
+        self,
+        header: Sequence[str],
+        width: int,
+        axes: list[int],
+        values: list[int],
+        *,
+        is_series: bool,
+    ) -> None:
+        if not values and is_series:
+            raise InputError("it has no column of values beside the time and the coordinates")
+        if len(values) > 1 and is_series:
+            options = ", ".join(excerpt(header[i]) for i in values[:6] if i < len(header))
             raise InputError(
-                f"column {excerpt(name)} holds the coordinate x{axes.index(found[0]) + 1}; "
+                f"it has {len(values)} columns of values ({options}); choose one beside 'samples', "
+                f"as in 'column: {_name(header, values[-1])}', and title any coordinates x, y, z"
+            )
+        if len(values) != 1 and not _is_one_quantity(header, values):
+            raise self._wrong_width(header, width, values)
+        if values[0] in axes:
+            raise InputError(
+                f"column {excerpt(self.column)} holds the coordinate x{axes.index(values[0]) + 1}; "
                 "choose another, or name the coordinates x1, x2, ... in the header"
             )
-        return axes + found
+
+    def _wrong_width(self, header: Sequence[str], width: int, values: list[int]) -> InputError:
+        fix = f"give the {self.dim} coordinate(s)" + ", then the value" * self.with_values
+        if self.with_values and len(values) > 1:
+            example = _name(header, values[-1])
+            fix += f", or choose the value beside 'samples', as in 'column: {example}'"
+        if width == self.width:
+            return InputError(f"its header names no column of values; {fix}")
+        return InputError(f"its rows have {width} columns, not {self.width}; {fix}")
 
 
-def time_column(header: Sequence[str]) -> str | None:
-    """The title of the times' column, if there is one."""
-    names = {title: UNITS.sub("", _plain(title)) for title in header}
-    found = [title for title, name in names.items() if name == "t" or name.lower() == "time"]
-    if not found and "T" in names.values():
-        raise InputError(
-            "its column T may be a time or a temperature; name it t, or else remove it"
-        )
-    return found[0] if found else None
+def _axes_in(header: Sequence[str]) -> dict[int, int]:
+    """The axis, from 0, of each column whose title names one. With an x0, titles count from 0."""
+    numbers = {i: k for i, k in enumerate(map(titles.axis_number, header)) if k is not None}
+    first = 0 if 0 in numbers.values() else 1
+    return {place: number - first for place, number in numbers.items()}
 
 
-def _plain(title: str) -> str:
-    return unicodedata.normalize("NFKC", title.translate(LOOKALIKES)).lstrip("#% ").strip()
+def _time_columns(header: Sequence[str], dates: Sequence[int] = ()) -> list[int]:
+    """Any column of dates first, since a `time` beside it is the time of day."""
+    times = [place for place, title in enumerate(header) if titles.is_time(title)]
+    days = list(dates) or [place for place, title in enumerate(header) if titles.is_date(title)]
+    if set(times) & set(days) or (times and not dates):
+        return times
+    return days[:1] + times
 
 
-def _loose(title: str) -> str:
-    return re.sub(r"[\s_]", "", title).casefold()
+def _is_one_quantity(header: Sequence[str], places: list[int]) -> bool:
+    """Whether the columns hold one quantity, each at its own time."""
+    found = [titles.time_in(header[place]) if place < len(header) else None for place in places]
+    return all(found) and len({timed[0] for timed in found if timed}) == 1
 
 
-def _first_word(title: str) -> str:
-    return re.split(r"[ (\[/]", title.lower().lstrip("#% "))[0].replace("_", "")
+def _name(header: Sequence[str], place: int) -> object:
+    return UNITS.sub("", header[place]) if place < len(header) else place + 1

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ from ndtnn.problem.questions import (
 )
 from ndtnn.problem.roles import MATERIALS, ROLES, Role
 from ndtnn.problem.selections import Selector, periodic_axes
+from ndtnn.problem.series import GridSeries, table_datum
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
 from ndtnn.problem.timed_functions import TimedFunction, check_arguments, takes_time
@@ -159,6 +161,7 @@ class _Reader:
         self.domain, self.label, self.folder = domain, label, folder
         self.exact: Datum | None = None
         self.manufactured: Manufactured | None = None
+        self.first_date: datetime | None = None  # Of the tables that have dates.
         self.interval: Interval | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
@@ -166,7 +169,7 @@ class _Reader:
         modes, self.interval = read_modes(given), read_time(given)
         if "exact" in given:
             exact = self.data(given["exact"], "exact", timed=True)
-            if isinstance(exact, Samples):
+            if isinstance(exact, Samples | GridSeries):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
         case = self.with_operator(given) if "operator" in given else self.with_rules(given)
@@ -228,7 +231,9 @@ class _Reader:
         if str(given["exterior"]).strip().lower() != "insulated":
             exterior = self.coefficient(given["exterior"], Role.EXTERIOR)
         if isinstance(exterior, Samples):
-            raise InputError("exterior: a table is not served; give a number or a formula")
+            raise InputError(
+                "exterior: a table is served only as a series in time; give a number or a formula"
+            )
         if self.exact and str(given.get("source", "exact")).lower() == "exact":
             raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
         source = self.datum(given.get("source"), Role.SOURCE)
@@ -286,7 +291,7 @@ class _Reader:
             if callable(value):
                 return self.function(value, name, timed=timed)
             if isinstance(value, Mapping):
-                return self.samples(name, entries_of(value, ["samples", "column"]))
+                return self.samples(key, entries_of(value, ["samples", "column"]), timed=timed)
             read = parse_in_time if timed else parse
             node = read(value, dim) if isinstance(value, str) else number(constant(value))
             return Formula(name, node)
@@ -303,7 +308,7 @@ class _Reader:
         check_arguments(function, [centre], "(x)" if timed else f"(x): {only}")
         return PythonFunction(name, function)
 
-    def samples(self, name: str, entries: dict[str, Any]) -> Samples:
+    def samples(self, key: str, entries: dict[str, Any], *, timed: bool) -> Datum | Samples:
         given, dim = entries.get("samples"), self.domain.dim
         column = None if entries.get("column") is None else str(entries["column"])
         if given is None:
@@ -315,7 +320,14 @@ class _Reader:
         else:
             with about("samples"):
                 origin, table = "samples", array_table(given, dim, column)
-        return Samples(f"{name} ({origin})", table[:, :-1], table[:, -1])
+        self.first_date = self.first_date or table.first_date
+        if table.first_date not in (None, self.first_date):
+            raise InputError(
+                f"its dates begin at {table.first_date}, and another table's at {self.first_date}; "
+                "each counts from its first row, so let both begin at the same date"
+            )
+        name, interval = f"{self.label}: {key} ({origin})", self.interval if timed else None
+        return table_datum(name, table, self.domain, interval, is_exterior=key == Role.EXTERIOR.key)
 
     def conditions(self, rules: Any, selector: Selector) -> tuple[Condition, ...]:
         if isinstance(rules, str | Mapping):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import pytorch_lightning as pl
 from torch import Tensor
@@ -15,6 +16,7 @@ from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.problem.roles import Role
+from ndtnn.problem.series import GridSeries, SampledSeries
 from ndtnn.runs.fitter import Fitter
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
 from ndtnn.surrogates.cell_tables import as_cells, fit_as_cells, is_no_better, is_rough
@@ -22,6 +24,7 @@ from ndtnn.surrogates.check import check
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.samples import SampleSet, Series, split_rows, table_rows, to_unit
 from ndtnn.surrogates.separate import mean_fit, separate
+from ndtnn.surrogates.series import fitted_profiles, grid_fit, profiles_in_time
 from ndtnn.surrogates.steps import fit_cells
 from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
@@ -57,6 +60,8 @@ class DataSeparator:
             fit = fit_cells(part.data, part.region, self.plan.device)
         elif isinstance(part.data, Samples):
             fit = self._read_table(part.data, part.region, deadline)
+        elif isinstance(part.data, GridSeries):
+            fit = grid_fit(part.data, part.region, self.plan.device)
         elif late and self._late_deadline.passed and not part.data.is_constant:
             fit = mean_fit(part.data, part.region, random)
         elif self._needs_tnn(part):
@@ -154,7 +159,7 @@ class DataSeparator:
 
     def _read_table(self, table: Samples, region: Region, deadline: Deadline) -> Fit:
         """A smooth fit; or cells, if the rows are their centres and no smooth function fits."""
-        cells = as_cells(table, region, self.plan.equation.domain)
+        cells = None if region.is_timed else as_cells(table, region, self.plan.equation.domain)
         if not (cells and is_rough(cells)):
             fit = self._fit_table(table, region, deadline)
             is_poor = fit.error > self.plan.acceptable and not fit.caveat
@@ -171,20 +176,40 @@ class DataSeparator:
         )
         if key not in self._tables:
             random = self.plan.random.fork(key[1:])
-            rows, bounds = table_rows(table, region, self.plan.equation.domain, self.plan.device)
-            unit = rows._replace(points=to_unit(rows.points, bounds, region))
-            if unit.points.shape[1]:
-                training, held_out = split_rows(unit, random)
-                fitter = self._fitter(region, self.plan.target / 3, random, deadline)
-                series = fitter.fit(training, held_out)
-                error = series.error(held_out)
-                caveat = OUT_OF_TIME if deadline.passed and error > fitter.target else ""
-            else:  # The face of an interval is a point.
-                series, caveat = Series([rows.values.mean().view(1, 1)]), ""
-                error = rms(rows.values - rows.values.mean()) / (rms(rows.values) or 1)
-            self._tables[key] = series, bounds, error, rms(rows.values), caveat
+            space, target = region.in_space, self.plan.target / 3
+            rows, bounds = table_rows(table, space, self.plan.equation.domain, self.plan.device)
+            fit = partial(
+                self._fit_rows, to_unit(rows.points, bounds, space), space, random, deadline
+            )
+            if isinstance(table, SampledSeries):
+                series, error = fitted_profiles(rows.values, fit, target)
+            else:
+                series, error = fit(rows.values, target)
+            is_late = deadline.passed and error > (self.settings.tolerance or target)
+            self._tables[key] = series, bounds, error, rms(rows.values), OUT_OF_TIME * is_late
         series, bounds, error, size, caveat = self._tables[key]
-        return Fit(series.surrogate(bounds, region), "table", error, size, caveat)
+        if isinstance(table, SampledSeries):
+            surrogate = profiles_in_time(series, bounds, table.times, region)
+        else:
+            surrogate = series.surrogate(bounds, region)
+        return Fit(surrogate, "table", error, size, caveat)
+
+    def _fit_rows(
+        self,
+        points: Tensor,
+        region: Region,
+        random: Random,
+        deadline: Deadline,
+        values: Tensor,
+        target: float,
+    ) -> tuple[Series, float]:
+        """A fit to values at points of the unit box, and its error on those that are held out."""
+        if not points.shape[1]:  # The face of an interval is a point.
+            mean = values.mean()
+            return Series([mean.view(1, 1)]), rms(values - mean) / (rms(values) or 1)
+        training, held_out = split_rows(SampleSet(points, values), random)
+        series = self._fitter(region, target, random, deadline).fit(training, held_out)
+        return series, series.error(held_out)
 
 
 def _origin(data: Datum | Samples) -> object:

@@ -59,6 +59,10 @@ class Region:
     def is_volume(self) -> bool:
         return self.normals == (0,)
 
+    @property
+    def in_space(self) -> "Region":
+        return Region(self.box[:-1], self.normals) if self.is_timed else self
+
     def is_time(self, axis: int) -> bool:
         return self.is_timed and axis + 1 == self.dim
 

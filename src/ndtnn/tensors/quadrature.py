@@ -113,6 +113,17 @@ class Panels:
 
     def merged(self, other: "Panels", interval: Interval) -> "Panels":
         """Panels on an interval with the edges of both, less those that differ only by rounding."""
+        known = self._merges.setdefault(other, {})  # The same panels keep their stencils.
+        if interval not in known:
+            with torch.inference_mode(False):  # As for `gauss_rule`.
+                known[interval] = self._merged(other, interval)
+        return known[interval]
+
+    @cached_property
+    def _merges(self) -> "WeakKeyDictionary[Panels, dict[Interval, Panels]]":
+        return WeakKeyDictionary()
+
+    def _merged(self, other: "Panels", interval: Interval) -> "Panels":
         low, high = interval
         edges = torch.cat([self.edges, other.edges]).unique()
         edges = edges[(edges > low + SAME_EDGE) & (edges < high - SAME_EDGE)]

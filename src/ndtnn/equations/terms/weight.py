@@ -1,9 +1,9 @@
 """Multiplying by the kernel's weight, w(x) = ∫_Ω K dy."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property, lru_cache
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import LAYER_DEGREE, AxisKernel, layered, reaches
@@ -39,17 +39,22 @@ class Weight:
             near[cell].append(self.domain[box])
         return Piecewise([self._on(v, near[i], tolerance) for i, v in enumerate(u.parts)])
 
-    def _on(self, u: Separated, near: list[Box], tolerance: float) -> Separated:
-        @cache  # Axes that are alike share their panels.
-        def panels(own: Panels, sources: tuple[Interval, ...], kernel: AxisKernel) -> Panels:
-            ends = kernel.repeated(own.edges.new_tensor(sources).flatten())
-            layers = layered(own.interval, ends, kernel.sigma, own.order + LAYER_DEGREE)
-            return layers.merged(own, own.interval)
+    @cached_property
+    def _panels(self) -> Callable[[Panels, tuple[Interval, ...], AxisKernel], Panels]:
+        """Axes that are alike share their panels, and so do the time steps on one mesh."""
+        return lru_cache(maxsize=len(self.axis_kernels) + 4 * len(self.domain))(_with_layers)
 
-        u = u.on(list(map(panels, u.grid, zip(*near, strict=True), self.axis_kernels)))
+    def _on(self, u: Separated, near: list[Box], tolerance: float) -> Separated:
+        u = u.on(list(map(self._panels, u.grid, zip(*near, strict=True), self.axis_kernels)))
         parts = []
         for box in near:
             axes = zip(u.bases, u.grid, box, self.axis_kernels, strict=True)
             bases = [v * kernel.mass(own.nodes, source)[:, None] for v, own, source, kernel in axes]
             parts.append(replace(u, bases=bases))
         return parts[0] if len(parts) == 1 else total(parts, tolerance)
+
+
+def _with_layers(own: Panels, sources: tuple[Interval, ...], kernel: AxisKernel) -> Panels:
+    ends = kernel.repeated(own.edges.new_tensor(sources).flatten())
+    layers = layered(own.interval, ends, kernel.sigma, own.order + LAYER_DEGREE)
+    return layers.merged(own, own.interval)

@@ -227,6 +227,8 @@ class Train(Format):
         )
 
     def _most_rank(self) -> int:
+        if self.is_direct:  # A line has no bonds.
+            return 1
         room = affordable_rank(self.mesh, self.random.device, self.count)
         return min(room // (len(self.patches) or 1) or 1, self.max_rank or room)
 

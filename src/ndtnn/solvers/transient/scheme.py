@@ -54,7 +54,9 @@ class Scheme:
         self.problem = problem._replace(forcing=forcing)
 
         self.tolerance = max(tolerance, self.rounding)
-        self.order = order_for(self.tolerance)
+        terms = filter(None, (*forcing.terms, forcing.offset))
+        self.kinks = sorted({kink for term in terms for kink in term.kinks})
+        self.order = order_for(self.tolerance, has_kinks=bool(self.kinks))
         self.rule = time_rule(self.order, device)
         slowest_rate = self.speed * problem.lowest_eigenvalue
         self.initial_state = State.initial(problem.initial, forcing.initial_offset, slowest_rate)

@@ -132,7 +132,7 @@ class TransientSolver:
     def _propose(self, previous: RightHandSide) -> ScaledStep:
         """The controller's step, cut short where the forcing needs it, with data that fit on it."""
         now, controller = self.now, self.controller
-        proposed = controller.propose(now.time)
+        proposed = controller.propose(now.time, self.scheme.kinks)
         trend = capped_rate(now.observed_rate, now, proposed - now.time)
         while True:
             integrator = ForcingIntegrator(self.forcing, self.scheme, now, controller.layer_end)

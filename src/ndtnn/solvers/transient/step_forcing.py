@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import DATA, FORCING
-from ndtnn.adaptivity.steps import SHORTEST, longest_within
+from ndtnn.adaptivity.steps import SHORTEST, last_kink_within, longest_within
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.forcing_term import DYNAMIC_RANGE, NOISE_GAIN, ForcingTerm, StepMoments
 from ndtnn.equations.right_hand_side import RightHandSide
@@ -103,18 +103,20 @@ class ForcingIntegrator:
 
     def _longest_at(self, rate: float, stop: float) -> float:
         """A step follows a term if it misses little of the term, or little that has an effect."""
-        start, tolerance = self.now.time, self.scheme.tolerance
+        start, tolerance, kinks = self.now.time, self.scheme.tolerance, self.scheme.kinks
         allowed = FORCING * tolerance * self.norm
 
         def follows(term: ForcingTerm, end: float) -> bool:
             over = term.over(start, end, self.scheme.order, rate)
-            share = FORCING if term is self.forcing.offset else MISFIT
+            # The step's last coefficients do not show what it misses at a kink within it.
+            share = FORCING if term is self.forcing.offset or term.kinks else MISFIT
             effect = over.misfit * self._response(term, end - start)
             return over.misfit <= share * tolerance * over.peak or effect <= allowed
 
         def follows_all(end: float) -> bool:
             return all(follows(term, end) for term in self.timed)
 
+        stop = last_kink_within(start, stop, follows_all, kinks)
         stop = longest_within(start, stop, follows_all, self.forcing.edges)
         return 1.0 if stop > 1 - SHORTEST else stop
 

@@ -77,7 +77,7 @@ class StepSolver(NamedTuple):
         assert sweep
 
         if error <= allowed:
-            error = max(error, self._jump_at_start(step, sweep))
+            error = max(error, self._jump_at_start(step, sweep, budget))
         discretisation = convergence.discretisation
         if math.isinf(discretisation):
             # No indicator can be trusted. At a limit, truncation drowns it and is the larger error.
@@ -104,12 +104,16 @@ class StepSolver(NamedTuple):
             min(max(guide, 1 / GUIDE_RANGE), GUIDE_RANGE),
         )
 
-    def _jump_at_start(self, step: ScaledStep, sweep: Sweep) -> float:
-        """A transient that is far shorter than the step shows in no coefficient, but as a jump."""
+    def _jump_at_start(self, step: ScaledStep, sweep: Sweep, budget: Budget) -> float:
+        """A transient that is far shorter than the step shows in no coefficient, but as a jump.
+
+        Each kink in the data starts one, so there the jump counts as far down as it can be told.
+        """
         scheme, now, start = self.scheme, self.now, self.scheme.rule.start
         if not scheme.problem.forcing.edges or now.time < self.controller.layer_end:
             return 0.0
         shift = (float(start @ step.forcing.offset) - now.offset) / step.scale
         after = self.format.function(start).plus(shift)
         jump = after.distance(now.shape.times(now.amplitude / step.scale)) / sweep.size
-        return jump if jump > JUMP * scheme.tolerance else 0.0
+        noise = budget.truncation if scheme.kinks else scheme.tolerance
+        return jump if jump > JUMP * noise else 0.0
