@@ -11,8 +11,9 @@ from ndtnn.cli.exits import clean_exit
 from ndtnn.errors import InputError
 from ndtnn.problem.formula.parser import axis_named
 from ndtnn.problem.tables import read_table
+from ndtnn.results.points import POINTS_AT_ONCE
 from ndtnn.results.slices import Fields, Slice, csv_lines
-from ndtnn.results.solution import POINTS_AT_ONCE, Solution, function_of, load
+from ndtnn.results.solution import Solution, function_of, load
 from ndtnn.results.storage import atomic
 
 FIELDS = ("gradient", "smoothed", "residual")

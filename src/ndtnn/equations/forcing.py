@@ -176,16 +176,6 @@ def is_timed(load: Load, dim: int) -> bool:
     return load.fit.surrogate.region.dim > dim
 
 
-def at_end(loads: Sequence[Load], dim: int, time: float) -> list[Load]:
-    """The loads, frozen just before a time."""
-
-    def frozen(load: Load) -> Load:
-        functions, build = _split_in_time(load)
-        return build(functions.values.new_tensor(ForcingTerm(functions, []).at(time)))
-
-    return [frozen(load) if is_timed(load, dim) else load for load in loads]
-
-
 def typical(loads: Sequence[Load], dim: int) -> list[Load]:
     """For each timed load, one that has all the features that it has at any time."""
 

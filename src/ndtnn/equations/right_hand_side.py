@@ -55,6 +55,9 @@ class RightHandSide:
     imbalances: tuple[float, ...] = ()  # The λ of each floating piece: λw has been taken from b.
     dropped: float = 0.0  # About the most that the rounding to `tolerance` can move the solution,
     noise: float = 0.0  # and that float64's rounding of the loads can, even where they cancel.
+    inflows: tuple[
+        float, ...
+    ] = ()  # Of each rule's data, during a run in time. They are not stored.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "RightHandSide":

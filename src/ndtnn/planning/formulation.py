@@ -8,6 +8,7 @@ from functools import cached_property
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.equation import Model
 from ndtnn.equations.forcing import Forcing, forcing_terms
+from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import FeatureKind
@@ -86,6 +87,10 @@ class Formulation(ABC):
         terms = forcing_terms(loads, self.case.dim, self.right_hand_side)
         return Forcing(self.case.span, terms, error=self.typical_right_hand_side.error)
 
+    def flux_meter(self) -> FluxMeter | None:
+        """For a run in time, if the model has fluxes."""
+        return None
+
     @abstractmethod
     def continuum(self) -> float:
         """The least value of the continuous spectrum, in the problem's own units."""
@@ -112,7 +117,7 @@ class Formulation(ABC):
         return {}
 
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
-        """The metrics that only this model has, for the loads of one time."""
+        """The metrics of a steady solution that only this model has."""
         return {}
 
     @abstractmethod

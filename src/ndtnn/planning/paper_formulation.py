@@ -9,6 +9,7 @@ from itertools import chain
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.coefficient_errors import Range, reaction_error
+from ndtnn.equations.paper.flux_meter import FluxMeter, inflows
 from ndtnn.equations.paper.fluxes import fluxes
 from ndtnn.equations.paper.levels import check_balance, free_levels
 from ndtnn.equations.paper.loads import assemble
@@ -86,7 +87,13 @@ class PaperFormulation(Formulation):
         tolerance = self.target * min(3e-4, min(model.sigmas) ** 1.5 / 10) / model.contrast
         # Fitted TNNs add up to a high rank, most of which would hold only their own errors.
         noise = min((load.fit.error for load in loads if load.fit.method == "tnn"), default=0)
-        return assemble(model, loads, max(share * tolerance, min(noise / 300, 3e-6), ROUNDING))
+        b = assemble(model, loads, max(share * tolerance, min(noise / 300, 3e-6), ROUNDING))
+        rules = len(self.case.conditions)
+        return replace(b, inflows=inflows(model, loads, rules)) if self.case.evolving else b
+
+    def flux_meter(self) -> FluxMeter | None:
+        rules = len(self.case.conditions)
+        return FluxMeter(self.model, self.loads, rules) if rules else None
 
     def continuum(self) -> float:
         return self.model.stiffness / self.model.contrast
@@ -126,8 +133,7 @@ class PaperFormulation(Formulation):
         return {"delta": self.model.delta}
 
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
-        balance = b.function if self.case.is_steady else None
-        leaving = fluxes(self.model, loads, u, len(self.case.conditions), balance)
+        leaving = fluxes(self.model, loads, u, len(self.case.conditions), b.function)
         figures = {f"flux_{k}": flux for k, flux in enumerate(leaving, 1)}
         return figures | {f"imbalance_{k}": value for k, value in enumerate(b.imbalances, 1)}
 

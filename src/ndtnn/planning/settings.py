@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any, TypeVar
 
 from ndtnn.errors import InputError, excerpt, suggest
+from ndtnn.problem.hints import hint
 
 Group = TypeVar("Group")
 
@@ -146,7 +147,7 @@ def read_settings(given: Any, kind: type[Group], prefix: str = "") -> Group:
         raise InputError(f"{prefix[:-1]}={excerpt(given)}: give a mapping of {', '.join(readers)}")
     for key in given:
         if key not in readers:
-            raise InputError(f"unknown setting '{prefix}{key}'; {suggest(key, readers)}")
+            raise InputError(f"unknown setting '{prefix}{key}'; {hint(key, readers)}")
     return kind(
         **{k: readers[k](prefix + k, value) for k, value in given.items() if value is not None}
     )

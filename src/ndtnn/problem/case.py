@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
+from ndtnn.problem.data import Coefficient, Datum, Samples
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
-from ndtnn.problem.series import GridSeries
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -80,11 +79,10 @@ class Case:
     @property
     def surroundings(self) -> Datum | None:
         """The exterior, if it varies in space."""
-        if isinstance(self.exterior, Formula) and self.exterior.node.axes == {self.dim}:
-            return None
-        if isinstance(self.exterior, GridSeries) and self.exterior.is_uniform:
-            return None
-        return self.exterior if isinstance(self.exterior, Datum) else None
+        exterior = self.exterior
+        return (
+            exterior if isinstance(exterior, Datum) and exterior.varies_in_space(self.dim) else None
+        )
 
     def has(self, *kinds: type) -> bool:
         """Whether the operator has a part of one of these kinds."""

@@ -56,6 +56,9 @@ class Datum(ABC):
         """Whether it depends on time, in a domain with so many axes."""
         return False
 
+    def varies_in_space(self, dim: int) -> bool:
+        return True
+
     def at_time(self, time: float, dim: int) -> "Datum":
         """A datum as the user wrote it, as a function of the domain's coordinates alone."""
         return self
@@ -99,6 +102,9 @@ class Formula(Datum):
 
     def is_timed(self, dim: int) -> bool:
         return dim in self.node.axes
+
+    def varies_in_space(self, dim: int) -> bool:
+        return bool(self.node.axes - {dim})
 
     def at_time(self, time: float, dim: int) -> Datum:
         return Formula(self.name, self.node.fixed(dim, time)) if self.is_timed(dim) else self

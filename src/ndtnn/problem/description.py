@@ -16,7 +16,6 @@ from ndtnn.problem.data import (
     Coefficient,
     Datum,
     Formula,
-    PythonFunction,
     Samples,
 )
 from ndtnn.problem.domain import Box, Domain, Face
@@ -41,7 +40,7 @@ from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.series import GridSeries, table_datum
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
-from ndtnn.problem.timed_functions import TimedFunction, check_arguments, takes_time
+from ndtnn.problem.timed_functions import read_function
 from ndtnn.tensors.quadrature import Interval
 
 DEFAULT_DIM = 3
@@ -50,9 +49,8 @@ MAX_BOXES = 2000
 KINDS = ("dirichlet", "neumann", "robin")
 NOT_WITH_AN_OPERATOR = {
     "boundary": "give the value outside the domain as 'exterior', or 'exterior: insulated'",
-    "delta": "leave it out, since the operator's parts have their own widths",
-    "conductivity": "it belongs to the paper's model; give the parts a 'weight'",
-    "periodic": "it belongs to the paper's model; leave it out",
+    "conductivity": "for a uniform one, give the parts a 'weight'",
+    "periodic": "only the paper's model has periodic axes",
 }
 
 Data = float | str | Mapping[str, Any] | Callable[[Any], Any]
@@ -63,8 +61,8 @@ class Problem:
     """−∇·(conductivity ∇u) + reaction·u = source, or the same with an `operator`.
 
     The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
-    function from an (N, d) array to (N,) values; for a kernel, from (N,) distances. One that
-    depends on time takes (x, t).
+    function from an (N, d) array to (N,) values; for a kernel, from (N,) distances. A parameter
+    named t or time is the time.
     """
 
     domain: Sequence[Sequence[Sequence[float]]] | Sequence[float] | None = None
@@ -220,7 +218,12 @@ class _Reader:
     def with_operator(self, given: dict[str, Any]) -> Case:
         for key, fix in NOT_WITH_AN_OPERATOR.items():
             if key in given:
-                raise InputError(f"'{key}' has no meaning beside 'operator'; {fix}")
+                raise InputError(f"'{key}' is not served beside 'operator' yet; {fix}")
+        if "delta" in given:
+            raise InputError(
+                "'delta' is the horizon of the paper's model; leave it out, since an operator's "
+                "parts have their own widths"
+            )
         parts = read_operator(given["operator"], self.domain.dim, self.label)
         if "exterior" not in given:
             raise InputError(
@@ -289,24 +292,13 @@ class _Reader:
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
                 return derive(self.manufactured, name)
             if callable(value):
-                return self.function(value, name, timed=timed)
+                time = self.interval[0] if self.interval and timed else None
+                return read_function(value, name, np.array([centre_of(self.domain)]), time)
             if isinstance(value, Mapping):
                 return self.samples(key, entries_of(value, ["samples", "column"]), timed=timed)
             read = parse_in_time if timed else parse
             node = read(value, dim) if isinstance(value, str) else number(constant(value))
             return Formula(name, node)
-
-    def function(self, function: Callable[..., Any], name: str, *, timed: bool) -> Datum:
-        centre = np.array([centre_of(self.domain)])
-        if timed and takes_time(function):
-            check_arguments(function, [centre, 0.0], "(x, t)")
-            return TimedFunction(name, function)
-        only = (
-            "only the source, the boundary and exterior data and 'exact' of a problem with 'time' "
-            "may depend on t"
-        )
-        check_arguments(function, [centre], "(x)" if timed else f"(x): {only}")
-        return PythonFunction(name, function)
 
     def samples(self, key: str, entries: dict[str, Any], *, timed: bool) -> Datum | Samples:
         given, dim = entries.get("samples"), self.domain.dim

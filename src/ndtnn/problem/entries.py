@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
-from ndtnn.errors import InputError, excerpt, suggest
+from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.formula.parser import parse
+from ndtnn.problem.hints import hint
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def entries_of(mapping: Any, known: Sequence[str]) -> dict[str, Any]:
             split = value is None and not key.isidentifier()
             fix = "inside {...}, put a space after ':' and quote a formula that has a comma"
             raise InputError(
-                f"unknown key {excerpt(written)}; {fix if split else suggest(key, known)}"
+                f"unknown key {excerpt(written)}; {fix if split else hint(key, known)}"
             )
         if key in entries:
             raise InputError(f"'{key}' is given twice; keep one")

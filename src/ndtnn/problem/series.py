@@ -35,6 +35,9 @@ class GridSeries(Datum):
     def is_timed(self, dim: int) -> bool:
         return True
 
+    def varies_in_space(self, dim: int) -> bool:
+        return not self.is_uniform
+
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         coordinates = points[:, -len(self.knots) :].T
         stencils = map(line_weights, map(points.new_tensor, self.knots), coordinates)

@@ -1,40 +1,127 @@
 """Users' Python functions: which arguments they take, and those of (x, t)."""
 
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from inspect import Parameter
+from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, PythonFunction
+from ndtnn.problem.hints import NONLINEAR
 
 TRIED_POINTS = 7
+TIME_NAMES = ("t", "time")
+ONLY_IN_TIME = (
+    "only the source, the boundary and exterior data and 'exact' of a problem with 'time' "
+    "may depend on t"
+)
 
 
-def takes_time(function: Callable[..., Any]) -> bool:
-    """Whether a function needs a second argument, or has one named t."""
-    parameters = _signature(function).parameters.values()
-    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    if len(positional) < 2:
-        return False
-    second = positional[1]
-    return second.default is second.empty or second.name == "t"
+def read_function(
+    function: Callable[..., Any], name: str, point: np.ndarray, time: float | None
+) -> Datum:
+    """A function as a datum, by its parameters' names. It may be tried at a (1, d) point.
+
+    `time` is one of the problem's times, or None if this datum may not depend on time.
+    """
+    parameters = _free_parameters(function)
+    _refuse_misleading_names(parameters, point.shape[1])
+    points, clock = _points_and_clock(parameters)
+    if clock and time is None and _is_required(clock):
+        names = ", ".join(parameter.name for parameter in parameters)
+        raise InputError(f"the function takes ({names}), but it must take (x): {ONLY_IN_TIME}")
+    if not clock:
+        check_arguments(function, [point], "(x)")
+        return PythonFunction(name, function)
+
+    def arguments(x: Any, t: Any) -> tuple[list[Any], dict[str, Any]]:
+        """By position as far as that goes, since a decorator may pass on nothing else."""
+        named = {clock.name: t} | ({points.name: x} if points else {})
+        leading = takewhile(lambda own: own.name in named and _is_positional(own), parameters)
+        return [named.pop(parameter.name) for parameter in leading], named
+
+    def of_points_and_time(x: Any, t: Any) -> Any:
+        leading, named = arguments(x, t)
+        return function(*leading, **named)
+
+    leading, named = arguments(point, clock.default if time is None else time)
+    check_arguments(function, leading, "(x)" if time is None else "(x, t)", named)
+    if time is None:
+        return PythonFunction(name, partial(of_points_and_time, t=clock.default))
+    return TimedFunction(name, of_points_and_time, is_uniform_in_space=not points)
 
 
-def check_arguments(function: Callable[..., Any], arguments: list[Any], wanted: str) -> None:
+def _free_parameters(function: Callable[..., Any]) -> list[Parameter]:
+    """The named parameters, less those that `functools.partial` has fixed."""
+    fixed = function.keywords if isinstance(function, partial) else {}
+    return [
+        parameter
+        for parameter in _signature(function).parameters.values()
+        if parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+        and parameter.name not in fixed
+    ]
+
+
+def _points_and_clock(parameters: list[Parameter]) -> tuple[Parameter | None, Parameter | None]:
+    """The parameters for x and for t. If none is named as the time, a required second one is."""
+    clock = next((parameter for parameter in parameters if parameter.name in TIME_NAMES), None)
+    others = [
+        parameter
+        for place, parameter in enumerate(parameters)
+        if parameter is not clock
+        and (parameter.name == "x" or _is_positional(parameter))
+        and (parameter.name == "x" or _is_required(parameter) or not place)
+    ]
+    if not clock and len(others) > 1 and _is_required(others[1]):
+        clock = others[1]
+    return next(iter(others), None), clock
+
+
+def _refuse_misleading_names(parameters: list[Parameter], dim: int) -> None:
+    """A parameter with a default, as in `lambda x, u=earlier: u(x)`, is the user's own."""
+    required = [parameter.name for parameter in parameters if _is_required(parameter)]
+    if "u" in required:
+        raise InputError(f"the function takes u, which is the solution: {NONLINEAR}")
+    coordinates = [name for name in required if re.fullmatch(r"[xyz]|x[0-9]+", name)]
+    if len(coordinates) > 1:
+        raise InputError(
+            f"the function takes ({', '.join(required)}), but it must take (x) or (x, t), with all "
+            f"coordinates in one (N, {dim}) array: they are x[:, 0], x[:, 1] and so on"
+        )
+
+
+def _is_required(parameter: Parameter) -> bool:
+    return parameter.default is Parameter.empty
+
+
+def _is_positional(parameter: Parameter) -> bool:
+    return parameter.kind <= Parameter.POSITIONAL_OR_KEYWORD
+
+
+def check_arguments(
+    function: Callable[..., Any],
+    arguments: list[Any],
+    wanted: str,
+    named: Mapping[str, Any] | None = None,
+) -> None:
     """Refuse a function that cannot be called with such arguments, which `wanted` describes.
 
     A decorated function may not have the signature that it shows, so a doubtful one is tried.
     """
     signature = _signature(function)
     try:
-        signature.bind(*arguments)
+        signature.bind(*arguments, **named or {})
     except TypeError:
         try:
-            function(*arguments)
+            function(*arguments, **named or {})
         except TypeError:
             names = ", ".join(signature.parameters)
             raise InputError(f"the function takes ({names}), but it must take {wanted}") from None
@@ -55,10 +142,14 @@ class TimedFunction(Datum):
     """
 
     function: Callable[[Any, Any], Any]
+    is_uniform_in_space: bool = False
     _takes_arrays: list[bool] = field(default_factory=list, init=False, repr=False)
 
     def is_timed(self, dim: int) -> bool:
         return True
+
+    def varies_in_space(self, dim: int) -> bool:
+        return not self.is_uniform_in_space
 
     def at_time(self, time: float, dim: int) -> Datum:
         if self._takes_arrays == [True]:

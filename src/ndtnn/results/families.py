@@ -76,6 +76,9 @@ class TimeFamily:
         terms = [(-1 / equation.stiffness, inertia), *self.forcing.at(time)]
         return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
 
+    def fluxes(self, time: float) -> list[float]:
+        return self.trajectory.fluxes(self._elapsed(time))
+
     def _on_the_clock(self, elapsed: float) -> float:
         """The final time is as the user wrote it, which start + span may miss by rounding."""
         return self.interval[1] if elapsed >= self.forcing.span else self.interval[0] + elapsed

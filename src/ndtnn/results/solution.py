@@ -1,11 +1,13 @@
 """A solved problem: evaluating it, storing it and loading it."""
 
 import io
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count, takewhile
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +22,10 @@ from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling
-from ndtnn.errors import InputError
-from ndtnn.problem.domain import Box, describe_point
+from ndtnn.errors import InputError, excerpt
+from ndtnn.problem.domain import Box
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
+from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -32,7 +35,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 3
-POINTS_AT_ONCE = 2**16
 
 Metrics = dict[str, Any]
 
@@ -40,9 +42,9 @@ Metrics = dict[str, Any]
 class Solution:
     """A nonlocal solution u_δ, from `ndtnn.solve` or `ndtnn.load`.
 
-    Its methods take (N, d) points of the domain, or one point of shape (d,). Tensors give float64
-    tensors on their own device; arrays and lists give NumPy arrays. For a solution in time, `t` is
-    any time of the span, and by default the last.
+    Its methods take points of any shape (…, d). Those outside the domain are refused, unless
+    `outside` gives their value. Tensors give float64 tensors on their own device; arrays and lists
+    give NumPy arrays. For a solution in time, `t` is any time of the span, and by default the last.
     """
 
     def __init__(
@@ -95,8 +97,7 @@ class Solution:
     @property
     def probes(self) -> np.ndarray:
         """The values at the problem's `probes`."""
-        keys = takewhile(self.metrics.__contains__, (f"probe_{k}" for k in count(1)))
-        return np.array([self.metrics[key] for key in keys], dtype=np.float64)
+        return self._numbered("probe")
 
     def mode(self, k: int) -> "Solution":
         """The k-th mode, counted from 1."""
@@ -106,29 +107,55 @@ class Solution:
         mode._is_one_mode = True  # Otherwise the first mode stands for them all, in a plot.
         return mode
 
-    def __call__(self, points: Any, t: float | None = None) -> Any:
-        """u: (N, d) -> (N,)."""
-        return self._at(t)._evaluate(points, lambda here, x: here._function(x))
+    def __call__(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
+        """u: (…, d) -> (…)."""
+        return self._at(t)._evaluate(points, outside, lambda here, x: here._function(x))
 
-    def gradient(self, points: Any, t: float | None = None) -> Any:
-        """∇u: (N, d) -> (N, d)."""
+    def gradient(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
+        """∇u: (…, d) -> (…, d)."""
         return self._at(t)._evaluate(
-            points, lambda here, x: here._per_length(here._function.gradient(x))
+            points, outside, lambda here, x: here._per_length(here._function.gradient(x))
         )
 
-    def smoothed(self, points: Any, t: float | None = None) -> Any:
-        """S_δu = ∫_Ω K u / ∫_Ω K: (N, d) -> (N,)."""
-        return self._at(t)._evaluate(points, lambda here, x: here._smoothed(x))
+    def smoothed(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
+        """S_δu = ∫_Ω K u / ∫_Ω K: (…, d) -> (…)."""
+        return self._at(t)._evaluate(points, outside, lambda here, x: here._smoothed(x))
 
-    def smoothed_gradient(self, points: Any, t: float | None = None) -> Any:
-        """∇S_δu: (N, d) -> (N, d)."""
+    def smoothed_gradient(
+        self, points: Any, t: float | None = None, *, outside: float | None = None
+    ) -> Any:
+        """∇S_δu: (…, d) -> (…, d)."""
         return self._at(t)._evaluate(
-            points, lambda here, x: here._per_length(here._smoothed.gradient(x))
+            points, outside, lambda here, x: here._per_length(here._smoothed.gradient(x))
         )
 
-    def residual(self, points: Any, t: float | None = None) -> Any:
-        """The equation's left side less its right, with the data as fitted: (N, d) -> (N,)."""
-        return self._at(t)._evaluate(points, lambda here, x: here._residual(here._function, x))
+    def residual(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
+        """The equation's left side less its right, with the data as fitted: (…, d) -> (…)."""
+        return self._at(t)._evaluate(
+            points, outside, lambda here, x: here._residual(here._function, x)
+        )
+
+    def flux(self, k: int, t: Any = None) -> Any:
+        """What leaves through the faces of boundary rule k, from 1. `t` may be an array."""
+        fluxes = self._numbered("flux")
+        if not len(fluxes):
+            raise InputError(f"this solution has no fluxes: {self._why_no_fluxes()}")
+        if not isinstance(k, Integral) or not 1 <= k <= len(fluxes):
+            raise InputError(
+                f"there is no boundary rule {excerpt(k)}; this problem has rules 1 to {len(fluxes)}"
+            )
+        if t is None:
+            return float(fluxes[k - 1])
+        family, times, values = self._in_time(), np.asarray(t, dtype=object), []
+        for time in map(family.checked, times.flat):
+            found = fluxes if time == family.default else family.fluxes(time)
+            if not len(found):
+                raise InputError(
+                    f"an earlier ndtnn solved this at t = {time:g}, and kept only the final time's "
+                    "fluxes; leave t out, or solve again"
+                )
+            values.append(found[k - 1])
+        return np.reshape(values, times.shape)[()]
 
     def integral(self, t: float | None = None) -> float:
         """∫_Ω u."""
@@ -170,9 +197,40 @@ class Solution:
         return _unpickled, (file.getvalue(),), public | {"_is_one_mode": self._is_one_mode}
 
     def __repr__(self) -> str:
-        estimate = self.metrics.get("error_estimate", float("nan"))
-        delta = f"delta={self.delta:g}, " if self.delta else ""
-        return f"Solution(dim={self.dim}, {delta}error_estimate={estimate:.1e})"
+        bounds, metrics = self._equation.domain.bounds, self.metrics
+        sides = [f"[{low:g}, {high:g}]" for low, high in bounds]
+        box = " × ".join(sides[:3]) + " × …" * (self.dim > 3)
+        box = f"{sides[0]}^{self.dim}" if self.dim > 1 and len(set(bounds)) == 1 else box
+        facts = [f"dim={self.dim}", f"{len(self.boxes)} boxes in {box}" if self.boxes[1:] else box]
+        facts += [f"delta={self.delta:g}"] if self.delta else []
+        if len(times := self.times):
+            facts.append(f"t from {times[0]:.12g} to {times[-1]:.12g}")
+        if len(values := self.eigenvalues) and self._member:
+            number = int(self._member)
+            facts.append(f"mode {number} of {len(values)}, eigenvalue={values[number - 1]:.6g}")
+        facts.append(f"error_estimate={metrics.get('error_estimate', math.nan):.1e}")
+        facts += ["tolerance missed"] * (not metrics.get("tolerance_met", True))
+        facts += ["see metrics['warnings']"] * bool(metrics.get("warnings"))
+        return f"Solution({', '.join(facts)})"
+
+    def _numbered(self, name: str) -> np.ndarray:
+        """The metrics name_1, name_2 and so on."""
+        keys = takewhile(self.metrics.__contains__, (f"{name}_{k}" for k in count(1)))
+        return np.array([self.metrics[key] for key in keys], dtype=np.float64)
+
+    def _why_no_fluxes(self) -> str:
+        if self.delta is None:
+            return "they belong to the rules of 'boundary', and an 'operator' has none"
+        if isinstance(self._family, ModeFamily):
+            return "they are not served for modes"
+        if len(self._equation.periodic) == self.dim:
+            return "all its axes are periodic, so it has no faces"
+        return "max_seconds left no time for them, or an earlier ndtnn stored it; solve again"
+
+    def _in_time(self) -> TimeFamily:
+        if not isinstance(self._family, TimeFamily):
+            raise InputError("this solution does not depend on time; leave the time out")
+        return self._family
 
     @cached_property
     def _smoothed(self) -> Smoothed:
@@ -199,11 +257,10 @@ class Solution:
     def _at(self, t: float | None) -> "Solution":
         if t is None:
             return self
-        if not isinstance(self._family, TimeFamily):
-            raise InputError("this solution does not depend on time; leave the time out")
-        time, last = self._family.checked(t), self._last
+        family, last = self._in_time(), self._last
+        time = family.checked(t)
         if not last or last._member != time:
-            last = self._last = Solution.of(self._equation, self._family, self.metrics, time)
+            last = self._last = Solution.of(self._equation, family, self.metrics, time)
         return last
 
     def _per_length(self, unit_gradient: Tensor) -> Tensor:
@@ -216,34 +273,13 @@ class Solution:
         parts = self._equation.to(device), self._function.to(device), b and b.to(device)
         return Solution(*parts, self.metrics, family and family.to(device), self._member)
 
-    def _evaluate(self, points: Any, function: Callable[["Solution", Tensor], Tensor]) -> Any:
-        given = _as_tensor(points)
-        single = given.shape == (self.dim,)
-        table = (
-            given.reshape(-1, self.dim) if single or (self.dim == 1 and given.ndim <= 1) else given
-        )
-        if table.ndim != 2 or table.shape[1] != self.dim:
-            raise InputError(
-                f"points must have shape (N, {self.dim}) or ({self.dim},), not {tuple(given.shape)}"
-            )
-        here, results = self._to(given.device), []
-        for start, chunk in zip(count(0, POINTS_AT_ONCE), table.split(POINTS_AT_ONCE)):
-            results.append(function(here, self._in_unit_coordinates(chunk, start)))
-        result = torch.cat(results)[0] if single or not given.ndim else torch.cat(results)
+    def _evaluate(
+        self, points: Any, outside: float | None, function: Callable[["Solution", Tensor], Tensor]
+    ) -> Any:
+        given = as_tensor(points)
+        here = partial(function, self._to(given.device))
+        result = evaluate(here, given, self._equation.domain, outside)
         return result if isinstance(points, Tensor) else result.numpy()[()]
-
-    def _in_unit_coordinates(self, points: Tensor, offset: int) -> Tensor:
-        # A face at 0.1 is not at 0.1 in float32: allow each point the rounding of its own type.
-        rounding = torch.finfo(points.dtype).eps if points.is_floating_point() else 0
-        points = points.to(torch.float64)
-        slack = 2 * rounding * points.detach().abs().nan_to_num(posinf=0)
-        unit, inside = self._equation.domain.locate(points, slack)
-        if not inside.all():
-            row = int((~inside).nonzero()[0])
-            raise InputError(
-                f"point {offset + row + 1}, {describe_point(points[row])}, is outside the domain"
-            )
-        return unit
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -315,16 +351,3 @@ def _file(path: str | os.PathLike[str]) -> Path:
     return (
         path if path.is_file() or (path.suffix == ".pt" and not path.is_dir()) else path / SOLUTION
     )
-
-
-def _as_tensor(points: Any) -> Tensor:
-    if isinstance(points, Tensor) and not points.is_complex():
-        return points
-    try:
-        array = np.asarray(points)
-    except ValueError:
-        raise InputError("points must all have the same number of coordinates") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"points must be real numbers, not {array.dtype}")
-    kind = np.float32 if array.dtype == np.float32 else np.float64
-    return torch.from_numpy(np.require(array, kind, ["C", "W"]))

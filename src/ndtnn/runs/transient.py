@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.equations.cells import constant_on_cells, on_cells
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.forcing import Forcing, at_end, is_timed
+from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
-from ndtnn.equations.right_hand_side import RightHandSide, in_unit_coordinates
+from ndtnn.equations.right_hand_side import in_unit_coordinates
 from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.refits import Refitter
 from ndtnn.problem.data import Formula
@@ -66,6 +65,8 @@ class TransientRun(Run):
         if self.plan.case.probes:
             values = u(ProbeReader(self.plan, self.loads).points).tolist()
             row |= {f"probe_{k}": value for k, value in enumerate(values, 1)}
+        fluxes = trajectory.fluxes(trajectory.end)
+        row |= {f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)}
         error = self.solver.errors.latest
         return row | ({} if math.isnan(error) else {"error_estimate": error})
 
@@ -96,6 +97,7 @@ class TransientRun(Run):
             plan.formulation.typical_right_hand_side,
             lowest,
             refit,
+            plan.formulation.flux_meter(),
         )
         self._begin(saved["tolerance"] if saved else plan.target)
         if saved:
@@ -194,26 +196,22 @@ class TransientRun(Run):
         plan, solver, report = self.plan, self.solver, self._report()
         family, error = self._family, solver.errors.worst
         u, estimate = family.function(family.default), Estimate(error, error, 0)
-        balance = cache(lambda: family.balance(plan.equation, family.default))
         warnings = [*plan.formulation.warnings(u, estimate), *self._cut_short(reason)]
         warnings += self._clock_set_back()
 
         def residual() -> dict[str, float]:
-            diagnostics, (equation, b) = self._diagnostics(), balance()
+            diagnostics, (equation, b) = (
+                self._diagnostics(),
+                family.balance(plan.equation, family.default),
+            )
             found = diagnostics.final(u, b, None, self.limit, equation)
             warnings.extend(diagnostics.warnings(found, estimate))
             return found
 
-        def fluxes() -> dict[str, float]:
-            loads = at_end(self.loads, plan.equation.dim, solver.now.time)
-            return plan.formulation.figures(u, loads, RightHandSide(balance()[1], 0))
-
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
         figures |= {"energy": math.nan if energy is None else energy}
-        closing, left_out = report.closing_figures(
-            u, lambda: self._approximation(u), residual, fluxes
-        )
+        closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
         figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target else self._held_back()
         metrics = report.metrics(figures, limit, reason, warnings)

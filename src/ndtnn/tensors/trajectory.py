@@ -2,9 +2,11 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +27,8 @@ class Step(NamedTuple):
     rate: float
     scale: float
     offset: tuple[float, ...]  # Legendre coefficients.
+    # For each boundary rule, those of its flux over the same exponential. Older files have none.
+    fluxes: Sequence[Sequence[float]] = ()
 
 
 @dataclass(eq=False)
@@ -40,16 +44,25 @@ class Trajectory:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Trajectory":
+        rows, fluxes = (
+            state["steps"].tolist(),
+            state["fluxes"].tolist() if "fluxes" in state else [],
+        )
+        fluxes = [()] * (
+            len(rows) - len(fluxes)
+        ) + fluxes  # Those of a resumed older run come last.
         steps = [
-            Step(stop, rate, scale, tuple(offset))
-            for stop, rate, scale, *offset in state["steps"].tolist()
+            Step(stop, rate, scale, tuple(offset), own)
+            for (stop, rate, scale, *offset), own in zip(rows, fluxes, strict=True)
         ]
         chunks = [Piecewise.from_state(chunk) for chunk in state["chunks"]]
         return cls(Piecewise.from_state(state["initial"]), steps, chunks)
 
     def state(self) -> dict[str, Any]:
         rows = [(*step[:3], *step.offset) for step in self.steps]
+        fluxes = [step.fluxes for step in self.steps if step.fluxes]
         return {
+            "fluxes": torch.tensor(fluxes, dtype=torch.float64, device="cpu"),
             "initial": self.initial.state(),
             "steps": torch.tensor(rows, dtype=torch.float64, device="cpu"),
             "chunks": [chunk.state() for chunk in self.chunks],
@@ -100,6 +113,17 @@ class Trajectory:
             return 0.0
         number, _, fraction = self._place(time)
         return float(self._offset(self.steps[number])(self._tensor(fraction)))
+
+    def fluxes(self, time: float) -> list[float]:
+        """What leaves through each rule's faces. Empty if that was not recorded."""
+        if not self.steps:
+            return []
+        number, start, fraction = self._place(time)
+        step = self.steps[number]
+        degrees = np.arange(len(step.offset))
+        values = np.polynomial.legendre.legvander(2 * fraction - 1, degrees[-1])[0]
+        values *= np.sqrt(2 * degrees + 1) * math.exp(-step.rate * (time - start))
+        return [float(values @ series) for series in step.fluxes]
 
     def _evaluated(self, time: float, *, derivative: bool) -> Piecewise:
         number, start, fraction = self._place(time)

@@ -21,7 +21,7 @@ from ndtnn.tensors.separated import Separated
 REACTION = -1  # Stands after the rules.
 
 
-class _Share(NamedTuple):
+class Share(NamedTuple):
     """A part of a term: K applied to a density, which pulls on u or else pushes it."""
 
     rule: int  # Or REACTION.
@@ -34,20 +34,19 @@ def fluxes(
     loads: Sequence[Load],
     u: Piecewise,
     rules: int,
-    balance: Piecewise | None = None,
+    b: Piecewise,
 ) -> list[float]:
-    """`balance` is the right-hand side, if u is steady.
+    """The fluxes of a steady u, whose right-hand side is b.
 
-    A wall magnifies u's error by a/δ, and u may be far larger than its variation. So the fluxes of
-    a steady u are taken at the level of least energy, where they balance the data.
+    A wall magnifies u's error by a/δ, and u may be far larger than its variation. So the fluxes are
+    taken at the level of least energy, where they balance the data.
     """
-    shares, smoother = list(_shares(model, loads, u)), model.smoother
-    if model.reactions or not any(share.pulls for share in shares):
-        balance = None
-    if balance and model.reaction:
+    shares, smoother = list(shares_of(model, loads)), model.smoother
+    is_levelled = not model.reactions and any(share.pulls for share in shares)
+    if is_levelled and model.reaction:
         units = unit_densities(model, u.device)
         decays = (unit._replace(weight=unit.weight * model.reaction) for unit in units)
-        shares += [_Share(REACTION, decay, pulls=True) for decay in decays]
+        shares += [Share(REACTION, decay, pulls=True) for decay in decays]
     # For each cell and rule: the pull on u, the pull on the constant one, and the push.
     pulled, held, pushed = np.zeros((3, len(u.parts), rules + 1))
     by_density = {id(share.density): share for share in shares}
@@ -58,8 +57,8 @@ def fluxes(
             image = smoother.convolved(density, grid)
             (held if pulls else pushed)[cell, rule] += inner(image, one)
             pulled[cell, rule] += inner(image, own) if pulls else 0
-    if balance:
-        lacking = np.array(balance.integrals()) - pulled.sum(1)
+    if is_levelled:
+        lacking = np.array(b.integrals()) - pulled.sum(1)
         for cells in _groups(model):
             if holding := held[cells].sum():
                 pulled[cells] += held[cells] * lacking[cells].sum() / holding
@@ -73,12 +72,13 @@ def _groups(model: PaperModel) -> Iterator[np.ndarray]:
     return (np.isin(owners, group) for group in model.groups)
 
 
-def _shares(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Iterator[_Share]:
+def shares_of(model: PaperModel, loads: Sequence[Load]) -> Iterator[Share]:
     for load in loads:
         if load.rule is None:
             continue
         if load.role is Role.DIRICHLET:
-            wall = model.on_walls(constant_on(load.fit.surrogate.region, u.device))
-            yield _Share(load.rule, wall, pulls=True)
+            surrogate = load.fit.surrogate
+            wall = model.on_walls(constant_on(surrogate.region, surrogate.cores[0].device))
+            yield Share(load.rule, wall, pulls=True)
         if not load.is_zero:
-            yield _Share(load.rule, density_of(model, load, loads), load.role is Role.ROBIN)
+            yield Share(load.rule, density_of(model, load, loads), load.role is Role.ROBIN)

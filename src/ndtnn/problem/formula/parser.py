@@ -9,12 +9,14 @@ from ndtnn.problem.formula.tree import (
     FUNCTIONS,
     Node,
     apply,
+    modulo,
     negative,
     number,
     power,
     product_of,
     sum_of,
 )
+from ndtnn.problem.hints import NONLINEAR
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -37,6 +39,17 @@ def _at_least(first: Node, second: Node) -> Node:
 
 def _opposite(condition: Node) -> Node:
     return sum_of([number(1), negative(condition)])
+
+
+def _equal(first: Node, second: Node) -> Node:
+    return product_of([_at_least(first, second), _at_least(second, first)])
+
+
+def _is_stepped(node: Node) -> bool:
+    """Whether a node is constant between its jumps, as floor(t) % 2 is."""
+    if node.kind == "coordinate":
+        return False
+    return node.kind in ("floor", "sign", "step") or all(map(_is_stepped, node.arguments))
 
 
 def _heaviside(x: Node, at_zero: Node) -> Node:
@@ -65,6 +78,7 @@ SHORTHANDS: dict[str, Callable[[Node], Node]] = {
 OF_TWO: dict[str, Callable[[Node, Node], Node]] = {
     "max": lambda x, y: _extreme(x, y, 1),
     "min": lambda x, y: _extreme(x, y, -1),
+    "mod": modulo,
     "pow": power,
 }
 COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
@@ -72,8 +86,8 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "<=": lambda x, y: _at_least(y, x),
     "<": lambda x, y: _opposite(_at_least(x, y)),
     ">": lambda x, y: _opposite(_at_least(y, x)),
-    "==": lambda x, y: number(float(x.value == y.value)),
-    "!=": lambda x, y: number(float(x.value != y.value)),
+    "==": _equal,
+    "!=": lambda x, y: _opposite(_equal(x, y)),
 }
 REDUCTIONS = {"sum": sum_of, "prod": product_of}
 CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
@@ -149,7 +163,7 @@ class _Parser:
         left, comparisons = self.sum(), []
         while sign := self.accept(*COMPARISONS):
             right = self.sum()
-            if sign in ("==", "!=") and (left.axes or right.axes):
+            if sign in ("==", "!=") and not (_is_stepped(left) and _is_stepped(right)):
                 raise self.refusal(
                     f"'{sign}' between coordinates would depend on rounding; write a range such as "
                     "0.4 < x < 0.6, or choose a face with 'where'"
@@ -179,8 +193,11 @@ class _Parser:
 
     def term(self) -> Node:
         factors = [self.signed()]
-        while sign := self.accept("*", "/"):
-            factors.append(self.signed() if sign == "*" else power(self.signed(), number(-1)))
+        while sign := self.accept("*", "/", "%"):
+            if sign == "%":
+                factors = [self.counted(modulo(product_of(factors), self.signed()))]
+            else:
+                factors.append(self.signed() if sign == "*" else power(self.signed(), number(-1)))
         return product_of(factors)
 
     def signed(self) -> Node:
@@ -232,6 +249,10 @@ class _Parser:
                 "'t' may stand only in the source, the boundary and exterior data and 'exact', "
                 "of a problem with 'time' and 'initial'; not in coefficients or in 'initial'"
             )
+        if name == "time":
+            return "the time is written t"
+        if name == "u":
+            return NONLINEAR
         if self.accept("("):
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
         coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]

@@ -100,7 +100,7 @@ def may_be_sharp(node: Node, low: float, high: float) -> bool:
         return abs(node.value) > WIDE_RANGE or (nears_zero and not _is_polynomial(node))
     if node.kind in SHARP_AT_ZERO:
         return nears_zero
-    return node.kind == "floor" or high - low > WIDE_RANGE
+    return node.kind in ("floor", "%") or high - low > WIDE_RANGE
 
 
 def has_many_places(formula: Node) -> bool:
@@ -141,13 +141,18 @@ def _of_function(node: Node, interval: Interval, device: torch.device) -> Places
         values = evaluate(node.arguments[0], x.reshape(-1, 1)).reshape(x.shape)
         return values.nan_to_num(0.0, 1e150, -1e150)
 
+    def periods(x: Tensor) -> Tensor:
+        return (argument(x) // node.value).nan_to_num(0.0, 0.0, 0.0)
+
     inner, nothing = _within(node.arguments[0], interval, device), Places.none(device)
     x, is_resolved = _samples(argument, inner, interval)
     if not may_be_sharp(node, *map(float, argument(x).aminmax())):
         return nothing
     extrema = _extrema(argument, x)
     x = torch.cat([x, extrema]).unique()
-    crossings = _crossings(argument, x, node.kind == "floor")
+    crossings = _crossings(
+        periods if node.kind == "%" else argument, x, node.kind in ("floor", "%")
+    )
     if crossings is None or len(extrema) > MOST_PLACES or not is_resolved:
         return nothing._replace(caveat=TOO_MANY)
     if node.kind in (*JUMPS, "abs"):

@@ -12,9 +12,9 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Node:
-    """A `number`, a `coordinate` (its value is the axis), `+`, `*`, `^` or a function's name.
+    """A `number`, a `coordinate` (its value is the axis), `+`, `*`, `^`, `%` or a function's name.
 
-    `^` raises its one argument to the power `value`.
+    `^` raises its one argument to the power `value`, and `%` takes it modulo `value`.
     """
 
     kind: str
@@ -35,8 +35,8 @@ class Node:
     @cached_property
     def shape(self) -> str:
         """The tree without its numbers and axes. The terms of a sum(…) share one."""
-        power = repr(float(self.value)) if self.kind == "^" else ""
-        return f"{self.kind}{power}({','.join(argument.shape for argument in self.arguments)})"
+        value = repr(float(self.value)) if self.kind in ("^", "%") else ""
+        return f"{self.kind}{value}({','.join(argument.shape for argument in self.arguments)})"
 
     @cached_property
     def operands(self) -> tuple["Node", ...]:
@@ -125,11 +125,13 @@ FUNCTIONS = {
     "step": Function(_step, _zero, _zero),
     "floor": Function(torch.floor, _zero, _zero),
 }
-JUMPS = ("step", "sign", "floor")
+JUMPS = ("step", "sign", "floor", "%")
 
 
 def function_of(node: Node) -> Function:
     """The function that a node of one argument applies."""
+    if node.kind == "%":
+        return Function(lambda x: x % node.value, lambda x, y: torch.ones_like(x), _zero)
     if node.kind != "^":
         return FUNCTIONS[node.kind]
     p = node.value
@@ -167,6 +169,14 @@ def power(base: Node, exponent: Node) -> Node:
     if exponent.value == -1 and base.kind == "^":
         return power(base.arguments[0], number(-base.value))
     return apply("^", base, exponent.value)
+
+
+def modulo(dividend: Node, divisor: Node) -> Node:
+    """The remainder, with the divisor's sign. By a number it is exact, as floor(t) % 7 needs."""
+    if divisor.kind == "number":
+        return apply("%", dividend, divisor.value)
+    quotient = apply("floor", product_of([dividend, power(divisor, number(-1))]))
+    return sum_of([dividend, negative(product_of([divisor, quotient]))])
 
 
 def negative(node: Node) -> Node:

@@ -13,6 +13,7 @@ from ndtnn.equations.conserved import conserved_mean
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, combined, constant_in_time
 from ndtnn.equations.forcing_term import ForcingTerm
+from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.state import State
 from ndtnn.systems.time_step import time_rule
@@ -34,6 +35,7 @@ class InitialValueProblem(NamedTuple):
     typical_load: RightHandSide  # Has all the features that b has at any time.
     lowest_eigenvalue: float  # Of A's symmetric part against M, or a lower bound.
     refit: Refit
+    flux_meter: FluxMeter | None = None
 
 
 class Scheme:

@@ -210,5 +210,18 @@ class TransientSolver:
     ) -> None:
         """Append the step in the problem's own time, rounded to a `share` of the tolerance."""
         span, offset = self.forcing.span, tuple(step.forcing.offset.tolist())
-        stored = Step(step.stop * span, step.rate / span, scale, offset)
+        fluxes = self._fluxes(step, scale, coefficients)
+        stored = Step(step.stop * span, step.rate / span, scale, offset, fluxes)
         self.trajectory.append(stored, coefficients, share * self.scheme.tolerance)
+
+    def _fluxes(
+        self, step: ScaledStep, scale: float, coefficients: list[Separated]
+    ) -> list[list[float]]:
+        """As in `Step`. The paper's model has an offset only where no rule pulls on u."""
+        if not (meter := self.scheme.problem.flux_meter):
+            return []
+        fluxes = scale * meter(coefficients) + torch.zeros_like(self.scheme.rule.end)
+        for load, moments in step.forcing.loads:
+            series = moments / (step.length * self.scheme.speed)
+            fluxes -= moments.new_tensor(load.inflows).outer(series)
+        return list(fluxes.tolist())

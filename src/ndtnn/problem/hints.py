@@ -1,0 +1,139 @@
+"""What a user meant by a key that does not exist: by its meaning first, and then by its spelling.
+
+The words are those of textbooks, FEniCS, COMSOL, py-pde and DeepXDE.
+"""
+
+import re
+from collections.abc import Collection
+from difflib import get_close_matches
+from typing import NamedTuple
+
+LIKENESS = 0.75  # Of a misspelt word to the right one. 'potential' and 'initial' have 0.63.
+NONLINEAR = "terms that depend on the solution u are not served yet; a linear one is a 'reaction'"
+
+
+class Meaning(NamedTuple):
+    """Other `words` for a `key`, which count only where that key may stand."""
+
+    key: str
+    words: str
+    advice: str = ""  # In place of "did you mean".
+
+
+# The keys that tell where an entry stands: in the problem, a boundary rule, a part or the settings.
+PROBLEM, RULE, PART, SETTINGS = "source", "dirichlet", "fractional", "tolerance"
+MEANINGS = (
+    Meaning("reaction", "potential v absorption decay killing damping screening sink discount"),
+    Meaning("conductivity", "k d diffusion diffusivity permeability permittivity viscosity"),
+    Meaning("source", "f q rhs right_hand_side forcing force load heating generation production"),
+    Meaning("initial", "ic ics u0 u_0 init start_value initial_values payoff"),
+    Meaning("boundary", "bc bcs boundaries conditions walls"),
+    Meaning("domain", "geometry geom bounds box boxes region interval omega size extent length"),
+    Meaning("dim", "dimension dimensions ndim dims"),
+    Meaning(
+        "time",
+        "t tf t0 tmax t_max t_end t_final tspan t_span t_range tlist times duration timedomain "
+        "time_domain initial_time transient",
+    ),
+    Meaning("exact", "solution analytic analytical reference u_exact"),
+    Meaning("delta", "horizon"),
+    Meaning("modes", "eigenvalues eigenmodes eigenpairs eigenfrequency eigs neigs nev spectrum"),
+    Meaning("probes", "points sensors monitors"),
+    Meaning("exterior", "outside volume_constraint collar far_field"),
+    Meaning("periodic", "pbc periodicbc wrap cyclic"),
+    Meaning("tolerance", "tol rtol atol accuracy precision"),
+    Meaning("max_seconds", "timeout time_limit walltime max_time"),
+    Meaning("dirichlet", "value temperature concentration fixed essential absorbing u"),
+    Meaning(
+        "neumann",
+        "flux derivative gradient natural insulated insulation adiabatic reflecting symmetry",
+        "did you mean 'neumann'? It is the flux that flows in, and 0 insulates",
+    ),
+    Meaning("robin", "convection convective h htc heat_transfer transfer mixed film"),
+    Meaning("ambient", "t_inf u_inf t_ext external environment ambient_temperature"),
+    Meaning("where", "on at on_boundary face side location marker selection"),
+    Meaning("laplacian", "laplace diffusion diffusivity local brownian"),
+    Meaning("fractional", "alpha s order riesz levy stable fractional_laplacian"),
+    Meaning("gaussian", "sigma normal deviation"),
+    Meaning("kernel", "j convolution dispersal"),
+    Meaning("weight", "coefficient rate intensity scale factor"),
+    Meaning("tempering", "lambda tempered"),
+    Meaning(
+        PROBLEM,
+        "dirichlet neumann robin ambient flux insulated",
+        "it belongs to a rule of 'boundary', as in boundary: [{dirichlet: 0}]",
+    ),
+    Meaning(
+        PROBLEM,
+        "laplacian fractional fractional_laplacian gaussian kernel",
+        "it belongs to a part of 'operator', as in operator: {fractional: 0.5}",
+    ),
+    Meaning(
+        PROBLEM,
+        "pde equation eq weak_form",
+        "the equation is fixed; give its 'conductivity' or 'operator', 'reaction' and 'source'",
+    ),
+    Meaning(
+        PROBLEM,
+        "tolerance tol rtol atol max_seconds model optimizer solver seed device",
+        "settings such as tolerance=1e-6 go on the command line or to solve(), not in the problem",
+    ),
+    Meaning(RULE, "periodic", "'periodic' is a key of the problem, as in periodic: [x]"),
+    Meaning(RULE, "type kind", "the kind of a rule is its key, as in {dirichlet: 0}"),
+    Meaning(
+        SETTINGS,
+        "domain source boundary initial reaction conductivity operator exterior exact periodic",
+        "it is a key of the problem; write it there",
+    ),
+)
+NOT_SERVED = {
+    "drift advection convection velocity transport wind flow shift": "drift is not served yet",
+    "capacity density rho cp rho_cp specific_heat mass storage porosity": (
+        "a capacity is not served yet; divide the conductivity, reaction, sources and fluxes by a "
+        "uniform one"
+    ),
+    "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
+    "anisotropy anisotropic tensor": "anisotropic diffusion is not served yet",
+    "inside mask radius circle disk sphere ball cylinder polygon": (
+        "curved domains are not served yet; give 'domain' as a list of boxes"
+    ),
+    "parameters params constants consts variables": (
+        "named parameters are not served yet; write their values into the formulas"
+    ),
+    "observations measurements": "fitting to observations is not served yet",
+    "noise": "random forcing is not served",
+    "dt time_step timestep time_steps steps num_steps nt": (
+        "the time steps are chosen for you; the setting 'tolerance' controls them"
+    ),
+    "mesh grid resolution nx ny nz elements degree num_domain num_boundary": (
+        "the mesh is chosen for you, from 'domain' and the setting 'tolerance'"
+    ),
+}
+
+
+def hint(key: object, known: Collection[str]) -> str:
+    """Finish a message about an unknown key. A compound such as heat_source goes by its words."""
+    advice = _advice(known)
+    words = re.findall(r"[^\W_]+", str(key).lower())
+    whole = "_".join(words)
+    # A single letter in a compound is a subscript, and means nothing by itself.
+    parts = [word for word in words if len(word) > 1]
+    parts.sort(key=lambda word: word not in known)
+    for word in (whole, *parts):
+        if word in advice:
+            return advice[word]
+    for word in (whole, *parts):
+        if len(word) > 2 and (near := get_close_matches(word, advice, 1, LIKENESS)):
+            return advice[near[0]]
+    return f"choose from {', '.join(known)}"
+
+
+def _advice(known: Collection[str]) -> dict[str, str]:
+    """What to say of each word, where these keys may stand. Later entries replace earlier ones."""
+    advice = {}
+    if any(key in known for key in (PROBLEM, RULE, PART, SETTINGS)):
+        advice = {word: text for words, text in NOT_SERVED.items() for word in words.split()}
+    for key, words, text in MEANINGS:
+        if key in known:
+            advice |= dict.fromkeys(words.split(), text or f"did you mean '{key}'?")
+    return advice | {key: f"did you mean '{key}'?" for key in known}
