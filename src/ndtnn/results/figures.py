@@ -24,6 +24,7 @@ HISTORY_INCHES, DOTS_PER_INCH = (6.4, 4.8), 110
 FILM_DOTS_PER_INCH, MILLISECONDS_PER_FRAME = 80, 120
 SIDE, SMALL_SIDE, LONGEST_SIDE = 3.9, 2.2, 6.0  # Of a square frame alone, among others; of any.
 LINE_ASPECT = 1.5
+WIDE = 2  # Frames with a larger aspect are stacked, not set in a row.
 PANELS_PER_ROW, LEGEND_ENTRIES = 5, 12
 FLAT = 1e-5  # Of its size: a field that varies less is drawn as constant, not as its noise.
 
@@ -54,7 +55,7 @@ def draw(
     scales = [scale or _scale(frame, signed) for frame in frames]
     sizes = [_frame_size(frame[0], SIDE if len(frames) == 1 else SMALL_SIDE) for frame in frames]
     width, height = np.max(sizes, 0)
-    is_wide = width > 2 * height
+    is_wide = width > WIDE * height
     rows = math.ceil(len(frames) / PANELS_PER_ROW)
     columns = min(rows, PANELS_PER_ROW) if is_wide else math.ceil(len(frames) / rows)
     rows = math.ceil(len(frames) / columns)
@@ -107,17 +108,24 @@ def draw_into(
 ) -> None:
     """One plane, or any number of curves, in axes that the caller has laid out."""
     scale = _scale(panels, signed)
-    axes.set_title(title, fontsize="medium")
+    axes.set_title(title, fontsize="medium", wrap=True)
     if len(names) == 1:
         _fill(axes, names, panels, scale, legend_beside=False)
         return
     width, height = _frame_size(panels[0], SIDE)
-    # The bar is to be as high as the plane, which keeps 0.8 of the width beside it.
-    shrink = min(0.8 * axes.bbox.width * height / width / axes.bbox.height, 1)
+    slot_width, slot_height = _inches(axes)
+    # An upright bar is to be as high as the plane, which keeps 0.8 of the width beside it.
+    shrink = min(0.8 * slot_width * height / width / slot_height, 1)
     axes.set_box_aspect(height / width)
     axes.apply_aspect()
     _fill(axes, names, panels, scale)
-    _colour_bar(axes, scale, ax=axes, shrink=shrink, aspect=20 * shrink)
+    if width > WIDE * height:
+        # A layout engine makes the room for the labels between by itself.
+        has_engine = axes.figure.figure.get_layout_engine() is not None
+        pad = 0.05 if has_engine else min(4.5 * em() / slot_height, 0.5)
+        _colour_bar(axes, scale, ax=axes, location="bottom", pad=pad)
+    else:
+        _colour_bar(axes, scale, ax=axes, shrink=shrink, aspect=20 * shrink)
 
 
 def _fill(
@@ -135,7 +143,7 @@ def _fill(
     else:
         axes.update_datalim([(lines[0][0], scale["vmin"]), (lines[0][0], scale["vmax"])])
         _curves(axes, panels, legend_beside)
-    width, height = np.divide(axes.bbox.size, axes.figure.dpi)
+    width, height = _inches(axes)
     set_ticks(axes.xaxis, axes.get_xlim(), width, upright=False)
     set_ticks(axes.yaxis, axes.get_ylim(), height, upright=True)
 
@@ -157,9 +165,14 @@ def _curves(axes: Axes, panels: Sequence[Panel], legend_beside: bool) -> None:
 
 
 def _colour_bar(axes: Axes, scale: Scale, **placement: Any) -> None:
-    bar = axes.figure.colorbar(axes.collections[-1], **placement).ax
-    limits = scale["vmin"], scale["vmax"]
-    set_ticks(bar.yaxis, limits, bar.bbox.height / axes.figure.dpi, upright=True)
+    bar = axes.figure.colorbar(axes.collections[-1], **placement)
+    upright = bar.orientation == "vertical"
+    axis, limits = bar.ax.yaxis if upright else bar.ax.xaxis, (scale["vmin"], scale["vmax"])
+    set_ticks(axis, limits, max(_inches(bar.ax)), upright=upright)
+
+
+def _inches(axes: Axes) -> tuple[float, float]:
+    return axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
 
 
 def _frame_size(panel: Panel, side: float) -> tuple[float, float]:
@@ -229,7 +242,7 @@ def _convergence(
     for label, pairs in curves.items():
         axes.plot(*zip(*pairs, strict=True), marker=".", label=label)
     axes.set_xlim(span[0], span[0] + 1.03 * (span[1] - span[0] or 1))
-    set_ticks(axes.xaxis, axes.get_xlim(), axes.bbox.width / figure.dpi, upright=False)
+    set_ticks(axes.xaxis, axes.get_xlim(), _inches(axes)[0], upright=False)
     if axis == "step":
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))

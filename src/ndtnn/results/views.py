@@ -68,10 +68,10 @@ class View:
         cuts, panels = zip(*(self._mode(k, len(numbers)) for k in numbers), strict=True)
         if len(panels) == 1:
             return self._picture(panels[0].label, cuts[0], _unlabelled(panels), signed=True)
-        if len({_position(cut) for cut in cuts}) == 1:
+        if len({self._position(cut) for cut in cuts}) == 1:
             return self._picture("Modes", cuts[0], panels, signed=True, shared=shared)
         placed = [
-            panel._replace(label=f"{panel.label}\n{_position(cut)}")
+            panel._replace(label=f"{panel.label}\n{self._position(cut)}")
             for cut, panel in zip(cuts, panels, strict=True)
         ]
         return self._picture("Modes", None, placed, signed=True, shared=shared)
@@ -81,13 +81,16 @@ class View:
         mode = self.solution.mode(number)
         place = Localisation.of(mode)
         label = f"Mode {number}: λ = {self.solution.eigenvalues[number - 1]:.6g}"
-        label += ", close up" * any(np.isfinite(place.window[axis][0]) for axis in self.axes)
-        cut = self._slice(count, place.window)
-        panel = _panel(label, cut, mode)
+
+        def close_up(view: View) -> tuple[Slice, Panel]:
+            cut = view._slice(count, place.window)
+            is_part = _ends(cut) != _ends(view._slice(count))
+            return cut, _panel(label + ", close up" * is_part, cut, mode)
+
+        cut, panel = close_up(self)
         others = {axis: x for axis, x in enumerate(place.peak) if axis not in self.axes}
         if others and not self.fixed:
-            peak_cut = replace(self, fixed=others)._slice(count, place.window)
-            peak_panel = _panel(label, peak_cut, mode)
+            peak_cut, peak_panel = close_up(replace(self, fixed=others))
             if np.nanmax(abs(peak_panel.field)) > 2 * np.nanmax(abs(panel.field)):
                 return peak_cut, peak_panel
         return cut, panel
@@ -106,10 +109,19 @@ class View:
         size = LINE_POINTS if len(self.axes) == 1 else PLANE_POINTS if panels == 1 else SMALL_POINTS
         return Slice.of(self.solution, size, self.axes, self.fixed, window, MAX_ASPECT)
 
+    def _position(self, cut: Slice) -> str:
+        """Three of the coordinates that the slice holds fixed: the chosen, then the off-centre."""
+        corners = np.array(self.solution.boxes)
+        offsets = abs(cut.anchor - corners.mean((0, 2))) / np.ptp(corners, axis=(0, 2))
+        others = [axis for axis in range(len(cut.anchor)) if axis not in cut.axes]
+        others.sort(key=lambda axis: (axis not in self.fixed, -offsets[axis].round(1)))
+        texts = [f"{_name(axis)} = {cut.anchor[axis]:g}" for axis in sorted(others[:3])]
+        return ", ".join(texts + ["…"] * (len(others) > 3))
+
     def _picture(
         self, title: str, cut: Slice | None, panels: Sequence[Panel], **style: bool
     ) -> Picture:
-        if cut and (position := _position(cut, first=self.fixed)):
+        if cut and (position := self._position(cut)):
             title += f", {position}"
         if self.doubt:
             title += f"\nDoubtful: the relative error at the centre is about {self.doubt:.0e}"
@@ -128,6 +140,10 @@ def _panel(label: str, cut: Slice, function: Function) -> Panel:
     return Panel(label, cut.lines, np.where(cut.cells_inside, means, np.nan))
 
 
+def _ends(cut: Slice) -> list[list[float]]:
+    return [line[[0, -1]].tolist() for line in cut.lines]
+
+
 def _unlabelled(panels: Sequence[Panel]) -> list[Panel]:
     return [panel._replace(label="") for panel in panels]
 
@@ -138,12 +154,3 @@ def _range(values: np.ndarray) -> float:
 
 def _name(axis: int) -> str:
     return f"x{axis + 1}".translate(SUBSCRIPTS)
-
-
-def _position(cut: Slice, first: Mapping[int, float] | None = None) -> str:
-    """The first three of the coordinates that the slice holds fixed."""
-    others = [
-        i for i in dict.fromkeys([*(first or ()), *range(len(cut.anchor))]) if i not in cut.axes
-    ]
-    texts = [f"{_name(axis)} = {cut.anchor[axis]:g}" for axis in others[:3]]
-    return ", ".join(texts + ["…"] * (len(others) > 3))
