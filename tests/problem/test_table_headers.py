@@ -61,6 +61,8 @@ def test_all_of_comsols_times(tmp_path):
     [
         ("t,T\n0,1.5\n3600,2.5\n", None),
         ("T [°C];Time [s]\n1,5;0\n2,5;3600\n", None),
+        ("t [°c],T [S],remarks\n1.5,0,door open\n2.5,3600,\n", None),
+        ("time,t\n0,1.5\n3600,2.5\n", None),
         ("# time_s y\n0 1,5\n3600 2,5\n", None),
         ("Logger 7, site 2\nsite,who,note,T,time\na,b,c,1.5,0\na,b,c,2.5,3600\n", "T"),
         ("when,T\n2024-02-28T23:30,1.5\n2024-02-29T00:30,2.5\n", None),
@@ -96,7 +98,7 @@ def test_named_columns_from_python():
         ("heat source x y\n1 2 3\n", "4 titles for 3 columns"),
         ("t,T\n1,2,3\n", "2 titles for 3 columns"),
         ("t,in,out\n1,2,3\n", "'column: out'"),
-        ("t,time,T\n1,2,3\n", "both hold times"),
+        ("Time,time,T\n1,2,3\n", "both hold times"),
         ("time,T\n01/02/2024 13:00,3\n", "line 2: .* not an ISO date"),
         ("time,T\n2024-01-01T00:00Z,3\n2024-01-01T01:00,3\n", "line 3: only some dates"),
         (COMSOL, "5 columns, not 3"),

@@ -31,13 +31,13 @@ def relative_error(found, known):
     return np.linalg.norm(found - known) / np.linalg.norm(known)
 
 
-def test_a_noisy_wall_takes_about_a_step_a_row_and_knows_its_error(tmp_path):
-    hours = np.arange(41)
-    air = np.round(3 + np.sin(hours / 4) + np.random.default_rng(0).normal(size=41) / 2, 1)
+def test_a_noisy_wall_takes_few_steps_and_knows_its_error(tmp_path):
+    hours = np.arange(21)
+    air = np.round(3 + np.sin(hours / 4) + np.random.default_rng(0).normal(size=21) / 2, 1)
     dates = np.datetime64("2024-02-28T00:00") + hours * np.timedelta64(1, "h")
     rows = [f"{value};{date}" for date, value in zip(dates, air, strict=True)]
     (tmp_path / "air.csv").write_text("\n".join(["T [°C];Date", *rows[::-1], rows[7]]), "utf-8")
-    wall = {"operator": {"laplacian": 1e-5}, "initial": air[0], "time": 40 * 3600}
+    wall = {"operator": {"laplacian": 1e-5}, "initial": air[0], "time": 20 * 3600}
     u = ndtnn.solve(ROD | wall | {"exterior": {"samples": tmp_path / "air.csv"}}, tolerance=1e-3)
 
     waves = np.pi * np.arange(1, 400, 2)
@@ -51,6 +51,17 @@ def test_a_noisy_wall_takes_about_a_step_a_row_and_knows_its_error(tmp_path):
         u.metrics["error_estimate"] / 5 < max(errors) < 1.5 * u.metrics["error_estimate"] < 1.5e-3
     )
     assert len(u.times) < 1.5 * len(hours)
+
+
+def test_steps_span_the_rows_whose_noise_is_damped():
+    times = np.linspace(0, 1, 2001)
+    values = np.round(2 + np.sin(6 * times), 2)
+    body = {"exterior": "insulated", "reaction": 3, "initial": 1}
+    u = ndtnn.solve(ROD | body | {"source": series(t=times, f=values)}, tolerance=1e-3)
+    for t in (0.123, 0.5, 1):
+        known = np.exp(-3 * t) + response(3, times, values, t)
+        assert u([0.5], t) == pytest.approx(known, rel=u.metrics["error_estimate"])
+    assert len(u.times) < 30
 
 
 def test_a_uniform_source_keeps_the_problems_own_times():

@@ -29,24 +29,26 @@ IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 def order_for(tolerance: float, *, has_kinks: bool = False) -> int:
     """The number of coefficients of a step's polynomial: two more than the digits.
 
-    After a kink in the data the solution is not smooth, so that shorter steps gain little. Two
+    After a kink in the data the solution is not smooth, so that shorter steps gain little. Three
     further coefficients then cost less than the steps that they save.
     """
     digits = math.ceil(round(-math.log10(tolerance), 9))
-    return min(max(digits + (4 if has_kinks else 2), ORDERS[0]), ORDERS[1])
+    return min(max(digits + (5 if has_kinks else 2), ORDERS[0]), ORDERS[1])
 
 
-def local_error(norms: Sequence[float]) -> float:
+def local_error(norms: Sequence[float], tail_ratio: float = 0.0) -> float:
     """The largest error within a step, from the norms of its Legendre coefficients.
 
     The error is the next coefficient, which is extrapolated from the last three, times a Radau
-    polynomial that peaks at the step's start.
+    polynomial that peaks at the step's start. Across kinks in the data the coefficients fall too
+    slowly for that. The error is then to the last three as the data's is to theirs: `tail_ratio`.
     """
     third, second, last = (norm or math.ulp(0) for norm in norms[-3:])
     ratio = min(1.0, max(last / second, math.sqrt(last / third)))
     # The odd or the even coefficients may vanish, so extrapolate from both.
     following = max(last * ratio, second * min(1.0, second / third) * ratio**2 / 2)
-    return 2 * math.sqrt(2 * len(norms) + 1) * following
+    extrapolated = 2 * math.sqrt(2 * len(norms) + 1) * following
+    return max(extrapolated, tail_ratio * math.hypot(third, second, last))
 
 
 def longest_within(
@@ -69,15 +71,16 @@ def longest_within(
 def last_kink_within(
     start: float, stop: float, fits: Callable[[float], bool], kinks: Sequence[float]
 ) -> float:
-    """`stop`, or the last of the sorted `kinks` that a step which `fits` reaches by doubling.
+    """`stop`, or about the last of the sorted `kinks` at which a step that `fits` may end.
 
-    Noisy rows allow no step across a kink, and one trial shows that.
+    The search runs forwards, since noisy rows allow a step across only a few.
     """
-    first, count = bisect_right(kinks, start + SHORTEST), 1
-    while (last := first + count // 2) < len(kinks) and kinks[last] < stop:
-        if not fits(min([stop, *kinks[first + count : first + count + 1]])):
+    first = last = bisect_right(kinks, start + SHORTEST)
+    while last < len(kinks) and kinks[last] < stop:
+        trial = last + 1 + (last - first) // 3
+        if not fits(min([stop, *kinks[trial : trial + 1]])):
             return kinks[last]
-        count *= 2
+        last = trial
     return stop
 
 
@@ -106,14 +109,21 @@ class StepController:
     def propose(self, start: float, kinks: Sequence[float] = ()) -> float:
         """The next step's end. Steps are evened out, so as to leave no sliver at the span's end.
 
-        A sliver before one of the data's sorted `kinks` would cost as much as a rejected step, so a
-        step that goes half of the way there tries all of it.
+        It is moved to one of the data's sorted `kinks`. A sliver before a kink costs as much as a
+        rejected step, so it moves to the next one if that at most doubles it, and a step has not
+        just failed.
         """
-        rest, following = 1 - start, bisect_right(kinks, start + SHORTEST)
-        stop = 1.0 if SAFETY * rest <= self.length else start + min(rest / 2, self.length)
-        for kink in kinks[following : following + 1] if self.last_step else ():
-            stop = kink if kink - start <= 2 * self.length and stop < kink else stop
-        return stop
+        rest = 1 - start
+        if SAFETY * rest <= self.length:
+            return 1.0
+        stop = start + min(rest / 2, self.length)
+        after = bisect_left(kinks, stop)
+        before = kinks[after - 1] if after else 0.0
+        is_near = before > start + SAFETY * (stop - start)
+        following = kinks[after] if after < len(kinks) else math.inf
+        if self.last_step and not is_near and following - start <= 2 * self.length:
+            return following
+        return before if before > (start + stop) / 2 else stop
 
     def in_layer(self, stop: float) -> bool:
         """Whether the step that ends here stops short of the end of an initial layer."""

@@ -68,8 +68,10 @@ class Wanted(NamedTuple):
                 return found
         return []
 
-    def columns(self, header: Sequence[str], width: int, dates: Sequence[int] = ()) -> Columns:
-        """Where all that is wanted stands, among `width` columns of which some hold `dates`."""
+    def columns(
+        self, header: Sequence[str], width: int, dates: Sequence[int], words: Sequence[int] = ()
+    ) -> Columns:
+        """Where all that is wanted stands, among `width` columns. Some hold `dates` or `words`."""
         header, named = header[:width], _axes_in(header[:width])
         chosen = self._chosen(header, width) if self.column is not None else []
         time = [place for place in _time_columns(header, dates) if place not in chosen]
@@ -78,7 +80,11 @@ class Wanted(NamedTuple):
         free = [place for place in range(width) if place not in time]
         spare = [i for i, title in enumerate(header) if titles.is_bookkeeping(title)]
         if time or width > self.width:
-            free = [place for place in free if place in chosen or place not in spare]
+            unused = {*spare, *(words if time or self.named_axes(header) else ())} - {
+                *chosen,
+                *named,
+            }
+            free = [place for place in free if place not in unused]
         axes = self.named_axes(header)
         if axes is None:
             is_alone = len(free) == 1 or (chosen and not set(named) - set(chosen))
@@ -143,7 +149,7 @@ class Wanted(NamedTuple):
             raise InputError(
                 f"column {excerpt(name)} may be {options}; give its whole name or its number"
             )
-        if found[0] < len(header) and titles.is_time(header[found[0]]):
+        if found[0] in _time_columns(header):
             raise InputError(f"column {excerpt(name)} holds the time; choose another")
         return found
 
@@ -190,8 +196,10 @@ def _axes_in(header: Sequence[str]) -> dict[int, int]:
 
 
 def _time_columns(header: Sequence[str], dates: Sequence[int] = ()) -> list[int]:
-    """Any column of dates first, since a `time` beside it is the time of day."""
+    """Any column of dates first. Beside it, `time` is the time of day, and `t` is no time."""
     times = [place for place, title in enumerate(header) if titles.is_time(title)]
+    spelt_out = [place for place in times if titles.without_units(header[place]).lower() != "t"]
+    times = spelt_out if spelt_out or dates else times
     days = list(dates) or [place for place, title in enumerate(header) if titles.is_date(title)]
     if set(times) & set(days) or (times and not dates):
         return times

@@ -24,6 +24,7 @@ HEAD = 100  # The lines among which a header of known names is looked for.
 FLAT = 1e-5  # Of the largest extent. Exports round a coordinate that is constant.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NUMERIC = re.compile(r"[+-]?([.,]?\d[\d.,' ]*([ed][+-]?\d+)?|nan|inf|infinity)", re.I)
+BEGINS_A_NUMBER = re.compile(r"\W*(\d|nan$|inf$)", re.I)
 # Between spaces, a date keeps its time of day, and a title its units and its time: T (K) @ t=1.
 WORD = re.compile(
     rf'"[^"]*"|\d+[-/.]\d+[-/.]\d+ {CLOCK}\S*'
@@ -143,7 +144,12 @@ def _file_table(lines: list[tuple[int, str]], wanted: Wanted) -> Table:
     if wanted.matches(header):  # Other columns may have gaps.
         width = min(len(header), max(len(cells) for _, cells in rows))
         width = max(width, wanted.matches(header)[-1] + 1)
-    columns = wanted.columns(header, width, _date_columns(rows[0][1]))
+    words = [
+        place
+        for place in range(width)
+        if not any(BEGINS_A_NUMBER.match(cells[place]) for _, cells in rows if place < len(cells))
+    ]
+    columns = wanted.columns(header, width, _date_columns(rows[0][1]), words)
     if not header and wanted.width > 2 and rows[0][1] == [str(i) for i in range(width)]:
         raise InputError(f"line {rows[0][0]} may be column numbers or data; add a header of names")
     last = max(columns.used)

@@ -10,9 +10,8 @@ PARAVIEW_AXIS = re.compile(r"(?:points|coordinates|cell ?centers?)[:_ ]?\(?(\d+)
 LETTER_AXIS = re.compile(
     r"(?:points|coords?|coordinates?|pos|position)?[:_. ]?([xyz])(?:[-_ ]?coord\w*|_[cmuμnk]?m)?"
 )
-TIME = re.compile(
-    r"t|(t|(?i:time))[_ ](?i:m?s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|utc)"
-)
+TIME_UNIT = r"(?i:m?s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|utc)"
+TIME = re.compile(rf"(?i:time)([_ ]{TIME_UNIT})?|t([_ ]{TIME_UNIT})?")
 COMSOL_TIME = re.compile(r"(.*?)\s*@.*\b(?:t|[Tt]ime)\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)(.*)")
 DATES = ("date", "datetime", "timestamp")
 VALIDITY = "vtkvalidpointmask"  # ParaView's 0 for a point outside its mesh, whose value is void.
@@ -56,9 +55,12 @@ def is_only_a_coordinate(title: str) -> bool:
 
 
 def is_time(title: str) -> bool:
-    """`T` is a temperature far more often than a time."""
+    """`t` is a time and `T` a temperature, unless their units say otherwise."""
     name = without_units(title)
-    return "@" not in title and (name.lower() == "time" or bool(TIME.fullmatch(name)))
+    units = plain(title).removeprefix(name).strip("()[]{}/, ").removeprefix("in ")
+    if "@" in title or re.fullmatch(r"(°|deg ?)?[cfk]", units, re.I):
+        return False
+    return bool(TIME.fullmatch(name) or (name == "T" and re.fullmatch(TIME_UNIT, units)))
 
 
 def is_date(title: str) -> bool:

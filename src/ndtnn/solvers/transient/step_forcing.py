@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from functools import cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,10 +10,17 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import DATA, FORCING
 from ndtnn.adaptivity.steps import SHORTEST, last_kink_within, longest_within
 from ndtnn.equations.forcing import Forcing
-from ndtnn.equations.forcing_term import DYNAMIC_RANGE, NOISE_GAIN, ForcingTerm, StepMoments
+from ndtnn.equations.forcing_term import (
+    DYNAMIC_RANGE,
+    NOISE_GAIN,
+    ForcingTerm,
+    StepMoments,
+    row_norms,
+)
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import State
+from ndtnn.tensors.precision import EPSILON
 
 MISFIT = 10  # Of the tolerance. A step may miss a datum by this much, since it integrates it.
 NEGLIGIBLE = 1e-12  # Of the solution. A term that adds less is left out, and counts as an error.
@@ -41,6 +49,8 @@ class StepForcing(NamedTuple):
     offset: Tensor  # (order,): the Legendre coefficients of the forcing's offset.
     floor: float  # A smaller solution is lost in the rounding of the data's own values.
     fit_errors: list[FitError]
+    # The most that the polynomials miss of a term with kinks, over its last three coefficients.
+    tail_ratio: float
 
 
 class ForcingIntegrator:
@@ -78,6 +88,7 @@ class ForcingIntegrator:
         negligible = NEGLIGIBLE * self.norm * math.exp(min(rate - now.decay_rate, 0) * length)
         loads: list[tuple[RightHandSide, Tensor]] = []
         floor, errors = self.layer_floor * (stop < self.layer_end), []
+        tail_ratio = 0.0
         for term in self.terms:
             over = term.over(now.time, stop, scheme.order, rate)
             effect = over.peak * scheme.speed * term.gain * length
@@ -86,6 +97,9 @@ class ForcingIntegrator:
                 errors.append(FitError(term, 1.0, omitted * self._response(term, length)))
                 continue
             loads += zip(term.profiles, length * scheme.speed * over.moments.T, strict=True)
+            if term.kinks and over.misfit > FORCING * scheme.tolerance * over.peak:
+                last = float(row_norms(over.moments[-3:].flatten()))
+                tail_ratio = max(tail_ratio, over.misfit / max(last, EPSILON * over.misfit))
             response = self._response(term, stop)
             floor = max(floor, self._rounding_floor(term, over) * response)
             errors.append(FitError(term, over.relative_error, over.error * response))
@@ -99,7 +113,7 @@ class ForcingIntegrator:
                 loads.append((scheme.mass_of_one, moments))
                 floor = max(floor, self._rounding_floor(shift, over))
                 errors.append(FitError(shift, over.relative_error, over.error))
-        return StepForcing(stop, rate, loads, offset, floor, errors)
+        return StepForcing(stop, rate, loads, offset, floor, errors, tail_ratio)
 
     def _longest_at(self, rate: float, stop: float) -> float:
         """A step follows a term if it misses little of the term, or little that has an effect."""
@@ -108,11 +122,11 @@ class ForcingIntegrator:
 
         def follows(term: ForcingTerm, end: float) -> bool:
             over = term.over(start, end, self.scheme.order, rate)
-            # The step's last coefficients do not show what it misses at a kink within it.
-            share = FORCING if term is self.forcing.offset or term.kinks else MISFIT
+            share = FORCING if term is self.forcing.offset else MISFIT
             effect = over.misfit * self._response(term, end - start)
             return over.misfit <= share * tolerance * over.peak or effect <= allowed
 
+        @cache
         def follows_all(end: float) -> bool:
             return all(follows(term, end) for term in self.timed)
 

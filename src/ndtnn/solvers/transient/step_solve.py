@@ -68,7 +68,8 @@ class StepSolver(NamedTuple):
             self.format.review(convergence, sweep, budget)
             if ignores_elements and math.isinf(convergence.discretisation):
                 convergence.discretisation = 0.0
-            error = local_error(sweep.gram.diagonal().clamp_min(0).sqrt().tolist()) / sweep.size
+            norms = sweep.gram.diagonal().clamp_min(0).sqrt().tolist()
+            error = local_error(norms, step.forcing.tail_ratio) / sweep.size
             if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
                 allowed = max(allowed, sweep.truncation)
             is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
