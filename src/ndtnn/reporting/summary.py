@@ -9,6 +9,8 @@ from ndtnn.models.networks import TNN
 from ndtnn.planning.feature_kinds import Sines
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import QuadratureSettings
+from ndtnn.problem.data import Samples
+from ndtnn.problem.operators import Radial
 from ndtnn.results.solution import Metrics
 
 DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
@@ -18,6 +20,7 @@ NO_SOLUTION = (
     "place; raise max_seconds"
 )
 NO_FLUXES = "the fluxes are left out: max_seconds left no time for them; raise max_seconds"
+AS_CELLS = "write {cells: array} if the table's values are constant on even cells"
 CUT_SHORT = ("time", "steps", "divergence")
 UNMEASURED = {
     "convergence": "the iteration did not converge; narrow the range of the coefficients",
@@ -127,10 +130,12 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
         isinstance(plan.schedule, Descent),
     )
     fixed_fit = settings.surrogate.name != "auto" or settings.surrogate.tolerance
+    coefficients = [part.data for part in plan.data if part.role.is_coefficient]
     remedies: dict[str, dict[str, object]] = {
         "data fit": {
             "leave the surrogate's settings out": fixed_fit,
             "smooth the data, or give more samples": not fixed_fit,
+            AS_CELLS: any(isinstance(part.data, Samples) for part in plan.data),
         },
         "divergence": {"lower optimizer.learning_rate": descends, "try another seed": True},
         "width": {
@@ -148,7 +153,11 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
             "leave model.rank out": model.rank,
             "raise model.max_rank": not model.rank and rank >= plan.schedule.max_rank,
         },
-        "operator fit": {"smooth the kernel or the coefficients": True},
+        "operator fit": {
+            "smooth the kernel": plan.case.has(Radial),
+            "smooth the coefficients": bool(coefficients),
+            AS_CELLS: any(isinstance(data, Samples) for data in coefficients),
+        },
         "build-up": {},
         "convergence": {},
         "search": {"try another seed": True},

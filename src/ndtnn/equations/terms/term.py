@@ -44,14 +44,21 @@ def multiplication_by(train: Separated, factor: Callable[[int, AxisFunctions], F
     for axis, (basis, core) in enumerate(
         zip(train.axis_functions, as_train(train.cores), strict=True)
     ):
-        factors = [factor(axis, AxisFunctions(basis.panels, p)) for p in basis.values.split(1, 1)]
         entries = (core * (1.0 if axis else train.scale)).transpose(1, 2)
         used = entries.any(2)
         used[0] |= ~used.any(0)  # Every bond index keeps a block on each side, even a zero one.
         used[:, 0] |= ~used.any(1)
-        pairs = zip(used.nonzero().tolist(), entries[used].tolist(), strict=True)
-        blocks = (OperatorBlock(a, b, tuple(zip(w, factors, strict=True))) for (a, b), w in pairs)
-        tt_operator.append(tuple(blocks))
+        weights, profiles = entries[used], basis.values
+        # With few blocks, as an end axis has, one function each costs less than a sum of them all.
+        if has_own := 1 < len(weights) <= profiles.shape[1]:
+            profiles = profiles @ weights.T
+        factors = [factor(axis, AxisFunctions(basis.panels, p)) for p in profiles.split(1, 1)]
+        if has_own:
+            sums: list[tuple[Weighted, ...]] = [((1.0, own),) for own in factors]
+        else:
+            sums = [tuple(zip(row, factors, strict=True)) for row in weights.tolist()]
+        pairs = zip(used.nonzero().tolist(), sums, strict=True)
+        tt_operator.append(tuple(OperatorBlock(a, b, own) for (a, b), own in pairs))
     return tt_operator
 
 
