@@ -142,9 +142,13 @@ def _interfaces_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[floa
 
 
 def _steps_of(u: Separated) -> list[list[float]]:
-    """All the edges between a table's steps or, where it has many, those of the tall ones."""
+    """All the edges between a table's steps or, where it has many, those of the tall ones.
+
+    Many steps on several axes trace curves, and are too many to give each its own elements.
+    """
+    most = MAX_JUMPS if u.rank <= FEW_STEPS else FEW_STEPS
     every = (panels.edges[1:-1].tolist() for panels in u.grid)
-    pairs = zip(every, sharp_places(u, MAX_JUMPS, TALL), strict=True)
+    pairs = zip(every, sharp_places(u, most, TALL), strict=True)
     return [edges if len(edges) <= FEW_STEPS else tall for edges, tall in pairs]
 
 
