@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ndtnn.problem.case import Case
+from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.roles import Role
 from ndtnn.problem.series import SampledSeries
@@ -43,8 +44,8 @@ def in_the_domain(case: Case, *, fits_tnns: bool) -> Iterator[PlacedDatum]:
     for number, rule in enumerate(case.conditions):
         regions = Region.of_faces(rule.faces)
         if rule.transfer:
-            # The rule's two data are multiplied region by region, and a TNN fits only one face.
-            if fits_tnns or isinstance(rule.data, Samples) or isinstance(rule.transfer, Samples):
+            # The rule's two data are multiplied region by region, and some fits hold only one face.
+            if fits_tnns or any(isinstance(d, Samples | Cells) for d in (rule.data, rule.transfer)):
                 regions = [face for region in regions for face in region.each_face()]
             yield from (placed(case, rule.transfer, own, Role.ROBIN, number) for own in regions)
         yield from (placed(case, rule.data, own, rule.role, number) for own in regions)

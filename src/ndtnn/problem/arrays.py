@@ -133,7 +133,7 @@ def _numbers(given: Any) -> np.ndarray:
         _check_size(given.shape)
         given = given.detach().cpu().tolist()
     try:
-        array = np.ma.asarray(given)
+        array = given if isinstance(given, np.ndarray) else np.ma.asarray(given)
     except (ValueError, TypeError, RuntimeError):
         raise InputError("the cells' rows differ in length; complete them") from None
     _check_size(array.shape)

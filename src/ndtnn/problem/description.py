@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ndtnn.errors import InputError, excerpt
+from ndtnn.problem.arrays import is_cells, read_cells
 from ndtnn.problem.case import Case, Condition
 from ndtnn.problem.data import (
     Coefficient,
@@ -51,6 +52,10 @@ NOT_WITH_AN_OPERATOR = {
     "boundary": "give the value outside the domain as 'exterior', or 'exterior: insulated'",
     "conductivity": "for a uniform one, give the parts a 'weight'",
     "periodic": "only the paper's model has periodic axes",
+}
+NOT_AS_CELLS = {
+    "exact": "errors need a gradient, so write a formula or a function",
+    "exterior": "cells cover only the bounding box, so give a number or a formula",
 }
 
 Data = float | str | Mapping[str, Any] | Callable[[Any], Any]
@@ -165,6 +170,9 @@ class _Reader:
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
         modes, self.interval = read_modes(given), read_time(given)
+        for key, fix in NOT_AS_CELLS.items():
+            if is_cells(given.get(key)):
+                raise InputError(f"{key}: an array or an image is not served here; {fix}")
         if "exact" in given:
             exact = self.data(given["exact"], "exact", timed=True)
             if isinstance(exact, Samples | GridSeries):
@@ -191,6 +199,8 @@ class _Reader:
         if self.exact and (value is None or str(value).lower() == "exact"):
             start = self.exact.at_time(time, self.domain.dim)
             return replace(start, name=f"{self.label}: initial")
+        if is_cells(value):
+            return self.datum(value, Role.INITIAL)
         with about("initial"):
             earlier = earlier_solution(value, f"{self.label}: initial", self.folder)
         return earlier or self.datum(value, Role.INITIAL)
@@ -291,6 +301,8 @@ class _Reader:
                 if not (derive and self.manufactured):
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
                 return derive(self.manufactured, name)
+            if is_cells(value):
+                return read_cells(value, name, self.domain, self.folder)
             if callable(value):
                 time = self.interval[0] if self.interval and timed else None
                 return read_function(value, name, np.array([centre_of(self.domain)]), time)
