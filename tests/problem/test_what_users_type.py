@@ -70,6 +70,7 @@ def by_position_only(function):
         (lambda x, size=2, t=0: size * x[:, 0] - t, -2.5),
         (lambda x, u=np.sqrt: u(x[:, 0]), 0.5),
         (partial(lambda x, t: x[:, 0] + t, t=1), 1.25),
+        (wraps(lambda x, y: 0)(lambda points: 2 * points[:, 0]), 0.5),
         (by_position_only(lambda t, x: x[:, 0] - t), -2.75),
     ],
 )

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from inspect import Parameter
@@ -33,6 +34,10 @@ def read_function(
     `time` is one of the problem's times, or None if this datum may not depend on time.
     """
     parameters = _free_parameters(function)
+    if sum(map(_is_required, parameters)) > 1:
+        with suppress(TypeError):  # A decorator may supply all but the points.
+            function(point)
+            return PythonFunction(name, function)
     _refuse_misleading_names(parameters, point.shape[1])
     points, clock = _points_and_clock(parameters)
     if clock and time is None and _is_required(clock):
