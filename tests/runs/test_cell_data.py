@@ -114,9 +114,9 @@ def test_a_mask_of_conductivities():
     k = np.ones((12, 12))
     k[2:5, 1:6] = k[7:10, 5:11] = 0.1
     problem = {"dim": 2, "delta": 0.001, "boundary": ACROSS, "conductivity": table(k)}
-    u, heard = solve_and_listen(problem, tolerance=1e-3)
+    u, heard = solve_and_listen(problem, model="tensor_train", tolerance=1e-4)
     assert u.metrics["flux_2"] == pytest.approx(0.5934, abs=3e-4)
-    assert u.metrics["error_estimate"] < 1e-3
+    assert u.metrics["error_estimate"] < 1e-4
     assert "fits no smooth function" in heard
     assert "12 × 12 cells" in heard
 

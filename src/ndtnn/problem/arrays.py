@@ -92,7 +92,8 @@ def _from_image(path: Path) -> np.ndarray:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Ours is lower.
-            with Image.open(path, formats=IMAGE_FORMATS) as image:
+            # Given a path, Pillow maps a turned TIFF into memory with its sides swapped.
+            with path.open("rb") as file, Image.open(file, formats=IMAGE_FORMATS) as image:
                 return _brightness(image)
     except InputError:
         raise
