@@ -27,6 +27,7 @@ quadrature:
   points: null
 
 task: solve # or fit_source, which only fits the source
+objective: null # the metric that an optimising sweeper gets: error_estimate, or a fit's relative_rmse
 device: auto
 resume: null
 skip_other_dims: false # in a sweep, skip the jobs that give a dim to a problem with boxes
@@ -44,6 +45,8 @@ hydra:
   callbacks:
     workers:
       _target_: ndtnn.cli.launchers.StoppableWorkers
+    search:
+      _target_: ndtnn.cli.launchers.SearchOutcome
   job:
     chdir: false
     config:
@@ -51,6 +54,7 @@ hydra:
         exclude_keys:
           - device
           - max_seconds
+          - objective
           - wandb.project
           - wandb.entity
           - wandb.finish_seconds

@@ -81,12 +81,14 @@ def test_a_finished_run_is_never_overwritten(finished, capsys):
 
 
 def test_many_boxes_do_not_flood_the_terminal(tmp_path, no_wandb, capsys):
-    problem = {"domain": comb(5), "source": 1, "boundary": "dirichlet", "delta": 0.01}
+    boundary = {"dirichlet": "exp(x*y)"}
+    problem = {"domain": comb(7), "source": 1, "boundary": boundary, "delta": 0.01}
     OmegaConf.save(problem, file := tmp_path / "comb.yaml")
     assert train(f"problem_file={file}", "tolerance=1e-2", f"hydra.run.dir={tmp_path}/run") == 0
-    *listed, rest = re.findall("Data: .*", capsys.readouterr().out)
+    *listed, rest, exact = re.findall("Data: .*", capsys.readouterr().out)
     assert len(listed) == 12
-    assert re.fullmatch(r"Data: \d+ more part\(s\), with errors up to 0.0e\+00", rest)
+    assert re.fullmatch(r"Data: \d+ more part\(s\), with errors up to \S+", rest)
+    assert exact == "Data: taken exactly: source"
     assert metrics_of(tmp_path / "run")["residual_mean"] > 0
 
 

@@ -1,15 +1,18 @@
 """The real wandb library, offline or against a stand-in server on this machine."""
 
+import csv
 import gzip
 import json
 import re
+import signal
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import psutil
 import pytest
-from support import metrics_of, train, wandb_items, wandb_records
+from support import ROOT, metrics_of, start_train, train, wait_until, wandb_items, wandb_records
 
 import ndtnn
 from ndtnn.jobs.folder import Job
@@ -37,7 +40,10 @@ class StandIn(BaseHTTPRequestHandler):
             data = {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": []}}
         elif self.path.endswith("file_stream") and self.server.name == "stalled":
             status = 503
-        answer = json.dumps({"data": data}).encode()
+        elif self.path.endswith("file_stream") and self.server.name == "rejected":
+            status = 400
+        is_stopped = self.server.name == "seed=0"  # As if its Stop button had been pressed.
+        answer = json.dumps({"data": data, "stopped": is_stopped}).encode()
         self.send_response(status)
         self.send_header("Content-Length", str(len(answer)))
         self.end_headers()
@@ -82,7 +88,8 @@ def offline_rows(folder):
 
 def test_a_user_who_is_logged_in_logs_online_to_their_project(server, logged_in, tmp_path, capsys):
     track(job_in(tmp_path))
-    assert capsys.readouterr().out in ("", "Waiting up to 60 s for wandb.\n")
+    output = capsys.readouterr().out.replace("Waiting up to 60 s for wandb.\n", "")
+    assert re.fullmatch(r"wandb: http://127.0.0.1:\d+/team/plates/runs/\w+\n", output)
     sent = "".join(text for path, text in server.requests if path.startswith("/files/team/plates/"))
     assert "-0.125" in sent
     assert "error_estimate" not in sent
@@ -163,3 +170,113 @@ def test_an_error_in_wandb_is_told_in_one_line(tmp_path, capsys):
     with Tracker(job, wandb_options(job, {})) as tracker:
         tracker.log_results({}, {"solution": tmp_path / "absent.png"})
     assert "wandb failed to log this run: FileNotFoundError" in capsys.readouterr().out
+
+
+def test_a_failed_upload_is_told_with_the_way_to_sync(logged_in, tmp_path, capsys):
+    track(job_in(tmp_path, "rejected"))
+    output = capsys.readouterr().out
+    assert output.count("An upload to wandb has failed") == 1
+    (folder,) = re.findall(r"only a part of this run.* wandb sync (.*)", output)
+    assert list(Path(folder).glob("*.wandb"))
+
+
+def terminate_all(processes):
+    """As `scancel` and pre-emption do."""
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.terminate()
+
+
+def track_through_a_sigterm(job):
+    with Tracker(job, wandb_options(job, {})) as tracker:
+        tracker.log({"step": 1, "energy": -0.25})
+        wait_until(lambda: tracker.listen() or tracker._folder.name != "latest-run")
+        helper = psutil.Process(tracker._process._popen.pid)
+        terminate_all([helper, *(cores := helper.children(recursive=True))])
+        wait_until(
+            lambda: all(not core.is_running() or core.status() == "zombie" for core in cores)
+        )
+        tracker.log({"step": 2, "energy": -0.375})
+
+
+def test_a_job_that_outlives_a_sigterm_loses_no_row(tmp_path, capsys):
+    track_through_a_sigterm(job_in(tmp_path))
+    assert [row["energy"] for row in offline_rows(tmp_path)] == [-0.25, -0.375]
+    assert "failed" not in capsys.readouterr().out
+
+
+def test_online_the_rows_go_to_a_run_of_their_own(server, logged_in, tmp_path, capsys):
+    track_through_a_sigterm(job_in(tmp_path))
+    first, second = re.findall(r"/runs/(.*)", capsys.readouterr().out)
+    sent = "".join(text for path, text in server.requests if f"/{second}/" in path)
+    assert first != second
+    assert -1 < sent.find("-0.25") < sent.find("-0.375")
+
+
+def test_signalling_the_whole_tree_loses_no_row_and_resuming_takes_a_new_id(tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "mine")
+    monkeypatch.setenv("WANDB_SAVE_CODE", "true")
+    monkeypatch.chdir(tmp_path)
+    settings = "dim=1 optimizer=adam_lbfgs optimizer.adam_steps=1000000 max_seconds=60"
+    saving = ["hydra.run.dir=run", "logging.checkpoint_seconds=1e-3"]
+    process = start_train(*settings.split(), *saving, cwd=tmp_path)
+    folder, job = tmp_path / "run", psutil.Process(process.pid)
+    wait_until(lambda: (folder / "history.csv").exists() and any(folder.rglob("code/train.py")))
+    terminate_all([job, *job.children(recursive=True)])
+    assert (process.communicate()[1], process.returncode) == ("", 128 + signal.SIGTERM)
+
+    def finished_runs():
+        return [path for path in folder.glob("wandb/*-run-*/*.wandb") if path.stat().st_size > 7]
+
+    def steps_in(rows):
+        return [int(row["step"]) for row in rows if "step" in row]
+
+    wait_until(finished_runs)
+    steps = steps_in(csv.DictReader((folder / "history.csv").read_text().splitlines()))
+    assert steps_in(offline_rows(folder)) == steps != []
+    (first,) = finished_runs()
+    assert first.name == "run-mine.wandb"
+    assert (first.parent / "files/code/train.py").read_text() == (ROOT / "train.py").read_text()
+
+    first.parent.rename(tmp_path / "first")
+    assert train("resume=run", "max_seconds=1e-3") == 0
+    assert steps_in(offline_rows(folder))[: len(steps)] == steps
+    assert re.fullmatch(r"run-mine-\w+.wandb", finished_runs()[0].name)
+
+
+def test_a_user_who_asks_wandb_to_resume_keeps_the_id(logged_in, monkeypatch, tmp_path):
+    monkeypatch.setenv("WANDB_RUN_ID", "mine")
+    monkeypatch.setenv("WANDB_RESUME", "allow")
+    (job := job_in(tmp_path)).set_status("interrupted")
+    assert wandb_options(job, {}).run["id"] == "mine"
+
+
+def test_wandb_program_names_the_code_to_save(monkeypatch, tmp_path):
+    (program := tmp_path / "mine.py").write_text("print(1)")
+    monkeypatch.setenv("WANDB_SAVE_CODE", "true")
+    monkeypatch.setenv("WANDB_PROGRAM", str(program))
+    track(job_in(tmp_path))
+    assert [path.read_text() for path in tmp_path.glob("wandb/off*/files/code/*")] == ["print(1)"]
+
+
+def test_the_stop_button_saves_its_job_and_the_sweep_goes_on(
+    logged_in, monkeypatch, tmp_path, capsys
+):
+    # wandb asks for the button's state only every 15 s.
+    (tmp_path / "sitecustomize.py").write_text(
+        "from wandb.sdk.lib.run_stopping import RunStopChecker\n"
+        "RunStopChecker.__init__.__kwdefaults__['poll_interval'] = 0.1"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("WANDB_X_FILE_STREAM_TRANSMIT_INTERVAL", "0.1")
+    solve = SteadyRun.solve
+    monkeypatch.setattr(
+        SteadyRun, "solve", lambda run: 1 / (1 - run.plan.settings.seed) and solve(run)
+    )
+    endless = "dim=1 optimizer=adam_lbfgs optimizer.adam_steps=1000000 max_seconds=20"
+    assert train("-m", "seed=0,1", *endless.split(), f"hydra.sweep.dir={tmp_path}") == 2
+    output, errors = capsys.readouterr()
+    assert "[seed=0] Interrupted. Continue with resume=" in output
+    assert "[seed=0] Failed: it was stopped from wandb" in errors
+    assert "[seed=1] Failed: ZeroDivisionError" in errors
+    assert [*tmp_path.glob("*seed=0/checkpoint.pt")]

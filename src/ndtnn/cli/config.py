@@ -35,6 +35,7 @@ class CommandSettings(Settings):
     problem_name: str | None = text(None)
     resume: str | None = text(None)
     task: str = choice("solve", "fit_source")
+    objective: str | None = text(None)
     skip_other_dims: bool = choice(False, True)
     wandb: WandbSettings = group(WandbSettings)
     logging: LoggingSettings = group(LoggingSettings)

@@ -1,6 +1,7 @@
 """Carrying out one composed config: alone, as a job of a sweep, or as a resumption."""
 
 import contextlib
+import math
 import sys
 import traceback
 from dataclasses import asdict, replace
@@ -12,13 +13,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ndtnn.cli.config import checked_settings, overrides, plain_config
-from ndtnn.cli.exits import clean_exit
+from ndtnn.cli.exits import clean_exit, escape_unprintable_text
 from ndtnn.cli.imports import import_late
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.cli.swept_keys import swept_values
 from ndtnn.errors import InputError
-from ndtnn.jobs.folder import CIRCUMSTANCES, LOG, Job, differences, stored_config
+from ndtnn.jobs.folder import CIRCUMSTANCES, LOG, Job, differences, show, stored_config
 from ndtnn.jobs.gpus import take_a_gpu
+from ndtnn.jobs.objective import check_objective, objective_of
 from ndtnn.jobs.signals import Interrupted, Signals
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
@@ -26,28 +28,29 @@ from ndtnn.planning.planning import plan_for
 from ndtnn.problem.description import check_description
 
 
-def carry_out(composed: DictConfig, signals: Signals) -> None:
+def carry_out(composed: DictConfig, signals: Signals) -> float:
+    """Returns the job's objective."""
+    escape_unprintable_text()  # A launcher's worker has streams of its own.
     register_resolvers()
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     try:
         if hydra.mode == RunMode.MULTIRUN:
-            _in_sweep(composed, folder, signals)
-        else:
-            with clean_exit():  # Here, or Hydra adds a line of its own to the message.
-                _alone(plain_config(composed), folder, signals)
+            return _in_sweep(composed, folder, signals)
+        with clean_exit():  # Here, or Hydra adds a line of its own to the message.
+            return _alone(plain_config(composed), folder, signals)
     finally:
         with contextlib.suppress(OSError):  # Hydra made the folder; it goes only if it is empty.
             folder.rmdir()
 
 
-def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
+def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> float:
     if config["resume"] is not None:
         folder = Path(str(config["resume"])).expanduser().resolve()
         config = _resumed(config, folder)
     job = Job(config, folder, f"{config['problem_name']} {folder.name}", overrides())
     if config["resume"] is not None and job.is_finished:
-        print(f"The run is finished already.\nRun folder: {folder}")
+        show(f"The run is finished already.\nRun folder: {folder}")
     elif job.is_finished:
         raise InputError(f"{folder} holds a finished run; choose another hydra.run.dir")
     elif config["resume"] is None and job.has_work():
@@ -57,6 +60,7 @@ def _alone(config: dict[str, Any], folder: Path, signals: Signals) -> None:
         )
     else:
         _start(job, signals)
+    return objective_of(job)
 
 
 def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -73,7 +77,7 @@ def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     return stored | {key: given[key] for key in CIRCUMSTANCES if key in groups}
 
 
-def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
+def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> float:
     """Run one job. A failure is printed at once, since Hydra reports it only after all the jobs."""
     hydra = HydraConfig.get()
     sweep = Path(hydra.sweep.dir).resolve()
@@ -89,17 +93,20 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> None:
             )
         owns_folder = True
         if job.is_finished:
-            print(f"[{name}] Finished already.", flush=True)
+            show(f"[{name}] Finished already.")
         elif job.config["skip_other_dims"] and job.config["dim"] and _has_boxes(job.config):
             job.set_status("skipped")
+            return math.nan
         else:
-            take_a_gpu(sweep)
+            if job.config["device"] != "cpu":
+                take_a_gpu(sweep)
             _start(job, signals)
+        return objective_of(job)
     except Exception as error:
         expected = isinstance(error, InputError)
         reason = str(error) if expected else f"{type(error).__name__}: {error}"
         print(f"[{name}] Failed: {reason}", file=sys.stderr, flush=True)
-        if owns_folder:
+        if owns_folder and not job.is_finished:
             job.set_status("failed", reason)
             with (folder / LOG).open("a", encoding="utf-8") as log:
                 log.write(f"Failed: {reason}\n" if expected else traceback.format_exc())
@@ -117,20 +124,24 @@ def _start(job: Job, signals: Signals) -> None:
     tables = Path(settings.problem_file).parent if settings.problem_file else Path()
     name = config["problem_name"]
     case = check_description(config["problem"], settings.dim, name, tables, **settings.entries)
+    check_objective(settings.objective, settings.task, case)
     plan = plan_for(case, settings)
     # A null in these groups stands for its default, which the checked settings have filled in.
     filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}
     job = replace(job, config=config | filled)
     options = wandb_options(job, plan.facts)
     job.begin()
-    with Tracker(job, options) as tracker:
+    with Tracker(job, options, signals.stop) as tracker:
         try:
             import_late("ndtnn.jobs.run", signals).run(job, plan, signals, tracker)
         except Interrupted:
             if not job.is_finished:
                 job.set_status("interrupted")
                 job.say(f"Interrupted. Continue with resume={job.folder}")
-            if not (job.is_finished and signals.is_requeueing):
+            if job.sweep and tracker.is_stopped and signals.forget_stop():  # The others go on.
+                if not job.is_finished:
+                    raise InputError("it was stopped from wandb") from None
+            elif not (job.is_finished and signals.is_requeueing):
                 raise
         except Exception as error:
             job.fail(error)

@@ -1,6 +1,7 @@
 """How every command ends: one line and an exit code, never a traceback for the user's mistake."""
 
 import atexit
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from ndtnn.jobs.signals import Interrupted
 
 @contextmanager
 def clean_exit() -> Iterator[None]:
+    escape_unprintable_text()
     try:
         yield
     except InputError as error:
@@ -24,6 +26,13 @@ def clean_exit() -> Iterator[None]:
     except BrokenPipeError:  # The reader of our output, such as `head`, has all that it wants.
         sys.stdout = None
         sys.exit(141)
+
+
+def escape_unprintable_text() -> None:
+    """Redirected output on Windows is cp1252, which has no δ. Python would raise on printing it."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
 
 
 def skip_teardown() -> None:

@@ -25,16 +25,16 @@ def import_late(name: str, signals: Signals) -> ModuleType:
     return sys.modules[name]
 
 
-def keep_matplotlib_out_of_lightning() -> None:
-    """Tell Lightning's packages that there is no matplotlib, for the rest of the process.
+def keep_extras_out_of_lightning() -> None:
+    """Tell Lightning's packages that there is no matplotlib or SciPy, for the rest of the process.
 
-    torchmetrics otherwise spends half a second on importing it, for plots that no job makes.
+    torchmetrics otherwise spends half a second on importing each, for metrics that no job uses.
     """
     from lightning_utilities.core.imports import RequirementCache
 
     is_met = RequirementCache.__bool__
 
     def is_met_and_wanted(self: RequirementCache) -> bool:
-        return getattr(self, "requirement", None) != "matplotlib" and is_met(self)
+        return getattr(self, "requirement", None) not in ("matplotlib", "scipy") and is_met(self)
 
     RequirementCache.__bool__ = is_met_and_wanted  # type: ignore[method-assign]

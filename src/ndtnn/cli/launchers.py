@@ -1,11 +1,13 @@
-"""What Hydra's launchers lack: a gentle stop for joblib's workers, and errors of one line."""
+"""What Hydra's plugins lack: a gentle stop for workers, a search's outcome, and short errors."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ndtnn.errors import InputError
 
@@ -28,6 +30,21 @@ class StoppableWorkers(Callback):
             from ndtnn.jobs.workers import SavingBackend
 
             joblib.register_parallel_backend("loky", SavingBackend)
+
+
+class SearchOutcome(Callback):
+    """Optuna's sweeper tells its best trial only to Hydra's log, which is switched off."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        # Optuna announces each study on stderr. It resets its root logger's level on import.
+        for name in ("optuna.storages", "optuna.study"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        path = Path(config.hydra.sweep.dir, "optimization_results.yaml")
+        if path.exists() and "best_value" in (best := OmegaConf.load(path)):
+            settings = " ".join(f"{key}={value}" for key, value in best.best_params.items())
+            print(f"Best trial: {settings}, with the objective {best.best_value:.6g}")
 
 
 @contextmanager

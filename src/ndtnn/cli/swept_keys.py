@@ -7,9 +7,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 
 def swept_values(sweep: Path) -> dict[str, list[str]]:
-    """Each key that takes several values, with them. Empty if the folder is not a sweep's."""
+    """Each key that takes several values, with them. Empty if the folder is not a grid sweep's."""
     try:
         hydra = yaml.safe_load((sweep / "multirun.yaml").read_text(encoding="utf-8"))["hydra"]
+        if not hydra["sweeper"].get("_target_", "BasicSweeper").endswith("BasicSweeper"):
+            return {}  # An optimiser draws from the values, and does not run them all.
         params = hydra["sweeper"].get("params") or {}
         written = [
             *(f"{key}={value}" for key, value in params.items()),

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ndtnn.cli.config import known_keys
 from ndtnn.cli.exits import clean_exit, skip_teardown
-from ndtnn.cli.imports import import_late, keep_matplotlib_out_of_lightning
+from ndtnn.cli.imports import import_late, keep_extras_out_of_lightning
 from ndtnn.cli.launchers import launcher_errors_as_input_errors
 from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
@@ -37,7 +37,7 @@ def command() -> None:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", SPINS)
     start_painter()
-    keep_matplotlib_out_of_lightning()
+    keep_extras_out_of_lightning()
     main()
     skip_teardown()
 
@@ -54,10 +54,10 @@ def main() -> None:
         hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(_task)()
 
 
-def _task(config: DictConfig) -> None:
+def _task(config: DictConfig) -> float:
     with signals_handled() as signals:
         prepare_tracking()
-        import_late("ndtnn.cli.dispatch", signals).carry_out(config, signals)
+        return float(import_late("ndtnn.cli.dispatch", signals).carry_out(config, signals))
 
 
 @contextmanager
@@ -68,6 +68,8 @@ def _hydra_errors_as_input_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error)) from None
     except ValueError as error:
+        if str(error).startswith("No trials are completed"):  # From Optuna.
+            raise InputError("no trial gave a value of the objective; see their logs") from None
         if "sweep" not in str(error).lower() or isinstance(error, InputError):
             raise
         raise InputError(str(error).splitlines()[0]) from None

@@ -12,6 +12,7 @@ from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
 from ndtnn.runs.run import Run
+from ndtnn.runs.transient import TransientRun
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
@@ -27,25 +28,30 @@ class ProgressBar(pl.Callback):
         self.title, self.status, self.say, self.wants_bar = title, status, say, bar
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        total = None if module.phase == "ALS" else module.max_steps
         disable = None if self.wants_bar else True
-        self.bar = tqdm(
-            desc=self.title,
-            total=total,
-            initial=module.steps,
-            unit=" steps",
-            leave=False,
-            disable=disable,
-        )
+        self.bar = tqdm(desc=self.title, leave=False, disable=disable, **self.layout(module))
         self.last_line = time.monotonic()
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         if not self.bar.disable:
-            self.bar.set_postfix_str(f"{module.phase}{self.status()}", refresh=False)
-            self.bar.update()
+            self.bar.set_postfix_str(self.remark(module), refresh=False)
+            self.bar.update(self.position(module) - self.bar.n)
         elif time.monotonic() - self.last_line > SECONDS_BETWEEN_LINES:
-            self.say(f"{self.title}: {module.phase} step {module.steps}{self.status()}")
+            self.say(f"{self.title}: {self.line(module)}")
             self.last_line = time.monotonic()
+
+    def layout(self, module: Any) -> dict[str, Any]:
+        total = None if module.phase == "ALS" else module.max_steps
+        return {"total": total, "initial": module.steps, "unit": " steps"}
+
+    def position(self, module: Any) -> float:
+        return int(module.steps)
+
+    def remark(self, module: Any) -> str:
+        return f"{module.phase}{self.status()}"
+
+    def line(self, module: Any) -> str:
+        return f"{module.phase} step {module.steps}{self.status()}"
 
     def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.bar.close()
@@ -53,6 +59,31 @@ class ProgressBar(pl.Callback):
     def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
+
+
+class TimeBar(ProgressBar):
+    """Fills as t goes to the final time. It goes back if a run starts again to gain accuracy."""
+
+    def __init__(self, run: TransientRun, say: Callable[[str], None], bar: bool) -> None:
+        super().__init__("Time stepping", run.status, say, bar)
+        self.run = run
+
+    def layout(self, module: Any) -> dict[str, Any]:
+        return {
+            "total": 1,
+            "initial": self.position(module),
+            "postfix": self.remark(module),
+            "miniters": 0,
+            "bar_format": "{l_bar}{bar}| {elapsed}{postfix}",
+        }
+
+    def position(self, module: Any) -> float:
+        return min(1.0, self.run.solver.trajectory.end / self.run.solver.forcing.span)
+
+    def remark(self, module: Any) -> str:
+        return f"time step {module.steps}{self.status()}"
+
+    line = remark
 
 
 class History(pl.Callback):

@@ -1,10 +1,13 @@
 """A job's folder: whether it may be used, and the files that say how far the job has come."""
 
+import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+from tqdm import tqdm
 
 from ndtnn.errors import InputError
 from ndtnn.results.storage import (
@@ -13,6 +16,7 @@ from ndtnn.results.storage import (
     METRICS,
     SOLUTION,
     STATUS,
+    AccessError,
     read_json,
     write_json,
     write_text,
@@ -21,7 +25,7 @@ from ndtnn.results.storage import (
 CHECKPOINT = "checkpoint.pt"
 LOG = "train.log"
 # These say where and how long a job runs, not what it computes, so a resumed job may change them.
-CIRCUMSTANCES = ("resume", "device", "max_seconds", "wandb", "logging")
+CIRCUMSTANCES = ("resume", "device", "max_seconds", "objective", "wandb", "logging")
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,13 @@ class Job:
         """`metrics.json` is the last of a job's results. Only its pictures come later."""
         return (self.folder / METRICS).exists()
 
+    @property
+    def was_started(self) -> bool:
+        """Before `begin`, whether an earlier process has worked on this job."""
+        return (self.folder / STATUS).exists()
+
     def begin(self) -> None:
-        if not (self.folder / STATUS).exists() and (self.folder / CONFIG).exists():
+        if not self.was_started and (self.folder / CONFIG).exists():
             raise InputError(
                 f"{self.folder} has a {CONFIG} of its own; choose another hydra.run.dir"
             )
@@ -61,8 +70,8 @@ class Job:
     def fail(self, error: Exception) -> None:
         """Bad data may be mended in a table, which no config shows, so their fits are dropped."""
         self.set_status("failed", str(error))
-        bad_data = isinstance(error, InputError) and not isinstance(error.__context__, OSError)
-        if bad_data and not self.has_work():
+        is_unreadable = isinstance(error, AccessError) or isinstance(error.__context__, OSError)
+        if isinstance(error, InputError) and not is_unreadable and not self.has_work():
             (self.folder / CHECKPOINT).unlink(missing_ok=True)
 
     def has_work(self) -> bool:
@@ -75,8 +84,8 @@ class Job:
 
     def say(self, message: str) -> None:
         """Tell the terminal and the log."""
-        print(f"[{self.name}] {message}" if self.sweep else message, flush=True)
-        with (self.folder / LOG).open("a", encoding="utf-8") as log:
+        show(f"[{self.name}] {message}" if self.sweep else message)
+        with (self.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
             log.write(message + "\n")
 
     def _repeats_the_stored_run(self) -> bool:
@@ -84,6 +93,16 @@ class Job:
             return not differences(stored_config(self.folder), self.config)
         except InputError:
             return False
+
+
+def show(line: str) -> None:
+    """Print above any progress bar. A closed pipe or terminal, or a full disk, ends no run."""
+    try:
+        with tqdm.external_write_mode(nolock=True):
+            print(line, flush=True)
+    except OSError:
+        with Path(os.devnull).open("w") as nowhere:  # Python flushes the stream again at exit.
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def stored_config(folder: Path) -> dict[str, Any]:

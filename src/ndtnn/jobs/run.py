@@ -10,13 +10,15 @@ import pytorch_lightning as pl
 import torch
 
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.jobs.callbacks import History, ProgressBar
+from ndtnn.jobs.callbacks import History, ProgressBar, TimeBar
 from ndtnn.jobs.checkpoints import Checkpoints
+from ndtnn.jobs.data_lines import data_lines
 from ndtnn.jobs.folder import CHECKPOINT, Job
 from ndtnn.jobs.logger import TrackerLogger
 from ndtnn.jobs.signals import Signals
 from ndtnn.jobs.table import table
 from ndtnn.jobs.tracking import Tracker
+from ndtnn.jobs.wandb_options import continues_its_run
 from ndtnn.planning.plan import Plan
 from ndtnn.reporting.summary import doubt_at_the_centre, fit_warnings
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
@@ -32,24 +34,15 @@ from ndtnn.results.storage import (
 from ndtnn.runs.choice import run_for
 from ndtnn.runs.migration import CHECKPOINT_FORMAT, run_state
 from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.transient import TransientRun
 
 SECONDS_WORTH_SAVING = 1  # Of fitting data, since the last checkpoint.
-LISTED_PARTS = 12  # Of the data. Many boxes have hundreds.
-FIT_METHODS = {
-    "exact": "a sum of products",
-    "cross": "cross approximation",
-    "tnn": "a fitted TNN",
-    "table": "a TNN fitted to the table",
-    "cells": "one constant a cell",
-    "steps": "steps between the table's rows",
-    "averages": "averages over pixels",
-}
 
 
 def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
     """Start the job, or continue it from the folder's checkpoint."""
     with torch.no_grad():
-        observer = _JobObserver(job, plan, signals, TrackerLogger(tracker))
+        observer = _JobObserver(job, plan, signals, tracker)
         metrics = observer.compute()
         # The results go to disk first, so that no failure of drawing or of wandb can lose them.
         with signals.deferring():
@@ -62,13 +55,13 @@ def run(job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
 class _JobObserver(Observer):
     """Prints, logs and saves a run as it goes."""
 
-    def __init__(self, job: Job, plan: Plan, signals: Signals, logger: TrackerLogger) -> None:
-        self.job, self.plan = job, plan
+    def __init__(self, job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
+        self.job, self.plan, self.tracker = job, plan, tracker
         self.solution: Solution | None = None
         self.run = run_for(plan, self)
         self._saved_at = 0.0
         logging = job.config["logging"]
-        self.history = History(self.run, logger, logging["share"])
+        self.history = History(self.run, TrackerLogger(tracker), logging["share"])
         self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
 
     def compute(self) -> Metrics:
@@ -78,9 +71,12 @@ class _JobObserver(Observer):
             state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
             self.run.restore(run_state(state, self.plan))
             self.history.rows = state["history"]
+            if not continues_its_run():  # The last process may have been killed with rows unsent.
+                for row in self.history.rows:
+                    self.tracker.log(row)
             step = state["history"][-1]["step"] if state["history"] else 0
             job.say(
-                f"Resuming after step {step}, "
+                f"Resuming after {'time ' * bool(self.plan.case.evolving)}step {step}, "
                 f"with {len(self.run.loads)} part(s) of the data already fitted"
             )
         else:
@@ -127,25 +123,22 @@ class _JobObserver(Observer):
         return [ProgressBar("Fitting", str, self.job.say, not self.job.sweep)]
 
     def training_callbacks(self, run: Run) -> Sequence[pl.Callback]:
-        self.job.say(f"Training: {run.description()}")
-        return [
-            self.history,
-            ProgressBar("Training", run.status, self.job.say, not self.job.sweep),
-            self.checkpoints,
-        ]
+        say, wants_bar = self.job.say, not self.job.sweep
+        if isinstance(run, TransientRun):
+            bar: ProgressBar = TimeBar(run, say, wants_bar)
+        else:
+            bar = ProgressBar("Training", run.status, say, wants_bar)
+        say(f"{bar.title}: {run.description()}")
+        listener = pl.callbacks.LambdaCallback(on_train_batch_end=lambda *_: self.tracker.listen())
+        return [self.history, listener, bar, self.checkpoints]
 
     def tell(self, news: str) -> None:
         self.job.say(news)
 
     def fitted(self, load: Load, *, last: bool) -> None:
-        name = load.name.removeprefix(f"{self.job.config['problem_name']}: ")
-        method = FIT_METHODS[load.fit.method]
-        unlisted = self.run.loads[LISTED_PARTS:]
-        if not unlisted:
-            self.job.say(f"Data: {name}: {method}, error {load.fit.error:.1e} on unseen points")
-        elif last:
-            worst = max(other.fit.error for other in unlisted)
-            self.job.say(f"Data: {len(unlisted)} more part(s), with errors up to {worst:.1e}")
+        for line in data_lines(self.run.loads, self.job.config["problem_name"], last=last):
+            self.job.say(line)
+        self.tracker.listen()
         if last or self.run.clock.elapsed > self._saved_at + SECONDS_WORTH_SAVING:
             self.save()
 

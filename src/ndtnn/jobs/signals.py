@@ -70,6 +70,18 @@ class Signals:
             self._raised = True
             raise Interrupted(self.received)
 
+    def stop(self) -> None:
+        """Act as on a first Ctrl-C."""
+        self.received = self.received or signal.SIGINT
+        if not self.deferred:
+            self.poll()
+
+    def forget_stop(self) -> bool:
+        """Let later jobs run after `stop`. Returns False if another signal forbids that."""
+        if self.received == signal.SIGINT:
+            self.received, self._raised = None, False
+        return self.received is None
+
     def __call__(self, number: int, frame: Any) -> None:
         if self.requeue_signal and number == signal.SIGTERM:
             # Pre-emption and `scancel` both send SIGTERM first, so save and wait for the next.

@@ -15,44 +15,63 @@ FIGURES = {
     "h1_smoothed_error": "",
     "residual_mean": "",
     "energy": "",
-    "integral": "at the final time",
     "rmse": "of the source's fit, on unseen points",
     "relative_rmse": "",
 }
 OF_MODES = "the worst relative error of a mode or an eigenvalue"
 NUMBERED = {
-    "eigenvalue_": "",
     "probe_": "",
+    "eigenvalue_": "",
     "flux_": "what leaves through the rule's faces",
     "imbalance_": "the uniform source that was taken away to balance the smoothed data",
 }
+REASONS = {"the end": "the final time was reached", "time": "max_seconds ran out"}
 
 
 def table(metrics: Metrics) -> Iterator[str]:
-    if "stop_reason" in metrics:
-        yield f"Stopped after {metrics['steps']} steps: {metrics['stop_reason']}"
+    """First what was asked for, then how good it is, and last how the run went."""
+    if answers := [*_answers(metrics)]:
+        yield f"At t = {metrics['t']:.10g}:" if "t" in metrics else "Results:"
+        yield from answers
+    yield "Accuracy:"
     notes = FIGURES | ({"error_estimate": OF_MODES} if "eigenvalue_1" in metrics else {})
     exact = "local" if "delta" in metrics else "exact"
     for key, note in notes.items():
         if key in metrics:
             yield _row(key, _number(metrics[key], " .4e"), note.format(exact=exact))
-    for key, value in metrics.items():
-        if (kind := key.rstrip("0123456789")) in NUMBERED:
-            note = NUMBERED[kind] * key.endswith("_1")
-            if f"{key}_error" in metrics:
-                note = f"relative error{_number(metrics[f'{key}_error'], ' .1e')}"
-            if f"{key}_scale" in metrics:
-                note += f", of {metrics[f'{key}_scale']:.1e}: u is about zero here, and that nearby"
-            yield _row(key, _number(value, " .9e" if kind == "eigenvalue_" else " .6e"), note)
-    yield _row("seconds", f" {metrics['seconds']:.1f}")
     if "tolerance" in metrics:
         missed = f"missed, held back by {metrics['limited_by']}"
         outcome = "met" if metrics["tolerance_met"] else missed
         if (probes := metrics.get("probe_tolerance", metrics["tolerance"])) != metrics["tolerance"]:
             outcome += f"; probes aim for {probes:.0e}"
         yield _row("tolerance", f" {metrics['tolerance']:.1e} {outcome}")
+    yield _ending(metrics)
     for warning in metrics["warnings"].splitlines():
         yield f"Warning: {warning}"
+
+
+def _answers(metrics: Metrics) -> Iterator[str]:
+    for kind, remark in NUMBERED.items():
+        for key in (key for key in metrics if key.rstrip("0123456789") == kind):
+            note = remark * key.endswith("_1")
+            if f"{key}_error" in metrics:
+                note = f"relative error{_number(metrics[f'{key}_error'], ' .1e')}"
+            if f"{key}_scale" in metrics:
+                note += f", of {metrics[f'{key}_scale']:.1e}: u is about zero here, and that nearby"
+            yield _row(
+                key, _number(metrics[key], " .9e" if kind == "eigenvalue_" else " .6e"), note
+            )
+    if "integral" in metrics:
+        yield _row("integral", _number(metrics["integral"], " .6e"), "of u over the domain")
+
+
+def _ending(metrics: Metrics) -> str:
+    seconds = f"{metrics['seconds']:.1f} s"
+    if "stop_reason" not in metrics:
+        return f"Fitted in {seconds}"
+    steps = f"{metrics['steps']} {'time ' * ('t' in metrics)}step{'s' * (metrics['steps'] != 1)}"
+    reason = metrics["stop_reason"]
+    return f"Stopped after {steps} and {seconds}: {REASONS.get(reason, reason)}"
 
 
 def _row(key: str, value: str, note: str = "") -> str:

@@ -10,12 +10,12 @@ import queue
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ndtnn.jobs.channel import Channel
+from ndtnn.jobs.channel import Channel, Message
 from ndtnn.jobs.wandb_options import WandbOptions
 from ndtnn.results.processes import start_module
 
@@ -32,6 +32,7 @@ class _Process:
     def __init__(self) -> None:
         self._environment, self.is_used, self._is_closed = _environment(), False, False
         variables = {k: v for k, v in os.environ.items() if v or not k.startswith("WANDB_")}
+        variables.setdefault("WANDB_PROGRAM", sys.argv[0])  # Else wandb takes the helper for it.
         (its_input, requests), (answers, its_output) = os.pipe(), os.pipe()
         self.channel = Channel(answers, requests)
         self._popen: subprocess.Popen[bytes] | None = None
@@ -76,10 +77,17 @@ def _environment() -> tuple[Path, dict[str, str]]:
 
 
 class Tracker:
-    """A job's run. Leaving the block finishes it, or a sweep's jobs would merge into one."""
+    """A job's run. Leaving the block finishes it, or a sweep's jobs would merge into one.
 
-    def __init__(self, job: "Job", options: WandbOptions) -> None:
-        self.job, self._options = job, options
+    `stop` is called from `listen`, once the user has pressed wandb's Stop button.
+    """
+
+    def __init__(
+        self, job: "Job", options: WandbOptions, stop: Callable[[], None] = lambda: None
+    ) -> None:
+        self.job, self._options, self._stop = job, options, stop
+        self.is_stopped = self._is_unsynced = False
+        self._ending: Message | None = None
         self._folder = Path(options.run["dir"], "wandb", "latest-run")
 
     def __enter__(self) -> "Tracker":
@@ -87,7 +95,6 @@ class Tracker:
         self._process.is_used = True
         settings = {
             "finish_timeout": self._options.finish_seconds,
-            "program": sys.argv[0],
             "x_stats_pid": os.getpid(),
         }
         self._process.channel.send("open", self._options.run, settings, sys.argv)
@@ -98,6 +105,13 @@ class Tracker:
             key: value for key, value in row.items() if value is not None and math.isfinite(value)
         }
         self._process.channel.send("log", known)
+
+    def listen(self) -> None:
+        """Pass on what the process has said so far."""
+        while self._relay_answer(0):
+            pass
+        if self.is_stopped:
+            self._stop()
 
     def log_results(self, metrics: Mapping[str, Any], pictures: Mapping[str, Path]) -> None:
         self._process.channel.send("results", dict(metrics), dict(pictures))
@@ -113,24 +127,44 @@ class Tracker:
                 self._process.close(0)
 
     def _relay_answers(self, seconds: float) -> bool:
-        """Pass on what the process says. Returns whether it can serve another job."""
+        """Wait for the run's end. Returns whether the process can serve another job."""
         start, said_why = time.monotonic(), not seconds
-        while (waited := time.monotonic() - start) < seconds + SECONDS_TO_CLOSE:
+        while (
+            not self._ending and (waited := time.monotonic() - start) < seconds + SECONDS_TO_CLOSE
+        ):
             if waited > SECONDS_IN_SILENCE and not said_why:
                 self.job.say(f"Waiting up to {seconds:g} s for wandb.")
                 said_why = True
-            with suppress(queue.Empty):
-                match self._process.channel.receive(0.1):
-                    case ["opened", folder]:
-                        self._folder = Path(folder)
-                    case ["notice", text]:
-                        self.job.say(text)
-                    case ["finished", failed]:
-                        return not failed
-                    case ["late"]:
-                        break
-                    case _:
-                        self.job.say("wandb failed to log this run: its process has died.")
-                        return False
-        self.job.say(f"Gave up waiting for wandb. Upload the run with: wandb sync {self._folder}")
+            self._relay_answer(0.1)
+        advice = f"Upload the run with: wandb sync {self._folder}"
+        match self._ending:
+            case ["finished", failed]:
+                if self._is_unsynced:
+                    self.job.say(f"wandb has only a part of this run. {advice}")
+                return not failed
+            case ["died"]:
+                self.job.say("wandb failed to log this run: its process has died.")
+            case _:
+                self.job.say(f"Gave up waiting for wandb. {advice}")
         return False
+
+    def _relay_answer(self, seconds: float) -> bool:
+        """Returns whether there was one."""
+        try:
+            answer = self._process.channel.receive(seconds)
+        except queue.Empty:
+            return False
+        match answer:
+            case ["opened", folder]:
+                self._folder = Path(folder)
+            case ["notice", text]:
+                self.job.say(text)
+            case ["stop"]:
+                self.job.say("The run was stopped from wandb.")
+                self.is_stopped = True
+            case ["unsynced"] if not self._is_unsynced:
+                self.job.say("An upload to wandb has failed for good. The run is kept on disk.")
+                self._is_unsynced = True
+            case ["finished", _] | ["late"] | None:
+                self._ending = answer or ["died"]
+        return True

@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -32,6 +33,8 @@ def wandb_options(job: "Job", resolved: Mapping[str, Any]) -> WandbOptions:
     if job.sweep:  # Its jobs share the variables, and must still be runs of their own.
         name = name and f"{name} {job.name}"
         identifier = identifier and f"{identifier}-{zlib.crc32(job.folder.name.encode()):08x}"
+    if identifier and job.was_started and not continues_its_run():
+        identifier = related_id(identifier)
     run = {
         "project": _name("project", chosen) or PROJECT,
         "entity": _name("entity", chosen),
@@ -43,6 +46,17 @@ def wandb_options(job: "Job", resolved: Mapping[str, Any]) -> WandbOptions:
         "config": {**job.config, **resolved},
     }
     return WandbOptions(run, chosen["finish_seconds"] or _finish_seconds())
+
+
+def continues_its_run() -> bool:
+    """Whether the user has asked wandb to append to the run that WANDB_RUN_ID names."""
+    asked = _variable("RESUME") in ("allow", "must", "auto")
+    return asked and bool(_variable("RUN_ID")) and _variable("MODE") not in ("offline", "dryrun")
+
+
+def related_id(identifier: str) -> str:
+    """An id for a later run of the same job. With the same id, their steps would collide."""
+    return f"{identifier}-{secrets.token_hex(3)}"
 
 
 def _variable(name: str) -> str | None:

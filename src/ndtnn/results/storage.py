@@ -1,5 +1,6 @@
 """Writing files so that no reader, and no crash, ever finds half of one."""
 
+import errno
 import json
 import math
 import os
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 
 from ndtnn.errors import InputError
 from ndtnn.results.quiet import warnings_ignored
@@ -19,6 +21,10 @@ METRICS = "metrics.json"
 STATUS = "status.json"
 HISTORY = "history.csv"
 CONFIG = "config.yaml"
+
+
+class AccessError(InputError):
+    """A file that may well be sound, but that this machine or release cannot load."""
 
 
 @contextmanager
@@ -73,17 +79,32 @@ def load_tensors(path: Path, version: int, device: torch.device | str) -> dict[s
         with zipfile.ZipFile(path) as archive, warnings_ignored("torch|ndtnn.results.storage"):
             if archive.testzip():
                 raise damaged(path)
-            state = torch.load(path, map_location=device, weights_only=True)
+            state = torch.load(path, map_location="cpu", weights_only=True)
         found = int(state["format"])
-    except (FileNotFoundError, PermissionError) as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except Exception:  # Broken archives and pickles fail in too many ways to list.
-        raise damaged(path) from None
+    except Exception as error:  # Broken archives and pickles fail in too many ways to list.
+        raise _unreadable(path, error) from None
     if found > version:
-        raise InputError(
+        raise AccessError(
             f"{path} has format {found}, and this ndtnn reads up to {version}; upgrade ndtnn"
         )
-    return dict(state)
+    if torch.device(device).type == "cpu":
+        return dict(state)
+    try:
+        return dict(apply_to_collection(state, torch.Tensor, lambda tensor: tensor.to(device)))
+    except torch.OutOfMemoryError:
+        raise AccessError(
+            f"{path} does not fit in the GPU's free memory; free some, or use device=cpu"
+        ) from None
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    # torch's CPU allocator raises a plain RuntimeError.
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+        return AccessError(f"{path} does not fit in the free memory; free some")
+    # A broken archive can lead to a seek before the file's start, which is an invalid argument.
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return AccessError(f"cannot read {path}: {error.strerror}")
+    return damaged(path)
 
 
 def damaged(path: Path) -> InputError:

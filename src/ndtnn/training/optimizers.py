@@ -60,7 +60,7 @@ class AdamThenLbfgs:
     def torch_optimizers(self, network: Network) -> list[torch.optim.Optimizer]:
         settings = self.settings
         weights = [tensor for tensor in network.parameters() if tensor.numel()]
-        adam = torch.optim.Adam(weights, settings.learning_rate, betas=(0.9, 0.99), fused=True)
+        adam = _Adam(weights, settings.learning_rate, betas=(0.9, 0.99), fused=True)
         # L-BFGS's own tolerances are absolute, and its default budget starves the line search.
         lbfgs = torch.optim.LBFGS(
             weights,
@@ -111,6 +111,16 @@ def _backward(module: TNNModule, batch: Batch) -> Tensor:
         module.keep_as_best(full_loss)
     module.manual_backward(loss)
     return loss
+
+
+class _Adam(torch.optim.Adam):
+    """torch asks at each step whether a CUDA graph is being captured, which starts CUDA."""
+
+    def _accelerator_graph_capture_health_check(self) -> None:
+        pass
+
+    def _cuda_graph_capture_health_check(self) -> None:  # Its name in earlier releases.
+        pass
 
 
 class _ClosureOptimizer(torch.optim.Optimizer):

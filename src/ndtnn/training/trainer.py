@@ -63,6 +63,14 @@ class _GuestTrainer(pl.Trainer):
         # Under SLURM it resumes from any `hpc_ckpt_*.ckpt` in the working folder.
         self._checkpoint_connector._select_ckpt_path = lambda *_, **__: None  # type: ignore[method-assign]
 
+    def _run_stage(self) -> None:
+        """Lightning's own saves every GPU's random state, which starts CUDA even for the CPU.
+
+        It does so for a sanity check of the validation, and there is no validation here.
+        """
+        self.lightning_module.zero_grad()
+        self.fit_loop.run()
+
     def _fit_impl(self, *arguments: Any, **keywords: Any) -> None:
         try:
             super()._fit_impl(*arguments, **keywords)
