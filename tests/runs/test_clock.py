@@ -89,3 +89,12 @@ def test_refusal(time, message):
 def test_one_interval_serves_every_axis(dim, axes):
     case = read_case({"domain": [-4, "2*2"], "boundary": "dirichlet"}, dim)
     assert case.domain.boxes == (((-4, 4),) * axes,)
+
+
+def test_a_sweep_over_dimensions_does_not_skip_such_a_domain(tmp_path, no_wandb):
+    file = tmp_path / "p.yaml"
+    file.write_text("domain: [-4, 4]\noperator: {laplacian: 1}\nexterior: 0\nsource: 1")
+    settings = ["dim=1", "skip_other_dims=true", f"hydra.sweep.dir={tmp_path / 'sweep'}"]
+    assert train("-m", f"problem_file={file}", *settings) == 0
+    (solution,) = tmp_path.glob("sweep/*/solution.pt")
+    assert ndtnn.load(solution)([0.0]) == pytest.approx(8, rel=1e-5)

@@ -26,6 +26,7 @@ from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import wandb_options
 from ndtnn.planning.planning import plan_for
 from ndtnn.problem.description import check_description
+from ndtnn.problem.questions import is_list
 
 
 def carry_out(composed: DictConfig, signals: Signals) -> float:
@@ -116,7 +117,9 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> float:
 
 
 def _has_boxes(config: dict[str, Any]) -> bool:
-    return any(str(key).lower() == "domain" for key in config["problem"])
+    """One interval for every axis, as in `domain: [-4, 4]`, serves any `dim`."""
+    domains = (value for key, value in config["problem"].items() if str(key).lower() == "domain")
+    return any(is_list(domain) and any(map(is_list, domain)) for domain in domains)
 
 
 def _start(job: Job, signals: Signals) -> None:

@@ -20,6 +20,7 @@ from ndtnn.cli.resolvers import register_resolvers
 from ndtnn.errors import InputError, suggest
 from ndtnn.jobs.signals import signals_handled
 from ndtnn.jobs.tracking import prepare_tracking
+from ndtnn.problem.hints import hint
 from ndtnn.problem.problem_files import CONFIG_FOLDER
 from ndtnn.results.painter import start_painter
 
@@ -94,7 +95,7 @@ def _explained(error: Exception) -> str:
             )
         if match[1] in PROBLEM_KEYS:
             return f"'{match[1]}' is a key of the problem; set it as ++problem.{match[1]}=..."
-        return f"unknown setting '{match[1]}'; {suggest(match[1], known_keys())}"
+        return f"unknown setting '{match[1]}'; {hint(match[1], [*known_keys(), *PROBLEM_KEYS])}"
     is_unreadable = "Ambiguous value" in text or isinstance(error, OverrideParseException)
     if is_unreadable and any(re.match(r"probes=(?!\[\S*\]$|\w+$)", word) for word in sys.argv):
         return 'write probes as a list of points, without spaces: "probes=[centre,[0.3,0.3,0.9]]"'

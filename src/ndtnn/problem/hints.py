@@ -6,6 +6,7 @@ The words are those of textbooks, FEniCS, COMSOL, py-pde and DeepXDE.
 import re
 from collections.abc import Collection
 from difflib import get_close_matches
+from itertools import product
 from typing import NamedTuple
 
 LIKENESS = 0.75  # Of a misspelt word to the right one. 'potential' and 'initial' have 0.63.
@@ -23,6 +24,11 @@ class Meaning(NamedTuple):
 # The keys that tell where an entry stands: in the problem, a boundary rule, a part or the settings.
 PROBLEM, RULE, PART, SETTINGS = "source", "dirichlet", "fractional", "tolerance"
 MEANINGS = (
+    Meaning(
+        PROBLEM,
+        "tolerance tol rtol atol max_seconds model optimizer solver seed device",
+        "settings such as tolerance=1e-6 go on the command line or to solve(), not in the problem",
+    ),
     Meaning("reaction", "potential v absorption decay killing damping screening sink discount"),
     Meaning("conductivity", "k d diffusion diffusivity permeability permittivity viscosity"),
     Meaning("source", "f q rhs right_hand_side forcing force load heating generation production"),
@@ -43,6 +49,10 @@ MEANINGS = (
     Meaning("periodic", "pbc periodicbc wrap cyclic"),
     Meaning("tolerance", "tol rtol atol accuracy precision"),
     Meaning("max_seconds", "timeout time_limit walltime max_time"),
+    Meaning("model", "rank max_rank width depth features", "it belongs to the group 'model'"),
+    Meaning(
+        "optimizer", "max_steps learning_rate lr epochs", "it belongs to the group 'optimizer'"
+    ),
     Meaning("dirichlet", "value temperature concentration fixed essential absorbing u"),
     Meaning(
         "neumann",
@@ -72,11 +82,6 @@ MEANINGS = (
         PROBLEM,
         "pde equation eq weak_form",
         "the equation is fixed; give its 'conductivity' or 'operator', 'reaction' and 'source'",
-    ),
-    Meaning(
-        PROBLEM,
-        "tolerance tol rtol atol max_seconds model optimizer solver seed device",
-        "settings such as tolerance=1e-6 go on the command line or to solve(), not in the problem",
     ),
     Meaning(RULE, "periodic", "'periodic' is a key of the problem, as in periodic: [x]"),
     Meaning(RULE, "type kind", "the kind of a rule is its key, as in {dirichlet: 0}"),
@@ -119,11 +124,8 @@ def hint(key: object, known: Collection[str]) -> str:
     # A single letter in a compound is a subscript, and means nothing by itself.
     parts = [word for word in words if len(word) > 1]
     parts.sort(key=lambda word: word not in known)
-    for word in (whole, *parts):
-        if word in advice:
-            return advice[word]
-    for word in (whole, *parts):
-        if len(word) > 2 and (near := get_close_matches(word, advice, 1, LIKENESS)):
+    for word, likeness in [(whole, LIKENESS), *product(parts, [1]), *product(parts, [LIKENESS])]:
+        if near := get_close_matches(word, advice, 1, likeness):
             return advice[near[0]]
     return f"choose from {', '.join(known)}"
 

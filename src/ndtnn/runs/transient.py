@@ -50,7 +50,7 @@ class TransientRun(Run):
         return self.solver.description
 
     def status(self) -> str:
-        return f", t = {self._family.default:.4g} of {self._family.interval[1]:g}"
+        return f", {self._progress(digits=4)}"
 
     def cheap_figures(self) -> dict[str, float]:
         trajectory, domain = self.solver.trajectory, self.plan.equation.domain
@@ -243,10 +243,13 @@ class TransientRun(Run):
                 f"{self.solver.limit or 'rounding'}; ask for a larger tolerance"
             ),
         }
-        yield (
-            f"the solution reaches only t = {self._family.default:.6g} of "
-            f"{self._family.interval[1]:g}: the run ended {endings[reason]}"
-        )
+        yield f"the solution reaches only {self._progress(6)}: the run ended {endings[reason]}"
+
+    def _progress(self, digits: int) -> str:
+        """The time reached, to so many digits of the span however late the clock starts."""
+        (start, stop), now = self._family.interval, self._family.default
+        extra = math.ceil(math.log10(max(1, abs(start) / (stop - start))))
+        return f"t = {now:.{digits + extra}g} of {stop:.{6 + extra}g}"
 
     def _clock_set_back(self) -> Iterator[str]:
         """A restart with a plain `time` reads its data from t = 0 again."""
