@@ -26,6 +26,7 @@ SOLVES = {
     "descent": (WALL, {"optimizer": ADAM}),
     "a train": (WALL | {"dim": 4, "exact": "x*y"}, {"model": "tensor_train"}),
     "a table": (WALL | {"dim": 1, "source": {"samples": np.c_[LINE, np.exp(LINE)]}}, {}),
+    "cells": (WALL | {"source": {"cells": np.outer(LINE[:3], LINE[:4])}}, {}),
     "materials": (
         UNION | {"conductivity": "1 + x", "reaction": "y", "boundary": {"robin": 1, "ambient": 2}},
         {},
@@ -120,3 +121,13 @@ def test_device_cpu_leaves_the_gpus_alone(tmp_path, monkeypatch, no_wandb):
     settings = f"-m dim=1 device=cpu {descent} optimizer.lbfgs_iterations=2"
     assert train(*settings.split(), f"hydra.sweep.dir={tmp_path}") == 0
     started.assert_not_called()
+
+
+def test_a_series_in_time_keeps_cudas_rules(tmp_path):
+    (tmp_path / "wall.csv").write_text("t,value\n0,0\n0.04,1\n0.1,0.5\n")
+    wall = {"dirichlet": {"samples": str(tmp_path / "wall.csv")}}
+    problem = {"dim": 1, "delta": 0.2, "boundary": wall, "initial": 0, "time": 0.1}
+    with on_a_fake_gpu():
+        u = ndtnn.solve(problem, tolerance=3e-2)
+        assert u.flux(1, t=0.04) < 0
+        assert u.plot().axes

@@ -4,7 +4,7 @@ import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import yaml
 from tqdm import tqdm
@@ -95,14 +95,14 @@ class Job:
             return False
 
 
-def show(line: str) -> None:
+def show(line: str, stream: TextIO | None = None) -> None:
     """Print above any progress bar. A closed pipe or terminal, or a full disk, ends no run."""
     try:
         with tqdm.external_write_mode(nolock=True):
-            print(line, flush=True)
+            print(line, file=stream, flush=True)
     except OSError:
         with Path(os.devnull).open("w") as nowhere:  # Python flushes the stream again at exit.
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            os.dup2(nowhere.fileno(), (stream or sys.stdout).fileno())
 
 
 def stored_config(folder: Path) -> dict[str, Any]:
