@@ -55,7 +55,7 @@ def fitted_profiles(values: Tensor, fit: ProfileFit, target: float) -> tuple[Ser
     sizes = peak * sizes.clamp_min(FAINT * float(sizes.max()) or 1.0)
     profiles, weights, courses = torch.linalg.svd(values / sizes, full_matrices=False)
     courses = weights[:, None] * courses
-    errors, terms = torch.ones_like(weights), []
+    errors, terms = torch.ones_like(weights), list[list[Tensor]]()
     for number, course in enumerate(courses[:MAX_PROFILES]):
         series, error = fit(profiles[:, number], target / (2 * float(course.abs().max()) or 1))
         if error >= 1 and terms:  # This profile is noise, and so are the fainter ones.
