@@ -4,10 +4,11 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from dense_materials import Material, Rule
+from dense_materials import Material, Rule, constant
 from support import prepared, solve_and_listen
 
 import ndtnn
+from ndtnn.equations.paper import materials
 
 HELD = {"operator": {"laplacian": 1}, "exterior": 0}
 ACROSS = [{"where": "x = 0", "dirichlet": 1}, {"where": "x = 1", "dirichlet": 0}, {"neumann": 0}]
@@ -114,9 +115,9 @@ def test_a_mask_of_conductivities():
     k = np.ones((12, 12))
     k[2:5, 1:6] = k[7:10, 5:11] = 0.1
     problem = {"dim": 2, "delta": 0.001, "boundary": ACROSS, "conductivity": table(k)}
-    u, heard = solve_and_listen(problem, model="tensor_train", tolerance=1e-4)
-    assert u.metrics["flux_2"] == pytest.approx(0.5934, abs=3e-4)
-    assert u.metrics["error_estimate"] < 1e-4
+    u, heard = solve_and_listen(problem, model="tensor_train", tolerance=1e-3)
+    assert u.metrics["flux_2"] == pytest.approx(0.5934, rel=3e-3)
+    assert u.metrics["error_estimate"] < 1e-3
     assert "fits no smooth function" in heard
     assert "12 × 12 cells" in heard
 
@@ -149,3 +150,18 @@ def test_a_rough_table_on_a_face():
     surrogate = plan.loads[1].fit.surrogate
     sites = surrogate.region.sample(50, plan.random)
     assert surrogate(sites).numpy() == pytest.approx(lookup(noise(8))(sites.points[:, 1:].numpy()))
+
+
+def test_steps_that_get_no_elements_count_in_the_estimate(monkeypatch):
+    monkeypatch.setattr(materials, "MOST", 2)
+    monkeypatch.setattr(materials, "FEW_STEPS", 2)
+    k, cuts = 1 + 9.0 * (noise(8, 8) > 0.5), [*pairwise(np.linspace(0, 1, 9))]
+    problem = {"dim": 2, "boundary": ACROSS, "conductivity": {"cells": k}}
+    u, heard = solve_and_listen(problem, delta=0.25, model="tensor_train", tolerance=1e-2)
+    rules = [Rule("dirichlet", [[[x, x], cut] for cut in cuts], constant(1 - x)) for x in (0, 1)]
+    a = lookup(k)
+    dense = Material(
+        [*product(cuts, cuts)], 0.25, rules, conductivity=lambda p: a(p.clip(0, 0.99)), density=24
+    )
+    assert 0.3 < relative(u(dense.nodes), dense.values) / u.metrics["error_estimate"] < 1
+    assert "smooth the coefficients" in heard

@@ -9,7 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.tables import MAX_BYTES, NUMERIC, SEPARATORS, Row, _decimal_mark, _number, _split
+from ndtnn.problem.tables import (
+    MAX_BYTES,
+    NUMERIC,
+    SEPARATORS,
+    Row,
+    decimal_mark,
+    read_number,
+    split_line,
+)
 from ndtnn.problem.text import read_lines
 
 COMMENTS = ("#", "%")
@@ -34,20 +42,20 @@ def read_grid(path: Path, most: int) -> np.ndarray:
 def _matrix(lines: list[tuple[int, str]], most: int) -> np.ndarray:
     sample = [line for _, line in lines[:: 1 + len(lines) // 10]]
     separator = max(SEPARATORS, key=lambda mark: _score(sample, mark))
-    width = max((len(_split(line, separator)) for line in sample), default=0)
+    width = max((len(split_line(line, separator)) for line in sample), default=0)
     if len(lines) * width > 2 * most:  # Titles and labels are still counted here.
         raise InputError(f"it has more cells than the limit of {most}; average it over blocks")
-    rows = _without_labels([(n, _split(line, separator)) for n, line in lines])
+    rows = _without_labels([(n, split_line(line, separator)) for n, line in lines])
     for n, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(
                 f"line {n} has {len(cells)} values, and line {rows[0][0]} has {len(rows[0][1])}; "
                 "give every row one value for each cell"
             )
-    mark = _decimal_mark((n, cell) for n, cells in rows for cell in cells)
+    mark = decimal_mark((n, cell) for n, cells in rows for cell in cells)
     return np.array(
         [
-            [math.nan if cell.lower() == "nan" else _number(cell, mark, n) for cell in cells]
+            [math.nan if cell.lower() == "nan" else read_number(cell, mark, n) for cell in cells]
             for n, cells in rows
         ]
     )
@@ -55,7 +63,7 @@ def _matrix(lines: list[tuple[int, str]], most: int) -> np.ndarray:
 
 def _score(lines: list[str], separator: str) -> tuple[bool, int]:
     """A tab, semicolon or bar always separates. A comma may instead mark decimals."""
-    rows = [_split(line, separator) for line in lines]
+    rows = [split_line(line, separator) for line in lines]
     is_used = 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
     whole = [cells for cells in rows if all(_is_number(c) and " " not in c for c in cells if c)]
     return is_used and separator not in ", ", len(whole) * (1 + is_used)

@@ -125,7 +125,7 @@ def _rows(lines: list[tuple[int, str]], wanted: Wanted) -> tuple[list[str], list
     skipped = next(
         (i + 1 for i, own, header in named if (own, len(header)) == (separator, width)), 0
     )
-    rows = [(n, _split(line, separator)) for n, line in lines]
+    rows = [(n, split_line(line, separator)) for n, line in lines]
     data = (i for i in range(skipped, len(rows)) if _is_data(rows[i][1], width, needed))
     start = next((i for i in data if not wanted.needed_under(rows[i][1])), None)
     if start is None:
@@ -164,10 +164,10 @@ def _file_table(lines: list[tuple[int, str]], wanted: Wanted) -> Table:
         raise InputError("its vtkValidPointMask is 0 in every row; export points within the mesh")
     has_dates = _has_dates(rows[0][1], columns)
     numeric = [place for place in columns.used if not (has_dates and place in columns.time)]
-    mark = _decimal_mark((n, cells[c]) for n, cells in rows for c in numeric)
+    mark = decimal_mark((n, cells[c]) for n, cells in rows for c in numeric)
 
     def numbers(places: list[int]) -> np.ndarray:
-        return np.array([[_number(cells[c], mark, n) for c in places] for n, cells in rows])
+        return np.array([[read_number(cells[c], mark, n) for c in places] for n, cells in rows])
 
     stamps = [
         (f"line {n}", " ".join(cells[c] for c in columns.time)) for n, cells in rows if has_dates
@@ -241,10 +241,10 @@ def _titles(line: str, separator: str, width: int | None = None) -> list[str]:
     line = re.sub(r"^[#%] +", "", line)
     if separator == " " and len(aligned := re.split(r"\s{2,}", line)) == width:
         return [title.strip('"') for title in aligned]
-    return _split(line, separator)
+    return split_line(line, separator)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
         cells = [cell.strip('"') for cell in WORD.findall(line)]
     elif '"' in line:
@@ -279,7 +279,7 @@ def _layout(
     """
     votes: Counter[tuple[str, int]] = Counter()
     for separator in SEPARATORS:
-        for cells in (_split(line, separator) for line in lines):
+        for cells in (split_line(line, separator) for line in lines):
             # The wrong separator leaves pairs of quotes inside the cells.
             if _is_data(cells, len(cells), needed) and not any('","' in cell for cell in cells):
                 votes[separator, len(cells)] += 1
@@ -303,7 +303,7 @@ def _layout(
     return min(likely, key=badness)
 
 
-def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """The table's decimal mark, from the cells that can be read only one way."""
     sure: dict[str, int] = {}
     doubtful = None
@@ -327,7 +327,7 @@ def _decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     return next(iter(sure), ".")
 
 
-def _number(cell: str, mark: str, line: int) -> float:
+def read_number(cell: str, mark: str, line: int) -> float:
     group = "," if mark == "." else "."
     text = re.sub(f"[{group}' ]", "", cell) if GROUPED[group].fullmatch(cell) else cell
     try:

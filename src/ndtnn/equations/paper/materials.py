@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ndtnn.equations.densities import Density
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.regularity import Places
 from ndtnn.equations.right_hand_side import Load, fits_of, in_unit_coordinates
-from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.equations.sharp_places import MOST, sharp_places
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Coefficient, Datum
 from ndtnn.problem.domain import Domain, describe_point, volume
@@ -35,6 +36,7 @@ MAX_JUMPS = 400  # On one axis.
 EXACT = 100  # Times the tolerance.
 NOISE = 0.3  # Of a fit's error. Finer details only cost rank.
 TALL = 0.03  # Of a function's size.
+STEP_ERROR = 0.15  # Of σ times the contrasts. Dense solves of flow across masks show 0.1.
 CHECKED_POINTS = 4000
 
 
@@ -88,6 +90,8 @@ def conductivity_error(
             f"{fits[0].name} is too rough to fit: the fit is {fitted.min():.3g} at "
             f"{describe_point(points[fitted.argmin()])}; smooth it, or let it jump only across axes"
         )
+    if all(load.fit.method == CELLS for load in fits):
+        return _unresolved_steps(model, [load.fit for load in fits])
     if isinstance(given, Datum):
         values = given(points, points.new_zeros(len(points), dtype=torch.int64))
         return rms((fitted - values) / fitted.maximum(values))
@@ -107,6 +111,28 @@ def held_boxes(model: PaperModel, loads: Sequence[Load]) -> set[int]:
     )
     regions = [*model.walls, *(load.fit.surrogate.region for load in holding)]
     return set(holders([region.box for region in regions], boxes))
+
+
+def _unresolved_steps(model: PaperModel, fits: Sequence[Fit]) -> float:
+    """The error from a conductivity's steps at which no element ends.
+
+    u jumps there by about σ times the step's contrast. An element's last coefficients hardly show
+    many such jumps, so the solver's own estimate misses them.
+    """
+    square = 0.0
+    for a in (in_unit_coordinates(model.domain, fit.surrogate) for fit in fits):
+        values = a.cores[0].new_ones(1)
+        for basis, core in zip(a.bases, a.cores, strict=True):
+            values = torch.tensordot(values, basis @ core, dims=1)
+        weights = reduce(torch.kron, [panels.weights for panels in a.grid]).view(values.shape[:-1])
+        for axis, (panels, sigma) in enumerate(zip(a.grid, model.sigmas, strict=True)):
+            ends = values.new_tensor([0, *model.interfaces[axis], *breaks(model.domain, axis)])
+            is_lost = (panels.edges[1:-1, None] - ends).abs().amin(1) > BRACKET
+            along, shares = values[..., 0].movedim(axis, 0), weights.movedim(axis, 0)
+            contrasts = along.diff(dim=0) / along[1:].maximum(along[:-1])
+            squares = contrasts.square() * shares[1:].minimum(shares[:-1])
+            square += sigma**2 * float(squares[is_lost].sum())
+    return STEP_ERROR * math.sqrt(square / sum(map(volume, model.domain.unit_boxes)))
 
 
 def _with_seams(outline: PaperModel, loads: Sequence[Load]) -> Places:
@@ -146,7 +172,7 @@ def _steps_of(u: Separated) -> list[list[float]]:
 
     Many steps on several axes trace curves, and are too many to give each its own elements.
     """
-    most = MAX_JUMPS if u.rank <= FEW_STEPS else FEW_STEPS
+    most = MAX_JUMPS if u.rank <= FEW_STEPS else MOST
     every = (panels.edges[1:-1].tolist() for panels in u.grid)
     pairs = zip(every, sharp_places(u, most, TALL), strict=True)
     return [edges if len(edges) <= FEW_STEPS else tall for edges, tall in pairs]
