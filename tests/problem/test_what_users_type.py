@@ -117,6 +117,7 @@ def test_a_function_of_time_alone_is_a_uniform_exterior():
         ({"diffusion_coefficient": 1}, "did you mean 'conductivity'"),
         ({"initial_condition": 1}, "did you mean 'initial'"),
         ({"initial_time": 1}, "did you mean 'time'"),
+        ({"exact_solution": 1}, "did you mean 'exact'"),
         ({"bcs": 1}, "did you mean 'boundary'"),
         ({"DirichletBC": 1}, "a rule of 'boundary'"),
         ({"dt": 1}, "steps are chosen for you"),

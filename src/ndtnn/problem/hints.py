@@ -30,11 +30,13 @@ MEANINGS = (
         "settings such as tolerance=1e-6 go on the command line or to solve(), not in the problem",
     ),
     Meaning("reaction", "potential v absorption decay killing damping screening sink discount"),
-    Meaning("conductivity", "k d diffusion diffusivity permeability permittivity viscosity"),
+    Meaning("conductivity", "k d nu diffusion diffusivity permeability permittivity viscosity"),
     Meaning("source", "f q rhs right_hand_side forcing force load heating generation production"),
     Meaning("initial", "ic ics u0 u_0 init start_value initial_values payoff"),
-    Meaning("boundary", "bc bcs boundaries conditions walls"),
-    Meaning("domain", "geometry geom bounds box boxes region interval omega size extent length"),
+    Meaning("boundary", "bc bcs u_d boundaries conditions walls"),
+    Meaning(
+        "domain", "geometry geom geomtime bounds box boxes region interval omega size extent length"
+    ),
     Meaning("dim", "dimension dimensions ndim dims"),
     Meaning(
         "time",
@@ -83,6 +85,8 @@ MEANINGS = (
         "pde equation eq weak_form",
         "the equation is fixed; give its 'conductivity' or 'operator', 'reaction' and 'source'",
     ),
+    Meaning(PROBLEM, "kappa", "write 'conductivity' for κ in −∇·(κ∇u), and 'reaction' for κu"),
+    Meaning(PROBLEM, "alpha", "write 'conductivity' for a diffusivity; an order is 'fractional'"),
     Meaning(RULE, "periodic", "'periodic' is a key of the problem, as in periodic: [x]"),
     Meaning(RULE, "type kind", "the kind of a rule is its key, as in {dirichlet: 0}"),
     Meaning(
@@ -119,12 +123,12 @@ NOT_SERVED = {
 def hint(key: object, known: Collection[str]) -> str:
     """Finish a message about an unknown key. A compound such as heat_source goes by its words."""
     advice = _advice(known)
-    words = re.findall(r"[^\W_]+", str(key).lower())
+    words = re.findall(r"(?:[^\W_]|\.)+", str(key).lower())
     whole = "_".join(words)
     # A single letter in a compound is a subscript, and means nothing by itself.
     parts = [word for word in words if len(word) > 1]
     parts.sort(key=lambda word: word not in known)
-    for word, likeness in [(whole, LIKENESS), *product(parts, [1]), *product(parts, [LIKENESS])]:
+    for likeness, word in product([1, LIKENESS], [whole, *parts]):
         if near := get_close_matches(word, advice, 1, likeness):
             return advice[near[0]]
     return f"choose from {', '.join(known)}"
