@@ -106,10 +106,10 @@ def _in_sweep(composed: DictConfig, folder: Path, signals: Signals) -> float:
     except Exception as error:
         expected = isinstance(error, InputError)
         reason = str(error) if expected else f"{type(error).__name__}: {error}"
-        print(f"[{name}] Failed: {reason}", file=sys.stderr, flush=True)
+        show(f"[{name}] Failed: {reason}", sys.stderr)
         if owns_folder and not job.is_finished:
             job.set_status("failed", reason)
-            with (folder / LOG).open("a", encoding="utf-8") as log:
+            with (folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
                 log.write(f"Failed: {reason}\n" if expected else traceback.format_exc())
         raise InputError(
             f"the sweep in {sweep} has failed jobs; the first is {name}: {reason}"
