@@ -31,7 +31,8 @@ class Pencil:
     """A and M, on (n,) vectors. The subspaces together span the space, and may overlap.
 
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
-    line, `matrices` gives both operators as (n, n) matrices.
+    line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
+    for A that costs more than the subspaces', for when that one fails.
     """
 
     size: int
@@ -40,6 +41,7 @@ class Pencil:
     subspaces: Sequence[Subspace]
     is_symmetric: bool = True
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
+    stronger: Callable[[], Map] | None = None
 
     def operator(self, block: Tensor) -> Tensor:
         if self._dense:

@@ -7,7 +7,7 @@ from ndtnn.clock import check_time
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.conjugate_gradients import Iterated, conjugate_gradients
 from ndtnn.linalg.gmres import gmres
-from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.systems.base import Correction, System
 
 CONDITION = 10  # About how many times a preconditioned residual may understate the error.
@@ -60,9 +60,18 @@ class LinearSystem(System):
 def _by_conjugate_gradients(
     pencil: Pencil, residual: Tensor, effort: Effort, iterations: int
 ) -> Iterated:
-    limits = effort.reduction, iterations, effort.enough, effort.deadline
-    apply, precondition = pencil.apply_operator, pencil.precondition
-    return conjugate_gradients(apply, precondition, residual, *limits, norm=pencil.norm)
+    """After `effort.max_iterations`, it starts again with any stronger preconditioner."""
+
+    def iterate(precondition: Map, most: int) -> Iterated:
+        limits = effort.reduction, most, effort.enough, effort.deadline
+        apply = pencil.apply_operator
+        return conjugate_gradients(apply, precondition, residual, *limits, norm=pencil.norm)
+
+    found = iterate(pencil.precondition, effort.max_iterations if pencil.stronger else iterations)
+    if found.is_converged or effort.deadline.passed or not pencil.stronger:
+        return found
+    second = iterate(pencil.stronger(), iterations)
+    return second if second.is_converged or not effort.deadline.passed else found
 
 
 def _by_gmres(pencil: Pencil, residual: Tensor, effort: Effort, iterations: int) -> Iterated:

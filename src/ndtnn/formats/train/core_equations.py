@@ -1,10 +1,12 @@
 """The Galerkin equations of one core, with the other cores held still."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ndtnn.formats.train.line_jacobi import has_room_for_lines, line_jacobi
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.formats.train.partition import Partition, side_by_side
 from ndtnn.formats.train.preconditioners import FastDiagonal, WeightedDiagonal
@@ -46,7 +48,9 @@ class CoreEquations:
         if is_line and mass:
             matrices = lambda: (operators[0].middle.sum(0), operators[1].middle.sum(0))  # noqa: E731
         size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
-        self.pencil = Pencil(size, stiff, apply_mass, subspaces, is_symmetric, matrices)
+        has_lines = partition.is_whole and has_room_for_lines(block[0])
+        stronger = partial(line_jacobi, operators[0], block[0]) if has_lines else None
+        self.pencil = Pencil(size, stiff, apply_mass, subspaces, is_symmetric, matrices, stronger)
 
     def solve(self, effort: Effort) -> Correction:
         return self.system.solve(self.pencil, self.loads, self.vectors(self.start), effort)
