@@ -106,6 +106,7 @@ def saved(array):
         ("a.csv", b"1,2,3\n4,5", "line 2 has 2 values"),
         ("a.csv", b"1,2,3\n4,,6", "line 2"),
         ("a.csv", b"1,2\n4,nan", r"not finite at .*3\.25, 0\.5"),
+        ("a.csv", b"1,2\n#DIV/0!,4\n5,6", "line 2: '#DIV/0!'"),
         ("a.csv", b"", "no rows"),
         ("a.npy", saved(np.array([[{}]])), "no Python objects"),
         ("a.npy", saved(ARRAY)[:-8], "not one whole array"),

@@ -20,7 +20,8 @@ from ndtnn.problem.tables import (
 )
 from ndtnn.problem.text import read_lines
 
-COMMENTS = ("#", "%")
+# A spreadsheet's error, such as #DIV/0! or #N/A, or a cell too narrow for its number, is no comment.
+COMMENT = re.compile(r'"?(%|```|#(?!([A-Z/0]+[!?]|N/[AV]|##+(?=[,;\t]))))')
 NUMBERED = re.compile(r"(?!x\d)([a-z _]*)(\d+)", re.I)  # A column's label: 0, V1 or Column 2.
 AMBIGUOUS_WIDTH = 3  # From this width on, a first row of 0, 1, 2, … may be a data frame's header.
 
@@ -28,11 +29,7 @@ AMBIGUOUS_WIDTH = 3  # From this width on, a first row of 0, 1, 2, … may be a 
 def read_grid(path: Path, most: int) -> np.ndarray:
     """The (rows, columns) matrix, of at most so many cells, without titles or numbered labels."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_lines(path, MAX_BYTES), 1)]
-    lines = [
-        (n, line)
-        for n, line in lines
-        if line.strip('\t;|," ') and not line.lstrip('"').startswith(COMMENTS)
-    ]
+    lines = [(n, line) for n, line in lines if line.strip('\t;|," ') and not COMMENT.match(line)]
     try:
         return _matrix(lines, most)
     except (InputError, csv.Error) as error:
@@ -96,9 +93,10 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     if not first[0] and _are_numbered(first[1:]) and _are_numbered([c[0] for _, c in below]):
         return [(n, cells[1:]) for n, cells in below]
     if not first[0] or (headers and not _are_numbered(first)):
+        gap = "" if headers else " or has an empty cell"
         raise InputError(
-            f"line {n} labels the columns ({excerpt(', '.join(first), 30)}); leave only the cells' "
-            "values, or give rows of coordinates and a value as {samples: file}"
+            f"line {n} labels the columns ({excerpt(', '.join(first), 30)}){gap}; leave only the "
+            "cells' values, or give rows of coordinates and a value as {samples: file}"
         )
     if not headers and width >= AMBIGUOUS_WIDTH and first == [str(i) for i in range(width)]:
         raise InputError(
