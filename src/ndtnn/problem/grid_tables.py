@@ -20,7 +20,7 @@ from ndtnn.problem.tables import (
 )
 from ndtnn.problem.text import read_lines
 
-# A spreadsheet's error, such as #DIV/0! or #N/A, or a cell too narrow for its number, is no comment.
+# A spreadsheet's error, such as #DIV/0! or #N/A, or the #### of a narrow cell, is no comment.
 COMMENT = re.compile(r'"?(%|```|#(?!([A-Z/0]+[!?]|N/[AV]|##+(?=[,;\t]))))')
 NUMBERED = re.compile(r"(?!x\d)([a-z _]*)(\d+)", re.I)  # A column's label: 0, V1 or Column 2.
 AMBIGUOUS_WIDTH = 3  # From this width on, a first row of 0, 1, 2, … may be a data frame's header.
