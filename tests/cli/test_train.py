@@ -31,7 +31,7 @@ def finished(tmp_path_factory):
 
 
 def test_the_job_leaves_wandb_and_matplotlib_to_other_processes(finished):
-    assert finished[2] & {"torch", "wandb", "matplotlib", "meshio", "joblib"} == {"torch"}
+    assert finished[2] & {"torch", "wandb", "matplotlib", "meshio", "joblib", "scipy"} == {"torch"}
 
 
 def test_a_run_leaves_its_files_and_says_where(finished):

@@ -30,11 +30,16 @@ def keep_extras_out_of_lightning() -> None:
 
     torchmetrics otherwise spends half a second on importing each, for metrics that no job uses.
     """
-    from lightning_utilities.core.imports import RequirementCache
+    from lightning_utilities.core import imports
 
-    is_met = RequirementCache.__bool__
+    unwanted = ("matplotlib", "scipy")
+    is_met, is_available = imports.RequirementCache.__bool__, imports.package_available
 
-    def is_met_and_wanted(self: RequirementCache) -> bool:
-        return getattr(self, "requirement", None) not in ("matplotlib", "scipy") and is_met(self)
+    def is_met_and_wanted(self: imports.RequirementCache) -> bool:
+        return getattr(self, "requirement", None) not in unwanted and is_met(self)
 
-    RequirementCache.__bool__ = is_met_and_wanted  # type: ignore[method-assign]
+    def is_available_and_wanted(package_name: str) -> bool:
+        return package_name not in unwanted and is_available(package_name)
+
+    imports.RequirementCache.__bool__ = is_met_and_wanted  # type: ignore[method-assign]
+    vars(imports)["package_available"] = is_available_and_wanted
