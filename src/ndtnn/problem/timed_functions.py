@@ -98,7 +98,7 @@ def _refuse_misleading_names(parameters: list[Parameter], dim: int) -> None:
     coordinates = [name for name in required if re.fullmatch(r"[xyz]|x[0-9]+", name)]
     if len(coordinates) > 1:
         raise InputError(
-            f"the function takes ({', '.join(required)}), but it must take (x) or (x, t), with all "
+            f"the function takes ({', '.join(required)}), but it must take (x, t) or (x), with all "
             f"coordinates in one (N, {dim}) array: they are x[:, 0], x[:, 1] and so on"
         )
 
