@@ -74,6 +74,8 @@ HARD_CASES = {
     "a probe of a solution that fills little of its box": ("spreading", 2, 0),
     "a step that ends where the initial layer does": ("spreading", 2, 18),
     "trains whose kinks cancel in thin elements": ("manufactured", 2, 23),
+    "the middle of a pulse that lasts 1e-8 of the span": ("pulses", 3, 15),
+    "a cluster of modes that the last one cuts": ("box_modes", 3, 17),
 }
 
 

@@ -98,7 +98,7 @@ def test_the_uniform_quadrature_has_a_lower_limit_and_names_the_way_past_it(sett
         ("source: 1\n" + "#" * 2**20, "larger than the limit of 1 MB"),
         ("<<: 1", "merges 'key: value' entries"),
         ("&a {<<: *a}", "run in a circle"),
-        ("source: !!python/object/apply:os.getcwd []", "expected a finite number"),
+        ("source: !!python/object/apply:os.getcwd []", "an array may be read in two ways"),
     ],
     ids=range(11),
 )

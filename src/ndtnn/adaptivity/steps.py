@@ -17,6 +17,7 @@ ORDERS = (4, 9)
 INITIAL_LAYER = 0.01
 JUMP_LAYER = 1e-6  # The length of the layer that follows a jump in the data.
 SHORTEST = 4e-13  # A few times the bracket in which a fit places a jump.
+ACROSS_A_JUMP = 10 * SHORTEST  # The data of a longer step are continuous, however steep.
 DAMPING = 4.6  # The n steps that follow a stiff error damp it by n to this power.
 SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
@@ -133,9 +134,13 @@ class StepController:
         """The factor by which the steps up to the layer's end will damp this step's error."""
         return max(1.0, (self.layer_end - start) / (stop - start)) ** DAMPING
 
-    def detect_jump(self, start: float, length: float) -> bool:
-        """Open a new layer if a step must be so short that it can only follow a jump."""
-        is_jump = length < JUMP_LAYER and start >= self.layer_end
+    def detect_jump(self, start: float, length: float, *, has_failed: bool = False) -> bool:
+        """Open a new layer if a step must be so short that it can only follow a jump.
+
+        A step that `has_failed` shows one sooner, unless it follows another that was as short.
+        """
+        is_sudden = has_failed and (not self.last_step or self.last_step[0] >= JUMP_LAYER)
+        is_jump = length < (JUMP_LAYER if is_sudden else ACROSS_A_JUMP) and start >= self.layer_end
         if is_jump:
             self.layer_end = min(start + JUMP_LAYER, 1.0)
         return is_jump
@@ -168,7 +173,7 @@ class StepController:
         power = 1 / (DAMPING if start < self.layer_end else self.order / tries)
         factor = _clamped(SAFETY * error_ratio**-power, (GROWTH[0] / tries, SHRINK))
         length = factor * (stop - start)
-        if self.detect_jump(start, length):
+        if self.detect_jump(start, length, has_failed=True):
             length = min(JUMP_LAYER, SHRINK * (stop - start))
         self.length, self.last_step = max(length, SHORTEST), None
 

@@ -86,7 +86,7 @@ class Solution:
 
     @property
     def times(self) -> np.ndarray:
-        """The ends of the steps, from 0 on. It is empty for a problem without `time`."""
+        """The first time, and the ends of the steps. It is empty for a problem without `time`."""
         return np.array(self._family.times if isinstance(self._family, TimeFamily) else [])
 
     @property

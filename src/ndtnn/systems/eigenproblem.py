@@ -57,7 +57,9 @@ class LowestModes(System):
         if len(before) < size:
             start = torch.cat([start, with_images(pencil, _softest(pencil, 2 * size))], 1)
             before, mixing = ritz(start, size, self.shift)
-        start = mixing @ start
+        given, start = start[:, : self.count], mixing @ start
+        # In a cluster, rounding may swap a guard with the mode whose surplus is to be measured.
+        modes = given if effort.is_indicator else start[:, : self.count]
         if pencil.matrices:
             done, span = self._solved_densely(*pencil.matrices())
         else:
@@ -73,7 +75,7 @@ class LowestModes(System):
         margins = (values - values[self.count - 1]).clamp_min(0)
         moved = (falls - margins).clamp_min(0) / self._units(values)
         update = moved[:, None] * now
-        update[:, : self.count] -= outside(start[:, : self.count], span)
+        update[:, : self.count] -= outside(modes, span)
         change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
         if not effort.is_indicator:
             self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
