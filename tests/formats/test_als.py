@@ -28,9 +28,9 @@ def started(problem, model, **settings):
         **settings,
     )
     network = plan.network(3, plan.features.mesh(6), seeded())
-    lines = plan.features.lines(network.features)
-    space = Space.spanned_by(lines, plan.equation, plan.equation.operator, b.whole)
-    start = space.project(network.function([it.panels for it in lines]))
+    axes = plan.features.axis_functions(network.features)
+    space = Space.spanned_by(axes, plan.equation, plan.equation.operator, b.whole)
+    start = space.project(network.function([axis.panels for axis in axes]))
     return plan, b, network, Sweeper(space, with_rank(space, start, 3, seeded()))
 
 
@@ -41,7 +41,7 @@ def test_autograd_gradient_vanishes_for_the_output_layer_just_solved(shape, mode
 
     def gradients():
         network.set_cores(sweeper.space.output_layers(sweeper.cores))
-        features = plan.features.lines(network.features)
+        features = plan.features.axis_functions(network.features)
         energy = ProjectedEquation.project(plan.equation.operator, b.whole, features).energy(
             network.cores()
         )

@@ -58,7 +58,7 @@ def test_an_operator(operator, message):
         ({"operator": None, "boundary": "dirichlet"}, "exterior…operator"),
         ({"exterior": "x"}, "can vary in space only if…give a number"),
         ({"exterior": "insulated", "reaction": 1}, "not served with a fractional part"),
-        ({**INSULATED, "exterior": {"samples": np.eye(30, 3)}}, "a table is not served"),
+        ({**INSULATED, "exterior": {"samples": np.eye(30, 3)}}, "only as a series in time"),
         ({"reaction": -1}, "0 or more"),
         ({"dim": 30, "reaction": "sum(x[i]) - 1"}, "reaction is -1 at"),
         ({"reaction": lambda x: x[:, 0] - 0.5}, "reaction is -0.5 at"),

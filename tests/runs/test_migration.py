@@ -4,6 +4,7 @@ The fixtures cover every format of the unknown and every question. Beside each c
 `answer.pt` holds the values of an unbroken solve to a tolerance at least ten times as tight.
 """
 
+import re
 import shutil
 import signal
 
@@ -42,7 +43,7 @@ def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb, other_signs
 
     assert train(f"resume='{folder}'") == 0
     output = capsys.readouterr().out
-    assert f"Resuming after step {saved['history'][-1]['step']}," in output
+    assert re.search(f"Resuming after (time )?step {saved['history'][-1]['step']},", output)
     assert "Data:" not in output
     assert metrics_of(folder)["tolerance_met"]
     u, answer = ndtnn.load(folder), torch.load(run / "answer.pt", weights_only=True)

@@ -1,0 +1,58 @@
+problem_file: null
+dim: null
+delta: null
+time: null
+modes: 1
+probes: null
+kernel:
+  s: 2
+seed: 0
+tolerance: 0.01
+max_seconds: null
+quadrature:
+  subintervals: null
+  points: null
+task: solve
+objective: null
+device: auto
+resume: null
+skip_other_dims: false
+wandb:
+  project: null
+  entity: null
+  finish_seconds: null
+logging:
+  share: 0.07
+  checkpoint_seconds: 10.0
+problem:
+  domain:
+  - - - 0
+      - 1
+    - - 0
+      - 0.5
+  - - - 0
+      - 0.5
+    - - 0.5
+      - 1
+  operator:
+    fractional: 0.5
+  exterior: 0
+model:
+  name: auto
+  features: auto
+  rank: null
+  max_rank: null
+  width: null
+  depth: null
+optimizer:
+  name: als
+  max_steps: 600
+surrogate:
+  name: auto
+  tolerance: null
+  optimizer: null
+  rank: null
+  boundary_rank: null
+  width: null
+  depth: null
+problem_name: fractional_lshape

@@ -1,0 +1,48 @@
+problem_file: null
+dim: 3
+delta: 0.2
+time: null
+modes: null
+probes: null
+kernel:
+  s: 2
+seed: 0
+tolerance: 1.0e-05
+max_seconds: null
+quadrature:
+  subintervals: null
+  points: null
+task: solve
+objective: null
+device: auto
+resume: null
+skip_other_dims: false
+wandb:
+  project: null
+  entity: null
+  finish_seconds: null
+logging:
+  share: 0.07
+  checkpoint_seconds: 10.0
+problem:
+  exact: exp(sum(x[i] * x[i+1]) / d)
+  boundary: dirichlet
+model:
+  name: tensor_train
+  features: auto
+  rank: null
+  max_rank: null
+  width: null
+  depth: null
+optimizer:
+  name: als
+  max_steps: 600
+surrogate:
+  name: auto
+  tolerance: null
+  optimizer: null
+  rank: null
+  boundary_rank: null
+  width: null
+  depth: null
+problem_name: dirichlet_nontensor
