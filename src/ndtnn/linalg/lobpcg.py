@@ -20,6 +20,12 @@ class Iterate(NamedTuple):
     is_converged: bool
 
 
+def shifted_diagonals(pencil: Pencil, values: Tensor, gaps: Tensor) -> Tensor:
+    """(k, N): the diagonal of A − λ M for each value λ, kept its gap away from zero."""
+    stiffness, mass = pencil.diagonals
+    return (stiffness - values[:, None] * mass).clamp_min(0) + gaps[:, None] * mass
+
+
 def lobpcg(
     pencil: Pencil,
     values: Tensor,
@@ -35,7 +41,7 @@ def lobpcg(
     `gaps` takes the values to their distances from the eigenvalues that count as other ones.
     `errors_of` takes the values, the vectors' errors and the values' errors to what counts of them.
     """
-    stiffness, mass = pencil.diagonals
+    mass = pencil.diagonals[1]
     heading, first_error, count = now[:, :0], None, len(values)
     for iteration in range(1, effort.max_iterations + 2):
         if iteration % RESTART == 0:
@@ -43,7 +49,7 @@ def lobpcg(
         residuals = now[1] - values[:, None] * now[2]
         if deflated is not None:
             residuals -= (residuals @ deflated[0].T) @ deflated[2]
-        distances = (stiffness - values[:, None] * mass).clamp_min(0) + gaps(values)[:, None] * mass
+        distances = shifted_diagonals(pencil, values, gaps(values))
         corrections = pencil.restricted(residuals) / distances
         squares = corrections.square()
         errors = errors_of(values, (squares @ mass).sqrt(), (squares * distances).sum(1))

@@ -202,6 +202,10 @@ class JumpFormulation(Formulation):
             if error > budget.SYMBOL * target and closer.gaussians.error < model.gaussians.error:
                 error *= math.sqrt(closer.gaussians.error / model.gaussians.error)
                 model = closer
+            # No closer fit shows the misfit that the best one has left in its widths.
+            best = closer.gaussians
+            wider = best._replace(times=tuple(t * (1 + math.e * best.error) for t in best.times))
+            error = max(error, around.difference(wider, best))
         error = math.hypot(error, around.left_out)
         return replace(model, gaussians=model.gaussians._replace(error=error))
 

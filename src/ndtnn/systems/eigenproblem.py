@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.linalg.lobpcg import Iterate, lobpcg
+from ndtnn.linalg.lobpcg import Iterate, lobpcg, shifted_diagonals
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.linalg.ritz import dense_pairs, outside, ritz, with_images
 from ndtnn.systems.base import Correction, System
@@ -75,7 +75,10 @@ class LowestModes(System):
         margins = (values - values[self.count - 1]).clamp_min(0)
         moved = (falls - margins).clamp_min(0) / self._units(values)
         update = moved[:, None] * now
-        update[:, : self.count] -= outside(modes, span)
+        lost = outside(modes, span)
+        if effort.is_indicator:
+            lost = self._without_drift(pencil, modes, lost, values)
+        update[:, : self.count] -= lost
         change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
         if not effort.is_indicator:
             self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
@@ -91,6 +94,20 @@ class LowestModes(System):
         vectors = vectors[: max(size, int((values <= top).sum()))]
         span = torch.stack([vectors, vectors @ stiff, vectors @ mass])
         return Iterate(values[:size], span[:, :size], torch.zeros_like(self.weights), True), span
+
+    def _without_drift(self, pencil: Pencil, modes: Tensor, lost: Tensor, values: Tensor) -> Tensor:
+        """The triple of the modes' errors, from that of what a new block has `lost` of them.
+
+        Where the block ends within a cluster, it may trade a mode for another member, which is no
+        error. What is lost then has the mode's own eigenvalue, and the residual tells the error.
+        """
+        own, gaps = _quotients(modes), self._gaps(values)
+        has_drifted = (_quotients(lost) - own).abs() < gaps.min()
+        if not has_drifted.any():
+            return lost
+        residuals = pencil.restricted(modes[1] - own[:, None] * modes[2])
+        errors = pencil.prolonged(residuals / shifted_diagonals(pencil, own, gaps[: self.count]))
+        return torch.where(has_drifted[:, None], with_images(pencil, errors), lost)
 
     def _searched(
         self, pencil: Pencil, values: Tensor, block: Tensor, effort: Effort
@@ -154,3 +171,8 @@ def _softest(pencil: Pencil, count: int) -> Tensor:
     stiffness, mass = pencil.diagonals
     chosen = (stiffness / mass).nan_to_num(nan=math.inf).argsort()[:count]
     return pencil.prolonged(torch.nn.functional.one_hot(chosen, len(mass)).to(mass.dtype))
+
+
+def _quotients(triple: Tensor) -> Tensor:
+    """Each vector's Rayleigh quotient."""
+    return (triple[0] * triple[1]).sum(1) / (triple[0] * triple[2]).sum(1)
