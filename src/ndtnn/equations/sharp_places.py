@@ -25,6 +25,13 @@ def crowded_places(u: Separated) -> list[list[float]]:
     return [places if len(places) > MOST else [] for places in found]
 
 
+def bracket(content: AxisFunctions, place: float) -> float:
+    """The width of the narrow panel by which a fit has located a sharp place; else zero."""
+    edges = content.panels.edges
+    width = float(edges.diff()[(edges[:-1] <= place) & (place <= edges[1:])].min())
+    return width if width < NARROW else 0.0
+
+
 def faint_kinks(u: Separated) -> list[list[float]]:
     """Those of the sharp places that are like the joints of an earlier solution's elements."""
     found = []

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ndtnn.equations.equation import Continuity, Equation
 from ndtnn.equations.regularity import Singularities
-from ndtnn.equations.sharp_places import crowded_places, faint_kinks, sharp_places
+from ndtnn.equations.sharp_places import bracket, crowded_places, faint_kinks, sharp_places
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular import Grading
@@ -44,17 +44,22 @@ class SingularElements:
         assert isinstance(regularity, Singularities)
         data = [*self.functions, *regularity.coefficients]
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
-        crowded = [*map(crowded_places, data)]
+        crowded, contents = [*map(crowded_places, data)], [*map(axis_content, data)]
         self.gradings = []
         symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
             places: list[float] = []
             joints: list[float] = []
-            for sharp, kinks in zip(found, faint, strict=True):
+            # Two fits may locate one jump a bracket apart. An element between them would be so
+            # stiff that its rounding spoils the solution.
+            radii = dict.fromkeys(ends, SAME_PLACE)
+            for sharp, kinks, content in zip(found, faint, contents, strict=True):
                 for place in sharp[axis]:
-                    if all(abs(place - other) > SAME_PLACE for other in (*ends, *places, *joints)):
+                    own = max(SAME_PLACE, 2 * bracket(content[axis], place))
+                    if all(abs(place - x) > max(own, radius) for x, radius in radii.items()):
                         (joints if place in kinks[axis] else places).append(place)
+                        radii[place] = own
             extent, is_held = (
                 equation.domain.extents[axis],
                 equation.continuity is Continuity.EVERYWHERE,
