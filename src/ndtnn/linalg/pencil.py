@@ -4,7 +4,7 @@ A *block* is a (k, n) tensor: the coefficients of k functions in one space.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.clock import Deadline
+from ndtnn.clock import Deadline, check_time
 
 Map = Callable[[Tensor], Tensor]
 
@@ -46,12 +46,12 @@ class Pencil:
     def operator(self, block: Tensor) -> Tensor:
         if self._dense:
             return block @ self._dense[0].T
-        return torch.stack([self.apply_operator(vector) for vector in block])
+        return torch.stack([*map(self.apply_operator, _in_time(block))])
 
     def mass(self, block: Tensor) -> Tensor:
         if self._dense:
             return block @ self._dense[1].T
-        return torch.stack([*map(self.apply_mass, block)]) if self.apply_mass else block
+        return torch.stack([*map(self.apply_mass, _in_time(block))]) if self.apply_mass else block
 
     def norm(self, vector: Tensor) -> float:
         image = self.apply_mass(vector) if self.apply_mass else vector
@@ -66,14 +66,16 @@ class Pencil:
 
     def restricted(self, residuals: Tensor) -> Tensor:
         """(k, n) -> (k, N): the integrals against the functions of all subspaces."""
-        rows = ([subspace.restrict(row) for subspace in self.subspaces] for row in residuals)
+        rows = (
+            [subspace.restrict(row) for subspace in self.subspaces] for row in _in_time(residuals)
+        )
         return torch.stack([*map(torch.cat, rows)])
 
     def prolonged(self, weights: Tensor) -> Tensor:
         """(k, N) weights of the subspaces' functions -> a block."""
         block = weights.new_zeros(len(weights), self.size)
         sizes = [len(subspace.stiffness) for subspace in self.subspaces]
-        for vector, row in zip(block, weights, strict=True):
+        for vector, row in zip(block, _in_time(weights), strict=True):
             for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
                 subspace.add_to(vector, own.contiguous())
         return block
@@ -98,3 +100,10 @@ class Effort(NamedTuple):
     max_iterations: int
     deadline: Deadline
     is_indicator: bool = False  # The solve only measures what richer elements would add.
+
+
+def _in_time(block: Tensor) -> Iterator[Tensor]:
+    """The rows, while there is time. At a high rank, one block's images take seconds."""
+    for row in block:
+        check_time()
+        yield row
