@@ -76,7 +76,7 @@ class LowestModes(System):
         moved = (falls - margins).clamp_min(0) / self._units(values)
         update = moved[:, None] * now
         lost = outside(modes, span)
-        if effort.is_indicator:
+        if effort.is_indicator and not pencil.matrices:
             lost = self._without_drift(pencil, modes, lost, values)
         update[:, : self.count] -= lost
         change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
@@ -102,7 +102,7 @@ class LowestModes(System):
         error. What is lost then has the mode's own eigenvalue, and the residual tells the error.
         """
         own, gaps = _quotients(modes), self._gaps(values)
-        has_drifted = (_quotients(lost) - own).abs() < gaps.min()
+        has_drifted = (_quotients(lost) - own).abs() < self.scales.aim * own + self.scales.noise
         if not has_drifted.any():
             return lost
         residuals = pencil.restricted(modes[1] - own[:, None] * modes[2])
