@@ -26,16 +26,20 @@ NEGLIGIBLE = 1e-12  # Of a function's largest Legendre coefficient on a panel.
 class Kernels(NamedTuple):
     """`values` maps distances z ≥ 0, with a last axis of one, to the kernels' values along it.
 
-    The kernels are smooth on the scale of z, or of `finest`, and zero past `reach`.
+    The kernels are smooth on the scale of z, or of `finest`, and zero past `reach`. Or else they
+    are polynomials, of a degree below 20, between the distances `edges`.
     """
 
     values: Callable[[Tensor], Tensor]
     size: int
     finest: float
     reach: float
+    edges: Tensor | None = None
 
     def cuts(self, like: Tensor) -> Tensor:
         """The ends of the geometric intervals of distances, from `finest` to past `reach`."""
+        if self.edges is not None:
+            return self.edges
         count = max(1, math.ceil(math.log(self.reach / self.finest, CUT_RATIO)) + 1)
         return self.finest * CUT_RATIO ** torch.arange(count, dtype=like.dtype, device=like.device)
 

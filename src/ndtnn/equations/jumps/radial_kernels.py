@@ -15,6 +15,7 @@ NEAREST, FARTHEST = 1e-10, 1e9  # Times the domain's extent.
 SINGULAR = 1.05  # A kernel that grows this much over its last decade has no bound.
 ANGLES = 2000  # For the share of the directions that lie in a cap of the sphere.
 TAIL = 1e-6  # Of the rate of jumps, at most, in the last decade.
+UNFELT = 1e-16  # Of the diffusivity: float64 loses the jumps that add less.
 
 
 class RadialSymbol:
@@ -41,6 +42,15 @@ class RadialSymbol:
         half = torch.tensor(dim / 2, dtype=torch.float64, device="cpu")
         mean = 2 * float(self.rates @ self.logs) / rate - float(half.digamma())
         self.typical_time = math.exp(mean) / 4
+
+    @property
+    def horizon(self) -> float | None:
+        """A distance just past the longest jump. A tail that only underflows has none."""
+        distances = np.exp(self.logs)
+        last = int(np.flatnonzero(self.rates)[-1])
+        spreads = self.rates * distances**2  # What each length adds to the diffusivity.
+        is_felt = spreads[distances > distances[last] / 2].sum() > UNFELT * spreads.sum()
+        return float(distances[last + 1]) if is_felt and last + 1 < len(distances) else None
 
     def beyond(self, distances: np.ndarray) -> np.ndarray:
         """The rate of the jumps that go further than each distance along one direction."""

@@ -1,0 +1,93 @@
+"""Jumps on a line by a kernel with a horizon, ∫ J(|x − y|) (u(x) − u(y)) dy, integrated exactly."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.jumps.horizons import Horizon
+from ndtnn.equations.terms.potential import Decay, Times
+from ndtnn.equations.terms.term import Coupling, product
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.pair_integrals import Kernels, at_points, between
+from ndtnn.tensors.quadrature import Interval, Panels
+
+
+@dataclass(frozen=True, eq=False)
+class HorizonJumps:
+    """`horizon` is in unit coordinates.
+
+    If `insulating` holds the domain's intervals, only the jumps that land in them take place.
+    """
+
+    horizon: Horizon
+    insulating: Sequence[Box] | None
+    is_periodic: bool = False
+
+    name = "horizon"
+    symmetric = True
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        if self.insulating is None:
+            yield from Decay(self.horizon.moment(0)).couplings(boxes)
+        for test, (own,) in enumerate(boxes):
+            if self.insulating is not None:
+                yield Coupling(test, test, product([Times(own, self._rate_of_jumps)]))
+            for source, (other,) in enumerate(boxes):
+                if max(own[0] - other[1], other[0] - own[1]) < self.kernel.reach:
+                    yield Coupling(test, source, product([Landing(self, own, other)], -1.0))
+
+    @cached_property
+    def kernel(self) -> Kernels:
+        """J, summed over the periods of a periodic line."""
+        horizon, edges = self.horizon, self.horizon.profile.panels.edges
+        if not self.is_periodic:
+            return Kernels(horizon, 1, horizon.reach, horizon.reach, edges)
+        turns = math.ceil(horizon.reach)
+        periods = torch.arange(-turns, turns + 1, dtype=edges.dtype, device=edges.device)
+
+        def wrapped(z: Tensor) -> Tensor:
+            return horizon((z + periods).abs()).sum(-1, keepdim=True)
+
+        return Kernels(wrapped, 1, 1.0, 1.0, torch.cat([edges % 1, -edges % 1]).unique())
+
+    def panels_of_images(self, panels: Panels, interval: Interval) -> Panels:
+        """Panels on an interval that hold J ∗ v exactly, for the polynomials v of some others."""
+        cuts = self.kernel.cuts(panels.edges)
+        edges = (panels.edges[:, None] + torch.cat([-cuts, cuts])).flatten()
+        order = panels.order + self.horizon.profile.panels.order
+        return Panels(edges, order).merged(panels, interval)
+
+    @cached_property
+    def _rate_of_jumps(self) -> AxisFunctions:
+        """∫ J(|x − y|) dy over the domain."""
+        assert self.insulating is not None
+        intervals = [interval for (interval,) in self.insulating]
+        cover = Panels(self.horizon.profile.values.new_tensor(intervals).unique(), 1)
+        inside = AxisFunctions(cover, sum(map(cover.mask, intervals), 0 * cover.nodes)[:, None])
+        panels = self.panels_of_images(cover, (0.0, 1.0))
+        return AxisFunctions(panels, at_points(inside, panels.nodes, self.kernel)[0])
+
+
+@dataclass(frozen=True)
+class Landing:
+    """J ∗ v, from functions on the interval `source` to those on `test`."""
+
+    jumps: HorizonJumps
+    test: Interval
+    source: Interval
+
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        panels = tests.panels
+        if trials.panels is not panels:
+            panels = panels.merged(trials.panels, tests.interval)
+        left = tests.on(panels) * panels.mask(self.test)[:, None]
+        right = trials.on(panels) * panels.mask(self.source)[:, None]
+        return between(panels, left, right, self.jumps.kernel)[0]
+
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return lambda x: at_points(functions.within(self.source), x, self.jumps.kernel)[0]
