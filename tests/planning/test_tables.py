@@ -11,7 +11,7 @@ from ndtnn.planning.formats import FORMATS
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
-from ndtnn.problem.description import NOT_WITH_AN_OPERATOR, read_case
+from ndtnn.problem.description import read_case
 from ndtnn.problem.questions import NOT_WITH_MODES
 
 PAPER = {"boundary": "dirichlet"}
@@ -69,7 +69,7 @@ def test_the_manual_has_the_table_of_refusals():
 
 def test_the_manual_has_the_keys_that_exclude_each_other():
     written = {key: re.findall(r"\w+", keys) for key, keys in rows_of("combinations", "Beside")}
-    assert written == {"`operator`": [*NOT_WITH_AN_OPERATOR], "`modes`": [*NOT_WITH_MODES]}
+    assert written == {"`modes`": [*NOT_WITH_MODES]}
 
 
 def test_each_row_of_formats_decides_a_run():

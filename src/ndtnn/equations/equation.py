@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,6 +18,7 @@ from ndtnn.equations.cells import breaks, holders, pieces
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
 from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
+from ndtnn.problem.boundary import Boundary, End, Ends
 from ndtnn.problem.domain import Box, Domain, volume
 from ndtnn.tensors.algebra import plus_constant
 from ndtnn.tensors.piecewise import Piecewise
@@ -26,14 +26,6 @@ from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.tt_operator import add_operators
 
 MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, is too large.
-
-
-class Continuity(Enum):
-    """What a function needs for a finite energy."""
-
-    NONE = "nothing"
-    INSIDE = "to be continuous in the domain"
-    EVERYWHERE = "to be continuous, and zero on the boundary"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +75,10 @@ class Equation:
     regularity: Layers | Singularities  # What the elements are graded by.
     is_local: bool  # Whether a cell is coupled only to those near it.
 
-    continuity: Continuity = Continuity.NONE
+    is_continuous: bool = False  # Whether a finite energy needs that.
+    boundary: Boundary = field(default_factory=Boundary)  # The unknown is zero on its walls.
     periodic: tuple[int, ...] = ()  # The axes whose two ends are one.
-    is_insulated: bool = True  # Whether no exterior holds the solution.
+    is_insulated: bool = True  # Whether neither an exterior nor a wall holds the solution.
     offset: float = 0.0  # The exterior's constant value. The unknown is the solution less this.
 
     # Groups of boxes on which A leaves an additive constant free, and the terms that fix it. The
@@ -107,6 +100,12 @@ class Equation:
 
     def pieces(self, axis: int) -> list[Interval]:
         return pieces(self.domain, axis)
+
+    def ends(self, axis: int) -> Ends | None:
+        """What an axis's functions do at its ends; None if they need not be continuous."""
+        if not self.is_continuous:
+            return None
+        return (End.PERIODIC, End.PERIODIC) if axis in self.periodic else self.boundary.ends(axis)
 
     @property
     def layers(self) -> Layers:

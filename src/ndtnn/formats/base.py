@@ -13,7 +13,7 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import STORAGE, TRUNCATION, Budget
 from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
-from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.elements import Elements, halved, restored, size, stored
 from ndtnn.spaces.landscape import Landscape
@@ -91,7 +91,7 @@ class Format(ABC):
     def compressed(self, weights: Tensor, tolerance: float) -> Compressed:
         """Rounding spoils a zero on a wall, so a function that has one is rounded far less."""
         whole = self.function(weights)
-        if self.equation.continuity is Continuity.EVERYWHERE:
+        if self.equation.boundary.walls:
             tolerance *= STORAGE / TRUNCATION
         function = Piecewise([rounded_evenly(part, tolerance) for part in whole.parts])
         return Compressed(function, function.distance(whole) / (function.norm() or 1))

@@ -51,7 +51,7 @@ class JumpFormulation(Formulation):
         """On each piece of an insulated domain, a steady problem needs some reaction."""
         case, domain, reactions = self.case, self.case.domain, self.bounds[Role.REACTION]
         model = self.model  # A kernel that cannot be fitted is refused here.
-        if case.exterior is not None or not case.is_steady:
+        if not model.is_insulated or not case.is_steady:
             return
         pieces = domain.components()
         if case.has(Gaussian, Radial):
@@ -153,7 +153,7 @@ class JumpFormulation(Formulation):
 
     @property
     def rounding_remedies(self) -> dict[str, object]:
-        return {"raise reaction": self.case.exterior is None}
+        return {"raise reaction": self.model.is_insulated}
 
     def _fitted(self, target: float) -> JumpModel:
         """The model with its Gaussians. Fractional parts wait for the details of the data."""
@@ -167,6 +167,7 @@ class JumpFormulation(Formulation):
             case.is_singular,
             exterior,
             case.constant(Role.REACTION),
+            faces=case.boundary if case.conditions else None,
             is_shifted=bool(case.modes),
             pace=1 / case.span if case.span else 0.0,
         )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.data import Coefficient, Datum, Samples
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
@@ -29,7 +30,7 @@ class Case:
     """L u + reaction · u = source.
 
     L is the sum of the `operator`'s parts. Without any, the problem is the paper's nonlocal
-    counterpart of L u = −∇·(conductivity ∇u), with one of the `conditions` on each face.
+    counterpart of L u = −∇·(conductivity ∇u). If there are `conditions`, each face has one.
     """
 
     label: str  # It begins the messages about this problem.
@@ -75,6 +76,15 @@ class Case:
     def dirichlet_faces(self) -> tuple[Face, ...]:
         rules = (rule for rule in self.conditions if rule.role is Role.DIRICHLET)
         return tuple(face for rule in rules for face in rule.faces)
+
+    @property
+    def boundary(self) -> Boundary:
+        """Without rules, an exterior prescribes a singular operator's solution on every face."""
+        if self.conditions:
+            others = (rule for rule in self.conditions if rule.role is not Role.DIRICHLET)
+            return Boundary(self.dirichlet_faces, tuple(f for rule in others for f in rule.faces))
+        is_held = self.is_singular and self.exterior is not None
+        return Boundary.uniform(self.domain, self.periodic, is_held=is_held)
 
     @property
     def surroundings(self) -> Datum | None:

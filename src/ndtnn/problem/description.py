@@ -3,56 +3,42 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.arrays import is_cells, read_cells
-from ndtnn.problem.case import Case, Condition
+from ndtnn.problem.arrays import is_cells
+from ndtnn.problem.boundary_rules import read_conditions
+from ndtnn.problem.case import Case
 from ndtnn.problem.data import (
     Coefficient,
     Datum,
     Formula,
     Samples,
 )
-from ndtnn.problem.domain import Box, Domain, Face
+from ndtnn.problem.data_reader import DataReader
+from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
-from ndtnn.problem.formula.parser import parse, parse_in_time
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.operators import read_operator
+from ndtnn.problem.operators import Fractional, Gaussian, Laplacian, Radial, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.questions import (
     Earlier,
     Evolving,
-    centre_of,
     earlier_solution,
     is_list,
     read_modes,
     read_probes,
     read_time,
 )
-from ndtnn.problem.roles import MATERIALS, ROLES, Role
+from ndtnn.problem.roles import MATERIALS, Role
 from ndtnn.problem.selections import Selector, periodic_axes
-from ndtnn.problem.series import GridSeries, table_datum
-from ndtnn.problem.tables import array_table, read_table
-from ndtnn.problem.text import existing_spelling
-from ndtnn.problem.timed_functions import read_function
-from ndtnn.tensors.quadrature import Interval
+from ndtnn.problem.series import GridSeries
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
 MAX_BOXES = 2000
-KINDS = ("dirichlet", "neumann", "robin")
-NOT_WITH_AN_OPERATOR = {
-    "boundary": "give the value outside the domain as 'exterior', or 'exterior: insulated'",
-    "conductivity": "for a uniform one, give the parts a 'weight'",
-    "periodic": "only the paper's model has periodic axes",
-}
 NOT_AS_CELLS = {
     "exact": "errors need a gradient, so write a formula or a function",
     "exterior": "cells cover only the bounding box, so give a number or a formula",
@@ -157,15 +143,8 @@ def _box(written: Any, count: int) -> Box:
         return tuple((constant(low), constant(high)) for low, high in intervals)
 
 
-class _Reader:
+class _Reader(DataReader):
     """Reads the entries that depend on the domain."""
-
-    def __init__(self, domain: Domain, label: str, folder: Path) -> None:
-        self.domain, self.label, self.folder = domain, label, folder
-        self.exact: Datum | None = None
-        self.manufactured: Manufactured | None = None
-        self.first_date: datetime | None = None  # Of the tables that have dates.
-        self.interval: Interval | None = None
 
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
@@ -178,7 +157,7 @@ class _Reader:
             if isinstance(exact, Samples | GridSeries):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        case = self.with_operator(given) if "operator" in given else self.with_rules(given)
+        case = self.equation(given)
         if modes:
             _check_homogeneous(case)
         evolving = None
@@ -205,176 +184,76 @@ class _Reader:
             earlier = earlier_solution(value, f"{self.label}: initial", self.folder)
         return earlier or self.datum(value, Role.INITIAL)
 
-    def with_rules(self, given: dict[str, Any]) -> Case:
-        if "exterior" in given:
+    def equation(self, given: dict[str, Any]) -> Case:
+        """The case, without its question."""
+        domain, has_operator = self.domain, "operator" in given
+        if "exterior" in given and not has_operator:
             raise InputError("'exterior' belongs to an 'operator'; without one, use 'boundary'")
-        materials = self.materials(given)
-        if isinstance(self.exact, Formula):
-            known = materials[Role.CONDUCTIVITY], materials[Role.REACTION]
-            self.manufactured = Manufactured(self.domain.dim, self.exact.node, *known)
-        with about("periodic"):
-            periodic = periodic_axes(given.get("periodic", ()), self.domain)
-        source = self.datum(given.get("source"), Role.SOURCE, Manufactured.source)
-        conditions = self.conditions(given.get("boundary"), Selector(self.domain, periodic))
-        return Case(
-            label=self.label,
-            domain=self.domain,
-            source=source,
-            materials=materials,
-            conditions=conditions,
-            periodic=periodic,
-        )
-
-    def with_operator(self, given: dict[str, Any]) -> Case:
-        for key, fix in NOT_WITH_AN_OPERATOR.items():
-            if key in given:
-                raise InputError(f"'{key}' is not served beside 'operator' yet; {fix}")
-        if "delta" in given:
+        if "delta" in given and has_operator:
             raise InputError(
                 "'delta' is the horizon of the paper's model; leave it out, since an operator's "
                 "parts have their own widths"
             )
-        parts = read_operator(given["operator"], self.domain.dim, self.label)
-        if "exterior" not in given:
+        parts = read_operator(given["operator"], domain.dim, self.label) if has_operator else ()
+        materials = self.materials(given)
+        if isinstance(self.exact, Formula) and not parts:
+            known = materials[Role.CONDUCTIVITY], materials[Role.REACTION]
+            self.manufactured = Manufactured(domain.dim, self.exact.node, *known)
+        if parts and self.exact and str(given.get("source", "exact")).lower() == "exact":
+            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
+        with about("periodic"):
+            periodic = periodic_axes(given.get("periodic", ()), domain)
+        case = Case(
+            label=self.label,
+            domain=domain,
+            source=self.datum(given.get("source"), Role.SOURCE, Manufactured.source),
+            materials=materials,
+            periodic=periodic,
+            operator=parts,
+        )
+        if "boundary" in given or not parts:
+            _check_takes_rules(case)
+            rules = read_conditions(self, given.get("boundary"), Selector(domain, periodic))
+            case = replace(case, conditions=rules)
+        return replace(case, exterior=self.exterior(given.get("exterior"), case)) if parts else case
+
+    def exterior(self, value: Any, case: Case) -> float | Datum | None:
+        """None if nothing leaves the domain but by the boundary rules."""
+        if len(case.periodic) == case.dim:
+            if value is not None:
+                raise InputError("exterior: all axes are periodic, so there is none; leave it out")
+            return None
+        if case.conditions and not case.has(Gaussian, Radial):
+            return None
+        if value is None:
+            needs = "jumps need" if case.conditions else "an operator needs"
+            takes_rules = case.has(Laplacian) and not (case.conditions or case.has(Fractional))
             raise InputError(
-                "an operator needs the value outside the domain; add 'exterior: 0', "
-                "or 'exterior: insulated'"
+                f"{needs} the value outside the domain; add 'exterior: 0', or 'exterior: insulated'"
+                + (", or give the faces their rules in 'boundary'" if takes_rules else "")
             )
-        exterior = None
-        if str(given["exterior"]).strip().lower() != "insulated":
-            exterior = self.coefficient(given["exterior"], Role.EXTERIOR)
+        if str(value).strip().lower() == "insulated":
+            return None
+        exterior = self.coefficient(value, Role.EXTERIOR)
         if isinstance(exterior, Samples):
             raise InputError(
                 "exterior: a table is served only as a series in time; give a number or a formula"
             )
-        if self.exact and str(given.get("source", "exact")).lower() == "exact":
-            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
-        source = self.datum(given.get("source"), Role.SOURCE)
-        return Case(
-            label=self.label,
-            domain=self.domain,
-            source=source,
-            materials=self.materials(given),
-            operator=parts,
-            exterior=exterior,
-        )
+        return exterior
 
     def materials(self, given: dict[str, Any]) -> dict[Role, Coefficient]:
         return {
             role: self.coefficient(given.get(role.key, role.default), role) for role in MATERIALS
         }
 
-    def coefficient(self, value: Any, role: Role) -> Coefficient:
-        """A datum that is a plain number if it is constant."""
-        data = self.datum(value, role)
-        if not isinstance(data, Formula) or data.node.kind != "number":
-            return data
-        with about(role.key):
-            found = constant(data.node.value)
-        if not role.sign.allows(found):
-            raise InputError(f"{role.key} is {found:g}; it must be {role.sign.value}")
-        return found
 
-    def datum(
-        self, value: Any, role: Role, derive: Callable[..., Datum] | None = None, rule: str = ""
-    ) -> Datum | Samples:
-        key = f"{rule} ({role.key})" if rule else role.key
-        return self.data(value, key, derive, timed=role.may_hold_time)
-
-    def data(
-        self,
-        value: Any,
-        key: str,
-        derive: Callable[..., Datum] | None = None,
-        *,
-        timed: bool = False,
-    ) -> Datum | Samples:
-        """One datum. Left out or written `exact`, it is derived from the exact solution.
-
-        It may depend on time if it is of a `timed` kind, and the problem has a time.
-        """
-        name, dim, timed = f"{self.label}: {key}", self.domain.dim, timed and bool(self.interval)
-        with about(key):
-            if value is None and self.exact is None:
-                return Formula(name, number(0))
-            if value is None or (isinstance(value, str) and value.lower() == "exact"):
-                if not (derive and self.manufactured):
-                    raise InputError("it can be derived only from an 'exact' formula; write it out")
-                return derive(self.manufactured, name)
-            if is_cells(value):
-                return read_cells(value, name, self.domain, self.folder)
-            if callable(value):
-                time = self.interval[0] if self.interval and timed else None
-                return read_function(value, name, np.array([centre_of(self.domain)]), time)
-            if isinstance(value, Mapping):
-                return self.samples(key, entries_of(value, ["samples", "column"]), timed=timed)
-            read = parse_in_time if timed else parse
-            node = read(value, dim) if isinstance(value, str) else number(constant(value))
-            return Formula(name, node)
-
-    def samples(self, key: str, entries: dict[str, Any], *, timed: bool) -> Datum | Samples:
-        given, dim = entries.get("samples"), self.domain.dim
-        column = None if entries.get("column") is None else str(entries["column"])
-        if given is None:
-            raise InputError("'samples' has no table; write {samples: table.csv}")
-        if isinstance(given, str | os.PathLike):
-            written = os.fspath(given).replace("\\", "/")
-            path = existing_spelling(self.folder / Path(written).expanduser())
-            origin, table = path.name, read_table(path, dim, with_values=True, column=column)
-        else:
-            with about("samples"):
-                origin, table = "samples", array_table(given, dim, column)
-        self.first_date = self.first_date or table.first_date
-        if table.first_date not in (None, self.first_date):
-            raise InputError(
-                f"its dates begin at {table.first_date}, and another table's at {self.first_date}; "
-                "each counts from its first row, so let both begin at the same date"
-            )
-        name, interval = f"{self.label}: {key} ({origin})", self.interval if timed else None
-        return table_datum(name, table, self.domain, interval, is_exterior=key == Role.EXTERIOR.key)
-
-    def conditions(self, rules: Any, selector: Selector) -> tuple[Condition, ...]:
-        if isinstance(rules, str | Mapping):
-            rules = [rules]
-        with about("boundary"):
-            what = "dirichlet, neumann or a list of rules"
-            is_empty = rules is None or (isinstance(rules, list | tuple) and not rules)
-            rules = [] if is_empty else items_of(rules, what)
-        free, conditions = selector.faces, []
-        for count, rule in enumerate(rules, 1):
-            key = f"boundary rule {count}"
-            with about(key):
-                entries = entries_of(
-                    {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS, "ambient"]
-                )
-                faces, left = free, list[Face]()
-                if entries.get("where") is not None:
-                    faces, left = selector.read(entries["where"]).split(free)
-                    if not faces:
-                        raise InputError(
-                            "earlier rules took all its faces; move it up or remove it"
-                        )
-                kind = _kind_of_rule(entries)
-            conditions.append(self.condition(entries, kind, key, tuple(faces)))
-            free = left
-        if free:
-            raise InputError(
-                f"boundary: the face {free[0]} has no rule; add one, or end with '- {{neumann: 0}}'"
-            )
-        return tuple(conditions)
-
-    def condition(
-        self, entries: dict[str, Any], kind: str, key: str, faces: tuple[Face, ...]
-    ) -> Condition:
-        if kind != "robin":
-            derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
-            return Condition(
-                ROLES[kind], self.datum(entries[kind], ROLES[kind], derive, key), faces
-            )
-        transfer = self.datum(entries["robin"], Role.ROBIN, rule=key)
-        ambient = partial(Manufactured.ambient, transfer=transfer)
-        data = self.datum(entries.get("ambient"), Role.AMBIENT, ambient, key)
-        return Condition(Role.AMBIENT, data, faces, transfer)
+def _check_takes_rules(case: Case) -> None:
+    if case.has(Fractional) or (case.operator and not case.has(Laplacian)):
+        cause = "a 'fractional' part" if case.has(Fractional) else "no 'laplacian' part"
+        raise InputError(
+            f"'boundary' gives the rules of a Laplacian, and this operator has {cause}; "
+            "leave it out, and give the value outside the domain as 'exterior'"
+        )
 
 
 def _check_homogeneous(case: Case) -> None:
@@ -385,14 +264,3 @@ def _check_homogeneous(case: Case) -> None:
     for key, datum in data.items():
         if not (datum == 0 or (isinstance(datum, Formula) and datum.node == number(0))):
             raise InputError(f"{key}: with 'modes' all data must be zero; write 0")
-
-
-def _kind_of_rule(entries: dict[str, Any]) -> str:
-    kinds = [kind for kind in KINDS if kind in entries]
-    if len(kinds) != 1:
-        raise InputError("give either 'dirichlet' or 'neumann', or 'robin' with 'ambient'")
-    if kinds == ["robin"] and entries["robin"] is None:
-        raise InputError("'robin' has no value; write {robin: 150, ambient: 293}")
-    if kinds != ["robin"] and "ambient" in entries:
-        raise InputError("'ambient' belongs to 'robin'; leave it out")
-    return kinds[0]

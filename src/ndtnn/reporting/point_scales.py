@@ -8,7 +8,7 @@ in unit coordinates.
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.problem.distances import wall_distances
 from ndtnn.problem.domain import Domain
 from ndtnn.solvers.point_errors import NEIGHBOURS, REACH, Reading
@@ -34,7 +34,7 @@ def error_scales(
     if not is_small.any():
         return own
     on_a_zero = (own <= DISTINCT * errors) & (_sign_change(equation, u, points, random) > errors)
-    if equation.continuity is Continuity.EVERYWHERE:
+    if equation.boundary.walls:
         on_a_zero |= wall_distances(equation.domain, points) == 0
     return torch.where(is_small & on_a_zero, reading.sizes, own)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.adaptivity import budget
-from ndtnn.equations.equation import MAX_CELL_DIM, Continuity
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.planning.plan import Plan
 from ndtnn.problem.data import Datum
@@ -162,7 +162,7 @@ class ProbeReader:
         table = torch.tensor(points, dtype=torch.float64, device=self.plan.device)
         equation = self.plan.equation
         table = table.view(-1, equation.dim)
-        if equation.continuity is Continuity.EVERYWHERE:  # A point may stay on its wall.
+        if equation.boundary.is_enclosed:  # A point may stay on its wall.
             return equation.domain.to_unit(table).clamp(0, 1)
         return equation.domain.locate(table)[0]
 

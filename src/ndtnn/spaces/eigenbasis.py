@@ -7,16 +7,24 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.equations.equation import Continuity
+from ndtnn.problem.boundary import End, Ends
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
+from ndtnn.tensors.quadrature import Interval
 
 
-def smoothest(basis: AxisFunctions, continuity: Continuity) -> Tensor:
+def smoothest(basis: AxisFunctions, ends: Ends | None) -> Tensor:
     """The values at the nodes of a function that has about the least energy."""
-    (low, high), x = basis.interval, basis.panels.nodes
-    held = continuity is Continuity.EVERYWHERE
-    return (math.pi * (x - low) / (high - low)).sin() if held else torch.ones_like(x)
+    return lowest_wave(basis.panels.nodes, basis.interval, ends)
+
+
+def lowest_wave(x: Tensor, interval: Interval, ends: Ends | None) -> Tensor:
+    """The lowest mode of −v″ on an interval with these ends: a half or quarter sine, or one."""
+    low, high = interval
+    if not ends or End.ZERO not in ends:
+        return torch.ones_like(x)
+    start, stop = (math.pi / 2 * (end is not End.ZERO) for end in ends)
+    return (start + (math.pi - start - stop) * (x - low) / (high - low)).sin()
 
 
 def axis_operators(
@@ -48,7 +56,7 @@ def least_quotient(operators: Sequence[AxisOperator]) -> float:
     return float(profiles[0] @ axis_operators(operators, profiles, identities)[0] @ profiles[0])
 
 
-def eigenbasis_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tuple[Tensor, Tensor]:
+def eigenbasis_of(matrix: Tensor, weight: Tensor, is_continuous: bool) -> tuple[Tensor, Tensor]:
     """The rising λ and the weight-orthonormal v of matrix v = λ weight v.
 
     With continuous functions the λ span a dozen orders of magnitude. Then the largest singular
@@ -56,7 +64,7 @@ def eigenbasis_of(matrix: Tensor, weight: Tensor, continuity: Continuity) -> tup
     """
     check_time(20 * len(matrix) ** 3)
     root = torch.linalg.cholesky(weight)
-    if continuity is Continuity.NONE:
+    if not is_continuous:
         whitening = root.inverse().T
         values, vectors = torch.linalg.eigh(whitening.T @ matrix @ whitening)
         return values, whitening @ vectors

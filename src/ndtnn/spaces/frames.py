@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.equations.equation import Continuity
+from ndtnn.problem.boundary import End, Ends
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Interval, legendre
 
@@ -23,12 +23,12 @@ class Frame(NamedTuple):
     pieces: list[slice]  # Runs of functions that overlap no others.
 
 
-def frame_of(features: AxisFunctions, pieces: Sequence[Interval], continuity: Continuity) -> Frame:
+def frame_of(features: AxisFunctions, pieces: Sequence[Interval], ends: Ends | None) -> Frame:
     """Each feature is zero outside one piece. For continuity, they are polynomials on panels."""
-    if continuity is Continuity.NONE:
+    if not ends:
         return _orthonormal(features, pieces)
     used = features.values.unflatten(0, (-1, features.panels.order)).any(1).sum(1).tolist()
-    basis = local_basis(features, [count - 1 for count in used], continuity)
+    basis = local_basis(features, [count - 1 for count in used], ends)
     return Frame(
         basis,
         dual_of(basis),
@@ -37,9 +37,7 @@ def frame_of(features: AxisFunctions, pieces: Sequence[Interval], continuity: Co
     )
 
 
-def local_basis(
-    like: AxisFunctions, degrees: Sequence[int], continuity: Continuity
-) -> AxisFunctions:
+def local_basis(like: AxisFunctions, degrees: Sequence[int], ends: Ends) -> AxisFunctions:
     """Hats and integrated Legendre polynomials, in the order of their places along the axis.
 
     A panel of degree −1 is a gap. The functions of a short panel stay apart from the others, so
@@ -59,7 +57,7 @@ def local_basis(
 
     for panel, (before, own) in enumerate(pairwise([-1, *degrees, -1])):
         hat = [(panel - 1, (1 + x) / 2)] * (before >= 0) + [(panel, (1 - x) / 2)] * (own >= 0)
-        if len(hat) == 2 or (hat and continuity is Continuity.INSIDE):
+        if len(hat) == 2 or (hat and ends[before >= 0] is End.FREE):
             columns.append(column(*hat))
         bubbles = (polynomials[:, n] - polynomials[:, n - 2] for n in range(2, own + 1))
         columns += [column((panel, bubble)) for bubble in bubbles]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
-from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.sharp_places import bracket, crowded_places, faint_kinks, sharp_places
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
@@ -62,7 +62,7 @@ class SingularElements:
                         radii[place] = own
             extent, is_held = (
                 equation.domain.extents[axis],
-                equation.continuity is Continuity.EVERYWHERE,
+                bool(equation.boundary.walls),
             )
             symbol = symbols.setdefault(extent, cache(partial(regularity.symbol, axis)))
             cuts = sorted({place for own in crowded for place in own[axis]})

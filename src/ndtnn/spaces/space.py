@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of, smoothest
 from ndtnn.spaces.frames import Frame, frame_of
@@ -57,19 +57,18 @@ class Space:
         load: Separated,
     ) -> "Space":
         """Each feature is zero outside one piece. Axes with the same features share the work."""
-        projector, framed, continuity = Projector(), cache(frame_of), equation.continuity
-        frames = [
-            framed(own, tuple(equation.pieces(i)), continuity) for i, own in enumerate(features)
-        ]
+        projector, framed = Projector(), cache(frame_of)
+        ends = [*map(equation.ends, range(equation.dim))]
+        frames = [framed(own, tuple(equation.pieces(i)), ends[i]) for i, own in enumerate(features)]
         bases = [frame.basis for frame in frames]
         operators = symmetric = [*map(projector.axis_operator, tt_operator, bases, bases)]
         if not equation.is_symmetric:
             part = equation.symmetric_part.operator_with_voids
             symmetric = [*map(projector.axis_operator, part, bases, bases)]
         grams = [projector.factor(equation.weight(i), own, own) for i, own in enumerate(bases)]
-        profiles = [frame.dual @ smoothest(frame.basis, continuity) for frame in frames]
+        profiles = [frame.dual @ smoothest(frame.basis, ends[i]) for i, frame in enumerate(frames)]
         matrices = axis_operators(symmetric, profiles, grams)
-        return cls.of(frames, operators, grams, matrices, continuity, load)
+        return cls.of(frames, operators, grams, matrices, equation.is_continuous, load)
 
     @classmethod
     def of(
@@ -78,7 +77,7 @@ class Space:
         operators: Sequence[AxisOperator],
         grams: Sequence[Tensor],
         matrices: Sequence[Tensor],
-        continuity: Continuity,
+        is_continuous: bool,
         load: Separated,
     ) -> "Space":
         """From each axis's operator in its frame, and the pencil that gives its eigenbasis."""
@@ -86,7 +85,7 @@ class Space:
         axes, rotated = [], []
         for frame, operator, gram, matrix in zip(frames, operators, grams, matrices, strict=True):
             if (key := (id(operator), id(gram))) not in found:
-                found[key] = _in_eigenbasis(frame, operator, gram, matrix, continuity)
+                found[key] = _in_eigenbasis(frame, operator, gram, matrix, is_continuous)
             axes.append(found[key][0])
             rotated.append(found[key][1])
         return cls(axes, ProjectedEquation(rotated, tested(load, [axis.basis for axis in axes])))
@@ -139,10 +138,12 @@ class Space:
 
 
 def _in_eigenbasis(
-    frame: Frame, operator: AxisOperator, weight: Tensor, matrix: Tensor, continuity: Continuity
+    frame: Frame, operator: AxisOperator, weight: Tensor, matrix: Tensor, is_continuous: bool
 ) -> tuple[Eigenbasis, AxisOperator]:
     """Solve matrix v = λ weight v on each piece."""
-    pairs = [eigenbasis_of(matrix[own, own], weight[own, own], continuity) for own in frame.pieces]
+    pairs = [
+        eigenbasis_of(matrix[own, own], weight[own, own], is_continuous) for own in frame.pieces
+    ]
     rotation, basis = torch.block_diag(*(vectors for _, vectors in pairs)), frame.basis
     stiffness = torch.cat([values for values, _ in pairs])
     eigenbasis = Eigenbasis(
@@ -151,6 +152,6 @@ def _in_eigenbasis(
         frame.output @ rotation,
         frame.pieces,
         stiffness,
-        torch.ones_like(stiffness) if continuity is Continuity.NONE else 2 / (1 + stiffness),
+        2 / (1 + stiffness) if is_continuous else torch.ones_like(stiffness),
     )
     return eigenbasis, operator.rotated(rotation)

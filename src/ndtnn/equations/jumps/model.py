@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ndtnn.equations.equation import Continuity, Equation, Model, restored_domain, stored_boxes
+from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.regularity import Singularities
@@ -17,6 +17,7 @@ from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
 from ndtnn.equations.terms.term import Term
+from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.operators import Fractional
 from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
@@ -41,6 +42,7 @@ class JumpModel(Model):
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
     least_potential: float = 0.0
     is_shifted: bool = False  # Whether it is solved for its modes.
+    faces: Boundary | None = None  # If they are not all set by the exterior.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -57,8 +59,9 @@ class JumpModel(Model):
             scales=self.scales,
             regularity=Singularities(self._symbol, [self.potential] if self.potential else []),
             is_local=False,
-            continuity=self.continuity,
-            is_insulated=self.exterior is None,
+            is_continuous=self.is_singular,
+            boundary=self.boundary,
+            is_insulated=self.is_insulated,
             offset=self.offset,
         )
 
@@ -71,7 +74,7 @@ class JumpModel(Model):
             Decay((self.reaction + gaussians.escape) / unit),
         ]
         weights = [weight / unit for weight in gaussians.weights]
-        if weights and self.continuity is Continuity.EVERYWHERE:
+        if weights and self.extends_by_zero:
             narrow = [time <= self.narrow_time for time in gaussians.times]
             terms.append(UnboundedJumps(weights, self.sigmas, narrow))
         elif weights:
@@ -99,11 +102,19 @@ class JumpModel(Model):
         """About the lowest eigenvalue if u is held outside; one, before L has been fitted."""
         return self.rate(self.lowest_wave) + self.typical_reaction or 1.0
 
+    @cached_property
+    def boundary(self) -> Boundary:
+        is_held = self.is_singular and self.exterior is not None
+        return self.faces or Boundary.uniform(self.domain, (), is_held=is_held)
+
     @property
-    def continuity(self) -> Continuity:
-        if not self.is_singular:
-            return Continuity.NONE
-        return Continuity.INSIDE if self.exterior is None else Continuity.EVERYWHERE
+    def is_insulated(self) -> bool:
+        return self.exterior is None and not self.boundary.walls
+
+    @property
+    def extends_by_zero(self) -> bool:
+        """Whether jumps see a function that is continuous across the boundary."""
+        return self.exterior is not None and self.boundary.is_enclosed
 
     @property
     def offset(self) -> float:
@@ -133,6 +144,7 @@ class JumpModel(Model):
         potential = state["potential"] and Separated.from_state(state["potential"])
         plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
         plain["narrow_time"] = state.get("narrow_time", 0.0)
+        plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
         gaussians = GaussianSum(*state["jumps"])
         return cls(restored_domain(state), **plain, gaussians=gaussians, potential=potential)
 
@@ -143,6 +155,7 @@ class JumpModel(Model):
             "exterior": self.exterior,
             "reaction": self.reaction,
             "jumps": tuple(self.gaussians),
+            "faces": self.faces and self.faces.state(),
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity
 from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
 from ndtnn.equations.softness import Network, lowest_rate
@@ -44,7 +43,7 @@ class JumpScales(Scales):
         rate = model.rate(model.lowest_wave)
         # Modes are found with a shift of about that rate, and with no reaction the level is free.
         is_drained = model.typical_reaction or model.pace
-        if model.exterior is None and not model.is_shifted and is_drained:
+        if model.is_insulated and not model.is_shifted and is_drained:
             rate = self._insulated_rate()
         return (rate + model.reaction + model.least_potential + model.pace) / model.stiffness
 
@@ -63,7 +62,7 @@ class JumpScales(Scales):
     @property
     def cancellation(self) -> float:
         """`UnboundedJumps` integrates I − G as one factor, so there only negative weights count."""
-        is_held = self.model.continuity is Continuity.EVERYWHERE
+        is_held = self.model.extends_by_zero
         weights = [weight for weight in self.model.gaussians.weights if weight < 0 or not is_held]
         return sum(map(abs, weights)) / self.model.stiffness
 
@@ -108,12 +107,12 @@ class JumpScales(Scales):
 
     @property
     def is_conservative(self) -> bool:
-        return self.model.exterior is None and not (self.model.reaction or self.model.potential)
+        return self.model.is_insulated and not (self.model.reaction or self.model.potential)
 
     @property
     def zero_modes(self) -> int:
         model, domain = self.model, self.model.domain
-        if model.exterior is not None or model.reaction:
+        if not model.is_insulated or model.reaction:
             return 0
         groups = [domain.boxes] if model.gaussians.weights else domain.components()
         reacting = {domain.boxes[number] for number in self.reacting_boxes}

@@ -8,7 +8,6 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.formats.full.conversion import transformed
 from ndtnn.linalg.conjugate_gradients import conjugate_gradients
@@ -93,7 +92,7 @@ class CellOperator:
 
         matrix = self._coarse_matrix(sizes)
         if mass:
-            values, vectors = eigenbasis_of(matrix, mass._coarse_matrix(sizes), Continuity.NONE)
+            values, vectors = eigenbasis_of(matrix, mass._coarse_matrix(sizes), is_continuous=False)
             maps = lambda x: tested(x) @ vectors, lambda x, y: add_to(x, vectors @ y)
             return Subspace(*maps, values, torch.ones_like(values))
         # For A alone, a factorisation does the work of the eigenvectors at a tenth of their cost.

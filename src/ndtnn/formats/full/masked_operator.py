@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndtnn.equations.equation import Continuity, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
 from ndtnn.linalg.pencil import Pencil, Subspace
@@ -34,12 +34,13 @@ class MaskedOperator:
 
     def __init__(self, equation: Equation, features: Sequence[AxisFunctions]) -> None:
         self.equation, self._projector = equation, Projector()
-        made = {own: self._basis(own, axis) for axis, own in enumerate(features)}
-        self.bases = [made[own] for own in features]
+        keys = [(own, equation.ends(axis)) for axis, own in enumerate(features)]
+        made = {key: self._basis(key[0], axis) for axis, key in enumerate(keys)}
+        self.bases = [made[key] for key in keys]
         self.grams = [self._projector.factor(equation.weight(0), own, own) for own in self.bases]
         # Functions that are free at the boundary count if they meet the domain, and others only if
         # they lie within it.
-        self._is_free = free = equation.continuity is Continuity.INSIDE
+        self._is_free = free = equation.is_continuous and not equation.boundary.is_enclosed
         self._covered = _covered(equation)
         self._spans = [_pieces_met(own, equation, axis) for axis, own in enumerate(self.bases)]
         pieces = self.grams[0].new_tensor(self._covered if free else ~self._covered)
@@ -83,9 +84,9 @@ class MaskedOperator:
         return list(map(self._projector.axis_operator, operator, self.bases, self.bases))
 
     def _basis(self, features: AxisFunctions, axis: int) -> AxisFunctions:
-        if self.equation.continuity is Continuity.NONE:
+        if not self.equation.is_continuous:
             return features
-        return frame_of(features, self.equation.pieces(axis), self.equation.continuity).basis
+        return frame_of(features, self.equation.pieces(axis), self.equation.ends(axis)).basis
 
     def _subspace(self, whole: list[AxisOperator], box: Slices) -> Subspace:
         """The products of the eigenfunctions of a box's axes."""
@@ -94,7 +95,7 @@ class MaskedOperator:
         grams = [gram[own, own] for _, gram, own in axes]
         matrices = axis_operators(operators, [*map(_bump, self.bases, grams, box)], grams)
         pencils = zip(matrices, grams, strict=True)
-        bases = [eigenbasis_of(*pencil, self.equation.continuity)[1] for pencil in pencils]
+        bases = [eigenbasis_of(*pencil, self.equation.is_continuous)[1] for pencil in pencils]
         diagonal, back = bases[0].new_ones(1, 1), [basis.T for basis in bases]
         for operator, basis in zip(operators, bases, strict=True):
             entries = torch.stack([(own @ basis).mul_(basis).sum(0) for own in operator.matrices])

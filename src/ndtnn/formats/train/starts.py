@@ -17,7 +17,6 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import Budget
 from ndtnn.clock import Deadline
 from ndtnn.equations.cells import constant_on_cells
-from ndtnn.equations.equation import Continuity
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.train.enrichment import with_rank
 from ndtnn.problem.domain import Box
@@ -143,7 +142,7 @@ def _starts(
     spaces: Sequence[Space], patches: Sequence[Box], landscape: Landscape
 ) -> Iterator[tuple[int, list[Tensor]]]:
     """For each basin and each part of the space that holds it, a product that lies in the basin."""
-    is_held = landscape.equation.continuity is Continuity.EVERYWHERE
+    is_held = landscape.equation.boundary.is_enclosed
     for basin in sorted(landscape.basins, key=lambda basin: basin.floor):
         if not patches:
             yield 0, _bump(spaces[0], basin, basin.box, is_held)

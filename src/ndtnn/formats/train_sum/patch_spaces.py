@@ -27,9 +27,11 @@ class PatchSpaces:
     """All patches take their functions from one continuous basis on the bounding box."""
 
     def __init__(self, equation: Equation, features: Sequence[AxisFunctions]) -> None:
-        self.continuity, self._no_load = equation.continuity, no_load(features)
-        framed, projector = cache(lambda own: frame_of(own, (), self.continuity)), Projector()
-        self.frames: list[Frame] = [*map(framed, features)]
+        self.equation, self._no_load = equation, no_load(features)
+        framed, projector = cache(frame_of), Projector()
+        self.frames: list[Frame] = [
+            framed(own, (), equation.ends(i)) for i, own in enumerate(features)
+        ]
         bases = [frame.basis for frame in self.frames]
         self.operators, self._symmetric = (
             [*map(projector.axis_operator, own.hull_operator, bases, bases)]
@@ -65,7 +67,9 @@ class PatchSpaces:
             axes.append(made[key])
         frames, operators, parts, grams, profiles = zip(*axes, strict=True)
         matrices = axis_operators(parts, profiles, grams)
-        return Space.of(frames, operators, grams, matrices, self.continuity, self._no_load)
+        return Space.of(
+            frames, operators, grams, matrices, self.equation.is_continuous, self._no_load
+        )
 
 
 class OperatorImage(NamedTuple):

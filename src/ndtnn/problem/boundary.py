@@ -1,0 +1,62 @@
+"""On which faces a solution is prescribed, and on which it is free."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+from ndtnn.problem.domain import Box, Domain, Face
+
+
+class End(Enum):
+    """What the continuous functions of an axis do at one of its ends."""
+
+    FREE = "free"
+    ZERO = "zero"
+    PERIODIC = "periodic"
+
+
+Ends = tuple[End, End]  # The low one and the high one.
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The solution is prescribed on the `walls`. A periodic axis has faces of neither kind."""
+
+    walls: tuple[Face, ...] = ()
+    free: tuple[Face, ...] = ()
+
+    @classmethod
+    def uniform(cls, domain: Domain, periodic: Sequence[int], *, is_held: bool) -> "Boundary":
+        joined = set(periodic)
+        faces = tuple(face for face in domain.faces if face.axis not in joined)
+        return cls(walls=faces) if is_held else cls(free=faces)
+
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether all faces are walls, so that the unknown extends continuously by zero."""
+        return bool(self.walls) and not self.free
+
+    def ends(self, axis: int) -> Ends:
+        """An end is zero if all the faces that look its way are walls."""
+        low, high = (End.ZERO if (axis, side) in self._held else End.FREE for side in (-1, 1))
+        return low, high
+
+    @cached_property
+    def _held(self) -> set[tuple[int, int]]:
+        walls, free = ({(f.axis, f.side) for f in own} for own in (self.walls, self.free))
+        return walls - free
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Boundary":
+        hosts, *kinds = state
+        return cls(*(tuple(Face(hosts[i], *normal) for i, *normal in own) for own in kinds))
+
+    def state(self) -> list[Any]:
+        """Each host is stored once, since a box has 2d faces."""
+        hosts: dict[int, Box] = {id(face.host): face.host for face in (*self.walls, *self.free)}
+        numbers = {key: number for number, key in enumerate(hosts)}
+        kinds = (self.walls, self.free)
+        faces = ([(numbers[id(f.host)], f.axis, f.side) for f in own] for own in kinds)
+        return [[*hosts.values()], *faces]

@@ -1,0 +1,68 @@
+"""The rules of `boundary`, each with the faces that it takes."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from ndtnn.errors import InputError
+from ndtnn.problem.case import Condition
+from ndtnn.problem.data_reader import DataReader
+from ndtnn.problem.domain import Face
+from ndtnn.problem.entries import about, entries_of, items_of
+from ndtnn.problem.manufactured import Manufactured
+from ndtnn.problem.roles import ROLES, Role
+from ndtnn.problem.selections import Selector
+
+KINDS = ("dirichlet", "neumann", "robin")
+
+
+def read_conditions(reader: DataReader, rules: Any, selector: Selector) -> tuple[Condition, ...]:
+    if isinstance(rules, str | Mapping):
+        rules = [rules]
+    with about("boundary"):
+        what = "dirichlet, neumann or a list of rules"
+        is_empty = rules is None or (isinstance(rules, list | tuple) and not rules)
+        rules = [] if is_empty else items_of(rules, what)
+    free, conditions = selector.faces, []
+    for count, rule in enumerate(rules, 1):
+        key = f"boundary rule {count}"
+        with about(key):
+            entries = entries_of(
+                {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS, "ambient"]
+            )
+            faces, left = free, list[Face]()
+            if entries.get("where") is not None:
+                faces, left = selector.read(entries["where"]).split(free)
+                if not faces:
+                    raise InputError("earlier rules took all its faces; move it up or remove it")
+            kind = _kind_of_rule(entries)
+        conditions.append(_condition(reader, entries, kind, key, tuple(faces)))
+        free = left
+    if free:
+        raise InputError(
+            f"boundary: the face {free[0]} has no rule; add one, or end with '- {{neumann: 0}}'"
+        )
+    return tuple(conditions)
+
+
+def _condition(
+    reader: DataReader, entries: dict[str, Any], kind: str, key: str, faces: tuple[Face, ...]
+) -> Condition:
+    if kind != "robin":
+        derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
+        return Condition(ROLES[kind], reader.datum(entries[kind], ROLES[kind], derive, key), faces)
+    transfer = reader.datum(entries["robin"], Role.ROBIN, rule=key)
+    ambient = partial(Manufactured.ambient, transfer=transfer)
+    data = reader.datum(entries.get("ambient"), Role.AMBIENT, ambient, key)
+    return Condition(Role.AMBIENT, data, faces, transfer)
+
+
+def _kind_of_rule(entries: dict[str, Any]) -> str:
+    kinds = [kind for kind in KINDS if kind in entries]
+    if len(kinds) != 1:
+        raise InputError("give either 'dirichlet' or 'neumann', or 'robin' with 'ambient'")
+    if kinds == ["robin"] and entries["robin"] is None:
+        raise InputError("'robin' has no value; write {robin: 150, ambient: 293}")
+    if kinds != ["robin"] and "ambient" in entries:
+        raise InputError("'ambient' belongs to 'robin'; leave it out")
+    return kinds[0]
