@@ -13,6 +13,7 @@ class Support(Enum):
     BOXES = "boxes"
     FACES = "faces"
     EXTERIOR = "exterior"
+    OPERATOR = "operator"  # In the boxes, as an entry of one of its parts.
 
 
 class Sign(Enum):
@@ -44,6 +45,7 @@ class Role(Enum):
     ROBIN = "robin", Support.FACES, Sign.NOT_NEGATIVE, False, "coefficient"
     CONDUCTIVITY = "conductivity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
     REACTION = "reaction", Support.BOXES, Sign.NOT_NEGATIVE, False, "coefficient"
+    DRIFT = "drift", Support.OPERATOR, Sign.ANY, False, "coefficient"
 
     def __new__(cls, key: str, *_: object) -> "Role":
         role = object.__new__(cls)

@@ -103,6 +103,13 @@ def parse_in_time(text: str, dim: int) -> Node:
     return _TimeParser(text, dim).formula()
 
 
+def parse_component(text: str, dim: int, axis: int) -> Node:
+    """One component of a vector, whose number is i outside any sum(…) or prod(…)."""
+    parser = _Parser(text, dim)
+    parser.index = axis + 1
+    return parser.formula()
+
+
 def parse_radial(text: str, dim: int) -> Node:
     """The tree of a formula in the distance r, which stands as its one coordinate."""
     return _RadialParser(text, dim).formula()

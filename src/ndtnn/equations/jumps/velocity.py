@@ -1,0 +1,93 @@
+"""The fitted drift of a model: b·∇u for `advection`, and ∇·(b u) for `transport`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.terms.differential import Differential, Summand
+from ndtnn.tensors.algebra import total
+from ndtnn.tensors.multiplier import Multiplier
+from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.quadrature import common_grid
+from ndtnn.tensors.separated import Separated
+
+
+class Component(NamedTuple):
+    """The velocity along one axis, in the problem's own units, at points of the unit box."""
+
+    axis: int
+    is_transport: bool
+    speed: Multiplier
+
+
+@dataclass(frozen=True, eq=False)
+class Velocity:
+    """All the drift parts of an operator. It is false if it has no components.
+
+    `tolerance` is what the components were rounded to. `misfit` is the RMS of |b − its fit|.
+    """
+
+    components: tuple[Component, ...] = ()
+    tolerance: float = NOISE
+    misfit: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.components)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """b of both kinds together, at (N, d) points of the unit box: (N, d)."""
+        values = torch.zeros_like(points)
+        for axis, _, speed in self.components:
+            values[:, axis] += speed(points)
+        return values
+
+    @property
+    def advection(self) -> "Velocity":
+        return replace(self, components=tuple(c for c in self.components if not c.is_transport))
+
+    @property
+    def transport(self) -> "Velocity":
+        return replace(self, components=tuple(c for c in self.components if c.is_transport))
+
+    def sharp_part(self, dim: int) -> list[Separated]:
+        """One train with the jumps and kinks of all components, if any may have some."""
+        speeds = (own.speed for own in self.components)
+        rough = [own for own in speeds if any(len(axis.edges) > 2 for axis in own.function.grid)]
+        if not rough:
+            return []
+        # Equal weights would let the jumps of opposite components cancel.
+        trains = [
+            replace(own.on_all_axes(dim), scale=math.sqrt(2 + n)) for n, own in enumerate(rough)
+        ]
+        grid = reduce(common_grid, (train.grid for train in trains))
+        return [total([train.on(grid) for train in trains], self.tolerance)]
+
+    def term(self, extents: Sequence[float], stiffness: float) -> Differential:
+        """∫ v b·∇u for advection, and −∫ u b·∇v for transport: free faces let nothing out."""
+        summands = [
+            Summand(speed.times(-1 / (stiffness * extents[axis])), axis, None)
+            if is_transport
+            else Summand(speed.times(1 / (stiffness * extents[axis])), None, axis)
+            for axis, is_transport, speed in self.components
+        ]
+        return Differential(summands, len(extents), "drift", False, self.tolerance)
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any] | None) -> "Velocity":
+        if not state:
+            return cls()
+        listed, tolerance = state
+        components = (Component(*own[:2], Multiplier.from_state(own[2])) for own in listed)
+        return cls(tuple(components), tolerance)
+
+    def state(self) -> list[Any]:
+        return [[[*own[:2], own.speed.state()] for own in self.components], self.tolerance]
+
+    def to(self, device: torch.device) -> "Velocity":
+        moved = (own._replace(speed=own.speed.to(device)) for own in self.components)
+        return replace(self, components=tuple(moved))
