@@ -13,7 +13,7 @@ import torch
 from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
 from ndtnn.problem.data import Datum, Samples
-from ndtnn.problem.operators import Radial
+from ndtnn.problem.operators import Gaussian, Radial
 
 EXTREME = 30  # Orders of magnitude from one. A product of ten milder numbers is still in range.
 AT_THE_EDGE = 290  # Such a number leaves float64 no room for its own digits.
@@ -56,6 +56,9 @@ def _sizes(plan: Plan) -> Iterator[tuple[str, float]]:
     for part in case.operator:
         numbers = {key: value for key, value in vars(part).items() if key != "profile"}
         data += [(f"the operator's {key}", value) for key, value in numbers.items()]
+        if isinstance(part, Gaussian):
+            data += [("the operator's deviation", deviation) for deviation in part.deviations]
+            data += [("the operator's shift", shift) for shift in part.shift if abs(shift) > 1]
         if isinstance(part, Radial):
             zero = torch.zeros(1, 1, dtype=torch.float64, device=plan.device)
             yield part.profile.name, float(part.profile.values(zero, zero[0]))

@@ -55,7 +55,9 @@ class JumpFormulation(Formulation):
             return
         pieces = domain.components()
         if case.has(Gaussian, Radial):
-            groups = coupled_groups(domain.unit_boxes, [*map(max, model.sigmas)])
+            groups = coupled_groups(
+                domain.unit_boxes, np.max([own.spreads for own in model.families], 0).tolist()
+            )
             pieces = [[domain.boxes[number] for number in group] for group in groups]
         for boxes in pieces:
             if not any(reactions[Region(box)][1] for box in boxes):

@@ -1,7 +1,7 @@
 """The parts of an `operator`, as a problem writes them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,10 +29,19 @@ class Fractional:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """weight · (u − γ ∗ u), with γ the normal density of this deviation on each axis."""
+    """weight · (u − γ ∗ u), with γ the normal density of this mean and these deviations."""
 
     weight: float
-    deviation: float
+    deviations: tuple[float, ...]
+    shift: tuple[float, ...]
+
+    @property
+    def symmetric(self) -> bool:
+        return not any(self.shift)
+
+    @property
+    def is_radial(self) -> bool:
+        return self.symmetric and len(set(self.deviations)) == 1
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ def read_operator(written: Any, dim: int, label: str) -> tuple[OperatorPart, ...
     for count, part in enumerate(listed, 1):
         key = f"operator part {count}" if len(listed) > 1 else "operator"
         with about(key):
-            entries = entries_of(part, [*KINDS, "tempering", "weight"])
+            entries = entries_of(part, [*KINDS, "tempering", "shift", "weight"])
             parts.append(_part(entries, dim, f"{label}: {key}"))
     if not any(part.weight for part in parts):
         raise InputError("operator: it is zero; give a part a weight above 0")
@@ -78,6 +87,8 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
         raise InputError(f"{found}give each part of the list one of {', '.join(KINDS)}")
     if "tempering" in entries and kinds != ["fractional"]:
         raise InputError("'tempering' belongs to a fractional part; leave it out")
+    if "shift" in entries and kinds != ["gaussian"]:
+        raise InputError("'shift' belongs to a gaussian part; leave it out")
 
     def value(key: str, default: float | None = None) -> float:
         with about(key):
@@ -94,13 +105,7 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
         with about("kernel"):
             return Radial(weight, _profile(entries["kernel"], dim, f"{name}: kernel"))
     if kinds == ["gaussian"]:
-        deviation = value("gaussian")
-        if not 0 < deviation * deviation < math.inf:
-            raise InputError(
-                f"gaussian: the deviation is {deviation:g}; give one above 0, "
-                "whose square is within the range of float64"
-            )
-        return Gaussian(weight, deviation)
+        return _gaussian(weight, entries, dim)
     with about("fractional"):
         if not 0 < (order := constant(entries["fractional"], dim)) < 1:
             raise InputError(
@@ -108,6 +113,32 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
                 "|xi|^(2 alpha), so halve an order written for |xi|^alpha; for 1, use 'laplacian'"
             )
     return Fractional(weight, order, value("tempering", 0.0))
+
+
+def _gaussian(weight: float, entries: dict[str, Any], dim: int) -> Gaussian:
+    with about("gaussian"):
+        deviations = _for_each_axis(entries["gaussian"], dim)
+        for deviation in deviations:
+            if not (deviation > 0 and 0 < deviation * deviation < math.inf):
+                raise InputError(
+                    f"the deviation is {deviation:g}; give one above 0, "
+                    "whose square is within the range of float64"
+                )
+    with about("shift"):
+        shift = _for_each_axis(0 if entries.get("shift") is None else entries["shift"], dim)
+    return Gaussian(weight, deviations, shift)
+
+
+def _for_each_axis(written: Any, dim: int) -> tuple[float, ...]:
+    written = written.tolist() if hasattr(written, "tolist") else written
+    if not isinstance(written, Sequence) or isinstance(written, str):
+        return (constant(written, dim),) * dim
+    if len(written) != dim:
+        raise InputError(
+            f"the list has length {len(written)}, but the dimension is {dim}; "
+            "give one number for each axis, or a single number for all"
+        )
+    return tuple(constant(number, dim) for number in written)
 
 
 def _profile(written: Any, dim: int, name: str) -> Datum:

@@ -1,6 +1,7 @@
 """Where the spectrum of an equation turns continuous, so that it has no further modes."""
 
 import math
+from itertools import product
 
 import torch
 
@@ -29,11 +30,11 @@ def least_rate(model: JumpModel, wells: torch.Tensor, random: Random) -> float:
     if model.potential:
         rates += model.potential(points)
     if model.exterior is not None:
-        return float(rates.min()) + sum(gaussians.weights)
+        return float(rates.min()) + model.jump_rate
     one = AxisFunctions(Panels(points.new_tensor([0, 1]), 1), points.new_ones(1, 1))
-    for box in model.domain.unit_boxes:
+    for family, box in product(model.families, model.domain.unit_boxes):
         landing = points.new_ones(1, 1)
-        for sigmas, interval, x in zip(model.sigmas, box, points.T, strict=True):
+        for sigmas, interval, x in zip(family.sigmas, box, points.T, strict=True):
             landing = landing * Coverages(sigmas, (0.0, 1.0), interval).images(one, x)[..., 0]
-        rates += points.new_tensor(gaussians.weights) @ landing
+        rates += points.new_tensor(family.weights) @ landing
     return float(rates.min())

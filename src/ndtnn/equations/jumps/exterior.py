@@ -10,11 +10,14 @@ from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.gaussians import densities, layered
 from ndtnn.tensors.algebra import total
+from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.separated import Separated
 
 LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
+
+Layers = tuple[tuple[float, ...], tuple[float, ...], float]  # Their places, widths and shift.
 
 
 def arriving(
@@ -27,32 +30,37 @@ def arriving(
     """Σ_k w_k G_k (g outside the domain), on the box of `cell`. `losses` are as for `rounded`."""
 
     @cache  # Axes that are alike share their panels.
-    def panels(
-        axis: tuple[Interval, tuple[float, ...], tuple[float, ...]], *edges: float
-    ) -> Panels:
-        interval, places, sigmas = axis
-        return layered(
-            Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER), places, sigmas, interval
-        )
+    def panels(interval: Interval, layers: tuple[Layers, ...], *edges: float) -> Panels:
+        found = known = Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER)
+        for places, sigmas, shift in layers:
+            found = found.merged(Panels(known.edges + shift, LAYER_ORDER), interval)
+            found = layered(found, tuple(place + shift for place in places), sigmas, interval)
+        return found
 
-    ends = (tuple(breaks(model.domain, axis)) for axis in range(model.domain.dim))
-    axes = zip(cell.box, ends, model.sigmas, strict=True)
-    grid = [
-        panels(axis, *known.edges.tolist()) for axis, known in zip(axes, outside.grid, strict=True)
-    ]
-    parts = []
+    parts, grid, families = [], [], model.families
+    for axis, (interval, known) in enumerate(zip(cell.box, outside.grid, strict=True)):
+        ends = tuple(breaks(model.domain, axis))
+        layers = tuple((ends, own.sigmas[axis], own.shifts[axis]) for own in families)
+        grid.append(panels(interval, layers, *known.edges.tolist()))
     for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in model.domain.unit_boxes)]:
         own = outside.on(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
         )
-        images = [
-            at_points(functions, new.nodes, densities(sigmas)._replace(reach=high - low))
-            for functions, new, sigmas, (low, high) in zip(
-                own.axis_functions, grid, model.sigmas, outside.box, strict=True
+        for family in families:
+            axes = zip(
+                own.axis_functions, grid, family.sigmas, family.shifts, outside.box, strict=True
             )
-        ]
-        for weight, *bases in zip(model.gaussians.weights, *map(torch.unbind, images), strict=True):
-            parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
+            images = [_images(*axis) for axis in axes]
+            for weight, *bases in zip(family.weights, *map(torch.unbind, images), strict=True):
+                parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
-    closely = max(tolerance * model.stiffness / sum(model.gaussians.weights), ROUNDING)
+    closely = max(tolerance * model.stiffness / model.jump_rate, ROUNDING)
     return total(parts, closely, losses)
+
+
+def _images(
+    functions: AxisFunctions, at: Panels, sigmas: tuple[float, ...], shift: float, around: Interval
+) -> torch.Tensor:
+    """A datum that grows is felt from all `around`, however far out in the Gaussians' tails."""
+    reach = around[1] - around[0] + abs(shift)
+    return at_points(functions, at.nodes - shift, densities(sigmas)._replace(reach=reach))

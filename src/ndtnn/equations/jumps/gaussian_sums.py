@@ -57,7 +57,7 @@ def as_gaussians(
     total = GaussianSum()
     for part in parts:
         if isinstance(part, Gaussian):
-            total = total.plus(GaussianSum((part.weight,), (part.deviation**2 / 2,)))
+            total = total.plus(_gaussian(part, wave_range))
         elif isinstance(part, Laplacian):
             total = total.plus(GaussianSum(laplacian=part.weight))
         elif isinstance(part, Radial):
@@ -74,6 +74,15 @@ def fractional_symbol(parts: Sequence[Fractional], s: np.ndarray) -> np.ndarray:
         kept = -np.expm1(-order * np.log1p(s / shift)) if shift else 1
         total += weight * (shift + s) ** order * kept
     return total
+
+
+def _gaussian(part: Gaussian, wave_range: WaveRange) -> GaussianSum:
+    """A stand-in has the same mean square jump, with each axis measured against its length."""
+    if part.is_radial:
+        return GaussianSum((part.weight,), (part.deviations[0] ** 2 / 2,))
+    squares = np.square(part.deviations) + np.square(part.shift)
+    time = np.average(squares, weights=np.array(wave_range.extents) ** -2.0) / 2
+    return GaussianSum(stand_ins=((part.weight, float(time)),))
 
 
 def _fractional(

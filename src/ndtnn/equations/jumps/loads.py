@@ -20,7 +20,7 @@ from ndtnn.equations.right_hand_side import (
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.sharp_places import finest_details
 from ndtnn.problem.domain import volume
-from ndtnn.problem.operators import Fractional, OperatorPart
+from ndtnn.problem.operators import Fractional, Gaussian, OperatorPart
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.algebra import norm, rounded, total
 from ndtnn.tensors.piecewise import Piecewise
@@ -80,7 +80,10 @@ def with_operator(
     fractional = tuple(part for part in parts if isinstance(part, Fractional))
     others = [part for part in parts if part not in fractional]
     rest = as_gaussians(others, wave_range, allowed.symbol)
-    model = replace(outline, gaussians=gaussians, fractional=fractional, others=rest)
+    directed = tuple(part for part in parts if isinstance(part, Gaussian) and not part.is_radial)
+    model = replace(
+        outline, gaussians=gaussians, directed=directed, fractional=fractional, others=rest
+    )
     return replace(model, narrow_time=_narrow_time(model, wave_range.detail, allowed.corners))
 
 

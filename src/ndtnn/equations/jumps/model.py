@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,12 +13,12 @@ from ndtnn.equations.equation import Equation, Model, restored_domain, stored_bo
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.regularity import Singularities
-from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps
+from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
 from ndtnn.equations.terms.term import Term
 from ndtnn.problem.boundary import Boundary
-from ndtnn.problem.operators import Fractional
+from ndtnn.problem.operators import Fractional, Gaussian
 from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
 
@@ -43,6 +43,7 @@ class JumpModel(Model):
     least_potential: float = 0.0
     is_shifted: bool = False  # Whether it is solved for its modes.
     faces: Boundary | None = None  # If they are not all set by the exterior.
+    directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -73,13 +74,11 @@ class JumpModel(Model):
             ),
             Decay((self.reaction + gaussians.escape) / unit),
         ]
-        weights = [weight / unit for weight in gaussians.weights]
-        if weights and self.extends_by_zero:
+        families = [replace(own, weights=[w / unit for w in own.weights]) for own in self.families]
+        if gaussians.weights and self.extends_by_zero:
             narrow = [time <= self.narrow_time for time in gaussians.times]
-            terms.append(UnboundedJumps(weights, self.sigmas, narrow))
-        elif weights:
-            insulating = self.domain.unit_boxes if self.exterior is None else None
-            terms.append(BoundedJumps(weights, self.sigmas, insulating))
+            terms.append(UnboundedJumps(families.pop(0).weights, self.sigmas, narrow))
+        terms += [term for family in families for term in split_by_symmetry(family)]
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
         return tuple(terms)
@@ -126,6 +125,23 @@ class JumpModel(Model):
         deviations = [math.sqrt(2 * time) for time in self.gaussians.times]
         return [tuple(sigma / extent for sigma in deviations) for extent in self.domain.extents]
 
+    @cached_property
+    def families(self) -> list[BoundedJumps]:
+        """All the Gaussians, at their own rates: the radial ones together, then each other one."""
+        domain, weights = self.domain, self.gaussians.weights
+        insulating = domain.unit_boxes if self.exterior is None else None
+        radial = BoundedJumps(weights, self.sigmas, insulating, (0.0,) * domain.dim)
+        families = [radial] if weights else []
+        for part in self.directed:
+            sigmas, shifts = (np.array([part.deviations, part.shift]) / domain.extents).tolist()
+            own = [(sigma,) for sigma in sigmas]
+            families.append(replace(radial, weights=[part.weight], sigmas=own, shifts=shifts))
+        return families
+
+    @property
+    def jump_rate(self) -> float:
+        return sum(sum(family.weights) for family in self.families)
+
     def rate(self, squared_wave: float) -> float:
         """L's symbol at this |ξ|²."""
         return float(self.gaussians(np.array(squared_wave)))
@@ -145,6 +161,7 @@ class JumpModel(Model):
         plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
+        plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
         gaussians = GaussianSum(*state["jumps"])
         return cls(restored_domain(state), **plain, gaussians=gaussians, potential=potential)
 
@@ -155,6 +172,7 @@ class JumpModel(Model):
             "exterior": self.exterior,
             "reaction": self.reaction,
             "jumps": tuple(self.gaussians),
+            "directed": [astuple(part) for part in self.directed],
             "faces": self.faces and self.faces.state(),
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),

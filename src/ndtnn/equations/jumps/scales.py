@@ -64,6 +64,7 @@ class JumpScales(Scales):
         """`UnboundedJumps` integrates I − G as one factor, so there only negative weights count."""
         is_held = self.model.extends_by_zero
         weights = [weight for weight in self.model.gaussians.weights if weight < 0 or not is_held]
+        weights += [part.weight for part in self.model.directed]
         return sum(map(abs, weights)) / self.model.stiffness
 
     @property
@@ -102,19 +103,24 @@ class JumpScales(Scales):
         if model.is_singular:
             symbol = np.maximum.accumulate(gaussians(model.lowest_wave + (WAVES / extent) ** 2))
             return WAVES, (symbol - symbol[0]) / model.stiffness
-        curvature = float(np.dot(gaussians.weights, gaussians.times)) / extent**2
-        return parabola(curvature / model.stiffness, sum(gaussians.weights) / model.stiffness)
+        curvature = sum(
+            float(np.dot(own.weights, np.square(own.sigmas[axis]) + own.shifts[axis] ** 2)) / 2
+            for own in model.families
+        )
+        return parabola(curvature / model.stiffness, model.jump_rate / model.stiffness)
 
     @property
     def is_conservative(self) -> bool:
-        return self.model.is_insulated and not (self.model.reaction or self.model.potential)
+        model = self.model
+        is_even = all(family.symmetric for family in model.families)
+        return model.is_insulated and is_even and not (model.reaction or model.potential)
 
     @property
     def zero_modes(self) -> int:
         model, domain = self.model, self.model.domain
         if not model.is_insulated or model.reaction:
             return 0
-        groups = [domain.boxes] if model.gaussians.weights else domain.components()
+        groups = [domain.boxes] if model.families else domain.components()
         reacting = {domain.boxes[number] for number in self.reacting_boxes}
         return sum(map(reacting.isdisjoint, groups))
 
@@ -129,8 +135,12 @@ class JumpScales(Scales):
         model, domain, gaussians = self.model, self.model.domain, self.model.gaussians
         if not model.potential:
             return 0.0
-        boxes, widths = domain.unit_boxes, np.array(model.sigmas).reshape(domain.dim, -1).T
-        networks = [(w, Network(boxes, s)) for w, s in zip(gaussians.weights, widths, strict=True)]
+        boxes = domain.unit_boxes
+        networks = [
+            (weight, Network(boxes, np.hypot(sigmas, own.shifts)))
+            for own in model.families
+            for weight, *sigmas in zip(own.weights, *own.sigmas, strict=True)
+        ]
         if gaussians.laplacian:
             width = NARROW * min(domain.extents)
             local = Network(boxes, width / np.array(domain.extents), is_local=True)

@@ -8,7 +8,7 @@ weighed by the rate of the jumps that land there.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -54,7 +54,7 @@ class Surroundings:
     @cached_property
     def size(self) -> float:
         """The datum's mean size where the jumps that leave the domain land, on its largest side."""
-        return float((self._within_reach @ self._landing).max() / self._landing.sum())
+        return self._landed_on(self._within_reach)
 
     @property
     def amplification(self) -> float:
@@ -87,16 +87,20 @@ class Surroundings:
     @cached_property
     def _distances(self) -> np.ndarray:
         """From a face: zero, and then from well below the usual jump to the longest."""
-        usual = [math.sqrt(2 * time) for time in self._times]
-        longest = max(usual) * 1e9
-        count = math.ceil(math.log(10 * longest / min(usual), RATIO))
-        distances = np.concatenate([[0], np.geomspace(min(usual) / 10, longest, count)])
-        return distances[self._rates_beyond(distances) > 0]
+        shortest, longest = self._usual.min(), self._usual.max() * 1e9
+        count = math.ceil(math.log(10 * longest / shortest, RATIO))
+        distances = np.concatenate([[0], np.geomspace(shortest / 10, longest, count)])
+        # The last distance is one that no jump passes: a narrow Gaussian's may end just before it.
+        return distances[: self._rates_beyond(distances).any(0).sum() + 1]
 
     @cached_property
     def _landing(self) -> np.ndarray:
-        """The rate of the jumps from a face that land between each distance and the next."""
+        """(2d, distances): the rate of the jumps from each face that end before the next one."""
         return -np.diff(self._rates_beyond(self._distances), append=0)
+
+    def _landed_on(self, sizes: np.ndarray) -> float:
+        """The mean of (2d, distances) sizes over a face's jumps, on the face that feels most."""
+        return float((sizes * self._landing).sum(1).max() / self._landing.sum(1).max())
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -129,7 +133,7 @@ class Surroundings:
         """A jump moves along all the axes, and so meets more of a growing datum than a ray does."""
         dim, random = self.domain.dim, self.random.fork("jumps")
         points = random.inside(self._box, JUMPS)
-        points[:, :dim] += math.sqrt(2 * max(self._times)) * random.normal(JUMPS, dim)
+        points[:, :dim] += points.new_tensor(self._usual.max(0)) * random.normal(JUMPS, dim)
         landed = float(self._at(points).nan_to_num(posinf=0).mean())
         return max(1.0, landed / self._beside) if dim > 1 else 1.0
 
@@ -137,8 +141,8 @@ class Surroundings:
     def _beside(self) -> float:
         """The datum's size within a usual jump of the domain; if it is zero there, further out."""
         sizes = np.nan_to_num(self._sizes, posinf=0)
-        near = sizes[:, self._distances <= math.sqrt(2 * min(self._times))]
-        return float(near.mean() or (sizes @ self._landing).max() / self._landing.sum() or 1.0)
+        near = sizes[:, self._distances <= self._usual.min()]
+        return float(near.mean() or self._landed_on(sizes) or 1.0)
 
     @cached_property
     def _effects(self) -> np.ndarray:
@@ -186,16 +190,22 @@ class Surroundings:
     def _gaussians(self) -> list[Gaussian]:
         return [part for part in self.parts if isinstance(part, Gaussian)]
 
-    @property
-    def _times(self) -> list[float]:
-        """Half the variance along an axis of each part's usual jump."""
-        own = [part.deviation**2 / 2 for part in self._gaussians]
-        return own + [kernel.typical_time for _, kernel in self._kernels]
+    @cached_property
+    def _usual(self) -> np.ndarray:
+        """(parts, d): the deviation of each part's usual jump along each axis."""
+        radial = ([math.sqrt(2 * own.typical_time)] * self.domain.dim for _, own in self._kernels)
+        return np.array([*(part.deviations for part in self._gaussians), *radial])
 
     def _rates_beyond(self, distances: np.ndarray) -> np.ndarray:
-        """The rate of the jumps that go further than each distance along one direction."""
-        weights = [part.weight for part in self._gaussians]
-        rates = _gaussian_tails(weights, self._times[: len(weights)], distances)
+        """(2d, distances): the rate of the jumps to each face from beyond each distance."""
+        rates = np.zeros((self.domain.dim, 2, len(distances)))
+        for part in self._gaussians:
+            tails = cache(
+                lambda sigma, mean: _gaussian_tails([1], [sigma**2 / 2], distances - mean)
+            )
+            for own, sigma, shift in zip(rates, part.deviations, part.shift, strict=True):
+                own += part.weight * np.array([tails(sigma, shift), tails(sigma, -shift)])
+        rates = rates.reshape(-1, len(distances))
         return sum((weight * kernel.beyond(distances) for weight, kernel in self._kernels), rates)
 
 

@@ -21,17 +21,23 @@ UNFELT = 0.02  # Of what is allowed: a term that does no more than this is dropp
 
 
 class GaussianSum(NamedTuple):
-    """`error` is the relative error of the symbol, where that matters to the solution."""
+    """`error` is the relative error of the symbol, where that matters to the solution.
+
+    `stand_ins` are the weight and the t of radial Gaussians that count only in the symbol. Each
+    gives the scales of one with a shift or with unequal widths, which is a term of its own.
+    """
 
     weights: tuple[float, ...] = ()
     times: tuple[float, ...] = ()
     laplacian: float = 0.0
     escape: float = 0.0  # μ: the rate of jumps that are far longer than the domain.
     error: float = 0.0
+    stand_ins: tuple[tuple[float, float], ...] = ()
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         """The symbol."""
         jumps = -np.expm1(-np.multiply.outer(s, self.times)) @ np.array(self.weights)
+        jumps = jumps - sum(weight * np.expm1(-time * s) for weight, time in self.stand_ins)
         return np.asarray(jumps + self.laplacian * s + self.escape)
 
     def plus(self, other: "GaussianSum") -> "GaussianSum":

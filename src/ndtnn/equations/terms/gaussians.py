@@ -17,15 +17,15 @@ from ndtnn.tensors.quadrature import Interval, Panels
 LONGEST = 2.0  # No two points that matter are further apart on a unit axis.
 
 
-def densities(sigmas: tuple[float, ...]) -> Kernels:
-    """γ(z)."""
+def densities(sigmas: tuple[float, ...], longest: float = LONGEST) -> Kernels:
+    """γ(z), up to the longest distance that matters."""
 
     def values(z: Tensor) -> Tensor:
         deviations = z.new_tensor(sigmas)
         scaled = (z / deviations).clamp_max(30)
         return scaled.square_().mul_(-0.5).exp_().div_(deviations * math.sqrt(2 * math.pi))
 
-    return _family(values, sigmas)
+    return _family(values, sigmas, longest)
 
 
 def tails(sigmas: tuple[float, ...]) -> Kernels:
@@ -39,8 +39,10 @@ def ramps(sigmas: tuple[float, ...]) -> Kernels:
     return _family(lambda z: z.new_tensor(sigmas).square() * density(z) - z * tail(z), sigmas)
 
 
-def _family(values: Callable[[Tensor], Tensor], sigmas: tuple[float, ...]) -> Kernels:
-    reach = min(REACH * max(sigmas), LONGEST)
+def _family(
+    values: Callable[[Tensor], Tensor], sigmas: tuple[float, ...], longest: float = LONGEST
+) -> Kernels:
+    reach = min(REACH * max(sigmas), longest)
     return Kernels(values, len(sigmas), min(*sigmas, reach), reach)
 
 
@@ -50,12 +52,14 @@ class Gaussians:
 
     A subclass gives the (K, m, m′) matrices and (K, N, m) images of one kind of factor. With
     a `mixture` of weights there is one member, their sum, which costs about as much as one width.
+    The jumps have the mean `shift`.
     """
 
     sigmas: tuple[float, ...]
     test: Interval
     source: Interval
     mixture: tuple[float, ...] | None = None
+    shift: float = field(default=0.0, kw_only=True)
     _matrices: WeakKeyDictionary[AxisFunctions, WeakKeyDictionary[AxisFunctions, Tensor]] = field(
         default_factory=WeakKeyDictionary, init=False, repr=False
     )
@@ -83,10 +87,30 @@ class Gaussians:
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
         inside = tests * panels.mask(self.test)[:, None], trials * panels.mask(self.source)[:, None]
-        return between(panels, *inside, self._mixed(densities(self.sigmas)))
+        if self.shift:
+            return between(*self._shifted(panels, *inside), self._densities)
+        return between(panels, *inside, self._densities)
 
     def _applied(self, functions: AxisFunctions, x: Tensor) -> Tensor:
-        return at_points(functions.within(self.source), x, self._mixed(densities(self.sigmas)))
+        return at_points(functions.within(self.source), x - self.shift, self._densities)
+
+    def _shifted(
+        self, panels: Panels, tests: Tensor, trials: Tensor
+    ) -> tuple[Panels, Tensor, Tensor]:
+        """The tests, and the trials moved by the shift, on panels that hold both."""
+        moved = Panels(panels.edges + self.shift, panels.order)
+        (low, high), (start, stop) = panels.interval, moved.interval
+        both = panels.merged(moved, (min(low, start), max(high, stop)))
+
+        def at(values: Tensor, x: Tensor) -> Tensor:
+            is_inside = (low < x) & (x < high)
+            return panels.interpolate(values, x.clamp(low, high)) * is_inside[:, None]
+
+        return both, at(tests, both.nodes), at(trials, both.nodes - self.shift)
+
+    @property
+    def _densities(self) -> Kernels:
+        return self._mixed(densities(self.sigmas, LONGEST + abs(self.shift)))
 
     def _mixed(self, kernels: Kernels) -> Kernels:
         if self.mixture is None:
@@ -126,14 +150,19 @@ class Defects(Gaussians):
 
 
 class Coverages(Gaussians):
-    """v(x) ↦ v(x) ∫_source γ_k(x − y) dy."""
+    """v(x) ↦ v(x) ∫_source γ_k(y − x − shift) dy: the share of the jumps from x that land there."""
+
+    @property
+    def _starts(self) -> Interval:
+        """From where the mean jump lands in `source`."""
+        return self.source[0] - self.shift, self.source[1] - self.shift
 
     def _profiles(self, x: Tensor) -> Tensor:
-        ends = (x.new_tensor(self.source)[:, None, None] - x) / x.new_tensor(self.sigmas)[:, None]
+        ends = (x.new_tensor(self._starts)[:, None, None] - x) / x.new_tensor(self.sigmas)[:, None]
         return torch.special.ndtr(ends).diff(dim=0)[0]
 
     def _integrated(self, panels: Panels, tests: Tensor, trials: Tensor) -> Tensor:
-        fine = layered(panels, self.source, self.sigmas, self.test)
+        fine = layered(panels, self._starts, self.sigmas, self.test)
         fine = Panels(fine.edges, panels.order + 10)
         left, right = panels.resample(tests, fine), panels.resample(trials, fine)
         weighted = self._profiles(fine.nodes) * fine.weights
@@ -147,7 +176,7 @@ def layered(
     panels: Panels, places: tuple[float, ...], sigmas: tuple[float, ...], interval: Interval
 ) -> Panels:
     """The panels on an interval, cut further for layers of all these widths at some places."""
-    cuts = densities(sigmas).cuts(panels.edges)
+    cuts = densities(sigmas, LONGEST + max(map(abs, places), default=0)).cuts(panels.edges)
     offsets = torch.cat([-cuts, cuts.new_zeros(1), cuts])
     edges = (cuts.new_tensor(places)[:, None] + offsets).flatten()
     return panels.merged(Panels(edges, panels.order), interval)

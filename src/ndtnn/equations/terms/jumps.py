@@ -1,14 +1,15 @@
 """Jumps by a sum of Gaussians, Σ_k w_k (I − G_k). `sigmas[i][k]` is G_k's width on unit axis i."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
 from ndtnn.equations.terms.potential import Decay, Times
-from ndtnn.equations.terms.term import Coupling, Operator, Weighted, product
+from ndtnn.equations.terms.term import Coupling, Operator, Term, Weighted, product
 from ndtnn.problem.domain import Box
+from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.tt_operator import OperatorBlock
 
@@ -90,14 +91,25 @@ class BoundedJumps:
     """For any functions, with weights of moderate size.
 
     If `insulating` holds the domain's boxes, then only the jumps that land in them take place.
+    `shifts` has the mean jump along each axis.
     """
 
     weights: Sequence[float]
     sigmas: Widths
     insulating: Sequence[Box] | None
+    shifts: Sequence[float]
 
     name = "jumps"
-    symmetric = True
+
+    @property
+    def symmetric(self) -> bool:
+        return not any(self.shifts)
+
+    @property
+    def spreads(self) -> list[float]:
+        """On each axis, the width of a Gaussian without a shift that reaches as far as these."""
+        axes = zip(self.sigmas, self.shifts, strict=True)
+        return [max(sigmas) + abs(shift) / REACH for sigmas, shift in axes]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         if self.insulating is None:
@@ -110,8 +122,52 @@ class BoundedJumps:
     def _sums(
         self, kind: type[Gaussians], tests: Sequence[Box], sources: Sequence[Box], sign: float
     ) -> Iterator[Coupling]:
-        families = cache(kind)
-        for test, source in neighbours(tests, sources, [max(widths) for widths in self.sigmas]):
-            axes = list(map(families, self.sigmas, tests[test], sources[source]))
+        """A positive sum counts the jumps that leave a test box, and a negative one arrivals."""
+        shifts = self.shifts
+        reached = [
+            tuple(
+                (low - sign * m, high - sign * m)
+                for (low, high), m in zip(box, shifts, strict=True)
+            )
+            for box in sources
+        ]
+        for test, source in neighbours(tests, reached, [max(widths) for widths in self.sigmas]):
+            axes = zip(self.sigmas, tests[test], sources[source], shifts, strict=True)
+            families = [self._families(kind, *axis) for axis in axes]
             for k, weight in enumerate(self.weights):
-                yield Coupling(test, source, product([family[k] for family in axes], sign * weight))
+                yield Coupling(test, source, product([own[k] for own in families], sign * weight))
+
+    @cached_property
+    def _families(self) -> Callable[..., Gaussians]:
+        """Axes that are alike share a family, and so do all the operators made of this term."""
+        return cache(lambda kind, *axis: kind(*axis[:3], shift=axis[3]))
+
+
+@dataclass(frozen=True)
+class Mirrored:
+    """(J + J′)/2, which is symmetric, or else (J − J′)/2. J′ is J with the opposite shift.
+
+    The two add up to J. Only the first can serve in a preconditioner.
+    """
+
+    forward: BoundedJumps
+    backward: BoundedJumps
+    symmetric: bool
+
+    name = "shifted jumps"
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for jumps, share in ((self.forward, 0.5), (self.backward, 0.5 if self.symmetric else -0.5)):
+            for test, source, (first, *rest) in jumps.couplings(boxes):
+                scaled = tuple(
+                    block._replace(factors=tuple((share * w, f) for w, f in block.factors))
+                    for block in first
+                )
+                yield Coupling(test, source, [scaled, *rest])
+
+
+def split_by_symmetry(jumps: BoundedJumps) -> list[Term]:
+    if jumps.symmetric:
+        return [jumps]
+    backward = replace(jumps, shifts=[-shift for shift in jumps.shifts])
+    return [Mirrored(jumps, backward, symmetric) for symmetric in (True, False)]
