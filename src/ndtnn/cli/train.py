@@ -29,7 +29,10 @@ OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies i
 # times slower when other work shares the cores.
 SPINS = "1000"
 
-PROBLEM_KEYS = ("initial", "source", "exact", "boundary", "reaction", "conductivity", "exterior")
+PROBLEM_KEYS = (
+    *("initial", "source", "exact", "boundary", "exterior"),
+    *("reaction", "conductivity", "capacity"),
+)
 
 
 def command() -> None:

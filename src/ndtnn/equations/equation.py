@@ -17,6 +17,7 @@ from torch import Tensor
 from ndtnn.equations.cells import breaks, holders, pieces
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
+from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
 from ndtnn.problem.boundary import Boundary, End, Ends
 from ndtnn.problem.domain import Box, Domain, volume
@@ -32,12 +33,13 @@ MAX_CELL_DIM = 3  # Above it, a full tensor on a box, or on each of its cells, i
 class Model(ABC):
     """The parameters from which an equation is built, in the problem's own units.
 
-    `pace` is the slowest rate that matters: one over the span of a run in time, or the gap between
-    modes. It is zero in a steady problem.
+    `pace` is the slowest rate that matters: the capacity over the span of a run in time, or the gap
+    between modes. It is zero in a steady problem.
     """
 
     domain: Domain
     pace: float = field(default=0.0, kw_only=True)
+    capacity: Capacity = field(default_factory=Capacity, kw_only=True)
 
     @property
     @abstractmethod
@@ -71,6 +73,7 @@ class Equation:
     terms: tuple[Term, ...]
     mass: MassTerm
     stiffness: float  # The terms and the right-hand side have been divided by this number.
+    capacity: Capacity = field(default_factory=Capacity)  # M has been divided by its peak.
     scales: Scales
     regularity: Layers | Singularities  # What the elements are graded by.
     is_local: bool  # Whether a cell is coupled only to those near it.
@@ -89,6 +92,11 @@ class Equation:
     @property
     def dim(self) -> int:
         return self.domain.dim
+
+    @property
+    def rate(self) -> float:
+        """An eigenvalue of one, of the terms against M, in the problem's own units."""
+        return self.stiffness / self.capacity.peak
 
     @property
     def hull(self) -> Box:
@@ -151,7 +159,7 @@ class Equation:
         return _operator([self.mass], self.domain.unit_boxes)
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
-        """One axis's factor of M on the bounding box. Bases are orthonormal under it."""
+        """One axis's factor of M without its capacity. Bases are orthonormal under it."""
         return self.mass.factor(axis, test)
 
     def weighted(self, u: Piecewise, tolerance: float) -> Piecewise:

@@ -10,11 +10,11 @@ from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.equations.sharp_places import MOST, sharp_places
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Coefficient, Datum
-from ndtnn.problem.domain import Domain, describe_point
+from ndtnn.problem.domain import Domain, describe_point, volume
 from ndtnn.surrogates.pixels import AVERAGES, FEW_STEPS, STEPS
 from ndtnn.surrogates.steps import CELLS
 from ndtnn.surrogates.surrogate import Fit, rms
-from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.algebra import plus_constant, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.cores import right_orthogonalised
@@ -53,6 +53,19 @@ def relative_misfit(
     return max(
         fit.error if fit.method in (STEPS, AVERAGES) else rms(fit.error * fit.size / found)
         for fit in (load.fit for load in loads)
+    )
+
+
+def on_the_hull(domain: Domain, fits: Sequence[Fit], tolerance: float) -> Piecewise:
+    """One train from a positive coefficient's fits on the boxes. Between them it is its mean."""
+    pieces = Piecewise(
+        [simplified(domain, fit, interfaces_of(domain, fit, tolerance), tolerance) for fit in fits]
+    )
+    if len(fits) == 1:
+        return pieces
+    mean = sum(pieces.integrals()) / sum(map(volume, pieces.cells))
+    return Piecewise(
+        [rounded(plus_constant(pieces.plus(-mean).joined(tolerance), mean), tolerance)]
     )
 
 

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
+from ndtnn.equations.coefficient_errors import Range
 from ndtnn.equations.equation import Model
 from ndtnn.equations.forcing import Forcing, forcing_terms
+from ndtnn.equations.materials import relative_misfit
 from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import FeatureKind
 from ndtnn.planning.placed_data import PlacedDatum, in_the_domain
@@ -65,6 +68,28 @@ class Formulation(ABC):
             if role.is_coefficient:
                 bounds[role][region] = refusals.check_sign(data, region, role.sign, self.random)
         return bounds
+
+    @cached_property
+    def uniform_capacity(self) -> Capacity:
+        """The capacity without its shape, which is known only once it has been fitted."""
+        least, peak, _ = Range.of(self.bounds[Role.CAPACITY].values(), 0.0)
+        return Capacity(peak, contrast=peak / least)
+
+    @property
+    def pace(self) -> float:
+        """The reaction that would take one e-folding over the span of a run in time."""
+        return self.uniform_capacity.peak / self.case.span if self.case.span else 0.0
+
+    def capacity(self, fitted: Piecewise | None) -> Capacity:
+        """With the fit of one that varies, in unit coordinates."""
+        uniform, given = self.uniform_capacity, self.case.materials[Role.CAPACITY]
+        if not fitted:
+            return uniform
+        loads = [load for load in self.loads if load.role is Role.CAPACITY]
+        error = relative_misfit(
+            self.case.domain, fitted, given, loads, self.random.fork("capacity")
+        )
+        return replace(uniform, shape=fitted.times(1 / uniform.peak), error=error)
 
     # The equation.
 

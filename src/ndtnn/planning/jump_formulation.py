@@ -20,8 +20,10 @@ from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractio
 from ndtnn.equations.jumps.loads import Allowances, assemble, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
+from ndtnn.equations.materials import on_the_hull
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
-from ndtnn.equations.scales import ROUNDING
+from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
+from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
@@ -31,6 +33,7 @@ from ndtnn.problem.distances import wall_distances
 from ndtnn.problem.operators import Fractional, Gaussian, Radial
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.lowest import lowest
+from ndtnn.surrogates.pixels import pixels_if_better
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
@@ -78,11 +81,14 @@ class JumpFormulation(Formulation):
             Role.SOURCE: self._reaction_share,
             Role.REACTION: min(0.1, self._reaction_share),
             Role.EXTERIOR: 0.1,
+            Role.CAPACITY: 1 / self.uniform_capacity.contrast,
         }
         return shares.get(role, 1.0)
 
     def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
         """A steep exterior's error counts against its size where the jumps land, not its peak."""
+        if datum.role is Role.CAPACITY:
+            return pixels_if_better(fit, datum.data, self.case.domain, self.target)
         if not (datum.region.is_steep and (around := self._surroundings)):
             return fit
         is_product = all(core.numel() == 1 for core in fit.surrogate.cores)
@@ -171,7 +177,8 @@ class JumpFormulation(Formulation):
             case.constant(Role.REACTION),
             faces=case.boundary if case.conditions else None,
             is_shifted=bool(case.modes),
-            pace=1 / case.span if case.span else 0.0,
+            pace=self.pace,
+            capacity=self._capacity,
         )
         parts = [part for part in case.operator if self.loads or not isinstance(part, Fractional)]
         # The k-th mode has at most k half waves along any axis.
@@ -181,6 +188,16 @@ class JumpFormulation(Formulation):
         allowed = Allowances(*(share * target for share in shares))
         model = with_operator(outline, parts, self.loads, detail, allowed)
         return self._fits.setdefault(target, model)
+
+    @cached_property
+    def _capacity(self) -> Capacity:
+        fits = fits_of(self.loads, Role.CAPACITY)
+        tolerance = max(budget.DATA * self.target * self.fit_share(Role.CAPACITY), LEAST_ERROR)
+        return self.capacity(on_the_hull(self.case.domain, fits, tolerance) if fits else None)
+
+    @property
+    def _slowest_pace(self) -> float:
+        return self.pace / self.uniform_capacity.contrast
 
     @cached_property
     def _fits(self) -> dict[float, JumpModel]:
@@ -193,7 +210,7 @@ class JumpFormulation(Formulation):
         if not (self.case.span and self.loads):
             return target
         # An error in the rate of decay grows with every e-folding.
-        e_foldings = self._fitted(target).stiffness * self.case.span
+        e_foldings = self._fitted(target).stiffness / self._slowest_pace
         return target / min(max(e_foldings, 1), MOST_E_FOLDINGS)
 
     def _felt_from(self, around: Surroundings, model: JumpModel) -> JumpModel:
@@ -245,7 +262,7 @@ class JumpFormulation(Formulation):
         fractional = [part for part in case.operator if isinstance(part, Fractional)]
         others = [part for part in case.operator if part not in fractional]
         rate = as_gaussians(others, WaveRange(extents, 1), budget.SYMBOL * self.target)(s)
-        return float(rate + fractional_symbol(fractional, s)) + (1 / case.span if case.span else 0)
+        return float(rate + fractional_symbol(fractional, s)) + self._slowest_pace
 
     @cached_property
     def _reactions(self) -> Range:

@@ -9,6 +9,7 @@ from itertools import chain
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.coefficient_errors import Range, reaction_error
+from ndtnn.equations.materials import CHECKED_POINTS
 from ndtnn.equations.paper.flux_meter import FluxMeter, inflows
 from ndtnn.equations.paper.fluxes import fluxes
 from ndtnn.equations.paper.levels import check_balance, free_levels
@@ -60,6 +61,7 @@ class PaperFormulation(Formulation):
         shares = {
             Role.CONDUCTIVITY: 20 * least / largest,
             Role.REACTION: self._reactions.fit_share,
+            Role.CAPACITY: 1 / self.uniform_capacity.contrast,
             Role.ROBIN: self._robins.fit_share,
         }
         return shares.get(role, 1.0)
@@ -75,7 +77,8 @@ class PaperFormulation(Formulation):
             return self._outline()
         usual = budget.DATA * self.target
         tolerances = {role: max(usual * self.fit_share(role), LEAST_ERROR) for role in MATERIALS}
-        model = with_materials(self._outline(), self.loads, tolerances)
+        model, capacities = with_materials(self._outline(), self.loads, tolerances)
+        model = replace(model, capacity=self.capacity(capacities))
         check_balance(model, self.loads, held_boxes(model, self.loads))
         if model.conductivities:
             model = replace(model, contrast=model.conductivity / self._conductivities.least)
@@ -96,7 +99,12 @@ class PaperFormulation(Formulation):
         return FluxMeter(self.model, self.loads, rules) if rules else None
 
     def continuum(self) -> float:
-        return self.model.stiffness / self.model.contrast
+        """Fine details decay at a rate that follows the conductivity over the capacity."""
+        model, shape = self.model, self.model.capacity.shape
+        if not (shape and model.conductivities):
+            return model.equation.rate / model.contrast
+        points = model.domain.sample(CHECKED_POINTS, self.random.fork("continuum"))
+        return model.equation.rate * float((model.conductivities(points) / shape(points)).min())
 
     @cached_property
     def features(self) -> FeatureKind:
@@ -176,7 +184,8 @@ class PaperFormulation(Formulation):
             case.constant(Role.CONDUCTIVITY),
             case.periodic,
             self._ends_of_rules(),
-            pace=1 / case.span if case.span else 0.0,
+            pace=self.pace,
+            capacity=self.uniform_capacity,
         )
         if case.modes:
             return replace(outline, pace=outline.scales.gap * outline.stiffness)

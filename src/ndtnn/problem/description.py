@@ -66,6 +66,7 @@ class Problem:
     operator: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
     exterior: Data | None = None
     conductivity: Data | None = None
+    capacity: Data | None = None
     periodic: str | Sequence[str] | None = None
     initial: Data | os.PathLike[str] | None = None
     time: float | Sequence[float] | None = None
@@ -197,7 +198,7 @@ class _Reader(DataReader):
         parts = read_operator(given["operator"], domain.dim, self.label) if has_operator else ()
         materials = self.materials(given)
         if isinstance(self.exact, Formula) and not parts:
-            known = materials[Role.CONDUCTIVITY], materials[Role.REACTION]
+            known = (materials[role] for role in (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY))
             self.manufactured = Manufactured(domain.dim, self.exact.node, *known)
         if parts and self.exact and str(given.get("source", "exact")).lower() == "exact":
             raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
@@ -242,9 +243,12 @@ class _Reader(DataReader):
         return exterior
 
     def materials(self, given: dict[str, Any]) -> dict[Role, Coefficient]:
-        return {
+        """A steady problem may name a capacity, so that one file serves both, but has none."""
+        materials = {
             role: self.coefficient(given.get(role.key, role.default), role) for role in MATERIALS
         }
+        is_steady = not (self.interval or "modes" in given)
+        return materials | {Role.CAPACITY: Role.CAPACITY.default} if is_steady else materials
 
 
 def _check_takes_rules(case: Case) -> None:

@@ -31,6 +31,7 @@ MEANINGS = (
     ),
     Meaning("reaction", "potential v absorption decay killing damping screening sink discount"),
     Meaning("conductivity", "k d nu diffusion diffusivity permeability permittivity viscosity"),
+    Meaning("capacity", "density rho cp rho_cp specific_heat mass storage porosity"),
     Meaning("source", "f q rhs right_hand_side forcing force load heating generation production"),
     Meaning("initial", "ic ics u0 u_0 init start_value initial_values payoff"),
     Meaning("boundary", "bc bcs u_d boundaries conditions walls"),
@@ -91,16 +92,13 @@ MEANINGS = (
     Meaning(RULE, "type kind", "the kind of a rule is its key, as in {dirichlet: 0}"),
     Meaning(
         SETTINGS,
-        "domain source boundary initial reaction conductivity operator exterior exact periodic",
+        "domain source boundary initial reaction conductivity capacity operator exterior exact "
+        "periodic",
         "it is a key of the problem; write it there",
     ),
 )
 NOT_SERVED = {
     "drift advection convection velocity transport wind flow shift": "drift is not served yet",
-    "capacity density rho cp rho_cp specific_heat mass storage porosity": (
-        "a capacity is not served yet; divide the conductivity, reaction, sources and fluxes by a "
-        "uniform one"
-    ),
     "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
     "anisotropy anisotropic tensor": "anisotropic diffusion is not served yet",
     "inside mask radius circle disk sphere ball cylinder polygon": (

@@ -53,16 +53,18 @@ class Manufactured:
     exact: Node
     conductivity: Coefficient
     reaction: Coefficient
+    capacity: Coefficient = 1.0
 
     def source(self, name: str) -> Datum:
-        """∂u/∂t − ∇·(a∇u) + κu."""
-        time_axis = self.dim
-        if isinstance(self.conductivity, float) and isinstance(self.reaction, float):
-            given = name, self._conducted(), self.reaction / self.conductivity
+        """c ∂u/∂t − ∇·(a∇u) + κu."""
+        time_axis, a, kappa = self.dim, self.conductivity, self.reaction
+        c = self.capacity if time_axis in self.exact.axes else 1.0
+        if isinstance(a, float) and isinstance(kappa, float) and isinstance(c, float):
+            given = name, self._conducted(), kappa / a
             if time_axis in self.exact.axes:
-                return DerivedHeating(*given, 1 / self.conductivity)
+                return DerivedHeating(*given, c / a)
             return DerivedSource(*given)
-        conductivity, reaction = _datum(self.conductivity), _datum(self.reaction)
+        conductivity, reaction, capacity = _datum(a), _datum(kappa), _datum(c)
         if not isinstance(conductivity, Formula):
             raise InputError(
                 "it can be derived only if the conductivity is a formula; write it out"
@@ -71,7 +73,8 @@ class Manufactured:
         def values(points: Tensor, normals: Tensor) -> Tensor:
             a, u = differentiate(conductivity.node, points, 1), differentiate(self.exact, points, 2)
             terms = [reaction(points[:, :time_axis], normals) * u.value]
-            terms += [du for axis, du in u.first.items() if axis == time_axis]
+            if time_axis in u.first:
+                terms.append(capacity(points[:, :time_axis], normals) * u.first[time_axis])
             terms += [-a.value * d2u for axis, d2u in u.second.items() if axis != time_axis]
             terms += [-da * u.first[axis] for axis, da in a.first.items() if axis in u.first]
             stacked = torch.stack(torch.broadcast_tensors(*terms))
@@ -103,7 +106,8 @@ class Manufactured:
         return product_of([number(self.conductivity), self.exact])
 
     def _combination(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> Datum:
-        nodes = [c.node for c in (self.conductivity, self.reaction) if isinstance(c, Formula)]
+        materials = self.conductivity, self.reaction, self.capacity
+        nodes = [c.node for c in materials if isinstance(c, Formula)]
         return Combination(name, function, Formula(name, sum_of([self.exact, *nodes])))
 
 

@@ -44,6 +44,7 @@ class Role(Enum):
     EXTERIOR = "exterior", Support.EXTERIOR, Sign.ANY, True, "boundary"
     ROBIN = "robin", Support.FACES, Sign.NOT_NEGATIVE, False, "coefficient"
     CONDUCTIVITY = "conductivity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
+    CAPACITY = "capacity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
     REACTION = "reaction", Support.BOXES, Sign.NOT_NEGATIVE, False, "coefficient"
     DRIFT = "drift", Support.OPERATOR, Sign.ANY, False, "coefficient"
 

@@ -73,7 +73,7 @@ class TimeFamily:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
         time = self._elapsed(time)
         inertia = equation.weighted(self.trajectory.derivative(time), SUM_TOLERANCE)
-        terms = [(-1 / equation.stiffness, inertia), *self.forcing.at(time)]
+        terms = [(-1 / equation.rate, inertia), *self.forcing.at(time)]
         return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
 
     def fluxes(self, time: float) -> list[float]:
@@ -121,7 +121,7 @@ class ModeFamily:
     def balance(self, equation: Equation, number: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is λ M v."""
         weighted = equation.weighted(self.function(number), SUM_TOLERANCE)
-        return equation, weighted.times(self.values[int(number) - 1] / equation.stiffness)
+        return equation, weighted.times(self.values[int(number) - 1] / equation.rate)
 
 
 Family = TimeFamily | ModeFamily

@@ -92,9 +92,9 @@ class EigenRun(Run):
         return math.hypot(self.plan.equation.scales.fit_error, self.solver.rounding)
 
     def _eigenvalues(self) -> list[float]:
-        stiffness, zeros = self.plan.equation.stiffness, self.solver.scales.zeros
+        rate, zeros = self.plan.equation.rate, self.solver.scales.zeros
         values = enumerate(self.solver.values[: self.solver.count])
-        return [max(value, 0) * stiffness * (number >= zeros) for number, value in values]
+        return [max(value, 0) * rate * (number >= zeros) for number, value in values]
 
     def _count_below_continuum(self) -> int:
         edge = self._continuum * (1 - NEAR_THE_CONTINUUM)

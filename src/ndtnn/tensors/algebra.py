@@ -53,6 +53,18 @@ def plus_constant(u: Separated, constant: float) -> Separated:
     return Separated(u.grid, bases, cores)
 
 
+def pointwise_product(u: Separated, v: Separated) -> Separated:
+    """u · v on u's box, as a train whose ranks and bases are the products of theirs."""
+    u, v, grid, bases = u.thinned(), v.thinned(), [], []
+    for a, b in zip(u.axis_functions, v.axis_functions, strict=True):
+        edges = a.panels.merged(b.panels, a.interval).edges
+        grid.append(panels := Panels(edges, a.panels.order + b.panels.order - 1))
+        bases.append((a.on(panels)[:, :, None] * b.on(panels)[:, None]).flatten(1))
+    pairs = zip(as_train(u.cores), as_train(v.cores), strict=True)
+    cores = [torch.kron(a.contiguous(), b.contiguous()) for a, b in pairs]
+    return Separated(grid, bases, cores, u.scale * v.scale).thinned()
+
+
 def normalised(u: Separated) -> Separated:
     """u as an orthogonal train of norm one, with ‖u‖ as its scale. Nothing is truncated."""
     u = u.orthonormalised()

@@ -15,7 +15,7 @@ POINTS = 512
 
 
 def least_rate(model: JumpModel, wells: torch.Tensor, random: Random) -> float:
-    """The least of κ(x) plus the rate of the jumps from x, in the problem's own units.
+    """The least of κ(x) plus the rate of the jumps from x, over c(x), in the problem's own units.
 
     It is looked for at corners, at random points, and at the (N, d) `wells` of κ.
     """
@@ -27,14 +27,15 @@ def least_rate(model: JumpModel, wells: torch.Tensor, random: Random) -> float:
     corners = torch.lerp(chosen[..., 0], chosen[..., 1], random.uniform(*inside.shape).round())
     points = torch.cat([inside, corners, wells])
     rates = points.new_full((len(points),), model.reaction + gaussians.escape)
+    capacities = model.capacity.peak * (shape(points) if (shape := model.capacity.shape) else 1)
     if model.potential:
         rates += model.potential(points)
     if model.exterior is not None:
-        return float(rates.min()) + model.jump_rate
+        return float(((rates + model.jump_rate) / capacities).min())
     one = AxisFunctions(Panels(points.new_tensor([0, 1]), 1), points.new_ones(1, 1))
     for family, box in product(model.families, model.domain.unit_boxes):
         landing = points.new_ones(1, 1)
         for sigmas, interval, x in zip(family.sigmas, box, points.T, strict=True):
             landing = landing * Coverages(sigmas, (0.0, 1.0), interval).images(one, x)[..., 0]
         rates += points.new_tensor(family.weights) @ landing
-    return float(rates.min())
+    return float((rates / capacities).min())

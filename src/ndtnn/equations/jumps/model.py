@@ -13,6 +13,7 @@ from ndtnn.equations.equation import Equation, Model, restored_domain, stored_bo
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.regularity import Singularities
+from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
@@ -55,10 +56,11 @@ class JumpModel(Model):
             domain=self.domain,
             cells=self.domain.unit_boxes,
             terms=self._terms(),
-            mass=UnitMass(),
+            mass=self.capacity.times(UnitMass()),
+            capacity=self.capacity,
             stiffness=self.stiffness,
             scales=self.scales,
-            regularity=Singularities(self._symbol, [self.potential] if self.potential else []),
+            regularity=Singularities(self._symbol, self._coefficients),
             is_local=False,
             is_continuous=self.is_singular,
             boundary=self.boundary,
@@ -82,6 +84,12 @@ class JumpModel(Model):
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
         return tuple(terms)
+
+    @property
+    def _coefficients(self) -> list[Separated]:
+        """Those that vary."""
+        capacities = self.capacity.shape.parts if self.capacity.shape else []
+        return [*filter(None, [self.potential]), *capacities]
 
     def _symbol(self, axis: int, wave: float) -> float:
         rate = self.rate(self.lowest_wave + (wave / self.domain.extents[axis]) ** 2)
@@ -159,6 +167,7 @@ class JumpModel(Model):
     def from_state(cls, state: Mapping[str, Any]) -> "JumpModel":
         potential = state["potential"] and Separated.from_state(state["potential"])
         plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
+        plain["capacity"] = Capacity.from_state(state.get("capacity"))
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
@@ -174,9 +183,11 @@ class JumpModel(Model):
             "jumps": tuple(self.gaussians),
             "directed": [astuple(part) for part in self.directed],
             "faces": self.faces and self.faces.state(),
+            "capacity": self.capacity.state(),
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }
 
     def to(self, device: torch.device) -> Self:
-        return replace(self, potential=self.potential.to(device)) if self.potential else self
+        potential = self.potential and self.potential.to(device)
+        return replace(self, potential=potential, capacity=self.capacity.to(device))

@@ -69,7 +69,8 @@ class JumpScales(Scales):
 
     @property
     def fit_error(self) -> float:
-        return math.hypot(self.model.gaussians.error, self.model.potential_error)
+        model = self.model
+        return math.hypot(model.gaussians.error, model.potential_error, model.capacity.error)
 
     @property
     def is_steep_at_walls(self) -> bool:

@@ -33,9 +33,12 @@ STEP_ERROR = 0.15  # Of σ times the contrasts. Dense solves of flow across mask
 
 def with_materials(
     outline: PaperModel, loads: Sequence[Load], tolerances: Mapping[Role, float]
-) -> PaperModel:
-    """The model with the coefficients that vary, each rounded to its relative tolerance."""
-    domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION)
+) -> tuple[PaperModel, Piecewise | None]:
+    """The model with the coefficients that vary, and the capacity if that does.
+
+    Each is rounded to its relative tolerance.
+    """
+    domain, roles = outline.domain, (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY)
     fits = {role: fits_of(loads, role) for role in roles}
     found = [interfaces_of(domain, fit, tolerances[role]) for role in roles for fit in fits[role]]
     interfaces = tuple(
@@ -44,7 +47,7 @@ def with_materials(
         )
         for axis in range(domain.dim if found else 0)
     )
-    a, kappa = (
+    a, kappa, c = (
         Piecewise([simplified(domain, fit, interfaces, tolerances[role]) for fit in own])
         if own
         else None
@@ -59,7 +62,7 @@ def with_materials(
     robins = [load.fit.surrogate for load in loads if load.role is Role.ROBIN and not load.is_zero]
     model = replace(model, robins=tuple(Density(robin, 2 / model.stiffness) for robin in robins))
     held = held_boxes(model, loads)
-    return replace(model, floating=tuple(filter(held.isdisjoint, model.groups)))
+    return replace(model, floating=tuple(filter(held.isdisjoint, model.groups))), c
 
 
 def conductivity_error(

@@ -20,6 +20,7 @@ from ndtnn.equations.equation import (
 )
 from ndtnn.equations.paper.scales import PaperScales
 from ndtnn.equations.regularity import Layers, Places
+from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.coefficient import FittedCoefficient
 from ndtnn.equations.terms.conductivity import MaterialDiffusion
 from ndtnn.equations.terms.constraint import MeanConstraint
@@ -72,7 +73,8 @@ class PaperModel(Model):
             domain=self.domain,
             cells=self.cells,
             terms=self._terms(),
-            mass=Weight(boxes, self.axis_kernels),
+            mass=self.capacity.times(Weight(boxes, self.axis_kernels)),
+            capacity=self.capacity,
             stiffness=self.stiffness,
             scales=self.scales,
             regularity=self.layers,
@@ -183,6 +185,7 @@ class PaperModel(Model):
             materials[key] = Piecewise.from_state(materials[key]) if materials.get(key) else None
         materials["robins"] = tuple(map(Density.from_state, materials.get("robins", ())))
         materials["interfaces"] = materials.pop("jumps", ())
+        materials["capacity"] = Capacity.from_state(state.get("capacity"))
         return cls(restored_domain(state), kernel, state["reaction"], walls, **materials)
 
     def state(self) -> dict[str, Any]:
@@ -197,6 +200,7 @@ class PaperModel(Model):
             "boxes": stored_boxes(self.domain.boxes),
             "walls": [(stored_boxes(wall.box), list(wall.normals)) for wall in self.walls],
             "reaction": self.reaction,
+            "capacity": self.capacity.state(),
             "delta": self.kernel.delta,
             "s": self.kernel.s,
             "materials": materials | {key: f.state() for key, f in self._functions.items()},
@@ -204,6 +208,7 @@ class PaperModel(Model):
 
     def to(self, device: torch.device) -> Self:
         moved: dict[str, Any] = {key: f.to(device) for key, f in self._functions.items()}
+        moved["capacity"] = self.capacity.to(device)
         return replace(self, **moved, robins=tuple(robin.to(device) for robin in self.robins))
 
     @property

@@ -71,7 +71,7 @@ class PaperScales(Scales):
 
     @property
     def fit_error(self) -> float:
-        return self.model.coefficient_error
+        return math.hypot(self.model.coefficient_error, self.model.capacity.error)
 
     @property
     def potentials(self) -> list[Separated]:

@@ -109,10 +109,10 @@ def mean_averages(
             continue
         for kind, box in ((OnTests, boxes[test]), (OnTrials, boxes[source])):
             half = coefficient.on(box).times(weight / 2)
-            yield Coupling(test, source, multiplication_by(half, _wrapping(kind, axes)))
+            yield Coupling(test, source, multiplication_by(half, wrapping(kind, axes)))
 
 
-def _wrapping(
+def wrapping(
     kind: Callable[[Factor, AxisFunctions], Factor], factors: Sequence[Factor]
 ) -> Callable[[int, AxisFunctions], Factor]:
     return lambda axis, profile: kind(factors[axis], profile)

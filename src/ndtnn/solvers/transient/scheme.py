@@ -44,7 +44,7 @@ class Scheme:
     def __init__(self, problem: InitialValueProblem, tolerance: float) -> None:
         equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
         self.equation, self.device = equation, device
-        self.speed = equation.stiffness * forcing.span
+        self.speed = equation.rate * forcing.span
         self.rounding = equation.scales.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
