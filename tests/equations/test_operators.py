@@ -8,6 +8,7 @@ from dense import points_in, relative
 
 import ndtnn
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
+from ndtnn.problem.domain import Domain
 from ndtnn.problem.operators import read_operator
 
 L_SHAPE = [[[0, 1], [0, 0.5]], [[0, 0.5], [0.5, 1]]]
@@ -63,7 +64,7 @@ def test_each_part_has_its_symbol(kind, dim):
 def test_the_fit_of_a_kernel_has_its_fourier_transform(dim):
     length, s = 0.05, np.geomspace(1e-2, 1e8, 200)
     mass = (2 * length) ** dim * math.pi ** ((dim - 1) / 2) * math.gamma((dim + 1) / 2)
-    parts = read_operator({"kernel": f"exp(-r / {length})"}, dim, "problem")
+    parts = read_operator({"kernel": f"exp(-r / {length})"}, Domain((((0, 1),) * dim,)), "problem")
     fit = as_gaussians(parts, WaveRange((1.0,) * dim, 1.0), 1e-6)
     assert fit.error <= 1e-6
     assert fit(s) == pytest.approx(mass * (1 - (1 + length**2 * s) ** (-(dim + 1) / 2)), rel=2e-6)

@@ -20,11 +20,13 @@ from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractio
 from ndtnn.equations.jumps.loads import Allowances, assemble, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
+from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.materials import on_the_hull
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.planning import refusals
+from ndtnn.planning.drift_fits import drift_data, fitted_velocity
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
 from ndtnn.planning.placed_data import PlacedDatum, placed
@@ -69,11 +71,12 @@ class JumpFormulation(Formulation):
     @property
     def data(self) -> list[PlacedDatum]:
         case, around = self.case, self._surroundings
+        inside = [*super().data, *drift_data(case)]
         if not isinstance(case.exterior, Datum):
-            return super().data
+            return inside
         region = Region(around.box, is_steep=around.is_steep) if around else None
         exterior = placed(case, case.exterior, region or Region(case.domain.bounds), Role.EXTERIOR)
-        return [*super().data, exterior]
+        return [*inside, exterior]
 
     def fit_share(self, role: Role) -> float:
         """The solution may feel a reaction and an exterior most where they are small."""
@@ -81,6 +84,7 @@ class JumpFormulation(Formulation):
             Role.SOURCE: self._reaction_share,
             Role.REACTION: min(0.1, self._reaction_share),
             Role.EXTERIOR: 0.1,
+            Role.DRIFT: 0.01,  # The Péclet number magnifies its misfit.
             Role.CAPACITY: 1 / self.uniform_capacity.contrast,
         }
         return shares.get(role, 1.0)
@@ -179,6 +183,7 @@ class JumpFormulation(Formulation):
             is_shifted=bool(case.modes),
             pace=self.pace,
             capacity=self._capacity,
+            velocity=self._velocity,
         )
         parts = [part for part in case.operator if self.loads or not isinstance(part, Fractional)]
         # The k-th mode has at most k half waves along any axis.
@@ -188,6 +193,10 @@ class JumpFormulation(Formulation):
         allowed = Allowances(*(share * target for share in shares))
         model = with_operator(outline, parts, self.loads, detail, allowed)
         return self._fits.setdefault(target, model)
+
+    @cached_property
+    def _velocity(self) -> Velocity:
+        return fitted_velocity(self.case, self.loads)
 
     @cached_property
     def _capacity(self) -> Capacity:

@@ -195,7 +195,7 @@ class _Reader(DataReader):
                 "'delta' is the horizon of the paper's model; leave it out, since an operator's "
                 "parts have their own widths"
             )
-        parts = read_operator(given["operator"], domain.dim, self.label) if has_operator else ()
+        parts = read_operator(given["operator"], domain, self.label) if has_operator else ()
         materials = self.materials(given)
         if isinstance(self.exact, Formula) and not parts:
             known = (materials[role] for role in (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY))

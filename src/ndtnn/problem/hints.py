@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 LIKENESS = 0.75  # Of a misspelt word to the right one. 'potential' and 'initial' have 0.63.
 NONLINEAR = "terms that depend on the solution u are not served yet; a linear one is a 'reaction'"
+DRIFT = "drift is a part of 'operator': {advection: b} is b·∇u, and {transport: b} is ∇·(b u)"
 
 
 class Meaning(NamedTuple):
@@ -69,6 +70,8 @@ MEANINGS = (
     Meaning("fractional", "alpha s order riesz levy stable fractional_laplacian"),
     Meaning("gaussian", "sigma normal deviation"),
     Meaning("kernel", "j convolution dispersal"),
+    Meaning(PART, "drift convection velocity wind flow force", DRIFT),
+    Meaning(PROBLEM, "advection transport drift convection velocity wind flow", DRIFT),
     Meaning("weight", "coefficient rate intensity scale factor"),
     Meaning("tempering", "lambda tempered"),
     Meaning(
@@ -98,7 +101,6 @@ MEANINGS = (
     ),
 )
 NOT_SERVED = {
-    "drift advection convection velocity transport wind flow shift": "drift is not served yet",
     "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
     "anisotropy anisotropic tensor": "anisotropic diffusion is not served yet",
     "inside mask radius circle disk sphere ball cylinder polygon": (

@@ -9,12 +9,14 @@ import numpy as np
 
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse_radial
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.timed_functions import check_arguments
+from ndtnn.problem.velocities import read_velocity
 
-KINDS = ("fractional", "gaussian", "kernel", "laplacian")
+KINDS = ("fractional", "gaussian", "kernel", "laplacian", "advection", "transport")
 MAX_PARTS = 100
 
 
@@ -59,10 +61,26 @@ class Laplacian:
     weight: float
 
 
-OperatorPart = Fractional | Gaussian | Radial | Laplacian
+@dataclass(frozen=True)
+class Drift:
+    """A part that carries u along weight · b. `velocity` has b's component along each axis."""
+
+    weight: float
+    velocity: tuple[Datum, ...]
 
 
-def read_operator(written: Any, dim: int, label: str) -> tuple[OperatorPart, ...]:
+class Advection(Drift):
+    """weight · b·∇u."""
+
+
+class Transport(Drift):
+    """weight · ∇·(b u)."""
+
+
+OperatorPart = Fractional | Gaussian | Radial | Laplacian | Drift
+
+
+def read_operator(written: Any, domain: Domain, label: str) -> tuple[OperatorPart, ...]:
     """One part, or a list of parts that add up. Those of weight zero are left out."""
     with about("operator"):
         written = [written] if isinstance(written, Mapping) else written
@@ -74,14 +92,14 @@ def read_operator(written: Any, dim: int, label: str) -> tuple[OperatorPart, ...
         key = f"operator part {count}" if len(listed) > 1 else "operator"
         with about(key):
             entries = entries_of(part, [*KINDS, "tempering", "shift", "weight"])
-            parts.append(_part(entries, dim, f"{label}: {key}"))
+            parts.append(_part(entries, domain, f"{label}: {key}"))
     if not any(part.weight for part in parts):
         raise InputError("operator: it is zero; give a part a weight above 0")
     return tuple(part for part in parts if part.weight)
 
 
-def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
-    kinds = [kind for kind in KINDS if kind in entries]
+def _part(entries: dict[str, Any], domain: Domain, name: str) -> OperatorPart:
+    dim, kinds = domain.dim, [kind for kind in KINDS if kind in entries]
     if len(kinds) != 1:
         found = f"it has {' and '.join(kinds)}; " if kinds else ""
         raise InputError(f"{found}give each part of the list one of {', '.join(KINDS)}")
@@ -101,6 +119,11 @@ def _part(entries: dict[str, Any], dim: int, name: str) -> OperatorPart:
     weight = value("weight", 1.0)
     if kinds == ["laplacian"]:
         return Laplacian(weight * value("laplacian"))
+    if (kind := kinds[0]) in ("advection", "transport"):
+        with about(kind):
+            velocity = read_velocity(entries[kind], domain, f"{name}: {kind}")
+        is_still = all(isinstance(own, Formula) and own.node == number(0) for own in velocity)
+        return (Advection if kind == "advection" else Transport)(weight * (not is_still), velocity)
     if kinds == ["kernel"]:
         with about("kernel"):
             return Radial(weight, _profile(entries["kernel"], dim, f"{name}: kernel"))

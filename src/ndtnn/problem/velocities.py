@@ -9,18 +9,19 @@ from torch import Tensor
 
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, items_of
 from ndtnn.problem.formula.parser import parse_component
 from ndtnn.problem.formula.tree import number
-from ndtnn.problem.questions import is_list
+from ndtnn.problem.questions import centre_of, is_list
 from ndtnn.problem.timed_functions import read_function
 
 FORMS = "a list with one entry for each axis, or one formula in which i is the axis, as in -x[i]"
 
 
-def read_velocity(written: Any, centre: np.ndarray, name: str) -> tuple[Datum, ...]:
-    """One datum for each axis. A function may be tried at the (1, d) point `centre`."""
-    dim = centre.shape[1]
+def read_velocity(written: Any, domain: Domain, name: str) -> tuple[Datum, ...]:
+    """One datum for each axis."""
+    dim, centre = domain.dim, np.array([centre_of(domain)])
     if callable(written):
         whole = read_function(written, name, centre, None)
         assert isinstance(whole, PythonFunction)

@@ -12,6 +12,7 @@ import torch
 from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
+from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
@@ -45,6 +46,7 @@ class JumpModel(Model):
     is_shifted: bool = False  # Whether it is solved for its modes.
     faces: Boundary | None = None  # If they are not all set by the exterior.
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
+    velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -83,13 +85,19 @@ class JumpModel(Model):
         terms += [term for family in families for term in split_by_symmetry(family)]
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
+        if self.velocity:
+            terms.append(self.velocity.term(self.domain.extents, unit))
         return tuple(terms)
 
     @property
     def _coefficients(self) -> list[Separated]:
         """Those that vary."""
         capacities = self.capacity.shape.parts if self.capacity.shape else []
-        return [*filter(None, [self.potential]), *capacities]
+        return [
+            *filter(None, [self.potential]),
+            *capacities,
+            *self.velocity.sharp_part(self.domain.dim),
+        ]
 
     def _symbol(self, axis: int, wave: float) -> float:
         rate = self.rate(self.lowest_wave + (wave / self.domain.extents[axis]) ** 2)
@@ -171,6 +179,7 @@ class JumpModel(Model):
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
+        plain["velocity"] = Velocity.from_state(state.get("velocity"))
         gaussians = GaussianSum(*state["jumps"])
         return cls(restored_domain(state), **plain, gaussians=gaussians, potential=potential)
 
@@ -184,10 +193,16 @@ class JumpModel(Model):
             "directed": [astuple(part) for part in self.directed],
             "faces": self.faces and self.faces.state(),
             "capacity": self.capacity.state(),
+            "velocity": self.velocity.state(),
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }
 
     def to(self, device: torch.device) -> Self:
         potential = self.potential and self.potential.to(device)
-        return replace(self, potential=potential, capacity=self.capacity.to(device))
+        return replace(
+            self,
+            potential=potential,
+            capacity=self.capacity.to(device),
+            velocity=self.velocity.to(device),
+        )

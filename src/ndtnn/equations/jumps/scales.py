@@ -70,7 +70,23 @@ class JumpScales(Scales):
     @property
     def fit_error(self) -> float:
         model = self.model
-        return math.hypot(model.gaussians.error, model.potential_error, model.capacity.error)
+        return math.hypot(
+            model.gaussians.error, model.potential_error, model.capacity.error, self._drift_error
+        )
+
+    @property
+    def _drift_error(self) -> float:
+        """A misfit δb acts as the source δb·∇u, which the equation damps by its symbol."""
+        model = self.model
+        if not model.velocity:
+            return 0.0
+        squares = (
+            model.lowest_wave + (WAVES[math.pi * FINE >= WAVES] / max(model.domain.extents)) ** 2
+        )
+        rates = model.gaussians(squares) + max(model.reaction + model.pace, 0.0)
+        return (
+            model.velocity.misfit * float(np.max(np.sqrt(squares) / rates)) if rates.all() else 0.0
+        )
 
     @property
     def is_steep_at_walls(self) -> bool:
@@ -113,7 +129,9 @@ class JumpScales(Scales):
     @property
     def is_conservative(self) -> bool:
         model = self.model
-        is_even = all(family.symmetric for family in model.families)
+        is_even = (
+            all(family.symmetric for family in model.families) and not model.velocity.transport
+        )
         return model.is_insulated and is_even and not (model.reaction or model.potential)
 
     @property
