@@ -13,17 +13,24 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import Deadline, check_time
+from ndtnn.linalg.kronecker_sum import KroneckerSum
 
 Map = Callable[[Tensor], Tensor]
 
+SKEWED = 1.0  # A skew part that is larger beside the symmetric one belongs in the preconditioner.
+
 
 class Subspace(NamedTuple):
-    """Some functions in which A and M are nearly diagonal, and those diagonals."""
+    """Some functions in which A and M are nearly diagonal, and those diagonals.
+
+    If A is not symmetric, only its symmetric part is so. Then `by_axes` holds the rest too.
+    """
 
     restrict: Map  # An (n,) residual -> its integrals against the functions.
     add_to: Callable[[Tensor, Tensor], object]  # Adds to an (n,) vector a sum of the functions.
     stiffness: Tensor
     mass: Tensor | None = None
+    by_axes: KroneckerSum | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +68,22 @@ class Pencil:
         """About A⁻¹ times a residual: the sum of the solutions in all subspaces."""
         vector = torch.zeros_like(residual)
         for subspace in self.subspaces:
-            subspace.add_to(vector, subspace.restrict(residual).div_(subspace.stiffness))
+            loads = subspace.restrict(residual)
+            if self._is_skewed and subspace.by_axes:
+                subspace.add_to(vector, subspace.by_axes.solve(loads).real.contiguous())
+            else:
+                subspace.add_to(vector, loads.div_(subspace.stiffness))
         return vector
+
+    def is_skewed(self, shift: float) -> bool:
+        """Whether the diagonals of A + shift · M would make a poor preconditioner."""
+        return any(own.by_axes and own.by_axes.skewness(shift) > SKEWED for own in self.subspaces)
+
+    def solved_by_axes(self, loads: Tensor, shift: complex) -> Tensor:
+        """About (A + shift · M)⁻¹ in each subspace, on (N,) complex integrals."""
+        sums = [subspace.by_axes for subspace in self.subspaces if subspace.by_axes]
+        parts = loads.split([len(subspace.stiffness) for subspace in self.subspaces])
+        return torch.cat([own.solve(part, shift) for own, part in zip(sums, parts, strict=True)])
 
     def restricted(self, residuals: Tensor) -> Tensor:
         """(k, n) -> (k, N): the integrals against the functions of all subspaces."""
@@ -79,6 +100,10 @@ class Pencil:
             for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
                 subspace.add_to(vector, own.contiguous())
         return block
+
+    @cached_property
+    def _is_skewed(self) -> bool:
+        return self.is_skewed(0.0)
 
     @cached_property
     def _dense(self) -> tuple[Tensor, Tensor] | None:

@@ -88,10 +88,15 @@ class TimeStep(System):
         excess = (self.length * (stiffness - self.rate * mass)).maximum(-2 * mass)
         roots = (excess + TYPICAL_RATE * mass).clamp_min(torch.finfo(mass.dtype).tiny).sqrt()
         inverses = roots / (excess + self.rule.rates[:, None] * mass + (roots < 1e-150))
+        is_skewed = pencil.is_skewed(self.shift)
 
         def solved(scaled: Tensor) -> Tensor:
             into, back = self.rule.into, self.rule.back
-            waves = torch.complex(into.real @ scaled, into.imag @ scaled).mul_(inverses)
+            waves = torch.complex(into.real @ scaled, into.imag @ scaled)
+            if is_skewed:
+                shifts = (self.rule.rates / self.length - self.rate).tolist()
+                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, shifts)])
+            waves.mul_(1 / self.length if is_skewed else inverses)
             return torch.addmm(back.real @ waves.real, back.imag, waves.imag, alpha=-1)
 
         def applied(x: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
+from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.pencil import Pencil, Subspace
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of
 from ndtnn.spaces.frames import frame_of
@@ -49,21 +50,23 @@ class MaskedOperator:
 
     @cached_property
     def pencil(self) -> Pencil:
-        equation, symmetric, mask = self.equation, self.equation.symmetric_part, self.mask.flatten()
+        equation, mask = self.equation, self.mask.flatten()
         stiff = self._on_bases(equation.operator if self._is_free else equation.hull_operator)
         mass = self._on_bases(equation.mass_operator)
         # An insulated solution extends smoothly, so the bounding box serves as the one subdomain.
         boxes: Iterable[Slices] = [tuple(map(slice, self._covered.shape))]
-        filled = symmetric.filled.operator
-        if not equation.is_insulated:
-            boxes, filled = _largest_boxes(self._covered), symmetric.hull_operator
-        whole = self._on_bases(filled)
+        parts = [equation] if equation.is_symmetric else [equation.symmetric_part, equation]
+        if equation.is_insulated:
+            filled = [self._on_bases(own.filled.operator) for own in parts]
+        else:
+            boxes = _largest_boxes(self._covered)
+            filled = [self._on_bases(own.hull_operator) for own in parts]
         is_line = len(self.bases) == 1 and mask.all()
         return Pencil(
             len(mask),
             lambda x: _applied(stiff, x).mul_(mask),
             lambda x: _applied(mass, x).mul_(mask),
-            [self._subspace(whole, tuple(map(_within, self._spans, box))) for box in boxes],
+            [self._subspace(filled, tuple(map(_within, self._spans, box))) for box in boxes],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
         )
@@ -88,12 +91,15 @@ class MaskedOperator:
             return features
         return frame_of(features, self.equation.pieces(axis), self.equation.ends(axis)).basis
 
-    def _subspace(self, whole: list[AxisOperator], box: Slices) -> Subspace:
-        """The products of the eigenfunctions of a box's axes."""
-        axes = list(zip(whole, self.grams, box, strict=True))
-        operators = [axis._replace(matrices=axis.matrices[:, own, own]) for axis, _, own in axes]
-        grams = [gram[own, own] for _, gram, own in axes]
-        matrices = axis_operators(operators, [*map(_bump, self.bases, grams, box)], grams)
+    def _subspace(self, filled: list[list[AxisOperator]], box: Slices) -> Subspace:
+        """The products of the eigenfunctions of a box's axes.
+
+        `filled` has A's symmetric part, and then A if that is not all of it.
+        """
+        operators, *skewed = ([*map(_restricted, axes, box)] for axes in filled)
+        grams = [gram[own, own] for gram, own in zip(self.grams, box, strict=True)]
+        bumps = [*map(_bump, self.bases, grams, box)]
+        matrices = axis_operators(operators, bumps, grams)
         pencils = zip(matrices, grams, strict=True)
         bases = [eigenbasis_of(*pencil, self.equation.is_continuous)[1] for pencil in pencils]
         diagonal, back = bases[0].new_ones(1, 1), [basis.T for basis in bases]
@@ -110,7 +116,16 @@ class MaskedOperator:
         def restrict(vector: Tensor) -> Tensor:
             return transformed(vector.view(self.mask.shape)[box], bases)
 
-        return Subspace(restrict, add_to, stiffness, torch.ones_like(stiffness))
+        by_axes = None
+        if skewed:
+            lines, bump = axis_operators(skewed[0], bumps, grams), bumps[0]
+            mean = float(bump @ lines[0] @ bump / (bump @ grams[0] @ bump))
+            by_axes = KroneckerSum([b.T @ a @ b for a, b in zip(lines, bases, strict=True)], mean)
+        return Subspace(restrict, add_to, stiffness, torch.ones_like(stiffness), by_axes)
+
+
+def _restricted(operator: AxisOperator, functions: slice) -> AxisOperator:
+    return operator._replace(matrices=operator.matrices[:, functions, functions])
 
 
 def _applied(operators: Sequence[AxisOperator], tensor: Tensor) -> Tensor:

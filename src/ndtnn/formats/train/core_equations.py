@@ -40,7 +40,7 @@ class CoreEquations:
         subspaces = [
             subspace
             for number, core in enumerate(cores)
-            for subspace in self._subspaces(number, core, operators)
+            for subspace in self._subspaces(number, core, operators, is_symmetric)
         ]
         stiff, *mass = map(self._on_vectors, operators, (site for site, _, _ in sides))
         is_line = partition.is_whole and not (partition.before or partition.after)
@@ -66,7 +66,7 @@ class CoreEquations:
         return self.partition.together([vectors[..., a].unflatten(-1, b) for a, b in pairs])
 
     def _subspaces(
-        self, number: int, core: Tensor, operators: Sequence[LocalOperator]
+        self, number: int, core: Tensor, operators: Sequence[LocalOperator], is_symmetric: bool
     ) -> list[Subspace]:
         """Those that nearly diagonalise A + shift · M on one train of the sum."""
         axis, (rows, columns) = self.partition.axes[number], self.partition.places[number]
@@ -81,7 +81,7 @@ class CoreEquations:
         self.preconditioners.append(
             WeightedDiagonal(*given, roots) if roots else FastDiagonal(*given)
         )
-        subspaces = self.preconditioners[-1].subspaces(own)
+        subspaces = self.preconditioners[-1].subspaces(own, is_symmetric)
         if self.partition.is_whole:
             return subspaces
         return [_within(subspace, self.spans[number]) for subspace in subspaces]

@@ -25,8 +25,7 @@ def line_jacobi(operator: LocalOperator, core: Tensor) -> Map:
     Those keep apart the places where a coefficient is large and where it is small.
     """
     core = core if core.any() else torch.ones_like(core)
-    stacks = [(stack + stack.mT) / 2 for stack in operator]
-    means = [_mean(stack, core.movedim(index, 0)) for index, stack in enumerate(stacks)]
+    stacks, means = [(stack + stack.mT) / 2 for stack in operator], operator.means(core)
     left, on_left = _eigenvectors(stacks[0], means[1] * means[2])
     right, on_right = _eigenvectors(stacks[2], means[1] * means[0])
     factors = _cholesky(torch.tensordot(on_left[:, None] * on_right, stacks[1], dims=1))
@@ -38,12 +37,6 @@ def line_jacobi(operator: LocalOperator, core: Tensor) -> Map:
         return (torch.tensordot(left, whole[..., 0].mT, dims=1) @ right.T).flatten()
 
     return solve
-
-
-def _mean(stack: Tensor, core: Tensor) -> Tensor:
-    """Each matrix's Rayleigh quotient, acting on the core's first index."""
-    density = core.flatten(1) @ core.flatten(1).T
-    return (stack * density).sum((1, 2)) / density.trace()
 
 
 def _eigenvectors(stack: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ndtnn.tensors.axis_operator import apply_leading
@@ -18,6 +19,20 @@ class LocalOperator(NamedTuple):
     def __call__(self, core: Tensor) -> Tensor:
         spread = apply_leading(self.middle, apply_leading(self.left, core[None]))
         return (spread.flatten(0, 1).flatten(1).T @ self.right.mT.flatten(0, 1)).view(core.shape)
+
+    def means(self, core: Tensor) -> Tensor:
+        """(3, E): each matrix's Rayleigh quotient, acting on its own index of a core."""
+        rows = (core.movedim(index, 0).flatten(1) for index in range(3))
+        densities = (own @ own.T for own in rows)
+        pairs = zip(self, densities, strict=True)
+        return torch.stack([(stack * own).sum((1, 2)) / own.trace() for stack, own in pairs])
+
+    def on_lines(self, core: Tensor) -> tuple[list[Tensor], float]:
+        """The operator on each index, averaged over a core's other two; and over all three."""
+        means = self.means(core)
+        others = means.roll(1, 0) * means.roll(2, 0)
+        lines = [torch.tensordot(*pair, dims=1) for pair in zip(others, self, strict=True)]
+        return lines, float(means.prod(0).sum())
 
     def folded(self, acting: Sequence[Sequence[int]]) -> Callable[[Tensor], Tensor]:
         """The same map, for fewer products.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.formats.train.local_operator import LocalOperator
+from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.pencil import Subspace
 
 JITTER = 1e-15
@@ -31,6 +32,24 @@ class _Diagonalised(NamedTuple):
         right = ((operator.right @ self.right) * self.right).sum(1)
         return _diagonal(left, operator.middle.diagonal(dim1=1, dim2=2)[:, self.piece], right)
 
+    def by_axes(self, operators: Sequence[LocalOperator], core: Tensor) -> KroneckerSum:
+        """A, with any M, as a Kronecker sum in these bases that is exact near the core."""
+        if not (core := core[:, self.piece]).any():
+            core = torch.zeros_like(core)
+            core[0, 0, 0] = 1
+
+        def on_lines(operator: LocalOperator) -> tuple[list[Tensor], float]:
+            own = operator._replace(middle=operator.middle[:, self.piece, self.piece])
+            (left, middle, right), mean = own.on_lines(core)
+            return [self.left.T @ left @ self.left, middle, self.right.T @ right @ self.right], mean
+
+        (matrices, mean), *mass = map(on_lines, operators)
+        plain = [self.left.T @ self.left, _identity(matrices[1]), self.right.T @ self.right]
+        masses, weight = mass[0] if mass else (plain, 1.0)
+        for lines in (matrices, masses):  # Each line holds M's mean, which counts only once.
+            lines[1:] = [line / weight for line in lines[1:]]
+        return KroneckerSum(matrices, mean / weight, masses)
+
 
 class FastDiagonal:
     """Fast diagonalisation: the operator's diagonal, in bases that nearly diagonalise it.
@@ -52,7 +71,7 @@ class FastDiagonal:
             extra = (_identity(operator.left), shift.diag(), _identity(operator.right))
             pairs = zip(operator, extra, strict=True)
             operator = LocalOperator(*(torch.cat([stack, more[None]]) for stack, more in pairs))
-        self.shape, self.pieces = core.shape, []
+        self.core, self.shape, self.pieces = core, core.shape, []
         for piece in pieces:
             middle, own = operator.middle.diagonal(dim1=1, dim2=2)[:, piece], core[:, piece]
             left, on_left = _bond_basis(operator.left, middle, operator.right, own.flatten(0, 1))
@@ -65,7 +84,7 @@ class FastDiagonal:
         parts = [own.prolong(own.restrict(residual).div_(own.diagonal)) for own in self.pieces]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
-    def subspaces(self, operators: Sequence[LocalOperator]) -> list[Subspace]:
+    def subspaces(self, operators: Sequence[LocalOperator], is_symmetric: bool) -> list[Subspace]:
         """The same bases, for flattened cores. `operators` are A and any M."""
 
         def subspace(own: _Diagonalised) -> Subspace:
@@ -74,7 +93,7 @@ class FastDiagonal:
                 lambda x: own.restrict(x.view(self.shape)).flatten(),
                 lambda x, y: x.view(self.shape)[:, own.piece].add_(own.prolong(y)),
                 *map(torch.flatten, diagonals),
-            )
+            )._replace(by_axes=None if is_symmetric else own.by_axes(operators, self.core))
 
         return list(map(subspace, self.pieces))
 
@@ -100,7 +119,7 @@ class WeightedDiagonal(FastDiagonal):
         self.forth, self.back = roots
         super().__init__(operator, pieces, self.back @ core)
 
-    def subspaces(self, operators: Sequence[LocalOperator]) -> list[Subspace]:
+    def subspaces(self, operators: Sequence[LocalOperator], is_symmetric: bool) -> list[Subspace]:
         def weighted(plain: Subspace) -> Subspace:
             def add_to(vector: Tensor, weights: Tensor) -> None:
                 plain.add_to(own := torch.zeros_like(vector), weights)
@@ -110,7 +129,7 @@ class WeightedDiagonal(FastDiagonal):
                 restrict=lambda x: plain.restrict(self.back @ x.view(self.shape)), add_to=add_to
             )
 
-        return list(map(weighted, super().subspaces(operators)))
+        return list(map(weighted, super().subspaces(operators, is_symmetric)))
 
     def on_columns(self, columns: Tensor) -> Tensor:
         return self.forth @ super().on_columns(self.back @ columns)

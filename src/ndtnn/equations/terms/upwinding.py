@@ -1,0 +1,62 @@
+"""Upwinding for continuous elements: damping of each element's highest Legendre polynomial.
+
+Under a drift b, Galerkin's method carries an element's error upstream, undamped, as a sawtooth.
+Adding 2|b| u_p v_p on each element, for the coefficients of its highest degree p, stops that. For a
+constant b, the method is then the upwind discontinuous one of degree p − 1, made continuous. The
+term is as small as the elements' own error, and it takes constants to zero.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.terms.potential import Times
+from ndtnn.equations.terms.term import Coupling
+from ndtnn.problem.domain import Box
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.tt_operator import kronecker_sum
+
+ABSENT = 1e-9  # Of a panel's largest coefficient: a degree that only rounding has put there.
+
+
+@dataclass(frozen=True)
+class HighestDegree:
+    """2 Σ u_p v_p over the elements of an interval. It belongs to a basis, not to the equation."""
+
+    interval: Interval
+
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        if tests is not trials:
+            return tests.values.new_zeros(tests.values.shape[1], trials.values.shape[1])
+        panels = tests.panels
+        values = tests.values[panels.span(self.interval)].unflatten(0, (-1, panels.order))
+        coefficients = panels.rule.transform @ values
+        sizes, degrees = (
+            coefficients.abs().amax(2),
+            torch.arange(panels.order, device=values.device),
+        )
+        highest = (degrees * (sizes > ABSENT * sizes.amax(1, keepdim=True))).amax(1)
+        rows = coefficients[range(len(highest)), highest]
+        return rows.T * (2 * (2 * highest + 1) * (highest > 0)) @ rows
+
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        return lambda x: x.new_zeros(len(x), functions.values.shape[1])
+
+
+@dataclass(frozen=True)
+class Upwinding:
+    """`speeds[i]` is about |b| along unit axis i, or zero if that axis needs no upwinding."""
+
+    speeds: Sequence[float]
+
+    name = "upwinding"
+    symmetric = True
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for number, box in enumerate(boxes if any(self.speeds) else ()):
+            pairs = zip(self.speeds, box, strict=True)
+            across = [[(speed, HighestDegree(ends))] if speed else [] for speed, ends in pairs]
+            yield Coupling(number, number, kronecker_sum([(1.0, Times(e)) for e in box], across))
