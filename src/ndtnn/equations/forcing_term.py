@@ -60,7 +60,7 @@ class ForcingTerm:
 
     def to(self, device: torch.device) -> "ForcingTerm":
         panels, values = self.functions.panels, self.functions.values
-        profiles = [replace(load, function=load.function.to(device)) for load in self.profiles]
+        profiles = [load.to(device) for load in self.profiles]
         functions = AxisFunctions(Panels(panels.edges.to(device), panels.order), values.to(device))
         return replace(self, functions=functions, profiles=profiles)
 

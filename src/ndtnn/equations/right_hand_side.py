@@ -1,15 +1,21 @@
 """A problem's fitted data, and the right-hand side that an equation makes of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
+
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.roles import ROLES, Role
 from ndtnn.surrogates.surrogate import Fit, Surrogate
+from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.cores import as_train
+from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.separated import Separated
 
 LOAD_ROUNDING = 2e-16  # Of a datum's size, in each of its values.
@@ -45,7 +51,7 @@ def fits_of(loads: Sequence[Load], *roles: Role) -> list[Fit]:
 
 @dataclass(frozen=True, eq=False)
 class RightHandSide:
-    """b over the equation's stiffness, rounded to a relative `tolerance`."""
+    """b over the equation's stiffness: `function`, rounded to a relative `tolerance`, plus `weak`."""
 
     function: Piecewise
     tolerance: float
@@ -55,22 +61,37 @@ class RightHandSide:
     imbalances: tuple[float, ...] = ()  # The λ of each floating piece: λw has been taken from b.
     dropped: float = 0.0  # About the most that the rounding to `tolerance` can move the solution,
     noise: float = 0.0  # and that float64's rounding of the loads can, even where they cancel.
+    weak: tuple[Functional, ...] = ()  # What is no function, as the data on faces are not.
     inflows: tuple[
         float, ...
     ] = ()  # Of each rule's data, during a run in time. They are not stored.
 
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "RightHandSide":
-        return cls(Piecewise.from_state(state[0]), *state[1:])
+        weak = tuple(map(Functional.from_state, state[8])) if len(state) > 8 else ()
+        return replace(cls(Piecewise.from_state(state[0]), *state[1:8]), weak=weak)
 
     def state(self) -> list[Any]:
         numbers = self.tolerance, self.error, self.shift, self.offset, self.imbalances
-        return [self.function.state(), *numbers, self.dropped, self.noise]
+        weak = [part.state() for part in self.weak]
+        return [self.function.state(), *numbers, self.dropped, self.noise, weak]
+
+    def to(self, device: torch.device) -> "RightHandSide":
+        weak = tuple(part.to(device) for part in self.weak)
+        return replace(self, function=self.function.to(device), weak=weak)
+
+    def __call__(self, v: Piecewise) -> float:
+        """⟨b, v⟩."""
+        return self.function.inner(v) + sum(part(v) for part in self.weak)
+
+    def minus(self, other: "RightHandSide") -> "RightHandSide":
+        weak = *self.weak, *(part.times(-1) for part in other.weak)
+        return RightHandSide(self.function.minus(other.function, NOISE), NOISE, weak=weak)
 
     @cached_property
     def scale(self) -> float:
         """The norm. Solvers divide by it, so that they work alike in any units."""
-        return self.function.norm()
+        return math.hypot(self.function.norm(), norm(self._spread) if self._spread else 0.0)
 
     @cached_property
     def unit(self) -> Piecewise:
@@ -81,6 +102,23 @@ class RightHandSide:
         """`unit` as one train on the bounding box."""
         whole = self.unit.joined(self.tolerance)
         return replace(whole, cores=as_train(whole.cores))
+
+    @cached_property
+    def unit_weak(self) -> list[Functional]:
+        return [part.times(1 / self.scale) for part in self.weak] if self.scale else []
+
+    @cached_property
+    def outline(self) -> "RightHandSide":
+        """A load with no weak part that has the same details, for elements to resolve."""
+        if not self._spread:
+            return self
+        whole = Piecewise([*self.function.parts, self._spread]).joined(self.tolerance)
+        return RightHandSide(Piecewise.cut_from(whole, self.function.cells), self.tolerance)
+
+    @cached_property
+    def _spread(self) -> Separated | None:
+        parts = [part.as_function() for part in self.weak]
+        return Piecewise(parts).joined(self.tolerance) if parts else None
 
 
 def in_unit_coordinates(domain: Domain, surrogate: Surrogate) -> Separated:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement, Sizes
@@ -13,6 +14,7 @@ from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.models.features import Mesh, Piece
 from ndtnn.planning.plan import Plan
 from ndtnn.solvers.estimate import ErrorEstimator
+from ndtnn.spaces.projection import tested
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
@@ -238,6 +240,9 @@ class NetworkStage(Stage):
         network, equation, b = self.network, self.plan.equation, self.right_hand_side
         bases = self.plan.features.axis_functions(network.features)
         space = Space.spanned_by(bases, equation, equation.operator, b.whole)
+        if b.weak:
+            loads = tested(b.whole, [axis.basis for axis in space.axes], b.unit_weak)
+            space = replace(space, projected=replace(space.projected, loads=loads))
         if start.saved:
             cores = space.adopted(start.saved["cores"], start.saved["space"])
         else:

@@ -147,8 +147,7 @@ class ErrorEstimator:
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 
     def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
-        difference = closer.function.minus(self.right_hand_side.function, NOISE)
-        refiner = self.refiner(RightHandSide(difference, NOISE), ROUGHLY)
+        refiner = self.refiner(closer.minus(self.right_hand_side), ROUGHLY)
         refiner.reach(ROUGHLY, deadline)
         return refiner.function().norm() if math.isfinite(refiner.error) else None
 

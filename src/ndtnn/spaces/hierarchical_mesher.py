@@ -50,7 +50,7 @@ class HierarchicalMesher(Mesher):
     def __init__(
         self, equation: Equation, right_hand_side: RightHandSide, tolerance: float
     ) -> None:
-        self.load, self.tolerance = right_hand_side.whole, tolerance
+        self.load, self.tolerance = right_hand_side.outline.whole, tolerance
         self.elements = SingularElements(equation, [self.load])
         self.bases = self.elements.bases
         self._richer = lru_cache(maxsize=1)(lambda mesh: tuple(self.elements.richer(mesh)))

@@ -1,7 +1,7 @@
 """The equation projected onto a basis on each axis, and its energy there."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -10,9 +10,11 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.equations.terms.term import Factor, Operator, Weighted
+from ndtnn.tensors.algebra import add
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import added, change_basis, flip, transfer
+from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.tt_operator import OperatorBlock, bond_ranks
@@ -104,8 +106,10 @@ class AxisLoads(NamedTuple):
         return zip(self.parts, environment.expand(-1, sum(ranks)).split(ranks, 1), strict=True)
 
 
-def tested(load: Separated, bases: Sequence[AxisFunctions]) -> list[AxisLoad]:
-    """A function's integrals against the products of the bases."""
+def tested(
+    load: Separated, bases: Sequence[AxisFunctions], weak: Sequence[Functional] = ()
+) -> list[AxisLoad]:
+    """The integrals of a function, plus any functionals, against the products of the bases."""
 
     @cache  # Axes with the same basis and the same panels share the interpolation.
     def dual(basis: AxisFunctions, panels: Panels) -> tuple[Panels, Tensor]:
@@ -116,7 +120,16 @@ def tested(load: Separated, bases: Sequence[AxisFunctions]) -> list[AxisLoad]:
     for basis, functions, core in zip(bases, load.axis_functions, load.cores, strict=True):
         both, tests = dual(basis, functions.panels)
         loads.append(AxisLoad(tests @ functions.on(both), core.contiguous()))
-    return [loads[0]._replace(basis=load.scale * loads[0].basis), *loads[1:]]
+    loads[0] = loads[0]._replace(basis=load.scale * loads[0].basis)
+    for part in weak:
+        matrices = [part.against(axis, basis) for axis, basis in enumerate(bases)]
+        # `add` reads no grid, so tested bases add up as functions do.
+        both = add(
+            Separated([], [own.basis for own in loads], [own.core for own in loads]),
+            replace(part.density, bases=matrices),
+        )
+        loads = [*map(AxisLoad, [both.scale * both.bases[0], *both.bases[1:]], both.cores)]
+    return loads
 
 
 @dataclass(frozen=True, eq=False)

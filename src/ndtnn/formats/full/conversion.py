@@ -9,6 +9,7 @@ from ndtnn.clock import check_time
 from ndtnn.spaces.projection import tested
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
+from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.separated import Separated
 
 
@@ -25,10 +26,12 @@ def as_function(bases: Sequence[AxisFunctions], tensors: Tensor) -> Separated:
     return Separated([own.panels for own in bases], [own.values for own in bases], cores)
 
 
-def tested_tensor(u: Separated, bases: Sequence[AxisFunctions]) -> Tensor:
-    """The integrals of a train against all products of the bases, flattened."""
+def tested_tensor(
+    u: Separated, bases: Sequence[AxisFunctions], weak: Sequence[Functional] = ()
+) -> Tensor:
+    """The integrals of a train, plus any functionals, against all products of the bases, flattened."""
     tensor = u.cores[0].new_ones(1, 1)
-    for load in tested(u, bases):
+    for load in tested(u, bases, weak):
         core = change_basis(load.basis, load.core)
         tensor = torch.tensordot(tensor, core, dims=1).flatten(0, 1)
     return tensor.flatten()

@@ -14,6 +14,7 @@ from ndtnn.adaptivity.budget import Budget
 from ndtnn.clock import LOW_SPEED, Deadline
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
+from ndtnn.formats.full.conversion import tested_tensor
 from ndtnn.formats.full.masked_operator import MaskedOperator
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements, size
@@ -40,7 +41,7 @@ class MaskedTensor(FullTensors):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._elements = SingularElements(self.equation, [self.guide.whole])
+        self._elements = SingularElements(self.equation, [self.guide.outline.whole])
         self._operator = lru_cache(maxsize=2)(self._operator_on)
 
     def functions(self, mixing: Tensor) -> list[Separated]:
@@ -67,7 +68,8 @@ class MaskedTensor(FullTensors):
         return self._operator(mesh).pencil
 
     def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
-        return self._operator(mesh).tested(load.whole)
+        operator = self._operator(mesh)
+        return tested_tensor(load.whole, operator.bases, load.unit_weak) * operator.mask.flatten()
 
     def _on(self, mesh: Mesh) -> Tensor:
         old, new = self._operator(tuple(self.mesh)), self._operator(mesh)

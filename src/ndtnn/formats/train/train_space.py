@@ -73,7 +73,10 @@ class TrainSpace:
     def loaded(self, loads: Sequence[RightHandSide]) -> list[Space]:
         """The space with A and the loads, and then that with any M."""
         known, nothing = self._tested, self.whole.projected.loads
-        self._tested = {load: known.get(load) or tested(load.whole, self.tests) for load in loads}
+        self._tested = {
+            load: known.get(load) or tested(load.whole, self.tests, load.unit_weak)
+            for load in loads
+        }
         own = [self._tested[load] for load in loads]
         axes = [*map(AxisLoads, zip(*own, strict=True))] if own[1:] else own[0] if own else nothing
         sides = zip(self._operators, (axes, nothing), strict=False)

@@ -82,7 +82,7 @@ class Scheme:
         surviving = max(self.surviving_detail(INITIAL_LAYER), FAINTEST * self.tolerance)
         terms = [
             (surviving * start.amplitude, self.mass_times(start.shape).function),
-            (min(1.0, self.speed), typical.function),
+            (min(1.0, self.speed), typical.outline.function),
         ]
         guide = RightHandSide(combined(terms, typical.tolerance), typical.tolerance)
         return guide if guide.scale else self.mass_of_one
