@@ -25,6 +25,20 @@ def crowded_places(u: Separated) -> list[list[float]]:
     return [places if len(places) > MOST else [] for places in found]
 
 
+def has_seam(content: AxisFunctions) -> bool:
+    """Whether a function jumps, or has a kink, where the ends of a periodic axis meet."""
+    widths = content.panels.edges.diff()
+    for functions, length in ((content, 1.0), (content.derivatives(), widths[[0, -1]].min())):
+        low, high = functions.at_edges()
+        if (low[0] - high[-1]).norm() * length > NOTABLE:
+            return True
+    return False
+
+
+def is_smooth_on_a_torus(u: Separated) -> bool:
+    return not any(has_seam(own) or _along(own, NOTABLE) for own in axis_content(u))
+
+
 def bracket(content: AxisFunctions, place: float) -> float:
     """The width of the narrow panel by which a fit has located a sharp place; else zero."""
     edges = content.panels.edges

@@ -46,7 +46,10 @@ SUM_OF_TRAINS = Feature(
     lambda plan: plan.case.operator and plan.format_name == "train_sum",
 )
 
-INSULATED = Feature("'exterior: insulated'", lambda plan: plan.case.exterior is None)
+INSULATED = Feature(
+    "'exterior: insulated'",
+    lambda plan: plan.case.exterior is None and len(plan.case.periodic) < plan.case.dim,
+)
 SURROUNDINGS = Feature("an exterior that varies in space", lambda plan: plan.case.surroundings)
 INTRICATE = Feature(
     f"a shape with more than {MAX_PATCHES} largest boxes",

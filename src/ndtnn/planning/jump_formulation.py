@@ -180,6 +180,7 @@ class JumpFormulation(Formulation):
             exterior,
             case.constant(Role.REACTION),
             faces=case.boundary if case.conditions else None,
+            periodic=case.periodic,
             is_shifted=bool(case.modes),
             pace=self.pace,
             capacity=self._capacity,
@@ -266,11 +267,11 @@ class JumpFormulation(Formulation):
     @cached_property
     def _floor(self) -> float:
         """The rate at which the operator, or the end of the run, damps the longest wave."""
-        case, extents = self.case, self.case.domain.extents
-        s = np.array(sum((math.pi / extent) ** 2 for extent in extents))
+        case, waves = self.case, WaveRange(self.case.domain.extents, 1, self.case.periodic)
+        s = np.array(waves.longest_wave)
         fractional = [part for part in case.operator if isinstance(part, Fractional)]
         others = [part for part in case.operator if part not in fractional]
-        rate = as_gaussians(others, WaveRange(extents, 1), budget.SYMBOL * self.target)(s)
+        rate = as_gaussians(others, waves, budget.SYMBOL * self.target)(s)
         return float(rate + fractional_symbol(fractional, s)) + self._slowest_pace
 
     @cached_property

@@ -52,10 +52,12 @@ def local_basis(like: AxisFunctions, degrees: Sequence[int], ends: Ends) -> Axis
         check_time()
         values = x.new_zeros(len(degrees), panels.order)
         for panel, shape in parts:
-            values[panel] = shape
+            values[panel] += shape
         return values.flatten()
 
-    for panel, (before, own) in enumerate(pairwise([-1, *degrees, -1])):
+    # On a periodic axis the last panel is also the one before the first.
+    neighbours = [degrees[-1], *degrees] if End.PERIODIC in ends else [-1, *degrees, -1]
+    for panel, (before, own) in enumerate(pairwise(neighbours)):
         hat = [(panel - 1, (1 + x) / 2)] * (before >= 0) + [(panel, (1 - x) / 2)] * (own >= 0)
         if len(hat) == 2 or (hat and ends[before >= 0] is End.FREE):
             columns.append(column(*hat))

@@ -148,7 +148,7 @@ class Grading:
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
         """From a singular point outwards, each element's far end and degree."""
         levels: list[tuple[float, int]] = []
-        x = length / RATIO
+        x = length / RATIO if point in self.ends or point in self.places else 0.0
         while x >= SHORTEST:
             levels.append((x, _raised(LEAST_DEGREE, self._error(point, x) / allowed, MAX_DEGREE)))
             x /= RATIO

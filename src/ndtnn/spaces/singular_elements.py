@@ -8,7 +8,13 @@ from typing import NamedTuple
 
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.regularity import Singularities
-from ndtnn.equations.sharp_places import bracket, crowded_places, faint_kinks, sharp_places
+from ndtnn.equations.sharp_places import (
+    bracket,
+    crowded_places,
+    faint_kinks,
+    has_seam,
+    sharp_places,
+)
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular import Grading
@@ -60,6 +66,9 @@ class SingularElements:
                     if all(abs(place - x) > max(own, radius) for x, radius in radii.items()):
                         (joints if place in kinks[axis] else places).append(place)
                         radii[place] = own
+            if axis in equation.periodic:  # Its ends are a place like any other.
+                places += ends if any(has_seam(content[axis]) for content in contents) else []
+                ends = []
             extent, is_held = (
                 equation.domain.extents[axis],
                 bool(equation.boundary.walls),
@@ -119,9 +128,11 @@ class SingularElements:
         scale = error / math.hypot(*(surplus.size for surplus in surpluses))
         alike = defaultdict(list)
         for axis, elements in enumerate(mesh):
-            alike[elements, self.equation.domain.extents[axis]].append(axis)
+            own = self.gradings[axis]
+            graded = frozenset([*own.ends, *own.places]) & {0.0, 1.0}
+            alike[elements, self.equation.domain.extents[axis], graded].append(axis)
         finer = list(mesh)
-        for (elements, _), axes in alike.items():
+        for (elements, *_), axes in alike.items():
             grading = self.gradings[axes[0]]
             blames = [
                 grading.blamed(

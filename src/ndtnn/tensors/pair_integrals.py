@@ -40,29 +40,39 @@ class Kernels(NamedTuple):
         """The ends of the geometric intervals of distances, from `finest` to past `reach`."""
         if self.edges is not None:
             return self.edges
-        count = max(1, math.ceil(math.log(self.reach / self.finest, CUT_RATIO)) + 1)
+        count = math.ceil(math.log(max(self.reach / self.finest, 1), CUT_RATIO)) + 1
         return self.finest * CUT_RATIO ** torch.arange(count, dtype=like.dtype, device=like.device)
 
 
-def between(panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels) -> Tensor:
-    """∫∫ a(x) b(y) k(|x − y|), for (n, m) and (n, m′) values at the nodes: (kernels, m, m′)."""
+def between(
+    panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels, *, is_periodic: bool = False
+) -> Tensor:
+    """∫∫ a(x) b(y) k(|x − y|), for (n, m) and (n, m′) values at the nodes: (kernels, m, m′).
+
+    If the axis `is_periodic`, b repeats with the period one, and k must reach no further.
+    """
     edges = panels.edges
     left, right = (_coefficients(panels, values) for values in (tests, trials))
     # Only the degrees that some function has on a panel are integrated.
     used = (left.any(2) | right.any(2)).flip(1).cummax(1).values.flip(1)
     # The used (panel, degree) pairs are numbered from 1. The others share row 0, which is dropped.
     numbers = (used.flatten().cumsum(0) * used.flatten()).view(used.shape)
-    upper, lower = torch.tril_indices(len(used), len(used), device=edges.device)
-    orders = (used.sum(1)[upper].maximum(used.sum(1)[lower]) + 1) // 2 * 2
-    orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
-    half = edges.new_zeros(kernels.size, *[int(used.sum()) + 1] * 2)
-    for order in orders[orders > 0].unique().tolist():
-        at_once = max(1, ENTRIES_BETWEEN_CHECKS // (4 * (order + KERNEL_NODES) * order**2))
-        for pairs in (orders == order).nonzero()[:, 0].split(at_once):
-            check_time()
-            rows, columns = numbers[upper[pairs], :order], numbers[lower[pairs], :order]
-            blocks = _pair_blocks(Panels(edges, order), upper[pairs], lower[pairs], kernels)
-            half[:, rows[:, :, None], columns[:, None]] = blocks.transpose(0, 1)
+    half, count = edges.new_zeros(kernels.size, *[int(used.sum()) + 1] * 2), len(used)
+    pairs = [torch.tril_indices(count, count, count * is_periodic, device=edges.device)]
+    if is_periodic:  # The panels of the period before come first, with the same numbers.
+        edges = torch.cat([edges[:-1] - 1, edges])
+        pairs[0][0] += count
+        pairs.append(torch.tril_indices(count, count, device=edges.device) + count)
+    for upper, lower in pairs:
+        orders = (used.sum(1)[upper % count].maximum(used.sum(1)[lower % count]) + 1) // 2 * 2
+        orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
+        for order in orders[orders > 0].unique().tolist():
+            at_once = max(1, ENTRIES_BETWEEN_CHECKS // (4 * (order + KERNEL_NODES) * order**2))
+            for some in (orders == order).nonzero()[:, 0].split(at_once):
+                check_time()
+                rows, columns = (numbers[side[some] % count, :order] for side in (upper, lower))
+                blocks = _pair_blocks(Panels(edges, order), upper[some], lower[some], kernels)
+                half[:, rows[:, :, None], columns[:, None]] += blocks.transpose(0, 1)
     rows, columns = (side[used].T.to_sparse() for side in (left, right))
     whole = half.new_empty(kernels.size, len(rows), len(columns))
     for part, result in zip(half[:, 1:, 1:], whole, strict=True):

@@ -13,6 +13,7 @@ import numpy as np
 
 from ndtnn.equations.jumps.radial_kernels import RadialSymbol
 from ndtnn.equations.jumps.symbol_fit import GaussianSum, SymbolFit
+from ndtnn.problem.kernel import REACH
 from ndtnn.problem.operators import MAX_PARTS, Fractional, Gaussian, Laplacian, OperatorPart, Radial
 
 SAMPLES = 7  # Of the symbol, for each unit of log s.
@@ -29,26 +30,47 @@ class WaveRange:
 
     extents: tuple[float, ...]
     detail: float
+    periodic: tuple[int, ...] = ()
+
+    @property
+    def is_torus(self) -> bool:
+        return len(self.periodic) == len(self.extents)
+
+    @cached_property
+    def longest_wave(self) -> float:
+        """s of the longest wave that is zero on the box's faces; on a torus, that is not flat."""
+        if self.is_torus:
+            return (2 * math.pi / max(self.extents)) ** 2
+        return sum((math.pi / extent) ** 2 for extent in self._closed_extents.tolist())
 
     @cached_property
     def lowest(self) -> float:
         """About the least s of a function that is zero outside the box."""
+        if self.is_torus:
+            return self.longest_wave
         return float(np.exp(np.max(-2 * self._log_volumes / self._counts)))
 
     def share_below(self, s: np.ndarray) -> np.ndarray:
         """A bound on the share of ∫|û|² that lies below each s, for u zero outside the box."""
+        if self.is_torus:
+            return np.ones_like(s)
         logs = self._log_volumes + np.multiply.outer(np.log(s), self._counts / 2)
         return np.asarray(np.exp(logs.min(-1).clip(-700, 0)))
 
     @property
+    def _closed_extents(self) -> np.ndarray:
+        """Those of the axes that have faces. Along the others a function may be constant."""
+        return np.delete(self.extents, self.periodic)
+
+    @property
     def _counts(self) -> np.ndarray:
-        return np.arange(1, len(self.extents) + 1)
+        return np.arange(1, len(self._closed_extents) + 1)
 
     @cached_property
     def _log_volumes(self) -> np.ndarray:
         """For the n shortest axes, log(their volume × that of the unit ball / (2π)^n)."""
         balls = [n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1) for n in self._counts]
-        return np.asarray(np.cumsum(np.log(np.sort(self.extents) / (2 * math.pi))) + balls)
+        return np.asarray(np.cumsum(np.log(np.sort(self._closed_extents) / (2 * math.pi))) + balls)
 
 
 def as_gaussians(
@@ -93,13 +115,16 @@ def _fractional(
     plateau = max((2 * math.pi / wave_range.detail) ** 2, 30 * wave_range.lowest)
     deepest = (max(wave_range.extents) / wave_range.detail) * (10 / tolerance) ** (1 / rate)
     highest = max((min(deepest, FINEST_WAVE) / max(wave_range.extents)) ** 2, 1e3 * plateau)
-    s = _samples(wave_range.lowest * tolerance**2, highest)
+    s = _samples(wave_range.lowest * (1 if wave_range.is_torus else tolerance**2), highest)
     symbol = fractional_symbol(parts, s)
     at_least = np.maximum(s, wave_range.lowest)
     sizes = fractional_symbol(parts, at_least) + rest(at_least)
     allowed = np.minimum(tolerance * np.maximum(1, s / plateau) ** (rate / 2), ROUGHEST)
     allowed = np.minimum(allowed / np.sqrt(wave_range.share_below(s)), 1)
     fit = SymbolFit(s, symbol, allowed * sizes, unbounded=True).shortest()
+    if wave_range.is_torus and fit.escape:  # The longest jumps land evenly all over a torus.
+        evenly = GaussianSum((fit.escape,), (REACH**2 / (2 * wave_range.lowest),))
+        fit = fit._replace(escape=0.0).plus(evenly)
     return fit._replace(error=fit.error * tolerance)
 
 
@@ -108,7 +133,9 @@ def _radial(part: Radial, wave_range: WaveRange, tolerance: float) -> GaussianSu
     """Even the longest waves count, since the exterior may vary, or take no jumps."""
     kernel = RadialSymbol(part.profile, len(wave_range.extents), max(wave_range.extents))
     lowest = min(wave_range.lowest / 10, 0.01 / kernel.typical_time)
-    s, symbol = kernel.between(lowest * tolerance, 100 / (kernel.typical_time * tolerance))
+    s, symbol = kernel.between(
+        lowest * (1 if wave_range.is_torus else tolerance), 100 / (kernel.typical_time * tolerance)
+    )
     fit = SymbolFit(s, part.weight * symbol, tolerance * part.weight * symbol, unbounded=False)
     found = fit.shortest(kernel.typical_time)
     return found._replace(error=found.error * tolerance)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndtnn.equations.jumps.exterior import arriving
-from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians
+from ndtnn.equations.jumps.gaussian_sums import as_gaussians
 from ndtnn.equations.jumps.model import EARLY, JumpModel
 from ndtnn.equations.right_hand_side import (
     LOAD_ROUNDING,
@@ -18,7 +18,7 @@ from ndtnn.equations.right_hand_side import (
     in_unit_coordinates,
 )
 from ndtnn.equations.scales import ROUNDING
-from ndtnn.equations.sharp_places import finest_details
+from ndtnn.equations.sharp_places import finest_details, is_smooth_on_a_torus
 from ndtnn.problem.domain import volume
 from ndtnn.problem.operators import Fractional, Gaussian, OperatorPart
 from ndtnn.problem.roles import Role
@@ -58,16 +58,16 @@ def with_operator(
         outline = replace(
             outline, potential=rounded(pieces.joined(min(closely, LOSSLESS)), closely)
         )
-    data = (
+    data = [
         in_unit_coordinates(domain, fit.surrogate)
         for fit in fits_of(loads, Role.SOURCE, Role.INITIAL)
-    )
+    ]
     details = (
         detail * extent
         for function in (*data, *filter(None, [outline.potential]))
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )
-    wave_range = WaveRange(domain.extents, min(detail, min(details, default=1) / PANEL_WAVES))
+    wave_range = replace(outline.waves, detail=min(detail, min(details, default=1) / PANEL_WAVES))
     gaussians = as_gaussians(parts, wave_range, allowed.symbol)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = (
@@ -84,10 +84,12 @@ def with_operator(
     model = replace(
         outline, gaussians=gaussians, directed=directed, fractional=fractional, others=rest
     )
-    return replace(model, narrow_time=_narrow_time(model, wave_range.detail, allowed.corners))
+    is_smooth = model.is_torus and all(map(is_smooth_on_a_torus, [*data, *model.coefficients]))
+    narrow_time = _narrow_time(model, wave_range.detail, allowed.corners, has_corners=not is_smooth)
+    return replace(model, narrow_time=narrow_time)
 
 
-def _narrow_time(model: JumpModel, detail: float, allowed: float) -> float:
+def _narrow_time(model: JumpModel, detail: float, allowed: float, *, has_corners: bool) -> float:
     """Up to which t the solution does not feel that Gaussians couple the axes.
 
     They do so within √t of where two faces meet, and there the solution is about ψ(1/√t)^−½. Data
@@ -96,7 +98,7 @@ def _narrow_time(model: JumpModel, detail: float, allowed: float) -> float:
     gaussians, boxes, found = model.gaussians, np.array(model.domain.boxes), 0.0
     shortest, corners = (
         np.diff(boxes).min(),
-        2 * len(boxes) * model.domain.dim * (model.domain.dim - 1),
+        2 * len(boxes) * model.domain.dim * (model.domain.dim - 1) * has_corners,
     )
     fine = model.domain.dim * (4 * math.pi / detail) ** 2
     for time, weight in sorted(zip(gaussians.times, gaussians.weights, strict=True)):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
+from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.jumps.velocity import Velocity
@@ -45,6 +46,7 @@ class JumpModel(Model):
     least_potential: float = 0.0
     is_shifted: bool = False  # Whether it is solved for its modes.
     faces: Boundary | None = None  # If they are not all set by the exterior.
+    periodic: tuple[int, ...] = ()
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
     velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
@@ -62,10 +64,11 @@ class JumpModel(Model):
             capacity=self.capacity,
             stiffness=self.stiffness,
             scales=self.scales,
-            regularity=Singularities(self._symbol, self._coefficients),
+            regularity=Singularities(self._symbol, self.coefficients),
             is_local=False,
             is_continuous=self.is_singular,
             boundary=self.boundary,
+            periodic=self.periodic,
             is_insulated=self.is_insulated,
             offset=self.offset,
         )
@@ -81,7 +84,9 @@ class JumpModel(Model):
         families = [replace(own, weights=[w / unit for w in own.weights]) for own in self.families]
         if gaussians.weights and self.extends_by_zero:
             narrow = [time <= self.narrow_time for time in gaussians.times]
-            terms.append(UnboundedJumps(families.pop(0).weights, self.sigmas, narrow))
+            terms.append(
+                UnboundedJumps(families.pop(0).weights, self.sigmas, narrow, self.periodic)
+            )
         terms += [term for family in families for term in split_by_symmetry(family)]
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
@@ -90,7 +95,7 @@ class JumpModel(Model):
         return tuple(terms)
 
     @property
-    def _coefficients(self) -> list[Separated]:
+    def coefficients(self) -> list[Separated]:
         """Those that vary."""
         capacities = self.capacity.shape.parts if self.capacity.shape else []
         return [
@@ -120,7 +125,7 @@ class JumpModel(Model):
     @cached_property
     def boundary(self) -> Boundary:
         is_held = self.is_singular and self.exterior is not None
-        return self.faces or Boundary.uniform(self.domain, (), is_held=is_held)
+        return self.faces or Boundary.uniform(self.domain, self.periodic, is_held=is_held)
 
     @property
     def is_insulated(self) -> bool:
@@ -129,7 +134,18 @@ class JumpModel(Model):
     @property
     def extends_by_zero(self) -> bool:
         """Whether jumps see a function that is continuous across the boundary."""
+        if self.is_torus:
+            return self.is_singular
         return self.exterior is not None and self.boundary.is_enclosed
+
+    @property
+    def is_torus(self) -> bool:
+        return self.waves.is_torus
+
+    @cached_property
+    def waves(self) -> WaveRange:
+        """Those that the domain has room for, whatever the data."""
+        return WaveRange(self.domain.extents, math.inf, self.periodic)
 
     @property
     def offset(self) -> float:
@@ -145,8 +161,8 @@ class JumpModel(Model):
     def families(self) -> list[BoundedJumps]:
         """All the Gaussians, at their own rates: the radial ones together, then each other one."""
         domain, weights = self.domain, self.gaussians.weights
-        insulating = domain.unit_boxes if self.exterior is None else None
-        radial = BoundedJumps(weights, self.sigmas, insulating, (0.0,) * domain.dim)
+        insulating = domain.unit_boxes if self.exterior is None and not self.is_torus else None
+        radial = BoundedJumps(weights, self.sigmas, insulating, (0.0,) * domain.dim, self.periodic)
         families = [radial] if weights else []
         for part in self.directed:
             sigmas, shifts = (np.array([part.deviations, part.shift]) / domain.extents).tolist()
@@ -162,10 +178,9 @@ class JumpModel(Model):
         """L's symbol at this |ξ|²."""
         return float(self.gaussians(np.array(squared_wave)))
 
-    @cached_property
+    @property
     def lowest_wave(self) -> float:
-        """|ξ|² of the longest wave that is zero on the faces of the bounding box."""
-        return sum((math.pi / extent) ** 2 for extent in self.domain.extents)
+        return self.waves.longest_wave
 
     @cached_property
     def typical_reaction(self) -> float:
@@ -178,6 +193,7 @@ class JumpModel(Model):
         plain["capacity"] = Capacity.from_state(state.get("capacity"))
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
+        plain["periodic"] = tuple(state.get("periodic", ()))
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
         plain["velocity"] = Velocity.from_state(state.get("velocity"))
         gaussians = GaussianSum(*state["jumps"])
@@ -190,6 +206,7 @@ class JumpModel(Model):
             "exterior": self.exterior,
             "reaction": self.reaction,
             "jumps": tuple(self.gaussians),
+            "periodic": self.periodic,
             "directed": [astuple(part) for part in self.directed],
             "faces": self.faces and self.faces.state(),
             "capacity": self.capacity.state(),

@@ -8,6 +8,7 @@ from ndtnn.equations.cells import neighbours
 from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
 from ndtnn.equations.terms.potential import Decay, Times
 from ndtnn.equations.terms.term import Coupling, Operator, Term, Weighted, product
+from ndtnn.equations.terms.wrapped import WRAPPED
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.quadrature import Interval
@@ -34,6 +35,7 @@ class UnboundedJumps:
     weights: Sequence[float]
     sigmas: Widths
     narrow: Sequence[bool]
+    periodic: Sequence[int] = ()
 
     name = "jumps"
     symmetric = True
@@ -45,7 +47,7 @@ class UnboundedJumps:
         tt_operator: Operator = []
         for axis, (interval, sigmas) in enumerate(zip(hull, self.sigmas, strict=True)):
             identity: Sum = ((1.0, Times(interval)),)
-            defects, gaussians = factors(interval, sigmas)
+            defects, gaussians = factors(interval, sigmas, axis in self.periodic)
             count = len(defects)
             done = count if axis + 1 < len(hull) else 0
             blocks = [OperatorBlock(k, done, defect) for k, defect in enumerate(defects)]
@@ -59,14 +61,19 @@ class UnboundedJumps:
 
 
 def _factors(
-    weights: Sequence[float], narrow: Sequence[bool], interval: Interval, sigmas: tuple[float, ...]
+    weights: Sequence[float],
+    narrow: Sequence[bool],
+    interval: Interval,
+    sigmas: tuple[float, ...],
+    is_periodic: bool,
 ) -> tuple[list[Sum], list[Sum]]:
     """On one axis, w (I − G) and G for each bond index."""
     identity = Times(interval)
     defects: list[Sum] = []
     gaussians: list[Sum] = []
     alone: Sum = ()
-    for is_heavy, kind in ((False, Gaussians), (True, Defects)):
+    for is_heavy, plain in ((False, Gaussians), (True, Defects)):
+        kind = WRAPPED[plain] if is_periodic else plain
         own = [k for k, weight in enumerate(weights) if (abs(weight) > HEAVY) == is_heavy]
         wide, rest = ([k for k in own if narrow[k] == wanted] for wanted in (False, True))
         family = kind(tuple(sigmas[k] for k in wide), interval, interval)
@@ -98,6 +105,7 @@ class BoundedJumps:
     sigmas: Widths
     insulating: Sequence[Box] | None
     shifts: Sequence[float]
+    periodic: Sequence[int] = ()
 
     name = "jumps"
 
@@ -123,7 +131,8 @@ class BoundedJumps:
         self, kind: type[Gaussians], tests: Sequence[Box], sources: Sequence[Box], sign: float
     ) -> Iterator[Coupling]:
         """A positive sum counts the jumps that leave a test box, and a negative one arrivals."""
-        shifts = self.shifts
+        kinds = [WRAPPED[kind] if i in self.periodic else kind for i in range(len(self.shifts))]
+        shifts = [0.0 if i in self.periodic else shift for i, shift in enumerate(self.shifts)]
         reached = [
             tuple(
                 (low - sign * m, high - sign * m)
@@ -132,8 +141,8 @@ class BoundedJumps:
             for box in sources
         ]
         for test, source in neighbours(tests, reached, [max(widths) for widths in self.sigmas]):
-            axes = zip(self.sigmas, tests[test], sources[source], shifts, strict=True)
-            families = [self._families(kind, *axis) for axis in axes]
+            axes = zip(kinds, self.sigmas, tests[test], sources[source], self.shifts, strict=True)
+            families = [self._families(*axis) for axis in axes]
             for k, weight in enumerate(self.weights):
                 yield Coupling(test, source, product([own[k] for own in families], sign * weight))
 
