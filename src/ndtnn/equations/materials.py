@@ -79,9 +79,13 @@ def distinct_places(places: list[float], ends: list[float]) -> tuple[float, ...]
     return tuple(place for place in dict.fromkeys(kept) if 0 < place < 1)
 
 
-def interfaces_of(domain: Domain, fit: Fit, tolerance: float) -> list[list[float]]:
-    """On each unit axis, where the fit jumps or has a kink."""
+def interfaces_of(
+    domain: Domain, fit: Fit, tolerance: float, *, every_step: bool = False
+) -> list[list[float]]:
+    """On each unit axis, where the fit jumps or has a kink. Of many steps, low ones may be left."""
     u = in_unit_coordinates(domain, fit.surrogate)
+    if every_step and fit.method in (STEPS, CELLS):
+        return sharp_places(u, max(len(panels.edges) for panels in u.grid), tolerance)
     if fit.method in (STEPS, CELLS):
         return _steps_of(u)
     if fit.method == AVERAGES:

@@ -8,6 +8,7 @@ from itertools import product
 
 from ndtnn.equations.cells import breaks, cut_at, pieces
 from ndtnn.equations.convolution import AxisKernel
+from ndtnn.equations.interfaces import Interfaces
 from ndtnn.problem.domain import Domain
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
@@ -59,3 +60,4 @@ class Singularities:
 
     symbol: Callable[[int, float], float]
     coefficients: Sequence[Separated]  # Those that vary, on the bounding box.
+    interfaces: Interfaces  # Of a local diffusion's material.

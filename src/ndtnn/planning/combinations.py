@@ -33,7 +33,8 @@ class Refusal(NamedTuple):
 
 TIME = Feature("'time'", lambda plan: plan.case.evolving)
 MODES = Feature("'modes'", lambda plan: plan.case.modes)
-OPERATOR = Feature("an 'operator'", lambda plan: plan.case.operator)
+OPERATOR = Feature("an 'operator'", lambda plan: plan.case.operator and plan.case.delta is None)
+LOCAL = Feature("delta=0", lambda plan: plan.case.delta == 0)
 FRACTIONAL = Feature("a fractional part", lambda plan: plan.case.has(Fractional))
 SINGULAR = Feature("a fractional or laplacian part", lambda plan: plan.case.is_singular)
 UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
@@ -68,7 +69,7 @@ MAX_RANK = Feature("model.max_rank", lambda plan: plan.settings.model.max_rank)
 WIDTH = Feature("model.width", lambda plan: plan.settings.model.width)
 DEPTH = Feature("model.depth", lambda plan: plan.settings.model.depth)
 QUADRATURE = Feature("quadrature", lambda plan: plan.settings.quadrature != QuadratureSettings())
-DELTA = Feature("delta", lambda plan: plan.settings.delta)
+DELTA = Feature("delta", lambda plan: plan.settings.delta is not None)
 KERNEL = Feature("kernel.s", lambda plan: plan.settings.kernel != KernelSettings())
 
 REFUSALS = (
@@ -94,9 +95,9 @@ REFUSALS = (
         [SINES, WIDTH, DEPTH, QUADRATURE], [TIME, MODES], "ranks and elements follow from tolerance"
     ),
     Refusal([DELTA, KERNEL], [OPERATOR], "its parts have their own widths"),
-    Refusal([DESCENT], [OPERATOR], "only als can train it"),
-    Refusal([SINES, WIDTH, DEPTH], [OPERATOR], "it needs graded elements"),
-    Refusal([QUADRATURE], [OPERATOR], "it is integrated exactly"),
+    Refusal([DESCENT], [OPERATOR, LOCAL], "only als can train it"),
+    Refusal([SINES, WIDTH, DEPTH], [OPERATOR, LOCAL], "it needs graded elements"),
+    Refusal([QUADRATURE], [OPERATOR, LOCAL], "it is integrated exactly"),
     Refusal([RANK], [UNION], "the ranks follow from tolerance"),
     Refusal([MAX_RANK], [MASKED], "a union takes one full tensor"),
     Refusal(

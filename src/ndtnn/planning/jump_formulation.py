@@ -29,10 +29,11 @@ from ndtnn.planning import refusals
 from ndtnn.planning.drift_fits import drift_data, fitted_velocity
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.local_diffusion import DiffusionData
 from ndtnn.planning.placed_data import PlacedDatum, placed
 from ndtnn.problem.data import Datum
 from ndtnn.problem.distances import wall_distances
-from ndtnn.problem.operators import Fractional, Gaussian, Radial
+from ndtnn.problem.operators import Fractional, Gaussian, OperatorPart, Radial
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.pixels import pixels_if_better
@@ -71,7 +72,11 @@ class JumpFormulation(Formulation):
     @property
     def data(self) -> list[PlacedDatum]:
         case, around = self.case, self._surroundings
-        inside = [*super().data, *drift_data(case)]
+        inside = [
+            *super().data,
+            *drift_data(case),
+            *(self._diffusion.data if self._diffusion else ()),
+        ]
         if not isinstance(case.exterior, Datum):
             return inside
         region = Region(around.box, is_steep=around.is_steep) if around else None
@@ -87,11 +92,13 @@ class JumpFormulation(Formulation):
             Role.DRIFT: 0.01,  # The Péclet number magnifies its misfit.
             Role.CAPACITY: 1 / self.uniform_capacity.contrast,
         }
+        if self._diffusion and role in (Role.CONDUCTIVITY, Role.LAPLACIAN):
+            return self._diffusion.fit_share
         return shares.get(role, 1.0)
 
     def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
         """A steep exterior's error counts against its size where the jumps land, not its peak."""
-        if datum.role is Role.CAPACITY:
+        if datum.role in (Role.CAPACITY, Role.CONDUCTIVITY):
             return pixels_if_better(fit, datum.data, self.case.domain, self.target)
         if not (datum.region.is_steep and (around := self._surroundings)):
             return fit
@@ -144,6 +151,10 @@ class JumpFormulation(Formulation):
         chosen = self.settings.model
         return TnnSweeps(self.case.dim, self.target, chosen.rank, chosen.max_rank, terms=3)
 
+    @property
+    def facts(self) -> dict[str, float]:
+        return {"delta": 0.0} if self.case.delta == 0 else {}
+
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         error = self.model.gaussians.error
         if not self.case.has(Radial) or error <= self.target:
@@ -184,9 +195,10 @@ class JumpFormulation(Formulation):
             is_shifted=bool(case.modes),
             pace=self.pace,
             capacity=self._capacity,
+            diffusivity=self._diffusion and self._diffusion.diffusivity,
             velocity=self._velocity,
         )
-        parts = [part for part in case.operator if self.loads or not isinstance(part, Fractional)]
+        parts = [part for part in self._parts if self.loads or not isinstance(part, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf
         detail = min(detail, WALL_WAVE * self._nearest_probe)
@@ -198,6 +210,17 @@ class JumpFormulation(Formulation):
     @cached_property
     def _velocity(self) -> Velocity:
         return fitted_velocity(self.case, self.loads)
+
+    @cached_property
+    def _diffusion(self) -> DiffusionData | None:
+        if not self.case.has_diffusivity:
+            return None
+        conductivities = Range.of(self.bounds[Role.CONDUCTIVITY].values(), 0.0)[:2]
+        return DiffusionData(self.case, self.loads, conductivities, self.target, self.random)
+
+    @property
+    def _parts(self) -> Sequence[OperatorPart]:
+        return self._diffusion.parts if self._diffusion else self.case.operator
 
     @cached_property
     def _capacity(self) -> Capacity:
@@ -261,7 +284,7 @@ class JumpFormulation(Formulation):
         case, tolerance = self.case, budget.LOAD * self.target
         if not case.surroundings:
             return None
-        given = case.surroundings, case.domain, case.operator, case.interval
+        given = case.surroundings, case.domain, self._parts, case.interval
         return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))
 
     @cached_property
@@ -270,7 +293,7 @@ class JumpFormulation(Formulation):
         case, waves = self.case, WaveRange(self.case.domain.extents, 1, self.case.periodic)
         s = np.array(waves.longest_wave)
         fractional = [part for part in case.operator if isinstance(part, Fractional)]
-        others = [part for part in case.operator if part not in fractional]
+        others = [part for part in self._parts if part not in fractional]
         rate = as_gaussians(others, waves, budget.SYMBOL * self.target)(s)
         return float(rate + fractional_symbol(fractional, s)) + self._slowest_pace
 

@@ -31,10 +31,15 @@ def count(default: int | None, low: int = 1, high: int = 10**9) -> Any:
     return _setting(default, read)
 
 
-def positive(default: float | None, below: float = math.inf) -> Any:
+def positive(default: float | None, below: float = math.inf, zero: str = "") -> Any:
+    """`zero` says what 0 stands for, if that is allowed too."""
+
     def read(key: str, value: Any) -> float:
+        if zero and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+            return 0.0
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
             limit = f" and below {below:g}" if below < math.inf else ""
+            limit += f", or 0 for {zero}" if zero else ""
             raise InputError(f"{key}={excerpt(value)}: give a finite number above 0{limit}")
         return float(value)
 
@@ -118,7 +123,7 @@ class SurrogateSettings:
 @dataclass(frozen=True)
 class Settings:
     dim: int | None = count(None, high=1024)
-    delta: float | None = positive(None)
+    delta: float | None = positive(None, zero="the local equation")
     time: Any = entry()
     modes: Any = entry()
     probes: Any = entry()
@@ -135,7 +140,7 @@ class Settings:
     @property
     def entries(self) -> dict[str, Any]:
         """The settings that replace entries of the problem."""
-        return {"time": self.time, "modes": self.modes, "probes": self.probes}
+        return {"delta": self.delta, "time": self.time, "modes": self.modes, "probes": self.probes}
 
 
 def read_settings(given: Any, kind: type[Group], prefix: str = "") -> Group:

@@ -1,7 +1,7 @@
 """A checked problem and what is asked of it: all that a run is told."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.data import Coefficient, Datum, Samples
@@ -40,12 +40,13 @@ class Case:
 
     conditions: tuple[Condition, ...] = ()
     periodic: tuple[int, ...] = ()  # These axes have no faces.
-    delta: float | None = None
+    delta: float | None = None  # If it is 0, the `operator` is that of the local equation.
 
     operator: tuple[OperatorPart, ...] = ()
     exterior: float | Datum | None = None  # None is insulated: no jump leaves the domain.
 
     exact: Datum | None = None
+    is_exact_local: bool = False  # Whether the solution of `local` stands for the exact one.
     evolving: Evolving | None = None
     modes: int | None = None
     probes: tuple[Point, ...] = ()
@@ -93,6 +94,29 @@ class Case:
         return (
             exterior if isinstance(exterior, Datum) and exterior.varies_in_space(self.dim) else None
         )
+
+    @property
+    def local(self) -> "Case":
+        """The limit of the paper's model as δ → 0."""
+        return replace(self, delta=0.0, operator=(Laplacian(1.0),)).with_conductivity_in_parts()
+
+    def with_conductivity_in_parts(self) -> "Case":
+        """The same problem, with a uniform conductivity moved into the Laplacians' weights."""
+        if not (self.operator and isinstance(a := self.materials[Role.CONDUCTIVITY], float)):
+            return self
+        parts = (
+            replace(part, weight=a * part.weight) if isinstance(part, Laplacian) else part
+            for part in self.operator
+        )
+        materials = {**self.materials, Role.CONDUCTIVITY: 1.0}
+        return replace(self, operator=tuple(parts), materials=materials)
+
+    @property
+    def has_diffusivity(self) -> bool:
+        """Whether the Laplacians' a ν varies, or is not isotropic."""
+        is_uniform = isinstance(self.materials[Role.CONDUCTIVITY], float)
+        parts = (part for part in self.operator if isinstance(part, Laplacian))
+        return any(part.entries or not is_uniform for part in parts)
 
     def has(self, *kinds: type) -> bool:
         """Whether the operator has a part of one of these kinds."""

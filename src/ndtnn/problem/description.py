@@ -101,6 +101,8 @@ def check_description(
     """
     with about(label):
         entries = entries_of(description, [field.name for field in fields(Problem)])
+        if entries.get("operator") is not None:
+            overrides.pop("delta", None)  # The plan refuses that setting.
         entries |= {key: value for key, value in overrides.items() if value is not None}
         domain = _domain(entries, dim)
         return _Reader(domain, label, folder).case(entries)
@@ -153,7 +155,13 @@ class _Reader(DataReader):
         for key, fix in NOT_AS_CELLS.items():
             if is_cells(given.get(key)):
                 raise InputError(f"{key}: an array or an image is not served here; {fix}")
-        if "exact" in given:
+        is_exact_local = str(given.get("exact")).strip().lower() == "local"
+        if is_exact_local and "operator" in given:
+            raise InputError(
+                "exact: 'local' is the limit of the paper's model, and an 'operator' has no delta; "
+                "leave it out, or write a formula"
+            )
+        if "exact" in given and not is_exact_local:
             exact = self.data(given["exact"], "exact", timed=True)
             if isinstance(exact, Samples | GridSeries):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
@@ -169,11 +177,11 @@ class _Reader(DataReader):
             probes = read_probes(given.get("probes"), self.domain)
         with about("delta"):
             delta = constant(given["delta"], self.domain.dim) if "delta" in given else None
-        if delta is not None and delta <= 0:
-            raise InputError(f"delta is {delta:g}; it must be above 0")
-        return replace(
-            case, exact=self.exact, delta=delta, evolving=evolving, modes=modes, probes=probes
-        )
+        if delta is not None and delta < 0:
+            raise InputError(f"delta is {delta:g}; it must be above 0, or 0 for the local equation")
+        case = replace(case, exact=self.exact, is_exact_local=is_exact_local, delta=delta)
+        case = replace(case, evolving=evolving, modes=modes, probes=probes)
+        return case.local if delta == 0 else case.with_conductivity_in_parts()
 
     def initial(self, value: Any, time: float) -> Datum | Samples | Earlier:
         if self.exact and (value is None or str(value).lower() == "exact"):
@@ -196,6 +204,11 @@ class _Reader(DataReader):
                 "parts have their own widths"
             )
         parts = read_operator(given["operator"], domain, self.label) if has_operator else ()
+        if parts and "conductivity" in given and not any(isinstance(p, Laplacian) for p in parts):
+            raise InputError(
+                "'conductivity' belongs to a 'laplacian' part, and this operator has none; "
+                "add one, or give the parts a 'weight'"
+            )
         materials = self.materials(given)
         if isinstance(self.exact, Formula) and not parts:
             known = (materials[role] for role in (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.diffusivities import Entry, read_diffusivity
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import parse_radial
@@ -56,9 +57,10 @@ class Radial:
 
 @dataclass(frozen=True)
 class Laplacian:
-    """−weight · Δu."""
+    """−weight · ∇·(a ν ∇u), with a the conductivity. Without `entries`, ν is the identity."""
 
     weight: float
+    entries: tuple[Entry, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,9 @@ def _part(entries: dict[str, Any], domain: Domain, name: str) -> OperatorPart:
 
     weight = value("weight", 1.0)
     if kinds == ["laplacian"]:
-        return Laplacian(weight * value("laplacian"))
+        with about("laplacian"):
+            nu = read_diffusivity(entries["laplacian"], domain, f"{name}: laplacian")
+        return Laplacian(weight * nu) if isinstance(nu, float) else Laplacian(weight, nu)
     if (kind := kinds[0]) in ("advection", "transport"):
         with about(kind):
             velocity = read_velocity(entries[kind], domain, f"{name}: {kind}")

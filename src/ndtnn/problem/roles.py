@@ -46,6 +46,7 @@ class Role(Enum):
     CONDUCTIVITY = "conductivity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
     CAPACITY = "capacity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
     REACTION = "reaction", Support.BOXES, Sign.NOT_NEGATIVE, False, "coefficient"
+    LAPLACIAN = "laplacian", Support.OPERATOR, Sign.ANY, False, "coefficient"
     DRIFT = "drift", Support.OPERATOR, Sign.ANY, False, "coefficient"
 
     def __new__(cls, key: str, *_: object) -> "Role":

@@ -7,6 +7,7 @@ from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.materials import BRACKET
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.sharp_places import (
     bracket,
@@ -52,7 +53,7 @@ class SingularElements:
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
         crowded, contents = [*map(crowded_places, data)], [*map(axis_content, data)]
         self.gradings = []
-        symbols: dict[float, Callable[[float], float]] = {}  # Axes of one length share theirs.
+        symbols: dict[object, Callable[[float], float]] = {}  # Axes that are alike share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
             places: list[float] = []
@@ -60,6 +61,9 @@ class SingularElements:
             # Two fits may locate one jump a bracket apart. An element between them would be so
             # stiff that its rounding spoils the solution.
             radii = dict.fromkeys(ends, SAME_PLACE)
+            if regularity.interfaces.places:
+                places += [x for x in regularity.interfaces.places[axis] if x not in radii]
+                radii |= dict.fromkeys(places, BRACKET)
             for sharp, kinks, content in zip(found, faint, contents, strict=True):
                 for place in sharp[axis]:
                     own = max(SAME_PLACE, 2 * bracket(content[axis], place))
@@ -73,7 +77,9 @@ class SingularElements:
                 equation.domain.extents[axis],
                 bool(equation.boundary.walls),
             )
-            symbol = symbols.setdefault(extent, cache(partial(regularity.symbol, axis)))
+            symbol = symbols.setdefault(
+                (extent, regularity.symbol(axis, 1.0)), cache(partial(regularity.symbol, axis))
+            )
             cuts = sorted({place for own in crowded for place in own[axis]})
             self.gradings.append(
                 Grading(symbol, ends, sorted(places), is_held, sorted(joints), cuts)
@@ -130,7 +136,7 @@ class SingularElements:
         for axis, elements in enumerate(mesh):
             own = self.gradings[axis]
             graded = frozenset([*own.ends, *own.places]) & {0.0, 1.0}
-            alike[elements, self.equation.domain.extents[axis], graded].append(axis)
+            alike[elements, self.gradings[axis].symbol, graded].append(axis)
         finer = list(mesh)
         for (elements, *_), axes in alike.items():
             grading = self.gradings[axes[0]]

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
+from ndtnn.equations.interfaces import Interfaces
+from ndtnn.equations.jumps.diffusivity import Diffusivity
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
@@ -49,6 +51,7 @@ class JumpModel(Model):
     periodic: tuple[int, ...] = ()
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
     velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
+    diffusivity: Diffusivity | None = None  # If so, `gaussians` has its isotropic stand-in.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -64,7 +67,7 @@ class JumpModel(Model):
             capacity=self.capacity,
             stiffness=self.stiffness,
             scales=self.scales,
-            regularity=Singularities(self._symbol, self.coefficients),
+            regularity=Singularities(self._symbol, self.coefficients, self.interfaces),
             is_local=False,
             is_continuous=self.is_singular,
             boundary=self.boundary,
@@ -75,10 +78,9 @@ class JumpModel(Model):
 
     def _terms(self) -> tuple[Term, ...]:
         gaussians, unit = self.gaussians, self.stiffness
+        nu = gaussians.laplacian - (self.diffusivity.isotropic if self.diffusivity else 0.0)
         terms: list[Term] = [
-            LocalDiffusion(
-                [gaussians.laplacian / (unit * side**2) for side in self.domain.extents]
-            ),
+            LocalDiffusion([nu / (unit * side**2) for side in self.domain.extents]),
             Decay((self.reaction + gaussians.escape) / unit),
         ]
         families = [replace(own, weights=[w / unit for w in own.weights]) for own in self.families]
@@ -88,6 +90,8 @@ class JumpModel(Model):
                 UnboundedJumps(families.pop(0).weights, self.sigmas, narrow, self.periodic)
             )
         terms += [term for family in families for term in split_by_symmetry(family)]
+        if self.diffusivity:
+            terms.append(self.diffusivity.term(self.domain.extents, unit))
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
         if self.velocity:
@@ -105,7 +109,8 @@ class JumpModel(Model):
         ]
 
     def _symbol(self, axis: int, wave: float) -> float:
-        rate = self.rate(self.lowest_wave + (wave / self.domain.extents[axis]) ** 2)
+        square = (wave / self.domain.extents[axis]) ** 2
+        rate = self.rate(self.lowest_wave + square) + self.anisotropy(axis) * square
         early = EARLY * self.pace
         return (rate + self.typical_reaction + early) / (self.stiffness + early)
 
@@ -174,6 +179,19 @@ class JumpModel(Model):
     def jump_rate(self) -> float:
         return sum(sum(family.weights) for family in self.families)
 
+    def anisotropy(self, axis: int) -> float:
+        """What the least a ν along an axis adds to the ν of `gaussians`."""
+        own = self.diffusivity
+        return own.least[axis] - own.isotropic if own else 0.0
+
+    def along(self, axis: int) -> GaussianSum:
+        """`gaussians`, with the least a ν of one axis."""
+        return self.gaussians._replace(laplacian=self.gaussians.laplacian + self.anisotropy(axis))
+
+    @property
+    def interfaces(self) -> Interfaces:
+        return self.diffusivity.interfaces if self.diffusivity else Interfaces()
+
     def rate(self, squared_wave: float) -> float:
         """L's symbol at this |ξ|²."""
         return float(self.gaussians(np.array(squared_wave)))
@@ -196,6 +214,8 @@ class JumpModel(Model):
         plain["periodic"] = tuple(state.get("periodic", ()))
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
         plain["velocity"] = Velocity.from_state(state.get("velocity"))
+        if stored := state.get("diffusivity"):
+            plain["diffusivity"] = Diffusivity.from_state(stored)
         gaussians = GaussianSum(*state["jumps"])
         return cls(restored_domain(state), **plain, gaussians=gaussians, potential=potential)
 
@@ -211,6 +231,7 @@ class JumpModel(Model):
             "faces": self.faces and self.faces.state(),
             "capacity": self.capacity.state(),
             "velocity": self.velocity.state(),
+            "diffusivity": self.diffusivity and self.diffusivity.state(),
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }
@@ -222,4 +243,5 @@ class JumpModel(Model):
             potential=potential,
             capacity=self.capacity.to(device),
             velocity=self.velocity.to(device),
+            diffusivity=self.diffusivity and self.diffusivity.to(device),
         )

@@ -56,6 +56,7 @@ class JumpScales(Scales):
         model = self.model
         reacting = model.typical_reaction / model.stiffness
         jumping = (1 - reacting) * (GRADED if model.is_singular else 1)
+        jumping *= model.diffusivity.contrast if model.diffusivity else 1
         lost = ROUNDING * (self.cancellation + reacting + jumping)
         return max(lost / max(self.softest, lost), LEAST_ERROR)
 
@@ -71,7 +72,11 @@ class JumpScales(Scales):
     def fit_error(self) -> float:
         model = self.model
         return math.hypot(
-            model.gaussians.error, model.potential_error, model.capacity.error, self._drift_error
+            model.gaussians.error,
+            model.potential_error,
+            model.capacity.error,
+            model.diffusivity.error if model.diffusivity else 0.0,
+            self._drift_error,
         )
 
     @property
@@ -116,7 +121,11 @@ class JumpScales(Scales):
         return [potential.within(box) for box in model.domain.unit_boxes]
 
     def dispersion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        model, gaussians, extent = self.model, self.model.gaussians, self.model.domain.extents[axis]
+        model, gaussians, extent = (
+            self.model,
+            self.model.along(axis),
+            self.model.domain.extents[axis],
+        )
         if model.is_singular:
             symbol = np.maximum.accumulate(gaussians(model.lowest_wave + (WAVES / extent) ** 2))
             return WAVES, (symbol - symbol[0]) / model.stiffness
@@ -144,10 +153,12 @@ class JumpScales(Scales):
         return sum(map(reacting.isdisjoint, groups))
 
     def _rise(self, half_waves: int) -> float:
-        """What so many more half waves along the longest side add to the lowest eigenvalue."""
+        """What so many half waves along one axis add, at the least, to the lowest eigenvalue."""
         model = self.model
-        squares = np.array([0, (half_waves * math.pi / max(model.domain.extents)) ** 2])
-        return float(np.ptp(model.gaussians(model.lowest_wave + squares))) / model.stiffness
+        sides = {(side, model.along(axis)) for axis, side in enumerate(model.domain.extents)}
+        waves = ((np.array([0, half_waves * math.pi / side]), symbol) for side, symbol in sides)
+        rise = min(np.ptp(symbol(model.lowest_wave + own**2)) for own, symbol in waves)
+        return float(rise) / model.stiffness
 
     def _insulated_rate(self) -> float:
         """The rate at which the potential drains an insulated domain, through all the jumps."""

@@ -1,0 +1,64 @@
+"""Where a local diffusion's material jumps, and how singular u is where such interfaces meet."""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.cells import breaks
+from ndtnn.equations.materials import BRACKET
+from ndtnn.problem.boundary import Boundary
+from ndtnn.problem.domain import Domain
+from ndtnn.tensors.random import Random
+
+CROSSINGS = 4000  # So many are drawn.
+BESIDE = 10 * BRACKET  # The material is read at this distance from an interface.
+VOID = 1e8  # A wall acts as a material that conducts so much better, and a free face so much worse.
+
+
+class Interfaces(NamedTuple):
+    """u has a kink across each of the `places`, and is like r^`exponent` at their worst corner."""
+
+    places: tuple[tuple[float, ...], ...] = ()  # For each unit axis; or empty.
+    exponent: float = 1.0
+
+
+def least_exponent(
+    material: Callable[[Tensor], Tensor],
+    places: tuple[tuple[float, ...], ...],
+    domain: Domain,
+    boundary: Boundary,
+    random: Random,
+) -> float:
+    """At drawn crossings of two interfaces, or of one with a face. The material is 0 outside."""
+    lines = [sorted({*own, *breaks(domain, axis)[1:-1]}) for axis, own in enumerate(places)]
+    axes = [axis for axis, own in enumerate(lines) if own]
+    if len(axes) < 2 or not any(places):
+        return 1.0
+    points, draws = domain.sample(CROSSINGS, random), random.uniform(2, CROSSINGS, len(axes))
+    steps, crossed = points.new_zeros(2, *points.shape), draws[0].argsort(1)[:, :2].T
+    for number, axis in enumerate(axes):
+        drawn = points.new_tensor(lines[axis])[(draws[1, :, number] * len(lines[axis])).long()]
+        points[:, axis] = torch.where((crossed == number).any(0), drawn, points[:, axis])
+        steps[..., axis] = BESIDE * (crossed == number)
+    around = ((1, 1), (-1, 1), (-1, -1), (1, -1))
+    values = torch.stack([material(points + i * steps[0] + j * steps[1]) for i, j in around])
+    is_void = values < values.max() / VOID**1.5
+    voids = [VOID] * bool(boundary.walls) + [1 / VOID] * bool(boundary.free)
+    values = values / values.amax(0).masked_fill(is_void.all(0), 1)
+    return min(float(exponents(values.masked_fill(is_void, v)).min()) for v in voids or [1.0])
+
+
+def exponents(quadrants: Tensor) -> Tensor:
+    """The least λ of a solution r^λ φ(θ), for the (4, N) conductivities around a corner.
+
+    φ is a sinusoid in each quadrant, and φ and a φ′ are continuous. They return to their values
+    after one turn if sin²(λπ/2) = (P + 4) / (P + Q + 2), where P sums a_i/a_j over all i ≠ j, and Q
+    is q + 1/q for q = a₁a₃ / (a₂a₄).
+    """
+    ratios = sum(a / b + b / a for a, b in combinations(quadrants, 2))
+    q = quadrants[0] * quadrants[2] / (quadrants[1] * quadrants[3])
+    return 2 / math.pi * ((ratios + 4) / (ratios + q + 1 / q + 2)).sqrt().clamp_max(1).asin()

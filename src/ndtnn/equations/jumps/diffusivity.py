@@ -1,0 +1,49 @@
+"""The fitted coefficient of a model's local diffusion, −∇·(a ν ∇u), if it is not one number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from ndtnn.equations.interfaces import Interfaces
+from ndtnn.equations.terms.differential import Differential, Summand
+from ndtnn.tensors.multiplier import Multiplier
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusivity:
+    """The `entries` of a ν on and above its diagonal, at points of the unit box, by row and column.
+
+    Each axis has its `least` diagonal value. The scales of a model take a ν for `isotropic`, the
+    number that damps the longest wave as those do. `contrast` is the most by which an axis's value
+    varies, and `error` is what the fits leave in a solution.
+    """
+
+    entries: tuple[tuple[int, int, Multiplier], ...]
+    least: tuple[float, ...]
+    isotropic: float
+    contrast: float = 1.0
+    error: float = 0.0
+    interfaces: Interfaces = field(default_factory=Interfaces)  # They are not stored.
+
+    def term(self, extents: Sequence[float], stiffness: float) -> Differential:
+        summands = []
+        for row, column, value in self.entries:
+            scaled = value.times(1 / (stiffness * extents[row] * extents[column]))
+            summands += [Summand(scaled, *axes) for axes in {(row, column), (column, row)}]
+        return Differential(summands, len(extents), "laplacian", True)
+
+    @classmethod
+    def from_state(cls, state: Sequence[Any]) -> "Diffusivity":
+        listed, least, *numbers = state
+        entries = ((row, column, Multiplier.from_state(value)) for row, column, value in listed)
+        return cls(tuple(entries), tuple(least), *numbers)
+
+    def state(self) -> list[Any]:
+        entries = [(row, column, value.state()) for row, column, value in self.entries]
+        return [entries, self.least, self.isotropic, self.contrast]
+
+    def to(self, device: torch.device) -> "Diffusivity":
+        moved = ((row, column, value.to(device)) for row, column, value in self.entries)
+        return replace(self, entries=tuple(moved))

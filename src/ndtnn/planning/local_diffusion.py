@@ -1,0 +1,232 @@
+"""How the `laplacian` parts and the conductivity become one coefficient: checks, fits, errors."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity import budget
+from ndtnn.equations.cells import breaks
+from ndtnn.equations.coefficient_errors import CHECKED_POINTS, FIT_MARGIN
+from ndtnn.equations.interfaces import Interfaces, least_exponent
+from ndtnn.equations.jumps.diffusivity import Diffusivity
+from ndtnn.equations.materials import distinct_places, interfaces_of, relative_misfit, simplified
+from ndtnn.equations.right_hand_side import Load
+from ndtnn.errors import InputError
+from ndtnn.planning import refusals
+from ndtnn.planning.placed_data import PlacedDatum, in_boxes
+from ndtnn.problem.case import Case
+from ndtnn.problem.data import Coefficient, Datum, TensorFunction
+from ndtnn.problem.diffusivities import Entry, matrices_at
+from ndtnn.problem.domain import describe_point
+from ndtnn.problem.operators import Laplacian, OperatorPart
+from ndtnn.problem.roles import Role, Sign
+from ndtnn.surrogates.lowest import lowest
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.surrogate import rms
+from ndtnn.tensors.algebra import pointwise_product
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE
+from ndtnn.tensors.multiplier import Multiplier
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import LOSSLESS, NOISE
+from ndtnn.tensors.random import Random
+
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class DiffusionData:
+    """For a case whose a ν is not one number. `conductivities` is a's least and largest value."""
+
+    case: Case
+    loads: Sequence[Load]
+    conductivities: Bounds
+    target: float
+    random: Random
+
+    @property
+    def data(self) -> list[PlacedDatum]:
+        return [own for f in self._functions for own in in_boxes(self.case, f, Role.LAPLACIAN)]
+
+    @property
+    def parts(self) -> list[OperatorPart]:
+        """The operator as its scales see it, with one isotropic Laplacian."""
+        others = [part for part in self.case.operator if not isinstance(part, Laplacian)]
+        return [*others, Laplacian(self._outline.isotropic)]
+
+    @property
+    def fit_share(self) -> float:
+        """A fit's error is relative to the coefficient's size, and counts where that is least."""
+        return min(1.0, FIT_MARGIN / self._outline.contrast)
+
+    @cached_property
+    def diffusivity(self) -> Diffusivity:
+        """It has no entries until the data have been fitted."""
+        if not self.loads:
+            return self._outline
+        a, axes = self._fitted.get(self._conductivity), range(self.case.dim)
+
+        @cache
+        def conducted(value: Datum | None) -> Multiplier:
+            factors = [own for own in (a, value and self._fitted[value]) if own]
+            if not factors:
+                return Multiplier.constant(1.0, 0, self.random.device)
+            first, *second = (own.joined(LOSSLESS) for own in factors)
+            whole = pointwise_product(first, *second) if second else first
+            return Multiplier.rounded(axes, whole, NOISE)
+
+        entries = []
+        for weight, (row, column, value) in self._entries:
+            if isinstance(value, Datum):
+                entries.append((row, column, conducted(value).times(weight)))
+            elif a:
+                entries.append((row, column, conducted(None).times(weight * value)))
+            else:
+                entries.append(
+                    (row, column, Multiplier.constant(weight * value, row, self.random.device))
+                )
+
+        def trace(points: Tensor) -> Tensor:
+            own = (f(points) / self._outline.least[i] for i, j, f in entries if i == j)
+            return sum(own, points.new_zeros(()))
+
+        given = self._places, self.case.domain, self.case.boundary, self.random.fork("corners")
+        interfaces = Interfaces(self._places, least_exponent(trace, *given))
+        error = math.hypot(*self._errors())
+        return replace(self._outline, entries=tuple(entries), error=error, interfaces=interfaces)
+
+    @property
+    def _conductivity(self) -> Coefficient:
+        return self.case.materials[Role.CONDUCTIVITY]
+
+    @cached_property
+    def _entries(self) -> list[tuple[float, Entry]]:
+        identity = [Entry(axis, axis, 1.0) for axis in range(self.case.dim)]
+        parts = (part for part in self.case.operator if isinstance(part, Laplacian))
+        return [(part.weight, entry) for part in parts for entry in part.entries or identity]
+
+    @cached_property
+    def _functions(self) -> list[Datum]:
+        values = (entry.value for _, entry in self._entries)
+        return list(dict.fromkeys(value for value in values if isinstance(value, Datum)))
+
+    # Before the data are fitted.
+
+    @cached_property
+    def _outline(self) -> Diffusivity:
+        """A ν that is not positive definite is refused here."""
+        (poorest, best), diagonal = self.conductivities, self._diagonal()
+        least = tuple(poorest * low for low, _ in diagonal)
+        waves = [(min(self.case.domain.extents) / side) ** 2 for side in self.case.domain.extents]
+        isotropic = sum(nu * wave for nu, wave in zip(least, waves, strict=True)) / sum(waves)
+        contrast = best / poorest * max(high / low for low, high in diagonal)
+        return Diffusivity((), least, isotropic, contrast / self._definiteness())
+
+    def _diagonal(self) -> list[Bounds]:
+        """Bounds on each axis's entry of ν."""
+
+        @cache
+        def bounds(value: float | Datum) -> Bounds:
+            if isinstance(value, float):
+                return value, value
+            regions = map(Region, self.case.domain.boxes)
+            found = [refusals.check_sign(value, r, Sign.NOT_NEGATIVE, self.random) for r in regions]
+            return min(low for low, _ in found), max(high for _, high in found)
+
+        diagonal = [(0.0, 0.0)] * self.case.dim
+        for weight, (row, column, value) in self._entries:
+            if row == column:
+                (low, high), (more, most) = diagonal[row], bounds(value)
+                diagonal[row] = low + weight * more, high + weight * most
+        for axis, (low, high) in enumerate(diagonal):
+            if low <= refusals.ZERO * high:
+                raise InputError(
+                    f"{self.case.label}: laplacian: it {'reaches' if high else 'is'} 0 on axis "
+                    f"{axis + 1}, and a degenerate diffusion is not served; add a small value "
+                    f"there{', or end the domain short of the zero' if high else ''}"
+                )
+        return diagonal
+
+    def _definiteness(self) -> float:
+        """The least eigenvalue of ν, once that is scaled to ones on its diagonal."""
+        if all(row == column for _, (row, column, _) in self._entries):
+            return 1.0
+
+        def eigenvalues(points: Tensor) -> Tensor:
+            matrices = matrices_at(self._entries, points)
+            return torch.linalg.eigvalsh(matrices / _sizes(matrices))[:, 0]
+
+        rows, domain = max(1, ENTRIES_AT_ONCE // self.case.dim**2), self.case.domain
+        if self._functions:
+            function = TensorFunction("", lambda x: torch.cat([*map(eigenvalues, x.split(rows))]))
+            found = [lowest(function, Region(box), self.random.fork(box)) for box in domain.boxes]
+            least, point = min(found, key=lambda own: own[0])
+        else:
+            point = domain.sample(1, self.random.fork("definiteness"))
+            least = float(eigenvalues(point))
+        if least <= refusals.ZERO:
+            where = f" at {describe_point(point)}" if self._functions else ""
+            raise InputError(
+                f"{self.case.label}: laplacian: the matrix is not positive definite{where}: scaled "
+                f"to ones on its diagonal, its least eigenvalue is {round(least, 12) + 0:.3g}; "
+                "raise the diagonal, or make the other entries smaller"
+            )
+        return least
+
+    # Once they are fitted.
+
+    @cached_property
+    def _tolerance(self) -> float:
+        return max(budget.DATA * self.target * self.fit_share, NOISE)
+
+    @cached_property
+    def _loads(self) -> dict[Coefficient, list[Load]]:
+        """Each varying coefficient's fits, box by box."""
+        count, own = len(self.case.domain.boxes), self._of_role(Role.LAPLACIAN)
+        loads: dict[Coefficient, list[Load]] = {
+            function: own[k * count : (k + 1) * count] for k, function in enumerate(self._functions)
+        }
+        own = self._of_role(Role.CONDUCTIVITY)
+        return loads | ({self._conductivity: own} if own else {})
+
+    def _of_role(self, role: Role) -> list[Load]:
+        return [load for load in self.loads if load.role is role]
+
+    @cached_property
+    def _places(self) -> tuple[tuple[float, ...], ...]:
+        domain = self.case.domain
+        fits = (load.fit for loads in self._loads.values() for load in loads)
+        found = [interfaces_of(domain, fit, self._tolerance, every_step=True) for fit in fits]
+        return tuple(
+            distinct_places([x for own in found for x in own[axis]], breaks(domain, axis))
+            for axis in range(domain.dim)
+        )
+
+    @cached_property
+    def _fitted(self) -> dict[Coefficient, Piecewise]:
+        domain, given = self.case.domain, (self._places, self._tolerance)
+        return {
+            value: Piecewise([simplified(domain, load.fit, *given) for load in loads])
+            for value, loads in self._loads.items()
+        }
+
+    def _errors(self) -> Iterator[float]:
+        """The RMS of each fit's error, relative to the coefficient at each point."""
+        domain, a, random = self.case.domain, self._conductivity, self.random.fork("diffusivity")
+        if a in self._fitted:
+            yield relative_misfit(domain, self._fitted[a], a, self._loads[a], random)
+        if self._functions:
+            unit = domain.sample(min(CHECKED_POINTS, ENTRIES_AT_ONCE // domain.dim**2), random)
+            points = torch.lerp(*unit.new_tensor(domain.bounds).T, unit)
+            values = {function: self._fitted[function](unit) for function in self._functions}
+            given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
+            yield rms(((fitted - given) / _sizes(given)).abs().amax((1, 2)))
+
+
+def _sizes(matrices: Tensor) -> Tensor:
+    """√(ν_ii ν_jj) for (N, d, d) matrices."""
+    roots = matrices.diagonal(dim1=1, dim2=2).sqrt()
+    return roots[:, :, None] * roots[:, None]
