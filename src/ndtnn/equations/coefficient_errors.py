@@ -22,7 +22,7 @@ FIT_MARGIN = 10  # A fit aims for a hundredth of the target, and may use up a te
 
 
 class Range(NamedTuple):
-    """A coefficient's least and largest value, and the floor in the same units."""
+    """A coefficient's least value or else zero, its largest size, and the floor in its units."""
 
     least: float
     largest: float
@@ -32,7 +32,7 @@ class Range(NamedTuple):
     def of(cls, ranges: Iterable[tuple[float, float]], floor: float) -> "Range":
         """From the least and the largest value on each region."""
         lows, highs = zip(*([*ranges] or [(0.0, 0.0)]), strict=True)
-        return cls(max(min(lows), 0.0), max(highs), floor)
+        return cls(max(min(lows), 0.0), max(*highs, -min(lows)), floor)
 
     @property
     def fit_share(self) -> float:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import breaks, holders, pieces
+from ndtnn.equations.growth import Resonance, Shift
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
 from ndtnn.equations.terms.capacity import Capacity
@@ -40,6 +41,8 @@ class Model(ABC):
     domain: Domain
     pace: float = field(default=0.0, kw_only=True)
     capacity: Capacity = field(default_factory=Capacity, kw_only=True)
+    growth: float = field(default=0.0, kw_only=True)  # How far the reaction falls below zero.
+    resonance: Resonance = field(default=Resonance(), kw_only=True)
 
     @property
     @abstractmethod
@@ -78,6 +81,7 @@ class Equation:
     regularity: Layers | Singularities  # What the elements are graded by.
     is_local: bool  # Whether a cell is coupled only to those near it.
 
+    is_definite: bool = True  # False if a steady problem's reaction is past its first eigenvalue.
     is_continuous: bool = False  # Whether a finite energy needs that.
     boundary: Boundary = field(default_factory=Boundary)  # The unknown is zero on its walls.
     periodic: tuple[int, ...] = ()  # The axes whose two ends are one.
@@ -97,6 +101,18 @@ class Equation:
     def rate(self) -> float:
         """An eigenvalue of one, of the terms against M, in the problem's own units."""
         return self.stiffness / self.capacity.peak
+
+    @property
+    def growth(self) -> float:
+        """A negative reaction lowers no eigenvalue of the terms against M by more than this."""
+        return self.model.growth * self.capacity.contrast / self.stiffness
+
+    @cached_property
+    def shifted(self) -> "Equation":
+        """With A + `growth` · M in place of A, which is as definite as it is without a reaction."""
+        if not self.growth:
+            return self
+        return replace(self, terms=(*self.terms, Shift(self.growth, self.mass)))
 
     @property
     def hull(self) -> Box:
@@ -123,7 +139,8 @@ class Equation:
 
     @property
     def is_symmetric(self) -> bool:
-        return all(term.symmetric for term in self.terms)
+        """Whether A is symmetric, and its energy has a minimum. If not, GMRES solves it."""
+        return self.is_definite and all(term.symmetric for term in self.terms)
 
     @property
     def added_terms(self) -> list[Term]:
@@ -181,7 +198,7 @@ class Equation:
 
     @property
     def symmetric_part(self) -> "Equation":
-        """The equation with only its symmetric terms."""
+        """The equation with only its symmetric terms, shifted if they are not definite."""
         return self if self.is_symmetric else self._symmetric_part
 
     @cached_property
@@ -197,13 +214,17 @@ class Equation:
 
     @cached_property
     def _symmetric_part(self) -> "Equation":
-        return replace(self, terms=tuple(term for term in self.terms if term.symmetric))
+        terms = self.terms if self.is_definite else self.shifted.terms
+        symmetric = tuple(term for term in terms if term.symmetric)
+        return replace(self, terms=symmetric, is_definite=True)
 
     def _built_by(self, model: Model) -> "Equation":
         """A similar model's equation, with the same terms added and left out as in this one."""
         rebuilt = dict(zip(map(id, self.model.equation.terms), model.equation.terms, strict=True))
         terms = tuple(rebuilt.get(id(term), term) for term in self.terms)
-        return replace(model.equation, terms=terms, offset=self.offset)
+        return replace(
+            model.equation, terms=terms, offset=self.offset, is_definite=self.is_definite
+        )
 
 
 def couplings_of(terms: Sequence[Term], cells: Sequence[Box]) -> list[Coupling]:

@@ -13,4 +13,4 @@ def zero_modes(equation: Equation) -> int:
 
 def eigenvalue_noise(equation: Equation) -> float:
     """The absolute error that float64 leaves in an eigenvalue of the terms, however small."""
-    return ROUNDING * (ROUNDINGS + equation.scales.cancellation)
+    return ROUNDING * (ROUNDINGS + equation.scales.cancellation + equation.growth)

@@ -9,6 +9,7 @@ from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.coefficient_errors import Range
 from ndtnn.equations.equation import Model
 from ndtnn.equations.forcing import Forcing, forcing_terms
+from ndtnn.equations.growth import Resonance
 from ndtnn.equations.materials import relative_misfit
 from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import Load, RightHandSide
@@ -29,7 +30,10 @@ Bounds = tuple[float, float]  # A coefficient's least and largest value.
 
 @dataclass(frozen=True, eq=False)
 class Formulation(ABC):
-    """`loads` are empty until the data have been fitted. `target` is the run's tolerance."""
+    """`loads` are empty until the data have been fitted.
+
+    `target` is the run's tolerance, over the magnification of any `resonance`.
+    """
 
     case: Case
     settings: Settings
@@ -37,6 +41,7 @@ class Formulation(ABC):
     target: float
     is_tnn: bool
     random: Random
+    resonance: Resonance
 
     # Before the data are fitted.
 
@@ -79,6 +84,12 @@ class Formulation(ABC):
     def pace(self) -> float:
         """The reaction that would take one e-folding over the span of a run in time."""
         return self.uniform_capacity.peak / self.case.span if self.case.span else 0.0
+
+    @cached_property
+    def growth(self) -> float:
+        """How far the reaction falls below zero, beyond the rounding of its values."""
+        lows, highs = zip(*self.bounds[Role.REACTION].values(), strict=True)
+        return -min(lows) if -min(lows) > max(refusals.ZERO * max(highs), 0) else 0.0
 
     def capacity(self, fitted: Piecewise | None) -> Capacity:
         """With the fit of one that varies, in unit coordinates."""
@@ -127,7 +138,7 @@ class Formulation(ABC):
     def features(self) -> FeatureKind: ...
 
     @abstractmethod
-    def tnn_schedule(self) -> TnnSweeps: ...
+    def tnn_schedule(self, target: float) -> TnnSweeps: ...
 
     @property
     def defeats_a_tnn(self) -> bool:

@@ -66,7 +66,7 @@ class JumpFormulation(Formulation):
             )
             pieces = [[domain.boxes[number] for number in group] for group in groups]
         for boxes in pieces:
-            if not any(reactions[Region(box)][1] for box in boxes):
+            if not any(any(reactions[Region(box)]) for box in boxes):
                 raise refusals.insulated_without_reaction(boxes[0])
 
     @property
@@ -147,9 +147,9 @@ class JumpFormulation(Formulation):
     def features(self) -> GradedPolynomials:
         return GradedPolynomials(self.random.device)
 
-    def tnn_schedule(self) -> TnnSweeps:
+    def tnn_schedule(self, target: float) -> TnnSweeps:
         chosen = self.settings.model
-        return TnnSweeps(self.case.dim, self.target, chosen.rank, chosen.max_rank, terms=3)
+        return TnnSweeps(self.case.dim, target, chosen.rank, chosen.max_rank, terms=3)
 
     @property
     def facts(self) -> dict[str, float]:
@@ -194,6 +194,8 @@ class JumpFormulation(Formulation):
             periodic=case.periodic,
             is_shifted=bool(case.modes),
             pace=self.pace,
+            growth=self.growth,
+            resonance=self.resonance,
             capacity=self._capacity,
             diffusivity=self._diffusion and self._diffusion.diffusivity,
             velocity=self._velocity,
@@ -243,7 +245,7 @@ class JumpFormulation(Formulation):
         if not (self.case.span and self.loads):
             return target
         # An error in the rate of decay grows with every e-folding.
-        e_foldings = self._fitted(target).stiffness / self._slowest_pace
+        e_foldings = (self._fitted(target).stiffness + self.growth) / self._slowest_pace
         return target / min(max(e_foldings, 1), MOST_E_FOLDINGS)
 
     def _felt_from(self, around: Surroundings, model: JumpModel) -> JumpModel:

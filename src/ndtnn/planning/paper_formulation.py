@@ -50,7 +50,8 @@ LARGE_OFFSET = 0.5  # and so does a mean that is off by this share of the soluti
 class PaperFormulation(Formulation):
     def check(self) -> None:
         refusals.check_kernel(self.model, self.features.max_extent)
-        ratio = self._reactions.largest / self._conductivities.least
+        highest = max(high for _, high in self.bounds[Role.REACTION].values())
+        ratio = highest / self._conductivities.least
         refusals.check_reaction(self.case, self.model.kernel, ratio, self.random)
         if isinstance(self.features, OnUniformQuadrature):
             refusals.check_quadrature(self.features)
@@ -124,11 +125,11 @@ class PaperFormulation(Formulation):
             return Polynomials(*uniform)
         return GradedPolynomials(device)
 
-    def tnn_schedule(self) -> TnnSweeps:
+    def tnn_schedule(self, target: float) -> TnnSweeps:
         chosen, delta = self.settings.model, self.model.delta / max(self.case.domain.extents)
         gap = DIRICHLET_GAP * math.sqrt(delta) if self.model.walls else NEUMANN_GAP * delta
         gap = math.inf if self.settings.tolerance else gap  # A tolerance is for the L² error alone.
-        return TnnSweeps(self.case.dim, self.target, chosen.rank, chosen.max_rank, gap)
+        return TnnSweeps(self.case.dim, target, chosen.rank, chosen.max_rank, gap)
 
     @property
     def defeats_a_tnn(self) -> bool:
@@ -185,6 +186,8 @@ class PaperFormulation(Formulation):
             case.periodic,
             self._ends_of_rules(),
             pace=self.pace,
+            growth=self.growth,
+            resonance=self.resonance,
             capacity=self.uniform_capacity,
         )
         if case.modes:

@@ -13,6 +13,7 @@ import torch
 from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, TrainSweeps
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
+from ndtnn.equations.growth import Resonance
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
@@ -40,6 +41,7 @@ from ndtnn.solvers.steady import SteadySolver, steady_solver
 from ndtnn.tensors.random import Random
 
 ACCEPTABLE = 1e-3  # With no tolerance given, an error below this draws no warning.
+CLOSEST_FIT = 1e-11  # A resonance asks for no closer fits, since float64 would not give them.
 FOCUSED_MAX_RANK = 64  # Past it, a probe gains too little for the time.
 
 TermBuilder = Callable[[Equation], Term]
@@ -53,6 +55,7 @@ class Plan:
     settings: Settings
     extra_terms: Sequence[TermBuilder] = ()
     loads: Sequence[Load] = ()  # Empty until the data have been fitted.
+    resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
 
     # The data and the equation.
@@ -60,7 +63,9 @@ class Plan:
     @cached_property
     def formulation(self) -> Formulation:
         kind = JumpFormulation if self.case.operator else PaperFormulation
-        return kind(self.case, self.settings, self.loads, self.target, self.is_tnn, self.random)
+        target = max(self.target / self.resonance.magnification, min(self.target, CLOSEST_FIT))
+        given = self.case, self.settings, self.loads, target, self.is_tnn
+        return kind(*given, self.random, self.resonance)
 
     @cached_property
     def data(self) -> list[PlacedDatum]:
@@ -83,6 +88,8 @@ class Plan:
     def equation(self) -> Equation:
         """The equation, with as much as the loads tell of it."""
         equation = self.formulation.model.equation
+        if not self.resonance.is_definite:
+            equation = replace(equation, is_definite=False)
         added = [build(equation) for build in self.extra_terms]
         return replace(equation, terms=(*equation.terms, *added)) if added else equation
 
@@ -136,7 +143,7 @@ class Plan:
 
     def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> SteadySolver:
         """A solver for the values near a point. A sum of trains is only solved more tightly."""
-        if self.format(None).name != "train":
+        if self.format(None).name != "train" or not self.resonance.is_definite:
             return self.refiner(b, tolerance)
         choice, random = self.format(FOCUSED_MAX_RANK), self.random.fork("focused")
         return steady_solver(choice, self.equation, b, tolerance, random, centre)
@@ -156,6 +163,8 @@ class Plan:
         case, name = self.case, self.settings.model.name
         if name != "auto":
             return name
+        if self.resonance.defeats_descent:
+            return "tensor_train"
         return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
 
     @property
@@ -173,18 +182,22 @@ class Plan:
     def network(self, rank: int, mesh: Mesh, random: Random) -> Network:
         return self.network_class(self.features.features(mesh, random), rank, random)
 
+    @property
+    def may_refine(self) -> bool:
+        """Whether the settings leave the elements and the ranks to the solver."""
+        return isinstance(self.features, GradedPolynomials) and not self.settings.model.rank
+
     @cached_property
     def schedule(self) -> Schedule:
         """`Refinement` is for a format that refines itself. The others train a network."""
         dim, model = self.case.dim, self.settings.model
-        may_refine = isinstance(self.features, GradedPolynomials) and not model.rank
-        if may_refine and (
+        if self.may_refine and (
             not self.is_tnn or self.format_name != "train" or self.formulation.defeats_a_tnn
         ):
             return Refinement(dim, self.target, None, model.max_rank)
         sweeps: Schedule = TrainSweeps(dim, self.target, model.rank, model.max_rank)
         if self.is_tnn:
-            sweeps = self.formulation.tnn_schedule()
+            sweeps = self.formulation.tnn_schedule(self.target)
         if self.settings.optimizer.name == "als":
             return sweeps
         has_tolerance = bool(self.settings.tolerance)

@@ -45,7 +45,7 @@ class Role(Enum):
     ROBIN = "robin", Support.FACES, Sign.NOT_NEGATIVE, False, "coefficient"
     CONDUCTIVITY = "conductivity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
     CAPACITY = "capacity", Support.BOXES, Sign.POSITIVE, False, "coefficient", 1.0
-    REACTION = "reaction", Support.BOXES, Sign.NOT_NEGATIVE, False, "coefficient"
+    REACTION = "reaction", Support.BOXES, Sign.ANY, False, "coefficient"
     LAPLACIAN = "laplacian", Support.OPERATOR, Sign.ANY, False, "coefficient"
     DRIFT = "drift", Support.OPERATOR, Sign.ANY, False, "coefficient"
 

@@ -75,12 +75,17 @@ class DataSeparator:
         return Load(part.name, part.role, fit, part.rule)
 
     def refit(
-        self, loads: Sequence[Load], tolerance: float, deadline: Deadline = NEVER
+        self,
+        loads: Sequence[Load],
+        tolerance: float,
+        deadline: Deadline = NEVER,
+        *,
+        coefficients: bool = False,
     ) -> list[Load]:
-        """The loads again, by cross approximation to a tolerance. Tables and coefficients stay."""
+        """The data again, or else the `coefficients`, by cross approximation. Tables stay."""
         closer = []
         for part, load in zip(self.parts(), loads, strict=True):
-            is_too_rough = load.fit.error > tolerance and not part.role.is_coefficient
+            is_too_rough = load.fit.error > tolerance and part.role.is_coefficient == coefficients
             if isinstance(part.data, Datum) and is_too_rough and not deadline.passed:
                 random = self.plan.random.fork((part.region, 2))
                 fit = separate(part.data, part.region, tolerance, random, deadline)

@@ -94,10 +94,12 @@ class EigenRun(Run):
     def _eigenvalues(self) -> list[float]:
         rate, zeros = self.plan.equation.rate, self.solver.scales.zeros
         values = enumerate(self.solver.values[: self.solver.count])
-        return [max(value, 0) * rate * (number >= zeros) for number, value in values]
+        growth = self.plan.equation.growth
+        return [(max(value, 0) - growth) * rate * (number >= zeros) for number, value in values]
 
     def _count_below_continuum(self) -> int:
-        edge = self._continuum * (1 - NEAR_THE_CONTINUUM)
+        growth = self.plan.equation.growth * self.plan.equation.rate
+        edge = self._continuum - NEAR_THE_CONTINUUM * (self._continuum + growth)
         return sum(value < edge for value in self._eigenvalues())
 
     def _too_many(self) -> str | None:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,6 +11,7 @@ import pytorch_lightning as pl
 from ndtnn.clock import Clock, TimeLimit
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.growth import Resonance
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.extremes import (
     AT_THE_EDGE,
@@ -21,12 +23,14 @@ from ndtnn.planning.plan import Plan
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.report import Report
 from ndtnn.results.solution import Metrics, Solution, function_of
-from ndtnn.runs.loads import DataSeparator
+from ndtnn.runs import resonance
+from ndtnn.runs.loads import LEAST_TOLERANCE, DataSeparator
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
 
 DATA_SHARE = 0.5  # Of the time that is left, at most, for fitting data.
+MEASUREMENTS = 3  # Of a resonance, each with closer fits than the last.
 
 
 class Observer:
@@ -57,6 +61,7 @@ class Run(ABC):
         self.module: SteppedModule | None = None  # None until the solver is set up.
         self.is_broken_off = False  # If so, the solver's state is from the middle of a step.
         self._plan_without_data = plan
+        self._resonance: Resonance | None = None  # Until it has been measured.
         self._saved: dict[str, Any] = {}  # What a checkpoint holds for the solver, until set-up.
 
     def solve(self) -> Solution:
@@ -88,6 +93,7 @@ class Run(ABC):
         """All that a later process needs to go on exactly as this one would."""
         return {
             "loads": [load.state() for load in self.loads],
+            "resonance": self._resonance and tuple(self._resonance),
             "seconds": dict(self.clock.spent),
             "question": self._question_state(),
         }
@@ -95,6 +101,7 @@ class Run(ABC):
     def restore(self, state: dict[str, Any]) -> None:
         self.loads = [Load.from_state(load) for load in state["loads"]]
         self.clock.spent.update(state["seconds"])
+        self._resonance = Resonance(*state["resonance"]) if state.get("resonance") else None
         self._saved = state["question"]
 
     @property
@@ -140,9 +147,32 @@ class Run(ABC):
 
     def _fit_and_train(self) -> str:
         self.fit_data()
-        self.plan = self.plan.with_loads(self.loads)
+        plan = self.plan.with_loads(self.loads)
+        self.plan = replace(plan, resonance=self._resonance) if self._resonance else plan
+        if self.plan.equation.growth and not self.plan.case.evolving:
+            self._tune_to_the_resonance()
         with self.clock.on("solve"):
             return self._train()
+
+    def _tune_to_the_resonance(self) -> None:
+        """Measure it, and fit the operator more closely. Loose fits may have misplaced it."""
+        for _ in range(0 if self._resonance else MEASUREMENTS):
+            plan, deadline = self.plan, self.limit.training()
+            with self.clock.on("estimate"):
+                found = resonance.measured(plan, deadline)
+            if found.magnification > 2 and not plan.settings.surrogate.tolerance:
+                share = min(plan.formulation.fit_share(Role.REACTION), 1) / found.magnification
+                closely = max(share * self.separator.tolerance, LEAST_TOLERANCE)
+                with self.clock.on("data"):
+                    deadline = deadline.share(DATA_SHARE)
+                    self.loads = self.separator.refit(
+                        self.loads, closely, deadline, coefficients=True
+                    )
+            self.plan = replace(plan.with_loads(self.loads), resonance=found)
+            misfit = plan.equation.scales.fit_error / plan.resonance.magnification
+            if misfit * found.magnification < resonance.ROUGHLY:
+                break
+        self._resonance = self._resonance or self.plan.resonance
 
     def _fit(self, module: SteppedModule, data: TrainingData, *callbacks: pl.Callback) -> str:
         """Let Lightning step the module until it stops, and return why it did."""

@@ -73,6 +73,8 @@ class SteadyRun(Run):
 
     def _train(self) -> str:
         """Run stages until the targets are met or out of reach. Returns what limits the error."""
+        if self.plan.resonance.defeats_descent and not self._saved:  # The TNN may have given way.
+            self.progress = Progress(self.plan.schedule.first_sizes)
         self._use_loads(self.plan)
         with self.clock.on("other"):
             self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))

@@ -32,8 +32,8 @@ NewFormat = Callable[[Equation, RightHandSide, float, int], Format]  # As `Forma
 class Eigenpairs:
     """After each step, `error` estimates the largest relative error of a mode or an eigenvalue.
 
-    The `values` are those of the terms, and so over the equation's stiffness. They are known to be
-    the lowest only once `is_searched`. The block also holds some guard vectors above the modes.
+    The `values` are those of the terms, and so over the equation's rate, plus its growth. They are
+    known to be the lowest only once `is_searched`. The block also holds some guard vectors.
     """
 
     def __init__(
@@ -50,15 +50,14 @@ class Eigenpairs:
         """`one` is the constant on the equation's cells."""
         self.equation, self.count, self.searches = equation, count, searches
         landscape = Landscape(equation, count, random.fork("landscape"))
-        noise = eigenvalue_noise(equation)
+        noise, growth = eigenvalue_noise(equation), equation.growth
         # A well may lift the lowest eigenvalue far above what the equation's scales promise.
-        self.aim = max(
-            tolerance, min(equation.scales.rounding_error, noise / landscape.top), LEAST_ERROR
-        )
-        self.scales = Scales(equation.scales.gap, noise, zero_modes(equation), self.aim)
+        rounding = min(equation.scales.rounding_error, noise / (landscape.top + growth))
+        self.aim = max(tolerance, rounding, LEAST_ERROR)
+        self.scales = Scales(equation.scales.gap, noise, zero_modes(equation), self.aim, growth)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
         guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
-        self.block = new_format(equation, guide, self.aim, count + len(self._guards))
+        self.block = new_format(equation.shifted, guide, self.aim, count + len(self._guards))
         self.block.landscape = landscape
         # Rank is not spent on the errors of early sweeps, so those have a looser aim.
         self.interim = self.aim if self.block.is_direct else max(self.aim, ROUGHLY)
@@ -76,7 +75,8 @@ class Eigenpairs:
         as zero too.
         """
         noise, zeros = self.scales.noise, self.scales.zeros
-        values = [value for value in self.values[zeros : self.count] if value > noise or not zeros]
+        sizes = map(self.scales.size, self.values[zeros : self.count])
+        values = [size for size in sizes if size > noise or not zeros]
         return noise / max(min(values, default=math.inf), noise)
 
     def step(self, deadline: Deadline = NEVER, *, finish: bool = False) -> None:
@@ -158,7 +158,7 @@ class Eigenpairs:
         values = self.values[self.scales.zeros : self.count]
         if self.block.is_direct or not values or self.values[-1] <= 0:
             return self.aim
-        allowed = max(self.aim * values[0], self.scales.noise)
+        allowed = max(self.aim * min(map(self.scales.size, values)), self.scales.noise)
         needed = math.sqrt(allowed / (ROUGHNESS * self.values[-1]))
         # A power of two, so that it stays the same while the eigenvalues settle.
         return min(self.aim, 2.0 ** round(math.log2(needed)))
@@ -180,10 +180,10 @@ def slowest_decay(
     random: Random,
     deadline: Deadline = NEVER,
 ) -> float:
-    """The lowest eigenvalue of the terms' symmetric part, roughly; 0 if there was no time."""
+    """The lowest eigenvalue of the terms' symmetric part, roughly; a bound if there was no time."""
     tolerance, symmetric = 3 * ROUGHLY, equation.symmetric_part
     rough = Eigenpairs(symmetric, new_format, one, 1, tolerance, random, searches=False)
     for _ in range(IDLE_SWEEPS + 1):
         if rough.convergence.iteration > tolerance and not deadline.passed:
             rough.step(deadline)
-    return max(rough.values[0], 0.0) if rough.values else 0.0
+    return (max(rough.values[0], 0.0) if rough.values else 0.0) - equation.growth

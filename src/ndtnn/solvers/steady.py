@@ -16,7 +16,7 @@ from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import PointWeight
 from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.elements import Elements
-from ndtnn.systems.linear import LinearSystem
+from ndtnn.systems.linear import CONDITION, LinearSystem
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
@@ -52,9 +52,8 @@ class SteadySolver:
         most = PLANE_MAX_RANK if equation.dim == 2 else MAX_RANK
         choice = choice._replace(max_rank=choice.max_rank or most)
         self.format = choice.build(equation, right_hand_side, self.aim, 1, random)
-        self.system = LinearSystem(
-            right_hand_side, equation.scales.weakness, is_final=self.format.is_direct
-        )
+        weakness = equation.scales.weakness * (1 if equation.is_definite else CONDITION)
+        self.system = LinearSystem(right_hand_side, weakness, is_final=self.format.is_direct)
         # The ranks grow from a cold start, so the changes fall less and less quickly.
         self.convergence = Convergence(least_remainder=REMAINDERS[1])
         self.steps, self.error, self.energy = 0, math.inf, 0.0

@@ -26,6 +26,11 @@ class Scales(NamedTuple):
     noise: float  # The absolute error that rounding leaves in each.
     zeros: int  # How many are zero.
     aim: float  # Those within this relative distance are equal.
+    growth: float = 0.0  # All have been raised by this, so that none is negative.
+
+    def size(self, value: float) -> float:
+        """What an eigenvalue's error is relative to. Growth may leave it at zero by chance."""
+        return max(abs(value - self.growth), NEAR_ZERO * self.gap * bool(self.growth))
 
 
 class LowestModes(System):
@@ -154,7 +159,7 @@ class LowestModes(System):
 
     def _units(self, values: Tensor) -> Tensor:
         """What each eigenvalue's error is relative to."""
-        units = values.abs() + self.scales.noise
+        units = values.new_tensor([*map(self.scales.size, values.tolist())]) + self.scales.noise
         units[: self.scales.zeros] += NEAR_ZERO * self._gap(values)
         units[self.count :] = units[self.count - 1]
         return units

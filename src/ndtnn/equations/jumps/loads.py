@@ -71,7 +71,7 @@ def with_operator(
     gaussians = as_gaussians(parts, wave_range, allowed.symbol)
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = (
-        outline.reaction + EARLY * outline.pace + max((fit.size for fit in fits), default=0.0)
+        abs(outline.reaction) + EARLY * outline.pace + max((fit.size for fit in fits), default=0.0)
     )
     waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:

@@ -202,7 +202,7 @@ class JumpModel(Model):
 
     @cached_property
     def typical_reaction(self) -> float:
-        return self.reaction + (norm(self.potential) if self.potential else 0.0)
+        return abs(self.reaction) + (norm(self.potential) if self.potential else 0.0)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "JumpModel":

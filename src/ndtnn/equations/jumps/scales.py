@@ -40,12 +40,16 @@ class JumpScales(Scales):
     @cached_property
     def softest(self) -> float:
         model = self.model
+        if model.resonance.distance:
+            return model.resonance.distance / model.stiffness
         rate = model.rate(model.lowest_wave)
         # Modes are found with a shift of about that rate, and with no reaction the level is free.
         is_drained = model.typical_reaction or model.pace
         if model.is_insulated and not model.is_shifted and is_drained:
             rate = self._insulated_rate()
-        return (rate + model.reaction + model.least_potential + model.pace) / model.stiffness
+        return (
+            rate + max(model.reaction, 0) + model.least_potential + model.pace
+        ) / model.stiffness
 
     @property
     def usual_softest(self) -> float:
@@ -71,7 +75,7 @@ class JumpScales(Scales):
     @property
     def fit_error(self) -> float:
         model = self.model
-        return math.hypot(
+        return model.resonance.magnification * math.hypot(
             model.gaussians.error,
             model.potential_error,
             model.capacity.error,

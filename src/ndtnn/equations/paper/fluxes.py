@@ -43,6 +43,8 @@ def fluxes(
     """
     shares, smoother = list(shares_of(model, loads)), model.smoother
     is_levelled = not model.reactions and any(share.pulls for share in shares)
+    if model.reaction < 0 and not model.walls:  # The energy may have no least level.
+        is_levelled = False
     if is_levelled and model.reaction:
         units = unit_densities(model, u.device)
         decays = (unit._replace(weight=unit.weight * model.reaction) for unit in units)

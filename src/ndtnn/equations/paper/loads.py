@@ -43,7 +43,7 @@ def assemble(model: PaperModel, loads: Sequence[Load], tolerance: float) -> Righ
     is_plain = not (
         model.conductivities or model.reactions or model.robins or model.floating or model.pace
     )
-    if is_plain and model.scales.weakness == 1:
+    if is_plain and not model.growth and model.scales.weakness == 1:
         holding = sum(
             _measure(model, load, loads)
             * (model.reaction if load.role is Role.SOURCE else load.role is Role.DIRICHLET)

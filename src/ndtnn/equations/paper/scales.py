@@ -36,6 +36,8 @@ class PaperScales(Scales):
     @cached_property
     def softest(self) -> float:
         model, domain, contrast = self.model, self.model.domain, self.model.contrast
+        if model.resonance.distance:
+            return model.resonance.distance / model.stiffness
         boxes = domain.unit_boxes
         network = Network(boxes, np.array(model.sigmas))
         masses, rates = network.masses, np.zeros(len(boxes))
@@ -45,7 +47,7 @@ class PaperScales(Scales):
             rates[group[np.argmax(masses[group])]] = model.constraint_weight
         # A reaction or a constraint that acts in one place holds the rest only through diffusion.
         drains = masses * np.minimum(rates.clip(min=0), network.slowest_waves / contrast)
-        drains += masses * (model.reaction + model.pace) / model.stiffness
+        drains += masses * (max(model.reaction, 0) + model.pace) / model.stiffness
         # Half of the kernel around a point of a face lies in the domain.
         faces = [(wall, model.wall_weight / (2 * contrast)) for wall in model.walls]
         for surrogate, weight in model.robins:
@@ -71,7 +73,9 @@ class PaperScales(Scales):
 
     @property
     def fit_error(self) -> float:
-        return math.hypot(self.model.coefficient_error, self.model.capacity.error)
+        model = self.model
+        error = math.hypot(model.coefficient_error, model.capacity.error)
+        return error * model.resonance.magnification
 
     @property
     def potentials(self) -> list[Separated]:

@@ -77,7 +77,7 @@ class FastDiagonal:
             left, on_left = _bond_basis(operator.left, middle, operator.right, own.flatten(0, 1))
             right, on_right = _bond_basis(operator.right, middle, operator.left, own.flatten(1).T)
             diagonal = _diagonal(on_left, middle, on_right).view(own.shape)
-            diagonal.clamp_min_(JITTER * float(diagonal.max()))
+            diagonal.abs_().clamp_min_(JITTER * float(diagonal.max()))
             self.pieces.append(_Diagonalised(piece, left, right, diagonal))
 
     def __call__(self, residual: Tensor) -> Tensor:

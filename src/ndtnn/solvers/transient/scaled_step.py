@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import torch
 
+from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import SMALLEST, State
-from ndtnn.solvers.transient.step_forcing import StepForcing
+from ndtnn.solvers.transient.step_forcing import MAX_E_FOLDINGS, StepForcing
 from ndtnn.systems.time_step import TimeStep
 
 LEAD = 1.5  # The e-foldings in one step by which its exponential may outrun the slowest mode.
@@ -55,6 +56,15 @@ def capped_rate(rate: float, now: State, length: float) -> float:
     return min(rate, now.slowest_rate + LEAD / length)
 
 
+def longest_under_growth(now: State, forcing: Forcing) -> float:
+    """A step damps what grows far faster than its exponential, and shows no error for that.
+
+    A forced step may have no exponential. An unforced one must only keep clear of overflow.
+    """
+    e_foldings = 2 * LEAD if forcing.terms or forcing.offset else MAX_E_FOLDINGS
+    return e_foldings / -now.slowest_rate if now.slowest_rate < 0 else math.inf
+
+
 def scaled_step(
     scheme: Scheme, now: State, previous: RightHandSide, forcing: StepForcing, layer_end: float
 ) -> ScaledStep:
@@ -74,7 +84,7 @@ def scaled_step(
     )
     system = TimeStep(
         length * scheme.speed,
-        rate / scheme.speed,
+        (rate + scheme.growth) / scheme.speed,
         [load for load, _ in loads],
         shares / scale,
         min(floor / scale, 1 / scheme.tolerance),

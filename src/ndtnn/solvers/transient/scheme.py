@@ -45,6 +45,7 @@ class Scheme:
         equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
         self.equation, self.device = equation, device
         self.speed = equation.rate * forcing.span
+        self.growth = self.speed * equation.growth  # The steps' systems are shifted by this rate.
         self.rounding = equation.scales.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.

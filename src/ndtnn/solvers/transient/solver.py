@@ -18,11 +18,17 @@ from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.errors import InputError
 from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.refitting import RefittedForcing
-from ndtnn.solvers.transient.scaled_step import ScaledStep, capped_rate, scaled_step
+from ndtnn.solvers.transient.scaled_step import (
+    ScaledStep,
+    capped_rate,
+    longest_under_growth,
+    scaled_step,
+)
 from ndtnn.solvers.transient.scheme import InitialValueProblem, Scheme
-from ndtnn.solvers.transient.state import State, normalised
+from ndtnn.solvers.transient.state import LARGEST, State, normalised
 from ndtnn.solvers.transient.step_errors import add_solved_step, add_step_at_rest, reference_norms
 from ndtnn.solvers.transient.step_forcing import ForcingIntegrator
 from ndtnn.solvers.transient.step_solve import SolvedStep, StepSolver
@@ -43,7 +49,7 @@ class TransientSolver:
     ) -> None:
         self.scheme = scheme = Scheme(problem, tolerance)
         share = DISCRETISATION * scheme.tolerance
-        self.format = new_format(problem.equation, scheme.guide, share, scheme.order)
+        self.format = new_format(problem.equation.shifted, scheme.guide, share, scheme.order)
         self.controller = StepController(scheme.order)
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
@@ -53,6 +59,11 @@ class TransientSolver:
 
     def step(self, deadline: Deadline = NEVER) -> bool:
         """Take one step. False if the time ran out first."""
+        if self.now.amplitude > LARGEST and self.now.slowest_rate < 0:
+            raise InputError(
+                f"the solution grows past {LARGEST:.0e}, beyond the range of float64, after "
+                f"{self.now.time:.0%} of the span; shorten time, or add a constant to reaction"
+            )
         previous = self.scheme.mass_times(self.now.shape)
         step = self._propose(previous)
         self._guess_constant(step, previous)
@@ -133,6 +144,8 @@ class TransientSolver:
         """The controller's step, cut short where the forcing needs it, with data that fit on it."""
         now, controller = self.now, self.controller
         proposed = controller.propose(now.time, self.scheme.kinks)
+        if (longest := longest_under_growth(now, self.forcing)) < proposed - now.time:
+            proposed = now.time + min(longest, (proposed - now.time) / 2)
         trend = capped_rate(now.observed_rate, now, proposed - now.time)
         while True:
             integrator = ForcingIntegrator(self.forcing, self.scheme, now, controller.layer_end)
@@ -193,12 +206,15 @@ class TransientSolver:
         scheme, now, step = self.scheme, self.now, solved.step
         norm, shape = normalised(self.format.function(scheme.rule.end))
         # While A is semidefinite, a negative quotient is roundoff, which a long span would inflate.
-        decay_rate = max(scheme.speed * solved.end_quotient, 0.0)
+        shifted_rate = max(scheme.speed * solved.end_quotient, 0.0)
+        decay_rate = shifted_rate - scheme.growth
+        # Forced, only a solution that grows remembers for long an error in its rate.
+        remembers = not step.is_forced or now.slowest_rate < 0
         after = replace(
             now.moved_to(step.stop, shape, norm * step.end_scale, step.end_offset),
             decay_rate=decay_rate,
             slowest_rate=min(now.slowest_rate, decay_rate),
-            e_foldings=now.e_foldings + (0.0 if step.is_forced else decay_rate * step.length),
+            e_foldings=now.e_foldings + remembers * shifted_rate * step.length,
             floor=step.forcing.floor * math.exp(-step.e_foldings),
         )
         first, last = reference_norms(scheme, step, now, after)

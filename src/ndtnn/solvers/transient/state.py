@@ -6,6 +6,7 @@ from typing import Any
 from ndtnn.tensors.piecewise import Piecewise
 
 SMALLEST = 1e-290  # A smaller amplitude is zero: its last digits would underflow.
+LARGEST = 1e270  # One more step of growth may overflow.
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,10 @@ class State:
     offset: float
     norm: float  # Of u, in L².
     peak_amplitude: float  # The largest so far.
-    slowest_rate: float  # Every error decays at least at this rate.
+    slowest_rate: float  # Every error decays at least at this rate, or grows if it is negative.
     decay_rate: float = 0.0  # The shape's Rayleigh quotient: how fast it would decay if unforced.
     observed_rate: float = 0.0  # How fast the norm fell over the last step; negative if it grew.
-    e_foldings: float = 0.0  # Of unforced decay, so far.
+    e_foldings: float = 0.0  # So far, of the rates whose errors the solution remembers.
     floor: float = 0.0  # Errors are relative to this, if the norm is smaller.
     layer_norm: float = 0.0  # About the norm after the initial layer; 0 if it is unknown.
 

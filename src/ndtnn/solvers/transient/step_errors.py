@@ -39,7 +39,8 @@ def add_solved_step(
     errors.carry("steps", factor * SUPERCONVERGENCE * local)
     errors.carry("rounding", factor * ROUNDOFF)
     if not equation.is_local:  # The elements shift the rate of decay, step after step.
-        errors.carry("width", factor * solved.discretisation * min(max(step.e_foldings, 0), 1) / 2)
+        e_foldings = step.e_foldings + scheme.growth * step.length
+        errors.carry("width", factor * solved.discretisation * min(max(e_foldings, 0), 1) / 2)
 
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
