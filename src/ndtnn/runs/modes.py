@@ -99,7 +99,7 @@ class EigenRun(Run):
 
     def _count_below_continuum(self) -> int:
         growth = self.plan.equation.growth * self.plan.equation.rate
-        edge = self._continuum - NEAR_THE_CONTINUUM * (self._continuum + growth)
+        edge = (self._continuum + growth) * (1 - NEAR_THE_CONTINUUM) - growth
         return sum(value < edge for value in self._eigenvalues())
 
     def _too_many(self) -> str | None:

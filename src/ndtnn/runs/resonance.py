@@ -114,6 +114,7 @@ def _random_start(plan: Plan) -> Piecewise:
 
 def _check_past_the_first(plan: Plan, where: str) -> None:
     """Refuse the methods that need the energy to have a minimum."""
+    plan = replace(plan, resonance=Resonance(is_definite=False))  # The default TNN gives way.
     settings, fix = plan.settings, "leave it out"
     methods = {
         "model=tnn": settings.model.name == "tnn",
