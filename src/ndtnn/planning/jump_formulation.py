@@ -286,7 +286,7 @@ class JumpFormulation(Formulation):
         case, tolerance = self.case, budget.LOAD * self.target
         if not case.surroundings:
             return None
-        given = case.surroundings, case.domain, self._parts, case.interval
+        given = case.surroundings, case.domain, case.periodic, self._parts, case.interval
         return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))
 
     @cached_property
@@ -322,5 +322,5 @@ class JumpFormulation(Formulation):
             return math.inf
         domain = self.case.domain
         points = torch.tensor(self.case.probes, dtype=torch.float64, device=self.random.device)
-        distances = wall_distances(domain, domain.locate(points)[0]).tolist()
+        distances = wall_distances(domain, self.case.periodic, domain.locate(points)[0]).tolist()
         return min(filter(None, distances), default=math.inf)

@@ -174,7 +174,7 @@ class _Reader(DataReader):
             initial = self.initial(given.get("initial"), self.interval[0])
             evolving = Evolving(self.interval, initial, is_list(given["time"]))
         with about("probes"):
-            probes = read_probes(given.get("probes"), self.domain)
+            probes = read_probes(given.get("probes"), self.domain, case.periodic)
         with about("delta"):
             delta = constant(given["delta"], self.domain.dim) if "delta" in given else None
         if delta is not None and delta < 0:

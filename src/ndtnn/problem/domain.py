@@ -136,6 +136,16 @@ class Domain:
         bounds = points.new_tensor(self.bounds)
         return (points - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
 
+    def wrapped(self, points: Tensor, periodic: Sequence[int]) -> Tensor:
+        """(N, d) points, moved by whole periods into the domain. Those on its ends stay there."""
+        if not periodic:
+            return points
+        unit = self.to_unit(points.detach())
+        periods = points.new_zeros(self.dim)
+        periods[list(periodic)] = points.new_tensor(self.extents)[list(periodic)]
+        is_outside = (unit < -SAME_COORDINATE) | (unit > 1 + SAME_COORDINATE)
+        return points - torch.where(is_outside & unit.isfinite(), unit.floor(), 0) * periods
+
     def locate(self, points: Tensor, slack: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """Unit coordinates of (N, d) points, and which points lie within `slack` of the domain.
 

@@ -123,7 +123,7 @@ def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:
     return Earlier(name, value, time, mode)
 
 
-def read_probes(written: Any, domain: Domain) -> tuple[Point, ...]:
+def read_probes(written: Any, domain: Domain, periodic: Sequence[int]) -> tuple[Point, ...]:
     if written is None or (isinstance(written, list | tuple) and not written):
         return ()
     what = "a list of points, such as [centre, [0.3, 0.5]]"
@@ -138,7 +138,7 @@ def read_probes(written: Any, domain: Domain) -> tuple[Point, ...]:
     points = []
     for count, probe in enumerate(listed, 1):
         with about(f"probe {count}"):
-            points.append(_point(probe, domain))
+            points.append(_point(probe, domain, periodic))
     return tuple(points)
 
 
@@ -146,7 +146,7 @@ def centre_of(domain: Domain) -> Point:
     return tuple((low + high) / 2 for low, high in max(domain.boxes, key=volume))
 
 
-def _point(written: Any, domain: Domain) -> Point:
+def _point(written: Any, domain: Domain, periodic: Sequence[int]) -> Point:
     if _is_centre(written):
         return centre_of(domain)
     if domain.dim == 1 and not isinstance(written, list | tuple) and not _is_array(written):
@@ -155,10 +155,10 @@ def _point(written: Any, domain: Domain) -> Point:
     if len(coordinates) != domain.dim:
         raise InputError(f"it has {len(coordinates)} coordinates; give {domain.dim}")
     point = tuple(constant(x, domain.dim) for x in coordinates)
-    table = torch.tensor([point], dtype=torch.float64, device="cpu")
+    table = domain.wrapped(torch.tensor([point], dtype=torch.float64, device="cpu"), periodic)
     if not domain.locate(table)[1].all():
         raise InputError(f"{describe_point(table[0])} is outside the domain; check the units")
-    return point
+    return tuple(table[0].tolist())
 
 
 def _whole(written: Any) -> int:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ndtnn.equations.equation import Equation
 from ndtnn.problem.distances import wall_distances
-from ndtnn.problem.domain import Domain
 from ndtnn.solvers.point_errors import NEIGHBOURS, REACH, Reading
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
@@ -35,19 +34,20 @@ def error_scales(
         return own
     on_a_zero = (own <= DISTINCT * errors) & (_sign_change(equation, u, points, random) > errors)
     if equation.boundary.walls:
-        on_a_zero |= wall_distances(equation.domain, points) == 0
+        on_a_zero |= wall_distances(equation.domain, equation.periodic, points) == 0
     return torch.where(is_small & on_a_zero, reading.sizes, own)
 
 
-def in_end_elements(domain: Domain, u: Piecewise, points: Tensor) -> Tensor:
+def in_end_elements(equation: Equation, u: Piecewise, points: Tensor) -> Tensor:
     """(N,) relative errors of points in an element that touches a wall with an infinite slope.
 
     No polynomial follows that slope. On an element of length h it acts as if the wall had moved by
     a share of h, which at the distance x changes u by that share times h/x.
     """
+    domain = equation.domain
 
     def errors(cell: int, x: Tensor) -> Tensor:
-        distances, found = wall_distances(domain, x), torch.zeros_like(x[:, 0])
+        distances, found = wall_distances(domain, equation.periodic, x), torch.zeros_like(x[:, 0])
         for panels, own, extent in zip(u.parts[cell].grid, x.T, domain.extents, strict=True):
             element = panels.find(own.contiguous())
             low, high = panels.edges[element], panels.edges[element + 1]

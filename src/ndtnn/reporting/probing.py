@@ -110,7 +110,7 @@ class ProbeReader:
         )
         if (equation := self.plan.equation).scales.is_steep_at_walls:
             rise = (reading.values - equation.offset).abs()
-            errors = errors.hypot(rise * in_end_elements(equation.domain, approximation.u, points))
+            errors = errors.hypot(rise * in_end_elements(equation, approximation.u, points))
         if equation.dim <= MAX_CELL_DIM or not math.isfinite(approximation.solver_error):
             return errors
         return errors.hypot(reading.sizes * self._unresolved_source(approximation, points, density))
@@ -124,7 +124,7 @@ class ProbeReader:
         if not plan.equation.scales.is_steep_at_walls:
             return everywhere
         rise = (reading.values - plan.equation.offset).abs()
-        distances = wall_distances(plan.equation.domain, points)
+        distances = wall_distances(plan.equation.domain, plan.equation.periodic, points)
         # Towards a wall the error falls with u itself, and not with u at the neighbours.
         depths = distances / (REACH * min(plan.equation.domain.extents))
         everywhere = everywhere * relative(rise, reading.sizes).maximum(depths).clamp_max(1)

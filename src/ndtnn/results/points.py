@@ -1,6 +1,6 @@
 """Users' points, of any shape and kind, and the values at them in the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
 
@@ -28,7 +28,11 @@ def as_tensor(points: Any) -> Tensor:
 
 
 def evaluate(
-    function: Callable[[Tensor], Tensor], points: Tensor, domain: Domain, outside: Any
+    function: Callable[[Tensor], Tensor],
+    points: Tensor,
+    domain: Domain,
+    periodic: Sequence[int],
+    outside: Any,
 ) -> Tensor:
     """A function of (N, d) unit coordinates, at (…, d) points. On a line the d may be left out.
 
@@ -44,7 +48,7 @@ def evaluate(
     filling = None if outside is None else _number(outside)
     chunks = points.reshape(-1, dim).split(POINTS_AT_ONCE)
     for start, chunk in zip(count(0, POINTS_AT_ONCE), chunks):
-        unit, inside = _located(chunk, domain)
+        unit, inside = _located(chunk, domain, periodic)
         if inside.all():
             results.append(function(unit))
         elif filling is None:
@@ -61,10 +65,10 @@ def evaluate(
     return values.reshape((*shape, *values.shape[1:]))
 
 
-def _located(points: Tensor, domain: Domain) -> tuple[Tensor, Tensor]:
+def _located(points: Tensor, domain: Domain, periodic: Sequence[int]) -> tuple[Tensor, Tensor]:
     # A face at 0.1 is not at 0.1 in float32: allow each point the rounding of its own type.
     rounding = torch.finfo(points.dtype).eps if points.is_floating_point() else 0
-    points = points.to(torch.float64)
+    points = domain.wrapped(points.to(torch.float64), periodic)
     return domain.locate(points, 2 * rounding * points.detach().abs().nan_to_num(posinf=0))
 
 

@@ -278,7 +278,7 @@ class Solution:
     ) -> Any:
         given = as_tensor(points)
         here = partial(function, self._to(given.device))
-        result = evaluate(here, given, self._equation.domain, outside)
+        result = evaluate(here, given, self._equation.domain, self._equation.periodic, outside)
         return result if isinstance(points, Tensor) else result.numpy()[()]
 
 

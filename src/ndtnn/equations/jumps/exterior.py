@@ -9,6 +9,7 @@ from ndtnn.equations.cells import breaks
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.gaussians import densities, layered
+from ndtnn.equations.terms.wrapped import WrappedGaussians
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import at_points
@@ -41,6 +42,8 @@ def arriving(
     for axis, (interval, known) in enumerate(zip(cell.box, outside.grid, strict=True)):
         ends = tuple(breaks(model.domain, axis))
         layers = tuple((ends, own.sigmas[axis], own.shifts[axis]) for own in families)
+        if axis in model.periodic:  # The datum's edges arrive from two periods.
+            layers = tuple((ends, sigmas, m % 1 - n) for _, sigmas, m in layers for n in (0, 1))
         grid.append(panels(interval, layers, *known.edges.tolist()))
     for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in model.domain.unit_boxes)]:
         own = outside.on(
@@ -50,7 +53,7 @@ def arriving(
             axes = zip(
                 own.axis_functions, grid, family.sigmas, family.shifts, outside.box, strict=True
             )
-            images = [_images(*axis) for axis in axes]
+            images = [_images(*axis, i in model.periodic) for i, axis in enumerate(axes)]
             for weight, *bases in zip(family.weights, *map(torch.unbind, images), strict=True):
                 parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
@@ -59,8 +62,15 @@ def arriving(
 
 
 def _images(
-    functions: AxisFunctions, at: Panels, sigmas: tuple[float, ...], shift: float, around: Interval
+    functions: AxisFunctions,
+    at: Panels,
+    sigmas: tuple[float, ...],
+    shift: float,
+    around: Interval,
+    is_periodic: bool,
 ) -> torch.Tensor:
     """A datum that grows is felt from all `around`, however far out in the Gaussians' tails."""
+    if is_periodic:
+        return WrappedGaussians(sigmas, around, around, shift=shift).images(functions, at.nodes)
     reach = around[1] - around[0] + abs(shift)
     return at_points(functions, at.nodes - shift, densities(sigmas)._replace(reach=reach))

@@ -121,7 +121,9 @@ def _fractional(
     sizes = fractional_symbol(parts, at_least) + rest(at_least)
     allowed = np.minimum(tolerance * np.maximum(1, s / plateau) ** (rate / 2), ROUGHEST)
     allowed = np.minimum(allowed / np.sqrt(wave_range.share_below(s)), 1)
-    fit = SymbolFit(s, symbol, allowed * sizes, unbounded=True).shortest()
+    fit = SymbolFit(
+        s, symbol, allowed * sizes, unbounded=True, starts_abruptly=wave_range.is_torus
+    ).shortest()
     if wave_range.is_torus and fit.escape:  # The longest jumps land evenly all over a torus.
         evenly = GaussianSum((fit.escape,), (REACH**2 / (2 * wave_range.lowest),))
         fit = fit._replace(escape=0.0).plus(evenly)
@@ -133,9 +135,7 @@ def _radial(part: Radial, wave_range: WaveRange, tolerance: float) -> GaussianSu
     """Even the longest waves count, since the exterior may vary, or take no jumps."""
     kernel = RadialSymbol(part.profile, len(wave_range.extents), max(wave_range.extents))
     lowest = min(wave_range.lowest / 10, 0.01 / kernel.typical_time)
-    s, symbol = kernel.between(
-        lowest * (1 if wave_range.is_torus else tolerance), 100 / (kernel.typical_time * tolerance)
-    )
+    s, symbol = kernel.between(lowest * tolerance, 100 / (kernel.typical_time * tolerance))
     fit = SymbolFit(s, part.weight * symbol, tolerance * part.weight * symbol, unbounded=False)
     found = fit.shortest(kernel.typical_time)
     return found._replace(error=found.error * tolerance)

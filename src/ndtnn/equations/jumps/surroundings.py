@@ -39,6 +39,7 @@ class Surroundings:
 
     datum: Datum
     domain: Domain
+    periodic: Sequence[int]
     parts: Sequence[OperatorPart]
     interval: Interval | None
     stiffness: float
@@ -47,7 +48,7 @@ class Surroundings:
 
     @cached_property
     def box(self) -> Box:
-        reaches = self._distances[self._reaches].reshape(-1, 2).tolist()
+        reaches = (self._distances[self._reaches] * self._is_face).reshape(-1, 2).tolist()
         axes = zip(self.domain.bounds, reaches, strict=True)
         return tuple((low - below, high + above) for (low, high), (below, above) in axes)
 
@@ -81,8 +82,13 @@ class Surroundings:
         growth = (np.maximum.accumulate(self._within_reach, 1) / self._beside - 1).clip(min=0)
         growth[self._is_beyond] = -1
         waves = self._distances.clip(min=self._distances[1]) ** -2
-        changes = growth @ (misfits / (self.stiffness + closer(waves)))
+        changes = self._is_face[:, None] * growth @ (misfits / (self.stiffness + closer(waves)))
         return self._growth_aside * float(np.abs(changes).sum())
+
+    @cached_property
+    def _is_face(self) -> np.ndarray:
+        """(2d,): the ends of a periodic axis are not."""
+        return np.repeat(~np.isin(np.arange(self.domain.dim), self.periodic), 2)
 
     @cached_property
     def _distances(self) -> np.ndarray:
@@ -125,6 +131,8 @@ class Surroundings:
         return torch.tensor(bounds, dtype=torch.float64, device=self.random.device)
 
     def _at(self, points: torch.Tensor) -> torch.Tensor:
+        dim = self.domain.dim
+        points[:, :dim] = self.domain.wrapped(points[:, :dim], self.periodic)
         with np.errstate(all="ignore"):
             return self.datum.values(points, points.new_zeros(len(points), dtype=torch.int64)).abs()
 
@@ -206,7 +214,8 @@ class Surroundings:
             for own, sigma, shift in zip(rates, part.deviations, part.shift, strict=True):
                 own += part.weight * np.array([tails(sigma, shift), tails(sigma, -shift)])
         rates = rates.reshape(-1, len(distances))
-        return sum((weight * kernel.beyond(distances) for weight, kernel in self._kernels), rates)
+        rates += sum(weight * kernel.beyond(distances) for weight, kernel in self._kernels)
+        return np.asarray(rates * self._is_face[:, None])
 
 
 def _gaussian_tails(

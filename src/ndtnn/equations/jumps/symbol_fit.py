@@ -16,6 +16,7 @@ WIDEST_STEP = 3.0  # In log t.
 # Times the trapezoidal rule's step, tried in turn. Moving the t_k makes up for the wider ones.
 SPACINGS = (2.3, 2.05, 1.85, 1.65, 1.45, 1.25, 1.05, 0.85, 0.65, 0.5)
 MOVES = 25  # Of the t_k, for each spacing.
+LEAD = 0.75  # Of the way to the widest Gaussian that is felt. Moving the t_k does the rest.
 RIDGE = 1e-9  # Keeps weights of both signs from cancelling more digits than a solve can spare.
 UNFELT = 0.02  # Of what is allowed: a term that does no more than this is dropped.
 
@@ -55,6 +56,7 @@ class SymbolFit:
     symbol: np.ndarray
     allowed: np.ndarray
     unbounded: bool
+    starts_abruptly: bool = False  # Whether the lowest s needs all its digits, as on a torus.
 
     def shortest(self, guess: float | None = None) -> GaussianSum:
         """The first sum that is good enough, or else the best. `guess` is a t to try alone."""
@@ -79,7 +81,12 @@ class SymbolFit:
         needed = felt >= np.minimum(self.allowed, felt.max())
         logs, digits = np.log(self.s[needed]), np.log(felt[needed] / self.allowed[needed])
         density = np.maximum((1 + digits) / math.pi**2, 1 / WIDEST_STEP)
-        return logs, np.cumsum(density) * math.log(self.s[1] / self.s[0])
+        counts = np.cumsum(density) * math.log(self.s[1] / self.s[0])
+        if not self.starts_abruptly:
+            return logs, counts
+        # A Gaussian is felt until t s reaches the number of digits, so wider ones are needed too.
+        lead = LEAD * math.log(max(digits[0], 1))
+        return np.append(logs[0] - lead, logs), np.append(0, counts + lead * density[0])
 
     def _moved(self, log_times: np.ndarray) -> np.ndarray:
         """Levenberg–Marquardt steps on the log t_k, with the weights projected out."""
