@@ -29,6 +29,10 @@ class Functional:
     effect: float = 1.0
 
     @classmethod
+    def of(cls, function: Separated) -> "Functional":
+        return cls(function, [()] * len(function.bases), [own[:0] for own in function.bases])
+
+    @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Functional":
         return cls(Separated.from_state(state[0]), *state[1:])
 
