@@ -14,7 +14,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ndtnn.equations.cells import breaks, holders, pieces
+from ndtnn.equations.cells import breaks, cut_at, holders, pieces
 from ndtnn.equations.growth import Resonance, Shift
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
@@ -120,10 +120,11 @@ class Equation:
         return ((0.0, 1.0),) * self.dim
 
     def breaks(self, axis: int) -> list[float]:
-        return breaks(self.domain, axis)
+        """The ends of the boxes, and of the parts of faces that have rules of their own."""
+        return sorted({*breaks(self.domain, axis), *(x for box in self._hosts for x in box[axis])})
 
     def pieces(self, axis: int) -> list[Interval]:
-        return pieces(self.domain, axis)
+        return cut_at(pieces(self.domain, axis), self.breaks(axis))
 
     def ends(self, axis: int) -> Ends | None:
         """What an axis's functions do at its ends; None if they need not be continuous."""
@@ -211,6 +212,10 @@ class Equation:
 
     def to(self, device: torch.device) -> "Equation":
         return self._built_by(self.model.to(device))
+
+    @cached_property
+    def _hosts(self) -> list[Box]:
+        return [*map(self.domain.unit_box, self.boundary.hosts)]
 
     @cached_property
     def _symmetric_part(self) -> "Equation":

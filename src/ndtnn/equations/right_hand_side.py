@@ -51,7 +51,7 @@ def fits_of(loads: Sequence[Load], *roles: Role) -> list[Fit]:
 
 @dataclass(frozen=True, eq=False)
 class RightHandSide:
-    """b over the equation's stiffness: `function`, rounded to a relative `tolerance`, plus `weak`."""
+    """b over the stiffness: `function`, rounded to a relative `tolerance`, plus `weak`."""
 
     function: Piecewise
     tolerance: float

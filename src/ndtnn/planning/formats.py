@@ -35,8 +35,12 @@ def _has_few_unknowns(plan: "Plan") -> bool:
 
 FORMATS: tuple[Rule[FormatName], ...] = (
     Rule(
-        "An `operator` on one box",
-        lambda plan: plan.case.operator and len(plan.case.domain.boxes) == 1,
+        "An `operator` on one box, with no Dirichlet rule for only a part of a face",
+        lambda plan: (
+            plan.case.operator
+            and len(plan.case.domain.boxes) == 1
+            and plan.case.boundary.is_product
+        ),
         "train",
     ),
     Rule(
@@ -46,14 +50,9 @@ FORMATS: tuple[Rule[FormatName], ...] = (
     ),
     # A masked tensor would serve here too, but takes several times as long.
     Rule(
-        f"The same in dimension {MAX_CELL_DIM}, not insulated, with at most {MAX_PATCHES} largest "
-        f"boxes ({MAX_JOINT_PATCHES} with `time` or `modes`)",
-        lambda plan: (
-            plan.case.is_singular
-            and plan.case.dim == MAX_CELL_DIM
-            and plan.case.exterior is not None
-            and plan.patches
-        ),
+        f"The same in dimension {MAX_CELL_DIM}, with only walls inside the bounding box, and at "
+        f"most {MAX_PATCHES} largest boxes ({MAX_JOINT_PATCHES} with `time` or `modes`)",
+        lambda plan: plan.case.is_singular and plan.case.dim == MAX_CELL_DIM and plan.patches,
         "train_sum",
     ),
     Rule(

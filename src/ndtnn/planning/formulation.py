@@ -8,10 +8,10 @@ from functools import cached_property
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.coefficient_errors import Range
 from ndtnn.equations.equation import Model
+from ndtnn.equations.fluxes import FluxMeter
 from ndtnn.equations.forcing import Forcing, forcing_terms
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.materials import relative_misfit
-from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.planning import refusals

@@ -8,11 +8,12 @@ from itertools import chain
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
+from ndtnn.equations.balance import check_balance
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.materials import CHECKED_POINTS
-from ndtnn.equations.paper.flux_meter import FluxMeter, inflows
+from ndtnn.equations.paper.flux_meter import SmoothedFluxes, inflows
 from ndtnn.equations.paper.fluxes import fluxes
-from ndtnn.equations.paper.levels import check_balance, free_levels
+from ndtnn.equations.paper.levels import free_levels
 from ndtnn.equations.paper.loads import assemble
 from ndtnn.equations.paper.materials import conductivity_error, held_boxes, with_materials
 from ndtnn.equations.paper.model import PaperModel
@@ -80,7 +81,8 @@ class PaperFormulation(Formulation):
         tolerances = {role: max(usual * self.fit_share(role), LEAST_ERROR) for role in MATERIALS}
         model, capacities = with_materials(self._outline(), self.loads, tolerances)
         model = replace(model, capacity=self.capacity(capacities))
-        check_balance(model, self.loads, held_boxes(model, self.loads))
+        held = {self.case.domain.boxes[number] for number in held_boxes(model, self.loads)}
+        check_balance(model.domain, self.loads, filter(held.isdisjoint, model.domain.components()))
         if model.conductivities:
             model = replace(model, contrast=model.conductivity / self._conductivities.least)
         return replace(model, coefficient_error=max(self._coefficient_errors(model), default=0.0))
@@ -95,9 +97,9 @@ class PaperFormulation(Formulation):
         rules = len(self.case.conditions)
         return replace(b, inflows=inflows(model, loads, rules)) if self.case.evolving else b
 
-    def flux_meter(self) -> FluxMeter | None:
+    def flux_meter(self) -> SmoothedFluxes | None:
         rules = len(self.case.conditions)
-        return FluxMeter(self.model, self.loads, rules) if rules else None
+        return SmoothedFluxes(self.model, self.loads, rules) if rules else None
 
     def continuum(self) -> float:
         """Fine details decay at a rate that follows the conductivity over the capacity."""

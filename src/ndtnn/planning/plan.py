@@ -32,6 +32,7 @@ from ndtnn.planning.placed_data import PlacedDatum, in_boxes
 from ndtnn.planning.rules import first_match
 from ndtnn.planning.settings import Settings
 from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
+from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Box
@@ -126,9 +127,14 @@ class Plan:
 
     @cached_property
     def patches(self) -> list[Box]:
-        """The boxes of a sum's trains, in unit coordinates; none if they would be too many."""
+        """The boxes of a sum's trains, in unit coordinates; none if no sum can serve."""
         most = MAX_PATCHES if self.case.is_steady else MAX_JOINT_PATCHES
-        return largest_boxes(self.case.domain.unit_boxes, most) or []
+        domain, boundary = self.case.domain, self.case.boundary
+        if not boundary.free:
+            return largest_boxes(domain.unit_boxes, most) or []
+        if boundary.borders_a_void(domain):
+            return []
+        return between_walls(domain, boundary, self.case.periodic, most)
 
     def format(self, max_rank: int | None) -> FormatChoice:
         patches = self.patches if self.format_name == "train_sum" else ()

@@ -38,6 +38,20 @@ class Boundary:
         """Whether all faces are walls, so that the unknown extends continuously by zero."""
         return bool(self.walls) and not self.free
 
+    @property
+    def is_product(self) -> bool:
+        """Whether each wall is all that looks its way, so that the axes' `ends` say everything."""
+        return all((wall.axis, wall.side) in self._held for wall in self.walls)
+
+    @cached_property
+    def hosts(self) -> list[Box]:
+        """The parts of boxes that lie behind the faces. Hashing a box would cost O(d)."""
+        return [*{id(face.host): face.host for face in (*self.walls, *self.free)}.values()]
+
+    def borders_a_void(self, domain: Domain) -> bool:
+        """Whether a free face lies inside the bounding box."""
+        return any(face.position not in domain.bounds[face.axis] for face in self.free)
+
     def ends(self, axis: int) -> Ends:
         """An end is zero if all the faces that look its way are walls."""
         low, high = (End.ZERO if (axis, side) in self._held else End.FREE for side in (-1, 1))
@@ -55,8 +69,7 @@ class Boundary:
 
     def state(self) -> list[Any]:
         """Each host is stored once, since a box has 2d faces."""
-        hosts: dict[int, Box] = {id(face.host): face.host for face in (*self.walls, *self.free)}
-        numbers = {key: number for number, key in enumerate(hosts)}
+        numbers = {id(host): number for number, host in enumerate(self.hosts)}
         kinds = (self.walls, self.free)
         faces = ([(numbers[id(f.host)], f.axis, f.side) for f in own] for own in kinds)
-        return [[*hosts.values()], *faces]
+        return [self.hosts, *faces]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.problem.boundary import End, Ends
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.quadrature import Interval, legendre
+from ndtnn.tensors.quadrature import SAME_EDGE, Interval, legendre
 
 INDEPENDENT = 1e-10  # Sine features are nearly dependent; weaker directions are dropped.
 
@@ -64,6 +64,26 @@ def local_basis(like: AxisFunctions, degrees: Sequence[int], ends: Ends) -> Axis
         bubbles = (polynomials[:, n] - polynomials[:, n - 2] for n in range(2, own + 1))
         columns += [column((panel, bubble)) for bubble in bubbles]
     return AxisFunctions(panels, torch.stack(columns, 1))
+
+
+def vanishing_outside(basis: AxisFunctions, interval: Interval, is_periodic: bool) -> Tensor:
+    """The numbers of a local basis's functions that are zero outside an open interval.
+
+    The interval is as those of `between_walls` are.
+    """
+    (low, high), panels = interval, basis.panels
+    inside = panels.mask(interval) + panels.mask((low - 1, high - 1)) * is_periodic
+    is_left_out = basis.values[inside == 0].any(0)
+    if not is_periodic:
+        is_left_out |= is_hat_at(basis, low) | is_hat_at(basis, high)
+    return (~is_left_out).nonzero()[:, 0]
+
+
+def is_hat_at(basis: AxisFunctions, x: float) -> Tensor:
+    """(m,): which of a local basis's functions are not zero at x, if that is an edge."""
+    is_there = (basis.panels.edges - x).abs() <= SAME_EDGE
+    lows, highs = basis.at_edges()
+    return (torch.cat([lows[is_there[:-1]], highs[is_there[1:]]]) > 0.5).any(0)
 
 
 def dual_of(functions: AxisFunctions) -> Tensor:

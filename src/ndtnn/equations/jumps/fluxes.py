@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation, couplings_of
+from ndtnn.equations.fluxes import StepLoads, pushes
 from ndtnn.equations.jumps.transfers import over_faces
 from ndtnn.equations.jumps.wall_tests import WallTests
 from ndtnn.equations.right_hand_side import Load, RightHandSide
@@ -29,7 +30,7 @@ Blocks = list[tuple[int, int, Tensor]]
 
 
 class FaceFluxes:
-    """In the problem's own units. A Robin rule counts as a wall if its β exceeds `firm`.
+    """A `FluxMeter`. A Robin rule counts as a wall if its β exceeds `firm`.
 
     Such a β would magnify the error of u on the face, which the leftover takes back.
     """
@@ -37,7 +38,7 @@ class FaceFluxes:
     def __init__(
         self, equation: Equation, rules: Sequence[Condition], loads: Sequence[Load], firm: float
     ) -> None:
-        self.equation, self.count = equation, len(rules)
+        self.equation, self.rules = equation, len(rules)
         robins = [load for load in loads if load.role is Role.ROBIN and not load.is_zero]
         self._rates = [(own.rule, over_faces(equation.domain, own.fit.surrogate)) for own in robins]
         walls = {k for k, rule in enumerate(rules) if rule.role is Role.DIRICHLET and rule.faces}
@@ -52,24 +53,16 @@ class FaceFluxes:
     def steady(self, u: Piecewise, b: RightHandSide) -> list[float]:
         parts = u.plus(-b.offset).parts
         one = parts[0].cores[0].new_ones(1)
-        return list(self.over_a_step(parts, [(b, one)], 0 * one[None])[:, 0].tolist())
+        return list(self(parts, [(b, one)], 0 * one[None])[:, 0].tolist())
 
-    def over_a_step(
-        self,
-        polynomials: Sequence[Separated],
-        loads: Sequence[tuple[RightHandSide, Tensor]],
-        inertia: Tensor,
+    def __call__(
+        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
     ) -> Tensor:
-        """(rules, j), where inertia · M p + A p is the sum of the loads times their (j,) series.
-
-        The j functions p are given on each cell as `Format.functions` gives them.
-        """
         extents = self.equation.domain.extents
-        fluxes = inertia.new_zeros(self.count, len(inertia))
+        fluxes = inertia.new_zeros(self.rules, len(inertia))
         for rule, rate in self._rates:
             fluxes[rule] += math.prod(extents) * added(rate.of_each(p) for p in polynomials)
-        for load, series in loads:
-            fluxes -= series.new_tensor(load.inflows or [0.0]).outer(series)
+        fluxes -= pushes(loads)
         if self._held:
             left = -self._applied(self._operator, polynomials)
             if inertia.any():

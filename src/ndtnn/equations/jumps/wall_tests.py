@@ -90,7 +90,9 @@ class WallTests:
         values = x.new_zeros(len(x), len(widths), 2 * len(pieces) + 1)
         for number, (low, high) in enumerate(pieces):
             inside, lengths = panels.mask((low, high))[:, None], (high - low) * x.new_tensor(widths)
-            left, right = (_layer((x[:, None] - end).abs() / lengths, degree) for end in (low, high))
+            left, right = (
+                _layer((x[:, None] - end).abs() / lengths, degree) for end in (low, high)
+            )
             for offset, shape in enumerate((left, 1 - left - right, right)):
                 values[..., 2 * number + offset] += inside * shape
         return AxisFunctions(panels, values.flatten(1))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ndtnn.equations.fluxes import StepLoads, pushes
 from ndtnn.equations.paper.fluxes import Share, shares_of
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
@@ -20,20 +21,20 @@ from ndtnn.tensors.quadrature import Panels, legendre
 from ndtnn.tensors.separated import Separated
 
 
-class FluxMeter:
-    """Reads the pull of each of so many `rules`, in the problem's own units."""
+class SmoothedFluxes:
+    """The `FluxMeter` of the paper's model, for so many `rules`."""
 
     def __init__(self, model: PaperModel, loads: Sequence[Load], rules: int) -> None:
         pulling = [share for share in shares_of(model, loads) if share.pulls]
         self.rules, self._pulls = rules, [*_images(model, pulling)]
 
-    def __call__(self, polynomials: list[Separated]) -> Tensor:
-        """(rules, j), for j functions on each cell as `Format.functions` gives them."""
-        last = polynomials[0].cores[-1]
-        pulled = last.new_zeros(self.rules, last.shape[-1])
+    def __call__(
+        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
+    ) -> Tensor:
+        pulled = inertia.new_zeros(self.rules, len(inertia))
         for pull in self._pulls:
             pulled[pull.rule] += pull.inner(polynomials[pull.cell])
-        return pulled
+        return pulled - pushes(loads)
 
 
 def inflows(model: PaperModel, loads: Sequence[Load], rules: int) -> tuple[float, ...]:

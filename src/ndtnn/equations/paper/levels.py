@@ -12,14 +12,10 @@ from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import supplied
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.errors import InputError
-from ndtnn.problem.domain import describe_box, volume
+from ndtnn.problem.domain import volume
 from ndtnn.problem.roles import Role
-from ndtnn.surrogates.exact import constant_on
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
-
-BALANCED = 1e-5  # Of the data's size: users type six digits or so.
 
 
 class Level(NamedTuple):
@@ -52,29 +48,3 @@ def free_levels(model: PaperModel, loads: Sequence[Load], u: Piecewise) -> Itera
             gain = sum(supplied(domain, load.fit.surrogate) for load, box in pairs if box in boxes)
             spread = own.distance(level) / math.sqrt(size)
             yield Level(mean, gain / (model.reaction * size), spread)
-
-
-def check_balance(model: PaperModel, loads: Sequence[Load], held: set[int]) -> None:
-    """Refuse data that do not balance on a piece of the domain with none of the `held` boxes."""
-    domain = model.domain
-    loads = [
-        load for load in loads if load.role in (Role.SOURCE, Role.NEUMANN) and not load.is_zero
-    ]
-    owners = holders([load.fit.surrogate.region.box for load in loads], domain.boxes)
-    for boxes in domain.components():
-        if not {domain.boxes[i] for i in held}.isdisjoint(boxes):
-            continue
-        gain = doubt = 0.0
-        for fit in (
-            load.fit for load, i in zip(loads, owners, strict=True) if domain.boxes[i] in boxes
-        ):
-            gain += supplied(domain, fit.surrogate)
-            one = constant_on(fit.surrogate.region, fit.surrogate.cores[0].device)
-            doubt += supplied(domain, one) * fit.size * max(3 * fit.error, BALANCED)
-        if abs(gain) > doubt:
-            raise InputError(
-                f"no solution: nothing fixes the level on the piece of the domain that holds "
-                f"{describe_box(boxes[0])}, and its data do not balance: the source and the "
-                f"Neumann data add up to {math.prod(domain.extents, start=gain):.6g}, not 0; "
-                "balance them, give a face a Dirichlet or Robin rule, or set reaction above 0"
-            )

@@ -29,7 +29,7 @@ def as_function(bases: Sequence[AxisFunctions], tensors: Tensor) -> Separated:
 def tested_tensor(
     u: Separated, bases: Sequence[AxisFunctions], weak: Sequence[Functional] = ()
 ) -> Tensor:
-    """The integrals of a train, plus any functionals, against all products of the bases, flattened."""
+    """The flattened integrals of a train, plus any functionals, against the bases' products."""
     tensor = u.cores[0].new_ones(1, 1)
     for load in tested(u, bases, weak):
         core = change_basis(load.basis, load.core)

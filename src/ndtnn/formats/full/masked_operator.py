@@ -5,7 +5,7 @@ on each of the largest boxes that lie in the domain, which overlap, in the eigen
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -18,8 +18,10 @@ from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
 from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.pencil import Pencil, Subspace
+from ndtnn.problem.between_walls import between_walls
+from ndtnn.problem.domain import Box
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of
-from ndtnn.spaces.frames import frame_of
+from ndtnn.spaces.frames import frame_of, is_hat_at, vanishing_outside
 from ndtnn.spaces.projection import Projector
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
@@ -39,34 +41,33 @@ class MaskedOperator:
         made = {key: self._basis(key[0], axis) for axis, key in enumerate(keys)}
         self.bases = [made[key] for key in keys]
         self.grams = [self._projector.factor(equation.weight(0), own, own) for own in self.bases]
-        # Functions that are free at the boundary count if they meet the domain, and others only if
-        # they lie within it.
+        # Functions that are free at the boundary count if they meet the domain and are zero on its
+        # walls. Others count only if they lie within it.
         self._is_free = free = equation.is_continuous and not equation.boundary.is_enclosed
         self._covered = _covered(equation)
         self._spans = [_pieces_met(own, equation, axis) for axis, own in enumerate(self.bases)]
         pieces = self.grams[0].new_tensor(self._covered if free else ~self._covered)
         counts = transformed(pieces, self._spans)
         self.mask = ((counts > 0) == free).view([span.shape[1] for span in self._spans])
+        for wall in equation.boundary.walls if free else ():
+            self.mask[_product(self._reaching(equation.domain.unit_box(wall.box)))] = False
 
     @cached_property
     def pencil(self) -> Pencil:
         equation, mask = self.equation, self.mask.flatten()
         stiff = self._on_bases(equation.operator if self._is_free else equation.hull_operator)
         mass = self._on_bases(equation.mass_operator)
-        # An insulated solution extends smoothly, so the bounding box serves as the one subdomain.
-        boxes: Iterable[Slices] = [tuple(map(slice, self._covered.shape))]
         parts = [equation] if equation.is_symmetric else [equation.symmetric_part, equation]
-        if equation.is_insulated:
+        if self._is_free or equation.is_insulated:
             filled = [self._on_bases(own.filled.operator) for own in parts]
         else:
-            boxes = _largest_boxes(self._covered)
             filled = [self._on_bases(own.hull_operator) for own in parts]
         is_line = len(self.bases) == 1 and mask.all()
         return Pencil(
             len(mask),
             lambda x: _applied(stiff, x).mul_(mask),
             lambda x: _applied(mass, x).mul_(mask),
-            [self._subspace(filled, tuple(map(_within, self._spans, box))) for box in boxes],
+            [self._subspace(filled, numbers) for numbers in self._subdomains()],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
         )
@@ -74,9 +75,6 @@ class MaskedOperator:
     def function(self, block: Tensor) -> Separated:
         """A block of j vectors, as a train whose last rank is j."""
         return as_function(self.bases, block.view(-1, *self.mask.shape))
-
-    def tested(self, u: Separated) -> Tensor:
-        return tested_tensor(u, self.bases) * self.mask.flatten()
 
     def projected(self, u: Separated) -> Tensor:
         """The vector of a function that these elements hold, or nearly."""
@@ -91,14 +89,36 @@ class MaskedOperator:
             return features
         return frame_of(features, self.equation.pieces(axis), self.equation.ends(axis)).basis
 
-    def _subspace(self, filled: list[list[AxisOperator]], box: Slices) -> Subspace:
+    def _reaching(self, face: Box) -> list[Tensor]:
+        """On each axis, the numbers of the functions whose products are not zero on a face."""
+        return [
+            (
+                is_hat_at(own, low)
+                if low == high
+                else own.values[own.panels.span((low, high))].any(0)
+            ).nonzero()[:, 0]
+            for own, (low, high) in zip(self.bases, face, strict=True)
+        ]
+
+    def _subdomains(self) -> Iterator[list[Tensor]]:
+        """The numbers of each one's functions. A solution extends smoothly through free faces."""
+        equation = self.equation
+        if self._is_free or equation.is_insulated:
+            circles = [axis in equation.periodic for axis in range(equation.dim)]
+            for box in between_walls(equation.domain, equation.boundary, equation.periodic):
+                yield [*map(vanishing_outside, self.bases, box, circles)]
+        else:
+            for pieces in _largest_boxes(self._covered):
+                yield [*map(_within, self._spans, pieces)]
+
+    def _subspace(self, filled: list[list[AxisOperator]], numbers: Sequence[Tensor]) -> Subspace:
         """The products of the eigenfunctions of a box's axes.
 
         `filled` has A's symmetric part, and then A if that is not all of it.
         """
-        operators, *skewed = ([*map(_restricted, axes, box)] for axes in filled)
-        grams = [gram[own, own] for gram, own in zip(self.grams, box, strict=True)]
-        bumps = [*map(_bump, self.bases, grams, box)]
+        operators, *skewed = ([*map(_restricted, axes, numbers)] for axes in filled)
+        grams = [gram[own[:, None], own] for gram, own in zip(self.grams, numbers, strict=True)]
+        bumps = [*map(_bump, self.bases, grams, numbers)]
         matrices = axis_operators(operators, bumps, grams)
         pencils = zip(matrices, grams, strict=True)
         bases = [eigenbasis_of(*pencil, self.equation.is_continuous)[1] for pencil in pencils]
@@ -108,10 +128,10 @@ class MaskedOperator:
             arriving = (diagonal[operator.sources, :, None] * entries[:, None]).flatten(1)
             diagonal = operator.arrivals @ arriving
         stiffness = diagonal[0].clamp_min(torch.finfo(diagonal.dtype).eps * diagonal[0].median())
+        mask = self.mask[box := _product(numbers)]
 
         def add_to(vector: Tensor, weights: Tensor) -> None:
-            own = vector.view(self.mask.shape)[box]
-            own += transformed(weights, back).view(own.shape) * self.mask[box]
+            vector.view(self.mask.shape)[box] += transformed(weights, back).view(mask.shape) * mask
 
         def restrict(vector: Tensor) -> Tensor:
             return transformed(vector.view(self.mask.shape)[box], bases)
@@ -124,8 +144,15 @@ class MaskedOperator:
         return Subspace(restrict, add_to, stiffness, torch.ones_like(stiffness), by_axes)
 
 
-def _restricted(operator: AxisOperator, functions: slice) -> AxisOperator:
-    return operator._replace(matrices=operator.matrices[:, functions, functions])
+def _restricted(operator: AxisOperator, numbers: Tensor) -> AxisOperator:
+    return operator._replace(matrices=operator.matrices[:, numbers[:, None], numbers])
+
+
+def _product(numbers: Sequence[Tensor]) -> Slices | tuple[Tensor, ...]:
+    """The index of all products of some functions on each axis. Slices are the faster."""
+    if all(len(own) and own[-1] - own[0] == len(own) - 1 for own in numbers):
+        return tuple(slice(int(own[0]), int(own[-1]) + 1) for own in numbers)
+    return torch.meshgrid(*numbers, indexing="ij")
 
 
 def _applied(operators: Sequence[AxisOperator], tensor: Tensor) -> Tensor:
@@ -163,7 +190,7 @@ def _advanced(operator: AxisOperator, bonds: dict[int, Tensor]) -> dict[int, Ten
     return arrived
 
 
-def _bump(basis: AxisFunctions, mass: Tensor, part: slice) -> Tensor:
+def _bump(basis: AxisFunctions, mass: Tensor, part: Tensor) -> Tensor:
     """The coefficients of a half sine across some of the functions."""
     x, values = basis.panels.nodes, basis.values[:, part]
     low, high = x[values.any(1)][[0, -1]]
@@ -188,10 +215,9 @@ def _pieces_met(basis: AxisFunctions, equation: Equation, axis: int) -> Tensor:
     return torch.stack(met).to(basis.values.dtype)
 
 
-def _within(met: Tensor, pieces: slice) -> slice:
+def _within(met: Tensor, pieces: slice) -> Tensor:
     """The functions that lie within some pieces."""
-    first, last = (met[pieces].sum(0) == met.sum(0)).nonzero()[[0, -1], 0].tolist()
-    return slice(first, last + 1)
+    return (met[pieces].sum(0) == met.sum(0)).nonzero()[:, 0]
 
 
 def _largest_boxes(covered: np.ndarray) -> Iterator[Slices]:

@@ -7,6 +7,7 @@ from typing import Any
 from ndtnn.formats.train.train import Mesh, Train
 from ndtnn.formats.train.train_space import TrainSpace, mass_on, summand_axes
 from ndtnn.formats.train_sum.patch_spaces import PatchSpaces
+from ndtnn.problem.between_walls import WHOLE_AXIS
 from ndtnn.problem.domain import Box
 
 
@@ -25,7 +26,7 @@ class JointSum(Train):
     def _space_on(self, mesh: Mesh) -> TrainSpace:
         equation, filled = self.equation, self.equation.filled
         spaces = PatchSpaces(equation, [*map(self.mesher.bases.basis, mesh)])
-        whole, *summands = map(spaces.on, [equation.hull, *self.patches])
+        whole, *summands = map(spaces.on, [(WHOLE_AXIS,) * equation.dim, *self.patches])
         embedding = cache(lambda dual, basis, own: dual @ own.on(basis.panels))
         by_summand = [summand_axes(space, mass_on(filled, space)) for space in summands]
         axes = [

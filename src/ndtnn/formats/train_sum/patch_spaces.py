@@ -13,7 +13,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.formats.train.train_space import no_load
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.eigenbasis import axis_operators
-from ndtnn.spaces.frames import Frame, dual_of, frame_of
+from ndtnn.spaces.frames import Frame, dual_of, frame_of, vanishing_outside
 from ndtnn.spaces.projection import ProjectedEquation, Projector, TestedAxis
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -59,11 +59,14 @@ class PatchSpaces:
         made: dict[object, tuple[Frame, AxisOperator, AxisOperator, Tensor, Tensor]] = {}
         axes = []
         given = zip(self.frames, self.operators, self._symmetric, self.grams, patch, strict=True)
-        for frame, operator, symmetric, gram, interval in given:
+        for axis, (frame, operator, symmetric, gram, interval) in enumerate(given):
             if (key := (id(operator), interval)) not in made:  # Axes that are alike share the work.
-                inner, own, profile = _within(frame.basis, interval)
-                pair = (a._replace(matrices=a.matrices[:, own, own]) for a in (operator, symmetric))
-                made[key] = inner, next(pair), next(pair), gram[own, own], profile
+                inner, own, profile = _within(frame.basis, interval, axis in self.equation.periodic)
+                pair = (
+                    a._replace(matrices=a.matrices[:, own[:, None], own])
+                    for a in (operator, symmetric)
+                )
+                made[key] = inner, next(pair), next(pair), gram[own[:, None], own], profile
             axes.append(made[key])
         frames, operators, parts, grams, profiles = zip(*axes, strict=True)
         matrices = axis_operators(parts, profiles, grams)
@@ -121,13 +124,13 @@ class ReducedLoad(NamedTuple):
         return opened @ after.expand(-1, opened.shape[2]).T
 
 
-def _within(basis: AxisFunctions, interval: Interval) -> tuple[Frame, slice, Tensor]:
+def _within(
+    basis: AxisFunctions, interval: Interval, is_periodic: bool
+) -> tuple[Frame, Tensor, Tensor]:
     """For the functions that vanish outside an interval: their frame, numbers and smoothest sum."""
-    (low, high), inside = interval, basis.panels.mask(interval)
-    first, last = (~basis.values[inside == 0].any(0)).nonzero()[[0, -1], 0].tolist()
-    numbers = slice(first, last + 1)
+    (low, high), numbers = interval, vanishing_outside(basis, interval, is_periodic)
     own = replace(basis, values=basis.values[:, numbers])
     output = torch.ones_like(basis.values[0]).diag()[:, numbers]
-    frame = Frame(own, dual_of(own), output, [slice(0, last + 1 - first)])
-    wave = inside * (math.pi * (basis.panels.nodes - low) / (high - low)).sin()
-    return frame, numbers, frame.dual @ wave
+    frame = Frame(own, dual_of(own), output, [slice(0, len(numbers))])
+    x = basis.panels.nodes + is_periodic * (basis.panels.nodes < low)
+    return frame, numbers, frame.dual @ (math.pi * ((x - low) / (high - low)).clamp(0, 1)).sin()

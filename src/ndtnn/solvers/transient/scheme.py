@@ -11,9 +11,9 @@ from ndtnn.adaptivity.steps import INITIAL_LAYER, order_for
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.conserved import conserved_mean
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.fluxes import FluxMeter
 from ndtnn.equations.forcing import Forcing, combined, constant_in_time
 from ndtnn.equations.forcing_term import ForcingTerm
-from ndtnn.equations.paper.flux_meter import FluxMeter
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.state import State
 from ndtnn.systems.time_step import time_rule

@@ -233,11 +233,13 @@ class TransientSolver:
     def _fluxes(
         self, step: ScaledStep, scale: float, coefficients: list[Separated]
     ) -> list[list[float]]:
-        """As in `Step`. The paper's model has an offset only where no rule pulls on u."""
-        if not (meter := self.scheme.problem.flux_meter):
-            return []
-        fluxes = scale * meter(coefficients) + torch.zeros_like(self.scheme.rule.end)
-        for load, moments in step.forcing.loads:
-            series = moments / (step.length * self.scheme.speed)
-            fluxes -= moments.new_tensor(load.inflows).outer(series)
-        return list(fluxes.tolist())
+        """As in `Step`. There is an offset only where no rule pulls on u."""
+        meter, system = self.scheme.problem.flux_meter, step.system
+        if not meter or not scale:
+            return [[0.0] * self.scheme.order] * (meter.rules if meter else 0)
+        polynomials = [own.times(scale / step.scale) for own in coefficients]
+        pairs = zip(system.loads, system.shares.T / system.length, strict=True)
+        loads = [(load, shares / load.scale) for load, shares in pairs]
+        return list(
+            (step.scale * meter(polynomials, loads, system.inertia / system.length)).tolist()
+        )

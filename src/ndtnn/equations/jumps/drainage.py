@@ -1,0 +1,67 @@
+"""What drains a solution that no exterior encloses: walls, Robin faces and a reaction."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ndtnn.equations.cells import coupled_groups, holders
+from ndtnn.equations.softness import Network, lowest_rate
+from ndtnn.problem.domain import volume
+from ndtnn.surrogates.region import Region
+from ndtnn.tensors.piecewise import Piecewise
+
+if TYPE_CHECKING:
+    from ndtnn.equations.jumps.model import JumpModel
+
+NARROW = 1e-9  # Of the shortest side: a Gaussian that stands for the Laplacian.
+
+
+def undrained_groups(model: "JumpModel") -> tuple[tuple[int, ...], ...]:
+    """The numbers of the boxes in each group that is coupled to no other, and loses nothing."""
+    domain, boxes = model.domain, model.domain.unit_boxes
+    if model.exterior is not None or model.reaction:
+        return ()
+    if model.families:
+        groups = coupled_groups(boxes, np.max([own.spreads for own in model.families], 0).tolist())
+    else:
+        groups = [tuple(map(domain.boxes.index, piece)) for piece in domain.components()]
+    hosts = [domain.unit_box(region.box) for region in Region.of_faces(model.boundary.walls)]
+    hosts += [host for host, _, _ in model.transfers.faces()]
+    drained = {*holders(hosts, boxes), *model.scales.reacting_boxes}
+    return tuple(filter(drained.isdisjoint, groups))
+
+
+def drained_rate(model: "JumpModel") -> float:
+    """About the lowest eigenvalue, less any uniform reaction and what jumps take outside.
+
+    A floating group is drained by its constraint, at the rate of the model's stiffness.
+    """
+    domain, boxes = model.domain, model.domain.unit_boxes
+    volumes, drains = np.array([*map(volume, boxes)]), np.zeros(len(boxes))
+    networks = [
+        (weight, Network(boxes, np.hypot(sigmas, own.shifts)))
+        for own in model.families
+        for weight, *sigmas in zip(own.weights, *own.sigmas, strict=True)
+    ]
+    if nu := model.gaussians.laplacian:
+        width = NARROW * min(domain.extents)
+        ratios = [model.along(axis).laplacian / nu for axis in range(domain.dim)]
+        local = Network(boxes, width * np.sqrt(ratios) / domain.extents, is_local=True)
+        networks.append((weight := 2 * nu / width**2, local))
+        faces = [*model.transfers.faces()]
+        for region in Region.of_faces(model.boundary.walls):
+            axes = [abs(normal) - 1 for normal in region.normals]
+            faces.append((domain.unit_box(region.box), axes, math.inf))
+        for host, axes, rate in faces:
+            pulls = [(axis, rate / domain.extents[axis] / weight) for axis in axes]
+            drains += weight * local.drains(host, pulls, 1.0)
+    conductances = np.sum([w * network.conductances for w, network in networks], 0).clip(min=0)
+    mixing = np.sum([w * network.masses * network.slowest_waves for w, network in networks], 0)
+    inside = np.zeros(len(boxes))
+    if model.potential:
+        inside += Piecewise.cut_from(model.potential, boxes).integrals()
+    for group in model.floating:
+        largest = max(group, key=volumes.__getitem__)
+        inside[largest] = model.stiffness * volumes[largest]
+    return lowest_rate(conductances, drains + np.minimum(inside, mixing).clip(min=0), volumes)
