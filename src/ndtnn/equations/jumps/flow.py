@@ -1,0 +1,170 @@
+"""What a drift does to a solution, as far as that is known before any solve.
+
+It leaves thin layers where it meets a wall. And it empties the domain faster than diffusion would,
+or holds u in, which makes the operator nearly singular. Lengths are those of the unit box.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.equations.jumps.velocity import Velocity
+from ndtnn.equations.terms.outflow import Outflow
+from ndtnn.equations.terms.term import Term
+from ndtnn.equations.terms.upwinding import Upwinding
+from ndtnn.problem.boundary import End
+from ndtnn.problem.domain import Face
+from ndtnn.problem.inflow import TANGENTIAL, spread_over
+
+if TYPE_CHECKING:
+    from ndtnn.equations.jumps.model import JumpModel
+
+THIN = 1 / 40  # One element of a usual degree resolves any wider layer.
+WIDTHS = np.geomspace(1e-13, 1, 66)
+INSIDE = 1e-12  # A fit is read so far within a face, since it is zero beyond.
+CELLS, LINES = 200, 8  # Of the random walk along an axis, and the lines that its drift averages.
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Rates are in the problem's own units."""
+
+    model: "JumpModel"
+
+    def terms(self) -> Iterator[Term]:
+        """What the elements need beside the drift's own term."""
+        model, unit = self.model, self.model.stiffness
+        if not model.velocity:
+            return
+        widths = (self._width(axis, speed) for axis, speed in enumerate(self._speeds))
+        yield Upwinding([s / unit * (w < THIN) for s, w in zip(self._speeds, widths, strict=True)])
+        if self.model.is_hyperbolic:
+            components = model.velocity.transport.components
+            yield Outflow(
+                [
+                    (self._in_unit_box(face), speed.times(1 / (unit * model.domain.extents[axis])))
+                    for face in model.boundary.free
+                    for axis, _, speed in components
+                    if axis == face.axis
+                ]
+            )
+
+    @cached_property
+    def layers(self) -> list[dict[float, float]]:
+        """For each axis, the width of the thin layer at each place that has one.
+
+        It is zero where u leaves a wall with a jump. At a free face only `transport` piles up.
+        """
+        model, found = self.model, [dict[float, float]() for _ in self.model.domain.extents]
+        held = [(face, model.velocity) for face in model.boundary.walls]
+        free = [(face, model.velocity.transport) for face in model.boundary.free]
+        for face, velocity in held if self.model.is_hyperbolic else held + free:
+            if not velocity:
+                continue
+            own, axis = self._in_unit_box(face), face.axis
+            points = spread_over(own.box)
+            points[:, axis] -= face.side * INSIDE
+            outward = face.side * self._along(velocity, axis, points)
+            is_idle = bool((outward.abs() <= TANGENTIAL * self._speeds[axis]).any())
+            width = 0.0 if self.model.is_hyperbolic and is_idle else self._width(axis, float(outward.max()))
+            if width < THIN:
+                found[axis][own.position] = min(width, found[axis].get(own.position, width))
+        return found
+
+    @property
+    def flushing(self) -> float:
+        """What the drift adds to the lowest rate of decay."""
+        still, carried = self._exit_rates
+        return max(carried - still, 0.0)
+
+    def lowest_rate(self, without: float) -> float:
+        """About that rate, given what it is `without` the drift. No force holds back long jumps."""
+        still, carried = self._exit_rates
+        if carried >= still:
+            return without + self.flushing
+        model = self.model
+        leaving = sum(
+            weight * (1 - math.prod(math.erf(1 / (math.sqrt(8) * sigma)) for sigma in sigmas))
+            for family in (model.families if model.exterior is not None else ())
+            for weight, *sigmas in zip(family.weights, *family.sigmas, strict=True)
+        )
+        return min(without * carried / still + max(leaving + model.gaussians.escape, 0.0), without)
+
+    @cached_property
+    def _speeds(self) -> list[float]:
+        domain, velocity = self.model.domain, self.model.velocity
+        points = torch.cat([*map(spread_over, domain.unit_boxes)])
+        return [float(self._along(velocity, i, points).abs().max()) for i in range(domain.dim)]
+
+    @cached_property
+    def _exit_rates(self) -> tuple[float, float]:
+        """Of independent random walks along the axes: without the drift, and with it."""
+        model, still, carried = self.model, 0.0, 0.0
+        for axis in range(model.domain.dim if model.velocity else 0):
+            exits = [self.model.is_hyperbolic or end is End.ZERO for end in model.boundary.ends(axis)]
+            if not any(face.axis == axis for face in (*model.boundary.walls, *model.boundary.free)):
+                continue
+            points = spread_over(((0.0, 1.0),) * model.domain.dim, LINES).repeat(CELLS + 1, 1, 1)
+            points[..., axis] = torch.linspace(INSIDE, 1 - INSIDE, CELLS + 1).to(points)[:, None]
+            # The walk of a backward equation goes against b.
+            forward, backward = (
+                self._along(velocity, axis, points.flatten(0, 1)).view(CELLS + 1, -1).mean(1)
+                for velocity in (model.velocity.transport, model.velocity.advection)
+            )
+            diffusion = self._symbol(axis)(math.pi) / math.pi**2
+            still += _exit_rate(diffusion, np.zeros(CELLS + 1), exits)
+            carried += _exit_rate(diffusion, (forward - backward).numpy(), exits)
+        return still, carried
+
+    def _width(self, axis: int, speed: float) -> float:
+        """The length below which the rest of the operator outweighs a drift of this speed."""
+        if speed <= TANGENTIAL * self._speeds[axis]:
+            return math.inf
+        is_damped = self._symbol(axis)(1 / WIDTHS) * WIDTHS >= speed
+        return 0.0 if self.model.is_hyperbolic or not is_damped[0] else WIDTHS[is_damped.cumprod() > 0][-1]
+
+    def _symbol(self, axis: int) -> Callable[..., np.ndarray]:
+        """Of the rest of the operator, as a function of the wave number along a unit axis."""
+        gaussians, extent = self.model.along(axis), self.model.domain.extents[axis]
+        return lambda wave: gaussians(np.array(wave / extent) ** 2) - gaussians.escape
+
+    def _along(self, velocity: Velocity, axis: int, points: Tensor) -> Tensor:
+        """One component at (N, d) points, in unit lengths for each unit of time."""
+        speeds = (speed for own, _, speed in velocity.components if own == axis)
+        values = (speed(points.to(speed.function.device)).cpu() for speed in speeds)
+        return sum(values, points.new_zeros(len(points))) / self.model.domain.extents[axis]
+
+    def _in_unit_box(self, face: Face) -> Face:
+        """With its ends exactly those of `unit_boxes`."""
+        return Face(self.model.domain.unit_box(face.host), face.axis, face.side)
+
+
+def _exit_rate(diffusion: float, drift: np.ndarray, exits: list[bool]) -> float:
+    """One over the longest mean time in which a walk leaves [0, 1] through one of its `exits`.
+
+    `drift` is given at the ends of its cells. The steps have Scharfetter and Gummel's rates, and
+    the elimination never subtracts, so a rate that is exponentially small keeps its digits.
+    """
+    diffusion = max(diffusion, TANGENTIAL * float(np.abs(drift).max()))
+    if not (diffusion and any(exits)):
+        return 0.0
+    peclet = np.abs(drift / (diffusion * CELLS)).clip(min=1e-12)
+    against = diffusion * CELLS**2 * peclet * np.exp(-peclet.clip(max=50)) / -np.expm1(-peclet)
+    up, down = ((against + CELLS * (sign * drift).clip(min=0)).tolist() for sign in (1, -1))
+    down[0], up[-1] = down[0] * exits[0], up[-1] * exits[1]
+    # Each cell in turn takes over the exit rate and the time spent of all those below it.
+    share, spent, rows = 1.0, 0.0, []
+    for below, above in zip(down, up[1:], strict=False):
+        total = max(below * share + above, 1e-300)
+        share, spent = below * share / total, min((1 + below * spent) / total, 1e200)
+        rows.append((spent, above / total))
+    time = longest = 0.0
+    for spent, onward in reversed(rows):
+        longest = max(longest, time := spent + onward * time)
+    return 1 / longest

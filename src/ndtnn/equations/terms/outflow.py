@@ -1,0 +1,65 @@
+"""∫ (b·n) u v over the faces through which `transport` leaves, when no diffusion opposes it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ndtnn.equations.terms.potential import Times
+from ndtnn.equations.terms.term import Coupling, Factor, Operator, multiplication_by
+from ndtnn.problem.domain import Box, Face
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.multiplier import Multiplier
+from ndtnn.tensors.quadrature import SAME_EDGE
+
+
+@dataclass(frozen=True)
+class Through:
+    """side · p u v, as its limit at a face from within."""
+
+    position: float
+    side: int
+    profile: AxisFunctions
+
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        test, trial, profile = map(self._limits, (tests, trials, self.profile))
+        return self.side * profile * test.outer(trial)
+
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        """It only cancels what integrating the drift by parts has left on the face."""
+        return lambda x: x.new_zeros(len(x), functions.values.shape[1])
+
+    def _limits(self, functions: AxisFunctions) -> Tensor:
+        edges, limits = functions.panels.edges, functions.at_edges()[self.side > 0]
+        ends = edges[1:] if self.side > 0 else edges[:-1]
+        panel = (ends - self.position).abs().argmin()
+        is_at_an_edge = abs(ends[panel] - self.position) <= SAME_EDGE
+        return limits[panel] if is_at_an_edge else functions(edges.new_tensor([self.position]))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Outflow:
+    """Each face, in unit coordinates, comes with the velocity along its axis."""
+
+    faces: Sequence[tuple[Face, Multiplier]]
+
+    name = "outflow"
+    symmetric = False  # It belongs with the drift, of which it is a part.
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        for face, speed in self.faces:
+            for number, box in enumerate(boxes):
+                pairs = zip(box, face.host, strict=True)
+                shared = tuple((max(a, low), min(b, high)) for (a, b), (low, high) in pairs)
+                own = Face(shared, face.axis, face.side)
+                if all(low < high for low, high in shared) and own.position == face.position:
+                    yield Coupling(number, number, _through(own, speed))
+
+
+def _through(face: Face, speed: Multiplier) -> Operator:
+    def factor(axis: int, profile: AxisFunctions) -> Factor:
+        if axis == face.axis:
+            return Through(face.position, face.side, profile)
+        return Times(face.host[axis], profile)
+
+    return multiplication_by(speed.on_all_axes(len(face.host)), factor)
