@@ -1,7 +1,7 @@
 """How smooth an equation's solutions are: what the meshers grade the elements by."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -61,3 +61,5 @@ class Singularities:
     symbol: Callable[[int, float], float]
     coefficients: Sequence[Separated]  # Those that vary, on the bounding box.
     interfaces: Interfaces  # Of a local diffusion's material.
+    outflow_layers: Sequence[Mapping[float, float]]  # For each axis, their places and widths.
+    is_hyperbolic: bool  # Whether u leaves the other walls smoothly, although the symbol is flat.

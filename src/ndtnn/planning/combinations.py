@@ -37,6 +37,9 @@ OPERATOR = Feature("an 'operator'", lambda plan: plan.case.operator and plan.cas
 LOCAL = Feature("delta=0", lambda plan: plan.case.delta == 0)
 FRACTIONAL = Feature("a fractional part", lambda plan: plan.case.has(Fractional))
 SINGULAR = Feature("a fractional or laplacian part", lambda plan: plan.case.is_singular)
+DIRECTED = Feature(
+    "a drift or a shifted Gaussian, which is not symmetric", lambda plan: not plan.case.is_symmetric
+)
 UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
 MASKED = Feature(
     "an 'operator' in a masked tensor",
@@ -86,6 +89,8 @@ REFUSALS = (
         "{label}: exterior: it can vary in space only if all parts of the operator are 'gaussian' "
         "or 'kernel'; {advice}",
     ),
+    Refusal([TNN, DESCENT, RANK], [DIRECTED], "such an operator has no energy to minimise"),
+    Refusal([MODES], [DIRECTED], "its eigenvalues need not be real, and minimise no energy"),
     Refusal([TNN], [TIME, MODES], "only the tensor train can serve"),
     Refusal([DESCENT], [TIME, MODES], "only als can serve"),
     Refusal(

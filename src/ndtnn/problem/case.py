@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.data import Coefficient, Datum, Samples
 from ndtnn.problem.domain import Domain, Face
-from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart
+from ndtnn.problem.inflow import inflow_boundary
+from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, OperatorPart
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
@@ -78,9 +80,14 @@ class Case:
         rules = (rule for rule in self.conditions if rule.role is Role.DIRICHLET)
         return tuple(face for rule in rules for face in rule.faces)
 
-    @property
+    @cached_property
     def boundary(self) -> Boundary:
-        """Without rules, an exterior prescribes a singular operator's solution on every face."""
+        """Without rules, an exterior prescribes a singular operator's solution on every face.
+
+        If only a drift makes it singular, then that holds on the inflow faces alone.
+        """
+        if self.is_hyperbolic and self.exterior is not None:
+            return inflow_boundary(self.domain, self.periodic, self.operator)
         if self.conditions:
             others = (rule for rule in self.conditions if rule.role is not Role.DIRICHLET)
             return Boundary(self.dirichlet_faces, tuple(f for rule in others for f in rule.faces))
@@ -125,7 +132,16 @@ class Case:
     @property
     def is_singular(self) -> bool:
         """Whether the operator's symbol is unbounded."""
-        return self.has(Fractional, Laplacian)
+        return self.has(Fractional, Laplacian, Drift)
+
+    @property
+    def is_hyperbolic(self) -> bool:
+        return self.has(Drift) and not self.has(Fractional, Laplacian)
+
+    @property
+    def is_symmetric(self) -> bool:
+        gaussians = (part for part in self.operator if isinstance(part, Gaussian))
+        return not self.has(Drift) and all(part.symmetric for part in gaussians)
 
     @property
     def has_fluxes(self) -> bool:

@@ -20,6 +20,7 @@ from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.tree import number
+from ndtnn.problem.inflow import check_without_data
 from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.operators import Fractional, Gaussian, Laplacian, Radial, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
@@ -239,6 +240,9 @@ class _Reader(DataReader):
             return None
         if case.conditions and not case.has(Gaussian, Radial):
             return None
+        is_insulated = str(value).strip().lower() == "insulated"
+        if case.is_hyperbolic and (value is None or is_insulated):
+            check_without_data(case.domain, case.periodic, case.operator)
         if value is None:
             needs = "jumps need" if case.conditions else "an operator needs"
             takes_rules = case.has(Laplacian) and not (case.conditions or case.has(Fractional))
@@ -246,7 +250,7 @@ class _Reader(DataReader):
                 f"{needs} the value outside the domain; add 'exterior: 0', or 'exterior: insulated'"
                 + (", or give the faces their rules in 'boundary'" if takes_rules else "")
             )
-        if str(value).strip().lower() == "insulated":
+        if is_insulated:
             return None
         exterior = self.coefficient(value, Role.EXTERIOR)
         if isinstance(exterior, Samples):

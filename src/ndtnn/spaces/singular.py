@@ -7,9 +7,9 @@ and a = 1, and worst in between. Lengths are those of a unit axis.
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, zip_longest
 
 from ndtnn.adaptivity.budget import digits_for
 from ndtnn.spaces.elements import Element, Elements
@@ -42,6 +42,7 @@ class Grading:
     joints: Sequence[float] = ()  # Faint kinks of the data: elements end there, and are not graded.
     # Sorted sharp places that are too many to grade towards. Refinement cuts elements at them.
     crowded: Sequence[float] = ()
+    layers: Mapping[float, float] = field(default_factory=dict)  # A drift's, by end: their widths.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
@@ -101,7 +102,7 @@ class Grading:
                 finer.append(element)
             elif halves := self._cut_between_cells(element):
                 finer += halves
-            elif len(parts) > 1 and (degree >= MAX_DEGREE or self._roughness(high - low) > SMOOTH):
+            elif len(parts) > 1 and (degree >= MAX_DEGREE or self._is_rough(low, high)):
                 for interval, _ in parts:
                     share = (interval[1] - interval[0]) / (high - low)
                     finer.append(Element(interval, _raised(degree, excess * share)))
@@ -147,6 +148,31 @@ class Grading:
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
         """From a singular point outwards, each element's far end and degree."""
+        levels = self._own_levels(point, length, allowed)
+        if point in self.layers:
+            in_layer = self._in_layer(point)._own_levels(point, length, allowed)
+            levels = [max(pair) for pair in zip_longest(levels, in_layer, fillvalue=(0.0, 0))]
+        return levels[::-1]
+
+    def _in_layer(self, point: float) -> "Grading":
+        """An outflow layer is graded like that of a reaction which leaves one as wide."""
+        width, lowest = self.layers[point], self.symbol(0)
+        strength = self.symbol(1 / width) - lowest if width else math.inf
+
+        def symbol(wave: float) -> float:
+            return 1 + (self.symbol(wave) - lowest) / strength
+
+        return replace(self, symbol=symbol, is_held=True, layers={})
+
+    def _is_rough(self, low: float, high: float) -> bool:
+        """Whether grading an element gains more than raising its degree."""
+        layers = (self._in_layer(end) for end in (low, high) if end in self.layers)
+        return self._roughness(high - low) > SMOOTH or any(
+            layer._order(high - low) < 1 - SMOOTH for layer in layers
+        )
+
+    def _own_levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
+        """Those that the symbol asks for, from the outside in."""
         levels: list[tuple[float, int]] = []
         x = length / RATIO if point in self.ends or point in self.places else 0.0
         while x >= SHORTEST:
@@ -154,7 +180,7 @@ class Grading:
             x /= RATIO
         while levels and self._end_error(point, RATIO * levels[-1][0]) < 2 * allowed:
             levels.pop()
-        return levels[::-1]
+        return levels
 
     def _error(self, point: float, x: float) -> float:
         """The estimated error of a least-degree element that ends x from a singular point."""

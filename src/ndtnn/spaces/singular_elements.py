@@ -75,14 +75,15 @@ class SingularElements:
                 ends = []
             extent, is_held = (
                 equation.domain.extents[axis],
-                bool(equation.boundary.walls),
+                bool(equation.boundary.walls) and not regularity.is_hyperbolic,
             )
             symbol = symbols.setdefault(
                 (extent, regularity.symbol(axis, 1.0)), cache(partial(regularity.symbol, axis))
             )
             cuts = sorted({place for own in crowded for place in own[axis]})
+            layers = regularity.outflow_layers[axis]
             self.gradings.append(
-                Grading(symbol, ends, sorted(places), is_held, sorted(joints), cuts)
+                Grading(symbol, ends, sorted(places), is_held, sorted(joints), cuts, layers)
             )
 
     def first(self, tolerance: float) -> list[Elements]:

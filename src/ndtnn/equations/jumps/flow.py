@@ -44,7 +44,7 @@ class Flow:
             return
         widths = (self._width(axis, speed) for axis, speed in enumerate(self._speeds))
         yield Upwinding([s / unit * (w < THIN) for s, w in zip(self._speeds, widths, strict=True)])
-        if self.model.is_hyperbolic:
+        if self._is_open:
             components = model.velocity.transport.components
             yield Outflow(
                 [
@@ -72,7 +72,11 @@ class Flow:
             points[:, axis] -= face.side * INSIDE
             outward = face.side * self._along(velocity, axis, points)
             is_idle = bool((outward.abs() <= TANGENTIAL * self._speeds[axis]).any())
-            width = 0.0 if self.model.is_hyperbolic and is_idle else self._width(axis, float(outward.max()))
+            width = (
+                0.0
+                if self.model.is_hyperbolic and is_idle
+                else self._width(axis, float(outward.max()))
+            )
             if width < THIN:
                 found[axis][own.position] = min(width, found[axis].get(own.position, width))
         return found
@@ -83,11 +87,16 @@ class Flow:
         still, carried = self._exit_rates
         return max(carried - still, 0.0)
 
+    @property
+    def typical_rate(self) -> float:
+        """What it adds to the size of the operator, if nothing else gives that a size."""
+        return max(self.flushing, *self._speeds) if self.model.is_hyperbolic else self.flushing
+
     def lowest_rate(self, without: float) -> float:
         """About that rate, given what it is `without` the drift. No force holds back long jumps."""
         still, carried = self._exit_rates
         if carried >= still:
-            return without + self.flushing
+            return without + max(self.flushing, TANGENTIAL * self.typical_rate)
         model = self.model
         leaving = sum(
             weight * (1 - math.prod(math.erf(1 / (math.sqrt(8) * sigma)) for sigma in sigmas))
@@ -95,6 +104,11 @@ class Flow:
             for weight, *sigmas in zip(family.weights, *family.sigmas, strict=True)
         )
         return min(without * carried / still + max(leaving + model.gaussians.escape, 0.0), without)
+
+    @property
+    def _is_open(self) -> bool:
+        """Whether the drift passes freely through the faces that are not walls."""
+        return self.model.is_hyperbolic and self.model.exterior is not None
 
     @cached_property
     def _speeds(self) -> list[float]:
@@ -107,8 +121,8 @@ class Flow:
         """Of independent random walks along the axes: without the drift, and with it."""
         model, still, carried = self.model, 0.0, 0.0
         for axis in range(model.domain.dim if model.velocity else 0):
-            exits = [self.model.is_hyperbolic or end is End.ZERO for end in model.boundary.ends(axis)]
-            if not any(face.axis == axis for face in (*model.boundary.walls, *model.boundary.free)):
+            exits = [self._is_open or end is End.ZERO for end in model.boundary.ends(axis)]
+            if axis in model.periodic or not any(exits):
                 continue
             points = spread_over(((0.0, 1.0),) * model.domain.dim, LINES).repeat(CELLS + 1, 1, 1)
             points[..., axis] = torch.linspace(INSIDE, 1 - INSIDE, CELLS + 1).to(points)[:, None]
@@ -117,17 +131,31 @@ class Flow:
                 self._along(velocity, axis, points.flatten(0, 1)).view(CELLS + 1, -1).mean(1)
                 for velocity in (model.velocity.transport, model.velocity.advection)
             )
-            diffusion = self._symbol(axis)(math.pi) / math.pi**2
+            diffusion = np.full(CELLS + 1, self._symbol(axis)(math.pi) / math.pi**2)
+            diffusion += self._excess_diffusion(axis, points) / model.domain.extents[axis] ** 2
             still += _exit_rate(diffusion, np.zeros(CELLS + 1), exits)
             carried += _exit_rate(diffusion, (forward - backward).numpy(), exits)
         return still, carried
+
+    def _excess_diffusion(self, axis: int, lines: Tensor) -> np.ndarray | float:
+        """What a ν exceeds its least value by, on average over (cells, lines, d) points."""
+        own = self.model.diffusivity
+        for row, column, entry in own.entries if own else ():
+            if own and row == column == axis:
+                values = entry(lines.flatten(0, 1).to(entry.function.device)).view(len(lines), -1)
+                return (values.mean(1) - own.least[axis]).clamp_min(0).cpu().numpy()
+        return 0.0
 
     def _width(self, axis: int, speed: float) -> float:
         """The length below which the rest of the operator outweighs a drift of this speed."""
         if speed <= TANGENTIAL * self._speeds[axis]:
             return math.inf
         is_damped = self._symbol(axis)(1 / WIDTHS) * WIDTHS >= speed
-        return 0.0 if self.model.is_hyperbolic or not is_damped[0] else WIDTHS[is_damped.cumprod() > 0][-1]
+        return (
+            0.0
+            if self.model.is_hyperbolic or not is_damped[0]
+            else WIDTHS[is_damped.cumprod() > 0][-1]
+        )
 
     def _symbol(self, axis: int) -> Callable[..., np.ndarray]:
         """Of the rest of the operator, as a function of the wave number along a unit axis."""
@@ -145,14 +173,14 @@ class Flow:
         return Face(self.model.domain.unit_box(face.host), face.axis, face.side)
 
 
-def _exit_rate(diffusion: float, drift: np.ndarray, exits: list[bool]) -> float:
+def _exit_rate(diffusion: np.ndarray, drift: np.ndarray, exits: list[bool]) -> float:
     """One over the longest mean time in which a walk leaves [0, 1] through one of its `exits`.
 
-    `drift` is given at the ends of its cells. The steps have Scharfetter and Gummel's rates, and
-    the elimination never subtracts, so a rate that is exponentially small keeps its digits.
+    Both arrays are given at the ends of its cells. Its steps have Scharfetter and Gummel's rates.
+    The elimination never subtracts, so a rate that is exponentially small keeps its digits.
     """
-    diffusion = max(diffusion, TANGENTIAL * float(np.abs(drift).max()))
-    if not (diffusion and any(exits)):
+    diffusion = diffusion.clip(min=TANGENTIAL * np.abs(drift).max())
+    if not diffusion.all():
         return 0.0
     peclet = np.abs(drift / (diffusion * CELLS)).clip(min=1e-12)
     against = diffusion * CELLS**2 * peclet * np.exp(-peclet.clip(max=50)) / -np.expm1(-peclet)

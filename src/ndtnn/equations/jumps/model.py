@@ -12,6 +12,7 @@ import torch
 from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.jumps.diffusivity import Diffusivity
+from ndtnn.equations.jumps.flow import Flow
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
@@ -38,7 +39,7 @@ class JumpModel(Model):
     varies counts as zero here, since it is part of the right-hand side.
     """
 
-    is_singular: bool  # Whether L has a fractional part or a Laplacian.
+    is_singular: bool  # Whether L has a fractional part, a Laplacian or a drift.
     exterior: float | None
     reaction: float
     gaussians: GaussianSum = field(default_factory=GaussianSum)
@@ -51,6 +52,7 @@ class JumpModel(Model):
     periodic: tuple[int, ...] = ()
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
     velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
+    is_hyperbolic: bool = False  # Whether they have no fractional part or Laplacian beside them.
     diffusivity: Diffusivity | None = None  # If so, `gaussians` has its isotropic stand-in.
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
@@ -67,7 +69,7 @@ class JumpModel(Model):
             capacity=self.capacity,
             stiffness=self.stiffness,
             scales=self.scales,
-            regularity=Singularities(self._symbol, self.coefficients, self.interfaces),
+            regularity=self._regularity,
             is_local=False,
             is_continuous=self.is_singular,
             boundary=self.boundary,
@@ -96,7 +98,16 @@ class JumpModel(Model):
             terms.append(Potential(self.potential.times(1 / unit)))
         if self.velocity:
             terms.append(self.velocity.term(self.domain.extents, unit))
-        return tuple(terms)
+        return (*terms, *self.flow.terms())
+
+    @cached_property
+    def flow(self) -> Flow:
+        return Flow(self)
+
+    @property
+    def _regularity(self) -> Singularities:
+        given = self._symbol, self.coefficients, self.interfaces
+        return Singularities(*given, self.flow.layers, self.is_hyperbolic)
 
     @property
     def coefficients(self) -> list[Separated]:
@@ -111,7 +122,7 @@ class JumpModel(Model):
     def _symbol(self, axis: int, wave: float) -> float:
         square = (wave / self.domain.extents[axis]) ** 2
         rate = self.rate(self.lowest_wave + square) + self.anisotropy(axis) * square
-        early = EARLY * self.pace
+        rate, early = rate + self.flow.typical_rate, EARLY * self.pace
         return (rate + self.typical_reaction + early) / (self.stiffness + early)
 
     @cached_property
@@ -125,7 +136,7 @@ class JumpModel(Model):
     @cached_property
     def stiffness(self) -> float:
         """About the lowest eigenvalue if u is held outside; one, before L has been fitted."""
-        return self.rate(self.lowest_wave) + self.typical_reaction or 1.0
+        return self.rate(self.lowest_wave) + self.flow.typical_rate + self.typical_reaction or 1.0
 
     @cached_property
     def boundary(self) -> Boundary:
@@ -209,6 +220,7 @@ class JumpModel(Model):
         potential = state["potential"] and Separated.from_state(state["potential"])
         plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
         plain["capacity"] = Capacity.from_state(state.get("capacity"))
+        plain["is_hyperbolic"] = state.get("is_hyperbolic", False)
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
         plain["periodic"] = tuple(state.get("periodic", ()))
@@ -232,6 +244,7 @@ class JumpModel(Model):
             "capacity": self.capacity.state(),
             "velocity": self.velocity.state(),
             "diffusivity": self.diffusivity and self.diffusivity.state(),
+            "is_hyperbolic": self.is_hyperbolic,
             "narrow_time": self.narrow_time,
             "potential": self.potential and self.potential.state(),
         }

@@ -47,6 +47,7 @@ class JumpScales(Scales):
         is_drained = model.typical_reaction or model.pace
         if model.is_insulated and not model.is_shifted and is_drained:
             rate = self._insulated_rate()
+        rate = model.flow.lowest_rate(rate)
         return (
             rate + max(model.reaction, 0) + model.least_potential + model.pace
         ) / model.stiffness
@@ -93,6 +94,7 @@ class JumpScales(Scales):
             model.lowest_wave + (WAVES[math.pi * FINE >= WAVES] / max(model.domain.extents)) ** 2
         )
         rates = model.gaussians(squares) + max(model.reaction + model.pace, 0.0)
+        rates += model.flow.flushing * np.sqrt(squares / squares[0])
         return (
             model.velocity.misfit * float(np.max(np.sqrt(squares) / rates)) if rates.all() else 0.0
         )
