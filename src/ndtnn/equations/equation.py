@@ -18,7 +18,7 @@ from ndtnn.equations.cells import breaks, cut_at, holders, pieces
 from ndtnn.equations.growth import Resonance, Shift
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
-from ndtnn.equations.terms.capacity import Capacity
+from ndtnn.equations.terms.capacity import Capacity, VaryingMass
 from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
 from ndtnn.problem.boundary import Boundary, End, Ends
 from ndtnn.problem.domain import Box, Domain, volume
@@ -175,6 +175,12 @@ class Equation:
     @cached_property
     def mass_operator(self) -> Operator:
         return _operator([self.mass], self.domain.unit_boxes)
+
+    @cached_property
+    def plain_mass_operator(self) -> Operator:
+        """M without its capacity."""
+        plain = self.mass.plain if isinstance(self.mass, VaryingMass) else self.mass
+        return _operator([plain], self.domain.unit_boxes)
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
         """One axis's factor of M without its capacity. Bases are orthonormal under it."""

@@ -39,7 +39,8 @@ class Pencil:
 
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
     line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
-    for A that costs more than the subspaces', for when that one fails.
+    for A that costs more than the subspaces', for when that one fails. If a capacity varies,
+    errors are not measured under M, but under `apply_plain`, which is M without it.
     """
 
     size: int
@@ -49,6 +50,7 @@ class Pencil:
     is_symmetric: bool = True
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
     stronger: Callable[[], Map] | None = None
+    apply_plain: Map | None = None
 
     def operator(self, block: Tensor) -> Tensor:
         if self._dense:
@@ -59,6 +61,12 @@ class Pencil:
         if self._dense:
             return block @ self._dense[1].T
         return torch.stack([*map(self.apply_mass, _in_time(block))]) if self.apply_mass else block
+
+    def plain(self, block: Tensor) -> Tensor:
+        """The images under the weight by which errors are measured."""
+        return (
+            torch.stack([*map(self.apply_plain, block)]) if self.apply_plain else self.mass(block)
+        )
 
     def norm(self, vector: Tensor) -> float:
         image = self.apply_mass(vector) if self.apply_mass else vector

@@ -23,7 +23,7 @@ class Correction(NamedTuple):
     update: Tensor  # What the block lacked before, weighed by the system's `metric`, over `size`.
     change: float  # The update's norm.
     size: float
-    gram: Tensor  # (k, k): the functions' inner products under M.
+    gram: Tensor  # (k, k): the functions' inner products, under M without its capacity.
     is_converged: bool
     remaining: float  # The error that the iteration has left.
 

@@ -54,6 +54,7 @@ class LowestModes(System):
 
     def adopt(self) -> None:
         self.values, self.inertia = self._values, -self._values.diag()
+        self.metric = (self.weights / self._norms).diag()
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         """The block may hold more functions than the system has, or be zero."""
@@ -85,7 +86,13 @@ class LowestModes(System):
             lost = self._without_drift(pencil, modes, lost, values)
         update[:, : self.count] -= lost
         change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
+        norms = torch.ones_like(values)
+        if pencil.apply_plain:
+            norms = (now[0] * pencil.plain(now[0])).sum(1).sqrt()
+            update = update / norms[:, None]
+            change = math.sqrt(max(float((update[0] * pencil.plain(update[0])).sum()), 0))
         if not effort.is_indicator:
+            self._norms = norms
             self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
             self.has_found |= not pencil.matrices and bool((moved[is_new] > self.scales.aim).any())
         left = float(done.errors[: self.count].norm())

@@ -57,6 +57,10 @@ def shortened(order: int, share: float, device: torch.device) -> Tensor:
     return rule.transform @ legendre(share * (rule.nodes + 1) - 1, order)
 
 
+def _norm(pencil: Pencil, block: Tensor) -> float:
+    return math.sqrt(max(float((block * pencil.plain(block)).sum()), 0))
+
+
 class TimeStep(System):
     """The block holds the coefficients of exp(rate · t) · u, with t from the step's start.
 
@@ -65,6 +69,7 @@ class TimeStep(System):
     """
 
     usual_count = 4
+    masses: Tensor  # (k, k): the inner products under M of the last solve's functions.
 
     def __init__(
         self,
@@ -103,9 +108,12 @@ class TimeStep(System):
             return torch.addmm(pencil.operator(x), self.inertia, pencil.mass(x), beta=self.length)
 
         residual = pencil.restricted(self.shares @ loads - applied(block)) / roots
-        error = float(((self.metric @ solved(residual)).square() @ mass).sum().sqrt())
+        lacking = self.metric @ solved(residual)
+        error = float((lacking.square() @ mass).sum().sqrt())
+        if pencil.apply_plain:
+            error = _norm(pencil, pencil.prolonged(lacking))
         # A block that starts from zero is about as large as its error.
-        allowed = effort.enough * (self._size(block @ pencil.mass(block).T) or NEAR_ZERO * error)
+        allowed = effort.enough * (self._size(block @ pencil.plain(block).T) or NEAR_ZERO * error)
         reduction = max(effort.reduction, allowed / error if error else 1)
         scaled, left = gmres(
             lambda x: pencil.restricted(applied(pencil.prolonged(solved(x)))) / roots,
@@ -116,9 +124,11 @@ class TimeStep(System):
         )
         update = pencil.prolonged(solved(scaled))
         block = block + update
-        size = self._size(gram := block @ pencil.mass(block).T)
+        size = self._size(gram := block @ pencil.plain(block).T)
+        if not effort.is_indicator:
+            self.masses = block @ pencil.mass(block).T if pencil.apply_plain else gram
         update = self.metric @ update / (size or 1)
-        change = math.sqrt(max(float((update * pencil.mass(update)).sum()), 0))
+        change = _norm(pencil, update)
         is_converged = left <= max(reduction, 0.1)
         remaining = left * error / (size or 1) if is_converged else change
         return Correction(block, update, change, size or 1, gram, is_converged, remaining)

@@ -71,7 +71,14 @@ class CellTensors(FullTensors):
             symmetric = CellOperator(equation.symmetric_part.couplings(cells), bases)
         mass = CellOperator(couplings_of([equation.mass], cells), bases) if needs_mass else None
         subspaces = symmetric.subspaces(mass)
-        return Pencil(sum(operator.sizes), operator, mass, subspaces, equation.is_symmetric)
+        return Pencil(
+            sum(operator.sizes),
+            operator,
+            mass,
+            subspaces,
+            equation.is_symmetric,
+            apply_plain=torch.clone if equation.capacity.shape else None,
+        )
 
     def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
         return self._projected(load.unit.parts, mesh)

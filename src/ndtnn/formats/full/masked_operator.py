@@ -17,7 +17,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
 from ndtnn.linalg.kronecker_sum import KroneckerSum
-from ndtnn.linalg.pencil import Pencil, Subspace
+from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of
@@ -70,7 +70,12 @@ class MaskedOperator:
             [self._subspace(filled, numbers) for numbers in self._subdomains()],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
+            apply_plain=self._plain() if equation.capacity.shape else None,
         )
+
+    def _plain(self) -> Map:
+        plain, mask = self._on_bases(self.equation.plain_mass_operator), self.mask.flatten()
+        return lambda x: _applied(plain, x).mul_(mask)
 
     def function(self, block: Tensor) -> Separated:
         """A block of j vectors, as a train whose last rank is j."""

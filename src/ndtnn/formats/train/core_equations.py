@@ -29,7 +29,9 @@ class CoreEquations:
         block: Tensor,
         partition: Partition,
         is_symmetric: bool,
+        plain: Map | None = None,
     ) -> None:
+        """`plain` applies M without its capacity to a core, if that capacity varies."""
         self.system, self.partition, self.start = system, partition, block
         projected = [site.local_system(before, after, block[0]) for site, before, after in sides]
         operators, cores = [operator for operator, _, _ in projected], partition.apart(block[0])
@@ -50,7 +52,16 @@ class CoreEquations:
         size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
         has_lines = partition.is_whole and has_room_for_lines(block[0])
         stronger = partial(line_jacobi, operators[0], block[0]) if has_lines else None
-        self.pencil = Pencil(size, stiff, apply_mass, subspaces, is_symmetric, matrices, stronger)
+        self.pencil = Pencil(
+            size,
+            stiff,
+            apply_mass,
+            subspaces,
+            is_symmetric,
+            matrices,
+            stronger,
+            plain and (lambda x: self.vectors(plain(self.cores(x)))),
+        )
 
     def solve(self, effort: Effort) -> Correction:
         return self.system.solve(self.pencil, self.loads, self.vectors(self.start), effort)

@@ -27,11 +27,11 @@ from ndtnn.formats.train.partition import Partition
 from ndtnn.formats.train.sites import Site
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.formats.train.train_space import TrainSpace
-from ndtnn.linalg.pencil import Effort
+from ndtnn.linalg.pencil import Effort, Map
 from ndtnn.spaces.meshers import Surplus
 from ndtnn.spaces.projection import AxisLoads
 from ndtnn.systems.base import Correction, System
-from ndtnn.tensors.cores import added
+from ndtnn.tensors.cores import added, flip, transfer
 from ndtnn.tensors.random import Random
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
@@ -50,7 +50,9 @@ class HalfSweep:
         most_rank: int,
         random: Random,
         deadline: Deadline,
+        has_capacity: bool,
     ) -> None:
+        self.has_capacity = has_capacity  # One that varies.
         self.system, self.space, self.sweepers, self.random = system, space, sweepers, random
         self.block, self.ranks, self.most_rank, self.index = block, list(ranks), most_rank, 0
         self.bonds: list[Bond] = []
@@ -124,7 +126,24 @@ class HalfSweep:
             for site, sweeper in zip(sites, self.sweepers, strict=True)
         ]
         partition = self._partition(space, self.index)
-        return CoreEquations(self.system, sides, block, partition, space.is_symmetric)
+        plain = self._plain_mass() if self.has_capacity else None
+        return CoreEquations(self.system, sides, block, partition, space.is_symmetric, plain)
+
+    def _plain_mass(self) -> Map:
+        if not self.space.is_sum:
+            return torch.clone
+        left, right = self._frame_grams()
+        return lambda core: torch.tensordot(left, core @ right, 1)
+
+    def _frame_grams(self) -> tuple[Tensor, Tensor]:
+        """The inner products of the functions on each side of the centre."""
+        cores = self.sweepers[0].cores
+        left = right = cores[0].new_ones(1, 1)
+        for core in cores[: self.index]:
+            left = transfer(left, core, core)
+        for core in map(flip, cores[: self.index : -1]):
+            right = transfer(right, core, core)
+        return left, right
 
     def _partition(self, space: TrainSpace, index: int) -> Partition:
         axis = space.axes[-1 - index if self.sweepers[0].turned else index]
@@ -166,8 +185,6 @@ class HalfSweep:
 
     def _in_orthonormal_frames(self, cores: Tensor) -> Tensor:
         """The trains of a sum may cancel, so only these cores have their functions' norms."""
-        mass = self.sweepers[1]
-        grams = mass.before[self.index].operator[0], mass.after[self.index].operator[0]
-        pairs = map(torch.linalg.eigh, grams)
+        pairs = map(torch.linalg.eigh, self._frame_grams())
         left, right = (vectors * sizes.clamp_min(0).sqrt() for sizes, vectors in pairs)
         return (left.T @ (cores @ right).flatten(-2)).view(cores.shape)

@@ -104,7 +104,8 @@ class Train(Format):
         sweepers, self._sweepers, self.sweeps = self._ready(system), None, self.sweeps + 1
         random = self.random.fork(self.sweeps)
         start = sweepers, self.cores[0], self.ranks, self._most_rank()
-        half = HalfSweep(system, self.space, *start, random, deadline)
+        has_capacity = bool(self.equation.capacity.shape)
+        half = HalfSweep(system, self.space, *start, random, deadline, has_capacity)
         while True:
             half.solve(effort)
             half.indicators.append(self._indicator(half, indicate, deadline))

@@ -179,7 +179,7 @@ class TransientSolver:
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
         before, after = self.now, self._state_after(solved)
         keep_end = torch.zeros_like(sweep.gram)
-        keep_end[0] = end / (solved.end_norm or 1)
+        keep_end[0] = end / (math.sqrt(solved.end_mass) or 1)
         self.format.mix(keep_end)
         accepted_format = self.format.state()
         self._record(step, step.scale * norm, coefficients, STORAGE * min(1, sweep.size / norm))

@@ -160,7 +160,9 @@ class ForcingIntegrator:
         """The most that the solution gains from a term of size one that lasts so long."""
         if term is self.forcing.offset:
             return 1.0
-        return self.scheme.speed * term.gain * self._memory(duration)
+        # Where the capacity is least, the solution answers so many times sooner.
+        sooner = self.scheme.equation.capacity.contrast
+        return self.scheme.speed * term.gain * self._memory(sooner * duration)
 
     def _memory(self, duration: float) -> float:
         """How much of a duration the solution remembers: about ∫ exp(−slowest_rate · t) over it."""

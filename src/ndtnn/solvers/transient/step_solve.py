@@ -34,15 +34,21 @@ class SolvedStep(NamedTuple):
 
     @property
     def end_norm(self) -> float:
-        """Of the polynomial at the step's end, under M."""
+        """Of the polynomial at the step's end, as the errors are measured."""
         end = self.step.system.rule.end
         return math.sqrt(max(float(end @ self.sweep.gram @ end), 0))
+
+    @property
+    def end_mass(self) -> float:
+        """⟨p, M p⟩ at the step's end."""
+        system = self.step.system
+        return max(float(system.rule.end @ system.masses @ system.rule.end), 0)
 
     @property
     def end_quotient(self) -> float:
         """⟨p, A p⟩ / ⟨p, M p⟩ at the step's end, to which only A's symmetric part contributes."""
         end = self.step.system.rule.end
-        return float(end @ self.sweep.energies @ end) / (self.end_norm**2 or 1)
+        return float(end @ self.sweep.energies @ end) / (self.end_mass or 1)
 
 
 class StepSolver(NamedTuple):
