@@ -52,7 +52,13 @@ SUM_OF_TRAINS = Feature(
 
 INSULATED = Feature(
     "'exterior: insulated'",
-    lambda plan: plan.case.exterior is None and len(plan.case.periodic) < plan.case.dim,
+    lambda plan: (
+        plan.case.exterior is None and plan.case.boundary.free and not plan.case.conditions
+    ),
+)
+FREE_INSIDE = Feature(
+    "a Neumann, Robin or outflow face inside the bounding box",
+    lambda plan: plan.case.boundary.borders_a_void(plan.case.domain),
 )
 SURROUNDINGS = Feature("an exterior that varies in space", lambda plan: plan.case.surroundings)
 INTRICATE = Feature(
@@ -106,7 +112,7 @@ REFUSALS = (
     Refusal([RANK], [UNION], "the ranks follow from tolerance"),
     Refusal([MAX_RANK], [MASKED], "a union takes one full tensor"),
     Refusal(
-        [INSULATED, INTRICATE, INTRICATE_FOR_BLOCKS],
+        [INSULATED, FREE_INSIDE, INTRICATE, INTRICATE_FOR_BLOCKS],
         [SUM_OF_TRAINS],
         "use one box, or gaussian and kernel parts",
         f"with {{context}}, {{feature}} is served only up to dimension {MAX_CELL_DIM}; {{advice}}",

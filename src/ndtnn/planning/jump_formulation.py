@@ -10,22 +10,24 @@ import torch
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
-from ndtnn.equations.cells import coupled_groups
+from ndtnn.equations.balance import check_balance
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
+from ndtnn.equations.jumps.face_loads import balanced, with_face_data
+from ndtnn.equations.jumps.fluxes import FaceFluxes
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
 from ndtnn.equations.jumps.loads import Allowances, assemble, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
+from ndtnn.equations.jumps.transfers import Transfers
 from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.materials import on_the_hull
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.equations.terms.capacity import Capacity
-from ndtnn.planning import refusals
 from ndtnn.planning.drift_fits import drift_data, fitted_velocity
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
@@ -33,7 +35,7 @@ from ndtnn.planning.local_diffusion import DiffusionData
 from ndtnn.planning.placed_data import PlacedDatum, placed
 from ndtnn.problem.data import Datum
 from ndtnn.problem.distances import wall_distances
-from ndtnn.problem.operators import Fractional, Gaussian, OperatorPart, Radial
+from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart, Radial
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.pixels import pixels_if_better
@@ -54,20 +56,8 @@ LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
 
 class JumpFormulation(Formulation):
     def check(self) -> None:
-        """On each piece of an insulated domain, a steady problem needs some reaction."""
-        case, domain, reactions = self.case, self.case.domain, self.bounds[Role.REACTION]
-        model = self.model  # A kernel that cannot be fitted is refused here.
-        if not model.is_insulated or not case.is_steady:
-            return
-        pieces = domain.components()
-        if case.has(Gaussian, Radial):
-            groups = coupled_groups(
-                domain.unit_boxes, np.max([own.spreads for own in model.families], 0).tolist()
-            )
-            pieces = [[domain.boxes[number] for number in group] for group in groups]
-        for boxes in pieces:
-            if not any(any(reactions[Region(box)]) for box in boxes):
-                raise refusals.insulated_without_reaction(boxes[0])
+        """Both refuse as they are made: a coefficient's wrong sign, and a kernel with no fit."""
+        _ = self.bounds, self.model
 
     @property
     def data(self) -> list[PlacedDatum]:
@@ -89,6 +79,7 @@ class JumpFormulation(Formulation):
             Role.SOURCE: self._reaction_share,
             Role.REACTION: min(0.1, self._reaction_share),
             Role.EXTERIOR: 0.1,
+            Role.ROBIN: self._robins.fit_share,
             Role.DRIFT: 0.01,  # The Péclet number magnifies its misfit.
             Role.CAPACITY: 1 / self.uniform_capacity.contrast,
         }
@@ -113,10 +104,24 @@ class JumpFormulation(Formulation):
         model = self._fitted(self._symbol_target)
         if self.loads and self._surroundings:
             model = self._felt_from(self._surroundings, model)
+        if self.loads and model.keeps_integrals:
+            boxes = self.case.domain.boxes
+            check_balance(model.domain, self.loads, ([boxes[i] for i in g] for g in model.floating))
         return self._with_potential_error(model)
 
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
-        return self._assembled(self.model, loads, share)
+        b = self._assembled(self.model, loads, share)
+        b = with_face_data(b, self.model, loads, len(self.case.conditions))
+        return balanced(b, self.model) if self.model.keeps_integrals else b
+
+    def flux_meter(self) -> FaceFluxes | None:
+        rules = self.case.conditions
+        return FaceFluxes(self.model.equation, rules, self.loads, self._firm) if rules else None
+
+    def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
+        leaving = meter.steady(u, b) if (meter := self.flux_meter()) else []
+        figures = {f"flux_{k}": flux for k, flux in enumerate(leaving, 1)}
+        return figures | {f"imbalance_{k}": value for k, value in enumerate(b.imbalances, 1)}
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """An exterior that is uniform in space is an offset, which only the reaction acts on."""
@@ -201,6 +206,7 @@ class JumpFormulation(Formulation):
             diffusivity=self._diffusion and self._diffusion.diffusivity,
             velocity=self._velocity,
         )
+        outline = replace(outline, transfers=Transfers.of(case.domain, self.loads, self._robins))
         parts = [part for part in self._parts if self.loads or not isinstance(part, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf
@@ -209,6 +215,16 @@ class JumpFormulation(Formulation):
         allowed = Allowances(*(share * target for share in shares))
         model = with_operator(outline, parts, self.loads, detail, allowed)
         return self._fits.setdefault(target, model)
+
+    @cached_property
+    def _robins(self) -> Range:
+        return Range.of(self.bounds[Role.ROBIN].values(), self._firm)
+
+    @property
+    def _firm(self) -> float:
+        """The β above which a Robin face holds u more firmly than diffusion across the domain."""
+        nu = sum(part.weight for part in self._parts if isinstance(part, Laplacian))
+        return nu / max(self.case.domain.extents)
 
     @cached_property
     def _velocity(self) -> Velocity:

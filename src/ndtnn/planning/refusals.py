@@ -13,7 +13,7 @@ from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials, OnUnifo
 from ndtnn.problem.case import Case
 from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Samples
-from ndtnn.problem.domain import Box, Domain, describe_box, describe_point
+from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.kernel import Kernel
 from ndtnn.problem.manufactured import Combination
 from ndtnn.problem.roles import Role, Sign
@@ -121,13 +121,6 @@ def check_reaction(case: Case, kernel: Kernel, ratio: float, random: Random) -> 
             f"much for delta={kernel.delta:g}; "
             f"use delta={kernel.s / math.sqrt(2 * ratio):.2g} or less"
         )
-
-
-def insulated_without_reaction(box: Box) -> InputError:
-    return InputError(
-        f"no unique solution: reaction is 0, and the piece of the domain that holds "
-        f"{describe_box(box)} is insulated; give it an 'exterior: 0', or a reaction above 0"
-    )
 
 
 def check_quadrature(features: OnUniformQuadrature) -> None:

@@ -145,7 +145,7 @@ class Case:
 
     @property
     def has_fluxes(self) -> bool:
-        return not (self.operator or self.modes)
+        return bool(self.conditions) and not self.modes
 
     @property
     def has_gradient(self) -> bool:

@@ -12,16 +12,20 @@ import torch
 from ndtnn.equations.equation import Equation, Model, restored_domain, stored_boxes
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.jumps.diffusivity import Diffusivity
+from ndtnn.equations.jumps.drainage import undrained_groups
 from ndtnn.equations.jumps.flow import Flow
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
+from ndtnn.equations.jumps.transfers import Transfers
 from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.terms.capacity import Capacity
+from ndtnn.equations.terms.constraint import MeanConstraint
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
+from ndtnn.equations.terms.robin import Robin
 from ndtnn.equations.terms.term import Term
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.operators import Fractional, Gaussian
@@ -49,6 +53,7 @@ class JumpModel(Model):
     least_potential: float = 0.0
     is_shifted: bool = False  # Whether it is solved for its modes.
     faces: Boundary | None = None  # If they are not all set by the exterior.
+    transfers: Transfers = field(default_factory=Transfers)  # Of the Robin faces.
     periodic: tuple[int, ...] = ()
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
     velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
@@ -60,6 +65,7 @@ class JumpModel(Model):
 
     @cached_property
     def equation(self) -> Equation:
+        constraint = MeanConstraint(self.domain.unit_boxes, self.floating, 1.0)
         return Equation(
             model=self,
             domain=self.domain,
@@ -76,6 +82,8 @@ class JumpModel(Model):
             periodic=self.periodic,
             is_insulated=self.is_insulated,
             offset=self.offset,
+            floating=self.floating,
+            constraints=(constraint,) if self.floating else (),
         )
 
     def _terms(self) -> tuple[Term, ...]:
@@ -94,6 +102,8 @@ class JumpModel(Model):
         terms += [term for family in families for term in split_by_symmetry(family)]
         if self.diffusivity:
             terms.append(self.diffusivity.term(self.domain.extents, unit))
+        if self.transfers:
+            terms.append(Robin([rate.times(1 / unit) for rate in self.transfers.rates]))
         if self.potential:
             terms.append(Potential(self.potential.times(1 / unit)))
         if self.velocity:
@@ -116,6 +126,7 @@ class JumpModel(Model):
         return [
             *filter(None, [self.potential]),
             *capacities,
+            *(rate.as_function() for rate in self.transfers.rates),
             *self.velocity.sharp_part(self.domain.dim),
         ]
 
@@ -145,14 +156,27 @@ class JumpModel(Model):
 
     @property
     def is_insulated(self) -> bool:
-        return self.exterior is None and not self.boundary.walls
+        return self.exterior is None and not (self.boundary.walls or self.transfers)
+
+    @cached_property
+    def floating(self) -> tuple[tuple[int, ...], ...]:
+        """The groups of boxes on which nothing fixes a steady solution's level."""
+        return () if self.pace or self.is_shifted else undrained_groups(self)
+
+    @property
+    def keeps_integrals(self) -> bool:
+        """Whether A u has no integral on a floating group, so that b must have none either."""
+        return not self.velocity.advection
 
     @property
     def extends_by_zero(self) -> bool:
-        """Whether jumps see a function that is continuous across the boundary."""
+        """Whether jumps see a function that is continuous across the boundary.
+
+        Under boundary rules they also meet the test functions of fluxes, which are not.
+        """
         if self.is_torus:
             return self.is_singular
-        return self.exterior is not None and self.boundary.is_enclosed
+        return self.exterior is not None and self.boundary.is_enclosed and not self.faces
 
     @property
     def is_torus(self) -> bool:
@@ -223,6 +247,7 @@ class JumpModel(Model):
         plain["is_hyperbolic"] = state.get("is_hyperbolic", False)
         plain["narrow_time"] = state.get("narrow_time", 0.0)
         plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
+        plain["transfers"] = Transfers.from_state(state.get("transfers", ()))
         plain["periodic"] = tuple(state.get("periodic", ()))
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
         plain["velocity"] = Velocity.from_state(state.get("velocity"))
@@ -238,6 +263,7 @@ class JumpModel(Model):
             "exterior": self.exterior,
             "reaction": self.reaction,
             "jumps": tuple(self.gaussians),
+            "transfers": self.transfers.state(),
             "periodic": self.periodic,
             "directed": [astuple(part) for part in self.directed],
             "faces": self.faces and self.faces.state(),
@@ -254,6 +280,7 @@ class JumpModel(Model):
         return replace(
             self,
             potential=potential,
+            transfers=self.transfers.to(device),
             capacity=self.capacity.to(device),
             velocity=self.velocity.to(device),
             diffusivity=self.diffusivity and self.diffusivity.to(device),

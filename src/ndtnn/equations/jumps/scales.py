@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.equations.jumps.drainage import drained_rate, undrained_groups
 from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
-from ndtnn.equations.softness import Network, lowest_rate
-from ndtnn.problem.domain import volume
-from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 if TYPE_CHECKING:
@@ -21,7 +19,6 @@ if TYPE_CHECKING:
 
 LEAST_GAP = 1e-4  # A kernel far wider than the domain has a flat symbol, and so no gap at all.
 GRADED = 200  # Times the lowest eigenvalue: the rounding that the shortest elements pass on.
-NARROW = 1e-9  # Of the shortest side: a Gaussian that stands for the Laplacian.
 FINE = 100  # Half waves along the longest side, in a fine detail.
 
 
@@ -43,10 +40,9 @@ class JumpScales(Scales):
         if model.resonance.distance:
             return model.resonance.distance / model.stiffness
         rate = model.rate(model.lowest_wave)
-        # Modes are found with a shift of about that rate, and with no reaction the level is free.
-        is_drained = model.typical_reaction or model.pace
-        if model.is_insulated and not model.is_shifted and is_drained:
-            rate = self._insulated_rate()
+        # Modes are found with a shift of about that rate.
+        if (model.exterior is None or model.boundary.free) and not model.is_shifted:
+            rate = self._open_rate()
         rate = model.flow.lowest_rate(rate)
         return (
             rate + max(model.reaction, 0) + model.least_potential + model.pace
@@ -80,6 +76,7 @@ class JumpScales(Scales):
             model.gaussians.error,
             model.potential_error,
             model.capacity.error,
+            model.transfers.error,
             model.diffusivity.error if model.diffusivity else 0.0,
             self._drift_error,
         )
@@ -151,12 +148,16 @@ class JumpScales(Scales):
 
     @property
     def zero_modes(self) -> int:
-        model, domain = self.model, self.model.domain
-        if not model.is_insulated or model.reaction:
-            return 0
-        groups = [domain.boxes] if model.families else domain.components()
-        reacting = {domain.boxes[number] for number in self.reacting_boxes}
-        return sum(map(reacting.isdisjoint, groups))
+        return len(undrained_groups(self.model))
+
+    def _open_rate(self) -> float:
+        """The lowest eigenvalue, less any uniform reaction, if not all faces are held."""
+        model, escaping = self.model, 0.0
+        if model.exterior is not None:
+            escaping = model.rate(model.lowest_wave) - model.gaussians.laplacian * model.lowest_wave
+        is_drained = model.boundary.walls or model.transfers or model.potential or model.floating
+        is_diffusive = model.families or model.gaussians.laplacian
+        return escaping + (drained_rate(model) if is_drained and is_diffusive else 0.0)
 
     def _rise(self, half_waves: int) -> float:
         """What so many half waves along one axis add, at the least, to the lowest eigenvalue."""
@@ -165,24 +166,3 @@ class JumpScales(Scales):
         waves = ((np.array([0, half_waves * math.pi / side]), symbol) for side, symbol in sides)
         rise = min(np.ptp(symbol(model.lowest_wave + own**2)) for own, symbol in waves)
         return float(rise) / model.stiffness
-
-    def _insulated_rate(self) -> float:
-        """The rate at which the potential drains an insulated domain, through all the jumps."""
-        model, domain, gaussians = self.model, self.model.domain, self.model.gaussians
-        if not model.potential:
-            return 0.0
-        boxes = domain.unit_boxes
-        networks = [
-            (weight, Network(boxes, np.hypot(sigmas, own.shifts)))
-            for own in model.families
-            for weight, *sigmas in zip(own.weights, *own.sigmas, strict=True)
-        ]
-        if gaussians.laplacian:
-            width = NARROW * min(domain.extents)
-            local = Network(boxes, width / np.array(domain.extents), is_local=True)
-            networks.append((2 * gaussians.laplacian / width**2, local))
-        conductances = np.sum([w * network.conductances for w, network in networks], 0).clip(min=0)
-        mixing = np.sum([w * network.masses * network.slowest_waves for w, network in networks], 0)
-        reacting = np.array(Piecewise.cut_from(model.potential, boxes).integrals())
-        drains = np.minimum(reacting, mixing).clip(min=0)
-        return lowest_rate(conductances, drains, np.array([*map(volume, boxes)]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ndtnn.equations.coefficient_errors import Range
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.roles import Role
@@ -33,10 +34,13 @@ class Transfers:
     error: float = 0.0
 
     @classmethod
-    def of(cls, domain: Domain, loads: Sequence[Load], floor: float) -> "Transfers":
-        """A solution is about as sensitive to β as if β were never below `floor`."""
+    def of(cls, domain: Domain, loads: Sequence[Load], known: Range) -> "Transfers":
+        """A fit's error counts where β is least."""
         fits = [load.fit for load in loads if load.role is Role.ROBIN and not load.is_zero]
-        error = max((fit.error * max(1, fit.size / floor) for fit in fits), default=0.0)
+        error = max(
+            (fit.error * max(1, fit.size / (known.least + known.floor)) for fit in fits),
+            default=0.0,
+        )
         rates = [over_faces(domain, fit.surrogate) for fit in fits]
         return cls(rates, [fit.size for fit in fits], error)
 
