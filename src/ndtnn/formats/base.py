@@ -48,6 +48,7 @@ class Format(ABC):
         self.mesh: list[Elements] = []
         self.finer: list[Elements] = []  # The mesh of the next sweep.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
+        self.guide_is_guess = False  # Whether the guide is near the solution, and not a load.
 
     @property
     def width(self) -> int:
