@@ -56,6 +56,15 @@ def least_quotient(operators: Sequence[AxisOperator]) -> float:
     return float(profiles[0] @ axis_operators(operators, profiles, identities)[0] @ profiles[0])
 
 
+def shifted_eigenvectors(matrix: Tensor, mass: Tensor, weight: Tensor, shift: float) -> Tensor:
+    """The weight-orthonormal eigenvectors of the symmetric part of matrix + shift · mass."""
+    shifted = (matrix + matrix.T) / 2 + max(shift, 0) * mass
+    try:
+        return eigenbasis_of(shifted, weight, is_continuous=True)[1]
+    except torch.linalg.LinAlgError:  # A drift, or the rounding of rough functions, is to blame.
+        return eigenbasis_of(shifted, weight, is_continuous=False)[1]
+
+
 def eigenbasis_of(matrix: Tensor, weight: Tensor, is_continuous: bool) -> tuple[Tensor, Tensor]:
     """The rising λ and the weight-orthonormal v of matrix v = λ weight v.
 

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ndtnn.formats.train.capacity_diagonal import CapacityDiagonal
 from ndtnn.formats.train.line_jacobi import has_room_for_lines, line_jacobi
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.formats.train.partition import Partition, side_by_side
@@ -33,6 +34,7 @@ class CoreEquations:
     ) -> None:
         """`plain` applies M without its capacity to a core, if that capacity varies."""
         self.system, self.partition, self.start = system, partition, block
+        self.has_capacity = plain is not None
         projected = [site.local_system(before, after, block[0]) for site, before, after in sides]
         operators, cores = [operator for operator, _, _ in projected], partition.apart(block[0])
         self.shapes = [core.shape for core in cores]
@@ -89,9 +91,12 @@ class CoreEquations:
             shifted = mass[0]._replace(middle=self.system.shift * mass[0].middle)
             inverted = LocalOperator(*map(torch.cat, zip(inverted, shifted, strict=True)))
         given, roots = (inverted, axis.eigenbasis.pieces, core), axis.eigenbasis.roots
-        self.preconditioners.append(
-            WeightedDiagonal(*given, roots) if roots else FastDiagonal(*given)
-        )
+        if self.has_capacity:
+            self.preconditioners.append(CapacityDiagonal(own, self.system.shift, *given[1:]))
+        else:
+            self.preconditioners.append(
+                WeightedDiagonal(*given, roots) if roots else FastDiagonal(*given)
+            )
         subspaces = self.preconditioners[-1].subspaces(own, is_symmetric)
         if self.partition.is_whole:
             return subspaces

@@ -13,7 +13,7 @@ from ndtnn.linalg.pencil import Subspace
 JITTER = 1e-15
 
 
-class _Diagonalised(NamedTuple):
+class Diagonalised(NamedTuple):
     """One piece of the axis: bases for the two bonds, and the (r, m, r′) diagonal in them."""
 
     piece: slice
@@ -78,7 +78,7 @@ class FastDiagonal:
             right, on_right = _bond_basis(operator.right, middle, operator.left, own.flatten(1).T)
             diagonal = _diagonal(on_left, middle, on_right).view(own.shape)
             diagonal.abs_().clamp_min_(JITTER * float(diagonal.max()))
-            self.pieces.append(_Diagonalised(piece, left, right, diagonal))
+            self.pieces.append(Diagonalised(piece, left, right, diagonal))
 
     def __call__(self, residual: Tensor) -> Tensor:
         parts = [own.prolong(own.restrict(residual).div_(own.diagonal)) for own in self.pieces]
@@ -87,7 +87,7 @@ class FastDiagonal:
     def subspaces(self, operators: Sequence[LocalOperator], is_symmetric: bool) -> list[Subspace]:
         """The same bases, for flattened cores. `operators` are A and any M."""
 
-        def subspace(own: _Diagonalised) -> Subspace:
+        def subspace(own: Diagonalised) -> Subspace:
             diagonals = [*map(own.diagonal_of, operators)] if operators[1:] else [own.diagonal]
             return Subspace(
                 lambda x: own.restrict(x.view(self.shape)).flatten(),
