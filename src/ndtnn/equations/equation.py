@@ -61,6 +61,10 @@ class Model(ABC):
     @abstractmethod
     def to(self, device: torch.device) -> Self: ...
 
+    def for_preconditioning(self) -> Self:
+        """The model, or a simpler one whose inverse serves a full tensor's iteration better."""
+        return self
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equation:
@@ -212,6 +216,11 @@ class Equation:
     def filled(self) -> "Equation":
         """The same equation on the bounding box, on all of which its coefficients must be given."""
         return self._built_by(replace(self.model, domain=Domain((self.domain.bounds,))))
+
+    @cached_property
+    def for_preconditioning(self) -> "Equation":
+        simpler = self.model.for_preconditioning()
+        return self if simpler is self.model else self._built_by(simpler)
 
     def with_offset(self, offset: float) -> "Equation":
         return self if self.is_insulated else replace(self, offset=offset)

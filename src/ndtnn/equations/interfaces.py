@@ -1,7 +1,7 @@
 """Where a local diffusion's material jumps, and how singular u is where such interfaces meet."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,28 +16,42 @@ from ndtnn.tensors.random import Random
 
 CROSSINGS = 4000  # So many are drawn.
 BESIDE = 10 * BRACKET  # The material is read at this distance from an interface.
+SLIGHT = 1e-3  # An exponent so near to 1 is that of a flat interface.
+FEW = 10  # On one axis. More interfaces are too many to grade the elements towards each.
 VOID = 1e8  # A wall acts as a material that conducts so much better, and a free face so much worse.
 
 
 class Interfaces(NamedTuple):
-    """u has a kink across each of the `places`, and is like r^`exponent` at their worst corner."""
+    """u has a kink across each of the `places`, and is like r^λ at a corner between materials.
 
-    places: tuple[tuple[float, ...], ...] = ()  # For each unit axis; or empty.
-    exponent: float = 1.0
+    Both have an entry for each unit axis, or none. `corners` has each place's least λ, if below 1.
+    """
+
+    places: Sequence[Sequence[float]] = ()
+    corners: Sequence[Mapping[float, float]] = ()
+
+    @property
+    def exponent(self) -> float:
+        return min((min(own.values()) for own in self.corners if own), default=1.0)
+
+    def is_graded(self, axis: int) -> bool:
+        return bool(self.places) and len(self.places[axis]) <= FEW
 
 
-def least_exponent(
+def find_corners(
     material: Callable[[Tensor], Tensor],
-    places: tuple[tuple[float, ...], ...],
+    places: Sequence[Sequence[float]],
     domain: Domain,
     boundary: Boundary,
+    periodic: Sequence[int],
     random: Random,
-) -> float:
-    """At drawn crossings of two interfaces, or of one with a face. The material is 0 outside."""
+) -> list[dict[float, float]]:
+    """From drawn crossings of two interfaces, or of one with a face. The material is 0 outside."""
     lines = [sorted({*own, *breaks(domain, axis)[1:-1]}) for axis, own in enumerate(places)]
+    lines = [[0.0] * (axis in periodic) + own for axis, own in enumerate(lines)]
     axes = [axis for axis, own in enumerate(lines) if own]
     if len(axes) < 2 or not any(places):
-        return 1.0
+        return [{} for _ in places]
     points, draws = domain.sample(CROSSINGS, random), random.uniform(2, CROSSINGS, len(axes))
     steps, crossed = points.new_zeros(2, *points.shape), draws[0].argsort(1)[:, :2].T
     for number, axis in enumerate(axes):
@@ -45,11 +59,17 @@ def least_exponent(
         points[:, axis] = torch.where((crossed == number).any(0), drawn, points[:, axis])
         steps[..., axis] = BESIDE * (crossed == number)
     around = ((1, 1), (-1, 1), (-1, -1), (1, -1))
-    values = torch.stack([material(points + i * steps[0] + j * steps[1]) for i, j in around])
+    values = torch.stack([material((points + i * steps[0] + j * steps[1]) % 1) for i, j in around])
     is_void = values < values.max() / VOID**1.5
     voids = [VOID] * bool(boundary.walls) + [1 / VOID] * bool(boundary.free)
     values = values / values.amax(0).masked_fill(is_void.all(0), 1)
-    return min(float(exponents(values.masked_fill(is_void, v)).min()) for v in voids or [1.0])
+    least = torch.stack([exponents(values.masked_fill(is_void, v)) for v in voids or [1.0]]).amin(0)
+    corners: list[dict[float, float]] = [{} for _ in places]
+    for axis in axes:
+        is_corner = (steps[:, :, axis] > 0).any(0) & (least < 1 - SLIGHT)
+        for exponent, place in sorted(torch.stack([least, points[:, axis]], 1)[is_corner].tolist()):
+            corners[axis].setdefault(place, exponent)
+    return [own | {1.0: own[0]} if 0 in own else own for own in corners]
 
 
 def exponents(quadrants: Tensor) -> Tensor:

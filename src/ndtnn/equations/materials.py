@@ -84,7 +84,7 @@ def interfaces_of(
 ) -> list[list[float]]:
     """On each unit axis, where the fit jumps or has a kink. Of many steps, low ones may be left."""
     u = in_unit_coordinates(domain, fit.surrogate)
-    if every_step and fit.method in (STEPS, CELLS):
+    if every_step and fit.method in (STEPS, CELLS, AVERAGES):
         return sharp_places(u, max(len(panels.edges) for panels in u.grid), tolerance)
     if fit.method in (STEPS, CELLS):
         return _steps_of(u)

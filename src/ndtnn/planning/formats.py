@@ -33,7 +33,20 @@ def _has_few_unknowns(plan: "Plan") -> bool:
     return unknowns(mesh, equation.dim) < MANY_UNKNOWNS / (CROWDED if is_crowded else 1)
 
 
+def _has_material_corners(plan: "Plan") -> bool:
+    """A train is truncated in L², which drops the energy that a corner holds in a tiny volume."""
+    model = plan.settings.model
+    is_open = not (plan.is_tnn or model.rank or model.max_rank)
+    return is_open and plan.case.dim <= MAX_CELL_DIM and plan.has_material_corners
+
+
 FORMATS: tuple[Rule[FormatName], ...] = (
+    Rule(
+        f"A `laplacian` in a material with corners, up to dimension {MAX_CELL_DIM}, unless "
+        "`model=tnn` or a rank is set",
+        _has_material_corners,
+        "masked",
+    ),
     Rule(
         "An `operator` on one box, with no Dirichlet rule for only a part of a face",
         lambda plan: (

@@ -89,7 +89,9 @@ class JumpFormulation(Formulation):
 
     def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
         """A steep exterior's error counts against its size where the jumps land, not its peak."""
-        if datum.role in (Role.CAPACITY, Role.CONDUCTIVITY):
+        if datum.role is Role.CONDUCTIVITY and self._diffusion:
+            return self._diffusion.preferred(datum, fit)
+        if datum.role is Role.CAPACITY:
             return pixels_if_better(fit, datum.data, self.case.domain, self.target)
         if not (datum.region.is_steep and (around := self._surroundings)):
             return fit

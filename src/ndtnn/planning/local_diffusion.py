@@ -11,10 +11,10 @@ from torch import Tensor
 from ndtnn.adaptivity import budget
 from ndtnn.equations.cells import breaks
 from ndtnn.equations.coefficient_errors import CHECKED_POINTS, FIT_MARGIN
-from ndtnn.equations.interfaces import Interfaces, least_exponent
+from ndtnn.equations.interfaces import Interfaces, find_corners
 from ndtnn.equations.jumps.diffusivity import Diffusivity
 from ndtnn.equations.materials import distinct_places, interfaces_of, relative_misfit, simplified
-from ndtnn.equations.right_hand_side import Load
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.errors import InputError
 from ndtnn.planning import refusals
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
@@ -25,8 +25,9 @@ from ndtnn.problem.domain import describe_point
 from ndtnn.problem.operators import Laplacian, OperatorPart
 from ndtnn.problem.roles import Role, Sign
 from ndtnn.surrogates.lowest import lowest
+from ndtnn.surrogates.pixels import PIXELS, averaged, pixels_if_better
 from ndtnn.surrogates.region import Region
-from ndtnn.surrogates.surrogate import rms
+from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.tensors.algebra import pointwise_product
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 from ndtnn.tensors.multiplier import Multiplier
@@ -62,6 +63,19 @@ class DiffusionData:
         """A fit's error is relative to the coefficient's size, and counts where that is least."""
         return min(1.0, FIT_MARGIN / self._outline.contrast)
 
+    def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
+        """Pixels for a rough conductivity, and for one with too many jumps to end elements at."""
+        fit, region = pixels_if_better(fit, datum.data, self.case.domain, self.target), datum.region
+        if region.dim not in PIXELS:
+            return fit
+        found = interfaces_of(self.case.domain, fit, self._tolerance, every_step=True)
+        counts = [1 + len(places) for places in found]
+        if max(counts) <= PIXELS[1] and math.prod(counts) <= (2 * PIXELS[region.dim]) ** region.dim:
+            return fit
+        whole = in_unit_coordinates(self.case.domain, fit.surrogate)
+        pixels = averaged(lambda x: whole(self.case.domain.to_unit(x)), region, self.random.device)
+        return pixels._replace(error=math.hypot(pixels.error, fit.error))
+
     @cached_property
     def diffusivity(self) -> Diffusivity:
         """It has no entries until the data have been fitted."""
@@ -93,8 +107,10 @@ class DiffusionData:
             own = (f(points) / self._outline.least[i] for i, j, f in entries if i == j)
             return sum(own, points.new_zeros(()))
 
-        given = self._places, self.case.domain, self.case.boundary, self.random.fork("corners")
-        interfaces = Interfaces(self._places, least_exponent(trace, *given))
+        given = self._places, self.case.domain, self.case.boundary, self.case.periodic
+        interfaces = Interfaces(
+            self._places, find_corners(trace, *given, self.random.fork("corners"))
+        )
         error = math.hypot(*self._errors())
         return replace(self._outline, entries=tuple(entries), error=error, interfaces=interfaces)
 

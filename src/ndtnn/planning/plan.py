@@ -14,6 +14,7 @@ from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, Tra
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
 from ndtnn.equations.growth import Resonance
+from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
@@ -64,7 +65,9 @@ class Plan:
     @cached_property
     def formulation(self) -> Formulation:
         kind = JumpFormulation if self.case.operator else PaperFormulation
-        target = max(self.target / self.resonance.magnification, min(self.target, CLOSEST_FIT))
+        # A fitted material may change the format, and with it the default tolerance.
+        target = (replace(self, loads=()) if self.loads else self).target
+        target = max(target / self.resonance.magnification, min(target, CLOSEST_FIT))
         given = self.case, self.settings, self.loads, target, self.is_tnn
         return kind(*given, self.random, self.resonance)
 
@@ -124,6 +127,12 @@ class Plan:
     def is_operator_on_union(self) -> bool:
         """Whether an `operator` needs a masked tensor or a sum of trains."""
         return bool(self.case.operator) and self.format_name != "train"
+
+    @property
+    def has_material_corners(self) -> bool:
+        """Whether a Laplacian's material has any. That is known once it has been fitted."""
+        regularity = self.equation.regularity if self.loads and self.case.has_diffusivity else None
+        return isinstance(regularity, Singularities) and regularity.interfaces.exponent < 1
 
     @cached_property
     def patches(self) -> list[Box]:

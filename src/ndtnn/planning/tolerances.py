@@ -32,6 +32,11 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-3,
     ),
     Rule(
+        f"A `laplacian` in a material with corners, from dimension {MAX_CELL_DIM} on",
+        lambda plan: plan.case.dim >= MAX_CELL_DIM and plan.has_material_corners,
+        1e-3,
+    ),
+    Rule(
         "An `operator` in a masked tensor or a sum of trains",
         lambda plan: plan.is_operator_on_union,
         1e-4,

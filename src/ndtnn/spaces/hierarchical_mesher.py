@@ -23,7 +23,6 @@ from ndtnn.tensors.cores import left_singular
 
 LEFT_BY_A_SOLVE = 2e-3  # A local solve leaves this share of its change as iteration error.
 KEPT = 8  # So many of a surplus's singular functions show where along its axis it lies.
-SEEN = 0.85  # The share of the error that the richer elements remove.
 
 
 class Indicator(NamedTuple):
@@ -92,7 +91,8 @@ class HierarchicalMesher(Mesher):
             max(indicator.surplus.size**2 - indicator.along**2, 0) for indicator in indicators
         )
         error = (
-            math.hypot(math.sqrt(squares), sum(indicator.along for indicator in indicators)) / SEEN
+            math.hypot(math.sqrt(squares), sum(indicator.along for indicator in indicators))
+            / self.elements.seen
         )
         if tolerance / 2 < error < LEFT_BY_A_SOLVE * noise:
             return math.nan, mesh

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise, zip_longest
 
 from ndtnn.adaptivity.budget import digits_for
+from ndtnn.equations.interfaces import Interfaces
 from ndtnn.spaces.elements import Element, Elements
 from ndtnn.tensors.quadrature import Interval
 
@@ -20,6 +21,7 @@ ERROR_RATIO_PER_DEGREE = 3.3  # On an element that is graded by RATIO.
 # The relative error of an element of the least degree: where the solution must fall to zero at the
 # boundary, and elsewhere.
 END_ERROR, INNER_ERROR = 0.25, 0.02
+SEEN = 0.85  # The share of the error that richer elements usually remove.
 LEAST_DEGREE = 2
 MAX_DEGREE = 16  # Past it, an element is halved.
 # `richer` grades two levels further, and those lengths still exceed rounding error.
@@ -42,6 +44,10 @@ class Grading:
     joints: Sequence[float] = ()  # Faint kinks of the data: elements end there, and are not graded.
     # Sorted sharp places that are too many to grade towards. Refinement cuts elements at them.
     crowded: Sequence[float] = ()
+    # A material's interfaces, if they are too many as well. Elements end at them from the start.
+    interfaces: Sequence[float] = ()
+    # Singular points at which a material has a corner, with the λ for which u is like r^λ there.
+    corners: Mapping[float, float] = field(default_factory=dict)
     layers: Mapping[float, float] = field(default_factory=dict)  # A drift's, by end: their widths.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
@@ -130,10 +136,16 @@ class Grading:
         ]
 
     def _jointed(self, element: Element) -> list[Element]:
-        """The element, cut at the joints inside it."""
+        """The element, cut at the joints and interfaces inside it.
+
+        On a tenth of the length, each degree gains one more digit.
+        """
         (low, high), degree = element
         margin = SAME_JOINT * (high - low)
         inside = [joint for joint in self.joints if low + margin < joint < high - margin]
+        if interfaces := [x for x in self.interfaces if low < x < high]:
+            inside = sorted([*inside, *interfaces])
+            degree = max(LEAST_DEGREE, round(degree / math.log10(10 + 10 * len(interfaces))))
         return [Element(interval, degree) for interval in pairwise([low, *inside, high])]
 
     def _split(self, element: Element, levels: int, shortest: float) -> list[Element]:
@@ -166,6 +178,8 @@ class Grading:
 
     def _is_rough(self, low: float, high: float) -> bool:
         """Whether grading an element gains more than raising its degree."""
+        if low in self.corners or high in self.corners:
+            return True
         layers = (self._in_layer(end) for end in (low, high) if end in self.layers)
         return self._roughness(high - low) > SMOOTH or any(
             layer._order(high - low) < 1 - SMOOTH for layer in layers
@@ -187,7 +201,10 @@ class Grading:
         height = self.symbol(1 / x) ** (-0.5 if point in self.ends else -1)
         # The energy that the element misses pollutes the whole axis with an error of that size.
         spread = height**2 * self.symbol(1 / x) * x
-        return INNER_ERROR * self._roughness(x) * (height * math.sqrt(x) + spread)
+        exponent = self.corners.get(point, 1.0)
+        # The energy that is missed at a corner of a material pollutes likewise.
+        at_a_corner = INNER_ERROR * (1 - exponent) * x ** (2 * exponent)
+        return INNER_ERROR * self._roughness(x) * (height * math.sqrt(x) + spread) + at_a_corner
 
     def _end_error(self, point: float, x: float) -> float:
         """The same for the element that touches the point."""
@@ -201,6 +218,16 @@ class Grading:
     def _order(self, x: float) -> float:
         """The a for which the symbol grows like |ξ|^2a about the wave number 1/x."""
         return math.log(self.symbol(RATIO / x) / self.symbol(1 / x), RATIO) / 2
+
+
+def share_seen(interfaces: Interfaces) -> float:
+    """The share of the error that `richer` elements remove.
+
+    A corner's is like (h/p²)^2λ, for the length h and the degree p of the elements at it.
+    """
+    axes = (axis for axis, corners in enumerate(interfaces.corners) if corners)
+    gain = RATIO if all(map(interfaces.is_graded, axes)) else 1.5
+    return min(SEEN, 1 - gain ** (-4 * interfaces.exponent)) if interfaces.exponent < 1 else SEEN
 
 
 def _raised(degree: int, excess: float, most: int = 5) -> int:

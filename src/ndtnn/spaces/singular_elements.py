@@ -18,7 +18,7 @@ from ndtnn.equations.sharp_places import (
 )
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
-from ndtnn.spaces.singular import Grading
+from ndtnn.spaces.singular import Grading, share_seen
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.separated import Separated
@@ -52,7 +52,8 @@ class SingularElements:
         data = [*self.functions, *regularity.coefficients]
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
         crowded, contents = [*map(crowded_places, data)], [*map(axis_content, data)]
-        self.gradings = []
+        self.gradings, material = [], regularity.interfaces
+        self.seen = share_seen(material)
         symbols: dict[object, Callable[[float], float]] = {}  # Axes that are alike share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
@@ -61,9 +62,13 @@ class SingularElements:
             # Two fits may locate one jump a bracket apart. An element between them would be so
             # stiff that its rounding spoils the solution.
             radii = dict.fromkeys(ends, SAME_PLACE)
-            if regularity.interfaces.places:
-                places += [x for x in regularity.interfaces.places[axis] if x not in radii]
-                radii |= dict.fromkeys(places, BRACKET)
+            interfaces = (
+                [x for x in material.places[axis] if x not in radii] if material.places else []
+            )
+            radii |= dict.fromkeys(interfaces, BRACKET)
+            corners = material.corners[axis] if material.is_graded(axis) else {}
+            if material.is_graded(axis):
+                places, interfaces = interfaces, []
             for sharp, kinks, content in zip(found, faint, contents, strict=True):
                 for place in sharp[axis]:
                     own = max(SAME_PLACE, 2 * bracket(content[axis], place))
@@ -71,7 +76,9 @@ class SingularElements:
                         (joints if place in kinks[axis] else places).append(place)
                         radii[place] = own
             if axis in equation.periodic:  # Its ends are a place like any other.
-                places += ends if any(has_seam(content[axis]) for content in contents) else []
+                places += (
+                    ends if 0 in corners or any(has_seam(own[axis]) for own in contents) else []
+                )
                 ends = []
             extent, is_held = (
                 equation.domain.extents[axis],
@@ -83,7 +90,17 @@ class SingularElements:
             cuts = sorted({place for own in crowded for place in own[axis]})
             layers = regularity.outflow_layers[axis]
             self.gradings.append(
-                Grading(symbol, ends, sorted(places), is_held, sorted(joints), cuts, layers)
+                Grading(
+                    symbol,
+                    ends,
+                    sorted(places),
+                    is_held,
+                    sorted(joints),
+                    cuts,
+                    interfaces,
+                    corners,
+                    layers,
+                )
             )
 
     def first(self, tolerance: float) -> list[Elements]:

@@ -43,11 +43,11 @@ def pixels_if_better(fit: Fit, data: Datum | Samples, domain: Domain, enough: fl
     if isinstance(data, Samples):
         pixels = _nearest_rows(table_rows(data, region, domain, device)[0], region)
     elif region.dim in PIXELS:
-        pixels = _averaged(lambda x: data(*region.spread(x)), region, device)
+        pixels = averaged(lambda x: data(*region.spread(x)), region, device)
     return pixels if pixels and pixels.error < ALLOWANCE * fit.error else fit
 
 
-def _averaged(function: Callable[[Tensor], Tensor], region: Region, device: torch.device) -> Fit:
+def averaged(function: Callable[[Tensor], Tensor], region: Region, device: torch.device) -> Fit:
     """The means over a uniform grid of a function of (N, d) points, in up to three dimensions."""
     dim, count, samples = region.dim, PIXELS[region.dim], SAMPLES[region.dim]
     fine = _uniform(region, count * samples, device)
@@ -85,7 +85,7 @@ def _nearest_rows(rows: SampleSet, region: Region) -> Fit | None:
     if not grid:  # Searching for each of the many samples would take too long.
         centres = [_middles(cuts) for cuts in _uniform(region, 2 * PIXELS[dim], device)]
         lookup = partial(_on_grid, centres, lookup(_points(centres)).view([len(centres[0])] * dim))
-    fit = _averaged(lookup, region, device)
+    fit = averaged(lookup, region, device)
     # Cross-validation: predict every tenth row from the nearest of the others.
     is_held = torch.arange(len(rows.values), device=device) % 10 == 0
     held, rest = rows.take(is_held), rows.take(~is_held)

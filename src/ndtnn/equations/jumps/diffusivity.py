@@ -34,6 +34,12 @@ class Diffusivity:
             summands += [Summand(scaled, *axes) for axes in {(row, column), (column, row)}]
         return Differential(summands, len(extents), "laplacian", True)
 
+    def homogeneous(self) -> "Diffusivity":
+        """One material, with the `least` values."""
+        device = self.entries[0][2].function.device
+        entries = ((i, i, Multiplier.constant(nu, i, device)) for i, nu in enumerate(self.least))
+        return replace(self, entries=tuple(entries))
+
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "Diffusivity":
         listed, least, *numbers = state

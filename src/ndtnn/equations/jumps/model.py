@@ -227,6 +227,16 @@ class JumpModel(Model):
     def interfaces(self) -> Interfaces:
         return self.diffusivity.interfaces if self.diffusivity else Interfaces()
 
+    def for_preconditioning(self) -> Self:
+        """With corners, no product of the axes' operators is near the material's.
+
+        One uniform material then serves better: it leaves a cluster of eigenvalues for each true
+        one, and a Krylov method needs few steps for each cluster, whatever the contrast.
+        """
+        if not self.diffusivity or self.interfaces.exponent == 1:
+            return self
+        return replace(self, diffusivity=self.diffusivity.homogeneous())
+
     def rate(self, squared_wave: float) -> float:
         """L's symbol at this |ξ|²."""
         return float(self.gaussians(np.array(squared_wave)))

@@ -52,6 +52,10 @@ class JumpScales(Scales):
     def usual_softest(self) -> float:
         return 1.0
 
+    @property
+    def is_slow(self) -> bool:
+        return self.model.interfaces.exponent < 1
+
     @cached_property
     def rounding_error(self) -> float:
         model = self.model

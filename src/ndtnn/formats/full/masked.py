@@ -18,7 +18,6 @@ from ndtnn.formats.full.conversion import tested_tensor
 from ndtnn.formats.full.masked_operator import MaskedOperator
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements, size
-from ndtnn.spaces.hierarchical_mesher import SEEN
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.algebra import axis_content, rounded
@@ -83,7 +82,7 @@ class MaskedTensor(FullTensors):
         ):
             return math.nan, None
         inside = Piecewise.cut_from(rounded(surplus, ROUGHLY), self.equation.cells)
-        error = inside.norm() / SEEN
+        error = inside.norm() / self._elements.seen
         surpluses = [
             AxisSurplus(AxisFunctions(content.panels, error * content.values), error)
             for content in axis_content(inside.joined(ROUGHLY))

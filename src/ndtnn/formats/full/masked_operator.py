@@ -57,7 +57,8 @@ class MaskedOperator:
         equation, mask = self.equation, self.mask.flatten()
         stiff = self._on_bases(equation.operator if self._is_free else equation.hull_operator)
         mass = self._on_bases(equation.mass_operator)
-        parts = [equation] if equation.is_symmetric else [equation.symmetric_part, equation]
+        simple = equation.for_preconditioning
+        parts = [simple] if simple.is_symmetric else [simple.symmetric_part, simple]
         if self._is_free or equation.is_insulated:
             filled = [self._on_bases(own.filled.operator) for own in parts]
         else:
