@@ -48,7 +48,8 @@ def in_end_elements(equation: Equation, u: Piecewise, points: Tensor) -> Tensor:
 
     def errors(cell: int, x: Tensor) -> Tensor:
         distances, found = wall_distances(domain, equation.periodic, x), torch.zeros_like(x[:, 0])
-        for panels, own, extent in zip(u.parts[cell].grid, x.T, domain.extents, strict=True):
+        for axis in set(range(domain.dim)).difference(equation.periodic):
+            panels, own, extent = u.parts[cell].grid[axis], x[:, axis], domain.extents[axis]
             element = panels.find(own.contiguous())
             low, high = panels.edges[element], panels.edges[element + 1]
             gaps = (own - low).minimum(high - own) * extent

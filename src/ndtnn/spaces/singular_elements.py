@@ -80,6 +80,7 @@ class SingularElements:
                     ends if 0 in corners or any(has_seam(own[axis]) for own in contents) else []
                 )
                 ends = []
+            joints += regularity.echoes(axis, [*ends, *places])
             extent, is_held = (
                 equation.domain.extents[axis],
                 bool(equation.boundary.walls) and not regularity.is_hyperbolic,

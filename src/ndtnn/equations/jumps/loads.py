@@ -69,13 +69,18 @@ def with_operator(
     )
     wave_range = replace(outline.waves, detail=min(detail, min(details, default=1) / PANEL_WAVES))
     gaussians = as_gaussians(parts, wave_range, allowed.symbol)
+    given = [*data, *outline.coefficients]
+    is_smooth = outline.is_torus and all(map(is_smooth_on_a_torus, given))
     # A strong reaction leaves layers, or wells, whose width is where the symbol reaches it.
     strength = (
         abs(outline.reaction) + EARLY * outline.pace + max((fit.size for fit in fits), default=0.0)
     )
     waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
-        wave_range = replace(wave_range, detail=float(1 / weaker[-1]))
+        layer = float(1 / weaker[-1])
+        if is_smooth and not outline.coefficients:  # Then u has only the waves of its data.
+            layer = max(layer, min(wave_range.detail, _shortest_wave(data, domain.extents)))
+        wave_range = replace(wave_range, detail=layer)
         gaussians = as_gaussians(parts, wave_range, allowed.symbol)
     fractional = tuple(part for part in parts if isinstance(part, Fractional))
     others = [part for part in parts if part not in fractional]
@@ -84,9 +89,15 @@ def with_operator(
     model = replace(
         outline, gaussians=gaussians, directed=directed, fractional=fractional, others=rest
     )
-    is_smooth = model.is_torus and all(map(is_smooth_on_a_torus, [*data, *model.coefficients]))
     narrow_time = _narrow_time(model, wave_range.detail, allowed.corners, has_corners=not is_smooth)
     return replace(model, narrow_time=narrow_time)
+
+
+def _shortest_wave(data: Sequence[Separated], extents: Sequence[float]) -> float:
+    """The length of the shortest one that the data's panels hold, however faint."""
+    axes = (axis for function in data for axis in zip(function.grid, extents, strict=True))
+    lengths = (float(panels.edges.diff().min()) * extent for panels, extent in axes)
+    return min(lengths, default=math.inf) / PANEL_WAVES
 
 
 def _narrow_time(model: JumpModel, detail: float, allowed: float, *, has_corners: bool) -> float:

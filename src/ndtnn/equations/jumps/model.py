@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from ndtnn.equations.equation import Equation, Model, restored_domain, stored_bo
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.jumps.diffusivity import Diffusivity
 from ndtnn.equations.jumps.drainage import undrained_groups
+from ndtnn.equations.jumps.echoes import echo_edges
 from ndtnn.equations.jumps.flow import Flow
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.scales import JumpScales
@@ -117,7 +118,9 @@ class JumpModel(Model):
     @property
     def _regularity(self) -> Singularities:
         given = self._symbol, self.coefficients, self.interfaces
-        return Singularities(*given, self.flow.layers, self.is_hyperbolic)
+        return Singularities(
+            *given, self.flow.layers, self.is_hyperbolic, partial(echo_edges, self)
+        )
 
     @property
     def coefficients(self) -> list[Separated]:

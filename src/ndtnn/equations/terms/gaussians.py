@@ -52,7 +52,7 @@ class Gaussians:
 
     A subclass gives the (K, m, m′) matrices and (K, N, m) images of one kind of factor. With
     a `mixture` of weights there is one member, their sum, which costs about as much as one width.
-    The jumps have the mean `shift`.
+    The jumps have the mean `shift`. An `adjoint` family, if given, lends its matrices.
     """
 
     sigmas: tuple[float, ...]
@@ -60,6 +60,7 @@ class Gaussians:
     source: Interval
     mixture: tuple[float, ...] | None = None
     shift: float = field(default=0.0, kw_only=True)
+    adjoint: "Gaussians | None" = field(default=None, kw_only=True)
     _matrices: WeakKeyDictionary[AxisFunctions, WeakKeyDictionary[AxisFunctions, Tensor]] = field(
         default_factory=WeakKeyDictionary, init=False, repr=False
     )
@@ -71,6 +72,8 @@ class Gaussians:
         return Member(self, number)
 
     def matrices(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        if self.adjoint:
+            return self.adjoint.matrices(trials, tests).mT
         known = self._matrices.setdefault(tests, WeakKeyDictionary())
         if trials not in known:
             panels = tests.panels

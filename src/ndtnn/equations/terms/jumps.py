@@ -106,6 +106,7 @@ class BoundedJumps:
     insulating: Sequence[Box] | None
     shifts: Sequence[float]
     periodic: Sequence[int] = ()
+    mirror: "BoundedJumps | None" = None  # The same with the opposite shifts, to share its work.
 
     name = "jumps"
 
@@ -149,7 +150,20 @@ class BoundedJumps:
     @cached_property
     def _families(self) -> Callable[..., Gaussians]:
         """Axes that are alike share a family, and so do all the operators made of this term."""
-        return cache(lambda kind, *axis: kind(*axis[:3], shift=axis[3]))
+        return cache(self._family)
+
+    def _family(
+        self,
+        kind: type[Gaussians],
+        sigmas: tuple[float, ...],
+        test: Interval,
+        source: Interval,
+        shift: float,
+    ) -> Gaussians:
+        adjoint = None
+        if self.mirror and not issubclass(kind, Coverages):
+            adjoint = self.mirror._families(kind, sigmas, source, test, -shift)
+        return kind(sigmas, test, source, shift=shift, adjoint=adjoint)
 
 
 @dataclass(frozen=True)
@@ -178,5 +192,5 @@ class Mirrored:
 def split_by_symmetry(jumps: BoundedJumps) -> list[Term]:
     if jumps.symmetric:
         return [jumps]
-    backward = replace(jumps, shifts=[-shift for shift in jumps.shifts])
+    backward = replace(jumps, shifts=[-shift for shift in jumps.shifts], mirror=jumps)
     return [Mirrored(jumps, backward, symmetric) for symmetric in (True, False)]
