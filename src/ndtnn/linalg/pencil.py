@@ -5,7 +5,7 @@ A *block* is a (k, n) tensor: the coefficients of k functions in one space.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ndtnn.linalg.kronecker_sum import KroneckerSum
 
 Map = Callable[[Tensor], Tensor]
 
+SHIFT_RATIO = 16.0
 SKEWED = 1.0  # A skew part that is larger beside the symmetric one belongs in the preconditioner.
 
 
@@ -40,7 +41,8 @@ class Pencil:
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
     line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
     for A that costs more than the subspaces', for when that one fails. If a capacity varies,
-    errors are not measured under M, but under `apply_plain`, which is M without it.
+    errors are not measured under M, but under `apply_plain`, which is M without it. M is then
+    far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     """
 
     size: int
@@ -51,6 +53,14 @@ class Pencil:
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
     stronger: Callable[[], Map] | None = None
     apply_plain: Map | None = None
+    subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
+
+    def tuned_to(self, shift: float) -> "Pencil":
+        """The shift is rounded to a power of `SHIFT_RATIO`, so that many steps share subspaces."""
+        if not self.subspaces_for:
+            return self
+        power = SHIFT_RATIO ** round(math.log(shift, SHIFT_RATIO)) if shift > 0 else 0.0
+        return replace(self, subspaces=self.subspaces_for(power))
 
     def operator(self, block: Tensor) -> Tensor:
         if self._dense:

@@ -81,7 +81,7 @@ class FullTensors(Format):
         effort = effort._replace(
             max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1])
         )
-        pencil = self._pencil(mesh, system.needs_mass)
+        pencil = self._pencil(mesh, system.needs_mass).tuned_to(system.shift)
         return system.solve(pencil, self._tested_loads(system, mesh), block, effort)
 
     def _tested_loads(self, system: System, mesh: Mesh) -> Tensor:

@@ -65,12 +65,24 @@ class CellOperator:
         cells = map(partial(self._cell, mass), range(len(self.sizes)), starts)
         return [*cells, self._coarse_level(mass)]
 
+    def cells_for(self, mass: "CellOperator", shift: float) -> list[Subspace]:
+        """The first level alone, in the eigenfunctions of A + shift · M."""
+        starts = accumulate(self.sizes, initial=0)
+        return [*map(partial(self._cell, mass, shift=shift), range(len(self.sizes)), starts)]
+
     @cached_property
     def _within_reach(self) -> dict[tuple[int, int], tuple[Slices, Slices, Products]]:
         return {pair: _trimmed(products) for pair, products in self.couplings.items()}
 
-    def _cell(self, mass: "CellOperator | None", number: int, start: int) -> Subspace:
-        bases, diagonal = _diagonalised(self.couplings[number, number])
+    def _cell(
+        self, mass: "CellOperator | None", number: int, start: int, shift: float = 0.0
+    ) -> Subspace:
+        products = shifted = self.couplings[number, number]
+        if mass and shift:
+            first, *rest = mass.couplings[number, number]
+            shifted = [*map(torch.cat, zip(products, [shift * first, *rest], strict=True))]
+        bases, diagonal = _diagonalised(shifted)
+        diagonal = diagonal if shifted is products else _diagonal_in(products, bases)
         own, back = slice(start, start + self.sizes[number]), [basis.T for basis in bases]
         return Subspace(
             lambda x: transformed(x[own], bases),

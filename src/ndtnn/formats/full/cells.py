@@ -6,7 +6,8 @@ the cells' tensors, flattened, one after another, and a mesh lists the axes cell
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.cell_operator import CellOperator
 from ndtnn.formats.full.conversion import as_function, tested_tensor
-from ndtnn.linalg.pencil import Pencil
+from ndtnn.linalg.pencil import Pencil, Subspace
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded, size
 from ndtnn.spaces.meshers import LayerMesher
@@ -71,14 +72,15 @@ class CellTensors(FullTensors):
             symmetric = CellOperator(equation.symmetric_part.couplings(cells), bases)
         mass = CellOperator(couplings_of([equation.mass], cells), bases) if needs_mass else None
         subspaces = symmetric.subspaces(mass)
-        return Pencil(
-            sum(operator.sizes),
-            operator,
-            mass,
-            subspaces,
-            equation.is_symmetric,
-            apply_plain=torch.clone if equation.capacity.shape else None,
-        )
+        pencil = Pencil(sum(operator.sizes), operator, mass, subspaces, equation.is_symmetric)
+        if not (mass and equation.capacity.shape):
+            return pencil
+
+        @lru_cache(maxsize=2)
+        def subspaces_for(shift: float) -> list[Subspace]:
+            return [*symmetric.cells_for(mass, shift), subspaces[-1]]
+
+        return replace(pencil, apply_plain=torch.clone, subspaces_for=subspaces_for)
 
     def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
         return self._projected(load.unit.parts, mesh)

@@ -6,7 +6,8 @@ on each of the largest boxes that lie in the domain, which overlap, in the eigen
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -17,7 +18,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
 from ndtnn.linalg.kronecker_sum import KroneckerSum
-from ndtnn.linalg.pencil import Map, Pencil, Subspace
+from ndtnn.linalg.pencil import Pencil, Subspace
 from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of
@@ -64,19 +65,27 @@ class MaskedOperator:
         else:
             filled = [self._on_bases(own.hull_operator) for own in parts]
         is_line = len(self.bases) == 1 and mask.all()
-        return Pencil(
+        pencil = Pencil(
             len(mask),
             lambda x: _applied(stiff, x).mul_(mask),
             lambda x: _applied(mass, x).mul_(mask),
             [self._subspace(filled, numbers) for numbers in self._subdomains()],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
-            apply_plain=self._plain() if equation.capacity.shape else None,
         )
+        return self._with_capacity(pencil, filled) if equation.capacity.shape else pencil
 
-    def _plain(self) -> Map:
+    def _with_capacity(self, pencil: Pencil, filled: list[list[AxisOperator]]) -> Pencil:
         plain, mask = self._on_bases(self.equation.plain_mass_operator), self.mask.flatten()
-        return lambda x: _applied(plain, x).mul_(mask)
+        mass = self._on_bases(self.equation.filled.mass_operator)
+
+        @lru_cache(maxsize=2)
+        def subspaces(shift: float) -> list[Subspace]:
+            return [self._subspace(filled, own, mass, shift) for own in self._subdomains()]
+
+        return replace(
+            pencil, apply_plain=lambda x: _applied(plain, x).mul_(mask), subspaces_for=subspaces
+        )
 
     def function(self, block: Tensor) -> Separated:
         """A block of j vectors, as a train whose last rank is j."""
@@ -117,23 +126,29 @@ class MaskedOperator:
             for pieces in _largest_boxes(self._covered):
                 yield [*map(_within, self._spans, pieces)]
 
-    def _subspace(self, filled: list[list[AxisOperator]], numbers: Sequence[Tensor]) -> Subspace:
+    def _subspace(
+        self,
+        filled: list[list[AxisOperator]],
+        numbers: Sequence[Tensor],
+        mass: Sequence[AxisOperator] = (),
+        shift: float = 0.0,
+    ) -> Subspace:
         """The products of the eigenfunctions of a box's axes.
 
-        `filled` has A's symmetric part, and then A if that is not all of it.
+        `filled` has A's symmetric part, and then A if that is not all of it. With a `mass`, they
+        are the eigenfunctions of A + shift · M.
         """
         operators, *skewed = ([*map(_restricted, axes, numbers)] for axes in filled)
         grams = [gram[own[:, None], own] for gram, own in zip(self.grams, numbers, strict=True)]
         bumps = [*map(_bump, self.bases, grams, numbers)]
         matrices = axis_operators(operators, bumps, grams)
+        if mass := [*map(_restricted, mass, numbers)]:
+            masses = axis_operators(mass, bumps, grams)
+            matrices = [a + shift * m for a, m in zip(matrices, masses, strict=True)]
         pencils = zip(matrices, grams, strict=True)
         bases = [eigenbasis_of(*pencil, self.equation.is_continuous)[1] for pencil in pencils]
-        diagonal, back = bases[0].new_ones(1, 1), [basis.T for basis in bases]
-        for operator, basis in zip(operators, bases, strict=True):
-            entries = torch.stack([(own @ basis).mul_(basis).sum(0) for own in operator.matrices])
-            arriving = (diagonal[operator.sources, :, None] * entries[:, None]).flatten(1)
-            diagonal = operator.arrivals @ arriving
-        stiffness = diagonal[0].clamp_min(torch.finfo(diagonal.dtype).eps * diagonal[0].median())
+        diagonal, back = _diagonal(operators, bases), [basis.T for basis in bases]
+        stiffness = diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.median())
         mask = self.mask[box := _product(numbers)]
 
         def add_to(vector: Tensor, weights: Tensor) -> None:
@@ -146,8 +161,26 @@ class MaskedOperator:
         if skewed:
             lines, bump = axis_operators(skewed[0], bumps, grams), bumps[0]
             mean = float(bump @ lines[0] @ bump / (bump @ grams[0] @ bump))
-            by_axes = KroneckerSum([b.T @ a @ b for a, b in zip(lines, bases, strict=True)], mean)
-        return Subspace(restrict, add_to, stiffness, torch.ones_like(stiffness), by_axes)
+            lines, weights = [b.T @ a @ b for a, b in zip(lines, bases, strict=True)], None
+            if mass:  # Each line holds M's mean, which counts only once.
+                weight = float(bump @ masses[0] @ bump / (bump @ grams[0] @ bump))
+                weights = [b.T @ m @ b for m, b in zip(masses, bases, strict=True)]
+                for own in (lines, weights):
+                    own[1:] = [line / weight for line in own[1:]]
+                mean /= weight
+            by_axes = KroneckerSum(lines, mean, weights)
+        inertia = _diagonal(mass, bases) if mass else torch.ones_like(stiffness)
+        return Subspace(restrict, add_to, stiffness, inertia, by_axes)
+
+
+def _diagonal(operators: Sequence[AxisOperator], bases: Sequence[Tensor]) -> Tensor:
+    """A TT operator's diagonal in the products of some bases, flattened."""
+    diagonal = bases[0].new_ones(1, 1)
+    for operator, basis in zip(operators, bases, strict=True):
+        entries = torch.stack([(own @ basis).mul_(basis).sum(0) for own in operator.matrices])
+        arriving = (diagonal[operator.sources, :, None] * entries[:, None]).flatten(1)
+        diagonal = operator.arrivals @ arriving
+    return diagonal[0]
 
 
 def _restricted(operator: AxisOperator, numbers: Tensor) -> AxisOperator:

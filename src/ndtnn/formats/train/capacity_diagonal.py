@@ -12,7 +12,7 @@ from ndtnn.spaces.eigenbasis import shifted_eigenvectors
 
 
 class CapacityDiagonal(WeightedDiagonal):
-    """The diagonal of A + shift · M, in the eigenbases of that operator on each of a core's indices.
+    """The diagonal of A + shift · M, in its eigenbases on each of a core's three indices.
 
     A's own eigenfunctions reach across all materials, and M is far from diagonal in them. These
     keep to one material wherever M outweighs A.
