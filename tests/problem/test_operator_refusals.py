@@ -56,7 +56,7 @@ def test_an_operator(operator, message):
         ({"delta": 0.1}, "'delta'…leave it out"),
         ({"exterior": None}, "add 'exterior: 0'"),
         ({"operator": None, "boundary": "dirichlet"}, "exterior…operator"),
-        ({"exterior": "x"}, "can vary in space only if…give a number"),
+        ({"exterior": "x^2"}, "grows too fast…cut it off"),
         ({"exterior": "insulated", "reaction": 1}, "not served with a fractional part"),
         ({**INSULATED, "exterior": {"samples": np.eye(30, 3)}}, "only as a series in time"),
         ({"reaction": -1}, "0 or more"),

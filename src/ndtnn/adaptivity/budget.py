@@ -10,6 +10,7 @@ from typing import NamedTuple
 # Before the solve.
 DATA = 1e-2  # The fit of a datum or of a coefficient.
 LOAD = 1e-3  # The rounding of a right-hand side or of a potential, which may cancel.
+LIFT = 0.03  # What a lift smooths of the jumps in the walls' values.
 SYMBOL = 0.25  # The fit of an operator by Gaussians. Its error oscillates, so less of it is felt.
 
 # In a time step or a search for modes. A steady solve gives all its tolerance to the last two.

@@ -90,7 +90,8 @@ class Equation:
     boundary: Boundary = field(default_factory=Boundary)  # The unknown is zero on its walls.
     periodic: tuple[int, ...] = ()  # The axes whose two ends are one.
     is_insulated: bool = True  # Whether neither an exterior nor a wall holds the solution.
-    offset: float = 0.0  # The exterior's constant value. The unknown is the solution less this.
+    offset: float = 0.0  # The exterior's constant value. The unknown is the solution less this,
+    lift: Piecewise | None = None  # and less this. Only the residual reads it.
 
     # Groups of boxes on which A leaves an additive constant free, and the terms that fix it. The
     # solvers read those terms, and the residual does not.
@@ -222,11 +223,17 @@ class Equation:
         simpler = self.model.for_preconditioning()
         return self if simpler is self.model else self._built_by(simpler)
 
+    def with_lift(self, lift: Piecewise | None) -> "Equation":
+        return self if lift is self.lift else replace(self, lift=lift)
+
+    def unknown(self, u: Piecewise) -> Piecewise:
+        return u.plus(-self.offset).added(self.lift, -1)
+
     def with_offset(self, offset: float) -> "Equation":
         return self if self.is_insulated else replace(self, offset=offset)
 
     def to(self, device: torch.device) -> "Equation":
-        return self._built_by(self.model.to(device))
+        return self._built_by(self.model.to(device)).with_lift(self.lift and self.lift.to(device))
 
     @cached_property
     def _hosts(self) -> list[Box]:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import zero
 from ndtnn.surrogates.region import Region
-from ndtnn.surrogates.surrogate import Fit, Surrogate
+from ndtnn.surrogates.surrogate import AxisBasis, Fit, Surrogate
 from ndtnn.surrogates.trains import balanced, orthogonal
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -30,12 +31,12 @@ from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 RANK_SHARE = 1 / 30  # Of a fit's error, for dropping its least functions of time.
 EXACT_IN_TIME = ("exact", "table")  # A table is fitted only in space, relative to each time.
 
-Assemble = Callable[[list[Load]], RightHandSide]
+Assemble = Callable[[list[Load], float], RightHandSide]  # With a share of the usual tolerance.
 
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """The sum of the `terms` is the right-hand side for u − offset(t)."""
+    """The sum of the `terms`, less M lift′, is the right-hand side for u − offset − lift."""
 
     span: float
     terms: list[ForcingTerm]
@@ -71,6 +72,16 @@ class Forcing:
         """The ends of the terms' intervals. No step crosses one."""
         return sorted({1.0, *(term.functions.interval[1] for term in self.terms)})
 
+    def lift(self, time: float, order: int = 0) -> Piecewise | None:
+        """Just before a time; or its derivative, with `order` 1."""
+        found = None
+        for term in filter(attrgetter("is_lifted"), self.terms):
+            own = replace(term, functions=term.functions.derivatives()) if order else term
+            for weight, profile in zip(own.at(time), term.profiles, strict=True):
+                if profile.lift:
+                    found = profile.lift.times(weight).added(found)
+        return found
+
     def terms_at(self, time: float) -> list[ForcingTerm]:
         return [term for term in self.terms if term.covers(time)]
 
@@ -84,31 +95,63 @@ class Forcing:
     def at(self, time: float) -> list[tuple[float, Piecewise]]:
         """The right-hand side as a weighted sum, so long after the start in the problem's units."""
         return [
-            (weight, profile.function)
+            (weight, profile.pointwise)
             for term in self.terms
             for weight, profile in zip(term.at(time / self.span), term.profiles, strict=True)
             if weight
         ]
 
 
-def forcing_terms(loads: Sequence[Load], dim: int, assemble: Assemble) -> list[ForcingTerm]:
-    """One term for the data that are constant in time, and one for each datum that is not."""
+def forcing_terms(
+    loads: Sequence[Load], dim: int, assemble: Assemble, lifted: Role | None = None
+) -> list[ForcingTerm]:
+    """One term for the data that are constant in time, and one for each datum that is not.
+
+    The data of a `lifted` role count as one datum, since they may agree where their walls meet.
+    """
+    if any(load.role is lifted and is_timed(load, dim) for load in loads):
+        loads = [_over_time(load, dim) if load.role is lifted else load for load in loads]
     terms, device, data = [], loads[0].fit.surrogate.cores[0].device, defaultdict(list)
     steady = [silenced(load, dim) if is_timed(load, dim) else load for load in loads]
-    if (b := assemble([load for load in steady if load.role is not Role.INITIAL])).scale:
+    b = assemble([load for load in steady if load.role is not Role.INITIAL], 1.0)
+    if b.scale or b.lift:
         terms.append(ForcingTerm(constant_in_time(1.0, device), [b]))
     for number, load in enumerate(loads):
         if is_timed(load, dim) and not load.is_zero:
             data[load.role, load.rule].append(number)
-    return terms + [timed_term(loads, datum, (0.0, 1.0), dim, assemble) for datum in data.values()]
+    return terms + [
+        timed_term(loads, numbers, (0.0, 1.0), dim, assemble, is_lifted=role is lifted)
+        for (role, _), numbers in data.items()
+    ]
+
+
+def _over_time(load: Load, dim: int) -> Load:
+    """The load with an axis for time, and with no rule."""
+    surrogate, region = load.fit.surrogate, load.fit.surrogate.region
+    if not is_timed(load, dim):
+        one = constant_in_time(1.0, surrogate.cores[0].device)
+        surrogate = Surrogate(
+            replace(region, box=(*region.box, one.interval), is_timed=True),
+            [*surrogate.axes, AxisBasis(one.panels, one.values, one.values[:0])],
+            [*as_train(surrogate.cores), one.values[None]],
+        )
+    return load._replace(fit=load.fit._replace(surrogate=surrogate), rule=None)
 
 
 def timed_term(
-    loads: Sequence[Load], numbers: Sequence[int], interval: Interval, dim: int, assemble: Assemble
+    loads: Sequence[Load],
+    numbers: Sequence[int],
+    interval: Interval,
+    dim: int,
+    assemble: Assemble,
+    *,
+    is_lifted: bool = False,
 ) -> ForcingTerm:
     """The term of one datum, whose loads have these `numbers` and span the interval.
 
-    An SVD finds the fewest functions of time that serve all those loads.
+    An SVD finds the fewest functions of time that serve all those loads. A faint one's profile is
+    mostly the fit's noise, which a lift must not take for jumps: so its tolerance is looser. A term
+    with lifts is never fitted again, since the unknown would change with it.
     """
     splits = [_split_in_time(loads[number], interval) for number in numbers]
     panels = splits[0][0].panels
@@ -126,14 +169,14 @@ def timed_term(
         for number, load in enumerate(loads)
         if load.role is not Role.INITIAL
     }
-    profiles = []
-    for row in right:
+    profiles, felt = [], (scaled @ right.T).abs().amax(0).clamp_min(LOSSLESS)
+    for row, share in zip(right, (felt.max() / felt).tolist(), strict=True):
         own = zip(numbers, splits, row.split([block.shape[1] for block in blocks]), strict=True)
         frozen = {number: build(part) for number, (_, build), part in own}
-        profiles.append(assemble([*(silent | frozen).values()]))
+        profiles.append(assemble([*(silent | frozen).values()], share if is_lifted else 1.0))
     # Each time's values are projected by themselves, and so keep their digits however small.
     functions = AxisFunctions(panels, values @ right.T)
-    term = ForcingTerm(functions, profiles, load_numbers=tuple(numbers))
+    term = ForcingTerm(functions, profiles, load_numbers=() if is_lifted else tuple(numbers))
     return replace(term, error=error * term.peak)
 
 

@@ -79,6 +79,16 @@ class ForcingTerm:
         return replace(self, functions=AxisFunctions(panels, self.functions.on(panels)))
 
     @property
+    def is_lifted(self) -> bool:
+        """Whether the profiles have lifts, which the same functions of time multiply."""
+        return any(load.lift for load in self.profiles)
+
+    @cached_property
+    def peaks(self) -> list[float]:
+        """Each function's largest size."""
+        return list(self.functions.values.abs().amax(0).tolist())
+
+    @property
     def is_timed(self) -> bool:
         return self.functions.panels.order > 1
 
@@ -98,8 +108,9 @@ class ForcingTerm:
 
     @cached_property
     def gain(self) -> float:
-        """About the norm of the sum, over the size of the functions."""
-        scales = self.functions.values.new_tensor([load.scale for load in self.profiles])
+        """About the norm of the sum, over the size of the functions; with lifts, of their sum."""
+        sizes = (load.lift.norm() if load.lift else load.scale for load in self.profiles)
+        scales = self.functions.values.new_tensor([*sizes])
         return float(row_norms(self.functions.values / (self.peak or 1) * scales).max())
 
     def over(self, start: float, stop: float, order: int, rate: float = 0.0) -> StepMoments:

@@ -36,7 +36,7 @@ class Residual:
 
     def __call__(self, u: Piecewise, points: Tensor, deadline: Deadline = NEVER) -> Tensor:
         """(N, d) -> (N,). Raises `OutOfTimeError` at the deadline."""
-        u = self._coupled(u.plus(-self.equation.offset))
+        u = self._coupled(self.equation.unknown(u))
 
         # A cell's couplings with its neighbours share most of their factors.
         images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell], deadline))
@@ -71,7 +71,7 @@ class WatchedResidual(Residual):
         self._kept: dict[tuple[int, int], tuple[list[Tensor], list[_AxisImages]]] = {}
 
     def of(self, u: Piecewise) -> Tensor:
-        u = self._coupled(u.plus(-self.equation.offset))
+        u = self._coupled(self.equation.unknown(u))
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)

@@ -62,6 +62,7 @@ class RightHandSide:
     dropped: float = 0.0  # About the most that the rounding to `tolerance` can move the solution,
     noise: float = 0.0  # and that float64's rounding of the loads can, even where they cancel.
     weak: tuple[Functional, ...] = ()  # What is no function, as the data on faces are not.
+    lift: Piecewise | None = None  # The solution is this much above that of A u = b, too.
     inflows: tuple[
         float, ...
     ] = ()  # Of each rule's data, during a run in time. They are not stored.
@@ -69,16 +70,18 @@ class RightHandSide:
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> "RightHandSide":
         weak = tuple(map(Functional.from_state, state[8])) if len(state) > 8 else ()
-        return replace(cls(Piecewise.from_state(state[0]), *state[1:8]), weak=weak)
+        lift = Piecewise.from_state(state[9]) if any(state[9:]) else None
+        return replace(cls(Piecewise.from_state(state[0]), *state[1:8]), weak=weak, lift=lift)
 
     def state(self) -> list[Any]:
         numbers = self.tolerance, self.error, self.shift, self.offset, self.imbalances
-        weak = [part.state() for part in self.weak]
-        return [self.function.state(), *numbers, self.dropped, self.noise, weak]
+        weak, lift = [part.state() for part in self.weak], self.lift and self.lift.state()
+        return [self.function.state(), *numbers, self.dropped, self.noise, weak, lift]
 
     def to(self, device: torch.device) -> "RightHandSide":
         weak = tuple(part.to(device) for part in self.weak)
-        return replace(self, function=self.function.to(device), weak=weak)
+        lift = self.lift and self.lift.to(device)
+        return replace(self, function=self.function.to(device), weak=weak, lift=lift)
 
     def __call__(self, v: Piecewise) -> float:
         """⟨b, v⟩."""
@@ -86,7 +89,25 @@ class RightHandSide:
 
     def minus(self, other: "RightHandSide") -> "RightHandSide":
         weak = *self.weak, *(part.times(-1) for part in other.weak)
-        return RightHandSide(self.function.minus(other.function, NOISE), NOISE, weak=weak)
+        lift = self.lift and other.lift and self.lift.minus(other.lift, NOISE)
+        return RightHandSide(
+            self.function.minus(other.function, NOISE), NOISE, weak=weak, lift=lift
+        )
+
+    def solution(self, unknown: Piecewise) -> Piecewise:
+        """From that of A u = b."""
+        return unknown.plus(self.offset).added(self.lift)
+
+    def unknown(self, solution: Piecewise) -> Piecewise:
+        return solution.plus(-self.offset).added(self.lift, -1)
+
+    @cached_property
+    def pointwise(self) -> Piecewise:
+        """b without its point masses, for the residual."""
+        if not self.lift:
+            return self.function
+        parts = [*self.function.parts, *(part.density for part in self.weak)]
+        return Piecewise.cut_from(Piecewise(parts).joined(NOISE), self.function.cells)
 
     @cached_property
     def scale(self) -> float:

@@ -60,7 +60,6 @@ FREE_INSIDE = Feature(
     "a Neumann, Robin or outflow face inside the bounding box",
     lambda plan: plan.case.boundary.borders_a_void(plan.case.domain),
 )
-SURROUNDINGS = Feature("an exterior that varies in space", lambda plan: plan.case.surroundings)
 INTRICATE = Feature(
     f"a shape with more than {MAX_PATCHES} largest boxes",
     lambda plan: plan.case.is_steady and not plan.patches,
@@ -87,13 +86,6 @@ REFUSALS = (
         [FRACTIONAL],
         "give a number",
         "{label}: exterior: 'insulated' is not served with {context}; {advice}",
-    ),
-    Refusal(
-        [SURROUNDINGS],
-        [SINGULAR],
-        "give a number",
-        "{label}: exterior: it can vary in space only if all parts of the operator are 'gaussian' "
-        "or 'kernel'; {advice}",
     ),
     Refusal([TNN, DESCENT, RANK], [DIRECTED], "such an operator has no energy to minimise"),
     Refusal([MODES], [DIRECTED], "its eigenvalues need not be real, and minimise no energy"),

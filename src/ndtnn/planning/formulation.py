@@ -117,10 +117,15 @@ class Formulation(ABC):
     def typical_right_hand_side(self) -> RightHandSide:
         return self.right_hand_side(self.loads)
 
+    @property
+    def lifted(self) -> Role | None:
+        """The role of the data that a right-hand side's lift takes on the walls."""
+        return None
+
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """b(t), from the fitted data of a run in time."""
         assert self.case.span
-        terms = forcing_terms(loads, self.case.dim, self.right_hand_side)
+        terms = forcing_terms(loads, self.case.dim, self.right_hand_side, self.lifted)
         return Forcing(self.case.span, terms, error=self.typical_right_hand_side.error)
 
     def flux_meter(self) -> FluxMeter | None:

@@ -29,13 +29,15 @@ from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, 
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.planning.drift_fits import drift_data, fitted_velocity
+from ndtnn.planning.exterior_data import ExteriorData
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.lifting import Lifting, with_errors_of_lifts
 from ndtnn.planning.local_diffusion import DiffusionData
 from ndtnn.planning.placed_data import PlacedDatum, placed
 from ndtnn.problem.data import Datum
 from ndtnn.problem.distances import wall_distances
-from ndtnn.problem.operators import Fractional, Laplacian, OperatorPart, Radial
+from ndtnn.problem.operators import Fractional, Gaussian, Laplacian, OperatorPart, Radial
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.pixels import pixels_if_better
@@ -61,17 +63,17 @@ class JumpFormulation(Formulation):
 
     @property
     def data(self) -> list[PlacedDatum]:
-        case, around = self.case, self._surroundings
+        case = self.case
         inside = [
             *super().data,
             *drift_data(case),
             *(self._diffusion.data if self._diffusion else ()),
         ]
+        if self._exterior:
+            return [*inside, *self._exterior.data]
         if not isinstance(case.exterior, Datum):
             return inside
-        region = Region(around.box, is_steep=around.is_steep) if around else None
-        exterior = placed(case, case.exterior, region or Region(case.domain.bounds), Role.EXTERIOR)
-        return [*inside, exterior]
+        return [*inside, placed(case, case.exterior, Region(case.domain.bounds), Role.EXTERIOR)]
 
     def fit_share(self, role: Role) -> float:
         """The solution may feel a reaction and an exterior most where they are small."""
@@ -79,6 +81,7 @@ class JumpFormulation(Formulation):
             Role.SOURCE: self._reaction_share,
             Role.REACTION: min(0.1, self._reaction_share),
             Role.EXTERIOR: 0.1,
+            Role.DIRICHLET: 0.1,
             Role.ROBIN: self._robins.fit_share,
             Role.DRIFT: 0.01,  # The Péclet number magnifies its misfit.
             Role.CAPACITY: 1 / self.uniform_capacity.contrast,
@@ -93,6 +96,8 @@ class JumpFormulation(Formulation):
             return self._diffusion.preferred(datum, fit)
         if datum.role is Role.CAPACITY:
             return pixels_if_better(fit, datum.data, self.case.domain, self.target)
+        if self._exterior and (measured := self._exterior.measured(datum, fit)):
+            return measured
         if not (datum.region.is_steep and (around := self._surroundings)):
             return fit
         is_product = all(core.numel() == 1 for core in fit.surrogate.cores)
@@ -112,6 +117,26 @@ class JumpFormulation(Formulation):
         return self._with_potential_error(model)
 
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
+        b = self._without_lift(loads, share)
+        return self._lifting(b, loads, share * self.target) if self.lifted else b
+
+    @cached_property
+    def typical_right_hand_side(self) -> RightHandSide:
+        """The typical values of two walls need not agree, so the forcing's own lifts stand in."""
+        b = self._without_lift(self.loads, 1.0)
+        return replace(b, error=math.hypot(b.error, self._lifting.fit_error(self.loads)))
+
+    @cached_property
+    def lifted(self) -> Role | None:
+        if self.case.dirichlet_faces:
+            return Role.DIRICHLET
+        return Role.EXTERIOR if self._exterior and self._exterior.walls else None
+
+    @cached_property
+    def _lifting(self) -> Lifting:
+        return Lifting(self.model, self._exterior)
+
+    def _without_lift(self, loads: Sequence[Load], share: float) -> RightHandSide:
         b = self._assembled(self.model, loads, share)
         b = with_face_data(b, self.model, loads, len(self.case.conditions))
         return balanced(b, self.model) if self.model.keeps_integrals else b
@@ -129,7 +154,7 @@ class JumpFormulation(Formulation):
         """An exterior that is uniform in space is an offset, which only the reaction acts on."""
         exterior, forcing = self.case.exterior, super().forcing(loads)
         if self.case.surroundings or not exterior:
-            return forcing
+            return with_errors_of_lifts(forcing)
         if isinstance(exterior, Datum):
             load = next(load for load in loads if load.role is Role.EXTERIOR)
             offset, error = as_offset(load), math.hypot(forcing.error, load.fit.error)
@@ -190,7 +215,7 @@ class JumpFormulation(Formulation):
         if target in self._fits:
             return self._fits[target]
         case, exterior = self.case, self.case.exterior
-        if isinstance(exterior, Datum) or (exterior and case.evolving):
+        if self._exterior or (exterior and case.evolving):
             exterior = 0.0  # It is part of the right-hand side, or of the forcing.
         outline = JumpModel(
             case.domain,
@@ -213,6 +238,8 @@ class JumpFormulation(Formulation):
         # The k-th mode has at most k half waves along any axis.
         detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf
         detail = min(detail, WALL_WAVE * self._nearest_probe)
+        if self._exterior and self.loads:
+            detail = min(detail, self._exterior.finest_detail(self.loads))
         shares = budget.SYMBOL, budget.LOAD * self._reaction_share, NARROW_SHARE
         allowed = Allowances(*(share * target for share in shares))
         model = with_operator(outline, parts, self.loads, detail, allowed)
@@ -295,15 +322,26 @@ class JumpFormulation(Formulation):
     def _assembled(
         self, model: JumpModel, loads: Sequence[Load], share: float = 1.0
     ) -> RightHandSide:
-        felt = [load for load in loads if load.role is not Role.EXTERIOR or self.case.surroundings]
+        felt = [load for load in loads if load.role is not Role.EXTERIOR]
+        felt += self._exterior.sorted(loads).bounded if self._exterior else []
         tolerance = share * self._reaction_share * budget.LOAD * self.target
         tolerance /= self._surroundings.amplification if self._surroundings else 1
         return assemble(model, felt, max(tolerance, ROUNDING))
 
     @cached_property
+    def _exterior(self) -> ExteriorData | None:
+        case, random = self.case, self.random.fork("exterior")
+        if not (datum := case.surroundings):
+            return None
+        walls = () if case.conditions else case.boundary.walls
+        return ExteriorData(
+            case, datum, walls, self._surroundings, self._floor, self.target, random
+        )
+
+    @cached_property
     def _surroundings(self) -> Surroundings | None:
         case, tolerance = self.case, budget.LOAD * self.target
-        if not case.surroundings:
+        if not (case.surroundings and case.has(Gaussian, Radial)):
             return None
         given = case.surroundings, case.domain, case.periodic, self._parts, case.interval
         return Surroundings(*given, self._floor, tolerance, self.random.fork("surroundings"))

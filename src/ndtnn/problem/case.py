@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ndtnn.problem.boundary import Boundary
-from ndtnn.problem.data import Coefficient, Datum, Samples
+from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
 from ndtnn.problem.domain import Domain, Face
+from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import inflow_boundary
-from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, OperatorPart
+from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, OperatorPart, Transport
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
@@ -96,11 +97,15 @@ class Case:
 
     @property
     def surroundings(self) -> Datum | None:
-        """The exterior, if it varies in space."""
-        exterior = self.exterior
-        return (
-            exterior if isinstance(exterior, Datum) and exterior.varies_in_space(self.dim) else None
+        """The exterior, unless it is an offset: uniform, and left alone by all but the reaction."""
+        if not (exterior := self.exterior):
+            return None
+        if not isinstance(exterior, Datum):
+            exterior = Formula(f"{self.label}: exterior", number(exterior))
+        is_offset = not (
+            exterior.varies_in_space(self.dim) or self.conditions or self.has(Transport)
         )
+        return None if is_offset else exterior
 
     @property
     def local(self) -> "Case":

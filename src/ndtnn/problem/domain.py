@@ -100,7 +100,7 @@ class Domain:
                 for side in (-1, 1):
                     others = neighbours.get((axis, side), [])
                     shadows = [_with_interval(self.boxes[i], axis, box[axis]) for i in others]
-                    faces += [Face(host, axis, side) for host in _without(box, shadows)]
+                    faces += [Face(host, axis, side) for host in without(box, shadows)]
         return tuple(faces)
 
     @cached_property
@@ -223,7 +223,7 @@ def _slabs(points: Tensor, boxes: Tensor, margin: Tensor) -> Sequence[Tensor | s
     return [order[start:stop] for start, stop in zip(starts, stops, strict=True)]
 
 
-def _without(box: Box, holes: list[Box]) -> Iterator[Box]:
+def without(box: Box, holes: list[Box]) -> Iterator[Box]:
     """The boxes that remain of `box` once the holes are cut out in turn."""
     corners, pending = np.array(holes), [(box, np.arange(len(holes)))]
     while pending:

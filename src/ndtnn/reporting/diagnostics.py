@@ -11,6 +11,7 @@ from ndtnn.clock import NEVER, Deadline, OutOfTimeError, Stopwatch, TimeLimit
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.pointwise import Residual, WatchedResidual
+from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.planning.plan import Plan
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -45,17 +46,18 @@ class Diagnostics:
         self._last: tuple[int | None, dict[str, float]] = (None, {})
 
     def __call__(
-        self, u: Piecewise, b: Piecewise, step: int | None = None, deadline: Deadline = NEVER
+        self, u: Piecewise, load: RightHandSide, step: int | None = None, deadline: Deadline = NEVER
     ) -> dict[str, float]:
         """During training, the residual is sampled at the first few points only."""
-        if not self._residual or self._residual.source is not b:
+        if self._residual is None or self._residual.source is not load.pointwise:
+            equation, b = self.equation.with_lift(load.lift), load.pointwise
             points = self.points[:LEAST_POINTS]
             if _needs_timing(self.equation, u, deadline):
                 try:
-                    points = _in_time(points, Residual(self.equation, b), u, deadline)[0]
+                    points = _in_time(points, Residual(equation, b), u, deadline)[0]
                 except OutOfTimeError:
                     return self.errors_of(u, step)
-            self._residual = WatchedResidual(self.equation, b, points)
+            self._residual = WatchedResidual(equation, b, points)
         return {
             "residual_mean": float(self._residual.of(u).abs().mean()),
             **self.errors_of(u, step),

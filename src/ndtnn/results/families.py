@@ -67,17 +67,27 @@ class TimeFamily:
         return min(max(value, start), end)
 
     def function(self, time: float) -> Piecewise:
-        return self.trajectory.at(self._elapsed(time))
+        elapsed = self._elapsed(time)  # The trajectory has the initial value whole.
+        return self.trajectory.at(elapsed).added(self._lift(elapsed) if elapsed > 0 else None)
 
     def balance(self, equation: Equation, time: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
         time = self._elapsed(time)
-        inertia = equation.weighted(self.trajectory.derivative(time), SUM_TOLERANCE)
+        change = self.trajectory.derivative(time).added(
+            self._lift(time, order=1), 1 / self.forcing.span
+        )
+        inertia, equation = (
+            equation.weighted(change, SUM_TOLERANCE),
+            equation.with_lift(self._lift(time)),
+        )
         terms = [(-1 / equation.rate, inertia), *self.forcing.at(time)]
         return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
 
     def fluxes(self, time: float) -> list[float]:
         return self.trajectory.fluxes(self._elapsed(time))
+
+    def _lift(self, elapsed: float, order: int = 0) -> Piecewise | None:
+        return self.forcing.lift(elapsed / self.forcing.span, order)
 
     def _on_the_clock(self, elapsed: float) -> float:
         """The final time is as the user wrote it, which start + span may miss by rounding."""

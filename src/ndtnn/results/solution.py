@@ -251,7 +251,8 @@ class Solution:
         if here._family:
             return state | {here._family.key: here._family.state(), "member": here._member}
         assert here._right_hand_side
-        b = here._right_hand_side.state()
+        b, lift = here._right_hand_side.state(), here._equation.lift
+        state |= {"lift": lift.state()} if lift else {}
         return state | {"function": here._function.state(), "right_hand_side": b}
 
     def _at(self, t: float | None) -> "Solution":
@@ -323,6 +324,7 @@ def _from_state(state: dict[str, Any]) -> Solution:
             family = kind.from_state(state[kind.key])
             return Solution.of(equation, family, state["metrics"], state["member"])
     parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
+    equation = equation.with_lift(Piecewise.from_state(state["lift"]) if "lift" in state else None)
     return Solution(equation, parts[0], parts[1], state["metrics"])
 
 

@@ -67,9 +67,8 @@ class DataSeparator:
         elif self._needs_tnn(part):
             fit = self._fit_samples(part.data, part.region, random, deadline)
         else:
-            tolerance = max(
-                self.tolerance * self.plan.formulation.fit_share(part.role), LEAST_TOLERANCE
-            )
+            share = self.plan.formulation.fit_share(part.role) * part.region.slack
+            tolerance = max(self.tolerance * share, LEAST_TOLERANCE)
             fit = separate(part.data, part.region, tolerance, random, deadline)
         fit = self._without_needless_caveat(self.plan.formulation.preferred(part, fit), part)
         return Load(part.name, part.role, fit, part.rule)

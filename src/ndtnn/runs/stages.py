@@ -200,7 +200,7 @@ class NetworkStage(Stage):
     def function(self) -> Piecewise:
         equation = self.plan.equation
         on_cells = Piecewise.cut_from(self.warm_start(), equation.cells)
-        return equation.levelled(on_cells.plus(self.right_hand_side.offset))
+        return equation.levelled(self.right_hand_side.solution(on_cells))
 
     def estimate(self, deadline: Deadline) -> Estimate:
         with_h1 = math.isfinite(self.plan.schedule.h1_target)

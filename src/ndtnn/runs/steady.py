@@ -57,7 +57,7 @@ class SteadyRun(Run):
         """The residual and the errors as they now stand. The closing row has the last step's."""
         if self.stage.module.stop_reason == "tolerance" or not self.diagnostics:
             return {}
-        u, b = self.stage.function(), self.right_hand_side.function
+        u, b = self.stage.function(), self.right_hand_side
         diagnostics, deadline = self.diagnostics, self.limit.training().share(LOGGING_SHARE)
         return deadline.attempt(lambda: diagnostics(u, b, self.step, deadline)) or {}
 
@@ -219,6 +219,7 @@ class SteadyRun(Run):
             return None
         plan, b, diagnostics = self.plan, self.right_hand_side, self.diagnostics
         (u, estimate, figures, step), report = self.progress.best, self._report()
+        equation = plan.equation.with_lift(b.lift)
         warnings = [
             *plan.formulation.warnings(u, estimate),
             *summary.rounding_warnings(plan, estimate),
@@ -226,7 +227,7 @@ class SteadyRun(Run):
         closing, left_out = report.closing_figures(
             u,
             lambda: self._most_accurate(u, estimate),
-            lambda: diagnostics.final(u, b.function, step, self.limit),
+            lambda: diagnostics.final(u, b.pointwise, step, self.limit, equation),
             lambda: plan.formulation.figures(u, self.loads, b),
             self._read_probes,
         )
@@ -234,7 +235,7 @@ class SteadyRun(Run):
         limited_by = None if estimate.total <= plan.target else reason
         stop_reason = self.module.stop_reason if self.module and not self.is_broken_off else "time"
         metrics = report.metrics(figures | closing, limited_by, stop_reason, warnings)
-        return Solution(plan.equation, u, b.function, metrics)
+        return Solution(equation, u, b.pointwise, metrics)
 
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         return Solution(equation, zero, zero, metrics)

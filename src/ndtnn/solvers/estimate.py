@@ -97,7 +97,7 @@ class ErrorEstimator:
     def missed_by(self, space: Space) -> float:
         """The part of the reference that no rank could express in the space's features."""
         return space.missed(
-            axis_content(self.solution().plus(-self.right_hand_side.offset).joined(NOISE))
+            axis_content(self.right_hand_side.unknown(self.solution()).joined(NOISE))
         )
 
     def state(self) -> dict[str, Any]:

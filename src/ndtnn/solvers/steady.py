@@ -32,7 +32,7 @@ class SteadySolver:
 
     After each step, `error` estimates its relative L² error, and is infinite if it has not been
     measured. `limit` says why further steps would gain nothing, if that is so. The *unknown* is the
-    solution for a right-hand side of norm one, without the offset.
+    solution for a right-hand side of norm one, without the offset and the lift.
     """
 
     def __init__(
@@ -107,7 +107,8 @@ class SteadySolver:
             return
         self.energy = float(sweep.energies / 2 - sweep.work)
         self._weigh_the_offset()
-        finer = unknown.mesh_for_a_small_solution(self._own_aim, sweep.size)
+        size = sweep.size * max(self.aim / self.magnification / self._own_aim, 1)
+        finer = unknown.mesh_for_a_small_solution(self._own_aim, size)
         if finer != unknown.mesh:
             unknown.finer, sweep = finer, sweep._replace(discretisation=math.nan)
         unknown.review(self.convergence, sweep, budget)
@@ -122,7 +123,7 @@ class SteadySolver:
                 compress(one, self.storage).function if self.storage else self.format.function(one)
             )
         b = self.right_hand_side
-        return self.equation.levelled(self._unknown.times(b.scale).plus(b.offset))
+        return self.equation.levelled(b.solution(self._unknown.times(b.scale)))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -159,7 +160,7 @@ class SteadySolver:
 
     def _weigh_the_offset(self) -> None:
         b = self.right_hand_side
-        if (b.offset or self.equation.constraints) and (size := self.function().norm()):
+        if (b.offset or b.lift or self.equation.constraints) and (size := self.function().norm()):
             assert self._unknown
             self.magnification = b.scale * self._unknown.norm() / size or 1.0
 

@@ -33,13 +33,15 @@ class Region:
     """The faces of `box` with the given normals; the box itself if the only normal is 0.
 
     `is_timed` says that the box's last axis is t. `is_steep` says that the datum spans many orders
-    of magnitude in the region, and must be accurate where it is small too.
+    of magnitude in the region, and must be accurate where it is small too. The solution
+    feels a datum with `slack` so many times less than usual.
     """
 
     box: Box
     normals: tuple[int, ...] = (0,)
     is_timed: bool = field(default=False, repr=False, compare=False)
     is_steep: bool = field(default=False, repr=False, compare=False)
+    slack: float = field(default=1.0, repr=False, compare=False)
 
     @classmethod
     def of_faces(cls, faces: Sequence[Face]) -> list["Region"]:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.tensors.algebra import distance, inner, norm, plus_constant, total
+from ndtnn.tensors.algebra import add, distance, inner, norm, plus_constant, total
 from ndtnn.tensors.quadrature import Interval, Panels, common_grid
 from ndtnn.tensors.separated import Separated
 
@@ -73,6 +73,12 @@ class Piecewise:
         return (
             Piecewise([plus_constant(part, constant) for part in self.parts]) if constant else self
         )
+
+    def added(self, other: "Piecewise | None", weight: float = 1.0) -> "Piecewise":
+        """Plus a multiple of any other function. No rounding blurs the values on short panels."""
+        if not other:
+            return self
+        return Piecewise([add(u, v.times(weight)) for u, v in self.paired_with(other)])
 
     def minus(self, other: "Piecewise", tolerance: float) -> "Piecewise":
         return Piecewise([total([u, v.times(-1)], tolerance) for u, v in self.paired_with(other)])

@@ -16,6 +16,7 @@ from ndtnn.clock import check_time
 
 Interval = tuple[float, float]
 
+GRADING = 4.0  # On panels graded by this ratio, order 16 holds a power of the distance to 1e-8.
 SAME_EDGE = 1e-14  # Edges that are closer, in an interval of length one, differ only by rounding.
 
 
@@ -185,6 +186,19 @@ class Panels:
 
 
 Grid = Sequence[Panels]
+
+
+def graded_edges(centres: Tensor, finest: float, interval: Interval) -> Tensor:
+    """Edges in a part of the unit interval, at growing distances from the sorted centres."""
+    levels = centres.new_tensor(range(math.ceil(-math.log(finest, GRADING))))
+    offsets, gaps = (
+        finest * GRADING**levels,
+        torch.nn.functional.pad(centres.diff(), (1, 1), value=3),
+    )
+    below = (centres[:, None] - offsets)[offsets < gaps[:-1, None] / 3]
+    above = (centres[:, None] + offsets)[offsets < gaps[1:, None] / 3]
+    edges = torch.cat([below, above])
+    return edges[(edges > interval[0]) & (edges < interval[1])]
 
 
 def common_grid(first: Grid, second: Grid) -> Grid:

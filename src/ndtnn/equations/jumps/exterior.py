@@ -10,6 +10,7 @@ from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.gaussians import densities, layered
 from ndtnn.equations.terms.wrapped import WrappedGaussians
+from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import total
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import at_points
@@ -28,7 +29,10 @@ def arriving(
     tolerance: float,
     losses: list[float],
 ) -> Separated:
-    """Σ_k w_k G_k (g outside the domain), on the box of `cell`. `losses` are as for `rounded`."""
+    """Σ_k w_k G_k (g outside the domain), on the box of `cell`. `losses` are as for `rounded`.
+
+    The box of `outside` holds all of the domain, or none of it.
+    """
 
     @cache  # Axes that are alike share their panels.
     def panels(interval: Interval, layers: tuple[Layers, ...], *edges: float) -> Panels:
@@ -45,7 +49,8 @@ def arriving(
         if axis in model.periodic:  # The datum's edges arrive from two periods.
             layers = tuple((ends, sigmas, m % 1 - n) for _, sigmas, m in layers for n in (0, 1))
         grid.append(panels(interval, layers, *known.edges.tolist()))
-    for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in model.domain.unit_boxes)]:
+    holes = [box for box in model.domain.unit_boxes if _has_centre_of(outside.box, box)]
+    for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in holes)]:
         own = outside.on(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
         )
@@ -61,6 +66,10 @@ def arriving(
     return total(parts, closely, losses)
 
 
+def _has_centre_of(box: Box, other: Box) -> bool:
+    return all(low < sum(ends) / 2 < high for (low, high), ends in zip(box, other, strict=True))
+
+
 def _images(
     functions: AxisFunctions,
     at: Panels,
@@ -72,5 +81,5 @@ def _images(
     """A datum that grows is felt from all `around`, however far out in the Gaussians' tails."""
     if is_periodic:
         return WrappedGaussians(sigmas, around, around, shift=shift).images(functions, at.nodes)
-    reach = around[1] - around[0] + abs(shift)
+    reach = max(around[1], 1) - min(around[0], 0) + abs(shift)
     return at_points(functions, at.nodes - shift, densities(sigmas)._replace(reach=reach))

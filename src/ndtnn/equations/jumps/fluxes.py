@@ -51,7 +51,7 @@ class FaceFluxes:
             self._mass = couplings_of([equation.mass], equation.cells)
 
     def steady(self, u: Piecewise, b: RightHandSide) -> list[float]:
-        parts = u.plus(-b.offset).parts
+        parts = b.unknown(u).parts
         one = parts[0].cores[0].new_ones(1)
         return list(self(parts, [(b, one)], 0 * one[None])[:, 0].tolist())
 

@@ -137,7 +137,7 @@ def assemble(model: JumpModel, loads: Sequence[Load], tolerance: float) -> Right
             terms.append(model.potential.times(-model.offset))
         for outer in exteriors:
             outside = in_unit_coordinates(domain, outer.surrogate)
-            terms.append(arriving(model, outside, source, tolerance, losses))
+            terms.append(arriving(model.without_fractional, outside, source, tolerance, losses))
             misfits.append(outer.error * norm(terms[-1]))
         gross += map(norm, terms)
         grid = source.grid

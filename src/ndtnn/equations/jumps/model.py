@@ -181,6 +181,10 @@ class JumpModel(Model):
             return self.is_singular
         return self.exterior is not None and self.boundary.is_enclosed and not self.faces
 
+    @cached_property
+    def without_fractional(self) -> "JumpModel":
+        return replace(self, gaussians=self.others, fractional=()) if self.fractional else self
+
     @property
     def is_torus(self) -> bool:
         return self.waves.is_torus

@@ -16,7 +16,7 @@ LEAD = 1.5  # The e-foldings in one step by which its exponential may outrun the
 
 
 class ScaledStep(NamedTuple):
-    """u = scale · exp(−rate · (t − start)) · p(t) + offset(t). `system` is for the polynomial p."""
+    """u = scale · exp(−rate · (t − start)) · p(t) + offset(t) + lift(t). `system` is for p."""
 
     start: float
     stop: float
@@ -80,7 +80,7 @@ def scaled_step(
     floor = max(
         max(forcing.floor, SMALLEST) if forcing.loads else 0.0,
         now.layer_norm if forcing.stop < layer_end else 0.0,
-        now.norm / 2 if now.offset else 0.0,
+        now.norm / 2 if now.offset or now.lift else 0.0,
     )
     system = TimeStep(
         length * scheme.speed,

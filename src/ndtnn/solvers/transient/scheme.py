@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import LOAD
@@ -62,7 +63,7 @@ class Scheme:
         self.order = order_for(self.tolerance, has_kinks=bool(self.kinks))
         self.rule = time_rule(self.order, device)
         slowest_rate = self.speed * problem.lowest_eigenvalue
-        self.initial_state = State.initial(problem.initial, forcing.initial_offset, slowest_rate)
+        self.initial_state = State.initial(problem.initial, forcing, slowest_rate)
         self.guide = self._guide()
 
     def mass_times(self, function: Piecewise) -> RightHandSide:
@@ -72,6 +73,12 @@ class Scheme:
     @cached_property
     def mass_of_one(self) -> RightHandSide:
         return self.mass_times(constant_on_cells(self.equation.cells, self.device))
+
+    @cached_property
+    def masses_of_lifts(self) -> dict[RightHandSide, RightHandSide]:
+        """For each profile that has a lift."""
+        profiles = (load for term in self.problem.forcing.terms for load in term.profiles)
+        return {load: self.mass_times(load.lift) for load in profiles if load.lift}
 
     def surviving_detail(self, duration: float) -> float:
         """The fraction of the solution's fine detail that is left after a duration."""
@@ -85,5 +92,8 @@ class Scheme:
             (surviving * start.amplitude, self.mass_times(start.shape).function),
             (min(1.0, self.speed), typical.outline.function),
         ]
+        for term in filter(attrgetter("is_lifted"), self.problem.forcing.terms):
+            pairs = zip(term.peaks, term.profiles, strict=True)
+            terms += [(min(1.0, self.speed) * peak, load.outline.function) for peak, load in pairs]
         guide = RightHandSide(combined(terms, typical.tolerance), typical.tolerance)
         return guide if guide.scale else self.mass_of_one

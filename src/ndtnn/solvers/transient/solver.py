@@ -132,6 +132,7 @@ class TransientSolver:
     def restore(self, state: dict[str, Any]) -> None:
         """Into a solver that has taken no step."""
         now, trajectory = State.from_state(state["now"]), Trajectory.from_state(state["trajectory"])
+        now = replace(now, lift=self.forcing.lift(now.time))
         self.now, self.trajectory, self.limit = now, trajectory, state["limit"]
         self.errors = AccumulatedError.from_state(state["errors"])
         self.controller = StepController.from_state(state["controller"])
@@ -192,7 +193,9 @@ class TransientSolver:
         self.controller.accept(step.start, step.stop, solved.error_ratio, is_settled=is_settled)
 
     def _accept_at_rest(self, step: ScaledStep) -> None:
-        after = self.now.moved_to(step.stop, self.now.shape, 0.0, step.end_offset)
+        after = self.now.moved_to(
+            step.stop, self.now.shape, 0.0, step.end_offset, self.forcing.lift(step.stop)
+        )
         one = constant_on_cells(self.scheme.equation.cells, self.scheme.device)
         trains = [replace(part, cores=as_train(part.cores)) for part in one.parts]
         self._record(step, 0.0, trains, 1.0)
@@ -211,7 +214,13 @@ class TransientSolver:
         # Forced, only a solution that grows remembers for long an error in its rate.
         remembers = not step.is_forced or now.slowest_rate < 0
         after = replace(
-            now.moved_to(step.stop, shape, norm * step.end_scale, step.end_offset),
+            now.moved_to(
+                step.stop,
+                shape,
+                norm * step.end_scale,
+                step.end_offset,
+                self.forcing.lift(step.stop),
+            ),
             decay_rate=decay_rate,
             slowest_rate=min(now.slowest_rate, decay_rate),
             e_foldings=now.e_foldings + remembers * shifted_rate * step.length,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ndtnn.equations.forcing import Forcing
 from ndtnn.tensors.piecewise import Piecewise
 
 SMALLEST = 1e-290  # A smaller amplitude is zero: its last digits would underflow.
@@ -11,7 +12,7 @@ LARGEST = 1e270  # One more step of growth may overflow.
 
 @dataclass(frozen=True)
 class State:
-    """u = amplitude · shape + offset. Times are fractions of the span, and rates are per span.
+    """u = amplitude · shape + offset + lift. Times and rates are in units of the span.
 
     The shape has an L² norm of one, so u may decay by hundreds of orders and keep its digits.
     """
@@ -28,11 +29,13 @@ class State:
     e_foldings: float = 0.0  # So far, of the rates whose errors the solution remembers.
     floor: float = 0.0  # Errors are relative to this, if the norm is smaller.
     layer_norm: float = 0.0  # About the norm after the initial layer; 0 if it is unknown.
+    lift: Piecewise | None = None  # It is not saved, since the forcing has it.
 
     @classmethod
-    def initial(cls, u: Piecewise, offset: float, slowest_rate: float) -> "State":
-        amplitude, shape = normalised(u.plus(-offset))
-        return cls(0.0, shape, amplitude, offset, u.norm(), amplitude, slowest_rate)
+    def initial(cls, u: Piecewise, forcing: Forcing, slowest_rate: float) -> "State":
+        offset, lift = forcing.initial_offset, forcing.lift(0)
+        amplitude, shape = normalised(u.plus(-offset).added(lift, -1))
+        return cls(0.0, shape, amplitude, offset, u.norm(), amplitude, slowest_rate, lift=lift)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "State":
@@ -43,13 +46,15 @@ class State:
         return {"shape": self.shape.state()} | {key: getattr(self, key) for key in _SAVED}
 
     def function(self) -> Piecewise:
-        return self.shape.times(self.amplitude).plus(self.offset)
+        return self.shape.times(self.amplitude).plus(self.offset).added(self.lift)
 
-    def moved_to(self, time: float, shape: Piecewise, amplitude: float, offset: float) -> "State":
+    def moved_to(
+        self, time: float, shape: Piecewise, amplitude: float, offset: float, lift: Piecewise | None
+    ) -> "State":
         """The state with a new solution, and with the rates as they were."""
         amplitude = amplitude if amplitude > SMALLEST else 0.0
-        moved = replace(self, time=time, shape=shape, amplitude=amplitude, offset=offset)
-        norm = moved.function().norm() if offset else amplitude
+        moved = replace(self, time=time, shape=shape, amplitude=amplitude, offset=offset, lift=lift)
+        norm = moved.function().norm() if offset or lift else amplitude
         return replace(moved, norm=norm, peak_amplitude=max(self.peak_amplitude, amplitude))
 
 

@@ -73,7 +73,7 @@ class ForcingIntegrator:
         start, ends = self.now.time, self.forcing.ends
         stop = min(stop, ends[bisect_right(ends, start)])
         plain = self._longest_at(0.0, stop)
-        if abs(trend) * (plain - start) < 1 / 2 or self.forcing.offset:
+        if abs(trend) * (plain - start) < 1 / 2 or self.forcing.offset or self.now.lift:
             return plain, 0.0
         is_exact = not any(term.error for term in self.timed)
         e_foldings = MAX_E_FOLDINGS if is_exact else math.log(DYNAMIC_RANGE)
@@ -92,7 +92,12 @@ class ForcingIntegrator:
         for term in self.terms:
             over = term.over(now.time, stop, scheme.order, rate)
             effect = over.peak * scheme.speed * term.gain * length
-            if (term.is_timed and effect <= negligible) or over.peak <= NOISE_GAIN * term.error:
+            is_faint = (
+                term.is_timed and effect <= negligible
+            ) or over.peak <= NOISE_GAIN * term.error
+            if term.is_lifted and term.is_timed:
+                loads += self._rising_lifts(term, over, stop)
+            elif is_faint:
                 omitted = over.error + over.mean * (not term.is_rounding)
                 errors.append(FitError(term, 1.0, omitted * self._response(term, length)))
                 continue
@@ -115,6 +120,17 @@ class ForcingIntegrator:
                 errors.append(FitError(shift, over.relative_error, over.error))
         return StepForcing(stop, rate, loads, offset, floor, errors, tail_ratio)
 
+    def _rising_lifts(
+        self, term: ForcingTerm, over: StepMoments, stop: float
+    ) -> list[tuple[RightHandSide, Tensor]]:
+        """−M lift′, integrated by parts: exactly so, and with any jump at the step's start."""
+        rule, masses = self.scheme.rule, self.scheme.masses_of_lifts
+        first, last = (over.moments.new_tensor(term.at(time)) for time in (self.now.time, stop))
+        moments = rule.start.outer(first) - rule.derivative @ over.moments
+        moments -= rule.end.outer(last - rule.end @ over.moments)
+        pairs = zip(term.profiles, moments.T, strict=True)
+        return [(masses[load], own) for load, own in pairs if load.lift]
+
     def _longest_at(self, rate: float, stop: float) -> float:
         """A step follows a term if it misses little of the term, or little that has an effect."""
         start, tolerance, kinks = self.now.time, self.scheme.tolerance, self.scheme.kinks
@@ -122,7 +138,7 @@ class ForcingIntegrator:
 
         def follows(term: ForcingTerm, end: float) -> bool:
             over = term.over(start, end, self.scheme.order, rate)
-            share = FORCING if term is self.forcing.offset else MISFIT
+            share = FORCING if term is self.forcing.offset or term.is_lifted else MISFIT
             effect = over.misfit * self._response(term, end - start)
             return over.misfit <= share * tolerance * over.peak or effect <= allowed
 
@@ -160,6 +176,8 @@ class ForcingIntegrator:
         """The most that the solution gains from a term of size one that lasts so long."""
         if term is self.forcing.offset:
             return 1.0
+        if term.is_lifted:
+            return term.gain
         # Where the capacity is least, the solution answers so many times sooner.
         sooner = self.scheme.equation.capacity.contrast
         return self.scheme.speed * term.gain * self._memory(sooner * duration)

@@ -7,6 +7,7 @@ from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budge
 from ndtnn.adaptivity.steps import StepController, local_error
 from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
+from ndtnn.equations.forcing_term import BRACKET
 from ndtnn.formats.base import Format
 from ndtnn.solvers.transient.scaled_step import ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
@@ -121,6 +122,8 @@ class StepSolver(NamedTuple):
             return 0.0
         shift = (float(start @ step.forcing.offset) - now.offset) / step.scale
         after = self.format.function(start).plus(shift)
+        lift = scheme.problem.forcing.lift(now.time + 2 * BRACKET)
+        after = after.added(lift, 1 / step.scale).added(now.lift, -1 / step.scale)
         jump = after.distance(now.shape.times(now.amplitude / step.scale)) / sweep.size
         noise = budget.truncation if scheme.kinks else scheme.tolerance
         return jump if jump > JUMP * noise else 0.0

@@ -1,0 +1,112 @@
+"""What samples show of an exterior. Inside the domain it need not be smooth, or even finite."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.problem.data import Datum
+from ndtnn.problem.domain import Box, Domain
+from ndtnn.tensors.quadrature import Interval, gauss_rule
+from ndtnn.tensors.random import Random
+
+LINES = 96  # Through the domain, along one axis each.
+NODES = 64  # On a line. A function that they resolve is smooth.
+RESOLVED = 1e-9
+MARGIN = 0.01  # Of each side: the lines reach so far past the bounding box, to see a jump there.
+HUGE = 10  # Times the largest value on the boundary.
+
+
+@dataclass(frozen=True, eq=False)
+class ExteriorSamples:
+    """Points have the time as a last coordinate if the datum depends on it."""
+
+    datum: Datum
+    domain: Domain
+    periodic: tuple[int, ...]
+    interval: Interval | None
+    random: Random
+
+    @cached_property
+    def size(self) -> float:
+        """The largest value just outside the bounding box."""
+        return float(self._on_lines[:, [0, -1]].abs().nan_to_num(0, 0).max())
+
+    @cached_property
+    def is_tame(self) -> bool:
+        """Whether a fit may run through the domain, and lose no digits outside it."""
+        values = self._on_lines
+        return bool(values.isfinite().all()) and float(values.abs().max()) <= HUGE * self.size
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the datum is tame, and smooth in the domain and across its boundary."""
+        series = self._on_lines @ gauss_rule(NODES, self.random.device).transform.T
+        return self.is_tame and float(series[:, -2:].abs().max()) <= RESOLVED * self.size
+
+    @property
+    def open_axes(self) -> list[int]:
+        return [axis for axis in range(self.domain.dim) if axis not in self.periodic]
+
+    def grown(self, reach: float) -> Box:
+        """The bounding box, with all that lies within a reach of it."""
+        return tuple(
+            (low, high) if axis in self.periodic else (low - reach, high + reach)
+            for axis, (low, high) in enumerate(self.domain.bounds)
+        )
+
+    def inside(self, count: int, purpose: str) -> Tensor:
+        """Points of the bounding box."""
+        return self.random.fork(purpose).inside(self._bounds, count)
+
+    def at(self, points: Tensor) -> Tensor:
+        with np.errstate(all="ignore"):
+            return self.datum.values(points, points.new_zeros(len(points), dtype=torch.int64))
+
+    def outside(self, points: Tensor) -> Tensor:
+        """The values, with zeros in the bounding box unless the datum is smooth there."""
+        low, high = self._bounds.T
+        is_inside = ((low <= points) & (points <= high)).all(1)
+        return self.at(points).masked_fill(is_inside & (not self.is_smooth), 0)
+
+    def jumped(self, deviations: Tensor, purpose: str) -> Tensor:
+        """Where jumps from the bounding box land, under Gaussians of these (N,) deviations."""
+        points, axes = self.inside(len(deviations), purpose), self.open_axes
+        steps = self.random.fork((purpose, "steps")).normal(len(deviations), len(axes))
+        points[:, axes] += deviations[:, None] * steps
+        return points
+
+    def largest_at(self, distance: float, count: int) -> float:
+        """The largest size about so far away, in the same few directions at every distance."""
+        points, axes = self.inside(count, "directions"), self.open_axes
+        steps = self.random.fork("directions").normal(count, len(axes))
+        points[:, axes] += distance * steps / steps.norm(dim=1, keepdim=True)
+        return float(self.at(points).abs().nan_to_num(0, math.inf).max())
+
+    @cached_property
+    def _bounds(self) -> Tensor:
+        is_timed = self.interval is not None and self.datum.is_timed(self.domain.dim)
+        bounds = [*self.domain.bounds, *[self.interval] * is_timed]
+        return torch.tensor(bounds, dtype=torch.float64, device=self.random.device)
+
+    @cached_property
+    def _on_lines(self) -> Tensor:
+        """(lines, nodes): at random, and through any peaks that a formula has."""
+        bounds, axes = self._bounds, self.open_axes
+        box = tuple((low, high) for low, high in bounds.tolist())
+        peaks = self.datum.landmarks(box, self.random.device).points[:LINES]
+        starts = torch.cat([self.inside(max(LINES, len(axes)), "smoothness"), peaks])
+        nodes, rows = gauss_rule(NODES, bounds.device).nodes, []
+        for number, axis in enumerate(axes):
+            points = starts[number :: len(axes), None].repeat(1, NODES, 1)
+            points[..., axis] = bounds[axis].mean() + nodes * bounds[axis].diff() * (0.5 + MARGIN)
+            rows.append(self.at(points.flatten(0, 1)).view(-1, NODES))
+        values = torch.cat(rows)
+        return (
+            values
+            if self.at(starts).isfinite().all()
+            else values.index_fill(1, nodes.new_tensor([1]).long(), math.inf)
+        )
