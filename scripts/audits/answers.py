@@ -139,7 +139,7 @@ class Spectrum:
     """The lowest eigenvalues in rising order, with repeats, and if known their modes.
 
     `modes` maps (N, d) points to (N, m) values, and must go on through the last one's `CLUSTER`.
-    An eigenvalue of 0 is judged against the lowest positive one.
+    An eigenvalue near 0 is judged against `floor`, or else against the lowest positive one.
     """
 
     values: np.ndarray
@@ -147,13 +147,15 @@ class Spectrum:
     features: Features = field(default_factory=dict)
     uncertainty: float = CLOSED_FORM
     mode_uncertainty: float = CLOSED_FORM
+    floor: float = 0
 
     def readings(self, u: Solution, problem: Problem) -> Iterator[Reading]:
         count, estimate = problem["modes"], estimate_of(u)
         if len(u.eigenvalues) != count:
             yield Reading("the number of modes", 1, 0, CLOSED_FORM)
             return
-        sizes = np.maximum(self.values, self.values[self.values > 0].min())[:count]
+        sizes = np.maximum(abs(self.values), self.floor or self.values[self.values > 0].min())
+        sizes = sizes[:count]
         errors = np.abs(u.eigenvalues - self.values[:count]) / sizes
         worst = errors.argmax()
         yield Reading(f"eigenvalue {worst + 1}", errors[worst], estimate, self.uncertainty)
@@ -166,7 +168,8 @@ class Spectrum:
     def _distances(self, u: Solution, problem: Problem) -> np.ndarray:
         """Each found mode's relative distance from the space of the known ones."""
         count = problem["modes"]
-        kept = (self.values <= self.values[count - 1] * (1 + CLUSTER)).sum()
+        last = self.values[count - 1]
+        kept = (self.values <= last + CLUSTER * abs(last)).sum()
         rule = rule_for(
             problem["domain"], lambda x: np.hypot.reduce(self.modes(x)[:, :kept], 1), self.features
         )

@@ -54,9 +54,11 @@ class Line:
             for end in ends
         )
 
-    def modes(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A v = λ w v: the rising λ, and the v at the nodes as columns with ∫ w v² = 1."""
-        roots = np.sqrt(self.weights * self.mass)
+    def modes(
+        self, matrix: np.ndarray, capacity: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A v = λ c w v: the rising λ, and the v at the nodes as columns with ∫ c w v² = 1."""
+        roots = np.sqrt(self.weights * self.mass * capacity)
         values, vectors = np.linalg.eigh((self.weights / roots)[:, None] * matrix / roots)
         return values, vectors / roots[:, None]
 
