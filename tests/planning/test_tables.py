@@ -13,6 +13,7 @@ from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
 from ndtnn.problem.description import read_case
 from ndtnn.problem.questions import NOT_WITH_MODES
+from ndtnn.runs.loads import DataSeparator
 
 PAPER = {"boundary": "dirichlet"}
 FRACTIONAL = {"operator": {"fractional": 0.5}, "exterior": 0}
@@ -34,6 +35,11 @@ def plan_of(problem, dim, boxes=1, **settings):
     """The boxes stand in a row, and are short and tall by turns."""
     domain = [[[k, k + 1]] + [[0, 1 + k % 2]] * (dim - 1) for k in range(boxes)]
     return Plan(read_case(problem | {"domain": domain}), read_settings(settings, Settings))
+
+
+def plan_with_corners(dim):
+    plan = plan_of(LAPLACIAN | {"conductivity": "1 + step(x - 0.5) * step(y - 0.5)"}, dim)
+    return plan.with_loads([*map(DataSeparator(plan).load, plan.data)])
 
 
 def deciding_row(table, plan):
@@ -74,6 +80,7 @@ def test_the_manual_has_the_keys_that_exclude_each_other():
 
 def test_each_row_of_formats_decides_a_run():
     runs = [
+        (plan_with_corners(2), "masked"),
         (plan_of(FRACTIONAL, 2), "train"),
         (plan_of(FRACTIONAL, 4, 2), "train_sum"),
         (plan_of(LAPLACIAN, 3, 2), "train_sum"),
@@ -95,6 +102,7 @@ def test_each_row_of_tolerances_decides_a_run():
     plans = [
         plan_of(FRACTIONAL | MODES, 3, 2),
         plan_of(LAPLACIAN | TIME, 3, 2),
+        plan_with_corners(3),
         plan_of(GAUSSIAN, 2, 2),
         plan_of(PAPER | MODES, 1),
         plan_of(PAPER | TIME, 21),

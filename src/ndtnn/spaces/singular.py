@@ -14,6 +14,7 @@ from itertools import pairwise, zip_longest
 from ndtnn.adaptivity.budget import digits_for
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.spaces.elements import Element, Elements
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Interval
 
 RATIO = 5.0  # Between the distances of neighbouring edges from a singular point.
@@ -103,8 +104,9 @@ class Grading:
             (low, high), degree = element
             excess = 1.3 * error * math.sqrt(len(elements)) / allowed
             levels = min(4, math.ceil(math.log(max(excess, 1), RATIO)))
-            parts = self._split(element, levels, SHORTEST)
-            if excess <= 1 or high - low < RATIO * SHORTEST:
+            shortest = max(map(self._shortest, (low, high)))
+            parts = self._split(element, levels, shortest)
+            if excess <= 1 or high - low < RATIO * shortest:
                 finer.append(element)
             elif halves := self._cut_between_cells(element):
                 finer += halves
@@ -189,12 +191,20 @@ class Grading:
         """Those that the symbol asks for, from the outside in."""
         levels: list[tuple[float, int]] = []
         x = length / RATIO if point in self.ends or point in self.places else 0.0
-        while x >= SHORTEST:
+        while x >= self._shortest(point):
             levels.append((x, _raised(LEAST_DEGREE, self._error(point, x) / allowed, MAX_DEGREE)))
             x /= RATIO
         while levels and self._end_error(point, RATIO * levels[-1][0]) < 2 * allowed:
             levels.pop()
         return levels
+
+    def _shortest(self, point: float) -> float:
+        """Off the walls, an element of length h passes on about 1/h times the rounding error.
+
+        At a corner of a material that must stay below the error h^2λ which the element removes.
+        """
+        exponent = self.corners.get(point, 0.0)
+        return (NOISE ** (1 / (1 + 2 * exponent))) if exponent else SHORTEST
 
     def _error(self, point: float, x: float) -> float:
         """The estimated error of a least-degree element that ends x from a singular point."""
