@@ -1,5 +1,6 @@
 """Kernels that are zero beyond a horizon, as piecewise polynomials in the distance."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.equations.jumps.radial_kernels import RadialSymbol
-from ndtnn.problem.operators import MAX_PARTS, Radial
+from ndtnn.problem.operators import MAX_PARTS, OperatorPart, Radial
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Panels
 
@@ -39,15 +40,24 @@ class Horizon:
         values = self.profile(r.flatten().clamp_max(self.reach))
         return values.view(r.shape) * (r < self.reach)
 
-    def moment(self, power: int) -> float:
-        """∫ |z|^power J(|z|) dz on a line."""
+    @property
+    def rate(self) -> float:
+        """Of the jumps on a line."""
+        return self._moment(0)
+
+    @property
+    def deviation(self) -> float:
+        """The root mean square of their length."""
+        return math.sqrt(self._moment(2) / self._moment(0))
+
+    def _moment(self, power: int) -> float:
         panels = self.profile.panels
         return 2 * float((panels.weights * panels.nodes**power) @ self.profile.values[:, 0])
 
-    def scaled(self, length: float, rate: float) -> "Horizon":
-        """The same jumps on a line, in units of a length and of a rate."""
+    def density(self, length: float) -> "Horizon":
+        """The distribution of the jumps on a line, in units of a length."""
         panels = Panels(self.profile.panels.edges / length, self.profile.panels.order)
-        profile = AxisFunctions(panels, self.profile.values * (length / rate))
+        profile = AxisFunctions(panels, self.profile.values * (length / self.rate))
         return Horizon(profile, tuple(place / length for place in self.breaks))
 
     @classmethod
@@ -65,19 +75,23 @@ class Horizon:
 
 
 @lru_cache(maxsize=MAX_PARTS)
-def horizon_of(parts: tuple[Radial, ...], dim: int, extent: float) -> Horizon | None:
-    """The sum of some kernels; None unless each has a horizon, and a few panels resolve it."""
-    bounds = [RadialSymbol(part.profile, dim, extent).horizon for part in parts]
-    if not bounds or None in bounds:
-        return None
-    return _Resolver(parts, max(filter(None, bounds))).horizon()
+def horizon_of(part: Radial, dim: int, extent: float) -> Horizon | None:
+    """None unless the kernel has a horizon, and a few panels resolve it."""
+    bound = RadialSymbol(part.profile, dim, extent).horizon
+    return _Resolver(part, bound).horizon() if bound else None
+
+
+def line_horizon(part: OperatorPart, extents: Sequence[float]) -> Horizon | None:
+    """The part as it is solved, if it is a kernel with a horizon on a line."""
+    is_candidate = isinstance(part, Radial) and len(extents) == 1
+    return horizon_of(part, 1, extents[0]) if is_candidate else None
 
 
 @dataclass(frozen=True)
 class _Resolver:
     """Lays panels from r = 0 outwards, each as long as one polynomial can follow the kernel."""
 
-    parts: Sequence[Radial]
+    part: Radial
     bound: float  # The kernel is zero from here on.
 
     def horizon(self) -> Horizon | None:
@@ -123,8 +137,7 @@ class _Resolver:
     def _values(self, r: Tensor) -> Tensor:
         normals = torch.zeros_like(r, dtype=torch.int64)
         with np.errstate(all="ignore"):
-            values = [part.weight * part.profile.values(r[:, None], normals) for part in self.parts]
-        return torch.stack(values).nan_to_num(0).sum(0)
+            return self.part.weight * self.part.profile.values(r[:, None], normals).nan_to_num(0)
 
     @cached_property
     def _checks(self) -> Tensor:

@@ -1,8 +1,10 @@
 """Jumps on a line by a kernel with a horizon, ∫ J(|x − y|) (u(x) − u(y)) dy, integrated exactly."""
 
+from ndtnn.equations.terms.jumps import BoundedJumps
+from ndtnn.problem.kernel import REACH
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -17,35 +19,35 @@ from ndtnn.tensors.pair_integrals import Kernels, at_points, between
 from ndtnn.tensors.quadrature import Interval, Panels
 
 
-@dataclass(frozen=True, eq=False)
-class HorizonJumps:
-    """`horizon` is in unit coordinates.
+@dataclass(frozen=True)
+class HorizonJumps(BoundedJumps):
+    """Jumps of one weight, with the `density` on a unit axis. `sigmas` has its deviation."""
 
-    If `insulating` holds the domain's intervals, only the jumps that land in them take place.
-    """
-
-    horizon: Horizon
-    insulating: Sequence[Box] | None
-    is_periodic: bool = False
+    density: Horizon = field(kw_only=True)
 
     name = "horizon"
-    symmetric = True
+
+    @property
+    def spreads(self) -> list[float]:
+        return [self.density.reach / REACH]
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        if self.insulating is None:
-            yield from Decay(self.horizon.moment(0)).couplings(boxes)
+        (weight,) = self.weights
         for test, (own,) in enumerate(boxes):
-            if self.insulating is not None:
-                yield Coupling(test, test, product([Times(own, self._rate_of_jumps)]))
+            landing = None if self.insulating is None else self._share_that_lands
+            yield Coupling(test, test, product([Times(own, landing)], weight))
             for source, (other,) in enumerate(boxes):
                 if max(own[0] - other[1], other[0] - own[1]) < self.kernel.reach:
-                    yield Coupling(test, source, product([Landing(self, own, other)], -1.0))
+                    yield Coupling(test, source, product([Landing(self.kernel, own, other)], -weight))
+
+    def rates(self, points: Tensor) -> Tensor:
+        return self.weights[0] * self._share_that_lands(points[:, 0])[:, 0]
 
     @cached_property
     def kernel(self) -> Kernels:
         """J, summed over the periods of a periodic line."""
-        horizon, edges = self.horizon, self.horizon.profile.panels.edges
-        if not self.is_periodic:
+        horizon, edges = self.density, self.density.profile.panels.edges
+        if not self.periodic:
             return Kernels(horizon, 1, horizon.reach, horizon.reach, edges)
         turns = math.ceil(horizon.reach)
         periods = torch.arange(-turns, turns + 1, dtype=edges.dtype, device=edges.device)
@@ -59,25 +61,25 @@ class HorizonJumps:
         """Panels on an interval that hold J ∗ v exactly, for the polynomials v of some others."""
         cuts = self.kernel.cuts(panels.edges)
         edges = (panels.edges[:, None] + torch.cat([-cuts, cuts])).flatten()
-        order = panels.order + self.horizon.profile.panels.order
+        order = panels.order + self.density.profile.panels.order
         return Panels(edges, order).merged(panels, interval)
 
     @cached_property
-    def _rate_of_jumps(self) -> AxisFunctions:
+    def _share_that_lands(self) -> AxisFunctions:
         """∫ J(|x − y|) dy over the domain."""
         assert self.insulating is not None
         intervals = [interval for (interval,) in self.insulating]
-        cover = Panels(self.horizon.profile.values.new_tensor(intervals).unique(), 1)
+        cover = Panels(self.density.profile.values.new_tensor(intervals).unique(), 1)
         inside = AxisFunctions(cover, sum(map(cover.mask, intervals), 0 * cover.nodes)[:, None])
         panels = self.panels_of_images(cover, (0.0, 1.0))
         return AxisFunctions(panels, at_points(inside, panels.nodes, self.kernel)[0])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Landing:
     """J ∗ v, from functions on the interval `source` to those on `test`."""
 
-    jumps: HorizonJumps
+    kernel: Kernels
     test: Interval
     source: Interval
 
@@ -87,7 +89,7 @@ class Landing:
             panels = panels.merged(trials.panels, tests.interval)
         left = tests.on(panels) * panels.mask(self.test)[:, None]
         right = trials.on(panels) * panels.mask(self.source)[:, None]
-        return between(panels, left, right, self.jumps.kernel)[0]
+        return between(panels, left, right, self.kernel)[0]
 
     def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return lambda x: at_points(functions.within(self.source), x, self.jumps.kernel)[0]
+        return lambda x: at_points(functions.within(self.source), x, self.kernel)[0]
