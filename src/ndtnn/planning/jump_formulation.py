@@ -19,6 +19,7 @@ from ndtnn.equations.jumps.continuum import least_rate
 from ndtnn.equations.jumps.face_loads import balanced, with_face_data
 from ndtnn.equations.jumps.fluxes import FaceFluxes
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
+from ndtnn.equations.jumps.horizons import line_horizon
 from ndtnn.equations.jumps.loads import Allowances, assemble, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
@@ -217,6 +218,7 @@ class JumpFormulation(Formulation):
         case, exterior = self.case, self.case.exterior
         if self._exterior or (exterior and case.evolving):
             exterior = 0.0  # It is part of the right-hand side, or of the forcing.
+        horizons = (line_horizon(part, case.domain.extents) for part in case.operator)
         outline = JumpModel(
             case.domain,
             case.is_singular,
@@ -232,6 +234,7 @@ class JumpFormulation(Formulation):
             capacity=self._capacity,
             diffusivity=self._diffusion and self._diffusion.diffusivity,
             velocity=self._velocity,
+            horizons=tuple(horizon.to(self.random.device) for horizon in horizons if horizon),
         )
         outline = replace(outline, transfers=Transfers.of(case.domain, self.loads, self._robins))
         parts = [part for part in self._parts if self.loads or not isinstance(part, Fractional)]

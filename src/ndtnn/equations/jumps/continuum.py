@@ -1,14 +1,10 @@
 """Where the spectrum of an equation turns continuous, so that it has no further modes."""
 
 import math
-from itertools import product
 
 import torch
 
 from ndtnn.equations.jumps.model import JumpModel
-from ndtnn.equations.terms.gaussians import Coverages
-from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
 POINTS = 512
@@ -30,12 +26,8 @@ def least_rate(model: JumpModel, wells: torch.Tensor, random: Random) -> float:
     capacities = model.capacity.peak * (shape(points) if (shape := model.capacity.shape) else 1)
     if model.potential:
         rates += model.potential(points)
-    if model.exterior is not None:
+    if model.exterior is not None or model.is_torus:
         return float(((rates + model.jump_rate) / capacities).min())
-    one = AxisFunctions(Panels(points.new_tensor([0, 1]), 1), points.new_ones(1, 1))
-    for family, box in product(model.families, model.domain.unit_boxes):
-        landing = points.new_ones(1, 1)
-        for sigmas, interval, x in zip(family.sigmas, box, points.T, strict=True):
-            landing = landing * Coverages(sigmas, (0.0, 1.0), interval).images(one, x)[..., 0]
-        rates += points.new_tensor(family.weights) @ landing
+    for family in model.families:
+        rates += family.rates(points)
     return float((rates / capacities).min())

@@ -1,7 +1,8 @@
-"""The layers that shifted Gaussians leave away from any face.
+"""The layers and kinks that jumps of a preferred length leave away from any face.
 
 Where the solution jumps, as at a face, the jumps that start there arrive as a step that is one
-shift further on and one deviation wide. That step has its own echo, and so on.
+shift further on and one deviation wide. That step has its own echo, and so on. A kernel that breaks
+off at a distance repeats each kink that far away, one degree smoother.
 """
 
 import heapq
@@ -15,10 +16,32 @@ if TYPE_CHECKING:
     from ndtnn.equations.jumps.model import JumpModel
 
 HALF_WIDTH = 4.5  # In deviations. Beyond it, a step is flat to 3e-6.
+GENERATIONS = 6  # After so many, a kink lies in a derivative too high to slow polynomials much.
+MOST_KINKS = 120  # Each costs an element.
+SAME_KINK = 1e-4  # Of the horizon.
 
 
 def echo_edges(model: "JumpModel", axis: int, places: Sequence[float]) -> list[float]:
     """Edges of elements that resolve the highest echoes of some places on a unit axis."""
+    return [*_layers(model, axis, places), *_kinks(model, places)]
+
+
+def _kinks(model: "JumpModel", places: Sequence[float]) -> list[float]:
+    breaks = [r / model.domain.extents[0] for horizon in model.horizons for r in horizon.breaks]
+    found, last, apart = list(places), list(places), SAME_KINK * max(breaks, default=0)
+    for _ in range(GENERATIONS):
+        reached = {place + sign * r for place in last for r in breaks for sign in (-1, 1)}
+        last = []
+        for x in sorted(x % 1 if model.periodic else x for x in reached):
+            if 0 < x < 1 and all(abs(x - other) > apart for other in (*found, *last)):
+                last.append(x)
+        if len(found) + len(last) > len(places) + MOST_KINKS:
+            break
+        found += last
+    return found[len(places) :]
+
+
+def _layers(model: "JumpModel", axis: int, places: Sequence[float]) -> list[float]:
     jumps = [
         (own.weights[0], own.sigmas[axis][0], own.shifts[axis])
         for own in model.families

@@ -9,6 +9,7 @@ from ndtnn.equations.cells import breaks
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.gaussians import densities, layered
+from ndtnn.equations.terms.horizon import HorizonJumps
 from ndtnn.equations.terms.wrapped import WrappedGaussians
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import total
@@ -50,6 +51,11 @@ def arriving(
             layers = tuple((ends, sigmas, m % 1 - n) for _, sigmas, m in layers for n in (0, 1))
         grid.append(panels(interval, layers, *known.edges.tolist()))
     holes = [box for box in model.domain.unit_boxes if _has_centre_of(outside.box, box)]
+    for family in families:
+        if isinstance(family, HorizonJumps):
+            edges = torch.cat([outside.grid[0].edges, grid[0].edges.new_tensor(ends)])
+            images = family.panels_of_images(Panels(edges.unique()), cell.box[0])
+            grid = [grid[0].merged(images, cell.box[0])]
     for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in holes)]:
         own = outside.on(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
@@ -58,7 +64,10 @@ def arriving(
             axes = zip(
                 own.axis_functions, grid, family.sigmas, family.shifts, outside.box, strict=True
             )
-            images = [_images(*axis, i in model.periodic) for i, axis in enumerate(axes)]
+            if isinstance(family, HorizonJumps):
+                images = [at_points(own.axis_functions[0], grid[0].nodes, family.kernel)]
+            else:
+                images = [_images(*axis, i in model.periodic) for i, axis in enumerate(axes)]
             for weight, *bases in zip(family.weights, *map(torch.unbind, images), strict=True):
                 parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.

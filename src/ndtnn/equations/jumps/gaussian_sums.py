@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ndtnn.equations.jumps.horizons import line_horizon
 from ndtnn.equations.jumps.radial_kernels import RadialSymbol
 from ndtnn.equations.jumps.symbol_fit import GaussianSum, SymbolFit
 from ndtnn.problem.kernel import REACH
@@ -82,6 +83,8 @@ def as_gaussians(
             total = total.plus(_gaussian(part, wave_range))
         elif isinstance(part, Laplacian):
             total = total.plus(GaussianSum(laplacian=part.weight))
+        elif horizon := line_horizon(part, wave_range.extents):
+            total = total.plus(GaussianSum(stand_ins=((horizon.rate, horizon.deviation**2 / 2),)))
         elif isinstance(part, Radial):
             total = total.plus(_radial(part, replace(wave_range, detail=0), tolerance))
     if fractional := [part for part in parts if isinstance(part, Fractional)]:

@@ -16,6 +16,7 @@ from ndtnn.equations.jumps.drainage import undrained_groups
 from ndtnn.equations.jumps.echoes import echo_edges
 from ndtnn.equations.jumps.flow import Flow
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
+from ndtnn.equations.jumps.horizons import Horizon
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.jumps.transfers import Transfers
@@ -23,6 +24,7 @@ from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.constraint import MeanConstraint
+from ndtnn.equations.terms.horizon import HorizonJumps
 from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
 from ndtnn.equations.terms.laplacian import LocalDiffusion
 from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
@@ -57,6 +59,7 @@ class JumpModel(Model):
     transfers: Transfers = field(default_factory=Transfers)  # Of the Robin faces.
     periodic: tuple[int, ...] = ()
     directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
+    horizons: tuple[Horizon, ...] = ()  # Its kernels that end at a distance, on a line.
     velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
     is_hyperbolic: bool = False  # Whether they have no fractional part or Laplacian beside them.
     diffusivity: Diffusivity | None = None  # If so, `gaussians` has its isotropic stand-in.
@@ -206,7 +209,7 @@ class JumpModel(Model):
 
     @cached_property
     def families(self) -> list[BoundedJumps]:
-        """All the Gaussians, at their own rates: the radial ones together, then each other one."""
+        """All the jumps, at their own rates: the radial Gaussians together, then each part."""
         domain, weights = self.domain, self.gaussians.weights
         insulating = domain.unit_boxes if self.exterior is None and not self.is_torus else None
         radial = BoundedJumps(weights, self.sigmas, insulating, (0.0,) * domain.dim, self.periodic)
@@ -215,6 +218,10 @@ class JumpModel(Model):
             sigmas, shifts = (np.array([part.deviations, part.shift]) / domain.extents).tolist()
             own = [(sigma,) for sigma in sigmas]
             families.append(replace(radial, weights=[part.weight], sigmas=own, shifts=shifts))
+        for horizon in self.horizons:
+            density = horizon.density(domain.extents[0])
+            given = [horizon.rate], [(density.deviation,)], insulating, (0.0,), self.periodic
+            families.append(HorizonJumps(*given, density=density))
         return families
 
     @property
@@ -267,6 +274,7 @@ class JumpModel(Model):
         plain["transfers"] = Transfers.from_state(state.get("transfers", ()))
         plain["periodic"] = tuple(state.get("periodic", ()))
         plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
+        plain["horizons"] = tuple(map(Horizon.from_state, state.get("horizons", ())))
         plain["velocity"] = Velocity.from_state(state.get("velocity"))
         if stored := state.get("diffusivity"):
             plain["diffusivity"] = Diffusivity.from_state(stored)
@@ -283,6 +291,7 @@ class JumpModel(Model):
             "transfers": self.transfers.state(),
             "periodic": self.periodic,
             "directed": [astuple(part) for part in self.directed],
+            "horizons": [horizon.state() for horizon in self.horizons],
             "faces": self.faces and self.faces.state(),
             "capacity": self.capacity.state(),
             "velocity": self.velocity.state(),
@@ -297,6 +306,7 @@ class JumpModel(Model):
         return replace(
             self,
             potential=potential,
+            horizons=tuple(horizon.to(device) for horizon in self.horizons),
             transfers=self.transfers.to(device),
             capacity=self.capacity.to(device),
             velocity=self.velocity.to(device),

@@ -1,7 +1,5 @@
 """Jumps on a line by a kernel with a horizon, ∫ J(|x − y|) (u(x) − u(y)) dy, integrated exactly."""
 
-from ndtnn.equations.terms.jumps import BoundedJumps
-from ndtnn.problem.kernel import REACH
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.jumps.horizons import Horizon
-from ndtnn.equations.terms.potential import Decay, Times
+from ndtnn.equations.terms.jumps import BoundedJumps
+from ndtnn.equations.terms.potential import Times
 from ndtnn.equations.terms.term import Coupling, product
 from ndtnn.problem.domain import Box
+from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.pair_integrals import Kernels, at_points, between
 from ndtnn.tensors.quadrature import Interval, Panels
@@ -38,7 +38,9 @@ class HorizonJumps(BoundedJumps):
             yield Coupling(test, test, product([Times(own, landing)], weight))
             for source, (other,) in enumerate(boxes):
                 if max(own[0] - other[1], other[0] - own[1]) < self.kernel.reach:
-                    yield Coupling(test, source, product([Landing(self.kernel, own, other)], -weight))
+                    yield Coupling(
+                        test, source, product([Landing(self.kernel, own, other)], -weight)
+                    )
 
     def rates(self, points: Tensor) -> Tensor:
         return self.weights[0] * self._share_that_lands(points[:, 0])[:, 0]

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
+from torch import Tensor
+
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
 from ndtnn.equations.terms.potential import Decay, Times
@@ -11,7 +13,8 @@ from ndtnn.equations.terms.term import Coupling, Operator, Term, Weighted, produ
 from ndtnn.equations.terms.wrapped import WRAPPED
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH
-from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.tt_operator import OperatorBlock
 
 # A Gaussian whose weight is above so many times the lowest eigenvalue is heavy: I − G is then
@@ -127,6 +130,20 @@ class BoundedJumps:
             for test, _, tt_operator in self._sums(Coverages, boxes, self.insulating, 1.0):
                 yield Coupling(test, test, tt_operator)
         yield from self._sums(Gaussians, boxes, boxes, -1.0)
+
+    def rates(self, points: Tensor) -> Tensor:
+        """Of the jumps from (N, d) points that land in the `insulating` boxes."""
+        one = AxisFunctions(Panels(points.new_tensor([0, 1]), 1), points.new_ones(1, 1))
+        rates = points.new_zeros(len(points))
+        for box in self.insulating or ():
+            landing = points.new_ones(len(self.weights), 1)
+            for axis, (sigmas, interval, x) in enumerate(
+                zip(self.sigmas, box, points.T, strict=True)
+            ):
+                kind = WRAPPED[Coverages] if axis in self.periodic else Coverages
+                landing = landing * kind(sigmas, (0.0, 1.0), interval).images(one, x)[..., 0]
+            rates += points.new_tensor(self.weights) @ landing
+        return rates
 
     def _sums(
         self, kind: type[Gaussians], tests: Sequence[Box], sources: Sequence[Box], sign: float
