@@ -40,7 +40,7 @@ class Pencil:
 
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
     line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
-    for A that costs more than the subspaces', for when that one fails. If a capacity varies,
+    for A that costs more than the subspaces', for when that one fails; or None, if it is too dear. If a capacity varies,
     errors are not measured under M, but under `apply_plain`, which is M without it. M is then
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     """
@@ -51,7 +51,7 @@ class Pencil:
     subspaces: Sequence[Subspace]
     is_symmetric: bool = True
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
-    stronger: Callable[[], Map] | None = None
+    stronger: Callable[[], Map | None] | None = None
     apply_plain: Map | None = None
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
 

@@ -18,6 +18,7 @@ from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.linear import CONDITION, LinearSystem
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.random import Random
 
 WORTHWHILE = 0.03  # Of the error that the terms have. In L², a closer solve gains nothing.
@@ -25,6 +26,7 @@ LOOSEST = 1e-3  # However small the unknown is beside the offset, it gets this t
 ROUGHEST = 1e-2  # Where float64 loses the constant of one piece, the others still get digits.
 MAX_STEPS = 40  # Towards one tolerance.
 MAX_RANK = 400
+STALLING = 0.3  # Of the change before it. A larger change is what truncation has left, magnified.
 
 
 class SteadySolver:
@@ -59,6 +61,11 @@ class SteadySolver:
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
         self.magnification = 1.0  # The unknown's norm over the solution's.
+        # With no energy, Galerkin's method is not optimal, and may magnify what the bonds drop.
+        scales = equation.scales
+        self.caution = (
+            1.0 if equation.is_symmetric else min(scales.softest / scales.usual_softest, 1)
+        )
         self.storage = 0.0  # The tolerance to which the unknown is compressed, if it is.
         self._unknown: Piecewise | None = None
         self._longest_step = Stopwatch()
@@ -102,7 +109,9 @@ class SteadySolver:
         self.steps, self.error, self._unknown = self.steps + 1, math.inf, None
         self.storage = TRUNCATION * self._own_aim * unknown.is_direct
         with self._longest_step.timed(deadline):
-            sweep = unknown.sweep(self.system, budget, indicate, deadline, finish=True)
+            truncation = budget.truncation * (1 if unknown.is_direct else self.caution)
+            cautious = budget._replace(truncation=max(truncation, min(budget.truncation, NOISE)))
+            sweep = unknown.sweep(self.system, cautious, indicate, deadline, finish=True)
         if not sweep:
             return
         self.energy = float(sweep.energies / 2 - sweep.work)
@@ -111,6 +120,7 @@ class SteadySolver:
         finer = unknown.mesh_for_a_small_solution(self._own_aim, size)
         if finer != unknown.mesh:
             unknown.finer, sweep = finer, sweep._replace(discretisation=math.nan)
+        sweep = self._with_magnified_truncation(sweep, budget)
         unknown.review(self.convergence, sweep, budget)
         self.error = self.magnification * self._own_error(sweep)
         self.limit = self.convergence.limit if self.error > self.aim else None
@@ -136,6 +146,7 @@ class SteadySolver:
             "limit": self.limit,
             "magnification": self.magnification,
             "storage": self.storage,
+            "caution": self.caution,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -144,6 +155,7 @@ class SteadySolver:
         self.tolerance, self.steps, self.error = state["tolerance"], state["steps"], state["error"]
         self.energy, self.limit = state["energy"], state["limit"]
         self.magnification, self.storage = state["magnification"], state["storage"]
+        self.caution = state.get("caution", self.caution)
 
     @property
     def _own_aim(self) -> float:
@@ -157,6 +169,15 @@ class SteadySolver:
 
     def _budget(self) -> Budget:
         return Budget(TRUNCATION / DROPPED_SHARE * self._own_aim, self._mesh_slack * self._own_aim)
+
+    def _with_magnified_truncation(self, sweep: Sweep, budget: Budget) -> Sweep:
+        """If the changes have stopped falling, they are the error. Then the bonds drop less."""
+        changes = [] if self.convergence.is_refining else self.convergence.changes
+        if self.equation.is_symmetric or not changes or sweep.change < STALLING * changes[-1]:
+            return sweep
+        if sweep.change > budget.truncation and sweep.truncation:
+            self.caution *= max(budget.truncation / sweep.change, STALLING**2)
+        return sweep._replace(remaining=max(sweep.remaining, sweep.change))
 
     def _weigh_the_offset(self) -> None:
         b = self.right_hand_side

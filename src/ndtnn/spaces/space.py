@@ -32,6 +32,7 @@ class Eigenbasis(NamedTuple):
     pieces: list[slice]
     stiffness: Tensor  # (m,): the eigenvalues
     softness: Tensor  # (m,): about what a load in each function adds to a solution
+    frame: AxisFunctions  # The same span, in functions that each lie on one or two elements.
     # Under a weight ρ, the basis is the eigenfunctions times ρ^−½. These are ρ^½ and ρ^−½, (m, m).
     roots: tuple[Tensor, Tensor] | None = None
 
@@ -153,5 +154,6 @@ def _in_eigenbasis(
         frame.pieces,
         stiffness,
         2 / (1 + stiffness) if is_continuous else torch.ones_like(stiffness),
+        basis,
     )
     return eigenbasis, operator.rotated(rotation)

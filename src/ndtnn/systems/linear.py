@@ -12,6 +12,8 @@ from ndtnn.systems.base import Correction, System
 
 CONDITION = 10  # About how many times a preconditioned residual may understate the error.
 MOST_ITERATIONS = 1000
+SHORT_TRY, LONG_TRY = 25, 300  # Iterations of GMRES,
+KRYLOV_ENTRIES = 2**24  # whose vectors may always have so many entries together.
 MOST_FACTORISED = 3000  # Unknowns whose dense factors take under a second.
 
 
@@ -70,25 +72,40 @@ def _by_conjugate_gradients(
     found = iterate(pencil.precondition, effort.max_iterations if pencil.stronger else iterations)
     if found.is_converged or effort.deadline.passed or not pencil.stronger:
         return found
-    second = iterate(pencil.stronger(), iterations)
+    second = iterate(pencil.stronger() or pencil.precondition, iterations)
     return second if second.is_converged or not effort.deadline.passed else found
 
 
 def _by_gmres(pencil: Pencil, residual: Tensor, effort: Effort, iterations: int) -> Iterated:
-    """On the preconditioned equation, with a restart after every `effort.max_iterations`."""
+    """After a short try, it starts again with any stronger preconditioner, or restarts less."""
+    short = min(effort.max_iterations, SHORT_TRY)
+    found = _restarted(pencil, pencil.precondition, residual, effort, short, short)
+    if found.is_converged or effort.deadline.passed:
+        return found
+    if stronger := pencil.stronger and pencil.stronger():
+        second = _restarted(pencil, stronger, residual, effort, effort.max_iterations, iterations)
+    else:
+        room = max(effort.max_iterations, min(LONG_TRY, KRYLOV_ENTRIES // pencil.size))
+        second = _restarted(pencil, pencil.precondition, residual, effort, room, iterations)
+    return second if second.is_converged or not effort.deadline.passed else found
+
+
+def _restarted(
+    pencil: Pencil, precondition: Map, residual: Tensor, effort: Effort, room: int, iterations: int
+) -> Iterated:
+    """GMRES on the preconditioned equation, with a restart after every `room` iterations."""
 
     def operator(vector: Tensor) -> Tensor:
-        return pencil.precondition(pencil.apply_operator(vector))
+        return precondition(pencil.apply_operator(vector))
 
-    solution, corrected = torch.zeros_like(residual), pencil.precondition(residual)
+    solution, corrected = torch.zeros_like(residual), precondition(residual)
     error = pencil.norm(corrected)
     # The change measures the error that was there, so a solve always removes some of it.
     allowed = min(max(effort.reduction * error, effort.enough), error / 2)
-    for restart in range(max(1, iterations // effort.max_iterations)):
+    for restart in range(max(1, iterations // room)):
         if restart:
-            error = pencil.norm(corrected := pencil.precondition(residual) - operator(solution))
-        limits = allowed / (error or 1), effort.max_iterations, effort.deadline
-        update, share = gmres(operator, corrected, *limits)
+            error = pencil.norm(corrected := precondition(residual) - operator(solution))
+        update, share = gmres(operator, corrected, allowed / (error or 1), room, effort.deadline)
         solution, error = solution.add_(update), share * error
         if error <= allowed or effort.deadline.passed:
             break

@@ -1,12 +1,13 @@
 """The Galerkin equations of one core, with the other cores held still."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from ndtnn.formats.train.capacity_diagonal import CapacityDiagonal
+from ndtnn.formats.train.direct_solve import direct_solve
 from ndtnn.formats.train.line_jacobi import has_room_for_lines, line_jacobi
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.formats.train.partition import Partition, side_by_side
@@ -52,8 +53,11 @@ class CoreEquations:
         if is_line and mass:
             matrices = lambda: (operators[0].middle.sum(0), operators[1].middle.sum(0))  # noqa: E731
         size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
-        has_lines = partition.is_whole and has_room_for_lines(block[0])
-        stronger = partial(line_jacobi, operators[0], block[0]) if has_lines else None
+        stronger: Callable[[], Map | None] | None = None
+        if partition.is_whole and not is_symmetric:
+            stronger = partial(direct_solve, operators[0], sides[0][0].eigenbasis)
+        elif partition.is_whole and has_room_for_lines(block[0]):
+            stronger = partial(line_jacobi, operators[0], block[0])
         self.pencil = Pencil(
             size,
             stiff,
