@@ -29,9 +29,15 @@ def check_balance(domain: Domain, loads: Sequence[Load], pieces: Iterable[Sequen
             one = constant_on(fit.surrogate.region, fit.surrogate.cores[0].device)
             doubt += supplied(domain, one) * fit.size * max(3 * fit.error, BALANCED)
         if abs(gain) > doubt:
-            raise InputError(
-                f"no solution: nothing fixes the level on the piece of the domain that holds "
-                f"{describe_box(boxes[0])}, and its data do not balance: the source and the "
-                f"Neumann data add up to {math.prod(domain.extents, start=gain):.6g}, not 0; "
-                "balance them, give a face a Dirichlet or Robin rule, or set reaction above 0"
+            total = math.prod(domain.extents, start=gain)
+            raise unbalanced(
+                boxes[0], f"the source and the Neumann data add up to {total:.6g}, not 0"
             )
+
+
+def unbalanced(box: Box, cause: str) -> InputError:
+    return InputError(
+        f"no solution: nothing fixes the level on the piece of the domain that holds "
+        f"{describe_box(box)}, and its data do not balance: {cause}; "
+        "balance them, give a face a Dirichlet or Robin rule, or set reaction above 0"
+    )

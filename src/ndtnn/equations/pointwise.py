@@ -43,9 +43,7 @@ class Residual:
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, own = u.parts[coupling.source], images(coupling.source)
-            return part.chunked(
-                lambda chunk: _contracted(own.at(coupling.operator, chunk), part), x
-            )
+            return part.chunked(lambda chunk: contracted(own.at(coupling.operator, chunk), part), x)
 
         return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
 
@@ -77,7 +75,7 @@ class WatchedResidual(Residual):
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
             if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
                 self._kept[key] = part.bases, list(_Images(part).at(coupling.operator, x))
-            return _contracted(self._kept[key][1], part)
+            return contracted(self._kept[key][1], part)
 
         return self.stiffness * (self._summed(applied, self.points) - self._loads)
 
@@ -108,7 +106,7 @@ class _Images:
             ]
 
 
-def _contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
+def contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
     bonds = {0: u.cores[0].new_ones(1, 1)}
     for blocks, core in zip(images, u.cores, strict=True):
         arriving = defaultdict(list)

@@ -10,13 +10,13 @@ import torch
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
-from ndtnn.equations.balance import check_balance
+from ndtnn.equations.balance import BALANCED, check_balance, unbalanced
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
-from ndtnn.equations.jumps.face_loads import balanced, with_face_data
+from ndtnn.equations.jumps.face_loads import balanced, imbalances_of, with_face_data
 from ndtnn.equations.jumps.fluxes import FaceFluxes
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
 from ndtnn.equations.jumps.horizons import line_horizon
@@ -149,7 +149,21 @@ class JumpFormulation(Formulation):
     def figures(self, u: Piecewise, loads: Sequence[Load], b: RightHandSide) -> dict[str, float]:
         leaving = meter.steady(u, b) if (meter := self.flux_meter()) else []
         figures = {f"flux_{k}": flux for k, flux in enumerate(leaving, 1)}
-        return figures | {f"imbalance_{k}": value for k, value in enumerate(b.imbalances, 1)}
+        excesses = b.imbalances or self._imbalances(u, b)
+        return figures | {f"imbalance_{k}": value for k, value in enumerate(excesses, 1)}
+
+    def _imbalances(self, u: Piecewise, b: RightHandSide) -> list[float]:
+        """Those that only the solution shows. Data that do not balance are refused only now."""
+        model = self.model
+        if not (model.floating and b.scale) or model.keeps_integrals:
+            return []
+        excesses = imbalances_of(u, model.equation, b)
+        doubt = b.scale * max(BALANCED, 3 * b.error) + self.target * u.norm()
+        for group, excess in zip(model.floating, excesses, strict=True):
+            if abs(excess) > doubt * model.stiffness:
+                cause = f"under this advection they would with the source less {excess:.6g}"
+                raise unbalanced(model.domain.boxes[group[0]], cause)
+        return excesses
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:
         """An exterior that is uniform in space is an offset, which only the reaction acts on."""

@@ -76,9 +76,8 @@ class SingularElements:
                         (joints if place in kinks[axis] else places).append(place)
                         radii[place] = own
             if axis in equation.periodic:  # Its ends are a place like any other.
-                places += (
-                    ends if 0 in corners or any(has_seam(own[axis]) for own in contents) else []
-                )
+                is_sharp = 0 in corners or any(has_seam(own[axis]) for own in contents)
+                places += ends if is_sharp else ends[1:-1]
                 ends = []
             joints += regularity.echoes(axis, [*ends, *places])
             extent, is_held = (

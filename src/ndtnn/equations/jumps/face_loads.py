@@ -6,13 +6,16 @@ from dataclasses import replace
 
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.densities import multiplied
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.transfers import over_faces
 from ndtnn.equations.paper.loads import transfer_of
+from ndtnn.equations.pointwise import contracted
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
 from ndtnn.problem.domain import volume
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.algebra import norm, plus_constant, rounded
+from ndtnn.tensors.cores import added
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import LOSSLESS
@@ -50,12 +53,38 @@ def balanced(b: RightHandSide, model: JumpModel) -> RightHandSide:
     parts, imbalances = list(b.function.parts), []
     for group in model.floating:
         one = constant_on_cells(b.function.cells, b.function.device)
-        inside = Piecewise([part.times(box in group) for box, part in enumerate(one.parts)])
-        excess = b(inside) / sum(volume(one.cells[box]) for box in group)
+        excess = b(_indicator(one, group)) / sum(volume(one.cells[box]) for box in group)
         imbalances.append(excess * model.stiffness)
         for box in group:
             parts[box] = rounded(plus_constant(parts[box], -excess), LOSSLESS)
     return replace(b, function=Piecewise(parts), imbalances=tuple(imbalances))
+
+
+def imbalances_of(u: Piecewise, equation: Equation, b: RightHandSide) -> list[float]:
+    """The λ of each floating group, read from the solution of A u = b − λ.
+
+    Under advection the data must balance against a weight that only a solve could find.
+    """
+    one, left = constant_on_cells(u.cells, u.device), [0.0] * len(u.parts)
+    for test, source, operator in equation.couplings(u.cells, constrained=False):
+        axes = zip(
+            operator, one.parts[test].axis_functions, u.parts[source].axis_functions, strict=True
+        )
+        images = (
+            [(i, j, added(w * f.matrix(tests, trials) for w, f in sums)) for i, j, sums in blocks]
+            for blocks, tests, trials in axes
+        )
+        left[test] -= float(contracted(images, u.parts[source]))
+    return [
+        equation.stiffness
+        * (b(_indicator(one, group)) + sum(left[box] for box in group))
+        / sum(volume(u.cells[box]) for box in group)
+        for group in equation.floating
+    ]
+
+
+def _indicator(one: Piecewise, group: Sequence[int]) -> Piecewise:
+    return Piecewise([part.times(box in group) for box, part in enumerate(one.parts)])
 
 
 def _functional(model: JumpModel, load: Load, loads: Sequence[Load]) -> Functional:

@@ -61,7 +61,8 @@ class FaceFluxes:
         extents = self.equation.domain.extents
         fluxes = inertia.new_zeros(self.rules, len(inertia))
         for rule, rate in self._rates:
-            fluxes[rule] += math.prod(extents) * added(rate.of_each(p) for p in polynomials)
+            lifts = (rate(load.lift) * series for load, series in loads if load.lift)
+            fluxes[rule] += math.prod(extents) * added([*map(rate.of_each, polynomials), *lifts])
         fluxes -= pushes(loads)
         if self._held:
             left = -self._applied(self._operator, polynomials)

@@ -14,6 +14,7 @@ from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.jumps.diffusivity import Diffusivity
 from ndtnn.equations.jumps.drainage import undrained_groups
 from ndtnn.equations.jumps.echoes import echo_edges
+from ndtnn.equations.jumps.face_corners import with_face_corners
 from ndtnn.equations.jumps.flow import Flow
 from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.horizons import Horizon
@@ -36,6 +37,7 @@ from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
 
 EARLY = 30  # Times the pace: a reaction this strong has the layers of a run's early times.
+FIRM = 100  # Above this Biot number, the end of a Robin face is as singular as that of a wall.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,8 @@ class JumpModel(Model):
 
     @cached_property
     def equation(self) -> Equation:
-        constraint = MeanConstraint(self.domain.unit_boxes, self.floating, 1.0)
+        is_skewed = bool(self.velocity) or not all(own.symmetric for own in self.families)
+        constraint = MeanConstraint(self.domain.unit_boxes, self.floating, 1.0, whole=is_skewed)
         return Equation(
             model=self,
             domain=self.domain,
@@ -237,9 +240,21 @@ class JumpModel(Model):
         """`gaussians`, with the least a ν of one axis."""
         return self.gaussians._replace(laplacian=self.gaussians.laplacian + self.anisotropy(axis))
 
-    @property
+    @cached_property
     def interfaces(self) -> Interfaces:
-        return self.diffusivity.interfaces if self.diffusivity else Interfaces()
+        known, boundary = (
+            self.diffusivity.interfaces if self.diffusivity else Interfaces(),
+            self.faces,
+        )
+        if not boundary or self.is_hyperbolic or len(boundary.hosts) < 2:
+            return known
+        faces = *boundary.walls, *boundary.free
+        firm = self.transfers.firm_faces(FIRM * self.gaussians.laplacian / max(self.domain.extents))
+        is_held = [True] * len(boundary.walls) + [
+            (self.domain.unit_box(face.host), face.axis, face.side) in firm
+            for face in boundary.free
+        ]
+        return with_face_corners(known, self.domain, faces, is_held, self.periodic)
 
     def for_preconditioning(self) -> Self:
         """With corners, no product of the axes' operators is near the material's.

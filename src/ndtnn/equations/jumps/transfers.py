@@ -57,6 +57,15 @@ class Transfers:
     def __bool__(self) -> bool:
         return bool(self.rates)
 
+    def firm_faces(self, least: float) -> set[tuple[Box, int, int]]:
+        """The unit host, the axis and the side of each face on which β is larger than this."""
+        return {
+            (rate.density.box, axis, 1 if x == rate.density.box[axis][1] else -1)
+            for rate, size in zip(self.rates, self.sizes, strict=True)
+            for axis, points in enumerate(rate.points if size > least else ())
+            for x in points
+        }
+
     def faces(self) -> Iterator[tuple[Box, list[int], float]]:
         """Each region's unit box, the axis of each of its faces, and the size of β there."""
         for rate, size in zip(self.rates, self.sizes, strict=True):

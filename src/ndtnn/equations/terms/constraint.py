@@ -4,6 +4,7 @@ It adds a penalty on the mean of u over one box. If the data are compatible, the
 one of the solutions, and so selects that one without changing it.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,29 +20,35 @@ from ndtnn.tensors.quadrature import Interval
 
 @dataclass(frozen=True)
 class Mean:
-    """v ↦ its mean over an interval."""
+    """v ↦ its mean over the interval `source`, as a constant on the interval `test`."""
 
-    interval: Interval
+    test: Interval
+    source: Interval
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
-        low, high = self.interval
-        return torch.outer(self._means(tests), self._means(trials)) * (high - low)
+        low, high = self.test
+        return torch.outer(_means(tests, self.test), _means(trials, self.source)) * (high - low)
 
     def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        return lambda x: self._means(functions).expand(len(x), -1)
+        return lambda x: _means(functions, self.source).expand(len(x), -1)
 
-    def _means(self, functions: AxisFunctions) -> Tensor:
-        own = functions.within(self.interval)
-        return own.panels.weights @ own.values / own.panels.weights.sum()
+
+def _means(functions: AxisFunctions, interval: Interval) -> Tensor:
+    own = functions.within(interval)
+    return own.panels.weights @ own.values / own.panels.weights.sum()
 
 
 @dataclass(frozen=True)
 class MeanConstraint:
-    """One penalty for each of the `groups` of numbers of `domain`'s boxes, on the largest box."""
+    """One penalty for each of the `groups` of numbers of `domain`'s boxes, on the largest box.
+
+    If it is not a constant that is free, the penalty must be on the mean over the `whole` group.
+    """
 
     domain: Sequence[Box]
     groups: Sequence[Sequence[int]]
     weight: float
+    whole: bool = False
 
     name = "null-space constraint"
     symmetric = True
@@ -49,6 +56,12 @@ class MeanConstraint:
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         owners = holders(boxes, self.domain)
         for group in map(set, self.groups):
-            members = (number for number, owner in enumerate(owners) if owner in group)
-            number = max(members, key=lambda member: volume(boxes[member]))
-            yield Coupling(number, number, product([*map(Mean, boxes[number])], self.weight))
+            members = [number for number, owner in enumerate(owners) if owner in group]
+            if not self.whole:
+                members = [max(members, key=lambda member: volume(boxes[member]))]
+            size = sum(volume(boxes[member]) for member in members)
+            for test, source in itertools.product(members, repeat=2):
+                weight = self.weight * volume(boxes[source]) / size
+                yield Coupling(
+                    test, source, product([*map(Mean, boxes[test], boxes[source])], weight)
+                )

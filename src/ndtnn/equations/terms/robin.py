@@ -26,8 +26,9 @@ class Measure:
         return self.density.matrix(tests, trials) + (left.T * self.masses) @ right
 
     def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        """Each product has a point mass on some axis, and so is zero inside the domain."""
-        return lambda x: x.new_zeros(len(x), functions.values.shape[1])
+        """Without the masses."""
+        (low, high), image = self.density.interval, self.density.image(functions)
+        return lambda x: torch.where(((low <= x) & (x <= high))[:, None], image(x), 0)
 
     def _at_points(self, functions: AxisFunctions) -> Tensor:
         panels = functions.panels.merged(functions.panels, self.density.interval)
