@@ -17,7 +17,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
 
     The settings are the keys of `train.py`, such as `dim=10`, `tolerance=1e-6` and
     `model="tensor_train"`. A group's own keys go in a mapping: `model={"rank": 20}`.
-    `delta` defaults to the problem's own, or else to 0.05.
+    `delta` defaults to the problem's own, or else to 0.05. With 0, the local equation is solved.
 
     Raises `InputError` for bad input. A doubtful answer comes with an `AccuracyWarning`.
     """

@@ -57,7 +57,7 @@ class ExactErrors:
     def __init__(
         self,
         equation: Equation,
-        exact: Datum,
+        exact: Datum | Piecewise,
         tolerance: float,
         random: Random,
         deadline: Deadline = NEVER,
@@ -67,7 +67,10 @@ class ExactErrors:
         """Without `slopes` there are no H¹ errors, as where they are infinite."""
         self.names = ("l2", "h1" if slopes else None)
         self.equation, self.domain, self.random = equation, equation.domain, random
-        function, self.fit_error = self._on_cells(exact, tolerance, deadline)
+        if isinstance(exact, Datum):
+            function, self.fit_error = self._on_cells(exact, tolerance, deadline)
+        else:
+            function, self.fit_error = on_cells(exact.parts, equation.cells, self.domain), 0.0
         self.exact = ReferenceSolution(equation.levelled(function), self.domain.extents)
 
     def __call__(self, u: Piecewise) -> dict[str, float]:

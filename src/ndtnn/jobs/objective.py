@@ -20,7 +20,8 @@ OF_A_SOLVE = (
 NEEDING = {
     "exact": [
         f"{norm}_{kind}" for norm in ("l2", "h1", "h1_smoothed") for kind in ("error", "relative")
-    ],
+    ]
+    + ["local_error_estimate"],
     "probes": ["probe_1", "probe_1_error"],
     "modes": ["eigenvalue_1"],
 }
@@ -33,7 +34,7 @@ def check_objective(name: str | None, task: str, case: Case) -> None:
     kind, known = re.sub(r"_\d+", "_1", name), list(OF_A_SOLVE if task == "solve" else OF_A_FIT)
     for key, names in NEEDING.items() if task == "solve" else ():
         known += names
-        if kind in names and not getattr(case, key):
+        if kind in names and not (getattr(case, key) or (key == "exact" and case.is_exact_local)):
             raise InputError(f"objective={name} needs `{key}`; give that, or choose another metric")
     if kind not in known:
         raise _unknown(name, known)

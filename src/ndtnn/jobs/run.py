@@ -103,7 +103,7 @@ class _JobObserver(Observer):
     def draw(self) -> dict[str, Path]:
         if not self.solution:
             return {}
-        exact = self._exact_values if self.plan.case.exact else None
+        exact = self._exact_values if self.run.plan.case.exact else None
         try:
             doubt = doubt_at_the_centre(self.plan, self.solution.metrics)
             return save_pictures(self.job.folder, self.solution, exact, self.history.rows, doubt)
@@ -155,8 +155,8 @@ class _JobObserver(Observer):
         }
 
     def _exact_values(self, points: np.ndarray) -> np.ndarray:
-        assert self.plan.case.exact
+        assert self.run.plan.case.exact
         assert self.solution
         x, time = torch.from_numpy(points), self.solution.metrics.get("t", 0.0)
-        exact = self.plan.case.exact.at_time(time, self.solution.dim)
+        exact = self.run.plan.case.exact.at_time(time, self.solution.dim)
         return exact.values(x, x.new_zeros(len(x), dtype=torch.int64)).numpy()

@@ -13,6 +13,7 @@ FIGURES = {
     "h1_error": "",
     "h1_relative": "",
     "h1_smoothed_error": "",
+    "local_error_estimate": "the local solution's own relative error",
     "residual_mean": "",
     "energy": "",
     "rmse": "of the source's fit, on unseen points",
@@ -35,6 +36,8 @@ def table(metrics: Metrics) -> Iterator[str]:
         yield from answers
     yield "Accuracy:"
     notes = FIGURES | ({"error_estimate": OF_MODES} if "eigenvalue_1" in metrics else {})
+    if metrics.get("delta") == 0 and "eigenvalue_1" not in metrics:
+        notes["error_estimate"] = "relative L2 distance from the local equation's solution"
     exact = "local" if "delta" in metrics else "exact"
     for key, note in notes.items():
         if key in metrics:
@@ -46,6 +49,8 @@ def table(metrics: Metrics) -> Iterator[str]:
             outcome += f"; probes aim for {probes:.0e}"
         yield _row("tolerance", f" {metrics['tolerance']:.1e} {outcome}")
     yield _ending(metrics)
+    if "note" in metrics:
+        yield f"Note: {metrics['note']}"
     for warning in metrics["warnings"].splitlines():
         yield f"Warning: {warning}"
 

@@ -22,7 +22,7 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import check_without_data
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.operators import Fractional, Gaussian, Laplacian, Radial, read_operator
+from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.questions import (
     Earlier,
@@ -152,17 +152,12 @@ class _Reader(DataReader):
 
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
-        modes, self.interval = read_modes(given), read_time(given)
+        modes, is_exact_local = read_modes(given), _take_exact_local(given)
+        self.interval = read_time(given)
         for key, fix in NOT_AS_CELLS.items():
             if is_cells(given.get(key)):
                 raise InputError(f"{key}: an array or an image is not served here; {fix}")
-        is_exact_local = str(given.get("exact")).strip().lower() == "local"
-        if is_exact_local and "operator" in given:
-            raise InputError(
-                "exact: 'local' is the limit of the paper's model, and an 'operator' has no delta; "
-                "leave it out, or write a formula"
-            )
-        if "exact" in given and not is_exact_local:
+        if "exact" in given:
             exact = self.data(given["exact"], "exact", timed=True)
             if isinstance(exact, Samples | GridSeries):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
@@ -211,11 +206,15 @@ class _Reader(DataReader):
                 "add one, or give the parts a 'weight'"
             )
         materials = self.materials(given)
-        if isinstance(self.exact, Formula) and not parts:
+        is_local = all(isinstance(part, Laplacian | Drift) for part in parts)
+        if isinstance(self.exact, Formula) and is_local:
             known = (materials[role] for role in (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY))
-            self.manufactured = Manufactured(domain.dim, self.exact.node, *known)
-        if parts and self.exact and str(given.get("source", "exact")).lower() == "exact":
-            raise InputError("source: beside 'operator' it is not derived from 'exact'; give it")
+            local = Manufactured(domain.dim, self.exact.node, *known)
+            self.manufactured = replace(local, operator=parts) if parts else local
+        if self.exact and not is_local and str(given.get("source", "exact")).lower() == "exact":
+            raise InputError(
+                "source: it is not derived from 'exact' beside an 'operator' with jumps; give it"
+            )
         with about("periodic"):
             periodic = periodic_axes(given.get("periodic", ()), domain)
         case = Case(
@@ -240,6 +239,11 @@ class _Reader(DataReader):
             return None
         if case.conditions and not case.has(Gaussian, Radial):
             return None
+        if str(value).strip().lower() == "exact" or (value is None and self.manufactured):
+            if not isinstance(self.exact, Formula):
+                raise InputError("exterior: it can be derived only from an 'exact' formula")
+            exact = replace(self.exact, name=f"{self.label}: exterior")
+            return exact.node.value if exact.is_constant else exact
         is_insulated = str(value).strip().lower() == "insulated"
         if case.is_hyperbolic and (value is None or is_insulated):
             check_without_data(case.domain, case.periodic, case.operator)
@@ -266,6 +270,19 @@ class _Reader(DataReader):
         }
         is_steady = not (self.interval or "modes" in given)
         return materials | {Role.CAPACITY: Role.CAPACITY.default} if is_steady else materials
+
+
+def _take_exact_local(given: dict[str, Any]) -> bool:
+    """Whether `exact` is 'local'. If so it is removed, since no data are derived from it."""
+    if str(given.get("exact")).strip().lower() != "local":
+        return False
+    if "operator" in given:
+        raise InputError(
+            "exact: 'local' is the limit of the paper's model, and an 'operator' has no delta; "
+            "leave it out, or write a formula"
+        )
+    del given["exact"]
+    return True
 
 
 def _check_takes_rules(case: Case) -> None:

@@ -12,6 +12,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.norms import ExactErrors
 from ndtnn.equations.pointwise import Residual, WatchedResidual
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.plan import Plan
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -38,8 +39,9 @@ class Diagnostics:
         self.errors = None
         if exact := plan.case.exact:
             random, exact = plan.random.fork("exact"), exact.at_time(time, equation.dim)
+            known = (isinstance(exact, Snapshot) and exact.function) or exact
             self.errors = ExactErrors(
-                equation, exact, EXACT_TOLERANCE, random, deadline, slopes=plan.case.has_gradient
+                equation, known, EXACT_TOLERANCE, random, deadline, slopes=plan.case.has_gradient
             )
         self._was_late = deadline.passed
         self._residual: WatchedResidual | None = None

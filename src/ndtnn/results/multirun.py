@@ -124,7 +124,7 @@ def against_delta(jobs: Iterable[JobRecord], key: str) -> list[tuple[float, floa
     return sorted(
         (job.metrics["delta"], job.metrics[key])
         for job in jobs
-        if "delta" in job.metrics and (job.metrics.get(key) or 0) > 0
+        if job.metrics.get("delta") and (job.metrics.get(key) or 0) > 0
     )
 
 

@@ -150,7 +150,7 @@ def _errors_against_delta(sweep: Multirun) -> Iterator[str]:
                 name = ", ".join(filter(None, [title, label]))
                 orders.append([name, *(f"{order or 0:.2f}" for order in fits.values())])
         if axes.lines:
-            ticks = sorted({job.metrics["delta"] for job in jobs if "delta" in job.metrics})
+            ticks = sorted({job.metrics["delta"] for job in jobs if job.metrics.get("delta")})
             axes.set_xticks(ticks, [f"{delta:g}" for delta in ticks])
             axes.xaxis.set_minor_formatter(NullFormatter())
             yield _image(axes)

@@ -76,8 +76,8 @@ class Solution:
 
     @property
     def delta(self) -> float | None:
-        """None with an `operator`, which has no δ."""
-        return self._equation.model.delta
+        """0 for the local equation, and None with an `operator`, which has no δ."""
+        return self._equation.model.delta or self.metrics.get("delta")
 
     @property
     def boxes(self) -> tuple[Box, ...]:
@@ -202,7 +202,7 @@ class Solution:
         box = " × ".join(sides[:3]) + " × …" * (self.dim > 3)
         box = f"{sides[0]}^{self.dim}" if self.dim > 1 and len(set(bounds)) == 1 else box
         facts = [f"dim={self.dim}", f"{len(self.boxes)} boxes in {box}" if self.boxes[1:] else box]
-        facts += [f"delta={self.delta:g}"] if self.delta else []
+        facts += [f"delta={self.delta:g}"] if self.delta is not None else []
         if len(times := self.times):
             facts.append(f"t from {times[0]:.12g} to {times[-1]:.12g}")
         if len(values := self.eigenvalues) and self._member:

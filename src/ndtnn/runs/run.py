@@ -19,8 +19,11 @@ from ndtnn.planning.extremes import (
     blaming_extreme_numbers,
     refuse_extreme_numbers,
 )
+from ndtnn.planning.local_limit import LocalSolution, local_problem
 from ndtnn.planning.plan import Plan
+from ndtnn.problem.entries import about
 from ndtnn.problem.roles import Role
+from ndtnn.reporting.local_gap import gap_figures
 from ndtnn.reporting.report import Report
 from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs import resonance
@@ -30,6 +33,7 @@ from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
 
 DATA_SHARE = 0.5  # Of the time that is left, at most, for fitting data.
+LOCAL_SHARE = 0.4  # Of the time that is left, at most, for the local equation.
 MEASUREMENTS = 3  # Of a resonance, each with closer fits than the last.
 
 
@@ -65,6 +69,8 @@ class Run(ABC):
         self._saved: dict[str, Any] = {}  # What a checkpoint holds for the solver, until set-up.
 
     def solve(self) -> Solution:
+        case = self.plan.case
+        local = self._solve_the_limit() if case.is_exact_local and case.delta != 0 else None
         with blaming_extreme_numbers(self.plan):
             reason = self.limit.cut_off().attempt(self._fit_and_train)
             self.is_broken_off = reason is None
@@ -74,6 +80,7 @@ class Run(ABC):
         elif not solution.metrics["error_estimate"] < 1:
             is_late = self.is_broken_off or self.limit.training().passed
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
+        solution.metrics |= gap_figures(case, solution.metrics, local)
         return solution
 
     def fit_data(self, source_only: bool = False) -> None:
@@ -144,6 +151,23 @@ class Run(ABC):
     @abstractmethod
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         """The function zero, as the kind of solution that was asked for."""
+
+    def _solve_the_limit(self) -> Solution | None:
+        """Make the local equation's solution the exact one. A resumed run solves for it again."""
+        case, settings = local_problem(self.plan.case, self.plan.settings)
+        if settings.max_seconds:
+            if (left := self.limit.training().remaining) <= 0:
+                return None
+            settings = replace(settings, max_seconds=LOCAL_SHARE * left)
+        self.observer.tell("Solving the local equation, as the exact solution")
+        with self.clock.on("estimate"), about("exact: local"):
+            local = type(self)(Plan(case, settings)).solve()
+        is_cut_short = case.interval and local.metrics["stop_reason"] != "the end"
+        if is_cut_short or not math.isfinite(local.metrics["error_estimate"]):
+            return None
+        exact = LocalSolution(f"{case.label}: exact", local)
+        self.plan = replace(self.plan, case=replace(self.plan.case, exact=exact))
+        return local
 
     def _fit_and_train(self) -> str:
         self.fit_data()
