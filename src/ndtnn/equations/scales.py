@@ -98,6 +98,11 @@ class Scales(ABC):
         """Whether A takes constants to zero."""
 
     @property
+    def keeps_mass(self) -> bool:
+        """Whether A moves u about but leaves its integral, though it may change a constant."""
+        return False
+
+    @property
     @abstractmethod
     def zero_modes(self) -> int:
         """The number of groups of boxes that nothing drains. Each has the eigenvalue zero."""

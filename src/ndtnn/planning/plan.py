@@ -14,6 +14,7 @@ from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, Tra
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
 from ndtnn.equations.growth import Resonance
+from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
@@ -39,6 +40,7 @@ from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.domain import Box
 from ndtnn.problem.largest_boxes import largest_boxes
 from ndtnn.problem.roles import Role
+from ndtnn.solvers.density import DensitySolver
 from ndtnn.solvers.steady import SteadySolver, steady_solver
 from ndtnn.tensors.random import Random
 
@@ -154,11 +156,18 @@ class Plan:
     ) -> SteadySolver:
         """The self-refining solver, as the model or as its reference."""
         random = self.random.fork("refiner")
+        if self.case.is_density:
+            guesses = density_guesses(self.equation, random.fork("guesses"))
+            return DensitySolver(self.format(max_rank), self.equation, guesses, tolerance, random)
         return steady_solver(self.format(max_rank), self.equation, b, tolerance, random)
 
     def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> SteadySolver:
         """A solver for the values near a point. A sum of trains is only solved more tightly."""
-        if self.format(None).name != "train" or not self.resonance.is_definite:
+        if (
+            self.case.is_density
+            or self.format(None).name != "train"
+            or not self.resonance.is_definite
+        ):
             return self.refiner(b, tolerance)
         choice, random = self.format(FOCUSED_MAX_RANK), self.random.fork("focused")
         return steady_solver(choice, self.equation, b, tolerance, random, centre)

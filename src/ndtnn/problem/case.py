@@ -9,7 +9,15 @@ from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import inflow_boundary
-from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, OperatorPart, Transport
+from ndtnn.problem.operators import (
+    Advection,
+    Drift,
+    Fractional,
+    Gaussian,
+    Laplacian,
+    OperatorPart,
+    Transport,
+)
 from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
@@ -147,6 +155,20 @@ class Case:
     def is_symmetric(self) -> bool:
         gaussians = (part for part in self.operator if isinstance(part, Gaussian))
         return not self.has(Drift) and all(part.symmetric for part in gaussians)
+
+    @property
+    def is_density(self) -> bool:
+        """Whether it asks for the steady state of a `transport` that nothing feeds or drains."""
+        data = [self.source, *(rule.data for rule in self.conditions)]
+        is_closed = self.exterior is None and all(r.role is Role.NEUMANN for r in self.conditions)
+        return (
+            self.is_steady
+            and self.has(Transport)
+            and not self.has(Advection)
+            and is_closed
+            and self.materials[Role.REACTION] == 0
+            and all(isinstance(datum, Formula) and datum.node == number(0) for datum in data)
+        )
 
     @property
     def has_fluxes(self) -> bool:

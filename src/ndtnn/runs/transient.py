@@ -16,6 +16,7 @@ from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.refits import Refitter
 from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
+from ndtnn.problem.operators import Drift
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Approximation, ProbeReader
@@ -121,8 +122,12 @@ class TransientRun(Run):
 
     def _lowest_eigenvalue(self) -> float:
         plan, deadline = self.plan, self.limit.training().share(SET_UP_SHARE)
-        one = constant_on_cells(plan.equation.cells, plan.device)
-        return slowest_decay(plan.equation, plan.new_format, one, plan.random, deadline)
+        equation, scales = plan.equation, plan.equation.scales
+        if plan.case.has(Drift) and not scales.potentials:  # The symmetric terms miss its effect.
+            pace = plan.formulation.pace / equation.stiffness
+            return max(scales.softest - pace, 0.0) - equation.growth
+        one = constant_on_cells(equation.cells, plan.device)
+        return slowest_decay(equation, plan.new_format, one, plan.random, deadline)
 
     def _initial(self) -> tuple[Piecewise, float]:
         """The initial value on the cells, and the relative error of its fit."""

@@ -140,9 +140,10 @@ class ErrorEstimator:
             self.refitted, self._effect = (best, tolerance), None
 
     def _total(self, solver: float, data: float, size: float) -> Estimate:
-        rounding = self.equation.scales.rounding_error if self.right_hand_side.scale else 0.0
+        is_solved = bool(self.reference.right_hand_side.scale)  # A density has a start instead.
+        rounding = self.equation.scales.rounding_error if is_solved else 0.0
         rounding = max(rounding, self.right_hand_side.noise / size)
-        operator_fit = self.equation.scales.fit_error if self.right_hand_side.scale else 0.0
+        operator_fit = self.equation.scales.fit_error if is_solved else 0.0
         total = math.hypot(solver, data, rounding, operator_fit)
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 

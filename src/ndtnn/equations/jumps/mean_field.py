@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import NEVER, check_time
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.bisection import resolve
@@ -25,8 +26,10 @@ MOST_PANELS = 256
 WARMER = 1.2  # The second guess has this much more diffusion, and so gets other elements.
 
 
-def density_guesses(model: JumpModel, random: Random) -> list[Separated]:
+def density_guesses(equation: Equation, random: Random) -> list[Separated]:
     """Two of them, which lean opposite ways along each axis."""
+    model = equation.model
+    assert isinstance(model, JumpModel)
     leanings = (1 + random.uniform(model.domain.dim)) / 2
     return [_mean_field(model, leanings, 1.0), _mean_field(model, -leanings, WARMER)]
 

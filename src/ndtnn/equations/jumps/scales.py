@@ -152,6 +152,12 @@ class JumpScales(Scales):
         return model.is_insulated and is_even and not (model.reaction or model.potential)
 
     @property
+    def keeps_mass(self) -> bool:
+        model = self.model
+        is_closed = model.is_insulated and not (model.is_hyperbolic and model.boundary.free)
+        return is_closed and not (model.reaction or model.potential or model.velocity.advection)
+
+    @property
     def zero_modes(self) -> int:
         return len(undrained_groups(self.model))
 

@@ -19,8 +19,10 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.state import State
 from ndtnn.systems.time_step import time_rule
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.signs import has_one_sign
 
 LEAK = 4e-15  # The roundoff in A's lowest eigenvalue: twice what insulated bodies show.
+NEAR_THE_SLOWEST = 3  # About the factor by which `lowest_eigenvalue` may be low under a drift.
 FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
 
 Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
@@ -79,6 +81,31 @@ class Scheme:
         """For each profile that has a lift."""
         profiles = (load for term in self.problem.forcing.terms for load in term.profiles)
         return {load: self.mass_times(load.lift) for load in profiles if load.lift}
+
+    @cached_property
+    def keeps_its_sign(self) -> bool:
+        """Whether a drift carries a solution of one sign, which nothing forces."""
+        problem = self.problem
+        is_forced = problem.forcing.terms or problem.forcing.offset
+        return not (self.equation.is_symmetric or is_forced) and has_one_sign(problem.initial)
+
+    @cached_property
+    def is_density(self) -> bool:
+        """Whether its integral stays the same as well."""
+        equation = self.equation
+        return self.keeps_its_sign and equation.scales.keeps_mass and not equation.added_terms
+
+    def error_rate(self, solution_rate: float) -> float:
+        """How fast errors decay under a drift, while the solution does so at this rate.
+
+        No eigenvalue bounds that, since errors are focused along with the solution. And one of a
+        single sign is itself near the slowest mode, unless it lies far from where that is large.
+        """
+        if self.is_density:
+            return solution_rate
+        lowest = self.speed * self.problem.lowest_eigenvalue
+        doubt = (NEAR_THE_SLOWEST - 1) * (lowest + self.growth) * self.keeps_its_sign
+        return min(solution_rate, lowest + doubt)
 
     def surviving_detail(self, duration: float) -> float:
         """The fraction of the solution's fine detail that is left after a duration."""

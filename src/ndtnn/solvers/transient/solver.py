@@ -20,6 +20,7 @@ from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.solvers.eigen import NewFormat
+from ndtnn.solvers.transient.conservation import restore_mass
 from ndtnn.solvers.transient.refitting import RefittedForcing
 from ndtnn.solvers.transient.scaled_step import (
     ScaledStep,
@@ -176,6 +177,9 @@ class TransientSolver:
     def _accept(self, solved: SolvedStep) -> None:
         """Whatever may run out of time comes first. `_record` is the last such, and is atomic."""
         step, sweep, end = solved.step, solved.sweep, self.scheme.rule.end
+        if self.scheme.is_density:
+            lost = restore_mass(self.format, step.system, self.scheme.mass_of_one)
+            solved = solved._replace(truncation=max(solved.truncation, lost))
         norm = math.sqrt(float(sweep.gram.trace())) or 1
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
         before, after = self.now, self._state_after(solved)
@@ -211,6 +215,12 @@ class TransientSolver:
         # While A is semidefinite, a negative quotient is roundoff, which a long span would inflate.
         shifted_rate = max(scheme.speed * solved.end_quotient, 0.0)
         decay_rate = shifted_rate - scheme.growth
+        slowest_rate = min(now.slowest_rate, decay_rate)
+        if not scheme.equation.is_symmetric:
+            # A drift changes the quotient either way, and may focus u so that its norm grows.
+            slowest_rate = 0.0 if scheme.is_density else scheme.error_rate(decay_rate)
+            unclamped = scheme.speed * solved.end_quotient - scheme.growth
+            decay_rate = max(unclamped, min(decay_rate, now.observed_rate))
         # Forced, only a solution that grows remembers for long an error in its rate.
         remembers = not step.is_forced or now.slowest_rate < 0
         after = replace(
@@ -222,7 +232,7 @@ class TransientSolver:
                 self.forcing.lift(step.stop),
             ),
             decay_rate=decay_rate,
-            slowest_rate=min(now.slowest_rate, decay_rate),
+            slowest_rate=slowest_rate,
             e_foldings=now.e_foldings + remembers * shifted_rate * step.length,
             floor=step.forcing.floor * math.exp(-step.e_foldings),
         )

@@ -27,7 +27,10 @@ def add_solved_step(
     """Carry the errors that outlast the step, and return those that end with it."""
     step, size, equation = solved.step, solved.sweep.size, scheme.equation
     start_norm, end_norm = reference_norms(scheme, step, before, after)
-    errors.propagate(start_norm, end_norm, after.slowest_rate * step.length)
+    rate = after.slowest_rate
+    if not (equation.is_symmetric or step.is_forced):
+        rate = scheme.error_rate(after.observed_rate)
+    errors.propagate(start_norm, end_norm, rate * step.length)
     _carry_fit_errors(errors, scheme, step, after, end_norm)
 
     # From errors relative to the sweep's size, under M, to errors relative to u at the step's end.
