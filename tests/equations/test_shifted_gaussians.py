@@ -72,3 +72,12 @@ def test_a_steady_solution_is_that_of_a_dense_solve(
 def test_bad_widths_and_shifts_are_refused(part, message):
     with pytest.raises(ndtnn.InputError, match=message):
         ndtnn.solve({"dim": 2, "operator": part, "exterior": 0, "source": 1})
+
+
+def test_insulated_jumps_keep_the_integral_while_they_move_it():
+    operator = [{"gaussian": 0.1, "shift": 0.3}, {"laplacian": 1e-3}]
+    problem = {"domain": [[[0, 4]]], "operator": operator, "exterior": "insulated", "time": 0.2}
+    u = ndtnn.solve(problem | {"initial": "exp(-(x - 1)^2 / 0.08)"}, tolerance=1e-5)
+    x, weights = nodes_on(problem["domain"], 40)
+    assert u.integral() == pytest.approx(np.sqrt(0.08 * np.pi), rel=1e-5)
+    assert weights @ (x[:, 0] * u(x)) / u.integral() == pytest.approx(1 + 0.3 * 0.2, rel=3e-5)

@@ -32,6 +32,7 @@ class Network:
     boxes: Sequence[Box]
     sigmas: np.ndarray
     is_local: bool = False
+    periodic: Sequence[int] = ()  # No jump is lost along these axes, which every box spans.
 
     @cached_property
     def masses(self) -> np.ndarray:
@@ -110,7 +111,9 @@ class Network:
         """The boxes within reach of each other, and their (pairs, d) overlaps."""
         first, second = np.array([*neighbours(self.boxes, self.boxes, self.sigmas.tolist())]).T
         sigmas = None if self.is_local else self.sigmas
-        return first, second, _overlaps(self._corners[first], self._corners[second], sigmas)
+        overlaps = _overlaps(self._corners[first], self._corners[second], sigmas)
+        overlaps[:, list(self.periodic)] = 1
+        return first, second, overlaps
 
 
 def lowest_rate(conductances: np.ndarray, drains: np.ndarray, masses: np.ndarray) -> float:

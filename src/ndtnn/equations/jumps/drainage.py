@@ -1,12 +1,14 @@
 """What drains a solution that no exterior encloses: walls, Robin faces and a reaction."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ndtnn.equations.cells import coupled_groups, holders
 from ndtnn.equations.softness import Network, lowest_rate
+from ndtnn.equations.terms.jumps import BoundedJumps
 from ndtnn.problem.domain import volume
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.piecewise import Piecewise
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from ndtnn.equations.jumps.model import JumpModel
 
 NARROW = 1e-9  # Of the shortest side: a Gaussian that stands for the Laplacian.
+MOST_WAVES = 10_000  # Around a period, that are tried for one which a shift leaves in place.
 
 
 def undrained_groups(model: "JumpModel") -> tuple[tuple[int, ...], ...]:
@@ -40,7 +43,7 @@ def drained_rate(model: "JumpModel") -> float:
     domain, boxes = model.domain, model.domain.unit_boxes
     volumes, drains = np.array([*map(volume, boxes)]), np.zeros(len(boxes))
     networks = [
-        (weight, Network(boxes, np.hypot(sigmas, own.shifts)))
+        (weight, Network(boxes, _mixing_widths(sigmas, own), periodic=model.periodic))
         for own in model.families
         for weight, *sigmas in zip(own.weights, *own.sigmas, strict=True)
     ]
@@ -65,3 +68,16 @@ def drained_rate(model: "JumpModel") -> float:
         largest = max(group, key=volumes.__getitem__)
         inside[largest] = model.stiffness * volumes[largest]
     return lowest_rate(conductances, drains + np.minimum(inside, mixing).clip(min=0), volumes)
+
+
+def _mixing_widths(sigmas: Sequence[float], jumps: BoundedJumps) -> np.ndarray:
+    """The deviations of a Gaussian without a shift that evens each axis out about as fast.
+
+    Around a period, a shift moves some wave nearly onto itself, and that one decays most slowly.
+    """
+    widths = np.hypot(sigmas, jumps.shifts)
+    for axis in (axis for axis in jumps.periodic if jumps.shifts[axis]):
+        waves = 2 * math.pi * np.arange(1, MOST_WAVES)
+        turns = 2 * np.sin(waves * jumps.shifts[axis] / 2)
+        widths[axis] = np.hypot(waves * sigmas[axis], turns).min() / waves[0]
+    return np.asarray(widths)

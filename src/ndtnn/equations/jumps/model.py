@@ -141,7 +141,8 @@ class JumpModel(Model):
 
     def _symbol(self, axis: int, wave: float) -> float:
         square = (wave / self.domain.extents[axis]) ** 2
-        rate = self.rate(self.lowest_wave + square) + self.anisotropy(axis) * square
+        low, high = self.along(axis)(self.lowest_wave + np.array([0, square])).tolist()
+        rate = self.rate(self.lowest_wave) + high - low
         rate, early = rate + self.flow.typical_rate, EARLY * self.pace
         return (rate + self.typical_reaction + early) / (self.stiffness + early)
 
@@ -237,8 +238,13 @@ class JumpModel(Model):
         return own.least[axis] - own.isotropic if own else 0.0
 
     def along(self, axis: int) -> GaussianSum:
-        """`gaussians`, with the least a ν of one axis."""
-        return self.gaussians._replace(laplacian=self.gaussians.laplacian + self.anisotropy(axis))
+        """`gaussians`, with the least a ν of one axis, and the jumps along it."""
+        stand_ins = tuple(
+            (part.weight, (part.deviations[axis] ** 2 + part.shift[axis] ** 2) / 2)
+            for part in self.directed
+        )
+        laplacian = self.gaussians.laplacian + self.anisotropy(axis)
+        return self.gaussians._replace(laplacian=laplacian, stand_ins=stand_ins)
 
     @cached_property
     def interfaces(self) -> Interfaces:
