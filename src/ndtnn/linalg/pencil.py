@@ -40,7 +40,8 @@ class Pencil:
 
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
     line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
-    for A that costs more than the subspaces', for when that one fails; or None, if it is too dear. If a capacity varies,
+    for A that costs more than the subspaces', for when that one fails. It gives None if
+    that would cost too much. If a capacity varies,
     errors are not measured under M, but under `apply_plain`, which is M without it. M is then
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     """

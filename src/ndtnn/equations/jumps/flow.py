@@ -82,6 +82,13 @@ class Flow:
         return found
 
     @property
+    def speed_at_walls(self) -> float:
+        """A bound on it, in the problem's own units."""
+        model = self.model
+        axes = {face.axis for face in model.boundary.walls} if model.velocity else ()
+        return max((self._speeds[axis] * model.domain.extents[axis] for axis in axes), default=0.0)
+
+    @property
     def flushing(self) -> float:
         """What the drift adds to the lowest rate of decay."""
         still, carried = self._exit_rates

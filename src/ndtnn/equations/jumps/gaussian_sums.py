@@ -26,12 +26,14 @@ FINEST_WAVE = 1e12  # Over the longest axis: no element is shorter.
 class WaveRange:
     """Where a solution on a box with these extents can have its energy.
 
-    Waves shorter than `detail` come only from the boundary's singularity.
+    Waves shorter than `detail` come only from the boundary's singularity. A drift of this
+    `speed` towards a wall makes that a jump, down to the width of its layer.
     """
 
     extents: tuple[float, ...]
     detail: float
     periodic: tuple[int, ...] = ()
+    speed: float = 0.0
 
     @property
     def is_torus(self) -> bool:
@@ -113,16 +115,23 @@ def _gaussian(part: Gaussian, wave_range: WaveRange) -> GaussianSum:
 def _fractional(
     parts: Sequence[Fractional], rest: GaussianSum, wave_range: WaveRange, tolerance: float
 ) -> GaussianSum:
-    """An error at a wave number ξ past the data's moves the solution by ξ^−rate of itself."""
+    """An error at a wave number ξ past the data's moves the solution by ξ^−rate of itself.
+
+    Up to an outflow layer's wave number the rate is that of a jump, ½.
+    """
     rate = min(1.0, 0.5 + max(part.order for part in parts))
     plateau = max((2 * math.pi / wave_range.detail) ** 2, 30 * wave_range.lowest)
-    deepest = (max(wave_range.extents) / wave_range.detail) * (10 / tolerance) ** (1 / rate)
+    squares = plateau * np.geomspace(1, FINEST_WAVE, SAMPLES**2) ** 2
+    is_carried = fractional_symbol(parts, squares) + rest(squares) < wave_range.speed * squares**0.5
+    delay = (squares[is_carried].max(initial=plateau) / plateau) ** (rate / 2 - 1 / 4)
+    deepest = (max(wave_range.extents) / wave_range.detail) * (10 * delay / tolerance) ** (1 / rate)
     highest = max((min(deepest, FINEST_WAVE) / max(wave_range.extents)) ** 2, 1e3 * plateau)
     s = _samples(wave_range.lowest * (1 if wave_range.is_torus else tolerance**2), highest)
     symbol = fractional_symbol(parts, s)
     at_least = np.maximum(s, wave_range.lowest)
     sizes = fractional_symbol(parts, at_least) + rest(at_least)
-    allowed = np.minimum(tolerance * np.maximum(1, s / plateau) ** (rate / 2), ROUGHEST)
+    past = np.maximum(1, s / plateau)
+    allowed = np.minimum(tolerance * np.maximum(past ** (rate / 2) / delay, past**0.25), ROUGHEST)
     allowed = np.minimum(allowed / np.sqrt(wave_range.share_below(s)), 1)
     fit = SymbolFit(
         s, symbol, allowed * sizes, unbounded=True, starts_abruptly=wave_range.is_torus

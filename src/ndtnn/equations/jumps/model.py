@@ -199,7 +199,7 @@ class JumpModel(Model):
     @cached_property
     def waves(self) -> WaveRange:
         """Those that the domain has room for, whatever the data."""
-        return WaveRange(self.domain.extents, math.inf, self.periodic)
+        return WaveRange(self.domain.extents, math.inf, self.periodic, self.flow.speed_at_walls)
 
     @property
     def offset(self) -> float:
