@@ -79,6 +79,14 @@ class Scales(ABC):
         """Whether a solution leaves the boundary with an infinite gradient."""
         return False
 
+    @property
+    def is_smooth_at_calm_walls(self) -> bool:
+        """Whether elements need no grading towards a wall that has no data near it, and no layer.
+
+        That holds for a density under a Laplacian, and it halves the number of functions.
+        """
+        return False
+
     def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
         """`fit_error` for u less the offset, at (N,) distances from such a boundary."""
         return torch.zeros_like(distances)

@@ -18,7 +18,7 @@ from ndtnn.linalg.kronecker_sum import KroneckerSum
 Map = Callable[[Tensor], Tensor]
 
 SHIFT_RATIO = 16.0
-SKEWED = 1.0  # A skew part that is larger beside the symmetric one belongs in the preconditioner.
+SKEWED = 0.1  # A skew part that is larger beside the symmetric one belongs in the preconditioner.
 
 
 class Subspace(NamedTuple):

@@ -29,6 +29,7 @@ HIDDEN = 10.0  # Times the allowed error: richer elements reveal a smaller misfi
 HIDDEN_IF_CROWDED = 4.0  # Less of it if the misfit lies on all axes at once, as an image's does.
 SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
 SAME_PLACE = 1e-9
+NEAR_A_WALL, NEXT_TO_NOTHING = 1 / 25, 1e-2  # Of an axis, and of a function's norm.
 
 
 class AxisSurplus(NamedTuple):
@@ -89,6 +90,9 @@ class SingularElements:
             )
             cuts = sorted({place for own in crowded for place in own[axis]})
             layers = regularity.outflow_layers[axis]
+            if equation.scales.is_smooth_at_calm_walls:
+                own = [content[axis] for content in contents[: len(self.functions)]]
+                ends = [end for end in ends if end in layers or not _keep_away(own, end)]
             self.gradings.append(
                 Grading(
                     symbol,
@@ -170,3 +174,14 @@ class SingularElements:
             for axis in axes if size(refined) <= MAX_FUNCTIONS else ():
                 finer[axis] = refined
         return finer
+
+
+def _keep_away(contents: Sequence[AxisFunctions], end: float) -> bool:
+    """Whether all these functions are next to nothing near an end of the whole axis."""
+    if end not in (0, 1):
+        return False
+    for content in contents:
+        x = (end - NEAR_A_WALL * content.panels.rule.nodes.abs()).abs()
+        if content(x).norm(dim=1).max() > NEXT_TO_NOTHING:
+            return False
+    return True

@@ -105,6 +105,12 @@ class JumpScales(Scales):
     def is_steep_at_walls(self) -> bool:
         return bool(self.model.fractional) and not self.model.others.laplacian
 
+    @property
+    def is_smooth_at_calm_walls(self) -> bool:
+        model = self.model
+        is_local = not (model.fractional or model.is_hyperbolic or model.interfaces.places)
+        return bool(model.velocity) and is_local and len(model.domain.boxes) == 1
+
     def fit_error_beside_walls(self, distances: Tensor) -> Tensor:
         """At the distance x from a wall, u is about ψ(1/x)^−½ for the symbol ψ.
 
