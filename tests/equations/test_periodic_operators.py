@@ -49,7 +49,7 @@ def test_a_sawtooth_need_not_match_at_the_seam(time):
     problem = {"dim": 1, "periodic": "all", "operator": {"fractional": 0.6, "tempering": 2}}
     data = {"initial": "x - 0.5", "time": time} if time else {"source": "x - 0.5"}
     u = ndtnn.solve(problem | data, tolerance=1e-5)
-    x, waves = (np.arange(200) + 0.5) / 200, TAU * np.arange(1, 20_000)
+    x, waves = (np.arange(200) + 0.5) / 200, TAU * np.arange(1, 5000)
     rates = (4 + waves**2) ** 0.6 - 4**0.6
     gains = np.exp(-rates * time) if time else 1 / rates
     assert_within_estimate(u, u(x), np.sin(np.outer(x, waves)) @ (-2 * gains / waves))

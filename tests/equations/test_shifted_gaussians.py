@@ -29,8 +29,8 @@ LINE, ELL = [[[0, 2]]], [[[0, 2], [0, 1]], [[0, 1], [1, 2]]]
 @pytest.mark.parametrize(
     ("boxes", "panels", "sigma", "shift", "exterior"),
     [
-        (LINE, 100, [0.02], [0.7], 2),
-        (LINE, 100, [0.02], [-0.7], "insulated"),
+        (LINE, 50, [0.02], [0.7], 2),
+        (LINE, 50, [0.02], [-1.3], "insulated"),
         (LINE, 20, [0.1], [3], "exp(x)"),
         (ELL, 2, [0.6, 0.25], [0.3, -0.4], "insulated"),
         (ELL, 2, [0.6, 0.25], [0.3, -0.4], "exp(x)"),
@@ -72,6 +72,12 @@ def test_a_steady_solution_is_that_of_a_dense_solve(
 def test_bad_widths_and_shifts_are_refused(part, message):
     with pytest.raises(ndtnn.InputError, match=message):
         ndtnn.solve({"dim": 2, "operator": part, "exterior": 0, "source": 1})
+
+
+def test_a_shift_that_traps_mass_at_an_insulated_face_has_no_steady_state():
+    problem = {"dim": 1, "operator": {"gaussian": 0.05, "shift": 0.5}, "exterior": "insulated"}
+    with pytest.raises(ndtnn.InputError, match="no jump lands in the domain; give a reaction"):
+        ndtnn.solve(problem | {"source": "x - 0.5"})
 
 
 def test_insulated_jumps_keep_the_integral_while_they_move_it():

@@ -16,6 +16,7 @@ from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
+from ndtnn.equations.jumps.drainage import trapped_rate
 from ndtnn.equations.jumps.face_loads import balanced, imbalances_of, with_face_data
 from ndtnn.equations.jumps.fluxes import FaceFluxes
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
@@ -29,6 +30,7 @@ from ndtnn.equations.materials import on_the_hull
 from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, fits_of
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.equations.terms.capacity import Capacity
+from ndtnn.errors import InputError
 from ndtnn.planning.drift_fits import drift_data, fitted_velocity
 from ndtnn.planning.exterior_data import ExteriorData
 from ndtnn.planning.feature_kinds import GradedPolynomials
@@ -60,7 +62,13 @@ LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
 class JumpFormulation(Formulation):
     def check(self) -> None:
         """Both refuse as they are made: a coefficient's wrong sign, and a kernel with no fit."""
-        _ = self.bounds, self.model
+        reactions, model = self.bounds[Role.REACTION], self.model
+        is_undamped = self.case.is_steady and not any(map(any, reactions.values()))
+        if is_undamped and trapped_rate(model) < LEAST_ERROR * model.jump_rate:
+            raise InputError(
+                "no steady solution: the shift carries mass to an insulated face from which no "
+                "jump lands in the domain; give a reaction above 0, a laplacian, or 'exterior: 0'"
+            )
 
     @property
     def data(self) -> list[PlacedDatum]:

@@ -67,7 +67,30 @@ def drained_rate(model: "JumpModel") -> float:
     for group in model.floating:
         largest = max(group, key=volumes.__getitem__)
         inside[largest] = model.stiffness * volumes[largest]
-    return lowest_rate(conductances, drains + np.minimum(inside, mixing).clip(min=0), volumes)
+    rate = lowest_rate(conductances, drains + np.minimum(inside, mixing).clip(min=0), volumes)
+    return min(rate, trapped_rate(model))
+
+
+def trapped_rate(model: "JumpModel") -> float:
+    """About the rate at which mass leaves the insulated faces that a shift has carried it to.
+
+    From there, only the jumps in a Gaussian's far tail land in the domain.
+    """
+    least, extents = math.inf, model.domain.extents
+    for trap in (part for part in model.directed if model.exterior is None):
+        axes = [axis for axis, m in enumerate(trap.shift) if m and axis not in model.periodic]
+        rate = model.flow.typical_rate + sum(
+            model.along(axis).laplacian / min(abs(trap.shift[axis]), extents[axis]) ** 2
+            for axis in axes
+        )
+        for own in model.families:
+            outwards = (np.sign(trap.shift[i]) * own.shifts[i] / own.sigmas[i][0] for i in axes)
+            rate += sum(own.weights) * math.prod(math.erfc(max(z, 0) / 2**0.5) for z in outwards)
+        if potential := model.potential:
+            corner = potential.cores[0].new_tensor([trap.shift]).sign() / 2 + 0.5
+            rate += max(float(potential(corner)), 0)
+        least = min(least, rate) if axes else least
+    return least
 
 
 def _mixing_widths(sigmas: Sequence[float], jumps: BoundedJumps) -> np.ndarray:
