@@ -107,11 +107,12 @@ def _resolving(
     while True:
         edges, widths = panels.edges, panels.edges.diff()
         is_rough = torch.zeros_like(widths, dtype=torch.bool)
+        noise = NOISE / widths  # The nodes of a short panel are rounded.
         for use in uses:
             values = use.image(content, panels).unflatten(0, (-1, panels.order))
             series = panels.rule.transform @ values
             tails, sizes = series[:, -2:].norm(dim=(1, 2)), series.norm(dim=(1, 2))
-            is_rough |= (tails * widths > max(tolerance, NOISE)) & (tails > NOISE * sizes)
+            is_rough |= (tails * widths > max(tolerance, NOISE)) & (tails > noise * sizes)
         if not len(middles := (edges[:-1] + widths / 2)[is_rough & (widths > 2 * BRACKET)]):
             return panels
         panels = Panels(torch.cat([edges, middles]).sort().values, panels.order)
@@ -123,9 +124,10 @@ def _masses(uses: Sequence[_Use], functions: AxisFunctions, panels: Panels) -> I
     rises = ((linear.rule.nodes + 1) / 2)[:, None]
     hats = torch.lerp(corners[:-1, None], corners[1:, None], rises).flatten(0, 1)
     tests = AxisFunctions(linear, hats)
+    at_the_nodes = tests.on(panels).T
     for use in uses:
         at_nodes = use.image(functions, panels) * panels.weights[:, None]
-        at_edges = use.factor.matrix(tests, functions) - tests.on(panels).T @ at_nodes
+        at_edges = use.factor.matrix(tests, functions) - at_the_nodes @ at_nodes
         rows = panels.span(use.interval)
         first, last = rows.start // panels.order, rows.stop // panels.order
         yield torch.cat([at_nodes[rows], at_edges[first : last + 1]])

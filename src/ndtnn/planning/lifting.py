@@ -75,7 +75,9 @@ class Lifting:
             lift=inside,
             error=math.hypot(b.error, error),
             shift=math.hypot(b.shift, misfit),
-            dropped=math.hypot(b.dropped, lift.error, left_out / holding),
+            dropped=math.hypot(
+                b.dropped, lift.error, left_out / holding, TRACE * rounding * inside.norm()
+            ),
         )
 
     def fit_error(self, loads: Sequence[Load]) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.equations.cells import constant_on_cells, on_cells
-from ndtnn.equations.equation import Equation
+from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import in_unit_coordinates
@@ -34,6 +34,7 @@ from ndtnn.training.solver_module import SolverModule
 
 MAX_STEPS = 100_000
 ATTEMPTS = 3  # Each has a tighter tolerance than the one before.
+MOST_TIGHTENING = 1000  # For a probe, from one attempt to the next.
 BUILDS_UP = ("rank", "steps", "width")  # The errors that a tighter tolerance lowers.
 SET_UP_SHARE = 0.2  # Of the time that is left, at most, for finding the lowest eigenvalue.
 
@@ -166,8 +167,8 @@ class TransientRun(Run):
 
     def _advance(self) -> str | None:
         if self.solver.is_finished:
-            errors, self.earlier_steps = self.solver.errors, self.step
-            self._begin(self.solver.scheme.tolerance * self.plan.target / errors.worst / 2)
+            self.earlier_steps = self.step
+            self._begin(self._needed_tolerance() / 2)
             self.attempt += 1
         # Without one whole step there would be only the initial value.
         is_begun = bool(self.solver.steps)
@@ -184,13 +185,28 @@ class TransientRun(Run):
         solver = self.solver
         errors, needed = solver.errors, 3 * self.clock.spent["solve"]
         may_gain = (
-            errors.worst > self.plan.target
+            solver.is_finished
+            and self._needed_tolerance() < solver.scheme.tolerance
             and errors.cause in BUILDS_UP
             and not solver.limit
             and solver.scheme.tolerance > 2 * solver.scheme.rounding
         )
         may_retry = self.attempt < ATTEMPTS and self.limit.training().remaining > needed
         return solver.is_finished and not (may_gain and may_retry)
+
+    def _needed_tolerance(self) -> float:
+        """About that at which the finished attempt would have met the targets.
+
+        A probe needs a tighter one where u is far below its norm. In many dimensions that costs too
+        much.
+        """
+        plan, errors, tolerance = self.plan, self.solver.errors, self.solver.scheme.tolerance
+        needed = tolerance * plan.target / errors.worst if errors.worst else math.inf
+        if plan.case.probes and plan.case.dim <= MAX_CELL_DIM:
+            found = ProbeReader(plan, self.loads).read(self._approximation(self._present()))
+            if (excess := float(found.errors.max()) / plan.probe_target) > 1:
+                needed = min(needed, min(tolerance, errors.latest) / min(excess, MOST_TIGHTENING))
+        return needed
 
     def _diagnostics(self) -> Diagnostics:
         return Diagnostics(self.plan, self.limit.overtime(), self._family.default)
