@@ -29,6 +29,8 @@ class Interfaces(NamedTuple):
 
     places: Sequence[Sequence[float]] = ()
     corners: Sequence[Mapping[float, float]] = ()
+    # If faces have such corners too: the length, in the problem's own units, within which u is so.
+    face_reach: float = 0.0
 
     @property
     def exponent(self) -> float:

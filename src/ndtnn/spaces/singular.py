@@ -50,6 +50,7 @@ class Grading:
     # Singular points at which a material has a corner, with the λ for which u is like r^λ there.
     corners: Mapping[float, float] = field(default_factory=dict)
     layers: Mapping[float, float] = field(default_factory=dict)  # A drift's, by end: their widths.
+    reach: float = 1.0  # The length within which u is like a power at the corners.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
@@ -213,7 +214,7 @@ class Grading:
         spread = height**2 * self.symbol(1 / x) * x
         exponent = self.corners.get(point, 1.0)
         # The energy that is missed at a corner of a material pollutes likewise.
-        at_a_corner = INNER_ERROR * (1 - exponent) * x ** (2 * exponent)
+        at_a_corner = INNER_ERROR * (1 - exponent) * (x / self.reach) ** (2 * exponent)
         return INNER_ERROR * self._roughness(x) * (height * math.sqrt(x) + spread) + at_a_corner
 
     def _end_error(self, point: float, x: float) -> float:

@@ -54,7 +54,7 @@ class SingularElements:
         found, faint = [*map(sharp_places, data)], [*map(faint_kinks, data)]
         crowded, contents = [*map(crowded_places, data)], [*map(axis_content, data)]
         self.gradings, material = [], regularity.interfaces
-        self.seen = share_seen(material)
+        self.seen, self.has_face_corners = share_seen(material), bool(material.face_reach)
         symbols: dict[object, Callable[[float], float]] = {}  # Axes that are alike share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)
@@ -104,6 +104,7 @@ class SingularElements:
                     interfaces,
                     corners,
                     layers,
+                    material.face_reach / extent or 1.0,
                 )
             )
 

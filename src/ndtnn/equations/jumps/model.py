@@ -37,7 +37,6 @@ from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
 
 EARLY = 30  # Times the pace: a reaction this strong has the layers of a run's early times.
-FIRM = 100  # Above this Biot number, the end of a Robin face is as singular as that of a wall.
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,13 +253,10 @@ class JumpModel(Model):
         )
         if not boundary or self.is_hyperbolic or len(boundary.hosts) < 2:
             return known
-        faces = *boundary.walls, *boundary.free
-        firm = self.transfers.firm_faces(FIRM * self.gaussians.laplacian / max(self.domain.extents))
-        is_held = [True] * len(boundary.walls) + [
-            (self.domain.unit_box(face.host), face.axis, face.side) in firm
-            for face in boundary.free
-        ]
-        return with_face_corners(known, self.domain, faces, is_held, self.periodic)
+        firm = self.gaussians.laplacian / max(self.domain.extents)
+        return with_face_corners(
+            known, self.domain, boundary, self.transfers.above(firm), self.periodic
+        )
 
     def for_preconditioning(self) -> Self:
         """With corners, no product of the axes' operators is near the material's.
@@ -268,7 +264,7 @@ class JumpModel(Model):
         One uniform material then serves better: it leaves a cluster of eigenvalues for each true
         one, and a Krylov method needs few steps for each cluster, whatever the contrast.
         """
-        if not self.diffusivity or self.interfaces.exponent == 1:
+        if not self.diffusivity or self.diffusivity.interfaces.exponent == 1:
             return self
         return replace(self, diffusivity=self.diffusivity.homogeneous())
 

@@ -54,7 +54,8 @@ class JumpScales(Scales):
 
     @property
     def is_slow(self) -> bool:
-        return self.model.interfaces.exponent < 1
+        diffusivity = self.model.diffusivity
+        return diffusivity is not None and diffusivity.interfaces.exponent < 1
 
     @cached_property
     def rounding_error(self) -> float:

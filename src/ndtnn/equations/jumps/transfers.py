@@ -57,10 +57,10 @@ class Transfers:
     def __bool__(self) -> bool:
         return bool(self.rates)
 
-    def firm_faces(self, least: float) -> set[tuple[Box, int, int]]:
-        """The unit host, the axis and the side of each face on which β is larger than this."""
+    def above(self, least: float) -> dict[tuple[Box, int, int], float]:
+        """The size of β where it is larger than this, by a face's unit host, axis and side."""
         return {
-            (rate.density.box, axis, 1 if x == rate.density.box[axis][1] else -1)
+            (rate.density.box, axis, 1 if x == rate.density.box[axis][1] else -1): size
             for rate, size in zip(self.rates, self.sizes, strict=True)
             for axis, points in enumerate(rate.points if size > least else ())
             for x in points

@@ -27,6 +27,8 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 INDICATOR_REDUCTION = 0.3  # Of the residual on the richer mesh. It finds 95% of the error.
+# The subdomains meet at a corner of the faces, so the error that it spreads is the last one found.
+AT_FACE_CORNERS = 1e-3
 ROUGHLY = 3e-3  # The rounding of what that mesh adds.
 USUAL_ENDS = 3  # Of boxes on one axis, as in an L.
 # The operations of a sweep, for each operator block of an axis with m functions: so many times
@@ -98,7 +100,8 @@ class MaskedTensor(FullTensors):
     def _surplus(self, system: System, deadline: Deadline) -> Separated | None:
         """What a richer mesh adds to the block, as one function, relative to the block's norm."""
         richer = tuple(self._elements.richer(self.mesh))
-        effort = Effort(INDICATOR_REDUCTION, 0.0, 0, deadline, is_indicator=True)
+        reduction = AT_FACE_CORNERS if self._elements.has_face_corners else INDICATOR_REDUCTION
+        effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
         done = self._solve(system, richer, self._on(richer), effort)
         if deadline.passed or done.is_blind:
             return None
