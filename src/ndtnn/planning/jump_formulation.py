@@ -212,7 +212,7 @@ class JumpFormulation(Formulation):
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         error = self.model.gaussians.error
-        if not self.case.has(Radial) or error <= self.target:
+        if not self._fits_a_kernel or error <= self.target:
             return
         if self._fitted(self._symbol_target).gaussians.error > self.target:
             yield (
@@ -319,17 +319,22 @@ class JumpFormulation(Formulation):
         e_foldings = (self._fitted(target).stiffness + self.growth) / self._slowest_pace
         return target / min(max(e_foldings, 1), MOST_E_FOLDINGS)
 
+    @property
+    def _fits_a_kernel(self) -> bool:
+        kernels = (part for part in self.case.operator if isinstance(part, Radial))
+        return not all(line_horizon(part, self.case.domain.extents) for part in kernels)
+
     def _felt_from(self, around: Surroundings, model: JumpModel) -> JumpModel:
         """The model with the error that an exterior makes of its fit, or with a closer fit."""
         error, target = model.gaussians.error, self._symbol_target
-        if self.case.has(Radial):  # An exterior that grows magnifies the misfit of a kernel's tail.
+        if self._fits_a_kernel:  # An exterior that grows magnifies the misfit of a kernel's tail.
             closer = self._fitted(target / CLOSER)
-            error = max(error, around.difference(model.gaussians, closer.gaussians))
-            if error > budget.SYMBOL * target and closer.gaussians.error < model.gaussians.error:
-                error *= math.sqrt(closer.gaussians.error / model.gaussians.error)
+            error = max(error, around.difference(model.others, closer.others))
+            if error > budget.SYMBOL * target and closer.others.error < model.others.error:
+                error *= math.sqrt(closer.others.error / model.others.error)
                 model = closer
             # No closer fit shows the misfit that the best one has left in its widths.
-            best = closer.gaussians
+            best = closer.others
             wider = best._replace(times=tuple(t * (1 + math.e * best.error) for t in best.times))
             error = max(error, around.difference(wider, best))
         error = math.hypot(error, around.left_out)
