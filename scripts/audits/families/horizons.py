@@ -5,11 +5,19 @@ import numpy as np
 from audits import parts
 from audits.answers import Case, Steady
 from audits.draws import Draw
+from audits.quadrature import Function
 
 NODES = 1200  # Of the lattice, on the unit interval. Every number of horizons below divides it.
 
 
-def on_a_lattice(cells, horizon, power, exterior, reaction, source):
+def on_a_lattice(
+    cells: int,
+    horizon: float,
+    power: int,
+    exterior: float | None,
+    reaction: float,
+    source: Function,
+) -> tuple[np.ndarray, np.ndarray]:
     """The solution on [0, 1] under the kernel (1 − r/horizon)^power, with a unit diffusivity."""
     x, reach = np.linspace(0, 1, cells + 1), round(horizon * cells)
     scale = (power + 1) * (power + 2) * (power + 3) / (2 * horizon**3)
@@ -42,7 +50,7 @@ def case(draw: Draw) -> Case:
         "source": f"{size * rate}*(2 + sin({wave}*{parts.coordinate(box, 0)}))",
     }
 
-    def solution(cells):
+    def solution(cells: int) -> Function:
         given = share, power, exterior, reaction
         x, u = on_a_lattice(cells, *given, lambda x: 2 + np.sin(wave * x))
         return lambda points: size * np.interp(parts.coordinates(box, points)[:, 0], x, u)
