@@ -44,7 +44,7 @@ boundary:
         ({"boundary": "dirichlett"}, "did you mean 'dirichlet'"),
         ({"sorce": 1}, "unknown key 'sorce'; did you mean 'source'"),
         ({"source": "exp(t)"}, "source: in the formula 'exp.t.': 't' .* problem with 'time'"),
-        ({"reaction": -1}, "reaction is -1; it must be 0 or more"),
+        ({"capacity": -1}, "capacity is -1; it must be above 0"),
         ({"source": 1, "boundary": "neumann"}, "nothing fixes the level.* do not balance"),
         (
             {

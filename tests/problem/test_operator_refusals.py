@@ -59,9 +59,9 @@ def test_an_operator(operator, message):
         ({"exterior": "x^2"}, "grows too fast…cut it off"),
         ({"exterior": "insulated", "reaction": 1}, "not served with a fractional part"),
         ({**INSULATED, "exterior": {"samples": np.eye(30, 3)}}, "only as a series in time"),
-        ({"reaction": -1}, "0 or more"),
-        ({"dim": 30, "reaction": "sum(x[i]) - 1"}, "reaction is -1 at"),
-        ({"reaction": lambda x: x[:, 0] - 0.5}, "reaction is -0.5 at"),
+        ({"capacity": 0}, "above 0"),
+        ({"dim": 30, "capacity": "sum(x[i]) - 1", "time": 1, "initial": 0}, "capacity is -1 at"),
+        ({"capacity": lambda x: x[:, 0] - 0.5, "time": 1, "initial": 0}, "capacity is -0.5 at"),
         ({"source": None, "exact": "x"}, "not derived from 'exact'"),
         (INSULATED, "no unique solution…a reaction above 0"),
         (

@@ -123,7 +123,7 @@ def test_a_function_of_time_alone_is_a_uniform_exterior():
         ({"dt": 1}, "steps are chosen for you"),
         ({"tolerance": 1}, "on the command line"),
         ({"convection": 1}, "drift is a part of"),
-        ({"heat_capacity": 1}, "capacity is not served"),
+        ({"heat_capacity": 1}, "did you mean 'capacity'"),
         ({"colour": 1}, "choose from domain"),
         ({"boundary": {"convection": 1}}, "did you mean 'robin'"),
         ({"boundary": {"heat flux": 1}}, "did you mean 'neumann'"),

@@ -64,8 +64,14 @@ FORMATS: tuple[Rule[FormatName], ...] = (
     # A masked tensor would serve here too, but takes several times as long.
     Rule(
         f"The same in dimension {MAX_CELL_DIM}, with only walls inside the bounding box, and at "
-        f"most {MAX_PATCHES} largest boxes ({MAX_JOINT_PATCHES} with `time` or `modes`)",
-        lambda plan: plan.case.is_singular and plan.case.dim == MAX_CELL_DIM and plan.patches,
+        f"most {MAX_PATCHES} largest boxes ({MAX_JOINT_PATCHES} with `time` or `modes`), unless "
+        "a negative reaction leaves a steady problem no energy to minimise",
+        lambda plan: (
+            plan.case.is_singular
+            and plan.case.dim == MAX_CELL_DIM
+            and plan.patches
+            and plan.resonance.is_definite
+        ),
         "train_sum",
     ),
     Rule(

@@ -75,7 +75,7 @@ def _by_inverse_iteration(plan: Plan, deadline: Deadline) -> Resonance:
     """Each solve is tuned to the magnification that the last one has shown."""
     u, gain, found = _random_start(plan), 0.0, plan.resonance
     for _ in range(MOST_SOLVES):
-        tuned = replace(plan, resonance=found._replace(is_definite=plan.format_name == "train_sum"))
+        tuned = replace(plan, resonance=found._replace(is_definite=False))
         load = RightHandSide(plan.equation.weighted(u, ROUGHLY**2), ROUGHLY**2)
         solver = tuned.refiner(load, ROUGHLY)
         solver.reach(ROUGHLY, deadline)

@@ -189,6 +189,7 @@ class TransientRun(Run):
             and self._needed_tolerance() < solver.scheme.tolerance
             and errors.cause in BUILDS_UP
             and not solver.limit
+            and (errors.worst < 1 or self.attempt == 1)  # Else growth has outrun two tolerances.
             and solver.scheme.tolerance > 2 * solver.scheme.rounding
         )
         may_retry = self.attempt < ATTEMPTS and self.limit.training().remaining > needed
