@@ -38,7 +38,7 @@ def distance(found, known):
 )
 def test_the_first_mode_of_two_materials(entries):
     u, (value, mode) = ndtnn.solve(HELD | entries, modes=1, tolerance=1e-5), two_materials(1000)
-    assert u.eigenvalues[0] == pytest.approx(value / 3.9e6, rel=1e-6)
+    assert 3.9e6 * u.eigenvalues[0] == pytest.approx(value, rel=1e-6)
     assert distance(u(X) / u([0.5]), mode) < 1e-5
 
 

@@ -1,4 +1,4 @@
-"""A reaction below zero: modes, growth in time, and steady problems on both sides of a resonance."""
+"""A reaction below zero: modes, growth in time, and steady problems beside a resonance."""
 
 import numpy as np
 import pytest
