@@ -37,6 +37,11 @@ OWN_ROWS = 1000  # A box that holds so many rows is fitted without its neighbour
 def pixels_if_better(fit: Fit, data: Datum | Samples, domain: Domain, enough: float) -> Fit:
     """A smooth fit on a box, unless its error is above `enough` and pixels are about as close."""
     region, device = fit.surrogate.region, fit.surrogate.cores[0].device
+    if isinstance(data, Samples) and region.dim == 1 and fit.method == "table":
+        # The few rows that were held out of a short table need not show a jump that it states.
+        x, values = torch.tensor(data.points[:, 0]), torch.tensor(data.values)
+        missed = rms(values.diff() * (x.diff() == 0)) / (2 * rms(values) or 1)
+        fit = fit._replace(error=max(fit.error, missed))
     if fit.error <= enough:
         return fit
     pixels = None
