@@ -36,6 +36,11 @@ def check_objective(name: str | None, task: str, case: Case) -> None:
         known += names
         if kind in names and not (getattr(case, key) or (key == "exact" and case.is_exact_local)):
             raise InputError(f"objective={name} needs `{key}`; give that, or choose another metric")
+    if name == "energy" and task == "solve" and not case.is_symmetric:
+        raise InputError(
+            "objective=energy: a drift or a shifted Gaussian is not symmetric, and has no energy; "
+            "choose another metric"
+        )
     if kind not in known:
         raise _unknown(name, known)
 

@@ -15,6 +15,7 @@ from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, Formula
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.formula.tree import number
+from ndtnn.problem.inflow import ways_out
 from ndtnn.problem.operators import Drift, Transport
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.region import Region
@@ -53,6 +54,15 @@ def drift_data(case: Case) -> list[PlacedDatum]:
         for _, _, datum, axes in _components(case)
         for box in case.domain.boxes
     ]
+
+
+def check_steady_drift(case: Case) -> None:
+    """With nothing but a drift, a steady u is fixed by its inflow data, or by what flows out."""
+    if not ways_out(case.domain, case.periodic, case.operator):
+        raise InputError(
+            "no steady solution: the operator is only a drift, and no face gives it inflow data or "
+            "lets 'transport' out; give a reaction above 0, a 'laplacian' part, or 'time'"
+        )
 
 
 def fitted_velocity(case: Case, loads: Sequence[Load]) -> Velocity:

@@ -31,7 +31,7 @@ from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, 
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.errors import InputError
-from ndtnn.planning.drift_fits import drift_data, fitted_velocity
+from ndtnn.planning.drift_fits import check_steady_drift, drift_data, fitted_velocity
 from ndtnn.planning.exterior_data import ExteriorData
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.formulation import Formulation
@@ -64,6 +64,8 @@ class JumpFormulation(Formulation):
         """Both refuse as they are made: a coefficient's wrong sign, and a kernel with no fit."""
         reactions, model = self.bounds[Role.REACTION], self.model
         is_undamped = self.case.is_steady and not any(map(any, reactions.values()))
+        if is_undamped and self.case.is_hyperbolic and not self.case.has(Gaussian, Radial):
+            check_steady_drift(self.case)
         if is_undamped and trapped_rate(model) < LEAST_ERROR * model.jump_rate:
             raise InputError(
                 "no steady solution: the shift carries mass to an insulated face from which no "

@@ -56,7 +56,9 @@ class Lifting:
         ]
         if walls:
             model, allowed = self.model, budget.LIFT * target
-            lifter = Lifter(domain, model.boundary, model.periodic, rounding, allowed)
+            lifter = Lifter(
+                domain, model.faces or model.boundary, model.periodic, rounding, allowed
+            )
             lift = lifter([load.fit.surrogate for load in walls], TRACE * error)
         else:
             lift = Lift(rounded(restricted(pieces[0][0], self.model.equation.hull), rounding))

@@ -40,12 +40,19 @@ def inflow_boundary(
     return Boundary(*(tuple(f for f in faces if entered[f] is kind) for kind in (True, False)))
 
 
+def ways_out(
+    domain: Domain, periodic: Sequence[int], parts: Sequence[OperatorPart]
+) -> tuple[Face, ...]:
+    """The faces through which `advection` enters, or `transport` leaves."""
+    backward = [replace(p, weight=-p.weight) if isinstance(p, Transport) else p for p in parts]
+    return inflow_boundary(domain, periodic, backward).walls
+
+
 def check_without_data(
     domain: Domain, periodic: Sequence[int], parts: Sequence[OperatorPart]
 ) -> None:
     """Without an exterior, `advection` may not enter, nor `transport` pile u up at a face."""
-    backward = [replace(p, weight=-p.weight) if isinstance(p, Transport) else p for p in parts]
-    for face in inflow_boundary(domain, periodic, backward).walls:
+    for face in ways_out(domain, periodic, parts):
         raise InputError(
             f"the drift crosses the face {face}, and with no 'laplacian' or 'fractional' part it "
             "needs inflow data; give u where it enters as 'exterior', such as 'exterior: 0'"

@@ -90,8 +90,8 @@ def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:
         yield (
             "the equation is nearly singular: its lowest eigenvalue is about "
             f"{scales.softest / scales.usual_softest:.0e} of the usual one, so a part of the "
-            "domain is barely held; look for a gap, a thin neck, a tiny patch of wall, or a "
-            "reaction or Robin coefficient that is tiny beside the other terms"
+            "domain is barely held; look for a gap, a thin neck, a tiny patch of wall, a force "
+            "that confines, or a reaction or Robin coefficient that is tiny beside the other terms"
         )
 
 

@@ -64,7 +64,9 @@ class Stage(ABC):
 
     @property
     def energy(self) -> float:
-        """In the problem's own units."""
+        """In the problem's own units. An operator that is not symmetric has none."""
+        if not self.plan.case.is_symmetric:
+            return math.nan
         return physical_energy(self.plan.equation, self.right_hand_side.scale, self.unit_energy)
 
     @abstractmethod

@@ -232,7 +232,9 @@ class TransientRun(Run):
 
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
-        figures |= {"energy": math.nan if energy is None else energy}
+        figures |= {
+            "energy": math.nan if energy is None or not self.plan.case.is_symmetric else energy
+        }
         closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
         figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target else self._held_back()

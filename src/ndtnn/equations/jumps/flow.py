@@ -8,24 +8,31 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.jumps.velocity import Velocity
+from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.outflow import Outflow
 from ndtnn.equations.terms.term import Term
 from ndtnn.equations.terms.upwinding import Upwinding
-from ndtnn.problem.boundary import End
+from ndtnn.problem.boundary import Boundary, End
 from ndtnn.problem.domain import Face
 from ndtnn.problem.inflow import TANGENTIAL, spread_over
+from ndtnn.tensors.magnitudes import at_a_place, magnitude
+from ndtnn.tensors.multiplier import Multiplier
+from ndtnn.tensors.separated import Separated
 
 if TYPE_CHECKING:
     from ndtnn.equations.jumps.model import JumpModel
 
 THIN = 1 / 40  # One element of a usual degree resolves any wider layer.
+UNRESOLVED = 1e-8  # A layer that is thinner may lie within the last element.
 WIDTHS = np.geomspace(1e-13, 1, 66)
 INSIDE = 1e-12  # A fit is read so far within a face, since it is zero beyond.
 CELLS, LINES = 200, 8  # Of the random walk along an axis, and the lines that its drift averages.
@@ -42,18 +49,59 @@ class Flow:
         model, unit = self.model, self.model.stiffness
         if not model.velocity:
             return
-        widths = (self._width(axis, speed) for axis, speed in enumerate(self._speeds))
-        yield Upwinding([s / unit * (w < THIN) for s, w in zip(self._speeds, widths, strict=True)])
-        if self._is_open:
-            components = model.velocity.transport.components
-            yield Outflow(
-                [
-                    (self._in_unit_box(face), speed.times(1 / (unit * model.domain.extents[axis])))
-                    for face in model.boundary.free
-                    for axis, _, speed in components
-                    if axis == face.axis
-                ]
-            )
+        yield Upwinding([*map(self._upwind_speed, range(model.domain.dim))])
+        if not self._is_open:
+            return
+
+        def scaled(face: Face, speed: Multiplier, weight: float) -> tuple[Face, Multiplier]:
+            length = model.domain.extents[face.axis]
+            return self._in_unit_box(face), speed.times(weight / (unit * length))
+
+        pairs = product(model.boundary.free, model.velocity.transport.components)
+        yield Outflow([scaled(face, own.speed, 1) for face, own in pairs if own.axis == face.axis])
+        # What enters is (|b·n| − b·n) / 2.
+        entering = [
+            summand
+            for face, (speed, size) in self._inlets.items()
+            for summand in (scaled(face, size, face.side / 2), scaled(face, speed, -1 / 2))
+        ]
+        yield Outflow(entering, is_penalty=True)
+
+    def opened(self, faces: Boundary) -> Boundary:
+        """The same, without the walls on which u has data only where the drift enters."""
+        if not self._inlets:
+            return faces
+        walls = tuple(face for face in faces.walls if face not in self._inlets)
+        return Boundary(walls, (*faces.free, *self._inlets))
+
+    @cached_property
+    def _inlets(self) -> dict[Face, tuple[Multiplier, Multiplier]]:
+        """Those walls, each with the normal velocity and its magnitude, if that is a product.
+
+        Any other stays a wall, from which u breaks away in a layer. So do all of a sum of trains.
+        """
+        model, inlets = self.model, dict[Face, tuple[Multiplier, Multiplier]]()
+        if not (self._is_open and model.faces):
+            return inlets
+        if model.domain.boxes[1:] and model.domain.dim >= MAX_CELL_DIM and not model.faces.free:
+            return inlets
+        for face in model.faces.walls:
+            speeds = [speed for axis, _, speed in model.velocity.components if axis == face.axis]
+            if len(speeds) == 1 and not self._is_inflow(face):
+                place = self._in_unit_box(face).position - face.side * INSIDE
+                speed = at_a_place(speeds[0], face.axis, place, TANGENTIAL)
+                inlets |= {face: (speed, size)} if (size := magnitude(speed)) else {}
+        return inlets
+
+    def _is_inflow(self, face: Face) -> bool:
+        fastest = self._outward(self.model.velocity, face).max()
+        return bool(fastest < -TANGENTIAL * self._speeds[face.axis])
+
+    def _outward(self, velocity: Velocity, face: Face) -> Tensor:
+        """b·n at points of a face."""
+        points = spread_over(self._in_unit_box(face).box)
+        points[:, face.axis] -= face.side * INSIDE
+        return face.side * self._along(velocity, face.axis, points)
 
     @cached_property
     def layers(self) -> list[dict[float, float]]:
@@ -68,15 +116,8 @@ class Flow:
             if not velocity:
                 continue
             own, axis = self._in_unit_box(face), face.axis
-            points = spread_over(own.box)
-            points[:, axis] -= face.side * INSIDE
-            outward = face.side * self._along(velocity, axis, points)
-            is_idle = bool((outward.abs() <= TANGENTIAL * self._speeds[axis]).any())
-            width = (
-                0.0
-                if self.model.is_hyperbolic and is_idle
-                else self._width(axis, float(outward.max()))
-            )
+            width = self._width(axis, float(self._outward(velocity, face).max()))
+            width = 0.0 if model.is_hyperbolic and not self._is_inflow(face) else width
             if width < THIN:
                 found[axis][own.position] = min(width, found[axis].get(own.position, width))
         return found
@@ -102,7 +143,7 @@ class Flow:
     def lowest_rate(self, without: float) -> float:
         """About that rate, given what it is `without` the drift. No force holds back long jumps."""
         still, carried = self._exit_rates
-        if carried >= still:
+        if carried >= still or self.model.is_hyperbolic:
             return without + max(self.flushing, TANGENTIAL * self.typical_rate)
         model = self.model
         leaving = sum(
@@ -110,7 +151,8 @@ class Flow:
             for family in (model.families if model.exterior is not None else ())
             for weight, *sigmas in zip(family.weights, *family.sigmas, strict=True)
         )
-        return min(without * carried / still + max(leaving + model.gaussians.escape, 0.0), without)
+        held = without * max(carried / still, ROUNDING)
+        return min(held + max(leaving + model.gaussians.escape, 0.0), without)
 
     @property
     def _is_open(self) -> bool:
@@ -119,9 +161,12 @@ class Flow:
 
     @cached_property
     def _speeds(self) -> list[float]:
-        domain, velocity = self.model.domain, self.model.velocity
-        points = torch.cat([*map(spread_over, domain.unit_boxes)])
-        return [float(self._along(velocity, i, points).abs().max()) for i in range(domain.dim)]
+        axes, velocity = range(self.model.domain.dim), self.model.velocity
+        return [float(self._along(velocity, axis, self._points).abs().max()) for axis in axes]
+
+    @cached_property
+    def _points(self) -> Tensor:
+        return torch.cat([*map(spread_over, self.model.domain.unit_boxes)])
 
     @cached_property
     def _exit_rates(self) -> tuple[float, float]:
@@ -143,6 +188,21 @@ class Flow:
             still += _exit_rate(diffusion, np.zeros(CELLS + 1), exits)
             carried += _exit_rate(diffusion, (forward - backward).numpy(), exits)
         return still, carried
+
+    def _upwind_speed(self, axis: int) -> float | Separated:
+        """The largest speed serves, except at a jump: only the local one absorbs that in full."""
+        model, largest = self.model, self._speeds[axis]
+        speeds = [speed for own, _, speed in model.velocity.components if own == axis]
+        if len(speeds) == 1 and min(self.layers[axis].values(), default=1) < UNRESOLVED:
+            values = self._along(model.velocity, axis, self._points)
+            is_one_way = values.min() * values.max() >= 0
+            local = (
+                speeds[0].times(float(values.sum().sign())) if is_one_way else magnitude(*speeds)
+            )
+            if local and values.min() < values.max() - TANGENTIAL * largest:
+                unit = model.stiffness * model.domain.extents[axis]
+                return local.times(1 / unit).on_all_axes(model.domain.dim)
+        return largest / model.stiffness * (self._width(axis, largest) < THIN)
 
     def _excess_diffusion(self, axis: int, lines: Tensor) -> np.ndarray | float:
         """What a ν exceeds its least value by, on average over (cells, lines, d) points."""

@@ -161,7 +161,8 @@ class JumpModel(Model):
     @cached_property
     def boundary(self) -> Boundary:
         is_held = self.is_singular and self.exterior is not None
-        return self.faces or Boundary.uniform(self.domain, self.periodic, is_held=is_held)
+        uniform = Boundary.uniform(self.domain, self.periodic, is_held=is_held)
+        return self.flow.opened(self.faces) if self.faces else uniform
 
     @property
     def is_insulated(self) -> bool:

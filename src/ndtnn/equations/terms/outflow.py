@@ -1,4 +1,7 @@
-"""∫ (b·n) u v over the faces through which `transport` leaves, when no diffusion opposes it."""
+"""∫ (b·n) u v over free faces, for a drift that no diffusion opposes.
+
+It lets `transport` through a face. With the part of b that enters, it prescribes u weakly.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,13 +23,15 @@ class Through:
     position: float
     side: int
     profile: AxisFunctions
+    is_penalty: bool  # Then it acts on the unknown alone, which is u less its data.
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         test, trial, profile = map(self._limits, (tests, trials, self.profile))
-        return self.side * profile * test.outer(trial)
+        sign = 0 if self.is_penalty and tests is not trials else self.side
+        return sign * profile * test.outer(trial)
 
     def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
-        """It only cancels what integrating the drift by parts has left on the face."""
+        """It has none inside the domain."""
         return lambda x: x.new_zeros(len(x), functions.values.shape[1])
 
     def _limits(self, functions: AxisFunctions) -> Tensor:
@@ -42,6 +47,7 @@ class Outflow:
     """Each face, in unit coordinates, comes with the velocity along its axis."""
 
     faces: Sequence[tuple[Face, Multiplier]]
+    is_penalty: bool = False
 
     name = "outflow"
     symmetric = False  # It belongs with the drift, of which it is a part.
@@ -53,13 +59,13 @@ class Outflow:
                 shared = tuple((max(a, low), min(b, high)) for (a, b), (low, high) in pairs)
                 own = Face(shared, face.axis, face.side)
                 if all(low < high for low, high in shared) and own.position == face.position:
-                    yield Coupling(number, number, _through(own, speed))
+                    yield Coupling(number, number, _through(own, speed, self.is_penalty))
 
 
-def _through(face: Face, speed: Multiplier) -> Operator:
+def _through(face: Face, speed: Multiplier, is_penalty: bool) -> Operator:
     def factor(axis: int, profile: AxisFunctions) -> Factor:
         if axis == face.axis:
-            return Through(face.position, face.side, profile)
+            return Through(face.position, face.side, profile, is_penalty)
         return Times(face.host[axis], profile)
 
     return multiplication_by(speed.on_all_axes(len(face.host)), factor)
