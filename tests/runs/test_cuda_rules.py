@@ -40,6 +40,16 @@ SOLVES = {
     ),
     "jumps in time": (JUMPS | {"dim": 1, "exterior": "t", "initial": 1, "time": 0.1}, {}),
     "an exterior": (JUMPS | {"dim": 1, "operator": {"gaussian": 0.1}, "exterior": "exp(-x^2)"}, {}),
+    "a channel": (
+        JUMPS
+        | {
+            "dim": 2,
+            "periodic": "x",
+            "exterior": "y",
+            "operator": {"gaussian": [1, 0.3], "shift": 0.2},
+        },
+        {"probes": [[2, 0.5]]},
+    ),
     "modes": ({"domain": LSHAPE, "boundary": "neumann", "modes": 2, "delta": 0.2}, {}),
     "modes of jumps": ({"dim": 2, "operator": {"fractional": 0.5}, "exterior": 0, "modes": 2}, {}),
 }

@@ -73,6 +73,7 @@ MEANINGS = (
     Meaning(PART, "drift convection velocity wind flow force", DRIFT),
     Meaning(PROBLEM, "advection transport drift convection velocity wind flow", DRIFT),
     Meaning("weight", "coefficient rate intensity scale factor"),
+    Meaning("shift", "mean mu offset bias skew"),
     Meaning("tempering", "lambda tempered"),
     Meaning(
         PROBLEM,
@@ -81,7 +82,7 @@ MEANINGS = (
     ),
     Meaning(
         PROBLEM,
-        "laplacian fractional fractional_laplacian gaussian kernel",
+        "laplacian fractional fractional_laplacian gaussian shift kernel",
         "it belongs to a part of 'operator', as in operator: {fractional: 0.5}",
     ),
     Meaning(
