@@ -12,12 +12,14 @@ from ndtnn.equations.cells import breaks
 from ndtnn.equations.materials import BRACKET
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.domain import Domain
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.random import Random
 
 CROSSINGS = 4000  # So many are drawn.
 BESIDE = 10 * BRACKET  # The material is read at this distance from an interface.
 SLIGHT = 1e-3  # An exponent so near to 1 is that of a flat interface.
 FEW = 10  # On one axis. More interfaces are too many to grade the elements towards each.
+UNRESOLVED = 0.06  # Times h^2λ: what the shortest elements leave in the solutions of Kellogg.
 VOID = 1e8  # A wall acts as a material that conducts so much better, and a free face so much worse.
 
 
@@ -36,8 +38,22 @@ class Interfaces(NamedTuple):
     def exponent(self) -> float:
         return min((min(own.values()) for own in self.corners if own), default=1.0)
 
+    @property
+    def least_error(self) -> float:
+        """The relative error that no grading removes, as at the corners of a stark checkerboard."""
+        exponent = self.exponent
+        return UNRESOLVED * shortest_element(exponent) ** (2 * exponent) if exponent < 1 else 0.0
+
     def is_graded(self, axis: int) -> bool:
         return bool(self.places) and len(self.places[axis]) <= FEW
+
+
+def shortest_element(exponent: float) -> float:
+    """The length h at which the rounding error at a corner is as large as its own, h^2λ.
+
+    Off the walls, an element passes on 1/h times float64's, and the contrast of 1/λ² magnifies it.
+    """
+    return float((NOISE / exponent**2) ** (1 / (1 + 2 * exponent)))
 
 
 def find_corners(

@@ -213,6 +213,12 @@ class JumpFormulation(Formulation):
         return {"delta": 0.0} if self.case.delta == 0 else {}
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
+        if (interfaces := self.model.interfaces).least_error > self.target:
+            yield (
+                f"where materials meet at a corner the solution is like r^{interfaces.exponent:.2g}, "
+                "which float64 cannot resolve, and fluxes may be far off; let good conductors "
+                "overlap, or keep them apart, where they now touch in a point"
+            )
         error = self.model.gaussians.error
         if not self._fits_a_kernel or error <= self.target:
             return

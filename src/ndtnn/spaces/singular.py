@@ -12,9 +12,8 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise, zip_longest
 
 from ndtnn.adaptivity.budget import digits_for
-from ndtnn.equations.interfaces import Interfaces
+from ndtnn.equations.interfaces import Interfaces, shortest_element
 from ndtnn.spaces.elements import Element, Elements
-from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Interval
 
 RATIO = 5.0  # Between the distances of neighbouring edges from a singular point.
@@ -200,12 +199,7 @@ class Grading:
         return levels
 
     def _shortest(self, point: float) -> float:
-        """Off the walls, an element of length h passes on about 1/h times the rounding error.
-
-        At a corner of a material that must stay below the error h^2λ which the element removes.
-        """
-        exponent = self.corners.get(point, 0.0)
-        return (NOISE ** (1 / (1 + 2 * exponent))) if exponent else SHORTEST
+        return shortest_element(self.corners[point]) if point in self.corners else SHORTEST
 
     def _error(self, point: float, x: float) -> float:
         """The estimated error of a least-degree element that ends x from a singular point."""

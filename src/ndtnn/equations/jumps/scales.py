@@ -64,7 +64,7 @@ class JumpScales(Scales):
         jumping = (1 - reacting) * (GRADED if model.is_singular else 1)
         jumping *= model.diffusivity.contrast if model.diffusivity else 1
         lost = ROUNDING * (self.cancellation + reacting + jumping)
-        return max(lost / max(self.softest, lost), LEAST_ERROR)
+        return max(lost / max(self.softest, lost), model.interfaces.least_error, LEAST_ERROR)
 
     @property
     def cancellation(self) -> float:

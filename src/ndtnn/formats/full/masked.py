@@ -29,6 +29,7 @@ from ndtnn.tensors.separated import Separated
 INDICATOR_REDUCTION = 0.3  # Of the residual on the richer mesh. It finds 95% of the error.
 # The subdomains meet at a corner of the faces, so the error that it spreads is the last one found.
 AT_FACE_CORNERS = 1e-3
+AT_CORNERS = 0.01  # The same at those of a material, whose contrast hides the error in it.
 ROUGHLY = 3e-3  # The rounding of what that mesh adds.
 USUAL_ENDS = 3  # Of boxes on one axis, as in an L.
 # The operations of a sweep, for each operator block of an axis with m functions: so many times
