@@ -80,6 +80,24 @@ def test_the_papers_model_follows_a_dense_solve(growth):
     assert [u.flux(1)] == pytest.approx(dense.fluxes(), rel=1e-3)
 
 
+def test_the_papers_elements_are_refined_until_they_place_a_near_eigenvalue():
+    walls = [Rule("dirichlet", [[[0, 0]], [[1, 1]]], constant(0))]
+    dense = Material([[[0, 1]]], 0.1, walls, constant(1), density=100)
+    diagonal, links, *_ = dense.rows(dense.nodes)
+    kernel = dense.kernel(dense.nodes, dense.nodes) * dense.weights
+    inverses = np.linalg.eigvals(np.linalg.solve(np.diag(diagonal) - links, kernel))
+    reaction = -(1 - 1e-7) / inverses.real.max()
+    dense.reaction = constant(reaction)
+    u = ndtnn.solve(PAPER | {"reaction": reaction}, tolerance=1e-3)
+    assert np.linalg.norm(u(X) - dense.solution(X)) < 1e-3 * np.linalg.norm(u(X))
+
+
+def test_a_steady_problem_in_the_continuous_spectrum_is_refused():
+    problem = HELD | {"operator": {"gaussian": 0.1}, "reaction": "-2 * x", "source": 1}
+    with pytest.raises(ndtnn.InputError, match="continuous from -1 on"):
+        ndtnn.solve(problem)
+
+
 @pytest.mark.parametrize(
     ("settings", "name"),
     [

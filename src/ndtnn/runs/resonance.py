@@ -15,6 +15,7 @@ from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
 from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels, legendre
 from ndtnn.tensors.separated import Separated
 
@@ -38,6 +39,12 @@ def measured(plan: Plan, deadline: Deadline) -> Resonance:
         return _by_inverse_iteration(plan, deadline)._replace(is_definite=False)
     if plan.resonance.distance is None and growth < MILD * equation.scales.softest:
         return Resonance()
+    if (edge := plan.formulation.continuum()) <= NOISE * plan.equation.stiffness:
+        raise InputError(
+            f"{plan.case.label}: the negative reaction outweighs the rate of jumps, so the "
+            f"spectrum is continuous from {edge:.3g} on, and a steady solution need not exist; "
+            "raise reaction, add a 'laplacian' part, or ask for 'time'"
+        )
     modes = _rough_modes(plan, 1, deadline)
     lowest, doubt = modes.values[0] - growth, 3 * ROUGHLY * modes.scales.size(modes.values[0])
     if lowest > modes.scales.size(growth):

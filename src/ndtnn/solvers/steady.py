@@ -9,6 +9,7 @@ from ndtnn.adaptivity.schedules import PLANE_MAX_RANK
 from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
 from ndtnn.clock import NEVER, Deadline, Stopwatch
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.regularity import Layers
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
 from ndtnn.formats.train.train import DROPPED_SHARE
@@ -168,7 +169,20 @@ class SteadySolver:
         return self.format.tolerance / self.aim if self.weight else 1.0
 
     def _budget(self) -> Budget:
-        return Budget(TRUNCATION / DROPPED_SHARE * self._own_aim, self._mesh_slack * self._own_aim)
+        aim = self._own_aim
+        allowed = min(aim, math.sqrt(aim * self._resonant_eigenvalue) / 2)
+        return Budget(TRUNCATION / DROPPED_SHARE * aim, self._mesh_slack * allowed)
+
+    @property
+    def _resonant_eigenvalue(self) -> float:
+        """The eigenvalue nearest zero under growth, if the elements' indicator cannot feel it.
+
+        Legendre coefficients show the part ε that the elements miss. But that part also moves the
+        eigenvalue by about ε², which only a solve on richer elements would show.
+        """
+        equation = self.equation
+        is_blind = equation.growth and isinstance(equation.regularity, Layers)
+        return equation.scales.softest if is_blind else math.inf
 
     def _with_magnified_truncation(self, sweep: Sweep, budget: Budget) -> Sweep:
         """If the changes have stopped falling, they are the error. Then the bonds drop less."""
@@ -188,9 +202,9 @@ class SteadySolver:
     def _own_error(self, sweep: Sweep) -> float:
         """The unknown's error. Once it meets the aim, the rest of that goes to compression."""
         iteration, aim = self.convergence.iteration, self._own_aim
-        rest = math.hypot(
-            self.convergence.indicator / self._mesh_slack, sweep.truncation * bool(sweep.limit)
-        )
+        missed = self.convergence.indicator / self._mesh_slack
+        moved = missed**2 / self._resonant_eigenvalue if math.isfinite(missed) else 0.0
+        rest = math.hypot(missed, moved, sweep.truncation * bool(sweep.limit))
         if (error := math.hypot(iteration, rest)) > aim:
             return error
         room = math.sqrt(aim**2 - rest**2 - (iteration * self.format.is_direct) ** 2)
