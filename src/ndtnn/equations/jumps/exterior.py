@@ -54,8 +54,8 @@ def arriving(
     for family in families:
         if isinstance(family, HorizonJumps):
             edges = torch.cat([outside.grid[0].edges, grid[0].edges.new_tensor(ends)])
-            images = family.panels_of_images(Panels(edges.unique()), cell.box[0])
-            grid = [grid[0].merged(images, cell.box[0])]
+            kinked = family.panels_of_images(Panels(edges.unique()), cell.box[0])
+            grid = [grid[0].merged(kinked, cell.box[0])]
     for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in holes)]:
         own = outside.on(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]

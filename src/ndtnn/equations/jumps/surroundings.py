@@ -213,9 +213,8 @@ class Surroundings:
             )
             for own, sigma, shift in zip(rates, part.deviations, part.shift, strict=True):
                 own += part.weight * np.array([tails(sigma, shift), tails(sigma, -shift)])
-        rates = rates.reshape(-1, len(distances))
         rates += sum(weight * kernel.beyond(distances) for weight, kernel in self._kernels)
-        return np.asarray(rates * self._is_face[:, None])
+        return np.asarray(rates.reshape(-1, len(distances)) * self._is_face[:, None])
 
 
 def _gaussian_tails(
