@@ -63,10 +63,19 @@ def test_an_operator(operator, message):
         ({"dim": 30, "capacity": "sum(x[i]) - 1", "time": 1, "initial": 0}, "capacity is -1 at"),
         ({"capacity": lambda x: x[:, 0] - 0.5, "time": 1, "initial": 0}, "capacity is -0.5 at"),
         ({"source": None, "exact": "x"}, "not derived from 'exact'"),
-        (INSULATED, "no unique solution…a reaction above 0"),
+        ({**INSULATED, "boundary": "neumann"}, "no 'laplacian' part…'exterior'"),
+        ({"operator": {"laplacian": 1}, "exterior": None}, "or give the faces their rules"),
         (
-            {**INSULATED, "operator": {"laplacian": 1}, "domain": APART, "reaction": "x < 1.5"},
-            "no unique solution…[2, 3]",
+            {
+                "operator": [{"laplacian": 1}, {"gaussian": 1}],
+                "boundary": "neumann",
+                "exterior": None,
+            },
+            "jumps need the value outside the domain",
+        ),
+        (
+            APART_4D | {"operator": {"laplacian": 1}, "boundary": "neumann", "reaction": 1},
+            "a Neumann, Robin or outflow face inside the bounding box is served only up to",
         ),
         (
             {"dim": 4, "domain": [[[2 * k, 2 * k + 1]] * 4 for k in range(9)]}

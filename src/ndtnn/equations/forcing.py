@@ -94,8 +94,12 @@ class Forcing:
 
     def at(self, time: float) -> list[tuple[float, Piecewise]]:
         """The right-hand side as a weighted sum, so long after the start in the problem's units."""
+        return [(weight, profile.pointwise) for weight, profile in self.profiles_at(time)]
+
+    def profiles_at(self, time: float) -> list[tuple[float, RightHandSide]]:
+        """The same, with the parts that are no functions."""
         return [
-            (weight, profile.pointwise)
+            (weight, profile)
             for term in self.terms
             for weight, profile in zip(term.at(time / self.span), term.profiles, strict=True)
             if weight

@@ -24,7 +24,7 @@ NUMBERED = {
     "probe_": "",
     "eigenvalue_": "",
     "flux_": "what leaves through the rule's faces",
-    "imbalance_": "the uniform source that was taken away to balance the smoothed data",
+    "imbalance_": "the uniform source that was taken away to balance the data",
 }
 REASONS = {"the end": "the final time was reached", "time": "max_seconds ran out"}
 

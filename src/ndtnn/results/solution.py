@@ -219,12 +219,12 @@ class Solution:
         return np.array([self.metrics[key] for key in keys], dtype=np.float64)
 
     def _why_no_fluxes(self) -> str:
-        if self.delta is None:
-            return "they belong to the rules of 'boundary', and an 'operator' has none"
         if isinstance(self._family, ModeFamily):
             return "they are not served for modes"
         if len(self._equation.periodic) == self.dim:
             return "all its axes are periodic, so it has no faces"
+        if self.delta is None and "max_seconds" not in str(self.metrics.get("warnings")):
+            return "they belong to the rules of 'boundary', and this problem's 'operator' has none"
         return "max_seconds left no time for them, or an earlier ndtnn stored it; solve again"
 
     def _in_time(self) -> TimeFamily:

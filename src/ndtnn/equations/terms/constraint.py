@@ -54,6 +54,8 @@ class MeanConstraint:
     symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        is_hull = len(boxes) < len(self.domain)  # One function then spans them all.
+        boxes = self.domain if is_hull else boxes
         owners = holders(boxes, self.domain)
         for group in map(set, self.groups):
             members = [number for number, owner in enumerate(owners) if owner in group]
@@ -62,6 +64,5 @@ class MeanConstraint:
             size = sum(volume(boxes[member]) for member in members)
             for test, source in itertools.product(members, repeat=2):
                 weight = self.weight * volume(boxes[source]) / size
-                yield Coupling(
-                    test, source, product([*map(Mean, boxes[test], boxes[source])], weight)
-                )
+                means = product([*map(Mean, boxes[test], boxes[source])], weight)
+                yield Coupling(0, 0, means) if is_hull else Coupling(test, source, means)

@@ -115,8 +115,8 @@ class TransientSolver:
         if not now.amplitude or not self.steps:
             return math.nan if now.amplitude else 0.0
         stored = now.decay_rate / scheme.speed * shape.inner(scheme.mass_times(shape).function) / 2
-        loads = self.forcing.at(now.time * self.forcing.span)
-        work = sum(weight * shape.inner(load) for weight, load in loads) / now.amplitude
+        loads = self.forcing.profiles_at(now.time * self.forcing.span)
+        work = sum(weight * load(shape) for weight, load in loads) / now.amplitude
         return physical_energy(scheme.equation, now.amplitude, stored - work)
 
     def state(self) -> dict[str, Any]:
