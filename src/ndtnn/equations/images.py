@@ -46,7 +46,7 @@ def images(
             for _, factor in block.factors
         )
         ends = sorted({end for box in boxes for end in box[axis]})
-        grid.append(_resolving(list(uses), content, _distinct(seeds[axis], ends), tolerance))
+        grid.append(_resolving(list(uses), content, without_brackets(seeds[axis], ends), tolerance))
         loads.append(dict(zip(uses, _masses(list(uses), basis, grid[-1]), strict=True)))
     summands = defaultdict(list)
     for test, _, operator in couplings:
@@ -92,11 +92,11 @@ class _Use(NamedTuple):
         return torch.where(panels.mask(self.interval)[:, None] > 0, values, 0)
 
 
-def _distinct(panels: Panels, ends: Sequence[float]) -> Panels:
-    """The panels without the brackets of jumps."""
+def without_brackets(panels: Panels, ends: Sequence[float], width: float = BRACKET) -> Panels:
+    """Panels with the sorted `ends` as edges, and with no others that are within a `width`."""
     edges, kept = panels.edges, panels.edges.new_tensor(ends)
-    edges = edges[(edges[:, None] - kept).abs().amin(1) > BRACKET]
-    edges = edges[edges.diff(append=kept[-1:]) > BRACKET]
+    edges = edges[(edges[:, None] - kept).abs().amin(1) > width]
+    edges = edges[edges.diff(append=kept[-1:]) > width]
     return Panels(torch.cat([edges, kept]).sort().values, max(LEAST_ORDER, panels.order))
 
 

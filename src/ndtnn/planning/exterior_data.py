@@ -89,14 +89,13 @@ class ExteriorData:
 
     def finest_detail(self, loads: Sequence[Load]) -> float:
         """The length of the shortest waves that a lift has under a fractional part."""
-        domain, (walls, _, levels) = self.case.domain, self.sorted(loads)
-        if not levels:
-            return math.inf
-        fits = [in_unit_coordinates(domain, load.fit.surrogate) for load in walls or levels[0]]
-        if not walls:
-            fits = [restricted(fits[0], domain.unit_box(domain.bounds))]
+        domain, levels = self.case.domain, self.sorted(loads).levels
+        near = [load for level in levels[:1] for load in level if not load.is_zero]
+        fits = [in_unit_coordinates(domain, load.fit.surrogate) for load in near]
+        if self.is_own_lift:
+            fits = [restricted(own, domain.unit_box(domain.bounds)) for own in fits]
         details = (map(operator.mul, finest_details(own), domain.extents) for own in fits)
-        return min(map(min, details)) / PANEL_WAVES
+        return min(map(min, details), default=math.inf) / PANEL_WAVES
 
     def _landings(self, level: int, region: Region) -> tuple[Sites, float]:
         """Where a level's jumps land in a region, and their rate over the stiffness, up to one."""

@@ -21,7 +21,7 @@ from ndtnn.equations.terms.potential import Decay
 from ndtnn.equations.terms.term import Term
 from ndtnn.planning.exterior_data import ExteriorData
 from ndtnn.problem.roles import Role
-from ndtnn.spaces.lifts import Lift, Lifter, restricted
+from ndtnn.spaces.lifts import FINEST, Lift, Lifter, restricted
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.piecewise import Piecewise
@@ -136,8 +136,8 @@ class Lifting:
             narrowest = finest * (budget.LIFT * target) ** (1 / (4 - 2 * order))
             far = [(own, range(starts[n], starts[n + 1])) for n, (own,) in enumerate(pieces) if n]
         else:
-            # Replacing the Gaussians below σ by a Laplacian moves a kinked function by σ^(2 − s).
-            narrowest = finest = shortest * (budget.LIFT * target) ** (1 / (2 - order))
+            # A Laplacian in place of the Gaussians below σ acts as if the walls had moved by σ.
+            narrowest = finest = shortest * max(budget.LIFT * target, FINEST)
             inside = [restricted(lift.function, box) for box in domain.unit_boxes]
             near = Piecewise([*inside, *pieces[0]]).joined(ROUNDING_SHARE * rounding)
             far = [

@@ -18,9 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndtnn.equations.images import BRACKET
+from ndtnn.equations.images import without_brackets
 from ndtnn.equations.right_hand_side import in_unit_coordinates
-from ndtnn.equations.sharp_places import sharp_places
+from ndtnn.equations.sharp_places import NARROW, sharp_places
 from ndtnn.equations.terms.laplacian import Stiffness
 from ndtnn.equations.terms.potential import Times
 from ndtnn.problem.boundary import Boundary, End
@@ -128,6 +128,11 @@ class Lifter:
         """The axes along which the values must be smoothed, with what that takes."""
         rough, touching, size = {}, _touching(wall, earlier), _rms(missing)
         places = sharp_places(wall.values, most=MOST_FUNCTIONS)
+        # A fit has narrow panels at an end too, if its values are singular there.
+        is_sharp = [
+            bool(own) or bool(panels.edges.diff().min() < NARROW * np.ptp(panels.interval))
+            for own, panels in zip(places, wall.values.grid, strict=True)
+        ]
         for axis, content in enumerate(axis_content(missing)):
             if axis == wall.axis:
                 continue
@@ -135,7 +140,7 @@ class Lifter:
             limits = (size * math.sqrt(stop - start) * own for own in (low[0], high[-1]))
             first, last = limits
             if axis in self.periodic and (start, stop) == (0, 1):
-                if places[axis] or (first - last).norm() > allowed:
+                if is_sharp[axis] or (first - last).norm() > allowed:
                     rough[axis] = _RoughAxis(places[axis], (End.PERIODIC, End.PERIODIC))
                 continue
             ends = [
@@ -146,10 +151,12 @@ class Lifter:
             is_torn = any(
                 e is End.ZERO and gap > allowed for e, gap in zip(ends, gaps, strict=True)
             )
-            if places[axis] or is_torn:
+            if is_sharp[axis] or is_torn:
                 rough[axis] = _RoughAxis(places[axis], (ends[0], ends[1]))
         # On a union an earlier wall may touch only a part of an end, and agree there.
-        is_smooth = not any(places) and not any(End.PERIODIC in own.ends for own in rough.values())
+        is_smooth = not any(is_sharp) and not any(
+            End.PERIODIC in own.ends for own in rough.values()
+        )
         if rough and is_smooth:
             contacts = (restricted(missing, tuple(map(tuple, box))) for box in touching.tolist())
             return rough if any(_rms(contact) > allowed for contact in contacts) else {}
@@ -243,15 +250,13 @@ class _RoughAxis(NamedTuple):
 
     def smoothed(self, functions: AxisFunctions, lengths: list[float]) -> list[AxisFunctions]:
         """For each length ε, the v with v − ε² v″ = f."""
-        known, interval = functions.panels.edges, functions.interval
-        centres = known.new_tensor([*interval, *self.places]).sort().values
-        edges = torch.cat([centres, known, graded_edges(centres, lengths[-1], interval)]).unique()
-        is_apart = (edges[:, None] - centres).abs().amin(1) > lengths[-1] / 2
-        edges = torch.cat([centres, edges[is_apart]]).unique()
-        edges = torch.cat([edges[:-1][edges.diff() > BRACKET], edges[-1:]])
-        panels = Panels(edges, max(GRADED_ORDER, functions.panels.order))
+        interval, places = functions.interval, Panels(functions.values.new_tensor(self.places), 1)
+        centres = without_brackets(places, interval, lengths[-1]).edges
+        graded = Panels(graded_edges(centres, lengths[-1], interval), GRADED_ORDER)
+        panels = functions.panels.merged(graded, interval)
+        panels = without_brackets(panels, centres.tolist(), lengths[-1] / 2)
         like = AxisFunctions(panels, panels.nodes[:, None])
-        basis = local_basis(like, [panels.order - 1] * (len(edges) - 1), self.ends)
+        basis = local_basis(like, [panels.order - 1] * (len(panels.edges) - 1), self.ends)
         mass, load = (Times(interval).matrix(basis, own) for own in (basis, functions))
         stiffness = Stiffness(interval).matrix(basis, basis)
         roots = (torch.linalg.cholesky(mass + length**2 * stiffness) for length in lengths)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import breaks
-from ndtnn.equations.images import LEAST_ORDER, summed
+from ndtnn.equations.images import summed, without_brackets
 from ndtnn.equations.jumps.subordination import Subordination
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.equations.terms.gaussians import densities, tails
@@ -52,11 +52,7 @@ class FractionalLoad:
         for axis, (functions, places) in enumerate(
             zip(u.axis_functions, sharp_places(u), strict=True)
         ):
-            edges = functions.panels.edges
-            centres = edges.new_tensor(sorted({*breaks(self.domain, axis), *places}))
-            edges = graded_edges(centres, finest / self.domain.extents[axis], WHOLE)
-            graded = Panels(torch.cat([centres, edges]).unique(), LEAST_ORDER)
-            grid.append(graded.merged(functions.panels, WHOLE))
+            grid.append(self._panels(axis, functions.panels, places, finest))
             nodes, weights = grid[-1].nodes, grid[-1].weights[:, None]
             defects = self._defects(axis, functions, nodes, self._sigmas(axis, numbers))
             images.append((functions(nodes) * weights, defects * weights))
@@ -86,6 +82,14 @@ class FractionalLoad:
         parts = [mean.times(weight) for mean, weight in zip(means, weights, strict=True)]
         rest, earlier = self._rest(means), total([self._rest(means[:-1]), parts[-1].times(-1)], 0)
         return total([*parts, rest], self.tolerance), REMAINDER * distance(rest, earlier)
+
+    def _panels(self, axis: int, own: Panels, places: list[float], finest: float) -> Panels:
+        """A function's own panels, graded towards the boxes' ends and its sharp places."""
+        ends, finest = breaks(self.domain, axis), finest / self.domain.extents[axis]
+        marks = Panels(own.edges.new_tensor([x for x in places if 0 < x < 1]), 1)
+        centres = without_brackets(marks, ends, finest).edges
+        graded = Panels(graded_edges(centres, finest, WHOLE), 1)
+        return without_brackets(own.merged(graded, WHOLE), centres.tolist(), finest / 2)
 
     def _rest(self, means: Sequence[Separated]) -> Separated:
         """The sum past the last of these means."""
