@@ -36,7 +36,9 @@ def test_a_formula_is_read_only_on_its_faces():
 def test_faces_that_disagree_at_their_edges():
     def series(x, y):
         k = np.pi * np.arange(1, 4001, 2)[:, None]
-        return (4 / k * np.sin(k * y) * np.exp(-k * x) * np.expm1(2 * k * (x - 1)) / np.expm1(-2 * k)).sum(0)
+        return (
+            4 / k * np.sin(k * y) * np.exp(-k * x) * np.expm1(2 * k * (x - 1)) / np.expm1(-2 * k)
+        ).sum(0)
 
     rules = [{"where": "x = 0", "dirichlet": 1}, {"dirichlet": 0}]
     u = solved({"dim": 2, "operator": LAPLACIAN, "boundary": rules}, series, 1e-4)
@@ -45,7 +47,12 @@ def test_faces_that_disagree_at_their_edges():
 
 def test_a_lift_crosses_two_materials_and_is_stored(tmp_path):
     rules = [{"where": "x = 0", "dirichlet": 2}, {"where": "x = 1", "dirichlet": 3}, {"neumann": 0}]
-    problem = {"dim": 2, "operator": LAPLACIAN, "conductivity": "1 + 9*(x > 0.3)", "boundary": rules}
+    problem = {
+        "dim": 2,
+        "operator": LAPLACIAN,
+        "conductivity": "1 + 9*(x > 0.3)",
+        "boundary": rules,
+    }
     u = solved(problem, lambda x, y: 2 + np.minimum(x, 0.27 + x / 10) / 0.37)
     assert [u.flux(1), u.flux(2)] == pytest.approx([1 / 0.37, -1 / 0.37], rel=1e-5)
     loaded, x = ndtnn.load(u.save(tmp_path)), points(u, 20)
@@ -116,7 +123,9 @@ def test_the_built_in_put_has_mertons_price():
     chances = np.exp(-0.5) * 0.5**n / np.cumprod(np.maximum(n, 1.0))
     means = 0.03 - 0.25**2 / 2 - 0.5 * math.expm1(-0.2 + 0.3**2 / 2) - 0.2 * n
     spreads = np.sqrt(0.25**2 + 0.3**2 * n)
-    puts = ndtr(-means / spreads) - np.exp(means + spreads**2 / 2) * ndtr(-means / spreads - spreads)
+    puts = ndtr(-means / spreads) - np.exp(means + spreads**2 / 2) * ndtr(
+        -means / spreads - spreads
+    )
     u = ndtnn.solve("merton", tolerance=1e-4)
     assert u.probes[0] == pytest.approx(50 * math.exp(-0.03) * chances @ puts, rel=1e-4)
     assert u.metrics["warnings"] == ""

@@ -17,7 +17,10 @@ def case(draw: Draw) -> Case:
     # Both coordinates are in units of the first side.
     aspect = float(parts.sides(box)[1] / parts.sides(box)[0])
     x, y = parts.coordinate(box, 0), f"({aspect}*{parts.coordinate(box, 1)})"
-    k, place = rounded(draw.uniform("wave number", 0.5, 5)), rounded(draw.uniform("place", 0.1, 0.9))
+    k, place = (
+        rounded(draw.uniform("wave number", 0.5, 5)),
+        rounded(draw.uniform("place", 0.1, 0.9)),
+    )
     problem = {"domain": parts.union(box, shape), "operator": {"laplacian": nu}}
 
     def plane(points: np.ndarray) -> np.ndarray:
@@ -25,7 +28,9 @@ def case(draw: Draw) -> Case:
 
     def given(formula: str) -> dict:
         as_rule = draw.chance("rule", 0.5)
-        return problem | ({"boundary": {"dirichlet": formula}} if as_rule else {"exterior": formula})
+        return problem | (
+            {"boundary": {"dirichlet": formula}} if as_rule else {"exterior": formula}
+        )
 
     if kind == "heat":
         rate = 2 * nu * (k / float(parts.sides(box)[0])) ** 2

@@ -74,6 +74,10 @@ class Scales(ABC):
     def fit_error(self) -> float:
         """The relative error that the fits of a kernel and of coefficients leave in a solution."""
 
+    def fit_error_beside_a_lift(self, share: float) -> float:
+        """`fit_error`, if the unknown's norm is this share of the solution's."""
+        return self.fit_error
+
     @property
     def is_steep_at_walls(self) -> bool:
         """Whether a solution leaves the boundary with an infinite gradient."""

@@ -22,7 +22,7 @@ from ndtnn.equations.terms.term import Term
 from ndtnn.planning.exterior_data import ExteriorData
 from ndtnn.problem.roles import Role
 from ndtnn.spaces.lifts import FINEST, Lift, Lifter, restricted
-from ndtnn.tensors.algebra import rounded
+from ndtnn.tensors.algebra import norm, rounded
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import LOSSLESS
@@ -70,16 +70,13 @@ class Lifting:
             terms, lift.function, domain.unit_boxes, self._seeds(lift.function), rounding
         )
         inside = Piecewise([restricted(lift.function, box) for box in domain.unit_boxes])
-        holding = self.model.stiffness * self.model.scales.softest
         return replace(
             b,
             weak=(*b.weak, *(part.times(-self._unit) for part in weak)),
             lift=inside,
             error=math.hypot(b.error, error),
             shift=math.hypot(b.shift, misfit),
-            dropped=math.hypot(
-                b.dropped, lift.error, left_out / holding, TRACE * rounding * inside.norm()
-            ),
+            dropped=math.hypot(b.dropped, lift.error, left_out, TRACE * rounding * inside.norm()),
         )
 
     def fit_error(self, loads: Sequence[Load]) -> float:
@@ -124,14 +121,14 @@ class Lifting:
     def _fractional(
         self, lift: Lift, pieces: list[list[Separated]], target: float, rounding: float
     ) -> tuple[list[Term], list[Functional], float]:
-        """The fractional parts' image: local terms, the rest of it, and the error of that rest."""
+        """The fractional parts' image: local terms, the rest of it, and about the error in u."""
         assert self.exterior
         assert self.exterior.far_field
         domain, unit = self.model.domain, self._bounded.stiffness
         rule, lasts = self.exterior.far_field.rule, self.exterior.far_field.lasts
         order, shortest = max(part.order for part in rule.parts), min(domain.extents)
         starts = [1, *(last + 1 for last in lasts)]
-        if self.exterior.is_own_lift:
+        if is_smooth := self.exterior.is_own_lift:
             near, finest = pieces[0][0], MARGIN * shortest
             narrowest = finest * (budget.LIFT * target) ** (1 / (4 - 2 * order))
             far = [(own, range(starts[n], starts[n + 1])) for n, (own,) in enumerate(pieces) if n]
@@ -158,7 +155,9 @@ class Lifting:
             LocalDiffusion([nu / side**2 for side in domain.extents]),
             Decay(rule.beyond(0) / unit),
         ]
-        return terms, [part.times(1 / unit) for part in weak], error
+        moved = norm(lift.function) * (rule.tolerance if is_smooth else narrowest / shortest)
+        holding = self.model.stiffness * self.model.scales.softest
+        return terms, [part.times(1 / unit) for part in weak], math.hypot(moved, error / holding)
 
 
 def with_errors_of_lifts(forcing: Forcing) -> Forcing:

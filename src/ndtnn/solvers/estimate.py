@@ -81,14 +81,14 @@ class ErrorEstimator:
             assert self.refitted
             self._effect = self._effect_of(self.refitted[0], deadline)
         if self._effect is None or not self.refitted:
-            return self._total(error, _unmeasured(given, size), size)
+            return self._total(error, _unmeasured(given, size), u)
         data = math.hypot(self._effect / size, _unmeasured(self.refitted[0], size))
-        return self._total(error, data, size)
+        return self._total(error, data, u)
 
     def as_it_is(self, u: Piecewise, error: float) -> Estimate:
         """The same, without measuring the effect of the data's errors."""
         size = u.norm() or math.inf
-        return self._total(error, _unmeasured(self.right_hand_side, size), size)
+        return self._total(error, _unmeasured(self.right_hand_side, size), u)
 
     @property
     def has_closer_data(self) -> bool:
@@ -139,11 +139,14 @@ class ErrorEstimator:
             best = closer if closer.error < best.error or _is_closer(closer, best) else best
             self.refitted, self._effect = (best, tolerance), None
 
-    def _total(self, solver: float, data: float, size: float) -> Estimate:
+    def _total(self, solver: float, data: float, u: Piecewise) -> Estimate:
+        b, size = self.right_hand_side, u.norm() or math.inf
         is_solved = bool(self.reference.right_hand_side.scale)  # A density has a start instead.
         rounding = self.equation.scales.rounding_error if is_solved else 0.0
-        rounding = max(rounding, self.right_hand_side.noise / size)
+        rounding = max(rounding, b.noise / size)
         operator_fit = self.equation.scales.fit_error if is_solved else 0.0
+        if b.lift:
+            operator_fit = self.equation.scales.fit_error_beside_a_lift(b.unknown(u).norm() / size)
         total = math.hypot(solver, data, rounding, operator_fit)
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 

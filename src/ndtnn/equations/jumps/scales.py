@@ -102,6 +102,13 @@ class JumpScales(Scales):
             model.velocity.misfit * float(np.max(np.sqrt(squares) / rates)) if rates.all() else 0.0
         )
 
+    def fit_error_beside_a_lift(self, share: float) -> float:
+        """The fit of the fractional parts acts on the unknown alone."""
+        model = self.model
+        own = model.gaussians.error - model.without_fractional.gaussians.error
+        own *= model.resonance.magnification
+        return math.sqrt(max(self.fit_error**2 - own**2, 0) + (share * own) ** 2)
+
     @property
     def is_steep_at_walls(self) -> bool:
         return bool(self.model.fractional) and not self.model.others.laplacian

@@ -45,11 +45,14 @@ def add_solved_step(
         e_foldings = step.e_foldings + scheme.growth * step.length
         errors.carry("width", factor * solved.discretisation * min(max(e_foldings, 0), 1) / 2)
 
+    fit_error = equation.scales.fit_error
+    if after.lift and end_norm:
+        fit_error = equation.scales.fit_error_beside_a_lift(after.peak_amplitude / end_norm)
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
         "steps": max(factor, 1.0) * local,
         "width": max(factor, 1.0) * solved.discretisation,
-        "operator fit": equation.scales.fit_error * max(after.e_foldings, 1.0),
+        "operator fit": fit_error * max(after.e_foldings, 1.0),
         "data fit": scheme.problem.forcing.error,
         "rounding": max(scheme.rounding, leak * min(factor, 1.0)),
     }
