@@ -62,6 +62,6 @@ class Singularities:
     coefficients: Sequence[Separated]  # Those that vary, on the bounding box.
     interfaces: Interfaces  # Of a local diffusion's material.
     outflow_layers: Sequence[Mapping[float, float]]  # For each axis, their places and widths.
-    is_hyperbolic: bool  # Whether u leaves the other walls smoothly, although the symbol is flat.
+    is_hyperbolic: bool  # Whether u is smooth up to all the other faces.
     # For an axis and its singular points: edges for the layers that these leave elsewhere.
     echoes: Callable[[int, Sequence[float]], list[float]]

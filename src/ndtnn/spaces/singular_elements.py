@@ -83,13 +83,14 @@ class SingularElements:
             joints += regularity.echoes(axis, [*ends, *places])
             extent, is_held = (
                 equation.domain.extents[axis],
-                bool(equation.boundary.walls) and not regularity.is_hyperbolic,
+                bool(equation.boundary.walls),
             )
             symbol = symbols.setdefault(
                 (extent, regularity.symbol(axis, 1.0)), cache(partial(regularity.symbol, axis))
             )
             cuts = sorted({place for own in crowded for place in own[axis]})
             layers = regularity.outflow_layers[axis]
+            ends = sorted(layers) if regularity.is_hyperbolic else ends
             if equation.scales.is_smooth_at_calm_walls:
                 own = [content[axis] for content in contents[: len(self.functions)]]
                 ends = [end for end in ends if end in layers or not _keep_away(own, end)]

@@ -17,8 +17,9 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
+from ndtnn.linalg.condensation import Condensation, elements_of, is_affordable
 from ndtnn.linalg.kronecker_sum import KroneckerSum
-from ndtnn.linalg.pencil import Pencil, Subspace
+from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of
@@ -72,6 +73,7 @@ class MaskedOperator:
             [self._subspace(filled, numbers) for numbers in self._subdomains()],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
+            stronger=None if equation.is_symmetric else lambda: self._direct_solve(stiff),
         )
         return self._with_capacity(pencil, filled) if equation.capacity.shape else pencil
 
@@ -95,6 +97,16 @@ class MaskedOperator:
         """The vector of a function that these elements hold, or nearly."""
         inverses = [torch.cholesky_inverse(torch.linalg.cholesky(gram)) for gram in self.grams]
         return transformed(tested_tensor(u, self.bases), inverses) * self.mask.flatten()
+
+    def _direct_solve(self, operators: Sequence[AxisOperator]) -> Map | None:
+        """For a plane, and a drift that defeats the subspaces; unless that is too dear."""
+        elements, shape = elements_of(self.bases[0]), self.mask.shape
+        if len(shape) != 2 or not is_affordable(elements, shape[1]):
+            return None
+        first, second = operators
+        along = torch.tensordot(first.arrivals, first.matrices, dims=1)[second.sources]
+        solve = Condensation(along, second.matrices, elements, self.mask)
+        return lambda residual: solve(residual.view(shape)).flatten()
 
     def _on_bases(self, operator: Operator) -> list[AxisOperator]:
         return list(map(self._projector.axis_operator, operator, self.bases, self.bases))
