@@ -80,6 +80,7 @@ def test_the_manual_has_the_keys_that_exclude_each_other():
 
 def test_each_row_of_formats_decides_a_run():
     runs = [
+        (plan_of({"operator": {"advection": 1}, "exterior": 0}, 2), "masked"),
         (plan_with_corners(2), "masked"),
         (plan_of(FRACTIONAL, 2), "train"),
         (plan_of(FRACTIONAL, 4, 2), "train_sum"),

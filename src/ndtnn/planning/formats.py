@@ -41,6 +41,18 @@ def _has_material_corners(plan: "Plan") -> bool:
 
 
 FORMATS: tuple[Rule[FormatName], ...] = (
+    # With nothing to damp them, the errors of a train's truncation are carried all over the plane.
+    Rule(
+        "A steady drift in dimension 2, with no `fractional` or `laplacian` part, `periodic` or "
+        "`model.max_rank`",
+        lambda plan: (
+            plan.case.is_hyperbolic
+            and plan.case.is_steady
+            and plan.case.dim == 2
+            and not (plan.case.periodic or plan.settings.model.max_rank)
+        ),
+        "masked",
+    ),
     Rule(
         f"A `laplacian` in a material with corners, up to dimension {MAX_CELL_DIM}, unless "
         "`model=tnn` or a rank is set",
