@@ -61,7 +61,8 @@ def pointwise_product(u: Separated, v: Separated) -> Separated:
         grid.append(panels := Panels(edges, a.panels.order + b.panels.order - 1))
         bases.append((a.on(panels)[:, :, None] * b.on(panels)[:, None]).flatten(1))
     pairs = zip(as_train(u.cores), as_train(v.cores), strict=True)
-    cores = [torch.kron(a.contiguous(), b.contiguous()) for a, b in pairs]
+    outer = (torch.einsum("amb,cnd->acmnbd", a, b) for a, b in pairs)
+    cores = [core.flatten(4).flatten(2, 3).flatten(0, 1) for core in outer]
     return Separated(grid, bases, cores, u.scale * v.scale).thinned()
 
 
