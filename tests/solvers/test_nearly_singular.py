@@ -69,7 +69,7 @@ def test_a_tiny_patch_of_wall_magnifies_the_rounding():
 
 
 def test_a_room_that_no_jump_reaches_and_nothing_drains_is_refused():
-    with pytest.raises(ndtnn.InputError, match=r"no unique solution.*\[5, 6\]"):
+    with pytest.raises(ndtnn.InputError, match=r"no solution.*\[5, 6\].*add up to 1,"):
         ndtnn.solve(JUMPING | rooms(4) | {"source": 1})
 
 

@@ -224,7 +224,7 @@ class Solution:
         if len(self._equation.periodic) == self.dim:
             return "all its axes are periodic, so it has no faces"
         if self.delta is None and "max_seconds" not in str(self.metrics.get("warnings")):
-            return "they belong to the rules of 'boundary', and this problem's 'operator' has none"
+            return "they belong to the rules of 'boundary', and an 'operator' has none without it"
         return "max_seconds left no time for them, or an earlier ndtnn stored it; solve again"
 
     def _in_time(self) -> TimeFamily:
