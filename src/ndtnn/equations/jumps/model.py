@@ -23,6 +23,7 @@ from ndtnn.equations.jumps.symbol_fit import GaussianSum
 from ndtnn.equations.jumps.transfers import Transfers
 from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.regularity import Singularities
+from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.constraint import MeanConstraint
 from ndtnn.equations.terms.horizon import HorizonJumps
@@ -33,6 +34,7 @@ from ndtnn.equations.terms.robin import Robin
 from ndtnn.equations.terms.term import Term
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.operators import Fractional, Gaussian
+from ndtnn.surrogates.pixels import FEW_STEPS
 from ndtnn.tensors.algebra import norm
 from ndtnn.tensors.separated import Separated
 
@@ -131,6 +133,9 @@ class JumpModel(Model):
     def coefficients(self) -> list[Separated]:
         """Those that vary."""
         capacities = self.capacity.shape.parts if self.capacity.shape else []
+        if self.is_singular and self.domain.dim > 1:
+            # The solution is continuous across a capacity's jumps, and grading to many is dear.
+            capacities = [c for c in capacities if max(map(len, sharp_places(c))) <= FEW_STEPS]
         return [
             *filter(None, [self.potential]),
             *capacities,
