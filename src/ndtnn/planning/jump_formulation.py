@@ -239,6 +239,8 @@ class JumpFormulation(Formulation):
 
     @property
     def rounding_remedies(self) -> dict[str, object]:
+        if self.case.is_density:
+            return {"raise the diffusion, since mass hardly crosses between the wells": True}
         return {"raise reaction": self.model.is_insulated}
 
     def _fitted(self, target: float) -> JumpModel:

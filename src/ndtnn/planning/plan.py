@@ -15,6 +15,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
+from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
@@ -157,7 +158,9 @@ class Plan:
         """The self-refining solver, as the model or as its reference."""
         random = self.random.fork("refiner")
         if self.case.is_density:
-            guesses = density_guesses(self.equation, random.fork("guesses"))
+            model = self.equation.model
+            assert isinstance(model, JumpModel)
+            guesses = density_guesses(model, random.fork("guesses"))
             return DensitySolver(self.format(max_rank), self.equation, guesses, tolerance, random)
         return steady_solver(self.format(max_rank), self.equation, b, tolerance, random)
 

@@ -11,7 +11,9 @@ from dataclasses import replace
 from typing import Any
 
 from ndtnn.adaptivity.budget import Budget
+from ndtnn.adaptivity.stopping import IDLE_SWEEPS, RESHAPED
 from ndtnn.clock import NEVER, Deadline
+from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.growth import Shift
 from ndtnn.equations.norms import integral, relative_distance
@@ -19,13 +21,17 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
 from ndtnn.formats.train.train import Train
 from ndtnn.solvers.steady import SteadySolver
+from ndtnn.spaces.elements import Element
 from ndtnn.systems.null_vector import NullVector
+from ndtnn.tensors.algebra import plus_constant
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 NON_NORMAL = 5  # The next solve magnifies what a bond drops about so many times.
+LONG, OFF_CENTRE = 0.1, 0.4  # Of an axis, and of an element.
+AS_A_SOLUTION = 1e-3  # Meshes expect a load's details to be damped so much. A start's are not.
 MOST_TIGHTENING = 100  # Of the solves, each time that they disagree.
 
 
@@ -42,22 +48,45 @@ class NullSolver(SteadySolver):
     ) -> None:
         terms = *equation.terms, Shift(equation.scales.gap, equation.mass)
         lifted = replace(equation, terms=terms, floating=(), constraints=())
+        self.one = RightHandSide(constant_on_cells(equation.cells, start.device), NOISE)
+        start = plus_constant(start, NOISE)  # So that the first frames hold the constant too.
         guide = RightHandSide(Piecewise.cut_from(start, equation.cells), NOISE)
         super().__init__(choice, lifted, guide, tolerance, random)
         self.format.guide_is_guess = True
         if isinstance(self.format, Train):
-            self.format.needs_mass = True
+            self.format.needs_mass, mesher = True, self.format.mesher
+            first = mesher.first(self.aim)
+            self.format.finer = mesher.for_a_small_solution(first, self.aim, AS_A_SOLUTION)
+        self.caution /= NON_NORMAL
         self.magnify(1.0)
 
     def magnify(self, magnification: float) -> None:
         """Go on as if a slow mode magnified all errors so many times."""
         self.magnification, self.limit, self.error = magnification, None, math.inf
-        given = self.right_hand_side, self.equation.scales.gap, magnification
+        scales = self.equation.scales
+        weakness = max(scales.gap / max(scales.softest, NOISE), 1) * magnification
+        given = self.one, scales.gap, weakness
         self.system = NullVector(*given, is_final=self.format.is_direct)
 
-    def _budget(self) -> Budget:
-        budget = super()._budget()
-        return budget._replace(truncation=budget.truncation / NON_NORMAL)
+    @property
+    def _own_aim(self) -> float:
+        """A larger error would let more mass through a barrier than crosses it."""
+        return min(super()._own_aim, max(self.equation.scales.softest / 10, self.least_tolerance))
+
+    def _wants_indicator(self, budget: Budget, deadline: Deadline) -> bool:
+        """While the mass still moves, richer elements would only show that, and grow everywhere."""
+        changes = self.convergence.changes
+        is_settled = changes and (changes[-1] < RESHAPED or len(changes) >= IDLE_SWEEPS - 1)
+        return bool(self.format.is_direct or is_settled) and super()._wants_indicator(
+            budget, deadline
+        )
+
+    def leave_the_mesh(self) -> None:
+        """Cut the long elements off centre, so that no other solve has this one's errors."""
+        self.format.finer = [
+            tuple(part for element in axis for part in _cut(element)) for axis in self.format.finer
+        ]
+        self.convergence.is_refining, self.error, self.limit = True, math.inf, None
 
     def function(self) -> Piecewise:
         u = super().function()
@@ -87,6 +116,9 @@ class DensitySolver(NullSolver):
         own, self.error = self.error, math.inf
         if own > self.aim and not self.limit:
             return
+        if not self.other.steps:
+            self.other.step(deadline)
+            self.other.leave_the_mesh()
         self.other.reach(self.aim, deadline)
         if not math.isfinite(self.other.error):
             return
@@ -109,3 +141,11 @@ class DensitySolver(NullSolver):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.other.restore(state["other"])
+
+
+def _cut(element: Element) -> list[Element]:
+    (low, high), degree = element
+    if high - low < LONG:
+        return [element]
+    place = low + OFF_CENTRE * (high - low)
+    return [Element(ends, math.ceil(0.7 * degree)) for ends in ((low, place), (place, high))]

@@ -103,10 +103,7 @@ class SteadySolver:
         if not (self.steps or self.weight):
             unknown.tolerance = self.aim
         budget = self._budget()
-        indicate = self.convergence.needs_indicator(budget) and (
-            unknown.is_direct
-            or (self.steps > 0 and deadline.remaining > self._longest_step.longest)
-        )
+        indicate = self._wants_indicator(budget, deadline)
         self.steps, self.error, self._unknown = self.steps + 1, math.inf, None
         self.storage = TRUNCATION * self._own_aim * unknown.is_direct
         with self._longest_step.timed(deadline):
@@ -183,6 +180,10 @@ class SteadySolver:
         equation = self.equation
         is_blind = equation.growth and isinstance(equation.regularity, Layers)
         return equation.scales.softest if is_blind else math.inf
+
+    def _wants_indicator(self, budget: Budget, deadline: Deadline) -> bool:
+        has_time = self.steps > 0 and deadline.remaining > self._longest_step.longest
+        return self.convergence.needs_indicator(budget) and (self.format.is_direct or has_time)
 
     def _with_magnified_truncation(self, sweep: Sweep, budget: Budget) -> Sweep:
         """If the changes have stopped falling, they are the error. Then the bonds drop less."""

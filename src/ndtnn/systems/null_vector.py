@@ -15,27 +15,24 @@ class NullVector(LinearSystem):
 
     Each solve is for (A + lift · w wᵀ) u = lift · w, where w is M times the present u at norm one.
     That u is a multiple of A⁻¹w, but the matrix stays regular as A's eigenvalue goes to zero.
+
+    The load is the constant `one`, A's null vector from the left. With it among the test functions,
+    each core's equations conserve mass and have the eigenvalue zero, however poor the frames are.
     """
 
-    needs_mass = True
+    needs_mass = tests_with_load = True
 
-    def __init__(
-        self, start: RightHandSide, lift: float, weakness: float, *, is_final: bool
-    ) -> None:
-        super().__init__(start, weakness, is_final=is_final)
-        self.lift, self.is_final = lift, is_final
+    def __init__(self, one: RightHandSide, lift: float, weakness: float, *, is_final: bool) -> None:
+        super().__init__(one, weakness, is_final=is_final)
+        self.lift = lift
         self.inertia, self.shares = -lift * self.coupling, 0 * self.shares
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         block = block / (pencil.norm(block[0]) or 1)
         w = pencil.mass(block)[0] if block.any() else loads[0]
-        # Frames that are still poor move the eigenvalue, and another one may then be nearer zero.
-        shift = self.lift
-        if block.any() and not self.is_final:
-            shift = float(block[0] @ pencil.operator(block)[0])
 
         def bordered(vector: Tensor) -> Tensor:
-            image = pencil.operator(vector[None]) - shift * pencil.mass(vector[None])
+            image = pencil.operator(vector[None]) - self.lift * pencil.mass(vector[None])
             return image[0] + self.lift * (w @ vector) * w
 
         regular = replace(pencil, apply_operator=bordered, matrices=None)

@@ -1,4 +1,4 @@
-"""A product near the stationary density, for sweeps to start from.
+"""A product near the stationary density: a start for sweeps, and a measure of its barriers.
 
 Along each axis it is exp(∫ b/ν), where b is that axis's velocity averaged over the other factors.
 That is the density itself if the axes move independently, under a Laplacian.
@@ -6,13 +6,15 @@ That is the density itself if the axes move independently, under a Laplacian.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndtnn.clock import NEVER, check_time
-from ndtnn.equations.equation import Equation
-from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.bisection import resolve
 from ndtnn.tensors.multiplier import Multiplier
@@ -20,47 +22,86 @@ from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
+if TYPE_CHECKING:
+    from ndtnn.equations.jumps.model import JumpModel
+
 ROUNDS = 3  # Of averaging. More would only polish a product that the sweeps replace anyway.
 RESOLUTION = 1e-9  # Of a factor, so that the joints of its panels do not pass for kinks.
 MOST_PANELS = 256
-WARMER = 1.2  # The second guess has this much more diffusion, and so gets other elements.
 
 
-def density_guesses(equation: Equation, random: Random) -> list[Separated]:
+def density_guesses(model: "JumpModel", random: Random) -> list[Separated]:
     """Two of them, which lean opposite ways along each axis."""
-    model = equation.model
-    assert isinstance(model, JumpModel)
-    leanings = (1 + random.uniform(model.domain.dim)) / 2
-    return [_mean_field(model, leanings, 1.0), _mean_field(model, -leanings, WARMER)]
-
-
-def _mean_field(model: JumpModel, leanings: Tensor, warmth: float) -> Separated:
-    whole = Panels(leanings.new_tensor([0, 1 / 4, 1 / 2, 3 / 4, 1]))
-    factors = [AxisFunctions(whole, torch.ones_like(whole.nodes)[:, None])] * len(leanings)
-    speeds: list[list[Multiplier]] = [[] for _ in leanings]
-    for axis, _, speed in model.velocity.components:
-        speeds[axis].append(speed)
-    is_coupled = any(speed.axes != (axis,) for axis, _, speed in model.velocity.components)
-    for _ in range(ROUNDS if is_coupled else 1):
-        for axis, extent in enumerate(model.domain.extents):
-            check_time()
-            panels, square = whole, (math.pi / extent) ** 2
-            means = [_averaged(speed, axis, factors) for speed in speeds[axis]]
-            for mean in means:
-                panels = panels.merged(mean.panels, whole.interval)
-            x, diffusion = panels.nodes, float(model.along(axis)(square)) / square
-            slopes = (
-                sum((mean.on(panels)[:, 0] for mean in means), 0 * x)
-                * extent
-                / (warmth * diffusion)
+    leanings, guesses = (1 + random.uniform(model.domain.dim)) / 2, []
+    logarithms = _logarithms(model)
+    for side in (1, -1):
+        factors = []
+        for axis, (own, _) in enumerate(logarithms):
+            x = own.panels.nodes[:, None]
+            lean = (
+                side
+                * leanings[axis]
+                * ((2 * math.pi * x + 1).sin() / 2 if axis in model.periodic else x)
             )
-            if axis in model.periodic:
-                slopes += leanings[axis] * math.pi * (2 * math.pi * x + 1).cos()
-                slopes -= panels.weights @ slopes
-            else:
-                slopes += leanings[axis]
-            factors[axis] = _exponential(_antiderivative(panels, slopes))
-    return Separated.product([own.panels for own in factors], [own.values[:, 0] for own in factors])
+            factors.append(_exponential(replace(own, values=own.values + lean)))
+        grid, values = [own.panels for own in factors], [own.values[:, 0] for own in factors]
+        guesses.append(Separated.product(grid, values))
+    return guesses
+
+
+def mixing_rate(model: "JumpModel") -> float:
+    """About the least rate at which mass crosses a barrier along any axis, by Hardy's criterion.
+
+    For a density ρ, that is ν over the largest product of the mass beyond a point and ∫ 1/ρ from
+    there to the peak. A circle is cut where ρ is least. A steady flow around it has no such bound.
+    """
+    rates = [math.inf]
+    for axis, (own, circulation) in enumerate(_logarithms(model)):
+        logs = own(_samples(own))[:, 0]
+        if axis in model.periodic:
+            logs = logs.roll(-int(logs.argmin()))
+        peak = int(logs.argmax())
+        sides = logs[: peak + 1], logs[peak:].flip(0)
+        products = (
+            side.logcumsumexp(0) + (-side).flip(0).logcumsumexp(0).flip(0) for side in sides
+        )
+        time = max(float(product.max()) for product in products) - 2 * math.log(len(logs))
+        if abs(circulation) < 1:
+            rates.append(_diffusion(model, axis) * math.exp(-min(time, 500)))
+    return min(rates)
+
+
+def _logarithms(model: "JumpModel") -> list[tuple[AxisFunctions, float]]:
+    """Each factor's, and the ∫ b/ν around a periodic axis that has been left out of it."""
+    dim, components = model.domain.dim, model.velocity.components
+    edges = torch.linspace(0, 1, 5).to(components[0].speed.function.cores[0])
+    whole, found = Panels(edges), {}
+    factors = [AxisFunctions(whole, torch.ones_like(whole.nodes)[:, None])] * dim
+    speeds: list[list[Multiplier]] = [[] for _ in range(dim)]
+    for axis, _, speed in components:
+        speeds[axis].append(speed)
+    is_coupled = any(speed.axes != (axis,) for axis, _, speed in components)
+    for axis in [*range(dim)] * (ROUNDS if is_coupled else 1):
+        check_time()
+        means = [_averaged(speed, axis, factors) for speed in speeds[axis]]
+        panels = reduce(lambda a, mean: a.merged(mean.panels, (0.0, 1.0)), means, whole)
+        slopes = sum((mean.on(panels)[:, 0] for mean in means), 0 * panels.nodes)
+        slopes /= model.domain.extents[axis] * _diffusion(model, axis)
+        circulation = float(panels.weights @ slopes) * (axis in model.periodic)
+        found[axis] = _antiderivative(panels, slopes - circulation), circulation
+        factors[axis] = _exponential(found[axis][0]) if is_coupled else factors[axis]
+    return list(found.values())
+
+
+def _diffusion(model: "JumpModel", axis: int) -> float:
+    """ν along a unit axis. Jumps count as the diffusion that damps the longest wave as fast."""
+    square = np.array((math.pi / model.domain.extents[axis]) ** 2)
+    return float(model.along(axis)(square)) / math.pi**2
+
+
+def _samples(function: AxisFunctions) -> Tensor:
+    """Points close enough to find a peak that lies between the function's own nodes."""
+    return torch.linspace(0, 1, 16 * MOST_PANELS + 1).to(function.values)
 
 
 def _averaged(speed: Multiplier, axis: int, densities: Sequence[AxisFunctions]) -> AxisFunctions:
@@ -90,8 +131,8 @@ def _antiderivative(panels: Panels, slopes: Tensor) -> AxisFunctions:
 
 
 def _exponential(exponent: AxisFunctions) -> AxisFunctions:
-    """With the norm one. A narrow peak may lie between the first nodes, so finer ones find it."""
-    x = torch.linspace(0, 1, 16 * MOST_PANELS + 1).to(exponent.values)
+    """With the norm one."""
+    x = _samples(exponent)
     top, place = exponent(x).max(0)
 
     def values(points: Tensor) -> Tensor:

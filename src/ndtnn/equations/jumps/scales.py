@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ndtnn.equations.jumps.drainage import drained_rate, undrained_groups
 from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
+from ndtnn.equations.jumps.mean_field import mixing_rate
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
 from ndtnn.tensors.separated import Separated
 
@@ -44,6 +45,9 @@ class JumpScales(Scales):
         if (model.exterior is None or model.boundary.free) and not model.is_shifted:
             rate = self._open_rate()
         rate = model.flow.lowest_rate(rate)
+        is_diffusive = not (model.families or model.is_hyperbolic)
+        if model.floating and model.velocity.transport and self.keeps_mass and is_diffusive:
+            rate = min(rate, mixing_rate(model))
         return (
             rate + max(model.reaction, 0) + model.least_potential + model.pace
         ) / model.stiffness

@@ -97,12 +97,17 @@ def along_the_residual(
     """
     if not count:
         return factors
-    core, weights = factors
-    frame, residual = core.flatten(0, 1), precondition.on_columns(residual).flatten(0, 1)
+    frame, residual = factors[0].flatten(0, 1), precondition.on_columns(residual).flatten(0, 1)
     residual = residual.addmm_(frame, frame.T @ residual, alpha=-1)
     leading = torch.linalg.eigh(residual.T @ residual).eigenvectors[:, -count:]
+    return widened(factors, residual @ leading)
+
+
+def widened(factors: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The same factors, with a core that also spans these (r·m, j) columns."""
+    (core, weights), frame = factors, factors[0].flatten(0, 1)
     # QR of the frame and the new columns together stays orthogonal where those lack rank.
-    fresh = torch.linalg.qr(torch.cat([frame, residual @ leading], 1)).Q[:, frame.shape[1] :]
+    fresh = torch.linalg.qr(torch.cat([frame, columns], 1)).Q[:, frame.shape[1] :]
     wider = torch.cat([frame, fresh], 1).unflatten(0, core.shape[:2])
     return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
 

@@ -47,8 +47,10 @@ def first_guess(train: "Train", rank: int) -> list[Cores]:
     """For each summand, the mesher's guess, with random directions up to a rank."""
     rank, guesses = min(rank, train.max_rank or rank), []
     for space in train.space.summands:
-        is_near = train.guide_is_guess
-        cores = space.project(train.guide.whole) if is_near else train.mesher.guess(space)
+        if train.guide_is_guess:  # Without an energy, random directions could spoil it.
+            guesses.append(with_rank(space, space.project(train.guide.whole), 1, train.random))
+            continue
+        cores = train.mesher.guess(space)
         if train.equation.scales.weakness > 1 and len(train.equation.cells) > 1:
             cores = space.project(_with_steps(train, space.function(cores)))
         guesses.append(with_rank(space, cores, rank, train.random))
