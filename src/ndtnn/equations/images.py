@@ -60,6 +60,11 @@ def images(
     return [summed(*pair, tolerance) for pair in zip(summands.values(), within, strict=True)]
 
 
+def kronecker(weights: Tensor, core: Tensor) -> Tensor:
+    """The core of a TT operator times a train, if the (R, F, R′) `weights` mix F factors."""
+    return torch.einsum("afc,bmd->abfmcd", weights, core).flatten(4).flatten(2, 3).flatten(0, 1)
+
+
 def summed(parts: Sequence[Separated], grid: Grid, tolerance: float) -> Functional:
     """The sum of trains whose bases hold masses: first at the grid's nodes, then at any edges.
 
@@ -147,4 +152,4 @@ def _applied(
         for weight, factor in summands:
             weights[source, factors.index(factor), target] += weight
     basis = torch.cat([loads[_Use(factor, interval)] for factor in factors], 1)
-    return basis, torch.kron(weights, core.contiguous())
+    return basis, kronecker(weights, core)

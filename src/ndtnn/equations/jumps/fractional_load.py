@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import breaks
-from ndtnn.equations.images import summed, without_brackets
+from ndtnn.equations.images import kronecker, summed, without_brackets
 from ndtnn.equations.jumps.subordination import Subordination
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.equations.terms.gaussians import densities, tails
@@ -56,7 +56,7 @@ class FractionalLoad:
             nodes, weights = grid[-1].nodes, grid[-1].weights[:, None]
             defects = self._defects(axis, functions, nodes, self._sigmas(axis, numbers))
             images.append((functions(nodes) * weights, defects * weights))
-        cores = [*map(torch.kron, _telescope(u), (own.contiguous() for own in as_train(u.cores)))]
+        cores = [*map(kronecker, _telescope(u), as_train(u.cores))]
         parts = [
             Separated(grid, [torch.cat([own, d[k]], 1) for own, d in images], cores, u.scale * w)
             for k, w in enumerate(self.rule.weights(numbers).tolist())
@@ -139,4 +139,4 @@ def _telescope(u: Separated) -> list[Tensor]:
     cores = [core] * len(u.cores)
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][..., 1:]
-    return [own.contiguous() for own in cores]
+    return cores
