@@ -48,7 +48,9 @@ class Grading:
     interfaces: Sequence[float] = ()
     # Singular points at which a material has a corner, with the λ for which u is like r^λ there.
     corners: Mapping[float, float] = field(default_factory=dict)
-    layers: Mapping[float, float] = field(default_factory=dict)  # A drift's, by end: their widths.
+    layers: Mapping[float, float] = field(
+        default_factory=dict
+    )  # A drift's, by place: their widths.
     reach: float = 1.0  # The length within which u is like a power at the corners.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
@@ -176,7 +178,7 @@ class Grading:
         def symbol(wave: float) -> float:
             return 1 + (self.symbol(wave) - lowest) / strength
 
-        return replace(self, symbol=symbol, is_held=True, layers={})
+        return replace(self, symbol=symbol, ends=[point], is_held=True, layers={})
 
     def _is_rough(self, low: float, high: float) -> bool:
         """Whether grading an element gains more than raising its degree."""

@@ -29,6 +29,7 @@ HIDDEN = 10.0  # Times the allowed error: richer elements reveal a smaller misfi
 HIDDEN_IF_CROWDED = 4.0  # Less of it if the misfit lies on all axes at once, as an image's does.
 SMALL = 1 / 3  # Of the load's norm. The margins above allow for a solution that is so small.
 SAME_PLACE = 1e-9
+SAME_LAYER = 1e-3  # A drift that turns by a jump is sampled about so closely.
 NEAR_A_WALL, NEXT_TO_NOTHING = 1 / 25, 1e-2  # Of an axis, and of a function's norm.
 
 
@@ -89,7 +90,12 @@ class SingularElements:
                 (extent, regularity.symbol(axis, 1.0)), cache(partial(regularity.symbol, axis))
             )
             cuts = sorted({place for own in crowded for place in own[axis]})
-            layers = regularity.outflow_layers[axis]
+            layers = {}
+            for place, width in regularity.outflow_layers[axis].items():
+                gap, nearest = min((abs(x - place), x) for x in radii)
+                place = nearest if gap < max(width, SAME_LAYER) else place
+                places += [] if place in (*ends, *places) else [place]
+                layers[place] = width
             ends = sorted(layers) if regularity.is_hyperbolic else ends
             if equation.scales.is_smooth_at_calm_walls:
                 own = [content[axis] for content in contents[: len(self.functions)]]

@@ -1,14 +1,15 @@
 """What a drift does to a solution, as far as that is known before any solve.
 
-It leaves thin layers where it meets a wall. And it empties the domain faster than diffusion would,
-or holds u in, which makes the operator nearly singular. Lengths are those of the unit box.
+It leaves thin layers where it meets a wall, or itself. And it empties the domain faster than
+diffusion would, or holds u in, which makes the operator nearly singular.
+Lengths are those of the unit box.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,6 +36,7 @@ THIN = 1 / 40  # One element of a usual degree resolves any wider layer.
 UNRESOLVED = 1e-8  # A layer that is thinner may lie within the last element.
 WIDTHS = np.geomspace(1e-13, 1, 66)
 INSIDE = 1e-12  # A fit is read so far within a face, since it is zero beyond.
+SAMPLES = 4096  # Along an axis, between which a zero of the drift is interpolated.
 CELLS, LINES = 200, 8  # Of the random walk along an axis, and the lines that its drift averages.
 
 
@@ -120,7 +122,24 @@ class Flow:
             width = 0.0 if model.is_hyperbolic and not self._is_inflow(face) else width
             if width < THIN:
                 found[axis][own.position] = min(width, found[axis].get(own.position, width))
+        for axis in {own.axis for own in model.velocity.components}:
+            found[axis] |= {place: width for place, width in self._sinks(axis) if width < THIN}
         return found
+
+    def _sinks(self, axis: int) -> Iterator[tuple[float, float]]:
+        """The planes across an axis that the drift runs into from both sides, and their layers."""
+        velocity = self.model.velocity
+        if any(speed.axes != (axis,) for own, _, speed in velocity.components if own == axis):
+            return
+        points = self._points[:1].repeat(SAMPLES + 1, 1)
+        points[:, axis] = torch.linspace(0, 1, SAMPLES + 1).to(points)
+        values = self._along(velocity, axis, points).numpy()
+        signs = np.sign(values) * (np.abs(values) > TANGENTIAL * self._speeds[axis])
+        for before, after in pairwise(signs.nonzero()[0].tolist()):
+            if signs[before] > signs[after] and after - before <= 2:
+                slope = SAMPLES * (values[before] - values[after]) / (after - before)
+                place = float(before / SAMPLES + values[before] / slope)
+                yield place, self._width(axis, slope * WIDTHS)
 
     @property
     def speed_at_walls(self) -> float:
@@ -213,9 +232,12 @@ class Flow:
                 return (values.mean(1) - own.least[axis]).clamp_min(0).cpu().numpy()
         return 0.0
 
-    def _width(self, axis: int, speed: float) -> float:
-        """The length below which the rest of the operator outweighs a drift of this speed."""
-        if speed <= TANGENTIAL * self._speeds[axis]:
+    def _width(self, axis: int, speed: float | np.ndarray) -> float:
+        """The length below which the rest of the operator outweighs a drift.
+
+        Its speed is one number, or that at each of the `WIDTHS`.
+        """
+        if np.max(speed) <= TANGENTIAL * self._speeds[axis]:
             return math.inf
         is_damped = self._symbol(axis)(1 / WIDTHS) * WIDTHS >= speed
         return (
