@@ -43,7 +43,12 @@ def test_layers_conduct_in_series(conductivity, layers):
     u = ndtnn.solve(problem | {"boundary": DRIVEN[:2]}, tolerance=1e-5)
     resistances = np.cumsum([0, *1 / np.array(layers)]) / len(layers)
     edges = np.linspace(0, 1, len(resistances))
-    assert error_of(u, lambda x: np.interp(x[:, 0], edges, resistances / resistances[-1]), POINTS[:, :1]) < 1e-5
+    assert (
+        error_of(
+            u, lambda x: np.interp(x[:, 0], edges, resistances / resistances[-1]), POINTS[:, :1]
+        )
+        < 1e-5
+    )
     assert u.flux(1) == pytest.approx(3 / resistances[-1], rel=1e-4)
 
 
@@ -97,7 +102,11 @@ def test_the_modes_of_unequal_axes():
     [
         {},  # The exterior is derived.
         {
-            "boundary": [{"where": "x = 0", "dirichlet": "exact"}, {"where": "y = 1", "robin": 2}, "neumann"],
+            "boundary": [
+                {"where": "x = 0", "dirichlet": "exact"},
+                {"where": "y = 1", "robin": 2},
+                "neumann",
+            ],
             "capacity": "1 + y",
             "reaction": lambda x: x[:, 0],
             "exact": "(exp(x) * sin(2*y) + 1) * (1 + t)",
@@ -117,7 +126,9 @@ def test_a_derivative_agrees_with_differences(text):
     node, points = parse(text, 2), torch.from_numpy(0.1 + 0.8 * POINTS[:5])
     step = torch.tensor([1e-6, 0], dtype=torch.float64)
     differences = (evaluate(node, points + step) - evaluate(node, points - step)) / 2e-6
-    assert evaluate(derivative(node, 0), points).tolist() == pytest.approx(differences.tolist(), abs=1e-8)
+    assert evaluate(derivative(node, 0), points).tolist() == pytest.approx(
+        differences.tolist(), abs=1e-8
+    )
 
 
 @pytest.mark.parametrize(

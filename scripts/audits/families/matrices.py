@@ -19,12 +19,16 @@ def case(draw: Draw) -> Case:
     g = draw.choice("growth", [0, 1, 6]) * draw.uniforms("direction", dim, -0.2, 1) / dim
 
     def along(vector: np.ndarray) -> str:
-        return " + ".join(f"{w!r} * {parts.coordinate(box, i)}" for i, w in enumerate(vector.tolist()))
+        return " + ".join(
+            f"{w!r} * {parts.coordinate(box, i)}" for i, w in enumerate(vector.tolist())
+        )
 
     a, phase, sides = f"exp({along(g)})", f"{along(k)} + 1", parts.sides(box)
     waves = f"{float(k @ nu @ k)!r} * sin({phase}) - {float(g @ nu @ k)!r} * cos({phase})"
     problem = {
-        "domain": parts.union(box, draw.choice("shape", ["box", "box", "L"] if dim == 2 else ["box"])),
+        "domain": parts.union(
+            box, draw.choice("shape", ["box", "box", "L"] if dim == 2 else ["box"])
+        ),
         "operator": {"laplacian": (nu * np.outer(sides, sides)).tolist()},
         "conductivity": a,
         "source": f"{size} * {a} * ({waves})",

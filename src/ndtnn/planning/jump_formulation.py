@@ -215,7 +215,7 @@ class JumpFormulation(Formulation):
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
         if (interfaces := self.model.interfaces).least_error > self.target:
             yield (
-                f"where materials meet at a corner the solution is like r^{interfaces.exponent:.2g}, "
+                f"where materials meet at a corner, u is like r^{interfaces.exponent:.2g}, "
                 "which float64 cannot resolve, and fluxes may be far off; let good conductors "
                 "overlap, or keep them apart, where they now touch in a point"
             )

@@ -90,6 +90,11 @@ MEANINGS = (
         "pde equation eq weak_form",
         "the equation is fixed; give its 'conductivity' or 'operator', 'reaction' and 'source'",
     ),
+    Meaning(
+        PROBLEM,
+        "anisotropy anisotropic tensor",
+        "give a matrix, as in operator: {laplacian: [[2, 1], [1, 3]]}",
+    ),
     Meaning(PROBLEM, "kappa", "write 'conductivity' for κ in −∇·(κ∇u), and 'reaction' for κu"),
     Meaning(PROBLEM, "alpha", "write 'conductivity' for a diffusivity; an order is 'fractional'"),
     Meaning(RULE, "periodic", "'periodic' is a key of the problem, as in periodic: [x]"),
@@ -103,7 +108,6 @@ MEANINGS = (
 )
 NOT_SERVED = {
     "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
-    "anisotropy anisotropic tensor": "anisotropic diffusion is not served yet",
     "inside mask radius circle disk sphere ball cylinder polygon": (
         "curved domains are not served yet; give 'domain' as a list of boxes"
     ),

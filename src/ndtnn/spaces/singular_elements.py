@@ -56,6 +56,7 @@ class SingularElements:
         crowded, contents = [*map(crowded_places, data)], [*map(axis_content, data)]
         self.gradings, material = [], regularity.interfaces
         self.seen, self.has_face_corners = share_seen(material), bool(material.face_reach)
+        self.has_corners = material.exponent < 1
         symbols: dict[object, Callable[[float], float]] = {}  # Axes that are alike share theirs.
         for axis in range(equation.dim):
             ends = equation.breaks(axis)

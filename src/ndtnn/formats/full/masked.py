@@ -101,7 +101,8 @@ class MaskedTensor(FullTensors):
     def _surplus(self, system: System, deadline: Deadline) -> Separated | None:
         """What a richer mesh adds to the block, as one function, relative to the block's norm."""
         richer = tuple(self._elements.richer(self.mesh))
-        reduction = AT_FACE_CORNERS if self._elements.has_face_corners else INDICATOR_REDUCTION
+        reduction = AT_CORNERS if self._elements.has_corners else INDICATOR_REDUCTION
+        reduction = AT_FACE_CORNERS if self._elements.has_face_corners else reduction
         effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
         done = self._solve(system, richer, self._on(richer), effort)
         if deadline.passed or done.is_blind:
