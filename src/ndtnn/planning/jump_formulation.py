@@ -66,6 +66,11 @@ class JumpFormulation(Formulation):
         is_undamped = self.case.is_steady and not any(map(any, reactions.values()))
         if is_undamped and self.case.is_hyperbolic and not self.case.has(Gaussian, Radial):
             check_steady_drift(self.case)
+        if self.case.is_density and (pieces := len(model.floating)) > 1:
+            raise InputError(
+                f"no unique stationary density: the domain has {pieces} pieces that exchange no "
+                "mass; solve each by itself, or give 'initial' and 'time'"
+            )
         if is_undamped and trapped_rate(model) < LEAST_ERROR * model.jump_rate:
             raise InputError(
                 "no steady solution: the shift carries mass to an insulated face from which no "
