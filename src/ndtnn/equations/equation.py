@@ -184,8 +184,15 @@ class Equation:
     @cached_property
     def plain_mass_operator(self) -> Operator:
         """M without its capacity."""
-        plain = self.mass.plain if isinstance(self.mass, VaryingMass) else self.mass
-        return _operator([plain], self.domain.unit_boxes)
+        return _operator([self._plain_mass], self.domain.unit_boxes)
+
+    @property
+    def _plain_mass(self) -> MassTerm:
+        return self.mass.plain if isinstance(self.mass, VaryingMass) else self.mass
+
+    def as_guide(self, u: Piecewise, tolerance: float) -> Piecewise:
+        """M u, for the elements to follow. A continuous solution does not follow the capacity."""
+        return (self._plain_mass if self.is_continuous else self.mass).times(u, tolerance)
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:
         """One axis's factor of M without its capacity. Bases are orthonormal under it."""

@@ -56,7 +56,7 @@ class Eigenpairs:
         self.aim = max(tolerance, rounding, LEAST_ERROR)
         self.scales = Scales(equation.scales.gap, noise, zero_modes(equation), self.aim, growth)
         self._guards = one.parts[0].cores[0].new_ones(2 + count // 5)
-        guide = RightHandSide(equation.weighted(one, self.aim / 100), self.aim / 100)
+        guide = RightHandSide(equation.as_guide(one, self.aim / 100), self.aim / 100)
         self.block = new_format(equation.shifted, guide, self.aim, count + len(self._guards))
         self.block.landscape = landscape
         # Rank is not spent on the errors of early sweeps, so those have a looser aim.

@@ -116,11 +116,17 @@ class Scheme:
         start, typical = self.initial_state, self.problem.typical_load
         surviving = max(self.surviving_detail(INITIAL_LAYER), FAINTEST * self.tolerance)
         terms = [
-            (surviving * start.amplitude, self.mass_times(start.shape).function),
+            (
+                surviving * start.amplitude,
+                self.equation.as_guide(start.shape, LOAD * self.tolerance),
+            ),
             (min(1.0, self.speed), typical.outline.function),
         ]
         for term in filter(attrgetter("is_lifted"), self.problem.forcing.terms):
             pairs = zip(term.peaks, term.profiles, strict=True)
             terms += [(min(1.0, self.speed) * peak, load.outline.function) for peak, load in pairs]
         guide = RightHandSide(combined(terms, typical.tolerance), typical.tolerance)
-        return guide if guide.scale else self.mass_of_one
+        if guide.scale:
+            return guide
+        one, tolerance = constant_on_cells(self.equation.cells, self.device), LOAD * self.tolerance
+        return RightHandSide(self.equation.as_guide(one, tolerance), tolerance)
