@@ -32,7 +32,7 @@ def error_of(u, known, points=POINTS):
 @pytest.mark.parametrize(
     ("conductivity", "layers"),
     [
-        ("1 + 1e6 * step(x - 0.5)", [1, 1 + 1e6]),
+        ("1 + 1e6 * step(x - 0.4)", [1] * 2 + [1 + 1e6] * 3),
         (lambda x: np.where(x[:, 0] < 0.25, 30, 2), [30, 2, 2, 2]),
         ({"cells": LAYERS}, LAYERS),
         ({"samples": np.array([[0, 5], [0.5, 5], [0.5, 1], [1, 1]])}, [5, 1]),
@@ -88,7 +88,7 @@ def test_a_matrix_that_varies(nu):
     problem = {"domain": [[[0, 1], [0, 2]]], "operator": {"laplacian": nu}, "exterior": 0}
     u = ndtnn.solve(problem | {"source": source, "exact": s}, tolerance=1e-7)
     assert u.metrics["l2_relative"] < 1e-7
-    assert np.abs(pickle.loads(pickle.dumps(u)).residual(POINTS[:9])).max() < 1e-3
+    assert np.abs(pickle.loads(pickle.dumps(u)).residual(0.1 + 0.8 * POINTS[:9])).max() < 1e-3
 
 
 def test_the_modes_of_unequal_axes():

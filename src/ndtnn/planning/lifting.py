@@ -112,6 +112,8 @@ class Lifting:
             ends, whole = breaks(self.model.domain, axis), panels.interval
             for coefficient in self.model.coefficients:
                 panels = panels.merged(coefficient.grid[axis], whole)
+            for own in self.model.diffusivity.grids(axis) if self.model.diffusivity else ():
+                panels = panels.merged(own, whole)
             for family in self._bounded.families:
                 places = tuple(end + family.shifts[axis] for end in ends)
                 panels = layered(panels, places, family.sigmas[axis], whole)

@@ -9,6 +9,7 @@ import torch
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.terms.differential import Differential, Summand
 from ndtnn.tensors.multiplier import Multiplier
+from ndtnn.tensors.quadrature import Panels
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,17 @@ class Diffusivity:
             scaled = value.times(1 / (stiffness * extents[row] * extents[column]))
             summands += [Summand(scaled, *axes) for axes in {(row, column), (column, row)}]
         return Differential(summands, len(extents), "laplacian", True)
+
+    def grids(self, axis: int) -> list[Panels]:
+        """The panels of the entries that vary along an axis."""
+        values = (value for _, _, value in self.entries if axis in value.axes)
+        return [*dict.fromkeys(own.function.grid[own.axes.index(axis)] for own in values)]
+
+    @property
+    def varies(self) -> bool:
+        return any(
+            len(own.nodes) > 1 for axis in range(len(self.least)) for own in self.grids(axis)
+        )
 
     def homogeneous(self) -> "Diffusivity":
         """One material, with the `least` values."""

@@ -78,7 +78,8 @@ def with_operator(
     waves = np.geomspace(1, 1e8) / wave_range.detail
     if outline.is_singular and (weaker := waves[gaussians(waves**2) < strength]).size:
         layer = float(1 / weaker[-1])
-        if is_smooth and not outline.coefficients:  # Then u has only the waves of its data.
+        varies = outline.coefficients or (outline.diffusivity and outline.diffusivity.varies)
+        if is_smooth and not varies:  # Then u has only the waves of its data.
             layer = max(layer, min(wave_range.detail, _shortest_wave(data, domain.extents)))
         wave_range = replace(wave_range, detail=layer)
         gaussians = as_gaussians(parts, wave_range, allowed.symbol)
