@@ -44,7 +44,7 @@ def test_all_kinds_of_rule_in_other_units(tmp_path):
 def test_walls_that_meet_share_the_source():
     rules = [{"where": "x = 0"} | WALL, {"where": "y = 0"} | WALL, WALL]
     u = solve({"boundary": rules, "source": 1})
-    assert fluxes(u, 3) == pytest.approx([0.25, 0.25, 0.5], abs=3e-6)
+    assert fluxes(u, 3) == pytest.approx([0.25, 0.25, 0.5], rel=2e-6)
 
 
 @pytest.mark.parametrize("beta", [1e-3, 1e7])

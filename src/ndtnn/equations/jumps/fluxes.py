@@ -110,11 +110,15 @@ class FaceFluxes:
 
 
 def _shared(left: Tensor) -> Tensor:
-    """(walls, j) from (tests, levels, j). The first test is the constant, and gives their sum."""
+    """(walls, j) from (tests, levels, j). The first test is the constant, and gives their sum.
+
+    What the others miss of that sum is shared among the walls by the sizes of their fluxes.
+    """
     if len(left) == 1:
         return left[:, 0]
     each = torch.stack([_settled(levels) for levels in left[1:]])
-    return each + (left[0, 0] - each.sum(0)) / len(each)
+    sizes = each.abs().amax(1, keepdim=True).clamp_min(torch.finfo(each.dtype).tiny)
+    return each + sizes / sizes.sum() * (left[0, 0] - each.sum(0))
 
 
 def _settled(levels: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """Test functions that are one on a rule's faces, by which its flux is read from the weak form.
 
 Where those faces meet another rule's, no continuous function is one on the first and zero on the
-second. There it falls to zero in a layer, with a shape that is orthogonal to polynomials. So the
-other face's flux adds next to nothing, if the layer is thin enough for that flux to be smooth.
+second. It is then a half on their edge, and gets from there to each value in a layer whose shape is
+orthogonal to polynomials. So the layers add next to nothing if the fluxes are smooth across them,
+and what a singular edge adds on its two sides largely cancels.
 
 Each axis is cut at the faces' ends, into points and the pieces between them, which alternate. A
 set of faces is a train of zeros and ones over these, and each of them stands for one function.
@@ -56,6 +57,9 @@ class WallTests:
         self.levels = len(widths)
         self.bases = [self._functions(i, widths, degree, device) for i in range(equation.dim)]
         self.trains = [_cores(train) for train in (one, *closures)]
+        if meet:
+            halves = total([one.times(1.5), *(own.times(-0.5) for own in closures)], LOSSLESS)
+            self.trains[1:] = [[*map(_times, own, _cores(halves))] for own in self.trains[1:]]
 
     def _closure(self, one: Separated, regions: Sequence[Region]) -> Separated:
         """One on the regions' faces and their edges, and zero elsewhere."""
@@ -106,6 +110,11 @@ def _layer(s: Tensor, degree: int) -> Tensor:
 
 def _masked(train: Separated, masks: Sequence[Tensor]) -> Separated:
     return replace(train, bases=[b * mask for b, mask in zip(train.bases, masks, strict=True)])
+
+
+def _times(first: Tensor, second: Tensor) -> Tensor:
+    """A core of the product of two trains."""
+    return torch.einsum("amb,cmd->acmbd", first, second).flatten(3).flatten(0, 1)
 
 
 def _cores(train: Separated) -> list[Tensor]:
