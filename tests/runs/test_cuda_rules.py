@@ -50,6 +50,17 @@ SOLVES = {
         },
         {"probes": [[2, 0.5]]},
     ),
+    "rules of a Laplacian": (
+        {
+            "dim": 2,
+            "operator": {"laplacian": 1},
+            "boundary": [
+                {"where": "x = 0 and y < 0.5", "dirichlet": 0},
+                {"robin": 9, "ambient": "y"},
+            ],
+        },
+        {},
+    ),
     "modes": ({"domain": LSHAPE, "boundary": "neumann", "modes": 2, "delta": 0.2}, {}),
     "modes of jumps": ({"dim": 2, "operator": {"fractional": 0.5}, "exterior": 0, "modes": 2}, {}),
 }
