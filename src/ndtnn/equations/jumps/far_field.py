@@ -46,7 +46,8 @@ class FarField:
 
     @property
     def boxes(self) -> list[Box]:
-        return [self.samples.grown(REACH * sigma) for sigma in self.rule.deviations(self.lasts)]
+        sigmas = self.rule.deviations(self.lasts).tolist()
+        return [self.samples.grown(REACH * sigma) for sigma in sigmas]
 
     def _last_felt(self) -> int:
         """The first Gaussian from which on the means on lines can be extrapolated."""
