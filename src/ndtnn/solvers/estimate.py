@@ -7,6 +7,7 @@ roughly for the difference.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate
@@ -79,7 +80,7 @@ class ErrorEstimator:
             self._fit_closer(error, size, deadline)
         if self.has_closer_data and self._effect is None and not deadline.passed:
             assert self.refitted
-            self._effect = self._effect_of(self.refitted[0], deadline)
+            self._effect = self._effect_of(self.refitted[0], size, deadline)
         if self._effect is None or not self.refitted:
             return self._total(error, _unmeasured(given, size), u)
         data = math.hypot(self._effect / size, _unmeasured(self.refitted[0], size))
@@ -150,10 +151,12 @@ class ErrorEstimator:
         total = math.hypot(solver, data, rounding, operator_fit)
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 
-    def _effect_of(self, closer: RightHandSide, deadline: Deadline) -> float | None:
-        refiner = self.refiner(closer.minus(self.right_hand_side), ROUGHLY)
+    def _effect_of(self, closer: RightHandSide, size: float, deadline: Deadline) -> float | None:
+        """Two lifts may differ by noise alone. Beside an offset, a solve does not chase that."""
+        floor = NEGLIGIBLE**2 / ROUGHLY * self.target * size if closer.lift else 0.0
+        refiner = self.refiner(replace(closer.minus(self.right_hand_side), offset=floor), ROUGHLY)
         refiner.reach(ROUGHLY, deadline)
-        return refiner.function().norm() if math.isfinite(refiner.error) else None
+        return refiner.function().plus(-floor).norm() if math.isfinite(refiner.error) else None
 
 
 def _unmeasured(b: RightHandSide, size: float) -> float:
