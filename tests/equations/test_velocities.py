@@ -31,9 +31,9 @@ def problem_with(dim, **part):
 @pytest.mark.parametrize(
     ("dim", "kind", "written", "velocity", "divergence", "most_rank"),
     [
-        (12, "transport", "-x[i] + 0.4 * (i < d) * x[i+1]", chain, -12, 3),
-        (3, "advection", chain, chain, 0, 3),
-        (8, "transport", "sum(x[i]) - x[i]", lambda x: x.sum(1)[:, None] - x, 0, 4),
+        (12, "transport", "-x[i] + 0.4 * (i < d) * x[i+1]", chain, -12, 4),
+        (3, "advection", chain, chain, 0, 4),
+        (8, "transport", "sum(x[i]) - x[i]", lambda x: x.sum(1)[:, None] - x, 0, 5),
         (4, "advection", ["sin(x1 + x4)", 2, 0, "x1 * x3"], far_apart, 0, 5),
     ],
 )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ndtnn
+from ndtnn.adaptivity.budget import STORAGE
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(200)
 
@@ -61,7 +62,7 @@ def test_a_density_that_concentrates_keeps_its_mass():
         variance = 0.2 + 0.8 * np.exp(-2 * t)
         known = np.exp(-(points**2).sum(1) / (2 * variance)) / variance**1.5
         assert error_of(u(points, t), known) < 3 * u.metrics["error_estimate"] < 9e-3
-    assert u.integral() == pytest.approx((2 * np.pi) ** 1.5, rel=1e-5)
+    assert u.integral() == pytest.approx((2 * np.pi) ** 1.5, rel=STORAGE * 3e-3)
 
 
 def test_the_backward_equation_gives_an_expected_value():

@@ -179,6 +179,8 @@ class TransientSolver:
         step, sweep, end = solved.step, solved.sweep, self.scheme.rule.end
         if self.scheme.is_density:
             lost = restore_mass(self.format, step.system, self.scheme.mass_of_one)
+            # What is lost in a step that outlasts all mixing has the density's own shape.
+            lost /= max(step.system.length * self.scheme.equation.scales.gap, 1)
             solved = solved._replace(truncation=max(solved.truncation, lost))
         norm = math.sqrt(float(sweep.gram.trace())) or 1
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
