@@ -124,11 +124,11 @@ def tested(
     for part in weak:
         matrices = [part.against(axis, basis) for axis, basis in enumerate(bases)]
         # `add` reads no grid, so tested bases add up as functions do.
-        both = add(
+        summed = add(
             Separated([], [own.basis for own in loads], [own.core for own in loads]),
             replace(part.density, bases=matrices),
         )
-        loads = [*map(AxisLoad, [both.scale * both.bases[0], *both.bases[1:]], both.cores)]
+        loads = [*map(AxisLoad, [summed.scale * summed.bases[0], *summed.bases[1:]], summed.cores)]
     return loads
 
 
