@@ -126,6 +126,7 @@ class ErrorEstimator:
     def _fit_closer(self, error: float, size: float, deadline: Deadline) -> None:
         """Fit and round the data anew, if their errors could matter to a solution of this norm."""
         best, asked = self.refitted or (self.right_hand_side, math.inf)
+        error = max(error, best.dropped / size) if best.lift else error  # A lift may be all of u.
         allowed, tolerance, rounding = NEGLIGIBLE * max(error, NOISE), asked, best.tolerance
         wanted = NEGLIGIBLE * min(allowed, self.target)
         # Data that missed the last tolerance, as rough or measured ones do, will miss this too.
