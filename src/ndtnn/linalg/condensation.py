@@ -15,6 +15,7 @@ from ndtnn.clock import check_time
 from ndtnn.tensors.axis_functions import AxisFunctions
 
 MOST_OPERATIONS = 6e10  # Of all the factorisations: about two seconds.
+SHIFTED = 12  # A time step has three shifts, and a complex product is four real ones.
 
 
 class Element(NamedTuple):
@@ -33,9 +34,14 @@ def elements_of(basis: AxisFunctions) -> list[Element]:
     ]
 
 
-def is_affordable(elements: Sequence[Element], width: int) -> bool:
+def is_affordable(elements: Sequence[Element], width: int, shift: complex) -> bool:
     sizes = [len(_shared(elements)), *(len(own) + len(shared) for own, shared in elements)]
-    return sum((size * width) ** 3 for size in sizes) <= MOST_OPERATIONS
+    return sum((size * width) ** 3 for size in sizes) * (SHIFTED if shift else 1) <= MOST_OPERATIONS
+
+
+def shifted(along: Tensor, count: int, shift: complex) -> Tensor:
+    """The matrices of A + shift · M, from A's `count` and then M's. Complex, if it is shifted."""
+    return torch.cat([along[:count], complex(shift) * along[count:]]) if shift else along
 
 
 class Condensation:
@@ -44,6 +50,8 @@ class Condensation:
     def __init__(
         self, along: Tensor, across: Tensor, elements: Sequence[Element], mask: Tensor | None = None
     ) -> None:
+        across = across.to(along.dtype)
+
         def block(rows: Tensor, columns: Tensor) -> Tensor:
             check_time(((len(rows) + len(columns)) * across.shape[1]) ** 3)
             entries = torch.einsum("eij,eab->iajb", along[:, rows][..., columns], across)

@@ -40,10 +40,10 @@ class Pencil:
 
     Without `apply_mass`, M is the identity, and the subspaces need not have its diagonal. On a
     line, `matrices` gives both operators as (n, n) matrices. `stronger` builds a preconditioner
-    for A that costs more than the subspaces', for when that one fails. It gives None if
-    that would cost too much. If a capacity varies,
+    for A that costs more than the subspaces', for when that one fails. If a capacity varies,
     errors are not measured under M, but under `apply_plain`, which is M without it. M is then
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
+    If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
     """
 
     size: int
@@ -52,9 +52,10 @@ class Pencil:
     subspaces: Sequence[Subspace]
     is_symmetric: bool = True
     matrices: Callable[[], tuple[Tensor, Tensor]] | None = None
-    stronger: Callable[[], Map | None] | None = None
+    stronger: Callable[[], Map] | None = None
     apply_plain: Map | None = None
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
+    direct: Callable[[complex], Map | None] | None = None
 
     def tuned_to(self, shift: float) -> "Pencil":
         """The shift is rounded to a power of `SHIFT_RATIO`, so that many steps share subspaces."""

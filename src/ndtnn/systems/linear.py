@@ -72,18 +72,18 @@ def _by_conjugate_gradients(
     found = iterate(pencil.precondition, effort.max_iterations if pencil.stronger else iterations)
     if found.is_converged or effort.deadline.passed or not pencil.stronger:
         return found
-    second = iterate(pencil.stronger() or pencil.precondition, iterations)
+    second = iterate(pencil.stronger(), iterations)
     return second if second.is_converged or not effort.deadline.passed else found
 
 
 def _by_gmres(pencil: Pencil, residual: Tensor, effort: Effort, iterations: int) -> Iterated:
-    """After a short try, it starts again with any stronger preconditioner, or restarts less."""
+    """After a short try, it starts again with any direct solve, or with fewer restarts."""
     short = min(effort.max_iterations, SHORT_TRY)
     found = _restarted(pencil, pencil.precondition, residual, effort, short, short)
     if found.is_converged or effort.deadline.passed:
         return found
-    if stronger := pencil.stronger and pencil.stronger():
-        second = _restarted(pencil, stronger, residual, effort, effort.max_iterations, iterations)
+    if direct := pencil.direct and pencil.direct(0):
+        second = _restarted(pencil, direct, residual, effort, effort.max_iterations, iterations)
     else:
         room = max(effort.max_iterations, min(LONG_TRY, KRYLOV_ENTRIES // pencil.size))
         second = _restarted(pencil, pencil.precondition, residual, effort, room, iterations)

@@ -5,7 +5,7 @@ order 2k − 1 there. In between it has order k.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -14,12 +14,13 @@ from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.gmres import gmres
-from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.quadrature import gauss_rule, legendre
 
 TYPICAL_RATE = 4.0  # Over the step's length: about what the time derivative multiplies by.
 ENDS_WEIGHT = 0.25  # Of the errors at the step's two ends, beside the mean square over it.
+SHORT_TRY = 15  # Iterations, after which a direct solve is the quicker way.
 NEAR_ZERO = 0.05  # Of the step's largest norm. A solution that passes zero has no digits there.
 
 
@@ -99,15 +100,14 @@ class TimeStep(System):
             into, back = self.rule.into, self.rule.back
             waves = torch.complex(into.real @ scaled, into.imag @ scaled)
             if is_skewed:
-                shifts = (self.rule.rates / self.length - self.rate).tolist()
-                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, shifts)])
+                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, self._shifts)])
             waves.mul_(1 / self.length if is_skewed else inverses)
             return torch.addmm(back.real @ waves.real, back.imag, waves.imag, alpha=-1)
 
         def applied(x: Tensor) -> Tensor:
             return torch.addmm(pencil.operator(x), self.inertia, pencil.mass(x), beta=self.length)
 
-        residual = pencil.restricted(self.shares @ loads - applied(block)) / roots
+        residual = pencil.restricted(unbalanced := self.shares @ loads - applied(block)) / roots
         lacking = self.metric @ solved(residual)
         error = float((lacking.square() @ mass).sum().sqrt())
         if pencil.apply_plain:
@@ -115,14 +115,29 @@ class TimeStep(System):
         # A block that starts from zero is about as large as its error.
         allowed = effort.enough * (self._size(block @ pencil.plain(block).T) or NEAR_ZERO * error)
         reduction = max(effort.reduction, allowed / error if error else 1)
-        scaled, left = gmres(
-            lambda x: pencil.restricted(applied(pencil.prolonged(solved(x)))) / roots,
-            residual,
-            min(reduction, 1 if error < allowed / 3 else 0.5),
-            effort.max_iterations,
-            effort.deadline,
-        )
-        update = pencil.prolonged(solved(scaled))
+        wanted = min(reduction, 1 if error < allowed / 3 else 0.5)
+
+        def iterated(most: int) -> tuple[Tensor, float]:
+            scaled, left = gmres(
+                lambda x: pencil.restricted(applied(pencil.prolonged(solved(x)))) / roots,
+                residual,
+                wanted,
+                most,
+                effort.deadline,
+            )
+            return pencil.prolonged(solved(scaled)), left
+
+        most = effort.max_iterations
+        update, left = iterated(min(SHORT_TRY, most) if pencil.direct else most)
+        if pencil.direct and left > wanted and not effort.deadline.passed:
+            if inverse := self._inverse(pencil.direct):
+                error = _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
+                limits = min(wanted, max(effort.reduction, allowed / (error or 1))), most
+                update, left = gmres(
+                    lambda x: inverse(applied(x)), lacking, *limits, effort.deadline
+                )
+            else:
+                update, left = iterated(most)
         block = block + update
         size = self._size(gram := block @ pencil.plain(block).T)
         if not effort.is_indicator:
@@ -132,6 +147,22 @@ class TimeStep(System):
         is_converged = left <= max(reduction, 0.1)
         remaining = left * error / (size or 1) if is_converged else change
         return Correction(block, update, change, size or 1, gram, is_converged, remaining)
+
+    @property
+    def _shifts(self) -> list[complex]:
+        """In the time derivative's eigenvectors, the equations are length · (A + shift · M)."""
+        return list((self.rule.rates / self.length - self.rate).tolist())
+
+    def _inverse(self, direct: Callable[[complex], Map | None]) -> Map | None:
+        """That of the step's equations, on blocks."""
+        solves = [solve for solve in map(direct, self._shifts) if solve]
+
+        def inverse(residual: Tensor) -> Tensor:
+            waves = self.rule.into @ residual.to(self.rule.into.dtype) / self.length
+            solved = [solve(wave) for solve, wave in zip(solves, waves, strict=True)]
+            return (self.rule.back @ torch.stack(solved)).real.contiguous()
+
+        return inverse if solves else None
 
     def _size(self, gram: Tensor) -> float:
         norms = ((self.rule.samples @ gram) * self.rule.samples).sum(1).clamp_min(0).sqrt()

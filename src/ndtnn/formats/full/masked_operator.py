@@ -7,7 +7,7 @@ on each of the largest boxes that lie in the domain, which overlap, in the eigen
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import product
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
-from ndtnn.linalg.condensation import Condensation, elements_of, is_affordable
+from ndtnn.linalg.condensation import Condensation, elements_of, is_affordable, shifted
 from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.between_walls import between_walls
@@ -73,7 +73,7 @@ class MaskedOperator:
             [self._subspace(filled, numbers) for numbers in self._subdomains()],
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
-            stronger=None if equation.is_symmetric else lambda: self._direct_solve(stiff),
+            direct=None if equation.is_symmetric else partial(self._direct_solve, (stiff, mass)),
         )
         return self._with_capacity(pencil, filled) if equation.capacity.shape else pencil
 
@@ -98,14 +98,16 @@ class MaskedOperator:
         inverses = [torch.cholesky_inverse(torch.linalg.cholesky(gram)) for gram in self.grams]
         return transformed(tested_tensor(u, self.bases), inverses) * self.mask.flatten()
 
-    def _direct_solve(self, operators: Sequence[AxisOperator]) -> Map | None:
-        """For a plane, and a drift that defeats the subspaces; unless that is too dear."""
+    def _direct_solve(self, operators: Sequence[list[AxisOperator]], shift: complex) -> Map | None:
+        """(A + shift · M)⁻¹ in a plane, for a drift that defeats the subspaces; if affordable."""
         elements, shape = elements_of(self.bases[0]), self.mask.shape
-        if len(shape) != 2 or not is_affordable(elements, shape[1]):
+        if len(shape) != 2 or not is_affordable(elements, shape[1], shift):
             return None
-        first, second = operators
-        along = torch.tensordot(first.arrivals, first.matrices, dims=1)[second.sources]
-        solve = Condensation(along, second.matrices, elements, self.mask)
+        used = operators[: 2 if shift else 1]
+        along = [torch.tensordot(x.arrivals, x.matrices, dims=1)[y.sources] for x, y in used]
+        across = torch.cat([y.matrices for _, y in used])
+        both = shifted(torch.cat(along), len(along[0]), shift)
+        solve = Condensation(both, across, elements, self.mask)
         return lambda residual: solve(residual.view(shape)).flatten()
 
     def _on_bases(self, operator: Operator) -> list[AxisOperator]:

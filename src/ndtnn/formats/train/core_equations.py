@@ -1,6 +1,6 @@
 """The Galerkin equations of one core, with the other cores held still."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -53,9 +53,9 @@ class CoreEquations:
         if is_line and mass:
             matrices = lambda: (operators[0].middle.sum(0), operators[1].middle.sum(0))  # noqa: E731
         size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
-        stronger: Callable[[], Map | None] | None = None
+        stronger = direct = None
         if partition.is_whole and not is_symmetric:
-            stronger = partial(direct_solve, operators[0], sides[0][0].eigenbasis)
+            direct = partial(direct_solve, operators, sides[0][0].eigenbasis)
         elif partition.is_whole and has_room_for_lines(block[0]):
             stronger = partial(line_jacobi, operators[0], block[0])
         self.pencil = Pencil(
@@ -67,6 +67,7 @@ class CoreEquations:
             matrices,
             stronger,
             plain and (lambda x: self.vectors(plain(self.cores(x)))),
+            direct=direct,
         )
 
     def solve(self, effort: Effort) -> Correction:

@@ -1,4 +1,4 @@
-"""Steady problems with a drift, against closed forms."""
+"""Problems that a drift dominates, against closed forms."""
 
 import math
 
@@ -112,6 +112,13 @@ def test_a_wave_enters_and_leaves_beside_jumps():
     problem = {"dim": 1, "operator": operator, "exterior": wave, "initial": "sin(6 * x)", "time": 1}
     x, u = np.linspace(0, 1, 11), ndtnn.solve(problem, tolerance=1e-4)
     assert u(x[:, None], t=1) == pytest.approx(np.exp(-damping) * np.sin(6 * (x - 1)), abs=3e-4)
+
+
+def test_a_time_step_takes_a_rotation():
+    operator = {"advection": ["-y", "x"]}
+    problem = {"dim": 2, "domain": [-1, 1], "operator": operator, "initial": "x", "time": 3}
+    u = ndtnn.solve(problem | {"exterior": "x * cos(t) + y * sin(t)"}, tolerance=1e-3)
+    assert u([[0.5, 0], [1, -1]], t=3) == pytest.approx([-0.495, -1.131], abs=3e-3)
 
 
 WIND = {"dim": 1, "operator": [{"laplacian": 1}, {"advection": 1}], "exterior": 0}
