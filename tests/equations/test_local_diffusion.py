@@ -60,6 +60,15 @@ def test_a_checkerboard_has_kelloggs_solution():
     assert 1 / 3 < error_of(u, corner) / u.metrics["error_estimate"] < 3
 
 
+def test_a_perfect_conductor_does_not_magnify_the_error_of_a_flux():
+    """By Keller's duality, a square inclusion's conductance is one over that of its inverse."""
+    square, fluxes = "(0.3 < x < 0.7) * (0.3 < y < 0.7)", []
+    for a in (f"1 + 99999 * {square}", f"1 - 0.99999 * {square}"):
+        problem = {"dim": 2, "delta": 0, "conductivity": a, "boundary": DRIVEN}
+        fluxes.append(ndtnn.solve(problem, tolerance=1e-3).flux(1))
+    assert fluxes[0] * fluxes[1] == pytest.approx(1, abs=2e-3)
+
+
 def test_a_corner_that_cannot_be_resolved_is_named():
     problem = HELD | {"conductivity": "1 + 999 * step((x - 0.4) * (y - 0.5))", "source": 1}
     with pytest.warns(AccuracyWarning) as caught:

@@ -13,6 +13,7 @@ from ndtnn.equations.materials import BRACKET
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.domain import Domain
 from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
 CROSSINGS = 4000  # So many are drawn.
@@ -31,6 +32,7 @@ class Interfaces(NamedTuple):
 
     places: Sequence[Sequence[float]] = ()
     corners: Sequence[Mapping[float, float]] = ()
+    resistances: Sequence[Sequence[float]] = ()  # From each axis's start to each place, and to 1.
     # If faces have such corners too: the length, in the problem's own units, within which u is so.
     face_reach: float = 0.0
 
@@ -44,6 +46,14 @@ class Interfaces(NamedTuple):
         exponent = self.exponent
         return UNRESOLVED * shortest_element(exponent) ** (2 * exponent) if exponent < 1 else 0.0
 
+    def resistance(self, axis: int, x: Tensor) -> Tensor:
+        """A coordinate along an axis that hardly moves across a good conductor."""
+        if not self.resistances:
+            return x
+        edges = x.new_tensor([0, *self.places[axis], 1])
+        sums, stretch = x.new_tensor([0, *self.resistances[axis]]), Panels(edges).find(x)
+        return sums[stretch] + (x - edges[stretch]) * (sums.diff() / edges.diff())[stretch]
+
     def is_graded(self, axis: int) -> bool:
         return bool(self.places) and len(self.places[axis]) <= FEW
 
@@ -54,6 +64,24 @@ def shortest_element(exponent: float) -> float:
     Off the walls, an element passes on 1/h times float64's, and the contrast of 1/λ² magnifies it.
     """
     return float((NOISE / exponent**2) ** (1 / (1 + 2 * exponent)))
+
+
+def find_resistances(
+    material: Callable[[Tensor], Tensor], places: Sequence[Sequence[float]], random: Random
+) -> list[list[float]]:
+    """Each stretch between places counts as the best conductor that is drawn across it."""
+    edges = [random.uniform(0).new_tensor([0, *own, 1]) for own in places]
+    stretches = [random.uniform(CROSSINGS).argsort() % (len(own) - 1) for own in edges]
+    coordinates = (
+        torch.lerp(own[k], own[k + 1], random.uniform(CROSSINGS))
+        for own, k in zip(edges, stretches, strict=True)
+    )
+    values = material(torch.stack(list(coordinates), 1))
+    least, resistances = values[values > values.max() / VOID**1.5].min(), []
+    for own, k in zip(edges, stretches, strict=True):
+        best = least.expand(len(own) - 1).scatter_reduce(0, k, values, "amax")
+        resistances.append((own.diff() / best).cumsum(0).tolist())
+    return resistances
 
 
 def find_corners(

@@ -11,7 +11,7 @@ from torch import Tensor
 from ndtnn.adaptivity import budget
 from ndtnn.equations.cells import breaks
 from ndtnn.equations.coefficient_errors import CHECKED_POINTS, FIT_MARGIN
-from ndtnn.equations.interfaces import Interfaces, find_corners
+from ndtnn.equations.interfaces import Interfaces, find_corners, find_resistances
 from ndtnn.equations.jumps.diffusivity import Diffusivity
 from ndtnn.equations.materials import distinct_places, interfaces_of, relative_misfit, simplified
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
@@ -111,6 +111,9 @@ class DiffusionData:
         interfaces = Interfaces(
             self._places, find_corners(trace, *given, self.random.fork("corners"))
         )
+        if any(self._places):
+            resistances = find_resistances(trace, self._places, self.random.fork("resistances"))
+            interfaces = interfaces._replace(resistances=resistances)
         error = math.hypot(*self._errors())
         return replace(self._outline, entries=tuple(entries), error=error, interfaces=interfaces)
 

@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.interfaces import Interfaces
+from ndtnn.equations.regularity import Singularities
 from ndtnn.problem.domain import Face
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.algebra import inner, total
@@ -83,20 +85,25 @@ class WallTests:
     def _functions(
         self, axis: int, widths: Sequence[float], degree: int, device: torch.device
     ) -> AxisFunctions:
-        """Each level's functions add up to one. That of a point is one there."""
+        """Each level's functions add up to one. That of a point is one there.
+
+        A plain ramp is level across a good conductor, which would magnify the error of u.
+        """
+        regularity = self._equation.regularity
+        assert isinstance(regularity, Singularities)
+        material = regularity.interfaces if degree == 1 else Interfaces()
         pieces = list(pairwise(self._points[axis]))
-        edges = {*self._equation.breaks(axis)}
+        edges = {*self._equation.breaks(axis), *(material.places[axis] if material.places else ())}
         for low, high in pieces:
             edges |= {x for w in widths for x in (low + w * (high - low), high - w * (high - low))}
         every = Panels(torch.tensor(sorted(edges), dtype=torch.float64, device=device), degree + 1)
         panels = every.merged(every, (0.0, 1.0))
-        x = panels.nodes
+        x, s = panels.nodes, material.resistance(axis, panels.nodes)
         values = x.new_zeros(len(x), len(widths), 2 * len(pieces) + 1)
         for number, (low, high) in enumerate(pieces):
-            inside, lengths = panels.mask((low, high))[:, None], (high - low) * x.new_tensor(widths)
-            left, right = (
-                _layer((x[:, None] - end).abs() / lengths, degree) for end in (low, high)
-            )
+            ends = material.resistance(axis, x.new_tensor([low, high]))
+            inside, lengths = panels.mask((low, high))[:, None], ends.diff() * x.new_tensor(widths)
+            left, right = (_layer((s[:, None] - end).abs() / lengths, degree) for end in ends)
             for offset, shape in enumerate((left, 1 - left - right, right)):
                 values[..., 2 * number + offset] += inside * shape
         return AxisFunctions(panels, values.flatten(1))
