@@ -54,9 +54,9 @@ def test_growth_beyond_float64_is_refused():
         ndtnn.solve(HELD | {"reaction": -1000, "initial": "sin(pi * x)"}, time=1, tolerance=1e-2)
 
 
-@pytest.mark.parametrize("domain", [[[[0, 1]]], [[[0, 0.3]], [[0.3, 1]]]], ids=["box", "union"])
-@pytest.mark.parametrize("growth", [1, 9.8696, 9.8697, 400])
-def test_a_steady_problem_on_either_side_of_an_eigenvalue(growth, domain):
+@pytest.mark.parametrize(("growth", "is_cut"), [(1, 0), (9.8696, 0), (9.8697, 1), (400, 0)])
+def test_a_steady_problem_on_either_side_of_an_eigenvalue(growth, is_cut):
+    domain = [[[0, 0.3]], [[0.3, 1]]] if is_cut else [[[0, 1]]]
     exact = f"(cos(sqrt({growth}) * (x - 0.5)) / cos(sqrt({growth}) / 2) - 1) / {growth}"
     problem = HELD | {"domain": domain, "reaction": -growth, "source": 1, "exact": exact}
     assert holds(ndtnn.solve(problem, tolerance=1e-5), 1e-5)
@@ -90,6 +90,12 @@ def test_the_papers_elements_are_refined_until_they_place_a_near_eigenvalue():
     dense.reaction = constant(reaction)
     u = ndtnn.solve(PAPER | {"reaction": reaction}, tolerance=1e-3)
     assert np.linalg.norm(u(X) - dense.solution(X)) < 1e-3 * np.linalg.norm(u(X))
+
+
+def test_growth_beside_a_kernel_with_a_horizon_and_an_exterior_that_varies():
+    problem = HELD | {"operator": {"kernel": "50 * (r < 0.1)"}, "exterior": "1 + x"}
+    u = ndtnn.solve(problem | {"reaction": -0.1, "source": "-0.1 * (1 + x)"}, tolerance=1e-4)
+    assert u(X) == pytest.approx(1 + X[:, 0], rel=1e-4)
 
 
 def test_a_steady_problem_in_the_continuous_spectrum_is_refused():

@@ -82,7 +82,8 @@ class SingularElements:
                 is_sharp = 0 in corners or any(has_seam(own[axis]) for own in contents)
                 places += ends if is_sharp else ends[1:-1]
                 ends = []
-            joints += regularity.echoes(axis, [*ends, *places])
+            echoes = regularity.echoes(axis, [*ends, *places])  # The load may have shown some.
+            joints += [x for x in echoes if all(abs(x - own) > SAME_PLACE for own in joints)]
             extent, is_held = (
                 equation.domain.extents[axis],
                 bool(equation.boundary.walls),
