@@ -208,7 +208,7 @@ class _Reader(DataReader):
         materials = self.materials(given)
         is_local = all(isinstance(part, Laplacian | Drift) for part in parts)
         if isinstance(self.exact, Formula) and is_local:
-            known = (materials[role] for role in (Role.CONDUCTIVITY, Role.REACTION, Role.CAPACITY))
+            known = materials[Role.CONDUCTIVITY], materials[Role.REACTION], materials[Role.CAPACITY]
             local = Manufactured(domain.dim, self.exact.node, *known)
             self.manufactured = replace(local, operator=parts) if parts else local
         if self.exact and not is_local and str(given.get("source", "exact")).lower() == "exact":
