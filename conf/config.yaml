@@ -12,7 +12,7 @@ defaults:
 
 problem_file: null
 dim: null # 3 on the unit cube; the boxes' own where a problem has them
-delta: null # 0.05, or the problem file's
+delta: null # 0.05, or the problem file's; 0 is the local equation
 time: null # the final time, or [first, final]; this and the next two replace the problem's own
 modes: null # how many of the lowest eigenpairs
 probes: null # points, as in "[centre,[0.3,0.3,0.9]]"
