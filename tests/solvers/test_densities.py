@@ -71,3 +71,14 @@ def test_the_backward_equation_gives_an_expected_value():
     u = ndtnn.solve(problem | {"initial": "cos(x)", "time": 1}, tolerance=1e-5)
     x = np.linspace(-4, 4, 50)
     assert error_of(u(x), np.cos(x / np.e) * np.exp(-(1 - np.exp(-2)) / 4)) < 1e-5
+
+
+def test_a_long_run_lets_mass_cross_deep_barriers():
+    operator = [{"laplacian": 0.05}, {"transport": "x[i] - x[i]^3 + 0.02 * (1 + x[i+1])"}]
+    start = {"operator": operator, "initial": "prod(exp(-4 * (x[i] + 0.8)^2))", "time": 1e6}
+    u = ndtnn.solve(double_well(2, 0.05, 0) | start, tolerance=1e-3)
+    points = np.stack(np.meshgrid(2 * NODES, 2 * NODES), -1).reshape(-1, 2)
+    wells = (points**2 / 2 - points**4 / 4 + 0.02 * points).sum(1)
+    known = np.exp((wells + 0.02 * points.prod(1)) / 0.05)
+    known *= u.integral(0) / (4 * np.outer(WEIGHTS, WEIGHTS).ravel() @ known)
+    assert error_of(u(points), known) < 1e-3

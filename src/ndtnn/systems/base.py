@@ -47,7 +47,7 @@ class System(ABC):
     metric: Tensor  # (k, k): an error E of the block counts as ‖metric · E‖.
     shift = 0.0  # A + shift · M is about as hard to invert as these equations.
     needs_mass = True
-    tests_with_load = False  # Whether the space must hold the one load, which then has rank one.
+    tests_with_load = False  # Whether the space must hold the last load, which then has rank one.
     usual_count = 1  # Of such systems in a run, each counted by its cost.
 
     @abstractmethod

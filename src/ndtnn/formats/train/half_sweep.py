@@ -111,9 +111,9 @@ class HalfSweep:
             residuals = partition.apart(self._residual(*partition.factored(factors)))
             inverses = self.equations.preconditioners
             factors = tuple(map(along_the_residual, factors, counts, residuals, inverses))
-        if self.system.tests_with_load and not is_hurried:
+        if self.system.tests_with_load and partition.is_whole and not is_hurried:
             column = self.site.load.opened(self.sweepers[0].before[index].load)
-            factors = (widened(factors[0], column.flatten(0, 1)),)
+            factors = (widened(factors[0], column.flatten(0, 1)[:, -1:]),)
         frame, weights = partition.factored(factors)
         self.block = passed_on(weights, following, len(self.block))
         self.ranks[index + 1] = [len(own) for _, own in factors]

@@ -1,7 +1,7 @@
 """Keeping ∫ M u in time, for an operator that only moves u about.
 
-Galerkin's equations keep it only if the constant is a test function, which it seldom is in the
-frames of a density's train. Each step would lose a little, and a long run would add that up.
+Galerkin's equations keep it, since the steps hold the constant among their test functions. But each
+iteration still loses a little, and a long run would add that up.
 """
 
 import torch

@@ -72,8 +72,12 @@ def scaled_step(
     length = forcing.stop - now.time
     # Unforced, the exponential takes over the present decay, so that a pure mode needs one step.
     rate = forcing.rate if forcing.loads else capped_rate(now.decay_rate, now, length)
+    if scheme.is_density:  # Its mass stays the same, and the polynomial must follow that too.
+        rate = max(rate, -LEAD / length)
     loads = [(previous, now.amplitude * scheme.rule.start), *forcing.loads]
     loads = [(load, moments) for load, moments in loads if load.scale] or loads[:1]
+    if scheme.is_density:
+        loads.append((scheme.one, 0 * scheme.rule.start))
     shares = torch.stack([load.scale * moments for load, moments in loads], 1)
     scale = max(float(shares.abs().max()), SMALLEST)
     # Errors are relative to p, or to whichever of these the solution is known to reach.
@@ -89,4 +93,5 @@ def scaled_step(
         shares / scale,
         min(floor / scale, 1 / scheme.tolerance),
     )
+    system.tests_with_load = scheme.is_density
     return ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)

@@ -73,8 +73,13 @@ class Scheme:
         return RightHandSide(self.equation.weighted(function, tolerance), tolerance)
 
     @cached_property
+    def one(self) -> RightHandSide:
+        one = constant_on_cells(self.equation.cells, self.device)
+        return RightHandSide(one, LOAD * self.tolerance)
+
+    @cached_property
     def mass_of_one(self) -> RightHandSide:
-        return self.mass_times(constant_on_cells(self.equation.cells, self.device))
+        return self.mass_times(self.one.function)
 
     @cached_property
     def masses_of_lifts(self) -> dict[RightHandSide, RightHandSide]:

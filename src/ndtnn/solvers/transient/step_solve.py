@@ -15,6 +15,7 @@ from ndtnn.solvers.transient.state import State
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
 COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
+COARSEST_UNDER_DRIFT = 10
 # Beside an offset, u may be far smaller than the unknown, and the budget shrinks with it.
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
@@ -104,6 +105,8 @@ class StepSolver(NamedTuple):
         # Errors add in squares. Half of the sum is shared out by length, and half by number.
         share = math.sqrt((step.length + 1 / (USUAL_STEPS + self.steps)) / 2)
         surviving = scheme.surviving_detail(self.controller.layer_end - step.stop)
+        if not scheme.equation.is_symmetric:  # Unwatched elements could misplace mass for good.
+            surviving = max(surviving, 1 / COARSEST_UNDER_DRIFT)
         decayed = 1.0 if step.is_forced else now.amplitude / (now.peak_amplitude or 1)
         guide = scheme.guide.scale / step.scale * decayed
         return Budget(
