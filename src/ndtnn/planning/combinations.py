@@ -46,7 +46,7 @@ MASKED = Feature(
     lambda plan: plan.case.operator and plan.format_name == "masked",
 )
 SUM_OF_TRAINS = Feature(
-    "a fractional or laplacian part on a union of boxes",
+    "a fractional, laplacian or drift part on a union of boxes",
     lambda plan: plan.case.operator and plan.format_name == "train_sum",
 )
 

@@ -188,9 +188,12 @@ class SteadySolver:
     def _with_magnified_truncation(self, sweep: Sweep, budget: Budget) -> Sweep:
         """If the changes have stopped falling, they are the error. Then the bonds drop less."""
         changes = [] if self.convergence.is_refining else self.convergence.changes
-        if self.equation.is_symmetric or not changes or sweep.change < STALLING * changes[-1]:
+        if self.equation.is_symmetric or not changes:
             return sweep
-        if sweep.change > budget.truncation and sweep.truncation:
+        is_falling = sweep.change < STALLING * changes[-1]
+        if is_falling and changes[1:]:  # The first change only shows how poor the start was.
+            return sweep
+        if not is_falling and sweep.change > budget.truncation and sweep.truncation:
             self.caution *= max(budget.truncation / sweep.change, STALLING**2)
         return sweep._replace(remaining=max(sweep.remaining, sweep.change))
 
