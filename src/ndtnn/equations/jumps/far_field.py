@@ -64,17 +64,15 @@ class FarField:
                 sums[k - 1] += rule.beyond(k) * means[k - 1] + rest
             errors = np.nan_to_num(np.abs(np.diff(sums, axis=0)).max(1), nan=math.inf)
         errors = np.maximum(errors[1:], errors[:-1])[EXTRAPOLATED_FROM - 2 :]
-        size = self.samples.size or np.abs(means[np.isfinite(means)]).max()
-        is_enough = errors <= max(self.tolerance * self.stiffness * size, errors.min())
-        # A peak far away shows only under wider Gaussians, and a wave that aliases under all.
-        is_quiet = np.maximum.accumulate(errors[::-1])[::-1] <= errors[is_enough].max()
-        is_felt = is_quiet if is_quiet.any() and self._is_resolved(values) else is_enough
-        return EXTRAPOLATED_FROM + 1 + int(is_felt.argmax())
-
-    @staticmethod
-    def _is_resolved(values: Tensor) -> bool:
-        """Whether neighbouring samples mostly lie on a smooth curve."""
-        return bool((values.diff(2).abs() > values[:, 1:-1].abs() / 2).double().mean() < SPACING)
+        reaches = REACH * rule.deviations(numbers[EXTRAPOLATED_FROM:])
+        errors = errors[: max(int((reaches < _resolved_reach(offsets, values)).sum()), 1)]
+        # A peak far away shows only under wider Gaussians, so all of those must agree too.
+        errors = np.maximum.accumulate(errors[::-1])[::-1]
+        load = max(
+            self.stiffness * self.samples.size, np.abs(np.nan_to_num(sums[len(errors)])).max()
+        )
+        is_enough = errors <= max(self.tolerance * load, errors[-1])
+        return EXTRAPOLATED_FROM + 1 + int(is_enough.argmax())
 
     def _lines(self) -> tuple[Tensor, Tensor]:
         """The (n,) offsets from points of the domain along an axis, and the (lines, n) values."""
@@ -112,3 +110,11 @@ class FarField:
                 f"of order {order:g}: it must grow more slowly than {limit}; cut it off, as with "
                 "min(..., 1000), or give the part a stronger 'tempering'"
             )
+
+
+def _resolved_reach(offsets: Tensor, values: Tensor) -> float:
+    """The distance from which on the samples alias a wave. A few rough ones are only jumps."""
+    is_rough = values.diff(2).abs() > values.abs().amax(1, keepdim=True) / 2
+    distances = offsets[1:-1].abs().expand_as(is_rough)[is_rough].sort().values
+    few = int(SPACING * is_rough.numel())
+    return float(distances[few]) if len(distances) > few else math.inf
