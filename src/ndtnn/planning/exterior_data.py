@@ -78,11 +78,13 @@ class ExteriorData:
     def measured(self, datum: PlacedDatum, fit: Fit) -> Fit | None:
         """A fit for the far field, with its size and error where the jumps land, by their rates."""
         levels = (n for n, own in enumerate(self._levels) if datum.region.in_space in own)
-        if datum.role is not Role.EXTERIOR or (level := next(levels, None)) is None:
+        if not self.far_field or datum.role is not Role.EXTERIOR:
+            return None
+        if (level := next(levels, None)) is None:
             return None
         sites, share = self._landings(level, datum.region)
         values = self.datum(*sites)
-        size = max(share * rms(values), self._samples.size)
+        size = max(share * rms(values), self.far_field.size)
         return fit._replace(
             size=size, error=share * rms(fit.surrogate(sites) - values) / (size or 1)
         )
@@ -149,8 +151,9 @@ class ExteriorData:
 
     def _loosened(self, level: int, box: Box) -> Region:
         """Far away, few jumps land, and the datum may have decayed."""
+        assert self.far_field
         sites, share = self._landings(level, region := Region(box, is_steep=True))
-        felt = share * rms(self.datum(*sites)) / (self._samples.size or math.inf)
+        felt = share * rms(self.datum(*sites)) / (self.far_field.size or math.inf)
         return replace(region, slack=min(max(1 / (felt or 1), 1), MOST_SLACK) if level else 1.0)
 
 

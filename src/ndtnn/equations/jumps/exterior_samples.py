@@ -14,10 +14,11 @@ from ndtnn.tensors.quadrature import Interval, gauss_rule
 from ndtnn.tensors.random import Random
 
 LINES = 96  # Through the domain, along one axis each.
-NODES = 64  # On a line. A function that they resolve is smooth.
+NODES = 128  # On a line. A function that they resolve is smooth.
 RESOLVED = 1e-9
 MARGIN = 0.01  # Of each side: the lines reach so far past the bounding box, to see a jump there.
-HUGE = 10  # Times the largest value on the boundary.
+BESIDE = 0.1  # Of each side: so far out the datum's size is measured.
+HUGE = 10  # Times that size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +33,21 @@ class ExteriorSamples:
 
     @cached_property
     def size(self) -> float:
-        """The largest value just outside the bounding box."""
-        return float(self._on_lines[:, [0, -1]].abs().nan_to_num(0, 0).max())
+        """The largest value beside the bounding box. On its faces alone, the datum may be zero."""
+        points, axes = self.inside(max(LINES, 4 * self.domain.dim), "size"), self.open_axes
+        steps = self.inside(len(points), "steps") - self._bounds[:, 0]
+        for number, axis in enumerate(axes):
+            for side, end in enumerate(self._bounds[axis]):
+                rows = slice(2 * number + side, None, 2 * len(axes))
+                points[rows, axis] = end + (2 * side - 1) * BESIDE * steps[rows, axis]
+        values = torch.cat([self.at(points), self._on_lines[:, [0, -1]].flatten()])
+        return float(values.abs().nan_to_num(0, 0).max())
 
     @cached_property
     def is_tame(self) -> bool:
         """Whether a fit may run through the domain, and lose no digits outside it."""
-        values = self._on_lines
-        return bool(values.isfinite().all()) and float(values.abs().max()) <= HUGE * self.size
+        values = torch.cat([self._on_lines.flatten(), self.at(self._peaks)])
+        return float(values.abs().max()) <= HUGE * self.size
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -93,20 +101,18 @@ class ExteriorSamples:
         return torch.tensor(bounds, dtype=torch.float64, device=self.random.device)
 
     @cached_property
+    def _peaks(self) -> Tensor:
+        box = tuple((low, high) for low, high in self._bounds.tolist())
+        return self.datum.landmarks(box, self.random.device).points[:LINES]
+
+    @cached_property
     def _on_lines(self) -> Tensor:
         """(lines, nodes): at random, and through any peaks that a formula has."""
         bounds, axes = self._bounds, self.open_axes
-        box = tuple((low, high) for low, high in bounds.tolist())
-        peaks = self.datum.landmarks(box, self.random.device).points[:LINES]
-        starts = torch.cat([self.inside(max(LINES, len(axes)), "smoothness"), peaks])
+        starts = torch.cat([self.inside(max(LINES, len(axes)), "smoothness"), self._peaks])
         nodes, rows = gauss_rule(NODES, bounds.device).nodes, []
         for number, axis in enumerate(axes):
             points = starts[number :: len(axes), None].repeat(1, NODES, 1)
             points[..., axis] = bounds[axis].mean() + nodes * bounds[axis].diff() * (0.5 + MARGIN)
             rows.append(self.at(points.flatten(0, 1)).view(-1, NODES))
-        values = torch.cat(rows)
-        return (
-            values
-            if self.at(starts).isfinite().all()
-            else values.index_fill(1, nodes.new_tensor([1]).long(), math.inf)
-        )
+        return torch.cat(rows)

@@ -20,6 +20,7 @@ LINES = 16
 SPACING = 0.002  # Of the samples on a line, relative to their distance.
 DIRECTIONS = 64  # In which the growth is measured.
 TEMPERED_LENGTHS = 40  # Of 1/λ: a tempered kernel has ended in float64 after so many.
+LEAST_WIDEST = 3  # Times the longest side: narrower Gaussians' means follow no power law yet.
 EXTRAPOLATED_FROM = 4  # Means, of which three give the rest of the sum and one more its error.
 
 
@@ -40,7 +41,7 @@ class FarField:
     def lasts(self) -> list[int]:
         """For each box, the number of its widest Gaussian."""
         self._refuse_growth()
-        last, stride = self._last_felt(), self.rule.number(NESTING * self.rule.unit)
+        last, stride = self._survey[0], self.rule.number(NESTING * self.rule.unit)
         count = math.ceil(last / stride)
         return [round(last * level / count) for level in range(count + 1)]
 
@@ -49,8 +50,14 @@ class FarField:
         sigmas = self.rule.deviations(self.lasts).tolist()
         return [self.samples.grown(REACH * sigma) for sigma in sigmas]
 
-    def _last_felt(self) -> int:
-        """The first Gaussian from which on the means on lines can be extrapolated."""
+    @property
+    def size(self) -> float:
+        """About that of the solution that the exterior makes."""
+        return self._survey[1]
+
+    @cached_property
+    def _survey(self) -> tuple[int, float]:
+        """The first Gaussian from which on the means on lines can be extrapolated, and `size`."""
         rule, (offsets, values) = self.rule, self._lines()
         numbers = range(1, rule.number(FARTHEST * rule.unit) + 1)
         scaled = (offsets / offsets.new_tensor(rule.deviations(numbers))[:, None]).clamp(-30, 30)
@@ -64,15 +71,16 @@ class FarField:
                 sums[k - 1] += rule.beyond(k) * means[k - 1] + rest
             errors = np.nan_to_num(np.abs(np.diff(sums, axis=0)).max(1), nan=math.inf)
         errors = np.maximum(errors[1:], errors[:-1])[EXTRAPOLATED_FROM - 2 :]
-        reaches = REACH * rule.deviations(numbers[EXTRAPOLATED_FROM:])
-        errors = errors[: max(int((reaches < _resolved_reach(offsets, values)).sum()), 1)]
+        # Under a wider Gaussian, the samples alias where it still has weight.
+        widest = max(_resolved_reach(offsets, values), LEAST_WIDEST * REACH * rule.unit)
+        errors = errors[: int((rule.deviations(numbers[EXTRAPOLATED_FROM:]) < widest).sum())]
         # A peak far away shows only under wider Gaussians, so all of those must agree too.
         errors = np.maximum.accumulate(errors[::-1])[::-1]
         load = max(
             self.stiffness * self.samples.size, np.abs(np.nan_to_num(sums[len(errors)])).max()
         )
         is_enough = errors <= max(self.tolerance * load, errors[-1])
-        return EXTRAPOLATED_FROM + 1 + int(is_enough.argmax())
+        return EXTRAPOLATED_FROM + 1 + int(is_enough.argmax()), float(load / self.stiffness)
 
     def _lines(self) -> tuple[Tensor, Tensor]:
         """The (n,) offsets from points of the domain along an axis, and the (lines, n) values."""
@@ -113,7 +121,7 @@ class FarField:
 
 
 def _resolved_reach(offsets: Tensor, values: Tensor) -> float:
-    """The distance from which on the samples alias a wave. A few rough ones are only jumps."""
+    """The distance from which on a wave has under ten samples. A few rough ones are only jumps."""
     is_rough = values.diff(2).abs() > values.abs().amax(1, keepdim=True) / 2
     distances = offsets[1:-1].abs().expand_as(is_rough)[is_rough].sort().values
     few = int(SPACING * is_rough.numel())

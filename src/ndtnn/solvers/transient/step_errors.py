@@ -47,7 +47,7 @@ def add_solved_step(
 
     fit_error = equation.scales.fit_error
     if after.lift and end_norm:
-        fit_error = equation.scales.fit_error_beside_a_lift(after.peak_amplitude / end_norm)
+        fit_error = equation.scales.fit_error_beside_a_lift(min(after.peak_amplitude / end_norm, 1))
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
         "steps": max(factor, 1.0) * local,
