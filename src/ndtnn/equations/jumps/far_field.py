@@ -16,6 +16,7 @@ from ndtnn.problem.kernel import REACH
 
 NESTING = 16  # Each box reaches so many times further than the one inside it.
 FARTHEST = 1e7  # Times the domain's longest side.
+LARGEST = 1e250  # Means of such values stay finite. Only a tempered part lets them grow so far.
 LINES = 16
 SPACING = 0.002  # Of the samples on a line, relative to their distance.
 DIRECTIONS = 64  # In which the growth is measured.
@@ -92,7 +93,7 @@ class FarField:
         for number, start in enumerate(starts):
             points = start.repeat(len(offsets), 1)
             points[:, axes[number * max(1, len(axes) // LINES) % len(axes)]] += offsets
-            lines.append(samples.outside(points).nan_to_num(0, 0, 0))
+            lines.append(samples.outside(points).nan_to_num(0).clamp(-LARGEST, LARGEST))
         return offsets, torch.stack(lines)
 
     def _refuse_growth(self) -> None:
