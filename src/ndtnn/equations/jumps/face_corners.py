@@ -49,4 +49,5 @@ def with_face_corners(
                     corners[across][x] = min(exponent, corners[across].get(x, 1))
     if np.isinf(shortest):
         return known
-    return Interfaces(known.places or [()] * domain.dim, corners, REACH * float(shortest))
+    places = known.places or [()] * domain.dim
+    return known._replace(places=places, corners=corners, face_reach=REACH * float(shortest))
