@@ -239,7 +239,8 @@ class DiffusionData:
             yield relative_misfit(domain, self._fitted[a], a, self._loads[a], random)
         if self._functions:
             unit = domain.sample(min(CHECKED_POINTS, ENTRIES_AT_ONCE // domain.dim**2), random)
-            points = torch.lerp(*unit.new_tensor(domain.bounds).T, unit)
+            low, high = unit.new_tensor(domain.bounds).T
+            points = torch.lerp(low, high, unit)
             values = {function: self._fitted[function](unit) for function in self._functions}
             given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
             yield rms(((fitted - given) / _sizes(given)).abs().amax((1, 2)))

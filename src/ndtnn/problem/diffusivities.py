@@ -127,7 +127,8 @@ class _EntryReader:
     def _check_alike(self, i: int, j: int, block: list[float | Datum]) -> None:
         """`block` has the entries ii, ij, ji and jj."""
         unit = self.domain.sample(COMPARED_POINTS, Random(0, torch.device("cpu")))
-        points = torch.lerp(*unit.new_tensor(self.domain.bounds).T, unit)
+        low, high = unit.new_tensor(self.domain.bounds).T
+        points = torch.lerp(low, high, unit)
         normals = points.new_zeros(len(points), dtype=torch.int64)
         first, upper, lower, last = (
             own(points, normals) if isinstance(own, Datum) else torch.full_like(unit[:, 0], own)
