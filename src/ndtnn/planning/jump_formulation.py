@@ -269,7 +269,7 @@ class JumpFormulation(Formulation):
             growth=self.growth,
             resonance=self.resonance,
             capacity=self._capacity,
-            diffusivity=self._diffusion and self._diffusion.diffusivity,
+            diffusivity=self._diffusion.diffusivity if self._diffusion else None,
             velocity=self._velocity,
             horizons=tuple(horizon.to(self.random.device) for horizon in horizons if horizon),
         )
