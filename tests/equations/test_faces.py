@@ -94,6 +94,14 @@ def test_a_wall_that_ends_within_a_face(dim, tolerance):
     assert u.flux(1) == pytest.approx(0.5**0.5, rel=tolerance)
 
 
+def test_a_wall_that_ends_beside_a_robin_face():
+    """The Robin rule's flux is also the integral of β u, by the midpoint rule in s = √(y − ½)."""
+    rules = [{"where": "x = 0 and y < 0.5", "dirichlet": 1}, {"where": "x = 0", "robin": 3}]
+    u, s = solve({"boundary": [*rules, INSULATED]}, 1e-4), (np.arange(500) + 0.5) / 500
+    leaving = 3 * np.mean(u(np.c_[0 * s, 0.5 + s**2 / 2]) * s)
+    assert fluxes(u, 2) == pytest.approx([-leaving, leaving], rel=1e-4)
+
+
 def test_a_part_of_a_wall_may_cross_the_seam_of_a_periodic_axis():
     def strips(*ranges):
         rules = [{"where": f"x = 0 and {own}"} | WALL for own in ranges]

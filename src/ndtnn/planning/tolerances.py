@@ -14,6 +14,13 @@ MANY_AXES = 20  # Above it, each digit is dear.
 TRAIN_TOLERANCE = 1e-6
 
 
+def _wall_ends(plan: "Plan") -> bool:
+    """Whether a wall and a free face lie in one plane."""
+    boundary = plan.case.boundary
+    walls, free = ({(f.axis, f.position) for f in own} for own in (boundary.walls, boundary.free))
+    return bool(plan.case.conditions and walls & free)
+
+
 def _is_rough(plan: "Plan") -> bool:
     """Whether a block of functions must resolve the edges of a solid union."""
     return plan.is_operator_on_union and not plan.case.is_steady and plan.case.dim >= MAX_CELL_DIM
@@ -32,8 +39,11 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-3,
     ),
     Rule(
-        f"A `laplacian` in a material with corners, from dimension {MAX_CELL_DIM} on",
-        lambda plan: plan.case.dim >= MAX_CELL_DIM and plan.has_material_corners,
+        "A `laplacian` in a material with corners, or with a wall on a part of a face, from "
+        f"dimension {MAX_CELL_DIM} on",
+        lambda plan: (
+            plan.case.dim >= MAX_CELL_DIM and (plan.has_material_corners or _wall_ends(plan))
+        ),
         1e-3,
     ),
     Rule(

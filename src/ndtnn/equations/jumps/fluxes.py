@@ -16,6 +16,7 @@ from ndtnn.equations.equation import Equation, couplings_of
 from ndtnn.equations.fluxes import StepLoads, pushes
 from ndtnn.equations.jumps.transfers import over_faces
 from ndtnn.equations.jumps.wall_tests import WallTests
+from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Coupling, Factor
 from ndtnn.problem.case import Condition
@@ -24,6 +25,10 @@ from ndtnn.tensors.cores import added, as_train
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
+
+# Where a wall ends beside a Robin face, its flux is like r^−½ on one side only, and no layer could
+# tell the two apart. Then a Robin rule must be so many times firmer to count as a wall.
+BESIDE_CORNERS = 1e4
 
 # One axis of a TT operator between the tests' functions and a train's: bond indices and a matrix.
 Blocks = list[tuple[int, int, Tensor]]
@@ -42,7 +47,14 @@ class FaceFluxes:
         robins = [load for load in loads if load.role is Role.ROBIN and not load.is_zero]
         self._rates = [(own.rule, over_faces(equation.domain, own.fit.surrogate)) for own in robins]
         walls = {k for k, rule in enumerate(rules) if rule.role is Role.DIRICHLET and rule.faces}
-        self._held = sorted(walls | {own.rule or 0 for own in robins if own.fit.size > firm})
+
+        def held_above(beta: float) -> list[int]:
+            return sorted(walls | {own.rule or 0 for own in robins if own.fit.size > beta})
+
+        regularity, self._held = equation.regularity, held_above(firm)
+        assert isinstance(regularity, Singularities)
+        if regularity.interfaces.face_reach and len(self._held) > 1:
+            self._held = held_above(BESIDE_CORNERS * firm)
         if self._held:
             device = loads[0].fit.surrogate.cores[0].device
             self._tests = WallTests(equation, [rules[k].faces for k in self._held], device)
