@@ -61,6 +61,10 @@ SOLVES = {
         },
         {},
     ),
+    "a rotation": (
+        JUMPS | {"dim": 2, "operator": {"transport": ["0.5 - y", "x - 0.5"]}, "reaction": 1},
+        {},
+    ),
     "modes": ({"domain": LSHAPE, "boundary": "neumann", "modes": 2, "delta": 0.2}, {}),
     "modes of jumps": ({"dim": 2, "operator": {"fractional": 0.5}, "exterior": 0, "modes": 2}, {}),
 }

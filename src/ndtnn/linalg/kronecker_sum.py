@@ -57,7 +57,7 @@ class KroneckerSum:
 
     @cached_property
     def _whitenings(self) -> list[Tensor] | None:
-        return self.masses and [*map(_whitening, self.masses)]
+        return [*map(_whitening, self.masses)] if self.masses else None
 
     @cached_property
     def _matrices(self) -> Sequence[Tensor]:

@@ -132,7 +132,7 @@ class Flow:
         if any(speed.axes != (axis,) for own, _, speed in velocity.components if own == axis):
             return
         points = self._points[:1].repeat(SAMPLES + 1, 1)
-        points[:, axis] = torch.linspace(0, 1, SAMPLES + 1).to(points)
+        points[:, axis] = torch.from_numpy(np.linspace(0, 1, SAMPLES + 1))
         values = self._along(velocity, axis, points).numpy()
         signs = np.sign(values) * (np.abs(values) > TANGENTIAL * self._speeds[axis])
         for before, after in pairwise(signs.nonzero()[0].tolist()):
@@ -196,7 +196,7 @@ class Flow:
             if axis in model.periodic or not any(exits):
                 continue
             points = spread_over(((0.0, 1.0),) * model.domain.dim, LINES).repeat(CELLS + 1, 1, 1)
-            points[..., axis] = torch.linspace(INSIDE, 1 - INSIDE, CELLS + 1).to(points)[:, None]
+            points[..., axis] = torch.from_numpy(np.linspace([INSIDE], [1 - INSIDE], CELLS + 1))
             # The walk of a backward equation goes against b.
             forward, backward = (
                 self._along(velocity, axis, points.flatten(0, 1)).view(CELLS + 1, -1).mean(1)

@@ -92,8 +92,10 @@ class FastDiagonal:
             return Subspace(
                 lambda x: own.restrict(x.view(self.shape)).flatten(),
                 lambda x, y: x.view(self.shape)[:, own.piece].add_(own.prolong(y)),
-                *map(torch.flatten, diagonals),
-            )._replace(by_axes=None if is_symmetric else own.by_axes(operators, self.core))
+                diagonals[0].flatten(),
+                diagonals[1].flatten() if diagonals[1:] else None,
+                None if is_symmetric else own.by_axes(operators, self.core),
+            )
 
         return list(map(subspace, self.pieces))
 
