@@ -98,3 +98,10 @@ def test_a_sweep_over_dimensions_does_not_skip_such_a_domain(tmp_path, no_wandb)
     assert train("-m", f"problem_file={file}", *settings) == 0
     (solution,) = tmp_path.glob("sweep/*/solution.pt")
     assert ndtnn.load(solution)([0.0]) == pytest.approx(8, rel=1e-5)
+
+
+def test_a_solution_that_only_follows_its_exterior_knows_the_error_of_its_steps():
+    rising = {"exterior": "exp(t)", "source": "exp(t)", "initial": 1, "time": 1}
+    u = ndtnn.solve({"dim": 1, "operator": {"gaussian": 0.1}} | rising, tolerance=1e-4)
+    error = max(abs(u(0.3, t) / np.exp(t) - 1) for t in np.linspace(0.02, 1, 50))
+    assert error < 2 * u.metrics["error_estimate"] < 2e-4

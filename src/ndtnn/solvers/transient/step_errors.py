@@ -50,7 +50,7 @@ def add_solved_step(
         fit_error = equation.scales.fit_error_beside_a_lift(min(after.peak_amplitude / end_norm, 1))
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
-        "steps": max(factor, 1.0) * local,
+        "steps": math.hypot(max(factor, 1.0) * local, _offset_error(step, start_norm, end_norm)),
         "width": max(factor, 1.0) * solved.discretisation,
         "operator fit": fit_error * max(after.e_foldings, 1.0),
         "data fit": scheme.problem.forcing.error,
@@ -63,7 +63,17 @@ def add_step_at_rest(
 ) -> dict[str, float]:
     """As `add_solved_step`. Only the data have errors."""
     _carry_fit_errors(errors, scheme, step, after, max(after.norm, step.forcing.floor))
-    return {"data fit": scheme.problem.forcing.error, "rounding": scheme.rounding}
+    return {
+        "steps": _offset_error(step, after.norm),
+        "data fit": scheme.problem.forcing.error,
+        "rounding": scheme.rounding,
+    }
+
+
+def _offset_error(step: ScaledStep, *norms: float) -> float:
+    """Where u follows the exterior closely, the unknown is too small to show this error."""
+    size = max(*norms, float(step.forcing.offset.norm()))
+    return step.forcing.offset_misfit / size if size else 0.0
 
 
 def _carry_fit_errors(

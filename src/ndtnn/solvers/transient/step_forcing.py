@@ -51,6 +51,7 @@ class StepForcing(NamedTuple):
     fit_errors: list[FitError]
     # The most that the polynomials miss of a term with kinks, over its last three coefficients.
     tail_ratio: float
+    offset_misfit: float  # The most that `offset` misses.
 
 
 class ForcingIntegrator:
@@ -109,16 +110,16 @@ class ForcingIntegrator:
             floor = max(floor, self._rounding_floor(term, over) * response)
             errors.append(FitError(term, over.relative_error, over.error * response))
 
-        rule, offset = scheme.rule, 0 * scheme.rule.start
+        rule, offset, misfit = scheme.rule, 0 * scheme.rule.start, 0.0
         if shift := self.forcing.offset:
             over = shift.over(now.time, stop, scheme.order)
-            offset = over.moments[:, 0]
+            offset, misfit = over.moments[:, 0], over.misfit
             if shift.is_timed:  # The unknown is u − offset, so −M offset′ forces it.
                 moments = now.offset * rule.start - rule.derivative @ offset
                 loads.append((scheme.mass_of_one, moments))
                 floor = max(floor, self._rounding_floor(shift, over))
                 errors.append(FitError(shift, over.relative_error, over.error))
-        return StepForcing(stop, rate, loads, offset, floor, errors, tail_ratio)
+        return StepForcing(stop, rate, loads, offset, floor, errors, tail_ratio, misfit)
 
     def _rising_lifts(
         self, term: ForcingTerm, over: StepMoments, stop: float
