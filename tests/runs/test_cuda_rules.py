@@ -39,6 +39,8 @@ SOLVES = {
         {"probes": "centre"},
     ),
     "jumps in time": (JUMPS | {"dim": 1, "exterior": "t", "initial": 1, "time": 0.1}, {}),
+    "a far field": (JUMPS | {"dim": 1, "exterior": "x > 1"}, {}),
+    "walls that disagree": ({"dim": 2, "operator": {"laplacian": 1}, "exterior": "x < 0"}, {}),
     "an exterior": (JUMPS | {"dim": 1, "operator": {"gaussian": 0.1}, "exterior": "exp(-x^2)"}, {}),
     "a channel": (
         JUMPS

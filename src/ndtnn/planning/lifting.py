@@ -153,7 +153,7 @@ class Lifting:
             Functional(arriving.times(-1), [[]] * domain.dim, nothing),
         ]
         nu = rule.laplacian(first) / unit
-        terms = [
+        terms: list[Term] = [
             LocalDiffusion([nu / side**2 for side in domain.extents]),
             Decay(rule.beyond(0) / unit),
         ]
