@@ -100,8 +100,8 @@ class SingularElements:
                 layers[place] = width
             ends = sorted(layers) if regularity.is_hyperbolic else ends
             if equation.scales.is_smooth_at_calm_walls:
-                own = [content[axis] for content in contents[: len(self.functions)]]
-                ends = [end for end in ends if end in layers or not _keep_away(own, end)]
+                loads = [content[axis] for content in contents[: len(self.functions)]]
+                ends = [end for end in ends if end in layers or not _keep_away(loads, end)]
             self.gradings.append(
                 Grading(
                     symbol,

@@ -42,7 +42,7 @@ class Multiplier:
             else:
                 carried = carried @ (means @ core)
         cores[-1] = cores[-1] @ carried
-        grid, bases = ([own[n] for n in kept] for own in (function.grid, function.bases))
+        grid, bases = [function.grid[n] for n in kept], [function.bases[n] for n in kept]
         function = normalised(Separated(grid, bases, cores, function.scale))
         return cls(tuple(axes[number] for number in kept), function)
 

@@ -18,7 +18,7 @@ def has_one_sign(u: Piecewise) -> bool:
         return False
     for part in u.parts:
         values = part(random.inside(part.cores[0].new_tensor(part.box), POINTS))
-        if (values * total).min() < -FAINT * abs(total) * max(u.norm(), values.abs().max()):
+        if (values * total).min() < -FAINT * abs(total) * max(u.norm(), float(values.abs().max())):
             return False
     return sum(map(_largest_marginal, u.parts)) <= (1 + FAINT) * abs(total)
 

@@ -82,7 +82,9 @@ class Velocity:
         if not state:
             return cls()
         listed, tolerance = state
-        components = (Component(*own[:2], Multiplier.from_state(own[2])) for own in listed)
+        components = (
+            Component(axis, kind, Multiplier.from_state(own)) for axis, kind, own in listed
+        )
         return cls(tuple(components), tolerance)
 
     def state(self) -> list[Any]:
