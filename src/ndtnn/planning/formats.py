@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.regularity import Singularities
 from ndtnn.formats.catalogue import FormatName
 from ndtnn.formats.full.cells import first_mesh, unknowns
 from ndtnn.planning.feature_kinds import GradedPolynomials
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 MAX_PATCHES = 32  # The trains of a sum. Each acts on every other.
 MAX_JOINT_PATCHES = 8  # In time and for modes, where all are solved for at once.
+CHECKERED = 0.5  # The corners of an inclusion have exponents above this, at any contrast.
 FEW_BOXES = 4  # A train serves so many better than full tensors, once those are large.
 MANY_UNKNOWNS = 1_000_000
 CROWDED = 10  # In a solid, the cells that a material cuts have so many times more neighbours.
@@ -37,7 +39,12 @@ def _has_material_corners(plan: "Plan") -> bool:
     """A train is truncated in L², which drops the energy that a corner holds in a tiny volume."""
     model = plan.settings.model
     is_open = not (plan.is_tnn or model.rank or model.max_rank)
-    return is_open and plan.case.dim <= MAX_CELL_DIM and plan.has_material_corners
+    if not (is_open and plan.case.dim <= MAX_CELL_DIM and plan.has_material_corners):
+        return False
+    # A train's time steps are several times as fast, and truncate little.
+    regularity = plan.equation.regularity
+    assert isinstance(regularity, Singularities)
+    return not plan.case.evolving or regularity.interfaces.exponent < CHECKERED
 
 
 FORMATS: tuple[Rule[FormatName], ...] = (
@@ -55,7 +62,7 @@ FORMATS: tuple[Rule[FormatName], ...] = (
     ),
     Rule(
         f"A `laplacian` in a material with corners, up to dimension {MAX_CELL_DIM}, unless "
-        "`model=tnn` or a rank is set",
+        "`model=tnn` or a rank is set; with `time`, only in a stark checkerboard",
         _has_material_corners,
         "masked",
     ),

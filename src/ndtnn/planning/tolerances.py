@@ -40,9 +40,10 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     ),
     Rule(
         "A `laplacian` in a material with corners, or with a wall on a part of a face, from "
-        f"dimension {MAX_CELL_DIM} on",
+        f"dimension {MAX_CELL_DIM} on; such a material with `time`",
         lambda plan: (
-            plan.case.dim >= MAX_CELL_DIM and (plan.has_material_corners or _wall_ends(plan))
+            (plan.case.dim >= MAX_CELL_DIM and (plan.has_material_corners or _wall_ends(plan)))
+            or (plan.case.evolving and plan.has_material_corners)
         ),
         1e-3,
     ),
