@@ -39,12 +39,22 @@ def _has_material_corners(plan: "Plan") -> bool:
     """A train is truncated in L², which drops the energy that a corner holds in a tiny volume."""
     model = plan.settings.model
     is_open = not (plan.is_tnn or model.rank or model.max_rank)
-    if not (is_open and plan.case.dim <= MAX_CELL_DIM and plan.has_material_corners):
+    if not (is_open and plan.case.dim <= MAX_CELL_DIM):
+        return False
+    if not (plan.has_material_corners or _has_robin_corners(plan)):
         return False
     # A train's time steps are several times as fast, and truncate little.
     regularity = plan.equation.regularity
     assert isinstance(regularity, Singularities)
     return not plan.case.evolving or regularity.interfaces.exponent < CHECKERED
+
+
+def _has_robin_corners(plan: "Plan") -> bool:
+    """Whether a firm Robin face ends within a face of the one box. The fit of β shows that."""
+    case = plan.case
+    is_plain = case.operator and len(case.domain.boxes) == 1 and case.boundary.is_product
+    regularity = plan.equation.regularity if is_plain and case.conditions and plan.loads else None
+    return isinstance(regularity, Singularities) and bool(regularity.interfaces.face_reach)
 
 
 FORMATS: tuple[Rule[FormatName], ...] = (
@@ -61,7 +71,8 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         "masked",
     ),
     Rule(
-        f"A `laplacian` in a material with corners, up to dimension {MAX_CELL_DIM}, unless "
+        "A `laplacian` in a material with corners, or on one box with a large β on a part of a "
+        f"face, up to dimension {MAX_CELL_DIM}, unless "
         "`model=tnn` or a rank is set; with `time`, only in a stark checkerboard",
         _has_material_corners,
         "masked",

@@ -53,11 +53,12 @@ class FaceFluxes:
 
         regularity, self._held = equation.regularity, held_above(firm)
         assert isinstance(regularity, Singularities)
-        if regularity.interfaces.face_reach and len(self._held) > 1:
+        device = loads[0].fit.surrogate.cores[0].device
+        tests = cache(lambda *held: WallTests(equation, [rules[k].faces for k in held], device))
+        if regularity.interfaces.face_reach and tests(*self._held).levels > 1:  # Some of them meet.
             self._held = held_above(BESIDE_CORNERS * firm)
         if self._held:
-            device = loads[0].fit.surrogate.cores[0].device
-            self._tests = WallTests(equation, [rules[k].faces for k in self._held], device)
+            self._tests = tests(*self._held)
             self._within = cache(lambda axis, ends: self._tests.bases[axis].within(ends))
             self._operator = equation.couplings(equation.cells, constrained=False)
             self._mass = couplings_of([equation.mass], equation.cells)
