@@ -1,0 +1,1 @@
+"""A problem on one uniform grid, for shapes and data that do not separate."""

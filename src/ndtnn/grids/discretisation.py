@@ -1,0 +1,94 @@
+"""What a grid's solvers need of a problem on one lattice: M u′ + A u = b(t) for n nodal values.
+
+Everything is in the problem's own units. The equations are integrated against the nodes' hat
+functions, so A is symmetric if the operator is, and M is diagonal.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.lattice import Lattice
+from ndtnn.linalg.pencil import Map, Subspace
+
+
+class NodalData(NamedTuple):
+    """What the source, the boundary data and the exterior come to at one time, linearly.
+
+    The sizes do not depend on the time, so a run in time can separate these from it.
+    """
+
+    load: Tensor  # (n,): b.
+    given: Tensor  # (m,): the data that the `Reconstruction` and the fluxes need.
+
+
+class Reconstruction(ABC):
+    """From nodal values to a function on the whole domain, boundary layers and all.
+
+    It is stored with a solution, and so holds only tensors and numbers, under the name `kind`.
+    """
+
+    kind: ClassVar[str]
+    lattice: Lattice
+
+    @abstractmethod
+    def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
+        """(P,) values at (P, d) points of the domain, which autograd can differentiate in them.
+
+        They are linear in the (n,) `values` and in `NodalData.given` together.
+        """
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: Mapping[str, Any], device: torch.device) -> Self: ...
+
+
+class Discretisation(ABC):
+    """Made as `Kind(problem, spacing)`, from a `GridProblem` and the largest spacing allowed."""
+
+    lattice: Lattice
+    points: Tensor  # (n, d): the nodes that have unknowns. Some may lie just outside the domain.
+    weights: Tensor  # (n,): positive, and a quadrature over the domain.
+    masses: Tensor  # (n,): M, which has the capacity and the paper's weight in it too.
+    reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
+    reconstruction: Reconstruction
+
+    @abstractmethod
+    def apply(self, u: Tensor) -> Tensor:
+        """A u."""
+
+    @abstractmethod
+    def subspaces(self, shift: float) -> Sequence[Subspace]:
+        """A preconditioner that suits A + shift · M, with each diagonal given apart.
+
+        A negative reaction is raised in it until it is not.
+        """
+
+    def stronger(self) -> Map | None:
+        """A costlier approximation of A⁻¹, for when the subspaces fail."""
+        return None
+
+    @abstractmethod
+    def data(self, time: float | None) -> NodalData: ...
+
+    @abstractmethod
+    def nodal(self, function: Map) -> Tensor:
+        """(n,) values that stand for a function, which is asked only at points of the domain."""
+
+    def floating(self) -> list[Tensor]:
+        """(n,) masks of the groups of nodes that nothing drains, and no term joins to others."""
+        return []
+
+    def fluxes(self, u: Tensor, rate: Tensor, data: NodalData) -> Tensor:
+        """What leaves by each boundary rule, while u′ = `rate`. It is linear in all three."""
+        return u[:0]
+
+    def warnings(self) -> list[str]:
+        """What this lattice is known to leave out, and no comparison with another would show."""
+        return []
