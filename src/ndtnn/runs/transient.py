@@ -34,7 +34,8 @@ from ndtnn.training.solver_module import SolverModule
 
 MAX_STEPS = 100_000
 ATTEMPTS = 3  # Each has a tighter tolerance than the one before.
-MOST_TIGHTENING = 1000  # For a probe, from one attempt to the next.
+MOST_TIGHTENING = 100  # A probe that misses its tolerance by more would cost too much,
+LEAST_FOR_A_PROBE = 1e-9  # and so would a tolerance below this, where the elements meet rounding.
 BUILDS_UP = ("rank", "steps", "width")  # The errors that a tighter tolerance lowers.
 SET_UP_SHARE = 0.2  # Of the time that is left, at most, for finding the lowest eigenvalue.
 
@@ -205,8 +206,10 @@ class TransientRun(Run):
         needed = tolerance * plan.target / errors.worst if errors.worst else math.inf
         if plan.case.probes and plan.case.dim <= MAX_CELL_DIM:
             found = ProbeReader(plan, self.loads).read(self._approximation(self._present()))
-            if (excess := float(found.errors.max()) / plan.probe_target) > 1:
-                needed = min(needed, min(tolerance, errors.latest) / min(excess, MOST_TIGHTENING))
+            excess = float(found.errors.max()) / plan.probe_target
+            if self.attempt == 1 and 1 < excess <= MOST_TIGHTENING:
+                tighter = min(tolerance, errors.latest) / excess
+                needed = min(needed, tighter) if tighter > LEAST_FOR_A_PROBE else needed
         return needed
 
     def _diagnostics(self) -> Diagnostics:
