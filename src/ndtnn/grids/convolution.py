@@ -1,0 +1,101 @@
+"""Convolutions on a lattice by FFT: Toeplitz on closed axes, and circulant on periodic ones."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.lattice import Lattice
+
+# Each axis's angular frequencies in the problem's units, shaped to broadcast -> the multiplier.
+Symbol = Callable[[Sequence[Tensor]], Tensor]
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """(C u)_i = Σ_j c(i − j) u_j, with u zero past the lattice's closed ends."""
+
+    sizes: tuple[int, ...]
+    periods: tuple[int, ...]  # Of the circulant matrix that C is a corner of.
+    spectrum: Tensor  # Its eigenvalues, laid out as by `rfftn`.
+
+    @classmethod
+    def of_stencil(cls, lattice: Lattice, stencil: Tensor) -> "Convolution":
+        """The stencil is c, with odd sizes and c(0) in its middle. It may be of any width."""
+        periods = _periods(lattice, [size // 2 for size in stencil.shape])
+        for axis, (size, period) in enumerate(zip(lattice.sizes, periods, strict=True)):
+            middle = stencil.shape[axis] // 2
+            reach = middle if axis in lattice.periodic else min(middle, size - 1)
+            places = torch.arange(-reach, reach + 1, device=stencil.device) % period
+            wrapped = stencil.new_zeros(*stencil.shape[:axis], period, *stencil.shape[axis + 1 :])
+            stencil = wrapped.index_add_(
+                axis, places, stencil.narrow(axis, middle - reach, len(places))
+            )
+        return cls(lattice.sizes, periods, torch.fft.rfftn(stencil))
+
+    @classmethod
+    def of_symbol(cls, lattice: Lattice, symbol: Symbol, reaches: Sequence[int]) -> "Convolution":
+        """For band-limited functions. The kernel must be negligible past `reaches` cells."""
+        periods = _periods(lattice, reaches, is_cropped=False)
+        frequencies = []
+        for axis, (period, spacing) in enumerate(zip(periods, lattice.spacings, strict=True)):
+            of = torch.fft.rfftfreq if axis == lattice.dim - 1 else torch.fft.fftfreq
+            frequencies.append(
+                of(period, spacing / (2 * math.pi), dtype=torch.float64, device=lattice.device)
+            )
+        return cls(lattice.sizes, periods, symbol(crossed(frequencies)))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """(N,) values at all the nodes, or the same in the lattice's shape."""
+        # Axis by axis, so that the padding's zeros and the unwanted results are not transformed.
+        last = len(self.sizes) - 1
+        waves = torch.fft.rfft(values.reshape(self.sizes), self.periods[last])
+        for axis in reversed(range(last)):
+            waves = torch.fft.fft(waves, self.periods[axis], axis)
+        waves = waves.mul_(self.spectrum)
+        for axis in range(last):
+            waves = torch.fft.ifft(waves, dim=axis).narrow(axis, 0, self.sizes[axis])
+        image: Tensor = torch.fft.irfft(waves, self.periods[last])[..., : self.sizes[last]]
+        return image.reshape(values.shape)
+
+    def transposed(self) -> "Convolution":
+        return Convolution(self.sizes, self.periods, self.spectrum.conj())
+
+
+def stencil_symbol(lattice: Lattice, stencil: Tensor) -> Symbol:
+    """Σ_j c(j) Π cos(ξ h j): the symbol of the part of a stencil that is even along each axis."""
+
+    def symbol(frequencies: Sequence[Tensor]) -> Tensor:
+        total = stencil
+        for own, spacing in zip(frequencies, lattice.spacings, strict=True):
+            steps = torch.arange(len(total), device=total.device) - len(total) // 2
+            total = torch.tensordot(
+                total, torch.cos(steps[:, None] * own.flatten() * spacing), ([0], [0])
+            )
+        return total
+
+    return symbol
+
+
+def crossed(axes: Sequence[Tensor]) -> list[Tensor]:
+    """Views of each axis's numbers that broadcast to their grid."""
+    return [own.view(-1, *[1] * (len(axes) - 1 - axis)) for axis, own in enumerate(axes)]
+
+
+def fast_size(least: int) -> int:
+    """The next even size with no prime factor above 5."""
+    smooth = 30 ** least.bit_length()
+    return next(size for size in itertools.count(least + least % 2, 2) if not smooth % size)
+
+
+def _periods(lattice: Lattice, reaches: Sequence[int], is_cropped: bool = True) -> tuple[int, ...]:
+    """So long that nothing reaches round a closed axis."""
+    return tuple(
+        size
+        if axis in lattice.periodic
+        else fast_size(size + (min(reach, size - 1) if is_cropped else reach))
+        for axis, (size, reach) in enumerate(zip(lattice.sizes, reaches, strict=True))
+    )
