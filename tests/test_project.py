@@ -7,8 +7,8 @@ import zipfile
 import pytest
 from support import ROOT
 
-LAYERS = "tensors linalg problem models surrogates equations adaptivity spaces systems formats"
-LAYERS = f"{LAYERS} solvers results planning reporting training runs jobs cli".split()
+LAYERS = "tensors linalg problem models surrogates equations grids adaptivity spaces systems"
+LAYERS = f"{LAYERS} formats solvers results planning reporting training runs jobs cli".split()
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -4,6 +4,7 @@ Everything is in the problem's own units. The equations are integrated against t
 functions, so A is symmetric if the operator is, and M is diagonal.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.pencil import Map, Subspace
 
 
@@ -58,6 +60,19 @@ class Discretisation(ABC):
     masses: Tensor  # (n,): M, which has the capacity and the paper's weight in it too.
     reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
     reconstruction: Reconstruction
+
+    @abstractmethod
+    def __init__(self, problem: GridProblem, spacing: float) -> None: ...
+
+    @classmethod
+    def coarsest(cls, problem: GridProblem) -> float:
+        """The largest spacing that resolves the kernel. It is infinite if any does."""
+        return math.inf
+
+    @classmethod
+    def bytes_per_node(cls, problem: GridProblem) -> float:
+        """The most memory that set-up or `apply` takes, for each node in the bounding box."""
+        return 100.0 * 2**problem.dim
 
     @abstractmethod
     def apply(self, u: Tensor) -> Tensor:
