@@ -165,7 +165,7 @@ def timed_term(
     values, fits = torch.cat(blocks, 1), [loads[number].fit for number in numbers]
     errors = [max(fit.error, LOSSLESS) for fit in fits if fit.method not in EXACT_IN_TIME]
     error = max(errors, default=0.0)
-    scaled = _equilibrated(AxisFunctions(panels, values), is_exact=not error)
+    scaled = equilibrated(AxisFunctions(panels, values), is_exact=not error)
     _, sizes, right = torch.linalg.svd(scaled, full_matrices=False)
     right = right[: kept_rank(sizes, max(LOSSLESS, RANK_SHARE * error))]
     silent = {
@@ -228,19 +228,19 @@ def typical(loads: Sequence[Load], dim: int) -> list[Load]:
 
     def mixed(load: Load) -> Load:
         functions, build = _split_in_time(load)
-        scaled = _equilibrated(functions, is_exact=load.fit.method in EXACT_IN_TIME)
+        scaled = equilibrated(functions, is_exact=load.fit.method in EXACT_IN_TIME)
         vectors, values, right = torch.linalg.svd(scaled, full_matrices=False)
         return build(ForcingTerm(functions, []).peak * (vectors.abs().amax(0) * values) @ right)
 
     return [mixed(load) if is_timed(load, dim) else load for load in loads]
 
 
-def _equilibrated(functions: AxisFunctions, *, is_exact: bool) -> Tensor:
+def equilibrated(functions: AxisFunctions, *, is_exact: bool, least: float = 0.0) -> Tensor:
     """The values over the size that their error goes by: each panel's if exact, else the peak."""
     order = functions.panels.order
     sizes = row_norms(functions.values).view(-1, order).amax(1, keepdim=True)
     sizes = sizes if is_exact else sizes.max().expand_as(sizes)
-    return functions.values / sizes.clamp_min(UNDERFLOW).repeat_interleave(order, 0)
+    return functions.values / sizes.clamp_min(max(least, UNDERFLOW)).repeat_interleave(order, 0)
 
 
 def _split_in_time(

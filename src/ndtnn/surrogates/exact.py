@@ -43,11 +43,11 @@ def separate_exactly(
         if (key := (frozenset(factors), interval, sides, region.is_time(axis))) not in bases:
             start = seeds(datum, region, axis, device)
             if region.is_time(axis):
-                basis = _local_basis([*factors], start.edges, deadline)
+                basis = local_basis([*factors], start.edges, deadline)
             else:
                 basis = _basis([*factors], interval, sides, start, probes[:, axis], deadline)
                 if region.is_steep:
-                    basis = _local_basis([*factors], basis.panels.edges, deadline)
+                    basis = local_basis([*factors], basis.panels.edges, deadline)
             bases[key] = basis, factors
             cut_short |= deadline.passed and any(factor.node.axes for factor in factors)
         axes.append(bases[key][0])
@@ -112,7 +112,7 @@ def _basis(
     return AxisBasis(panels, inside, torch.cat([inside[:0], *ends]))
 
 
-def _local_basis(factors: list[FormulaFactor], edges: Tensor, deadline: Deadline) -> AxisBasis:
+def local_basis(factors: list[FormulaFactor], edges: Tensor, deadline: Deadline) -> AxisBasis:
     """The same, on panels that resolve each factor relative to its size on that panel."""
 
     def values(t: Tensor) -> Tensor:

@@ -26,7 +26,11 @@ Functions = Callable[[Tensor], Tensor]
 
 
 def resolved_locally(
-    functions: Functions, rounding: Functions, edges: Tensor, deadline: Deadline
+    functions: Functions,
+    rounding: Functions,
+    edges: Tensor,
+    deadline: Deadline,
+    most: int = MOST_PANELS,
 ) -> Panels:
     """Halve the panels between `edges`, among which is every jump and the top of every peak.
 
@@ -35,7 +39,7 @@ def resolved_locally(
     span, rule = float(edges[-1] - edges[0]), Panels(edges).rule
     low, high = edges[:-1], edges[1:]
     narrowest = NARROWEST * max(span, float(edges.abs().max()))  # Far from 0, floats lie apart.
-    while len(low) and len(edges) + len(low) <= MOST_PANELS and not deadline.passed:
+    while len(low) and len(edges) + len(low) <= most and not deadline.passed:
         widths, inset = high - low, narrowest / 16
         nodes = torch.lerp(low[:, None], high[:, None], (rule.nodes + 1) / 2)
         times = torch.cat([nodes, low[:, None] + inset, high[:, None] - inset], 1)

@@ -35,10 +35,10 @@ def grid_fit(series: GridSeries, region: Region, device: torch.device) -> Fit:
             rank, matrix = len(rest), rest.reshape(len(rest) * len(knots), -1)
             left, sizes, _ = torch.linalg.svd(matrix, full_matrices=False)
             left = left[:, : kept_rank(sizes, LOSSLESS)]
-            space.axes.append(_joined(knots, rest.new_ones(len(knots)).diag(), interval))
+            space.axes.append(joined_by_lines(knots, rest.new_ones(len(knots)).diag(), interval))
             space.cores.append(left.unflatten(0, (rank, len(knots))))
             rest = left.T @ matrix
-    time_axis = _joined(series.knots[-1], rest.T, region.box[-1])
+    time_axis = joined_by_lines(series.knots[-1], rest.T, region.box[-1])
     cores = [*as_train(space.cores), rest.new_ones(len(rest)).diag()[..., None]]
     surrogate, size, _ = balanced(Surrogate(region, [*space.axes, time_axis], cores))
     return Fit(surrogate, "exact", 0.0, size)
@@ -74,12 +74,12 @@ def fitted_profiles(values: Tensor, fit: ProfileFit, target: float) -> tuple[Ser
 def profiles_in_time(fit: Series, bounds: Tensor, times: np.ndarray, region: Region) -> Surrogate:
     """The result of `fitted_profiles` on a region, as `Series.surrogate`."""
     space, courses = Series(fit.cores[:-1]).surrogate(bounds, region.in_space), fit.cores[-1]
-    axes = [*space.axes, _joined(times, courses, region.box[-1])]
+    axes = [*space.axes, joined_by_lines(times, courses, region.box[-1])]
     cores = [*space.cores, torch.ones_like(courses[0]).diag()]
     return replace(space, region=region, axes=axes, cores=as_train(cores))
 
 
-def _joined(knots: np.ndarray, values: Tensor, interval: Interval) -> AxisBasis:
+def joined_by_lines(knots: np.ndarray, values: Tensor, interval: Interval) -> AxisBasis:
     """The m functions that join (knots, m) values by lines."""
     (low, high), places = interval, values.new_tensor(knots)
     margin = SAME_EDGE * (high - low)
