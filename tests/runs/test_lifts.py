@@ -129,3 +129,11 @@ def test_the_built_in_put_has_mertons_price():
     u = ndtnn.solve("merton", tolerance=1e-4)
     assert u.probes[0] == pytest.approx(50 * math.exp(-0.03) * chances @ puts, rel=1e-4)
     assert u.metrics["warnings"] == ""
+
+
+def test_a_narrow_peak_far_outside_acts_like_the_source_that_its_jumps_make():
+    plain = {"dim": 2, "operator": {"fractional": 0.5}}
+    u = ndtnn.solve(plain | {"exterior": "exp(-((x-30)^2 + (y-23)^2) / 0.5^2)"}, tolerance=1e-3)
+    source = "0.5^2 / 2 / ((x-30)^2 + (y-23)^2)^1.5"  # Its mass, times the kernel 1 / (2π r³).
+    known = ndtnn.solve(plain | {"exterior": 0, "source": source}, tolerance=1e-3)
+    assert u([0.5, 0.5]) == pytest.approx(known([0.5, 0.5]), rel=1e-3)

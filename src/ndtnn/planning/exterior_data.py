@@ -85,9 +85,10 @@ class ExteriorData:
         sites, share = self._landings(level, datum.region)
         values = self.datum(*sites)
         size = max(share * rms(values), self.far_field.size)
-        return fit._replace(
-            size=size, error=share * rms(fit.surrogate(sites) - values) / (size or 1)
-        )
+        error = share * rms(fit.surrogate(sites) - values) / (size or 1)
+        # A fit may fail on a feature that is too small for these few jumps to meet.
+        failure = fit.error * min(share * fit.size / (size or 1), 1) * (fit.error > self.target)
+        return fit._replace(size=size, error=max(error, failure))
 
     def finest_detail(self, loads: Sequence[Load]) -> float:
         """The length of the shortest waves that a lift has under a fractional part."""

@@ -88,11 +88,28 @@ class ExteriorSamples:
         return points
 
     def largest_at(self, distance: float, count: int) -> float:
-        """The largest size about so far away, in the same few directions at every distance."""
+        """The largest size about so far away."""
+        return float(self._around(distance, count).abs().nan_to_num(0, math.inf).max())
+
+    def furthest_peak(self, reach: float) -> float:
+        """The distance of a formula's landmark within a reach that stands out there; or 0."""
+        box = (*self.grown(reach), *map(tuple, self._bounds[self.domain.dim :].tolist()))
+        points = self.datum.landmarks(box, self.random.device).points[:LINES]
+        distances = (points - points.clamp(*self._bounds.T)).norm(dim=1).tolist()
+        for distance, value in sorted(zip(distances, self.at(points).tolist(), strict=True))[::-1]:
+            usual = self._around(distance, LINES).nan_to_num(0)
+            # The quartiles, since a few of those directions may meet the peak too.
+            low, middle, high = usual.quantile(usual.new_tensor([0.25, 0.5, 0.75])).tolist()
+            if abs(value - middle) > HUGE * (high - low):
+                return float(distance)
+        return 0.0
+
+    def _around(self, distance: float, count: int) -> Tensor:
+        """The values about so far away, in the same few directions at every distance."""
         points, axes = self.inside(count, "directions"), self.open_axes
         steps = self.random.fork("directions").normal(count, len(axes))
         points[:, axes] += distance * steps / steps.norm(dim=1, keepdim=True)
-        return float(self.at(points).abs().nan_to_num(0, math.inf).max())
+        return self.at(points)
 
     @cached_property
     def _bounds(self) -> Tensor:

@@ -17,6 +17,7 @@ from ndtnn.problem.kernel import REACH
 NESTING = 16  # Each box reaches so many times further than the one inside it.
 FARTHEST = 1e7  # Times the domain's longest side.
 LARGEST = 1e250  # Means of such values stay finite. Only a tempered part lets them grow so far.
+SEARCHED = 1e3  # Times the longest side: so far out, a formula is searched for peaks.
 LINES = 16
 SPACING = 0.002  # Of the samples on a line, relative to their distance.
 DIRECTIONS = 64  # In which the growth is measured.
@@ -42,7 +43,8 @@ class FarField:
     def lasts(self) -> list[int]:
         """For each box, the number of its widest Gaussian."""
         self._refuse_growth()
-        last, stride = self._survey[0], self.rule.number(NESTING * self.rule.unit)
+        last = max(self._survey[0], self._past_the_peaks)
+        stride = self.rule.number(NESTING * self.rule.unit)
         count = math.ceil(last / stride)
         return [round(last * level / count) for level in range(count + 1)]
 
@@ -55,6 +57,17 @@ class FarField:
     def size(self) -> float:
         """About that of the solution that the exterior makes."""
         return self._survey[1]
+
+    @property
+    def _past_the_peaks(self) -> int:
+        """The first Gaussian under which the peaks that the lines miss follow a power law.
+
+        One at the distance r adds σ^−d (1 − r²/2σ² + …) to the mean under the deviation σ.
+        """
+        rule, samples = self.rule, self.samples
+        distance = samples.furthest_peak(SEARCHED * REACH * rule.unit)
+        deviation = distance * self.tolerance ** (-1 / (len(samples.open_axes) + 2))
+        return rule.number(max(deviation, rule.unit))
 
     @cached_property
     def _survey(self) -> tuple[int, float]:
