@@ -57,6 +57,10 @@ def train(*arguments):
     """Run the train command in this process, and return its exit code."""
     from ndtnn.cli.train import main
 
+    return run_main(main, *arguments)
+
+
+def run_main(main, *arguments):
     with mock.patch.object(sys, "argv", ["train.py", *map(str, arguments)]):
         try:
             main()

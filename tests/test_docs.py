@@ -3,13 +3,15 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, run_main
 
+from ndtnn.cli import predict, report, train
 from ndtnn.cli.config import known_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -17,12 +19,24 @@ GALLERY = runpy.run_path(str(ROOT / "scripts/gallery.py"))
 BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.S)
 # These build the environment that the tests run in, or start the tests.
 SET_UP = re.compile(r"^(scripts/setup|scripts/test|source \.venv/).*\n", re.M)
+FIRST_READ = ("README.md", "getting-started.md")  # Their commands run in a real shell.
+COMMANDS = {"train.py": train.main, "ndtnn-predict": predict.main, "ndtnn-report": report.main}
 
 
 def has_examples(page):
     """The contributors' pages show excerpts and long commands, which have tests of their own."""
     languages = {language for _, language, _ in BLOCK.findall(page.read_text(encoding="utf-8"))}
     return page.parent.name != "contributing" and bool(languages - {"yaml"})
+
+
+def run_in_this_process(code, capsys):
+    """As a shell would, without importing torch again for each command."""
+    for line in code.replace("\\\n", "").splitlines():
+        command, *arguments = shlex.split(line.removeprefix("python "), comments=True)
+        if command in COMMANDS:
+            assert (run_main(COMMANDS[command], *arguments), capsys.readouterr().err) == (0, "")
+        else:
+            subprocess.run(["bash", "-ec", line], check=True)
 
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
@@ -34,11 +48,13 @@ def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
     for name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "yaml":
             Path(name).write_text(code)
-        elif language == "sh":
+        elif language == "sh" and page.name in FIRST_READ:
             done = subprocess.run(
                 ["bash", "-ec", SET_UP.sub("", code)], capture_output=True, text=True
             )
             assert (done.returncode, done.stderr) == (0, "")
+        elif language == "sh":
+            run_in_this_process(SET_UP.sub("", code), capsys)
         else:
             exec(code, names)
             assert capsys.readouterr().out.splitlines() == re.findall(r"# prints (.*)", code)

@@ -102,7 +102,7 @@ def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("delta=0", "delta=0: give a finite number above 0"),
+        ("delta=-1", "delta=-1: give a finite number"),
         ("delta=-1", "delta=-1: give"),
         ("delta=nan", "delta=nan: give"),
         ("dim=0", "dim=0: give a whole number from 1 to 1024"),

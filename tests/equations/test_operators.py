@@ -183,10 +183,10 @@ def test_a_reaction_may_be_a_python_function_or_a_table():
         assert u.metrics["coefficient_fit_error"] < 1e-3
 
 
-def test_a_sharp_cut_off_is_reported_with_its_error():
-    problem = {"dim": 1, "operator": {"kernel": "100 * (r < 0.1)"}, "exterior": 0, "source": 1}
+def test_a_sharp_cut_off_is_reported_with_its_error_in_many_dimensions():
+    problem = {"dim": 4, "operator": {"kernel": "100 * (r < 0.5)"}, "exterior": 0, "source": 1}
     with pytest.warns(ndtnn.AccuracyWarning) as caught:
-        u = ndtnn.solve(problem)
+        u = ndtnn.solve(problem, tolerance=1e-3)
     assert any("Gaussians fit the kernel poorly" in str(it.message) for it in caught)
     assert (u.metrics["tolerance_met"], u.metrics["limited_by"]) == (False, "operator fit")
     assert u.metrics["error_estimate"] > 1e-3

@@ -128,7 +128,7 @@ def test_a_function_of_time_alone_is_a_uniform_exterior():
         ({"boundary": {"convection": 1}}, "did you mean 'robin'"),
         ({"boundary": {"heat flux": 1}}, "did you mean 'neumann'"),
         ({"boundary": {"radiation": 1}}, "not served yet"),
-        ({"operator": {"laplacian": 1}}, "'boundary' is not served beside 'operator'"),
+        ({"operator": {"fractional": 0.5}}, "boundary.*'fractional' part"),
         ({"operator": {"velocity": 1}, "boundary": None}, "drift is a part of"),
         ({"operator": {"diffusion": 1}, "boundary": None}, "did you mean 'laplacian'"),
     ],

@@ -8,7 +8,7 @@ from dense_materials import Material, Rule, constant
 from support import prepared, solve_and_listen
 
 import ndtnn
-from ndtnn.equations.paper import materials
+from ndtnn.equations import materials
 
 HELD = {"operator": {"laplacian": 1}, "exterior": 0}
 ACROSS = [{"where": "x = 0", "dirichlet": 1}, {"where": "x = 1", "dirichlet": 0}, {"neumann": 0}]
