@@ -1,6 +1,7 @@
 """The rules of `boundary`, each with the faces that it takes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,20 +11,24 @@ from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.domain import Face
 from ndtnn.problem.entries import about, entries_of, items_of
 from ndtnn.problem.manufactured import Manufactured
+from ndtnn.problem.regions import Region
 from ndtnn.problem.roles import ROLES, Role
 from ndtnn.problem.selections import Selector
 
 KINDS = ("dirichlet", "neumann", "robin")
 
 
-def read_conditions(reader: DataReader, rules: Any, selector: Selector) -> tuple[Condition, ...]:
+def read_conditions(
+    reader: DataReader, rules: Any, selector: Selector | None
+) -> tuple[Condition, ...]:
+    """Without a `selector` the boundary is curved, and the grid's shape shares it out."""
     if isinstance(rules, str | Mapping):
         rules = [rules]
     with about("boundary"):
         what = "dirichlet, neumann or a list of rules"
         is_empty = rules is None or (isinstance(rules, list | tuple) and not rules)
         rules = [] if is_empty else items_of(rules, what)
-    free, conditions = selector.faces, []
+    free, conditions = selector.faces if selector else [], []
     for count, rule in enumerate(rules, 1):
         key = f"boundary rule {count}"
         with about(key):
@@ -31,13 +36,21 @@ def read_conditions(reader: DataReader, rules: Any, selector: Selector) -> tuple
                 {rule: None} if isinstance(rule, str) else rule, ["where", *KINDS, "ambient"]
             )
             faces, left = free, list[Face]()
-            if entries.get("where") is not None:
+            where = None if entries.get("where") is None else str(entries["where"])
+            if where is not None and not selector:
+                with about("where"):
+                    Region.parse(where, reader.domain.dim, with_equations=True)
+            elif where is not None and selector:
                 faces, left = selector.read(entries["where"]).split(free)
                 if not faces:
                     raise InputError("earlier rules took all its faces; move it up or remove it")
             kind = _kind_of_rule(entries)
-        conditions.append(_condition(reader, entries, kind, key, tuple(faces)))
+        conditions.append(
+            replace(_condition(reader, entries, kind, key, tuple(faces)), where=where)
+        )
         free = left
+    if not (selector or conditions):
+        raise InputError("boundary: the shape has no rule; add one, such as '- {dirichlet: 0}'")
     if free:
         raise InputError(
             f"boundary: the face {free[0]} has no rule; add one, or end with '- {{neumann: 0}}'"

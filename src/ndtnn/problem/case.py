@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from torch import Tensor
+
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
 from ndtnn.problem.domain import Domain, Face
@@ -22,18 +24,21 @@ from ndtnn.problem.questions import Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
 
+Inside = str | Datum | Tensor  # The text of comparisons, a function, or a mask of booleans.
+
 
 @dataclass(frozen=True)
 class Condition:
     """One boundary rule: u = data, a ∂u/∂n = data, or a ∂u/∂n = transfer · (data − u).
 
-    `role` is that of the data. A rule may have no faces.
+    `role` is that of the data. A rule may have no faces, and has none in a curved problem.
     """
 
     role: Role
     data: Datum | Samples
     faces: tuple[Face, ...]
     transfer: Datum | Samples | None = None
+    where: str | None = None  # As it was written.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +54,7 @@ class Case:
     source: Datum | Samples
     materials: Mapping[Role, Coefficient]  # A plain number, where one is constant.
 
+    inside: Inside | None = None  # The part of the boxes that is the domain.
     conditions: tuple[Condition, ...] = ()
     periodic: tuple[int, ...] = ()  # These axes have no faces.
     delta: float | None = None  # If it is 0, the `operator` is that of the local equation.
@@ -65,6 +71,11 @@ class Case:
     @property
     def dim(self) -> int:
         return self.domain.dim
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the domain, or the part of it that a rule takes, is not made of boxes."""
+        return self.inside is not None or any(r.where and not r.faces for r in self.conditions)
 
     @property
     def is_steady(self) -> bool:

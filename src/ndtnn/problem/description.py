@@ -21,6 +21,7 @@ from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import check_without_data
+from ndtnn.problem.inside import read_inside
 from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial, read_operator
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
@@ -73,6 +74,7 @@ class Problem:
     time: float | Sequence[float] | None = None
     modes: int | None = None
     probes: str | Sequence[Any] | None = None
+    inside: Data | None = None
 
 
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
@@ -222,18 +224,20 @@ class _Reader(DataReader):
             domain=domain,
             source=self.datum(given.get("source"), Role.SOURCE, Manufactured.source),
             materials=materials,
+            inside=read_inside(self, given.get("inside")),
             periodic=periodic,
             operator=parts,
         )
         if "boundary" in given or not parts:
             _check_takes_rules(case)
-            rules = read_conditions(self, given.get("boundary"), Selector(domain, periodic))
+            selector = Selector(domain, periodic) if case.inside is None else None
+            rules = read_conditions(self, given.get("boundary"), selector)
             case = replace(case, conditions=rules)
         return replace(case, exterior=self.exterior(given.get("exterior"), case)) if parts else case
 
     def exterior(self, value: Any, case: Case) -> float | Datum | None:
         """None if nothing leaves the domain but by the boundary rules."""
-        if len(case.periodic) == case.dim:
+        if len(case.periodic) == case.dim and case.inside is None:
             if value is not None:
                 raise InputError("exterior: all axes are periodic, so there is none; leave it out")
             return None

@@ -45,11 +45,11 @@ def _equal(first: Node, second: Node) -> Node:
     return product_of([_at_least(first, second), _at_least(second, first)])
 
 
-def _is_stepped(node: Node) -> bool:
+def is_stepped(node: Node) -> bool:
     """Whether a node is constant between its jumps, as floor(t) % 2 is."""
     if node.kind == "coordinate":
         return False
-    return node.kind in ("floor", "sign", "step") or all(map(_is_stepped, node.arguments))
+    return node.kind in ("floor", "sign", "step") or all(map(is_stepped, node.arguments))
 
 
 def _heaviside(x: Node, at_zero: Node) -> Node:
@@ -89,6 +89,7 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
     "==": _equal,
     "!=": lambda x, y: _opposite(_equal(x, y)),
 }
+EQUATION = "equation"  # The kind of a node that says its argument is 0. It has no values.
 REDUCTIONS = {"sum": sum_of, "prod": product_of}
 CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
 
@@ -113,6 +114,11 @@ def parse_component(text: str, dim: int, axis: int) -> Node:
 def parse_radial(text: str, dim: int) -> Node:
     """The tree of a formula in the distance r, which stands as its one coordinate."""
     return _RadialParser(text, dim).formula()
+
+
+def parse_condition(text: str, dim: int, *, with_equations: bool) -> Node:
+    """The tree of a formula that describes a part of space, or `with_equations` of a boundary."""
+    return (_BoundaryParser if with_equations else _RegionParser)(text, dim).formula()
 
 
 def axis_named(name: str, dim: int) -> int | None:
@@ -170,12 +176,7 @@ class _Parser:
         left, comparisons = self.sum(), []
         while sign := self.accept(*COMPARISONS):
             right = self.sum()
-            if sign in ("==", "!=") and not (_is_stepped(left) and _is_stepped(right)):
-                raise self.refusal(
-                    f"'{sign}' between coordinates would depend on rounding; write a range such as "
-                    "0.4 < x < 0.6, or choose a face with 'where'"
-                )
-            comparisons.append(COMPARISONS[sign](left, right))
+            comparisons.append(self.compared(left, sign, right))
             left = right
         if not comparisons and not negations:
             return left
@@ -183,6 +184,14 @@ class _Parser:
         node = _opposite(node) if negations % 2 else node
         self.conditions.add(node)
         return self.counted(node)
+
+    def compared(self, left: Node, sign: str, right: Node) -> Node:
+        if sign in ("==", "!=") and not (is_stepped(left) and is_stepped(right)):
+            raise self.refusal(
+                f"'{sign}' between coordinates would depend on rounding; write a range such as "
+                "0.4 < x < 0.6, or choose a face with 'where'"
+            )
+        return COMPARISONS[sign](left, right)
 
     def condition(self, node: Node) -> Node:
         if node not in self.conditions:
@@ -332,6 +341,27 @@ class _Parser:
 class _TimeParser(_Parser):
     def variable(self, name: str) -> Node:
         return Node("coordinate", value=self.dim) if name == "t" else super().variable(name)
+
+
+class _RegionParser(_Parser):
+    def why_unknown(self, name: str) -> str:
+        if name in ("t", "time", "u"):
+            return f"a shape is fixed, and cannot depend on '{name}'; use only the coordinates"
+        if name == "r":
+            return "unknown variable 'r'; write a radius out, as in sqrt(x^2 + y^2)"
+        return super().why_unknown(name)
+
+
+class _BoundaryParser(_RegionParser):
+    def __init__(self, text: str, dim: int) -> None:
+        super().__init__(text, dim)
+        self.tokens = ["==" if token == "=" else token for token in self.tokens]
+
+    def compared(self, left: Node, sign: str, right: Node) -> Node:
+        if sign not in ("==", "!=") or (is_stepped(left) and is_stepped(right)):
+            return COMPARISONS[sign](left, right)
+        equation = Node(EQUATION, (sum_of([left, negative(right)]),))
+        return equation if sign == "==" else _opposite(equation)
 
 
 class _RadialParser(_Parser):

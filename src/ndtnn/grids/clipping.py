@@ -1,0 +1,257 @@
+"""Boxes, cut by a shape into whole boxes and simplices inside it, and facets on its boundary.
+
+A box is halved until every level function is nearly linear in it. It is then divided into
+simplices, and these are split at the true roots on their edges, by one level function after
+another. So corners are sharp, planes are exact, and a curve becomes a polygon inscribed in it.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from itertools import combinations, permutations, product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import check_time
+from ndtnn.grids.facets import Facets, face_normals
+from ndtnn.grids.levels import level_values, own_values, roots
+from ndtnn.grids.tiling import ROUNDING, Tiling
+from ndtnn.problem.formula.intervals import bounds
+from ndtnn.problem.formula.tree import Node
+from ndtnn.problem.regions import Level, Region
+
+# A level function is nearly linear in a box if it departs from linear by this share of its range.
+# A circle then has some fifty sides, however small it is.
+BEND = 0.02
+# Bounds that are so much wider than the range of the samples may hide a peak between them.
+LOOSE = 8
+MAX_HALVINGS = 20  # To about ROUNDING, from the cells of a lattice.
+MAX_NEW_BOXES = 2**13  # In one halving. More come of a jump along a curve, which none resolves.
+
+
+class Boxes(NamedTuple):
+    low: Tensor  # (N, d)
+    high: Tensor
+    origins: Tensor  # (N,): the box, of those given, that each is a part of.
+    signs: Tensor  # (N, K): of each level function; 0 if it may vanish in the box.
+
+    def take(self, rows: Tensor) -> "Boxes":
+        return Boxes(*(own[rows] for own in self))
+
+    def halved(self) -> "Boxes":
+        dim = self.low.shape[1]
+        is_upper = _nodes(dim, 2, self.low.device)[:, None] > 0
+        middle = (self.low + self.high) / 2
+        low, high = (
+            torch.where(is_upper, middle, self.low),
+            torch.where(is_upper, self.high, middle),
+        )
+        origins, signs = self.origins.repeat(2**dim), self.signs.repeat(2**dim, 1)
+        return Boxes(low.flatten(0, 1), high.flatten(0, 1), origins, signs)
+
+
+class Pieces(NamedTuple):
+    """What lies inside a shape of some boxes, and of its boundary."""
+
+    boxes: Boxes
+    simplices: Tensor  # (S, d + 1, d)
+    simplex_origins: Tensor
+    facets: Facets
+    facet_origins: Tensor
+    unresolved: Boxes  # Those in which a level function may vanish between its samples.
+
+
+class Clipper:
+    """Cuts by a tiling and a region. Facets are also split at the zeros of the `dividers`."""
+
+    def __init__(self, tiling: Tiling, region: Region, dividers: Sequence[Level]) -> None:
+        self.tiling, self.region = tiling, region
+        own = [comparison.level for comparison in region.comparisons]
+        self.levels = list(dict.fromkeys([*own, *dividers]))
+        self._numbers = {level: number for number, level in enumerate(self.levels)}
+
+    def truth(self, signs: Tensor) -> Tensor:
+        """(N, K) signs of the level functions -> (N,): 1 inside, −1 outside, 0 undecided."""
+        columns = signs.T.contiguous()
+        return self.region.truth(lambda comparison: columns[self._numbers[comparison.level]])
+
+    def __call__(self, low: Tensor, high: Tensor) -> Pieces:
+        low, high, origins = self.tiling.split(low, high)
+        signs = low.new_zeros(len(low), len(self.levels), dtype=torch.int8)
+        boxes, unresolved = self._refined(Boxes(low, high, origins, signs))
+        is_whole, walls = self.truth(boxes.signs) > 0, self.tiling.walls(boxes.low, boxes.high)
+        is_cut = ~is_whole | walls.flatten(1).any(1)
+        cut = boxes.take(is_cut)
+        simplices, owners, facets, facet_owners = self._cut(cut, walls[is_cut])
+        is_new = ~is_whole[is_cut][owners]
+        return Pieces(
+            boxes.take(is_whole),
+            simplices[is_new],
+            cut.origins[owners[is_new]],
+            facets,
+            cut.origins[facet_owners],
+            unresolved,
+        )
+
+    def _refined(self, boxes: Boxes) -> tuple[Boxes, Boxes]:
+        """The parts that are not outside, with their signs; and those that stay in doubt."""
+        done = []
+        for halvings in range(MAX_HALVINGS + 1):
+            check_time()
+            is_bent, is_hidden = self._examine(boxes)
+            truth = self.truth(boxes.signs)
+            is_bent, is_hidden = is_bent & (truth == 0), is_hidden & (truth == 0)
+            room = MAX_NEW_BOXES // 2 ** boxes.low.shape[1] * (halvings < MAX_HALVINGS)
+            is_halved = is_bent | is_hidden if (is_bent | is_hidden).sum() <= room else is_hidden
+            is_halved = is_halved & (is_halved.sum() <= room)
+            done.append(boxes.take((truth >= 0) & ~is_halved))
+            if not is_halved.any():
+                break
+            boxes = boxes.take(is_halved).halved()
+        return Boxes(*map(torch.cat, zip(*done, strict=True))), boxes.take(is_hidden)
+
+    def _examine(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
+        """Fill in the signs that are certain.
+
+        Returns the boxes in which a level function is far from linear at its zeros, and those in
+        which it may have zeros that no sample shows.
+        """
+        is_bent, is_hidden = torch.zeros(
+            2, len(boxes.low), dtype=torch.bool, device=boxes.low.device
+        )
+        nodes = _nodes(boxes.low.shape[1], 3, boxes.low.device)
+        for level, signs in zip(self.levels, boxes.signs.T, strict=True):
+            rows = (signs == 0).nonzero()[:, 0]
+            if isinstance(level, Node) and len(rows):
+                least, most = bounds(level, boxes.low[rows], boxes.high[rows])
+                spread = most - least
+                signs[rows] = _signs(least, spread).clamp_min(0) + _signs(most, spread).clamp_max(0)
+                # Bounds ignore where there is no value, so a positive one needs its samples too.
+                is_open = (signs[rows] == 0) | ((signs[rows] > 0) & _may_be_undefined(level))
+                rows, spread = rows[is_open], spread[is_open] * (signs[rows[is_open]] == 0)
+            if not len(rows):
+                continue
+            samples = torch.lerp(boxes.low[rows, None], boxes.high[rows, None], nodes)
+            values = level_values(level, samples)
+            least, most = values.aminmax(dim=1)
+            span, bend = most - least, (values @ _departure(nodes)).abs().amax(1)
+            sampled = _signs(least, span).clamp_min(0) + _signs(most, span).clamp_max(0)
+            # A parabola passes its three samples by less than it departs from their line.
+            may_dip = values.abs().amin(1) < bend
+            may_peak = spread > LOOSE * span if isinstance(level, Node) else False
+            is_doubtful = (sampled != 0) & (may_dip | may_peak)
+            signs[rows] = sampled * ~is_doubtful
+            is_curved = bend > BEND * span
+            is_bent[rows] |= (sampled == 0) & is_curved
+            is_hidden[rows] |= is_doubtful & (is_curved | may_peak)
+        return is_bent, is_hidden
+
+    def _cut(self, boxes: Boxes, walls: Tensor) -> tuple[Tensor, Tensor, Facets, Tensor]:
+        """The simplices inside and the facets, each with the numbers of their boxes."""
+        dim, is_open = boxes.low.shape[1], boxes.signs == 0
+        # Slot j of a box stands for the j-th of the level functions that may vanish in it.
+        count = int(is_open.sum(1).max()) if len(is_open) else 0
+        slots = is_open.to(torch.int8).sort(dim=1, descending=True, stable=True)[1][:, :count]
+        is_used = is_open.gather(1, slots)
+        is_high = _kuhn_simplices(dim, walls.device)
+        simplices = torch.where(is_high, boxes.high[:, None, None], boxes.low[:, None, None])
+        owners = torch.arange(len(walls), device=walls.device).repeat_interleave(len(is_high))
+        simplices, signs = simplices.flatten(0, 1), boxes.signs.gather(1, slots)[owners]
+        signs = signs[:, None].repeat(1, dim + 1, 1)  # (S, d + 1, slots): at the vertices.
+        for slot in range(count):
+            check_time()
+            rows = is_used[owners, slot]
+            numbers = slots[owners, slot].masked_fill(~rows, -1)
+            simplices, signs, parents = self._split(simplices, signs, numbers, slot)
+            owners = owners[parents]
+
+        def truth(own: Tensor, owners: Tensor) -> Tensor:
+            return self.truth(boxes.signs[owners].scatter_(1, slots[owners], own))
+
+        own = signs.sum(1, dtype=torch.int8).sign()
+        kept = (truth(own, owners) > 0).nonzero()[:, 0]
+        simplices, signs, own, owners = simplices[kept], signs[kept], own[kept], owners[kept]
+        ends = torch.stack([boxes.low, boxes.high], -1)[owners, None]
+        is_off_wall = (simplices[..., None] != ends).flatten(2) | ~walls.flatten(1)[owners, None]
+        is_off = torch.cat([is_off_wall, signs != 0], 2)
+        # The face opposite a vertex lies on a wall or a zero if that vertex alone is off it.
+        lies_on = is_off & (is_off.sum(1, keepdim=True, dtype=torch.int8) == 1)
+        rows, opposite = lies_on.any(2).nonzero().T
+        on_walls, on_zeros = lies_on[rows, opposite].split([2 * dim, count], 1)
+        beyond = torch.where(on_zeros, -own[rows], own[rows])
+        is_wall = on_walls.any(1)
+        kept = is_wall | (truth(beyond, owners[rows]) < 0)
+        levels = torch.where(on_zeros, slots[owners[rows]], len(self.levels))
+        levels = torch.cat([levels, torch.where(is_wall, -1, len(self.levels))[:, None]], 1).amin(1)
+        rows, opposite, sizes = rows[kept], opposite[kept], (boxes.high - boxes.low).norm(dim=1)
+        vertices, normals, areas = face_normals(simplices[rows], opposite)
+        sizes, rules = sizes[owners[rows]], torch.full_like(rows, -1)
+        facets = Facets(vertices, normals, areas, sizes, levels[kept], rules)
+        # Slivers have no normals.
+        kept = areas > ROUNDING * sizes ** (dim - 1)
+        return simplices, owners, facets.take(kept), owners[rows][kept]
+
+    def _split(
+        self, simplices: Tensor, signs: Tensor, numbers: Tensor, slot: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Split simplices until none has an edge on which its level function changes sign.
+
+        A root takes the place of either end of its edge in turn, which keeps the orientation.
+        """
+        rows, values = (numbers >= 0).nonzero()[:, 0], simplices.new_zeros(simplices.shape[:2])
+        values[rows] = own_values(self.levels, numbers[rows], simplices[rows])
+        signs[rows, :, slot] = _signs(values[rows], values[rows].abs().amax(1, keepdim=True))
+        parents = torch.arange(len(simplices), device=simplices.device)
+        for i, j in combinations(range(simplices.shape[1]), 2):
+            rows = (signs[:, i, slot] * signs[:, j, slot] < 0).nonzero()[:, 0]
+            if not len(rows):
+                continue
+            copies, copied_signs, copied_values = simplices[rows], signs[rows], values[rows]
+            own = numbers[parents[rows]]
+            root = roots(self.levels, own, copies[:, [i, j]], copied_values[:, [i, j]])
+            simplices[rows, i] = copies[:, j] = root
+            signs[rows, i] = copied_signs[:, j] = (copied_signs[:, i] + copied_signs[:, j]).sign()
+            simplices, signs = torch.cat([simplices, copies]), torch.cat([signs, copied_signs])
+            values, parents = (
+                torch.cat([values, copied_values]),
+                torch.cat([parents, parents[rows]]),
+            )
+        return simplices, signs, parents
+
+
+def _signs(values: Tensor, scales: Tensor) -> Tensor:
+    """0 for what is rounding beside the scale, so that two formulas of one curve agree on it."""
+    return (values.sign() * (values.abs() > ROUNDING * scales)).to(torch.int8)
+
+
+def _may_be_undefined(level: Node) -> bool:
+    is_root = (part.kind == "^" and not float(part.value).is_integer() for part in level.parts)
+    return any(is_root) or any(part.kind in ("log", "asin", "acos") for part in level.parts)
+
+
+@cache
+def _nodes(dim: int, count: int, device: torch.device) -> Tensor:
+    """(count^d, d) evenly spaced points of the unit box."""
+    steps = [step / (count - 1) for step in range(count)]
+    return torch.tensor([*product(steps, repeat=dim)], dtype=torch.float64, device=device)
+
+
+def _departure(nodes: Tensor) -> Tensor:
+    """The matrix that takes values at the nodes to their departures from the best linear fit."""
+    linear = torch.nn.functional.pad(nodes - 0.5, (1, 0), value=1.0)
+    linear = linear / linear.norm(dim=0)
+    return torch.eye(len(nodes), dtype=nodes.dtype, device=nodes.device) - linear @ linear.T
+
+
+@cache
+def _kuhn_simplices(dim: int, device: torch.device) -> Tensor:
+    """(d!, d + 1, d): the corners of the simplices that fill a box, all oriented positively."""
+    simplices = []
+    for order in permutations(range(dim)):
+        path = [[axis in order[:step] for axis in range(dim)] for step in range(dim + 1)]
+        if math.prod(b - a for a, b in combinations(order, 2)) < 0:
+            path[:2] = path[1::-1]
+        simplices.append(path)
+    return torch.tensor(simplices, device=device)
