@@ -7,7 +7,7 @@ import zipfile
 import pytest
 from support import ROOT
 
-LAYERS = "tensors linalg problem models surrogates equations grids adaptivity spaces systems"
+LAYERS = "tensors linalg problem models surrogates equations adaptivity grids spaces systems"
 LAYERS = f"{LAYERS} formats solvers results planning reporting training runs jobs cli".split()
 
 

@@ -22,6 +22,7 @@ GAUSSIAN = {"operator": {"gaussian": 0.1}, "exterior": 0}
 INSULATED = {"exterior": "insulated", "reaction": 1}
 TIME = {"time": 1, "initial": 0}
 MODES = {"modes": 2}
+CURVED = FRACTIONAL | {"inside": "x + y < 1"}
 
 
 def rows_of(page, first_heading, number=0):
@@ -80,6 +81,7 @@ def test_the_manual_has_the_keys_that_exclude_each_other():
 
 def test_each_row_of_formats_decides_a_run():
     runs = [
+        (plan_of(CURVED, 2), "grid"),
         (plan_of({"operator": {"advection": 1}, "exterior": 0}, 2), "masked"),
         (plan_with_corners(2), "masked"),
         (plan_of(FRACTIONAL, 2), "train"),
@@ -101,6 +103,10 @@ def test_each_row_of_formats_decides_a_run():
 
 def test_each_row_of_tolerances_decides_a_run():
     plans = [
+        plan_of(CURVED | MODES, 3),
+        plan_of(CURVED, 3),
+        plan_of(CURVED | TIME, 2),
+        plan_of(CURVED, 2),
         plan_of(FRACTIONAL | MODES, 3, 2),
         plan_of(LAPLACIAN | TIME, 3, 2),
         plan_with_corners(3),

@@ -129,6 +129,11 @@ def _start(job: Job, signals: Signals) -> None:
     case = check_description(config["problem"], settings.dim, name, tables, **settings.entries)
     check_objective(settings.objective, settings.task, case)
     plan = plan_for(case, settings)
+    if settings.task == "fit_source" and plan.is_on_grid:
+        raise InputError(
+            "task=fit_source is not served with a uniform grid: it reads the source point by "
+            "point, and fits none; leave it out"
+        )
     # A null in these groups stands for its default, which the checked settings have filled in.
     filled = {key: asdict(settings)[key] for key in ("logging", "wandb", "task")}
     job = replace(job, config=config | filled)

@@ -7,6 +7,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.base import Format
 from ndtnn.formats.full.cells import CellTensors
+from ndtnn.formats.full.grid import Grid
 from ndtnn.formats.full.masked import MaskedTensor
 from ndtnn.formats.train.train import Train
 from ndtnn.formats.train.weighted import PointWeight
@@ -15,7 +16,7 @@ from ndtnn.formats.train_sum.schwarz import SchwarzSum
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.random import Random
 
-FormatName = Literal["train", "train_sum", "cells", "masked"]
+FormatName = Literal["train", "train_sum", "cells", "masked", "grid"]
 
 
 class FormatChoice(NamedTuple):
@@ -40,3 +41,5 @@ class FormatChoice(NamedTuple):
                 return CellTensors(*given)
             case "masked":
                 return MaskedTensor(*given)
+            case "grid":
+                return Grid(*given)

@@ -43,6 +43,9 @@ class Lattice:
     def state(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("origin", "spacings", "sizes", "periodic")}
 
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.sizes))} nodes"
+
     @property
     def dim(self) -> int:
         return len(self.sizes)

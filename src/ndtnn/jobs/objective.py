@@ -13,6 +13,7 @@ OF_A_FIT = ("relative_rmse", "rmse", "rank", "seconds")
 OF_A_SOLVE = (
     *("error_estimate", "centre_error_estimate", "energy", "residual_mean"),
     *("rank", "width", "steps", "t", "integral", "norm", "step_size", "flux_1", "imbalance_1"),
+    *("nodes", "spacing"),
     *("seconds", "data_seconds", "solve_seconds", "estimate_seconds", "logging_seconds"),
     *(f"{role}_fit_error" for role in ("source", "boundary", "initial", "coefficient")),
 )

@@ -10,7 +10,7 @@ from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.errors import InputError
 from ndtnn.planning.formats import MAX_JOINT_PATCHES, MAX_PATCHES
 from ndtnn.planning.rules import Test
-from ndtnn.planning.settings import KernelSettings, QuadratureSettings
+from ndtnn.planning.settings import KernelSettings, QuadratureSettings, SurrogateSettings
 from ndtnn.problem.operators import Fractional
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ DIRECTED = Feature(
     "a drift or a shifted Gaussian, which is not symmetric", lambda plan: not plan.case.is_symmetric
 )
 UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
+GRID = Feature("a uniform grid, which 'inside' needs", lambda plan: plan.is_on_grid)
 MASKED = Feature(
     "an 'operator' in a masked tensor",
     lambda plan: plan.case.operator and plan.format_name == "masked",
@@ -77,6 +78,7 @@ MAX_RANK = Feature("model.max_rank", lambda plan: plan.settings.model.max_rank)
 WIDTH = Feature("model.width", lambda plan: plan.settings.model.width)
 DEPTH = Feature("model.depth", lambda plan: plan.settings.model.depth)
 QUADRATURE = Feature("quadrature", lambda plan: plan.settings.quadrature != QuadratureSettings())
+SURROGATE = Feature("surrogate", lambda plan: plan.settings.surrogate != SurrogateSettings())
 DELTA = Feature("delta", lambda plan: plan.settings.delta is not None)
 KERNEL = Feature("kernel.s", lambda plan: plan.settings.kernel != KernelSettings())
 
@@ -87,6 +89,12 @@ REFUSALS = (
         "give a number",
         "{label}: exterior: 'insulated' is not served with {context}; {advice}",
     ),
+    Refusal(
+        [TNN, DESCENT, RANK, MAX_RANK, SINES, WIDTH, DEPTH, QUADRATURE],
+        [GRID],
+        "it has no network and no ranks, and its spacing follows from tolerance",
+    ),
+    Refusal([SURROGATE], [GRID], "it reads the data point by point, and fits none"),
     Refusal([TNN, DESCENT, RANK], [DIRECTED], "such an operator has no energy to minimise"),
     Refusal([MODES], [DIRECTED], "its eigenvalues need not be real, and minimise no energy"),
     Refusal([TNN], [TIME, MODES], "only the tensor train can serve"),

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, Samples
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.entries import about
 from ndtnn.problem.questions import Earlier
+from ndtnn.results.grid_solution import shape_of
 from ndtnn.results.solution import Solution, function_of, load
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -22,6 +23,15 @@ class Snapshot(Datum):
     solution: Solution
     time: float | None
     function: Piecewise | None
+
+    @classmethod
+    def of(
+        cls, name: str, solution: Solution, time: float | None, boxes: tuple[Box, ...]
+    ) -> "Snapshot":
+        """For use on these boxes. A grid's function is not separated, and is read at points."""
+        function = function_of(solution, time)
+        is_taken = solution.boxes == boxes and not shape_of(solution)
+        return cls(name, solution, time, function if is_taken else None)
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         try:
@@ -44,7 +54,4 @@ def initial_data(initial: Datum | Samples | Earlier, domain: Domain) -> Datum | 
             raise InputError(
                 f"the earlier solution has dimension {solution.dim}, and this problem {domain.dim}"
             )
-        function = function_of(solution, initial.time)
-    return Snapshot(
-        initial.name, solution, initial.time, function if solution.boxes == domain.boxes else None
-    )
+        return Snapshot.of(initial.name, solution, initial.time, domain.boxes)

@@ -57,7 +57,13 @@ def _has_robin_corners(plan: "Plan") -> bool:
     return isinstance(regularity, Singularities) and bool(regularity.interfaces.face_reach)
 
 
+# These decide the formulation and the default tolerance, and so must read neither.
+ON_THE_GRID: tuple[Rule[FormatName], ...] = (
+    Rule("`inside`", lambda plan: plan.case.is_curved, "grid"),
+)
+
 FORMATS: tuple[Rule[FormatName], ...] = (
+    *ON_THE_GRID,
     # With nothing to damp them, the errors of a train's truncation are carried all over the plane.
     Rule(
         "A steady drift in dimension 2, with no `fractional` or `laplacian` part, `periodic` or "

@@ -8,7 +8,7 @@ from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum
-from ndtnn.results.solution import Solution, function_of
+from ndtnn.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class LocalSolution(Datum):
 
     def at_time(self, time: float, dim: int) -> Snapshot:
         t = time if self.solution.times.size else None
-        return Snapshot(self.name, self.solution, t, function_of(self.solution, t))
+        return Snapshot.of(self.name, self.solution, t, self.solution.boxes)
 
 
 def local_problem(case: Case, settings: Settings) -> tuple[Case, Settings]:

@@ -30,7 +30,8 @@ from ndtnn.planning.feature_kinds import (
 )
 from ndtnn.planning.formulation import Formulation
 from ndtnn.planning.placed_data import PlacedDatum
-from ndtnn.planning.settings import QuadratureSettings
+from ndtnn.planning.settings import QuadratureSettings, Settings
+from ndtnn.problem.case import Case
 from ndtnn.problem.kernel import Kernel
 from ndtnn.problem.roles import MATERIALS, Role
 from ndtnn.surrogates.pixels import pixels_if_better
@@ -46,6 +47,16 @@ NEUMANN_GAP = 0.0145
 DIRICHLET_GAP = 0.04
 WIDE_DELTA = 0.1  # Of the bounding box's shortest side: a default δ above it draws a warning,
 LARGE_OFFSET = 0.5  # and so does a mean that is off by this share of the solution's size.
+
+
+def wide_default_delta(case: Case, settings: Settings) -> Iterator[str]:
+    is_default = not (case.operator or settings.delta or case.delta)
+    if is_default and (share := DEFAULT_DELTA / min(case.domain.extents)) > WIDE_DELTA * (1 + 1e-9):
+        yield (
+            f"delta was left out, and its default, {DEFAULT_DELTA:g}, is {share:.2g} times "
+            f"the domain's shortest side, so the answer may be far from the local one; "
+            f"try delta={min(case.domain.extents) / 20:.2g}"
+        )
 
 
 class PaperFormulation(Formulation):
@@ -149,14 +160,7 @@ class PaperFormulation(Formulation):
         return figures | {f"imbalance_{k}": value for k, value in enumerate(b.imbalances, 1)}
 
     def warnings(self, u: Piecewise, estimate: Estimate) -> Iterator[str]:
-        delta, shortest = self.model.delta, min(self.case.domain.extents)
-        is_default = not (self.settings.delta or self.case.delta)
-        if is_default and delta > WIDE_DELTA * shortest * (1 + 1e-9):
-            yield (
-                f"delta was left out, and its default, {delta:g}, is {delta / shortest:.2g} times "
-                f"the domain's shortest side, so the answer may be far from the local one; "
-                f"try delta={shortest / 20:.2g}"
-            )
+        yield from wide_default_delta(self.case, self.settings)
         for level in free_levels(self.model, self.loads, u) if self.case.is_steady else ():
             if abs(level.mean - level.local) > LARGE_OFFSET * math.hypot(level.local, level.spread):
                 lost = estimate.total * abs(level.mean) > level.spread / 100

@@ -27,8 +27,9 @@ from ndtnn.models.networks import TNN, Network, TensorTrainNetwork
 from ndtnn.planning import refusals
 from ndtnn.planning.earlier import Snapshot, initial_data
 from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials
-from ndtnn.planning.formats import FORMATS, MAX_JOINT_PATCHES, MAX_PATCHES
+from ndtnn.planning.formats import FORMATS, MAX_JOINT_PATCHES, MAX_PATCHES, ON_THE_GRID
 from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.grid_formulation import GridFormulation
 from ndtnn.planning.jump_formulation import JumpFormulation
 from ndtnn.planning.paper_formulation import PaperFormulation
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
@@ -67,7 +68,8 @@ class Plan:
 
     @cached_property
     def formulation(self) -> Formulation:
-        kind = JumpFormulation if self.case.operator else PaperFormulation
+        kind: type[Formulation] = JumpFormulation if self.case.operator else PaperFormulation
+        kind = GridFormulation if self.is_on_grid else kind
         # A fitted material may change the format, and with it the default tolerance.
         target = (replace(self, loads=()) if self.loads else self).target
         target = max(target / self.resonance.magnification, min(target, CLOSEST_FIT))
@@ -78,7 +80,7 @@ class Plan:
     def data(self) -> list[PlacedDatum]:
         """All that must be fitted, with the source first."""
         initial = self.initial
-        if not initial or (isinstance(initial, Snapshot) and initial.function):
+        if self.is_on_grid or not initial or (isinstance(initial, Snapshot) and initial.function):
             return self.formulation.data
         return self.formulation.data + in_boxes(self.case, initial, Role.INITIAL)
 
@@ -97,6 +99,9 @@ class Plan:
         equation = self.formulation.model.equation
         if not self.resonance.is_definite:
             equation = replace(equation, is_definite=False)
+        return self.with_extra_terms(equation)
+
+    def with_extra_terms(self, equation: Equation) -> Equation:
         added = [build(equation) for build in self.extra_terms]
         return replace(equation, terms=(*equation.terms, *added)) if added else equation
 
@@ -126,10 +131,14 @@ class Plan:
     def format_name(self) -> FormatName:
         return first_match(FORMATS, self)
 
+    @cached_property
+    def is_on_grid(self) -> bool:
+        return any(rule.applies(self) for rule in ON_THE_GRID)
+
     @property
     def is_operator_on_union(self) -> bool:
         """Whether an `operator` needs a masked tensor or a sum of trains."""
-        return bool(self.case.operator) and self.format_name != "train"
+        return bool(self.case.operator) and self.format_name not in ("train", "grid")
 
     @property
     def has_material_corners(self) -> bool:
@@ -190,7 +199,7 @@ class Plan:
         case, name = self.case, self.settings.model.name
         if name != "auto":
             return name
-        if self.resonance.defeats_descent:
+        if self.resonance.defeats_descent or self.is_on_grid:
             return "tensor_train"
         return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
 
@@ -235,6 +244,8 @@ class Plan:
     def check(self) -> None:
         """Refuse a run that cannot work, as far as that is known before the data are fitted."""
         self.formulation.check()
+        if self.is_on_grid:  # It reads data only where they are used, and watches its own size.
+            return
         if not self.case.operator:  # An operator's terms are not known yet.
             self.check_memory(self.schedule.first_sizes)
         exact = in_boxes(self.case, self.case.exact, Role.SOURCE) if self.case.exact else []

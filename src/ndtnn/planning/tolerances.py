@@ -29,6 +29,22 @@ def _is_rough(plan: "Plan") -> bool:
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
+        f"A grid in dimension {MAX_CELL_DIM}, with `time` or `modes`",
+        lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM and not plan.case.is_steady,
+        1e-2,
+    ),
+    Rule(
+        f"A grid in dimension {MAX_CELL_DIM}",
+        lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM,
+        3e-3,
+    ),
+    Rule(
+        "A grid with `time` or `modes`",
+        lambda plan: plan.is_on_grid and not plan.case.is_steady,
+        1e-3,
+    ),
+    Rule("A grid", lambda plan: plan.is_on_grid, 3e-4),
+    Rule(
         f"`time` or `modes` with a `fractional` part, on a union from dimension {MAX_CELL_DIM} on",
         lambda plan: plan.case.has(Fractional) and _is_rough(plan),
         1e-2,

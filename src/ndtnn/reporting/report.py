@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+import torch
+
 from ndtnn.clock import TimeLimit
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Plan
@@ -92,7 +94,7 @@ class Report:
     def without_a_solution(self) -> Metrics:
         unknown = ("error_estimate", "centre_error_estimate", "energy", "residual_mean")
         figures: Metrics = dict.fromkeys(unknown, math.nan) | {"rank": 0, "width": 0}
-        nans = ProbeReader(self.plan, ()).points[:, 0] * math.nan
+        nans = torch.full((len(self.plan.case.probes),), math.nan, device=self.plan.device)
         metrics = self.metrics(
             figures | ProbeValues(nans, nans, nans).metrics(), "time", "time", ()
         )

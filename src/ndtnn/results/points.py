@@ -13,6 +13,9 @@ from ndtnn.problem.domain import Domain, describe_point
 
 POINTS_AT_ONCE = 2**16
 
+# From points and their slack: the coordinates that a function takes, and which are in the domain.
+Locate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 def as_tensor(points: Any) -> Tensor:
     if isinstance(points, Tensor) and not points.is_complex():
@@ -32,9 +35,10 @@ def evaluate(
     points: Tensor,
     domain: Domain,
     periodic: Sequence[int],
+    locate: Locate,
     outside: Any,
 ) -> Tensor:
-    """A function of (N, d) unit coordinates, at (…, d) points. On a line the d may be left out.
+    """A function of (N, d) located points, at (…, d) points. On a line the d may be left out.
 
     Points outside the domain get the value `outside`, and are refused if that is None.
     """
@@ -48,7 +52,7 @@ def evaluate(
     filling = None if outside is None else _number(outside)
     chunks = points.reshape(-1, dim).split(POINTS_AT_ONCE)
     for start, chunk in zip(count(0, POINTS_AT_ONCE), chunks):
-        unit, inside = _located(chunk, domain, periodic)
+        unit, inside = locate(*_with_slack(chunk, domain, periodic))
         if inside.all():
             results.append(function(unit))
         elif filling is None:
@@ -65,11 +69,11 @@ def evaluate(
     return values.reshape((*shape, *values.shape[1:]))
 
 
-def _located(points: Tensor, domain: Domain, periodic: Sequence[int]) -> tuple[Tensor, Tensor]:
+def _with_slack(points: Tensor, domain: Domain, periodic: Sequence[int]) -> tuple[Tensor, Tensor]:
     # A face at 0.1 is not at 0.1 in float32: allow each point the rounding of its own type.
     rounding = torch.finfo(points.dtype).eps if points.is_floating_point() else 0
     points = domain.wrapped(points.to(torch.float64), periodic)
-    return domain.locate(points, 2 * rounding * points.detach().abs().nan_to_num(posinf=0))
+    return points, 2 * rounding * points.detach().abs().nan_to_num(posinf=0)
 
 
 def _number(outside: Any) -> float:

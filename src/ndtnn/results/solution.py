@@ -3,7 +3,7 @@
 import io
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count, takewhile
@@ -23,7 +23,7 @@ from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.domain import Box
+from ndtnn.problem.domain import Box, Domain
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
@@ -72,7 +72,7 @@ class Solution:
 
     @property
     def dim(self) -> int:
-        return self._equation.dim
+        return self._domain.dim
 
     @property
     def delta(self) -> float | None:
@@ -82,7 +82,7 @@ class Solution:
     @property
     def boxes(self) -> tuple[Box, ...]:
         """The domain: for each box, one (low, high) per axis."""
-        return self._equation.domain.boxes
+        return self._domain.boxes
 
     @property
     def times(self) -> np.ndarray:
@@ -103,19 +103,17 @@ class Solution:
         """The k-th mode, counted from 1."""
         if not isinstance(self._family, ModeFamily):
             raise InputError("this solution has no modes; solve the problem with 'modes'")
-        mode = Solution.of(self._equation, self._family, self.metrics, self._family.checked(k))
+        mode = self._sibling(self._family.checked(k))
         mode._is_one_mode = True  # Otherwise the first mode stands for them all, in a plot.
         return mode
 
     def __call__(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """u: (…, d) -> (…)."""
-        return self._at(t)._evaluate(points, outside, lambda here, x: here._function(x))
+        return self._at(t)._evaluate(points, outside, lambda here, x: here._values(x))
 
     def gradient(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """∇u: (…, d) -> (…, d)."""
-        return self._at(t)._evaluate(
-            points, outside, lambda here, x: here._per_length(here._function.gradient(x))
-        )
+        return self._at(t)._evaluate(points, outside, lambda here, x: here._gradient(x))
 
     def smoothed(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """S_δu = ∫_Ω K u / ∫_Ω K: (…, d) -> (…)."""
@@ -197,7 +195,7 @@ class Solution:
         return _unpickled, (file.getvalue(),), public | {"_is_one_mode": self._is_one_mode}
 
     def __repr__(self) -> str:
-        bounds, metrics = self._equation.domain.bounds, self.metrics
+        bounds, metrics = self._domain.bounds, self.metrics
         sides = [f"[{low:g}, {high:g}]" for low, high in bounds]
         box = " × ".join(sides[:3]) + " × …" * (self.dim > 3)
         box = f"{sides[0]}^{self.dim}" if self.dim > 1 and len(set(bounds)) == 1 else box
@@ -213,6 +211,28 @@ class Solution:
         facts += ["see metrics['warnings']"] * bool(metrics.get("warnings"))
         return f"Solution({', '.join(facts)})"
 
+    @property
+    def _domain(self) -> Domain:
+        return self._equation.domain
+
+    @property
+    def _periodic(self) -> tuple[int, ...]:
+        return self._equation.periodic
+
+    def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+        return self._domain.locate(points, slack)
+
+    def _values(self, points: Tensor) -> Tensor:
+        return self._function(points)
+
+    def _gradient(self, points: Tensor) -> Tensor:
+        return self._per_length(self._function.gradient(points))
+
+    def _sibling(self, member: float) -> "Solution":
+        """Another time, or another mode."""
+        assert self._family
+        return Solution.of(self._equation, self._family, self.metrics, member)
+
     def _numbered(self, name: str) -> np.ndarray:
         """The metrics name_1, name_2 and so on."""
         keys = takewhile(self.metrics.__contains__, (f"{name}_{k}" for k in count(1)))
@@ -221,7 +241,7 @@ class Solution:
     def _why_no_fluxes(self) -> str:
         if isinstance(self._family, ModeFamily):
             return "they are not served for modes"
-        if len(self._equation.periodic) == self.dim:
+        if len(self._periodic) == self.dim:
             return "all its axes are periodic, so it has no faces"
         if self.delta is None and "max_seconds" not in str(self.metrics.get("warnings")):
             return "they belong to the rules of 'boundary', and an 'operator' has none without it"
@@ -258,14 +278,13 @@ class Solution:
     def _at(self, t: float | None) -> "Solution":
         if t is None:
             return self
-        family, last = self._in_time(), self._last
-        time = family.checked(t)
+        time, last = self._in_time().checked(t), self._last
         if not last or last._member != time:
-            last = self._last = Solution.of(self._equation, family, self.metrics, time)
+            last = self._last = self._sibling(time)
         return last
 
     def _per_length(self, unit_gradient: Tensor) -> Tensor:
-        return unit_gradient / unit_gradient.new_tensor(self._equation.domain.extents)
+        return unit_gradient / unit_gradient.new_tensor(self._domain.extents)
 
     def _to(self, device: torch.device) -> "Solution":
         if device == self._function.device:
@@ -279,7 +298,7 @@ class Solution:
     ) -> Any:
         given = as_tensor(points)
         here = partial(function, self._to(given.device))
-        result = evaluate(here, given, self._equation.domain, self._equation.periodic, outside)
+        result = evaluate(here, given, self._domain, self._periodic, self._located, outside)
         return result if isinstance(points, Tensor) else result.numpy()[()]
 
 
@@ -296,8 +315,13 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 def function_of(solution: Solution, t: float | None = None) -> Piecewise:
-    """The function itself, in unit coordinates."""
+    """The function itself, in unit coordinates; or on a grid, its nodal values on their line."""
     return solution._at(t)._function
+
+
+def stored_family(state: Mapping[str, Any]) -> Family | None:
+    kinds = (kind for kind in (TimeFamily, ModeFamily) if kind.key in state)
+    return next((kind.from_state(state[kind.key]) for kind in kinds), None)
 
 
 @dataclass(frozen=True)
@@ -315,14 +339,16 @@ class _UnstoredTerm:
 
 
 def _from_state(state: dict[str, Any]) -> Solution:
+    from ndtnn.results.grid_solution import GridSolution  # It builds on this module.
+
+    if GridSolution.key in state:
+        return GridSolution._from_state(state, torch.device("cpu"))
     state = _from_format_1(state) if state["format"] == 1 else state
     equation = (JumpModel if "jumps" in state else PaperModel).from_state(state).equation
     if added := state.get("added_terms"):
         equation = replace(equation, terms=(*equation.terms, *map(_UnstoredTerm, added)))
-    for kind in (TimeFamily, ModeFamily):
-        if kind.key in state:
-            family = kind.from_state(state[kind.key])
-            return Solution.of(equation, family, state["metrics"], state["member"])
+    if family := stored_family(state):
+        return Solution.of(equation, family, state["metrics"], state["member"])
     parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
     equation = equation.with_lift(Piecewise.from_state(state["lift"]) if "lift" in state else None)
     return Solution(equation, parts[0], parts[1], state["metrics"])

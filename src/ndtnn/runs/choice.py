@@ -1,6 +1,7 @@
 """Choosing the kind of solver for a plan."""
 
 from ndtnn.planning.plan import Plan
+from ndtnn.runs.grid.run import GridRun
 from ndtnn.runs.modes import EigenRun
 from ndtnn.runs.run import Observer, Run
 from ndtnn.runs.steady import SteadyRun
@@ -8,6 +9,8 @@ from ndtnn.runs.transient import TransientRun
 
 
 def run_for(plan: Plan, observer: Observer | None = None) -> Run:
+    if plan.is_on_grid:
+        return GridRun(plan, observer)
     if plan.case.evolving:
         return TransientRun(plan, observer)
     return (EigenRun if plan.case.modes else SteadyRun)(plan, observer)

@@ -163,7 +163,7 @@ class DataSeparator:
 
     def _read_table(self, table: Samples, region: Region, deadline: Deadline) -> Fit:
         """A smooth fit; or cells, if the rows are their centres and no smooth function fits."""
-        cells = None if region.is_timed else as_cells(table, region, self.plan.equation.domain)
+        cells = None if region.is_timed else as_cells(table, region, self.plan.case.domain)
         if not (cells and is_rough(cells)):
             fit = self._fit_table(table, region, deadline)
             is_poor = fit.error > self.plan.acceptable and not fit.caveat
@@ -181,7 +181,7 @@ class DataSeparator:
         if key not in self._tables:
             random = self.plan.random.fork(key[1:])
             space, target = region.in_space, self.plan.target / 3
-            rows, bounds = table_rows(table, space, self.plan.equation.domain, self.plan.device)
+            rows, bounds = table_rows(table, space, self.plan.case.domain, self.plan.device)
             fit = partial(
                 self._fit_rows, to_unit(rows.points, bounds, space), space, random, deadline
             )

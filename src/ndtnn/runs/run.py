@@ -148,12 +148,14 @@ class Run(ABC):
     def _solution(self, reason: str) -> Solution | None:
         """What the finished steps have left, with its metrics; None if there is nothing."""
 
-    @abstractmethod
     def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
         """The function zero, as the kind of solution that was asked for."""
+        return Solution(equation, zero, zero, metrics)
 
     def _solve_the_limit(self) -> Solution | None:
         """Make the local equation's solution the exact one. A resumed run solves for it again."""
+        from ndtnn.runs.choice import run_for  # It knows the subclasses.
+
         case, settings = local_problem(self.plan.case, self.plan.settings)
         if settings.max_seconds:
             if (left := self.limit.training().remaining) <= 0:
@@ -161,7 +163,7 @@ class Run(ABC):
             settings = replace(settings, max_seconds=LOCAL_SHARE * left)
         self.observer.tell("Solving the local equation, as the exact solution")
         with self.clock.on("estimate"), about("exact: local"):
-            local = type(self)(Plan(case, settings)).solve()
+            local = run_for(Plan(case, settings)).solve()
         is_cut_short = case.interval and local.metrics["stop_reason"] != "the end"
         if is_cut_short or not math.isfinite(local.metrics["error_estimate"]):
             return None

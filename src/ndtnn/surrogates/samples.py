@@ -85,9 +85,7 @@ def table_rows(
     for axis in free:
         (low, high), distinct = region.box[axis], rows.points[:, axis].unique()
         start, stop = float(distinct[0]), float(distinct[-1])
-        # Random points leave about 1/N of the range bare at each end; cell centres, half a cell.
-        may_be_bare = min(NEAR, max(0.05, 8 / len(distinct))) * domain.extents[axis]
-        if max(start - low, high - stop) > may_be_bare:
+        if max(start - low, high - stop) > bare_share(len(distinct)) * domain.extents[axis]:
             raise InputError(
                 f"{table.name} covers x{axis + 1} from {start:g} to {stop:g} {place}, "
                 f"but values are needed from {low:g} to {high:g}; "
@@ -95,6 +93,11 @@ def table_rows(
             )
     hull = torch.cat([rows.points, rows.points.new_tensor(domain.bounds).T])
     return rows, torch.stack([hull.amin(0), hull.amax(0)], dim=1)
+
+
+def bare_share(distinct: int) -> float:
+    """Of an axis, at each end: N random points leave about 1/N, and cell centres half a cell."""
+    return min(NEAR, max(0.05, 8 / distinct))
 
 
 def split_rows(samples: SampleSet, random: Random) -> tuple[SampleSet, SampleSet]:

@@ -1,0 +1,53 @@
+"""The error of the finest of several lattices, from their differences; and the next spacing.
+
+The error is taken to fall as a power of the spacing. That *order* is measured, since it is 2 on a
+smooth problem, but 1 or less at a corner or a jump.
+"""
+
+import math
+from collections.abc import Sequence
+
+LEAST_ORDER, USUAL_ORDER, MOST_ORDER = 0.5, 2.0, 6.0
+# Of one spacing to the next. Nearer lattices differ mostly by where their nodes happen to fall, and
+# over a longer way the order may change unseen.
+LEAST_RATIO, MOST_RATIO = 1.5, 2.5
+LEAST_LATTICES = 3  # Fewer show no order.
+AIM = 0.75  # Of the tolerance, so that a prediction seldom falls just short.
+BISECTIONS = 20
+
+
+def order_of(spacings: Sequence[float], differences: Sequence[float]) -> float:
+    """`differences[k]` is between lattices k and k + 1. A high order must have been seen twice."""
+    if len(differences) < 2:
+        return 1.0
+    before = _measured(spacings[-4:-1], differences[-3:-1]) if differences[2:] else USUAL_ORDER
+    return min(_measured(spacings[-3:], differences[-2:]), max(before, USUAL_ORDER))
+
+
+def error_per_difference(spacings: Sequence[float], order: float) -> float:
+    """The last lattice's error, over its difference from the one before.
+
+    The two errors may be parallel, as they are on a smooth problem, or the finer one may be
+    orthogonal to the difference. This is the geometric mean of the two cases.
+    """
+    gain = (spacings[-2] / spacings[-1]) ** order
+    return float(((gain - 1) * math.sqrt(gain**2 - 1)) ** -0.5)
+
+
+def next_ratio(excess: float, order: float) -> float:
+    """The first of as few equal refinements as lower the error by the factor `excess`."""
+    whole = math.log(min(max(excess / AIM, 1.0), 1e100)) / order
+    count = max(1, math.ceil(whole / math.log(MOST_RATIO)))
+    return max(math.exp(whole / count), LEAST_RATIO)
+
+
+def _measured(spacings: Sequence[float], differences: Sequence[float]) -> float:
+    """The order at which both differences of three lattices tell of the same errors."""
+    low, high = LEAST_ORDER, MOST_ORDER
+    for _ in range(BISECTIONS):
+        order = (low + high) / 2
+        middle = differences[0] * error_per_difference(spacings[:2], order)
+        last = differences[1] * error_per_difference(spacings, order)
+        is_faster = last * (spacings[1] / spacings[2]) ** order <= middle
+        low, high = (order, high) if is_faster else (low, order)
+    return low

@@ -1,0 +1,112 @@
+"""Nodal values on one fixed lattice. It is the run that goes on to a finer one."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from torch import Tensor
+
+from ndtnn.adaptivity.budget import Budget
+from ndtnn.clock import Deadline
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.terms.term import Factor, Term
+from ndtnn.formats.base import Compressed
+from ndtnn.formats.full.base import FullTensors, Mesh
+from ndtnn.grids.discretisation import Discretisation
+from ndtnn.grids.line import nodal_values
+from ndtnn.grids.model import GridModel, NodalTerm
+from ndtnn.linalg.pencil import Map, Pencil, Subspace
+from ndtnn.spaces.elements import Elements
+from ndtnn.systems.base import Correction, System
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.separated import Separated
+
+
+class Grid(FullTensors):
+    """Its mesh is empty, and it reports no error of discretisation."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        assert isinstance(self.equation.model, GridModel)
+        self.model, self.line = self.equation.model, self.equation.model.line
+        self.block = self.block.new_zeros(self.count, len(self.line.lengths))
+        self.description = f"a grid of {self.model.grid.lattice}"
+
+    @property
+    def width(self) -> int:
+        return max(self.model.grid.lattice.sizes)
+
+    def assign(self, block: Tensor) -> None:
+        """Start from these (j, n) nodal values, in the first j functions."""
+        self.block[: len(block)] = block
+
+    def functions(self, mixing: Tensor) -> list[Separated]:
+        return [self.line.block(mixing @ self.block)]
+
+    def compressed(self, weights: Tensor, tolerance: float) -> Compressed:
+        return Compressed(self.function(weights), 0.0)
+
+    def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:
+        equation = self.equation
+        shift = sum(
+            weight for weight, factor in _factors(equation.terms) if factor is equation.mass
+        )
+
+        @lru_cache(maxsize=2)
+        def subspaces_for(further: float) -> list[Subspace]:
+            """Their diagonals are those of the terms, among which a multiple of M may be."""
+            return [
+                own._replace(stiffness=own.stiffness + shift * own.mass)
+                if shift and own.mass is not None
+                else own
+                for own in self.model.subspaces(shift + further)
+            ]
+
+        def stronger() -> Map:
+            return self.model.stronger() or pencil.precondition
+
+        has_stronger = type(self.model.grid).stronger is not Discretisation.stronger
+        pencil = Pencil(
+            len(self.line.lengths),
+            self._sum_of(equation.terms + equation.constraints),
+            self._sum_of([equation.mass]),
+            subspaces_for(0.0),
+            equation.is_symmetric,
+            stronger=stronger if has_stronger else None,
+            apply_plain=self.line.lengths.mul,
+            subspaces_for=subspaces_for,
+        )
+        return pencil
+
+    def _sum_of(self, terms: Sequence[Term]) -> Map:
+        (weight, first), *others = ((w, self._integrals(factor)) for w, factor in _factors(terms))
+        return lambda u: sum((w * apply(u) for w, apply in others), weight * first(u))
+
+    def _integrals(self, factor: Factor) -> Map:
+        if isinstance(factor, NodalTerm):
+            return factor.apply
+        panels, lengths = self.line.panels, self.line.lengths
+        return lambda u: (
+            lengths * factor.image(AxisFunctions(panels, u[:, None]))(panels.nodes)[:, 0]
+        )
+
+    def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
+        return self.line.lengths * nodal_values(load.unit)
+
+    def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
+        return []
+
+    def _on(self, mesh: Mesh) -> Tensor:
+        return self.block
+
+    def _refine(
+        self, system: System, done: Correction, budget: Budget, indicate: bool, deadline: Deadline
+    ) -> tuple[float, str | None]:
+        return 0.0, None
+
+
+def _factors(terms: Sequence[Term]) -> list[tuple[float, Factor]]:
+    couplings = (coupling for term in terms for coupling in term.couplings([((0.0, 1.0),)]))
+    return [
+        own for coupling in couplings for block in coupling.operator[0] for own in block.factors
+    ]

@@ -1,0 +1,194 @@
+"""A problem on one lattice, as an `Equation` on the `Line` of its nodal values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.equations.equation import Equation, Model
+from ndtnn.equations.regularity import Layers
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, Scales
+from ndtnn.equations.terms.capacity import Capacity
+from ndtnn.equations.terms.term import Coupling, Factor, product
+from ndtnn.grids.discretisation import Discretisation
+from ndtnn.grids.line import Line, nodal_values
+from ndtnn.grids.problem import GridProblem
+from ndtnn.linalg.pencil import Map, Subspace
+from ndtnn.problem.domain import Box, Domain
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.separated import Separated
+
+
+@dataclass(frozen=True, eq=False)
+class NodalTerm:
+    """A term that is its own one factor: `apply` takes (n,) values to their (n,) integrals."""
+
+    name: str
+    symmetric: bool
+    line: Line
+    apply: Map
+
+    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
+        yield Coupling(0, 0, product([self]))
+
+    def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+        return tests.on(self.line.panels).T @ self._integrals(trials)
+
+    def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
+        values = self._integrals(functions) / self.line.lengths[:, None]
+        return AxisFunctions(self.line.panels, values)
+
+    def _integrals(self, functions: AxisFunctions) -> Tensor:
+        return torch.stack([*map(self.apply, functions.on(self.line.panels).T)], 1)
+
+
+class NodalMass(NodalTerm):
+    def factor(self, axis: int, test: Interval) -> Factor:
+        return self
+
+    def times(self, u: Piecewise, tolerance: float) -> Piecewise:
+        return self.line.function(self.apply(nodal_values(u)) / self.line.lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class GridModel(Model):
+    """Its `domain` is one interval, as long as the problem's domain is large."""
+
+    problem: GridProblem
+    grid: Discretisation
+    line: Line
+
+    @classmethod
+    def of(cls, problem: GridProblem, grid: Discretisation) -> Self:
+        line, capacities = Line.of(grid.weights), grid.masses / grid.weights
+        least, peak = map(float, capacities.aminmax())
+        return cls(
+            Domain((((0.0, line.volume),),)),
+            problem,
+            grid,
+            line,
+            pace=peak / problem.case.span if problem.case.span else 0.0,
+            capacity=Capacity(peak, contrast=peak / least),
+            growth=max(0.0, -float((grid.reactions / grid.weights).min())),
+        )
+
+    @cached_property
+    def equation(self) -> Equation:
+        grid, unit = self.grid, self._unit
+        masses = grid.masses / (self.line.volume * self.capacity.peak)
+        is_symmetric = self.problem.case.is_symmetric
+        return Equation(
+            model=self,
+            domain=self.domain,
+            cells=self.domain.unit_boxes,
+            terms=(NodalTerm("operator", is_symmetric, self.line, lambda u: grid.apply(u) / unit),),
+            mass=NodalMass("mass", True, self.line, masses.mul),
+            stiffness=self.stiffness,
+            capacity=self.capacity,
+            scales=GridScales(self),
+            regularity=Layers(self.domain, (), (), (), 1.0, False),  # No mesh is graded by it.
+            is_local=False,
+        )
+
+    @cached_property
+    def rates(self) -> Tensor:
+        """About the eigenvalues of A against M on the bounding box, in the problem's own units."""
+        waves = self._subspaces(0.0)[0]
+        assert waves.mass is not None
+        return waves.stiffness / waves.mass
+
+    @cached_property
+    def stiffness(self) -> float:
+        return float(self.rates.max()) * self.capacity.peak
+
+    def subspaces(self, shift: float) -> list[Subspace]:
+        """The discretisation's, in the equation's units."""
+        mass_unit = self.line.volume * self.capacity.peak
+        return [
+            own._replace(
+                stiffness=own.stiffness / self._unit,
+                mass=None if own.mass is None else own.mass / mass_unit,
+            )
+            for own in self._subspaces(shift * self.stiffness / self.capacity.peak)
+        ]
+
+    def stronger(self) -> Map | None:
+        inverse = self.grid.stronger()
+        return inverse and (lambda residual: inverse(residual * self._unit))
+
+    def right_hand_side(self, load: Tensor) -> RightHandSide:
+        """Of an (n,) load in the problem's own units."""
+        return RightHandSide(self.line.function(load / self._unit / self.line.lengths), LEAST_ERROR)
+
+    @property
+    def delta(self) -> float | None:
+        return self.problem.kernel.delta if self.problem.kernel else self.problem.case.delta
+
+    def state(self) -> dict[str, Any]:
+        raise TypeError("a lattice's coefficients may be Python functions, and are not stored")
+
+    def to(self, device: torch.device) -> Self:
+        raise TypeError("a lattice is built on its problem's device, and stays there")
+
+    @property
+    def _unit(self) -> float:
+        """What A and b are divided by."""
+        return self.line.volume * self.stiffness
+
+    @cached_property
+    def _subspaces(self) -> Callable[[float], Sequence[Subspace]]:
+        return lru_cache(maxsize=2)(self.grid.subspaces)
+
+
+@dataclass(frozen=True, eq=False)
+class GridScales(Scales):
+    """Read off the preconditioner's waves."""
+
+    model: GridModel
+
+    @cached_property
+    def gap(self) -> float:
+        rates = self.model.rates / self.model.rates.max()
+        return float(rates[rates > ROUNDING].min())
+
+    @property
+    def smoothing(self) -> float:
+        return 1.0
+
+    @property
+    def softest(self) -> float:
+        return self.gap + self.model.pace / self.model.stiffness
+
+    @property
+    def usual_softest(self) -> float:
+        return self.softest
+
+    @property
+    def rounding_error(self) -> float:
+        return max(LEAST_ERROR, ROUNDING / self.softest)
+
+    @property
+    def fit_error(self) -> float:
+        return 0.0
+
+    @property
+    def potentials(self) -> list[Separated]:
+        return []
+
+    def dispersion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        raise TypeError("the line of nodal values has no waves")
+
+    @property
+    def is_conservative(self) -> bool:
+        return False
+
+    @cached_property
+    def zero_modes(self) -> int:
+        return len(self.model.grid.floating())

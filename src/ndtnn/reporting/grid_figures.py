@@ -1,0 +1,121 @@
+"""A grid's values at points with their errors, and its errors against an exact solution."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.function import GridFunction
+from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.sampling import Sample
+from ndtnn.grids.shape import Shape
+from ndtnn.problem.data import Datum
+from ndtnn.problem.questions import centre_of
+from ndtnn.reporting.point_scales import CLOSE, DISTINCT
+from ndtnn.reporting.probing import FAINT_CENTRE, ProbeValues, relative
+from ndtnn.solvers.point_errors import NEAR_ZERO, NEIGHBOURS
+from ndtnn.tensors.random import Random
+
+STEP = 1e-6  # Of the domain's size, for an exact solution's gradient by central differences.
+
+
+class GridReader:
+    """Reads the `fine` function. Its error is `factor` times its difference from the `coarse` one.
+
+    `floor` is the relative error that no difference shows.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        coarse: GridFunction,
+        fine: GridFunction,
+        factor: float,
+        floor: float,
+        random: Random,
+    ) -> None:
+        self.shape, self.coarse, self.fine = shape, coarse, fine
+        self.factor, self.floor = factor, floor
+        steps = 2 * random.uniform(NEIGHBOURS, shape.domain.dim) - 1
+        self._steps = torch.cat([0 * steps[:1], steps, -steps])
+
+    def read(self, points: Tensor) -> ProbeValues:
+        """Errors are relative to each value, unless it lies on a zero of u."""
+        values, errors = self._measure(points)
+        near, inside = self._around(points, CLOSE * min(self.shape.domain.extents))
+        around = torch.zeros_like(near[..., 0]).masked_scatter(inside, self.fine(near[inside]))
+        sizes = _root_mean_square(around, inside)
+        changes_sign = around.amax(1).minimum(-around.amin(1)) > DISTINCT * errors
+        on_the_boundary = self.shape.distance(points, self._spacing) <= STEP * self._spacing
+        is_zero = changes_sign & (values.abs() <= DISTINCT * errors) | on_the_boundary
+        scales = torch.where(is_zero & (values.abs() < NEAR_ZERO * sizes), sizes, values.abs())
+        scales = scales.maximum(torch.finfo(errors.dtype).eps * errors.nan_to_num())
+        return ProbeValues(values, relative(errors, scales), scales)
+
+    def at_the_centre(self, sample: Sample) -> float:
+        """The relative error there or, if the centre is in a hole, at the deepest point."""
+        centre = sample.points.new_tensor([centre_of(self.shape.domain)])
+        if not self.shape.contains(centre):
+            some = sample.points[:: len(sample.points) // 200 + 1]
+            centre = some[self.shape.distance(some).argmax(), None]
+        value, error = self._measure(centre)
+        typical = sample.norm(self.fine(sample.points)) / float(sample.weights.sum()) ** 0.5
+        return float(relative(error, value.abs().clamp_min(FAINT_CENTRE * typical)))
+
+    @property
+    def _spacing(self) -> float:
+        return max(self.coarse.reconstruction.lattice.spacings)
+
+    def _measure(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and their absolute errors. At one point, a difference may vanish by chance."""
+        depths = self.shape.distance(points, 2 * self._spacing).clamp_min(0)
+        near, inside = self._around(points, depths[:, None, None] / 2)
+        gaps = self.fine(near[inside]) - self.coarse(near[inside])
+        gaps = torch.zeros_like(near[..., 0]).masked_scatter(inside, gaps)
+        values = self.fine(points)
+        return values, (self.factor * _root_mean_square(gaps, inside)).hypot(self.floor * values)
+
+    def _around(self, points: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
+        """(P, k, d) points, of which the first is the point itself; and which are in the domain."""
+        near = points[:, None] + radius * self._steps
+        flat = self.shape.domain.wrapped(near.flatten(0, 1), self.shape.periodic)
+        inside = self.shape.contains(flat).view(near.shape[:2])
+        inside[:, 0] = True
+        return flat.view(near.shape), inside
+
+
+def exact_errors(
+    problem: GridProblem, exact: Datum, u: GridFunction, sample: Sample, floating: Sequence[Tensor]
+) -> dict[str, float]:
+    """On each of the `floating` groups of nodes, the exact solution is taken with the mean zero."""
+    steps = STEP * sample.points.new_tensor(problem.case.domain.extents).diag()
+    ends = sample.points[:, None] + torch.cat([steps, -steps])
+    inside = problem.shape.contains(ends.flatten(0, 1)).view(len(ends), -1).all(1)
+    sample = Sample(sample.points[inside], sample.weights[inside])
+    true = problem.values(exact, sample.points)
+    gaps = u(sample.points) - true
+    for nodes in floating:
+        in_group = GridFunction(u.reconstruction, nodes.double(), 0 * u.given)(sample.points) > 0.5
+        mean = sample.weights[in_group] @ gaps[in_group] / sample.weights[in_group].sum()
+        true, gaps = true + mean * in_group, gaps - mean * in_group
+    norms = {"l2": (sample.norm(gaps), sample.norm(true))}
+    if problem.case.has_gradient:
+        ahead, behind = (
+            problem.values(exact, ends[inside].flatten(0, 1)).view(len(true), 2, -1).unbind(1)
+        )
+        slopes = (ahead - behind) / (2 * steps.diagonal())
+        of_slopes = sample.norm(u.gradient(sample.points) - slopes), sample.norm(slopes)
+        norms["h1"] = (
+            math.hypot(norms["l2"][0], of_slopes[0]),
+            math.hypot(norms["l2"][1], of_slopes[1]),
+        )
+    figures = {}
+    for name, (gap, size) in norms.items():
+        figures |= {f"{name}_error": gap, f"{name}_relative": gap / size if size else math.nan}
+    return figures
+
+
+def _root_mean_square(values: Tensor, counted: Tensor) -> Tensor:
+    peaks = values.abs().amax(1, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny)
+    return peaks[:, 0] * ((values / peaks).square().sum(1) / counted.sum(1)).sqrt()

@@ -1,0 +1,1 @@
+"""A run on uniform lattices, and each question on one of them."""

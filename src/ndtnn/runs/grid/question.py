@@ -1,0 +1,73 @@
+"""What the run over ever finer lattices asks of a question on one of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ndtnn.clock import Deadline
+from ndtnn.grids.model import GridModel
+from ndtnn.grids.sampling import Sample
+from ndtnn.planning.plan import Plan
+from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.solution import Metrics
+from ndtnn.tensors.piecewise import Piecewise
+
+OWN_SHARE = (
+    0.3  # Of the tolerance, for the iteration and the time steps. The rest is the lattice's.
+)
+
+
+class Answer(NamedTuple):
+    """The solution's metrics are the question's own figures, such as its energy and fluxes."""
+
+    solution: GridSolution
+    error: float  # What the solver has left on this lattice. It is NaN if that is not known.
+    limit: str | None = None  # What kept it from its tolerance. No finer lattice is tried then.
+    warnings: Sequence[str] = ()
+
+
+class Question(ABC):
+    """`coarser` is the solution on the lattice before, to start from."""
+
+    def __init__(self, plan: Plan, model: GridModel, coarser: GridSolution | None) -> None:
+        self.plan, self.model, self.coarser = plan, model, coarser
+        self.tolerance = OWN_SHARE * plan.target
+
+    @abstractmethod
+    def step(self, deadline: Deadline) -> bool:
+        """Take one step of the solver, and return whether it was the last."""
+
+    @abstractmethod
+    def answer(self) -> Answer | None:
+        """What the steps so far have left, if anything."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+    @classmethod
+    def placeholder(
+        cls, plan: Plan, setting: Setting, zero: Piecewise, metrics: Metrics
+    ) -> GridSolution:
+        """The function zero, as the kind of solution that was asked for."""
+        return GridSolution(setting, zero, metrics)
+
+    def figures(self) -> Metrics:
+        """For the history, after a step that is not the last."""
+        return {}
+
+    def members(self, solution: GridSolution) -> Sequence[float | None]:
+        """The times or the modes at which two lattices are compared."""
+        return [None]
+
+    def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:
+        """The largest relative distance in L² of any of the `members`."""
+        worst = 0.0
+        for member in self.members(fine):
+            u, v = (reconstructed(own, member)(sample.points) for own in (fine, coarse))
+            gap = sample.norm(u - v)
+            worst = max(worst, gap / (sample.norm(u) or gap or math.inf))
+        return worst

@@ -1,0 +1,232 @@
+"""A run on uniform lattices: answer the whole question on finer ones until two nearly agree."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import torch
+
+from ndtnn.adaptivity import lattices
+from ndtnn.adaptivity.lattices import LEAST_LATTICES, LEAST_RATIO
+from ndtnn.grids.function import Given, Zero
+from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.line import Line
+from ndtnn.grids.sampling import Sample, sample_for
+from ndtnn.planning.grid_formulation import GridFormulation
+from ndtnn.planning.plan import Plan
+from ndtnn.problem.case import Case
+from ndtnn.reporting.grid_figures import GridReader, exact_errors
+from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.grid.steady import Steady
+from ndtnn.runs.run import Observer, Run
+from ndtnn.training.datamodule import TrainingData
+from ndtnn.training.solver_module import SolverModule
+
+TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
+
+
+@dataclass
+class Progress:
+    """What the finished lattices have shown."""
+
+    spacing: float  # That which is asked of the present lattice.
+    steps: int = 0
+    begun: float = 0.0  # When the present lattice was, on the run's clock.
+    spacings: list[float] = field(default_factory=list)
+    differences: list[float] = field(default_factory=list)  # Between each lattice and the next.
+    warnings: list[str] = field(default_factory=list)  # Of the last.
+    reason: str | None = None  # Why no finer one is tried, once that is so.
+
+    @property
+    def order(self) -> float:
+        return lattices.order_of(self.spacings, self.differences)
+
+
+def question_for(case: Case) -> type[Question]:
+    return Steady
+
+
+class GridRun(Run):
+    """A step is one of the question's solver. `best` is the last finished lattice's solution."""
+
+    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
+        super().__init__(plan, observer)
+        self.progress = Progress(math.nan)
+        self.question: Question | None = None  # None between two lattices.
+        self.best: GridSolution | None = None
+
+    @property
+    def formulation(self) -> GridFormulation:
+        assert isinstance(self.plan.formulation, GridFormulation)
+        return self.plan.formulation
+
+    @property
+    def step(self) -> int:
+        return self.progress.steps
+
+    def description(self) -> str:
+        return f"uniform grids, from {self.formulation.model.grid.lattice} on"
+
+    def status(self) -> str:
+        error = self.cheap_figures().get("error_estimate")
+        return f", spacing {self.progress.spacing:.2g}" + (
+            f", error about {error:.1e}" if error else ""
+        )
+
+    def cheap_figures(self) -> dict[str, float]:
+        figures = self.question.figures() if self.question else self.best and self.best.metrics
+        return {key: value for key, value in (figures or {}).items() if math.isfinite(value)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        if saved := self._saved:
+            self.progress = Progress(**saved["progress"])
+            self.best = saved["best"] and GridSolution._from_state(saved["best"], self.plan.device)
+
+    def _question_state(self) -> dict[str, Any]:
+        if not self.module:
+            return self._saved
+        return {
+            "progress": asdict(self.progress),
+            "best": self.best and self.best._state() | {"metrics": self.best.metrics},
+            "question": self.question.state() if self.question else None,
+        }
+
+    def _fit_and_train(self) -> str:
+        self.fit_data()
+        if self.loads:
+            self.plan = replace(self.plan, loads=tuple(self.loads))
+        with self.clock.on("solve"):
+            return self._train()
+
+    def _train(self) -> str:
+        if not self._saved:
+            self.progress = Progress(self.formulation.first_spacing, begun=self.clock.elapsed)
+        elif self._saved["question"]:
+            self._begun().restore(self._saved["question"])
+        most = self.plan.settings.optimizer.max_steps
+        module = SolverModule(self._advance, self.plan.device, self.step, most)
+        module.stop_reason = self.progress.reason
+        return self._fit(module, TrainingData(()))
+
+    @property
+    def _fit_error(self) -> float:
+        return max((load.fit.error for load in self.loads), default=0.0)
+
+    def _begun(self) -> Question:
+        if not self.question:
+            model = self.formulation.model_at(self.progress.spacing)
+            self.question = question_for(self.plan.case)(self.plan, model, self.best)
+        return self.question
+
+    def _advance(self) -> str | None:
+        # Without one whole lattice there would be no solution at all.
+        deadline = self.limit.training() if self.best else self.limit.overtime()
+        is_last = deadline.attempt(lambda: self._begun().step(deadline))
+        self.progress.steps += 1
+        if is_last and self.question and (answer := self.question.answer()):
+            with self.clock.on("estimate"):
+                self._take(self.question, answer)
+            self.progress.reason = answer.limit or self._refine()
+            return self.progress.reason
+        return "time" if is_last is None or deadline.passed else None
+
+    def _take(self, question: Question, answer: Answer) -> None:
+        """Measure a lattice's answer against the one before, and keep it in its place."""
+        plan, grid, fine = self.plan, question.model.grid, answer.solution
+        spacing = grid.lattice.cell_volume ** (1 / plan.case.dim)
+        spacings, differences = [*self.progress.spacings, spacing], [*self.progress.differences]
+        functions = [reconstructed(fine, member).values for member in question.members(fine)]
+        sample = sample_for(
+            grid, question.model.problem.shape, functions, plan.random.fork("sample")
+        )
+        peak = self.formulation.unseen_peak(self.progress.spacing)
+        floor = math.hypot(answer.error, self._fit_error, peak.share if peak else 0.0)
+        factor = math.nan
+        if self.best:
+            differences.append(question.difference(self.best, fine, sample))
+            order = lattices.order_of(spacings, differences)
+            factor = lattices.error_per_difference(spacings, order)
+        error = math.hypot(factor * differences[-1], floor) if differences else math.nan
+        figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
+        figures |= {"nodes": len(grid.points), "spacing": spacing}
+        figures |= self._at_points(fine, sample, factor, floor)
+        if exact := plan.case.exact:
+            exact = exact.at_time(fine.metrics.get("t", 0.0), plan.case.dim)
+            groups = grid.floating() if plan.case.is_steady else []
+            figures |= exact_errors(
+                question.model.problem, exact, reconstructed(fine), sample, groups
+            )
+        warnings = [*self.formulation.lattice_warnings(self.progress.spacing), *grid.warnings()]
+        fine.metrics |= figures
+        self.best, self.question = fine, None
+        self.progress.spacings, self.progress.differences = spacings, differences
+        self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
+
+    def _at_points(
+        self, fine: GridSolution, sample: Sample, factor: float, floor: float
+    ) -> Metrics:
+        """The probes, and the error at the centre."""
+        u, shape = reconstructed(fine), self.formulation.problem.shape
+        coarse = reconstructed(self.best) if self.best else u
+        reader = GridReader(shape, coarse, u, factor, floor, self.plan.random.fork("points"))
+        figures = {"centre_error_estimate": reader.at_the_centre(sample)}
+        if probes := self.plan.case.probes:
+            figures |= reader.read(sample.points.new_tensor(probes)).metrics()
+        return figures
+
+    def _refine(self) -> str | None:
+        """Choose the next spacing, or return why there is none."""
+        plan, progress, (finest, limit) = self.plan, self.progress, self.formulation.finest
+        assert self.best
+        metrics, lacking = self.best.metrics, LEAST_LATTICES - len(progress.spacings)
+        errors = [(metrics["error_estimate"], plan.target)]
+        errors += [
+            (metrics[f"probe_{k + 1}_error"], plan.probe_target)
+            for k in range(len(plan.case.probes))
+        ]
+        least = math.sqrt(2) * self._fit_error  # From there on, a table's fit is the larger part.
+        excess = max(error / max(target, least) for error, target in errors)
+        if excess <= 1 and lacking <= 0:
+            return "tolerance" if metrics["error_estimate"] <= plan.target else "data fit"
+        if (room := progress.spacing / finest) < LEAST_RATIO * (1 - 1e-9):
+            return limit
+        if self.limit.training().passed:
+            return "time"
+        ratio = LEAST_RATIO
+        if progress.differences:
+            order = progress.order if lacking <= 0 else lattices.USUAL_ORDER
+            ratio = min(
+                lattices.next_ratio(excess, order), lattices.next_ratio(room * lattices.AIM, 1)
+            )
+        seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
+        affordable = (TIME_SHARE * self.limit.training().remaining / seconds) ** (1 / plan.case.dim)
+        progress.spacing /= max(min(ratio, room, abs(affordable)), LEAST_RATIO)
+        return None
+
+    def _solution(self, reason: str) -> Solution | None:
+        if not self.best and self.question and (answer := self.question.answer()):
+            question = self.question
+            self.limit.closing().attempt(lambda: self._take(question, answer))
+        if not self.best:
+            return None
+        figures = self.best.metrics
+        is_met = figures["error_estimate"] <= self.plan.target
+        limited_by = None if is_met else reason
+        self.best.metrics = self._report().metrics(
+            figures, limited_by, reason, self.progress.warnings
+        )
+        return self.best
+
+    def _no_solution(self) -> Solution:
+        """There was no time for a first lattice, so a line of one node stands in."""
+        problem, metrics = self.formulation.problem, self._report().without_a_solution()
+        one = torch.ones(1, dtype=torch.float64, device=problem.device)
+        lattice = Lattice.covering(
+            problem.case.domain.bounds, (), max(problem.case.domain.extents), 0, problem.device
+        )
+        setting = Setting(problem.shape, Zero(lattice), Given(one[None]), 1.0, metrics.get("delta"))
+        kind = question_for(problem.case)
+        return kind.placeholder(self.plan, setting, Line.of(one).function(0 * one), metrics)
