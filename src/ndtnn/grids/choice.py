@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 from ndtnn.grids.discretisation import Discretisation, Reconstruction
+from ndtnn.grids.elements.cut_elements import CutElements
+from ndtnn.grids.elements.reconstruction import BentCells
 from ndtnn.problem.case import Case
+from ndtnn.problem.operators import Drift, Fractional, Laplacian
 
 DISCRETISATIONS: list[tuple[Callable[[Case], bool], type[Discretisation]]] = [
     # walls: (lambda case: case.has(Fractional), ...),
     #
-    # elements: (lambda case: case.has(Laplacian), ...),
+    (lambda case: case.has(Laplacian, Drift) and not case.has(Fractional), CutElements),
     #
     # nystrom: (lambda case: True, ...),
 ]
@@ -16,7 +19,7 @@ DISCRETISATIONS: list[tuple[Callable[[Case], bool], type[Discretisation]]] = [
 RECONSTRUCTIONS: list[type[Reconstruction]] = [
     # walls
     #
-    # elements
+    BentCells,
     #
     # nystrom
 ]

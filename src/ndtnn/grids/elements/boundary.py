@@ -1,0 +1,111 @@
+"""The boundary rules, all in weak form: Nitsche's method, which passes into Robin's.
+
+Let σ = n·K∇u, F = σ − (b·n) u with `transport`'s b, and the rule be F = τ (g − u), where
+Dirichlet's has τ = ∞. With the penalty p, and θ = max(1 − p/τ, 0), the boundary adds
+
+    ∫ (min(τ, p) (u − g) − θ F) v − θ (u − g + F/τ) σ(v).
+
+The first bracket is the flux that leaves, and the rules' fluxes balance the source exactly.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.elements.mesh import Blocks, Mesh, hats
+from ndtnn.grids.problem import GridProblem
+from ndtnn.linalg.sparse import Sparse
+from ndtnn.problem.operators import Drift, Transport
+from ndtnn.problem.roles import Role
+
+PENALTY = 4.0  # Times the least one that keeps the form from being negative.
+
+
+class BoundaryTerms:
+    """`absorption` is for each cell the largest rate at which u is held to other values there."""
+
+    def __init__(
+        self, problem: GridProblem, mesh: Mesh, conductances: Tensor, absorption: Tensor
+    ) -> None:
+        self.problem, self.mesh = problem, mesh
+        points, cells, normals = mesh.boundary.points, mesh.boundary.cells, mesh.boundary.normals
+        # σ is taken from the cell's mean gradient, which its energy bounds however it is cut.
+        means = torch.tensordot(mesh.shares[cells], mesh.corner_gradients, 1)
+        conormals = normals[:, None] @ conductances[cells]
+        self.slopes = (conormals @ means)[:, 0] / mesh.volumes[cells, None]
+        self.values = hats(mesh.local(points, cells))
+        carried = (problem.velocity(Transport, points) * normals).sum(1, keepdim=True)
+        self.inflows = self.slopes - carried * self.values
+
+        transfers = self._transfers()
+        penalties = self._penalties((conormals[:, 0] * normals).sum(1), absorption[cells])
+        self.holds = transfers.minimum(penalties)
+        self.shares = torch.where(transfers > penalties, 1 - penalties / transfers, 0)[:, None]
+        self.resistances = torch.where(transfers > penalties, 1 / transfers, 0)[:, None]
+        # (Q, 2^d): what leaves at each point for each corner's value, and what a datum there adds.
+        self.leaving = self.holds[:, None] * self.values - self.shares * self.inflows
+        self.gains = self.holds.clone()
+        for rule, condition in enumerate(problem.case.conditions):
+            if condition.role is Role.NEUMANN:
+                self.gains[mesh.boundary.rules == rule] = 1
+
+        rules, count = mesh.boundary.rules[:, None], len(problem.case.conditions)
+        weighted = self.leaving * mesh.boundary.weights[:, None] * (rules >= 0)
+        self.meter = Sparse.summed(rules, mesh.corners[cells], weighted, (count, mesh.size))
+
+    def blocks(self) -> Blocks:
+        boundary = self.mesh.boundary
+        misfits = self.shares * (self.values + self.resistances * self.inflows)
+        for batch in self.mesh.batches(len(boundary.cells)):
+            matrices = self.values[batch, :, None] * self.leaving[batch, None]
+            matrices -= self.slopes[batch, :, None] * misfits[batch, None]
+            yield boundary.cells[batch], matrices * boundary.weights[batch, None, None]
+
+    def data(self, time: float | None) -> tuple[Tensor, Tensor]:
+        """The (n,) load, and what each rule lets in while u is zero."""
+        problem, boundary = self.problem, self.mesh.boundary
+        data, entering = torch.zeros_like(self.gains), self.gains.new_zeros(self.meter.shape[0])
+        for rule in range(len(entering)):
+            own = (boundary.rules == rule) & (self.gains > 0)
+            data[own] = problem.boundary_data(
+                rule, boundary.points[own], boundary.normals[own], time
+            )
+            entering[rule] = (data * self.gains)[own] @ boundary.weights[own]
+        own = (boundary.rules < 0) & (self.gains > 0)
+        data[own] = problem.exterior(boundary.points[own], time)
+        tests = self.gains[:, None] * self.values - self.shares * self.slopes
+        return self.mesh.at_nodes(
+            tests * (data * boundary.weights)[:, None], boundary.cells
+        ), entering
+
+    def drained(self) -> Tensor:
+        """The cells in which the boundary fixes u's level."""
+        return self.mesh.boundary.cells[(self.holds > 0) | self.leaving.any(1)]
+
+    def _transfers(self) -> Tensor:
+        case, boundary = self.problem.case, self.mesh.boundary
+        transfers = torch.zeros_like(boundary.weights)
+        if case.exterior is not None:
+            transfers[boundary.rules < 0] = math.inf
+        for rule, condition in enumerate(case.conditions):
+            own = boundary.rules == rule
+            is_held = condition.role is Role.DIRICHLET
+            transfers[own] = (
+                math.inf if is_held else self.problem.transfer(rule, boundary.points[own])
+            )
+        return transfers
+
+    def _penalties(self, conductances: Tensor, absorption: Tensor) -> Tensor:
+        """Without diffusion across the boundary, u is held only where the drift enters.
+
+        With it, u is held firmly against the drift and the absorption too. A layer that is thinner
+        than a cell then stays a cell wide, so that its error shows between two lattices.
+        """
+        mesh, boundary = self.mesh, self.mesh.boundary
+        areas = torch.zeros_like(mesh.volumes).index_add_(0, boundary.cells, boundary.weights)
+        velocity = self.problem.velocity(Drift, boundary.points)
+        widths = (boundary.normals * mesh.spacings).norm(dim=1)
+        against = (velocity.norm(dim=1) + absorption * widths) * (conductances > 0)
+        least = conductances * (areas / mesh.volumes)[boundary.cells] + against
+        return PENALTY * least - (velocity * boundary.normals).sum(1).clamp_max(0)
