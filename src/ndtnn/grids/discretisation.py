@@ -60,6 +60,7 @@ class Discretisation(ABC):
     masses: Tensor  # (n,): M, which has the capacity and the paper's weight in it too.
     reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
     reconstruction: Reconstruction
+    fastest_rate = math.inf  # Of A against M, but for those of slivers, which set no scale.
 
     @abstractmethod
     def __init__(self, problem: GridProblem, spacing: float) -> None: ...

@@ -102,7 +102,7 @@ class GridModel(Model):
         """About the eigenvalues of A against M on the bounding box, in the problem's own units."""
         waves = self._subspaces(0.0)[0]
         assert waves.mass is not None
-        return waves.stiffness / waves.mass
+        return (waves.stiffness / waves.mass).clamp_max(self.grid.fastest_rate)
 
     @cached_property
     def stiffness(self) -> float:

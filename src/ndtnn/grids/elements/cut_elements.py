@@ -46,8 +46,13 @@ class CutElements(Discretisation):
         self.boundary = BoundaryTerms(problem, mesh, conductances, absorption.sum(1) / mesh.volumes)
         blocks = diffusion.stiffness(mesh, conductances), drift.convection(problem, mesh)
         self.matrix = mesh.assembled(chain(*blocks, self.boundary.blocks()))
+        crossings = drift.crossing_rates(problem, mesh)
         if case.has(Drift):
-            self.matrix += drift.dissipation(problem, mesh, conductances)
+            self.matrix += drift.dissipation(mesh, crossings, conductances)
+        rates = (2 * conductances.diagonal(0, 1, 2) / mesh.spacings**2).sum(1) + crossings
+        self.fastest_rate = float(
+            (rates @ mesh.volumes + reactions.abs().sum()) / self.masses.sum()
+        )
         self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, conductances))
 
     @classmethod

@@ -17,13 +17,17 @@ def convection(problem: GridProblem, mesh: Mesh) -> Blocks:
             yield cells, matrices if kind is Advection else -matrices.mT
 
 
-def dissipation(problem: GridProblem, mesh: Mesh, conductances: Tensor) -> Sparse:
+def crossing_rates(problem: GridProblem, mesh: Mesh) -> Tensor:
+    """(C,): how often the drift crosses each cell in a unit of time."""
+    return (problem.velocity(Drift, mesh.interior_points).abs() / mesh.spacings).sum(1)
+
+
+def dissipation(mesh: Mesh, rates: Tensor, conductances: Tensor) -> Sparse:
     """A penalty on the jumps of u's slope between cells: the continuous interior penalty.
 
     It conserves u, and needs no change to the source or the mass. It fades with the cells' Péclet
     number.
     """
-    rates = (problem.velocity(Drift, mesh.interior_points).abs() / mesh.spacings).sum(1)
     around, shape = mesh.at_nodes(torch.ones_like(mesh.shares)), (mesh.size, mesh.size)
     difference = rates.new_tensor([1, -2, 1])
     rows, columns, values = [], [], []
