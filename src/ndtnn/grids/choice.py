@@ -5,6 +5,9 @@ from collections.abc import Callable
 from ndtnn.grids.discretisation import Discretisation, Reconstruction
 from ndtnn.grids.elements.cut_elements import CutElements
 from ndtnn.grids.elements.reconstruction import BentCells
+from ndtnn.grids.nystrom.integrable import IntegrableOperator
+from ndtnn.grids.nystrom.interpolant import Interpolant
+from ndtnn.grids.nystrom.paper import PaperEquation
 from ndtnn.problem.case import Case
 from ndtnn.problem.operators import Drift, Fractional, Laplacian
 
@@ -13,7 +16,8 @@ DISCRETISATIONS: list[tuple[Callable[[Case], bool], type[Discretisation]]] = [
     #
     (lambda case: case.has(Laplacian, Drift) and not case.has(Fractional), CutElements),
     #
-    # nystrom: (lambda case: True, ...),
+    (lambda case: bool(case.operator), IntegrableOperator),
+    (lambda case: True, PaperEquation),
 ]
 # What a stored solution may name as its `kind`.
 RECONSTRUCTIONS: list[type[Reconstruction]] = [
@@ -21,7 +25,7 @@ RECONSTRUCTIONS: list[type[Reconstruction]] = [
     #
     BentCells,
     #
-    # nystrom
+    Interpolant,
 ]
 
 
