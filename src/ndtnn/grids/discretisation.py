@@ -101,6 +101,10 @@ class Discretisation(ABC):
         """(n,) masks of the groups of nodes that nothing drains, and no term joins to others."""
         return []
 
+    def continuum(self) -> float:
+        """Where the spectrum of A against M turns continuous, if jumps have a finite rate."""
+        return math.inf
+
     def fluxes(self, u: Tensor, rate: Tensor, data: NodalData) -> Tensor:
         """What leaves by each boundary rule, while u′ = `rate`. It is linear in all three."""
         return u[:0]

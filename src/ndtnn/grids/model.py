@@ -18,12 +18,17 @@ from ndtnn.equations.terms.term import Coupling, Factor, product
 from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.line import Line, nodal_values
 from ndtnn.grids.problem import GridProblem
-from ndtnn.linalg.pencil import Map, Subspace
+from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.domain import Box, Domain
+from ndtnn.problem.operators import Advection, Transport
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
+
+# A negative reaction may bring an eigenvalue so many times nearer to zero than usual, and a barrier
+# a density's second one. Nearer than that, the lattice's own error hides the iteration's.
+RESONANT, TRAPPED = 1e3, 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +88,22 @@ class GridModel(Model):
     def equation(self) -> Equation:
         grid, unit = self.grid, self._unit
         masses = grid.masses / (self.line.volume * self.capacity.peak)
-        is_symmetric = self.problem.case.is_symmetric
+        case = self.problem.case
         return Equation(
             model=self,
             domain=self.domain,
             cells=self.domain.unit_boxes,
-            terms=(NodalTerm("operator", is_symmetric, self.line, lambda u: grid.apply(u) / unit),),
+            terms=(
+                NodalTerm("operator", case.is_symmetric, self.line, lambda u: grid.apply(u) / unit),
+            ),
             mass=NodalMass("mass", True, self.line, masses.mul),
             stiffness=self.stiffness,
             capacity=self.capacity,
             scales=GridScales(self),
             regularity=Layers(self.domain, (), (), (), 1.0, False),  # No mesh is graded by it.
             is_local=False,
+            is_definite=not (self.growth and case.is_steady),  # An eigenvalue may be negative.
+            constraints=(self._constraint,) if self.floating and case.is_steady else (),
         )
 
     @cached_property
@@ -119,6 +128,49 @@ class GridModel(Model):
             for own in self._subspaces(shift * self.stiffness / self.capacity.peak)
         ]
 
+    def resolvent(self, rate: float) -> Map:
+        """About (A + rate · M)⁻¹, in the problem's own units."""
+        subspaces = [
+            own._replace(stiffness=own.stiffness + rate * own.mass)
+            for own in self._subspaces(rate)
+            if own.mass is not None
+        ]
+        return Pencil(len(self.grid.weights), self.grid.apply, None, subspaces).precondition
+
+    @cached_property
+    def floating(self) -> list[Tensor]:
+        return self.grid.floating()
+
+    @property
+    def one(self) -> Piecewise:
+        return self.line.function(torch.ones_like(self.grid.weights))
+
+    @property
+    def _constraint(self) -> NodalTerm:
+        """A penalty on each floating group's mean, about as stiff as the slowest mode."""
+        lengths, gap = self.line.lengths, GridScales(self).gap
+
+        def apply(u: Tensor) -> Tensor:
+            return gap * lengths * self.means(u)
+
+        return NodalTerm("null-space constraint", True, self.line, apply)
+
+    def means(self, u: Tensor) -> Tensor:
+        """(n,): on each floating group the mean of u over it, and elsewhere zero."""
+        groups, count = self._groups, len(self.floating) + 1
+        sums = u.new_zeros(2, count).index_add_(
+            1, groups, self.grid.weights * torch.stack([u, torch.ones_like(u)])
+        )
+        return torch.where(groups > 0, (sums[0] / sums[1])[groups], 0.0)
+
+    @cached_property
+    def _groups(self) -> Tensor:
+        """Each node's floating group, counted from 1; or 0."""
+        groups = torch.zeros_like(self.grid.weights, dtype=torch.int64)
+        for number, nodes in enumerate(self.floating, 1):
+            groups[nodes] = number
+        return groups
+
     def stronger(self) -> Map | None:
         inverse = self.grid.stronger()
         return inverse and (lambda residual: inverse(residual * self._unit))
@@ -126,6 +178,10 @@ class GridModel(Model):
     def right_hand_side(self, load: Tensor) -> RightHandSide:
         """Of an (n,) load in the problem's own units."""
         return RightHandSide(self.line.function(load / self._unit / self.line.lengths), LEAST_ERROR)
+
+    def load_of(self, values: Tensor) -> Tensor:
+        """The load whose right-hand side has these nodal values."""
+        return values * self._unit * self.line.lengths
 
     @property
     def delta(self) -> float | None:
@@ -171,6 +227,16 @@ class GridScales(Scales):
         return self.softest
 
     @property
+    def weakness(self) -> float:
+        return (
+            TRAPPED
+            if self.model.problem.case.is_density
+            else RESONANT
+            if self.model.growth
+            else 1.0
+        )
+
+    @property
     def rounding_error(self) -> float:
         return max(LEAST_ERROR, ROUNDING / self.softest)
 
@@ -183,12 +249,24 @@ class GridScales(Scales):
         return []
 
     def dispersion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        raise TypeError("the line of nodal values has no waves")
+        """On the line, the k-th lowest rate stands for k half waves."""
+        rates = (self.model.rates / self.model.rates.max()).sort().values.cpu().numpy()
+        return np.pi * np.arange(len(rates) + 1), np.append(0, rates.clip(self.gap))
 
     @property
     def is_conservative(self) -> bool:
-        return False
+        return self._is_closed and self.model.problem.case.is_symmetric
+
+    @property
+    def keeps_mass(self) -> bool:
+        case = self.model.problem.case
+        return self._is_closed and case.has(Transport) and not case.has(Advection)
+
+    @property
+    def _is_closed(self) -> bool:
+        """Whether the whole domain is one floating group."""
+        return any(bool(nodes.all()) for nodes in self.model.floating)
 
     @cached_property
     def zero_modes(self) -> int:
-        return len(self.model.grid.floating())
+        return len(self.model.floating)

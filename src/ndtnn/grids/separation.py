@@ -116,12 +116,8 @@ class Separator:
         self, grid: Discretisation, courses: Sequence[AxisFunctions], weighed: Map
     ) -> tuple[list[NodalTerm], float]:
         """One term for each set of courses, and the error at times that they were not fitted to."""
-        interval = self.region.box[-1]
         courses = [replace(own, values=own.values / _peaks(own.values)) for own in courses]
-        panels = Panels(courses[0].panels.edges, max(own.panels.order for own in courses))
-        for own in courses[1:]:
-            panels = panels.merged(own.panels, interval)
-        joint = AxisFunctions(panels, torch.cat([own.on(panels) for own in courses], 1))
+        panels = (joint := side_by_side(courses)).panels
         chosen = _pivots(joint.values)
         snapshots = [grid.data(time) for time in panels.nodes[chosen].tolist()]
         inverse = torch.linalg.pinv(joint.values[chosen], rtol=NOISE)
@@ -151,6 +147,14 @@ class Separator:
 
     def _on_the_clock(self, constant: AxisFunctions) -> AxisFunctions:
         return replace(constant, panels=Panels(constant.values.new_tensor(self.region.box[-1]), 1))
+
+
+def side_by_side(courses: Sequence[AxisFunctions]) -> AxisFunctions:
+    """All the functions, on panels that hold them all."""
+    panels = courses[0].panels
+    for own in courses[1:]:
+        panels = panels.merged(own.panels, panels.interval)
+    return AxisFunctions(panels, torch.cat([own.on(panels) for own in courses], 1))
 
 
 def _peaks(values: Tensor) -> Tensor:

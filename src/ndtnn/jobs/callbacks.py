@@ -12,7 +12,6 @@ from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
 from ndtnn.runs.run import Run
-from ndtnn.runs.transient import TransientRun
 
 SECONDS_BETWEEN_LINES = 15
 ADAM_STEPS_BETWEEN_ROWS = 10
@@ -64,7 +63,7 @@ class ProgressBar(pl.Callback):
 class TimeBar(ProgressBar):
     """Fills as t goes to the final time. It goes back if a run starts again to gain accuracy."""
 
-    def __init__(self, run: TransientRun, say: Callable[[str], None], bar: bool) -> None:
+    def __init__(self, run: Run, say: Callable[[str], None], bar: bool) -> None:
         super().__init__("Time stepping", run.status, say, bar)
         self.run = run
 
@@ -78,7 +77,7 @@ class TimeBar(ProgressBar):
         }
 
     def position(self, module: Any) -> float:
-        return min(1.0, self.run.solver.trajectory.end / self.run.solver.forcing.span)
+        return min(1.0, self.run.share_done)
 
     def remark(self, module: Any) -> str:
         return f"time step {module.steps}{self.status()}"

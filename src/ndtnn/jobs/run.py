@@ -34,7 +34,6 @@ from ndtnn.results.storage import (
 from ndtnn.runs.choice import run_for
 from ndtnn.runs.migration import CHECKPOINT_FORMAT, run_state
 from ndtnn.runs.run import Observer, Run
-from ndtnn.runs.transient import TransientRun
 
 SECONDS_WORTH_SAVING = 1  # Of fitting data, since the last checkpoint.
 
@@ -124,7 +123,7 @@ class _JobObserver(Observer):
 
     def training_callbacks(self, run: Run) -> Sequence[pl.Callback]:
         say, wants_bar = self.job.say, not self.job.sweep
-        if isinstance(run, TransientRun):
+        if run.plan.case.evolving:
             bar: ProgressBar = TimeBar(run, say, wants_bar)
         else:
             bar = ProgressBar("Training", run.status, say, wants_bar)

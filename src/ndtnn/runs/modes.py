@@ -20,6 +20,7 @@ from ndtnn.training.solver_module import SolverModule
 
 NEAR_THE_CONTINUUM = 1e-4  # Elements turn the continuum into eigenvalues about this close to it.
 PATIENCE = (1, 4)  # Sweeps that find no more modes below it: on full tensors, and on a train.
+UNSEARCHED = "the search for lower modes did not finish, so some may be missing"
 
 
 class EigenRun(Run):
@@ -37,7 +38,7 @@ class EigenRun(Run):
         return f", error about {error:.1e}" if error else ""
 
     def cheap_figures(self) -> dict[str, float]:
-        row = {f"eigenvalue_{k}": value for k, value in enumerate(self._eigenvalues(), 1)}
+        row = {f"eigenvalue_{k}": value for k, value in enumerate(eigenvalues_of(self.solver), 1)}
         error = math.hypot(self.solver.error, self._error_floor())
         return row | ({"error_estimate": error} if math.isfinite(error) else {})
 
@@ -91,25 +92,12 @@ class EigenRun(Run):
         """The error that no sweep can lower."""
         return math.hypot(self.plan.equation.scales.fit_error, self.solver.rounding)
 
-    def _eigenvalues(self) -> list[float]:
-        rate, zeros = self.plan.equation.rate, self.solver.scales.zeros
-        values = enumerate(self.solver.values[: self.solver.count])
-        growth = self.plan.equation.growth
-        return [(max(value, 0) - growth) * rate * (number >= zeros) for number, value in values]
-
     def _count_below_continuum(self) -> int:
-        growth = self.plan.equation.growth * self.plan.equation.rate
-        edge = (self._continuum + growth) * (1 - NEAR_THE_CONTINUUM) - growth
-        return sum(value < edge for value in self._eigenvalues())
+        return count_below(eigenvalues_of(self.solver), self._continuum, self.plan.equation)
 
     def _too_many(self) -> str | None:
-        if (count := self._count_below_continuum()) == self.solver.count:
-            return None
-        return (
-            f"modes={self.solver.count}: this problem has only {count} mode(s) below "
-            f"{self._continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
-            + (f"; use modes={count}" if count else "")
-        )
+        asked, count = self.solver.count, self._count_below_continuum()
+        return too_many(asked, count, self._continuum) if count < asked else None
 
     def _solution(self, reason: str) -> Solution | None:
         if not (self.module and self.solver.values):
@@ -118,7 +106,7 @@ class EigenRun(Run):
         deadline = self.limit.closing() if self.is_broken_off else NEVER
         if not (modes := deadline.attempt(solver.modes)):
             return None
-        equation, values = plan.equation, self._eigenvalues()
+        equation, values = plan.equation, eigenvalues_of(solver)
         unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
         family = ModeFamily(values, [mode.times(unit) for mode in modes])
         u, error = family.modes[0], self.cheap_figures().get("error_estimate", math.nan)
@@ -140,7 +128,7 @@ class EigenRun(Run):
         warnings = [*plan.formulation.warnings(u, estimate)]
         if not solver.is_searched:
             limit = limit or (reason if reason in ("time", "steps") else "search")
-            warnings.append("the search for lower modes did not finish, so some may be missing")
+            warnings.append(UNSEARCHED)
         if complaint := self._too_many():
             limit, warnings = "time", [*warnings, f"as far as max_seconds let it look, {complaint}"]
         metrics = report.metrics(figures, limit, reason, warnings)
@@ -151,6 +139,27 @@ class EigenRun(Run):
         unknown = {f"eigenvalue_{k + 1}": math.nan for k in range(count)}
         family = ModeFamily([math.nan] * count, [zero] * count)
         return Solution.of(equation, family, metrics | unknown)
+
+
+def eigenvalues_of(solver: Eigenpairs) -> list[float]:
+    """In the problem's own units."""
+    rate, growth, zeros = solver.equation.rate, solver.equation.growth, solver.scales.zeros
+    values = enumerate(solver.values[: solver.count])
+    return [(max(value, 0) - growth) * rate * (number >= zeros) for number, value in values]
+
+
+def count_below(eigenvalues: list[float], continuum: float, equation: Equation) -> int:
+    growth = equation.growth * equation.rate
+    edge = (continuum + growth) * (1 - NEAR_THE_CONTINUUM) - growth
+    return sum(value < edge for value in eigenvalues)
+
+
+def too_many(asked: int, count: int, continuum: float) -> str:
+    return (
+        f"modes={asked}: this problem has only {count} mode(s) below "
+        f"{continuum:.6g}, the rate of jumps, where its spectrum turns continuous"
+        + (f"; use modes={count}" if count else "")
+    )
 
 
 def _own_share(taken: float) -> float:

@@ -136,6 +136,11 @@ class Run(ABC):
     def status(self) -> str:
         """For the progress bar."""
 
+    @property
+    def share_done(self) -> float:
+        """Of the span, in a run in time."""
+        return 0.0
+
     @abstractmethod
     def _train(self) -> str:
         """Set the solver up and call `_fit`. Returns why it ended; may be broken off anywhere."""

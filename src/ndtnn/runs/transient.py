@@ -1,7 +1,7 @@
 """A run in time: step to the end, and start again if the errors have built up too far."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import in_unit_coordinates
 from ndtnn.planning.earlier import Snapshot
+from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
 from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
@@ -53,7 +54,11 @@ class TransientRun(Run):
         return self.solver.description
 
     def status(self) -> str:
-        return f", {self._progress(digits=4)}"
+        return f", {progress(self._family, digits=4)}"
+
+    @property
+    def share_done(self) -> float:
+        return self.solver.now.time
 
     def cheap_figures(self) -> dict[str, float]:
         trajectory, domain = self.solver.trajectory, self.plan.equation.domain
@@ -221,8 +226,11 @@ class TransientRun(Run):
         plan, solver, report = self.plan, self.solver, self._report()
         family, error = self._family, solver.errors.worst
         u, estimate = family.function(family.default), Estimate(error, error, 0)
-        warnings = [*plan.formulation.warnings(u, estimate), *self._cut_short(reason)]
-        warnings += self._clock_set_back()
+        warnings = [*plan.formulation.warnings(u, estimate)]
+        if not solver.is_finished:
+            warnings.append(cut_short(family, reason, solver.limit, self._rough_data()))
+        timed = [load.name for load in self.loads if is_timed(load, plan.case.dim)]
+        warnings += clock_set_back(plan, timed)
 
         def residual() -> dict[str, float]:
             diagnostics, (equation, b) = (
@@ -259,44 +267,6 @@ class TransientRun(Run):
             return str(limit)
         return "build-up" if cause in BUILDS_UP else cause or "time"
 
-    def _cut_short(self, reason: str) -> Iterator[str]:
-        if self.solver.is_finished:
-            return
-        endings = {
-            "time": f"at the limit of max_seconds; {self._rough_data() or 'raise it'}",
-            "steps": f"at the limit of {MAX_STEPS} steps; shorten time",
-            "stalled": (
-                "because its steps had stopped gaining, held back by "
-                f"{self.solver.limit or 'rounding'}; ask for a larger tolerance"
-            ),
-        }
-        yield f"the solution reaches only {self._progress(6)}: the run ended {endings[reason]}"
-
-    def _progress(self, digits: int) -> str:
-        """The time reached, to so many digits of the span however late the clock starts."""
-        (start, stop), now = self._family.interval, self._family.default
-        extra = math.ceil(math.log10(max(1, abs(start) / (stop - start))))
-        return f"t = {now:.{digits + extra}g} of {stop:.{6 + extra}g}"
-
-    def _clock_set_back(self) -> Iterator[str]:
-        """A restart with a plain `time` reads its data from t = 0 again."""
-        evolving, initial = self.plan.case.evolving, self.plan.initial
-        if not evolving or evolving.is_start_given or not isinstance(initial, Snapshot):
-            return
-        timed = [load.name for load in self.loads if is_timed(load, self.plan.case.dim)]
-        times = initial.solution.times
-        if (
-            timed
-            and times.size
-            and (reached := times[-1] if initial.time is None else initial.time)
-        ):
-            yield (
-                f"the initial value is an earlier solution at t = {reached:.12g}, but t starts "
-                f"again at 0 in {timed[0]}; to go on from there write time: [{reached:.12g}, "
-                f"{reached + evolving.span:.12g}], and to start again "
-                f"time: [0, {evolving.span:.12g}]"
-            )
-
     def _rough_data(self) -> str:
         """Names a datum that has no low rank, since it slows the set-up and every step."""
         for part, load in zip(self.separator.parts(), self.loads, strict=False):
@@ -310,3 +280,38 @@ class TransientRun(Run):
                     f"{fit.error:.1e} at rank {rank}; smooth it, or raise max_seconds or tolerance"
                 )
         return ""
+
+
+def cut_short(family: TimeFamily, reason: str, limit: str | None, advice: str = "") -> str:
+    """The warning of a solution that does not reach the final time."""
+    endings = {
+        "time": f"at the limit of max_seconds; {advice or 'raise it'}",
+        "steps": f"at the limit of {MAX_STEPS} steps; shorten time",
+        "stalled": (
+            "because its steps had stopped gaining, held back by "
+            f"{limit or 'rounding'}; ask for a larger tolerance"
+        ),
+    }
+    return f"the solution reaches only {progress(family, 6)}: the run ended {endings[reason]}"
+
+
+def progress(family: TimeFamily, digits: int) -> str:
+    """The time reached, to so many digits of the span however late the clock starts."""
+    (start, stop), now = family.interval, family.default
+    extra = math.ceil(math.log10(max(1, abs(start) / (stop - start))))
+    return f"t = {now:.{digits + extra}g} of {stop:.{6 + extra}g}"
+
+
+def clock_set_back(plan: Plan, timed: Sequence[str]) -> Iterator[str]:
+    """A restart with a plain `time` reads the data of these names from t = 0 again."""
+    evolving, initial = plan.case.evolving, plan.initial
+    if not evolving or evolving.is_start_given or not isinstance(initial, Snapshot):
+        return
+    times = initial.solution.times
+    if timed and times.size and (reached := times[-1] if initial.time is None else initial.time):
+        yield (
+            f"the initial value is an earlier solution at t = {reached:.12g}, but t starts "
+            f"again at 0 in {timed[0]}; to go on from there write time: [{reached:.12g}, "
+            f"{reached + evolving.span:.12g}], and to start again "
+            f"time: [0, {evolving.span:.12g}]"
+        )

@@ -51,6 +51,8 @@ class Grid(FullTensors):
         shift = sum(
             weight for weight, factor in _factors(equation.terms) if factor is equation.mass
         )
+        # A constraint lifts the eigenvalue zero about so far.
+        shift += equation.scales.gap * bool(equation.constraints)
 
         @lru_cache(maxsize=2)
         def subspaces_for(further: float) -> list[Subspace]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ndtnn.clock import Deadline
@@ -25,13 +25,21 @@ class Answer(NamedTuple):
     error: float  # What the solver has left on this lattice. It is NaN if that is not known.
     limit: str | None = None  # What kept it from its tolerance. No finer lattice is tried then.
     warnings: Sequence[str] = ()
+    carried: Mapping[str, Any] = {}  # For the next lattice's question: numbers and tensors.
 
 
 class Question(ABC):
-    """`coarser` is the solution on the lattice before, to start from."""
+    """`coarser` is the solution on the lattice before, to start from.
 
-    def __init__(self, plan: Plan, model: GridModel, coarser: GridSolution | None) -> None:
-        self.plan, self.model, self.coarser = plan, model, coarser
+    `carried` is what that lattice's answer has handed on, and is empty on the first.
+    """
+
+    share_done = 0.0  # Of the span, in time.
+
+    def __init__(
+        self, plan: Plan, model: GridModel, coarser: GridSolution | None, carried: Mapping[str, Any]
+    ) -> None:
+        self.plan, self.model, self.coarser, self.carried = plan, model, coarser, carried
         self.tolerance = OWN_SHARE * plan.target
 
     @abstractmethod
@@ -63,11 +71,15 @@ class Question(ABC):
         """The times or the modes at which two lattices are compared."""
         return [None]
 
+    def least_norm(self, solution: GridSolution, member: float | None) -> float:
+        """A member's error is relative to this, if its own norm is smaller."""
+        return 0.0
+
     def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:
         """The largest relative distance in L² of any of the `members`."""
         worst = 0.0
         for member in self.members(fine):
             u, v = (reconstructed(own, member)(sample.points) for own in (fine, coarse))
-            gap = sample.norm(u - v)
-            worst = max(worst, gap / (sample.norm(u) or gap or math.inf))
+            gap, size = sample.norm(u - v), max(sample.norm(u), self.least_norm(fine, member))
+            worst = max(worst, gap / (size or gap or math.inf))
         return worst

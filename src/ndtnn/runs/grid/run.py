@@ -18,9 +18,12 @@ from ndtnn.problem.case import Case
 from ndtnn.reporting.grid_figures import GridReader, exact_errors
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.grid.modes import Modes
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.grid.steady import Steady
+from ndtnn.runs.grid.transient import Transient
 from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.transient import MAX_STEPS
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
@@ -37,6 +40,7 @@ class Progress:
     spacings: list[float] = field(default_factory=list)
     differences: list[float] = field(default_factory=list)  # Between each lattice and the next.
     warnings: list[str] = field(default_factory=list)  # Of the last.
+    carried: dict[str, Any] = field(default_factory=dict)  # From the last, to the next.
     reason: str | None = None  # Why no finer one is tried, once that is so.
 
     @property
@@ -45,7 +49,7 @@ class Progress:
 
 
 def question_for(case: Case) -> type[Question]:
-    return Steady
+    return Transient if case.evolving else Modes if case.modes else Steady
 
 
 class GridRun(Run):
@@ -65,6 +69,10 @@ class GridRun(Run):
     @property
     def step(self) -> int:
         return self.progress.steps
+
+    @property
+    def share_done(self) -> float:
+        return self.question.share_done if self.question else float(bool(self.best))
 
     def description(self) -> str:
         return f"uniform grids, from {self.formulation.model.grid.lattice} on"
@@ -106,7 +114,7 @@ class GridRun(Run):
             self.progress = Progress(self.formulation.first_spacing, begun=self.clock.elapsed)
         elif self._saved["question"]:
             self._begun().restore(self._saved["question"])
-        most = self.plan.settings.optimizer.max_steps
+        most = MAX_STEPS if self.plan.case.evolving else self.plan.settings.optimizer.max_steps
         module = SolverModule(self._advance, self.plan.device, self.step, most)
         module.stop_reason = self.progress.reason
         return self._fit(module, TrainingData(()))
@@ -118,7 +126,9 @@ class GridRun(Run):
     def _begun(self) -> Question:
         if not self.question:
             model = self.formulation.model_at(self.progress.spacing)
-            self.question = question_for(self.plan.case)(self.plan, model, self.best)
+            self.question = question_for(self.plan.case)(
+                self.plan, model, self.best, self.progress.carried
+            )
         return self.question
 
     def _advance(self) -> str | None:
@@ -163,6 +173,7 @@ class GridRun(Run):
         fine.metrics |= figures
         self.best, self.question = fine, None
         self.progress.spacings, self.progress.differences = spacings, differences
+        self.progress.carried = dict(answer.carried)
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
 
     def _at_points(

@@ -1,0 +1,154 @@
+"""The lowest modes on one lattice."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import Deadline
+from ndtnn.errors import InputError
+from ndtnn.formats.full.grid import Grid
+from ndtnn.grids.function import Given, GridFunction
+from ndtnn.grids.line import nodal_values
+from ndtnn.grids.sampling import Sample
+from ndtnn.planning.plan import Plan
+from ndtnn.results.families import ModeFamily
+from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.solution import Metrics
+from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.modes import UNSEARCHED, count_below, eigenvalues_of, too_many
+from ndtnn.solvers.eigen import Eigenpairs
+from ndtnn.tensors.piecewise import Piecewise
+
+TIED = 0.02  # A lattice may split a repeated eigenvalue by this share, and order its modes any way.
+MOST_FURTHER = 16  # Modes that tie with the last.
+
+
+class Modes(Question):
+    """The solver also finds the modes that tie with the last, so that spans can be compared."""
+
+    solver: Eigenpairs
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        grid, self.count = self.model.grid, self.plan.case.modes or 0
+        self.edge, self.zero = grid.continuum(), grid.data(None).given
+        self._begin(self.carried.get("count", self.count))
+        if self.coarser:
+            first = reconstructed(self.coarser)
+            starts = (
+                GridFunction(first.reconstruction, v, first.given) for v in self.carried["block"]
+            )
+            self._format.assign(torch.stack([*map(grid.nodal, starts)]))
+
+    def step(self, deadline: Deadline) -> bool:
+        solver = self.solver
+        solver.step(deadline, finish=not (self.coarser or solver.values))
+        if deadline.passed:
+            return False
+        if not (solver.limit or (solver.is_searched and solver.error <= solver.aim)):
+            return (
+                count_below(self._values, self.edge, self.model.equation) < self.count
+                and solver.steps > 2
+            )
+        if (count := self._count_with_ties()) > solver.count:
+            block = self._format.block
+            self._begin(count)
+            self._format.assign(block)
+            return False
+        return True
+
+    def answer(self) -> Answer | None:
+        solver, grid, values = self.solver, self.model.grid, self._values
+        if not values:
+            return None
+        below = count_below(values, self.edge, self.model.equation)
+        # One lattice alone may have lifted a mode past the edge.
+        if self.count > below == self.carried.get("below"):
+            raise InputError(too_many(self.count, below, self.edge))
+        modes = [mode.times(self.model.line.volume**-0.5) for mode in solver.modes()[: self.count]]
+        v = nodal_values(modes[0])
+        residual = grid.apply(v) - values[0] * grid.masses * v
+        figures = self.figures() | {"energy": values[0] / 2}
+        figures["residual_mean"] = float(residual.abs().sum()) / self.model.line.volume
+        setting = Setting.of(self.model, Given(self.zero[None]))
+        solution = GridSolution(setting, ModeFamily(values, modes), figures)
+        carried = {"count": solver.count, "block": self._format.block, "below": below}
+        if below < self.count:
+            return Answer(
+                solution, math.nan, None, [too_many(self.count, below, self.edge)], carried
+            )
+        error = math.hypot(solver.error, solver.rounding) if solver.error < math.inf else math.nan
+        limit = solver.limit and ("convergence" if solver.is_searched else "search")
+        return Answer(solution, error, limit, [UNSEARCHED] * (not solver.is_searched), carried)
+
+    def state(self) -> dict[str, Any]:
+        return {"count": self.solver.count, "solver": self.solver.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._begin(state["count"])
+        self.solver.restore(state["solver"])
+
+    @classmethod
+    def placeholder(
+        cls, plan: Plan, setting: Setting, zero: Piecewise, metrics: Metrics
+    ) -> GridSolution:
+        count = plan.case.modes or 0
+        unknown = {f"eigenvalue_{k + 1}": math.nan for k in range(count)}
+        return GridSolution(
+            setting, ModeFamily([math.nan] * count, [zero] * count), metrics | unknown
+        )
+
+    def figures(self) -> Metrics:
+        return {f"eigenvalue_{k}": value for k, value in enumerate(self._values, 1)}
+
+    def members(self, solution: GridSolution) -> Sequence[float | None]:
+        return range(1, self.count + 1)
+
+    def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:
+        """Of an eigenvalue, or of a coarse mode from the span of the fine ones."""
+        reconstruction, roots = self.model.grid.reconstruction, sample.weights.sqrt()
+
+        def sampled(functions: Sequence[GridFunction]) -> Tensor:
+            return torch.stack([roots * function(sample.points) for function in functions], 1)
+
+        block = self._format.block[: self.solver.count]
+        span = torch.linalg.qr(
+            sampled([GridFunction(reconstruction, v, self.zero) for v in block])
+        ).Q
+        modes = sampled([reconstructed(coarse, k) for k in self.members(coarse)])
+        distances = (modes - span @ (span.T @ modes)).norm(dim=0) / modes.norm(dim=0)
+        sizes = self._sizes[: self.count]
+        changes = abs(fine.eigenvalues - coarse.eigenvalues) / [size or 1 for size in sizes]
+        return max(float(distances.nan_to_num(1).max()), float(changes.max()))
+
+    def _begin(self, count: int) -> None:
+        plan, model = self.plan, self.model
+        equation = plan.with_extra_terms(model.equation)
+        self.solver = Eigenpairs(
+            equation, plan.new_format, model.one, count, self.tolerance, plan.random
+        )
+
+    @property
+    def _format(self) -> Grid:
+        assert isinstance(self.solver.block, Grid)
+        return self.solver.block
+
+    @property
+    def _values(self) -> list[float]:
+        return eigenvalues_of(self.solver)[: self.count]
+
+    @property
+    def _sizes(self) -> list[float]:
+        """What the eigenvalues' errors are relative to."""
+        return [self.model.equation.rate * self.solver.scales.size(v) for v in self.solver.values]
+
+    def _count_with_ties(self) -> int:
+        """Ties are judged against the distance from zero, or from the continuum if that is less."""
+        solver, equation = self.solver, self.model.equation
+        last = solver.values[self.count - 1]
+        room = min(last, self.edge / equation.rate + equation.growth - last)
+        tied = sum(value <= last + TIED * room + solver.scales.noise for value in solver.values)
+        return min(tied, self.count + MOST_FURTHER)

@@ -1,0 +1,174 @@
+"""A problem in time on one lattice, from the start to the end."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from ndtnn.adaptivity.steps import INITIAL_LAYER
+from ndtnn.clock import Deadline
+from ndtnn.equations.forcing import Forcing
+from ndtnn.grids.forcing import NodalForcing
+from ndtnn.grids.line import nodal_values
+from ndtnn.grids.separation import Separator
+from ndtnn.planning.plan import Plan
+from ndtnn.results.families import TimeFamily
+from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.solution import Metrics
+from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
+from ndtnn.solvers.eigen import slowest_decay
+from ndtnn.solvers.transient.scheme import InitialValueProblem
+from ndtnn.solvers.transient.solver import TransientSolver
+from ndtnn.solvers.transient.step_forcing import FLOOR
+from ndtnn.systems.time_step import NEAR_ZERO
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.trajectory import Trajectory
+
+# Of the span. Two lattices are compared at these times, which are not round since a jump's may be,
+SHARES = (1.01 * INITIAL_LAYER, 0.031, 0.107, 0.317, 0.613, 1.0)
+STEP_ENDS = 6  # and at the ends of up to so many steps, which crowd where the data change.
+
+
+class Transient(Question):
+    """From lattice to lattice it carries the steps' tolerance, the slowest rate and the courses."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        plan, model, carried = self.plan, self.model, self.carried
+        assert plan.case.interval and plan.initial
+        self.interval, initial = plan.case.interval, plan.initial
+        self.separator = Separator(model.problem, plan.random.fork("courses"))
+        if carried:
+            self.separator.restore(carried["separator"])
+        self.forcing = NodalForcing(model, self.separator)
+        equation = plan.with_extra_terms(model.equation)
+        values = model.grid.nodal(lambda x: model.problem.values(initial, x, self.interval[0]))
+        self.problem = InitialValueProblem(
+            equation,
+            model.line.function(values),
+            0.0,
+            self.forcing.forcing,
+            model.right_hand_side(0 * values),  # No mesh is shaped by it.
+            carried["lowest_eigenvalue"] if carried else self._lowest_eigenvalue(),
+            lambda *_: None,
+            self.forcing if plan.case.conditions else None,
+        )
+        tolerance = carried.get("tolerance", self.tolerance)
+        self.solver = TransientSolver(self.problem, plan.new_format, tolerance)
+
+    def step(self, deadline: Deadline) -> bool:
+        solver = self.solver
+        is_taken, self.share_done = solver.step(deadline), solver.now.time
+        return is_taken and (solver.is_finished or solver.has_stalled)
+
+    def answer(self) -> Answer | None:
+        plan, solver, errors = self.plan, self.solver, self.solver.errors
+        if not solver.steps:
+            return None
+        solution, family = self._solution(), self._family
+        solution.metrics = self._figures(solution) | {"residual_mean": self._residual_mean()}
+        solution.metrics["energy"] = solver.energy() if plan.case.is_symmetric else math.nan
+        names = [datum.name for datum in self.separator.timed]
+        warnings = [*self.separator.lost_pulses, *clock_set_back(plan, names)]
+        if not solver.is_finished:
+            reason = "stalled" if solver.has_stalled else "time"
+            warnings.append(cut_short(family, reason, solver.limit))
+            return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
+
+        # If the errors have built up, the next lattice is stepped more closely.
+        tolerance, attempt = solver.scheme.tolerance, self.carried.get("attempt", 1)
+        may_gain = errors.cause in BUILDS_UP and attempt < ATTEMPTS and not solver.limit
+        if may_gain and errors.worst > 2 * self.tolerance:
+            tolerance, attempt = tolerance * self.tolerance / errors.worst, attempt + 1
+        limit = None
+        if self.coarser and errors.worst > plan.target and not may_gain:
+            limit = "build-up" if errors.cause in BUILDS_UP else errors.cause
+        carried = {
+            "tolerance": tolerance,
+            "attempt": attempt,
+            "lowest_eigenvalue": self.problem.lowest_eigenvalue,
+            "separator": self.separator.state(),
+        }
+        return Answer(solution, errors.worst, limit, warnings, carried)
+
+    def state(self) -> dict[str, Any]:
+        return self.solver.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.solver.restore(state)
+
+    @classmethod
+    def placeholder(
+        cls, plan: Plan, setting: Setting, zero: Piecewise, metrics: Metrics
+    ) -> GridSolution:
+        evolving = plan.case.evolving
+        assert evolving
+        family = TimeFamily(Trajectory(zero), Forcing(evolving.span, []), evolving.interval)
+        return GridSolution(setting, family, metrics | {"t": family.default})
+
+    def figures(self) -> Metrics:
+        return self._figures(self._solution())
+
+    def members(self, solution: GridSolution) -> Sequence[float | None]:
+        """Steps that are far shorter than the initial layer follow a jump, and are left out."""
+        times = solution.times
+        start, span = times[0], self.interval[1] - times[0]
+        is_kept = (times[1:] - times[:-1] > INITIAL_LAYER * span / 3) & (
+            times[1:] > start + SHARES[0] * span
+        )
+        ends = times[1:][is_kept].tolist()
+        fixed = [min(float(start + share * span), float(times[-1])) for share in SHARES]
+        return sorted({*fixed, *ends[:: 1 + len(ends) // STEP_ENDS]})
+
+    def least_norm(self, solution: GridSolution, member: float | None) -> float:
+        """Data that change may take the solution through zero, or up from their own rounding."""
+        if not self.separator.timed or member is None:
+            return 0.0
+        number = max(int(solution.times.searchsorted(member)), 1)
+        times, norms = solution.times, self._norms
+        in_step = max(norms[number - 1 : number + 1]) if len(times) > 1 else 0.0
+        return max(NEAR_ZERO * in_step, FLOOR * max(norms[number:]))
+
+    @cached_property
+    def _norms(self) -> list[float]:
+        """At the start, and at each step's end."""
+        family, root = self._family, math.sqrt(self.model.line.volume)
+        return [root * family.function(time).norm() for time in family.times]
+
+    @property
+    def _family(self) -> TimeFamily:
+        forcing = replace(self.solver.forcing, terms=[], offset=None)  # Only a residual needs them.
+        return TimeFamily(self.solver.trajectory, forcing, self.interval)
+
+    def _solution(self) -> GridSolution:
+        return GridSolution(Setting.of(self.model, self.forcing.given), self._family, {})
+
+    def _figures(self, solution: GridSolution) -> Metrics:
+        trajectory, times = self.solver.trajectory, [self.interval[0], *self._family.times[-2:]]
+        row = {
+            "t": times[-1],
+            "integral": solution.integral(),
+            "norm": math.sqrt(self.model.line.volume) * self.solver.now.norm,
+            "step_size": times[-1] - times[-2],
+        }
+        if probes := self.plan.case.probes:
+            values = reconstructed(solution)(self.model.grid.points.new_tensor(probes))
+            row |= {f"probe_{k}": value for k, value in enumerate(values.tolist(), 1)}
+        fluxes = trajectory.fluxes(trajectory.end)
+        return row | {f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)}
+
+    def _residual_mean(self) -> float:
+        grid, trajectory = self.model.grid, self.solver.trajectory
+        u, rate = (
+            nodal_values(own(trajectory.end)) for own in (trajectory.at, trajectory.derivative)
+        )
+        residual = grid.masses * rate + grid.apply(u) - self.forcing.load(trajectory.end)
+        return float(residual.abs().sum()) / self.model.line.volume
+
+    def _lowest_eigenvalue(self) -> float:
+        plan, model = self.plan, self.model
+        if not plan.case.is_symmetric:
+            return -model.equation.growth
+        return slowest_decay(model.equation, plan.new_format, model.one, plan.random)
