@@ -17,11 +17,16 @@ BISECTIONS = 20
 
 
 def order_of(spacings: Sequence[float], differences: Sequence[float]) -> float:
-    """`differences[k]` is between lattices k and k + 1. A high order must have been seen twice."""
+    """`differences[k]` is between lattices k and k + 1.
+
+    A difference may be small by chance. So an order that has risen counts only halfway, and one
+    above the usual must have been seen twice.
+    """
     if len(differences) < 2:
         return 1.0
     before = _measured(spacings[-4:-1], differences[-3:-1]) if differences[2:] else USUAL_ORDER
-    return min(_measured(spacings[-3:], differences[-2:]), max(before, USUAL_ORDER))
+    last = min(_measured(spacings[-3:], differences[-2:]), max(before, USUAL_ORDER))
+    return min(last, (last + before) / 2)
 
 
 def error_per_difference(spacings: Sequence[float], order: float) -> float:

@@ -11,7 +11,9 @@ from torch import Tensor
 from ndtnn.grids.problem import GridProblem
 from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum
+from ndtnn.problem.manufactured import Combination
 from ndtnn.problem.operators import Drift, Laplacian
+from ndtnn.problem.roles import Role
 from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.random import Random
 
@@ -40,6 +42,8 @@ def peaks(problem: GridProblem, random: Random) -> list[Peak]:
 def _data(problem: GridProblem) -> Iterator[Datum]:
     case = problem.case
     data = [case.source, *case.materials.values(), case.evolving and case.evolving.initial]
+    if isinstance(a := case.materials[Role.CONDUCTIVITY], Datum):  # A thin barrier is felt as 1/a.
+        data.append(Combination(a.name, lambda *sites: 1 / a.values(*sites), a))
     for part in case.operator:
         data += part.velocity if isinstance(part, Drift) else ()
         data += [entry.value for entry in part.entries] if isinstance(part, Laplacian) else ()
@@ -69,7 +73,8 @@ def _peaks_of(datum: Datum, problem: GridProblem, sites: Tensor, random: Random)
         sites[seen.argmin(), None],
     ]
     if isinstance(datum, Cells):
-        extremes = np.unravel_index([datum.array.argmin(), datum.array.argmax()], datum.array.shape)
+        known = np.ma.masked_invalid(datum.array)
+        extremes = np.unravel_index([known.argmin(), known.argmax()], known.shape)
         tops.append(datum.centre(np.stack(extremes, 1)).to(sites.device))
     centres = torch.cat(tops).unique(dim=0)
 

@@ -1,8 +1,8 @@
 """A problem as a grid reads it: point by point, in its own units."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from ndtnn.errors import InputError
 from ndtnn.grids.shape import Shape
 from ndtnn.problem.case import Case
+from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Coefficient, Datum, DerivedFlux, Samples
 from ndtnn.problem.diffusivities import matrices_at
 from ndtnn.problem.domain import describe_point
@@ -101,11 +102,18 @@ class GridProblem:
                 )
         return total
 
+    @cached_property
+    def _within(self) -> Callable[[Cells], Cells]:
+        return cache(
+            lambda cells: cells.within(lambda x: self.shape.contains(x.to(self.device)).cpu())
+        )
+
     def _on_faces(
         self, given: Datum | Samples, points: Tensor, time: float | None, normal: int
     ) -> Tensor:
         """The values as on faces with this normal, which is 0 in the volume."""
         datum = self.tables[given] if isinstance(given, Samples) else given
+        datum = self._within(datum) if isinstance(datum, Cells) else datum
         if not len(points):
             return points[:, 0]
         if datum.is_timed(self.dim):

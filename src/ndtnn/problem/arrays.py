@@ -34,7 +34,10 @@ def is_cells(value: Any) -> bool:
     return isinstance(value, list | tuple | Image.Image) or getattr(value, "ndim", 0) > 0
 
 
-def read_cells(value: Any, name: str, domain: Domain, folder: Path) -> Cells:
+def read_cells(
+    value: Any, name: str, domain: Domain, folder: Path, *, is_curved: bool = False
+) -> Cells:
+    """In a curved domain, which cells must be finite is known only once it is laid out."""
     if isinstance(value, Mapping):
         value = entries_of(value, ["cells"])["cells"]
     elif not isinstance(value, str | os.PathLike | Image.Image):
@@ -59,7 +62,8 @@ def read_cells(value: Any, name: str, domain: Domain, folder: Path) -> Cells:
             f"the cells have shape {array.shape}, but the domain has {domain.dim} axes; "
             f"check 'dim', or {fix}"
         )
-    return Cells(name, array, domain.bounds).on(domain)
+    cells = Cells(name, array, domain.bounds)
+    return cells if is_curved else cells.on(domain)
 
 
 def _suffix(path: str | os.PathLike[str]) -> str:

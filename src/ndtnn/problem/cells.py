@@ -1,6 +1,7 @@
 """A datum that is constant on each cell of an even grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +65,22 @@ class Cells(Datum):
         if len(wrong := np.argwhere(is_used & ~np.isfinite(self.array))):
             raise self.not_finite(self.centre(wrong[0]))
         return replace(self, array=np.where(is_used, self.array, self.array[is_used][0]))
+
+    def within(self, contains: Callable[[Tensor], Tensor]) -> "Cells":
+        """The same in a shape, where it must be finite at the cells' centres.
+
+        The boundary cuts further cells, so those without a value take a neighbour's.
+        """
+        if not len(unknown := np.argwhere(~np.isfinite(self.array))):
+            return self
+        if (is_used := contains(centres := self.centre(unknown))).any():
+            raise self.not_finite(centres[is_used][0])
+        array = self.array.copy()
+        for axis in range(array.ndim):
+            along = np.moveaxis(array, axis, 0)
+            for own, other in ((along[1:], along[:-1]), (along[:-1], along[1:])):
+                own[...] = np.where(np.isfinite(own), own, other)
+        return replace(self, array=array)
 
     def _mask(self, blocks: list[tuple[slice, ...]]) -> np.ndarray:
         mask = np.zeros(self.array.shape, dtype=bool)

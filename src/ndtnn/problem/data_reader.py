@@ -41,6 +41,7 @@ class DataReader:
         self.manufactured: Manufactured | None = None
         self.first_date: datetime | None = None  # Of the tables that have dates.
         self.interval: Interval | None = None
+        self.is_curved = False
 
     def coefficient(self, value: Any, role: Role) -> Coefficient:
         """A datum that is a plain number if it is constant."""
@@ -80,7 +81,7 @@ class DataReader:
                     raise InputError("it can be derived only from an 'exact' formula; write it out")
                 return derive(self.manufactured, name)
             if is_cells(value):
-                return read_cells(value, name, self.domain, self.folder)
+                return read_cells(value, name, self.domain, self.folder, is_curved=self.is_curved)
             if callable(value):
                 time = self.interval[0] if self.interval and timed else None
                 return read_function(value, name, np.array([centre_of(self.domain)]), time)

@@ -155,7 +155,7 @@ class _Reader(DataReader):
     def case(self, entries: dict[str, Any]) -> Case:
         given = {key: value for key, value in entries.items() if value is not None}
         modes, is_exact_local = read_modes(given), _take_exact_local(given)
-        self.interval = read_time(given)
+        self.interval, self.is_curved = read_time(given), "inside" in given
         for key, fix in NOT_AS_CELLS.items():
             if is_cells(given.get(key)):
                 raise InputError(f"{key}: an array or an image is not served here; {fix}")
