@@ -39,11 +39,10 @@ def error_per_difference(spacings: Sequence[float], order: float) -> float:
     return float(((gain - 1) * math.sqrt(gain**2 - 1)) ** -0.5)
 
 
-def next_ratio(excess: float, order: float) -> float:
-    """The first of as few equal refinements as lower the error by the factor `excess`."""
-    whole = math.log(min(max(excess / AIM, 1.0), 1e100)) / order
-    count = max(1, math.ceil(whole / math.log(MOST_RATIO)))
-    return max(math.exp(whole / count), LEAST_RATIO)
+def next_ratio(whole: float) -> float:
+    """The first of as few equal refinements as make the spacing `whole` times smaller."""
+    count = math.ceil(math.log(max(whole, LEAST_RATIO), MOST_RATIO))
+    return max(float(whole ** (1 / count)), LEAST_RATIO)
 
 
 def _measured(spacings: Sequence[float], differences: Sequence[float]) -> float:

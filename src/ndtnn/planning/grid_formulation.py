@@ -28,6 +28,7 @@ from ndtnn.tensors.piecewise import Piecewise
 FIRST_CELLS = (64, 24, 12)  # Along the side of a cube as large as the bounding box, by dimension,
 LEAST_CELLS = 6  # and along the box's shortest side.
 MOST_NODES = 2**21  # A steady solve on so many takes from ten seconds to a minute.
+DEFAULT_NODES = 2**18  # Without a `tolerance`, a run stops here: at a few seconds.
 MOST_CELLS = 2**15  # Along one axis. A Laplacian on more would lose its digits to rounding.
 VECTORS = 40  # Of nodal values, that a solve holds at once for each of its functions.
 MEMORY_SHARE = 0.7
@@ -63,25 +64,33 @@ class GridFormulation(Formulation):
 
     @cached_property
     def first_spacing(self) -> float:
-        """It sees the shape and the data's peaks, as far as room for finer lattices allows."""
-        extents, dim = self.case.domain.extents, self.case.dim
-        side = math.prod(extent ** (1 / dim) for extent in extents)
-        widths = [WIDTHS_APART * peak.width for peak in self._peaks]
-        usual = side / FIRST_CELLS[dim - 1], min(extents) / LEAST_CELLS
-        wanted = min(*usual, self.problem.shape.spacing, *widths)
-        return min(max(wanted, SPAN * self.finest[0]), self._coarsest)
+        """It gives the shape enough nodes, and resolves the kernel."""
+        extents, dim, shape = self.case.domain.extents, self.case.dim, self.problem.shape
+        sparse = max(shape.spacing, shape.volume ** (1 / dim) / FIRST_CELLS[dim - 1])
+        wanted = min(self._side / FIRST_CELLS[dim - 1], min(extents) / LEAST_CELLS, sparse)
+        return min(max(wanted, SPAN * self._largest[0]), self._coarsest)
+
+    @cached_property
+    def sufficient_spacing(self) -> float:
+        """It sees those features of the shape and the data that the largest lattice would."""
+        needs = [self.problem.shape.spacing, *(WIDTHS_APART * peak.width for peak in self._peaks)]
+        return min((need for need in needs if need >= self._reachable), default=math.inf)
 
     @cached_property
     def finest(self) -> tuple[float, str]:
         """The least spacing, and what keeps it from being less: the "memory" or the "width"."""
-        case, extents = self.case, self.case.domain.extents
-        functions = 1 if case.is_steady else 4 + (case.modes or 0)
-        size = discretisation_for(case).bytes_per_node(self.problem) + 8 * VECTORS * functions
-        room = MEMORY_SHARE * available_bytes(self.problem.device) / size
-        nodes = max(min(room, MOST_NODES / functions), 1)
-        side = math.prod(extent ** (1 / case.dim) for extent in extents)
-        spacing = max(side / nodes ** (1 / case.dim), max(extents) / MOST_CELLS)
-        return spacing, "memory" if nodes == room else "width"
+        least, limit = self._largest
+        if self.settings.tolerance:
+            return least, limit
+        modest = self._side / (DEFAULT_NODES / self._functions) ** (1 / self.case.dim)
+        modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
+        return (modest, "width") if modest > least else (least, limit)
+
+    @property
+    def unresolved_share(self) -> float:
+        """Of the largest peak in the data that no lattice is sure to see."""
+        peak = self.unseen_peak(self._reachable)
+        return peak.share if peak else 0.0
 
     def unseen_peak(self, spacing: float) -> Peak | None:
         """The largest that a lattice may have missed."""
@@ -99,6 +108,31 @@ class GridFormulation(Formulation):
         yield from wide_default_delta(self.case, self.settings)
 
     @cached_property
+    def _largest(self) -> tuple[float, str]:
+        """The spacing of the largest lattice that any tolerance gets, and its limit."""
+        case, functions = self.case, self._functions
+        size = discretisation_for(case).bytes_per_node(self.problem) + 8 * VECTORS * functions
+        room = MEMORY_SHARE * available_bytes(self.problem.device) / size
+        nodes = max(min(room, MOST_NODES / functions), 1)
+        spacing = max(self._side / nodes ** (1 / case.dim), max(case.domain.extents) / MOST_CELLS)
+        return spacing, "memory" if nodes == room else "width"
+
+    @property
+    def _reachable(self) -> float:
+        """From any coarser lattice, a run can go on to this spacing or less."""
+        return LEAST_RATIO * self._largest[0]
+
+    @property
+    def _functions(self) -> int:
+        """How many are solved for at once."""
+        return 1 if self.case.is_steady else 4 + (self.case.modes or 0)
+
+    @property
+    def _side(self) -> float:
+        """Of a cube as large as the bounding box."""
+        return math.prod(extent ** (1 / self.case.dim) for extent in self.case.domain.extents)
+
+    @cached_property
     def _coarsest(self) -> float:
         return discretisation_for(self.case).coarsest(self.problem)
 
@@ -107,9 +141,9 @@ class GridFormulation(Formulation):
         return peaks(self.problem, self.random.fork("peaks"))
 
     def check(self) -> None:
-        (finest, limit), kernel = self.finest, self.problem.kernel
-        if self._coarsest < LEAST_RATIO * finest:
-            growth = LEAST_RATIO * finest / self._coarsest
+        (finest, limit), kernel = self._largest, self.problem.kernel
+        if self._coarsest < self._reachable:
+            growth = self._reachable / self._coarsest
             cause, fix = "the operator's kernel", f"widen it at least {growth:.2g} times"
             if kernel:
                 cause = f"delta={kernel.delta:g}, whose sigma is {kernel.sigma:.2g},"

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ndtnn.adaptivity import lattices
-from ndtnn.adaptivity.lattices import LEAST_LATTICES, LEAST_RATIO
+from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO
 from ndtnn.grids.function import Given, Zero
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import Line
@@ -86,6 +86,10 @@ class GridRun(Run):
     def cheap_figures(self) -> dict[str, float]:
         figures = self.question.figures() if self.question else self.best and self.best.metrics
         return {key: value for key, value in (figures or {}).items() if math.isfinite(value)}
+
+    def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
+        sizes = self.best.metrics if self.best else {}
+        return figures | {key: sizes[key] for key in ("nodes", "spacing") if key in sizes}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
@@ -190,32 +194,36 @@ class GridRun(Run):
 
     def _refine(self) -> str | None:
         """Choose the next spacing, or return why there is none."""
-        plan, progress, (finest, limit) = self.plan, self.progress, self.formulation.finest
-        assert self.best
-        metrics, lacking = self.best.metrics, LEAST_LATTICES - len(progress.spacings)
-        errors = [(metrics["error_estimate"], plan.target)]
-        errors += [
-            (metrics[f"probe_{k + 1}_error"], plan.probe_target)
-            for k in range(len(plan.case.probes))
-        ]
-        least = math.sqrt(2) * self._fit_error  # From there on, a table's fit is the larger part.
-        excess = max(error / max(target, least) for error, target in errors)
-        if excess <= 1 and lacking <= 0:
-            return "tolerance" if metrics["error_estimate"] <= plan.target else "data fit"
-        if (room := progress.spacing / finest) < LEAST_RATIO * (1 - 1e-9):
+        progress, (finest, limit) = self.progress, self.formulation.finest
+        room, is_measured = progress.spacing / finest, len(progress.spacings) >= LEAST_LATTICES
+        excess, unseen = self._excess(room), progress.spacing / self.formulation.sufficient_spacing
+        if is_measured and excess <= 1 and unseen <= 1:
+            if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
+                return "tolerance"
+            return "data fit" if self._fit_error > self.formulation.unresolved_share else limit
+        if room < LEAST_RATIO * (1 - 1e-9):
             return limit
-        if self.limit.training().passed:
+        if (left := self.limit.training().remaining) <= 0:
             return "time"
-        ratio = LEAST_RATIO
-        if progress.differences:
-            order = progress.order if lacking <= 0 else lattices.USUAL_ORDER
-            ratio = min(
-                lattices.next_ratio(excess, order), lattices.next_ratio(room * lattices.AIM, 1)
-            )
+        order = progress.order if is_measured else lattices.USUAL_ORDER
+        wanted = max((excess / AIM) ** (1 / order) if progress.differences else 1, unseen / AIM)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
-        affordable = (TIME_SHARE * self.limit.training().remaining / seconds) ** (1 / plan.case.dim)
-        progress.spacing /= max(min(ratio, room, abs(affordable)), LEAST_RATIO)
+        affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
+        progress.spacing /= lattices.next_ratio(min(wanted, room, affordable))
         return None
+
+    def _excess(self, room: float) -> float:
+        """How many times the errors must still fall, as far as finer lattices can lower them.
+
+        A probe counts only if a spacing that is `room` times smaller could meet its tolerance.
+        """
+        assert self.best
+        plan, metrics = self.plan, self.best.metrics
+        least = math.sqrt(2) * math.hypot(self._fit_error, self.formulation.unresolved_share)
+        errors = (metrics[f"probe_{k + 1}_error"] for k in range(len(plan.case.probes)))
+        probes = (error / max(plan.probe_target, least) for error in errors)
+        within_reach = [excess for excess in probes if excess <= room**lattices.USUAL_ORDER]
+        return float(max([metrics["error_estimate"] / max(plan.target, least), *within_reach]))
 
     def _solution(self, reason: str) -> Solution | None:
         if not self.best and self.question and (answer := self.question.answer()):

@@ -1,0 +1,172 @@
+"""A steady run on ever finer lattices: its estimate, its limits, and its solution."""
+
+import math
+import pickle
+import signal
+
+import numpy as np
+import pytest
+import torch
+from support import metrics_of, solve_and_listen, train
+
+import ndtnn
+from ndtnn import InputError
+from ndtnn.cli.predict import main as predict
+from ndtnn.planning import grid_formulation
+from ndtnn.training.solver_module import SolverModule
+
+DISC = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}
+POISSON = DISC | {"delta": 0, "boundary": "dirichlet"}
+LINE = {"dim": 1, "inside": "0.1 < x < 0.77", "delta": 0, "boundary": "dirichlet"}
+
+
+def in_the_disc(count):
+    radii, angles = np.random.default_rng(0).random((2, count))
+    return np.sqrt(radii)[:, None] * np.c_[np.cos(2 * np.pi * angles), np.sin(2 * np.pi * angles)]
+
+
+def cubic(x):
+    """It solves −Δu = 4 + 8x on the disc."""
+    return (1 - np.square(x).sum(-1)) * (1 + np.asarray(x)[..., 0])
+
+
+def is_truthful(estimate, error):
+    return estimate / 3 < error < 3 * estimate
+
+
+@pytest.fixture(scope="module")
+def solution():
+    problem = POISSON | {"exact": "(1 - x^2 - y^2) * (1 + x)"}
+    return ndtnn.solve(problem, tolerance=3e-3, probes=[[0.5, 0.1], [0, 0.8], [1, 0]])
+
+
+def test_the_estimates_and_the_reported_errors_are_the_true_ones(solution):
+    x, metrics = in_the_disc(4000), solution.metrics
+    error = np.linalg.norm(solution(x) - cubic(x)) / np.linalg.norm(cubic(x))
+    assert is_truthful(metrics["error_estimate"], error)
+    assert metrics["l2_relative"] == pytest.approx(error, rel=0.1)
+    assert metrics["l2_error"] == pytest.approx(error * math.sqrt(3 * math.pi / 8), rel=0.1)
+    slopes = np.c_[1 - np.square(x).sum(1), 0 * x[:, 0]] - 2 * x * (1 + x[:, :1])
+    gap = math.sqrt(math.pi * np.square(solution.gradient(x) - slopes).sum(1).mean())
+    assert metrics["h1_error"] == pytest.approx(gap, rel=0.3)
+    for k, point in enumerate([[0.5, 0.1], [0, 0.8]], 1):
+        assert (
+            abs(metrics[f"probe_{k}"] / cubic(point) - 1) < 3 * metrics[f"probe_{k}_error"] < 9e-3
+        )
+    assert abs(metrics["probe_3"]) < 3e-3 * metrics["probe_3_scale"]
+    assert solution.flux(1) == pytest.approx(4 * math.pi, rel=3e-3)
+    assert solution.integral() == pytest.approx(math.pi / 2, rel=3e-3)
+    assert metrics["energy"] == pytest.approx(-4 * math.pi / 3, rel=3e-3)
+
+
+def test_a_solution_is_stored_copied_and_exported_whole(solution, tmp_path, monkeypatch, capsys):
+    x = np.r_[in_the_disc(20), [[0.6, 0.8], [0.9, 0.9], [np.nan, 0]]]
+    values = solution(x, outside=7)
+    assert values[-3:] == pytest.approx([0, 7, 7], abs=2e-3)
+    for copy in (ndtnn.load(solution.save(tmp_path)), pickle.loads(pickle.dumps(solution))):
+        assert np.array_equal(copy(x, outside=7), values)
+        assert (copy.dim, copy.delta, copy.integral()) == (2, 0, solution.integral())
+    np.savetxt(tmp_path / "x.csv", x[:1], delimiter=",")
+    monkeypatch.setattr("sys.argv", ["ndtnn-predict", str(tmp_path), str(tmp_path / "x.csv")])
+    predict()
+    assert float(capsys.readouterr().out.split(",")[-1]) == pytest.approx(values[0])
+    point = torch.tensor([0.3, 0.2], dtype=torch.float64, requires_grad=True)
+    assert torch.equal(torch.autograd.grad(solution(point), point)[0], solution.gradient(point))
+    with pytest.raises(InputError, match=r"point 22, \(0.9, 0.9\), is outside"):
+        solution(x)
+    with pytest.raises(InputError, match="'residual' is not served on a grid"):
+        solution.residual(x[:1])
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "1 + 1e4 * exp(-(x - 0.4321)^2 / 2e-4^2)",
+        lambda x: 1 + 1e4 * np.exp(-np.square((x[:, 0] - 0.4321) / 2e-4)),
+    ],
+    ids=["formula", "function"],
+)
+def test_a_peak_that_the_first_lattices_miss_is_found(source):
+    u = ndtnn.solve(LINE | {"source": source}, tolerance=1e-2)
+    assert u.flux(1) == pytest.approx(0.67 + 2 * math.sqrt(math.pi), rel=1e-2)
+
+
+def test_a_thin_barrier_is_found_and_a_peak_beyond_reach_is_warned_of():
+    barrier = {"conductivity": "1 - 0.999 * (abs(x - 0.4321) < 2e-4)", "source": 0}
+    u = ndtnn.solve(LINE | barrier | {"boundary": {"dirichlet": "x > 0.5"}}, tolerance=5e-2)
+    assert u(0.3) == pytest.approx(0.2 / (0.67 + 0.4), rel=0.1)
+    u, warnings = solve_and_listen(LINE | {"source": "1 + 1e7 * exp(-(x - 0.4321)^2 / 1e-14)"})
+    assert "source has a feature about" in warnings
+    assert (u.metrics["limited_by"], u.metrics["error_estimate"] > 0.3) == ("width", True)
+
+
+def test_tables_and_cells_need_cover_only_where_they_are_used():
+    x, angles = in_the_disc(200), np.arange(40) * np.pi / 20
+    rim = np.c_[np.cos(angles), np.sin(angles), np.cos(angles)]
+    centres = np.linspace(-1, 1, 21)[1::2]
+    conductivity = np.where(np.hypot(centres[:, None], centres) < 1, 2.0, np.nan)
+    problem = POISSON | {
+        "source": {"samples": np.c_[x, 8 + 16 * x[:, 0]]},
+        "conductivity": {"cells": conductivity},
+        "boundary": {"dirichlet": {"samples": rim}},
+    }
+    assert ndtnn.solve(problem, tolerance=1e-2)(x) == pytest.approx(cubic(x) + x[:, 0], abs=5e-3)
+    with pytest.raises(InputError, match=r"source.* has no rows near \(-"):
+        ndtnn.solve(POISSON | {"source": {"samples": np.c_[x, x[:, 0]][x[:, 0] > 0]}})
+
+
+@pytest.mark.parametrize(
+    ("entries", "settings", "message"),
+    [
+        ({"source": "sqrt(x - 0.2)"}, {}, r"source is not finite at \(0\.1"),
+        ({"conductivity": "0.7 - x"}, {}, r"conductivity is -0\.0.* at \(0\.7.*above 0"),
+        ({"source": {"cells": np.array([1, np.nan, 1])}}, {}, r"source is not finite at \(0\.5\)"),
+        ({}, {"model": "tnn"}, "model=tnn is not served with a uniform grid"),
+        ({}, {"surrogate": "tnn"}, "surrogate is not served with a uniform grid"),
+    ],
+)
+def test_refusals(entries, settings, message):
+    with pytest.raises(InputError, match=message):
+        ndtnn.solve(LINE | entries, **settings)
+
+
+def test_a_tolerance_beyond_the_memory_ends_with_a_true_estimate(monkeypatch):
+    monkeypatch.setattr(grid_formulation, "available_bytes", lambda device: 2**20)
+    problem = LINE | {"exact": "sin(9 * x)", "conductivity": "x - 0.05"}
+    u, warnings = solve_and_listen(problem, tolerance=1e-10)
+    assert (u.metrics["limited_by"], "free some memory" in warnings) == ("memory", True)
+    assert is_truthful(u.metrics["error_estimate"], u.metrics["l2_relative"])
+
+
+def test_without_time_for_a_first_lattice_the_solution_is_zero(monkeypatch, tmp_path):
+    monkeypatch.setattr("ndtnn.clock.TimeLimit._overrun", lambda limit, share: limit.training())
+    u, warnings = solve_and_listen(LINE | {"source": 1}, max_seconds=1e-9, probes=[0.5])
+    assert "there is no solution" in warnings
+    assert ndtnn.load(u.save(tmp_path))([0.5, 0.9], outside=1).tolist() == [0, 1]
+
+
+def test_a_job_resumes_on_the_same_bits(tmp_path, monkeypatch, capsys, no_wandb):
+    step = SolverModule.training_step
+
+    def interrupted_step(module, batch):
+        if module.steps:
+            signal.raise_signal(signal.SIGTERM)
+        step(module, batch)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ndtnn.jobs.run.save_pictures", lambda *_: {})
+    (tmp_path / "p.yaml").write_text(str(LINE | {"exact": "sin(5 * x)"}))
+    assert train("problem_file=p.yaml", "task=fit_source") == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(SolverModule, "training_step", interrupted_step)
+        assert train("problem_file=p.yaml", "tolerance=1e-6", "hydra.run.dir=run") == 143
+    assert train("resume=run") == 0
+    output, errors = capsys.readouterr()
+    assert "Resuming after step 2," in output
+    assert "task=fit_source is not served" in errors
+    whole, x = ndtnn.solve("p.yaml", tolerance=1e-6), np.linspace(0.1, 0.77, 9)
+    assert np.array_equal(ndtnn.load("run")(x), whole(x))
+    history = np.genfromtxt("run/history.csv", delimiter=",", names=True)
+    assert history["step"].tolist() == [*range(1, metrics_of("run")["steps"] + 1)]
+    assert history["error_estimate"][-1] == whole.metrics["error_estimate"]
+    assert history["nodes"][-1] == whole.metrics["nodes"]
