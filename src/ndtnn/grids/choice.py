@@ -8,23 +8,21 @@ from ndtnn.grids.elements.reconstruction import BentCells
 from ndtnn.grids.nystrom.integrable import IntegrableOperator
 from ndtnn.grids.nystrom.interpolant import Interpolant
 from ndtnn.grids.nystrom.paper import PaperEquation
+from ndtnn.grids.walls.discretisation import Walls
+from ndtnn.grids.walls.layers import LayeredReconstruction
 from ndtnn.problem.case import Case
 from ndtnn.problem.operators import Drift, Fractional, Laplacian
 
 DISCRETISATIONS: list[tuple[Callable[[Case], bool], type[Discretisation]]] = [
-    # walls: (lambda case: case.has(Fractional), ...),
-    #
-    (lambda case: case.has(Laplacian, Drift) and not case.has(Fractional), CutElements),
-    #
+    (lambda case: case.has(Fractional), Walls),
+    (lambda case: case.has(Laplacian, Drift), CutElements),
     (lambda case: bool(case.operator), IntegrableOperator),
     (lambda case: True, PaperEquation),
 ]
 # What a stored solution may name as its `kind`.
 RECONSTRUCTIONS: list[type[Reconstruction]] = [
-    # walls
-    #
+    LayeredReconstruction,
     BentCells,
-    #
     Interpolant,
 ]
 

@@ -1,0 +1,203 @@
+"""(L + V + κ) u = f + V g on a lattice, with u = g at the nodes that are past the wall.
+
+V is the wall potential. It rises smoothly to infinity, so u stays band-limited, and its offset puts
+the wall where it belongs, whichever way that runs between the nodes.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.discretisation import Discretisation, NodalData
+from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.stencils import Kernels
+from ndtnn.grids.transforms import Transform
+from ndtnn.grids.walls import half_line
+from ndtnn.grids.walls.differences import WIDEST, Differences
+from ndtnn.grids.walls.exterior import VaryingExterior
+from ndtnn.grids.walls.integrable import IntegrableParts
+from ndtnn.grids.walls.layers import SMOOTH, LayeredReconstruction, calibrated
+from ndtnn.grids.walls.placement import INSET, Placement
+from ndtnn.grids.walls.symbols import band_limited, symbol
+from ndtnn.linalg.pencil import Map, Subspace
+from ndtnn.problem.data import Datum
+from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial
+from ndtnn.problem.roles import Role
+
+
+class Walls(Discretisation):
+    """Each node stands for a whole cell, also beside the wall, where V has been calibrated so."""
+
+    def __init__(self, problem: GridProblem, spacing: float) -> None:
+        self.problem, case = problem, problem.case
+        self._parts = [part for part in case.operator if isinstance(part, Fractional)]
+        margin = math.ceil(half_line.DEEPEST) + WIDEST * case.has(Laplacian, Drift)
+        self.lattice = lattice = Lattice.covering(
+            case.domain.bounds, case.periodic, spacing, margin, problem.device
+        )
+        self._placement = placement = Placement(problem.shape, lattice)
+        self._fractional = band_limited(self._parts, lattice)
+        self._integrable = IntegrableParts(problem, lattice) if case.has(Gaussian, Radial) else None
+        self._differences = Differences.of(problem, lattice, self._means)
+        self._potential, self.reconstruction = self._wall()
+        self._nodes = nodes = self.reconstruction.nodes
+        self.points = placement.points[nodes]
+        self.weights = self.points.new_full((len(nodes),), lattice.cell_volume)
+        self.masses = self.weights * self._material(Role.CAPACITY)
+        self.reactions = self.weights * self._material(Role.REACTION)
+        self._diagonal = self.reactions + self.weights * self._potential
+
+    @classmethod
+    def coarsest(cls, problem: GridProblem) -> float:
+        return Kernels.of(problem).coarsest if problem.case.has(Gaussian, Radial) else math.inf
+
+    def apply(self, u: Tensor) -> Tensor:
+        values = self._on_lattice(u)
+        image = self._jumps(values)
+        if self._differences.terms:
+            image += self._differences(values)
+        return (self._diagonal * u).add_(image[self._nodes], alpha=self.lattice.cell_volume)
+
+    def subspaces(self, shift: float) -> Sequence[Subspace]:
+        """The box's sines, and the nodes themselves where the diagonal is above the sines' own."""
+        nodes, volume = self._nodes, self.lattice.cell_volume
+        reactions = self.reactions - self.reactions.min().clamp_max(0)
+        reaction, mass = float(reactions.mean()), float(self.masses.mean())
+        pointwise = reactions + shift * self.masses
+        level = reaction + shift * mass
+        local = volume * (self._symbol[1] + self._differences.diagonal(nodes))
+        usual = float(local.mean()) + level
+        whole = local + pointwise + volume * self._potential
+        excess = (pointwise - level).clamp_min(0) + volume * self._potential
+        scales = (usual / whole * (1 - excess / whole)).sqrt()
+        waves = self._transform.subspace(volume * self._symbol[0] + reaction, mass, scales)
+        rows = excess.nonzero()[:, 0]
+        shares = (excess / whole)[rows].sqrt()
+
+        def add_to(vector: Tensor, weights: Tensor) -> None:
+            vector[rows] += shares * weights
+
+        stiffness, masses = (whole - shift * self.masses)[rows], self.masses[rows]
+        return waves, Subspace(lambda residual: shares * residual[rows], add_to, stiffness, masses)
+
+    def data(self, time: float | None) -> NodalData:
+        problem, nodes = self.problem, self._nodes
+        load = self._placement.inner(partial(problem.source, time=time))[nodes]
+        exterior = partial(problem.exterior, time=time)
+        if self._exterior:
+            values, inflow = self._exterior(exterior, nodes)
+            if self._integrable:
+                inflow += self._integrable.inflow(values, nodes, time)
+            load += self._from_exterior(values, inflow)
+            return NodalData(self.weights * load, values[self.reconstruction.layer])
+        given = exterior(self.points[:1])
+        if given.any():
+            load += given * self._from_unit_exterior
+        return NodalData(self.weights * load, given)
+
+    def nodal(self, function: Map) -> Tensor:
+        """A function that is a + b · P across the layer becomes a + b · p."""
+        placement, own = self._placement, self.reconstruction
+        values = placement.inner(function)
+        is_near = own.depths.abs() < SMOOTH
+        near, places = own.layer[is_near], own.places[is_near]
+        depths = placement.depths[near].clamp_min(1)
+        wall, inner = (
+            placement.beside_wall(near, INSET),
+            placement.beside_wall(near, depths[:, None]),
+        )
+        if len(rows := placement.shape.contains(inner).nonzero()[:, 0]):
+            first, second = function(wall[rows]), function(inner[rows])
+            low = own.profiles.true_profile(places[rows], torch.full_like(first, INSET))
+            high = own.profiles.true_profile(places[rows], depths[rows])
+            # Where P itself jumps at the wall, it cannot be told from a constant.
+            p = own.profiles.lattice_profile(places[rows], placement.depths[near[rows]])
+            shares = (p - high) / (high - low).maximum(high / 4)
+            values[near[rows]] = second + shares * (second - first)
+        return values[self._nodes]
+
+    def floating(self) -> list[Tensor]:
+        is_drained = len(self._placement.layer) or self.reactions.any()
+        return [] if is_drained else [torch.ones_like(self.weights, dtype=torch.bool)]
+
+    def _jumps(self, values: Tensor) -> Tensor:
+        image = self._fractional(values)
+        return image + self._integrable(values) if self._integrable else image
+
+    def _across_wall(self, angles: Tensor) -> Tensor:
+        """The jumps' symbol along a wall's normal, at frequencies in radians a cell."""
+        frequencies = angles / self._placement.cell
+        total = symbol(self._parts, [frequencies])
+        return total + self._integrable.across_wall(frequencies) if self._integrable else total
+
+    def _wall(self) -> tuple[Tensor, LayeredReconstruction]:
+        """V at the nodes that keep their unknowns, and the reconstruction from those."""
+        problem, placement, cell = self.problem, self._placement, self._placement.cell
+        layer = placement.layer
+        feet, inward = placement.beside_wall(layer, INSET), -placement.normals(layer)
+        coefficients = [
+            torch.einsum("pi,pij,pj->p", inward, problem.diffusivity(feet), inward) / cell**2,
+            (problem.velocity(Drift, feet) * inward).sum(1) / cell,
+            problem.material(Role.REACTION, feet).clamp_min(0),
+        ]
+        order = max(part.order for part in self._parts)
+        profiles, places, units = calibrated(self._across_wall, order, torch.stack(coefficients, 1))
+        depths = placement.depths[layer]
+        ramp = half_line.ramp(depths + profiles.offset(places, depths))
+        is_kept = placement.depths > 0
+        is_kept[layer] = ramp < half_line.HIGHEST
+        nodes = is_kept.nonzero()[:, 0]
+        potential = torch.zeros_like(placement.depths).index_copy_(0, layer, units * ramp)
+        own = LayeredReconstruction(
+            self.lattice, problem.shape, profiles, nodes, layer, places, depths
+        )
+        return potential[nodes], own
+
+    def _material(self, role: Role) -> Tensor:
+        return self._placement.inner(partial(self.problem.material, role))[self._nodes]
+
+    def _means(self, function: Map, lattice: Lattice) -> Tensor:
+        if lattice == self.lattice:
+            return self._placement.inner(function)
+        return Placement(self.problem.shape, lattice).inner(function)
+
+    def _on_lattice(self, u: Tensor) -> Tensor:
+        return u.new_zeros(math.prod(self.lattice.sizes)).index_copy_(0, self._nodes, u)
+
+    def _from_exterior(self, values: Tensor, inflow: Tensor) -> Tensor:
+        """The source that (N,) values of g make, given what their jumps bring in."""
+        nodes = self._nodes
+        local = self._differences(values.index_fill(0, nodes, 0))
+        return (inflow - local)[nodes] + self._potential * values[nodes]
+
+    @cached_property
+    def _from_unit_exterior(self) -> Tensor:
+        """The jumps leave a constant alone, so as much comes in as would go out."""
+        outflow = self._jumps(self._on_lattice(torch.ones_like(self.weights)))
+        return self._from_exterior(torch.ones_like(outflow), outflow)
+
+    @cached_property
+    def _exterior(self) -> VaryingExterior | None:
+        exterior = self.problem.case.exterior
+        varies = isinstance(exterior, Datum) and exterior.varies_in_space(self.problem.dim)
+        return VaryingExterior(self.problem, self._parts, self._placement) if varies else None
+
+    @cached_property
+    def _transform(self) -> Transform:
+        return Transform(self.lattice, self._nodes, [(True, True)] * self.lattice.dim)
+
+    @cached_property
+    def _symbol(self) -> tuple[Tensor, float]:
+        """That of L's symmetric part at the transform's waves, and the jumps' diagonal."""
+        frequencies = self._transform.frequencies
+        jumps = symbol(self._parts, frequencies)
+        if self._integrable:
+            jumps += self._integrable.symbol(frequencies)
+        total = jumps + self._differences.symbol(frequencies, self._nodes)
+        if len(self.lattice.periodic) == self.lattice.dim:  # Only the holes drain a constant.
+            total.view(-1)[0] += self._from_unit_exterior.mean()
+        return total, float(jumps.mean())

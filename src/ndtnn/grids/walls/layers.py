@@ -1,0 +1,160 @@
+"""The boundary layer: its calibration at each place of the wall, and its restoration."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ndtnn.grids.discretisation import Reconstruction
+from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.shape import Shape
+from ndtnn.grids.walls import half_line
+from ndtnn.grids.walls.differences import CARRIED, STAGGERED, THIRD, UPWINDING
+from ndtnn.grids.walls.half_line import ANGLES, DEPTHS, FREQUENCIES, LOG_DEPTHS, RATES
+from ndtnn.grids.walls.placement import NEAR
+from ndtnn.linalg.pencil import Map
+from ndtnn.tensors.precision import EPSILON
+
+ORDER = 4  # Of the interpolation, between the nodes and in the tables.
+STEEP, SMOOTH = 2.5, 4.5  # Cells. Between these depths, polynomials come to follow a layer.
+TABLED = 12.0  # Cells. Past this depth, P/p − 1 falls with the depth's square.
+FELT = 0.1  # Of the jumps' symbol. The tables are even in asinh of a coefficient over this.
+TENSORS = ("nodes", "layer", "places", "depths")
+TABLE_STEP, LARGEST_TABLE = 0.4, 500
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """s₀, p and P of `half_line` as tables, over those of a wall's coefficients that vary.
+
+    A place of the wall has (m,) coordinates in them. Depths are in cells.
+    """
+
+    offsets: Tensor
+    on_lattice: Tensor
+    true: Tensor
+    order: float  # P goes as this power below its table.
+
+    def offset(self, places: Tensor, depths: Tensor) -> Tensor:
+        return _looked_up(self.offsets, DEPTHS, places, depths)
+
+    def lattice_profile(self, places: Tensor, depths: Tensor) -> Tensor:
+        return _looked_up(self.on_lattice, DEPTHS, places, depths)
+
+    def gain(self, places: Tensor, depths: Tensor) -> Tensor:
+        """P/p, from one cell inside on."""
+        within = depths.clamp(1, TABLED)
+        ratios = self.true_profile(places, within) / self.lattice_profile(places, within)
+        return 1 + (ratios - 1) * (TABLED / depths.clamp_min(TABLED)) ** 2
+
+    def true_profile(self, places: Tensor, depths: Tensor) -> Tensor:
+        logs = depths.clamp_min(torch.finfo(depths.dtype).tiny).log()
+        below = (self.order * (logs - LOG_DEPTHS[0]).clamp_max(0)).exp() * (depths > 0)
+        return _looked_up(self.true, LOG_DEPTHS, places, logs) * below
+
+
+def calibrated(jumps: Map, order: float, coefficients: Tensor) -> tuple[Profiles, Tensor, Tensor]:
+    """The profiles at B places of a wall, their (B, m) coordinates, and the potential's (B,) units.
+
+    The (B, 3) coefficients are the diffusivity and the velocity along the inward normal, and the
+    reaction. Like the symbol of the `jumps` along it, they take lengths in cells.
+    """
+    xi, theta = torch.from_numpy(FREQUENCIES), torch.from_numpy(ANGLES)
+    unit = float(jumps(xi.new_ones(1)))
+    # Galerkin's method needs some damping of a drift at both ends of its range of scales.
+    viscosity, killing = 16 / RATES[-1], 64 * RATES[0]
+    true = [xi**2, 1j * xi, xi**0, viscosity * xi**2 + killing, jumps(xi) / unit]
+    damping = UPWINDING * THIRD.symbol(theta).abs() ** 2 + killing
+    diffusion = STAGGERED.symbol(theta).abs() ** 2
+    discrete = [diffusion, CARRIED.symbol(theta), xi**0, damping, jumps(theta) / unit]
+
+    axes, places = _table(torch.asinh(coefficients / (FELT * unit)))
+    mixes = FELT * np.sinh(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3))
+    mixes = np.column_stack([mixes, np.abs(mixes[:, 1]), np.ones(len(mixes))])
+    mixes /= np.delete(mixes, 1, 1).sum(1, keepdims=True)
+    found = half_line.calibrate(torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes)
+    sizes = [len(axis) for axis in axes if len(axis) > 1]
+    offsets, on_lattice, profiles = (places.new_tensor(own).view(*sizes, -1) for own in found)
+    return Profiles(offsets, on_lattice, profiles, order), places, unit + coefficients.abs().sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredReconstruction(Reconstruction):
+    """u = g + (u − g) · P/p, where g is the exterior, carried on smoothly into the domain.
+
+    The `nodes` have the unknowns. The `layer` are those near the wall, with their `places` in the
+    profiles' tables, and their `depths`. g is given there, or as one number for all.
+    """
+
+    kind = "walls"
+
+    lattice: Lattice
+    shape: Shape
+    profiles: Profiles
+    nodes: Tensor
+    layer: Tensor
+    places: Tensor
+    depths: Tensor
+
+    def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
+        lattice, cell = self.lattice, max(self.lattice.spacings)
+        g = values.new_zeros(math.prod(lattice.sizes))
+        g[self.layer] = given
+        gains, table = self._at_nodes
+        u = lattice.interpolate(g.lerp(g.index_copy(0, self.nodes, values), gains), points, ORDER)
+        # Beside the wall, u − g and the profile are interpolated with the same relative error.
+        depths = self.shape.distance(points, NEAR * cell) / cell
+        if not len(near := (depths < SMOOTH).nonzero()[:, 0]):
+            return u
+        depths, found = depths[near], lattice.interpolate(table, points[near], ORDER)
+        true = self.profiles.true_profile(found[:, 1:], depths)
+        ratios = true / found[:, 0].maximum(true / 4 + EPSILON)
+        shares = ((SMOOTH - depths) / (SMOOTH - STEEP)).clamp_max(1)
+        layers = u[near] - lattice.interpolate(g, points[near], ORDER)
+        return u.index_add(0, near, shares.square() * (3 - 2 * shares) * (ratios - 1) * layers)
+
+    @cached_property
+    def _at_nodes(self) -> tuple[Tensor, Tensor]:
+        """The (N,) gains, and (N, 1 + m): p times those, and the places."""
+        gains = self.depths.new_ones(math.prod(self.lattice.sizes))
+        gains[self.layer] = self.profiles.gain(self.places, self.depths)
+        profile = self.profiles.lattice_profile(self.places, self.depths) * gains[self.layer]
+        table = gains.new_zeros(len(gains), 1 + self.places.shape[1])
+        return gains, table.index_copy_(0, self.layer, torch.column_stack([profile, self.places]))
+
+    def state(self) -> dict[str, Any]:
+        parts = {"lattice": self.lattice.state(), "shape": self.shape.state()}
+        tensors = {key: getattr(self, key) for key in TENSORS}
+        return {**parts, "profiles": dict(vars(self.profiles)), **tensors}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], device: torch.device) -> Self:
+        return cls(
+            Lattice.from_state(state["lattice"], device),
+            Shape.from_state(state["shape"], device),
+            Profiles(**state["profiles"]),
+            *(state[key] for key in TENSORS),
+        )
+
+
+def _table(coordinates: Tensor) -> tuple[list[np.ndarray], Tensor]:
+    """Even axes that span (B, 3) coordinates, and the places along those with several nodes."""
+    lows, highs = (coordinates if len(coordinates) else coordinates.new_zeros(1, 3)).aminmax(dim=0)
+    varies = highs - lows > 1e-6
+    most = int(LARGEST_TABLE ** (1 / max(int(varies.sum()), 1)))
+    counts = ((highs - lows) / TABLE_STEP + 1).ceil().clamp(ORDER, most).where(varies, 1)
+    ranges = zip(lows.tolist(), highs.tolist(), counts.long().tolist(), strict=True)
+    places = (coordinates - lows) / (highs - lows) * (counts - 1)
+    return [np.linspace(*own) for own in ranges], places[:, varies]
+
+
+def _looked_up(table: Tensor, depths: np.ndarray, places: Tensor, at: Tensor) -> Tensor:
+    dim = table.dim()
+    axes = Lattice((0.0,) * dim, (1.0,) * dim, tuple(table.shape), (), table.device)
+    steps = (at.clamp(depths[0], depths[-1]) - depths[0]) / (depths[1] - depths[0])
+    return axes.interpolate(table.flatten(), torch.column_stack([places, steps]), ORDER)
