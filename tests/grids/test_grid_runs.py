@@ -100,6 +100,16 @@ def test_a_thin_barrier_is_found_and_a_peak_beyond_reach_is_warned_of():
     assert (u.metrics["limited_by"], u.metrics["error_estimate"] > 0.3) == ("width", True)
 
 
+def test_the_papers_model_is_smoothed_and_measured_against_its_limit_as_on_a_box():
+    problem = {"dim": 1, "delta": 0.1, "reaction": 1, "source": "exp(3 * x)", "exact": "local"}
+    problem |= {"boundary": "neumann"}
+    on_a_box = ndtnn.solve(problem | {"domain": [0, 0.77]}, model="tensor_train")
+    u, x = ndtnn.solve(problem | {"inside": "x < 0.77"}, tolerance=1e-5), [0, 0.4, 0.75, 0.77]
+    assert u.smoothed(x) == pytest.approx(on_a_box.smoothed(x), rel=1e-4)
+    assert u.smoothed_gradient(x) == pytest.approx(on_a_box.smoothed_gradient(x), rel=1e-2)
+    assert u.metrics["l2_error"] == pytest.approx(on_a_box.metrics["l2_error"], rel=0.03)
+
+
 def test_tables_and_cells_need_cover_only_where_they_are_used():
     x, angles = in_the_disc(200), np.arange(40) * np.pi / 20
     rim = np.c_[np.cos(angles), np.sin(angles), np.cos(angles)]

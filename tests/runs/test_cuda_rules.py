@@ -119,6 +119,26 @@ def test_every_kind_of_solve_keeps_cudas_rules(name):
     assert u.metrics["tolerance_met"] or name == "descent"
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        JUMPS | {"exact": "x"},
+        {"delta": 0.2, "boundary": "neumann", "modes": 2},
+        {"delta": 0, "boundary": {"dirichlet": "t"}, "initial": 0, "time": 0.1},
+    ],
+    ids=["walls", "nystrom", "elements"],
+)
+def test_a_grid_keeps_cudas_rules(problem):
+    x = np.array([[0.3], [0.8]])
+    with on_a_fake_gpu():
+        u = ndtnn.solve(problem | {"dim": 1, "inside": "x < 0.8"}, tolerance=3e-2, probes=[0.5])
+        values = u(torch.as_tensor(x, device=GPU))
+        assert values.is_cuda
+        assert np.array_equal(values.cpu().numpy(), u(x))
+        assert np.isfinite([u.gradient(x[0]).sum(), u.integral()]).all()
+    assert u.metrics["tolerance_met"]
+
+
 def test_a_job_on_a_gpu_saves_and_resumes(tmp_path, monkeypatch, no_wandb):
     step = SolverModule.training_step
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ndtnn.grids.discretisation import Reconstruction
 from ndtnn.grids.lattice import Lattice
+from ndtnn.linalg.pencil import Map
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.quadrature import Panels
 
@@ -71,8 +72,12 @@ class GridFunction:
         return self.reconstruction(self.values, self.given, points) if len(points) else points[:, 0]
 
     def gradient(self, points: Tensor) -> Tensor:
-        """(P, d). It can be differentiated again if the points ask for that."""
-        is_tracked = points.requires_grad and torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            x = points if is_tracked else points.detach().clone().requires_grad_()
-            return torch.autograd.grad(self(x).sum(), x, create_graph=is_tracked)[0]
+        return gradient_of(self, points)
+
+
+def gradient_of(function: Map, points: Tensor) -> Tensor:
+    """(P, d). It can be differentiated again if the points ask for that."""
+    is_tracked = points.requires_grad and torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = points if is_tracked else points.detach().clone().requires_grad_()
+        return torch.autograd.grad(function(x).sum(), x, create_graph=is_tracked)[0]

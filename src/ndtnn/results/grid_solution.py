@@ -1,8 +1,8 @@
 """A solution on a uniform grid. Its function, and each of a family's, is on the nodes' `Line`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -16,9 +16,10 @@ from ndtnn.grids.function import Given, GridFunction, Zero
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.model import GridModel
 from ndtnn.grids.shape import Shape
+from ndtnn.grids.smoothing import SmoothedOnGrid
 from ndtnn.problem.domain import Domain
 from ndtnn.results.families import Family, ModeFamily
-from ndtnn.results.solution import Metrics, Solution, stored_family
+from ndtnn.results.solution import NOT_SMOOTHED, Differentiable, Metrics, Solution, stored_family
 from ndtnn.tensors.piecewise import Piecewise
 
 
@@ -31,11 +32,13 @@ class Setting:
     given: Given
     volume: float
     delta: float | None
+    sigma: float | None = None  # Of the paper's kernel.
 
     @classmethod
     def of(cls, model: GridModel, given: Given) -> "Setting":
-        shape, volume = model.problem.shape, model.line.volume
-        return cls(shape, model.grid.reconstruction, given, volume, model.delta)
+        shape, kernel = model.problem.shape, model.problem.kernel
+        numbers = model.line.volume, model.delta, kernel.sigma if kernel else None
+        return cls(shape, model.grid.reconstruction, given, *numbers)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "Setting":
@@ -47,7 +50,13 @@ class Setting:
             Given.from_state(state["given"], device),
             state["volume"],
             state["delta"],
+            state["sigma"],
         )
+
+    @cached_property
+    def on(self) -> Callable[[torch.device], "Setting"]:
+        """Each device's copy is made once, since a shape is surveyed anew there."""
+        return cache(partial(Setting.from_state, self.state()))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -57,6 +66,7 @@ class Setting:
             "given": self.given.state(),
             "volume": self.volume,
             "delta": self.delta,
+            "sigma": self.sigma,
         }
 
 
@@ -103,27 +113,22 @@ class GridSolution(Solution):
         return self._setting.shape.periodic
 
     @cached_property
-    def _reconstructed(self) -> GridFunction:
+    def _evaluated(self) -> GridFunction:
         setting = self._setting
         given = setting.given.at(self._member)
         return GridFunction(setting.reconstruction, nodal_values(self._function), given)
 
     def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
-        is_finite = points.isfinite().all(1)
-        inside = is_finite.clone()
-        most = float(slack.nan_to_num().max()) if len(points) else 0.0
-        inside[is_finite] = self._setting.shape.contains(points.detach()[is_finite], most)
-        return points, inside
+        return points, self._setting.shape.contains(points, slack)
 
-    def _values(self, points: Tensor) -> Tensor:
-        return self._reconstructed(points)
+    def _per_length(self, gradient: Tensor) -> Tensor:
+        return gradient
 
-    def _gradient(self, points: Tensor) -> Tensor:
-        return self._reconstructed.gradient(points)
-
-    @property
-    def _smoothed(self) -> Any:
-        raise InputError("'smoothed' is not served on a grid; evaluate the solution itself")
+    @cached_property
+    def _smoothed(self) -> Differentiable:
+        if not (sigma := self._setting.sigma):
+            raise InputError(NOT_SMOOTHED)
+        return SmoothedOnGrid(self._evaluated, self._setting.shape, sigma)
 
     @property
     def _residual(self) -> Any:
@@ -145,13 +150,14 @@ class GridSolution(Solution):
     def _to(self, device: torch.device) -> "GridSolution":
         if device == self._function.device:
             return self
-        return self._from_state(self._state() | {"metrics": self.metrics}, device)
+        kept = (self._family or self._function).to(device)
+        return GridSolution(self._setting.on(device), kept, self.metrics, self._member)
 
 
 def reconstructed(solution: Solution, member: float | None = None) -> GridFunction:
     """A grid's solution at a time, or one of its modes, as a function that checks no points."""
     assert isinstance(solution, GridSolution)
-    return (solution if member is None else solution._sibling(member))._reconstructed
+    return (solution if member is None else solution._sibling(member))._evaluated
 
 
 def shape_of(solution: Solution) -> Shape | None:

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from itertools import count, takewhile
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -35,8 +35,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 3
+NOT_SMOOTHED = "'smoothed' belongs to the paper's model; an 'operator' has none"
 
 Metrics = dict[str, Any]
+
+
+class Differentiable(Protocol):
+    def __call__(self, points: Tensor) -> Tensor: ...
+
+    def gradient(self, points: Tensor) -> Tensor: ...
 
 
 class Solution:
@@ -109,11 +116,13 @@ class Solution:
 
     def __call__(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """u: (…, d) -> (…)."""
-        return self._at(t)._evaluate(points, outside, lambda here, x: here._values(x))
+        return self._at(t)._evaluate(points, outside, lambda here, x: here._evaluated(x))
 
     def gradient(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """∇u: (…, d) -> (…, d)."""
-        return self._at(t)._evaluate(points, outside, lambda here, x: here._gradient(x))
+        return self._at(t)._evaluate(
+            points, outside, lambda here, x: here._per_length(here._evaluated.gradient(x))
+        )
 
     def smoothed(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """S_δu = ∫_Ω K u / ∫_Ω K: (…, d) -> (…)."""
@@ -222,11 +231,10 @@ class Solution:
     def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         return self._domain.locate(points, slack)
 
-    def _values(self, points: Tensor) -> Tensor:
-        return self._function(points)
-
-    def _gradient(self, points: Tensor) -> Tensor:
-        return self._per_length(self._function.gradient(points))
+    @property
+    def _evaluated(self) -> Differentiable:
+        """u, in the coordinates that `_located` gives."""
+        return self._function
 
     def _sibling(self, member: float) -> "Solution":
         """Another time, or another mode."""
@@ -253,9 +261,9 @@ class Solution:
         return self._family
 
     @cached_property
-    def _smoothed(self) -> Smoothed:
+    def _smoothed(self) -> Differentiable:
         if not isinstance(layers := self._equation.regularity, Layers):
-            raise InputError("'smoothed' belongs to the paper's model; an 'operator' has none")
+            raise InputError(NOT_SMOOTHED)
         return Smoothed(layers, self._function)
 
     @cached_property
@@ -297,8 +305,9 @@ class Solution:
         self, points: Any, outside: float | None, function: Callable[["Solution", Tensor], Tensor]
     ) -> Any:
         given = as_tensor(points)
-        here = partial(function, self._to(given.device))
-        result = evaluate(here, given, self._domain, self._periodic, self._located, outside)
+        here = self._to(given.device)
+        where = self._domain, self._periodic, here._located
+        result = evaluate(partial(function, here), given, *where, outside)
         return result if isinstance(points, Tensor) else result.numpy()[()]
 
 

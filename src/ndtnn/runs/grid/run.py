@@ -141,6 +141,10 @@ class GridRun(Run):
         is_last = deadline.attempt(lambda: self._begun().step(deadline))
         self.progress.steps += 1
         if is_last and self.question and (answer := self.question.answer()):
+            known = self.best.metrics["error_estimate"] if self.best else math.nan
+            if answer.limit and math.isfinite(known) and not answer.error < known:
+                self.question, self.progress.reason = None, answer.limit  # The last was better.
+                return answer.limit
             with self.clock.on("estimate"):
                 self._take(self.question, answer)
             self.progress.reason = answer.limit or self._refine()
