@@ -31,13 +31,14 @@ def check_balance(domain: Domain, loads: Sequence[Load], pieces: Iterable[Sequen
         if abs(gain) > doubt:
             total = math.prod(domain.extents, start=gain)
             raise unbalanced(
-                boxes[0], f"the source and the Neumann data add up to {total:.6g}, not 0"
+                describe_box(boxes[0]),
+                f"the source and the Neumann data add up to {total:.6g}, not 0",
             )
 
 
-def unbalanced(box: Box, cause: str) -> InputError:
+def unbalanced(place: str, cause: str) -> InputError:
     return InputError(
         f"no solution: nothing fixes the level on the piece of the domain that holds "
-        f"{describe_box(box)}, and its data do not balance: {cause}; "
+        f"{place}, and its data do not balance: {cause}; "
         "balance them, give a face a Dirichlet or Robin rule, or set reaction above 0"
     )

@@ -145,15 +145,17 @@ class GridModel(Model):
     def one(self) -> Piecewise:
         return self.line.function(torch.ones_like(self.grid.weights))
 
+    @cached_property
+    def penalty(self) -> float:
+        """A reaction on each floating group's mean, which fixes a steady solution's level."""
+        return GridScales(self).gap * self.stiffness
+
     @property
     def _constraint(self) -> NodalTerm:
-        """A penalty on each floating group's mean, about as stiff as the slowest mode."""
-        lengths, gap = self.line.lengths, GridScales(self).gap
-
-        def apply(u: Tensor) -> Tensor:
-            return gap * lengths * self.means(u)
-
-        return NodalTerm("null-space constraint", True, self.line, apply)
+        weights = self.penalty * self.grid.weights / self._unit
+        return NodalTerm(
+            "null-space constraint", True, self.line, lambda u: weights * self.means(u)
+        )
 
     def means(self, u: Tensor) -> Tensor:
         """(n,): on each floating group the mean of u over it, and elsewhere zero."""

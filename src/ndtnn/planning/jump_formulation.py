@@ -28,6 +28,7 @@ from ndtnn.planning.lifting import Lifting, with_errors_of_lifts
 from ndtnn.planning.operator_fit import OperatorFit
 from ndtnn.planning.placed_data import PlacedDatum, placed
 from ndtnn.problem.data import Datum
+from ndtnn.problem.domain import describe_box
 from ndtnn.problem.operators import Gaussian, Radial
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.lowest import lowest
@@ -155,7 +156,7 @@ class JumpFormulation(Formulation):
         for group, excess in zip(model.floating, excesses, strict=True):
             if abs(excess) > doubt * model.stiffness:
                 cause = f"under this advection they would with the source less {excess:.6g}"
-                raise unbalanced(model.domain.boxes[group[0]], cause)
+                raise unbalanced(describe_box(model.domain.boxes[group[0]]), cause)
         return excesses
 
     def forcing(self, loads: Sequence[Load]) -> Forcing:

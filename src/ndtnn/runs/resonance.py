@@ -40,11 +40,7 @@ def measured(plan: Plan, deadline: Deadline) -> Resonance:
     if plan.resonance.distance is None and growth < MILD * equation.scales.softest:
         return Resonance()
     if (edge := plan.formulation.continuum()) <= NOISE * plan.equation.stiffness:
-        raise InputError(
-            f"{plan.case.label}: the negative reaction outweighs the rate of jumps, so the "
-            f"spectrum is continuous from {edge:.3g} on, and a steady solution need not exist; "
-            "raise reaction, add a 'laplacian' part, or ask for 'time'"
-        )
+        raise outweighed_jumps(plan.case.label, edge)
     modes = _rough_modes(plan, 1, deadline)
     lowest, doubt = modes.values[0] - growth, 3 * ROUGHLY * modes.scales.size(modes.values[0])
     if lowest > modes.scales.size(growth):
@@ -55,6 +51,21 @@ def measured(plan: Plan, deadline: Deadline) -> Resonance:
     if not (found := _by_inverse_iteration(plan, deadline)).is_definite:
         _check_past_the_first(plan, "is just below zero")
     return found
+
+
+def outweighed_jumps(label: str, edge: float) -> InputError:
+    return InputError(
+        f"{label}: the negative reaction outweighs the rate of jumps, so the "
+        f"spectrum is continuous from {edge:.3g} on, and a steady solution need not exist; "
+        "raise reaction, add a 'laplacian' part, or ask for 'time'"
+    )
+
+
+def at_an_eigenvalue(label: str) -> InputError:
+    return InputError(
+        f"{label}: no solution was found: the negative reaction puts an eigenvalue at "
+        "zero, or too near it, or too many below it; change reaction, or ask for 'modes' or 'time'"
+    )
 
 
 def _at(plan: Plan, eigenvalue: float) -> Resonance:
@@ -99,10 +110,7 @@ def _by_inverse_iteration(plan: Plan, deadline: Deadline) -> Resonance:
             return found
     if solver.error < 10 * ROUGHLY and found.magnification <= SINGULAR:
         return found
-    raise InputError(
-        f"{plan.case.label}: no solution was found: the negative reaction puts an eigenvalue at "
-        "zero, or too near it, or too many below it; change reaction, or ask for 'modes' or 'time'"
-    )
+    raise at_an_eigenvalue(plan.case.label)
 
 
 def _random_start(plan: Plan) -> Piecewise:

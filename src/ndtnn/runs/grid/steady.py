@@ -1,31 +1,53 @@
 """The steady equation on one lattice."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import physical_energy
+from ndtnn.equations.forcing_term import row_norms
+from ndtnn.errors import InputError
 from ndtnn.formats.full.grid import Grid
+from ndtnn.grids.balance import check_gains, gains_of
 from ndtnn.grids.function import Given
 from ndtnn.grids.line import nodal_values
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.resonance import at_an_eigenvalue, outweighed_jumps
 from ndtnn.solvers.steady import SteadySolver
+from ndtnn.tensors.precision import NOISE
+
+SINGULAR = (1e3, 1.8)  # A magnification; and its growth from each lattice to the next.
 
 
 class Steady(Question):
+    """On a floating group, the load's mean is taken off, and the model's constraint fixes u's."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        plan, model = self.plan, self.model
-        self.data = model.grid.data(None)
-        b, random = model.right_hand_side(self.data.load), plan.random.fork("refiner")
+        plan, model, grid = self.plan, self.model, self.model.grid
+        if model.growth and (edge := grid.continuum()) <= NOISE * model.equation.rate:
+            raise outweighed_jumps(plan.case.label, edge)
+        self.data = grid.data(None)
+        # Like a source, what is taken off is smoothed by the paper's model: so it follows M.
+        self.excesses = model.means(self.data.load / grid.weights) / model.means(
+            grid.masses / grid.weights
+        ).clamp_min(NOISE)
+        load, start = self.data.load - self.excesses * grid.masses, None
+        if plan.case.is_density:
+            load, start = self._for_a_density()
+        elif self.coarser:
+            start = grid.nodal(reconstructed(self.coarser))
+        b, random = model.right_hand_side(load), plan.random.fork("refiner")
         equation = plan.with_extra_terms(model.equation)
         self.solver = SteadySolver(plan.format(None), equation, b, self.tolerance, random)
-        if self.coarser and b.scale:
+        if start is not None and b.scale:
             assert isinstance(self.solver.format, Grid)
-            self.solver.format.assign(model.grid.nodal(reconstructed(self.coarser))[None] / b.scale)
+            self.solver.format.assign(start[None] / b.scale)
 
     def step(self, deadline: Deadline) -> bool:
         self.solver.step(deadline)
@@ -35,22 +57,68 @@ class Steady(Question):
         solver, grid, data = self.solver, self.model.grid, self.data
         if not solver.steps:
             return None
-        function = solver.function()
-        u = nodal_values(function)
+        model, u = self.model, nodal_values(solver.function())
+        excesses, carried = self.excesses, {}
+        if self.plan.case.is_density:
+            u = u / (grid.weights @ u)
+        elif model.floating:
+            # Only under advection is there a mean left, on which the constraint then draws.
+            excesses, u = excesses + model.penalty * model.means(u), u - model.means(u)
+            carried["gains"] = gains_of(model, data.load, excesses)
+            check_gains(model, carried["gains"], self.carried.get("gains", ()))
+        if model.growth and data.load.any():
+            carried["magnifications"] = self._magnifications(u)
+        function, residual = (
+            model.line.function(u),
+            grid.apply(u) - data.load + excesses * grid.masses,
+        )
         energy = physical_energy(solver.equation, solver.right_hand_side.scale, solver.energy)
         fluxes = grid.fluxes(u, torch.zeros_like(u), data).tolist()
         figures = {
             "energy": energy if self.plan.case.is_symmetric else math.nan,
-            "residual_mean": float((grid.apply(u) - data.load).abs().sum())
-            / self.model.line.volume,
+            "residual_mean": float(residual.abs().sum()) / model.line.volume,
             **{f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)},
         }
+        if not self.plan.case.is_density:
+            groups = enumerate(model.floating, 1)
+            figures |= {f"imbalance_{k}": float(excesses[nodes][0]) for k, nodes in groups}
         solution = GridSolution(Setting.of(self.model, Given(data.given[None])), function, figures)
         error = solver.error if math.isfinite(solver.error) else math.nan
-        return Answer(solution, error, solver.limit and "convergence")
+        return Answer(solution, error, solver.limit and "convergence", carried=carried)
 
     def state(self) -> dict[str, Any]:
         return self.solver.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.solver.restore(state)
+
+    def _for_a_density(self) -> tuple[Tensor, Tensor]:
+        """The load that the constraint balances, if the mean is one; and a start.
+
+        A start's split of the mass among deep wells may outlast the iteration. So each lattice has
+        a start of its own, and such an error shows in their difference.
+        """
+        model, grid = self.model, self.model.grid
+        if len(model.floating) > 1:
+            raise InputError(
+                f"{self.plan.case.label}: the domain has {len(model.floating)} pieces, and each "
+                "has a stationary density of its own; solve on one piece, or ask for 'time'"
+            )
+        unit = model.problem.case.domain.to_unit(grid.points) - 1 / 2
+        tilt = self.plan.random.fork(len(unit)).normal(unit.shape[1])
+        return model.penalty * grid.weights, torch.exp(unit @ tilt)
+
+    def _magnifications(self, u: Tensor) -> list[float]:
+        """On each lattice so far: the growth, over about the eigenvalue nearest zero.
+
+        Where that eigenvalue is zero but for the lattice's error, they grow without end.
+        """
+        model, roots = self.model, self.model.grid.weights.sqrt()
+        rate = model.growth * model.capacity.contrast
+        plain = model.resolvent(rate)(self.data.load)  # About u, were the reaction positive.
+        own = float(row_norms(roots * u) / row_norms(roots * plain))
+        found, (large, growth) = [*self.carried.get("magnifications", ()), own], SINGULAR
+        last = found[-3:]
+        if len(last) == 3 and last[1] > large and all(b > growth * a for a, b in pairwise(last)):
+            raise at_an_eigenvalue(self.plan.case.label)
+        return found
