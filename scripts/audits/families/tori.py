@@ -95,4 +95,6 @@ def case(draw: Draw) -> Case:
         return Case(problem, parts.settings(draw, [None, 1e-3, 1e-4]), answer)
     problem = parts.with_probes(draw, problem | {"source": formula})
     settings = parts.steady_settings(draw, [None, 1e-3, 1e-4, 1e-6])
+    if any({"shift", "advection", "transport"} & set(part) for part in operator):
+        settings["model"] = "tensor_train"  # A TNN needs an energy.
     return Case(problem, settings, Steady(lambda x: waves(x, 1 / rates(orders))))

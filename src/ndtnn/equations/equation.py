@@ -115,9 +115,10 @@ class Equation:
     @cached_property
     def shifted(self) -> "Equation":
         """With A + `growth` · M in place of A, which is as definite as it is without a reaction."""
-        if not self.growth:
-            return self
-        return replace(self, terms=(*self.terms, Shift(self.growth, self.mass)))
+        return self.shifted_by(self.growth)
+
+    def shifted_by(self, rate: float) -> "Equation":
+        return replace(self, terms=(*self.terms, Shift(rate, self.mass))) if rate else self
 
     @property
     def hull(self) -> Box:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import supplied
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, Scales, parabola
 from ndtnn.equations.softness import Network, lowest_rate
 from ndtnn.problem.domain import volume
@@ -69,7 +70,9 @@ class PaperScales(Scales):
 
     @property
     def rounding_error(self) -> float:
-        return max(ROUNDING / max(self.softest, ROUNDING), LEAST_ERROR)
+        """Axes that are alike round alike, so past a few their errors add up."""
+        lost = ROUNDING * max(1, self.model.domain.dim / MAX_CELL_DIM)
+        return max(lost / max(self.softest, lost), LEAST_ERROR)
 
     @property
     def fit_error(self) -> float:

@@ -17,6 +17,7 @@ from ndtnn.equations.forcing import Forcing, combined, constant_in_time
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.state import State
+from ndtnn.systems.eigenproblem import ROUGHLY
 from ndtnn.systems.time_step import time_rule
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.signs import has_one_sign
@@ -48,7 +49,11 @@ class Scheme:
         equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
         self.equation, self.device = equation, device
         self.speed = equation.rate * forcing.span
-        self.growth = self.speed * equation.growth  # The steps' systems are shifted by this rate.
+        # The steps' systems are shifted until they are definite. Their preconditioners suit the
+        # shifted operator, so the shift is no larger than the rough eigenvalue calls for.
+        needed = 2 * max(-problem.lowest_eigenvalue, ROUGHLY * equation.growth)
+        shift = min(equation.growth, needed)
+        self.shifted, self.growth = equation.shifted_by(shift), self.speed * shift
         self.rounding = equation.scales.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
@@ -109,7 +114,11 @@ class Scheme:
         if self.is_density:
             return solution_rate
         lowest = self.speed * self.problem.lowest_eigenvalue
-        doubt = (NEAR_THE_SLOWEST - 1) * (lowest + self.growth) * self.keeps_its_sign
+        doubt = (
+            (NEAR_THE_SLOWEST - 1)
+            * (lowest + self.speed * self.equation.growth)
+            * self.keeps_its_sign
+        )
         return min(solution_rate, lowest + doubt)
 
     def surviving_detail(self, duration: float) -> float:

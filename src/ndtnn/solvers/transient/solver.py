@@ -50,7 +50,7 @@ class TransientSolver:
     ) -> None:
         self.scheme = scheme = Scheme(problem, tolerance)
         share = DISCRETISATION * scheme.tolerance
-        self.format = new_format(problem.equation.shifted, scheme.guide, share, scheme.order)
+        self.format = new_format(scheme.shifted, scheme.guide, share, scheme.order)
         self.controller = StepController(scheme.order)
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
