@@ -13,7 +13,7 @@ from ndtnn.grids.elements import diffusion, drift
 from ndtnn.grids.elements.boundary import BoundaryTerms
 from ndtnn.grids.elements.mesh import Mesh
 from ndtnn.grids.elements.reconstruction import BentCells
-from ndtnn.grids.elements.sampling import Sampling
+from ndtnn.grids.elements.sampling import Sampling, nodal_values
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.multigrid import Multigrid
@@ -75,22 +75,7 @@ class CutElements(Discretisation):
         return NodalData(load, entering)
 
     def nodal(self, function: Map) -> Tensor:
-        """Its values, but its means against the hat functions where it jumps.
-
-        A node outside the domain mirrors the value at its image through the nearest boundary point.
-        """
-        mesh, shape, sampling = self.mesh, self.problem.shape, Sampling(self.mesh, function)
-        values = sampling.integrals(function) / self.weights
-        is_smooth = torch.ones_like(values, dtype=torch.bool)
-        is_smooth[mesh.corners[sampling.rough]] = False
-        is_inside = shape.contains(self.points)
-        values[is_smooth & is_inside] = function(self.points[is_smooth & is_inside])
-        outer = (is_smooth & ~is_inside).nonzero()[:, 0]
-        feet = shape.nearest(self.points[outer], 2 * float(mesh.spacings.norm())).points
-        images = 2 * feet - self.points[outer]
-        if (has_image := shape.contains(images)).any():
-            values[outer[has_image]] = 2 * function(feet[has_image]) - function(images[has_image])
-        return values
+        return nodal_values(self.mesh, self.problem.shape, self.points, function)
 
     def floating(self) -> list[Tensor]:
         mesh, is_drained = self.mesh, self.reactions != 0
@@ -109,7 +94,7 @@ class CutElements(Discretisation):
         if isinstance(value := self.problem.case.materials[role], float):
             return value * self.mesh.shares
         material = partial(self.problem.material, role)
-        sampling = Sampling(self.mesh, material)
+        sampling = Sampling.guided(self.mesh, material)
         return sampling.by_cell(material(sampling.points))
 
     @cached_property
@@ -121,7 +106,7 @@ class CutElements(Discretisation):
             if interval
             else [None]
         )
-        return Sampling(self.mesh, lambda points: sum(source(points, time) for time in times))
+        return Sampling.guided(self.mesh, lambda points: sum(source(points, time) for time in times))
 
     @cached_property
     def _multigrid(self) -> Multigrid:

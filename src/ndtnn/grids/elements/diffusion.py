@@ -45,7 +45,7 @@ def conductances(problem: GridProblem, mesh: Mesh) -> Tensor:
             return problem.diffusivity(points).diagonal(0, 1, 2).sum(1).clamp_min(TINY)
         return problem.material(Role.CONDUCTIVITY, points)
 
-    sampling = Sampling(mesh, lambda points: size(points).log())
+    sampling = Sampling.guided(mesh, lambda points: size(points).log())
     sizes, own = size(sampling.points), size(places)
     nu = problem.diffusivity(places) / own[:, None, None]
     arithmetic = sampling.by_cell(sizes).sum(1) / mesh.volumes

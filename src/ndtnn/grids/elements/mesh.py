@@ -1,7 +1,7 @@
 """The cells of a lattice that meet the domain, and matrices summed from theirs."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -26,24 +26,30 @@ def corner_offsets(dim: int, device: torch.device) -> Tensor:
     return torch.tensor([*product((0, 1), repeat=dim)], device=device)
 
 
+def steps_around(dim: int, device: torch.device) -> Tensor:
+    """(3^d, d): from a node or a cell to itself and its neighbours, in the same order."""
+    return torch.tensor([*product((-1, 0, 1), repeat=dim)], device=device)
+
+
 def hats(local: Tensor, slope: int | None = None) -> Tensor:
     """(P, d) places in the unit cell -> (P, 2^d) hat functions, or their `slope` along an axis."""
-    values = local.new_ones(len(local), 1)
-    for axis, t in enumerate(local.unbind(1)):
-        pair = t.new_tensor([[-1, 1]]) if axis == slope else torch.stack([1 - t, t], 1)
-        values = (values[:, :, None] * pair[:, None]).flatten(1)
-    return values
+    columns = [local.new_ones(len(local))]
+    for axis, t in enumerate(local.T):
+        pair: tuple[Tensor | int, ...] = (-1, 1) if axis == slope else (1 - t, t)
+        columns = [column * factor for column in columns for factor in pair]
+    return torch.stack(columns, 1)
 
 
 def cell_counts(lattice: Lattice) -> list[int]:
     return [size - (axis not in lattice.periodic) for axis, size in enumerate(lattice.sizes)]
 
 
-def flat(indices: Tensor, sizes: Iterable[int]) -> Tensor:
-    """(…, d) indices -> (…,) their numbers in an array of these sizes, around which they wrap."""
-    numbers = torch.zeros_like(indices[..., 0])
-    for index, size in zip(indices.unbind(-1), sizes, strict=True):
-        numbers = numbers * size + index % size
+def flat(indices: Tensor, steps: Tensor, sizes: Sequence[int], periodic: Sequence[int]) -> Tensor:
+    """(B, d) indices and (S, d) steps from each -> (B, S) numbers in an array of these sizes."""
+    numbers = indices.new_zeros(len(indices), len(steps))
+    for axis, size in enumerate(sizes):
+        moved = indices[:, axis, None] + steps[:, axis]
+        numbers.mul_(size).add_(moved % size if axis in periodic else moved.clamp_(0, size - 1))
     return numbers
 
 
@@ -67,7 +73,7 @@ class Mesh:
         self.indices = self.is_used.nonzero()  # (C, d)
         self.offsets = corner_offsets(self.dim, device)
         self.gauss = 0.5 + (self.offsets.to(self.spacings.dtype) - 0.5) / 3**0.5  # (2^d, d)
-        corners = flat(self.indices[:, None] + self.offsets, lattice.sizes)
+        corners = flat(self.indices, self.offsets, lattice.sizes, lattice.periodic)
         is_node = torch.zeros(math.prod(lattice.sizes), dtype=torch.bool, device=device)
         is_node[corners] = True
         self.nodes, self.size = is_node.nonzero()[:, 0], int(is_node.sum())
@@ -83,7 +89,8 @@ class Mesh:
     def points(self, cells: Tensor, local: Tensor) -> Tensor:
         """(B,) cells and (S, d) places in the unit cell -> (B · S, d) points."""
         origin = local.new_tensor(self.lattice.origin)
-        return (origin + self.spacings * (self.indices[cells, None] + local)).flatten(0, 1)
+        lows = torch.addcmul(origin, self.spacings, self.indices[cells].to(local.dtype))
+        return lows.repeat(1, len(local)).add_((self.spacings * local).flatten()).view(-1, self.dim)
 
     @cached_property
     def interior_points(self) -> Tensor:
@@ -143,16 +150,16 @@ class Mesh:
             yield slice(start, start + at_once)
 
     def assembled(self, blocks: Blocks) -> Sparse:
-        """Their sum. It is gathered as a stencil for each node, which needs no sorting."""
-        width = 3**self.dim
-        slots = flat(self.offsets - self.offsets[:, None] + 1, [3] * self.dim)
+        """Their sum, which is gathered as a stencil of 3^d entries for each node."""
+        lattice, width = self.lattice, 3**self.dim
+        slots = flat(1 - self.offsets, self.offsets, [3] * self.dim, ())
         stencils = self.spacings.new_zeros(self.size * width)
         for cells, matrices in blocks:
             places = self.corners[cells, :, None] * width + slots
             stencils.index_add_(0, places.flatten(), matrices.flatten())
+        indices = (self.numbers >= 0).view(lattice.sizes).nonzero()
+        near = flat(indices, steps_around(self.dim, lattice.device), lattice.sizes, lattice.periodic)
         places = stencils.nonzero()[:, 0]
-        rows, slots = places // width, places % width
-        steps = torch.stack(torch.unravel_index(slots.new_tensor(range(width)), [3] * self.dim), 1)
-        indices = torch.stack(torch.unravel_index(self.nodes, self.lattice.sizes), 1)
-        columns = self.numbers[flat(indices[rows] + steps[slots] - 1, self.lattice.sizes)]
-        return Sparse.summed(rows, columns, stencils[places], (self.size, self.size))
+        entries = places // width, self.numbers[near.flatten()[places]], stencils[places]
+        # Only a period's end puts a row's columns out of order.
+        return (Sparse.summed if lattice.periodic else Sparse)(*entries, (self.size, self.size))

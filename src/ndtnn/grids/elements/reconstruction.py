@@ -5,19 +5,19 @@ Where u is smooth, that is cubic interpolation, whose gradient is as good as the
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ndtnn.grids.discretisation import Reconstruction
-from ndtnn.grids.elements.mesh import Mesh, corner_offsets, flat, hats
+from ndtnn.grids.elements.mesh import Mesh, corner_offsets, flat, hats, steps_around
 from ndtnn.grids.lattice import Lattice
-from ndtnn.tensors.memory import ENTRIES_AT_ONCE
+from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 
 SLIVER = 1e-2  # A cell with less of its volume in the domain leaves its points to a neighbour.
 FIRM = 0.1  # A node whose hat function has less in the domain is too loose to give a curvature.
+TIE = 1e-6  # Of a cell. Of two neighbours as near but for rounding, the shorter step wins.
 EMPTY, THIN, SOLID = range(3)
 TENSORS = ("nodes", "fills", "donors")
 
@@ -53,19 +53,20 @@ class BentCells(Reconstruction):
         lattice, dim = self.lattice, self.lattice.dim
         grid = values.new_zeros(lattice.sizes)
         grid.view(-1)[self.nodes] = values
-        table = values.new_zeros(grid.numel(), 1 + dim)
-        table[:, 0] = grid.flatten()
+        curvatures = values.new_zeros(dim, grid.numel())
         for axis, donors in enumerate(self.donors):
             second = grid.roll(1, axis) + grid.roll(-1, axis) - 2 * grid
-            table[self.nodes, 1 + axis] = second.flatten()[donors] * (donors >= 0)
+            curvatures[axis, self.nodes] = second.flatten()[donors] * (donors >= 0)
         offsets, found = corner_offsets(dim, points.device), []
         places = (points - points.new_tensor(lattice.origin)) / points.new_tensor(lattice.spacings)
-        for chunk in places.split(ENTRIES_AT_ONCE // (dim * 3**dim)):
+        for chunk in places.split(ENTRIES_BETWEEN_CHECKS // 2**dim):
             cells = self._cells(chunk.detach())
-            local, corners = chunk - cells, table[flat(cells[:, None] + offsets, lattice.sizes)]
-            # Over a corner's hat function, the cubic's term is −s (2 − s) / 6 at the distance s.
-            distances = torch.where(offsets == 0, local[:, None], 1 - local[:, None])
-            bent = corners[..., 0] - (distances * (2 - distances) * corners[..., 1:]).sum(2) / 6
+            local, corners = chunk - cells, flat(cells, offsets, lattice.sizes, lattice.periodic)
+            bent = grid.take(corners)
+            for t, sides, curvature in zip(local.T, offsets.T, curvatures, strict=True):
+                # The cubic's two terms, each over the hat function of its own end.
+                bends = torch.stack([t * (t - 2), t * t - 1], 1)[:, sides]
+                bent = torch.addcmul(bent, bends, curvature.take(corners), value=1 / 6)
             found.append((hats(local) * bent).sum(1))
         return torch.cat(found)
 
@@ -79,24 +80,20 @@ class BentCells(Reconstruction):
 
     def _cells(self, places: Tensor) -> Tensor:
         """(P, d): the indices of the cell that serves each place, which is given in cells."""
-        cells = places.floor().long()
-        loose = (self._fills(cells) != SOLID).nonzero()[:, 0]
-        steps = cells.new_tensor([*product((-1, 0, 1), repeat=self.lattice.dim)])
-        near = cells[loose, None] + steps
-        gaps = ((places[loose, None] - near - 0.5).abs() - 0.5).clamp_min(0).amax(2)
-        fills = self._fills(near)
-        best = (gaps - fills).argmin(1, keepdim=True)
+        cells, steps = places.floor().long(), steps_around(self.lattice.dim, places.device)
+        for axis, count in enumerate(self.fills.shape):
+            if axis not in self.lattice.periodic:
+                cells[:, axis].clamp_(0, count - 1)
+        array = self.fills.shape, self.lattice.periodic
+        loose = (self.fills.take(flat(cells, 0 * steps[:1], *array)) != SOLID).nonzero()[:, 0]
+        fills = self.fills.take(flat(cells[loose], steps, *array))
+        # The nearest of the fullest. A step past the lattice's end finds the same as a shorter one.
+        distances = ((places - cells)[loose, None] - steps - 0.5).norm(dim=2)
+        best = (distances + steps.norm(dim=1) * TIE - 3 * fills).argmin(1, keepdim=True)
         cells[loose] += steps[best[:, 0]]
         # What is left lies in a part of the domain that the lattice has missed.
         if len(lost := loose[fills.gather(1, best)[:, 0] == EMPTY]):
             used = self.fills.nonzero()
-            for rows in lost.split(max(1, ENTRIES_AT_ONCE // len(used))):
+            for rows in lost.split(max(1, ENTRIES_BETWEEN_CHECKS // len(used))):
                 cells[rows] = used[torch.cdist(places[rows], used.to(places.dtype) + 0.5).argmin(1)]
         return cells
-
-    def _fills(self, cells: Tensor) -> Tensor:
-        fills = self.fills.flatten()[flat(cells, self.fills.shape)]
-        for axis, count in enumerate(self.fills.shape):
-            if axis not in self.lattice.periodic:
-                fills = fills * ((cells[..., axis] >= 0) & (cells[..., axis] < count))
-        return fills

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids.elements.mesh import Mesh, hats
+from ndtnn.grids.problem import ROUNDING
+from ndtnn.grids.shape import Shape
 from ndtnn.problem.inflow import spread_over
 
 Function = Callable[[Tensor], Tensor]  # (P, d) points of the domain -> (P,) values.
@@ -16,16 +18,19 @@ INSET = 1e-3  # Of a cell, from its corners: a jump along its face is not a jump
 
 
 class Sampling:
-    """A quadrature over the domain that is denser in the whole cells where `guide` is rough."""
+    """A quadrature over the cut cells, and over some whole ones: the `smooth` and the `rough`."""
 
-    def __init__(self, mesh: Mesh, guide: Function) -> None:
-        self.mesh, gauss = mesh, mesh.gauss
-        is_rough = self._roughness(guide, gauss)
-        self.rough = mesh.whole[is_rough]
-        budget = max(SURVEY, len(gauss) * len(mesh.whole))
-        dense = self._spread(max(budget // max(len(self.rough), 1), 4 * len(gauss)))
-        self.groups = [(mesh.whole[~is_rough], gauss), (self.rough, dense)]
+    def __init__(self, mesh: Mesh, smooth: Tensor, rough: Tensor) -> None:
+        budget, least = max(SURVEY, len(mesh.gauss) * len(smooth)), 4 * len(mesh.gauss)
+        dense = _spread(mesh, max(budget // max(len(rough), 1), least))
+        self.mesh, self.groups = mesh, [(smooth, mesh.gauss), (rough, dense)]
         self.points = torch.cat([mesh.inner.points, *(mesh.points(*own) for own in self.groups)])
+
+    @classmethod
+    def guided(cls, mesh: Mesh, guide: Function) -> "Sampling":
+        """Over the whole domain."""
+        is_rough = _roughness(mesh, guide)
+        return cls(mesh, mesh.whole[~is_rough], mesh.whole[is_rough])
 
     def by_cell(self, values: Tensor) -> Tensor:
         """Values at the `points` -> (C, 2^d) integrals against each cell's hat functions."""
@@ -42,27 +47,49 @@ class Sampling:
         """(n,): against the nodes' hat functions."""
         return self.mesh.at_nodes(self.by_cell(function(self.points)))
 
-    def _roughness(self, guide: Function, gauss: Tensor) -> Tensor:
-        """Whether each whole cell's values stray from the multilinear ones through Gauss's points.
 
-        A smooth function strays by the square of the spacing, and a jump below the spacing's first
-        power does no more harm than that.
-        """
-        mesh, count = self.mesh, len(self.mesh.whole)
-        if not count:
-            return mesh.whole.bool()
-        tests = INSET + (1 - 2 * INSET) * mesh.offsets.to(gauss.dtype)
-        if 2 * count <= SURVEY:
-            tests = torch.cat([tests, self._spread(SURVEY // count)])
-        known, found = (
-            guide(mesh.points(mesh.whole, own)).view(count, -1) for own in (gauss, tests)
-        )
-        strays = found - known @ torch.linalg.solve(hats(gauss).T, hats(tests).T)
-        rounding = 1e3 * torch.finfo(known.dtype).eps * known.abs().max()
-        allowed = (known.max() - known.min()) / max(mesh.lattice.sizes) + rounding
-        return strays.abs_().amax(1) > allowed
+def nodal_values(mesh: Mesh, shape: Shape, points: Tensor, function: Function) -> Tensor:
+    """A function's values at the nodes' `points`, but beside a jump its means against their hats.
 
-    def _spread(self, count: int) -> Tensor:
-        """Up to so many places in the unit cell. Sobol's find a jump along an axis most closely."""
-        pairs = 2 ** (min(count, MOST_SAMPLES).bit_length() - 2)
-        return spread_over(((0.0, 1.0),) * self.mesh.dim, pairs).to(self.mesh.spacings.device)
+    A node outside the domain mirrors the value at its image through the nearest boundary point.
+    """
+    outer = (~shape.contains(points)).nonzero()[:, 0]
+    feet = shape.nearest(points[outer], 2 * float(mesh.spacings.norm())).points
+    images = 2 * feet - points[outer]
+    images = torch.where(shape.contains(images)[:, None], images, feet)
+    values = function(torch.cat([points.index_put((outer,), feet), images]))
+    values, mirrored = values[: mesh.size].clone(), values[mesh.size :]
+    values[outer] = 2 * values[outer] - mirrored
+
+    is_rough = torch.zeros_like(values, dtype=torch.bool)
+    allowed = 6 * _harmless(mesh, values)  # A second difference is six times a cell's straying.
+    for pair in map(mesh.neighbours, range(mesh.dim)):
+        is_rough |= ((values[pair].sum(0) - 2 * values).abs() > allowed) & (pair >= 0).all(0)
+    if not is_rough.any():
+        return values
+    is_rough[mesh.corners[is_rough[mesh.corners].any(1)]] = True
+    sampling = Sampling(mesh, mesh.whole[:0], mesh.whole[is_rough[mesh.corners[mesh.whole]].any(1)])
+    return torch.where(is_rough, sampling.integrals(function) / mesh.at_nodes(mesh.shares), values)
+
+
+def _roughness(mesh: Mesh, guide: Function) -> Tensor:
+    """Whether each whole cell's values stray from the multilinear ones through Gauss's points."""
+    if not (count := len(mesh.whole)):
+        return mesh.whole.bool()
+    tests = INSET + (1 - 2 * INSET) * mesh.offsets.to(mesh.gauss.dtype)
+    if 2 * count <= SURVEY:
+        tests = torch.cat([tests, _spread(mesh, SURVEY // count)])
+    known, found = (guide(mesh.points(mesh.whole, own)).view(count, -1) for own in (mesh.gauss, tests))
+    strays = found - known @ torch.linalg.solve(hats(mesh.gauss).T, hats(tests).T)
+    return strays.abs_().amax(1) > _harmless(mesh, known)
+
+
+def _harmless(mesh: Mesh, values: Tensor) -> Tensor:
+    """The jump that costs a second-order error if it is missed. Smooth values stray far less."""
+    return (values.max() - values.min()) / max(mesh.lattice.sizes) + ROUNDING * values.abs().max()
+
+
+def _spread(mesh: Mesh, count: int) -> Tensor:
+    """Up to so many places in the unit cell. Sobol's find a jump along an axis most closely."""
+    pairs = 2 ** (min(count, MOST_SAMPLES).bit_length() - 2)
+    return spread_over(((0.0, 1.0),) * mesh.dim, pairs).to(mesh.spacings.device)
