@@ -249,7 +249,7 @@ class _Reader(DataReader):
             exact = replace(self.exact, name=f"{self.label}: exterior")
             return exact.node.value if exact.is_constant else exact
         is_insulated = str(value).strip().lower() == "insulated"
-        if case.is_hyperbolic and (value is None or is_insulated):
+        if case.is_hyperbolic and not case.is_curved and (value is None or is_insulated):
             check_without_data(case.domain, case.periodic, case.operator)
         if value is None:
             needs = "jumps need" if case.conditions else "an operator needs"

@@ -53,10 +53,14 @@ def check_without_data(
 ) -> None:
     """Without an exterior, `advection` may not enter, nor `transport` pile u up at a face."""
     for face in ways_out(domain, periodic, parts):
-        raise InputError(
-            f"the drift crosses the face {face}, and with no 'laplacian' or 'fractional' part it "
-            "needs inflow data; give u where it enters as 'exterior', such as 'exterior: 0'"
-        )
+        raise needs_inflow(f"the face {face}")
+
+
+def needs_inflow(place: str) -> InputError:
+    return InputError(
+        f"the drift crosses {place}, and with no 'laplacian' or 'fractional' part it "
+        "needs inflow data; give u where it enters as 'exterior', such as 'exterior: 0'"
+    )
 
 
 def spread_over(box: Box, count: int = SAMPLES) -> Tensor:

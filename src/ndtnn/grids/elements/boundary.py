@@ -16,10 +16,15 @@ from torch import Tensor
 from ndtnn.grids.elements.mesh import Blocks, Mesh, hats
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.sparse import Sparse
-from ndtnn.problem.operators import Drift, Transport
+from ndtnn.problem.domain import describe_point
+from ndtnn.problem.inflow import needs_inflow
+from ndtnn.problem.operators import Advection, Drift, Transport
 from ndtnn.problem.roles import Role
 
-PENALTY = 4.0  # Times the least one that keeps the form from being negative.
+# Times the least one that keeps the form from being negative. A larger one would hold u to the
+# tips of a wall that is rough within a cell, such as an image's.
+PENALTY = 2.0
+GRAZING = 0.05  # Of the largest speed: what may cross a curve only because its facets are flat.
 
 
 class BoundaryTerms:
@@ -38,6 +43,8 @@ class BoundaryTerms:
         carried = (problem.velocity(Transport, points) * normals).sum(1, keepdim=True)
         self.inflows = self.slopes - carried * self.values
 
+        if problem.case.is_hyperbolic and problem.case.exterior is None:
+            self._check_closed()
         transfers = self._transfers()
         penalties = self._penalties((conormals[:, 0] * normals).sum(1), absorption[cells])
         self.holds = transfers.minimum(penalties)
@@ -82,6 +89,14 @@ class BoundaryTerms:
     def drained(self) -> Tensor:
         """The cells in which the boundary fixes u's level."""
         return self.mesh.boundary.cells[(self.holds > 0) | self.leaving.any(1)]
+
+    def _check_closed(self) -> None:
+        """Without diffusion or an exterior, `advection` may not enter, nor `transport` leave."""
+        problem, points = self.problem, self.mesh.boundary.points
+        velocity = problem.velocity(Transport, points) - problem.velocity(Advection, points)
+        across = (velocity * self.mesh.boundary.normals).sum(1)
+        if len(points) and across.max() > GRAZING * velocity.norm(dim=1).max():
+            raise needs_inflow(f"the boundary at {describe_point(points[across.argmax()])}")
 
     def _transfers(self) -> Tensor:
         case, boundary = self.problem.case, self.mesh.boundary

@@ -1,5 +1,6 @@
 """A Laplacian or a drift on any shape, with any integrable jumps beside it."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import chain
@@ -14,80 +15,96 @@ from ndtnn.grids.elements.boundary import BoundaryTerms
 from ndtnn.grids.elements.mesh import Mesh
 from ndtnn.grids.elements.reconstruction import BentCells
 from ndtnn.grids.elements.sampling import Sampling, nodal_values
+from ndtnn.grids.exterior import snapshots
+from ndtnn.grids.jumps import Jumps
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.stencils import Kernels
 from ndtnn.linalg.multigrid import Multigrid
 from ndtnn.linalg.pencil import Map, Subspace
 from ndtnn.linalg.sparse import Sparse, components
 from ndtnn.problem.data import Formula
-from ndtnn.problem.operators import Drift
+from ndtnn.problem.operators import Drift, Gaussian, Radial
 from ndtnn.problem.roles import Role
-
-# Shares of a run's span, at which the source's jumps are looked for. No period fits them all.
-GLANCES = (0.0, 0.5**0.5, 1.0)
 
 
 class CutElements(Discretisation):
-    """The mass and the reaction are lumped."""
+    """The mass and the reaction are lumped. `matrix` is A without the reaction and the jumps."""
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         case, self.problem = problem.case, problem
-        self.lattice = Lattice.covering(
-            case.domain.bounds, case.periodic, spacing, 0, problem.device
-        )
-        cut = cut_cells(problem.shape, self.lattice)
-        mesh = self.mesh = Mesh(self.lattice, cut)
-        self.points, self.weights = self.lattice.points()[mesh.nodes], mesh.at_nodes(mesh.shares)
+        lattice = Lattice.covering(case.domain.bounds, case.periodic, spacing, 0, problem.device)
+        cut = cut_cells(problem.shape, lattice)
+        self.lattice, self.mesh = lattice, (mesh := Mesh(lattice, cut))
+        self.points, self.weights = lattice.points()[mesh.nodes], mesh.at_nodes(mesh.shares)
+        self.jumps = Jumps(problem, lattice, cut) if case.has(Gaussian, Radial) else None
         capacities, reactions = map(self._by_cell, (Role.CAPACITY, Role.REACTION))
         self.masses, self.reactions = mesh.at_nodes(capacities), mesh.at_nodes(reactions)
 
         conductances = diffusion.conductances(problem, mesh)
-        absorption = reactions.abs() + (capacities / case.span if case.span else 0)
-        self.boundary = BoundaryTerms(problem, mesh, conductances, absorption.sum(1) / mesh.volumes)
+        crossings = drift.crossing_rates(problem, mesh)
+        absorption = (reactions.abs() + capacities / (case.span or math.inf)).sum(1) / mesh.volumes
+        absorption += self.jumps.kernels.rate if self.jumps else 0
+        self.boundary = BoundaryTerms(problem, mesh, conductances, absorption)
         blocks = diffusion.stiffness(mesh, conductances), drift.convection(problem, mesh)
         self.matrix = mesh.assembled(chain(*blocks, self.boundary.blocks()))
-        crossings = drift.crossing_rates(problem, mesh)
         if case.has(Drift):
             self.matrix += drift.dissipation(mesh, crossings, conductances)
-        rates = (2 * conductances.diagonal(0, 1, 2) / mesh.spacings**2).sum(1) + crossings
-        self.fastest_rate = float(
-            (rates @ mesh.volumes + reactions.abs().sum()) / self.masses.sum()
-        )
+
+        diagonals = conductances.diagonal(0, 1, 2)
+        self._least_conductances = diagonals.amin(0)
+        rates = (2 * diagonals / mesh.spacings**2).sum(1) + crossings + absorption
+        self.fastest_rate = float(rates @ mesh.volumes / self.masses.sum())
         self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, conductances))
 
     @classmethod
+    def coarsest(cls, problem: GridProblem) -> float:
+        return Kernels.of(problem).coarsest if problem.case.has(Gaussian, Radial) else math.inf
+
+    @classmethod
     def bytes_per_node(cls, problem: GridProblem) -> float:
-        return 1000.0
+        """Measured. A drift fills the stencil, and jumps pad the lattice."""
+        case = problem.case
+        jumps = super().bytes_per_node(problem) * case.has(Gaussian, Radial)
+        return 3**problem.dim * (400 if case.has(Drift) else 100) + jumps
 
     def apply(self, u: Tensor) -> Tensor:
-        return self.matrix(u).addcmul_(self.reactions, u)
+        image = self.matrix(u).addcmul_(self.reactions, u)
+        if self.jumps:
+            whole = torch.zeros_like(self.jumps.weights).index_copy_(0, self.mesh.nodes, u)
+            image += self.jumps.apply(whole)[self.mesh.nodes]
+        return image
 
     def subspaces(self, shift: float) -> Sequence[Subspace]:
-        return [self._multigrid.subspace(shift)]
+        return [multigrid.subspace(shift) for multigrid in self._multigrids]
 
     def data(self, time: float | None) -> NodalData:
-        load, entering = self.boundary.data(time)
-        source = self.problem.case.source
-        if isinstance(source, Formula) and not source.varies_in_space(self.mesh.dim):
-            load += self.weights * self.problem.source(self.mesh.interior_points[:1], time)
+        (load, entering), problem = self.boundary.data(time), self.problem
+        source = problem.case.source
+        if isinstance(source, Formula) and not source.varies_in_space(problem.dim):
+            load += self.weights * problem.source(self.mesh.interior_points[:1], time)
         else:
-            load += self._sources.integrals(lambda points: self.problem.source(points, time))
+            load += self._sources.integrals(partial(problem.source, time=time))
+        if self.jumps:
+            load += self.jumps.load(time)[self.mesh.nodes]
         return NodalData(load, entering)
 
     def nodal(self, function: Map) -> Tensor:
         return nodal_values(self.mesh, self.problem.shape, self.points, function)
 
     def floating(self) -> list[Tensor]:
-        mesh, is_drained = self.mesh, self.reactions != 0
-        is_drained[mesh.corners[self.boundary.drained()]] = True
-        if is_drained.all():
-            return []
-        labels = components(mesh.corners[:, :1], mesh.corners[:, 1:], mesh.size)
-        groups = labels.unique()
-        return [labels == group for group in groups[~torch.isin(groups, labels[is_drained])]]
+        return [self._groups == group for group in self._groups[~self._is_held].unique()]
 
     def fluxes(self, u: Tensor, rate: Tensor, data: NodalData) -> Tensor:
+        """A steady u is first raised by the constant that balances what its iteration has left."""
+        if self.problem.case.is_steady:
+            one = self._is_held.to(u.dtype)
+            if (stiffness := one @ self.apply(one)) > 0 and self.reactions.min() >= 0:
+                u = u + one * (one @ (data.load - self.apply(u))) / stiffness
         return self.boundary.meter(u) - data.given
+
+    def warnings(self) -> list[str]:
+        return self.jumps.warnings() if self.jumps else []
 
     def _by_cell(self, role: Role) -> Tensor:
         """(C, 2^d): a material's integrals against each cell's hat functions."""
@@ -100,18 +117,57 @@ class CutElements(Discretisation):
     @cached_property
     def _sources(self) -> Sampling:
         """One quadrature for all times, so that the load is linear in the source."""
-        interval, source = self.problem.case.interval, self.problem.source
-        times = (
-            [interval[0] + share * (interval[1] - interval[0]) for share in GLANCES]
-            if interval
-            else [None]
-        )
-        return Sampling.guided(self.mesh, lambda points: sum(source(points, time) for time in times))
+        source, times = self.problem.source, snapshots(self.problem)
+        return Sampling.guided(self.mesh, *(partial(source, time=time) for time in times))
 
     @cached_property
-    def _multigrid(self) -> Multigrid:
+    def _groups(self) -> Tensor:
+        """(n,) labels, the same for the nodes that cells or jumps join."""
+        mesh = self.mesh
+        first, second = (
+            mesh.corners[:, :1].expand_as(mesh.corners).flatten(),
+            mesh.corners.flatten(),
+        )
+        if not self.jumps:
+            return components(first, second, mesh.size)
+        # Each of the jumps' groups is one more node, which is joined to its members.
+        groups = self.jumps.groups[mesh.nodes]
+        members = (groups >= 0).nonzero()[:, 0]
+        ends = torch.cat([first, members]), torch.cat([second, mesh.size + groups[members]])
+        return components(*ends, mesh.size + int(groups.max()) + 1)[: mesh.size]
+
+    @cached_property
+    def _is_held(self) -> Tensor:
+        """(n,): whether something drains each node's group."""
+        is_drained = (self.reactions != 0) | (self._losses > 0)
+        is_drained[self.mesh.corners[self.boundary.drained()]] = True
+        return torch.zeros_like(is_drained).index_fill_(0, self._groups[is_drained], True)[
+            self._groups
+        ]
+
+    @property
+    def _losses(self) -> Tensor:
+        """(n,): the part of A's diagonal that the jumps out of the domain make."""
+        return self.weights * (self.jumps.losses[self.mesh.nodes] if self.jumps else 0)
+
+    @cached_property
+    def _multigrids(self) -> list[Multigrid]:
+        """Jumps act on long waves as a diffusion does, and on short ones as a reaction.
+
+        Where they outweigh the Laplacian, A⁻¹ is about the sum of the inverses with each.
+        """
         growth = (-self.reactions / self.masses).max().clamp_min(0)
-        matrix = self.matrix
-        if self.reactions.any():
-            matrix += Sparse.of_diagonal(self.reactions + growth * self.masses)
-        return Multigrid(matrix, self.masses, is_symmetric=not self.problem.case.has(Drift))
+        mesh, matrix = self.mesh, self.matrix
+        if (diagonal := self.reactions + growth * self.masses + self._losses).any():
+            matrix += Sparse.of_diagonal(diagonal)
+        matrices = [matrix]
+        if self.jumps:
+            lowest = math.pi / mesh.spacings.new_tensor(self.problem.case.domain.extents)
+            waves = [self.jumps.symbol(own.split(1)).reshape(()) for own in lowest.diag()]
+            spreads = torch.stack(waves).clamp_min(0) / lowest**2
+            spreading = diffusion.stiffness(mesh, spreads.diag().expand(len(mesh.shares), -1, -1))
+            matrices = [matrix + mesh.assembled(spreading)]
+            if (spreads > self._least_conductances).any():
+                matrices.append(matrix + Sparse.of_diagonal(self.jumps.kernels.rate * self.weights))
+        is_symmetric = not self.problem.case.has(Drift)
+        return [Multigrid(own, self.masses, is_symmetric=is_symmetric) for own in matrices]

@@ -158,7 +158,9 @@ class Mesh:
             places = self.corners[cells, :, None] * width + slots
             stencils.index_add_(0, places.flatten(), matrices.flatten())
         indices = (self.numbers >= 0).view(lattice.sizes).nonzero()
-        near = flat(indices, steps_around(self.dim, lattice.device), lattice.sizes, lattice.periodic)
+        near = flat(
+            indices, steps_around(self.dim, lattice.device), lattice.sizes, lattice.periodic
+        )
         places = stencils.nonzero()[:, 0]
         entries = places // width, self.numbers[near.flatten()[places]], stencils[places]
         # Only a period's end puts a row's columns out of order.

@@ -27,9 +27,9 @@ class Sampling:
         self.points = torch.cat([mesh.inner.points, *(mesh.points(*own) for own in self.groups)])
 
     @classmethod
-    def guided(cls, mesh: Mesh, guide: Function) -> "Sampling":
-        """Over the whole domain."""
-        is_rough = _roughness(mesh, guide)
+    def guided(cls, mesh: Mesh, *guides: Function) -> "Sampling":
+        """Over the whole domain. A cell is rough if one of the guides is."""
+        is_rough = torch.stack([_roughness(mesh, guide) for guide in guides]).any(0)
         return cls(mesh, mesh.whole[~is_rough], mesh.whole[is_rough])
 
     def by_cell(self, values: Tensor) -> Tensor:
@@ -79,7 +79,9 @@ def _roughness(mesh: Mesh, guide: Function) -> Tensor:
     tests = INSET + (1 - 2 * INSET) * mesh.offsets.to(mesh.gauss.dtype)
     if 2 * count <= SURVEY:
         tests = torch.cat([tests, _spread(mesh, SURVEY // count)])
-    known, found = (guide(mesh.points(mesh.whole, own)).view(count, -1) for own in (mesh.gauss, tests))
+    known, found = (
+        guide(mesh.points(mesh.whole, own)).view(count, -1) for own in (mesh.gauss, tests)
+    )
     strays = found - known @ torch.linalg.solve(hats(mesh.gauss).T, hats(tests).T)
     return strays.abs_().amax(1) > _harmless(mesh, known)
 
