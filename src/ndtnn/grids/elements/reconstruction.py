@@ -89,7 +89,7 @@ class BentCells(Reconstruction):
         fills = self.fills.take(flat(cells[loose], steps, *array))
         # The nearest of the fullest. A step past the lattice's end finds the same as a shorter one.
         distances = ((places - cells)[loose, None] - steps - 0.5).norm(dim=2)
-        best = (distances + steps.norm(dim=1) * TIE - 3 * fills).argmin(1, keepdim=True)
+        best = (distances + TIE * steps.abs().sum(1) - 3 * fills).argmin(1, keepdim=True)
         cells[loose] += steps[best[:, 0]]
         # What is left lies in a part of the domain that the lattice has missed.
         if len(lost := loose[fills.gather(1, best)[:, 0] == EMPTY]):
