@@ -124,7 +124,7 @@ def test_every_kind_of_solve_keeps_cudas_rules(name):
     [
         JUMPS | {"exact": "x"},
         {"delta": 0.2, "boundary": "neumann", "modes": 2},
-        {"delta": 0, "boundary": {"dirichlet": "t"}, "initial": 0, "time": 0.1},
+        {"delta": 0, "boundary": "dirichlet", "exact": "1 + t", "time": 0.1},
     ],
     ids=["walls", "nystrom", "elements"],
 )

@@ -17,6 +17,7 @@ from ndtnn.reporting.probing import FAINT_CENTRE, ProbeValues, relative
 from ndtnn.solvers.point_errors import NEAR_ZERO, NEIGHBOURS
 from ndtnn.tensors.random import Random
 
+TRIED = 50  # Points, of which the deepest stands for a centre that lies outside the shape.
 STEP = 1e-6  # Of the domain's size, for an exact solution's gradient by central differences.
 
 
@@ -44,7 +45,7 @@ class GridReader:
         """Errors are relative to each value, unless it lies on a zero of u."""
         values, errors = self._measure(points)
         near, inside = self._around(points, CLOSE * min(self.shape.domain.extents))
-        around = torch.zeros_like(near[..., 0]).masked_scatter(inside, self.fine(near[inside]))
+        around = _where(self.fine, near, inside)
         sizes = _root_mean_square(around, inside)
         changes_sign = around.amax(1).minimum(-around.amin(1)) > DISTINCT * errors
         on_the_boundary = self.shape.distance(points, self._spacing) <= STEP * self._spacing
@@ -53,14 +54,13 @@ class GridReader:
         scales = scales.maximum(torch.finfo(errors.dtype).eps * errors.nan_to_num())
         return ProbeValues(values, relative(errors, scales), scales)
 
-    def at_the_centre(self, sample: Sample) -> float:
-        """The relative error there or, if the centre is in a hole, at the deepest point."""
+    def at_the_centre(self, sample: Sample, typical: float) -> float:
+        """The error there, or at a deep point if that is a hole. u's mean square is `typical`²."""
         centre = sample.points.new_tensor([centre_of(self.shape.domain)])
         if not self.shape.contains(centre):
-            some = sample.points[:: len(sample.points) // 200 + 1]
+            some = sample.points[:: len(sample.points) // TRIED + 1]
             centre = some[self.shape.distance(some).argmax(), None]
         value, error = self._measure(centre)
-        typical = sample.norm(self.fine(sample.points)) / float(sample.weights.sum()) ** 0.5
         return float(relative(error, value.abs().clamp_min(FAINT_CENTRE * typical)))
 
     @property
@@ -71,9 +71,8 @@ class GridReader:
         """The values and their absolute errors. At one point, a difference may vanish by chance."""
         depths = self.shape.distance(points, 2 * self._spacing).clamp_min(0)
         near, inside = self._around(points, depths[:, None, None] / 2)
-        gaps = self.fine(near[inside]) - self.coarse(near[inside])
-        gaps = torch.zeros_like(near[..., 0]).masked_scatter(inside, gaps)
-        values = self.fine(points)
+        fine, coarse = (_where(own, near, inside) for own in (self.fine, self.coarse))
+        values, gaps = fine[:, 0], fine - coarse
         return values, (self.factor * _root_mean_square(gaps, inside)).hypot(self.floor * values)
 
     def _around(self, points: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -114,6 +113,11 @@ def exact_errors(
     for name, (gap, size) in norms.items():
         figures |= {f"{name}_error": gap, f"{name}_relative": gap / size if size else math.nan}
     return figures
+
+
+def _where(u: GridFunction, points: Tensor, inside: Tensor) -> Tensor:
+    """u at those of the (P, k, d) points that are inside, and zero at the others."""
+    return torch.zeros_like(points[..., 0]).masked_scatter(inside, u(points[inside]))
 
 
 def _root_mean_square(values: Tensor, counted: Tensor) -> Tensor:

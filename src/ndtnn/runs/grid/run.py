@@ -17,7 +17,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.problem.case import Case
 from ndtnn.reporting.grid_figures import GridReader, exact_errors
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
-from ndtnn.results.solution import Metrics, Solution
+from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs.grid.modes import Modes
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.grid.steady import Steady
@@ -191,7 +191,7 @@ class GridRun(Run):
         u, shape = reconstructed(fine), self.formulation.problem.shape
         coarse = reconstructed(self.best) if self.best else u
         reader = GridReader(shape, coarse, u, factor, floor, self.plan.random.fork("points"))
-        figures = {"centre_error_estimate": reader.at_the_centre(sample)}
+        figures = {"centre_error_estimate": reader.at_the_centre(sample, function_of(fine).norm())}
         if probes := self.plan.case.probes:
             figures |= reader.read(sample.points.new_tensor(probes)).metrics()
         return figures
