@@ -35,7 +35,7 @@ def where(text):
         (where("y = 0 and 2 < x < 3"), "rule 1.*misses its face, which has 0 < x1 < 1"),
         (where("y = 0 and 0.6 < x < 0.4"), "rule 1.*misses its face"),
         (where("y = 0 and y < 1"), "across its own plane"),
-        (where("x < 0.5"), "expected a plane"),
+        (where("x + 0.5"), "expected a plane"),
         ({"domain": LSHAPE, "periodic": ["x"]}, "periodic: not every box spans x1 from 0 to 1"),
         ({"periodic": ["z"]}, "periodic.*z"),
         ({"periodic": ["x"]} | where("x = 0"), "rule 1.*periodic axis x1.*remove the rule"),

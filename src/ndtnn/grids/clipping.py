@@ -17,8 +17,8 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.grids.facets import Facets, face_normals
 from ndtnn.grids.levels import level_values, own_values, roots
-from ndtnn.grids.tiling import ROUNDING, Tiling
-from ndtnn.problem.formula.intervals import bounds
+from ndtnn.grids.tiling import LAST_DIGITS, ROUNDING, Tiling
+from ndtnn.problem.formula.intervals import bounds, may_jump
 from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level, Region
 
@@ -29,6 +29,7 @@ BEND = 0.02
 LOOSE = 8
 MAX_HALVINGS = 20  # To about ROUNDING, from the cells of a lattice.
 MAX_NEW_BOXES = 2**13  # In one halving. More come of a jump along a curve, which none resolves.
+HIDDEN_ROOM = 8  # So many times as many may be made in search of zeros that no corner shows.
 
 
 class Boxes(NamedTuple):
@@ -39,6 +40,9 @@ class Boxes(NamedTuple):
 
     def take(self, rows: Tensor) -> "Boxes":
         return Boxes(*(own[rows] for own in self))
+
+    def corners(self) -> Tensor:
+        return torch.stack([self.low, self.high], 1)
 
     def halved(self) -> "Boxes":
         dim = self.low.shape[1]
@@ -56,6 +60,7 @@ class Pieces(NamedTuple):
     """What lies inside a shape of some boxes, and of its boundary."""
 
     boxes: Boxes
+    cut_boxes: Boxes  # Those that the simplices fill in part.
     simplices: Tensor  # (S, d + 1, d)
     simplex_origins: Tensor
     facets: Facets
@@ -71,6 +76,11 @@ class Clipper:
         own = [comparison.level for comparison in region.comparisons]
         self.levels = list(dict.fromkeys([*own, *dividers]))
         self._numbers = {level: number for number, level in enumerate(self.levels)}
+        is_formula = [isinstance(level, Node) for level in self.levels]
+        self._is_formula = tiling.filled.new_tensor(is_formula)
+        self._may_jump = [
+            i for i, own in enumerate(self.levels) if isinstance(own, Node) and may_jump(own)
+        ]
 
     def truth(self, signs: Tensor) -> Tensor:
         """(N, K) signs of the level functions -> (N,): 1 inside, −1 outside, 0 undecided."""
@@ -88,6 +98,7 @@ class Clipper:
         is_new = ~is_whole[is_cut][owners]
         return Pieces(
             boxes.take(is_whole),
+            boxes.take(~is_whole),
             simplices[is_new],
             cut.origins[owners[is_new]],
             facets,
@@ -97,55 +108,54 @@ class Clipper:
 
     def _refined(self, boxes: Boxes) -> tuple[Boxes, Boxes]:
         """The parts that are not outside, with their signs; and those that stay in doubt."""
-        done = []
+        done, room = [], MAX_NEW_BOXES // 2 ** boxes.low.shape[1]
         for halvings in range(MAX_HALVINGS + 1):
             check_time()
             is_bent, is_hidden = self._examine(boxes)
             truth = self.truth(boxes.signs)
-            is_bent, is_hidden = is_bent & (truth == 0), is_hidden & (truth == 0)
-            room = MAX_NEW_BOXES // 2 ** boxes.low.shape[1] * (halvings < MAX_HALVINGS)
-            is_halved = is_bent | is_hidden if (is_bent | is_hidden).sum() <= room else is_hidden
-            is_halved = is_halved & (is_halved.sum() <= room)
+            is_open = (truth == 0) & (halvings < MAX_HALVINGS)
+            is_bent, is_hidden = (is_bent | is_hidden) & is_open, is_hidden & is_open
+            is_halved = is_bent if is_bent.sum() <= room else is_hidden
+            is_halved = is_halved & (is_halved.sum() <= HIDDEN_ROOM * room)
             done.append(boxes.take((truth >= 0) & ~is_halved))
             if not is_halved.any():
                 break
             boxes = boxes.take(is_halved).halved()
+        # Along a jump the doubt never ends, though it hides nothing.
+        is_hidden &= boxes.signs[:, self._may_jump].all(1).bool()
         return Boxes(*map(torch.cat, zip(*done, strict=True))), boxes.take(is_hidden)
 
     def _examine(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Fill in the signs that are certain.
 
         Returns the boxes in which a level function is far from linear at its zeros, and those in
-        which it may have zeros that no sample shows.
+        which it may have zeros that the corners do not show.
         """
-        is_bent, is_hidden = torch.zeros(
-            2, len(boxes.low), dtype=torch.bool, device=boxes.low.device
-        )
-        nodes = _nodes(boxes.low.shape[1], 3, boxes.low.device)
+        is_bent, is_hidden = boxes.low.new_zeros(2, len(boxes.low), dtype=torch.bool)
+        nodes, margins = _nodes(boxes.low.shape[1], 3, is_bent.device), boxes.high - boxes.low
+        widened = boxes.low - ROUNDING * margins, boxes.high + ROUNDING * margins
         for level, signs in zip(self.levels, boxes.signs.T, strict=True):
-            rows = (signs == 0).nonzero()[:, 0]
+            rows, spread = (signs == 0).nonzero()[:, 0], margins.new_zeros(len(margins))
             if isinstance(level, Node) and len(rows):
-                least, most = bounds(level, boxes.low[rows], boxes.high[rows])
-                spread = most - least
-                signs[rows] = _signs(least, spread).clamp_min(0) + _signs(most, spread).clamp_max(0)
-                # Bounds ignore where there is no value, so a positive one needs its samples too.
-                is_open = (signs[rows] == 0) | ((signs[rows] > 0) & _may_be_undefined(level))
-                rows, spread = rows[is_open], spread[is_open] * (signs[rows[is_open]] == 0)
+                least, most = bounds(level, widened[0][rows], widened[1][rows])
+                signs[rows], spread[rows] = _common_sign(least, most), most - least
+                rows = rows[signs[rows] == 0]
             if not len(rows):
                 continue
             samples = torch.lerp(boxes.low[rows, None], boxes.high[rows, None], nodes)
             values = level_values(level, samples)
             least, most = values.aminmax(dim=1)
             span, bend = most - least, (values @ _departure(nodes)).abs().amax(1)
-            sampled = _signs(least, span).clamp_min(0) + _signs(most, span).clamp_max(0)
+            rounding = ROUNDING * span * isinstance(level, Node)
+            sampled, is_curved = _common_sign(least - rounding, most + rounding), bend > BEND * span
             # A parabola passes its three samples by less than it departs from their line.
-            may_dip = values.abs().amin(1) < bend
-            may_peak = spread > LOOSE * span if isinstance(level, Node) else False
+            may_dip, may_peak = values.abs().amin(1) < bend, spread[rows] > LOOSE * span
             is_doubtful = (sampled != 0) & (may_dip | may_peak)
             signs[rows] = sampled * ~is_doubtful
-            is_curved = bend > BEND * span
+            at_corners = _common_sign(*values[:, (nodes != 0.5).all(1)].aminmax(dim=1))
             is_bent[rows] |= (sampled == 0) & is_curved
             is_hidden[rows] |= is_doubtful & (is_curved | may_peak)
+            is_hidden[rows] |= (sampled == 0) & (at_corners != 0) & is_curved
         return is_bent, is_hidden
 
     def _cut(self, boxes: Boxes, walls: Tensor) -> tuple[Tensor, Tensor, Facets, Tensor]:
@@ -190,7 +200,8 @@ class Clipper:
         sizes, rules = sizes[owners[rows]], torch.full_like(rows, -1)
         facets = Facets(vertices, normals, areas, sizes, levels[kept], rules)
         # Slivers have no normals.
-        kept = areas > ROUNDING * sizes ** (dim - 1)
+        noise = ROUNDING * sizes + LAST_DIGITS * vertices.abs().amax((1, 2))
+        kept = areas > noise * sizes ** (dim - 2)
         return simplices, owners, facets.take(kept), owners[rows][kept]
 
     def _split(
@@ -202,7 +213,10 @@ class Clipper:
         """
         rows, values = (numbers >= 0).nonzero()[:, 0], simplices.new_zeros(simplices.shape[:2])
         values[rows] = own_values(self.levels, numbers[rows], simplices[rows])
-        signs[rows, :, slot] = _signs(values[rows], values[rows].abs().amax(1, keepdim=True))
+        # Rounding is zero, so that two formulas of one curve agree on it.
+        own, is_formula = values[rows], self._is_formula[numbers[rows], None]
+        rounding = ROUNDING * own.abs().amax(1, keepdim=True) * is_formula
+        signs[rows, :, slot] = _common_sign(own - rounding, own + rounding)
         parents = torch.arange(len(simplices), device=simplices.device)
         for i, j in combinations(range(simplices.shape[1]), 2):
             rows = (signs[:, i, slot] * signs[:, j, slot] < 0).nonzero()[:, 0]
@@ -221,14 +235,9 @@ class Clipper:
         return simplices, signs, parents
 
 
-def _signs(values: Tensor, scales: Tensor) -> Tensor:
-    """0 for what is rounding beside the scale, so that two formulas of one curve agree on it."""
-    return (values.sign() * (values.abs() > ROUNDING * scales)).to(torch.int8)
-
-
-def _may_be_undefined(level: Node) -> bool:
-    is_root = (part.kind == "^" and not float(part.value).is_integer() for part in level.parts)
-    return any(is_root) or any(part.kind in ("log", "asin", "acos") for part in level.parts)
+def _common_sign(least: Tensor, most: Tensor) -> Tensor:
+    """The sign of all numbers between two bounds, or 0."""
+    return (least > 0).to(torch.int8) - (most < 0).to(torch.int8)
 
 
 @cache

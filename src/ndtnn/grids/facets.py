@@ -1,6 +1,5 @@
 """A boundary as flat facets (points, segments or triangles), and the nearest of them to a point."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
+from ndtnn.grids.tiling import ROUNDING
 
-PAIRS_AT_ONCE = 2**16  # Of points and facets. So many fit the cache, and outweigh Python's cost.
-FINALISTS = 4  # Triangles whose true distances are compared. About as many meet at a vertex.
+PAIRS_AT_ONCE = 2**15  # Of points and facets. So many fit the cache, and outweigh Python's cost.
 
 
 class Facets(NamedTuple):
@@ -48,74 +47,66 @@ class FacetSearch:
     """Halves a set of points until few facets can be the nearest to any of them."""
 
     def __init__(self, facets: Facets) -> None:
-        self.facets, self.centres = facets, facets.vertices.mean(1)
-        self.radii = (facets.vertices - self.centres[:, None]).norm(dim=2).amax(1)
-        # A facet lies in the first of its planes, and behind the others, which stand on its rim.
-        rims, anchors = _rims(facets)
-        self.planes = torch.cat([facets.normals[:, None], rims], 1)
-        self.offsets = (self.planes * torch.cat([self.centres[:, None], anchors], 1)).sum(2)
+        self.facets, vertices = facets, facets.vertices
+        self.centres = vertices.mean(1)
+        self.radii = (vertices - self.centres[:, None]).norm(dim=2).amax(1)
+        # Each facet's own coordinates: along its normal, along each side, and outwards across it.
+        count = (0, 1, 3)[vertices.shape[1] - 1]
+        sides = (vertices.roll(1, 1) - vertices)[:, :count]
+        middles, self.halves = vertices[:, :count] + sides / 2, sides.norm(dim=2) / 2
+        self.axes = torch.cat([facets.normals[:, None], sides / (2 * self.halves[..., None])], 1)
+        origins = torch.cat([self.centres[:, None], middles], 1)
+        if count == 3:
+            across = torch.linalg.cross(self.axes[:, 1:], facets.normals[:, None])
+            across *= (across * (middles - self.centres[:, None])).sum(2, keepdim=True).sign()
+            self.axes, origins = torch.cat([self.axes, across], 1), torch.cat([origins, middles], 1)
+        self.offsets = (self.axes * origins).sum(2)
 
     def __call__(self, points: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
         """The rows of the points that may be within reach, their facets, and their feet on them."""
         rows, numbers = (torch.arange(len(x), device=x.device) for x in (points, self.centres))
-        found = [*self._finalists(points, rows, numbers, reach)] if len(rows) else []
+        found = [*self._search(points, rows, numbers, reach)] if len(rows) and len(numbers) else []
         if not found:
             return rows[:0], rows[:0], points[:0]
         rows, numbers = map(torch.cat, zip(*found, strict=True))
-        points = points[rows, None]
-        heights = (self.planes[numbers] * points[..., None, :]).sum(-1) - self.offsets[numbers]
-        feet = points - heights[..., :1] * self.facets.normals[numbers]
-        is_past = (heights[..., 1:] > 0).any(-1)
-        vertices = self.facets.vertices[numbers[is_past]]
-        feet[is_past] = _nearest_on_rims(feet[is_past], vertices)
-        best = (feet - points).norm(dim=2).argmin(1, keepdim=True)
-        return rows, numbers.gather(1, best)[:, 0], feet.take_along_dim(best[..., None], 1)[:, 0]
+        own = (self.axes[numbers] * points[rows, None]).sum(2) - self.offsets[numbers]
+        feet = points[rows] - own[:, :1] * self.facets.normals[numbers]
+        is_past = (own[:, 4:] > 0 if points.shape[1] == 3 else own[:, 1:].isfinite()).any(1)
+        feet[is_past] = _nearest_on_sides(feet[is_past], self.facets.vertices[numbers[is_past]])
+        return rows, numbers, feet
 
-    def _finalists(
+    def _search(
         self, points: Tensor, rows: Tensor, numbers: Tensor, reach: float
     ) -> Iterator[tuple[Tensor, Tensor]]:
         check_time()
         low, high = points.aminmax(dim=0)
-        centres, middle = self.centres[numbers], (low + high) / 2
-        offsets = (centres - middle).abs()
-        least = (offsets - (high - middle)).clamp_min(0).norm(dim=1) - self.radii[numbers]
-        most = (offsets + (high - middle)).norm(dim=1)
-        numbers = numbers[least <= min(reach, float(most.min()) if len(most) else math.inf)]
+        offsets, half = self.centres[numbers] - (low + high) / 2, (high - low) / 2
+        radii, (distance, best) = self.radii[numbers], offsets.norm(dim=1).min(0)
+        farthest = distance + half.norm()
+        least = (offsets.abs() - half).clamp_min_(0).norm(dim=1) - radii
+        # How much a centre's squared distance must exceed the best one's is linear in the point.
+        excess = offsets.square().sum(1) - distance**2 - 2 * (offsets - offsets[best]).abs() @ half
+        numbers = numbers[
+            (least <= reach) & (excess <= radii * (radii + 2 * farthest) + ROUNDING * distance**2)
+        ]
         if len(points) * len(numbers) > PAIRS_AT_ONCE and len(points) > 1:
-            for half in points[:, int((high - low).argmax())].argsort().chunk(2):
-                yield from self._finalists(points[half], rows[half], numbers, reach)
+            for part in points[:, int(half.argmax())].argsort().chunk(2):
+                yield from self._search(points[part], rows[part], numbers, reach)
         elif len(numbers):
-            yield rows, numbers[self._ranked(points, numbers)]
+            yield rows, numbers[self._squared_distances(points, numbers).argmin(1)]
 
-    def _ranked(self, points: Tensor, numbers: Tensor) -> Tensor:
-        """The best facets by a lower bound of the distance, which is exact but for triangles."""
-        planes, offsets = self.planes[numbers].permute(1, 2, 0), self.offsets[numbers].T[:, None]
-        heights = (points @ planes).sub_(offsets)
-        squares = heights[0].square_()
-        if points.shape[1] > 1:
-            squares += heights[1:].amax(0).clamp_min_(0).square_()
+    def _squared_distances(self, points: Tensor, numbers: Tensor) -> Tensor:
+        """(P, F)."""
+        axes, offsets = self.axes[numbers].permute(1, 2, 0), self.offsets[numbers].T[:, None]
+        own, halves = (points @ axes).sub_(offsets), self.halves[numbers].T[:, None]
+        past_ends = own[1:4].abs_().sub_(halves).clamp_min_(0).square_()
         if points.shape[1] < 3:
-            return squares.argmin(1, keepdim=True)
-        middle = points[0]  # Or the products in `cdist` would lose digits far from the origin.
-        beyond = torch.cdist(points - middle, self.centres[numbers] - middle) - self.radii[numbers]
-        squares = squares.maximum(beyond.clamp_min_(0).square_())
-        best = squares.topk(min(FINALISTS, len(numbers)), largest=False, sorted=False)[1]
-        return best[:, torch.arange(FINALISTS) % best.shape[1]]
+            return own[0].square_().add_(past_ends.sum(0))
+        is_past = own[4:].amax(0) > 0
+        return own[0].square_().addcmul_(past_ends.addcmul_(own[4:], own[4:]).amin(0), is_past)
 
 
-def _rims(facets: Facets) -> tuple[Tensor, Tensor]:
-    """Outward unit normals of each facet's ends or sides, within its plane, and a point of each."""
-    vertices = facets.vertices
-    if vertices.shape[1] == 1:
-        return vertices[:, :0], vertices[:, :0]
-    rims = vertices - vertices.roll(1, 1)
-    if vertices.shape[1] == 3:
-        rims = torch.linalg.cross(rims, facets.normals[:, None])
-        rims = rims * (rims * (vertices - vertices.roll(2, 1))).sum(2, keepdim=True).sign()
-    return rims / rims.norm(dim=2, keepdim=True), vertices
-
-
-def _nearest_on_rims(points: Tensor, vertices: Tensor) -> Tensor:
+def _nearest_on_sides(points: Tensor, vertices: Tensor) -> Tensor:
     sides = vertices.roll(1, 1) - vertices
     shares = ((points[:, None] - vertices) * sides).sum(2) / sides.square().sum(2)
     feet = vertices + shares.clamp(0, 1)[..., None] * sides

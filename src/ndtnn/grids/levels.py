@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ndtnn.errors import InputError
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level
@@ -23,10 +22,7 @@ def level_values(level: Level, points: Tensor) -> Tensor:
     if isinstance(level, Node):
         values = evaluate(level, flat)
     else:
-        try:
-            values = level.values(flat, flat.new_zeros(len(flat), dtype=torch.int64))
-        except FloatingPointError as error:
-            raise InputError(f"{level.name} raised {error!r}; let it return NaN there") from None
+        values = level.values(flat, flat.new_zeros(len(flat), dtype=torch.int64))
         values = values.masked_fill(values == 0, -1)
     return values.nan_to_num(-1, HUGE, -HUGE).view(points.shape[:-1])
 

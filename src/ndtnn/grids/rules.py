@@ -21,7 +21,7 @@ class Rules:
     def __init__(self, wheres: Sequence[str | None], domain: Domain, mask: Tensor | None) -> None:
         self.wheres, self.extents = wheres, domain.extents
         self.regions = [
-            Region.parse(where, domain.dim, with_equations=True) if where else Region(">")
+            Region.parse(where, domain.dim, with_equations=True) if where else Region()
             for where in wheres
         ]
         counts = () if mask is None else mask.shape
@@ -52,7 +52,7 @@ class Rules:
                         "of a curve of 'inside' with the same numbers, or select by inequalities"
                     )
                 raise InputError(f"boundary rule {number + 1}: {fault}")
-        if self.wheres and (free := facets.areas * (facets.rules < 0)).sum() > least:
+        if (free := facets.areas * (facets.rules < 0)).sum() > least:
             raise InputError(
                 f"boundary: the part at {describe_point(points[free.argmax()])} has no rule; "
                 "add one, or end with '- {neumann: 0}'"

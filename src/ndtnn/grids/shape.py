@@ -2,30 +2,38 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from ndtnn.clock import check_time
 from ndtnn.errors import InputError
 from ndtnn.grids.clipping import Clipper, Pieces
-from ndtnn.grids.facets import Facets, FacetSearch
+from ndtnn.grids.facets import Facets
 from ndtnn.grids.levels import level_values, own_values, roots
+from ndtnn.grids.outline import Outline
 from ndtnn.grids.rules import Rules
-from ndtnn.grids.tiling import ROUNDING, Tiling, corners, places, touching
+from ndtnn.grids.survey import Survey
+from ndtnn.grids.thin_features import ThinFeatures, thin_features
+from ndtnn.grids.tiling import ROUNDING, Tiling, corners, touching
 from ndtnn.problem.case import Case, Inside
-from ndtnn.problem.data import Datum
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.data import Datum, TensorFunction
+from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.entries import about
 from ndtnn.problem.regions import Region
+from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 from ndtnn.tensors.random import Random
 
-# Cells an axis of the survey, in 1, 2 and 3 dimensions. A formula's own bounds lead to its small
+# The survey's cells an axis, in 1, 2 and 3 dimensions. A formula's own bounds lead to its small
 # features. A Python function shows only what its samples meet, so it has more.
-SURVEY_CELLS = {"formula": (128, 128, 24), "function": (2**14, 512, 48)}
+SURVEY_CELLS, SAMPLED_CELLS = (128, 128, 24), (2**14, 512, 48)
+SAG = 1 / 8  # Of the box that a facet was cut from: the true boundary is no further from it.
+OUTLINE_ERROR = 1e-2  # Of that bound: how far a Python function's outline may be off.
+CELLS_ACROSS = 2  # With so many across a slit, no node's hat function reaches both of its sides.
 # A direction in which no usual boundary runs. A step along it leaves a seam between two parts.
 ASKEW = (0.7548776662, 0.5698402910, 0.3247179572)
 
@@ -39,14 +47,6 @@ class Nearest(NamedTuple):
     rules: Tensor  # (P,): the number of the rule in `Case.conditions`, or −1.
 
 
-class Survey(NamedTuple):
-    """The shape on a lattice of its own, from which every other lattice starts."""
-
-    edges: list[Tensor]
-    sides: Tensor  # Of each cell: 1 inside, −1 outside, and 0 if the boundary may touch it.
-    facets: Facets
-
-
 @dataclass(frozen=True, eq=False)
 class Shape:
     domain: Domain
@@ -57,64 +57,71 @@ class Shape:
 
     @classmethod
     def of(cls, case: Case, device: torch.device) -> "Shape":
-        """Refuses a shape that is empty, and rules that do not share out its boundary."""
+        """Refuses a shape that is empty, rules that do not share out its boundary, and the like."""
         wheres = tuple(rule.where for rule in case.conditions)
         shape = cls(case.domain, case.periodic, case.inside, wheres, device)
         with about(case.label):
-            if shape.volume == 0:
-                raise InputError(
-                    "inside: it holds nowhere in the domain; check its comparisons and units, or "
-                    "widen 'domain', which is [0, 1] on every axis unless given"
-                )
-            shape.rules.check(shape.survey.facets, shape.on_boundary(shape.survey.facets))
+            with about("inside"):
+                shape._check_inside()
+            facets = shape.survey.facets
+            if any(wheres):
+                shape._rules.check(facets, shape._lifted(facets.vertices.mean(1), facets))
+            with about("probes"):
+                shape._check_probes(case.probes)
         return shape
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "Shape":
-        return cls(
-            Domain(state["boxes"]), state["periodic"], state["inside"], state["wheres"], device
-        )
+        inside = apply_to_collection(state["inside"], Tensor, lambda tensor: tensor.to(device))
+        if isinstance(inside, Mapping):
+            inside = Outline("inside", Survey.from_state(inside["survey"]), inside["bulges"])
+        return cls(Domain(state["boxes"]), state["periodic"], inside, state["wheres"], device)
 
     def state(self) -> dict[str, Any]:
-        return {
-            "boxes": self.domain.boxes,
-            "periodic": self.periodic,
-            "inside": self.inside,
-            "wheres": self.wheres,
-        }
+        """Comparisons are stored as their text, and a Python function as its outline."""
+        inside: Any = self.inside
+        if outline := self._outline:
+            inside = {"survey": outline.survey.state(), "bulges": outline.bulges}
+        kept = {"periodic": self.periodic, "wheres": self.wheres}
+        return kept | {"boxes": self.domain.boxes, "inside": inside}
 
     @property
     def dim(self) -> int:
         return self.domain.dim
 
     @property
-    def survey(self) -> Survey:
-        return self._surveyed[0]
-
-    @property
     def volume(self) -> float:
-        return self._surveyed[1]
-
-    @property
-    def spacing(self) -> float:
-        """The coarsest spacing of a lattice that sees every feature."""
-        return math.inf
-
-    def warnings(self, spacing: float) -> list[str]:
-        return []
+        return self.survey.volume
 
     @cached_property
-    def rules(self) -> Rules:
-        return Rules(self.wheres, self.domain, self._mask)
+    def survey(self) -> Survey:
+        if isinstance(self.inside, Outline):
+            return self.inside.survey
+        cells = SAMPLED_CELLS if isinstance(self.inside, Datum) else SURVEY_CELLS
+        survey = Survey.of(self._clipper, self.periodic, cells[self.dim - 1])
+        return replace(survey, facets=self._with_rules(survey.facets))
 
-    def contains(self, points: Tensor, slack: Tensor | float = 0.0) -> Tensor:
-        """Which of (P, d) points lie inside, or within rounding or `slack` of the boundary."""
-        points = self.domain.wrapped(points.detach(), self.periodic)
-        found, slack = self._covers(points), points.new_ones(1, self.dim) * slack
-        room = slack.norm(dim=1).nan_to_num(posinf=0).expand(len(points)) + self._rounding
-        if len(rows := (~found & points.isfinite().all(1)).nonzero()[:, 0]):
-            reach = 2 * float(room[rows].max())
-            found[rows] = self.nearest(points[rows], reach).distances >= -room[rows]
+    # Points.
+
+    def covers(self, points: Tensor) -> Tensor:
+        """Which points are inside. One on the boundary may count either way."""
+        nudge = points.new_tensor(ASKEW[: self.dim]) * points.new_tensor(self.domain.extents)
+        points = self.domain.wrapped(points, self.periodic) + 1e-3 * ROUNDING * nudge
+        found = self._clipper.tiling.covers(points) & points.isfinite().all(1)
+        if isinstance(self.inside, str | Datum):
+            sides = self.survey.side(points)
+            found, rows = found & (sides >= 0), (found & (sides == 0)).nonzero()[:, 0]
+            near = points[rows]
+            truth = self._clipper.region.truth(lambda own: level_values(own.level, near).sign())
+            found[rows] = truth > 0
+        return found
+
+    def contains(self, points: Tensor, slack: float = 0.0) -> Tensor:
+        """Which of (P, d) points lie inside, or within rounding and `slack` of the boundary."""
+        found = self.covers(points.detach())
+        slack += self._rounding + (OUTLINE_ERROR * self._sag if self._outline else 0)
+        if len(rows := (~found).nonzero()[:, 0]):
+            found[rows] = self.nearest(points[rows], 2 * slack).distances >= -slack
         return found
 
     def distance(self, points: Tensor, reach: float = math.inf) -> Tensor:
@@ -126,34 +133,41 @@ class Shape:
         return found.distances - ((points - points.detach()) * found.normals).sum(1)
 
     def nearest(self, points: Tensor, reach: float = math.inf) -> Nearest:
-        points = self.domain.wrapped(points.detach(), self.periodic)
-        signs = self._covers(points).to(points.dtype) * 2 - 1
+        """The nearest facet gives the direction, and the true boundary is found along that."""
+        points, survey = self.domain.wrapped(points.detach(), self.periodic), self.survey
+        signs = self.covers(points).to(points.dtype) * 2 - 1
         rules = torch.full_like(signs, -1, dtype=torch.int64)
         found = Nearest(signs * reach, points.clone(), torch.zeros_like(points), rules)
-        search, band = self._search, self._in_band(points, reach).nonzero()[:, 0]
-        rows, numbers, feet = search(points[band], reach + self._sag)
-        rows, facets = band[rows], search.facets.take(numbers)
-        feet = self._polished(feet, self._direction(feet - points[rows], facets), facets)
+        band = survey.is_near(points, reach).nonzero()[:, 0]
+        rows, numbers, feet = survey.search(points[band], reach + self._sag)
+        rows, facets = band[rows], survey.search.facets.take(numbers)
+        if self._outline:  # So that a stored solution has the same values.
+            feet = self._outline.lifted(feet, numbers)
+        else:
+            feet = self._lifted(feet, self._along(feet - points[rows], facets))
         gaps = (feet - points[rows]) * signs[rows, None]
-        distances, is_near = gaps.norm(dim=1), gaps.norm(dim=1) < reach
-        own = (distances * signs[rows], feet, self._direction(gaps, facets), facets.rules)
+        distances = gaps.norm(dim=1)
+        own = distances * signs[rows], feet, self._along(gaps, facets).normals, facets.rules
         for whole, part in zip(found, own, strict=True):
-            whole[rows[is_near]] = part[is_near]
+            whole[rows[distances < reach]] = part[distances < reach]
         return found
 
     def sample(self, count: int, random: Random) -> Tensor:
         """(count, d) uniform points of the shape."""
-        low, high, _ = self._clipper.tiling.split(
-            *corners(self.survey.edges, self.survey.sides >= 0)
-        )
+        survey = self.survey
+        cut = survey.cut_boxes.unbind(1)
+        low, high = map(torch.cat, zip(corners(survey.edges, survey.sides > 0), cut, strict=True))
         totals, found = (high - low).prod(1).cumsum(0), low[:0]
         while len(found) < count:
+            check_time()
             wanted = 1.1 * (count - len(found)) * float(totals[-1]) / self.volume
-            draws = random.uniform(min(math.ceil(wanted), 2**20), self.dim + 1)
+            draws = random.uniform(min(math.ceil(wanted), ENTRIES_BETWEEN_CHECKS), self.dim + 1)
             rows = torch.searchsorted(totals[:-1], draws[:, -1] * totals[-1])
             points = torch.lerp(low[rows], high[rows], draws[:, :-1])
-            found = torch.cat([found, points[self._covers(points)]])
+            found = torch.cat([found, points[self.covers(points)]])
         return found[:count]
+
+    # Lattices.
 
     def clip(self, edges: Sequence[Tensor]) -> tuple[Tensor, Tensor, Pieces]:
         """Cut the cells between each axis's edges, which cover the shape.
@@ -168,13 +182,70 @@ class Shape:
         pieces = pieces._replace(facets=self._with_rules(pieces.facets))
         return is_inner.contiguous(), is_near.flatten().nonzero()[:, 0], pieces
 
-    def on_boundary(self, facets: Facets) -> Tensor:
-        """For each facet, the point of the true boundary that lies over its centre."""
-        return self._polished(facets.vertices.mean(1), facets.normals, facets)
+    def spacing(self, finest: float) -> float:
+        """The coarsest spacing that resolves every feature which the `finest` one does."""
+        spacings = self._thin_features.widths / CELLS_ACROSS
+        return min(spacings[spacings >= finest].tolist(), default=math.inf)
+
+    def warnings(self, spacing: float) -> list[str]:
+        """Of what a lattice does not resolve."""
+        (widths, points), found = self._thin_features, []
+        if len(widths) and (width := float(widths.min())) < CELLS_ACROSS * spacing:
+            where = describe_point(points[widths.argmin()])
+            found.append(
+                f"the shape has a slit, neck, spike, hole or island about {width:.1e} wide at "
+                f"{where}, which the grid's spacing of {spacing:.1e} does not resolve, so the "
+                "error may pass its estimate; widen or remove it"
+                if width
+                else f"two parts of the shape touch at {where}, and any grid joins them there, so "
+                "the error may pass its estimate; overlap them, or move them apart"
+            )
+        if len(boxes := self.survey.unresolved):
+            low, high = boxes[0]
+            found.append(
+                f"inside: near {describe_point((low + high) / 2)} it may have features under "
+                f"{float((high - low).max()):.1e} wide, which are left out; widen them, or write "
+                "each side of a slit as a comparison of its own"
+            )
+        return found
+
+    @cached_property
+    def _thin_features(self) -> ThinFeatures:
+        return thin_features(self.survey.facets, self.covers, max(self.domain.extents))
+
+    # The parts of its description.
 
     @property
     def _mask(self) -> Tensor | None:
         return self.inside if isinstance(self.inside, Tensor) else None
+
+    @cached_property
+    def _outline(self) -> Outline | None:
+        if isinstance(self.inside, Outline):
+            return self.inside
+        return Outline.of(self.survey, self._lifted) if isinstance(self.inside, Datum) else None
+
+    @cached_property
+    def _rules(self) -> Rules:
+        return Rules(self.wheres, self.domain, self._mask)
+
+    @cached_property
+    def _clipper(self) -> Clipper:
+        region = Region.parse(self.inside, self.dim) if isinstance(self.inside, str) else Region()
+        if isinstance(self.inside, Datum):
+            region = Region(level=self._in_bounds(self.inside))
+        tiling = Tiling.of(self.domain, self.periodic, self._mask, self.device)
+        return Clipper(tiling, region, self._rules.dividers)
+
+    def _in_bounds(self, function: Datum) -> Datum:
+        """The same, but never asked on the bounding box's faces or past them."""
+        low, high = torch.tensor(self.domain.bounds, dtype=torch.float64, device=self.device).T
+        low, high = low + ROUNDING * (high - low), high - ROUNDING * (high - low)
+
+        def values(points: Tensor) -> Tensor:
+            return function.values(points.clamp(low, high), points.new_zeros(len(points)).long())
+
+        return TensorFunction(function.name, values)
 
     @property
     def _rounding(self) -> float:
@@ -182,101 +253,59 @@ class Shape:
 
     @cached_property
     def _sag(self) -> float:
-        """No facet is further from the true boundary."""
         facets = self.survey.facets
-        return (
-            float(facets.sizes[facets.levels >= 0].max()) / 4 if (facets.levels >= 0).any() else 0
-        )
+        return SAG * max(facets.sizes[facets.levels >= 0].tolist(), default=0.0)
 
-    @cached_property
-    def _clipper(self) -> Clipper:
-        if isinstance(self.inside, str):
-            region = Region.parse(self.inside, self.dim)
-        else:
-            region = (
-                Region(">", level=self.inside) if isinstance(self.inside, Datum) else Region(">")
-            )
-        tiling = Tiling.of(self.domain, self.periodic, self._mask, self.device)
-        return Clipper(tiling, region, self.rules.dividers)
-
-    @cached_property
-    def _surveyed(self) -> tuple[Survey, float]:
-        count = SURVEY_CELLS["function" if isinstance(self.inside, Datum) else "formula"][
-            self.dim - 1
-        ]
-        edges = [
-            torch.linspace(*ends, count + 1, dtype=torch.float64, device=self.device)
-            for ends in self.domain.bounds
-        ]
-        sides = torch.full((count,) * self.dim, -1, dtype=torch.int8, device=self.device)
-        pieces = self._clipper(*corners(edges, sides < 0))
-        spans = pieces.simplices[:, 1:] - pieces.simplices[:, :1]
-        volume = torch.linalg.det(spans).abs().sum() / math.factorial(self.dim)
-        volume += (pieces.boxes.high - pieces.boxes.low).prod(1).sum()
-        sides.view(-1)[pieces.boxes.origins] = 1
-        for origins in (pieces.simplex_origins, pieces.facet_origins):
-            sides.view(-1)[origins] = 0
-        return Survey(edges, sides, self._with_rules(pieces.facets)), float(volume)
-
-    @cached_property
-    def _search(self) -> FacetSearch:
-        """Among the facets and their periodic images."""
-        facets, extents = self.survey.facets, enumerate(self.domain.extents)
-        shifts = product(*((0, -size, size) if i in self.periodic else (0,) for i, size in extents))
-        images = (
-            facets._replace(vertices=facets.vertices + facets.vertices.new_tensor(shift))
-            for shift in shifts
-        )
-        return FacetSearch(Facets(*map(torch.cat, zip(*images, strict=True))))
-
-    def _covers(self, points: Tensor) -> Tensor:
-        """Which points are inside. One on the boundary may count either way."""
-        nudge = points.new_tensor(ASKEW[: self.dim]) * points.new_tensor(self.domain.extents)
-        points = self.domain.wrapped(points, self.periodic) + 1e-3 * ROUNDING * nudge
-        found = self._clipper.tiling.covers(points)
-        if self.inside is not None and self._mask is None:
-            sides = self._lookup(self.survey.sides, points)
-            found, rows = found & (sides >= 0), (found & (sides == 0)).nonzero()[:, 0]
-            near = points[rows]
-            truth = self._clipper.region.truth(lambda own: level_values(own.level, near).sign())
-            found[rows] = truth > 0
-        return found
-
-    def _lookup(self, table: Tensor, points: Tensor) -> Tensor:
-        """The entries of the survey's cells that are nearest to the points."""
-        return table[places([edges[1:-1] for edges in self.survey.edges], points)]
-
-    def _in_band(self, points: Tensor, reach: float) -> Tensor:
-        """Which points may be within reach of the boundary, or of its periodic images."""
-        edges, is_near = list(self.survey.edges), self.survey.sides == 0
-        for axis in self.periodic:
-            own, period = edges[axis], self.domain.extents[axis]
-            edges[axis] = torch.cat([own[:-1] - period, own, own[1:] + period])
-            is_near = torch.cat([is_near] * 3, axis)
-        is_near = touching(is_near, edges, self.survey.edges, reach)
-        return self._lookup(is_near, points) & points.isfinite().all(1)
-
-    def _direction(self, gaps: Tensor, facets: Facets) -> Tensor:
-        """Unit vectors along the gaps, or the facets' normals where the gaps are only rounding."""
+    def _along(self, gaps: Tensor, facets: Facets) -> Facets:
+        """The facets with the gaps' directions for normals, unless a gap is only rounding."""
         lengths = gaps.norm(dim=1, keepdim=True)
-        return torch.where(lengths > self._rounding, gaps / lengths, facets.normals)
+        normals = torch.where(lengths > self._rounding, gaps / lengths, facets.normals)
+        return facets._replace(normals=normals)
 
-    def _polished(self, feet: Tensor, directions: Tensor, facets: Facets) -> Tensor:
-        """Points of the facets, moved along the directions to the true boundary."""
+    def _lifted(self, points: Tensor, facets: Facets) -> Tensor:
+        """A point of each facet, moved along its normal to the true boundary."""
         levels, rows = self._clipper.levels, (facets.levels >= 0).nonzero()[:, 0]
-        steps = directions[rows] * facets.sizes[rows, None] / 8
-        ends, numbers = (
-            torch.stack([feet[rows] - steps, feet[rows] + steps], 1),
-            facets.levels[rows],
-        )
-        middles = feet[rows, None]
-        ends = ends + (self.domain.wrapped(feet[rows], self.periodic)[:, None] - middles)
+        steps, numbers = SAG * facets.normals[rows] * facets.sizes[rows, None], facets.levels[rows]
+        middles = self.domain.wrapped(points[rows], self.periodic)
+        ends = torch.stack([middles - steps, middles + steps], 1)
         values = own_values(levels, numbers, ends)
         crosses = values[:, 0].sign() * values[:, 1].sign() < 0
         found = roots(levels, numbers[crosses], ends[crosses], values[crosses])
-        return feet.index_add(0, rows[crosses], found - ends[crosses].mean(1))
+        return points.index_add(0, rows[crosses], found - middles[crosses])
 
     def _with_rules(self, facets: Facets) -> Facets:
         if not any(self.wheres):
             return facets._replace(rules=torch.full_like(facets.rules, 0 if self.wheres else -1))
-        return facets._replace(rules=self.rules.first(self.on_boundary(facets), facets.normals))
+        points = self._lifted(facets.vertices.mean(1), facets)
+        return facets._replace(rules=self._rules.first(points, facets.normals))
+
+    # Refusals.
+
+    def _check_inside(self) -> None:
+        if self.volume == 0:
+            raise InputError(
+                "the mask has no cell above 1/2 in the domain; white is inside, so invert it"
+                if self._mask is not None
+                else "it holds nowhere in the domain; check its signs and units, or widen "
+                "'domain', which is [0, 1] on every axis unless it is given"
+            )
+        for axis in self.periodic if self._mask is None else ():
+            points = self.domain.sample(2**12, Random(0, self.device))
+            low, high = points.new_tensor(self.domain.bounds).T
+            first, last = (
+                torch.lerp(low, high, points.index_fill(1, points.new_tensor(axis).long(), end))
+                for end in (ROUNDING, 1 - ROUNDING)
+            )
+            if len(differing := first[self.covers(first) != self.covers(last)]) > 1:
+                raise InputError(
+                    f"it differs between the two ends of the periodic axis x{axis + 1}, as at "
+                    f"{describe_point(differing[0])}; let it repeat there, or take the axis out"
+                )
+
+    def _check_probes(self, probes: Sequence[Sequence[float]]) -> None:
+        points = torch.tensor(probes, dtype=torch.float64, device=self.device).view(-1, self.dim)
+        for row in (~self.contains(points)).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"probe {row + 1}: {describe_point(points[row])} is outside the shape; give a "
+                "point where 'inside' holds ('centre' is the centre of the largest box)"
+            )

@@ -10,6 +10,7 @@ from torch import Tensor
 from ndtnn.problem.domain import SAME_COORDINATE, Domain
 
 ROUNDING = 10 * SAME_COORDINATE  # Of an axis's extent. Places so near to each other are one.
+LAST_DIGITS = 1e-13  # Of a coordinate: what a few operations may change it by.
 
 
 @dataclass(frozen=True, eq=False)

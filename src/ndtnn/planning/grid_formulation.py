@@ -66,14 +66,15 @@ class GridFormulation(Formulation):
     def first_spacing(self) -> float:
         """It gives the shape enough nodes, and resolves the kernel."""
         extents, dim, shape = self.case.domain.extents, self.case.dim, self.problem.shape
-        sparse = max(shape.spacing, shape.volume ** (1 / dim) / FIRST_CELLS[dim - 1])
+        sparse = max(shape.spacing(0), shape.volume ** (1 / dim) / FIRST_CELLS[dim - 1])
         wanted = min(self._side / FIRST_CELLS[dim - 1], min(extents) / LEAST_CELLS, sparse)
         return min(max(wanted, SPAN * self._largest[0]), self._coarsest)
 
     @cached_property
     def sufficient_spacing(self) -> float:
         """It sees those features of the shape and the data that the largest lattice would."""
-        needs = [self.problem.shape.spacing, *(WIDTHS_APART * peak.width for peak in self._peaks)]
+        needs = [WIDTHS_APART * peak.width for peak in self._peaks]
+        needs.append(self.problem.shape.spacing(self._reachable))
         return min((need for need in needs if need >= self._reachable), default=math.inf)
 
     @cached_property

@@ -1,6 +1,7 @@
 """The rules of `boundary`, each with the faces that it takes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from ndtnn.problem.case import Condition
 from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.domain import Face
 from ndtnn.problem.entries import about, entries_of, items_of
+from ndtnn.problem.inside import MAX_CURVED_DIM
 from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.regions import Region
 from ndtnn.problem.roles import ROLES, Role
@@ -21,13 +23,15 @@ KINDS = ("dirichlet", "neumann", "robin")
 def read_conditions(
     reader: DataReader, rules: Any, selector: Selector | None
 ) -> tuple[Condition, ...]:
-    """Without a `selector` the boundary is curved, and the grid's shape shares it out."""
+    """Without a `selector`, or if a rule needs more than a plane, the grid places the rules."""
     if isinstance(rules, str | Mapping):
         rules = [rules]
     with about("boundary"):
         what = "dirichlet, neumann or a list of rules"
         is_empty = rules is None or (isinstance(rules, list | tuple) and not rules)
         rules = [] if is_empty else items_of(rules, what)
+    if any(_is_curved(rule, reader.domain.dim) for rule in rules):
+        selector = None
     free, conditions = selector.faces if selector else [], []
     for count, rule in enumerate(rules, 1):
         key = f"boundary rule {count}"
@@ -56,6 +60,15 @@ def read_conditions(
             f"boundary: the face {free[0]} has no rule; add one, or end with '- {{neumann: 0}}'"
         )
     return tuple(conditions)
+
+
+def _is_curved(rule: Any, dim: int) -> bool:
+    """Whether a rule has a `where` that a grid can serve, and that is no plane with ranges."""
+    entries = rule.items() if isinstance(rule, Mapping) and dim <= MAX_CURVED_DIM else ()
+    for where in (value for key, value in entries if str(key).strip().lower() == "where"):
+        with suppress(InputError):
+            return not Region.parse(str(where), dim, with_equations=True).is_face
+    return False
 
 
 def _condition(

@@ -39,6 +39,12 @@ MEANINGS = (
     Meaning(
         "domain", "geometry geom geomtime bounds box boxes region interval omega size extent length"
     ),
+    Meaning(
+        "inside",
+        "mask shape level_set levelset sdf hole holes radius circle disc disk sphere ball cylinder "
+        "polygon",
+        "a shape is the part of 'domain' where 'inside' holds, as in inside: x^2 + y^2 < 1",
+    ),
     Meaning("dim", "dimension dimensions ndim dims"),
     Meaning(
         "time",
@@ -108,9 +114,6 @@ MEANINGS = (
 )
 NOT_SERVED = {
     "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
-    "inside mask radius circle disk sphere ball cylinder polygon": (
-        "curved domains are not served yet; give 'domain' as a list of boxes"
-    ),
     "parameters params constants consts variables": (
         "named parameters are not served yet; write their values into the formulas"
     ),

@@ -23,9 +23,12 @@ Level = Node | Datum
 
 @dataclass(frozen=True)
 class Region:
-    """`and`, `or` or `not` of its parts; or where a `level` is `>`, `>=` or `=` zero."""
+    """`and`, `or` or `not` of its parts; or where a `level` is `>`, `>=` or `=` zero.
 
-    kind: str
+    By default it is everywhere.
+    """
+
+    kind: str = ">"
     parts: tuple["Region", ...] = ()
     level: Level = POSITIVE
 
@@ -41,6 +44,13 @@ class Region:
     def comparisons(self) -> tuple["Region", ...]:
         leaves = (leaf for part in self.parts for leaf in part.comparisons)
         return tuple(dict.fromkeys(leaves)) if self.parts else (self,)
+
+    @property
+    def is_face(self) -> bool:
+        """Whether it is one equation and some inequalities, all to hold, each linear in an axis."""
+        parts = self.parts if self.kind == "and" else (self,)
+        is_straight = all(not part.parts and _is_plane(part.level) for part in parts)
+        return is_straight and [part.kind for part in parts].count("=") == 1
 
     def truth(self, compare: Callable[["Region"], Tensor]) -> Tensor:
         """1 for true, −1 for false and 0 for undecided, given the same of each comparison."""
@@ -78,6 +88,11 @@ def _comparison(kind: str, level: Node) -> Region:
         kink, argument = kinks[0], kinks[0].arguments[0]
         branches = (argument, negative(argument)) if kink.kind == "abs" else (number(1), number(0))
         upper, lower = (_comparison(kind, _replaced(level, kink, branch)) for branch in branches)
+        if kind == ">" and _is_multiple(level, kink):
+            raise InputError(
+                "abs(...) > 0 leaves out a slit of no width, which no grid can hold; give it one, "
+                "as in abs(y) > 0.01"
+            )
         side = _comparison(">=", argument)
         other_side = Region("not", (side,))
         return Region("or", (Region("and", (side, upper)), Region("and", (other_side, lower))))
@@ -97,6 +112,22 @@ def _replaced(node: Node, old: Node, new: Node) -> Node:
     if node.kind == "*" and number(0) in arguments:
         return number(0)
     return (sum_of if node.kind == "+" else product_of)(arguments)
+
+
+def _is_multiple(level: Node, kink: Node) -> bool:
+    """Whether a level function is a positive multiple of this abs(…)."""
+    at_zero, at_one = (_replaced(level, kink, number(value)) for value in (0, 1))
+    is_positive = at_one.kind == "number" and at_one.value > 0
+    return kink.kind == "abs" and at_zero == number(0) and is_positive
+
+
+def _is_plane(level: Level) -> bool:
+    linear = ("number", "coordinate", "+", "*")
+    return (
+        isinstance(level, Node)
+        and len(level.axes) == 1
+        and all(p.kind in linear for p in level.parts)
+    )
 
 
 def _holds_an_equation(comparison: Region) -> bool:

@@ -5,17 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from ndtnn.problem.formula.tree import Node, function_of
+from ndtnn.problem.formula.tree import JUMPS, Node, function_of
 
 Bounds = tuple[Tensor, Tensor]
 
-# Where each function is defined. Bounds leave out the points at which a formula has no value.
+# Where each function is defined.
 DEFINED = {"log": (0.0, math.inf), "asin": (-1.0, 1.0), "acos": (-1.0, 1.0)}
 
 
 def bounds(node: Node, low: Tensor, high: Tensor) -> Bounds:
-    """(N,) lower and upper bounds on boxes with (N, d) corners."""
+    """(N,) lower and upper bounds on boxes with (N, d) corners. No value counts as −1."""
     known: dict[Node, Bounds] = {}
+    has_gap, is_void = low.new_zeros(2, len(low), dtype=torch.bool)
     for part in node.parts:
         operands = [known[operand] for operand in part.operands]
         if part.kind == "number":
@@ -28,9 +29,26 @@ def bounds(node: Node, low: Tensor, high: Tensor) -> Bounds:
                 total = (_sum if part.kind == "+" else _product)(total, operand)
             known[part] = total
         else:
-            known[part] = _of_function(part, *operands[0])
-    least, most = (bound.expand(len(low)) for bound in known[node])
-    return least.nan_to_num(nan=-math.inf), most.nan_to_num(nan=math.inf)
+            least, most = operands[0]
+            is_root = part.kind == "^" and not float(part.value).is_integer()
+            if ends := (0.0, math.inf) if is_root else DEFINED.get(part.kind):
+                has_gap = has_gap | (least < ends[0]) | (most > ends[1])
+                is_void = is_void | (most < ends[0]) | (least > ends[1])
+                least, most = least.clamp(*ends), most.clamp(*ends)
+            known[part] = _of_function(part, least, most)
+    least, most = known[node][0].nan_to_num(nan=-math.inf), known[node][1].nan_to_num(nan=math.inf)
+    least = torch.where(has_gap, least.clamp_max(-1), least)
+    return least, torch.where(is_void, -1.0, most)
+
+
+def may_jump(node: Node) -> bool:
+    """Whether a formula may jump, have a pole, or cease to have a value."""
+    return any(
+        part.kind in (*JUMPS, *DEFINED, "tan")
+        or (part.kind == "^" and part.value % 1 != 0)
+        or (part.kind == "^" and part.value < 0)
+        for part in node.parts
+    )
 
 
 def _sum(first: Bounds, second: Bounds) -> Bounds:
@@ -45,9 +63,6 @@ def _product(first: Bounds, second: Bounds) -> Bounds:
 def _of_function(node: Node, low: Tensor, high: Tensor) -> Bounds:
     """The values at the ends, widened by any turning point or pole between them."""
     kind, function = node.kind, function_of(node).value
-    is_root = kind == "^" and not float(node.value).is_integer()
-    if defined := (0.0, math.inf) if is_root else DEFINED.get(kind):
-        low, high = low.clamp(*defined), high.clamp(*defined)
     at_low, at_high = function(low), function(high)
     least, most = at_low.minimum(at_high), at_low.maximum(at_high)
 
@@ -63,7 +78,7 @@ def _of_function(node: Node, low: Tensor, high: Tensor) -> Bounds:
         return least.masked_fill(wraps, ends[0]), most.masked_fill(wraps, ends[1])
     has_zero = (low <= 0) & (high >= 0)
     if kind == "tan" or (kind == "^" and node.value < 0):
-        has_pole = passes(math.pi / 2, math.pi) if kind == "tan" else has_zero
+        has_pole = passes(math.pi / 2, math.pi) if kind == "tan" else has_zero & (low < 0)
         return least.masked_fill(has_pole, -math.inf), most.masked_fill(has_pole, math.inf)
     if kind in ("^", "abs", "cosh"):
         least = torch.where(has_zero, least.clamp_max(float(kind == "cosh")), least)
