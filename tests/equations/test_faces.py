@@ -199,3 +199,14 @@ def test_each_insulated_piece_of_jumps_has_its_own_level():
 def test_data_that_do_not_balance_are_refused(problem, cause):
     with pytest.raises(ndtnn.InputError, match=f"no solution.*{cause}"):
         solve(problem)
+
+
+def test_a_flux_between_walls_that_disagree_is_said_to_be_infinite():
+    def plate(value):
+        rules = [{"where": "x = 0", "dirichlet": value}, {"dirichlet": 0}]
+        return ndtnn.solve({"dim": 2, "delta": 0, "boundary": rules}, tolerance=1e-3)
+
+    assert plate("sin(pi*y)").flux(1) == pytest.approx(-2 / np.tanh(np.pi), rel=1e-2)
+    assert "note" not in plate("y - y^2").metrics
+    with pytest.warns(ndtnn.AccuracyWarning, match="flux_1 is infinite, flux_2 is infinite"):
+        plate(1).flux(2)

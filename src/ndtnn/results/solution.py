@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,7 +23,7 @@ from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling
-from ndtnn.errors import InputError, excerpt
+from ndtnn.errors import AccuracyWarning, InputError, excerpt
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 FORMAT = 3
 NOT_SMOOTHED = "'smoothed' belongs to the paper's model; an 'operator' has none"
+INFINITE = "flux_{} is infinite"  # In the note of a run.
 
 Metrics = dict[str, Any]
 
@@ -151,6 +153,8 @@ class Solution:
             raise InputError(
                 f"there is no boundary rule {excerpt(k)}; this problem has rules 1 to {len(fluxes)}"
             )
+        if INFINITE.format(k) in (note := self.metrics.get("note", "")):
+            warnings.warn(note, AccuracyWarning, stacklevel=2)
         if t is None:
             return float(fluxes[k - 1])
         family, times, values = self._in_time(), np.asarray(t, dtype=object), []

@@ -25,6 +25,7 @@ from ndtnn.problem.entries import about
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.local_gap import gap_figures
 from ndtnn.reporting.report import Report
+from ndtnn.reporting.torn_walls import flux_figures
 from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs import resonance
 from ndtnn.runs.loads import LEAST_TOLERANCE, DataSeparator
@@ -81,6 +82,7 @@ class Run(ABC):
             is_late = self.is_broken_off or self.limit.training().passed
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
         solution.metrics |= gap_figures(case, solution.metrics, local)
+        solution.metrics |= flux_figures(case, solution.metrics, self.plan.random.fork("walls"))
         return solution
 
     def fit_data(self, source_only: bool = False) -> None:
