@@ -23,8 +23,8 @@ from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level, Region
 
 # A level function is nearly linear in a box if it departs from linear by this share of its range.
-# A circle then has some fifty sides, however small it is.
-BEND = 0.02
+# A circle then has a hundred sides, however small it is. Triangles cost more, so they are larger.
+BEND = (0.02, 0.02, 0.05)  # In 1, 2 and 3 dimensions.
 # Bounds that are so much wider than the range of the samples may hide a peak between them.
 LOOSE = 8
 MAX_HALVINGS = 20  # To about ROUNDING, from the cells of a lattice.
@@ -147,7 +147,10 @@ class Clipper:
             least, most = values.aminmax(dim=1)
             span, bend = most - least, (values @ _departure(nodes)).abs().amax(1)
             rounding = ROUNDING * span * isinstance(level, Node)
-            sampled, is_curved = _common_sign(least - rounding, most + rounding), bend > BEND * span
+            sampled, is_curved = (
+                _common_sign(least - rounding, most + rounding),
+                bend > BEND[nodes.shape[1] - 1] * span,
+            )
             # A parabola passes its three samples by less than it departs from their line.
             may_dip, may_peak = values.abs().amin(1) < bend, spread[rows] > LOOSE * span
             is_doubtful = (sampled != 0) & (may_dip | may_peak)
@@ -233,6 +236,11 @@ class Clipper:
                 torch.cat([parents, parents[rows]]),
             )
         return simplices, signs, parents
+
+
+def simplex_volumes(simplices: Tensor) -> Tensor:
+    spans = simplices[:, 1:] - simplices[:, :1]
+    return spans.det().abs() / math.factorial(spans.shape[1])
 
 
 def _common_sign(least: Tensor, most: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 They are of second order on curves, and exact for multilinear functions on flat faces.
 """
 
-import math
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -11,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.grids.clipping import Boxes
+from ndtnn.grids.clipping import Boxes, simplex_volumes
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.shape import Shape
 from ndtnn.grids.tiling import ROUNDING
+
+AT_ONCE = 2**14  # Points whose stencils fit the cache.
 
 
 class Quadrature(NamedTuple):
@@ -48,13 +49,16 @@ def cut_cells(shape: Shape, lattice: Lattice) -> CutCells:
         for axis, (x, spacing) in enumerate(zip(lattice.axes, lattice.spacings, strict=True))
     ]
     full, cells, pieces = shape.clip(edges)
-    rules = _on_boxes(pieces.boxes), _on_simplices(pieces.simplices, pieces.simplex_origins)
-    points, weights, origins = map(torch.cat, zip(*rules, strict=True))
-    shares = weights.new_zeros(len(cells)).index_add_(0, origins, weights) / lattice.cell_volume
-    is_full = shares > 1 - ROUNDING
-    full.view(-1)[cells] = is_full
-    kept = (~is_full & (shares > ROUNDING**2))[origins] & (weights > 0)
-    volume = Quadrature(points[kept], weights[kept], cells[origins[kept]])
+    boxes, simplices, origins = pieces.boxes, pieces.simplices, pieces.simplex_origins
+    volumes = simplex_volumes(simplices)
+    shares = volumes.new_zeros(len(cells)).index_add_(0, origins, volumes)
+    shares.index_add_(0, boxes.origins, (boxes.high - boxes.low).prod(1))
+    full.view(-1)[cells] = is_full = shares > (1 - ROUNDING) * lattice.cell_volume
+    kept = ~is_full[origins] & (volumes > 0)
+    in_boxes = _on_boxes(boxes.take(~is_full[boxes.origins]))
+    in_simplices = _on_simplices(simplices[kept], volumes[kept], origins[kept])
+    points, weights, origins = map(torch.cat, zip(in_boxes, in_simplices, strict=True))
+    volume = Quadrature(points, weights, cells[origins])
 
     facets, count = pieces.facets, lattice.dim
     of_facets = facets.areas / count, cells[pieces.facet_origins], facets.normals, facets.rules
@@ -69,9 +73,13 @@ def _hat_weights(lattice: Lattice, full: Tensor, volume: Quadrature) -> Tensor:
         if axis not in lattice.periodic:
             weights = torch.cat([weights, torch.zeros_like(weights.narrow(axis, 0, 1))], axis)
         weights = weights + weights.roll(1, axis)
-    nodes, hats = lattice.stencil(volume.points)
-    shares = hats.clamp_min(0) * volume.weights[:, None]
-    return weights.flatten().index_add_(0, nodes.flatten(), shares.flatten())
+    weights = weights.flatten()
+    for points, own in zip(
+        volume.points.split(AT_ONCE), volume.weights.split(AT_ONCE), strict=True
+    ):
+        nodes, hats = lattice.stencil(points)
+        weights.index_add_(0, nodes.flatten(), (hats.clamp_min(0) * own[:, None]).flatten())
+    return weights
 
 
 def _on_boxes(boxes: Boxes) -> Quadrature:
@@ -83,12 +91,10 @@ def _on_boxes(boxes: Boxes) -> Quadrature:
     return Quadrature(points, *(x.repeat_interleave(len(nodes)) for x in (weights, boxes.origins)))
 
 
-def _on_simplices(simplices: Tensor, origins: Tensor) -> Quadrature:
+def _on_simplices(simplices: Tensor, volumes: Tensor, origins: Tensor) -> Quadrature:
     count = simplices.shape[1]
-    weights = torch.linalg.det(simplices[:, 1:] - simplices[:, :1]).abs() / math.factorial(count)
-    return Quadrature(
-        _simplex_points(simplices), *(x.repeat_interleave(count) for x in (weights, origins))
-    )
+    of_points = (own.repeat_interleave(count) for own in (volumes / count, origins))
+    return Quadrature(_simplex_points(simplices), *of_points)
 
 
 def _simplex_points(vertices: Tensor) -> Tensor:

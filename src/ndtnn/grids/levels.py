@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.problem.formula.evaluate import evaluate
+from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level
 
@@ -36,6 +37,17 @@ def own_values(levels: Sequence[Level], numbers: Tensor, points: Tensor) -> Tens
     for number, rows in zip(distinct.tolist(), numbers.argsort().split(counts.tolist())):  # noqa: B905
         values[rows] = level_values(levels[number], points[rows])
     return values
+
+
+def unit_gradients(levels: Sequence[Level], numbers: Tensor, points: Tensor) -> Tensor:
+    """(N, d) unit gradients, of either sign, of each point's formula. NaN where it has none."""
+    gradients = torch.zeros_like(points)
+    for number in numbers.unique().tolist():
+        if number >= 0 and isinstance(level := levels[number], Node):
+            rows = (numbers == number).nonzero()[:, 0]
+            for axis, slope in differentiate(level, points[rows], order=1).first.items():
+                gradients[rows, axis] = slope
+    return gradients / gradients.norm(dim=1, keepdim=True)
 
 
 def roots(levels: Sequence[Level], numbers: Tensor, ends: Tensor, values: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ndtnn.clock import check_time
 from ndtnn.errors import InputError
 from ndtnn.grids.clipping import Clipper, Pieces
 from ndtnn.grids.facets import Facets
-from ndtnn.grids.levels import level_values, own_values, roots
+from ndtnn.grids.levels import level_values, own_values, roots, unit_gradients
 from ndtnn.grids.outline import Outline
 from ndtnn.grids.rules import Rules
 from ndtnn.grids.survey import Survey
@@ -30,7 +30,7 @@ from ndtnn.tensors.random import Random
 
 # The survey's cells an axis, in 1, 2 and 3 dimensions. A formula's own bounds lead to its small
 # features. A Python function shows only what its samples meet, so it has more.
-SURVEY_CELLS, SAMPLED_CELLS = (128, 128, 24), (2**14, 512, 48)
+SURVEY_CELLS, SAMPLED_CELLS = (128, 128, 16), (2**14, 512, 48)
 SAG = 1 / 8  # Of the box that a facet was cut from: the true boundary is no further from it.
 OUTLINE_ERROR = 1e-2  # Of that bound: how far a Python function's outline may be off.
 CELLS_ACROSS = 2  # With so many across a slit, no node's hat function reaches both of its sides.
@@ -144,10 +144,13 @@ class Shape:
         if self._outline:  # So that a stored solution has the same values.
             feet = self._outline.lifted(feet, numbers)
         else:
-            feet = self._lifted(feet, self._along(feet - points[rows], facets))
+            feet = self._lifted(
+                feet, facets._replace(normals=self._along(feet - points[rows], facets))
+            )
         gaps = (feet - points[rows]) * signs[rows, None]
-        distances = gaps.norm(dim=1)
-        own = distances * signs[rows], feet, self._along(gaps, facets).normals, facets.rules
+        normals = self._true_normals(feet, self._along(gaps, facets), facets)
+        distances = (gaps * normals).sum(1).abs()
+        own = distances * signs[rows], feet, normals, facets.rules
         for whole, part in zip(found, own, strict=True):
             whole[rows[distances < reach]] = part[distances < reach]
         return found
@@ -256,11 +259,23 @@ class Shape:
         facets = self.survey.facets
         return SAG * max(facets.sizes[facets.levels >= 0].tolist(), default=0.0)
 
-    def _along(self, gaps: Tensor, facets: Facets) -> Facets:
-        """The facets with the gaps' directions for normals, unless a gap is only rounding."""
+    def _along(self, gaps: Tensor, facets: Facets) -> Tensor:
+        """Unit vectors along the gaps, or the facets' normals where a gap is only rounding."""
         lengths = gaps.norm(dim=1, keepdim=True)
-        normals = torch.where(lengths > self._rounding, gaps / lengths, facets.normals)
-        return facets._replace(normals=normals)
+        return torch.where(lengths > self._rounding, gaps / lengths, facets.normals)
+
+    def _true_normals(self, feet: Tensor, directions: Tensor, facets: Facets) -> Tensor:
+        """A formula's gradient at each foot, except at a corner, where the direction stands.
+
+        The gradient is taken just inside, since on the boundary it may vanish.
+        """
+        points = self.domain.wrapped(feet, self.periodic) - 1e3 * self._rounding * facets.normals
+        normals = unit_gradients(self._clipper.levels, facets.levels, points)
+        cosines = (normals * directions).sum(1, keepdim=True)
+        tilts = (normals * facets.normals).sum(1, keepdim=True).abs().clamp_max(1).acos()
+        # At a corner the direction departs from the gradient by more than facets do.
+        is_smooth = cosines.abs() >= (2 * tilts).cos() - ROUNDING
+        return torch.where(is_smooth, normals * cosines.sign(), directions)
 
     def _lifted(self, points: Tensor, facets: Facets) -> Tensor:
         """A point of each facet, moved along its normal to the true boundary."""

@@ -1,6 +1,5 @@
 """A shape on a lattice of its own, from which every other lattice and every search starts."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.grids.clipping import Clipper
+from ndtnn.grids.clipping import Clipper, simplex_volumes
 from ndtnn.grids.facets import Facets, FacetSearch
 from ndtnn.grids.tiling import corners, places, touching
 
@@ -36,8 +35,7 @@ class Survey:
         ]
         sides = edges[0].new_full((cells,) * len(edges), -1, dtype=torch.int8)
         pieces = clipper(*corners(edges, sides < 0))
-        spans = pieces.simplices[:, 1:] - pieces.simplices[:, :1]
-        volume = torch.linalg.det(spans).abs().sum() / math.factorial(len(edges))
+        volume = simplex_volumes(pieces.simplices).sum()
         volume += (pieces.boxes.high - pieces.boxes.low).prod(1).sum()
         sides.view(-1)[pieces.boxes.origins] = 1
         sides.view(-1)[torch.cat([pieces.simplex_origins, pieces.facet_origins])] = 0
