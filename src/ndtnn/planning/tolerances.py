@@ -3,9 +3,16 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from torch import Tensor
+
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.planning.rules import Rule
-from ndtnn.problem.operators import Fractional
+from ndtnn.problem.case import Case
+from ndtnn.problem.cells import Cells
+from ndtnn.problem.data import Formula
+from ndtnn.problem.formula.tree import JUMPS
+from ndtnn.problem.operators import Fractional, Laplacian
+from ndtnn.problem.roles import Role
 
 if TYPE_CHECKING:
     from ndtnn.planning.plan import Plan
@@ -26,8 +33,22 @@ def _is_rough(plan: "Plan") -> bool:
     return plan.is_operator_on_union and not plan.case.is_steady and plan.case.dim >= MAX_CELL_DIM
 
 
+def _is_first_order(case: Case) -> bool:
+    """Whether a Laplacian's solution has a kink along a curve, or a corner at every pixel."""
+    a, rules = case.materials[Role.CONDUCTIVITY], case.conditions
+    has_jumps = isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
+    is_held = any(r.role is Role.DIRICHLET for r in rules) if rules else case.exterior is not None
+    is_ragged = is_held and isinstance(case.inside, Tensor)
+    return case.has(Laplacian) and (has_jumps or isinstance(a, Cells) or is_ragged)
+
+
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
+    Rule(
+        "A `laplacian` on a grid, with a `conductivity` that jumps, or on a mask with walls",
+        lambda plan: plan.is_on_grid and _is_first_order(plan.case),
+        1e-2,
+    ),
     Rule(
         f"A grid in dimension {MAX_CELL_DIM}, with `time` or `modes`",
         lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM and not plan.case.is_steady,

@@ -17,6 +17,7 @@ from ndtnn.grids.elements.mesh import Blocks, Mesh, hats
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.sparse import Sparse
 from ndtnn.problem.domain import describe_point
+from ndtnn.problem.entries import about
 from ndtnn.problem.inflow import needs_inflow
 from ndtnn.problem.operators import Advection, Drift, Transport
 from ndtnn.problem.roles import Role
@@ -96,7 +97,8 @@ class BoundaryTerms:
         velocity = problem.velocity(Transport, points) - problem.velocity(Advection, points)
         across = (velocity * self.mesh.boundary.normals).sum(1)
         if len(points) and across.max() > GRAZING * velocity.norm(dim=1).max():
-            raise needs_inflow(f"the boundary at {describe_point(points[across.argmax()])}")
+            with about(problem.case.label):
+                raise needs_inflow(f"the boundary at {describe_point(points[across.argmax()])}")
 
     def _transfers(self) -> Tensor:
         case, boundary = self.problem.case, self.mesh.boundary
