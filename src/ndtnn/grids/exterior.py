@@ -5,11 +5,11 @@ lattice of twice the spacing, for as far as the exterior is felt.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,19 +24,30 @@ from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.stencils import Kernels
 from ndtnn.linalg.pencil import Map
+from ndtnn.problem.data import Datum
 
 FEWEST_CELLS = 8  # Across a shell. With fewer, the kernel's peak would spoil its interpolation.
 TAIL_SHARE = 0.01  # Of the tolerance, for the jumps that are left out.
 
 
-class _Shell(NamedTuple):
-    hats: Hats
-    convolution: Convolution
-    to_nodes: Map  # From values on its own lattice to the domain's.
+@dataclass
+class _Shell:
+    """A part of the exterior, on a lattice of its own. It is sampled only if its values vary."""
 
-    def inflow(self, values: Tensor | float) -> Tensor:
-        shares = self.hats.weights * values / self.hats.lattice.cell_volume
-        return self.to_nodes(self.convolution(self.hats.spread(shares)))
+    lattice: Lattice
+    weights: Tensor
+    convolution: Convolution
+    to_nodes: Map  # From values on this lattice to the domain's.
+    hats: Hats | None = None
+
+    def inflow(self, function: Map | None = None) -> Tensor:
+        """Without a function, that of the value 1."""
+        amounts = self.weights
+        if self.hats:
+            amounts = self.hats.spread(
+                self.hats.weights * (self.hats.values(function) if function else 1)
+            )
+        return self.to_nodes(self.convolution(amounts / self.lattice.cell_volume))
 
 
 class Exterior:
@@ -45,89 +56,144 @@ class Exterior:
     def __init__(
         self, problem: GridProblem, kernels: Kernels, lattice: Lattice, cut: CutCells
     ) -> None:
-        self.problem, self.kernels, self.lattice = problem, kernels, lattice
-        exterior = problem.case.exterior
-        self._varies = not isinstance(exterior, float) and exterior.varies_in_space(problem.dim)
-        self._snapshots: list[Map] = [
-            partial(problem.exterior, time=time) for time in snapshots(problem) if self._varies
-        ]
-        self._shells = list(self._felt_shells(cut))
+        self.problem, self.kernels, self.lattice, self.cut = problem, kernels, lattice, cut
+        datum = problem.case.exterior
+        self._datum = (
+            datum if isinstance(datum, Datum) and datum.varies_in_space(problem.dim) else None
+        )
+        self._closed = [axis for axis in range(lattice.dim) if axis not in lattice.periodic]
+        self._snapshots = [partial(self._values, time=time) for time in snapshots(problem)]
+        self._shells = list(self._felt_shells())
 
     @cached_property
     def rates(self) -> Tensor:
         """The inflow of an exterior that is 1."""
-        return torch.stack([shell.inflow(1.0) for shell in self._shells]).sum(0).clamp_min(0)
+        return torch.stack([shell.inflow() for shell in self._shells]).sum(0).clamp_min(0)
 
     def inflow(self, time: float | None) -> Tensor:
-        exterior = partial(self.problem.exterior, time=time)
-        if not self._varies:
-            return self.rates * exterior(self.rates.new_zeros(1, self.problem.dim))
-        inflows = [shell.inflow(shell.hats.values(exterior)) for shell in self._shells]
-        return torch.stack(inflows).sum(0)
+        if not self._datum:
+            return self.rates * self.problem.exterior(
+                self.rates.new_zeros(1, self.lattice.dim), time
+            )
+        values = partial(self._values, time=time)
+        return torch.stack([shell.inflow(values) for shell in self._shells]).sum(0)
+
+    def _values(self, points: Tensor, time: float | None) -> Tensor:
+        """Where no jump from the domain lands, the exterior may be singular.
+
+        The stencil reaches a few cells further, and finds there at most twice the largest value.
+        """
+        assert self._datum
+        datum = self._datum if time is None else self._datum.at_time(time, self.lattice.dim)
+        normals = torch.zeros(len(points), dtype=torch.int64, device=points.device)
+        is_reached, values = self._is_reached(points), points.new_zeros(len(points))
+        if is_reached.any():
+            values[is_reached] = datum(points[is_reached], normals[is_reached])
+        if not is_reached.all():
+            bound = 2 * float(values.abs().max()) or math.inf
+            with np.errstate(all="ignore"):
+                beyond = datum.values(points[~is_reached], normals[~is_reached])
+            values[~is_reached] = beyond.nan_to_num(0, 0, 0).clamp(-bound, bound)
+        return values
+
+    def _is_reached(self, points: Tensor) -> Tensor:
+        """Whether a point is within the kernel's reach of the domain, or far off, of its box."""
+        lattice, reached = self._reached
+        places = (points - points.new_tensor(lattice.origin)) / points.new_tensor(lattice.spacings)
+        steps = places.round()
+        nearest = steps.clamp_min(0).minimum(points.new_tensor(lattice.sizes) - 1)
+        box = points.new_tensor(self.problem.case.domain.bounds).T
+        return torch.where(
+            (nearest == steps).all(1),
+            reached[tuple(nearest.long().T)],
+            (points - points.clamp(*box)).norm(dim=1) <= self._reach,
+        )
+
+    @cached_property
+    def _reached(self) -> tuple[Lattice, Tensor]:
+        """The nearest shell's lattice, and its nodes that are well within the kernel's reach."""
+        lattice = _padded(self.lattice, self._margins)
+        nodes = pad((self.cut.weights > 0).view(self.lattice.sizes), _widths(self._margins))
+        return lattice, masks.within(
+            lattice, nodes, max(0, self._reach - 2 * math.hypot(*lattice.spacings))
+        )
+
+    @property
+    def _reach(self) -> float:
+        return max(self.kernels.reaches)
 
     @cached_property
     def _thickness(self) -> int:
-        """A shell's, in its own cells. It adds about as many nodes as the lattice has, thrice."""
+        """A shell's, in its own cells. It then has a few times the lattice's nodes."""
         dim = self.lattice.dim
         return max(FEWEST_CELLS, int(math.prod(self.lattice.sizes) ** (1 / dim) / dim))
 
-    def _felt_shells(self, cut: CutCells) -> Iterator[_Shell]:
-        lattice, kernels = self.lattice, self.kernels
-        closed = [axis for axis in range(lattice.dim) if axis not in lattice.periodic]
-        extent = max(self.problem.case.domain.extents)
+    @cached_property
+    def _margins(self) -> list[int]:
+        """The nearest shell's cells past each face."""
+        spacings = self.lattice.spacings
+        return [
+            min(self._thickness, math.ceil(self._reach / spacing) + 2) * (axis in self._closed)
+            for axis, spacing in enumerate(spacings)
+        ]
+
+    def _margin(self, outer: Lattice) -> float:
+        """How far a shell's lattice extends past the domain's, at least."""
+        margins = (self.lattice.origin[axis] - outer.origin[axis] for axis in self._closed)
+        return min(margins, default=math.inf)
+
+    def _felt_shells(self) -> Iterator[_Shell]:
+        kernels, extent = self.kernels, max(self.problem.case.domain.extents)
         # A loss counts against the slowest decay, which is far below the rate of short jumps.
         allowed = TAIL_SHARE * self.problem.tolerance * min(1, (kernels.width / extent) ** 2)
-        reach = max((kernels.reaches[axis] for axis in closed), default=0.0)
-        spacing = min((lattice.spacings[axis] for axis in closed), default=math.inf)
-        shell = self._nearest_shell(cut, min(self._thickness, math.ceil(reach / spacing) + 2))
-        sizes = self._sizes(shell)
-        typical = float(sizes[sizes > 0].median().nan_to_num(0)) if len(sizes) else 0.0
+        shell, typical = self._nearest_shell(), 0.0
         while True:
             yield shell
-            if not closed:
+            margin = self._margin(shell.lattice)
+            if not (tail := kernels.beyond(margin) / kernels.rate):
                 return
-            margin = min(lattice.origin[a] - shell.hats.lattice.origin[a] for a in closed)
-            tail, largest = kernels.beyond(margin) / kernels.rate, float(sizes.max())
-            typical = typical or largest
-            if tail <= allowed and tail * largest <= allowed * typical:
+            sizes = self._sizes(shell)
+            typical = typical or float(sizes[sizes > 0].median().nan_to_num(0))
+            if tail <= allowed and tail * float(sizes.max()) <= allowed * typical:
                 return
-            if margin > min(reach, FARTHEST * extent):
+            if margin > min(self._reach, FARTHEST * extent):
                 raise InputError(
                     f"{self.problem.case.label}: the exterior grows about as fast as the kernel "
                     "falls, or faster; bound it, or give the kernel a shorter tail"
                 )
-            shell = self._next_shell(shell.hats.lattice, margin)
-            sizes = self._sizes(shell)
+            shell = self._next_shell(shell.lattice)
 
     def _sizes(self, shell: _Shell) -> Tensor:
-        """The exterior's magnitudes in a shell."""
-        values = [shell.hats.values(snapshot).abs() for snapshot in self._snapshots]
-        return torch.cat(values) if values else torch.ones_like(shell.hats.weights)
+        """The exterior's magnitudes in a shell, up to a factor."""
+        if not shell.hats:
+            return shell.weights.new_ones(1)
+        return torch.cat([shell.hats.values(snapshot).abs() for snapshot in self._snapshots])
 
-    def _nearest_shell(self, cut: CutCells, cells: int) -> _Shell:
-        lattice = self.lattice
-        margins = [0 if axis in lattice.periodic else cells for axis in range(lattice.dim)]
+    def _nearest_shell(self) -> _Shell:
+        lattice, cut, margins = self.lattice, self.cut, self._margins
         padded, widths = _padded(lattice, margins), _widths(margins)
         is_cut = torch.zeros_like(cut.full)
         is_cut.view(-1)[cut.volume.cells] = True
-        points, volumes = samples_in(lattice, is_cut, spread_points(lattice))
-        is_outside = ~self.problem.shape.contains(points)
         full = pad(~(cut.full | is_cut), widths, value=True)
         weights = _hat_integrals(padded, torch.ones_like(full))
         weights -= pad(cut.weights.view(lattice.sizes), widths).flatten()
-        quadrature = points[is_outside], volumes[is_outside]
-        hats = Hats(padded, weights, full, quadrature, self._snapshots)
         inner = tuple(slice(m, m + size) for m, size in zip(margins, lattice.sizes, strict=True))
-        return _Shell(
-            hats,
+        shell = _Shell(
+            padded,
+            weights,
             Convolution.of_stencil(padded, self.kernels.stencil(padded)),
             lambda values: values.view(padded.sizes)[inner].flatten(),
         )
+        if self._datum:
+            points, volumes = samples_in(lattice, is_cut, spread_points(lattice))
+            is_outside = ~self.problem.shape._covers(points)
+            quadrature = points[is_outside], volumes[is_outside]
+            shell.hats = Hats(padded, weights, full, quadrature, self._snapshots)
+        return shell
 
-    def _next_shell(self, last: Lattice, distance: float) -> _Shell:
-        """Around the last lattice, which ends at that distance from the domain's."""
-        closed = [axis not in last.periodic for axis in range(last.dim)]
-        # As many cells as cover the last lattice exactly, at about twice its spacing.
+    def _next_shell(self, last: Lattice) -> _Shell:
+        """Around as many cells as cover the last lattice exactly, at about twice its spacing."""
+        closed = [axis in self._closed for axis in range(last.dim)]
         cells = [size - is_closed for size, is_closed in zip(last.sizes, closed, strict=True)]
         fewer = [(count + 1) // 2 for count in cells]
         core = replace(
@@ -139,13 +205,14 @@ class Exterior:
         padded = _padded(core, margins)
         empty = torch.zeros(fewer, dtype=torch.bool, device=last.device)
         full = pad(empty, _widths(margins), value=True)
-        nothing = samples_in(core, empty, spread_points(core))
-        hats = Hats(padded, _hat_integrals(padded, full), full, nothing, self._snapshots)
-        far = Kernels([part for part in self.kernels.parts if max(part.reaches) > distance])
-        stencil = far.stencil(padded)
-        return _Shell(
-            hats, Convolution.of_stencil(padded, stencil), _resampling(padded, self.lattice)
-        )
+        far = Kernels([part for part in self.kernels.parts if part.beyond(self._margin(last))])
+        convolution = Convolution.of_stencil(padded, far.stencil(padded))
+        weights = _hat_integrals(padded, full)
+        shell = _Shell(padded, weights, convolution, _resampling(padded, self.lattice))
+        if self._datum:
+            nothing = samples_in(core, empty, spread_points(core))
+            shell.hats = Hats(padded, weights, full, nothing, self._snapshots)
+        return shell
 
 
 def snapshots(problem: GridProblem) -> Sequence[float | None]:
@@ -174,7 +241,7 @@ def _hat_integrals(lattice: Lattice, cells: Tensor) -> Tensor:
     return counts.double() * (lattice.cell_volume / 2**lattice.dim)
 
 
-def _resampling(source: Lattice, target: Lattice) -> Callable[[Tensor], Tensor]:
+def _resampling(source: Lattice, target: Lattice) -> Map:
     """Cubic interpolation from one lattice to another, an axis at a time."""
     stencils = []
     for axis, x in enumerate(target.axes):

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.grids import masks
-from ndtnn.grids.convolution import Convolution, crossed
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.shape import Shape
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
@@ -22,26 +21,26 @@ ROUNDING = 1e-6  # A gap that is narrower than the horizon by this share counts 
 def bridges(
     shape: Shape, lattice: Lattice, nodes: Tensor, stencil: Tensor, horizon: float
 ) -> tuple[Tensor, Tensor]:
-    """The (2, E) numbers of such pairs among the (N,) mask of `nodes`, and the stencil's entries."""
+    """The (2, E) numbers of such pairs in the (N,) mask of `nodes`, and the stencil's entries."""
     pairs = [torch.zeros(2, 0, dtype=torch.int64, device=nodes.device)]
     rates = [stencil.new_zeros(0)]
     if horizon > math.hypot(*shape.domain.extents) or nodes.all():
         return pairs[0], rates[0]
     diagonal, gap = math.hypot(*lattice.spacings), horizon * (1 - ROUNDING)
     depth = horizon / 2 + 3 * diagonal  # No middle of a bridged gap is further from the domain.
-    is_near = nodes & masks.dilated(lattice, ~nodes.view(lattice.sizes)).flatten()
-    for _ in range(math.ceil(3 * math.sqrt(lattice.dim))):
-        is_near = nodes & masks.dilated(lattice, is_near.view(lattice.sizes)).flatten()
-    points, to_domain = lattice.points(), torch.zeros_like(lattice.points())
-    asked = (is_near | ~nodes).nonzero()[:, 0]
-    nearest = shape.nearest(points[asked], depth)
-    to_domain[asked] = nearest.normals * nearest.distances.clamp_max(0)[:, None]
-    is_known = nodes.clone()
-    is_known[asked] = nearest.distances > -depth
-    middles = _middles(lattice, to_domain, is_known, gap)
+    points = lattice.points()
+    is_inside = nodes & shape._covers(points)
+    middles = _middles(lattice, is_inside, depth, gap)
     if not middles.any():
         return pairs[0], rates[0]
-    is_near &= _within(lattice, middles, depth + diagonal)
+    is_near = (
+        nodes
+        & masks.within(lattice, middles, depth)
+        & masks.within(lattice, ~is_inside, 4 * diagonal)
+    )
+    to_domain, outside = torch.zeros_like(points), (is_near & ~is_inside).nonzero()[:, 0]
+    nearest = shape.nearest(points[outside], 2 * diagonal)
+    to_domain[outside] = nearest.normals * nearest.distances[:, None]
 
     steps = stencil.nonzero() - nodes.new_tensor(stencil.shape, dtype=torch.int64) // 2
     jumps = steps * points.new_tensor(lattice.spacings)
@@ -55,31 +54,41 @@ def bridges(
         spans = jumps[columns] + to_domain[second] - to_domain[first]
         is_bridge = spans.norm(dim=1) >= gap
         halfway = (points[first] + to_domain[first] + spans / 2)[is_bridge]
-        is_bridge[is_bridge.clone()] = ~shape.contains(halfway)
+        is_bridge[is_bridge.clone()] = ~shape._covers(halfway)
         pairs.append(torch.stack([first, second])[:, is_bridge])
         rates.append(entries[columns[is_bridge]])
     return torch.cat(pairs, 1), torch.cat(rates)
 
 
-def _middles(lattice: Lattice, to_domain: Tensor, is_known: Tensor, gap: float) -> Tensor:
-    """The nodes whose nearest point of the domain is `gap` or more from that of a neighbour."""
-    to_domain = to_domain.masked_fill(~is_known[:, None], math.nan).view(*lattice.sizes, -1)
-    found = torch.zeros_like(is_known)
+def _middles(lattice: Lattice, is_inside: Tensor, depth: float, gap: float) -> Tensor:
+    """The nodes whose nearest node inside is `gap` or more from that of a neighbour."""
+    ways = _ways(lattice, is_inside.view(lattice.sizes), depth)
+    found = torch.zeros_like(is_inside)
     for axis, spacing in enumerate(lattice.spacings):
-        spans = masks.shifted(lattice, to_domain, axis, 1, math.nan) - to_domain
+        spans = masks.shifted(lattice, ways, axis, 1, math.nan) - ways
         spans[..., axis] += spacing
-        found |= spans.norm(dim=-1).flatten() >= gap - spacing
+        found |= spans.norm(dim=-1).flatten() >= gap
     return found
 
 
-def _within(lattice: Lattice, nodes: Tensor, distance: float) -> Tensor:
-    """The nodes within a distance of these."""
-    counts = [
-        min(int(distance / h), n) for h, n in zip(lattice.spacings, lattice.sizes, strict=True)
-    ]
-    squares = [
-        (h * torch.arange(-count, count + 1, device=nodes.device).double()).square()
-        for h, count in zip(lattice.spacings, counts, strict=True)
-    ]
-    ball = torch.stack(torch.broadcast_tensors(*crossed(squares))).sum(0) <= distance**2
-    return Convolution.of_stencil(lattice, ball.double())(nodes.double()) > 0.5
+def _ways(lattice: Lattice, targets: Tensor, depth: float) -> Tensor:
+    """(*sizes, d): from each node to the nearest target, or NaN if none is within the depth.
+
+    This is Euclid's distance transform, an axis at a time.
+    """
+    squares = torch.zeros_like(targets, dtype=torch.float64).masked_fill(~targets, math.inf)
+    ways = squares.new_zeros(*lattice.sizes, lattice.dim)
+    for axis, (size, spacing) in enumerate(zip(lattice.sizes, lattice.spacings, strict=True)):
+        least, steps = squares, torch.zeros_like(targets, dtype=torch.int64)
+        for sign in (-1, 1):
+            moved = squares
+            for step in range(1, min(int(depth / spacing), size) + 1):
+                check_time()
+                moved = masks.shifted(lattice, moved, axis, sign, math.inf)
+                tried = moved + (step * spacing) ** 2
+                steps.masked_fill_(tried < least, sign * step)
+                least = least.minimum(tried)
+        own = torch.arange(size, device=steps.device).view(-1, *[1] * (lattice.dim - 1 - axis))
+        ways = ways.gather(axis, ((own + steps) % size)[..., None].expand_as(ways))
+        ways[..., axis], squares = steps.double() * spacing, least
+    return ways.masked_fill(squares[..., None] > depth**2, math.nan)

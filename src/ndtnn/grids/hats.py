@@ -170,16 +170,20 @@ class Hats:
                 heights.append(((high - low) * jumps)[:, None])
         return guides, keys, torch.cat(heights, 1)
 
+    def _centroids(self, axis: int) -> Tensor:
+        """(n,): how many cells the centroids of the unknowns' samples lie from their nodes."""
+        samples, nodes = (
+            x[:, axis] / self.lattice.spacings[axis] for x in (self._samples, self.points)
+        )
+        offsets = samples[self._columns] - nodes[self._rows]
+        if axis in self.lattice.periodic:
+            offsets = (offsets + 1) % self.lattice.sizes[axis] - 1
+        return torch.zeros_like(nodes).index_add_(0, self._rows, self._shares * offsets)
+
     def _extrapolation(self) -> tuple[Tensor, Tensor]:
         """The moved unknowns' neighbours on their own side, and their least-squares weights."""
         lattice, moved = self.lattice, self._moved
-        spacings = self.points.new_tensor(lattice.spacings)
-        offsets = (self._samples[self._columns] - self.points[self._rows]) / spacings
-        for axis in lattice.periodic:
-            offsets[:, axis] = (offsets[:, axis] + 1) % lattice.sizes[axis] - 1
-        centroids = torch.zeros_like(self.points).index_add_(
-            0, self._rows, self._shares[:, None] * offsets
-        )
+        centroids = torch.stack([*map(self._centroids, range(lattice.dim))], 1)
         steps = moved.new_tensor(list(itertools.product((-1, 0, 1), repeat=lattice.dim)))
         others, exist = self.sides.unknowns(masks.neighbours(lattice, self.nodes[moved], steps))
         are_used = self.sides.are_beside(others, exist, self.sides.means[moved])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ndtnn.grids.convolution import Convolution, crossed
 from ndtnn.grids.lattice import Lattice
 from ndtnn.linalg.sparse import components
 
@@ -20,6 +21,19 @@ def dilated(lattice: Lattice, nodes: Tensor) -> Tensor:
     for axis in range(lattice.dim):
         nodes = nodes | shifted(lattice, nodes, axis, 1) | shifted(lattice, nodes, axis, -1)
     return nodes
+
+
+def within(lattice: Lattice, nodes: Tensor, distance: float) -> Tensor:
+    """The nodes within a distance of these, in the same shape as they are given."""
+    counts = [
+        min(int(distance / h), n) for h, n in zip(lattice.spacings, lattice.sizes, strict=True)
+    ]
+    squares = [
+        (h * torch.arange(-count, count + 1, device=nodes.device).double()).square()
+        for h, count in zip(lattice.spacings, counts, strict=True)
+    ]
+    ball = torch.stack(torch.broadcast_tensors(*crossed(squares))).sum(0) <= distance**2
+    return Convolution.of_stencil(lattice, ball.double())(nodes.double()) > 0.5
 
 
 def corner_counts(lattice: Lattice, nodes: Tensor) -> Tensor:

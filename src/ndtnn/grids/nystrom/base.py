@@ -28,12 +28,13 @@ from ndtnn.problem.roles import MATERIALS, Role
 
 
 class Nystrom(Discretisation):
-    """A subclass sets the attributes below, for the preconditioner.
+    """A subclass sets the attributes below.
 
-    The first two are (n,) rates: A's diagonal over the weights, without the reaction, and the part
-    of it that leaves the domain. `width` is the deviation of a jump along an axis.
+    A is `diagonal` less a convolution. `rates` are the (n,) rates of the jumps from each unknown, and
+    `losses` those that leave the domain. `width` is the deviation of a jump along an axis.
     """
 
+    diagonal: Tensor
     rates: Tensor
     losses: Tensor
     width: float
@@ -84,6 +85,9 @@ class Nystrom(Discretisation):
 
     def nodal(self, function: Map) -> Tensor:
         return self.hats.values(function)
+
+    def continuum(self) -> float:
+        return float((self.diagonal / self.masses).min())
 
     def floating(self) -> list[Tensor]:
         is_drained = self.drains()[self.hats.nodes] | (self._reaction != 0)

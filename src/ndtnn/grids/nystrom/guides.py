@@ -1,4 +1,4 @@
-"""A datum that jumps, in a form that can be stored. It tells which side of the jump a point is on."""
+"""A datum that jumps, in a form that can be stored. It tells a point's side of the jump."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ MOST_PIXELS = 2**22
 
 @dataclass(frozen=True)
 class Guide:
-    """A formula or an image is kept as it is. Any other datum is sampled on pixels beside its jumps.
+    """A formula or an image is kept as it is. Any other is sampled on pixels beside its jumps.
 
     `state` has the `formula` as nested lists; or the `image` and its `bounds`; or the `pixels` of
     the cells whose lowest corners are the nodes `corners`.
@@ -46,7 +46,7 @@ class Guide:
         )
         within = steps.new_ones([count] * lattice.dim).nonzero().double()
         points = masks.positions(lattice, steps[:, None] + (within + 0.5) / count).flatten(0, 1)
-        is_inside = problem.shape.contains(points)
+        is_inside = problem.shape._covers(points)
         pixels = points.new_full((len(points),), torch.nan)
         pixels[is_inside] = problem.values(datum, points[is_inside], time)
         corners = (steps * masks.strides(lattice)).sum(1)

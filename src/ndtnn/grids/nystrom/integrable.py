@@ -22,7 +22,7 @@ class IntegrableOperator(Nystrom):
         self.width = jumps.kernels.width
         self.masses = self.weights * self.material(Role.CAPACITY)
         self.reactions = self.weights * self._reaction
-        self._diagonal = self.weights * self.rates + self.reactions
+        self.diagonal = self.weights * self.rates + self.reactions
 
     @classmethod
     def coarsest(cls, problem: GridProblem) -> float:
@@ -30,7 +30,7 @@ class IntegrableOperator(Nystrom):
 
     def apply(self, u: Tensor) -> Tensor:
         arrivals = self.jumps.arrivals(self.hats.spread(self.weights * u))
-        return self._diagonal * u - self.weights * arrivals[self.hats.nodes]
+        return self.diagonal * u - self.weights * arrivals[self.hats.nodes]
 
     def data(self, time: float | None) -> NodalData:
         source = self.nodal(partial(self.problem.source, time=time))

@@ -49,6 +49,7 @@ class PaperEquation(Nystrom):
         self._mass = self._convolution(self.hats.spread(self.weights))  # K ∗ 1, at all nodes.
         mass, a = self._mass[self.hats.nodes], self.material(Role.CONDUCTIVITY)
         self.rates = self.kernel.stiffness * (a * mass + self._smoothed(a)) / 2 + self.losses
+        self.diagonal = self.weights * self.rates
         self.masses = self.weights * mass * self.material(Role.CAPACITY)
         self.reactions = self.weights * (self._reaction * mass + self._smoothed(self._reaction)) / 2
         self._links = (self.kernel.stiffness * a - self._reaction) / 2
@@ -63,7 +64,7 @@ class PaperEquation(Nystrom):
     def apply(self, u: Tensor) -> Tensor:
         own = self._links * self._smoothed(u)
         others = own if self._is_uniform else self._smoothed(self._links * u)
-        return self.weights * (self.rates * u - own - others)
+        return self.diagonal * u - self.weights * (own + others)
 
     def data(self, time: float | None) -> NodalData:
         """`given` has each rule's push, integrated over the domain."""
