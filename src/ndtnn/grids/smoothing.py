@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ndtnn.grids.convolution import Convolution, crossed
 from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.function import GridFunction, gradient_of
 from ndtnn.grids.shape import Shape
-from ndtnn.problem.kernel import REACH, gaussian
+from ndtnn.grids.stencils import smoother
 
 ORDER = 4  # Cubics, so that the gradient is as accurate as u.
 
@@ -24,13 +23,7 @@ class SmoothedOnGrid:
         nearest = shape.nearest(nodes, 2 * math.hypot(*lattice.spacings))
         values = torch.zeros_like(weights)
         values[weights > 0] = u(torch.where(nearest.distances[:, None] < 0, nearest.points, nodes))
-        bells = []
-        for spacing in lattice.spacings:
-            reach = math.ceil(REACH * sigma / spacing)
-            bells.append(gaussian(spacing * weights.new_tensor(range(-reach, reach + 1)), sigma))
-        convolve = Convolution.of_stencil(
-            lattice, math.prod(crossed(bells), start=bells[0].new_ones(()))
-        )
+        convolve = smoother(lattice, sigma)
         self.values = (convolve(weights * values) / convolve(weights)).flatten().nan_to_num(0, 0, 0)
 
     def __call__(self, points: Tensor) -> Tensor:

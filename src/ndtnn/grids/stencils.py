@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.equations.jumps.radial_kernels import FARTHEST, NEAREST, RadialSymbol
-from ndtnn.grids.convolution import crossed
+from ndtnn.grids.convolution import Convolution, crossed
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.problem.kernel import REACH
@@ -217,6 +217,12 @@ class Kernels:
             if isinstance(part, RadialKernel)
             for axis in lattice.periodic
         )
+
+
+def smoother(lattice: Lattice, sigma: float) -> Convolution:
+    """From amounts at the nodes to Σ_j K(x_i, x_j) amounts_j, with the paper's K."""
+    density = Gaussian(1 / lattice.cell_volume, (sigma,) * lattice.dim, (0.0,) * lattice.dim)
+    return Convolution.of_stencil(lattice, GaussianKernel(density).stencil(lattice))
 
 
 @lru_cache(maxsize=MAX_PARTS)

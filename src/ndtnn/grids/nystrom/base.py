@@ -30,7 +30,7 @@ from ndtnn.problem.roles import MATERIALS, Role
 class Nystrom(Discretisation):
     """A subclass sets the attributes below.
 
-    A is `diagonal` less a convolution. `rates` are the (n,) rates of the jumps from each unknown, and
+    A is `diagonal` less a convolution. `rates` are those of the jumps from each unknown, and
     `losses` those that leave the domain. `width` is the deviation of a jump along an axis.
     """
 
@@ -57,13 +57,8 @@ class Nystrom(Discretisation):
         quadrature = cut.volume.points, cut.volume.weights
         self.hats = hats = Hats(self.lattice, cut.weights, cut.full, quadrature, data, len(guides))
         self.points, self.weights = hats.points, hats.weights
-        self.reconstruction = Interpolant(
-            self.lattice,
-            hats.sides,
-            [Guide.of(problem, guides[number], middle, hats) for number in hats.guides],
-            self.weights if problem.kernel else self.weights[:0],
-            problem.kernel.sigma if problem.kernel else None,
-        )
+        stored = [Guide.of(problem, guides[number], middle, hats) for number in hats.guides]
+        self.reconstruction = Interpolant(self.lattice, hats.sides, stored)
 
     @abstractmethod
     def symbol(self, frequencies: Sequence[Tensor]) -> Tensor:

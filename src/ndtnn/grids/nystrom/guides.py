@@ -60,7 +60,7 @@ class Guide:
         if "image" in state:
             low, high = points.new_tensor(state["bounds"]).T
             return state["image"][_pixel((points - low) / (high - low), state["image"].shape)]
-        corners = lattice.stencil(points)[0][:, 0]
+        corners = lattice.stencil(points)[0][:, 0].contiguous()
         cells = torch.searchsorted(state["corners"], corners).clamp_max(len(state["corners"]) - 1)
         lowest = masks.positions(lattice, masks.indices(lattice, corners))
         shares = (points - lowest) / points.new_tensor(lattice.spacings)

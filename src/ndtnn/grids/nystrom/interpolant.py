@@ -16,13 +16,10 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids import masks
-from ndtnn.grids.convolution import Convolution
 from ndtnn.grids.discretisation import Reconstruction
 from ndtnn.grids.hats import Sides
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.nystrom.guides import Guide
-from ndtnn.grids.stencils import GaussianKernel
-from ndtnn.problem.operators import Gaussian
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 
 NUDGE = 1e-8  # Of a cell. It takes a point on the boundary into the cell that lies inside.
@@ -30,43 +27,27 @@ NUDGE = 1e-8  # Of a cell. It takes a point on the boundary into the cell that l
 
 @dataclass(frozen=True, eq=False)
 class Interpolant(Reconstruction):
-    """Only the paper's model has a `sigma` and the unknowns' `weights`, for `smoothed`."""
-
     kind = "nystrom"
     lattice: Lattice
     sides: Sides
     guides: Sequence[Guide]
-    weights: Tensor
-    sigma: float | None
 
     def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
         table = torch.cat([values[:, None], self._second_differences(values)], 1)
         at_once = ENTRIES_AT_ONCE // (2**self.lattice.dim * table.shape[1])
         return torch.cat([self._at(table, chunk) for chunk in points.split(at_once)])
 
-    def smoothed(self, values: Tensor) -> Tensor:
-        """The nodal values of S_δu = ∫ K u / ∫ K."""
-        assert self.sigma
-        convolution, nodes = smoother(self.lattice, self.sigma), self.sides.nodes
-        above, below = (
-            convolution(values.new_zeros(len(self._first)).index_add_(0, nodes, amounts))[nodes]
-            for amounts in (self.weights * values, self.weights)
-        )
-        return above / below
-
     def state(self) -> dict[str, Any]:
         return {
             "lattice": self.lattice.state(),
             "sides": list(self.sides),
             "guides": [dict(guide.state) for guide in self.guides],
-            "weights": self.weights,
-            "sigma": self.sigma,
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> Self:
         lattice, guides = Lattice.from_state(state["lattice"], device), map(Guide, state["guides"])
-        return cls(lattice, Sides(*state["sides"]), [*guides], state["weights"], state["sigma"])
+        return cls(lattice, Sides(*state["sides"]), [*guides])
 
     def _at(self, table: Tensor, points: Tensor) -> Tensor:
         lattice = self.lattice
@@ -127,9 +108,3 @@ class Interpolant(Reconstruction):
     @cached_property
     def _is_split(self) -> Tensor:
         return self._counts > 1
-
-
-def smoother(lattice: Lattice, sigma: float) -> Convolution:
-    """From amounts at the nodes to Σ_j K(x_i, x_j) amounts_j."""
-    density = Gaussian(1 / lattice.cell_volume, (sigma,) * lattice.dim, (0.0,) * lattice.dim)
-    return Convolution.of_stencil(lattice, GaussianKernel(density).stencil(lattice))

@@ -18,8 +18,8 @@ from torch import Tensor
 from ndtnn.grids.discretisation import NodalData
 from ndtnn.grids.jumps import joined
 from ndtnn.grids.nystrom.base import Nystrom
-from ndtnn.grids.nystrom.interpolant import smoother
 from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.stencils import smoother
 from ndtnn.problem.roles import Role
 
 INWARDS = 1e-6  # Of a cell: a wall takes the conductivity from its inner side.
