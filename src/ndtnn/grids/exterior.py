@@ -186,7 +186,7 @@ class Exterior:
         )
         if self._datum:
             points, volumes = samples_in(lattice, is_cut, spread_points(lattice))
-            is_outside = ~self.problem.shape._covers(points)
+            is_outside = ~self.problem.shape.covers(points)
             quadrature = points[is_outside], volumes[is_outside]
             shell.hats = Hats(padded, weights, full, quadrature, self._snapshots)
         return shell

@@ -29,7 +29,7 @@ def bridges(
     diagonal, gap = math.hypot(*lattice.spacings), horizon * (1 - ROUNDING)
     depth = horizon / 2 + 3 * diagonal  # No middle of a bridged gap is further from the domain.
     points = lattice.points()
-    is_inside = nodes & shape._covers(points)
+    is_inside = nodes & shape.covers(points)
     middles = _middles(lattice, is_inside, depth, gap)
     if not middles.any():
         return pairs[0], rates[0]
@@ -54,7 +54,7 @@ def bridges(
         spans = jumps[columns] + to_domain[second] - to_domain[first]
         is_bridge = spans.norm(dim=1) >= gap
         halfway = (points[first] + to_domain[first] + spans / 2)[is_bridge]
-        is_bridge[is_bridge.clone()] = ~shape._covers(halfway)
+        is_bridge[is_bridge.clone()] = ~shape.covers(halfway)
         pairs.append(torch.stack([first, second])[:, is_bridge])
         rates.append(entries[columns[is_bridge]])
     return torch.cat(pairs, 1), torch.cat(rates)

@@ -46,7 +46,7 @@ class Guide:
         )
         within = steps.new_ones([count] * lattice.dim).nonzero().double()
         points = masks.positions(lattice, steps[:, None] + (within + 0.5) / count).flatten(0, 1)
-        is_inside = problem.shape._covers(points)
+        is_inside = problem.shape.covers(points)
         pixels = points.new_full((len(points),), torch.nan)
         pixels[is_inside] = problem.values(datum, points[is_inside], time)
         corners = (steps * masks.strides(lattice)).sum(1)
