@@ -60,9 +60,9 @@ def test_the_estimates_and_the_reported_errors_are_the_true_ones(solution):
 
 
 def test_a_solution_is_stored_copied_and_exported_whole(solution, tmp_path, monkeypatch, capsys):
-    x = np.r_[in_the_disc(20), [[0.6, 0.8], [0.9, 0.9], [np.nan, 0]]]
+    x = np.r_[in_the_disc(20), [[0.6, 0.8], [0.9, 0.9], [np.nan, 0], [1e30, 0]]]
     values = solution(x, outside=7)
-    assert values[-3:] == pytest.approx([0, 7, 7], abs=2e-3)
+    assert values[-4:] == pytest.approx([0, 7, 7, 7], abs=2e-3)
     for copy in (ndtnn.load(solution.save(tmp_path)), pickle.loads(pickle.dumps(solution))):
         assert np.array_equal(copy(x, outside=7), values)
         assert (copy.dim, copy.delta, copy.integral()) == (2, 0, solution.integral())

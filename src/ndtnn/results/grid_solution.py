@@ -119,7 +119,12 @@ class GridSolution(Solution):
         return GridFunction(setting.reconstruction, nodal_values(self._function), given)
 
     def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
-        return points, self._setting.shape.contains(points, slack)
+        """A point far beyond the boxes must not lend its slack to the others."""
+        inside = self._domain.locate(points, slack)[1]
+        if len(rows := inside.nonzero()[:, 0]):
+            most = float(slack[rows].norm(dim=1).max())
+            inside[rows] = self._setting.shape.contains(points[rows], most)
+        return points, inside
 
     def _per_length(self, gradient: Tensor) -> Tensor:
         return gradient
