@@ -15,14 +15,8 @@ MOST = 64  # On one axis. With more, the function is rough all over.
 
 
 def sharp_places(u: Separated, most: int = MOST, notable: float = NOTABLE) -> list[list[float]]:
-    found = (_along(content, notable) for content in axis_content(u))
+    found = (sharp_along(content, notable) for content in axis_content(u))
     return [places if len(places) <= most else [] for places in found]
-
-
-def crowded_places(u: Separated) -> list[list[float]]:
-    """The sharp places of the axes that have too many for `sharp_places`, as an image has."""
-    found = (_along(content, NOTABLE) for content in axis_content(u))
-    return [places if len(places) > MOST else [] for places in found]
 
 
 def has_seam(content: AxisFunctions) -> bool:
@@ -36,7 +30,7 @@ def has_seam(content: AxisFunctions) -> bool:
 
 
 def is_smooth_on_a_torus(u: Separated) -> bool:
-    return not any(has_seam(own) or _along(own, NOTABLE) for own in axis_content(u))
+    return not any(has_seam(own) or sharp_along(own) for own in axis_content(u))
 
 
 def bracket(content: AxisFunctions, place: float) -> float:
@@ -46,16 +40,13 @@ def bracket(content: AxisFunctions, place: float) -> float:
     return width if width < NARROW else 0.0
 
 
-def faint_kinks(u: Separated) -> list[list[float]]:
+def faint_kinks(content: AxisFunctions) -> list[float]:
     """Those of the sharp places that are like the joints of an earlier solution's elements."""
-    found = []
-    for content in axis_content(u):
-        edges, widths = content.panels.edges, content.panels.edges.diff()
-        shorter = widths[1:].minimum(widths[:-1])
-        is_faint = _jumps(content.derivatives()) * shorter**1.5 < FAINT
-        is_joint = (_jumps(content) <= NOTABLE) & (shorter >= NARROW)
-        found.append(edges[1:-1][is_faint & is_joint].tolist())
-    return found
+    edges, widths = content.panels.edges, content.panels.edges.diff()
+    shorter = widths[1:].minimum(widths[:-1])
+    is_faint = _jumps(content.derivatives()) * shorter**1.5 < FAINT
+    is_joint = (_jumps(content) <= NOTABLE) & (shorter >= NARROW)
+    return list(edges[1:-1][is_faint & is_joint].tolist())
 
 
 def finest_details(u: Separated) -> list[float]:
@@ -75,7 +66,8 @@ def finest_details(u: Separated) -> list[float]:
     return details
 
 
-def _along(content: AxisFunctions, notable: float) -> list[float]:
+def sharp_along(content: AxisFunctions, notable: float = NOTABLE) -> list[float]:
+    """The sharp places of one axis, however many."""
     edges, widths = content.panels.edges, content.panels.edges.diff()
     if len(widths) == 1:
         return []

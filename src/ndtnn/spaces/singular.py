@@ -48,9 +48,8 @@ class Grading:
     interfaces: Sequence[float] = ()
     # Singular points at which a material has a corner, with the λ for which u is like r^λ there.
     corners: Mapping[float, float] = field(default_factory=dict)
-    layers: Mapping[float, float] = field(
-        default_factory=dict
-    )  # A drift's, by place: their widths.
+    # The widths of a drift's layers, by place.
+    layers: Mapping[float, float] = field(default_factory=dict)
     reach: float = 1.0  # The length within which u is like a power at the corners.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.formats.train.local_operator import LocalOperator
-from ndtnn.formats.train.preconditioners import JITTER
+from ndtnn.formats.train.preconditioners import JITTER, on_bonds
 from ndtnn.linalg.pencil import Map
 
 MOST_ENTRIES = 2**25  # In all Cholesky factors: a quarter of a gigabyte.
@@ -31,10 +31,10 @@ def line_jacobi(operator: LocalOperator, core: Tensor) -> Map:
     factors = _cholesky(torch.tensordot(on_left[:, None] * on_right, stacks[1], dims=1))
 
     def solve(residual: Tensor) -> Tensor:
-        columns = (torch.tensordot(left.T, residual.view(core.shape), dims=1) @ right).mT[..., None]
+        columns = on_bonds(left.T, residual.view(core.shape), right).mT[..., None]
         half = torch.linalg.solve_triangular(factors, columns, upper=False)
         whole = torch.linalg.solve_triangular(factors.mT, half, upper=True)
-        return (torch.tensordot(left, whole[..., 0].mT, dims=1) @ right.T).flatten()
+        return on_bonds(left, whole[..., 0].mT, right.T).flatten()
 
     return solve
 

@@ -22,10 +22,10 @@ class Diagonalised(NamedTuple):
     diagonal: Tensor
 
     def restrict(self, core: Tensor) -> Tensor:
-        return _transform(self.left.T, core[:, self.piece], self.right)
+        return on_bonds(self.left.T, core[:, self.piece], self.right)
 
     def prolong(self, weights: Tensor) -> Tensor:
-        return _transform(self.left, weights.view(self.diagonal.shape), self.right.T)
+        return on_bonds(self.left, weights.view(self.diagonal.shape), self.right.T)
 
     def diagonal_of(self, operator: LocalOperator) -> Tensor:
         left = ((operator.left @ self.left) * self.left).sum(1)
@@ -186,7 +186,8 @@ def _diagonal(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * middle[:, None]).flatten(1).T @ right
 
 
-def _transform(left: Tensor, core: Tensor, right: Tensor) -> Tensor:
+def on_bonds(left: Tensor, core: Tensor, right: Tensor) -> Tensor:
+    """The core with each of its bonds in another basis."""
     return (left @ core.flatten(1)).view(core.shape) @ right
 
 
