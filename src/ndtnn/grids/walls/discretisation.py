@@ -17,10 +17,11 @@ from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.stencils import Kernels
 from ndtnn.grids.transforms import Transform
 from ndtnn.grids.walls import half_line
+from ndtnn.grids.walls.continuation import Continuation
 from ndtnn.grids.walls.differences import WIDEST, Differences
 from ndtnn.grids.walls.exterior import VaryingExterior
 from ndtnn.grids.walls.integrable import IntegrableParts
-from ndtnn.grids.walls.layers import SMOOTH, LayeredReconstruction, calibrated
+from ndtnn.grids.walls.layers import LayeredReconstruction, calibrated
 from ndtnn.grids.walls.placement import INSET, Placement
 from ndtnn.grids.walls.symbols import band_limited, symbol
 from ndtnn.linalg.pencil import Map, Subspace
@@ -86,7 +87,7 @@ class Walls(Discretisation):
 
     def data(self, time: float | None) -> NodalData:
         problem, nodes = self.problem, self._nodes
-        load = self._placement.inner(partial(problem.source, time=time))[nodes]
+        load = self.nodal(partial(problem.source, time=time))
         exterior = partial(problem.exterior, time=time)
         if self._exterior:
             values, inflow = self._exterior(exterior, nodes)
@@ -100,25 +101,7 @@ class Walls(Discretisation):
         return NodalData(self.weights * load, given)
 
     def nodal(self, function: Map) -> Tensor:
-        """A function that is a + b · P across the layer becomes a + b · p."""
-        placement, own = self._placement, self.reconstruction
-        values = placement.inner(function)
-        is_near = own.depths.abs() < SMOOTH
-        near, places = own.layer[is_near], own.places[is_near]
-        depths = placement.depths[near].clamp_min(1)
-        wall, inner = (
-            placement.beside_wall(near, INSET),
-            placement.beside_wall(near, depths[:, None]),
-        )
-        if len(rows := placement.shape.contains(inner).nonzero()[:, 0]):
-            first, second = function(wall[rows]), function(inner[rows])
-            low = own.profiles.true_profile(places[rows], torch.full_like(first, INSET))
-            high = own.profiles.true_profile(places[rows], depths[rows])
-            # Where P itself jumps at the wall, it cannot be told from a constant.
-            p = own.profiles.lattice_profile(places[rows], placement.depths[near[rows]])
-            shares = (p - high) / (high - low).maximum(high / 4)
-            values[near[rows]] = second + shares * (second - first)
-        return values[self._nodes]
+        return self._continuation(function)[self._nodes]
 
     def floating(self) -> list[Tensor]:
         is_drained = len(self._placement.layer) or self.reactions.any()
@@ -179,6 +162,10 @@ class Walls(Discretisation):
         """The jumps leave a constant alone, so as much comes in as would go out."""
         outflow = self._jumps(self._on_lattice(torch.ones_like(self.weights)))
         return self._from_exterior(torch.ones_like(outflow), outflow)
+
+    @cached_property
+    def _continuation(self) -> Continuation:
+        return Continuation(self._placement, self.reconstruction)
 
     @cached_property
     def _exterior(self) -> VaryingExterior | None:

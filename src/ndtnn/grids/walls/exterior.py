@@ -14,7 +14,8 @@ from ndtnn.equations.jumps.far_field import FarField
 from ndtnn.equations.jumps.subordination import Subordination
 from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.walls.far_field import WINDOW, FarInflow, window
-from ndtnn.grids.walls.placement import INSET, NEAR, Placement, cell_means, in_batches
+from ndtnn.grids.walls.layers import SMOOTH
+from ndtnn.grids.walls.placement import INSET, Placement, cell_means, in_batches
 from ndtnn.grids.walls.symbols import band_limited, symbol
 from ndtnn.linalg.pencil import Map
 from ndtnn.problem.data import Datum
@@ -66,12 +67,15 @@ class VaryingExterior:
         return given, inflow + self._far(outside) if self._far else inflow
 
     def _continued(self, exterior: Map, nodes: Tensor) -> Tensor:
-        """With its slope over the first cell outside, or with none if the domain is there again."""
+        """By the parabola through three points outside, or level if the domain is there again."""
         placement = self.placement
-        at_wall, further = (placement.beside_wall(nodes, -depth) for depth in (INSET, 1.0))
-        further = further.where(~placement.shape.contains(further)[:, None], at_wall)
-        first, second = exterior(at_wall), exterior(further)
-        return first + (first - second) * placement.depths[nodes].clamp_max(NEAR)
+        points = torch.stack([placement.beside_wall(nodes, -depth) for depth in (INSET, 0.5, 1.0)])
+        is_blocked = placement.shape.contains(points[1:].flatten(0, 1)).view(2, -1).any(0)
+        points = points.where(~is_blocked[:, None], points[:1])
+        first, second, third = in_batches(exterior, points.flatten(0, 1)).view(3, -1)
+        slopes, bends = 3 * first - 4 * second + third, 2 * (first - 2 * second + third)
+        depths = placement.depths[nodes].clamp_max(SMOOTH)
+        return first + depths * (slopes + depths * bends)
 
 
 def _far_field(problem: GridProblem, parts: Sequence[Fractional]) -> FarField:

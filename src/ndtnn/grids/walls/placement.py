@@ -22,20 +22,25 @@ NEAR, FAR, SHARED = 6, 40, 4  # The last counts the nodes of an axis that share 
 INSET = 1e-6  # Of a cell: data are read so far to their own side of the wall.
 
 
-def cell_means(function: Map, lattice: Lattice, values: Tensor, is_clear: Tensor) -> Tensor:
+def cell_means(
+    function: Map, lattice: Lattice, values: Tensor, is_clear: Tensor, span: int = 2
+) -> Tensor:
     """The function's (N,) `values` at the nodes, with means over the cells in which it jumps.
 
-    Only those nodes are looked at that are two cells clear of where it may not be asked.
+    A jump stands out from the variation within `span` cells. Only the cells that are clear of
+    where the function may not be asked are averaged.
     """
     table = values.view(lattice.sizes)
     is_rough = torch.zeros_like(table, dtype=torch.bool)
     least = NOISE * float(values.abs().max())
     for axis, size in enumerate(lattice.sizes):
-        places = torch.arange(-2, size + 2, device=lattice.device)
+        places = torch.arange(-span, size + span, device=lattice.device)
         places = places % size if axis in lattice.periodic else places.clamp(0, size - 1)
         steps = table.index_select(axis, places).diff(dim=axis)
-        variations = steps.abs().unfold(axis, 4, 1).sum(-1)
-        is_rough |= steps.diff(3, axis).abs() > ROUGH * variations + least
+        variations = steps.abs().unfold(axis, 2 * span, 1).sum(-1)
+        is_rough |= (
+            steps.diff(3, axis).narrow(axis, span - 2, size).abs() > ROUGH * variations + least
+        )
     rough = (is_rough.flatten() & is_clear).nonzero()[:, 0]
     if not len(rough):
         return values
