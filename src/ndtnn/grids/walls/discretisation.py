@@ -29,6 +29,10 @@ from ndtnn.problem.data import Datum
 from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial
 from ndtnn.problem.roles import Role
 
+# Cells over which V rises. Where a drift is as strong as the jumps even within a cell, the errors of
+# its differences would distort a steep layer, by an amount that depends on the wall's direction.
+RAMP, GENTLE_RAMP = 3.0, 5.0
+
 
 class Walls(Discretisation):
     """Each node stands for a whole cell, also beside the wall, where V has been calibrated so."""
@@ -36,7 +40,10 @@ class Walls(Discretisation):
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         self.problem, case = problem, problem.case
         self._parts = [part for part in case.operator if isinstance(part, Fractional)]
-        margin = math.ceil(half_line.DEEPEST) + WIDEST * case.has(Laplacian, Drift)
+        self._order = max(part.order for part in self._parts)
+        is_carried = case.has(Drift) and not case.has(Laplacian) and self._order <= 0.5
+        self._ramp = GENTLE_RAMP if is_carried else RAMP
+        margin = math.ceil(self._ramp / 2) + WIDEST * case.has(Laplacian, Drift)
         self.lattice = lattice = Lattice.covering(
             case.domain.bounds, case.periodic, spacing, margin, problem.device
         )
@@ -127,10 +134,11 @@ class Walls(Discretisation):
             (problem.velocity(Drift, feet) * inward).sum(1) / cell,
             problem.material(Role.REACTION, feet).clamp_min(0),
         ]
-        order = max(part.order for part in self._parts)
-        profiles, places, units = calibrated(self._across_wall, order, torch.stack(coefficients, 1))
+        profiles, places, units = calibrated(
+            self._across_wall, self._order, self._ramp, torch.stack(coefficients, 1)
+        )
         depths = placement.depths[layer]
-        ramp = half_line.ramp(depths + profiles.offset(places, depths))
+        ramp = half_line.ramp(depths + profiles.offset(places, depths), self._ramp)
         is_kept = placement.depths > 0
         is_kept[layer] = ramp < half_line.HIGHEST
         nodes = is_kept.nonzero()[:, 0]

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.linalg import solve
 from torch import Tensor
 
-RAMP = 3.0  # The potential rises from zero to infinity over so many cells.
-DEEPEST = 2.0  # No offset is larger.
+FIRST = -3  # The depth of the first node. No offset reaches so far.
 HIGHEST = 1e5  # A node at this potential has next to no value, and is dropped.
 DECAY = 2.0**-11  # β. It is so small that the source is level across the layer.
 RATES = np.geomspace(2.0**-22, 2.0**26, 80)  # Of the exponentials. They hold a profile to 1e-5.
@@ -24,7 +23,7 @@ STEP = 0.125  # Of the trapezoidal rule in log ξ, which must follow exp(iθ · 
 FREQUENCIES = np.exp(np.arange(-40, 44, STEP))  # ξ, for the true symbol.
 ANGLES = 2 * np.arctan(FREQUENCIES / 2)  # θ in (0, π), for the lattice's.
 
-DEPTHS = np.arange(NODES * POSITIONS) / POSITIONS - RAMP  # Where the lattice's profile is given.
+DEPTHS = np.arange(NODES * POSITIONS) / POSITIONS + FIRST  # Where the lattice's profile is given.
 LOG_DEPTHS = np.arange(-14, math.log(NODES), STEP)  # Likewise for the true profile.
 
 Heights = TypeVar("Heights", np.ndarray, Tensor)
@@ -38,12 +37,14 @@ class Calibration(NamedTuple):
     true_profiles: np.ndarray  # (K, LOG_DEPTHS): P.
 
 
-def ramp(heights: Heights) -> Heights:
-    """The potential at s + s₀, in units of the symbol's size at one radian a cell."""
-    return (RAMP / heights.clip(min=1 / HIGHEST) - 1).clip(min=0) ** 2
+def ramp(heights: Heights, width: float) -> Heights:
+    """The potential at s + s₀, which rises from zero to infinity over `width` cells."""
+    return (width / heights.clip(min=1 / HIGHEST) - 1).clip(min=0) ** 2
 
 
-def calibrate(symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarray) -> Calibration:
+def calibrate(
+    symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarray, width: float
+) -> Calibration:
     """For each position of the wall, find the offset at which ∫ f u is true.
 
     The symbols of T terms are given at the `FREQUENCIES` and at the `ANGLES`. Each row of the
@@ -54,15 +55,15 @@ def calibrate(symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarra
     depths = DEPTHS.reshape(NODES, POSITIONS).T
     sources = np.exp(-DECAY * depths[:, 0])  # At the first node.
     wanted = energies[:, None] / sources**2 - far_energies[:, None]
-    offsets = np.full(wanted.shape, 0.4 * RAMP)
+    offsets = np.full(wanted.shape, 0.4 * width)
     for _ in range(NEWTON_STEPS):
         heights = depths + offsets[..., None]
-        walled = matrices[:, None] + ramp(heights)[..., None] * np.eye(NODES)
+        walled = matrices[:, None] + ramp(heights, width)[..., None] * np.eye(NODES)
         values = solve(walled, loads[:, None, :, None])[..., 0]
         adjoint = solve(walled.swapaxes(2, 3), tests[:, None, :, None])[..., 0]
-        falls = (ramp(heights - 1e-6) - ramp(heights + 1e-6)) / 2e-6
+        falls = (ramp(heights - 1e-6, width) - ramp(heights + 1e-6, width)) / 2e-6
         misfits = wanted - (tests[:, None] * values).sum(2)
-        offsets = (offsets + misfits / (adjoint * falls * values).sum(2)).clip(0.5, DEEPEST)
+        offsets = (offsets + misfits / (adjoint * falls * values).sum(2)).clip(0.5, -FIRST)
     units = true_profiles[:, -1:]
     profiles = (sources[:, None] * values).swapaxes(1, 2).reshape(len(mixes), -1)
     return Calibration(np.tile(offsets, NODES), profiles / units, true_profiles / units)

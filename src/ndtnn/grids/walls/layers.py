@@ -58,7 +58,9 @@ class Profiles:
         return _looked_up(self.true, LOG_DEPTHS, places, logs) * below
 
 
-def calibrated(jumps: Map, order: float, coefficients: Tensor) -> tuple[Profiles, Tensor, Tensor]:
+def calibrated(
+    jumps: Map, order: float, width: float, coefficients: Tensor
+) -> tuple[Profiles, Tensor, Tensor]:
     """The profiles at B places of a wall, their (B, m) coordinates, and the potential's (B,) units.
 
     The (B, 3) coefficients are the diffusivity and the velocity along the inward normal, and the
@@ -77,7 +79,9 @@ def calibrated(jumps: Map, order: float, coefficients: Tensor) -> tuple[Profiles
     mixes = FELT * np.sinh(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3))
     mixes = np.column_stack([mixes, np.abs(mixes[:, 1]), np.ones(len(mixes))])
     mixes /= np.delete(mixes, 1, 1).sum(1, keepdims=True)
-    found = half_line.calibrate(torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes)
+    found = half_line.calibrate(
+        torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes, width
+    )
     sizes = [len(axis) for axis in axes if len(axis) > 1]
     offsets, on_lattice, profiles = (places.new_tensor(own).view(*sizes, -1) for own in found)
     return Profiles(offsets, on_lattice, profiles, order), places, unit + coefficients.abs().sum(1)
