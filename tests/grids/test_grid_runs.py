@@ -13,6 +13,9 @@ import ndtnn
 from ndtnn import InputError
 from ndtnn.cli.predict import main as predict
 from ndtnn.planning import grid_formulation
+from ndtnn.planning.plan import Plan
+from ndtnn.planning.settings import Settings
+from ndtnn.problem.description import read_case
 from ndtnn.training.solver_module import SolverModule
 
 DISC = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}
@@ -100,6 +103,22 @@ def test_a_thin_barrier_is_found_and_a_peak_beyond_reach_is_warned_of():
     assert (u.metrics["limited_by"], u.metrics["error_estimate"] > 0.3) == ("width", True)
 
 
+@pytest.mark.parametrize(
+    ("entries", "width"),
+    [
+        ({"boundary": {"dirichlet": "exp(-((x - 0.6)^2 + (y - 0.8)^2) / 4e-3^2)"}}, 4e-3),
+        ({"boundary": {"dirichlet": "exp(-(x^2 + y^2) / 4e-3^2)"}}, math.inf),
+        ({"conductivity": "1 + 1e3 * ((x - 0.21)^2 + y^2 < 1e-4)"}, 1e-2),
+        ({"source": "x^2 + y^2 < 0.25"}, math.inf),
+    ],
+    ids=["on the boundary", "off it", "a small inclusion", "a large one"],
+)
+def test_a_feature_is_as_wide_as_it_is_where_it_is_used(entries, width):
+    formulation = Plan(read_case(POISSON | entries), Settings()).formulation
+    assert width <= formulation.sufficient_spacing <= 4 * width
+    assert formulation.unresolved_share == 0
+
+
 def test_the_papers_model_is_smoothed_and_measured_against_its_limit_as_on_a_box():
     problem = {"dim": 1, "delta": 0.1, "reaction": 1, "source": "exp(3 * x)", "exact": "local"}
     problem |= {"boundary": "neumann"}
@@ -131,6 +150,8 @@ def test_tables_and_cells_need_cover_only_where_they_are_used():
         ({"source": "sqrt(x - 0.2)"}, {}, r"source is not finite at \(0\.1"),
         ({"conductivity": "0.7 - x"}, {}, r"conductivity is -0\.0.* at \(0\.7.*above 0"),
         ({"source": {"cells": np.array([1, np.nan, 1])}}, {}, r"source is not finite at \(0\.5\)"),
+        ({"dim": 2, "domain": [[[0, 1], [0, 1e-5]]]}, {}, r"1e\+05 times as long as it is wide"),
+        ({"delta": 1e-6}, {}, r"delta=1e-06, .* too narrow .* or use delta=0"),
         ({}, {"model": "tnn"}, "model=tnn is not served with a uniform grid"),
         ({}, {"surrogate": "tnn"}, "surrogate is not served with a uniform grid"),
     ],

@@ -28,7 +28,7 @@ from ndtnn.tensors.piecewise import Piecewise
 FIRST_CELLS = (64, 24, 12)  # Along the side of a cube as large as the bounding box, by dimension,
 LEAST_CELLS = 6  # and along the box's shortest side.
 MOST_NODES = 2**21  # A steady solve on so many takes from ten seconds to a minute.
-DEFAULT_NODES = 2**18  # Without a `tolerance`, a run stops here: at a few seconds.
+DEFAULT_NODES = 2**18  # In the shape. Without a `tolerance`, a run stops here: at a few seconds.
 MOST_CELLS = 2**15  # Along one axis. A Laplacian on more would lose its digits to rounding.
 VECTORS = 40  # Of nodal values, that a solve holds at once for each of its functions.
 MEMORY_SHARE = 0.7
@@ -83,7 +83,9 @@ class GridFormulation(Formulation):
         least, limit = self._largest
         if self.settings.tolerance:
             return least, limit
-        modest = self._side / (DEFAULT_NODES / self._functions) ** (1 / self.case.dim)
+        modest = (self.problem.shape.volume * self._functions / DEFAULT_NODES) ** (
+            1 / self.case.dim
+        )
         modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
         return (modest, "width") if modest > least else (least, limit)
 
@@ -100,7 +102,7 @@ class GridFormulation(Formulation):
 
     def lattice_warnings(self, spacing: float) -> Iterator[str]:
         yield from self.problem.shape.warnings(spacing)
-        if peak := self.unseen_peak(spacing):
+        if (peak := self.unseen_peak(spacing)) and peak.share > self.target / 2:
             yield (
                 f"{peak.name} has a feature about {2 * peak.width:.1e} wide at "
                 f"{describe_point(peak.point)}, which the grid's spacing of {spacing:.1e} does not "
@@ -153,6 +155,12 @@ class GridFormulation(Formulation):
                 f"{self.case.label}: {cause} is too narrow for the largest grid"
                 f"{' that fits in the memory' * (limit == 'memory')}, whose spacing is "
                 f"{finest:.2g}; {fix if kernel else fix + ', or use a laplacian part in its place'}"
+            )
+        if (thinnest := min(extents := self.case.domain.extents)) < 2 * SPAN * finest:
+            raise InputError(
+                f"{self.case.label}: the domain is {max(extents) / thinnest:.2g} times as long as "
+                "it is wide, so the largest grid has too few cells across it; shorten it, or drop "
+                "the thin axis"
             )
         if not self.data:
             self.right_hand_side(())  # It reads each datum where it is used.

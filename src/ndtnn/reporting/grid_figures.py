@@ -17,7 +17,7 @@ from ndtnn.reporting.probing import FAINT_CENTRE, ProbeValues, relative
 from ndtnn.solvers.point_errors import NEAR_ZERO, NEIGHBOURS
 from ndtnn.tensors.random import Random
 
-TRIED = 50  # Points, of which the deepest stands for a centre that lies outside the shape.
+TRIED = 50  # Points, of which the deepest stands for a centre that is not in the shape.
 STEP = 1e-6  # Of the domain's size, for an exact solution's gradient by central differences.
 
 
@@ -55,9 +55,9 @@ class GridReader:
         return ProbeValues(values, relative(errors, scales), scales)
 
     def at_the_centre(self, sample: Sample, typical: float) -> float:
-        """The error there, or at a deep point if that is a hole. u's mean square is `typical`²."""
+        """The error there, or at a deep point if it is not well inside. `typical` is u's RMS."""
         centre = sample.points.new_tensor([centre_of(self.shape.domain)])
-        if not self.shape.contains(centre):
+        if self.shape.distance(centre, 2 * self._spacing) < self._spacing:
             some = sample.points[:: len(sample.points) // TRIED + 1]
             centre = some[self.shape.distance(some).argmax(), None]
         value, error = self._measure(centre)
