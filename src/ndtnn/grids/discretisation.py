@@ -43,6 +43,10 @@ class Reconstruction(ABC):
         They are linear in the (n,) `values` and in `NodalData.given` together.
         """
 
+    def for_mode(self, eigenvalue: float) -> Self:
+        """The one for a mode, whose boundary layer may depend on its eigenvalue."""
+        return self
+
     @abstractmethod
     def state(self) -> dict[str, Any]: ...
 

@@ -116,7 +116,10 @@ class GridSolution(Solution):
     def _evaluated(self) -> GridFunction:
         setting = self._setting
         given = setting.given.at(self._member)
-        return GridFunction(setting.reconstruction, nodal_values(self._function), given)
+        reconstruction = setting.reconstruction
+        if isinstance(self._family, ModeFamily) and self._member:
+            reconstruction = reconstruction.for_mode(self._family.values[int(self._member) - 1])
+        return GridFunction(reconstruction, nodal_values(self._function), given)
 
     def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         """A point far beyond the boxes must not lend its slack to the others."""

@@ -67,6 +67,7 @@ class Grid(FullTensors):
         shift = sum(
             weight for weight, factor in _factors(equation.terms) if factor is equation.mass
         )
+        shift = max(shift - self.model.growth / equation.stiffness, 0)  # They have so much of it.
         # A constraint lifts the eigenvalue zero about so far.
         shift += equation.scales.gap * bool(equation.constraints)
 

@@ -1,8 +1,8 @@
 """The boundary layer: its calibration at each place of the wall, and its restoration."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -25,6 +25,7 @@ STEEP, SMOOTH = 2.5, 4.5  # Cells. Between these depths, polynomials come to fol
 TABLED = 12.0  # Cells. Past this depth, P/p − 1 falls with the depth's square.
 FELT = 0.1  # Of the jumps' symbol. The tables are even in asinh of a coefficient over this.
 TENSORS = ("nodes", "layer", "places", "depths")
+DAMPINGS, LEAST_DAMPING = (0.15, 0.3, 0.45), -0.7  # At −1 a mode would be as short as a cell.
 TABLE_STEP, LARGEST_TABLE = 0.4, 500
 
 
@@ -39,6 +40,25 @@ class Profiles:
     on_lattice: Tensor
     true: Tensor
     order: float  # P goes as this power below its table.
+
+    def continued(self, damped: Sequence["Profiles"], damping: float) -> "Profiles":
+        """Those for a negative damping, from the ones for the `DAMPINGS`.
+
+        A half-line has no decaying solution then. But P/p depends only on the shortest waves, and
+        so goes on smoothly in the logarithm of the symbol there.
+        """
+        logs = np.log1p([0, *DAMPINGS])
+        target = math.log1p(max(damping, LEAST_DAMPING))
+        weights = np.linalg.solve(np.vander(logs).T, np.vander([target], len(logs))[0])
+
+        def table(first: Tensor, others: list[Tensor]) -> Tensor:
+            ratios = (torch.stack(others) / first).log().nan_to_num(0, 0, 0)
+            return first * torch.tensordot(first.new_tensor(weights[1:]), ratios, 1).exp()
+
+        on_lattice = table(self.on_lattice, [own.on_lattice for own in damped])
+        return replace(
+            self, on_lattice=on_lattice, true=table(self.true, [own.true for own in damped])
+        )
 
     def offset(self, places: Tensor, depths: Tensor) -> Tensor:
         return _looked_up(self.offsets, DEPTHS, places, depths)
@@ -59,26 +79,28 @@ class Profiles:
 
 
 def calibrated(
-    jumps: Map, order: float, width: float, coefficients: Tensor
+    jumps: Map, order: float, width: float, coefficients: Tensor, damping: float = 0.0
 ) -> tuple[Profiles, Tensor, Tensor]:
     """The profiles at B places of a wall, their (B, m) coordinates, and the potential's (B,) units.
 
     The (B, 3) coefficients are the diffusivity and the velocity along the inward normal, and the
-    reaction. Like the symbol of the `jumps` along it, they take lengths in cells.
+    reaction. Like the symbol of the `jumps` along it, they take lengths in cells. `damping` is a
+    further reaction, in the potential's units.
     """
     xi, theta = torch.from_numpy(FREQUENCIES), torch.from_numpy(ANGLES)
     unit = float(jumps(xi.new_ones(1)))
     # Galerkin's method needs some damping of a drift at both ends of its range of scales.
     viscosity, killing = 16 / RATES[-1], 64 * RATES[0]
     true = [xi**2, 1j * xi, xi**0, viscosity * xi**2 + killing, jumps(xi) / unit]
-    damping = UPWINDING * THIRD.symbol(theta).abs() ** 2 + killing
+    upwinding = UPWINDING * THIRD.symbol(theta).abs() ** 2 + killing
     diffusion = STAGGERED.symbol(theta).abs() ** 2
-    discrete = [diffusion, CARRIED.symbol(theta), xi**0, damping, jumps(theta) / unit]
+    discrete = [diffusion, CARRIED.symbol(theta), xi**0, upwinding, jumps(theta) / unit]
 
     axes, places = _table(torch.asinh(coefficients / (FELT * unit)))
     mixes = FELT * np.sinh(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3))
     mixes = np.column_stack([mixes, np.abs(mixes[:, 1]), np.ones(len(mixes))])
     mixes /= np.delete(mixes, 1, 1).sum(1, keepdims=True)
+    mixes = (mixes + damping * np.eye(5)[2]) / (1 + damping)
     found = half_line.calibrate(
         torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes, width
     )
@@ -104,6 +126,16 @@ class LayeredReconstruction(Reconstruction):
     layer: Tensor
     places: Tensor
     depths: Tensor
+    damped: Sequence[Profiles] = ()  # For modes: the profiles for the `DAMPINGS`,
+    inertia: float = 0.0  # and the damping that a rate of one comes to.
+
+    def for_mode(self, eigenvalue: float) -> Self:
+        """Beside the wall, an eigenvalue acts as a negative reaction."""
+        if not self.damped:
+            return self
+        return replace(
+            self, profiles=self.profiles.continued(self.damped, -eigenvalue * self.inertia)
+        )
 
     def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
         lattice, cell = self.lattice, max(self.lattice.spacings)
@@ -134,6 +166,7 @@ class LayeredReconstruction(Reconstruction):
     def state(self) -> dict[str, Any]:
         parts = {"lattice": self.lattice.state(), "shape": self.shape.state()}
         tensors = {key: getattr(self, key) for key in TENSORS}
+        parts |= {"damped": [dict(vars(own)) for own in self.damped], "inertia": self.inertia}
         return {**parts, "profiles": dict(vars(self.profiles)), **tensors}
 
     @classmethod
@@ -143,6 +176,8 @@ class LayeredReconstruction(Reconstruction):
             Shape.from_state(state["shape"], device),
             Profiles(**state["profiles"]),
             *(state[key] for key in TENSORS),
+            [Profiles(**own) for own in state["damped"]],
+            state["inertia"],
         )
 
 

@@ -11,6 +11,7 @@ from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.function import Given, GridFunction
+from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
@@ -21,6 +22,7 @@ from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.modes import UNSEARCHED, count_below, eigenvalues_of, too_many
 from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 
 TIED = 0.02  # A lattice may split a repeated eigenvalue by this share, and order its modes any way.
 MOST_FURTHER = 16  # Modes that tie with the last.
@@ -37,11 +39,10 @@ class Modes(Question):
         self.edge, self.zero = grid.continuum(), grid.data(None).given
         self._begin(self.carried.get("count", self.count))
         if self.coarser:
-            first = reconstructed(self.coarser)
-            starts = (
-                GridFunction(first.reconstruction, v, first.given) for v in self.carried["block"]
+            lattice, carried = reconstructed(self.coarser).reconstruction.lattice, self.carried
+            self._format.assign(
+                _carried_over(lattice, carried["points"], carried["block"], grid.points)
             )
-            self._format.assign(torch.stack([*map(grid.nodal, starts)]))
 
     def step(self, deadline: Deadline) -> bool:
         solver = self.solver
@@ -75,7 +76,8 @@ class Modes(Question):
         figures["residual_mean"] = float(residual.abs().sum()) / self.model.line.volume
         setting = Setting.of(self.model, Given(self.zero[None]))
         solution = GridSolution(setting, ModeFamily(values, modes), figures)
-        carried = {"count": solver.count, "block": self._format.block, "below": below}
+        carried = {"count": solver.count, "below": below}
+        carried |= {"points": grid.points, "block": self._format.block}
         if below < self.count:
             return Answer(
                 solution, math.nan, None, [too_many(self.count, below, self.edge)], carried
@@ -114,10 +116,9 @@ class Modes(Question):
         def sampled(functions: Sequence[GridFunction]) -> Tensor:
             return torch.stack([roots * function(sample.points) for function in functions], 1)
 
-        block = self._format.block[: self.solver.count]
-        span = torch.linalg.qr(
-            sampled([GridFunction(reconstruction, v, self.zero) for v in block])
-        ).Q
+        pairs = zip(eigenvalues_of(self.solver), self._format.block, strict=False)
+        found = [GridFunction(reconstruction.for_mode(value), v, self.zero) for value, v in pairs]
+        span = torch.linalg.qr(sampled(found)).Q
         modes = sampled([reconstructed(coarse, k) for k in self.members(coarse)])
         distances = (modes - span @ (span.T @ modes)).norm(dim=0) / modes.norm(dim=0)
         sizes = self._sizes[: self.count]
@@ -152,3 +153,12 @@ class Modes(Question):
         room = min(last, self.edge / equation.rate + equation.growth - last)
         tied = sum(value <= last + TIED * room + solver.scales.noise for value in solver.values)
         return min(tied, self.count + MOST_FURTHER)
+
+
+def _carried_over(lattice: Lattice, nodes: Tensor, block: Tensor, points: Tensor) -> Tensor:
+    """(k, n) values at a lattice's (n, d) nodes -> (k, P) at other points, roughly but quickly."""
+    rows = torch.cat([block, torch.ones_like(block[:1])]).T
+    table = rows.new_zeros(math.prod(lattice.sizes), len(block) + 1)
+    table[lattice.stencil(nodes, 1)[0][:, 0]] = rows
+    *values, known = lattice.interpolate(table, points).T
+    return torch.stack(values) / known.clamp_min(NOISE)

@@ -9,6 +9,7 @@ from typing import Any
 from ndtnn.adaptivity.steps import INITIAL_LAYER
 from ndtnn.clock import Deadline
 from ndtnn.equations.forcing import Forcing
+from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.grids.forcing import NodalForcing
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.separation import Separator
@@ -19,9 +20,11 @@ from ndtnn.results.solution import Metrics
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
+from ndtnn.solvers.steady import SteadySolver
 from ndtnn.solvers.transient.scheme import InitialValueProblem
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.solvers.transient.step_forcing import FLOOR
+from ndtnn.systems.eigenproblem import ROUGHLY
 from ndtnn.systems.time_step import NEAR_ZERO
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.trajectory import Trajectory
@@ -29,6 +32,7 @@ from ndtnn.tensors.trajectory import Trajectory
 # Of the span. Two lattices are compared at these times, which are not round since a jump's may be,
 SHARES = (1.01 * INITIAL_LAYER, 0.031, 0.107, 0.317, 0.613, 1.0)
 STEP_ENDS = 6  # and at the ends of up to so many steps, which crowd where the data change.
+INVERSE_ITERATIONS = 3
 
 
 class Transient(Question):
@@ -51,7 +55,7 @@ class Transient(Question):
             0.0,
             self.forcing.forcing,
             model.right_hand_side(0 * values),  # No mesh is shaped by it.
-            carried["lowest_eigenvalue"] if carried else self._lowest_eigenvalue(),
+            carried["slowest_rate"] / equation.rate if carried else self._lowest_eigenvalue(),
             lambda *_: None,
             self.forcing if plan.case.conditions else None,
         )
@@ -88,7 +92,7 @@ class Transient(Question):
         carried = {
             "tolerance": tolerance,
             "attempt": attempt,
-            "lowest_eigenvalue": self.problem.lowest_eigenvalue,
+            "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
         return Answer(solution, errors.worst, limit, warnings, carried)
@@ -168,7 +172,16 @@ class Transient(Question):
         return float(residual.abs().sum()) / self.model.line.volume
 
     def _lowest_eigenvalue(self) -> float:
-        plan, model = self.plan, self.model
-        if not plan.case.is_symmetric:
-            return -model.equation.growth
-        return slowest_decay(model.equation, plan.new_format, model.one, plan.random)
+        """Under a drift, a few steps of inverse iteration show how fast a constant drains."""
+        plan, model, equation = self.plan, self.model, self.model.equation
+        if plan.case.is_symmetric:
+            return slowest_decay(equation, plan.new_format, model.one, plan.random)
+        shift, u = equation.growth + model.pace / equation.stiffness, model.one
+        for _ in range(INVERSE_ITERATIONS):
+            load = RightHandSide(equation.weighted(u.times(1 / u.norm()), ROUGHLY), ROUGHLY)
+            solver = SteadySolver(
+                plan.format(None), equation.shifted_by(shift), load, ROUGHLY, plan.random
+            )
+            solver.reach(ROUGHLY)
+            u = solver.function()
+        return max(1 / u.norm() - shift, -equation.growth)
