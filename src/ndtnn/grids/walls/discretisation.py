@@ -6,6 +6,7 @@ the wall where it belongs, whichever way that runs between the nodes.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -21,7 +22,7 @@ from ndtnn.grids.walls.continuation import Continuation
 from ndtnn.grids.walls.differences import WIDEST, Differences
 from ndtnn.grids.walls.exterior import VaryingExterior
 from ndtnn.grids.walls.integrable import IntegrableParts
-from ndtnn.grids.walls.layers import LayeredReconstruction, calibrated
+from ndtnn.grids.walls.layers import DAMPINGS, LayeredReconstruction, calibrated
 from ndtnn.grids.walls.placement import INSET, Placement
 from ndtnn.grids.walls.symbols import band_limited, symbol
 from ndtnn.linalg.pencil import Map, Subspace
@@ -51,11 +52,14 @@ class Walls(Discretisation):
         self._fractional = band_limited(self._parts, lattice)
         self._integrable = IntegrableParts(problem, lattice) if case.has(Gaussian, Radial) else None
         self._differences = Differences.of(problem, lattice, self._means)
-        self._potential, self.reconstruction = self._wall()
+        ramp, self._potential, self.reconstruction = self._wall()
         self._nodes = nodes = self.reconstruction.nodes
         self.points = placement.points[nodes]
         self.weights = self.points.new_full((len(nodes),), lattice.cell_volume)
         self.masses = self.weights * self._material(Role.CAPACITY)
+        self._mass = float(self.masses.mean())
+        if case.modes:  # V grows with a reaction, and so with −λ M. The wall then stays in place.
+            self.masses *= 1 + ramp
         self.reactions = self.weights * self._material(Role.REACTION)
         self._diagonal = self.reactions + self.weights * self._potential
 
@@ -74,7 +78,7 @@ class Walls(Discretisation):
         """The box's sines, and the nodes themselves where the diagonal is above the sines' own."""
         nodes, volume = self._nodes, self.lattice.cell_volume
         reactions = self.reactions - self.reactions.min().clamp_max(0)
-        reaction, mass = float(reactions.mean()), float(self.masses.mean())
+        reaction, mass = float(reactions.mean()), self._mass
         pointwise = reactions + shift * self.masses
         level = reaction + shift * mass
         local = volume * (self._symbol[1] + self._differences.diagonal(nodes))
@@ -124,8 +128,8 @@ class Walls(Discretisation):
         total = symbol(self._parts, [frequencies])
         return total + self._integrable.across_wall(frequencies) if self._integrable else total
 
-    def _wall(self) -> tuple[Tensor, LayeredReconstruction]:
-        """V at the nodes that keep their unknowns, and the reconstruction from those."""
+    def _wall(self) -> tuple[Tensor, Tensor, LayeredReconstruction]:
+        """The ramp and V at the nodes that keep their unknowns, and the reconstruction from those."""
         problem, placement, cell = self.problem, self._placement, self._placement.cell
         layer = placement.layer
         feet, inward = placement.beside_wall(layer, INSET), -placement.normals(layer)
@@ -134,19 +138,22 @@ class Walls(Discretisation):
             (problem.velocity(Drift, feet) * inward).sum(1) / cell,
             problem.material(Role.REACTION, feet).clamp_min(0),
         ]
-        profiles, places, units = calibrated(
-            self._across_wall, self._order, self._ramp, torch.stack(coefficients, 1)
-        )
+        wall = self._across_wall, self._order, self._ramp, torch.stack(coefficients, 1)
+        profiles, places, units = calibrated(*wall)
         depths = placement.depths[layer]
         ramp = half_line.ramp(depths + profiles.offset(places, depths), self._ramp)
         is_kept = placement.depths > 0
         is_kept[layer] = ramp < half_line.HIGHEST
         nodes = is_kept.nonzero()[:, 0]
-        potential = torch.zeros_like(placement.depths).index_copy_(0, layer, units * ramp)
+        ramps = torch.zeros_like(placement.depths).index_copy_(0, layer, ramp)
         own = LayeredReconstruction(
             self.lattice, problem.shape, profiles, nodes, layer, places, depths
         )
-        return potential[nodes], own
+        if problem.case.modes and len(layer):
+            inertia = float((problem.material(Role.CAPACITY, feet) / units).mean())
+            damped = [calibrated(*wall, damping)[0] for damping in DAMPINGS]
+            own = replace(own, damped=damped, inertia=inertia)
+        return ramps[nodes], ramps.index_copy(0, layer, units * ramp)[nodes], own
 
     def _material(self, role: Role) -> Tensor:
         return self._placement.inner(partial(self.problem.material, role))[self._nodes]
