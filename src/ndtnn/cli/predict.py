@@ -92,7 +92,10 @@ def _predict(solution: Solution, options: argparse.Namespace, suffix: str) -> No
             _write(options.output, csv_lines(table, [{"t": given.times, **fields}]))
         return
     cut = _slice(solution, options)
+    cut = cut if suffix in (".csv", ".npz") else cut.fitted()
     coordinates = cut.coordinates()
+    if not len(coordinates):
+        raise InputError("the shape lies between this grid's points; raise --grid")
     chunks = np.array_split(coordinates, 1 + len(coordinates) // POINTS_AT_ONCE)
     on_grid = frames(lambda: map(cut.points, chunks))
     if suffix == ".csv":

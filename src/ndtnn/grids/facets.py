@@ -46,18 +46,18 @@ def face_normals(simplices: Tensor, opposite: Tensor) -> tuple[Tensor, Tensor, T
 class FacetSearch:
     """Halves a set of points until few facets can be the nearest to any of them."""
 
-    def __init__(self, facets: Facets) -> None:
-        self.facets, vertices = facets, facets.vertices
+    def __init__(self, vertices: Tensor, normals: Tensor) -> None:
+        self.vertices, self.normals = vertices, normals
         self.centres = vertices.mean(1)
         self.radii = (vertices - self.centres[:, None]).norm(dim=2).amax(1)
         # Each facet's own coordinates: along its normal, along each side, and outwards across it.
         count = (0, 1, 3)[vertices.shape[1] - 1]
         sides = (vertices.roll(1, 1) - vertices)[:, :count]
         middles, self.halves = vertices[:, :count] + sides / 2, sides.norm(dim=2) / 2
-        self.axes = torch.cat([facets.normals[:, None], sides / (2 * self.halves[..., None])], 1)
+        self.axes = torch.cat([normals[:, None], sides / (2 * self.halves[..., None])], 1)
         origins = torch.cat([self.centres[:, None], middles], 1)
         if count == 3:
-            across = torch.linalg.cross(self.axes[:, 1:], facets.normals[:, None])
+            across = torch.linalg.cross(self.axes[:, 1:], normals[:, None])
             across *= (across * (middles - self.centres[:, None])).sum(2, keepdim=True).sign()
             self.axes, origins = torch.cat([self.axes, across], 1), torch.cat([origins, middles], 1)
         self.offsets = (self.axes * origins).sum(2)
@@ -70,9 +70,9 @@ class FacetSearch:
             return rows[:0], rows[:0], points[:0]
         rows, numbers = map(torch.cat, zip(*found, strict=True))
         own = (self.axes[numbers] * points[rows, None]).sum(2) - self.offsets[numbers]
-        feet = points[rows] - own[:, :1] * self.facets.normals[numbers]
+        feet = points[rows] - own[:, :1] * self.normals[numbers]
         is_past = (own[:, 4:] > 0 if points.shape[1] == 3 else own[:, 1:].isfinite()).any(1)
-        feet[is_past] = _nearest_on_sides(feet[is_past], self.facets.vertices[numbers[is_past]])
+        feet[is_past] = _nearest_on_sides(feet[is_past], self.vertices[numbers[is_past]])
         return rows, numbers, feet
 
     def _search(

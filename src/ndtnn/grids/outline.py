@@ -39,8 +39,8 @@ class Outline(Datum):
         return cls("inside", survey, 2 * heights - (ends[:, None] + ends[:, :, None]) / 2)
 
     def lifted(self, feet: Tensor, numbers: Tensor) -> Tensor:
-        """Points of the facets with these numbers in the survey's search, moved to the boundary."""
-        facets = self.survey.search.facets
+        """Points of the images with these numbers in the survey, moved to the boundary."""
+        facets = self.survey.images
         vertices, normals = facets.vertices[numbers], facets.normals[numbers]
         axes = torch.cat([normals[:, None], vertices[:, 1:] - vertices[:, :1]], 1)
         weights = torch.linalg.solve_ex(axes.mT, feet - vertices[:, 0])[0].nan_to_num().clamp(0, 1)
@@ -51,15 +51,15 @@ class Outline(Datum):
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         rows, numbers, feet = self._search(points, math.inf)
         gaps, values = self.lifted(feet, numbers) - points[rows], torch.ones_like(points[:, 0])
-        values[rows] = (gaps * self.survey.search.facets.normals[numbers]).sum(1)
+        values[rows] = (gaps * self.survey.images.normals[numbers]).sum(1)
         sides = self.survey.side(points)
         return torch.where(sides == 0, values, sides * values.abs())
 
     @cached_property
     def _search(self) -> FacetSearch:
-        facets = self.survey.search.facets
+        facets = self.survey.images
         if not len(facets.sizes):
             return self.survey.search
         inwards = facets.vertices.mean(1, keepdim=True) - facets.vertices
         shares = (CUT_BACK * facets.sizes.min() / inwards.norm(dim=2, keepdim=True)).clamp_max(0.5)
-        return FacetSearch(facets._replace(vertices=facets.vertices + shares * inwards))
+        return FacetSearch(facets.vertices + shares * inwards, facets.normals)

@@ -140,7 +140,7 @@ class Shape:
         found = Nearest(signs * reach, points.clone(), torch.zeros_like(points), rules)
         band = survey.is_near(points, reach).nonzero()[:, 0]
         rows, numbers, feet = survey.search(points[band], reach + self._sag)
-        rows, facets = band[rows], survey.search.facets.take(numbers)
+        rows, facets = band[rows], survey.images.take(numbers)
         if self._outline:  # So that a stored solution has the same values.
             feet = self._outline.lifted(feet, numbers)
         else:
@@ -157,9 +157,7 @@ class Shape:
 
     def sample(self, count: int, random: Random) -> Tensor:
         """(count, d) uniform points of the shape."""
-        survey = self.survey
-        cut = survey.cut_boxes.unbind(1)
-        low, high = map(torch.cat, zip(corners(survey.edges, survey.sides > 0), cut, strict=True))
+        low, high = self.survey.cover()
         totals, found = (high - low).prod(1).cumsum(0), low[:0]
         while len(found) < count:
             check_time()

@@ -55,7 +55,11 @@ class Survey:
 
     @cached_property
     def search(self) -> FacetSearch:
-        """Among the facets, which their periodic images follow in the same order."""
+        return FacetSearch(self.images.vertices, self.images.normals)
+
+    @cached_property
+    def images(self) -> Facets:
+        """The facets, and then their periodic images in the same order."""
         periods = (float(own[-1] - own[0]) for own in self.edges)
         shifts = (
             (0, -size, size) if i in self.periodic else (0,) for i, size in enumerate(periods)
@@ -65,7 +69,13 @@ class Survey:
             self.facets._replace(vertices=vertices + vertices.new_tensor(shift))
             for shift in product(*shifts)
         )
-        return FacetSearch(Facets(*map(torch.cat, zip(*images, strict=True))))
+        return Facets(*map(torch.cat, zip(*images, strict=True)))
+
+    def cover(self) -> tuple[Tensor, Tensor]:
+        """The (N, d) low and high corners of disjoint boxes that cover the shape closely."""
+        inner = torch.stack(corners(self.edges, self.sides > 0), 1)
+        low, high = torch.cat([inner, self.cut_boxes]).unbind(1)
+        return low, high
 
     def side(self, points: Tensor) -> Tensor:
         return self._lookup(self.sides, points)

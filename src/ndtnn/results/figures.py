@@ -14,6 +14,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
@@ -135,11 +137,17 @@ def _fill(
     scale: Scale,
     legend_beside: bool = True,
 ) -> None:
-    lines, field = panels[0].lines, panels[0].field
+    _, lines, field, nodes, outline = panels[0]
     axes.set(xlabel=names[0], ylabel=names[1] if len(names) == 2 else "u")
     if len(names) == 2:
         axes.set_facecolor("0.85")
-        axes.pcolormesh(*lines, field.T, rasterized=True, **scale)
+        axes.pcolormesh(*(lines if nodes is None else nodes.T), field.T, rasterized=True, **scale)
+        if outline is not None:
+            path = Path(outline.reshape(-1, 2), [Path.MOVETO, Path.LINETO] * len(outline) or None)
+            axes.add_artist(
+                PathPatch(path, fill=False, linewidth=0.7, capstyle="round", snap=False)
+            )
+            axes.set(xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
     else:
         axes.update_datalim([(lines[0][0], scale["vmin"]), (lines[0][0], scale["vmax"])])
         _curves(axes, panels, legend_beside)
@@ -216,12 +224,12 @@ def _film(title: str, names: Sequence[str], panels: Sequence[Panel]) -> bytes:
     canvas, frames = FigureCanvasAgg(figure), []
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
-    for label, _, field in panels:
+    for label, _, field, *_ in panels:
         canvas.restore_region(background)
         drawn.set(**({"ydata": field} if len(names) == 1 else {"array": field.T}))
         axes.title.set_text(label)
-        figure.draw_artist(drawn)
-        figure.draw_artist(axes.title)
+        for artist in (drawn, *axes.patches, axes.title):
+            figure.draw_artist(artist)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     # The colour bar shows every colour in each frame, so one palette serves them all.
     palette, file = frames[0].quantize(), io.BytesIO()

@@ -23,6 +23,8 @@ class Panel(NamedTuple):
     label: str
     lines: "list[ndarray]"
     field: "ndarray"
+    nodes: "ndarray | None" = None  # (M, N, 2), if some are moved onto a curved shape's outline.
+    outline: "ndarray | None" = None  # (F, 2, 2): its segments.
 
 
 class Picture(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, volume
+from ndtnn.results.grid_solution import shape_of
+from ndtnn.results.sections import Section
 from ndtnn.results.solution import Solution
 from ndtnn.results.storage import atomic
 
@@ -28,13 +30,18 @@ Fields = Mapping[str, np.ndarray]  # By name, (N,) or (N, d) values at N points.
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """A grid whose lines include the boxes' ends, so that each cell is wholly in or out."""
+    """A grid whose lines include the boxes' ends, so that each cell is wholly in or out.
+
+    A curved shape has a `section`, and the cells whose centres lie in it.
+    """
 
     axes: tuple[int, ...]
     lines: list[np.ndarray]
     anchor: np.ndarray  # A point of the domain, which gives the other coordinates.
     nodes_inside: np.ndarray
     cells_inside: np.ndarray
+    section: Section | None = None
+    moved: np.ndarray | None = None  # The coordinates of all the nodes, if some are off the lines.
 
     @classmethod
     def of(
@@ -55,11 +62,16 @@ class Slice:
         fixed = fixed or {}
         boxes = _crossed(solution.boxes, fixed)
         if not boxes:
-            where = ", ".join(f"x{axis + 1} = {value:g}" for axis, value in fixed.items())
-            raise InputError(f"the slice at {where} misses the domain")
+            raise _misses(fixed)
         anchor = np.mean(max(boxes, key=volume), axis=1)
         anchor[list(fixed)] = list(fixed.values())
+        section = None
+        if (shape := shape_of(solution)) and shape.inside is not None:
+            section = Section.through(shape, axes, anchor, fixed)
+            anchor = section.anchor
         boxes = _crossed(boxes, {i: x for i, x in enumerate(anchor) if i not in axes})
+        if not boxes:
+            raise _misses(fixed)
         if window:
             boxes = _clipped(boxes, {axis: window[axis] for axis in axes}) or boxes
         if size ** len(axes) > MAX_GRID_POINTS:
@@ -67,6 +79,8 @@ class Slice:
                 f"a grid of {size}^{len(axes)} points passes the limit of {MAX_GRID_POINTS}"
             )
         ends = [sorted({end for box in boxes for end in box[axis]}) for axis in axes]
+        if section and len(axes) == 1:
+            ends = [sorted({*ends[0], *section.outline.clip(ends[0][0], ends[0][-1]).flat})]
         extents = np.array([along[-1] - along[0] for along in ends])
         shares = np.sqrt(np.clip(extents / extents[::-1], 1 / max_aspect, max_aspect))
         lines = [
@@ -78,10 +92,33 @@ class Slice:
             spans = [line.searchsorted(box[axis]) for line, axis in zip(lines, axes, strict=True)]
             nodes[tuple(slice(start, stop + 1) for start, stop in spans)] = True
             cells[tuple(slice(start, stop) for start, stop in spans)] = True
-        return cls(tuple(axes), lines, anchor, nodes, cells)
+        cut = cls(tuple(axes), lines, anchor, nodes, cells)
+        if not section:
+            return cut
+        middles = [(line[1:] + line[:-1]) / 2 for line in lines]
+        for inside, along in ((nodes, lines), (cells, middles)):
+            inside[inside] = section.contains(cut.points(_grid(along)[inside]))
+        if not (cells.any() or len(section.outline)):
+            raise _misses(fixed)
+        return replace(cut, section=section)
+
+    def fitted(self) -> "Slice":
+        """The cells alone, with the nodes on their rim moved onto a curved shape's outline."""
+        if not self.section:
+            return self
+        is_used, is_rim = (_corners_of(own) for own in (self.cells_inside, ~self.cells_inside))
+        is_rim, moved = is_used & (is_rim | ~self.nodes_inside), _grid(self.lines)
+        feet = self.section.on_outline(moved[is_rim])
+        is_near = (
+            abs(feet - moved[is_rim]) <= 2 * max(np.diff(line).max() for line in self.lines)
+        ).all(1)
+        moved[is_rim] = np.where(is_near[:, None], feet, moved[is_rim])
+        return replace(self, nodes_inside=is_used, moved=moved)
 
     def coordinates(self) -> np.ndarray:
         """(N, len(axes)): the grid's nodes in the domain."""
+        if self.moved is not None:
+            return np.asarray(self.moved[self.nodes_inside])
         indices = self.nodes_inside.nonzero()
         return np.stack([line[index] for line, index in zip(self.lines, indices, strict=True)], 1)
 
@@ -89,7 +126,7 @@ class Slice:
         """(N, len(axes)) coordinates in the slice -> (N, d) points."""
         points = np.tile(self.anchor, (len(coordinates), 1))
         points[:, self.axes] = coordinates
-        return points
+        return self.section.within(points) if self.section and self.moved is not None else points
 
     def on_grid(self, values: np.ndarray) -> np.ndarray:
         """Values at the domain's nodes, in the grid's shape, with NaN outside the domain."""
@@ -155,6 +192,23 @@ def csv_lines(
             yield ",".join(chain(axes, *names)) + "\n"
         for row in np.column_stack([points, *fields.values()]):
             yield ",".join(map(repr, row.tolist())) + "\n"
+
+
+def _misses(fixed: Mapping[int, float]) -> InputError:
+    where = ", ".join(f"x{axis + 1} = {value:g}" for axis, value in fixed.items())
+    return InputError(f"the slice{f' at {where}' * bool(fixed)} misses the domain")
+
+
+def _grid(lines: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+
+
+def _corners_of(cells: np.ndarray) -> np.ndarray:
+    """Which nodes are a corner of a marked cell."""
+    for axis in range(cells.ndim):
+        cells = np.insert(cells, 0, False, axis)
+        cells = cells | np.roll(cells, -1, axis)
+    return cells
 
 
 def _crossed(boxes: Sequence[Box], fixed: Mapping[int, float]) -> list[Box]:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ndtnn.problem.domain import Box
-from ndtnn.results.localisation import Localisation
+from ndtnn.results.localisation import Localisation, shape_window
 from ndtnn.results.numerals import numerals
 from ndtnn.results.painter import MAX_ASPECT, Panel, Picture
 from ndtnn.results.slices import Slice
@@ -107,7 +107,8 @@ class View:
 
     def _slice(self, panels: int, window: Box | None = None) -> Slice:
         size = LINE_POINTS if len(self.axes) == 1 else PLANE_POINTS if panels == 1 else SMALL_POINTS
-        return Slice.of(self.solution, size, self.axes, self.fixed, window, MAX_ASPECT)
+        window = window or shape_window(self.solution)
+        return Slice.of(self.solution, size, self.axes, self.fixed, window, MAX_ASPECT).fitted()
 
     def _position(self, cut: Slice) -> str:
         """Three of the coordinates that the slice holds fixed: the chosen, then the off-centre."""
@@ -137,7 +138,8 @@ def _panel(label: str, cut: Slice, function: Function) -> Panel:
         gaps = np.flatnonzero(~cut.cells_inside) + 1  # NaN keeps a curve from crossing them.
         return Panel(label, [np.insert(cut.lines[0], gaps, np.nan)], np.insert(grid, gaps, np.nan))
     means = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
-    return Panel(label, cut.lines, np.where(cut.cells_inside, means, np.nan))
+    outline = cut.section.outline if cut.section else None
+    return Panel(label, cut.lines, np.where(cut.cells_inside, means, np.nan), cut.moved, outline)
 
 
 def _ends(cut: Slice) -> list[list[float]]:
