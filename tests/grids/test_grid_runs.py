@@ -56,7 +56,7 @@ def test_the_estimates_and_the_reported_errors_are_the_true_ones(solution):
         assert (
             abs(metrics[f"probe_{k}"] / cubic(point) - 1) < 3 * metrics[f"probe_{k}_error"] < 9e-3
         )
-    assert abs(metrics["probe_3"]) < 3e-3 * metrics["probe_3_scale"]
+    assert abs(metrics["probe_3"]) / metrics["probe_3_scale"] < 3 * metrics["probe_3_error"] < 9e-3
     assert solution.flux(1) == pytest.approx(4 * math.pi, rel=3e-3)
     assert solution.integral() == pytest.approx(math.pi / 2, rel=3e-3)
     assert metrics["energy"] == pytest.approx(-4 * math.pi / 3, rel=3e-3)
