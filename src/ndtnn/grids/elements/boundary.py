@@ -1,6 +1,6 @@
 """The boundary rules, all in weak form: Nitsche's method, which passes into Robin's.
 
-Let σ = n·K∇u, F = σ − (b·n) u with `transport`'s b, and the rule be F = τ (g − u), where
+Let σ = n·aν∇u, F = σ − (b·n) u with `transport`'s b, and the rule be F = τ (g − u), where
 Dirichlet's has τ = ∞. With the penalty p, and θ = max(1 − p/τ, 0), the boundary adds
 
     ∫ (min(τ, p) (u − g) − θ F) v − θ (u − g + F/τ) σ(v).
@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from ndtnn.grids.elements.diffusion import Diffusivity
 from ndtnn.grids.elements.mesh import Blocks, Mesh, hats
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.sparse import Sparse
@@ -32,14 +33,16 @@ class BoundaryTerms:
     """`absorption` is for each cell the largest rate at which u is held to other values there."""
 
     def __init__(
-        self, problem: GridProblem, mesh: Mesh, conductances: Tensor, absorption: Tensor
+        self, problem: GridProblem, mesh: Mesh, diffusivity: Diffusivity, absorption: Tensor
     ) -> None:
         self.problem, self.mesh = problem, mesh
         points, cells, normals = mesh.boundary.points, mesh.boundary.cells, mesh.boundary.normals
-        # σ is taken from the cell's mean gradient, which its energy bounds however it is cut.
-        means = torch.tensordot(mesh.shares[cells], mesh.corner_gradients, 1)
-        conormals = normals[:, None] @ conductances[cells]
-        self.slopes = (conormals @ means)[:, 0] / mesh.volumes[cells, None]
+        # σ is taken from the cell's mean flux, which its energy bounds however it is cut.
+        touched, rows = cells.unique(return_inverse=True)
+        tensors = diffusivity.weighted(mesh, touched) / mesh.volumes[touched, None, None, None]
+        means = torch.einsum("pcab,cbj->paj", tensors, mesh.corner_gradients)
+        self.slopes = (normals[:, None] @ means[rows])[:, 0]
+        across = (normals[:, None] @ tensors.sum(1)[rows] @ normals[:, :, None]).flatten()
         self.values = hats(mesh.local(points, cells))
         carried = (problem.velocity(Transport, points) * normals).sum(1, keepdim=True)
         self.inflows = self.slopes - carried * self.values
@@ -47,7 +50,7 @@ class BoundaryTerms:
         if problem.case.is_hyperbolic and problem.case.exterior is None:
             self._check_closed()
         transfers = self._transfers()
-        penalties = self._penalties((conormals[:, 0] * normals).sum(1), absorption[cells])
+        penalties = self._penalties(across, absorption[cells])
         self.holds = transfers.minimum(penalties)
         self.shares = torch.where(transfers > penalties, 1 - penalties / transfers, 0)[:, None]
         self.resistances = torch.where(transfers > penalties, 1 / transfers, 0)[:, None]

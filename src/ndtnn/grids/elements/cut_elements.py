@@ -12,6 +12,7 @@ from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Discretisation, NodalData
 from ndtnn.grids.elements import diffusion, drift
 from ndtnn.grids.elements.boundary import BoundaryTerms
+from ndtnn.grids.elements.diffusion import Diffusivity
 from ndtnn.grids.elements.mesh import Mesh
 from ndtnn.grids.elements.reconstruction import BentCells
 from ndtnn.grids.elements.sampling import Sampling, nodal_values
@@ -41,21 +42,20 @@ class CutElements(Discretisation):
         capacities, reactions = map(self._by_cell, (Role.CAPACITY, Role.REACTION))
         self.masses, self.reactions = mesh.at_nodes(capacities), mesh.at_nodes(reactions)
 
-        conductances = diffusion.conductances(problem, mesh)
-        crossings = drift.crossing_rates(problem, mesh)
+        diffusivity = Diffusivity.of(problem, mesh)
+        diagonals, crossings = diffusivity.diagonals(), drift.crossing_rates(problem, mesh)
         absorption = (reactions.abs() + capacities / (case.span or math.inf)).sum(1) / mesh.volumes
         absorption += self.jumps.kernels.rate if self.jumps else 0
-        self.boundary = BoundaryTerms(problem, mesh, conductances, absorption)
-        blocks = diffusion.stiffness(mesh, conductances), drift.convection(problem, mesh)
+        self.boundary = BoundaryTerms(problem, mesh, diffusivity, absorption)
+        blocks = diffusion.stiffness(mesh, diffusivity), drift.convection(problem, mesh)
         self.matrix = mesh.assembled(chain(*blocks, self.boundary.blocks()))
         if case.has(Drift):
-            self.matrix += drift.dissipation(mesh, crossings, conductances)
+            self.matrix += drift.dissipation(mesh, crossings, diagonals)
 
-        diagonals = conductances.diagonal(0, 1, 2)
         self._least_conductances = diagonals.amin(0)
         rates = (2 * diagonals / mesh.spacings**2).sum(1) + crossings + absorption
         self.fastest_rate = float(rates @ mesh.volumes / self.masses.sum())
-        self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, conductances))
+        self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, diagonals))
 
     @classmethod
     def coarsest(cls, problem: GridProblem) -> float:
@@ -165,7 +165,7 @@ class CutElements(Discretisation):
             lowest = math.pi / mesh.spacings.new_tensor(self.problem.case.domain.extents)
             waves = [self.jumps.symbol(own.split(1)).reshape(()) for own in lowest.diag()]
             spreads = torch.stack(waves).clamp_min(0) / lowest**2
-            spreading = diffusion.stiffness(mesh, spreads.diag().expand(len(mesh.shares), -1, -1))
+            spreading = diffusion.stiffness(mesh, Diffusivity.uniform(mesh, spreads.diag()))
             matrices = [matrix + mesh.assembled(spreading)]
             if (spreads > self._least_conductances).any():
                 matrices.append(matrix + Sparse.of_diagonal(self.jumps.kernels.rate * self.weights))

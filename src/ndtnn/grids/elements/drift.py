@@ -22,7 +22,7 @@ def crossing_rates(problem: GridProblem, mesh: Mesh) -> Tensor:
     return (problem.velocity(Drift, mesh.interior_points).abs() / mesh.spacings).sum(1)
 
 
-def dissipation(mesh: Mesh, rates: Tensor, conductances: Tensor) -> Sparse:
+def dissipation(mesh: Mesh, rates: Tensor, diagonals: Tensor) -> Sparse:
     """A penalty on the jumps of u's slope between cells: the continuous interior penalty.
 
     It conserves u, and needs no change to the source or the mass. It fades with the cells' Péclet
@@ -32,7 +32,7 @@ def dissipation(mesh: Mesh, rates: Tensor, conductances: Tensor) -> Sparse:
     difference = rates.new_tensor([1, -2, 1])
     rows, columns, values = [], [], []
     for axis, spacing in enumerate(mesh.lattice.spacings):
-        fading = (rates * spacing**2 / (2 * conductances[:, axis, axis])).nan_to_num(0).clamp_max(1)
+        fading = (rates * spacing**2 / (2 * diagonals[:, axis])).nan_to_num(0).clamp_max(1)
         weights = mesh.at_nodes((rates * fading)[:, None].expand(mesh.shares.shape)) / around
         before, after = mesh.neighbours(axis)
         middle = ((before >= 0) & (after >= 0)).nonzero()[:, 0]

@@ -23,7 +23,8 @@ class Sampling:
     def __init__(self, mesh: Mesh, smooth: Tensor, rough: Tensor) -> None:
         budget, least = max(SURVEY, len(mesh.gauss) * len(smooth)), 4 * len(mesh.gauss)
         dense = _spread(mesh, max(budget // max(len(rough), 1), least))
-        self.mesh, self.groups = mesh, [(smooth, mesh.gauss), (rough, dense)]
+        self.mesh, self.rough = mesh, rough
+        self.groups = [(smooth, mesh.gauss), (rough, dense)]
         self.points = torch.cat([mesh.inner.points, *(mesh.points(*own) for own in self.groups)])
 
     @classmethod
