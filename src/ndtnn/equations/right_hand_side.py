@@ -1,7 +1,7 @@
 """A problem's fitted data, and the right-hand side that an equation makes of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +19,8 @@ from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.separated import Separated
 
 LOAD_ROUNDING = 2e-16  # Of a datum's size, in each of its values.
+# The plain fields of a stored right-hand side. Formats 1 to 3 list them so, after the function.
+STORED_FIGURES = ("tolerance", "error", "shift", "offset", "imbalances", "dropped", "noise")
 
 
 class Load(NamedTuple):
@@ -61,22 +63,27 @@ class RightHandSide:
     imbalances: tuple[float, ...] = ()  # The λ of each floating piece: λw has been taken from b.
     dropped: float = 0.0  # About the most that the rounding to `tolerance` can move the solution,
     noise: float = 0.0  # and that float64's rounding of the loads can, even where they cancel.
-    weak: tuple[Functional, ...] = ()  # What is no function, as the data on faces are not.
-    lift: Piecewise | None = None  # The solution is this much above that of A u = b, too.
-    inflows: tuple[
-        float, ...
-    ] = ()  # Of each rule's data, during a run in time. They are not stored.
+    weak: tuple[Functional, ...] = ()  # The parts that have point masses, such as data on faces.
+    lift: Piecewise | None = None  # The solution is that of A u = b, plus `offset`, plus this.
+    inflows: tuple[float, ...] = ()  # Of each rule's data, in a run in time. They are not stored.
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "RightHandSide":
-        weak = tuple(map(Functional.from_state, state[8])) if len(state) > 8 else ()
-        lift = Piecewise.from_state(state[9]) if any(state[9:]) else None
-        return replace(cls(Piecewise.from_state(state[0]), *state[1:8]), weak=weak, lift=lift)
+    def from_state(cls, state: Mapping[str, Any] | Sequence[Any]) -> "RightHandSide":
+        if not isinstance(state, Mapping):
+            state = dict(zip(("function", *STORED_FIGURES), state, strict=False))
+        return cls(
+            Piecewise.from_state(state["function"]),
+            **{key: state[key] for key in STORED_FIGURES if key in state},
+            weak=tuple(map(Functional.from_state, state.get("weak", ()))),
+            lift=Piecewise.from_state(lift) if (lift := state.get("lift")) else None,
+        )
 
-    def state(self) -> list[Any]:
-        numbers = self.tolerance, self.error, self.shift, self.offset, self.imbalances
-        weak, lift = [part.state() for part in self.weak], self.lift and self.lift.state()
-        return [self.function.state(), *numbers, self.dropped, self.noise, weak, lift]
+    def state(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in STORED_FIGURES} | {
+            "function": self.function.state(),
+            "weak": [part.state() for part in self.weak],
+            "lift": self.lift and self.lift.state(),
+        }
 
     def to(self, device: torch.device) -> "RightHandSide":
         weak = tuple(part.to(device) for part in self.weak)
@@ -95,7 +102,7 @@ class RightHandSide:
         )
 
     def solution(self, unknown: Piecewise) -> Piecewise:
-        """From that of A u = b."""
+        """The problem's solution, given that of A u = b."""
         return unknown.plus(self.offset).added(self.lift)
 
     def unknown(self, solution: Piecewise) -> Piecewise:

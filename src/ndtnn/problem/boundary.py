@@ -1,6 +1,6 @@
 """On which faces a solution is prescribed, and on which it is free."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -40,7 +40,7 @@ class Boundary:
 
     @property
     def is_product(self) -> bool:
-        """Whether each wall is all that looks its way, so that the axes' `ends` say everything."""
+        """Whether no free face has the normal of a wall, so that `ends` says everything."""
         return all((wall.axis, wall.side) in self._held for wall in self.walls)
 
     @cached_property
@@ -53,7 +53,7 @@ class Boundary:
         return any(face.position not in domain.bounds[face.axis] for face in self.free)
 
     def ends(self, axis: int) -> Ends:
-        """An end is zero if all the faces that look its way are walls."""
+        """An end is zero if all the faces with its outward normal are walls."""
         low, high = (End.ZERO if (axis, side) in self._held else End.FREE for side in (-1, 1))
         return low, high
 
@@ -63,13 +63,17 @@ class Boundary:
         return walls - free
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Boundary":
-        hosts, *kinds = state
-        return cls(*(tuple(Face(hosts[i], *normal) for i, *normal in own) for own in kinds))
+    def from_state(cls, state: Mapping[str, Any]) -> "Boundary":
+        def faces(kind: str) -> tuple[Face, ...]:
+            return tuple(Face(state["hosts"][host], axis, side) for host, axis, side in state[kind])
 
-    def state(self) -> list[Any]:
-        """Each host is stored once, since a box has 2d faces."""
+        return cls(faces("walls"), faces("free"))
+
+    def state(self) -> dict[str, Any]:
+        """A face is its host's number, its axis and its side, since 2d faces may share a host."""
         numbers = {id(host): number for number, host in enumerate(self.hosts)}
-        kinds = (self.walls, self.free)
-        faces = ([(numbers[id(f.host)], f.axis, f.side) for f in own] for own in kinds)
-        return [self.hosts, *faces]
+        walls, free = (
+            [(numbers[id(face.host)], face.axis, face.side) for face in faces]
+            for faces in (self.walls, self.free)
+        )
+        return {"hosts": self.hosts, "walls": walls, "free": free}

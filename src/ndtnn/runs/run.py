@@ -102,7 +102,7 @@ class Run(ABC):
         """All that a later process needs to go on exactly as this one would."""
         return {
             "loads": [load.state() for load in self.loads],
-            "resonance": self._resonance and tuple(self._resonance),
+            "resonance": self._resonance and self._resonance._asdict(),
             "seconds": dict(self.clock.spent),
             "question": self._question_state(),
         }
@@ -110,7 +110,7 @@ class Run(ABC):
     def restore(self, state: dict[str, Any]) -> None:
         self.loads = [Load.from_state(load) for load in state["loads"]]
         self.clock.spent.update(state["seconds"])
-        self._resonance = Resonance(*state["resonance"]) if state.get("resonance") else None
+        self._resonance = Resonance(**state["resonance"]) if state.get("resonance") else None
         self._saved = state["question"]
 
     @property

@@ -1,6 +1,6 @@
-"""Loads that are no functions: trains whose axes have point masses beside their densities."""
+"""Loads that are measures: trains whose axes have point masses beside their densities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,11 +33,17 @@ class Functional:
         return cls(function, [()] * len(function.bases), [own[:0] for own in function.bases])
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Functional":
-        return cls(Separated.from_state(state[0]), *state[1:])
+    def from_state(cls, state: Mapping[str, Any]) -> "Functional":
+        density = Separated.from_state(state["density"])
+        return cls(density, state["points"], state["masses"], state["effect"])
 
-    def state(self) -> list[Any]:
-        return [self.density.state(), self.points, self.masses, self.effect]
+    def state(self) -> dict[str, Any]:
+        return {
+            "density": self.density.state(),
+            "points": self.points,
+            "masses": self.masses,
+            "effect": self.effect,
+        }
 
     def to(self, device: torch.device) -> "Functional":
         masses = [own.to(device) for own in self.masses]

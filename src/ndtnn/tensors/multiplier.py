@@ -1,6 +1,6 @@
 """A coefficient that is held only on the axes along which it varies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,11 +47,11 @@ class Multiplier:
         return cls(tuple(axes[number] for number in kept), function)
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Multiplier":
-        return cls(tuple(state[0]), Separated.from_state(state[1]))
+    def from_state(cls, state: Mapping[str, Any]) -> "Multiplier":
+        return cls(tuple(state["axes"]), Separated.from_state(state["function"]))
 
-    def state(self) -> list[Any]:
-        return [self.axes, self.function.state()]
+    def state(self) -> dict[str, Any]:
+        return {"axes": self.axes, "function": self.function.state()}
 
     def to(self, device: torch.device) -> "Multiplier":
         return replace(self, function=self.function.to(device))

@@ -1,6 +1,6 @@
 """The fitted coefficient of a model's local diffusion, −∇·(a ν ∇u), if it is not one number."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,9 +16,9 @@ from ndtnn.tensors.quadrature import Panels
 class Diffusivity:
     """The `entries` of a ν on and above its diagonal, at points of the unit box, by row and column.
 
-    Each axis has its `least` diagonal value. The scales of a model take a ν for `isotropic`, the
-    number that damps the longest wave as those do. `contrast` is the most by which an axis's value
-    varies, and `error` is what the fits leave in a solution.
+    `least` has the least value of each diagonal entry. `isotropic` is the one number that damps the
+    longest wave as fast as they do, and stands for a ν in a model's scales. `contrast` is the
+    largest ratio within a diagonal entry, and `error` is what the fits leave in a solution.
     """
 
     entries: tuple[tuple[int, int, Multiplier], ...]
@@ -53,14 +53,23 @@ class Diffusivity:
         return replace(self, entries=tuple(entries))
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Diffusivity":
-        listed, least, *numbers = state
-        entries = ((row, column, Multiplier.from_state(value)) for row, column, value in listed)
-        return cls(tuple(entries), tuple(least), *numbers)
+    def from_state(cls, state: Mapping[str, Any]) -> "Diffusivity":
+        entries = tuple(
+            (entry["row"], entry["column"], Multiplier.from_state(entry["value"]))
+            for entry in state["entries"]
+        )
+        return cls(entries, tuple(state["least"]), state["isotropic"], state["contrast"])
 
-    def state(self) -> list[Any]:
-        entries = [(row, column, value.state()) for row, column, value in self.entries]
-        return [entries, self.least, self.isotropic, self.contrast]
+    def state(self) -> dict[str, Any]:
+        return {
+            "entries": [
+                {"row": row, "column": column, "value": value.state()}
+                for row, column, value in self.entries
+            ],
+            "least": self.least,
+            "isotropic": self.isotropic,
+            "contrast": self.contrast,
+        }
 
     def to(self, device: torch.device) -> "Diffusivity":
         moved = ((row, column, value.to(device)) for row, column, value in self.entries)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -288,21 +288,26 @@ class JumpModel(Model):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "JumpModel":
-        potential = state["potential"] and Separated.from_state(state["potential"])
-        plain = {key: state[key] for key in ("is_singular", "exterior", "reaction")}
-        plain["capacity"] = Capacity.from_state(state.get("capacity"))
-        plain["is_hyperbolic"] = state.get("is_hyperbolic", False)
-        plain["narrow_time"] = state.get("narrow_time", 0.0)
-        plain["faces"] = state.get("faces") and Boundary.from_state(state["faces"])
-        plain["transfers"] = Transfers.from_state(state.get("transfers", ()))
-        plain["periodic"] = tuple(state.get("periodic", ()))
-        plain["directed"] = tuple(Gaussian(*part) for part in state.get("directed", ()))
-        plain["horizons"] = tuple(map(Horizon.from_state, state.get("horizons", ())))
-        plain["velocity"] = Velocity.from_state(state.get("velocity"))
-        if stored := state.get("diffusivity"):
-            plain["diffusivity"] = Diffusivity.from_state(stored)
-        gaussians = GaussianSum(*state["jumps"])
-        return cls(restored_domain(state), **plain, gaussians=gaussians, potential=potential)
+        """Older files lack the later keys, and list the fields of `jumps` in order."""
+        jumps, faces, diffusivity = state["jumps"], state.get("faces"), state.get("diffusivity")
+        return cls(
+            restored_domain(state),
+            is_singular=state["is_singular"],
+            exterior=state["exterior"],
+            reaction=state["reaction"],
+            gaussians=GaussianSum(**jumps) if isinstance(jumps, Mapping) else GaussianSum(*jumps),
+            narrow_time=state.get("narrow_time", 0.0),
+            potential=state["potential"] and Separated.from_state(state["potential"]),
+            capacity=Capacity.from_state(state.get("capacity")),
+            faces=faces and Boundary.from_state(faces),
+            transfers=Transfers.from_state(state.get("transfers")),
+            periodic=tuple(state.get("periodic", ())),
+            directed=tuple(Gaussian(**part) for part in state.get("directed", ())),
+            horizons=tuple(map(Horizon.from_state, state.get("horizons", ()))),
+            velocity=Velocity.from_state(state.get("velocity")),
+            is_hyperbolic=state.get("is_hyperbolic", False),
+            diffusivity=diffusivity and Diffusivity.from_state(diffusivity),
+        )
 
     def state(self) -> dict[str, Any]:
         return {
@@ -310,10 +315,10 @@ class JumpModel(Model):
             "is_singular": self.is_singular,
             "exterior": self.exterior,
             "reaction": self.reaction,
-            "jumps": tuple(self.gaussians),
+            "jumps": self.gaussians._asdict(),
             "transfers": self.transfers.state(),
             "periodic": self.periodic,
-            "directed": [astuple(part) for part in self.directed],
+            "directed": [asdict(part) for part in self.directed],
             "horizons": [horizon.state() for horizon in self.horizons],
             "faces": self.faces and self.faces.state(),
             "capacity": self.capacity.state(),

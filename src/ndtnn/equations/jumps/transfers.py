@@ -1,6 +1,6 @@
 """Data on the faces of a Laplacian as functionals, and the coefficient of its Robin faces."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,11 +45,13 @@ class Transfers:
         return cls(rates, [fit.size for fit in fits], error)
 
     @classmethod
-    def from_state(cls, state: Sequence[Any]) -> "Transfers":
-        return cls([Functional.from_state(rate) for rate, _ in state], [size for _, size in state])
+    def from_state(cls, state: Mapping[str, Any] | None) -> "Transfers":
+        if not state:
+            return cls()
+        return cls([*map(Functional.from_state, state["rates"])], state["sizes"])
 
-    def state(self) -> list[Any]:
-        return [(rate.state(), size) for rate, size in zip(self.rates, self.sizes, strict=True)]
+    def state(self) -> dict[str, Any]:
+        return {"rates": [rate.state() for rate in self.rates], "sizes": self.sizes}
 
     def to(self, device: torch.device) -> "Transfers":
         return replace(self, rates=[rate.to(device) for rate in self.rates])

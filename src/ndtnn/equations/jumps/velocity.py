@@ -1,7 +1,7 @@
 """The fitted drift of a model: b·∇u for `advection`, and ∇·(b u) for `transport`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -78,17 +78,18 @@ class Velocity:
         return Differential(summands, len(extents), "drift", False, self.tolerance)
 
     @classmethod
-    def from_state(cls, state: Sequence[Any] | None) -> "Velocity":
+    def from_state(cls, state: Mapping[str, Any] | None) -> "Velocity":
         if not state:
             return cls()
-        listed, tolerance = state
         components = (
-            Component(axis, kind, Multiplier.from_state(own)) for axis, kind, own in listed
+            Component(own["axis"], own["is_transport"], Multiplier.from_state(own["speed"]))
+            for own in state["components"]
         )
-        return cls(tuple(components), tolerance)
+        return cls(tuple(components), state["tolerance"])
 
-    def state(self) -> list[Any]:
-        return [[[*own[:2], own.speed.state()] for own in self.components], self.tolerance]
+    def state(self) -> dict[str, Any]:
+        components = [own._asdict() | {"speed": own.speed.state()} for own in self.components]
+        return {"components": components, "tolerance": self.tolerance}
 
     def to(self, device: torch.device) -> "Velocity":
         moved = (own._replace(speed=own.speed.to(device)) for own in self.components)
