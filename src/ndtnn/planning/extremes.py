@@ -12,7 +12,7 @@ import torch
 
 from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
-from ndtnn.problem.data import Datum, Samples
+from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.operators import Gaussian, Radial
 
 EXTREME = 30  # Orders of magnitude from one. A product of ten milder numbers is still in range.
@@ -78,6 +78,12 @@ def _largest_value(datum: Datum, plan: Plan) -> float:
         box = (*box, evolving.interval)
     bounds = torch.tensor(box, dtype=torch.float64, device=plan.device)
     points = plan.random.fork("extremes").inside(bounds, SAMPLED_POINTS)
+    if plan.case.is_curved:  # Its data may have poles in the boxes, where they are not used.
+        is_known = isinstance(datum, Formula)
+        values = (
+            datum.values(points, torch.ones_like(points[:, 0]).long()) if is_known else 0 * points
+        )
+        return float(values.nan_to_num(0, 0, 0).abs().max())
     landmarks = datum.landmarks(box, plan.device)
     points = torch.cat([points, landmarks.points, landmarks.blends])
     normals = points.new_ones(len(points), dtype=torch.int64)

@@ -200,7 +200,7 @@ class GridRun(Run):
         """Choose the next spacing, or return why there is none."""
         progress, (finest, limit) = self.progress, self.formulation.finest
         room, is_measured = progress.spacing / finest, len(progress.spacings) >= LEAST_LATTICES
-        excess, unseen = self._excess(room), progress.spacing / self.formulation.sufficient_spacing
+        excess, unseen = self._excess(), progress.spacing / self.formulation.sufficient_spacing
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
                 return "tolerance"
@@ -216,18 +216,14 @@ class GridRun(Run):
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable))
         return None
 
-    def _excess(self, room: float) -> float:
-        """How many times the errors must still fall, as far as finer lattices can lower them.
-
-        A probe counts only if a spacing that is `room` times smaller could meet its tolerance.
-        """
+    def _excess(self) -> float:
+        """How many times the errors must still fall, as far as finer lattices can lower them."""
         assert self.best
         plan, metrics = self.plan, self.best.metrics
         least = math.sqrt(2) * math.hypot(self._fit_error, self.formulation.unresolved_share)
         errors = (metrics[f"probe_{k + 1}_error"] for k in range(len(plan.case.probes)))
         probes = (error / max(plan.probe_target, least) for error in errors)
-        within_reach = [excess for excess in probes if excess <= room**lattices.USUAL_ORDER]
-        return float(max([metrics["error_estimate"] / max(plan.target, least), *within_reach]))
+        return float(max([metrics["error_estimate"] / max(plan.target, least), *probes]))
 
     def _solution(self, reason: str) -> Solution | None:
         if not self.best and self.question and (answer := self.question.answer()):
