@@ -72,7 +72,7 @@ def sampled_courses(
         peak = max(peak, float(sizes.max()))
         return (tolerance * sizes + CANCELLATION * peak) / NOISE_GAIN
 
-    panels = resolved_locally(vectors, allowed, edges, NEVER, 2 * len(edges) + MORE_PANELS)
+    panels = resolved_locally(vectors, allowed, edges, NEVER, len(edges) + MORE_PANELS)
     values = vectors(panels.nodes)
     least = CANCELLATION / tolerance * float(row_norms(values).max())
     scaled = equilibrated(AxisFunctions(panels, values), is_exact=True, least=least)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.budget import DATA, FORCING
+from ndtnn.adaptivity.budget import FORCING
 from ndtnn.clock import check_time
 from ndtnn.equations.forcing import constant_in_time
 from ndtnn.equations.forcing_term import row_norms
@@ -29,6 +29,7 @@ from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
+SAMPLING = 0.1  # Of the tolerance. A datum that jumps has a noisy quadrature, so less costs dearly.
 SKETCH = 1024  # Random sums of a vector's entries. They keep the norms in a span of a few hundred.
 FURTHER_TIMES = 4  # They test the courses, and the profiles are not fitted to them.
 INDEPENDENT = 1e-10  # Of the courses' sizes. A time that adds less to the others is not taken.
@@ -110,7 +111,7 @@ class Separator:
         edges = [known.panels.edges for known in self._known if known]
         edges.append(first_edges(unknown, self.region, inside, random))
         every = edges_at(torch.cat(edges), self.region.box[-1])
-        return sampled_courses(sketch, every, DATA * problem.tolerance)
+        return sampled_courses(sketch, every, SAMPLING * problem.tolerance)
 
     def _terms(
         self, grid: Discretisation, courses: Sequence[AxisFunctions], weighed: Map

@@ -14,7 +14,6 @@ from ndtnn.adaptivity.accumulation import AccumulatedError
 from ndtnn.adaptivity.budget import DISCRETISATION, STORAGE
 from ndtnn.adaptivity.steps import SHORTEST, StepController
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
@@ -202,8 +201,8 @@ class TransientSolver:
         after = self.now.moved_to(
             step.stop, self.now.shape, 0.0, step.end_offset, self.forcing.lift(step.stop)
         )
-        one = constant_on_cells(self.scheme.equation.cells, self.scheme.device)
-        trains = [replace(part, cores=as_train(part.cores)) for part in one.parts]
+        ones = (Separated.one(part.grid) for part in self.now.shape.parts)
+        trains = [replace(one, cores=as_train(one.cores)) for one in ones]
         self._record(step, 0.0, trains, 1.0)
 
         self.now = after
