@@ -43,6 +43,10 @@ class Reconstruction(ABC):
         They are linear in the (n,) `values` and in `NodalData.given` together.
         """
 
+    def integral(self, values: Tensor, given: Tensor) -> float | None:
+        """Over the domain; or None if the nodes' weights give it."""
+        return None
+
     def for_mode(self, eigenvalue: float) -> Self:
         """The one for a mode, whose boundary layer may depend on its eigenvalue."""
         return self
@@ -60,7 +64,7 @@ class Discretisation(ABC):
 
     lattice: Lattice
     points: Tensor  # (n, d): the nodes that have unknowns. Some may lie just outside the domain.
-    weights: Tensor  # (n,): positive, and a quadrature over the domain.
+    weights: Tensor  # (n,): positive, and a quadrature over the domain, at least for u − g.
     masses: Tensor  # (n,): M, which has the capacity and the paper's weight in it too.
     reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
     reconstruction: Reconstruction
@@ -94,12 +98,20 @@ class Discretisation(ABC):
         """A costlier approximation of A⁻¹, for when the subspaces fail."""
         return None
 
+    def direct(self, shift: complex) -> Map | None:
+        """Likewise of (A + shift · M)⁻¹, for a drift that the subspaces know nothing of."""
+        return None
+
     @abstractmethod
     def data(self, time: float | None) -> NodalData: ...
 
     @abstractmethod
     def nodal(self, function: Map) -> Tensor:
         """(n,) values that stand for a function, which is asked only at points of the domain."""
+
+    def guess(self, coarser: Map) -> Tensor:
+        """(n,) values to start from, given the solution on a coarser lattice."""
+        return self.nodal(coarser)
 
     def floating(self) -> list[Tensor]:
         """(n,) masks of the groups of nodes that nothing drains, and no term joins to others."""

@@ -177,6 +177,10 @@ class GridModel(Model):
         inverse = self.grid.stronger()
         return inverse and (lambda residual: inverse(residual * self._unit))
 
+    def direct(self, shift: complex) -> Map | None:
+        inverse = self.grid.direct(shift * self.stiffness / self.capacity.peak)
+        return inverse and (lambda residual: inverse(residual * self._unit))
+
     def right_hand_side(self, load: Tensor) -> RightHandSide:
         """Of an (n,) load in the problem's own units."""
         return RightHandSide(self.line.function(load / self._unit / self.line.lengths), LEAST_ERROR)

@@ -102,7 +102,10 @@ class GridSolution(Solution):
         return self._setting.delta
 
     def integral(self, t: float | None = None) -> float:
-        return self._setting.volume * sum(self._at(t)._function.integrals())
+        member = self._at(t)
+        u = reconstructed(member)
+        found = u.reconstruction.integral(u.values, u.given)
+        return self._setting.volume * sum(member._function.integrals()) if found is None else found
 
     @property
     def _domain(self) -> Domain:

@@ -85,6 +85,11 @@ class Grid(FullTensors):
             return self.model.stronger() or pencil.precondition
 
         has_stronger = type(self.model.grid).stronger is not Discretisation.stronger
+
+        def direct(further: complex) -> Map | None:
+            return self.model.direct(shift + further)
+
+        has_direct = type(self.model.grid).direct is not Discretisation.direct
         pencil = Pencil(
             len(self.line.lengths),
             self._sum_of(equation.terms + equation.constraints),
@@ -94,6 +99,7 @@ class Grid(FullTensors):
             stronger=stronger if has_stronger else None,
             apply_plain=self.line.lengths.mul,
             subspaces_for=subspaces_for,
+            direct=direct if has_direct and not equation.is_symmetric else None,
         )
         return pencil
 

@@ -13,25 +13,26 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids.discretisation import Discretisation, NodalData
+from ndtnn.grids.function import GridFunction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.stencils import Kernels
-from ndtnn.grids.transforms import Transform
 from ndtnn.grids.walls import half_line
 from ndtnn.grids.walls.continuation import Continuation
 from ndtnn.grids.walls.differences import WIDEST, Differences
 from ndtnn.grids.walls.exterior import VaryingExterior
 from ndtnn.grids.walls.integrable import IntegrableParts
-from ndtnn.grids.walls.layers import DAMPINGS, LayeredReconstruction, calibrated
+from ndtnn.grids.walls.layers import DAMPINGS, SMOOTH, LayeredReconstruction, calibrated
 from ndtnn.grids.walls.placement import INSET, Placement
+from ndtnn.grids.walls.preconditioners import Preconditioners
 from ndtnn.grids.walls.symbols import band_limited, symbol
 from ndtnn.linalg.pencil import Map, Subspace
 from ndtnn.problem.data import Datum
 from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial
 from ndtnn.problem.roles import Role
 
-# Cells over which V rises. Where a drift is as strong as the jumps even within a cell, the errors of
-# its differences would distort a steep layer, by an amount that depends on the wall's direction.
+# Cells over which V rises. Where a drift is as strong as the jumps even within a cell, the errors
+# of its differences would distort a steep layer, by an amount that depends on the wall's direction.
 RAMP, GENTLE_RAMP = 3.0, 5.0
 
 
@@ -75,26 +76,17 @@ class Walls(Discretisation):
         return (self._diagonal * u).add_(image[self._nodes], alpha=self.lattice.cell_volume)
 
     def subspaces(self, shift: float) -> Sequence[Subspace]:
-        """The box's sines, and the nodes themselves where the diagonal is above the sines' own."""
-        nodes, volume = self._nodes, self.lattice.cell_volume
-        reactions = self.reactions - self.reactions.min().clamp_max(0)
-        reaction, mass = float(reactions.mean()), self._mass
-        pointwise = reactions + shift * self.masses
-        level = reaction + shift * mass
-        local = volume * (self._symbol[1] + self._differences.diagonal(nodes))
-        usual = float(local.mean()) + level
-        whole = local + pointwise + volume * self._potential
-        excess = (pointwise - level).clamp_min(0) + volume * self._potential
-        scales = (usual / whole * (1 - excess / whole)).sqrt()
-        waves = self._transform.subspace(volume * self._symbol[0] + reaction, mass, scales)
-        rows = excess.nonzero()[:, 0]
-        shares = (excess / whole)[rows].sqrt()
+        return self._preconditioners.subspaces(shift)
 
-        def add_to(vector: Tensor, weights: Tensor) -> None:
-            vector[rows] += shares * weights
-
-        stiffness, masses = (whole - shift * self.masses)[rows], self.masses[rows]
-        return waves, Subspace(lambda residual: shares * residual[rows], add_to, stiffness, masses)
+    def direct(self, shift: complex) -> Map | None:
+        """It serves a drift whose mean is most of it."""
+        velocities = self.problem.velocity(
+            Drift, self.points[self._placement.depths[self._nodes] > INSET]
+        )
+        mean = velocities.mean(0)
+        if not mean.norm() > (velocities - mean).square().sum(1).mean().sqrt():
+            return None
+        return self._preconditioners.carried(mean.tolist(), shift)
 
     def data(self, time: float | None) -> NodalData:
         problem, nodes = self.problem, self._nodes
@@ -114,6 +106,23 @@ class Walls(Discretisation):
     def nodal(self, function: Map) -> Tensor:
         return self._continuation(function)[self._nodes]
 
+    def guess(self, coarser: Map) -> Tensor:
+        """It needs no search for the wall, which costs more than all else that `nodal` does."""
+        assert isinstance(coarser, GridFunction)
+        before = coarser.reconstruction
+        assert isinstance(before, LayeredReconstruction)
+        placement, own, nodes = self._placement, self.reconstruction, self._nodes
+        points, outer = placement.points.clone(), own.layer[own.depths < 1]
+        points[outer] = placement.beside_wall(outer, 1.0)
+        distances = placement.cell * placement.depths[nodes].clamp_min(1)
+        u = before.at_distances(coarser.values, coarser.given, points[nodes], distances)
+        within, shares = own.depths.clamp_max(SMOOTH), torch.ones_like(placement.depths)
+        shares[own.layer] = own.profiles.lattice_profile(own.places, within)
+        shares[own.layer] /= own.profiles.true_profile(own.places, within.clamp_min(1))
+        shares[placement.depths >= SMOOTH] = 1
+        g = before.lattice.interpolate(before.exterior(coarser.given), self.points)
+        return g.lerp(u, shares[nodes])
+
     def floating(self) -> list[Tensor]:
         is_drained = len(self._placement.layer) or self.reactions.any()
         return [] if is_drained else [torch.ones_like(self.weights, dtype=torch.bool)]
@@ -129,7 +138,7 @@ class Walls(Discretisation):
         return total + self._integrable.across_wall(frequencies) if self._integrable else total
 
     def _wall(self) -> tuple[Tensor, Tensor, LayeredReconstruction]:
-        """The ramp and V at the nodes that keep their unknowns, and the reconstruction from those."""
+        """The ramp and V at the nodes that keep their unknowns, and their reconstruction."""
         problem, placement, cell = self.problem, self._placement, self._placement.cell
         layer = placement.layer
         feet, inward = placement.beside_wall(layer, INSET), -placement.normals(layer)
@@ -189,17 +198,22 @@ class Walls(Discretisation):
         return VaryingExterior(self.problem, self._parts, self._placement) if varies else None
 
     @cached_property
-    def _transform(self) -> Transform:
-        return Transform(self.lattice, self._nodes, [(True, True)] * self.lattice.dim)
+    def _preconditioners(self) -> Preconditioners:
+        lattice, reactions = self.lattice, self.reactions / self.weights
 
-    @cached_property
-    def _symbol(self) -> tuple[Tensor, float]:
-        """That of L's symmetric part at the transform's waves, and the jumps' diagonal."""
-        frequencies = self._transform.frequencies
-        jumps = symbol(self._parts, frequencies)
-        if self._integrable:
-            jumps += self._integrable.symbol(frequencies)
-        total = jumps + self._differences.symbol(frequencies, self._nodes)
-        if len(self.lattice.periodic) == self.lattice.dim:  # Only the holes drain a constant.
-            total.view(-1)[0] += self._from_unit_exterior.mean()
-        return total, float(jumps.mean())
+        def jumps(frequencies: Sequence[Tensor]) -> Tensor:
+            total = symbol(self._parts, frequencies)
+            return total + self._integrable.symbol(frequencies) if self._integrable else total
+
+        is_torus = len(lattice.periodic) == lattice.dim
+        return Preconditioners(
+            lattice,
+            self._nodes,
+            jumps,
+            self._differences,
+            self._potential,
+            reactions - reactions.min().clamp_max(0),
+            self.masses / self.weights,
+            self._mass / lattice.cell_volume,
+            float(self._from_unit_exterior.mean()) if is_torus else 0.0,
+        )

@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Reconstruction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.shape import Shape
 from ndtnn.grids.walls import half_line
 from ndtnn.grids.walls.differences import CARRIED, STAGGERED, THIRD, UPWINDING
 from ndtnn.grids.walls.half_line import ANGLES, DEPTHS, FREQUENCIES, LOG_DEPTHS, RATES
-from ndtnn.grids.walls.placement import NEAR
+from ndtnn.grids.walls.placement import INSET
 from ndtnn.linalg.pencil import Map
 from ndtnn.tensors.precision import EPSILON
+from ndtnn.tensors.quadrature import Panels
 
 ORDER = 4  # Of the interpolation, between the nodes and in the tables.
 STEEP, SMOOTH = 2.5, 4.5  # Cells. Between these depths, polynomials come to follow a layer.
@@ -71,6 +73,24 @@ class Profiles:
         within = depths.clamp(1, TABLED)
         ratios = self.true_profile(places, within) / self.lattice_profile(places, within)
         return 1 + (ratios - 1) * (TABLED / depths.clamp_min(TABLED)) ** 2
+
+    def share(self, places: Tensor, depths: Tensor) -> Tensor:
+        """The weights, in cells, with which the nodes' values of u − g add up to its integral.
+
+        Away from the wall they are the gains. Beside it they are a line that gives p the integral
+        of P, and its first moment too, which makes up for the wall's curvature.
+        """
+        sizes, s = self.true.shape[:-1], depths.new_tensor(DEPTHS)
+        rows = depths.new_tensor(np.indices(sizes).reshape(len(sizes), math.prod(sizes)).T)
+        rule = Panels(depths.new_tensor([0, *np.geomspace(1e-6, SMOOTH, 20)]), ORDER)
+        x = rule.nodes
+        true = self.true_profile(rows.repeat_interleave(len(x), 0), x.repeat(len(rows)))
+        moments = true.view(-1, len(x)) * (rule.weights * _fade(x, 1)) @ torch.stack([x**0, x], 1)
+        lines, weights = torch.stack([s**0, s]), _fade(s, 1) * (s[1] - s[0])
+        grams = (self.on_lattice.view(len(rows), 1, -1) * weights * lines) @ lines.T
+        table = (torch.linalg.solve(grams, moments) @ lines).view(*sizes, -1)
+        near = _looked_up(table, DEPTHS, places, depths)
+        return self.gain(places, depths).lerp(near, _fade(depths, 1))
 
     def true_profile(self, places: Tensor, depths: Tensor) -> Tensor:
         logs = depths.clamp_min(torch.finfo(depths.dtype).tiny).log()
@@ -138,21 +158,36 @@ class LayeredReconstruction(Reconstruction):
         )
 
     def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
-        lattice, cell = self.lattice, max(self.lattice.spacings)
-        g = values.new_zeros(math.prod(lattice.sizes))
-        g[self.layer] = given
-        gains, table = self._at_nodes
+        distances = self.shape.distance(points, SMOOTH * max(self.lattice.spacings))
+        return self.at_distances(values, given, points, distances)
+
+    def at_distances(
+        self, values: Tensor, given: Tensor, points: Tensor, distances: Tensor
+    ) -> Tensor:
+        """The same, at points whose distances from the wall are known."""
+        lattice, g, (gains, table) = self.lattice, self.exterior(given), self._at_nodes
         u = lattice.interpolate(g.lerp(g.index_copy(0, self.nodes, values), gains), points, ORDER)
         # Beside the wall, u − g and the profile are interpolated with the same relative error.
-        depths = self.shape.distance(points, NEAR * cell) / cell
-        if not len(near := (depths < SMOOTH).nonzero()[:, 0]):
+        depths = distances / max(lattice.spacings)
+        if not len(near := (depths < SMOOTH - INSET).nonzero()[:, 0]):
             return u
         depths, found = depths[near], lattice.interpolate(table, points[near], ORDER)
         true = self.profiles.true_profile(found[:, 1:], depths)
         ratios = true / found[:, 0].maximum(true / 4 + EPSILON)
-        shares = ((SMOOTH - depths) / (SMOOTH - STEEP)).clamp_max(1)
-        layers = u[near] - lattice.interpolate(g, points[near], ORDER)
-        return u.index_add(0, near, shares.square() * (3 - 2 * shares) * (ratios - 1) * layers)
+        layers = u[near] - (lattice.interpolate(g, points[near], ORDER) if given.any() else 0)
+        return u.index_add(0, near, _fade(depths, STEEP) * (ratios - 1) * layers)
+
+    def exterior(self, given: Tensor) -> Tensor:
+        """(N,): g in the layer, and zero elsewhere."""
+        g = given.new_zeros(math.prod(self.lattice.sizes))
+        return g.index_put_((self.layer,), given)
+
+    def integral(self, values: Tensor, given: Tensor) -> float:
+        g = self.exterior(given)
+        shares = torch.ones_like(g)
+        shares[self.layer] = self.profiles.share(self.places, self.depths)
+        total = self.lattice.cell_volume * float(shares[self.nodes] @ (values - g[self.nodes]))
+        return total + (float(cut_cells(self.shape, self.lattice).weights @ g) if g.any() else 0)
 
     @cached_property
     def _at_nodes(self) -> tuple[Tensor, Tensor]:
@@ -197,3 +232,9 @@ def _looked_up(table: Tensor, depths: np.ndarray, places: Tensor, at: Tensor) ->
     axes = Lattice((0.0,) * dim, (1.0,) * dim, tuple(table.shape), (), table.device)
     steps = (at.clamp(depths[0], depths[-1]) - depths[0]) / (depths[1] - depths[0])
     return axes.interpolate(table.flatten(), torch.column_stack([places, steps]), ORDER)
+
+
+def _fade(depths: Tensor, first: float) -> Tensor:
+    """It falls from 1 at the first depth to 0 at `SMOOTH`."""
+    shares = ((SMOOTH - depths) / (SMOOTH - first)).clamp(0, 1)
+    return shares.square() * (3 - 2 * shares)

@@ -41,7 +41,7 @@ class Steady(Question):
         if plan.case.is_density:
             load, start = self._for_a_density()
         elif self.coarser:
-            start = grid.nodal(reconstructed(self.coarser))
+            start = grid.guess(reconstructed(self.coarser))
         b, random = model.right_hand_side(load), plan.random.fork("refiner")
         equation = plan.with_extra_terms(model.equation)
         self.solver = SteadySolver(plan.format(None), equation, b, self.tolerance, random)
