@@ -1,4 +1,4 @@
-"""The paper's model in a disc or a ring of two materials, against a dense solve along the radius."""
+"""The paper's model in a disc or ring of two materials, against a dense solve along the radius."""
 
 import numpy as np
 
