@@ -17,7 +17,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.grids.facets import Facets, face_normals
 from ndtnn.grids.levels import level_values, own_values, roots
-from ndtnn.grids.tiling import LAST_DIGITS, ROUNDING, Tiling
+from ndtnn.grids.tiling import Tiling
 from ndtnn.problem.formula.intervals import bounds, may_jump
 from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level, Region
@@ -76,8 +76,6 @@ class Clipper:
         own = [comparison.level for comparison in region.comparisons]
         self.levels = list(dict.fromkeys([*own, *dividers]))
         self._numbers = {level: number for number, level in enumerate(self.levels)}
-        is_formula = [isinstance(level, Node) for level in self.levels]
-        self._is_formula = tiling.filled.new_tensor(is_formula)
         self._may_jump = [
             i for i, own in enumerate(self.levels) if isinstance(own, Node) and may_jump(own)
         ]
@@ -132,25 +130,20 @@ class Clipper:
         which it may have zeros that the corners do not show.
         """
         is_bent, is_hidden = boxes.low.new_zeros(2, len(boxes.low), dtype=torch.bool)
-        nodes, margins = _nodes(boxes.low.shape[1], 3, is_bent.device), boxes.high - boxes.low
-        widened = boxes.low - ROUNDING * margins, boxes.high + ROUNDING * margins
+        nodes = _nodes(boxes.low.shape[1], 3, is_bent.device)
+        low, high = boxes.low - 2 * self.tiling.nudge, boxes.high + 2 * self.tiling.nudge
         for level, signs in zip(self.levels, boxes.signs.T, strict=True):
-            rows, spread = (signs == 0).nonzero()[:, 0], margins.new_zeros(len(margins))
+            rows, spread = (signs == 0).nonzero()[:, 0], low.new_zeros(len(low))
             if isinstance(level, Node) and len(rows):
-                least, most = bounds(level, widened[0][rows], widened[1][rows])
+                least, most = bounds(level, low[rows], high[rows])
                 signs[rows], spread[rows] = _common_sign(least, most), most - least
                 rows = rows[signs[rows] == 0]
             if not len(rows):
                 continue
-            samples = torch.lerp(boxes.low[rows, None], boxes.high[rows, None], nodes)
-            values = level_values(level, samples)
+            values = level_values(level, torch.lerp(low[rows, None], high[rows, None], nodes))
             least, most = values.aminmax(dim=1)
             span, bend = most - least, (values @ _departure(nodes)).abs().amax(1)
-            rounding = ROUNDING * span * isinstance(level, Node)
-            sampled, is_curved = (
-                _common_sign(least - rounding, most + rounding),
-                bend > BEND[nodes.shape[1] - 1] * span,
-            )
+            sampled, is_curved = _common_sign(least, most), bend > BEND[low.shape[1] - 1] * span
             # A parabola passes its three samples by less than it departs from their line.
             may_dip, may_peak = values.abs().amin(1) < bend, spread[rows] > LOOSE * span
             is_doubtful = (sampled != 0) & (may_dip | may_peak)
@@ -203,8 +196,7 @@ class Clipper:
         sizes, rules = sizes[owners[rows]], torch.full_like(rows, -1)
         facets = Facets(vertices, normals, areas, sizes, levels[kept], rules)
         # Slivers have no normals.
-        noise = ROUNDING * sizes + LAST_DIGITS * vertices.abs().amax((1, 2))
-        kept = areas > noise * sizes ** (dim - 2)
+        kept = areas > 10 * self.tiling.nudge.min() * sizes ** (dim - 2)
         return simplices, owners, facets.take(kept), owners[rows][kept]
 
     def _split(
@@ -215,11 +207,10 @@ class Clipper:
         A root takes the place of either end of its edge in turn, which keeps the orientation.
         """
         rows, values = (numbers >= 0).nonzero()[:, 0], simplices.new_zeros(simplices.shape[:2])
-        values[rows] = own_values(self.levels, numbers[rows], simplices[rows])
-        # Rounding is zero, so that two formulas of one curve agree on it.
-        own, is_formula = values[rows], self._is_formula[numbers[rows], None]
-        rounding = ROUNDING * own.abs().amax(1, keepdim=True) * is_formula
-        signs[rows, :, slot] = _common_sign(own - rounding, own + rounding)
+        # A vertex is on a zero if a nudge changes the sign, so two formulas of one curve agree.
+        nudged = simplices[rows, :, None] + torch.stack([self.tiling.nudge, -self.tiling.nudge])
+        least, most = own_values(self.levels, numbers[rows], nudged).aminmax(dim=2)
+        signs[rows, :, slot], values[rows] = _common_sign(least, most), (least + most) / 2
         parents = torch.arange(len(simplices), device=simplices.device)
         for i, j in combinations(range(simplices.shape[1]), 2):
             rows = (signs[:, i, slot] * signs[:, j, slot] < 0).nonzero()[:, 0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
@@ -21,7 +22,7 @@ from ndtnn.grids.survey import Survey
 from ndtnn.grids.thin_features import ThinFeatures, thin_features
 from ndtnn.grids.tiling import ROUNDING, Tiling, corners, touching
 from ndtnn.problem.case import Case, Inside
-from ndtnn.problem.data import Datum, TensorFunction
+from ndtnn.problem.data import POINTS_AT_ONCE, Datum, TensorFunction
 from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.entries import about
 from ndtnn.problem.regions import Region
@@ -34,8 +35,6 @@ SURVEY_CELLS, SAMPLED_CELLS = (128, 128, 16), (2**14, 512, 48)
 SAG = 1 / 8  # Of the box that a facet was cut from: the true boundary is no further from it.
 OUTLINE_ERROR = 1e-2  # Of that bound: how far a Python function's outline may be off.
 CELLS_ACROSS = 2  # With so many across a slit, no node's hat function reaches both of its sides.
-# A direction in which no usual boundary runs. A step along it leaves a seam between two parts.
-ASKEW = (0.7548776662, 0.5698402910, 0.3247179572)
 
 
 class Nearest(NamedTuple):
@@ -60,14 +59,13 @@ class Shape:
         """Refuses a shape that is empty, rules that do not share out its boundary, and the like."""
         wheres = tuple(rule.where for rule in case.conditions)
         shape = cls(case.domain, case.periodic, case.inside, wheres, device)
+        facets = shape.survey.facets  # A function's own refusals have the label already.
         with about(case.label):
             with about("inside"):
                 shape._check_inside()
-            facets = shape.survey.facets
             if any(wheres):
                 shape._rules.check(facets, shape._lifted(facets.vertices.mean(1), facets))
-            with about("probes"):
-                shape._check_probes(case.probes)
+            shape._check_probes(case.probes)
         return shape
 
     @classmethod
@@ -105,8 +103,8 @@ class Shape:
 
     def covers(self, points: Tensor) -> Tensor:
         """Which points are inside. One on the boundary may count either way."""
-        nudge = points.new_tensor(ASKEW[: self.dim]) * points.new_tensor(self.domain.extents)
-        points = self.domain.wrapped(points, self.periodic) + 1e-3 * ROUNDING * nudge
+        # The nudge leaves a seam between two parts, on which neither comparison holds.
+        points = self.domain.wrapped(points, self.periodic) + self._clipper.tiling.nudge / 10
         found = self._clipper.tiling.covers(points) & points.isfinite().all(1)
         if isinstance(self.inside, str | Datum):
             sides = self.survey.side(points)
@@ -244,7 +242,9 @@ class Shape:
         low, high = low + ROUNDING * (high - low), high - ROUNDING * (high - low)
 
         def values(points: Tensor) -> Tensor:
-            return function.values(points.clamp(low, high), points.new_zeros(len(points)).long())
+            chunks = points.clamp(low, high).split(POINTS_AT_ONCE)
+            with np.errstate(all="ignore"):  # It need have no value outside.
+                return torch.cat([function.values(x, x.new_zeros(len(x)).long()) for x in chunks])
 
         return TensorFunction(function.name, values)
 

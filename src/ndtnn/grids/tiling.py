@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 from ndtnn.problem.domain import SAME_COORDINATE, Domain
 
 ROUNDING = 10 * SAME_COORDINATE  # Of an axis's extent. Places so near to each other are one.
-LAST_DIGITS = 1e-13  # Of a coordinate: what a few operations may change it by.
+LAST_DIGITS = 1e-14  # Of a coordinate: what a few operations may change it by.
+ASKEW = (0.7548776662, 0.5698402910, 0.3247179572)  # No usual boundary runs in this direction.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +47,15 @@ class Tiling:
             filled = np.pad(filled, widths, "wrap") if axis in periodic else np.pad(filled, widths)
         return cls([torch.tensor(e, device=device) for e in edges], torch.tensor(filled).to(device))
 
+    @cached_property
+    def nudge(self) -> Tensor:
+        """(d,): a step that is longer than the error of a root, and leaves any boundary."""
+        ends = torch.stack([own[[0, -1]] for own in self.edges])
+        lengths = ROUNDING / 100 * ends.diff()[:, 0] + LAST_DIGITS * ends.abs().amax(1)
+        return lengths * ends.new_tensor(ASKEW[: len(ends)])
+
     def covers(self, points: Tensor) -> Tensor:
         return self.filled[places(self.edges, points)]
-
-    def on_faces(self) -> Tensor:
-        """Which tiles, without the outer layer, are filled and lie beside an empty one."""
-        is_inner = self.filled.clone()
-        for axis in range(len(self.edges)):
-            is_inner &= self.filled.roll(1, axis) & self.filled.roll(-1, axis)
-        return (self.filled & ~is_inner)[(slice(1, -1),) * len(self.edges)]
 
     def split(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The filled parts of (N, d) boxes, each within one tile, and the box that each is of."""

@@ -10,6 +10,7 @@ from ndtnn.problem.case import Inside
 from ndtnn.problem.data import Samples
 from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.entries import about
+from ndtnn.problem.questions import is_list
 from ndtnn.problem.regions import Region
 
 MAX_CURVED_DIM = 3
@@ -29,8 +30,10 @@ def read_inside(reader: DataReader, value: Any) -> Inside | None:
         assert not isinstance(function, Samples)
         return function
     with about("inside"):
+        if isinstance(value, list | tuple) and any(isinstance(entry, str) for entry in value):
+            raise InputError("it is a list; join its comparisons with 'and' or 'or'")
         if is_cells(value):
-            given = {"cells": value} if getattr(value, "ndim", 0) else value
+            given = {"cells": value} if is_list(value) else value
             cells = read_cells(given, "the mask", reader.domain, reader.folder)
             return torch.from_numpy(cells.array > 0.5)
         if not isinstance(value, str):
