@@ -181,7 +181,8 @@ class GridRun(Run):
         fine.metrics |= figures
         self.best, self.question = fine, None
         self.progress.spacings, self.progress.differences = spacings, differences
-        self.progress.carried = dict(answer.carried)
+        measured = {"difference": differences[-1]} if differences else {}
+        self.progress.carried = {**answer.carried, **measured}
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
 
     def _at_points(

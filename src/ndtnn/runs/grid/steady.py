@@ -21,6 +21,9 @@ from ndtnn.runs.resonance import at_an_eigenvalue, outweighed_jumps
 from ndtnn.solvers.steady import SteadySolver
 from ndtnn.tensors.precision import NOISE
 
+# A lattice may be far better than the tolerance asks. So that the estimate is still the lattice's
+# error, the iteration aims at this share of the last difference between two, or of a small one.
+AHEAD, FIRST_DIFFERENCE = 0.03, 1e-4
 SINGULAR = (1e3, 1.8)  # A magnification; and its growth from each lattice to the next.
 
 
@@ -33,6 +36,9 @@ class Steady(Question):
         if model.growth and (edge := grid.continuum()) <= NOISE * model.equation.rate:
             raise outweighed_jumps(plan.case.label, edge)
         self.data = grid.data(None)
+        self.tolerance = min(
+            self.tolerance, AHEAD * self.carried.get("difference", FIRST_DIFFERENCE)
+        )
         # Like a source, what is taken off is smoothed by the paper's model: so it follows M.
         self.excesses = model.means(self.data.load / grid.weights) / model.means(
             grid.masses / grid.weights
