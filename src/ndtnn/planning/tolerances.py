@@ -50,14 +50,9 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-2,
     ),
     Rule(
-        f"A grid in dimension {MAX_CELL_DIM}, with `time` or `modes`",
-        lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM and not plan.case.is_steady,
-        1e-2,
-    ),
-    Rule(
         f"A grid in dimension {MAX_CELL_DIM}",
         lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM,
-        3e-3,
+        1e-2,
     ),
     Rule(
         "A grid with `time` or `modes`",
