@@ -22,7 +22,7 @@ FIT_MARGIN = 10  # A fit aims for a hundredth of the target, and may use up a te
 
 
 class Range(NamedTuple):
-    """A coefficient's least value or else zero, its largest size, and the floor in its units."""
+    """A coefficient's least value, raised to zero; its largest size; and the floor in its units."""
 
     least: float
     largest: float
@@ -57,9 +57,8 @@ def reaction_error(
     points = domain.sample(CHECKED_POINTS, random.fork("reaction"))
     values = fitted(points)
     if isinstance(given, Datum):
-        low, high = points.new_tensor(domain.bounds).T
         normals = points.new_zeros(len(points), dtype=torch.int64)
-        true = given(torch.lerp(low, high, points), normals)
+        true = given(domain.from_unit(points), normals)
         misfits, values = values - true, true
         level = abs(float(misfits.mean())) / (abs(sum(fitted.integrals())) / size + softest)
     else:  # A table's misfit is known only on average.

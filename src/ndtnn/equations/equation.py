@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ndtnn.equations.cells import breaks, cut_at, holders, pieces
 from ndtnn.equations.growth import Resonance, Shift
+from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.regularity import Layers, Singularities
 from ndtnn.equations.scales import Scales
 from ndtnn.equations.terms.capacity import Capacity, VaryingMass
@@ -86,12 +87,13 @@ class Equation:
     is_local: bool  # Whether a cell is coupled only to those near it.
 
     is_definite: bool = True  # False if a steady problem's reaction is past its first eigenvalue.
-    is_continuous: bool = False  # Whether a finite energy needs that.
+    is_continuous: bool = False  # Whether only continuous functions have a finite energy.
     boundary: Boundary = field(default_factory=Boundary)  # The unknown is zero on its walls.
     periodic: tuple[int, ...] = ()  # The axes whose two ends are one.
     is_insulated: bool = True  # Whether neither an exterior nor a wall holds the solution.
-    offset: float = 0.0  # The exterior's constant value. The unknown is the solution less this,
-    lift: Piecewise | None = None  # and less this. Only the residual reads it.
+    # The unknown is the solution less these two. Only the residual reads the lift from here.
+    offset: float = 0.0  # The exterior's constant value.
+    lift: Piecewise | None = None
 
     # Groups of boxes on which A leaves an additive constant free, and the terms that fix it. The
     # solvers read those terms, and the residual does not.
@@ -104,7 +106,7 @@ class Equation:
 
     @property
     def rate(self) -> float:
-        """An eigenvalue of one, of the terms against M, in the problem's own units."""
+        """The factor that takes an eigenvalue of the terms against M to the problem's own units."""
         return self.stiffness / self.capacity.peak
 
     @property
@@ -114,11 +116,17 @@ class Equation:
 
     @cached_property
     def shifted(self) -> "Equation":
-        """With A + `growth` · M in place of A, which is as definite as it is without a reaction."""
+        """The equation of A + `growth` · M, in which no negative reaction is left."""
         return self.shifted_by(self.growth)
 
     def shifted_by(self, rate: float) -> "Equation":
         return replace(self, terms=(*self.terms, Shift(rate, self.mass))) if rate else self
+
+    @property
+    def interfaces(self) -> Interfaces:
+        """Those of a Laplacian's material and faces. Other equations have none."""
+        regularity = self.regularity
+        return regularity.interfaces if isinstance(regularity, Singularities) else Interfaces()
 
     @property
     def hull(self) -> Box:
@@ -146,7 +154,7 @@ class Equation:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether A is symmetric, and its energy has a minimum. If not, GMRES solves it."""
+        """Whether A is symmetric and definite, as conjugate gradients need. Else GMRES serves."""
         return self.is_definite and all(term.symmetric for term in self.terms)
 
     @property
@@ -192,7 +200,7 @@ class Equation:
         return self.mass.plain if isinstance(self.mass, VaryingMass) else self.mass
 
     def as_guide(self, u: Piecewise, tolerance: float) -> Piecewise:
-        """M u, for the elements to follow. A continuous solution does not follow the capacity."""
+        """M u, for the elements to resolve; without the capacity if solutions are continuous."""
         return (self._plain_mass if self.is_continuous else self.mass).times(u, tolerance)
 
     def weight(self, axis: int, test: Interval = (0.0, 1.0)) -> Factor:

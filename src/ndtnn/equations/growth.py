@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ndtnn.equations.terms.term import Coupling, Term
 from ndtnn.problem.domain import Box
 
-FLAT = 10  # A magnification: the energy then misses a digit of the error in the softest mode.
+FLAT = 10  # Past this magnification, the energy hides a digit of the error in the softest mode.
 
 
 class Resonance(NamedTuple):
@@ -38,9 +38,4 @@ class Shift:
     symmetric = True
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        for test, source, (first, *rest) in self.mass.couplings(boxes):
-            scaled = tuple(
-                block._replace(factors=tuple((self.rate * w, f) for w, f in block.factors))
-                for block in first
-            )
-            yield Coupling(test, source, [scaled, *rest])
+        return (coupling.times(self.rate) for coupling in self.mass.couplings(boxes))

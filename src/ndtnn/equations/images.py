@@ -18,7 +18,7 @@ from ndtnn.equations.terms.term import Factor, Term, Weighted
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import axis_content, total
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.cores import as_train
+from ndtnn.tensors.cores import as_train, kronecker
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
@@ -58,11 +58,6 @@ def images(
         for test in summands
     )
     return [summed(*pair, tolerance) for pair in zip(summands.values(), within, strict=True)]
-
-
-def kronecker(weights: Tensor, core: Tensor) -> Tensor:
-    """The core of a TT operator times a train, if the (R, F, R′) `weights` mix F factors."""
-    return torch.einsum("afc,bmd->abfmcd", weights, core).flatten(4).flatten(2, 3).flatten(0, 1)
 
 
 def summed(parts: Sequence[Separated], grid: Grid, tolerance: float) -> Functional:

@@ -41,6 +41,14 @@ class Interfaces(NamedTuple):
         return min((min(own.values()) for own in self.corners if own), default=1.0)
 
     @property
+    def has_corners(self) -> bool:
+        return self.exponent < 1
+
+    @property
+    def has_face_corners(self) -> bool:
+        return self.face_reach > 0
+
+    @property
     def least_error(self) -> float:
         """The relative error that no grading removes, as at the corners of a stark checkerboard."""
         exponent = self.exponent

@@ -27,7 +27,7 @@ BRACKET = 1e-8  # A fit places a jump at least this closely.
 MAX_PANELS = 400  # Besides those between jumps.
 MAX_JUMPS = 400  # On one axis.
 EXACT = 100  # Times the tolerance.
-NOISE = 0.3  # Of a fit's error. Finer details only cost rank.
+BELOW_THE_FIT = 0.3  # Of a fit's error. Finer details only cost rank.
 TALL = 0.03  # Of a function's size.
 CHECKED_POINTS = 4000
 
@@ -40,8 +40,7 @@ def relative_misfit(
     `loads` are its fits. One that is not positive is refused: the energy would have no minimum.
     """
     points = domain.sample(CHECKED_POINTS, random)
-    found, (low, high) = fitted(points), points.new_tensor(domain.bounds).T
-    points = torch.lerp(low, high, points)
+    found, points = fitted(points), domain.from_unit(points)
     if not found.min() > 0:
         raise InputError(
             f"{loads[0].name} is too rough to fit: the fit is {found.min():.3g} at "
@@ -112,7 +111,7 @@ def simplified(
     u = in_unit_coordinates(domain, fit.surrogate)
     if fit.method in (STEPS, AVERAGES, CELLS):
         return rounded(u, tolerance)
-    tolerance = max(tolerance, NOISE * fit.error)
+    tolerance = max(tolerance, BELOW_THE_FIT * fit.error)
     u = rounded(u, tolerance)
     functions = [
         _on_few_panels(*axis, tolerance) for axis in zip(u.axis_functions, interfaces, strict=True)

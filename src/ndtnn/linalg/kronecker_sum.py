@@ -31,6 +31,16 @@ class KroneckerSum:
         self.shape = [*map(len, matrices)]
         self._factors: dict[complex, tuple[Tensor, Tensor]] = {}
 
+    @classmethod
+    def with_masses(
+        cls, matrices: Sequence[Tensor], mean: float, masses: Sequence[Tensor], mean_mass: float
+    ) -> "KroneckerSum":
+        """From A and M on the lines. Each line holds M's mean, which must count only once."""
+        matrices, masses = (
+            [first, *(line / mean_mass for line in rest)] for first, *rest in (matrices, masses)
+        )
+        return cls(matrices, mean / mean_mass, masses)
+
     def skewness(self, shift: float) -> float:
         """About the norm of the skew part against the symmetric one, with shift · M added."""
         return max(

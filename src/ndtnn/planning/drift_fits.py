@@ -12,9 +12,8 @@ from ndtnn.equations.right_hand_side import Load, fits_of
 from ndtnn.errors import InputError
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.problem.case import Case
-from ndtnn.problem.data import Datum, Formula
+from ndtnn.problem.data import Datum, Formula, is_written_zero
 from ndtnn.problem.domain import Domain
-from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import ways_out
 from ndtnn.problem.operators import Drift, Transport
 from ndtnn.problem.roles import Role
@@ -87,7 +86,7 @@ def _components(case: Case) -> Iterator[_Written]:
     """The boxes of a union may overlap along some of the axes, so there all axes are kept."""
     for part in (part for part in case.operator if isinstance(part, Drift)):
         for axis, datum in enumerate(part.velocity):
-            if isinstance(datum, Formula) and datum.node == number(0):
+            if is_written_zero(datum):
                 continue
             if isinstance(datum, Formula) and len(case.domain.boxes) == 1:
                 axes = tuple(sorted(datum.node.axes)) or (axis,)

@@ -56,7 +56,7 @@ class ExteriorData:
         regions = [*self._on_walls, *self._bounded, *(r for level in self._levels for r in level)]
         return [placed(self.case, self.datum, region, Role.EXTERIOR) for region in regions]
 
-    def sorted(self, loads: Sequence[Load]) -> ExteriorLoads:
+    def grouped(self, loads: Sequence[Load]) -> ExteriorLoads:
         own = (load for load in loads if load.role is Role.EXTERIOR)
         groups = self._on_walls, self._bounded, *self._levels
         walls, bounded, *levels = ([next(own) for _ in regions] for regions in groups)
@@ -92,7 +92,7 @@ class ExteriorData:
 
     def finest_detail(self, loads: Sequence[Load]) -> float:
         """The length of the shortest waves that a lift has under a fractional part."""
-        domain, levels = self.case.domain, self.sorted(loads).levels
+        domain, levels = self.case.domain, self.grouped(loads).levels
         near = [load for level in levels[:1] for load in level if not load.is_zero]
         fits = [in_unit_coordinates(domain, load.fit.surrogate) for load in near]
         if self.is_own_lift:

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.equations.regularity import Singularities
 from ndtnn.formats.catalogue import FormatName
 from ndtnn.formats.full.cells import first_mesh, unknowns
 from ndtnn.planning.feature_kinds import GradedPolynomials
@@ -44,17 +43,15 @@ def _has_material_corners(plan: "Plan") -> bool:
     if not (plan.has_material_corners or _has_robin_corners(plan)):
         return False
     # A train's time steps are several times as fast, and truncate little.
-    regularity = plan.equation.regularity
-    assert isinstance(regularity, Singularities)
-    return not plan.case.evolving or regularity.interfaces.exponent < CHECKERED
+    return not plan.case.evolving or plan.equation.interfaces.exponent < CHECKERED
 
 
 def _has_robin_corners(plan: "Plan") -> bool:
     """Whether a firm Robin face ends within a face of the one box. The fit of β shows that."""
     case = plan.case
     is_plain = case.operator and len(case.domain.boxes) == 1 and case.boundary.is_product
-    regularity = plan.equation.regularity if is_plain and case.conditions and plan.loads else None
-    return isinstance(regularity, Singularities) and bool(regularity.interfaces.face_reach)
+    is_fitted = bool(is_plain and case.conditions and plan.loads)
+    return is_fitted and plan.equation.interfaces.has_face_corners
 
 
 # These decide the formulation and the default tolerance, and so must read neither.

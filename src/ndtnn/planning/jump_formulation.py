@@ -42,7 +42,7 @@ LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
 
 class JumpFormulation(Formulation):
     def check(self) -> None:
-        """Both refuse as they are made: a coefficient's wrong sign, and a kernel with no fit."""
+        # Making these two refuses a coefficient of the wrong sign, and a kernel that has no fit.
         reactions, model = self.bounds[Role.REACTION], self.model
         is_undamped = self.case.is_steady and not any(map(any, reactions.values()))
         if is_undamped and self.case.is_hyperbolic and not self.case.has(Gaussian, Radial):
@@ -219,7 +219,7 @@ class JumpFormulation(Formulation):
         self, model: JumpModel, loads: Sequence[Load], share: float = 1.0
     ) -> RightHandSide:
         felt = [load for load in loads if load.role is not Role.EXTERIOR]
-        felt += self._fit.exterior.sorted(loads).bounded if self._fit.exterior else []
+        felt += self._fit.exterior.grouped(loads).bounded if self._fit.exterior else []
         tolerance = share * self._fit.reaction_share * budget.LOAD * self.target
         tolerance /= self._fit.surroundings.amplification if self._fit.surroundings else 1
         return assemble(model, felt, max(tolerance, ROUNDING))

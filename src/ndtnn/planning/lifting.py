@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
-
 from ndtnn.adaptivity import budget
 from ndtnn.equations.cells import breaks
 from ndtnn.equations.forcing import Forcing
@@ -88,7 +86,7 @@ class Lifting:
 
     def _given(self, loads: Sequence[Load]) -> tuple[list[Load], list[list[Load]]]:
         """The loads on the walls, and those of each box of the far field."""
-        walls, _, levels = self.exterior.sorted(loads) if self.exterior else ([], [], [])
+        walls, _, levels = self.exterior.grouped(loads) if self.exterior else ([], [], [])
         return [*walls, *(load for load in loads if load.role is Role.DIRICHLET)], levels
 
     @cached_property
@@ -147,11 +145,7 @@ class Lifting:
         first = min(rule.number(narrowest), 0)
         load = FractionalLoad(domain, self.model.periodic, rule, rounding)
         arriving, error = load.wide(far, lasts[-1])
-        nothing = [torch.zeros_like(basis[:0]) for basis in arriving.bases]
-        weak = [
-            load.narrow(near, first, finest),
-            Functional(arriving.times(-1), [[]] * domain.dim, nothing),
-        ]
+        weak = [load.narrow(near, first, finest), Functional.of(arriving.times(-1))]
         nu = rule.laplacian(first) / unit
         terms: list[Term] = [
             LocalDiffusion([nu / side**2 for side in domain.extents]),

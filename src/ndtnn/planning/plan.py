@@ -16,7 +16,6 @@ from ndtnn.equations.forcing import typical
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.jumps.model import JumpModel
-from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
@@ -143,8 +142,8 @@ class Plan:
     @property
     def has_material_corners(self) -> bool:
         """Whether a Laplacian's material has any. That is known once it has been fitted."""
-        regularity = self.equation.regularity if self.loads and self.case.has_diffusivity else None
-        return isinstance(regularity, Singularities) and regularity.interfaces.exponent < 1
+        is_fitted = bool(self.loads) and self.case.has_diffusivity
+        return is_fitted and self.equation.interfaces.has_corners
 
     @cached_property
     def patches(self) -> list[Box]:

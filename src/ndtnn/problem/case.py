@@ -7,7 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ndtnn.problem.boundary import Boundary
-from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
+from ndtnn.problem.data import Coefficient, Datum, Formula, Samples, is_written_zero
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import inflow_boundary
@@ -116,7 +116,10 @@ class Case:
 
     @property
     def surroundings(self) -> Datum | None:
-        """The exterior, unless it is an offset: uniform, and left alone by all but the reaction."""
+        """The exterior, unless subtracting it from u removes it.
+
+        That works for one that is uniform in space, if there are no boundary rules or `transport`.
+        """
         if not (exterior := self.exterior):
             return None
         if not isinstance(exterior, Datum):
@@ -160,6 +163,7 @@ class Case:
 
     @property
     def is_hyperbolic(self) -> bool:
+        """Whether it has a drift, and no diffusion to smooth that."""
         return self.has(Drift) and not self.has(Fractional, Laplacian)
 
     @property
@@ -178,7 +182,7 @@ class Case:
             and not self.has(Advection)
             and is_closed
             and self.materials[Role.REACTION] == 0
-            and all(isinstance(datum, Formula) and datum.node == number(0) for datum in data)
+            and all(map(is_written_zero, data))
         )
 
     @property

@@ -21,7 +21,7 @@ from ndtnn.problem.formula.jets import Jet, differentiate
 from ndtnn.problem.formula.landmarks import Landmarks, find_landmarks
 from ndtnn.problem.formula.places import Places, find_places, has_many_places, one_variable_parts
 from ndtnn.problem.formula.products import expand
-from ndtnn.problem.formula.tree import Node
+from ndtnn.problem.formula.tree import Node, number
 from ndtnn.tensors.quadrature import Interval
 
 POINTS_AT_ONCE = 16384
@@ -207,8 +207,7 @@ class PythonFunction(Datum):
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         if not len(points):
             return points[:, 0]
-        result = self.function(points.cpu().numpy().copy())
-        values = np.asarray(result.detach().cpu() if isinstance(result, Tensor) else result)
+        values = as_array(self.function(points.cpu().numpy().copy()))
         if (
             values.shape not in ((), (len(points),), (len(points), 1))
             or values.dtype.kind not in "biuf"
@@ -240,3 +239,13 @@ class Samples:
 
 
 Coefficient = float | Datum | Samples
+
+
+def is_written_zero(datum: Coefficient | None) -> bool:
+    """Whether it is the number 0, or a formula that reduces to it."""
+    return datum == 0 or (isinstance(datum, Formula) and datum.node == number(0))
+
+
+def as_array(result: Any) -> np.ndarray:
+    """What a user's function has returned, which may be a tensor on any device."""
+    return np.asarray(result.detach().cpu() if isinstance(result, Tensor) else result)

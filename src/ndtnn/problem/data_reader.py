@@ -10,20 +10,13 @@ import numpy as np
 
 from ndtnn.errors import InputError
 from ndtnn.problem.arrays import is_cells, read_cells
-from ndtnn.problem.data import (
-    Coefficient,
-    Datum,
-    Formula,
-    Samples,
-)
+from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of
 from ndtnn.problem.formula.parser import parse, parse_in_time
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.questions import (
-    centre_of,
-)
+from ndtnn.problem.questions import centre_of
 from ndtnn.problem.roles import Role
 from ndtnn.problem.series import table_datum
 from ndtnn.problem.tables import array_table, read_table

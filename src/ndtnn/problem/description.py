@@ -10,16 +10,10 @@ from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.arrays import is_cells
 from ndtnn.problem.boundary_rules import read_conditions
 from ndtnn.problem.case import Case
-from ndtnn.problem.data import (
-    Coefficient,
-    Datum,
-    Formula,
-    Samples,
-)
+from ndtnn.problem.data import Coefficient, Datum, Formula, Samples, is_written_zero
 from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
-from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import check_without_data
 from ndtnn.problem.inside import read_inside
 from ndtnn.problem.manufactured import Manufactured
@@ -304,5 +298,5 @@ def _check_homogeneous(case: Case) -> None:
     for count, rule in enumerate(case.conditions, 1):
         data[f"boundary rule {count} ({rule.role.key})"] = rule.data
     for key, datum in data.items():
-        if not (datum == 0 or (isinstance(datum, Formula) and datum.node == number(0))):
+        if not is_written_zero(datum):
             raise InputError(f"{key}: with 'modes' all data must be zero; write 0")

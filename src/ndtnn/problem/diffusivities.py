@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.data import Datum, Formula, PythonFunction, as_array
 from ndtnn.problem.domain import Domain, describe_point
-from ndtnn.problem.entries import about, constant, items_of
+from ndtnn.problem.entries import about, constant, one_for_each_axis
 from ndtnn.problem.formula.parser import parse_component
 from ndtnn.problem.questions import centre_of, is_list
 from ndtnn.problem.timed_functions import read_function
@@ -38,7 +38,7 @@ def read_diffusivity(written: Any, domain: Domain, name: str) -> float | tuple[E
         written = reader.entries_of_function(written)
     if not is_list(written):
         entries = [Entry(i, i, reader.value(written, i, "")) for i in range(dim)]
-    elif not any(map(is_list, rows := _one_for_each_axis(written, dim))):
+    elif not any(map(is_list, rows := one_for_each_axis(written, FORMS, dim))):
         entries = [Entry(i, i, reader.value(own, i, f"{i + 1}")) for i, own in enumerate(rows)]
     else:
         entries = reader.matrix(rows)
@@ -65,15 +65,6 @@ def matrices_at(
         matrices[:, row, column] += weight * (known[value] if isinstance(value, Datum) else value)
         matrices[:, column, row] = matrices[:, row, column]
     return matrices
-
-
-def _one_for_each_axis(written: Any, dim: int) -> list[Any]:
-    if len(listed := items_of(written, FORMS)) != dim:
-        raise InputError(
-            f"the list has length {len(listed)}, but the domain has dimension {dim}; "
-            "give one entry for each axis, or set 'dim'"
-        )
-    return listed
 
 
 class _EntryReader:
@@ -105,7 +96,7 @@ class _EntryReader:
         dim, values = self.domain.dim, []
         for i, row in enumerate(rows):
             with about(f"row {i + 1}"):
-                listed = enumerate(_one_for_each_axis(row, dim))
+                listed = enumerate(one_for_each_axis(row, FORMS, dim))
                 values.append([self.value(own, i, f"{i + 1}, {j + 1}") for j, own in listed])
         for i, j in combinations(range(dim), 2):
             if values[i][j] != values[j][i]:
@@ -116,7 +107,7 @@ class _EntryReader:
         """The function itself if it returns (N,) values; else a list, or a matrix, of functions."""
         whole = read_function(written, self.name, self.centre, None)
         assert isinstance(whole, PythonFunction)
-        shape, dim = _array(whole.function(self.centre.copy())).shape[1:], self.domain.dim
+        shape, dim = as_array(whole.function(self.centre.copy())).shape[1:], self.domain.dim
         if shape not in ((dim,), (dim, dim)):
             return written
         rows = [partial(_indexed, whole.function, i) for i in range(dim)]
@@ -127,8 +118,7 @@ class _EntryReader:
     def _check_alike(self, i: int, j: int, block: list[float | Datum]) -> None:
         """`block` has the entries ii, ij, ji and jj."""
         unit = self.domain.sample(COMPARED_POINTS, Random(0, torch.device("cpu")))
-        low, high = unit.new_tensor(self.domain.bounds).T
-        points = torch.lerp(low, high, unit)
+        points = self.domain.from_unit(unit)
         normals = points.new_zeros(len(points), dtype=torch.int64)
         first, upper, lower, last = (
             own(points, normals) if isinstance(own, Datum) else torch.full_like(unit[:, 0], own)
@@ -144,9 +134,5 @@ class _EntryReader:
             )
 
 
-def _array(result: Any) -> np.ndarray:
-    return np.asarray(result.detach().cpu() if isinstance(result, Tensor) else result)
-
-
 def _indexed(function: Callable[[Any], Any], index: int, x: np.ndarray) -> np.ndarray:
-    return _array(function(x))[:, index]
+    return as_array(function(x))[:, index]

@@ -136,6 +136,10 @@ class Domain:
         bounds = points.new_tensor(self.bounds)
         return (points - bounds[:, 0]) / (bounds[:, 1] - bounds[:, 0])
 
+    def from_unit(self, points: Tensor) -> Tensor:
+        low, high = points.new_tensor(self.bounds).T
+        return torch.lerp(low, high, points)
+
     def wrapped(self, points: Tensor, periodic: Sequence[int]) -> Tensor:
         """(N, d) points, moved by whole periods into the domain. Those on its ends stay there."""
         if not periodic:
@@ -188,6 +192,12 @@ def connected(near: Sequence[set[int]]) -> Iterator[list[int]]:
 
 def volume(box: Box) -> float:
     return math.prod(high - low for low, high in box)
+
+
+def intersection(box: Box, other: Box) -> Box | None:
+    """None if the boxes share no volume."""
+    shared = tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(box, other, strict=True))
+    return shared if all(low < high for low, high in shared) else None
 
 
 def describe_box(box: Box) -> str:

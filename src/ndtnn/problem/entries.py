@@ -54,3 +54,12 @@ def items_of(value: Any, what: str) -> list[Any]:
     if isinstance(value, str) or not isinstance(value, Sequence) or not value:
         raise InputError(f"expected {what}, not {excerpt(value)}")
     return list(value)
+
+
+def one_for_each_axis(value: Any, what: str, dim: int) -> list[Any]:
+    if len(listed := items_of(value, what)) != dim:
+        raise InputError(
+            f"the list has length {len(listed)}, but the domain has dimension {dim}; "
+            "give one entry for each axis, or set 'dim'"
+        )
+    return listed

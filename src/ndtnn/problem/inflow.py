@@ -52,8 +52,8 @@ def check_without_data(
     domain: Domain, periodic: Sequence[int], parts: Sequence[OperatorPart]
 ) -> None:
     """Without an exterior, `advection` may not enter, nor `transport` pile u up at a face."""
-    for face in ways_out(domain, periodic, parts):
-        raise needs_inflow(f"the face {face}")
+    if faces := ways_out(domain, periodic, parts):
+        raise needs_inflow(f"the face {faces[0]}")
 
 
 def needs_inflow(place: str) -> InputError:

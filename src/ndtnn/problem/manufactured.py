@@ -51,20 +51,20 @@ class Combination(Datum):
 
 
 @dataclass(frozen=True, eq=False)
-class Balance(Formula):
+class CancellingSum(Formula):
     """A formula that is the sum of these terms, which may cancel."""
 
     terms: Sequence[Node]
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
-        return _balanced([evaluate(term, points) for term in self.terms])
+        return _cancelled([evaluate(term, points) for term in self.terms])
 
     def cuts(self, dim: int) -> None:
         return None
 
 
 # A formula, times a coefficient that need not be one.
-Term = tuple[Coefficient, Node]
+Product = tuple[Coefficient, Node]
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Manufactured:
                     math.prod((f(x[:, : self.dim], n) for f in factors), start=evaluate(node, x))
                     for factors, node in along(abs(normal) - 1)
                 ]
-                flux[on_face] = n.sign() * _balanced(terms)
+                flux[on_face] = n.sign() * _cancelled(terms)
             return flux
 
         return self._combination(name, values)
@@ -153,14 +153,15 @@ class Manufactured:
                         slope = derivative(self.exact, row + column - axis)
                         yield [self.conductivity, nu], times(weight, slope)
 
-    def _sum(self, name: str, terms: Sequence[Term]) -> Datum:
+    def _sum(self, name: str, terms: Sequence[Product]) -> Datum:
         """If all coefficients are formulas, so is the sum, and it may be separated exactly."""
         data = [(_datum(coefficient), node) for coefficient, node in terms]
         nodes = [times(f.node, node) for f, node in data if isinstance(f, Formula)]
         if len(nodes) == len(data):
-            return Balance(name, sum_of(nodes), nodes)
+            return CancellingSum(name, sum_of(nodes), nodes)
         return self._combination(
-            name, lambda x, n: _balanced([f(x[:, : self.dim], n) * evaluate(v, x) for f, v in data])
+            name,
+            lambda x, n: _cancelled([f(x[:, : self.dim], n) * evaluate(v, x) for f, v in data]),
         )
 
     def _combination(self, name: str, function: Callable[[Tensor, Tensor], Tensor]) -> Datum:
@@ -172,7 +173,7 @@ class Manufactured:
         return Combination(name, function, Formula(name, sum_of([self.exact, *nodes])))
 
 
-def _balanced(terms: Sequence[Tensor]) -> Tensor:
+def _cancelled(terms: Sequence[Tensor]) -> Tensor:
     """The sum. Terms that cancel leave only rounding noise, which no surrogate could fit."""
     stacked = torch.stack(list(terms))
     return stacked.sum(0) * (stacked.sum(0).abs() >= NOISE * stacked.abs().sum(0))

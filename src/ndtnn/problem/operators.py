@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.data import Datum, Formula, PythonFunction, is_written_zero
 from ndtnn.problem.diffusivities import Entry, read_diffusivity
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.entries import about, constant, entries_of, items_of
@@ -126,7 +126,7 @@ def _part(entries: dict[str, Any], domain: Domain, name: str) -> OperatorPart:
     if (kind := kinds[0]) in ("advection", "transport"):
         with about(kind):
             velocity = read_velocity(entries[kind], domain, f"{name}: {kind}")
-        is_still = all(isinstance(own, Formula) and own.node == number(0) for own in velocity)
+        is_still = all(map(is_written_zero, velocity))
         return (Advection if kind == "advection" else Transport)(weight * (not is_still), velocity)
     if kinds == ["kernel"]:
         with about("kernel"):

@@ -1,16 +1,15 @@
 """The velocity b of an `advection` or a `transport` part, as a problem writes it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from ndtnn.errors import InputError, excerpt
-from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.data import Datum, Formula, PythonFunction, as_array
 from ndtnn.problem.domain import Domain
-from ndtnn.problem.entries import about, constant, items_of
+from ndtnn.problem.entries import about, constant, one_for_each_axis
 from ndtnn.problem.formula.parser import parse_component
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.questions import centre_of, is_list
@@ -37,13 +36,8 @@ def read_velocity(written: Any, domain: Domain, name: str) -> tuple[Datum, ...]:
                 f"{excerpt(written)} would be the velocity along all {dim} axes; give {FORMS}"
             )
         return components
-    if len(listed := items_of(written, FORMS)) != dim:
-        raise InputError(
-            f"the list has length {len(listed)}, but the domain has dimension {dim}; "
-            "give one entry for each axis, or set 'dim'"
-        )
     found = []
-    for axis, entry in enumerate(listed):
+    for axis, entry in enumerate(one_for_each_axis(written, FORMS, dim)):
         with about(f"component {axis + 1}"):
             found.append(_component(entry, axis, centre, name))
     return tuple(found)
@@ -66,9 +60,7 @@ def _name(name: str, axis: int, dim: int) -> str:
 
 
 def _column(whole: PythonFunction, axis: int, points: np.ndarray) -> np.ndarray:
-    function: Callable[[np.ndarray], Any] = whole.function
-    result = function(points)
-    values = np.asarray(result.detach().cpu() if isinstance(result, Tensor) else result)
+    values = as_array(whole.function(points))
     if values.shape != points.shape and (points.shape[1], values.shape) != (1, points.shape[:1]):
         raise InputError(
             f"{whole.name} returned values of shape {values.shape} for points of shape "

@@ -68,7 +68,6 @@ def _sign_change(equation: Equation, u: Piecewise, points: Tensor, random: Rando
     sides = u.by_cell(lambda cell, x: x.new_tensor(u.cells[cell]).diff().T.expand_as(x), points)
     near = (points[:, None] + steps * sides[:, None]).flatten(0, 1)
     near[:, list(equation.periodic)] %= 1
-    low, high = points.new_tensor(domain.bounds).T
-    near, inside = domain.locate(torch.lerp(low, high, near.clamp(0, 1)))
+    near, inside = domain.locate(domain.from_unit(near.clamp(0, 1)))
     values = torch.where(inside, u(near), 0).view(len(points), -1)
     return values.amax(1).minimum(-values.amin(1)) / DISTINCT

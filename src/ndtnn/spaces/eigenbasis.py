@@ -10,17 +10,11 @@ from ndtnn.clock import check_time
 from ndtnn.problem.boundary import End, Ends
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
-from ndtnn.tensors.quadrature import Interval
 
 
 def smoothest(basis: AxisFunctions, ends: Ends | None) -> Tensor:
-    """The values at the nodes of a function that has about the least energy."""
-    return lowest_wave(basis.panels.nodes, basis.interval, ends)
-
-
-def lowest_wave(x: Tensor, interval: Interval, ends: Ends | None) -> Tensor:
-    """The lowest mode of −v″ on an interval with these ends: a half or quarter sine, or one."""
-    low, high = interval
+    """The lowest mode of −v″ with these ends, at the nodes: a half or quarter sine, or one."""
+    (low, high), x = basis.interval, basis.panels.nodes
     if not ends or End.ZERO not in ends:
         return torch.ones_like(x)
     start, stop = (math.pi / 2 * (end is not End.ZERO) for end in ends)

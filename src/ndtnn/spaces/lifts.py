@@ -83,8 +83,7 @@ class Lifter:
     @cached_property
     def planes(self) -> list[list[float]]:
         """On each axis, the places where a box or a face ends."""
-        hosts = {id(f.host): f.host for f in (*self.boundary.walls, *self.boundary.free)}
-        boxes = [*self.domain.unit_boxes, *map(self.domain.unit_box, hosts.values())]
+        boxes = [*self.domain.unit_boxes, *map(self.domain.unit_box, self.boundary.hosts)]
         return [sorted({*np.ravel(axis).tolist()}) for axis in zip(*boxes, strict=True)]
 
     @cached_property
@@ -137,8 +136,7 @@ class Lifter:
             if axis == wall.axis:
                 continue
             (start, stop), (low, high) = content.interval, content.at_edges()
-            limits = (size * math.sqrt(stop - start) * own for own in (low[0], high[-1]))
-            first, last = limits
+            first, last = (size * math.sqrt(stop - start) * own for own in (low[0], high[-1]))
             if axis in self.periodic and (start, stop) == (0, 1):
                 if is_sharp[axis] or (first - last).norm() > allowed:
                     rough[axis] = _RoughAxis(places[axis], (End.PERIODIC, End.PERIODIC))

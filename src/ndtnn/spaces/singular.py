@@ -233,7 +233,7 @@ def share_seen(interfaces: Interfaces) -> float:
     """
     axes = (axis for axis, corners in enumerate(interfaces.corners) if corners)
     gain = RATIO if all(map(interfaces.is_graded, axes)) else 1.5
-    return min(SEEN, 1 - gain ** (-4 * interfaces.exponent)) if interfaces.exponent < 1 else SEEN
+    return min(SEEN, 1 - gain ** (-4 * interfaces.exponent)) if interfaces.has_corners else SEEN
 
 
 def _raised(degree: int, excess: float, most: int = 5) -> int:

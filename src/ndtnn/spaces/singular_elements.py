@@ -38,9 +38,7 @@ class SingularElements:
         self.equation, self.bases = equation, ElementBases(functions[0].device)
         self._contents = [axis_content(function) for function in functions if function.scale]
         self.gradings = gradings_for(equation, regularity, self._contents)
-        material = regularity.interfaces
-        self.seen, self.has_face_corners = share_seen(material), bool(material.face_reach)
-        self.has_corners = material.exponent < 1
+        self.seen = share_seen(equation.interfaces)
 
     def first(self, tolerance: float) -> list[Elements]:
         allowed = MARGIN * SHARE * tolerance / self.equation.dim**0.6
@@ -89,7 +87,7 @@ class SingularElements:
         for axis, elements in enumerate(mesh):
             own = self.gradings[axis]
             graded = frozenset([*own.ends, *own.places]) & {0.0, 1.0}
-            alike[elements, self.gradings[axis].symbol, graded].append(axis)
+            alike[elements, own.symbol, graded].append(axis)
         finer = list(mesh)
         for (elements, *_), axes in alike.items():
             grading = self.gradings[axes[0]]

@@ -66,6 +66,11 @@ def transfer(overlap: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return (first.T[:, None] @ spread)[:, 0]
 
 
+def kronecker(first: Tensor, second: Tensor) -> Tensor:
+    """The train core in which each of the three indices pairs those of two others."""
+    return torch.einsum("amb,cnd->acmnbd", first, second).flatten(4).flatten(2, 3).flatten(0, 1)
+
+
 def as_train(cores: list[Tensor]) -> list[Tensor]:
     """The same function as a tensor train: a sum of products has diagonal cores."""
     if is_train(cores[0]):

@@ -16,7 +16,6 @@ from ndtnn.equations.equation import Equation, couplings_of
 from ndtnn.equations.fluxes import StepLoads, pushes
 from ndtnn.equations.jumps.transfers import over_faces
 from ndtnn.equations.jumps.wall_tests import WallTests
-from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.term import Coupling, Factor
 from ndtnn.problem.case import Condition
@@ -51,11 +50,11 @@ class FaceFluxes:
         def held_above(beta: float) -> list[int]:
             return sorted(walls | {own.rule or 0 for own in robins if own.fit.size > beta})
 
-        regularity, self._held = equation.regularity, held_above(firm)
-        assert isinstance(regularity, Singularities)
+        self._held = held_above(firm)
         device = loads[0].fit.surrogate.cores[0].device
         tests = cache(lambda *held: WallTests(equation, [rules[k].faces for k in held], device))
-        if regularity.interfaces.face_reach and tests(*self._held).levels > 1:  # Some of them meet.
+        # Tests have several levels only if the faces of two held rules meet.
+        if equation.interfaces.has_face_corners and tests(*self._held).levels > 1:
             self._held = held_above(BESIDE_CORNERS * firm)
         if self._held:
             self._tests = tests(*self._held)

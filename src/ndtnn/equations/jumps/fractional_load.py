@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import breaks
-from ndtnn.equations.images import kronecker, summed, without_brackets
+from ndtnn.equations.images import summed, without_brackets
 from ndtnn.equations.jumps.subordination import Subordination
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.equations.terms.gaussians import densities, tails
@@ -22,7 +22,7 @@ from ndtnn.problem.domain import Domain
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.algebra import distance, inner, total
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.cores import as_train
+from ndtnn.tensors.cores import as_train, kronecker
 from ndtnn.tensors.functional import Functional
 from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.precision import LOSSLESS

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.interfaces import Interfaces
-from ndtnn.equations.regularity import Singularities
 from ndtnn.problem.domain import Face
 from ndtnn.surrogates.region import Region
 from ndtnn.tensors.algebra import inner, total
@@ -89,9 +88,7 @@ class WallTests:
 
         A plain ramp is level across a good conductor, which would magnify the error of u.
         """
-        regularity = self._equation.regularity
-        assert isinstance(regularity, Singularities)
-        material = regularity.interfaces if degree == 1 else Interfaces()
+        material = self._equation.interfaces if degree == 1 else Interfaces()
         pieces = list(pairwise(self._points[axis]))
         edges = {*self._equation.breaks(axis), *(material.places[axis] if material.places else ())}
         for low, high in pieces:

@@ -198,12 +198,7 @@ class Mirrored:
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for jumps, share in ((self.forward, 0.5), (self.backward, 0.5 if self.symmetric else -0.5)):
-            for test, source, (first, *rest) in jumps.couplings(boxes):
-                scaled = tuple(
-                    block._replace(factors=tuple((share * w, f) for w, f in block.factors))
-                    for block in first
-                )
-                yield Coupling(test, source, [scaled, *rest])
+            yield from (coupling.times(share) for coupling in jumps.couplings(boxes))
 
 
 def split_by_symmetry(jumps: BoundedJumps) -> list[Term]:

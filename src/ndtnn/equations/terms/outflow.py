@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ndtnn.equations.terms.potential import Times
 from ndtnn.equations.terms.term import Coupling, Factor, Operator, multiplication_by
-from ndtnn.problem.domain import Box, Face
+from ndtnn.problem.domain import Box, Face, intersection
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.multiplier import Multiplier
 from ndtnn.tensors.quadrature import SAME_EDGE
@@ -55,10 +55,8 @@ class Outflow:
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for face, speed in self.faces:
             for number, box in enumerate(boxes):
-                pairs = zip(box, face.host, strict=True)
-                shared = tuple((max(a, low), min(b, high)) for (a, b), (low, high) in pairs)
-                own = Face(shared, face.axis, face.side)
-                if all(low < high for low, high in shared) and own.position == face.position:
+                shared = intersection(box, face.host)
+                if shared and (own := Face(shared, face.axis, face.side)).position == face.position:
                     yield Coupling(number, number, _through(own, speed, self.is_penalty))
 
 

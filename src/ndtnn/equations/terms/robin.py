@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ndtnn.equations.terms.potential import Times
 from ndtnn.equations.terms.term import Coupling, Operator, multiplication_by
-from ndtnn.problem.domain import Box
+from ndtnn.problem.domain import Box, intersection
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.functional import Functional
 
@@ -47,9 +47,7 @@ class Robin:
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         for rate in self.rates:
             for number, box in enumerate(boxes):
-                pairs = zip(box, rate.density.box, strict=True)
-                shared = tuple((max(a, c), min(b, d)) for (a, b), (c, d) in pairs)
-                if all(low < high for low, high in shared):
+                if shared := intersection(box, rate.density.box):
                     yield Coupling(number, number, _multiplication(rate, shared))
 
 

@@ -69,6 +69,14 @@ class Coupling(NamedTuple):
     source: int
     operator: Operator
 
+    def times(self, number: float) -> "Coupling":
+        first, *rest = self.operator
+        scaled = tuple(
+            block._replace(factors=tuple((number * w, factor) for w, factor in block.factors))
+            for block in first
+        )
+        return self._replace(operator=[scaled, *rest])
+
 
 class Term(Protocol):
     """A summand of the operator A. Class attributes serve for `name` and `symmetric`."""

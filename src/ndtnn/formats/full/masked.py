@@ -27,9 +27,9 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 INDICATOR_REDUCTION = 0.3  # Of the residual on the richer mesh. It finds 95% of the error.
-# The subdomains meet at a corner of the faces, so the error that it spreads is the last one found.
+AT_CORNERS = 0.01  # The same if a material has corners, since its contrast hides their error.
+# The same if faces have. The subdomains meet there, so the iteration finds that error last.
 AT_FACE_CORNERS = 1e-3
-AT_CORNERS = 0.01  # The same at those of a material, whose contrast hides the error in it.
 ROUGHLY = 3e-3  # The rounding of what that mesh adds.
 USUAL_ENDS = 3  # Of boxes on one axis, as in an L.
 # The operations of a sweep, for each operator block of an axis with m functions: so many times
@@ -101,8 +101,9 @@ class MaskedTensor(FullTensors):
     def _surplus(self, system: System, deadline: Deadline) -> Separated | None:
         """What a richer mesh adds to the block, as one function, relative to the block's norm."""
         richer = tuple(self._elements.richer(self.mesh))
-        reduction = AT_CORNERS if self._elements.has_corners else INDICATOR_REDUCTION
-        reduction = AT_FACE_CORNERS if self._elements.has_face_corners else reduction
+        interfaces = self.equation.interfaces
+        reduction = AT_CORNERS if interfaces.has_corners else INDICATOR_REDUCTION
+        reduction = AT_FACE_CORNERS if interfaces.has_face_corners else reduction
         effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
         done = self._solve(system, richer, self._on(richer), effort)
         if deadline.passed or done.is_blind:

@@ -171,18 +171,18 @@ class MaskedOperator:
         def restrict(vector: Tensor) -> Tensor:
             return transformed(vector.view(self.mask.shape)[box], bases)
 
+        def in_the_bases(lines: Sequence[Tensor]) -> tuple[list[Tensor], float]:
+            """An operator on each axis's line, and its mean."""
+            mean = float(bumps[0] @ lines[0] @ bumps[0] / (bumps[0] @ grams[0] @ bumps[0]))
+            return [basis.T @ line @ basis for line, basis in zip(lines, bases, strict=True)], mean
+
         by_axes = None
         if skewed:
-            lines, bump = axis_operators(skewed[0], bumps, grams), bumps[0]
-            mean = float(bump @ lines[0] @ bump / (bump @ grams[0] @ bump))
-            lines, weights = [b.T @ a @ b for a, b in zip(lines, bases, strict=True)], None
-            if mass:  # Each line holds M's mean, which counts only once.
-                weight = float(bump @ masses[0] @ bump / (bump @ grams[0] @ bump))
-                weights = [b.T @ m @ b for m, b in zip(masses, bases, strict=True)]
-                for own in (lines, weights):
-                    own[1:] = [line / weight for line in own[1:]]
-                mean /= weight
-            by_axes = KroneckerSum(lines, mean, weights)
+            lines, mean = in_the_bases(axis_operators(skewed[0], bumps, grams))
+            if mass:
+                by_axes = KroneckerSum.with_masses(lines, mean, *in_the_bases(masses))
+            else:
+                by_axes = KroneckerSum(lines, mean)
         inertia = _diagonal(mass, bases) if mass else torch.ones_like(stiffness)
         return Subspace(restrict, add_to, stiffness, inertia, by_axes)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.formats.train.local_operator import LocalOperator
-from ndtnn.formats.train.preconditioners import JITTER, Diagonalised, WeightedDiagonal
+from ndtnn.formats.train.preconditioners import JITTER, Diagonalised, WeightedDiagonal, not_zero
 from ndtnn.linalg.pencil import Subspace
 from ndtnn.spaces.eigenbasis import shifted_eigenvectors
 
@@ -42,12 +42,9 @@ def _eigenbases(
     operators: Sequence[LocalOperator], shift: float, piece: slice, core: Tensor
 ) -> list[Tensor]:
     """A is averaged over the core. M is averaged evenly, since the core may shun a material."""
-    stiff, mass = (own._replace(middle=own.middle[:, piece, piece]) for own in operators)
-    if not (core := core[:, piece]).any():
-        core = torch.zeros_like(core)
-        core[0, 0, 0] = 1
+    stiff, mass = (own.within(piece) for own in operators)
     means = torch.stack([stack.diagonal(dim1=1, dim2=2).mean(1) for stack in mass])
     others = means.roll(1, 0) * means.roll(2, 0)
     masses = (torch.tensordot(*pair, dims=1) for pair in zip(others, mass, strict=True))
-    lines = zip(stiff.on_lines(core)[0], masses, strict=True)
+    lines = zip(stiff.on_lines(not_zero(core[:, piece]))[0], masses, strict=True)
     return [shifted_eigenvectors(a, m, torch.ones_like(m[0]).diag(), shift) for a, m in lines]

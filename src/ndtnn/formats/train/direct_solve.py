@@ -16,10 +16,8 @@ def direct_solve(
 ) -> Map | None:
     """(A + shift · M)⁻¹ on flattened cores, unless their ranks make it too dear."""
     left, middle, right = map(torch.cat, zip(*operators[: 2 if shift else 1], strict=True))
-    shape, elements = (
-        (left.shape[1], middle.shape[1], right.shape[1]),
-        elements_of(eigenbasis.frame),
-    )
+    shape = left.shape[1], middle.shape[1], right.shape[1]
+    elements = elements_of(eigenbasis.frame)
     if not is_affordable(elements, shape[0] * shape[2], shift):
         return None
     frame = eigenbasis.dual @ eigenbasis.frame.values

@@ -20,6 +20,10 @@ class LocalOperator(NamedTuple):
         spread = apply_leading(self.middle, apply_leading(self.left, core[None]))
         return (spread.flatten(0, 1).flatten(1).T @ self.right.mT.flatten(0, 1)).view(core.shape)
 
+    def within(self, piece: slice) -> "LocalOperator":
+        """The operator on some of the axis's functions."""
+        return self._replace(middle=self.middle[:, piece, piece])
+
     def means(self, core: Tensor) -> Tensor:
         """(3, E): each matrix's Rayleigh quotient, acting on its own index of a core."""
         rows = (core.movedim(index, 0).flatten(1) for index in range(3))

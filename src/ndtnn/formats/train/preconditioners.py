@@ -34,21 +34,16 @@ class Diagonalised(NamedTuple):
 
     def by_axes(self, operators: Sequence[LocalOperator], core: Tensor) -> KroneckerSum:
         """A, with any M, as a Kronecker sum in these bases that is exact near the core."""
-        if not (core := core[:, self.piece]).any():
-            core = torch.zeros_like(core)
-            core[0, 0, 0] = 1
+        core = not_zero(core[:, self.piece])
 
         def on_lines(operator: LocalOperator) -> tuple[list[Tensor], float]:
-            own = operator._replace(middle=operator.middle[:, self.piece, self.piece])
-            (left, middle, right), mean = own.on_lines(core)
+            (left, middle, right), mean = operator.within(self.piece).on_lines(core)
             return [self.left.T @ left @ self.left, middle, self.right.T @ right @ self.right], mean
 
         (matrices, mean), *mass = map(on_lines, operators)
         plain = [self.left.T @ self.left, _identity(matrices[1]), self.right.T @ self.right]
-        masses, weight = mass[0] if mass else (plain, 1.0)
-        for lines in (matrices, masses):  # Each line holds M's mean, which counts only once.
-            lines[1:] = [line / weight for line in lines[1:]]
-        return KroneckerSum(matrices, mean / weight, masses)
+        masses, mean_mass = mass[0] if mass else (plain, 1.0)
+        return KroneckerSum.with_masses(matrices, mean, masses, mean_mass)
 
 
 class FastDiagonal:
@@ -184,6 +179,14 @@ def _bond_basis(side: Tensor, middle: Tensor, other: Tensor, rows: Tensor) -> tu
 def _diagonal(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
     """Σ_e left_e ⊗ middle_e ⊗ right_e, for stacks of diagonals: (r·m, r′)."""
     return (left[:, :, None] * middle[:, None]).flatten(1).T @ right
+
+
+def not_zero(core: Tensor) -> Tensor:
+    """A core to average an operator over: this one or, if it is zero, its first function."""
+    if not core.any():
+        core = torch.zeros_like(core)
+        core[0, 0, 0] = 1
+    return core
 
 
 def on_bonds(left: Tensor, core: Tensor, right: Tensor) -> Tensor:

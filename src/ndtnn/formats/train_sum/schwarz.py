@@ -16,7 +16,6 @@ from torch import Tensor
 from ndtnn.adaptivity.budget import STORAGE, Budget
 from ndtnn.adaptivity.stopping import REMAINDERS, SETTLED, Sweep
 from ndtnn.clock import Deadline
-from ndtnn.equations.regularity import Singularities
 from ndtnn.formats.base import Format
 from ndtnn.formats.train.half_sweep import HalfSweep
 from ndtnn.formats.train.train import Mesh, Train
@@ -38,7 +37,7 @@ from ndtnn.tensors.separated import Separated
 LOOSEST = 1e-2  # The budget of a train that adds next to nothing.
 RATES = (REMAINDERS[1] / (1 + REMAINDERS[1]), 0.95)  # The range of one sweep's error over the last.
 # A train is truncated in L², which drops the energy that a corner of the faces holds in a tiny
-# volume. So much less may be dropped then.
+# volume. With such corners, each train drops this many times less.
 AT_FACE_CORNERS = 30
 TELLING = 4  # Times the budget. Smaller changes are partly the trains' own noise.
 
@@ -78,8 +77,7 @@ class SchwarzSum(Format):
         indicate &= bool(self.changes) and self.changes[-1] < SETTLED / 3 * budget.truncation
         # What the trains drop comes back as change, which a slow iteration magnifies.
         each = budget.truncation * (1 - self.rate) / math.sqrt(len(self.trains))
-        regularity = self.equation.regularity
-        if isinstance(regularity, Singularities) and regularity.interfaces.face_reach:
+        if self.equation.interfaces.has_face_corners:
             each /= AT_FACE_CORNERS
         halves = []
         for train, share in zip(self.trains, self.shares, strict=True):

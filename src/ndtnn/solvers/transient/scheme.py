@@ -101,25 +101,23 @@ class Scheme:
 
     @cached_property
     def is_density(self) -> bool:
-        """Whether its integral stays the same as well."""
+        """Whether the solution keeps its sign, and its integral too."""
         equation = self.equation
         return self.keeps_its_sign and equation.scales.keeps_mass and not equation.added_terms
 
     def error_rate(self, solution_rate: float) -> float:
-        """How fast errors decay under a drift, while the solution does so at this rate.
+        """How fast errors decay under a drift, while the solution decays at `solution_rate`.
 
-        No eigenvalue bounds that, since errors are focused along with the solution. And one of a
-        single sign is itself near the slowest mode, unless it lies far from where that is large.
+        A drift may focus errors along with the solution, so they decay no faster than it does. A
+        solution of one sign is itself near the slowest mode, so its rate is trusted up to a few
+        times the estimate of the lowest eigenvalue. Any other's is trusted up to that estimate.
         """
         if self.is_density:
             return solution_rate
         lowest = self.speed * self.problem.lowest_eigenvalue
-        doubt = (
-            (NEAR_THE_SLOWEST - 1)
-            * (lowest + self.speed * self.equation.growth)
-            * self.keeps_its_sign
-        )
-        return min(solution_rate, lowest + doubt)
+        if self.keeps_its_sign:
+            lowest += (NEAR_THE_SLOWEST - 1) * (lowest + self.speed * self.equation.growth)
+        return min(solution_rate, lowest)
 
     def surviving_detail(self, duration: float) -> float:
         """The fraction of the solution's fine detail that is left after a duration."""
@@ -129,11 +127,9 @@ class Scheme:
         """What the first elements must resolve: the data, and what outlasts the initial layer."""
         start, typical = self.initial_state, self.problem.typical_load
         surviving = max(self.surviving_detail(INITIAL_LAYER), FAINTEST * self.tolerance)
+        tolerance = LOAD * self.tolerance
         terms = [
-            (
-                surviving * start.amplitude,
-                self.equation.as_guide(start.shape, LOAD * self.tolerance),
-            ),
+            (surviving * start.amplitude, self.equation.as_guide(start.shape, tolerance)),
             (min(1.0, self.speed), typical.outline.function),
         ]
         for term in filter(attrgetter("is_lifted"), self.problem.forcing.terms):
@@ -142,5 +138,4 @@ class Scheme:
         guide = RightHandSide(combined(terms, typical.tolerance), typical.tolerance)
         if guide.scale:
             return guide
-        one, tolerance = constant_on_cells(self.equation.cells, self.device), LOAD * self.tolerance
-        return RightHandSide(self.equation.as_guide(one, tolerance), tolerance)
+        return RightHandSide(self.equation.as_guide(self.one.function, tolerance), tolerance)
