@@ -12,6 +12,7 @@ from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Discretisation, NodalData
 from ndtnn.grids.elements import diffusion, drift
 from ndtnn.grids.elements.boundary import BoundaryTerms
+from ndtnn.grids.elements.contacts import contact_warnings
 from ndtnn.grids.elements.diffusion import Diffusivity
 from ndtnn.grids.elements.mesh import Mesh
 from ndtnn.grids.elements.reconstruction import BentCells
@@ -104,7 +105,10 @@ class CutElements(Discretisation):
         return self.boundary.meter(u) - data.given
 
     def warnings(self) -> list[str]:
-        return self.jumps.warnings() if self.jumps else []
+        return [
+            *contact_warnings(self.problem.case),
+            *(self.jumps.warnings() if self.jumps else []),
+        ]
 
     def _by_cell(self, role: Role) -> Tensor:
         """(C, 2^d): a material's integrals against each cell's hat functions."""
