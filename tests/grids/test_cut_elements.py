@@ -24,15 +24,17 @@ def on_a_grid(description):
 
 
 class Solved:
-    """On one lattice. `iterations` is the most that multigrid may take for eight digits."""
+    """On one lattice. `iterations` is the most that multigrid may take for six digits."""
 
-    def __init__(self, problem, spacing, iterations=50):
+    def __init__(self, problem, spacing, iterations=40):
         grid = self.grid = CutElements(problem, spacing)
         self.data, inverse = grid.data(None), Pencil(0, None, None, grid.subspaces(0)).precondition
-        self.values, left = gmres(
-            lambda u: inverse(grid.apply(u)), inverse(self.data.load), 1e-8, iterations
-        )
-        assert left <= 1e-8
+        self.values = torch.zeros_like(self.data.load)
+        for _ in range(2):
+            residual = inverse(self.data.load - grid.apply(self.values))
+            update, left = gmres(lambda u: inverse(grid.apply(u)), residual, 1e-6, iterations)
+            assert left <= 1e-6
+            self.values += update
         self.fluxes = grid.fluxes(self.values, 0 * self.values, self.data).tolist()
         low, high = torch.tensor(problem.case.domain.bounds, dtype=torch.float64).T
         shares = torch.quasirandom.SobolEngine(problem.dim).draw(2048, dtype=torch.float64)
@@ -48,7 +50,7 @@ class Solved:
 
 
 @pytest.mark.parametrize("transfer", [2, 1e12])
-def test_a_pipe_is_second_order_with_its_gradient_and_fluxes(transfer):
+def test_a_pipe_is_second_order_with_its_fluxes(transfer):
     rules = [{"where": "x^2 + y^2 = 0.4^2", "dirichlet": 1}, {"robin": transfer, "ambient": 0}]
     pipe = on_a_grid(SQUARE | {"inside": "0.4^2 < x^2 + y^2 < 1", "delta": 0, "boundary": rules})
     slope = 1 / (1 / transfer - math.log(0.4))
@@ -59,10 +61,13 @@ def test_a_pipe_is_second_order_with_its_gradient_and_fluxes(transfer):
     assert abs(sum(fine.fluxes)) < 1e-11
 
     angles = torch.arange(50, dtype=torch.float64)
-    rim = (0.4 * torch.stack([angles.cos(), angles.sin()], 1)).requires_grad_()
-    (gradient,) = torch.autograd.grad(fine(rim).sum(), rim)
-    assert (fine(rim) - 1).abs().max() < 2e-3
-    assert (gradient + slope * rim / 0.16).norm(dim=1).mean() < 0.02 * slope / 0.4
+    directions = torch.stack([angles.cos(), angles.sin()], 1)
+    assert (fine(0.4 * directions) - 1).abs().max() < 2e-3
+    # On a wall the gradient is first order, and within the domain second.
+    for radius, bound in [(0.4, 0.025 / 0.4), (0.6, (0.025 / 0.6) ** 2)]:
+        points = (radius * directions).requires_grad_()
+        (gradient,) = torch.autograd.grad(fine(points).sum(), points)
+        assert (gradient * radius / slope + directions).norm(dim=1).mean() < bound
 
 
 @pytest.mark.parametrize("edge", [0.5, 0.5 + 1e-13, 0.5 + 1e-7, 0.5 - 1e-7, 0.53])

@@ -67,7 +67,7 @@ class CutElements(Discretisation):
         """Measured. A drift fills the stencil, and jumps pad the lattice."""
         case = problem.case
         jumps = super().bytes_per_node(problem) * case.has(Gaussian, Radial)
-        return 3**problem.dim * (400 if case.has(Drift) else 100) + jumps
+        return (600 + 90 * 3**problem.dim) * (3 if case.has(Drift) else 1) + jumps
 
     def apply(self, u: Tensor) -> Tensor:
         image = self.matrix(u).addcmul_(self.reactions, u)

@@ -1,6 +1,7 @@
 """The multilinear function through the nodal values, bent along each axis by their curvature.
 
 Where u is smooth, that is cubic interpolation, whose gradient is as good as the values are.
+In the cells on a wall, or on an interface, the gradient is only first order.
 """
 
 from collections.abc import Mapping
