@@ -297,7 +297,8 @@ class Shape:
     def _check_inside(self) -> None:
         if self.volume == 0:
             raise InputError(
-                "the mask has no cell above 1/2 in the domain; white is inside, so invert it"
+                "the mask has no cell above 1/2 in the domain; white is inside, so invert "
+                "it, or save a picture of labels 0 and 1 with 255 for 1"
                 if self._mask is not None
                 else "it holds nowhere in the domain; check its signs and units, or widen "
                 "'domain', which is [0, 1] on every axis unless it is given"

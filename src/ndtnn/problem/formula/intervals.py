@@ -38,7 +38,7 @@ def bounds(node: Node, low: Tensor, high: Tensor) -> Bounds:
             known[part] = _of_function(part, least, most)
     least, most = known[node][0].nan_to_num(nan=-math.inf), known[node][1].nan_to_num(nan=math.inf)
     least = torch.where(has_gap, least.clamp_max(-1), least)
-    return least, torch.where(is_void, -1.0, most)
+    return least, torch.where(has_gap, most.clamp_min(-1), most).masked_fill(is_void, -1)
 
 
 def may_jump(node: Node) -> bool:
