@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ndtnn.adaptivity import budget
 from ndtnn.equations.jumps.exterior_samples import ExteriorSamples
 from ndtnn.equations.jumps.far_field import FarField
-from ndtnn.equations.jumps.loads import PANEL_WAVES
+from ndtnn.equations.jumps.fitting import PANEL_WAVES
 from ndtnn.equations.jumps.subordination import Subordination
 from ndtnn.equations.jumps.surroundings import Surroundings
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates

@@ -11,9 +11,9 @@ import torch
 from ndtnn.adaptivity import budget
 from ndtnn.equations.coefficient_errors import Range, reaction_error
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.jumps.fitting import Allowances, with_operator
 from ndtnn.equations.jumps.gaussian_sums import WaveRange, as_gaussians, fractional_symbol
 from ndtnn.equations.jumps.horizons import line_horizon
-from ndtnn.equations.jumps.loads import Allowances, with_operator
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.jumps.surroundings import Surroundings
 from ndtnn.equations.jumps.transfers import Transfers
@@ -84,6 +84,7 @@ class OperatorFit:
             exterior,
             case.constant(Role.REACTION),
             faces=case.boundary if case.conditions or case.is_hyperbolic else None,
+            transfers=Transfers.of(case.domain, self.loads, self.robins),
             is_hyperbolic=case.is_hyperbolic,
             periodic=case.periodic,
             is_shifted=bool(case.modes),
@@ -95,7 +96,6 @@ class OperatorFit:
             velocity=self._velocity,
             horizons=tuple(horizon.to(self.random.device) for horizon in horizons if horizon),
         )
-        outline = replace(outline, transfers=Transfers.of(case.domain, self.loads, self.robins))
         parts = [part for part in self._parts if self.loads or not isinstance(part, Fractional)]
         # The k-th mode has at most k half waves along any axis.
         detail = max(case.domain.extents) / (2 * case.modes) if case.modes else math.inf

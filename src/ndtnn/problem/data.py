@@ -241,7 +241,7 @@ class Samples:
 Coefficient = float | Datum | Samples
 
 
-def is_written_zero(datum: Coefficient | None) -> bool:
+def is_written_zero(datum: object) -> bool:
     """Whether it is the number 0, or a formula that reduces to it."""
     return datum == 0 or (isinstance(datum, Formula) and datum.node == number(0))
 

@@ -73,13 +73,10 @@ class TimeFamily:
     def balance(self, equation: Equation, time: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
         time = self._elapsed(time)
-        change = self.trajectory.derivative(time).added(
-            self._lift(time, order=1), 1 / self.forcing.span
-        )
-        inertia, equation = (
-            equation.weighted(change, SUM_TOLERANCE),
-            equation.with_lift(self._lift(time)),
-        )
+        rise = self._lift(time, order=1)
+        change = self.trajectory.derivative(time).added(rise, 1 / self.forcing.span)
+        inertia = equation.weighted(change, SUM_TOLERANCE)
+        equation = equation.with_lift(self._lift(time))
         terms = [(-1 / equation.rate, inertia), *self.forcing.at(time)]
         return equation.with_offset(self.trajectory.offset(time)), combined(terms, SUM_TOLERANCE)
 

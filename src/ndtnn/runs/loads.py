@@ -30,6 +30,7 @@ from ndtnn.surrogates.surrogate import Fit, rms
 from ndtnn.surrogates.survey import full_survey, sharp_panels, survey
 from ndtnn.tensors.random import Random
 
+DATA_SHARE = 0.5  # Of the time that is left, at most, for fitting data.
 LEAST_TOLERANCE = 1e-13  # Of a fit, in float64.
 LATE_SECONDS = 0.5  # Past the deadline, the remaining parts share this time for rough fits.
 

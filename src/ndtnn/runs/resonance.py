@@ -5,14 +5,17 @@ steady problem, inverse iteration finds the eigenvalue nearest zero, however man
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
-from ndtnn.clock import Deadline, OutOfTimeError
+from ndtnn.clock import Deadline, OutOfTimeError, TimeLimit
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.growth import Resonance
-from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
+from ndtnn.problem.roles import Role
+from ndtnn.runs.loads import DATA_SHARE, LEAST_TOLERANCE, DataSeparator
 from ndtnn.solvers.eigen import Eigenpairs
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
@@ -22,10 +25,34 @@ from ndtnn.tensors.separated import Separated
 ROUGHLY = 0.03  # The tolerance of these solves, and the least misfit that calls for another one.
 MILD = 0.25  # Of a bound on the lowest eigenvalue: a reaction above minus this magnifies nothing.
 SINGULAR = 1e11  # A larger magnification leaves float64 no more than three digits.
+MEASUREMENTS = (
+    3  # Each has closer fits than the last, since loose ones may misplace the eigenvalue.
+)
 MOST_SWEEPS = 12
 MOST_SOLVES = 6
 SETTLED = 1.3  # The ratio of two successive gains of the inverse iteration.
 DEGREE = 12  # Of its random start.
+
+
+def tuned_plans(
+    plan: Plan, loads: list[Load], separator: DataSeparator, limit: TimeLimit
+) -> Iterator[tuple[Plan, list[Load]]]:
+    """After each measurement, the plan and the loads, with coefficients as close as it needs."""
+    for _ in range(MEASUREMENTS):
+        deadline = limit.training()
+        with limit.clock.on("estimate"):
+            found = measured(plan, deadline)
+        if found.magnification > 2 and not plan.settings.surrogate.tolerance:
+            share = min(plan.formulation.fit_share(Role.REACTION), 1) / found.magnification
+            closely = max(share * separator.tolerance, LEAST_TOLERANCE)
+            with limit.clock.on("data"):
+                deadline = deadline.share(DATA_SHARE)
+                loads = separator.refit(loads, closely, deadline, coefficients=True)
+        misfit = plan.equation.scales.fit_error / plan.resonance.magnification
+        plan = replace(plan.with_loads(loads), resonance=found)
+        yield plan, loads
+        if misfit * found.magnification < ROUGHLY:
+            return
 
 
 def measured(plan: Plan, deadline: Deadline) -> Resonance:

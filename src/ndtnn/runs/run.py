@@ -19,23 +19,19 @@ from ndtnn.planning.extremes import (
     blaming_extreme_numbers,
     refuse_extreme_numbers,
 )
-from ndtnn.planning.local_limit import LocalSolution, local_problem
+from ndtnn.planning.local_limit import LocalSolution
 from ndtnn.planning.plan import Plan
-from ndtnn.problem.entries import about
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.local_gap import gap_figures
 from ndtnn.reporting.report import Report
 from ndtnn.reporting.torn_walls import flux_figures
 from ndtnn.results.solution import Metrics, Solution, function_of
-from ndtnn.runs import resonance
-from ndtnn.runs.loads import LEAST_TOLERANCE, DataSeparator
+from ndtnn.runs.loads import DATA_SHARE, DataSeparator
+from ndtnn.runs.local_limit import solve_local_limit
+from ndtnn.runs.resonance import tuned_plans
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
-
-DATA_SHARE = 0.5  # Of the time that is left, at most, for fitting data.
-LOCAL_SHARE = 0.4  # Of the time that is left, at most, for the local equation.
-MEASUREMENTS = 3  # Of a resonance, each with closer fits than the last.
 
 
 class Observer:
@@ -71,7 +67,13 @@ class Run(ABC):
 
     def solve(self) -> Solution:
         case = self.plan.case
-        local = self._solve_the_limit() if case.is_exact_local and case.delta != 0 else None
+        local = None
+        if case.is_exact_local and case.delta != 0:  # A resumed run solves for it again.
+            with self.clock.on("estimate"):
+                local = solve_local_limit(self.plan, self.limit, self.observer.tell)
+        if local:
+            exact = LocalSolution(f"{case.label}: exact", local)
+            self.plan = replace(self.plan, case=replace(case, exact=exact))
         with blaming_extreme_numbers(self.plan):
             reason = self.limit.cut_off().attempt(self._fit_and_train)
             self.is_broken_off = reason is None
@@ -159,53 +161,16 @@ class Run(ABC):
         """The function zero, as the kind of solution that was asked for."""
         return Solution(equation, zero, zero, metrics)
 
-    def _solve_the_limit(self) -> Solution | None:
-        """Make the local equation's solution the exact one. A resumed run solves for it again."""
-        from ndtnn.runs.choice import run_for  # It knows the subclasses.
-
-        case, settings = local_problem(self.plan.case, self.plan.settings)
-        if settings.max_seconds:
-            if (left := self.limit.training().remaining) <= 0:
-                return None
-            settings = replace(settings, max_seconds=LOCAL_SHARE * left)
-        self.observer.tell("Solving the local equation, as the exact solution")
-        with self.clock.on("estimate"), about("exact: local"):
-            local = run_for(Plan(case, settings)).solve()
-        is_cut_short = case.interval and local.metrics["stop_reason"] != "the end"
-        if is_cut_short or not math.isfinite(local.metrics["error_estimate"]):
-            return None
-        exact = LocalSolution(f"{case.label}: exact", local)
-        self.plan = replace(self.plan, case=replace(self.plan.case, exact=exact))
-        return local
-
     def _fit_and_train(self) -> str:
         self.fit_data()
         plan = self.plan.with_loads(self.loads)
         self.plan = replace(plan, resonance=self._resonance) if self._resonance else plan
-        if self.plan.equation.growth and not self.plan.case.evolving:
-            self._tune_to_the_resonance()
+        if self.plan.equation.growth and not (self.plan.case.evolving or self._resonance):
+            for plan, loads in tuned_plans(self.plan, self.loads, self.separator, self.limit):
+                self.plan, self.loads = plan, loads
+            self._resonance = self.plan.resonance
         with self.clock.on("solve"):
             return self._train()
-
-    def _tune_to_the_resonance(self) -> None:
-        """Measure it, and fit the operator more closely. Loose fits may have misplaced it."""
-        for _ in range(0 if self._resonance else MEASUREMENTS):
-            plan, deadline = self.plan, self.limit.training()
-            with self.clock.on("estimate"):
-                found = resonance.measured(plan, deadline)
-            if found.magnification > 2 and not plan.settings.surrogate.tolerance:
-                share = min(plan.formulation.fit_share(Role.REACTION), 1) / found.magnification
-                closely = max(share * self.separator.tolerance, LEAST_TOLERANCE)
-                with self.clock.on("data"):
-                    deadline = deadline.share(DATA_SHARE)
-                    self.loads = self.separator.refit(
-                        self.loads, closely, deadline, coefficients=True
-                    )
-            self.plan = replace(plan.with_loads(self.loads), resonance=found)
-            misfit = plan.equation.scales.fit_error / plan.resonance.magnification
-            if misfit * found.magnification < resonance.ROUGHLY:
-                break
-        self._resonance = self._resonance or self.plan.resonance
 
     def _fit(self, module: SteppedModule, data: TrainingData, *callbacks: pl.Callback) -> str:
         """Let Lightning step the module until it stops, and return why it did."""

@@ -30,8 +30,9 @@ from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 NON_NORMAL = 5  # The next solve magnifies what a bond drops about so many times.
-LONG, OFF_CENTRE = 0.1, 0.4  # Of an axis, and of an element.
-AS_A_SOLUTION = 1e-3  # Meshes expect a load's details to be damped so much. A start's are not.
+LONG = 0.1  # Of an axis. The second solve cuts longer elements,
+OFF_CENTRE = 0.4  # at this share of their length.
+AS_A_SOLUTION = 1e-3  # A mesh expects a solve to damp a load's details so much, but not a guess's.
 MOST_TIGHTENING = 100  # Of the solves, each time that they disagree.
 
 
@@ -47,11 +48,11 @@ class NullSolver(SteadySolver):
         random: Random,
     ) -> None:
         terms = *equation.terms, Shift(equation.scales.gap, equation.mass)
-        lifted = replace(equation, terms=terms, floating=(), constraints=())
+        shifted = replace(equation, terms=terms, floating=(), constraints=())
         self.one = RightHandSide(constant_on_cells(equation.cells, start.device), NOISE)
         start = plus_constant(start, NOISE)  # So that the first frames hold the constant too.
         guide = RightHandSide(Piecewise.cut_from(start, equation.cells), NOISE)
-        super().__init__(choice, lifted, guide, tolerance, random)
+        super().__init__(choice, shifted, guide, tolerance, random)
         self.format.guide_is_guess = True
         if isinstance(self.format, Train):
             self.format.needs_mass, mesher = True, self.format.mesher
@@ -65,8 +66,7 @@ class NullSolver(SteadySolver):
         self.magnification, self.limit, self.error = magnification, None, math.inf
         scales = self.equation.scales
         weakness = max(scales.gap / max(scales.softest, NOISE), 1) * magnification
-        given = self.one, scales.gap, weakness
-        self.system = NullVector(*given, is_final=self.format.is_direct)
+        self.system = NullVector(self.one, scales.gap, weakness, is_final=self.format.is_direct)
 
     @property
     def _own_aim(self) -> float:
@@ -77,9 +77,8 @@ class NullSolver(SteadySolver):
         """While the mass still moves, richer elements would only show that, and grow everywhere."""
         changes = self.convergence.changes
         is_settled = changes and (changes[-1] < RESHAPED or len(changes) >= IDLE_SWEEPS - 1)
-        return bool(self.format.is_direct or is_settled) and super()._wants_indicator(
-            budget, deadline
-        )
+        may_indicate = bool(self.format.is_direct or is_settled)
+        return may_indicate and super()._wants_indicator(budget, deadline)
 
     def leave_the_mesh(self) -> None:
         """Cut the long elements off centre, so that no other solve has this one's errors."""

@@ -153,7 +153,11 @@ class ErrorEstimator:
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 
     def _effect_of(self, closer: RightHandSide, size: float, deadline: Deadline) -> float | None:
-        """Two lifts may differ by noise alone. Beside an offset, a solve does not chase that."""
+        """The norm of the change that closer data make to a solution of this `size`.
+
+        Two lifts may differ by noise alone. The solve's tolerance is relative to its solution, so
+        a small offset in that keeps it from resolving the noise.
+        """
         floor = NEGLIGIBLE**2 / ROUGHLY * self.target * size if closer.lift else 0.0
         refiner = self.refiner(replace(closer.minus(self.right_hand_side), offset=floor), ROUGHLY)
         refiner.reach(ROUGHLY, deadline)

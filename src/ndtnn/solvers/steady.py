@@ -27,7 +27,7 @@ LOOSEST = 1e-3  # However small the unknown is beside the offset, it gets this t
 ROUGHEST = 1e-2  # Where float64 loses the constant of one piece, the others still get digits.
 MAX_STEPS = 40  # Towards one tolerance.
 MAX_RANK = 400
-STALLING = 0.3  # Of the change before it. A larger change is what truncation has left, magnified.
+STALLING = 0.3  # A sweep's change above this share of the last one is magnified truncation error.
 
 
 class SteadySolver:
@@ -62,7 +62,8 @@ class SteadySolver:
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
         self.magnification = 1.0  # The unknown's norm over the solution's.
-        # With no energy, Galerkin's method is not optimal, and may magnify what the bonds drop.
+        # The share of their budget that the bonds may drop. With no energy, Galerkin's method is
+        # not optimal, and may magnify that.
         scales = equation.scales
         self.caution = (
             1.0 if equation.is_symmetric else min(scales.softest / scales.usual_softest, 1)

@@ -11,10 +11,10 @@ from ndtnn.systems.linear import LinearSystem
 
 
 class NullVector(LinearSystem):
-    """The format holds A + `lift` · M, whose preconditioners are not singular.
+    """The format holds A + σM for the `added_rate` σ, so that its preconditioners are regular.
 
-    Each solve is for (A + lift · w wᵀ) u = lift · w, where w is M times the present u at norm one.
-    That u is a multiple of A⁻¹w, but the matrix stays regular as A's eigenvalue goes to zero.
+    Each solve is for (A + σ w wᵀ) u = σ w, where w is M times the present u at norm one. That u is
+    a multiple of A⁻¹w, but the matrix stays regular as A's eigenvalue goes to zero.
 
     The load is the constant `one`, A's null vector from the left. With it among the test functions,
     each core's equations conserve mass and have the eigenvalue zero, however poor the frames are.
@@ -22,18 +22,20 @@ class NullVector(LinearSystem):
 
     needs_mass = tests_with_load = True
 
-    def __init__(self, one: RightHandSide, lift: float, weakness: float, *, is_final: bool) -> None:
+    def __init__(
+        self, one: RightHandSide, added_rate: float, weakness: float, *, is_final: bool
+    ) -> None:
         super().__init__(one, weakness, is_final=is_final)
-        self.lift = lift
-        self.inertia, self.shares = -lift * self.coupling, 0 * self.shares
+        self.added_rate = added_rate
+        self.inertia, self.shares = -added_rate * self.coupling, 0 * self.shares
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         block = block / (pencil.norm(block[0]) or 1)
         w = pencil.mass(block)[0] if block.any() else loads[0]
 
         def bordered(vector: Tensor) -> Tensor:
-            image = pencil.operator(vector[None]) - self.lift * pencil.mass(vector[None])
-            return image[0] + self.lift * (w @ vector) * w
+            image = pencil.operator(vector[None]) - self.added_rate * pencil.mass(vector[None])
+            return image[0] + self.added_rate * (w @ vector) * w
 
         regular = replace(pencil, apply_operator=bordered, matrices=None)
-        return super().solve(regular, self.lift * w[None], block, effort)
+        return super().solve(regular, self.added_rate * w[None], block, effort)

@@ -20,7 +20,8 @@ from ndtnn.tensors.separated import Separated
 
 LAYER_ORDER = 24  # On `layered` panels, polynomials of this order hold Gaussian layers.
 
-Layers = tuple[tuple[float, ...], tuple[float, ...], float]  # Their places, widths and shift.
+# The layers that one family of jumps leaves on an axis: their places, widths and shift.
+FamilyLayers = tuple[tuple[float, ...], tuple[float, ...], float]
 
 
 def arriving(
@@ -36,7 +37,7 @@ def arriving(
     """
 
     @cache  # Axes that are alike share their panels.
-    def panels(interval: Interval, layers: tuple[Layers, ...], *edges: float) -> Panels:
+    def panels(interval: Interval, layers: tuple[FamilyLayers, ...], *edges: float) -> Panels:
         found = known = Panels(cell.cores[0].new_tensor(edges), LAYER_ORDER)
         for places, sigmas, shift in layers:
             found = found.merged(Panels(known.edges + shift, LAYER_ORDER), interval)

@@ -27,6 +27,8 @@ def with_face_data(
     b: RightHandSide, model: JumpModel, loads: Sequence[Load], rules: int
 ) -> RightHandSide:
     """b + ∫ h v over the Neumann faces + ∫ β u∞ v over the Robin faces, of so many `rules`."""
+    if not rules:
+        return b
     one = constant_on_cells(b.function.cells, b.function.device)
     weak, sizes, misfits, inflows = list(b.weak), [], [], [0.0] * rules
     for load in loads:

@@ -77,13 +77,10 @@ def _logarithms(model: "JumpModel") -> list[tuple[AxisFunctions, float]]:
     edges = torch.linspace(0, 1, 5).to(components[0].speed.function.cores[0])
     whole, found = Panels(edges), {}
     factors = [AxisFunctions(whole, torch.ones_like(whole.nodes)[:, None])] * dim
-    speeds: list[list[Multiplier]] = [[] for _ in range(dim)]
-    for axis, _, speed in components:
-        speeds[axis].append(speed)
     is_coupled = any(speed.axes != (axis,) for axis, _, speed in components)
     for axis in [*range(dim)] * (ROUNDS if is_coupled else 1):
         check_time()
-        means = [_averaged(speed, axis, factors) for speed in speeds[axis]]
+        means = [_averaged(speed, axis, factors) for speed in model.velocity.speeds(axis)]
         panels = reduce(lambda a, mean: a.merged(mean.panels, (0.0, 1.0)), means, whole)
         slopes = sum((mean.on(panels)[:, 0] for mean in means), 0 * panels.nodes)
         slopes /= model.domain.extents[axis] * _diffusion(model, axis)

@@ -20,18 +20,15 @@ from ndtnn.equations.jumps.gaussian_sums import WaveRange
 from ndtnn.equations.jumps.horizons import Horizon
 from ndtnn.equations.jumps.scales import JumpScales
 from ndtnn.equations.jumps.symbol_fit import GaussianSum
+from ndtnn.equations.jumps.terms import jump_families, terms_of
 from ndtnn.equations.jumps.transfers import Transfers
 from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.constraint import MeanConstraint
-from ndtnn.equations.terms.horizon import HorizonJumps
-from ndtnn.equations.terms.jumps import BoundedJumps, UnboundedJumps, split_by_symmetry
-from ndtnn.equations.terms.laplacian import LocalDiffusion
-from ndtnn.equations.terms.potential import Decay, Potential, UnitMass
-from ndtnn.equations.terms.robin import Robin
-from ndtnn.equations.terms.term import Term
+from ndtnn.equations.terms.jumps import BoundedJumps
+from ndtnn.equations.terms.potential import UnitMass
 from ndtnn.problem.boundary import Boundary
 from ndtnn.problem.operators import Fractional, Gaussian
 from ndtnn.surrogates.pixels import FEW_STEPS
@@ -57,15 +54,19 @@ class JumpModel(Model):
     potential_error: float = 0.0
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
     least_potential: float = 0.0
-    is_shifted: bool = False  # Whether it is solved for its modes.
-    faces: Boundary | None = None  # If they are not all set by the exterior.
-    transfers: Transfers = field(default_factory=Transfers)  # Of the Robin faces.
+    is_shifted: bool = False
     periodic: tuple[int, ...] = ()
-    directed: tuple[Gaussian, ...] = ()  # The parts of L with a shift, or with unequal widths.
-    horizons: tuple[Horizon, ...] = ()  # Its kernels that end at a distance, on a line.
-    velocity: Velocity = field(default_factory=Velocity)  # Of the drift parts.
-    is_hyperbolic: bool = False  # Whether they have no fractional part or Laplacian beside them.
-    diffusivity: Diffusivity | None = None  # If so, `gaussians` has its isotropic stand-in.
+    faces: Boundary | None = None  # None if the exterior sets them all alike. See `boundary`.
+    transfers: Transfers = field(default_factory=Transfers)  # The β of the Robin faces.
+
+    # The parts of L that are terms of their own. `gaussians` has radial stand-ins for the first
+    # three, which give the scales.
+    directed: tuple[Gaussian, ...] = ()  # Gaussians with a shift, or with unequal widths.
+    horizons: tuple[Horizon, ...] = ()  # Kernels that end at a distance, on a line.
+    diffusivity: Diffusivity | None = None  # A Laplacian's a ν, unless that is one number.
+    velocity: Velocity = field(default_factory=Velocity)
+    is_hyperbolic: bool = False  # Whether a drift has no fractional part or Laplacian beside it.
+
     # What `gaussians` was fitted to: these parts, and the sum of all others. Neither is stored.
     fractional: tuple[Fractional, ...] = ()
     others: GaussianSum = field(default_factory=GaussianSum)
@@ -78,7 +79,7 @@ class JumpModel(Model):
             model=self,
             domain=self.domain,
             cells=self.domain.unit_boxes,
-            terms=self._terms(),
+            terms=terms_of(self),
             mass=self.capacity.times(UnitMass()),
             capacity=self.capacity,
             stiffness=self.stiffness,
@@ -94,44 +95,24 @@ class JumpModel(Model):
             constraints=(constraint,) if self.floating else (),
         )
 
-    def _terms(self) -> tuple[Term, ...]:
-        gaussians, unit = self.gaussians, self.stiffness
-        nu = gaussians.laplacian - (self.diffusivity.isotropic if self.diffusivity else 0.0)
-        terms: list[Term] = [
-            LocalDiffusion([nu / (unit * side**2) for side in self.domain.extents]),
-            Decay((self.reaction + gaussians.escape) / unit),
-        ]
-        families = [replace(own, weights=[w / unit for w in own.weights]) for own in self.families]
-        if gaussians.weights and self.extends_by_zero:
-            narrow = [time <= self.narrow_time for time in gaussians.times]
-            terms.append(
-                UnboundedJumps(families.pop(0).weights, self.sigmas, narrow, self.periodic)
-            )
-        terms += [term for family in families for term in split_by_symmetry(family)]
-        if self.diffusivity:
-            terms.append(self.diffusivity.term(self.domain.extents, unit))
-        if self.transfers:
-            terms.append(Robin([rate.times(1 / unit) for rate in self.transfers.rates]))
-        if self.potential:
-            terms.append(Potential(self.potential.times(1 / unit)))
-        if self.velocity:
-            terms.append(self.velocity.term(self.domain.extents, unit))
-        return (*terms, *self.flow.terms())
-
     @cached_property
     def flow(self) -> Flow:
         return Flow(self)
 
     @property
     def _regularity(self) -> Singularities:
-        given = self._symbol, self.coefficients, self.interfaces
         return Singularities(
-            *given, self.flow.layers, self.is_hyperbolic, partial(echo_edges, self)
+            symbol=self._symbol,
+            coefficients=self.coefficients,
+            interfaces=self.interfaces,
+            outflow_layers=self.flow.layers,
+            is_hyperbolic=self.is_hyperbolic,
+            echoes=partial(echo_edges, self),
         )
 
-    @property
+    @cached_property
     def coefficients(self) -> list[Separated]:
-        """Those that vary."""
+        """Those whose jumps and kinks the elements must follow, but for the `interfaces`."""
         capacities = self.capacity.shape.parts if self.capacity.shape else []
         if self.is_singular and self.domain.dim > 1:
             # The solution is continuous across a capacity's jumps, and grading to many is dear.
@@ -165,9 +146,11 @@ class JumpModel(Model):
 
     @cached_property
     def boundary(self) -> Boundary:
+        """The walls, on which the unknown is zero, and the free faces."""
+        if self.faces:
+            return self.flow.opened(self.faces)
         is_held = self.is_singular and self.exterior is not None
-        uniform = Boundary.uniform(self.domain, self.periodic, is_held=is_held)
-        return self.flow.opened(self.faces) if self.faces else uniform
+        return Boundary.uniform(self.domain, self.periodic, is_held=is_held)
 
     @property
     def is_insulated(self) -> bool:
@@ -203,7 +186,7 @@ class JumpModel(Model):
 
     @cached_property
     def waves(self) -> WaveRange:
-        """Those that the domain has room for, whatever the data."""
+        """The waves that the domain has room for, whatever the data."""
         return WaveRange(self.domain.extents, math.inf, self.periodic, self.flow.speed_at_walls)
 
     @property
@@ -218,51 +201,32 @@ class JumpModel(Model):
 
     @cached_property
     def families(self) -> list[BoundedJumps]:
-        """All the jumps, at their own rates: the radial Gaussians together, then each part."""
-        domain, weights = self.domain, self.gaussians.weights
-        insulating = domain.unit_boxes if self.exterior is None and not self.is_torus else None
-        radial = BoundedJumps(weights, self.sigmas, insulating, (0.0,) * domain.dim, self.periodic)
-        families = [radial] if weights else []
-        for part in self.directed:
-            sigmas, shifts = (np.array([part.deviations, part.shift]) / domain.extents).tolist()
-            own = [(sigma,) for sigma in sigmas]
-            families.append(replace(radial, weights=[part.weight], sigmas=own, shifts=shifts))
-        for horizon in self.horizons:
-            density = horizon.density(domain.extents[0])
-            given = [horizon.rate], [(density.deviation,)], insulating, (0.0,), self.periodic
-            families.append(HorizonJumps(*given, density=density))
-        return families
+        """All the jumps, at their rates in the problem's own units."""
+        return jump_families(self)
 
     @property
     def jump_rate(self) -> float:
         return sum(sum(family.weights) for family in self.families)
 
-    def anisotropy(self, axis: int) -> float:
-        """What the least a ν along an axis adds to the ν of `gaussians`."""
-        own = self.diffusivity
-        return own.least[axis] - own.isotropic if own else 0.0
-
     def along(self, axis: int) -> GaussianSum:
-        """`gaussians`, with the least a ν of one axis, and the jumps along it."""
+        """L's symbol for waves along one axis, where the material conducts least."""
         stand_ins = tuple(
             (part.weight, (part.deviations[axis] ** 2 + part.shift[axis] ** 2) / 2)
             for part in self.directed
         )
-        laplacian = self.gaussians.laplacian + self.anisotropy(axis)
+        laplacian = self.gaussians.laplacian
+        if self.diffusivity:
+            laplacian += self.diffusivity.least[axis] - self.diffusivity.isotropic
         return self.gaussians._replace(laplacian=laplacian, stand_ins=stand_ins)
 
     @cached_property
     def interfaces(self) -> Interfaces:
-        known, boundary = (
-            self.diffusivity.interfaces if self.diffusivity else Interfaces(),
-            self.faces,
-        )
-        if not boundary or self.is_hyperbolic or len(boundary.hosts) < 2:
+        """Those of the material, with the corners at which faces make u singular."""
+        known, faces = self.diffusivity.interfaces if self.diffusivity else Interfaces(), self.faces
+        if not faces or self.is_hyperbolic or len(faces.hosts) < 2:
             return known
-        firm = self.gaussians.laplacian / max(self.domain.extents)
-        return with_face_corners(
-            known, self.domain, boundary, self.transfers.above(firm), self.periodic
-        )
+        firm = self.transfers.above(self.gaussians.laplacian / max(self.domain.extents))
+        return with_face_corners(known, self.domain, faces, firm, self.periodic)
 
     def for_preconditioning(self) -> Self:
         """With corners, no product of the axes' operators is near the material's.
@@ -270,7 +234,7 @@ class JumpModel(Model):
         One uniform material then serves better: it leaves a cluster of eigenvalues for each true
         one, and a Krylov method needs few steps for each cluster, whatever the contrast.
         """
-        if not self.diffusivity or self.diffusivity.interfaces.exponent == 1:
+        if not (self.diffusivity and self.diffusivity.interfaces.has_corners):
             return self
         return replace(self, diffusivity=self.diffusivity.homogeneous())
 
@@ -280,6 +244,7 @@ class JumpModel(Model):
 
     @property
     def lowest_wave(self) -> float:
+        """|ξ|² of the longest wave."""
         return self.waves.longest_wave
 
     @cached_property

@@ -25,7 +25,7 @@ class GaussianSum(NamedTuple):
     """`error` is the relative error of the symbol, where that matters to the solution.
 
     `stand_ins` are the weight and the t of radial Gaussians that count only in the symbol. Each
-    gives the scales of one with a shift or with unequal widths, which is a term of its own.
+    gives the scales of a term of its own: a horizon, or a Gaussian that is not radial.
     """
 
     weights: tuple[float, ...] = ()

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from ndtnn.equations.terms.differential import Differential, Summand
 from ndtnn.tensors.algebra import total
@@ -39,18 +38,22 @@ class Velocity:
     def __bool__(self) -> bool:
         return bool(self.components)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """b of both kinds together, at (N, d) points of the unit box: (N, d)."""
-        values = torch.zeros_like(points)
-        for axis, _, speed in self.components:
-            values[:, axis] += speed(points)
-        return values
+    def speeds(self, axis: int) -> list[Multiplier]:
+        """Those of the components along an axis."""
+        return self._by_axis.get(axis, [])
 
-    @property
+    @cached_property
+    def _by_axis(self) -> dict[int, list[Multiplier]]:
+        found: dict[int, list[Multiplier]] = {}
+        for axis, _, speed in self.components:
+            found.setdefault(axis, []).append(speed)
+        return found
+
+    @cached_property
     def advection(self) -> "Velocity":
         return replace(self, components=tuple(c for c in self.components if not c.is_transport))
 
-    @property
+    @cached_property
     def transport(self) -> "Velocity":
         return replace(self, components=tuple(c for c in self.components if c.is_transport))
 

@@ -23,7 +23,7 @@ class Through:
     position: float
     side: int
     profile: AxisFunctions
-    is_penalty: bool  # Then it acts on the unknown alone, which is u less its data.
+    is_penalty: bool  # If so, it acts only within the unknown's own basis, and not on a lift.
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
         test, trial, profile = map(self._limits, (tests, trials, self.profile))

@@ -27,7 +27,8 @@ ABSENT = 1e-9  # Of a panel's largest coefficient: a degree that only rounding h
 class HighestDegree:
     """2 Σ u_p v_p over the elements of an interval, each times the mean of any `profile` on it.
 
-    It belongs to a basis, and not to the equation.
+    It belongs to the basis, and not to the equation. So it has no image, and no matrix between two
+    different bases.
     """
 
     interval: Interval
@@ -40,10 +41,8 @@ class HighestDegree:
         span = panels.span(self.interval)
         values = tests.values[span].unflatten(0, (-1, panels.order))
         coefficients = panels.rule.transform @ values
-        sizes, degrees = (
-            coefficients.abs().amax(2),
-            torch.arange(panels.order, device=values.device),
-        )
+        sizes = coefficients.abs().amax(2)
+        degrees = torch.arange(panels.order, device=values.device)
         highest = (degrees * (sizes > ABSENT * sizes.amax(1, keepdim=True))).amax(1)
         rows = coefficients[range(len(highest)), highest]
         weights = 2 * (2 * highest + 1) * (highest > 0)

@@ -147,10 +147,8 @@ class SchwarzSum(Format):
             )
         truncation = total([half.truncation for half in halves])
         limit = "rank" if truncation > max(budget.truncation, remaining) else None
-        one, work = (
-            halves[0].last.gram.new_ones(1, 1),
-            self.guide(self._whole()) / (self.guide.scale or 1),
-        )
+        one = halves[0].last.gram.new_ones(1, 1)
+        work = self.guide(self._whole()) / (self.guide.scale or 1)
         products = size**2 * one, work * one, work * one  # As for any Galerkin solution.
         is_converged = all(half.is_converged for half in halves)
         errors = change, truncation, discretisation

@@ -222,16 +222,11 @@ class TransientSolver:
             slowest_rate = 0.0 if scheme.is_density else scheme.error_rate(decay_rate)
             unclamped = scheme.speed * solved.end_quotient - scheme.growth
             decay_rate = max(unclamped, min(decay_rate, now.observed_rate))
-        # Forced, only a solution that grows remembers for long an error in its rate.
+        # An error in the rate builds up, unless forcing renews a solution that would decay.
         remembers = not step.is_forced or now.slowest_rate < 0
+        lift = self.forcing.lift(step.stop)
         after = replace(
-            now.moved_to(
-                step.stop,
-                shape,
-                norm * step.end_scale,
-                step.end_offset,
-                self.forcing.lift(step.stop),
-            ),
+            now.moved_to(step.stop, shape, norm * step.end_scale, step.end_offset, lift),
             decay_rate=decay_rate,
             slowest_rate=slowest_rate,
             e_foldings=now.e_foldings + remembers * shifted_rate * step.length,

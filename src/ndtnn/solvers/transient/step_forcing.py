@@ -93,12 +93,10 @@ class ForcingIntegrator:
         for term in self.terms:
             over = term.over(now.time, stop, scheme.order, rate)
             effect = over.peak * scheme.speed * term.gain * length
-            is_faint = (
-                term.is_timed and effect <= negligible
-            ) or over.peak <= NOISE_GAIN * term.error
+            is_negligible = term.is_timed and effect <= negligible
             if term.is_lifted and term.is_timed:
                 loads += self._rising_lifts(term, over, stop)
-            elif is_faint:
+            elif is_negligible or over.peak <= NOISE_GAIN * term.error:
                 omitted = over.error + over.mean * (not term.is_rounding)
                 errors.append(FitError(term, 1.0, omitted * self._response(term, length)))
                 continue
