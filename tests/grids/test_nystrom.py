@@ -13,6 +13,7 @@ import ndtnn
 from ndtnn import InputError
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.nystrom.integrable import IntegrableOperator
+from ndtnn.grids.nystrom.paper import PaperEquation
 from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.stencils import Kernels
 from ndtnn.problem.description import read_case
@@ -183,3 +184,22 @@ def test_insulated_shifted_jumps_keep_the_integral_round_a_period():
     )
     image = grid.apply(grid.points.prod(1))
     assert abs(image.sum()) < 1e-13 * image.abs().sum()
+
+
+def test_a_piece_that_drains_only_across_a_wide_gap_finds_its_level():
+    problem = {"operator": {"gaussian": 0.05}, "exterior": "insulated", "source": 1}
+    problem["reaction"] = "x < 0.4"
+    u = ndtnn.solve(problem | {"dim": 1, "inside": "x < 0.3 or x > 0.6"}, tolerance=3e-3)
+    # All of the second piece's source crosses the gap, at the rate ∫∫ γ = σ (φ(6) − 6 Φ(−6)).
+    rate = 0.05 * (math.exp(-18) / math.sqrt(2 * math.pi) - 3 * math.erfc(6 / math.sqrt(2)))
+    assert u(0.8) == pytest.approx(0.4 / rate, rel=3 * u.metrics["error_estimate"])
+    assert u.metrics["tolerance_met"]
+
+
+def test_a_conductivity_of_great_range_takes_few_iterations(monkeypatch):
+    calls, apply = [], PaperEquation.apply
+    monkeypatch.setattr(PaperEquation, "apply", lambda *both: calls.append(1) or apply(*both))
+    problem = {"delta": 0.1, "conductivity": "exp(10 * x)", "reaction": 3, "source": 6}
+    u = ndtnn.solve(RING | problem | {"boundary": [{"dirichlet": 2}]}, tolerance=1e-2)
+    assert u([[-0.7, 0], [0, 0.7]]) == pytest.approx(2, rel=1e-3)
+    assert len(calls) < 150

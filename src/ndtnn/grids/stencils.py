@@ -136,7 +136,8 @@ class RadialKernel:
         check_time()
         radii, tails = self._radii.to(r.device), self._tails.to(r.device)
         upper = torch.searchsorted(radii, r.contiguous()).clamp(1, len(radii) - 1)
-        low, high = radii[upper - 1] ** self.dim, radii[upper] ** self.dim
+        balls = radii**self.dim
+        low, high = balls[upper - 1], balls[upper]
         shares = ((r**self.dim - low) / (high - low)).clamp(0, 1)
         return torch.lerp(tails[upper - 1], tails[upper], shares)
 

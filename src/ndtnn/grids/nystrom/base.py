@@ -5,14 +5,12 @@ equation gives there, which continues the solution smoothly.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from ndtnn.grids import masks
 from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.exterior import snapshots
@@ -20,8 +18,8 @@ from ndtnn.grids.hats import Hats
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.nystrom.guides import Guide
 from ndtnn.grids.nystrom.interpolant import Interpolant
+from ndtnn.grids.nystrom.preconditioner import Preconditioner
 from ndtnn.grids.problem import GridProblem
-from ndtnn.grids.transforms import Transform
 from ndtnn.linalg.pencil import Map, Subspace
 from ndtnn.problem.data import Datum
 from ndtnn.problem.roles import MATERIALS, Role
@@ -86,78 +84,24 @@ class Nystrom(Discretisation):
 
     def floating(self) -> list[Tensor]:
         is_drained = self.drains()[self.hats.nodes] | (self._reaction != 0)
-        return [group for group in self._members if not is_drained[group].any()]
+        return [group for group in self.members if not is_drained[group].any()]
 
     def subspaces(self, shift: float) -> Sequence[Subspace]:
-        """Each group's waves, so that no error passes to another group, and the diagonal."""
-        reactions = self.reactions / self.weights
-        reactions = reactions - reactions.min().clamp_max(0)
-        diagonal = self.weights * (self.rates + reactions)
-        nodal = Subspace(torch.clone, Tensor.add_, diagonal, self.masses)
-        return [*self._waves(reactions), nodal]
+        return self._preconditioner.subspaces(shift)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self)
 
     @cached_property
     def _reaction(self) -> Tensor:
         return self.material(Role.REACTION)
 
     @cached_property
-    def _members(self) -> list[Tensor]:
+    def members(self) -> list[Tensor]:
         """The (n,) masks of the groups."""
         labels = self.groups()[self.hats.nodes]
         return [labels == label for label in labels.unique()]
 
-    def _waves(self, reactions: Tensor) -> Iterator[Subspace]:
-        for group in sorted(self._members, key=lambda group: -float(self.weights @ group.double())):
-            yield self._group_waves(group.nonzero()[:, 0], reactions)
-
-    def _group_waves(self, unknowns: Tensor, reactions: Tensor) -> Subspace:
-        nodes, places = self.hats.nodes[unknowns].unique_consecutive(return_inverse=True)
-        lattice, steps = _cropped(self.lattice, masks.indices(self.lattice, nodes))
-        weights, losses = self.weights[unknowns], self.losses[unknowns]
-        shares, volume = weights / weights.sum(), lattice.cell_volume
-        rate = float(shares @ self.rates[unknowns])
-        diffusivity = rate * self.width**2 / 2
-
-        # A face holds the waves at zero if more leaves through it than diffusion could bring.
-        def is_held(axis: int, end: int) -> bool:
-            length = lattice.sizes[axis] * lattice.spacings[axis]
-            on_face = losses[(steps[:, axis] == end)[places]]
-            return bool(on_face.mean() * self.width * length > diffusivity)
-
-        ends = [(is_held(a, 0), is_held(a, size - 1)) for a, size in enumerate(lattice.sizes)]
-        transform = Transform(lattice, (steps * masks.strides(lattice)).sum(1), ends)
-        symbol = self.symbol(transform.frequencies).clamp_min(0).contiguous()
-        # Holes drain at their mean loss, or as fast as diffusion crosses the space between them.
-        loss, drained = float(shares @ losses), 0.0
-        if loss > 0:
-            apart = self.width * float(losses.max()) / loss
-            drained = 1 / (1 / loss + apart**2 / diffusivity)
-        damping = float(shares @ reactions[unknowns]) + drained
-        if not damping:  # The constant then counts as a wave as long as the box.
-            longest = max(n * h for n, h in zip(lattice.sizes, lattice.spacings, strict=True))
-            symbol.view(-1)[0] = min(rate, diffusivity / longest**2)
-        mass = volume * float(shares @ (self.masses[unknowns] / weights))
-        waves = transform.subspace(volume * (symbol + damping), mass)
-
-        def restrict(residual: Tensor) -> Tensor:
-            return waves.restrict(
-                residual.new_zeros(len(nodes)).index_add_(0, places, residual[unknowns])
-            )
-
-        def add_to(vector: Tensor, amplitudes: Tensor) -> None:
-            waves.add_to(values := vector.new_zeros(len(nodes)), amplitudes)
-            vector.index_add_(0, unknowns, values[places])
-
-        return waves._replace(restrict=restrict, add_to=add_to)
-
     def _varies(self, datum: object) -> bool:
         return isinstance(datum, Datum) and datum.varies_in_space(self.problem.dim)
-
-
-def _cropped(lattice: Lattice, steps: Tensor) -> tuple[Lattice, Tensor]:
-    """The least part of a lattice that holds the nodes with (B, d) indices, and theirs in it."""
-    first, last = steps.amin(0), steps.amax(0)
-    sizes = (last - first + 1).tolist()
-    periodic = tuple(axis for axis in lattice.periodic if sizes[axis] == lattice.sizes[axis])
-    origin = tuple(masks.positions(lattice, first).tolist())
-    return replace(lattice, origin=origin, sizes=tuple(sizes), periodic=periodic), steps - first
