@@ -20,6 +20,7 @@ from ndtnn.planning import refusals
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Coefficient, Datum, TensorFunction
+from ndtnn.problem.degenerate import DegenerateFace, degenerate_faces, off_the_faces
 from ndtnn.problem.diffusivities import Entry, matrices_at
 from ndtnn.problem.domain import describe_point
 from ndtnn.problem.operators import Laplacian, OperatorPart
@@ -36,6 +37,11 @@ from ndtnn.tensors.precision import LOSSLESS, NOISE
 from ndtnn.tensors.random import Random
 
 Bounds = tuple[float, float]
+
+# Shares of the sides. A ν that vanishes on a face must be positive from the first on. The scales
+# take its least value from the second on, since the elements adapt to the rest.
+OFF_A_ZERO, TYPICALLY = 1e-3, 0.05
+DISTANCES = [10 ** (-k / 2) for k in range(4, 26)]  # From such a face, where a fit is checked.
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,21 +143,39 @@ class DiffusionData:
     @cached_property
     def _outline(self) -> Diffusivity:
         """A ν that is not positive definite is refused here."""
-        (poorest, best), diagonal = self.conductivities, self._diagonal()
+        (poorest, best), diagonal = self.conductivities, self._bounds
+        if self._is_degenerate:
+            self._check_zeros()
+            inner = self._diagonal(TYPICALLY)
+            diagonal = [(low, high) for (low, _), (_, high) in zip(inner, diagonal, strict=True)]
         least = tuple(poorest * low for low, _ in diagonal)
         waves = [(min(self.case.domain.extents) / side) ** 2 for side in self.case.domain.extents]
         isotropic = sum(nu * wave for nu, wave in zip(least, waves, strict=True)) / sum(waves)
         contrast = best / poorest * max(high / low for low, high in diagonal)
-        return Diffusivity((), least, isotropic, contrast / self._definiteness())
+        contrast /= self._definiteness(self._is_degenerate * OFF_A_ZERO)
+        sticky = (own.face for own in self._faces if not own.is_held and own.exponents.max() > 0)
+        return Diffusivity((), least, isotropic, contrast, sticky_faces=tuple(sticky))
 
-    def _diagonal(self) -> list[Bounds]:
-        """Bounds on each axis's entry of ν."""
+    @cached_property
+    def _bounds(self) -> list[Bounds]:
+        return self._diagonal(0.0)
+
+    @property
+    def _is_degenerate(self) -> bool:
+        return any(low <= refusals.ZERO * high for low, high in self._bounds)
+
+    @cached_property
+    def _faces(self) -> list[DegenerateFace]:
+        return [*degenerate_faces(self.case, self._entries)] if self._is_degenerate else []
+
+    def _diagonal(self, margin: float) -> list[Bounds]:
+        """Bounds on each axis's entry of ν, from this share of the sides on."""
+        regions = [*map(Region, off_the_faces(self.case, margin))]
 
         @cache
         def bounds(value: float | Datum) -> Bounds:
             if isinstance(value, float):
                 return value, value
-            regions = map(Region, self.case.domain.boxes)
             found = [refusals.check_sign(value, r, Sign.NOT_NEGATIVE, self.random) for r in regions]
             return min(low for low, _ in found), max(high for _, high in found)
 
@@ -160,16 +184,19 @@ class DiffusionData:
             if row == column:
                 (low, high), (more, most) = diagonal[row], bounds(value)
                 diagonal[row] = low + weight * more, high + weight * most
-        for axis, (low, high) in enumerate(diagonal):
+        return diagonal
+
+    def _check_zeros(self) -> None:
+        """They may lie only on the faces of the bounding box."""
+        for axis, (low, high) in enumerate(self._diagonal(OFF_A_ZERO)):
             if low <= refusals.ZERO * high:
                 raise InputError(
                     f"{self.case.label}: laplacian: it {'reaches' if high else 'is'} 0 on axis "
-                    f"{axis + 1}, and a degenerate diffusion is not served; add a small value "
-                    f"there{', or end the domain short of the zero' if high else ''}"
+                    f"{axis + 1}, and a degenerate diffusion is not served inside the domain; add "
+                    f"a small value there{', or end the domain at the zero' if high else ''}"
                 )
-        return diagonal
 
-    def _definiteness(self) -> float:
+    def _definiteness(self, margin: float) -> float:
         """The least eigenvalue of ν, once that is scaled to ones on its diagonal."""
         if all(row == column for _, (row, column, _) in self._entries):
             return 1.0
@@ -181,7 +208,8 @@ class DiffusionData:
         rows, domain = max(1, ENTRIES_AT_ONCE // self.case.dim**2), self.case.domain
         if self._functions:
             function = TensorFunction("", lambda x: torch.cat([*map(eigenvalues, x.split(rows))]))
-            found = [lowest(function, Region(box), self.random.fork(box)) for box in domain.boxes]
+            boxes = off_the_faces(self.case, margin)
+            found = [lowest(function, Region(box), self.random.fork(box)) for box in boxes]
             least, point = min(found, key=lambda own: own[0])
         else:
             point = domain.sample(1, self.random.fork("definiteness"))
@@ -239,11 +267,22 @@ class DiffusionData:
             yield relative_misfit(domain, self._fitted[a], a, self._loads[a], random)
         if self._functions:
             unit = domain.sample(min(CHECKED_POINTS, ENTRIES_AT_ONCE // domain.dim**2), random)
-            low, high = unit.new_tensor(domain.bounds).T
-            points = torch.lerp(low, high, unit)
-            values = {function: self._fitted[function](unit) for function in self._functions}
-            given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
-            yield rms(((fitted - given) / _sizes(given)).abs().amax((1, 2)))
+            yield rms(self._misfits(unit))
+        # The last stretch h before a face that holds a value has the share h^λ of the resistance.
+        for face, _, exponents in (own for own in self._faces if own.is_held):
+            distances = random.uniform(0).new_tensor(DISTANCES)
+            unit = distances.new_tensor(domain.unit_box(face.box)).mean(1).repeat(len(distances), 1)
+            unit[:, face.axis] -= face.side * distances
+            shares = distances ** float(exponents.abs().min())
+            yield float((self._misfits(unit).clamp_max(1) * shares).max())
+
+    def _misfits(self, unit: Tensor) -> Tensor:
+        """Those of ν, relative to its size at each point of the unit box."""
+        low, high = unit.new_tensor(self.case.domain.bounds).T
+        points = torch.lerp(low, high, unit)
+        values = {function: self._fitted[function](unit) for function in self._functions}
+        given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
+        return ((fitted - given) / _sizes(given)).abs().amax((1, 2)).nan_to_num(0)
 
 
 def _sizes(matrices: Tensor) -> Tensor:

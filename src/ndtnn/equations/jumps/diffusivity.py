@@ -8,6 +8,7 @@ import torch
 
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.terms.differential import Differential, Summand
+from ndtnn.problem.domain import Face
 from ndtnn.tensors.multiplier import Multiplier
 from ndtnn.tensors.quadrature import Panels
 
@@ -27,6 +28,8 @@ class Diffusivity:
     contrast: float = 1.0
     error: float = 0.0
     interfaces: Interfaces = field(default_factory=Interfaces)  # They are not stored.
+    # Nor are the free faces at which ν vanishes, and paths linger.
+    sticky_faces: tuple[Face, ...] = ()
 
     def term(self, extents: Sequence[float], stiffness: float) -> Differential:
         summands = []

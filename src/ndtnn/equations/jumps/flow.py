@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 THIN = 1 / 40  # One element of a usual degree resolves any wider layer.
 UNRESOLVED = 1e-8  # A layer that is thinner may lie within the last element.
+STICKY = 1e-6  # Where paths linger at a face, an error there spreads: it is graded as this layer.
 WIDTHS = np.geomspace(1e-13, 1, 66)
 INSIDE = 1e-12  # A fit is read so far within a face, since it is zero beyond.
 SAMPLES = 4096  # Along an axis, between which a zero of the drift is interpolated.
@@ -124,6 +125,8 @@ class Flow:
                 found[axis][own.position] = min(width, found[axis].get(own.position, width))
         for axis in {own.axis for own in model.velocity.components}:
             found[axis] |= {place: width for place, width in self._sinks(axis) if width < THIN}
+        for face in model.diffusivity.sticky_faces if model.diffusivity else ():
+            found[face.axis][self._in_unit_box(face).position] = STICKY
         return found
 
     def _sinks(self, axis: int) -> Iterator[tuple[float, float]]:
