@@ -12,7 +12,7 @@ from ndtnn.problem.data import Datum, TensorFunction
 from ndtnn.problem.domain import Domain
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.separate import separate
-from ndtnn.tensors.algebra import sobolev_distances, sobolev_sizes
+from ndtnn.tensors.algebra import normalised, sobolev_distances, sobolev_sizes
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
@@ -106,5 +106,6 @@ class ExactErrors:
             separate(datum, Region(box), tolerance, self.random.fork(box), deadline)
             for box in domain.boxes
         ]
-        functions = [in_unit_coordinates(domain, fit.surrogate) for fit in fits]
+        # A formula's factors may be too large to square.
+        functions = [normalised(in_unit_coordinates(domain, fit.surrogate)) for fit in fits]
         return on_cells(functions, cells, domain), max(fit.error for fit in fits)

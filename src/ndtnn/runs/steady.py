@@ -7,7 +7,7 @@ from pytorch_lightning.callbacks import LambdaCallback
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import GAIN, Check, Estimate, what_held_back
-from ndtnn.clock import Deadline
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
@@ -214,7 +214,8 @@ class SteadyRun(Run):
 
     def _solution(self, reason: str) -> Solution | None:
         if self.is_broken_off and self.module and self.module.steps:
-            self.limit.closing().attempt(self._close_stage)
+            # A last step that could not be broken off in time must not cost the only solution.
+            (self.limit.closing() if self.progress.best else NEVER).attempt(self._close_stage)
         if not (self.progress.best and self.diagnostics):
             return None
         plan, b, diagnostics = self.plan, self.right_hand_side, self.diagnostics

@@ -13,6 +13,7 @@ from ndtnn.adaptivity.stopping import Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.base import Compressed, Format
+from ndtnn.formats.train import corners
 from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
 from ndtnn.formats.train.partition import Partition
@@ -219,8 +220,9 @@ class Train(Format):
         """Less may be dropped from a nearly singular equation, whose thin necks have little norm.
 
         A part of norm ε may hold the energy ε², which moves the softest mode by ε² over its
-        eigenvalue.
+        eigenvalue. The same goes for the corners of a material.
         """
+        allowed = corners.droppable(self.equation, allowed)
         if self.equation.scales.weakness == 1:
             return allowed
         return min(
@@ -285,7 +287,8 @@ class Train(Format):
             discretisation, self.finer = self.mesher.review(
                 self.mesh, half.indicators, last.size / budget.load, budget.discretisation, noise
             )
-        limit, truncation, remaining = None, half.truncation, half.remaining
+        limit, remaining = None, half.remaining
+        truncation = corners.pollution(self.equation, half.truncation)
         if truncation > budget.truncation:
             limit = "rank" if half.most_rank == self.max_rank else "memory"
             self.finer = self.finer if discretisation > truncation else self.mesh
