@@ -15,7 +15,7 @@ from torch import Tensor
 FIRST = -3  # The depth of the first node. No offset reaches so far.
 HIGHEST = 1e5  # A node at this potential has next to no value, and is dropped.
 DECAY = 2.0**-11  # β. It is so small that the source is level across the layer.
-RATES = np.geomspace(2.0**-22, 2.0**26, 80)  # Of the exponentials. They hold a profile to 1e-5.
+RATES = np.geomspace(2.0**-22, 2.0**35, 96)  # Of the exponentials. They hold a profile to 1e-5.
 NODES, POSITIONS = 20, 8  # Nodes with unknowns of their own; places of the wall within a cell.
 NEWTON_STEPS = 5
 
