@@ -109,7 +109,7 @@ def exact_errors(
             math.hypot(norms["l2"][0], of_slopes[0]),
             math.hypot(norms["l2"][1], of_slopes[1]),
         )
-    figures = {}
+    figures: dict[str, float] = {}
     for name, (gap, size) in norms.items():
         figures |= {f"{name}_error": gap, f"{name}_relative": gap / size if size else math.nan}
     return figures

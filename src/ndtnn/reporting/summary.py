@@ -139,6 +139,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
         },
         "divergence": {"lower optimizer.learning_rate": descends, "try another seed": True},
         "width": {
+            "set tolerance, which allows a larger grid": plan.is_on_grid and not settings.tolerance,
             "leave model.width out": model.width,
             "leave the quadrature's settings out": settings.quadrature != QuadratureSettings(),
             "use model.features=polynomial": isinstance(plan.features, Sines),

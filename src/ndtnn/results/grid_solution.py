@@ -43,7 +43,8 @@ class Setting:
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "Setting":
         state = apply_to_collection(state, Tensor, lambda tensor: tensor.to(device))
-        kind = {own.kind: own for own in (*RECONSTRUCTIONS, Zero)}[state["kind"]]
+        kinds: list[type[Reconstruction]] = [*RECONSTRUCTIONS, Zero]
+        kind = {own.kind: own for own in kinds}[state["kind"]]
         return cls(
             Shape.from_state(state["shape"], device),
             kind.from_state(state["reconstruction"], device),

@@ -8,7 +8,7 @@ from pytorch_lightning.callbacks import LambdaCallback
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import GAIN, Check, Estimate, what_held_back
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.planning.plan import Plan
@@ -16,7 +16,7 @@ from ndtnn.reporting import summary
 from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probe_solves import solve_for_probes
 from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
-from ndtnn.results.solution import Metrics, Solution
+from ndtnn.results.solution import Solution
 from ndtnn.runs.loads import LEAST_TOLERANCE
 from ndtnn.runs.progress import Progress, StageResult
 from ndtnn.runs.run import DATA_SHARE, Observer, Run
@@ -237,9 +237,6 @@ class SteadyRun(Run):
         stop_reason = self.module.stop_reason if self.module and not self.is_broken_off else "time"
         metrics = report.metrics(figures | closing, limited_by, stop_reason, warnings)
         return Solution(equation, u, b.pointwise, metrics)
-
-    def _placeholder(self, equation: Equation, zero: Piecewise, metrics: Metrics) -> Solution:
-        return Solution(equation, zero, zero, metrics)
 
     def _most_accurate(self, u: Piecewise, estimate: Estimate) -> Approximation:
         """The solution, or the estimator's reference solution if that has the smaller error."""

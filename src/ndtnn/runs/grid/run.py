@@ -34,9 +34,9 @@ TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen
 class Progress:
     """What the finished lattices have shown."""
 
-    spacing: float  # That which is asked of the present lattice.
+    spacing: float  # The largest that the present lattice may have.
     steps: int = 0
-    begun: float = 0.0  # When the present lattice was, on the run's clock.
+    begun: float = 0.0  # The run's seconds when the present lattice was begun.
     spacings: list[float] = field(default_factory=list)
     differences: list[float] = field(default_factory=list)  # Between each lattice and the next.
     warnings: list[str] = field(default_factory=list)  # Of the last.
@@ -79,9 +79,8 @@ class GridRun(Run):
 
     def status(self) -> str:
         error = self.cheap_figures().get("error_estimate")
-        return f", spacing {self.progress.spacing:.2g}" + (
-            f", error about {error:.1e}" if error else ""
-        )
+        spacing = f", spacing {self.progress.spacing:.2g}"
+        return f"{spacing}, error about {error:.1e}" if error else spacing
 
     def cheap_figures(self) -> dict[str, float]:
         figures = self.question.figures() if self.question else self.best and self.best.metrics
@@ -205,13 +204,13 @@ class GridRun(Run):
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
                 return "tolerance"
-            return "data fit" if self._fit_error > self.formulation.unresolved_share else limit
+            return "data" if self._fit_error > self.formulation.unresolved_share else limit
         if room < LEAST_RATIO * (1 - 1e-9):
             return limit
         if (left := self.limit.training().remaining) <= 0:
             return "time"
         order = progress.order if is_measured else lattices.USUAL_ORDER
-        wanted = max((excess / AIM) ** (1 / order) if progress.differences else 1, unseen / AIM)
+        wanted = max(1 if math.isnan(excess) else (excess / AIM) ** (1 / order), unseen / AIM)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable))
@@ -234,7 +233,7 @@ class GridRun(Run):
             return None
         figures = self.best.metrics
         is_met = figures["error_estimate"] <= self.plan.target
-        limited_by = None if is_met else reason
+        limited_by = None if is_met else "data fit" if reason == "data" else reason
         self.best.metrics = self._report().metrics(
             figures, limited_by, reason, self.progress.warnings
         )
