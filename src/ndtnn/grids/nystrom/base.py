@@ -7,6 +7,7 @@ equation gives there, which continues the solution smoothly.
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from ndtnn.grids.nystrom.interpolant import Interpolant
 from ndtnn.grids.nystrom.preconditioner import Preconditioner
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.pencil import Map, Subspace
-from ndtnn.problem.data import Datum
+from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.roles import MATERIALS, Role
 
 
@@ -103,5 +104,7 @@ class Nystrom(Discretisation):
         labels = self.groups()[self.hats.nodes]
         return [labels == label for label in labels.unique()]
 
-    def _varies(self, datum: object) -> bool:
-        return isinstance(datum, Datum) and datum.varies_in_space(self.problem.dim)
+    def _varies(self, datum: object) -> TypeGuard[Datum | Samples]:
+        if isinstance(datum, Datum):
+            return datum.varies_in_space(self.problem.dim)
+        return isinstance(datum, Samples)

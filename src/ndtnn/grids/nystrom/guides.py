@@ -12,7 +12,7 @@ from ndtnn.grids.hats import Hats
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.problem.cells import Cells
-from ndtnn.problem.data import Datum, Formula
+from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.tree import Node
 
@@ -31,7 +31,9 @@ class Guide:
     state: Mapping[str, Any]
 
     @classmethod
-    def of(cls, problem: GridProblem, datum: Datum, time: float | None, hats: Hats) -> "Guide":
+    def of(
+        cls, problem: GridProblem, datum: Datum | Samples, time: float | None, hats: Hats
+    ) -> "Guide":
         if type(datum) is Formula:
             node = datum.node if time is None else datum.node.fixed(problem.dim, time)
             return cls({"formula": _nested(node)})
