@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -82,6 +83,10 @@ def test_the_manual_has_the_keys_that_exclude_each_other():
 def test_each_row_of_formats_decides_a_run():
     runs = [
         (plan_of(CURVED, 2), "grid"),
+        (plan_of(GAUSSIAN | {"operator": {"kernel": "r < 0.2"}}, 2), "grid"),
+        (plan_of(PAPER | {"source": "x < y"}, 2), "grid"),
+        (plan_of(PAPER | {"conductivity": {"cells": 1 + np.eye(65)}}, 2), "grid"),
+        (plan_of(FRACTIONAL, 2, 8, tolerance=1e-3), "grid"),
         (plan_of({"operator": {"advection": 1}, "exterior": 0}, 2), "masked"),
         (plan_with_corners(2), "masked"),
         (plan_of(FRACTIONAL, 2), "train"),

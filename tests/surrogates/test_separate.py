@@ -85,7 +85,7 @@ def test_narrow_and_rough_sources_are_resolved(source, integral):
 def test_a_source_that_cannot_be_resolved_is_reported():
     disc = {"dim": 2, "source": "step(0.1 - (x - 0.4)^2 - (y - 0.5)^2)", "boundary": "dirichlet"}
     with pytest.warns(ndtnn.AccuracyWarning) as caught:
-        u = ndtnn.solve(disc, delta=0.2)
+        u = ndtnn.solve(disc, delta=0.2, model="tnn")  # Without a network it takes the grid.
     assert "source is poorly fitted" in str(caught[0].message)
     assert u.metrics["limited_by"] == "data fit"
 

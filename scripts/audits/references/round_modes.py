@@ -1,11 +1,16 @@
 """The modes of the unit disc with a wall, under a Laplacian or a fractional one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
+
+from audits import parts
+from audits.answers import Problem
+from audits.draws import Draw, rounded
+from audits.rings import Ring
 
 DEGREES = 150  # They give a fractional mode to about 1e-6, and its eigenvalue far better.
 ANGULAR, RADIAL = 9, 4  # So many of each hold the lowest 40 modes.
@@ -22,6 +27,35 @@ class Mode(NamedTuple):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         angles = self.waves * np.arctan2(x[:, 1], x[:, 0]) - self.phase
         return self.radial(np.hypot(*x.T)) * np.cos(angles)
+
+
+class Drum(NamedTuple):
+    """A disc in any units. `rate` and `reaction` are over the capacity."""
+
+    ring: Ring
+    problem: Problem
+    modes: list[Mode]
+    rate: float
+    reaction: float
+    capacity: float
+
+    @classmethod
+    def drawn(cls, draw: Draw, orders: Sequence[float] = (1, 0.5, 0.25, 0.1, 0.8)) -> "Drum":
+        ring, order = Ring.drawn(draw, 2)._replace(hole=0), draw.choice("order", orders)
+        weight, capacity = (parts.magnitude(draw, name, 6) for name in ("weight", "capacity"))
+        insulated = order == 1 and draw.chance("insulated", 0.4)
+        rate = weight / capacity / ring.radius ** (2 * order)
+        reaction = rounded(rate * capacity * draw.choice("reaction", [0, 0, 2, -0.5, -9]))
+        problem = ring.problem | {"reaction": reaction, "capacity": capacity}
+        if order == 1:
+            rule = {"neumann" if insulated else "dirichlet": 0}
+            problem |= {"operator": {"laplacian": weight}, "boundary": [rule]}
+        else:
+            problem |= {"operator": {"fractional": order, "weight": weight}, "exterior": 0}
+        return cls(ring, problem, disc_modes(order, insulated), rate, reaction / capacity, capacity)
+
+    def decay(self, mode: Mode) -> float:
+        return self.rate * mode.value + self.reaction
 
 
 @cache
@@ -43,7 +77,7 @@ def _bessel(waves: int, insulated: bool) -> list:
 def _jacobi(s: float, waves: int) -> list:
     """Galerkin's method in (1 − r²)^s r^waves P_n(2r² − 1), where the operator is diagonal.
 
-    That is Theorem 3 of Dyda, Kuznetsov and Kwaśnicki, arXiv 1509.08529.
+    Each of those has a multiple of r^waves P_n for its image.
     """
     n, log_gamma = np.arange(DEGREES), special.gammaln
     logs = log_gamma(1 + s + n) + log_gamma(1 + waves + s + n)

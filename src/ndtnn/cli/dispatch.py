@@ -128,7 +128,7 @@ def _start(job: Job, signals: Signals) -> None:
     name = config["problem_name"]
     case = check_description(config["problem"], settings.dim, name, tables, **settings.entries)
     check_objective(settings.objective, settings.task, case)
-    plan = plan_for(case, settings)
+    plan = plan_for(case, settings, keeps_boxes=settings.task == "fit_source")
     if settings.task == "fit_source" and plan.is_on_grid:
         raise InputError(
             "task=fit_source is not served with a uniform grid: it reads the source point by "

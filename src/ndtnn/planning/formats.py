@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.formats.catalogue import FormatName
 from ndtnn.formats.full.cells import first_mesh, unknowns
+from ndtnn.planning import inseparable
 from ndtnn.planning.feature_kinds import GradedPolynomials
+from ndtnn.planning.inseparable import FEW_DIGITS, MANY_BOXES, THINNEST, where_the_grid_serves
 from ndtnn.planning.rules import Rule
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
+from ndtnn.surrogates.pixels import PIXELS
 
 if TYPE_CHECKING:
     from ndtnn.planning.plan import Plan
@@ -57,6 +60,29 @@ def _has_robin_corners(plan: "Plan") -> bool:
 # These decide the formulation and the default tolerance, and so must read neither.
 ON_THE_GRID: tuple[Rule[FormatName], ...] = (
     Rule("`inside`", lambda plan: plan.case.is_curved, "grid"),
+    Rule(
+        "A `kernel` with a horizon, which Gaussians miss by over the `tolerance`, or 1e-4",
+        where_the_grid_serves(inseparable.has_a_horizon),
+        "grid",
+    ),
+    Rule(
+        "A source, material or initial value that jumps along a curve or a diagonal",
+        where_the_grid_serves(inseparable.has_an_oblique_jump),
+        "grid",
+    ),
+    Rule(
+        f"A material in cells, with over {PIXELS[2]} different layers along two axes "
+        f"({PIXELS[3]} in dimension 3)",
+        where_the_grid_serves(inseparable.has_a_large_image),
+        "grid",
+    ),
+    Rule(
+        f"A steady `fractional` part in dimension 2 on {MANY_BOXES} or more boxes, none thinner "
+        f"than 1/{1 / THINNEST:.0f} of the domain, with no probes and a `tolerance` of "
+        f"{FEW_DIGITS:g} or more",
+        where_the_grid_serves(inseparable.has_many_corners),
+        "grid",
+    ),
 )
 
 FORMATS: tuple[Rule[FormatName], ...] = (

@@ -90,6 +90,12 @@ class GridFormulation(Formulation):
         return (modest, "width") if modest > least else (least, limit)
 
     @property
+    def is_modest(self) -> bool:
+        """Whether the fewest lattices that give an estimate take no more than some seconds."""
+        nodes = self._functions * (SPAN * self._side / self.first_spacing) ** self.case.dim
+        return nodes <= MOST_NODES / 2 and self.first_spacing > SPAN * self._largest[0]
+
+    @property
     def unresolved_share(self) -> float:
         """Of the largest peak in the data that no lattice is sure to see."""
         peak = self.unseen_peak(self._reachable)

@@ -62,6 +62,7 @@ class Plan:
     loads: Sequence[Load] = ()  # Empty until the data have been fitted.
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
+    keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
 
     # The data and the equation.
 

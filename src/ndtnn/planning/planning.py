@@ -13,9 +13,15 @@ from ndtnn.problem.case import Case
 from ndtnn.problem.entries import about
 
 
-def plan_for(case: Case, settings: Settings, extra_terms: Sequence[TermBuilder] = ()) -> Plan:
+def plan_for(
+    case: Case,
+    settings: Settings,
+    extra_terms: Sequence[TermBuilder] = (),
+    *,
+    keeps_boxes: bool = False,
+) -> Plan:
     """Raises `InputError` for a run that cannot work."""
-    plan, clock = Plan(case, settings, extra_terms), Clock()
+    plan, clock = Plan(case, settings, extra_terms, keeps_boxes=keeps_boxes), Clock()
     with blaming_extreme_numbers(plan):
         check_combinations(plan)
         # A check that is broken off has used up the time, so nothing is solved after it.
