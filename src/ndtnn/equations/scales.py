@@ -111,7 +111,7 @@ class Scales(ABC):
 
     @property
     def keeps_mass(self) -> bool:
-        """Whether A moves u about but leaves its integral, though it may change a constant."""
+        """Whether A u has no integral for any u. A need not take constants to zero."""
         return False
 
     @property

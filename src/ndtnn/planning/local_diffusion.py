@@ -17,6 +17,7 @@ from ndtnn.equations.materials import distinct_places, interfaces_of, relative_m
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.errors import InputError
 from ndtnn.planning import refusals
+from ndtnn.planning.formulation import Bounds
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Coefficient, Datum, TensorFunction
@@ -35,8 +36,6 @@ from ndtnn.tensors.multiplier import Multiplier
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import LOSSLESS, NOISE
 from ndtnn.tensors.random import Random
-
-Bounds = tuple[float, float]
 
 # Shares of the sides. A ν that vanishes on a face must be positive from the first on. The scales
 # take its least value from the second on, since the elements adapt to the rest.
@@ -113,12 +112,13 @@ class DiffusionData:
             own = (f(points) / self._outline.least[i] for i, j, f in entries if i == j)
             return sum(own, points.new_zeros(()))
 
-        given = self._places, self.case.domain, self.case.boundary, self.case.periodic
-        interfaces = Interfaces(
-            self._places, find_corners(trace, *given, self.random.fork("corners"))
+        case, places, random = self.case, self._places, self.random
+        corners = find_corners(
+            trace, places, case.domain, case.boundary, case.periodic, random.fork("corners")
         )
-        if any(self._places):
-            resistances = find_resistances(trace, self._places, self.random.fork("resistances"))
+        interfaces = Interfaces(places, corners)
+        if any(places):
+            resistances = find_resistances(trace, places, random.fork("resistances"))
             interfaces = interfaces._replace(resistances=resistances)
         error = math.hypot(*self._errors())
         return replace(self._outline, entries=tuple(entries), error=error, interfaces=interfaces)
@@ -142,7 +142,7 @@ class DiffusionData:
 
     @cached_property
     def _outline(self) -> Diffusivity:
-        """A ν that is not positive definite is refused here."""
+        """The diffusivity without its entries. A ν that is not positive definite is refused."""
         (poorest, best), diagonal = self.conductivities, self._bounds
         if self._is_degenerate:
             self._check_zeros()
@@ -278,8 +278,7 @@ class DiffusionData:
 
     def _misfits(self, unit: Tensor) -> Tensor:
         """Those of ν, relative to its size at each point of the unit box."""
-        low, high = unit.new_tensor(self.case.domain.bounds).T
-        points = torch.lerp(low, high, unit)
+        points = self.case.domain.from_unit(unit)
         values = {function: self._fitted[function](unit) for function in self._functions}
         given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
         return ((fitted - given) / _sizes(given)).abs().amax((1, 2)).nan_to_num(0)

@@ -17,9 +17,9 @@ from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probe_solves import solve_for_probes
 from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.solution import Solution
-from ndtnn.runs.loads import LEAST_TOLERANCE
+from ndtnn.runs.loads import DATA_SHARE, LEAST_TOLERANCE
 from ndtnn.runs.progress import Progress, StageResult
-from ndtnn.runs.run import DATA_SHARE, Observer, Run
+from ndtnn.runs.run import Observer, Run
 from ndtnn.runs.stages import Stage, StageStart
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.tensors.piecewise import Piecewise

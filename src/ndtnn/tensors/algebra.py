@@ -13,6 +13,7 @@ from ndtnn.tensors.cores import (
     change_basis,
     is_train,
     kept_rank,
+    kronecker,
     left_singular,
     right_orthogonalised,
     shift_centre,
@@ -60,9 +61,7 @@ def pointwise_product(u: Separated, v: Separated) -> Separated:
         edges = a.panels.merged(b.panels, a.interval).edges
         grid.append(panels := Panels(edges, a.panels.order + b.panels.order - 1))
         bases.append((a.on(panels)[:, :, None] * b.on(panels)[:, None]).flatten(1))
-    pairs = zip(as_train(u.cores), as_train(v.cores), strict=True)
-    outer = (torch.einsum("amb,cnd->acmnbd", a, b) for a, b in pairs)
-    cores = [core.flatten(4).flatten(2, 3).flatten(0, 1) for core in outer]
+    cores = [*map(kronecker, as_train(u.cores), as_train(v.cores))]
     return Separated(grid, bases, cores, u.scale * v.scale).thinned()
 
 

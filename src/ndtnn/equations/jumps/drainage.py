@@ -35,8 +35,18 @@ def undrained_groups(model: "JumpModel") -> tuple[tuple[int, ...], ...]:
     return tuple(filter(drained.isdisjoint, groups))
 
 
-def drained_rate(model: "JumpModel") -> float:
-    """About the lowest eigenvalue, less any uniform reaction and what jumps take outside.
+def open_rate(model: "JumpModel") -> float:
+    """About the lowest eigenvalue, less any uniform reaction, if not all faces are walls."""
+    escaping = 0.0
+    if model.exterior is not None:
+        escaping = model.rate(model.lowest_wave) - model.gaussians.laplacian * model.lowest_wave
+    is_drained = model.boundary.walls or model.transfers or model.potential or model.floating
+    is_diffusive = model.families or model.gaussians.laplacian
+    return escaping + (_drained_rate(model) if is_drained and is_diffusive else 0.0)
+
+
+def _drained_rate(model: "JumpModel") -> float:
+    """The part of `open_rate` that does not come from jumps to the exterior.
 
     A floating group is drained by its constraint, at the rate of the model's stiffness.
     """

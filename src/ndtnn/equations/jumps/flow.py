@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.jumps.exit_rates import CELLS, exit_rate
 from ndtnn.equations.jumps.velocity import Velocity
 from ndtnn.equations.scales import ROUNDING
 from ndtnn.equations.terms.outflow import Outflow
@@ -38,7 +39,7 @@ STICKY = 1e-6  # Where paths linger at a face, an error there spreads: it is gra
 WIDTHS = np.geomspace(1e-13, 1, 66)
 INSIDE = 1e-12  # A fit is read so far within a face, since it is zero beyond.
 SAMPLES = 4096  # Along an axis, between which a zero of the drift is interpolated.
-CELLS, LINES = 200, 8  # Of the random walk along an axis, and the lines that its drift averages.
+LINES = 8  # Along an axis, over which the drift of its random walk is averaged.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,8 @@ class Flow:
     model: "JumpModel"
 
     def terms(self) -> Iterator[Term]:
-        """What the elements need beside the drift's own term."""
+        """Upwinding and, without diffusion, the terms on the faces that the drift crosses."""
         model, unit = self.model, self.model.stiffness
-        if not model.velocity:
-            return
         yield Upwinding([*map(self._upwind_speed, range(model.domain.dim))])
         if not self._is_open:
             return
@@ -71,7 +70,7 @@ class Flow:
         yield Outflow(entering, is_penalty=True)
 
     def opened(self, faces: Boundary) -> Boundary:
-        """The same, without the walls on which u has data only where the drift enters."""
+        """The faces, with those walls made free that the drift both enters and leaves."""
         if not self._inlets:
             return faces
         walls = tuple(face for face in faces.walls if face not in self._inlets)
@@ -79,9 +78,10 @@ class Flow:
 
     @cached_property
     def _inlets(self) -> dict[Face, tuple[Multiplier, Multiplier]]:
-        """Those walls, each with the normal velocity and its magnitude, if that is a product.
+        """The walls that `opened` makes free, each with its normal velocity and that one's size.
 
-        Any other stays a wall, from which u breaks away in a layer. So do all of a sum of trains.
+        The size must be a product of functions of one variable. Any other wall stays, and u breaks
+        away from it in a layer. So do all walls if the format is a sum of trains.
         """
         model, inlets = self.model, dict[Face, tuple[Multiplier, Multiplier]]()
         if not (self._is_open and model.faces):
@@ -89,7 +89,7 @@ class Flow:
         if model.domain.boxes[1:] and model.domain.dim >= MAX_CELL_DIM and not model.faces.free:
             return inlets
         for face in model.faces.walls:
-            speeds = [speed for axis, _, speed in model.velocity.components if axis == face.axis]
+            speeds = model.velocity.speeds(face.axis)
             if len(speeds) == 1 and not self._is_inflow(face):
                 place = self._in_unit_box(face).position - face.side * INSIDE
                 speed = at_a_place(speeds[0], face.axis, place, TANGENTIAL)
@@ -115,7 +115,7 @@ class Flow:
         model, found = self.model, [dict[float, float]() for _ in self.model.domain.extents]
         held = [(face, model.velocity) for face in model.boundary.walls]
         free = [(face, model.velocity.transport) for face in model.boundary.free]
-        for face, velocity in held if self.model.is_hyperbolic else held + free:
+        for face, velocity in held if model.is_hyperbolic else held + free:
             if not velocity:
                 continue
             own, axis = self._in_unit_box(face), face.axis
@@ -132,7 +132,7 @@ class Flow:
     def _sinks(self, axis: int) -> Iterator[tuple[float, float]]:
         """The planes across an axis that the drift runs into from both sides, and their layers."""
         velocity = self.model.velocity
-        if any(speed.axes != (axis,) for own, _, speed in velocity.components if own == axis):
+        if any(speed.axes != (axis,) for speed in velocity.speeds(axis)):
             return
         points = self._points[:1].repeat(SAMPLES + 1, 1)
         points[:, axis] = torch.from_numpy(np.linspace(0, 1, SAMPLES + 1))
@@ -146,7 +146,7 @@ class Flow:
 
     @property
     def speed_at_walls(self) -> float:
-        """A bound on it, in the problem's own units."""
+        """A bound on the drift across any wall, in the problem's own units."""
         model = self.model
         axes = {face.axis for face in model.boundary.walls} if model.velocity else ()
         return max((self._speeds[axis] * model.domain.extents[axis] for axis in axes), default=0.0)
@@ -159,11 +159,14 @@ class Flow:
 
     @property
     def typical_rate(self) -> float:
-        """What it adds to the size of the operator, if nothing else gives that a size."""
+        """What the drift adds to the stiffness. Without diffusion, its speed counts too."""
         return max(self.flushing, *self._speeds) if self.model.is_hyperbolic else self.flushing
 
     def lowest_rate(self, without: float) -> float:
-        """About that rate, given what it is `without` the drift. No force holds back long jumps."""
+        """About the lowest rate of decay, given what it is `without` the drift.
+
+        A force that confines lowers it, but cannot hold back the jumps that leave at once.
+        """
         still, carried = self._exit_rates
         if carried >= still or self.model.is_hyperbolic:
             return without + max(self.flushing, TANGENTIAL * self.typical_rate)
@@ -183,6 +186,7 @@ class Flow:
 
     @cached_property
     def _speeds(self) -> list[float]:
+        """The largest along each axis."""
         axes, velocity = range(self.model.domain.dim), self.model.velocity
         return [float(self._along(velocity, axis, self._points).abs().max()) for axis in axes]
 
@@ -207,14 +211,14 @@ class Flow:
             )
             diffusion = np.full(CELLS + 1, self._symbol(axis)(math.pi) / math.pi**2)
             diffusion += self._excess_diffusion(axis, points) / model.domain.extents[axis] ** 2
-            still += _exit_rate(diffusion, np.zeros(CELLS + 1), exits)
-            carried += _exit_rate(diffusion, (forward - backward).numpy(), exits)
+            still += exit_rate(diffusion, np.zeros(CELLS + 1), exits)
+            carried += exit_rate(diffusion, (forward - backward).numpy(), exits)
         return still, carried
 
     def _upwind_speed(self, axis: int) -> float | Separated:
         """The largest speed serves, except at a jump: only the local one absorbs that in full."""
         model, largest = self.model, self._speeds[axis]
-        speeds = [speed for own, _, speed in model.velocity.components if own == axis]
+        speeds = model.velocity.speeds(axis)
         if len(speeds) == 1 and min(self.layers[axis].values(), default=1) < UNRESOLVED:
             values = self._along(model.velocity, axis, self._points)
             is_one_way = values.min() * values.max() >= 0
@@ -243,48 +247,20 @@ class Flow:
         if np.max(speed) <= TANGENTIAL * self._speeds[axis]:
             return math.inf
         is_damped = self._symbol(axis)(1 / WIDTHS) * WIDTHS >= speed
-        return (
-            0.0
-            if self.model.is_hyperbolic or not is_damped[0]
-            else WIDTHS[is_damped.cumprod() > 0][-1]
-        )
+        if self.model.is_hyperbolic or not is_damped[0]:
+            return 0.0
+        return float(WIDTHS[is_damped.cumprod() > 0][-1])
 
     def _symbol(self, axis: int) -> Callable[..., np.ndarray]:
-        """Of the rest of the operator, as a function of the wave number along a unit axis."""
+        """That of the operator without the drift, by the wave number along a unit axis."""
         gaussians, extent = self.model.along(axis), self.model.domain.extents[axis]
         return lambda wave: gaussians(np.array(wave / extent) ** 2) - gaussians.escape
 
     def _along(self, velocity: Velocity, axis: int, points: Tensor) -> Tensor:
         """One component at (N, d) points, in unit lengths for each unit of time."""
-        speeds = (speed for own, _, speed in velocity.components if own == axis)
-        values = (speed(points.to(speed.function.device)).cpu() for speed in speeds)
+        values = (speed(points.to(speed.function.device)).cpu() for speed in velocity.speeds(axis))
         return sum(values, points.new_zeros(len(points))) / self.model.domain.extents[axis]
 
     def _in_unit_box(self, face: Face) -> Face:
         """With its ends exactly those of `unit_boxes`."""
         return Face(self.model.domain.unit_box(face.host), face.axis, face.side)
-
-
-def _exit_rate(diffusion: np.ndarray, drift: np.ndarray, exits: list[bool]) -> float:
-    """One over the longest mean time in which a walk leaves [0, 1] through one of its `exits`.
-
-    Both arrays are given at the ends of its cells. Its steps have Scharfetter and Gummel's rates.
-    The elimination never subtracts, so a rate that is exponentially small keeps its digits.
-    """
-    diffusion = diffusion.clip(min=TANGENTIAL * np.abs(drift).max())
-    if not diffusion.all():
-        return 0.0
-    peclet = np.abs(drift / (diffusion * CELLS)).clip(min=1e-12)
-    against = diffusion * CELLS**2 * peclet * np.exp(-peclet.clip(max=50)) / -np.expm1(-peclet)
-    up, down = ((against + CELLS * (sign * drift).clip(min=0)).tolist() for sign in (1, -1))
-    down[0], up[-1] = down[0] * exits[0], up[-1] * exits[1]
-    # Each cell in turn takes over the exit rate and the time spent of all those below it.
-    share, spent, rows = 1.0, 0.0, []
-    for below, above in zip(down, up[1:], strict=False):
-        total = max(below * share + above, 1e-300)
-        share, spent = below * share / total, min((1 + below * spent) / total, 1e200)
-        rows.append((spent, above / total))
-    time = longest = 0.0
-    for spent, onward in reversed(rows):
-        longest = max(longest, time := spent + onward * time)
-    return 1 / longest

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ndtnn.equations.jumps.drainage import drained_rate, undrained_groups
+from ndtnn.equations.jumps.drainage import open_rate, undrained_groups
 from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
 from ndtnn.equations.jumps.mean_field import mixing_rate
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
@@ -42,15 +42,14 @@ class JumpScales(Scales):
             return model.resonance.distance / model.stiffness
         rate = model.rate(model.lowest_wave)
         # Modes are found with a shift of about that rate.
-        if (model.exterior is None or model.boundary.free) and not model.is_shifted:
-            rate = self._open_rate()
+        if (model.exterior is None or model.boundary.free) and not model.is_for_modes:
+            rate = open_rate(model)
         rate = model.flow.lowest_rate(rate)
         is_diffusive = not (model.families or model.is_hyperbolic)
         if model.floating and model.velocity.transport and self.keeps_mass and is_diffusive:
             rate = min(rate, mixing_rate(model))
-        return (
-            rate + max(model.reaction, 0) + model.least_potential + model.pace
-        ) / model.stiffness
+        rate = rate + max(model.reaction, 0) + model.least_potential + model.pace
+        return rate / model.stiffness
 
     @property
     def usual_softest(self) -> float:
@@ -59,7 +58,7 @@ class JumpScales(Scales):
     @property
     def is_slow(self) -> bool:
         diffusivity = self.model.diffusivity
-        return diffusivity is not None and diffusivity.interfaces.exponent < 1
+        return diffusivity is not None and diffusivity.interfaces.has_corners
 
     @cached_property
     def rounding_error(self) -> float:
@@ -97,14 +96,12 @@ class JumpScales(Scales):
         model = self.model
         if not model.velocity:
             return 0.0
-        squares = (
-            model.lowest_wave + (WAVES[math.pi * FINE >= WAVES] / max(model.domain.extents)) ** 2
-        )
+        waves = WAVES[math.pi * FINE >= WAVES] / max(model.domain.extents)
+        squares = model.lowest_wave + waves**2
         rates = model.gaussians(squares) + max(model.reaction + model.pace, 0.0)
         rates += model.flow.flushing * np.sqrt(squares / squares[0])
-        return (
-            model.velocity.misfit * float(np.max(np.sqrt(squares) / rates)) if rates.all() else 0.0
-        )
+        gain = float(np.max(np.sqrt(squares) / rates)) if rates.all() else 0.0
+        return model.velocity.misfit * gain
 
     def fit_error_beside_a_lift(self, share: float) -> float:
         """The fit of the fractional parts acts on the unknown alone."""
@@ -147,11 +144,8 @@ class JumpScales(Scales):
         return [potential.within(box) for box in model.domain.unit_boxes]
 
     def dispersion(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        model, gaussians, extent = (
-            self.model,
-            self.model.along(axis),
-            self.model.domain.extents[axis],
-        )
+        model, extent = self.model, self.model.domain.extents[axis]
+        gaussians = model.along(axis)
         if model.is_singular:
             symbol = np.maximum.accumulate(gaussians(model.lowest_wave + (WAVES / extent) ** 2))
             return WAVES, (symbol - symbol[0]) / model.stiffness
@@ -178,15 +172,6 @@ class JumpScales(Scales):
     @property
     def zero_modes(self) -> int:
         return len(undrained_groups(self.model))
-
-    def _open_rate(self) -> float:
-        """The lowest eigenvalue, less any uniform reaction, if not all faces are held."""
-        model, escaping = self.model, 0.0
-        if model.exterior is not None:
-            escaping = model.rate(model.lowest_wave) - model.gaussians.laplacian * model.lowest_wave
-        is_drained = model.boundary.walls or model.transfers or model.potential or model.floating
-        is_diffusive = model.families or model.gaussians.laplacian
-        return escaping + (drained_rate(model) if is_drained and is_diffusive else 0.0)
 
     def _rise(self, half_waves: int) -> float:
         """What so many half waves along one axis add, at the least, to the lowest eigenvalue."""
