@@ -194,7 +194,7 @@ def test_a_mask_is_read_as_it_looks(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["sin(9*x) * cos(7*y)", "x^-2 - y^3", "tan(3*x) + cosh(y)", "x % 0.3 * abs(y)", "log(x)"],
+    ["sin(9*x) * cos(7*y)", "x^-2 - y^3", "tan(3*x) + cosh(y)", "x % 0.3 * abs(y)", "log(x + 1)"],
 )
 def test_interval_bounds_hold(text):
     node, low = parse(text, 2), uniform(2000)

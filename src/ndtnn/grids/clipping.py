@@ -23,7 +23,7 @@ from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Level, Region
 
 # A level function is nearly linear in a box if it departs from linear by this share of its range.
-# A circle then has a hundred sides, however small it is. Triangles cost more, so they are larger.
+# A circle then has about a hundred sides at any size. Triangles cost more, so they are larger.
 BEND = (0.02, 0.02, 0.05)  # In 1, 2 and 3 dimensions.
 # Bounds that are so much wider than the range of the samples may hide a peak between them.
 LOOSE = 8
@@ -48,12 +48,17 @@ class Boxes(NamedTuple):
         dim = self.low.shape[1]
         is_upper = _nodes(dim, 2, self.low.device)[:, None] > 0
         middle = (self.low + self.high) / 2
-        low, high = (
-            torch.where(is_upper, middle, self.low),
-            torch.where(is_upper, self.high, middle),
-        )
+        low = torch.where(is_upper, middle, self.low)
+        high = torch.where(is_upper, self.high, middle)
         origins, signs = self.origins.repeat(2**dim), self.signs.repeat(2**dim, 1)
         return Boxes(low.flatten(0, 1), high.flatten(0, 1), origins, signs)
+
+
+class Simplices(NamedTuple):
+    vertices: Tensor  # (S, d + 1, d)
+    owners: Tensor  # (S,): the box that each was cut from.
+    slots: Tensor  # (S, A): level functions' numbers, among them all that may vanish in that box.
+    signs: Tensor  # (S, d + 1, A): of those functions, at the vertices.
 
 
 class Pieces(NamedTuple):
@@ -92,13 +97,14 @@ class Clipper:
         is_whole, walls = self.truth(boxes.signs) > 0, self.tiling.walls(boxes.low, boxes.high)
         is_cut = ~is_whole | walls.flatten(1).any(1)
         cut = boxes.take(is_cut)
-        simplices, owners, facets, facet_owners = self._cut(cut, walls[is_cut])
-        is_new = ~is_whole[is_cut][owners]
+        simplices = self._simplices(cut)
+        facets, facet_owners = self._facets(simplices, cut, walls[is_cut])
+        is_new = ~is_whole[is_cut][simplices.owners]
         return Pieces(
             boxes.take(is_whole),
             boxes.take(~is_whole),
-            simplices[is_new],
-            cut.origins[owners[is_new]],
+            simplices.vertices[is_new],
+            cut.origins[simplices.owners[is_new]],
             facets,
             cut.origins[facet_owners],
             unresolved,
@@ -154,50 +160,46 @@ class Clipper:
             is_hidden[rows] |= (sampled == 0) & (at_corners != 0) & is_curved
         return is_bent, is_hidden
 
-    def _cut(self, boxes: Boxes, walls: Tensor) -> tuple[Tensor, Tensor, Facets, Tensor]:
-        """The simplices inside and the facets, each with the numbers of their boxes."""
-        dim, is_open = boxes.low.shape[1], boxes.signs == 0
-        # Slot j of a box stands for the j-th of the level functions that may vanish in it.
+    def _simplices(self, boxes: Boxes) -> Simplices:
+        """Those that fill the shape's part of the boxes."""
+        dim, is_open, device = boxes.low.shape[1], boxes.signs == 0, boxes.low.device
         count = int(is_open.sum(1).max()) if len(is_open) else 0
         slots = is_open.to(torch.int8).sort(dim=1, descending=True, stable=True)[1][:, :count]
-        is_used = is_open.gather(1, slots)
-        is_high = _kuhn_simplices(dim, walls.device)
-        simplices = torch.where(is_high, boxes.high[:, None, None], boxes.low[:, None, None])
-        owners = torch.arange(len(walls), device=walls.device).repeat_interleave(len(is_high))
-        simplices, signs = simplices.flatten(0, 1), boxes.signs.gather(1, slots)[owners]
-        signs = signs[:, None].repeat(1, dim + 1, 1)  # (S, d + 1, slots): at the vertices.
+        numbers = slots.masked_fill(~is_open.gather(1, slots), -1)
+        is_high = _kuhn_simplices(dim, device)
+        vertices = torch.where(is_high, boxes.high[:, None, None], boxes.low[:, None, None])
+        owners = torch.arange(len(slots), device=device).repeat_interleave(len(is_high))
+        vertices, signs = vertices.flatten(0, 1), boxes.signs.gather(1, slots)[owners]
+        signs = signs[:, None].repeat(1, dim + 1, 1)
         for slot in range(count):
             check_time()
-            rows = is_used[owners, slot]
-            numbers = slots[owners, slot].masked_fill(~rows, -1)
-            simplices, signs, parents = self._split(simplices, signs, numbers, slot)
+            vertices, signs, parents = self._split(vertices, signs, numbers[owners, slot], slot)
             owners = owners[parents]
-
-        def truth(own: Tensor, owners: Tensor) -> Tensor:
-            return self.truth(boxes.signs[owners].scatter_(1, slots[owners], own))
-
         own = signs.sum(1, dtype=torch.int8).sign()
-        kept = (truth(own, owners) > 0).nonzero()[:, 0]
-        simplices, signs, own, owners = simplices[kept], signs[kept], own[kept], owners[kept]
+        kept = self.truth(boxes.signs[owners].scatter_(1, slots[owners], own)) > 0
+        return Simplices(vertices[kept], owners[kept], slots[owners[kept]], signs[kept])
+
+    def _facets(self, simplices: Simplices, boxes: Boxes, walls: Tensor) -> tuple[Facets, Tensor]:
+        """The simplices' faces on a wall, or on zeros with the outside beyond; and their boxes."""
+        (vertices, owners, slots, signs), dim = simplices, boxes.low.shape[1]
         ends = torch.stack([boxes.low, boxes.high], -1)[owners, None]
-        is_off_wall = (simplices[..., None] != ends).flatten(2) | ~walls.flatten(1)[owners, None]
+        is_off_wall = (vertices[..., None] != ends).flatten(2) | ~walls.flatten(1)[owners, None]
         is_off = torch.cat([is_off_wall, signs != 0], 2)
         # The face opposite a vertex lies on a wall or a zero if that vertex alone is off it.
         lies_on = is_off & (is_off.sum(1, keepdim=True, dtype=torch.int8) == 1)
         rows, opposite = lies_on.any(2).nonzero().T
-        on_walls, on_zeros = lies_on[rows, opposite].split([2 * dim, count], 1)
-        beyond = torch.where(on_zeros, -own[rows], own[rows])
-        is_wall = on_walls.any(1)
-        kept = is_wall | (truth(beyond, owners[rows]) < 0)
-        levels = torch.where(on_zeros, slots[owners[rows]], len(self.levels))
-        levels = torch.cat([levels, torch.where(is_wall, -1, len(self.levels))[:, None]], 1).amin(1)
-        rows, opposite, sizes = rows[kept], opposite[kept], (boxes.high - boxes.low).norm(dim=1)
-        vertices, normals, areas = face_normals(simplices[rows], opposite)
-        sizes, rules = sizes[owners[rows]], torch.full_like(rows, -1)
-        facets = Facets(vertices, normals, areas, sizes, levels[kept], rules)
-        # Slivers have no normals.
-        kept = areas > 10 * self.tiling.nudge.min() * sizes ** (dim - 2)
-        return simplices, owners, facets.take(kept), owners[rows][kept]
+        on_walls, on_zeros = lies_on[rows, opposite].split([2 * dim, slots.shape[1]], 1)
+        is_wall, owners, slots = on_walls.any(1), owners[rows], slots[rows]
+        own = signs[rows].sum(1, dtype=torch.int8).sign()
+        beyond = boxes.signs[owners].scatter_(1, slots, torch.where(on_zeros, -own, own))
+        levels = torch.nn.functional.pad(slots.masked_fill(~on_zeros, -1), (1, 0), value=-1)
+        levels = levels.amax(1).masked_fill(is_wall, -1)
+        faces, normals, areas = face_normals(vertices[rows], opposite)
+        sizes = (boxes.high - boxes.low).norm(dim=1)[owners]
+        is_sliver = areas <= 10 * self.tiling.nudge.min() * sizes ** (dim - 2)  # It has no normal.
+        kept = (is_wall | (self.truth(beyond) < 0)) & ~is_sliver
+        facets = Facets(faces, normals, areas, sizes, levels, torch.full_like(rows, -1))
+        return facets.take(kept), owners[kept]
 
     def _split(
         self, simplices: Tensor, signs: Tensor, numbers: Tensor, slot: int
@@ -222,10 +224,8 @@ class Clipper:
             simplices[rows, i] = copies[:, j] = root
             signs[rows, i] = copied_signs[:, j] = (copied_signs[:, i] + copied_signs[:, j]).sign()
             simplices, signs = torch.cat([simplices, copies]), torch.cat([signs, copied_signs])
-            values, parents = (
-                torch.cat([values, copied_values]),
-                torch.cat([parents, parents[rows]]),
-            )
+            values = torch.cat([values, copied_values])
+            parents = torch.cat([parents, parents[rows]])
         return simplices, signs, parents
 
 
