@@ -108,8 +108,9 @@ def test_each_row_of_formats_decides_a_run():
 
 def test_each_row_of_tolerances_decides_a_run():
     plans = [
-        plan_of(CURVED | LAPLACIAN | {"conductivity": "1 + (x < y)"}, 2),
+        plan_of(CURVED | LAPLACIAN | {"conductivity": {"cells": [[1, 2], [3, 4]]}}, 2),
         plan_of(CURVED, 3),
+        plan_of(CURVED | LAPLACIAN | {"conductivity": "1 + (x < y)"}, 2),
         plan_of(CURVED | TIME, 2),
         plan_of(CURVED, 2),
         plan_of(FRACTIONAL | MODES, 3, 2),

@@ -33,26 +33,35 @@ def _is_rough(plan: "Plan") -> bool:
     return plan.is_operator_on_union and not plan.case.is_steady and plan.case.dim >= MAX_CELL_DIM
 
 
-def _is_first_order(case: Case) -> bool:
-    """Whether a Laplacian's solution has a kink along a curve, or a corner at every pixel."""
-    a, rules = case.materials[Role.CONDUCTIVITY], case.conditions
-    has_jumps = isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
+def _has_pixel_corners(case: Case) -> bool:
+    """Whether an image gives a Laplacian's solution a singular corner at many of its pixels."""
+    rules = case.conditions
     is_held = any(r.role is Role.DIRICHLET for r in rules) if rules else case.exterior is not None
     is_ragged = is_held and isinstance(case.inside, Tensor)
-    return case.has(Laplacian) and (has_jumps or isinstance(a, Cells) or is_ragged)
+    return is_ragged or isinstance(case.materials[Role.CONDUCTIVITY], Cells)
+
+
+def _has_interfaces(case: Case) -> bool:
+    a = case.materials[Role.CONDUCTIVITY]
+    return isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
 
 
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
-        "A `laplacian` on a grid, with a `conductivity` that jumps, or on a mask with walls",
-        lambda plan: plan.is_on_grid and _is_first_order(plan.case),
+        "A `laplacian` on a grid, with `cells` as its `conductivity`, or on a mask with walls",
+        lambda plan: plan.is_on_grid and plan.case.has(Laplacian) and _has_pixel_corners(plan.case),
         1e-2,
     ),
     Rule(
         f"A grid in dimension {MAX_CELL_DIM}",
         lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM,
         1e-2,
+    ),
+    Rule(
+        "A `laplacian` on a grid, with a `conductivity` whose formula jumps",
+        lambda plan: plan.is_on_grid and plan.case.has(Laplacian) and _has_interfaces(plan.case),
+        2e-3,
     ),
     Rule(
         "A grid with `time` or `modes`",

@@ -28,22 +28,17 @@ def dissipation(mesh: Mesh, rates: Tensor, diagonals: Tensor) -> Sparse:
     It conserves u, and needs no change to the source or the mass. It fades with the cells' Péclet
     number.
     """
-    around, shape = mesh.at_nodes(torch.ones_like(mesh.shares)), (mesh.size, mesh.size)
-    difference = rates.new_tensor([1, -2, 1])
-    rows, columns, values = [], [], []
+    counts, difference = mesh.at_nodes(torch.ones_like(mesh.shares)), rates.new_tensor([1, -2, 1])
+    nodes, stencils = torch.arange(mesh.size, device=rates.device), []
     for axis, spacing in enumerate(mesh.lattice.spacings):
         fading = (rates * spacing**2 / (2 * diagonals[:, axis])).nan_to_num(0).clamp_max(1)
-        weights = mesh.at_nodes((rates * fading)[:, None].expand(mesh.shares.shape)) / around
+        means = mesh.at_nodes((rates * fading)[:, None].expand(mesh.shares.shape)) / counts
         before, after = mesh.neighbours(axis)
-        middle = ((before >= 0) & (after >= 0)).nonzero()[:, 0]
-        triples = torch.stack([before[middle], middle, after[middle]], 1)
-        first = sum(map(len, rows)) + torch.arange(len(middle), device=middle.device)
-        rows.append(first[:, None].expand(-1, 3))
-        columns.append(triples)
-        values.append(
-            (DISSIPATION * mesh.lattice.cell_volume * weights[middle, None]).sqrt() * difference
-        )
-    jumps = Sparse.summed(*map(torch.cat, (rows, columns, values)), (sum(map(len, rows)), shape[1]))
+        weights = DISSIPATION * mesh.lattice.cell_volume * means * (before >= 0) * (after >= 0)
+        stencils.append((torch.stack([before, nodes, after], 1), weights.sqrt().outer(difference)))
+    columns, values = map(torch.cat, zip(*stencils, strict=True))
+    rows = torch.arange(len(columns), device=rates.device)[:, None]
+    jumps = Sparse.summed(rows, columns, values, (len(rows), mesh.size))
     return jumps.transposed @ jumps
 
 
