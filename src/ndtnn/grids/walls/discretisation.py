@@ -150,7 +150,7 @@ class Walls(Discretisation):
         wall = self._across_wall, self._order, self._ramp, torch.stack(coefficients, 1)
         profiles, places, units = calibrated(*wall)
         depths = placement.depths[layer]
-        ramp = half_line.ramp(depths + profiles.offset(places, depths), self._ramp)
+        ramp = profiles.potential(places, depths, self._ramp)
         is_kept = placement.depths > 0
         is_kept[layer] = ramp < half_line.HIGHEST
         nodes = is_kept.nonzero()[:, 0]
@@ -211,7 +211,7 @@ class Walls(Discretisation):
             self._nodes,
             jumps,
             self._differences,
-            self._potential,
+            self._potential.clamp_min(0),
             reactions - reactions.min().clamp_max(0),
             self.masses / self.weights,
             self._mass / lattice.cell_volume,

@@ -14,10 +14,12 @@ from torch import Tensor
 
 FIRST = -3  # The depth of the first node. No offset reaches so far.
 HIGHEST = 1e5  # A node at this potential has next to no value, and is dropped.
-DECAY = 2.0**-11  # β. It is so small that the source is level across the layer.
+# β. The first source is level across the layer, and the second feels the layer's width.
+DECAYS = np.array([2.0**-11, 2.0**-5])
+DEEPEST_WELL = 0.25  # Over the ramp's width squared. It stays far from holding a bound state.
 RATES = np.geomspace(2.0**-22, 2.0**35, 96)  # Of the exponentials. They hold a profile to 1e-5.
 NODES, POSITIONS = 20, 8  # Nodes with unknowns of their own; places of the wall within a cell.
-NEWTON_STEPS = 5
+NEWTON_STEPS = 6
 
 STEP = 0.125  # Of the trapezoidal rule in log ξ, which must follow exp(iθ · NODES).
 FREQUENCIES = np.exp(np.arange(-40, 44, STEP))  # ξ, for the true symbol.
@@ -33,6 +35,7 @@ class Calibration(NamedTuple):
     """For each of K operators. Both of its profiles are in one unit."""
 
     offsets: np.ndarray  # (K, DEPTHS): s₀, which varies by a hundredth within each cell.
+    wells: np.ndarray  # (K, DEPTHS): the well's depth, which does not vary.
     lattice_profiles: np.ndarray  # (K, DEPTHS): p.
     true_profiles: np.ndarray  # (K, LOG_DEPTHS): P.
 
@@ -42,56 +45,78 @@ def ramp(heights: Heights, width: float) -> Heights:
     return (width / heights.clip(min=1 / HIGHEST) - 1).clip(min=0) ** 2
 
 
+def well(heights: Heights, width: float) -> Heights:
+    """The shape of a shallow dip at the ramp's foot."""
+    return math.e ** -((3 * (heights / width - 1.07)) ** 2)
+
+
 def calibrate(
     symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarray, width: float
 ) -> Calibration:
-    """For each position of the wall, find the offset at which ∫ f u is true.
+    """Find the potential under which ∫ f u is true for both sources.
+
+    Each position of the wall has its own offset, which removes the error of first order. They share
+    the well, which removes most of that of second order.
 
     The symbols of T terms are given at the `FREQUENCIES` and at the `ANGLES`. Each row of the
-    (K, T) `mixes` sums them to an operator whose potential is `ramp`.
+    (K, T) `mixes` sums them to an operator whose potential is `ramp` less the `well`.
     """
     energies, true_profiles = _true_solutions(symbols, mixes)
     matrices, loads, tests, far_energies = _condensed(lattice_symbols, mixes)
     depths = DEPTHS.reshape(NODES, POSITIONS).T
-    sources = np.exp(-DECAY * depths[:, 0])  # At the first node.
+    sources = np.exp(-DECAYS * depths[:, :1])  # At the first node.
     wanted = energies[:, None] / sources**2 - far_energies[:, None]
-    offsets = np.full(wanted.shape, 0.4 * width)
+    offsets, wells = np.full(wanted.shape[:2], 0.4 * width), np.zeros((len(mixes), 1))
     for _ in range(NEWTON_STEPS):
-        heights = depths + offsets[..., None]
-        walled = matrices[:, None] + ramp(heights, width)[..., None] * np.eye(NODES)
-        values = solve(walled, loads[:, None, :, None])[..., 0]
-        adjoint = solve(walled.swapaxes(2, 3), tests[:, None, :, None])[..., 0]
-        falls = (ramp(heights - 1e-6, width) - ramp(heights + 1e-6, width)) / 2e-6
-        misfits = wanted - (tests[:, None] * values).sum(2)
-        offsets = (offsets + misfits / (adjoint * falls * values).sum(2)).clip(0.5, -FIRST)
+        heights = (depths + offsets[..., None])[..., None]
+        lower, potentials, upper = (
+            ramp(own, width) - wells[..., None, None] * well(own, width)
+            for own in (heights - 1e-6, heights, heights + 1e-6)
+        )
+        walled = matrices[:, None] + potentials * np.eye(NODES)
+        values = solve(walled, loads[:, None])  # (K, POSITIONS, NODES, sources)
+        products = values * solve(walled.swapaxes(2, 3), tests[:, None])
+        slopes = (products * (lower - upper) / 2e-6).sum(2)
+        # Both as the shifts of the wall that they come to.
+        misfits = (wanted - (tests[:, None] * values).sum(2)) / slopes
+        effects = (products * well(heights, width)).sum(2) / slopes
+        deeper = wells + np.diff(misfits).sum(1) / np.diff(effects).sum(1)
+        change = deeper.clip(0, DEEPEST_WELL / width**2) - wells
+        offsets = (offsets + misfits[..., 0] - change * effects[..., 0]).clip(0.5, -FIRST)
+        wells = wells + change
     units = true_profiles[:, -1:]
-    profiles = (sources[:, None] * values).swapaxes(1, 2).reshape(len(mixes), -1)
-    return Calibration(np.tile(offsets, NODES), profiles / units, true_profiles / units)
+    profiles = (sources[:, :1] * values[..., 0]).swapaxes(1, 2).reshape(len(mixes), -1)
+    tables = np.tile(offsets, NODES), np.tile(wells, len(DEPTHS))
+    return Calibration(*tables, profiles / units, true_profiles / units)
 
 
 def _true_solutions(symbols: np.ndarray, mixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """∫ f u, and u. The basis is exp(−λ_k s) − exp(−λ_k+1 s), which vanishes at the wall."""
+    """∫ f u for each source, and u for the first. The basis is exp(−λ_k s) − exp(−λ_k+1 s)."""
 
     def laplace(z: np.ndarray) -> np.ndarray:
         return np.asarray(np.diff(RATES) / ((RATES[:-1] + z) * (RATES[1:] + z)))
 
-    transforms, loads = laplace(1j * FREQUENCIES[:, None]), laplace(np.array(DECAY))
+    transforms, loads = laplace(1j * FREQUENCIES[:, None]), laplace(DECAYS[:, None]).T
     matrices = _matrices(transforms, symbols * FREQUENCIES, mixes)
-    weights = _solve(matrices, loads[None, :, None])[..., 0]
+    weights = _solve(matrices, loads[None])
     basis = -np.diff(np.expm1(-np.outer(np.exp(LOG_DEPTHS), RATES)))
-    return weights @ loads, weights @ basis.T
+    return (weights * loads).sum(1), weights[..., 0] @ basis.T
 
 
 def _condensed(symbols: np.ndarray, mixes: np.ndarray) -> tuple[np.ndarray, ...]:
     """S, b, c and e such that the first nodes have (S + V) u = b, and Σ f u = c·u + e."""
     transforms, loads = _lattice_basis()
     matrices = _matrices(transforms, symbols * FREQUENCIES / (1 + FREQUENCIES**2 / 4), mixes)
-    bordered = np.pad(matrices, ((0, 0), (1, 0), (1, 0)))
-    bordered[:, 0, 1:] = bordered[:, 1:, 0] = loads
-    near, far = slice(NODES + 1), slice(NODES + 1, None)
+    count = len(DECAYS)
+    bordered = np.pad(matrices, ((0, 0), (count, 0), (count, 0)))
+    bordered[:, :count, count:], bordered[:, count:, :count] = loads, loads.T
+    near, far = slice(NODES + count), slice(NODES + count, None)
     through = bordered[:, near, far] @ _solve(bordered[:, far, far], bordered[:, far, near])
-    rest = bordered[:, near, near] - through
-    return rest[:, 1:, 1:], rest[:, 1:, 0], rest[:, 0, 1:], -rest[:, 0, 0]
+    (energies, tests), (loads, matrices) = (
+        np.split(rows, [count], 2)
+        for rows in np.split(bordered[:, near, near] - through, [count], 1)
+    )
+    return matrices, loads, tests.swapaxes(1, 2), -energies.diagonal(0, 1, 2)
 
 
 @cache
@@ -104,7 +129,7 @@ def _lattice_basis() -> tuple[np.ndarray, np.ndarray]:
         tails = -np.diff(np.expm1(-rates)) / (poles[:, :-1] * poles[:, 1:])
         return np.hstack([np.exp(-z * np.arange(NODES)), np.exp(-z * NODES) * tails])
 
-    return laplace(1j * ANGLES[:, None]), laplace(np.array([[DECAY]]))[0]
+    return laplace(1j * ANGLES[:, None]), laplace(DECAYS[:, None])
 
 
 def _matrices(transforms: np.ndarray, symbols: np.ndarray, mixes: np.ndarray) -> np.ndarray:

@@ -33,12 +33,13 @@ TABLE_STEP, LARGEST_TABLE = 0.4, 500
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """s₀, p and P of `half_line` as tables, over those of a wall's coefficients that vary.
+    """s₀, the well, p and P of `half_line` as tables, over those of a wall's coefficients that vary.
 
     A place of the wall has (m,) coordinates in them. Depths are in cells.
     """
 
     offsets: Tensor
+    wells: Tensor
     on_lattice: Tensor
     true: Tensor
     order: float  # P goes as this power below its table.
@@ -62,8 +63,11 @@ class Profiles:
             self, on_lattice=on_lattice, true=table(self.true, [own.true for own in damped])
         )
 
-    def offset(self, places: Tensor, depths: Tensor) -> Tensor:
-        return _looked_up(self.offsets, DEPTHS, places, depths)
+    def potential(self, places: Tensor, depths: Tensor, width: float) -> Tensor:
+        """In units of the symbol's size."""
+        heights = depths + _looked_up(self.offsets, DEPTHS, places, depths)
+        wells = _looked_up(self.wells, DEPTHS, places, depths) * half_line.well(heights, width)
+        return half_line.ramp(heights, width) - wells
 
     def lattice_profile(self, places: Tensor, depths: Tensor) -> Tensor:
         return _looked_up(self.on_lattice, DEPTHS, places, depths)
@@ -125,8 +129,11 @@ def calibrated(
         torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes, width
     )
     sizes = [len(axis) for axis in axes if len(axis) > 1]
-    offsets, on_lattice, profiles = (places.new_tensor(own).view(*sizes, -1) for own in found)
-    return Profiles(offsets, on_lattice, profiles, order), places, unit + coefficients.abs().sum(1)
+    offsets, wells, on_lattice, true_profiles = (
+        places.new_tensor(own).view(*sizes, -1) for own in found
+    )
+    profiles = Profiles(offsets, wells, on_lattice, true_profiles, order)
+    return profiles, places, unit + coefficients.abs().sum(1)
 
 
 @dataclass(frozen=True, eq=False)
