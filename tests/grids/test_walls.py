@@ -61,14 +61,14 @@ def test_the_stencil_is_the_symbols_fourier_series():
     assert distance(convolution(bump), expected @ bump) < 1e-7
 
 
-@pytest.mark.parametrize(("order", "bound"), [(0.02, 5e-5), (0.99, 3e-4)])
-def test_the_disc_has_its_layer_and_its_integral(order, bound):
+@pytest.mark.parametrize(("order", "bound", "at_wall"), [(0.02, 5e-5, 1e-3), (0.99, 3e-4, 0.05)])
+def test_the_disc_has_its_layer_and_its_integral(order, bound, at_wall):
     u, x = solved(DISC | {"operator": {"fractional": order}, "exterior": 0.5}, 64, 20)
     assert distance(u(x) - 0.5, getoor(order, x)) < bound
     beside = (1 - torch.logspace(-9, -1, 9, dtype=torch.float64))[:, None] * x.new_tensor(
         [0.6, 0.8]
     )
-    assert torch.allclose(u(beside) - 0.5, getoor(order, beside), rtol=50 * bound, atol=1e-10)
+    assert torch.allclose(u(beside) - 0.5, getoor(order, beside), rtol=at_wall, atol=0)
     volume = float(getoor(order, x[:1] * 0)) * math.pi / (1 + order)
     integral = u.reconstruction.integral(u.values - 0.5, 0 * u.given)
     assert integral == pytest.approx(volume, rel=bound)

@@ -44,8 +44,9 @@ class Walls(Discretisation):
         self._parts = [part for part in case.operator if isinstance(part, Fractional)]
         self._order = max(part.order for part in self._parts)
         is_carried = case.has(Drift) and not case.has(Laplacian) and self._order <= 0.5
-        self._ramp = GENTLE_RAMP if is_carried else RAMP
-        margin = math.ceil(self._ramp / 2) + WIDEST * case.has(Laplacian, Drift)
+        # A well would make the offset depend on a reaction, and so on a mode's eigenvalue.
+        self._ramp = half_line.Ramp(GENTLE_RAMP if is_carried else RAMP, has_well=not case.modes)
+        margin = math.ceil(self._ramp.width / 2) + WIDEST * case.has(Laplacian, Drift)
         self.lattice = lattice = Lattice.covering(
             case.domain.bounds, case.periodic, spacing, margin, problem.device
         )
@@ -150,7 +151,7 @@ class Walls(Discretisation):
         wall = self._across_wall, self._order, self._ramp, torch.stack(coefficients, 1)
         profiles, places, units = calibrated(*wall)
         depths = placement.depths[layer]
-        ramp = profiles.potential(places, depths, self._ramp)
+        ramp = profiles.potential(places, depths, self._ramp.width)
         is_kept = placement.depths > 0
         is_kept[layer] = ramp < half_line.HIGHEST
         nodes = is_kept.nonzero()[:, 0]

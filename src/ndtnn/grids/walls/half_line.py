@@ -1,4 +1,4 @@
-"""The wall potential's calibration, on a half-line with the source exp(−βs). Lengths are in cells.
+"""The wall potential's calibration, on a half-line with sources exp(−βs). Lengths are in cells.
 
 The true problem and the lattice's are both solved by Galerkin's method in decaying exponentials,
 whose matrices are integrals of the symbol. So any operator serves, in a few milliseconds.
@@ -31,6 +31,11 @@ LOG_DEPTHS = np.arange(-14, math.log(NODES), STEP)  # Likewise for the true prof
 Heights = TypeVar("Heights", np.ndarray, Tensor)
 
 
+class Ramp(NamedTuple):
+    width: float  # In cells.
+    has_well: bool
+
+
 class Calibration(NamedTuple):
     """For each of K operators. Both of its profiles are in one unit."""
 
@@ -51,7 +56,7 @@ def well(heights: Heights, width: float) -> Heights:
 
 
 def calibrate(
-    symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarray, width: float
+    symbols: np.ndarray, lattice_symbols: np.ndarray, mixes: np.ndarray, form: Ramp
 ) -> Calibration:
     """Find the potential under which ∫ f u is true for both sources.
 
@@ -61,6 +66,7 @@ def calibrate(
     The symbols of T terms are given at the `FREQUENCIES` and at the `ANGLES`. Each row of the
     (K, T) `mixes` sums them to an operator whose potential is `ramp` less the `well`.
     """
+    width, deepest = form.width, form.has_well * DEEPEST_WELL / form.width**2
     energies, true_profiles = _true_solutions(symbols, mixes)
     matrices, loads, tests, far_energies = _condensed(lattice_symbols, mixes)
     depths = DEPTHS.reshape(NODES, POSITIONS).T
@@ -81,7 +87,7 @@ def calibrate(
         misfits = (wanted - (tests[:, None] * values).sum(2)) / slopes
         effects = (products * well(heights, width)).sum(2) / slopes
         deeper = wells + np.diff(misfits).sum(1) / np.diff(effects).sum(1)
-        change = deeper.clip(0, DEEPEST_WELL / width**2) - wells
+        change = deeper.clip(0, deepest) - wells
         offsets = (offsets + misfits[..., 0] - change * effects[..., 0]).clip(0.5, -FIRST)
         wells = wells + change
     units = true_profiles[:, -1:]

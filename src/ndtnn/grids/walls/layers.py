@@ -33,7 +33,7 @@ TABLE_STEP, LARGEST_TABLE = 0.4, 500
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """s₀, the well, p and P of `half_line` as tables, over those of a wall's coefficients that vary.
+    """s₀, the well, p and P of `half_line` as tables, over a wall's varying coefficients.
 
     A place of the wall has (m,) coordinates in them. Depths are in cells.
     """
@@ -103,7 +103,7 @@ class Profiles:
 
 
 def calibrated(
-    jumps: Map, order: float, width: float, coefficients: Tensor, damping: float = 0.0
+    jumps: Map, order: float, form: half_line.Ramp, coefficients: Tensor, damping: float = 0.0
 ) -> tuple[Profiles, Tensor, Tensor]:
     """The profiles at B places of a wall, their (B, m) coordinates, and the potential's (B,) units.
 
@@ -126,7 +126,7 @@ def calibrated(
     mixes /= np.delete(mixes, 1, 1).sum(1, keepdims=True)
     mixes = (mixes + damping * np.eye(5)[2]) / (1 + damping)
     found = half_line.calibrate(
-        torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes, width
+        torch.stack(true).numpy(), torch.stack(discrete).numpy(), mixes, form
     )
     sizes = [len(axis) for axis in axes if len(axis) > 1]
     offsets, wells, on_lattice, true_profiles = (
