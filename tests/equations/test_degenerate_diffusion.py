@@ -34,6 +34,24 @@ def test_legendres_modes():
     assert ndtnn.solve(problem, modes=4).eigenvalues == pytest.approx([0, 2, 6, 12], abs=1e-8)
 
 
+def test_a_fit_that_dips_below_zero_is_lifted():
+    parts = [{"laplacian": "0.1 * x^1.4"}, {"advection": "0.14 * x^0.4"}]
+    cev = {"domain": [[[0, 4]]], "operator": parts, "exterior": "x", "initial": "x", "time": 2}
+    assert error_over_estimate(ndtnn.solve(cev, tolerance=1e-3), lambda x: x) < 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"modes": 1}, "spectrum continuous"),
+        ({"source": 1, "reaction": -0.24}, r"fades like distance\^0.2, .*; end the domain"),
+    ],
+)
+def test_a_remote_face_matters_in_the_long_run(changes, message):
+    with pytest.raises(InputError, match=message):
+        ndtnn.solve({"dim": 1, "operator": {"laplacian": "x^2"}, "exterior": 0} | changes)
+
+
 def test_the_misfit_beside_a_wall_counts():
     problem = {"dim": 1, "operator": {"laplacian": "sqrt(x)"}, "exterior": "x"}
     with pytest.warns(AccuracyWarning, match="operator fit"):

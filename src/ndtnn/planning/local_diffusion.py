@@ -23,7 +23,8 @@ from ndtnn.problem.case import Case
 from ndtnn.problem.data import Coefficient, Datum, TensorFunction
 from ndtnn.problem.degenerate import DegenerateFace, degenerate_faces, off_the_faces
 from ndtnn.problem.diffusivities import Entry, matrices_at
-from ndtnn.problem.domain import describe_point
+from ndtnn.problem.domain import Face, describe_point
+from ndtnn.problem.inflow import spread_over
 from ndtnn.problem.operators import Laplacian, OperatorPart
 from ndtnn.problem.roles import Role, Sign
 from ndtnn.surrogates.lowest import lowest
@@ -40,7 +41,8 @@ from ndtnn.tensors.random import Random
 # Shares of the sides. A ν that vanishes on a face must be positive from the first on. The scales
 # take its least value from the second on, since the elements adapt to the rest.
 OFF_A_ZERO, TYPICALLY = 1e-3, 0.05
-DISTANCES = [10 ** (-k / 2) for k in range(4, 26)]  # From such a face, where a fit is checked.
+DISTANCES = [10 ** (-k / 2) for k in range(4, 29)]  # From such a face, where a fit is checked,
+LINES = 2  # on twice so many lines.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class DiffusionData:
     @property
     def fit_share(self) -> float:
         """A fit's error is relative to the coefficient's size, and counts where that is least."""
-        return min(1.0, FIT_MARGIN / self._outline.contrast)
+        return LOSSLESS if self._faces else min(1.0, FIT_MARGIN / self._outline.contrast)
 
     def preferred(self, datum: PlacedDatum, fit: Fit) -> Fit:
         """Pixels for a rough conductivity, and for one with too many jumps to end elements at."""
@@ -98,7 +100,7 @@ class DiffusionData:
             return Multiplier.rounded(axes, whole, NOISE)
 
         entries = []
-        for weight, (row, column, value) in self._entries:
+        for weight, (row, column, value) in (*self._entries, *self._floors):
             if isinstance(value, Datum):
                 entries.append((row, column, conducted(value).times(weight)))
             elif a:
@@ -153,7 +155,7 @@ class DiffusionData:
         isotropic = sum(nu * wave for nu, wave in zip(least, waves, strict=True)) / sum(waves)
         contrast = best / poorest * max(high / low for low, high in diagonal)
         contrast /= self._definiteness(self._is_degenerate * OFF_A_ZERO)
-        sticky = (own.face for own in self._faces if not own.is_held and own.exponents.max() > 0)
+        sticky = (own.face for own in self._faces if own.is_sticky)
         return Diffusivity((), least, isotropic, contrast, sticky_faces=tuple(sticky))
 
     @cached_property
@@ -267,20 +269,39 @@ class DiffusionData:
             yield relative_misfit(domain, self._fitted[a], a, self._loads[a], random)
         if self._functions:
             unit = domain.sample(min(CHECKED_POINTS, ENTRIES_AT_ONCE // domain.dim**2), random)
+            if self._faces:  # The lines below look at the strips beside them.
+                unit = unit.clamp(DISTANCES[0], 1 - DISTANCES[0])
             yield rms(self._misfits(unit))
-        # The last stretch h before a face that holds a value has the share h^λ of the resistance.
-        for face, _, exponents in (own for own in self._faces if own.is_held):
-            distances = random.uniform(0).new_tensor(DISTANCES)
-            unit = distances.new_tensor(domain.unit_box(face.box)).mean(1).repeat(len(distances), 1)
-            unit[:, face.axis] -= face.side * distances
-            shares = distances ** float(exponents.abs().min())
-            yield float((self._misfits(unit).clamp_max(1) * shares).max())
+        for face, exponent, _ in self._faces:
+            unit, distances = self._beside(face)
+            yield float((self._misfits(unit).clamp_max(1) * distances**exponent).max())
+
+    def _beside(self, face: Face) -> tuple[Tensor, Tensor]:
+        """Points of the unit box on lines that run into a face, and their distances from it."""
+        feet = spread_over(self.case.domain.unit_box(face.box), LINES).to(self.random.device)
+        unit = feet.repeat_interleave(len(DISTANCES), 0)
+        distances = unit.new_tensor(DISTANCES).repeat(len(feet))
+        unit[:, face.axis] -= face.side * distances
+        return unit, distances
+
+    @cached_property
+    def _floors(self) -> list[tuple[float, Entry]]:
+        """Constants that keep the fitted ν positive beside the faces where it vanishes."""
+        floors = []
+        for face in (own.face for own in self._faces):
+            unit, axis = self._beside(face)[0], face.axis
+            own = ((w, f) for w, (i, j, f) in self._entries if i == j == axis)
+            fits = (w * self._fitted[f](unit) for w, f in own if isinstance(f, Datum))
+            if (least := float(sum(fits, unit.new_zeros(())).min())) < 0:
+                floors.append((1.0, Entry(axis, axis, -2 * least)))
+        return floors
 
     def _misfits(self, unit: Tensor) -> Tensor:
         """Those of ν, relative to its size at each point of the unit box."""
         points = self.case.domain.from_unit(unit)
         values = {function: self._fitted[function](unit) for function in self._functions}
-        given, fitted = (matrices_at(self._entries, points, own) for own in ({}, values))
+        given = matrices_at(self._entries, points)
+        fitted = matrices_at([*self._entries, *self._floors], points, values)
         return ((fitted - given) / _sizes(given)).abs().amax((1, 2)).nan_to_num(0)
 
 
