@@ -36,6 +36,13 @@ def check_balance(domain: Domain, loads: Sequence[Load], pieces: Iterable[Sequen
             )
 
 
+def many_densities(pieces: int) -> InputError:
+    return InputError(
+        f"no unique stationary density: the domain has {pieces} pieces that exchange no "
+        "mass; solve each by itself, or give 'initial' and 'time'"
+    )
+
+
 def unbalanced(place: str, cause: str) -> InputError:
     return InputError(
         f"no solution: nothing fixes the level on the piece of the domain that holds "

@@ -76,7 +76,7 @@ class Modes(Question):
         figures["residual_mean"] = float(residual.abs().sum()) / self.model.line.volume
         setting = Setting.of(self.model, Given(self.zero[None]))
         solution = GridSolution(setting, ModeFamily(values, modes), figures)
-        carried = {"count": solver.count, "below": below}
+        carried: dict[str, Any] = {"count": solver.count, "below": below}
         carried |= {"points": grid.points, "block": self._format.block}
         if below < self.count:
             return Answer(

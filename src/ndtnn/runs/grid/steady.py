@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import Deadline
+from ndtnn.equations.balance import many_densities
 from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing_term import row_norms
-from ndtnn.errors import InputError
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.balance import check_gains, gains_of
 from ndtnn.grids.function import Given
@@ -64,7 +64,7 @@ class Steady(Question):
         if not solver.steps:
             return None
         model, u = self.model, nodal_values(solver.function())
-        excesses, carried = self.excesses, {}
+        excesses, carried = self.excesses, dict[str, Any]()
         if self.plan.case.is_density:
             u = u / (grid.weights @ u)
         elif model.floating:
@@ -106,10 +106,7 @@ class Steady(Question):
         """
         model, grid = self.model, self.model.grid
         if len(model.floating) > 1:
-            raise InputError(
-                f"{self.plan.case.label}: the domain has {len(model.floating)} pieces, and each "
-                "has a stationary density of its own; solve on one piece, or ask for 'time'"
-            )
+            raise many_densities(len(model.floating))
         unit = model.problem.case.domain.to_unit(grid.points) - 1 / 2
         tilt = self.plan.random.fork(len(unit)).normal(unit.shape[1])
         return model.penalty * grid.weights, torch.exp(unit @ tilt)
