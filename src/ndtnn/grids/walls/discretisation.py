@@ -69,6 +69,11 @@ class Walls(Discretisation):
     def coarsest(cls, problem: GridProblem) -> float:
         return Kernels.of(problem).coarsest if problem.case.has(Gaussian, Radial) else math.inf
 
+    @classmethod
+    def bytes_per_node(cls, problem: GridProblem) -> float:
+        """An exterior that varies has a wider lattice, and the far field's samples."""
+        return super().bytes_per_node(problem) * (3 if _has_varying_exterior(problem) else 1)
+
     def apply(self, u: Tensor) -> Tensor:
         values = self._on_lattice(u)
         image = self._jumps(values)
@@ -194,8 +199,7 @@ class Walls(Discretisation):
 
     @cached_property
     def _exterior(self) -> VaryingExterior | None:
-        exterior = self.problem.case.exterior
-        varies = isinstance(exterior, Datum) and exterior.varies_in_space(self.problem.dim)
+        varies = _has_varying_exterior(self.problem)
         return VaryingExterior(self.problem, self._parts, self._placement) if varies else None
 
     @cached_property
@@ -218,3 +222,8 @@ class Walls(Discretisation):
             self._mass / lattice.cell_volume,
             float(self._from_unit_exterior.mean()) if is_torus else 0.0,
         )
+
+
+def _has_varying_exterior(problem: GridProblem) -> bool:
+    exterior = problem.case.exterior
+    return isinstance(exterior, Datum) and exterior.varies_in_space(problem.dim)
