@@ -154,9 +154,12 @@ class Exterior:
                 return
             sizes = self._sizes(shell)
             typical = typical or float(sizes[sizes > 0].median().nan_to_num(0))
-            if tail <= allowed and tail * float(sizes.max()) <= allowed * typical:
+            is_last = margin > min(self._reach, FARTHEST * extent)
+            if not typical and is_last:  # An exterior that is zero nearby is followed to the end.
                 return
-            if margin > min(self._reach, FARTHEST * extent):
+            if typical and tail * max(float(sizes.max()), typical) <= allowed * typical:
+                return
+            if is_last:
                 raise InputError(
                     f"{self.problem.case.label}: the exterior grows about as fast as the kernel "
                     "falls, or faster; bound it, or give the kernel a shorter tail"

@@ -45,6 +45,7 @@ def bridges(
     steps = stencil.nonzero() - nodes.new_tensor(stencil.shape, dtype=torch.int64) // 2
     jumps = steps * points.new_tensor(lattice.spacings)
     is_long = jumps.norm(dim=1) >= gap - 2 * diagonal
+    is_long[len(steps) // 2 :] = False  # These are the same steps backwards.
     steps, jumps, entries = steps[is_long], jumps[is_long], stencil[stencil != 0][is_long]
     for starts in is_near.nonzero()[:, 0].split(max(1, ENTRIES_AT_ONCE // 4 // len(steps))):
         check_time()
@@ -57,7 +58,8 @@ def bridges(
         is_bridge[is_bridge.clone()] = ~shape.covers(halfway)
         pairs.append(torch.stack([first, second])[:, is_bridge])
         rates.append(entries[columns[is_bridge]])
-    return torch.cat(pairs, 1), torch.cat(rates)
+    found = torch.cat(pairs, 1)
+    return torch.cat([found, found.flip(0)], 1), torch.cat(rates * 2)
 
 
 def _middles(lattice: Lattice, is_inside: Tensor, depth: float, gap: float) -> Tensor:

@@ -17,12 +17,14 @@ from ndtnn.grids import masks
 from ndtnn.grids.lattice import Lattice
 from ndtnn.linalg.pencil import Map
 
-SAMPLES = 64  # In a cell where the data are rough, unless such cells are too many.
-SAMPLES_PER_NODE = 8  # Then they take so many for each node of the lattice.
+SAMPLES = (4096, 64, 64)  # In a cell where the data are rough, by dimension, unless those are many.
+SAMPLES_PER_NODE = 8  # Then they take so many for each node of the lattice, or of a small one's:
+FEWEST_NODES = 2048
 GENERATORS = (1, 27, 13)  # Of a lattice rule, whose points differ along every axis.
 # Data are rough where their second difference is so many times its mean, or this share of their
-# range. Below ROUNDING of their size, it is none.
-OUTLIER, STEEP, ROUNDING = 10.0, 0.1, 1e-10
+# mean deviation. Below ROUNDING of their size, it is none.
+OUTLIER, STEEP, ROUNDING = 10.0, 0.5, 1e-10
+FURTHEST = 4.0  # Mean deviations under a hat: a slope moves a value less, unless on a sliver.
 RIDGE = 1e-6  # In squared cells. A slope along which the neighbours spread less is left out.
 
 
@@ -77,8 +79,12 @@ class Hats:
         is_rough = masks.corner_counts(lattice, is_marked) > dim  # Any that a jump cuts has more.
         is_plain = is_inner & (masks.cell_counts(lattice, is_rough) == 0)
         is_sampled = full & (masks.corner_counts(lattice, ~is_plain) > 0)
-        most = SAMPLES_PER_NODE * len(weights) / max(int((is_rough & full).sum()), 1)
-        count = min(SAMPLES, 2 ** int(math.log2(most)))
+        most = (
+            SAMPLES_PER_NODE
+            * max(len(weights), FEWEST_NODES)
+            / max(int((is_rough & full).sum()), 1)
+        )
+        count = min(SAMPLES[dim - 1], 2 ** int(math.log2(most)))
         quadratures = [
             partial,
             samples_in(lattice, is_sampled & ~is_rough, _gauss_points(lattice)),
@@ -109,17 +115,27 @@ class Hats:
         self._moved = is_off_centre.nonzero()[:, 0]
         self._neighbours, self._slopes = self._extrapolation()
 
-    def values(self, function: Map, *, is_bounded: bool = False) -> Tensor:
-        """(n,) values. They are linear in the function, unless `is_bounded` by its samples."""
-        values, samples = self._means(function)
-        bounds = torch.cat([samples, values]).aminmax() if is_bounded else None
-        changes = values[self._neighbours] - values[self._moved, None]
-        values[self._moved] += (self._slopes * changes).sum(1)
-        return values.clamp(*bounds) if bounds else values
+    def values(self, function: Map) -> Tensor:
+        """(n,) values, which are linear in the function."""
+        return self._at_nodes(self._means(function)[0])
+
+    def coefficient(self, function: Map) -> Tensor:
+        """The same, but near the means where the function is rough, and within its range."""
+        means, samples = self._means(function)
+        deviations = (samples[self._columns] - means[self._rows]).abs()
+        room = FURTHEST * torch.zeros_like(means).index_add_(
+            0, self._rows, self._shares * deviations
+        )
+        values = self._at_nodes(means).clamp(means - room, means + room)
+        return values.clamp(*torch.cat([samples, means]).aminmax())
 
     def spread(self, values: Tensor) -> Tensor:
         """(n,) numbers -> their (N,) sums at the lattice's nodes."""
         return values.new_zeros(math.prod(self.lattice.sizes)).index_add_(0, self.nodes, values)
+
+    def _at_nodes(self, means: Tensor) -> Tensor:
+        changes = means[self._neighbours] - means[self._moved, None]
+        return means.index_add(0, self._moved, (self._slopes * changes).sum(1))
 
     def _means(self, function: Map) -> tuple[Tensor, Tensor]:
         both = function(torch.cat([self._samples, self.points[self._plain]]))
@@ -139,8 +155,8 @@ class Hats:
         for axis in range(lattice.dim):
             above, below = (masks.shifted(lattice, values, axis, s, math.nan) for s in (1, -1))
             bends = torch.fmax(bends, (above - 2 * values + below).abs())
-        least, largest = inner_values.aminmax()
-        level = min(OUTLIER * float(bends[is_inner].mean()), STEEP * float(largest - least))
+        deviation = float((inner_values - inner_values.mean()).abs().mean())
+        level = min(OUTLIER * float(bends[is_inner].mean()), STEEP * deviation)
         is_rough = bends > max(level, ROUNDING * float(inner_values.abs().max()))
         is_near = masks.dilated(lattice, masks.dilated(lattice, masks.dilated(lattice, is_rough)))
         return is_rough | (is_near & masks.dilated(lattice, ~is_inner))
@@ -196,8 +212,9 @@ class Hats:
         return others.flatten(1), (weighted @ directions[..., None])[..., 0]
 
 
-def spread_points(lattice: Lattice, count: int = SAMPLES) -> Tensor:
+def spread_points(lattice: Lattice, count: int | None = None) -> Tensor:
     """(count, d) points of the unit cell. They place a jump along an axis to 1 / count of it."""
+    count = count or SAMPLES[lattice.dim - 1]
     steps = torch.arange(count, device=lattice.device)[:, None]
     return ((steps * steps.new_tensor(GENERATORS[: lattice.dim]) % count).double() + 0.5) / count
 

@@ -37,7 +37,7 @@ class Jumps:
             # A jump that would leave does not take place, which a shift makes differ from one
             # that would arrive from outside.
             self.exterior, self.losses = None, torch.zeros_like(cut.weights)
-            self.rates = self._convolved(self._convolution.transposed(), cut.weights)
+            self.rates = self._convolved(self._convolution.transposed(), cut.weights).clamp_min(0)
         else:
             self.exterior = Exterior(problem, kernels, lattice, cut)
             self.losses = self.exterior.rates

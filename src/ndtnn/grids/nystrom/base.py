@@ -75,7 +75,7 @@ class Nystrom(Discretisation):
         """(n,) values."""
         if isinstance(value := self.problem.case.materials[role], float):
             return torch.full_like(self.weights, value)
-        return self.hats.values(partial(self.problem.material, role), is_bounded=True)
+        return self.hats.coefficient(partial(self.problem.material, role))
 
     def nodal(self, function: Map) -> Tensor:
         return self.hats.values(function)
