@@ -77,7 +77,7 @@ def test_the_papers_model_in_time_is_the_boxes_own_with_a_capacity_and_another_s
     problem = {"initial": "x > 0.63", "time": 0.05, "capacity": "1 + (x > 0.3)", "delta": 0.2}
     problem["boundary"] = [{"where": "x = 0", "dirichlet": "20 * t"}, {"neumann": 1}]
     u, boxed = (
-        ndtnn.solve(problem | domain, kernel={"s": 3}, tolerance=1e-3)
+        ndtnn.solve(problem | domain, kernel={"s": 3}, tolerance=3e-3)
         for domain in (LINE, {"dim": 1})
     )
     x = np.linspace(0, 1, 500)
