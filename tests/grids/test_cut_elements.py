@@ -101,7 +101,11 @@ def test_a_round_inclusion_does_not_lock_at_any_contrast(contrast, bound):
 def test_layers_within_a_cell_conduct_in_series_and_in_parallel(conductivity, flux):
     rules = [{"where": "x = 0", "dirichlet": 1}, {"where": "x = 1", "dirichlet": 0}, {"neumann": 0}]
     description = {"dim": 2, "delta": 0, "conductivity": conductivity, "boundary": rules}
-    assert Solved(on_a_grid(description), 0.1).fluxes[1] == pytest.approx(flux, rel=0.03)
+    u = Solved(on_a_grid(description), 0.1)
+    assert u.fluxes[1] == pytest.approx(flux, rel=0.03)
+    # What an iteration leaves of u is not multiplied by the contrast.
+    rough = u.values + 1e-4 * (7 * u.grid.points[:, 0]).sin()
+    assert u.grid.fluxes(rough, 0 * rough, u.data).tolist() == pytest.approx(u.fluxes, rel=1e-4)
 
 
 @pytest.mark.parametrize(("kind", "nu"), [("advection", 0), ("transport", 0), ("transport", 0.05)])

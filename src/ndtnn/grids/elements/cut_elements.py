@@ -22,12 +22,18 @@ from ndtnn.grids.jumps import Jumps
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
 from ndtnn.grids.stencils import Kernels
+from ndtnn.linalg.conjugate_gradients import conjugate_gradients
+from ndtnn.linalg.gmres import gmres
 from ndtnn.linalg.multigrid import Multigrid
-from ndtnn.linalg.pencil import Map, Subspace
+from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.linalg.sparse import Sparse, components
 from ndtnn.problem.data import Formula
 from ndtnn.problem.operators import Drift, Gaussian, Radial
 from ndtnn.problem.roles import Role
+
+# Above it, an error of u that no tolerance sees may be a large one of a good conductor's flux.
+HIGH_CONTRAST = 10.0
+REDUCTION, ITERATIONS = 1e-7, 100  # For the influences. Their error only multiplies a residual.
 
 
 class CutElements(Discretisation):
@@ -54,6 +60,7 @@ class CutElements(Discretisation):
             self.matrix += drift.dissipation(mesh, crossings, diagonals)
 
         self._least_conductances = diagonals.amin(0)
+        self._contrast = float(diffusivity.edges.max() / diffusivity.edges.min())
         rates = (2 * diagonals / mesh.spacings**2).sum(1) + crossings + absorption
         self.fastest_rate = float(rates @ mesh.volumes / self.masses.sum())
         self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, diagonals))
@@ -102,7 +109,10 @@ class CutElements(Discretisation):
             one = self._is_held.to(u.dtype)
             if (stiffness := one @ self.apply(one)) > 0 and self.reactions.min() >= 0:
                 u = u + one * (one @ (data.load - self.apply(u))) / stiffness
-        return self.boundary.meter(u) - data.given
+        fluxes = self.boundary.meter(u) - data.given
+        if self._contrast > HIGH_CONTRAST and len(fluxes):
+            fluxes += self._influences @ (data.load - self.apply(u) - self.masses * rate)
+        return fluxes
 
     def warnings(self) -> list[str]:
         return [
@@ -123,6 +133,21 @@ class CutElements(Discretisation):
         """One quadrature for all times, so that the load is linear in the source."""
         source, times = self.problem.source, snapshots(self.problem)
         return Sampling.guided(self.mesh, *(partial(source, time=time) for time in times))
+
+    @cached_property
+    def _influences(self) -> Tensor:
+        """(rules, n): about the share of a load at each node that leaves by each rule."""
+        matrix, meter = self._multigrids[0].levels[0].matrix, self.boundary.meter.transposed
+        inverse = Pencil(self.mesh.size, matrix, None, self.subspaces(0.0)[:1]).precondition
+
+        def solved(load: Tensor) -> Tensor:
+            if self.problem.case.has(Drift):
+                return gmres(lambda z: inverse(matrix(z)), inverse(load), REDUCTION, ITERATIONS)[0]
+            return conjugate_gradients(matrix, inverse, load, REDUCTION, ITERATIONS).solution
+
+        return torch.stack(
+            [solved(meter(unit)) for unit in self.weights.new_ones(meter.shape[1]).diag()]
+        )
 
     @cached_property
     def _groups(self) -> Tensor:
