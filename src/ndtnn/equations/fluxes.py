@@ -24,5 +24,5 @@ class FluxMeter(Protocol):
 
 
 def pushes(loads: StepLoads) -> Tensor | int:
-    """What the rules' data bring in. A load that no rule has a part in may have no `inflows`."""
+    """(rules, j): what the rules' data bring in. A load without `inflows` brings nothing."""
     return sum(series.new_tensor(load.inflows or [0.0]).outer(series) for load, series in loads)

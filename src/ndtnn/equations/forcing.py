@@ -97,7 +97,7 @@ class Forcing:
         return [(weight, profile.pointwise) for weight, profile in self.profiles_at(time)]
 
     def profiles_at(self, time: float) -> list[tuple[float, RightHandSide]]:
-        """The same, with the parts that are no functions."""
+        """The same, with each profile whole, its point masses included."""
         return [
             (weight, profile)
             for term in self.terms
@@ -153,9 +153,9 @@ def timed_term(
 ) -> ForcingTerm:
     """The term of one datum, whose loads have these `numbers` and span the interval.
 
-    An SVD finds the fewest functions of time that serve all those loads. A faint one's profile is
-    mostly the fit's noise, which a lift must not take for jumps: so its tolerance is looser. A term
-    with lifts is never fitted again, since the unknown would change with it.
+    An SVD finds the fewest functions of time that serve all those loads. The profile of a faint
+    function is mostly the fit's noise. It gets a looser tolerance, lest its lift take the noise for
+    jumps. A term with lifts is never fitted again, since the unknown would change with it.
     """
     splits = [_split_in_time(loads[number], interval) for number in numbers]
     panels = splits[0][0].panels

@@ -16,11 +16,11 @@ from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
 
-CROSSINGS = 4000  # So many are drawn.
+CROSSINGS = 4000  # Random points at which two interfaces cross, searched for corners.
 BESIDE = 10 * BRACKET  # The material is read at this distance from an interface.
 SLIGHT = 1e-3  # An exponent so near to 1 is that of a flat interface.
 FEW = 10  # On one axis. More interfaces are too many to grade the elements towards each.
-UNRESOLVED = 0.06  # Times h^2λ: what the shortest elements leave in the solutions of Kellogg.
+UNRESOLVED = 0.06  # Times h^2λ: the shortest elements' error, measured on Kellogg's checkerboard.
 VOID = 1e8  # A wall acts as a material that conducts so much better, and a free face so much worse.
 
 
@@ -55,7 +55,7 @@ class Interfaces(NamedTuple):
         return UNRESOLVED * shortest_element(exponent) ** (2 * exponent) if exponent < 1 else 0.0
 
     def resistance(self, axis: int, x: Tensor) -> Tensor:
-        """A coordinate along an axis that hardly moves across a good conductor."""
+        """∫ dx / a from the axis's start, which hardly rises across a good conductor."""
         if not self.resistances:
             return x
         edges = x.new_tensor([0, *self.places[axis], 1])
@@ -69,7 +69,7 @@ class Interfaces(NamedTuple):
 def shortest_element(exponent: float) -> float:
     """The length h at which the rounding error at a corner is as large as its own, h^2λ.
 
-    Off the walls, an element passes on 1/h times float64's, and the contrast of 1/λ² magnifies it.
+    Away from walls, such an element magnifies rounding by 1/h, and the contrast does so by 1/λ².
     """
     return float((NOISE / exponent**2) ** (1 / (1 + 2 * exponent)))
 

@@ -20,9 +20,9 @@ OF_A_SOLVE = (
 # The metrics that a problem has only with one of its keys.
 NEEDING = {
     "exact": [
-        f"{norm}_{kind}" for norm in ("l2", "h1", "h1_smoothed") for kind in ("error", "relative")
-    ]
-    + ["local_error_estimate"],
+        *(f"{norm}_{of}" for norm in ("l2", "h1", "h1_smoothed") for of in ("error", "relative")),
+        "local_error_estimate",
+    ],
     "probes": ["probe_1", "probe_1_error"],
     "modes": ["eigenvalue_1"],
 }

@@ -116,7 +116,7 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         "train",
     ),
     Rule(
-        f"A `fractional` or `laplacian` part, above dimension {MAX_CELL_DIM}",
+        f"A `fractional`, `laplacian` or drift part, above dimension {MAX_CELL_DIM}",
         lambda plan: plan.case.is_singular and plan.case.dim > MAX_CELL_DIM,
         "train_sum",
     ),

@@ -117,7 +117,7 @@ class JumpFormulation(Formulation):
 
     @cached_property
     def typical_right_hand_side(self) -> RightHandSide:
-        """The typical values of two walls need not agree, so the forcing's own lifts stand in."""
+        """It has no lift, since two walls' typical values need not agree. The forcing has them."""
         b = self._without_lift(self.loads, 1.0)
         return replace(b, error=math.hypot(b.error, self._lifting.fit_error(self.loads)))
 
@@ -147,7 +147,7 @@ class JumpFormulation(Formulation):
         return figures | {f"imbalance_{k}": value for k, value in enumerate(excesses, 1)}
 
     def _imbalances(self, u: Piecewise, b: RightHandSide) -> list[float]:
-        """Those that only the solution shows. Data that do not balance are refused only now."""
+        """The λ under advection, which only u shows. Data that do not balance are refused here."""
         model = self.model
         if not (model.floating and b.scale) or model.keeps_integrals:
             return []

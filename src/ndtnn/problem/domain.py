@@ -200,6 +200,12 @@ def intersection(box: Box, other: Box) -> Box | None:
     return shared if all(low < high for low, high in shared) else None
 
 
+def contacts(box: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """What a closed (d, 2) box shares with each of the (n, d, 2) others that it touches."""
+    low, high = np.maximum(others[..., 0], box[:, 0]), np.minimum(others[..., 1], box[:, 1])
+    return np.stack([low, high], -1)[(low <= high).all(1)]
+
+
 def describe_box(box: Box) -> str:
     return " × ".join(f"[{low:g}, {high:g}]" for low, high in box[:4])
 

@@ -7,6 +7,7 @@ import torch
 
 from ndtnn.problem.case import Case, Condition
 from ndtnn.problem.data import Datum
+from ndtnn.problem.domain import contacts
 from ndtnn.problem.roles import Role
 from ndtnn.results.solution import INFINITE, Metrics
 from ndtnn.tensors.random import Random
@@ -38,11 +39,9 @@ def flux_figures(case: Case, metrics: Metrics, random: Random) -> Metrics:
 def _gap(first: Condition, second: Condition, time: float, random: Random) -> float:
     """The largest difference where the rules' faces touch, over the largest of their values."""
     own = np.array([face.box for face in first.faces[:MOST_FACES]])
-    others, contacts = np.array([face.box for face in second.faces]), []
-    for box in own:
-        low, high = np.maximum(others[..., 0], box[:, 0]), np.minimum(others[..., 1], box[:, 1])
-        contacts += [*np.stack([low, high], -1)[(low <= high).all(1)][:POINTS]]
-    if not contacts:
+    others = np.array([face.box for face in second.faces])
+    touching = np.concatenate([contacts(box, others)[:POINTS] for box in own])
+    if not len(touching):
         return 0.0
 
     def points(boxes: np.ndarray) -> torch.Tensor:
@@ -55,7 +54,7 @@ def _gap(first: Condition, second: Condition, time: float, random: Random) -> fl
         normals = torch.zeros(len(x), dtype=torch.int64, device=x.device)
         return rule.data.at_time(time, x.shape[1]).values(x, normals).nan_to_num(0)
 
-    shared = points(np.array(contacts))
+    shared = points(touching)
     gap = (values(first, shared) - values(second, shared)).abs().max()
     size = torch.cat([values(first, points(own)), values(second, points(others))]).abs().max()
     return float(gap / size.maximum(gap)) if gap else 0.0

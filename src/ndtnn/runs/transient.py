@@ -192,11 +192,11 @@ class TransientRun(Run):
         errors, needed = solver.errors, 3 * self.clock.spent["solve"]
         may_gain = (
             solver.is_finished
-            and self._needed_tolerance() < solver.scheme.tolerance
             and errors.cause in BUILDS_UP
             and not solver.limit
-            and (errors.worst < 1 or self.attempt == 1)  # Else growth has outrun two tolerances.
+            and (errors.worst < 1 or self.attempt == 1)  # A third try would not regain a digit.
             and solver.scheme.tolerance > 2 * solver.scheme.rounding
+            and self._needed_tolerance() < solver.scheme.tolerance
         )
         may_retry = self.attempt < ATTEMPTS and self.limit.training().remaining > needed
         return solver.is_finished and not (may_gain and may_retry)
@@ -209,10 +209,10 @@ class TransientRun(Run):
         """
         plan, errors, tolerance = self.plan, self.solver.errors, self.solver.scheme.tolerance
         needed = tolerance * plan.target / errors.worst if errors.worst else math.inf
-        if plan.case.probes and plan.case.dim <= MAX_CELL_DIM:
+        if plan.case.probes and plan.case.dim <= MAX_CELL_DIM and self.attempt == 1:
             found = ProbeReader(plan, self.loads).read(self._approximation(self._present()))
             excess = float(found.errors.max()) / plan.probe_target
-            if self.attempt == 1 and 1 < excess <= MOST_TIGHTENING:
+            if 1 < excess <= MOST_TIGHTENING:
                 tighter = min(tolerance, errors.latest) / excess
                 needed = min(needed, tighter) if tighter > LEAST_FOR_A_PROBE else needed
         return needed
@@ -243,9 +243,7 @@ class TransientRun(Run):
 
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
-        figures |= {
-            "energy": math.nan if energy is None or not self.plan.case.is_symmetric else energy
-        }
+        figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
         closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
         figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target else self._held_back()

@@ -24,7 +24,7 @@ from ndtnn.equations.sharp_places import NARROW, sharp_places
 from ndtnn.equations.terms.laplacian import Stiffness
 from ndtnn.equations.terms.potential import Times
 from ndtnn.problem.boundary import Boundary, End
-from ndtnn.problem.domain import Box, Domain, volume
+from ndtnn.problem.domain import Box, Domain, contacts, volume
 from ndtnn.spaces.frames import local_basis
 from ndtnn.surrogates.surrogate import Surrogate
 from ndtnn.tensors.algebra import add, axis_content, norm, rounded_evenly
@@ -156,8 +156,8 @@ class Lifter:
             End.PERIODIC in own.ends for own in rough.values()
         )
         if rough and is_smooth:
-            contacts = (restricted(missing, tuple(map(tuple, box))) for box in touching.tolist())
-            return rough if any(_rms(contact) > allowed for contact in contacts) else {}
+            on_contacts = (restricted(missing, tuple(map(tuple, box))) for box in touching.tolist())
+            return rough if any(_rms(contact) > allowed for contact in on_contacts) else {}
         return rough
 
     def _scales(self, wall: Wall, rough: dict[int, "_RoughAxis"]) -> list[float]:
@@ -266,8 +266,7 @@ def _touching(wall: Wall, others: Sequence[Wall]) -> np.ndarray:
     """The (n, d, 2) boxes that a wall has in common with others."""
     own = np.array(wall.box)
     boxes = np.array([other.box for other in others]).reshape(-1, *own.shape)
-    low, high = np.maximum(boxes[..., 0], own[:, 0]), np.minimum(boxes[..., 1], own[:, 1])
-    return np.stack([low, high], -1)[(low <= high).all(1)]
+    return contacts(own, boxes)
 
 
 def restricted(u: Separated, box: Box) -> Separated:

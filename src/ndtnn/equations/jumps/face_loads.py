@@ -26,7 +26,7 @@ SPRING = 4  # A wall pulls on the smoothest solutions like a spring of so many t
 def with_face_data(
     b: RightHandSide, model: JumpModel, loads: Sequence[Load], rules: int
 ) -> RightHandSide:
-    """b + ∫ h v over the Neumann faces + ∫ β u∞ v over the Robin faces, of so many `rules`."""
+    """b + ∫ h v over the Neumann faces + ∫ β u∞ v over the Robin faces. `rules` is a count."""
     if not rules:
         return b
     one = constant_on_cells(b.function.cells, b.function.device)

@@ -36,7 +36,8 @@ Blocks = list[tuple[int, int, Tensor]]
 class FaceFluxes:
     """A `FluxMeter`. A Robin rule counts as a wall if its β exceeds `firm`.
 
-    Such a β would magnify the error of u on the face, which the leftover takes back.
+    Such a β would magnify the error of u on the face. Adding what the equation leaves over there
+    cancels that error.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Keeping ∫ M u in time, for an operator that only moves u about.
+"""Keeping ∫ M u constant in time, under an operator that conserves it.
 
 Galerkin's equations keep it, since the steps hold the constant among their test functions. But each
 iteration still loses a little, and a long run would add that up.

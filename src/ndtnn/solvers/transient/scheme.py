@@ -53,7 +53,8 @@ class Scheme:
         # shifted operator, so the shift is no larger than the rough eigenvalue calls for.
         needed = 2 * max(-problem.lowest_eigenvalue, ROUGHLY * equation.growth)
         shift = min(equation.growth, needed)
-        self.shifted, self.growth = equation.shifted_by(shift), self.speed * shift
+        self.shifted = equation.shifted_by(shift)
+        self.growth = self.speed * shift  # What that adds to every rate of decay, per span.
         self.rounding = equation.scales.rounding_error
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
