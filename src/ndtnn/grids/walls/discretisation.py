@@ -60,10 +60,11 @@ class Walls(Discretisation):
         self.weights = self.points.new_full((len(nodes),), lattice.cell_volume)
         self.masses = self.weights * self._material(Role.CAPACITY)
         self._mass = float(self.masses.mean())
-        if case.modes:  # V grows with a reaction, and so with −λ M. The wall then stays in place.
-            self.masses *= 1 + ramp
         self.reactions = self.weights * self._material(Role.REACTION)
         self._diagonal = self.reactions + self.weights * self._potential
+        if case.modes:  # V grows with a reaction, and so with κ − λ c. The wall then stays put.
+            self.masses *= 1 + ramp
+            self._diagonal += ramp * self.reactions.clamp_max(0)
 
     @classmethod
     def coarsest(cls, problem: GridProblem) -> float:
@@ -165,9 +166,11 @@ class Walls(Discretisation):
             self.lattice, problem.shape, profiles, nodes, layer, places, depths
         )
         if problem.case.modes and len(layer):
-            inertia = float((problem.material(Role.CAPACITY, feet) / units).mean())
+            capacities = problem.material(Role.CAPACITY, feet)
+            growths = -problem.material(Role.REACTION, feet).clamp_max(0) / capacities
+            inertia, growth = float((capacities / units).mean()), float(growths.mean())
             damped = [calibrated(*wall, damping)[0] for damping in DAMPINGS]
-            own = replace(own, damped=damped, inertia=inertia)
+            own = replace(own, damped=damped, inertia=inertia, growth=growth)
         return ramps[nodes], ramps.index_copy(0, layer, units * ramp)[nodes], own
 
     def _material(self, role: Role) -> Tensor:

@@ -154,14 +154,18 @@ class LayeredReconstruction(Reconstruction):
     places: Tensor
     depths: Tensor
     damped: Sequence[Profiles] = ()  # For modes: the profiles for the `DAMPINGS`,
-    inertia: float = 0.0  # and the damping that a rate of one comes to.
+    inertia: float = 0.0  # the damping that a rate of one comes to,
+    growth: float = 0.0  # and the rate of any negative reaction, which the profiles leave out.
 
     def for_mode(self, eigenvalue: float) -> Self:
         """Beside the wall, an eigenvalue acts as a negative reaction."""
         if not self.damped:
             return self
         return replace(
-            self, profiles=self.profiles.continued(self.damped, -eigenvalue * self.inertia)
+            self,
+            profiles=self.profiles.continued(
+                self.damped, -(eigenvalue + self.growth) * self.inertia
+            ),
         )
 
     def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
@@ -208,7 +212,11 @@ class LayeredReconstruction(Reconstruction):
     def state(self) -> dict[str, Any]:
         parts = {"lattice": self.lattice.state(), "shape": self.shape.state()}
         tensors = {key: getattr(self, key) for key in TENSORS}
-        parts |= {"damped": [dict(vars(own)) for own in self.damped], "inertia": self.inertia}
+        parts |= {
+            "damped": [dict(vars(own)) for own in self.damped],
+            "inertia": self.inertia,
+            "growth": self.growth,
+        }
         return {**parts, "profiles": dict(vars(self.profiles)), **tensors}
 
     @classmethod
@@ -220,6 +228,7 @@ class LayeredReconstruction(Reconstruction):
             *(state[key] for key in TENSORS),
             [Profiles(**own) for own in state["damped"]],
             state["inertia"],
+            state.get("growth", 0.0),
         )
 
 
