@@ -111,6 +111,14 @@ def test_a_ball_has_its_distance_and_measures_whatever_the_scaling(inside, dim, 
     assert mean == pytest.approx(dim / (dim + 2), rel=0.05)
 
 
+def test_a_cylinder_has_its_distance_beside_its_edges():
+    points = uniform(2000, 3)
+    gaps = torch.stack([points[:, :2].norm(dim=1) - 0.9, points[:, 2].abs() - 1], 1)
+    known = -gaps.clamp_min(0).norm(dim=1) - gaps.amax(1).clamp_max(0)
+    found = shape_of("x^2 + y^2 < 0.81", dim=3).distance(points, 0.15)
+    assert (found - known.clamp(-0.15, 0.15)).abs().max() < 4e-3  # Its edges are polygons.
+
+
 def test_cut_cells_are_of_second_order():
     shape = shape_of(DISC)
     coarse, fine = (PI - cut(shape, count)[1].weights.sum() for count in (50, 200))

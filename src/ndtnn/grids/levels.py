@@ -39,14 +39,21 @@ def own_values(levels: Sequence[Level], numbers: Tensor, points: Tensor) -> Tens
     return values
 
 
+def jets(level: Node, points: Tensor) -> tuple[Tensor, Tensor]:
+    """A formula's (N,) values and (N, d) gradients."""
+    jet, gradients = differentiate(level, points, order=1), torch.zeros_like(points)
+    for axis, slope in jet.first.items():
+        gradients[:, axis] = slope
+    return jet.value, gradients
+
+
 def unit_gradients(levels: Sequence[Level], numbers: Tensor, points: Tensor) -> Tensor:
     """(N, d) unit gradients, of either sign, of each point's formula. NaN where it has none."""
     gradients = torch.zeros_like(points)
     for number in numbers.unique().tolist():
         if number >= 0 and isinstance(level := levels[number], Node):
             rows = (numbers == number).nonzero()[:, 0]
-            for axis, slope in differentiate(level, points[rows], order=1).first.items():
-                gradients[rows, axis] = slope
+            gradients[rows] = jets(level, points[rows])[1]
     return gradients / gradients.norm(dim=1, keepdim=True)
 
 

@@ -15,8 +15,10 @@ from ndtnn.clock import check_time
 from ndtnn.errors import InputError
 from ndtnn.grids.clipping import Clipper, Pieces
 from ndtnn.grids.facets import Facets
+from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.levels import level_values, own_values, roots, unit_gradients
 from ndtnn.grids.outline import Outline
+from ndtnn.grids.projection import ALIKE, Projection
 from ndtnn.grids.rules import Rules
 from ndtnn.grids.survey import Survey
 from ndtnn.grids.thin_features import ThinFeatures, thin_features
@@ -25,6 +27,7 @@ from ndtnn.problem.case import Case, Inside
 from ndtnn.problem.data import POINTS_AT_ONCE, Datum, TensorFunction
 from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.entries import about
+from ndtnn.problem.formula.tree import Node
 from ndtnn.problem.regions import Region
 from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 from ndtnn.tensors.random import Random
@@ -131,27 +134,66 @@ class Shape:
         return found.distances - ((points - points.detach()) * found.normals).sum(1)
 
     def nearest(self, points: Tensor, reach: float = math.inf) -> Nearest:
-        """The nearest facet gives the direction, and the true boundary is found along that."""
-        points, survey = self.domain.wrapped(points.detach(), self.periodic), self.survey
+        points = self.domain.wrapped(points.detach(), self.periodic)
         signs = self.covers(points).to(points.dtype) * 2 - 1
         rules = torch.full_like(signs, -1, dtype=torch.int64)
         found = Nearest(signs * reach, points.clone(), torch.zeros_like(points), rules)
-        band = survey.is_near(points, reach).nonzero()[:, 0]
-        rows, numbers, feet = survey.search(points[band], reach + self._sag)
-        rows, facets = band[rows], survey.images.take(numbers)
+
+        def keep(rows: Tensor, own: Nearest) -> None:
+            is_near = own.distances.abs() < reach
+            for whole, part in zip(found, own, strict=True):
+                whole[rows[is_near]] = part[is_near]
+
+        band = self.survey.is_near(points, reach).nonzero()[:, 0]
+        if len(band) and self._projection:
+            left = []
+            for rows in band.split(POINTS_AT_ONCE):
+                is_served, own = self._projected(self._projection, points[rows])
+                keep(rows[is_served], own)
+                left.append(rows[~is_served])
+            band = torch.cat(left)
+        rows, own = self._searched(points[band], signs[band], reach)
+        keep(band[rows], own)
+        return found
+
+    def _searched(self, points: Tensor, signs: Tensor, reach: float) -> tuple[Tensor, Nearest]:
+        """For the rows that may be within reach. A facet gives the way to the true boundary."""
+        rows, numbers, feet = self.survey.search(points, reach + self._sag)
+        points, signs, facets = points[rows], signs[rows], self.survey.images.take(numbers)
         if self._outline:  # So that a stored solution has the same values.
             feet = self._outline.lifted(feet, numbers)
         else:
+            ways = self._along(feet - points, facets)
+            # From a corner, a slanting way would lead along the surface, and past its end.
+            is_slanting = (ways * facets.normals).sum(1, keepdim=True).abs() < ALIKE
             feet = self._lifted(
-                feet, facets._replace(normals=self._along(feet - points[rows], facets))
+                feet, facets._replace(normals=facets.normals.where(is_slanting, ways))
             )
-        gaps = (feet - points[rows]) * signs[rows, None]
+        gaps = (feet - points) * signs[:, None]
         normals = self._true_normals(feet, self._along(gaps, facets), facets)
-        distances = (gaps * normals).sum(1).abs()
-        own = distances * signs[rows], feet, normals, facets.rules
-        for whole, part in zip(found, own, strict=True):
-            whole[rows[distances < reach]] = part[distances < reach]
-        return found
+        return rows, Nearest((gaps * normals).sum(1).abs() * signs, feet, normals, facets.rules)
+
+    def _projected(self, projection: Projection, points: Tensor) -> tuple[Tensor, Nearest]:
+        is_served, feet, normals = projection(points)
+        points, feet, normals = points[is_served], feet[is_served], normals[is_served]
+        distances = ((feet - points) * normals).sum(1)
+        return is_served, Nearest(distances, feet, normals, self._rules.first(feet, normals))
+
+    @cached_property
+    def _projection(self) -> Projection | None:
+        """For the formula that has most of a surface, unless the survey met a sharp bend."""
+        facets = self.survey.facets
+        if self.dim < 3 or not isinstance(self.inside, str) or self.periodic or not self._sag:
+            return None
+        level = self._clipper.levels[int(facets.levels[facets.levels >= 0].mode()[0])]
+        if facets.sizes.min() < 0.75 * facets.sizes.max() or not isinstance(level, Node):
+            return None
+        spacing = max(self.domain.extents) / SURVEY_CELLS[2]
+        lattice = Lattice.covering(self.domain.bounds, (), spacing, 1, self.device)
+        signs = self.covers(nodes := lattice.points()).to(nodes.dtype) * 2 - 1
+        rows, own = self._searched(nodes, signs, math.inf)
+        order = rows.argsort()
+        return Projection.of(level, lattice, own.points[order], own.normals[order])
 
     def sample(self, count: int, random: Random) -> Tensor:
         """(count, d) uniform points of the shape."""
