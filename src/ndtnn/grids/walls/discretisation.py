@@ -39,6 +39,8 @@ RAMP, GENTLE_RAMP = 3.0, 5.0
 class Walls(Discretisation):
     """Each node stands for a whole cell, also beside the wall, where V has been calibrated so."""
 
+    reconstruction: LayeredReconstruction
+
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         self.problem, case = problem, problem.case
         self._parts = [part for part in case.operator if isinstance(part, Fractional)]

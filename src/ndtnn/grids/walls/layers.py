@@ -26,7 +26,7 @@ ORDER = 4  # Of the interpolation, between the nodes and in the tables.
 STEEP, SMOOTH = 2.5, 4.5  # Cells. Between these depths, polynomials come to follow a layer.
 TABLED = 12.0  # Cells. Past this depth, P/p − 1 falls with the depth's square.
 FELT = 0.1  # Of the jumps' symbol. The tables are even in asinh of a coefficient over this.
-TENSORS = ("nodes", "layer", "places", "depths")
+PLAIN = ("nodes", "layer", "places", "depths", "inertia", "growth")  # Stored as they are.
 DAMPINGS, LEAST_DAMPING = (0.15, 0.3, 0.45), -0.7  # At −1 a mode would be as short as a cell.
 TABLE_STEP, LARGEST_TABLE = 0.4, 500
 
@@ -210,25 +210,22 @@ class LayeredReconstruction(Reconstruction):
         return gains, table.index_copy_(0, self.layer, torch.column_stack([profile, self.places]))
 
     def state(self) -> dict[str, Any]:
-        parts = {"lattice": self.lattice.state(), "shape": self.shape.state()}
-        tensors = {key: getattr(self, key) for key in TENSORS}
-        parts |= {
+        return {
+            "lattice": self.lattice.state(),
+            "shape": self.shape.state(),
+            "profiles": dict(vars(self.profiles)),
             "damped": [dict(vars(own)) for own in self.damped],
-            "inertia": self.inertia,
-            "growth": self.growth,
+            **{key: getattr(self, key) for key in PLAIN},
         }
-        return {**parts, "profiles": dict(vars(self.profiles)), **tensors}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> Self:
         return cls(
-            Lattice.from_state(state["lattice"], device),
-            Shape.from_state(state["shape"], device),
-            Profiles(**state["profiles"]),
-            *(state[key] for key in TENSORS),
-            [Profiles(**own) for own in state["damped"]],
-            state["inertia"],
-            state.get("growth", 0.0),
+            lattice=Lattice.from_state(state["lattice"], device),
+            shape=Shape.from_state(state["shape"], device),
+            profiles=Profiles(**state["profiles"]),
+            damped=[Profiles(**own) for own in state["damped"]],
+            **{key: state[key] for key in PLAIN if key in state},
         )
 
 
