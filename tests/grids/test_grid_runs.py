@@ -201,3 +201,19 @@ def test_a_job_resumes_on_the_same_bits(tmp_path, monkeypatch, capsys, no_wandb)
     assert history["step"].tolist() == [*range(1, metrics_of("run")["steps"] + 1)]
     assert history["error_estimate"][-1] == whole.metrics["error_estimate"]
     assert history["nodes"][-1] == whole.metrics["nodes"]
+
+
+def test_a_speck_in_a_wide_box_gets_a_lattice_of_its_own():
+    speck = POISSON | {"inside": "(x - 0.8)^2 + (y + 0.2)^2 < 1e-10", "source": 4}
+    u = pickle.loads(pickle.dumps(ndtnn.solve(speck, tolerance=1e-2)))
+    assert u([0.8, -0.2]) / 1e-10 == pytest.approx(1, rel=1e-2)
+    assert u.metrics["tolerance_met"]
+    assert np.array_equal(u.boxes, [[[-1, 1], [-1, 1]]])
+
+
+def test_specks_that_no_lattice_resolves_draw_a_warning(monkeypatch):
+    monkeypatch.setattr(grid_formulation, "MOST_NODES", 2**10)
+    specks = POISSON | {"inside": "(abs(x) - 0.83)^2 + (y - x)^2 < 1e-10", "source": 1}
+    with pytest.warns(ndtnn.AccuracyWarning) as caught:
+        ndtnn.solve(specks)
+    assert any("island" in str(warning.message) for warning in caught)

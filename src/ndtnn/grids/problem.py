@@ -1,13 +1,14 @@
 """A problem as a grid reads it: point by point, in its own units."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from ndtnn.errors import InputError
+from ndtnn.grids.close_up import close_domain
 from ndtnn.grids.shape import Shape
 from ndtnn.problem.case import Case
 from ndtnn.problem.cells import Cells
@@ -35,6 +36,18 @@ class GridProblem:
     tolerance: float
     device: torch.device
     tables: Mapping[Samples, Datum] = field(default_factory=dict)
+    wider: "GridProblem | None" = None  # Of which this is a close-up.
+
+    def close_up(self) -> "GridProblem":
+        """The same problem in boxes that fit its shape, since a lattice covers them all."""
+        if (domain := close_domain(self.shape)) == self.case.domain:
+            return self
+        return replace(self, case=replace(self.case, domain=domain), wider=self).close_up()
+
+    @property
+    def stated_shape(self) -> Shape:
+        """The shape in the boxes that were given, which a solution keeps."""
+        return self.wider.stated_shape if self.wider else self.shape
 
     @cached_property
     def shape(self) -> Shape:

@@ -15,6 +15,7 @@ from ndtnn.grids.shape import Shape
 from ndtnn.tensors.random import Random
 
 POINTS = 6000  # They give a norm to a few per cent.
+FEWEST = 60  # If fewer fall inside, the shape is far thinner than the cells.
 
 
 class Sample(NamedTuple):
@@ -55,6 +56,10 @@ def sample_for(
     points = places.new_tensor(lattice.origin) + places * places.new_tensor(lattice.spacings)
     points = shape.domain.wrapped(points, lattice.periodic)
     inside = shape.contains(points)
+    if inside.sum() < FEWEST:
+        return Sample(
+            shape.sample(POINTS, random), points.new_full((POINTS,), shape.volume / POINTS)
+        )
     return Sample(points[inside], lattice.cell_volume / (POINTS * chances.flatten()[drawn[inside]]))
 
 

@@ -48,7 +48,7 @@ class GridFormulation(Formulation):
             table: FittedTable(table.name, table, load.fit.surrogate, case.domain)
             for (table, _), load in zip(tables_of(case), self.loads, strict=False)
         }
-        return GridProblem(case, kernel, self.target, self.random.device, tables)
+        return GridProblem(case, kernel, self.target, self.random.device, tables).close_up()
 
     def model_at(self, spacing: float) -> GridModel:
         if spacing == self.first_spacing:
@@ -65,7 +65,7 @@ class GridFormulation(Formulation):
     @cached_property
     def first_spacing(self) -> float:
         """It gives the shape enough nodes, and resolves the kernel."""
-        extents, dim, shape = self.case.domain.extents, self.case.dim, self.problem.shape
+        extents, dim, shape = self._extents, self.case.dim, self.problem.shape
         sparse = max(shape.spacing(0), shape.volume ** (1 / dim) / FIRST_CELLS[dim - 1])
         wanted = min(self._side / FIRST_CELLS[dim - 1], min(extents) / LEAST_CELLS, sparse)
         return min(max(wanted, SPAN * self._largest[0]), self._coarsest)
@@ -123,7 +123,7 @@ class GridFormulation(Formulation):
         size = discretisation_for(case).bytes_per_node(self.problem) + 8 * VECTORS * functions
         room = MEMORY_SHARE * available_bytes(self.problem.device) / size
         nodes = max(min(room, MOST_NODES / functions), 1)
-        spacing = max(self._side / nodes ** (1 / case.dim), max(case.domain.extents) / MOST_CELLS)
+        spacing = max(self._side / nodes ** (1 / case.dim), max(self._extents) / MOST_CELLS)
         return spacing, "memory" if nodes == room else "width"
 
     @property
@@ -137,9 +137,13 @@ class GridFormulation(Formulation):
         return 1 if self.case.is_steady else 4 + (self.case.modes or 0)
 
     @property
+    def _extents(self) -> tuple[float, ...]:
+        return self.problem.case.domain.extents
+
+    @property
     def _side(self) -> float:
         """Of a cube as large as the bounding box."""
-        return math.prod(extent ** (1 / self.case.dim) for extent in self.case.domain.extents)
+        return math.prod(extent ** (1 / self.case.dim) for extent in self._extents)
 
     @cached_property
     def _coarsest(self) -> float:
@@ -162,11 +166,11 @@ class GridFormulation(Formulation):
                 f"{' that fits in the memory' * (limit == 'memory')}, whose spacing is "
                 f"{finest:.2g}; {fix if kernel else fix + ', or use a laplacian part in its place'}"
             )
-        if (thinnest := min(extents := self.case.domain.extents)) < 2 * SPAN * finest:
+        if (thinnest := min(self._extents)) < 2 * SPAN * finest:
             raise InputError(
-                f"{self.case.label}: the domain is {max(extents) / thinnest:.2g} times as long as "
-                "it is wide, so the largest grid has too few cells across it; shorten it, or drop "
-                "the thin axis"
+                f"{self.case.label}: the domain is {max(self._extents) / thinnest:.2g} times as "
+                "long as it is wide, so the largest grid has too few cells across it; shorten it, "
+                "or drop the thin axis"
             )
         if not self.data:
             self.right_hand_side(())  # It reads each datum where it is used.

@@ -36,7 +36,7 @@ class Setting:
 
     @classmethod
     def of(cls, model: GridModel, given: Given) -> "Setting":
-        shape, kernel = model.problem.shape, model.problem.kernel
+        shape, kernel = model.problem.stated_shape, model.problem.kernel
         numbers = model.line.volume, model.delta, kernel.sigma if kernel else None
         return cls(shape, model.grid.reconstruction, given, *numbers)
 

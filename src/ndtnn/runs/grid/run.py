@@ -188,7 +188,7 @@ class GridRun(Run):
         self, fine: GridSolution, sample: Sample, factor: float, floor: float
     ) -> Metrics:
         """The probes, and the error at the centre."""
-        u, shape = reconstructed(fine), self.formulation.problem.shape
+        u, shape = reconstructed(fine), self.formulation.problem.stated_shape
         coarse = reconstructed(self.best) if self.best else u
         reader = GridReader(shape, coarse, u, factor, floor, self.plan.random.fork("points"))
         figures = {"centre_error_estimate": reader.at_the_centre(sample, function_of(fine).norm())}
@@ -246,6 +246,8 @@ class GridRun(Run):
         lattice = Lattice.covering(
             problem.case.domain.bounds, (), max(problem.case.domain.extents), 0, problem.device
         )
-        setting = Setting(problem.shape, Zero(lattice), Given(one[None]), 1.0, metrics.get("delta"))
+        setting = Setting(
+            problem.stated_shape, Zero(lattice), Given(one[None]), 1.0, metrics.get("delta")
+        )
         kind = question_for(problem.case)
         return kind.placeholder(self.plan, setting, Line.of(one).function(0 * one), metrics)
