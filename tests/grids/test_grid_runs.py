@@ -77,8 +77,7 @@ def test_a_solution_is_stored_copied_and_exported_whole(solution, tmp_path, monk
     assert torch.equal(torch.autograd.grad(solution(point), point)[0], solution.gradient(point))
     with pytest.raises(InputError, match=r"point 22, \(0.9, 0.9\), is outside"):
         solution(x)
-    with pytest.raises(InputError, match="'residual' is not served on a grid"):
-        solution.residual(x[:1])
+    assert 0 < abs(solution.residual(x[:20])).max() < 1e-2
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A solution on a uniform grid. Its function, and each of a family's, is on the nodes' `Line`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -33,6 +33,8 @@ class Setting:
     volume: float
     delta: float | None
     sigma: float | None = None  # Of the paper's kernel.
+    # What the lattice's equations leave at the nodes, for each volume: by time, mode, or None.
+    residuals: Mapping[float | None, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: GridModel, given: Given) -> "Setting":
@@ -52,6 +54,7 @@ class Setting:
             state["volume"],
             state["delta"],
             state["sigma"],
+            state["residuals"],
         )
 
     @cached_property
@@ -68,6 +71,7 @@ class Setting:
             "volume": self.volume,
             "delta": self.delta,
             "sigma": self.sigma,
+            "residuals": dict(self.residuals),
         }
 
 
@@ -144,10 +148,10 @@ class GridSolution(Solution):
 
     @property
     def _residual(self) -> Any:
-        raise InputError(
-            "'residual' is not served on a grid, whose equation holds only at its nodes; "
-            "see metrics['error_estimate'], or give probes"
-        )
+        if (nodal := self._setting.residuals.get(self._member)) is None:
+            raise InputError("on a grid, 'residual' is kept only for the final time; leave t out")
+        u = self._evaluated
+        return lambda _, points: replace(u, values=nodal, given=0 * u.given)(points)
 
     def _state(self) -> dict[str, Any]:
         kept = self._family or self._function
@@ -164,6 +168,15 @@ class GridSolution(Solution):
             return self
         kept = (self._family or self._function).to(device)
         return GridSolution(self._setting.on(device), kept, self.metrics, self._member)
+
+
+def keep_residuals(solution: GridSolution, integrals: Mapping[float | None, Tensor]) -> None:
+    """From their integrals against the nodes' hats. The first gives `residual_mean`."""
+    setting, first = solution._setting, next(iter(integrals.values()))
+    cell = setting.reconstruction.lattice.cell_volume
+    residuals = {member: own / cell for member, own in integrals.items()}
+    solution._setting = replace(setting, residuals=residuals)
+    solution.metrics["residual_mean"] = float(first.abs().sum()) / setting.volume
 
 
 def reconstructed(solution: Solution, member: float | None = None) -> GridFunction:

@@ -16,7 +16,7 @@ from ndtnn.grids.line import nodal_values
 from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import ModeFamily
-from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.modes import UNSEARCHED, count_below, eigenvalues_of, too_many
@@ -70,12 +70,13 @@ class Modes(Question):
         if self.count > below == self.carried.get("below"):
             raise InputError(too_many(self.count, below, self.edge))
         modes = [mode.times(self.model.line.volume**-0.5) for mode in solver.modes()[: self.count]]
-        v = nodal_values(modes[0])
-        residual = grid.apply(v) - values[0] * grid.masses * v
         figures = self.figures() | {"energy": values[0] / 2}
-        figures["residual_mean"] = float(residual.abs().sum()) / self.model.line.volume
         setting = Setting.of(self.model, Given(self.zero[None]))
         solution = GridSolution(setting, ModeFamily(values, modes), figures)
+        pairs = enumerate(zip(values, map(nodal_values, modes), strict=True), 1)
+        keep_residuals(
+            solution, {k: grid.apply(v) - own * grid.masses * v for k, (own, v) in pairs}
+        )
         carried: dict[str, Any] = {"count": solver.count, "below": below}
         carried |= {"points": grid.points, "block": self._format.block}
         if below < self.count:

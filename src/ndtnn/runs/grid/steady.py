@@ -15,7 +15,7 @@ from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.balance import check_gains, gains_of
 from ndtnn.grids.function import Given
 from ndtnn.grids.line import nodal_values
-from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.resonance import at_an_eigenvalue, outweighed_jumps
 from ndtnn.solvers.steady import SteadySolver
@@ -74,21 +74,18 @@ class Steady(Question):
             check_gains(model, carried["gains"], self.carried.get("gains", ()))
         if model.growth and data.load.any():
             carried["magnifications"] = self._magnifications(u)
-        function, residual = (
-            model.line.function(u),
-            grid.apply(u) - data.load + excesses * grid.masses,
-        )
+        function = model.line.function(u)
         energy = physical_energy(solver.equation, solver.right_hand_side.scale, solver.energy)
         fluxes = grid.fluxes(u, torch.zeros_like(u), data).tolist()
         figures = {
             "energy": energy if self.plan.case.is_symmetric else math.nan,
-            "residual_mean": float(residual.abs().sum()) / model.line.volume,
             **{f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)},
         }
         if not self.plan.case.is_density:
             groups = enumerate(model.floating, 1)
             figures |= {f"imbalance_{k}": float(excesses[nodes][0]) for k, nodes in groups}
         solution = GridSolution(Setting.of(self.model, Given(data.given[None])), function, figures)
+        keep_residuals(solution, {None: grid.apply(u) - data.load + excesses * grid.masses})
         error = solver.error if math.isfinite(solver.error) else math.nan
         return Answer(solution, error, solver.limit and "convergence", carried=carried)
 

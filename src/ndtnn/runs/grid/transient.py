@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from ndtnn.adaptivity.steps import INITIAL_LAYER
 from ndtnn.clock import Deadline
 from ndtnn.equations.forcing import Forcing
@@ -15,7 +17,7 @@ from ndtnn.grids.line import nodal_values
 from ndtnn.grids.separation import Separator
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import TimeFamily
-from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
+from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
@@ -72,7 +74,8 @@ class Transient(Question):
         if not solver.steps:
             return None
         solution, family = self._solution(), self._family
-        solution.metrics = self._figures(solution) | {"residual_mean": self._residual_mean()}
+        solution.metrics = self._figures(solution)
+        keep_residuals(solution, {family.default: self._residual()})
         solution.metrics["energy"] = solver.energy() if plan.case.is_symmetric else math.nan
         names = [datum.name for datum in self.separator.timed]
         warnings = [*self.separator.lost_pulses, *clock_set_back(plan, names)]
@@ -163,13 +166,12 @@ class Transient(Question):
         fluxes = trajectory.fluxes(trajectory.end)
         return row | {f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)}
 
-    def _residual_mean(self) -> float:
+    def _residual(self) -> Tensor:
         grid, trajectory = self.model.grid, self.solver.trajectory
         u, rate = (
             nodal_values(own(trajectory.end)) for own in (trajectory.at, trajectory.derivative)
         )
-        residual = grid.masses * rate + grid.apply(u) - self.forcing.load(trajectory.end)
-        return float(residual.abs().sum()) / self.model.line.volume
+        return grid.masses * rate + grid.apply(u) - self.forcing.load(trajectory.end)
 
     def _lowest_eigenvalue(self) -> float:
         """Under a drift, a few steps of inverse iteration show how fast a constant drains."""
