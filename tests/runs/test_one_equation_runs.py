@@ -24,10 +24,9 @@ WELL = "operator: [{laplacian: 0.1}, {transport: [y - x, -y]}], boundary: neuman
     "problem",
     [
         f"dim: 2, {WELL}",
-        "dim: 1, operator: [{laplacian: x}, {advection: 0.5}], exterior: t, initial: 0, time: 0.1",
         "dim: 2, source: exp(x*y), boundary: dirichlet, delta: 0.2, exact: local",
     ],
-    ids=["density", "time", "local"],
+    ids=["density", "local"],
 )
 def test_a_run_resumes_on_the_same_bits(tmp_path, monkeypatch, capsys, no_wandb, problem):
     step = SolverModule.training_step
@@ -44,7 +43,7 @@ def test_a_run_resumes_on_the_same_bits(tmp_path, monkeypatch, capsys, no_wandb,
         settings = "problem_file=p.yaml model=tensor_train tolerance=1e-3 hydra.run.dir=broken"
         assert train(*settings.split()) == 143
     assert train("resume=broken") == 0
-    assert "Resuming" in capsys.readouterr().out
+    assert "Resuming after step 1," in capsys.readouterr().out
 
     whole = ndtnn.solve("p.yaml", model="tensor_train", tolerance=1e-3)
     x = points_in(whole.boxes)

@@ -19,7 +19,7 @@ from ndtnn.problem.data import Datum
 from ndtnn.problem.diffusivities import Entry
 from ndtnn.problem.domain import Box, Face
 from ndtnn.problem.inflow import spread_over
-from ndtnn.problem.operators import Advection, Drift
+from ndtnn.problem.operators import Advection, Drift, Fractional
 from ndtnn.problem.roles import Role
 
 NEAR = 1e-6  # Of the side: the distance at which p and λ are read.
@@ -78,7 +78,8 @@ def _checked(
         )
     gaps = (powers**2 + 4 * decays).clamp_min(0).sqrt()[is_reached & (is_remote | is_held)]
     if (exponent := min(gaps.tolist(), default=math.inf)) < LEAST_EXPONENT:
-        rule = "" if is_remote.any() else "give that face the rule 'neumann: 0', or "
+        needs_value = is_remote.any() or case.has(Fractional)
+        rule = "" if needs_value else "give that face the rule 'neumann: 0', or "
         raise InputError(
             f"{cause}, whose effect fades like distance^{exponent:.1f}, which no elements "
             f"resolve; {rule}end the domain short of the zero"
@@ -94,8 +95,8 @@ def _near(case: Case, face: Face, entries: Sequence[tuple[float, Entry]]) -> tup
     points = points.flatten(0, 1)
     owners, zero = points.new_zeros(len(points), dtype=torch.int64), points.new_zeros(len(points))
 
-    def values(f: float | Datum) -> float | Tensor:
-        return f(points, owners) if isinstance(f, Datum) else f
+    def values(f: float | Datum) -> Tensor:
+        return f(points, owners) if isinstance(f, Datum) else zero + f
 
     nu = sum((w * values(f) for w, (i, j, f) in entries if i == j == face.axis), zero)
     if isinstance(a := case.materials[Role.CONDUCTIVITY], Datum):
@@ -103,7 +104,7 @@ def _near(case: Case, face: Face, entries: Sequence[tuple[float, Entry]]) -> tup
     drifts = (part for part in case.operator if isinstance(part, Drift))
     b = sum((p.weight * p.velocity[face.axis].values(points, owners) for p in drifts), zero)
     reaction = case.materials[Role.REACTION]
-    kappa = zero + (values(reaction) if isinstance(reaction, float | Datum) else 0.0)
+    kappa = values(reaction) if isinstance(reaction, float | Datum) else zero
     near, far = nu.view(2, -1)
     inward, decay = (own.view(2, -1)[0] / near for own in (-face.side * b, kappa))
     found = torch.stack([(far / near).log2(), inward * distance, decay * distance**2])
