@@ -59,7 +59,10 @@ def case(draw: Draw) -> Case:
         parts.size(draw),
     )
     centre, radius = box.mean(1), float(parts.sides(box).min()) * draw.choice("fill", [0.5, 0.43])
-    n, degree = draw.choice("n", [0, 0, 1, 2]), draw.choice("l", [0, 1, 2][: dim + 1])
+    n, degree = (
+        draw.choice("n", [0, 0, 1, 2] if dim < 3 else [0]),
+        draw.choice("l", [0, 1, 2][: dim + 1]),
+    )
     level = draw.choice("exterior", [0, 0, 0, 2])
     slope = draw.choice("slope", [0, 0, 1]) * (alpha > 0.6)
 
