@@ -9,7 +9,7 @@ import torch
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
-from ndtnn.equations.balance import BALANCED, check_balance, unbalanced
+from ndtnn.equations.balance import BALANCED, check_balance, many_densities, unbalanced
 from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
@@ -48,10 +48,7 @@ class JumpFormulation(Formulation):
         if is_undamped and self.case.is_hyperbolic and not self.case.has(Gaussian, Radial):
             check_steady_drift(self.case)
         if self.case.is_density and (pieces := len(model.floating)) > 1:
-            raise InputError(
-                f"no unique stationary density: the domain has {pieces} pieces that exchange no "
-                "mass; solve each by itself, or give 'initial' and 'time'"
-            )
+            raise many_densities(pieces)
         if is_undamped and trapped_rate(model) < LEAST_ERROR * model.jump_rate:
             raise InputError(
                 "no steady solution: the shift carries mass to an insulated face from which no "
