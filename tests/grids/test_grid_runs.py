@@ -216,3 +216,11 @@ def test_specks_that_no_lattice_resolves_draw_a_warning(monkeypatch):
     with pytest.warns(ndtnn.AccuracyWarning) as caught:
         ndtnn.solve(specks)
     assert any("island" in str(warning.message) for warning in caught)
+
+
+def test_a_probe_is_not_trusted_where_two_lattices_agree_by_chance():
+    problem = DISC | {"operator": {"fractional": 0.5}, "exterior": 0, "source": 1}
+    probes = np.array([[0, 0], [0.5, 0.2], [0.9, 0], [0, -0.99]])
+    u = ndtnn.solve(problem, tolerance=1e-3, probes=probes.tolist())
+    errors = abs(u.probes / (2 / np.pi * np.sqrt(1 - np.square(probes).sum(1))) - 1)
+    assert (errors < [3 * u.metrics[f"probe_{k}_error"] for k in (1, 2, 3, 4)]).all()

@@ -39,6 +39,12 @@ def error_per_difference(spacings: Sequence[float], order: float) -> float:
     return float(((gain - 1) * math.sqrt(gain**2 - 1)) ** -0.5)
 
 
+def error_per_earlier_difference(spacings: Sequence[float], order: float) -> float:
+    """The last lattice's error, over the difference of the two before it."""
+    gain = float((spacings[-2] / spacings[-1]) ** order)
+    return error_per_difference(spacings[:-1], order) / gain
+
+
 def next_ratio(whole: float) -> float:
     """The first of as few equal refinements as make the spacing `whole` times smaller."""
     count = math.ceil(math.log(max(whole, LEAST_RATIO), MOST_RATIO))

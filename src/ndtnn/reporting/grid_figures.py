@@ -41,9 +41,13 @@ class GridReader:
         steps = 2 * random.uniform(NEIGHBOURS, shape.domain.dim) - 1
         self._steps = torch.cat([0 * steps[:1], steps, -steps])
 
-    def read(self, points: Tensor) -> ProbeValues:
-        """Errors are relative to each value, unless it lies on a zero of u."""
+    def read(self, points: Tensor, least: Tensor) -> ProbeValues:
+        """Errors are relative to each value, unless it lies on a zero of u.
+
+        `least` has the absolute errors that coarser lattices lead one to expect.
+        """
         values, errors = self._measure(points)
+        errors = errors.maximum(least)
         near, inside = self._around(points, CLOSE * min(self.shape.domain.extents))
         around = _where(self.fine, near, inside)
         sizes = _root_mean_square(around, inside)
@@ -68,12 +72,16 @@ class GridReader:
         return max(self.coarse.reconstruction.lattice.spacings)
 
     def _measure(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values and their absolute errors. At one point, a difference may vanish by chance."""
+        """The values and their absolute errors."""
+        values, differences = self.compare(points)
+        return values, (self.factor * differences).hypot(self.floor * values)
+
+    def compare(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and the differences near them. At one point, one may vanish by chance."""
         depths = self.shape.distance(points, 2 * self._spacing).clamp_min(0)
         near, inside = self._around(points, depths[:, None, None] / 2)
         fine, coarse = (_where(own, near, inside) for own in (self.fine, self.coarse))
-        values, gaps = fine[:, 0], fine - coarse
-        return values, (self.factor * _root_mean_square(gaps, inside)).hypot(self.floor * values)
+        return fine[:, 0], _root_mean_square(fine - coarse, inside)
 
     def _around(self, points: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
         """(P, k, d) points, of which the first is the point itself; and which are in the domain."""

@@ -39,6 +39,7 @@ class Progress:
     begun: float = 0.0  # The run's seconds when the present lattice was begun.
     spacings: list[float] = field(default_factory=list)
     differences: list[float] = field(default_factory=list)  # Between each lattice and the next.
+    at_probes: list[float] = field(default_factory=list)  # The last two's differences there.
     warnings: list[str] = field(default_factory=list)  # Of the last.
     carried: dict[str, Any] = field(default_factory=dict)  # From the last, to the next.
     reason: str | None = None  # Why no finer one is tried, once that is so.
@@ -169,7 +170,7 @@ class GridRun(Run):
         error = math.hypot(factor * differences[-1], floor) if differences else math.nan
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
         figures |= {"nodes": len(grid.points), "spacing": spacing}
-        figures |= self._at_points(fine, sample, factor, floor)
+        figures |= self._at_points(fine, sample, spacings, factor, floor)
         if exact := plan.case.exact:
             exact = exact.at_time(fine.metrics.get("t", 0.0), plan.case.dim)
             groups = grid.floating() if plan.case.is_steady else []
@@ -185,15 +186,24 @@ class GridRun(Run):
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
 
     def _at_points(
-        self, fine: GridSolution, sample: Sample, factor: float, floor: float
+        self, fine: GridSolution, sample: Sample, spacings: list[float], factor: float, floor: float
     ) -> Metrics:
-        """The probes, and the error at the centre."""
+        """The probes, and the error at the centre.
+
+        Two lattices may agree around a probe by chance, so the two before them count as well.
+        """
         u, shape = reconstructed(fine), self.formulation.problem.stated_shape
         coarse = reconstructed(self.best) if self.best else u
         reader = GridReader(shape, coarse, u, factor, floor, self.plan.random.fork("points"))
         figures = {"centre_error_estimate": reader.at_the_centre(sample, function_of(fine).norm())}
         if probes := self.plan.case.probes:
-            figures |= reader.read(sample.points.new_tensor(probes)).metrics()
+            points, progress = sample.points.new_tensor(probes), self.progress
+            least = points.new_tensor(progress.at_probes or 0.0)
+            if progress.at_probes:
+                order = max(progress.order, lattices.USUAL_ORDER)
+                least *= lattices.error_per_earlier_difference(spacings, order)
+            figures |= reader.read(points, least).metrics()
+            progress.at_probes = reader.compare(points)[1].tolist() if self.best else []
         return figures
 
     def _refine(self) -> str | None:
