@@ -100,7 +100,7 @@ def test_a_fractional_mode_has_its_layer_and_may_be_negative():
     )
     x, estimate = np.linspace(-0.999, 0.999, 1000), u.metrics["error_estimate"]
     assert u.eigenvalues[0] == pytest.approx(on_boxes.eigenvalues[0] - 2, rel=estimate)
-    assert relative(u(x), on_boxes(x)) < u.metrics["tolerance"]
+    assert relative(u(x), on_boxes(x)) < 2 * estimate < 2e-3
 
 
 def test_modes_past_the_continuum_are_refused():

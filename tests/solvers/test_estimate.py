@@ -76,3 +76,11 @@ def test_the_data_fit_tightens_where_a_small_reaction_magnifies_its_error():
     assert u.metrics["tolerance_met"]
     assert u.metrics["source_fit_error"] < 1e-8
     assert relative(u(x), dense.solve()(x)) < 2e-4
+
+
+def test_rounding_adds_up_over_many_axes():
+    rules = [{"where": "x1 = 0", "dirichlet": 0.0107}, {"neumann": 0}]
+    level = {"dim": 81, "reaction": 2, "source": 0.0214, "delta": 0.02, "boundary": rules}
+    u = ndtnn.solve(level, model="tensor_train", tolerance=1e-9)
+    errors = u(np.random.default_rng(0).uniform(size=(50, 81))) / 0.0107 - 1
+    assert np.sqrt(np.mean(errors**2)) < 3 * u.metrics["error_estimate"] < 3e-9

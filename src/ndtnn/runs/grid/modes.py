@@ -111,7 +111,7 @@ class Modes(Question):
         return range(1, self.count + 1)
 
     def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:
-        """Of an eigenvalue, or of a coarse mode from the span of the fine ones."""
+        """Of an eigenvalue, or of a coarse mode from the nearest fine function of norm one."""
         reconstruction, roots = self.model.grid.reconstruction, sample.weights.sqrt()
 
         def sampled(functions: Sequence[GridFunction]) -> Tensor:
@@ -119,9 +119,13 @@ class Modes(Question):
 
         pairs = zip(eigenvalues_of(self.solver), self._format.block, strict=False)
         found = [GridFunction(reconstruction.for_mode(value), v, self.zero) for value, v in pairs]
-        span = torch.linalg.qr(sampled(found)).Q
+        span, triangle = torch.linalg.qr(sampled(found))
         modes = sampled([reconstructed(coarse, k) for k in self.members(coarse)])
         distances = (modes - span @ (span.T @ modes)).norm(dim=0) / modes.norm(dim=0)
+        # Each lattice scales its modes by its own quadrature, which a boundary layer disturbs.
+        mixing = torch.linalg.solve_triangular(triangle, span.T @ modes, upper=True)
+        nearest = mixing.T @ self._format.block[: len(found)]
+        distances = distances.hypot((nearest.square() @ self.model.grid.weights).sqrt() - 1)
         sizes = self._sizes[: self.count]
         changes = abs(fine.eigenvalues - coarse.eigenvalues) / [size or 1 for size in sizes]
         return max(float(distances.nan_to_num(1).max()), float(changes.max()))
