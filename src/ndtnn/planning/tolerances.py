@@ -34,7 +34,9 @@ def _is_rough(plan: "Plan") -> bool:
 
 
 def _has_pixel_corners(case: Case) -> bool:
-    """Whether an image gives a Laplacian's solution a singular corner at many of its pixels."""
+    """Whether an image gives the solution a singular corner at many of its pixels."""
+    if not case.has(Laplacian, Fractional):
+        return False
     rules = case.conditions
     is_held = any(r.role is Role.DIRICHLET for r in rules) if rules else case.exterior is not None
     is_ragged = is_held and isinstance(case.inside, Tensor)
@@ -49,8 +51,9 @@ def _has_interfaces(case: Case) -> bool:
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
-        "A `laplacian` on a grid, with `cells` as its `conductivity`, or on a mask with walls",
-        lambda plan: plan.is_on_grid and plan.case.has(Laplacian) and _has_pixel_corners(plan.case),
+        "A `laplacian` or `fractional` part on a grid, with `cells` as its `conductivity`, or on a "
+        "mask with walls",
+        lambda plan: plan.is_on_grid and _has_pixel_corners(plan.case),
         1e-2,
     ),
     Rule(
