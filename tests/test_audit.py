@@ -79,6 +79,7 @@ HARD_CASES = {
     "a cluster that goes on beyond the guards": ("box_modes", 4, 6),
     "a steep exterior under a kernel that is fitted to rounding": ("exteriors", 4, 11),
     "one jump that two fits locate a little apart": ("manufactured", 5, 14),
+    "steps so accurate that storing them is the largest error": ("spreading", 8, 1),
 }
 
 

@@ -77,20 +77,20 @@ class Trajectory:
     def end(self) -> float:
         return self.steps[-1].stop if self.steps else 0.0
 
-    def append(self, step: Step, polynomials: list[Separated], tolerance: float) -> None:
-        """Add a step, whose polynomial has a norm of about one and is rounded to `tolerance`.
+    def append(self, step: Step, polynomials: list[Separated], tolerance: float) -> float:
+        """Add a step, whose polynomial has a norm of about one. Returns what rounding dropped.
 
         On each cell, the last core's last index counts the Legendre coefficients. If an
         `OutOfTimeError` breaks this off, the trajectory is unchanged.
         """
-        parts, number = [], len(self.steps)
+        parts, number, losses = [], len(self.steps), list[float]()
         for part in polynomials:
             count, last = part.cores[-1].shape[-1], part.cores[-1]
             time_axis = Panels(last.new_tensor([number, number + 1]), count)
             values = legendre(gauss_rule(count, last.device).nodes, count)
             cores = [*part.cores, last.new_ones(count).diag()[..., None]]
             whole = Separated([*part.grid, time_axis], [*part.bases, values], cores, part.scale)
-            parts.append(rounded(whole, tolerance))
+            parts.append(rounded(whole, tolerance, losses))
         chunks = [*self.chunks, Piecewise(parts)]
         if (number + 1) % LOOSE_STEPS == 0:
             chunks[-LOOSE_STEPS:] = [_merged(chunks[-LOOSE_STEPS:], tolerance)]
@@ -98,6 +98,7 @@ class Trajectory:
                 chunks[-2:] = [_merged(chunks[-2:], tolerance)]
         self.chunks = chunks
         self.steps.append(step)
+        return math.hypot(*losses)
 
     def at(self, time: float) -> Piecewise:
         if time <= 0 or not self.steps:

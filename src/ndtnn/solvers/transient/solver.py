@@ -188,11 +188,12 @@ class TransientSolver:
         keep_end[0] = end / (math.sqrt(solved.end_mass) or 1)
         self.format.mix(keep_end)
         accepted_format = self.format.state()
-        self._record(step, step.scale * norm, coefficients, STORAGE * min(1, sweep.size / norm))
+        share = min(1, sweep.size / norm)
+        dropped = self._record(step, step.scale * norm, coefficients, STORAGE * share) / share
 
         self.now, self._accepted_format = after, accepted_format
         self.limit = solved.limit or self.limit
-        local = add_solved_step(self.errors, self.scheme, solved, before, after)
+        local = add_solved_step(self.errors, self.scheme, solved, before, after, dropped)
         self.errors.end_step(local, in_layer=self.controller.in_layer(step.stop))
         is_settled = not self.forcing.edges and after.observed_rate * step.length < SETTLED
         self.controller.accept(step.start, step.stop, solved.error_ratio, is_settled=is_settled)
@@ -238,12 +239,12 @@ class TransientSolver:
 
     def _record(
         self, step: ScaledStep, scale: float, coefficients: list[Separated], share: float
-    ) -> None:
-        """Append the step in the problem's own time, rounded to a `share` of the tolerance."""
+    ) -> float:
+        """Append the step, rounded to a `share` of the tolerance. Returns what that dropped."""
         span, offset = self.forcing.span, tuple(step.forcing.offset.tolist())
         fluxes = self._fluxes(step, scale, coefficients)
         stored = Step(step.stop * span, step.rate / span, scale, offset, fluxes)
-        self.trajectory.append(stored, coefficients, share * self.scheme.tolerance)
+        return self.trajectory.append(stored, coefficients, share * self.scheme.tolerance)
 
     def _fluxes(
         self, step: ScaledStep, scale: float, coefficients: list[Separated]

@@ -22,9 +22,17 @@ def reference_norms(
 
 
 def add_solved_step(
-    errors: AccumulatedError, scheme: Scheme, solved: SolvedStep, before: State, after: State
+    errors: AccumulatedError,
+    scheme: Scheme,
+    solved: SolvedStep,
+    before: State,
+    after: State,
+    dropped: float,
 ) -> dict[str, float]:
-    """Carry the errors that outlast the step, and return those that end with it."""
+    """Carry the errors that outlast the step, and return those that end with it.
+
+    Storing the step has `dropped` so much of it, relative to the sweep's size.
+    """
     step, size, equation = solved.step, solved.sweep.size, scheme.equation
     start_norm, end_norm = reference_norms(scheme, step, before, after)
     rate = after.slowest_rate
@@ -48,9 +56,11 @@ def add_solved_step(
     fit_error = equation.scales.fit_error
     if after.lift and end_norm:
         fit_error = equation.scales.fit_error_beside_a_lift(min(after.peak_amplitude / end_norm, 1))
+    # What storing drops has a high degree in time, and so is largest at the step's ends.
+    within = math.hypot(local, math.sqrt(scheme.order) * dropped)
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
-        "steps": math.hypot(max(factor, 1.0) * local, _offset_error(step, start_norm, end_norm)),
+        "steps": math.hypot(max(factor, 1.0) * within, _offset_error(step, start_norm, end_norm)),
         "width": max(factor, 1.0) * solved.discretisation,
         "operator fit": fit_error * max(after.e_foldings, 1.0),
         "data fit": scheme.problem.forcing.error,
