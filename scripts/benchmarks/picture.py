@@ -14,6 +14,7 @@ class Point(NamedTuple):
 
 def draw(points: Sequence[Point], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     titles = list(dict.fromkeys(point.panel for point in points))
     solvers = list(dict.fromkeys(point.solver for point in points))
@@ -27,6 +28,8 @@ def draw(points: Sequence[Point], path: Path) -> None:
             )
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel="seconds to solve", ylabel="relative $L^2$ error")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.label_outer()
         axes.grid(alpha=0.3)
     entries = panels[0].get_legend_handles_labels()

@@ -17,6 +17,7 @@ from support import ROOT, metrics_of, train
 import ndtnn
 from ndtnn.runs.migration import CHECKPOINT_FORMAT
 from ndtnn.spaces import space
+from ndtnn.training.solver_module import SolverModule
 from ndtnn.training.tnn_module import TNNModule
 
 RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
@@ -89,3 +90,25 @@ def test_a_run_that_is_interrupted_in_its_second_stage_ends_on_the_same_bits(
     points = points_in(whole.boxes)
     assert (resumed(points) == whole(points)).all()
     assert resumed.metrics["steps"] == whole.metrics["steps"]
+
+
+def test_a_run_that_began_on_boxes_ends_there(tmp_path, monkeypatch, no_wandb):
+    """Releases without the grid fitted a source with a slanting edge."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "p.yaml").write_text("{dim: 2, source: 1 + (x < y) / 1000, boundary: dirichlet}")
+    settings = ["problem_file=p.yaml", "delta=0.2", "model=tensor_train", "tolerance=0.1"]
+    step = SolverModule.training_step
+
+    def interrupted_step(module, batch):
+        signal.raise_signal(signal.SIGTERM)
+        step(module, batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SolverModule, "training_step", interrupted_step)
+        assert train(*settings, "hydra.run.dir=grid") == 143
+        patch.setattr("ndtnn.planning.inseparable.jumps_obliquely", lambda *_: False)
+        assert train(*settings, "hydra.run.dir=boxes") == 143
+    assert train("resume=boxes") == train("resume=grid") == 0
+    assert ["nodes" in metrics_of(run) for run in ("boxes", "grid")] == [False, True]
+    centres = [ndtnn.load(run)([0.5, 0.5]) for run in ("boxes", "grid")]
+    assert centres[0] == pytest.approx(centres[1], rel=0.02)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,12 @@ class _JobObserver(Observer):
     """Prints, logs and saves a run as it goes."""
 
     def __init__(self, job: Job, plan: Plan, signals: Signals, tracker: Tracker) -> None:
+        file = job.folder / CHECKPOINT
+        self._checkpoint = (
+            load_tensors(file, CHECKPOINT_FORMAT, plan.device) if file.exists() else None
+        )
+        if self._checkpoint and plan.is_on_grid and not self._checkpoint.get("is_on_grid"):
+            plan = replace(plan, keeps_boxes=True)  # A release without the grid began the run.
         self.job, self.plan, self.tracker = job, plan, tracker
         self.solution: Solution | None = None
         self.run = run_for(plan, self)
@@ -66,8 +73,8 @@ class _JobObserver(Observer):
     def compute(self) -> Metrics:
         job, facts = self.job, (f"{key} {value:g}" for key, value in self.plan.facts.items())
         job.say(f"{job.config['problem_name']}: {', '.join(facts)}, on {self.plan.device}")
-        if (job.folder / CHECKPOINT).exists():
-            state = load_tensors(job.folder / CHECKPOINT, CHECKPOINT_FORMAT, self.plan.device)
+        state, self._checkpoint = self._checkpoint, None
+        if state:
             self.run.restore(run_state(state, self.plan))
             self.history.rows = state["history"]
             if not continues_its_run():  # The last process may have been killed with rows unsent.
@@ -113,7 +120,8 @@ class _JobObserver(Observer):
     def save(self) -> None:
         self._saved_at = self.run.clock.elapsed
         if not self.run.is_broken_off:
-            state = {"run": self.run.state(), "history": self.history.rows}
+            state: dict[str, Any] = {"run": self.run.state(), "history": self.history.rows}
+            state["is_on_grid"] = self.plan.is_on_grid
             save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
             write_text(self.job.folder / HISTORY, self.history.as_csv())
