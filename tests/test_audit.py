@@ -80,6 +80,7 @@ HARD_CASES = {
     "a steep exterior under a kernel that is fitted to rounding": ("exteriors", 4, 11),
     "one jump that two fits locate a little apart": ("manufactured", 5, 14),
     "steps so accurate that storing them is the largest error": ("spreading", 8, 1),
+    "the paper's model, whose walls may end at no cost in digits": ("constants", 9, 0),
 }
 
 

@@ -22,10 +22,10 @@ TRAIN_TOLERANCE = 1e-6
 
 
 def _wall_ends(plan: "Plan") -> bool:
-    """Whether a wall and a free face lie in one plane."""
+    """Whether a wall and a free face of a Laplacian lie in one plane."""
     boundary = plan.case.boundary
     walls, free = ({(f.axis, f.position) for f in own} for own in (boundary.walls, boundary.free))
-    return bool(plan.case.conditions and walls & free)
+    return bool(plan.case.operator and plan.case.conditions and walls & free)
 
 
 def _is_rough(plan: "Plan") -> bool:
