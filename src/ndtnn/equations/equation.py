@@ -23,6 +23,7 @@ from ndtnn.equations.terms.capacity import Capacity, VaryingMass
 from ndtnn.equations.terms.term import Coupling, Factor, MassTerm, Operator, Term, product
 from ndtnn.problem.boundary import Boundary, End, Ends
 from ndtnn.problem.domain import Box, Domain, volume
+from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.tensors.algebra import plus_constant
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
@@ -99,6 +100,8 @@ class Equation:
     # solvers read those terms, and the residual does not.
     floating: tuple[tuple[int, ...], ...] = ()
     constraints: tuple[Term, ...] = ()
+
+    sources: tuple[Nonlinearity, ...] = ()  # The parts of b that depend on u.
 
     @property
     def dim(self) -> int:
@@ -266,7 +269,11 @@ class Equation:
         rebuilt = dict(zip(map(id, self.model.equation.terms), model.equation.terms, strict=True))
         terms = tuple(rebuilt.get(id(term), term) for term in self.terms)
         return replace(
-            model.equation, terms=terms, offset=self.offset, is_definite=self.is_definite
+            model.equation,
+            terms=terms,
+            offset=self.offset,
+            is_definite=self.is_definite,
+            sources=self.sources,
         )
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ndtnn.clock import Deadline, check_time
 from ndtnn.linalg.kronecker_sum import KroneckerSum
+from ndtnn.linalg.nodes import Nodes
 
 Map = Callable[[Tensor], Tensor]
 
@@ -44,6 +45,7 @@ class Pencil:
     errors are not measured under M, but under `apply_plain`, which is M without it. M is then
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
+    For a source that depends on u, `nodes` gives those of a rule by its number, or of the domain.
     """
 
     size: int
@@ -56,6 +58,7 @@ class Pencil:
     apply_plain: Map | None = None
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
     direct: Callable[[complex], Map | None] | None = None
+    nodes: Callable[[int | None], Nodes] | None = None
 
     def tuned_to(self, shift: float) -> "Pencil":
         """The shift is rounded to a power of `SHIFT_RATIO`, so that many steps share subspaces."""

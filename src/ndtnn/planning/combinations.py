@@ -40,6 +40,7 @@ SINGULAR = Feature("a fractional or laplacian part", lambda plan: plan.case.is_s
 DIRECTED = Feature(
     "a drift or a shifted Gaussian, which is not symmetric", lambda plan: not plan.case.is_symmetric
 )
+NONLINEAR = Feature("a source or a flux that depends on u", lambda plan: plan.case.nonlinear)
 UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
 GRID = Feature("a uniform grid, which 'inside' needs", lambda plan: plan.is_on_grid)
 MASKED = Feature(
@@ -97,6 +98,11 @@ REFUSALS = (
     Refusal([SURROGATE], [GRID], "it reads the data point by point, and fits none"),
     Refusal([TNN, DESCENT, RANK], [DIRECTED], "such an operator has no energy to minimise"),
     Refusal([MODES], [DIRECTED], "its eigenvalues need not be real, and minimise no energy"),
+    Refusal(
+        [TNN, DESCENT, RANK, SINES, WIDTH, DEPTH, QUADRATURE],
+        [NONLINEAR],
+        "Newton's method trains no network, and its ranks and elements follow from tolerance",
+    ),
     Refusal([TNN], [TIME, MODES], "only the tensor train can serve"),
     Refusal([DESCENT], [TIME, MODES], "only als can serve"),
     Refusal(

@@ -99,6 +99,8 @@ class Plan:
         equation = self.formulation.model.equation
         if not self.resonance.is_definite:
             equation = replace(equation, is_definite=False)
+        if self.case.nonlinear:
+            equation = replace(equation, sources=self.case.nonlinear)
         return self.with_extra_terms(equation)
 
     def with_extra_terms(self, equation: Equation) -> Equation:
@@ -199,7 +201,7 @@ class Plan:
         case, name = self.case, self.settings.model.name
         if name != "auto":
             return name
-        if self.resonance.defeats_descent or self.is_on_grid:
+        if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear:
             return "tensor_train"
         return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
 

@@ -50,7 +50,7 @@ def read_conditions(
                     raise InputError("earlier rules took all its faces; move it up or remove it")
             kind = _kind_of_rule(entries)
         conditions.append(
-            replace(_condition(reader, entries, kind, key, tuple(faces)), where=where)
+            replace(_condition(reader, entries, kind, count, tuple(faces)), where=where)
         )
         free = left
     if not (selector or conditions):
@@ -72,11 +72,16 @@ def _is_curved(rule: Any, dim: int) -> bool:
 
 
 def _condition(
-    reader: DataReader, entries: dict[str, Any], kind: str, key: str, faces: tuple[Face, ...]
+    reader: DataReader, entries: dict[str, Any], kind: str, count: int, faces: tuple[Face, ...]
 ) -> Condition:
-    if kind != "robin":
-        derive = Manufactured.dirichlet if kind == "dirichlet" else Manufactured.neumann
-        return Condition(ROLES[kind], reader.datum(entries[kind], ROLES[kind], derive, key), faces)
+    key, role = f"boundary rule {count}", ROLES[kind]
+    if role is Role.NEUMANN:
+        value = reader.with_solution(entries[kind], role, Manufactured.neumann, count - 1, faces)
+        return Condition(role, value, faces)
+    if role is Role.DIRICHLET:
+        return Condition(
+            role, reader.datum(entries[kind], role, Manufactured.dirichlet, key), faces
+        )
     transfer = reader.datum(entries["robin"], Role.ROBIN, rule=key)
     ambient = partial(Manufactured.ambient, transfer=transfer)
     data = reader.datum(entries.get("ambient"), Role.AMBIENT, ambient, key)

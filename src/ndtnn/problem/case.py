@@ -11,6 +11,7 @@ from ndtnn.problem.data import Coefficient, Datum, Formula, Samples, is_written_
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import inflow_boundary
+from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.problem.operators import (
     Advection,
     Drift,
@@ -20,7 +21,7 @@ from ndtnn.problem.operators import (
     OperatorPart,
     Transport,
 )
-from ndtnn.problem.questions import Evolving, Point
+from ndtnn.problem.questions import Earlier, Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
 
@@ -61,6 +62,10 @@ class Case:
 
     operator: tuple[OperatorPart, ...] = ()
     exterior: float | Datum | None = None  # None is insulated: no jump leaves the domain.
+
+    # What depends on u in the source and the Neumann values. Their other terms stay where they are.
+    nonlinear: tuple[Nonlinearity, ...] = ()
+    guess: Datum | Samples | Earlier | None = None  # The `initial` of such a steady problem.
 
     exact: Datum | None = None
     is_exact_local: bool = False  # Whether the solution of `local` stands for the exact one.
@@ -181,6 +186,7 @@ class Case:
             and self.has(Transport)
             and not self.has(Advection)
             and is_closed
+            and not self.nonlinear
             and self.materials[Role.REACTION] == 0
             and all(map(is_written_zero, data))
         )

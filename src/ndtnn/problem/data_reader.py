@@ -11,17 +11,18 @@ import numpy as np
 from ndtnn.errors import InputError
 from ndtnn.problem.arrays import is_cells, read_cells
 from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
-from ndtnn.problem.domain import Domain
+from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.entries import about, constant, entries_of
-from ndtnn.problem.formula.parser import parse, parse_in_time
-from ndtnn.problem.formula.tree import number
+from ndtnn.problem.formula.parser import parse, parse_in_time, parse_with_solution
+from ndtnn.problem.formula.tree import number, sum_of
 from ndtnn.problem.manufactured import Manufactured
+from ndtnn.problem.nonlinear import Form, Nonlinearity, PointwiseFormula, has_variables
 from ndtnn.problem.questions import centre_of
 from ndtnn.problem.roles import Role
 from ndtnn.problem.series import table_datum
 from ndtnn.problem.tables import array_table, read_table
 from ndtnn.problem.text import existing_spelling
-from ndtnn.problem.timed_functions import read_function
+from ndtnn.problem.timed_functions import read_function, read_function_of_u, takes_the_solution
 from ndtnn.tensors.quadrature import Interval
 
 
@@ -35,6 +36,7 @@ class DataReader:
         self.first_date: datetime | None = None  # Of the tables that have dates.
         self.interval: Interval | None = None
         self.is_curved = False
+        self.nonlinear: list[Nonlinearity] = []
 
     def coefficient(self, value: Any, role: Role) -> Coefficient:
         """A datum that is a plain number if it is constant."""
@@ -50,8 +52,36 @@ class DataReader:
     def datum(
         self, value: Any, role: Role, derive: Callable[..., Datum] | None = None, rule: str = ""
     ) -> Datum | Samples:
-        key = f"{rule} ({role.key})" if rule else role.key
-        return self.data(value, key, derive, timed=role.may_hold_time)
+        return self.data(value, _key(role, rule), derive, timed=role.may_hold_time)
+
+    def with_solution(
+        self,
+        value: Any,
+        role: Role,
+        derive: Callable[..., Datum],
+        rule: int | None = None,
+        faces: tuple[Face, ...] = (),
+    ) -> Datum | Samples:
+        """The source, or a rule's value. What depends on u in it is moved to `nonlinear`."""
+        place = "" if rule is None else f"boundary rule {rule + 1}"
+        key, dim, timed = _key(role, place), self.domain.dim, bool(self.interval)
+        name = f"{self.label}: {key}"
+        if callable(value) and takes_the_solution(value):
+            with about(key):
+                function = read_function_of_u(value, name, dim, timed=timed)
+            self.nonlinear.append(Nonlinearity(name, function, (), rule, faces))
+            return Formula(name, number(0))
+        if not isinstance(value, str) or value.lower() == "exact" or is_cells(value):
+            return self.datum(value, role, derive, place)
+        with about(key):
+            node, forms = parse_with_solution(value, dim, timed=timed)
+        if not has_variables(node, dim):
+            return Formula(name, node)
+        terms = node.operands if node.kind == "+" else [node]
+        part = PointwiseFormula(sum_of([term for term in terms if has_variables(term, dim)]), dim)
+        own = tuple(Form(PointwiseFormula(argument, dim), width) for argument, width in forms)
+        self.nonlinear.append(Nonlinearity(name, part, own, rule, faces))
+        return Formula(name, sum_of([term for term in terms if not has_variables(term, dim)]))
 
     def data(
         self,
@@ -104,3 +134,7 @@ class DataReader:
             )
         name, interval = f"{self.label}: {key} ({origin})", self.interval if timed else None
         return table_datum(name, table, self.domain, interval, is_exterior=key == Role.EXTERIOR.key)
+
+
+def _key(role: Role, rule: str) -> str:
+    return f"{rule} ({role.key})" if rule else role.key

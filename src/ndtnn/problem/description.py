@@ -49,7 +49,7 @@ class Problem:
 
     The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
     function from an (N, d) array to (N,) values; for a kernel, from (N,) distances. A parameter
-    named t or time is the time.
+    named t or time is the time. In `source` and in a Neumann value, one named u is the solution.
     """
 
     domain: Sequence[Sequence[Sequence[float]]] | Sequence[float] | None = None
@@ -158,10 +158,14 @@ class _Reader(DataReader):
             if isinstance(exact, Samples | GridSeries):
                 raise InputError("exact: a table cannot be an exact solution; write a formula")
             self.exact = exact
-        case = self.equation(given)
+        case = replace(self.equation(given), nonlinear=tuple(self.nonlinear))
         if modes:
             _check_homogeneous(case)
         evolving = None
+        if "initial" in given and not self.interval:
+            if not case.nonlinear:
+                raise InputError("'initial' needs 'time'; add the final time, as in 'time: 0.1'")
+            case = replace(case, guess=self.initial(given["initial"], 0.0))
         if self.interval:
             initial = self.initial(given.get("initial"), self.interval[0])
             evolving = Evolving(self.interval, initial, is_list(given["time"]))
@@ -216,7 +220,7 @@ class _Reader(DataReader):
         case = Case(
             label=self.label,
             domain=domain,
-            source=self.datum(given.get("source"), Role.SOURCE, Manufactured.source),
+            source=self.with_solution(given.get("source"), Role.SOURCE, Manufactured.source),
             materials=materials,
             inside=read_inside(self, given.get("inside")),
             periodic=periodic,
@@ -294,6 +298,11 @@ def _check_takes_rules(case: Case) -> None:
 
 def _check_homogeneous(case: Case) -> None:
     """Refuse the data that modes cannot have."""
+    for source in case.nonlinear:
+        raise InputError(
+            f"{source.name.removeprefix(f'{case.label}: ')}: with 'modes' the problem is linear; "
+            "leave u out, and write a term κu as 'reaction'"
+        )
     data: dict[str, object] = {"source": case.source, "exterior": case.exterior or 0}
     for count, rule in enumerate(case.conditions, 1):
         data[f"boundary rule {count} ({rule.role.key})"] = rule.data

@@ -10,7 +10,7 @@ from itertools import product
 from typing import NamedTuple
 
 LIKENESS = 0.75  # Of a misspelt word to the right one. 'potential' and 'initial' have 0.63.
-NONLINEAR = "terms that depend on the solution u are not served yet; a linear one is a 'reaction'"
+WHERE_U_STANDS = "may stand only in 'source' and in a 'neumann' value"
 DRIFT = "drift is a part of 'operator': {advection: b} is b·∇u, and {transport: b} is ∇·(b u)"
 
 
@@ -101,6 +101,16 @@ MEANINGS = (
         "anisotropy anisotropic tensor",
         "give a matrix, as in operator: {laplacian: [[2, 1], [1, 3]]}",
     ),
+    Meaning(
+        PROBLEM,
+        "nonlinear nonlinearity logistic",
+        "write u in the source, as in source: u * (1 - u)",
+    ),
+    *(
+        Meaning(key, "radiation emissivity", "write u in a flux, as in {neumann: 300^4 - u^4}")
+        for key in (PROBLEM, RULE)
+    ),
+    Meaning(PROBLEM, "guess initial_guess", "the first guess is 'initial', without 'time'"),
     Meaning(PROBLEM, "kappa", "write 'conductivity' for κ in −∇·(κ∇u), and 'reaction' for κu"),
     Meaning(PROBLEM, "alpha", "write 'conductivity' for a diffusivity; an order is 'fractional'"),
     Meaning(RULE, "periodic", "'periodic' is a key of the problem, as in periodic: [x]"),
@@ -113,7 +123,7 @@ MEANINGS = (
     ),
 )
 NOT_SERVED = {
-    "nonlinear nonlinearity radiation emissivity logistic": NONLINEAR,
+    "species components fields": "one species is served, and it is written u",
     "parameters params constants consts variables": (
         "named parameters are not served yet; write their values into the formulas"
     ),

@@ -53,8 +53,6 @@ class Evolving:
 def read_time(given: Mapping[str, Any]) -> Interval | None:
     """The first and the final time. A plain number is the final one, from 0."""
     if "time" not in given:
-        if "initial" in given:
-            raise InputError("'initial' needs 'time'; add the final time, as in 'time: 0.1'")
         return None
     what = "the final time, or the first and the final as in [1, 2]"
     with about("time"):

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, PythonFunction
-from ndtnn.problem.hints import NONLINEAR
+from ndtnn.problem.hints import WHERE_U_STANDS
+from ndtnn.problem.nonlinear import PointwiseFunction
 
 TRIED_POINTS = 7
 TIME_NAMES = ("t", "time")
@@ -48,10 +49,7 @@ def read_function(
         return PythonFunction(name, function)
 
     def arguments(x: Any, t: Any) -> tuple[list[Any], dict[str, Any]]:
-        """By position as far as that goes, since a decorator may pass on nothing else."""
-        named = {clock.name: t} | ({points.name: x} if points else {})
-        leading = takewhile(lambda own: own.name in named and _is_positional(own), parameters)
-        return [named.pop(parameter.name) for parameter in leading], named
+        return _by_position(parameters, {clock.name: t} | ({points.name: x} if points else {}))
 
     def of_points_and_time(x: Any, t: Any) -> Any:
         leading, named = arguments(x, t)
@@ -62,6 +60,44 @@ def read_function(
     if time is None:
         return PythonFunction(name, partial(of_points_and_time, t=clock.default))
     return TimedFunction(name, of_points_and_time, is_uniform_in_space=not points)
+
+
+def takes_the_solution(function: Callable[..., Any]) -> bool:
+    return any(own.name == "u" and _is_required(own) for own in _free_parameters(function))
+
+
+def read_function_of_u(
+    function: Callable[..., Any], name: str, dim: int, *, timed: bool
+) -> PointwiseFunction:
+    """Beside u, it may take the points and the time, as any other datum does."""
+    parameters = _free_parameters(function)
+    others = [parameter for parameter in parameters if parameter.name != "u"]
+    _refuse_misleading_names(others, dim)
+    points, clock = _points_and_clock(
+        [own for own in others if _is_required(own) or own.name in ("x", *TIME_NAMES)]
+    )
+    names = ", ".join(parameter.name for parameter in parameters)
+    if clock and not timed and _is_required(clock):
+        raise InputError(f"the function takes ({names}), but it must take (x, u): {ONLY_IN_TIME}")
+    if any(_is_required(own) and own not in (points, clock) for own in others):
+        raise InputError(f"the function takes ({names}), but it may take only x, t and u")
+    clock = clock if timed else None
+
+    def of_all_three(x: Any, t: float, u: Any) -> Any:
+        given = {own.name: value for own, value in ((points, x), (clock, t)) if own} | {"u": u}
+        leading, named = _by_position(parameters, given)
+        with np.errstate(all="ignore"):  # The solver deals with a u that leaves the domain.
+            return function(*leading, **named)
+
+    return PointwiseFunction(name, of_all_three, dim, bool(points), bool(clock))
+
+
+def _by_position(
+    parameters: list[Parameter], given: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
+    """The arguments by position as far as that goes, since a decorator may pass on nothing else."""
+    leading = takewhile(lambda own: own.name in given and _is_positional(own), parameters)
+    return [given.pop(parameter.name) for parameter in leading], given
 
 
 def _free_parameters(function: Callable[..., Any]) -> list[Parameter]:
@@ -94,7 +130,7 @@ def _refuse_misleading_names(parameters: list[Parameter], dim: int) -> None:
     """A parameter with a default, as in `lambda x, u=earlier: u(x)`, is the user's own."""
     required = [parameter.name for parameter in parameters if _is_required(parameter)]
     if "u" in required:
-        raise InputError(f"the function takes u, which is the solution: {NONLINEAR}")
+        raise InputError(f"the function takes u, the solution, which {WHERE_U_STANDS}")
     coordinates = [name for name in required if re.fullmatch(r"[xyz]|x[0-9]+", name)]
     if len(coordinates) > 1:
         raise InputError(

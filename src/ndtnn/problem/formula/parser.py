@@ -16,7 +16,7 @@ from ndtnn.problem.formula.tree import (
     product_of,
     sum_of,
 )
-from ndtnn.problem.hints import NONLINEAR
+from ndtnn.problem.hints import WHERE_U_STANDS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -92,6 +92,10 @@ COMPARISONS: dict[str, Callable[[Node, Node], Node]] = {
 EQUATION = "equation"  # The kind of a node that says its argument is 0. It has no values.
 REDUCTIONS = {"sum": sum_of, "prod": product_of}
 CALLABLE = [*FUNCTIONS, *SHORTHANDS, *OF_TWO, *REDUCTIONS]
+FORMS = ("integral", "smooth")
+MAX_FORMS = 20
+
+NonlocalForm = tuple[Node, float | None]  # Its argument, and the width if it is smoothed.
 
 
 def parse(text: str, dim: int) -> Node:
@@ -102,6 +106,12 @@ def parse(text: str, dim: int) -> Node:
 def parse_in_time(text: str, dim: int) -> Node:
     """The same with the time t, which stands as one more coordinate after the last."""
     return _TimeParser(text, dim).formula()
+
+
+def parse_with_solution(text: str, dim: int, *, timed: bool) -> tuple[Node, list[NonlocalForm]]:
+    """The same with u, as the coordinate after t, and with each nonlocal form as one more."""
+    parser = _SolutionParser(text, dim, timed=timed)
+    return parser.formula(), list(parser.forms)
 
 
 def parse_component(text: str, dim: int, axis: int) -> Node:
@@ -267,8 +277,8 @@ class _Parser:
             )
         if name == "time":
             return "the time is written t"
-        if name == "u":
-            return NONLINEAR
+        if name in ("u", *FORMS):
+            return f"'{name}' {WHERE_U_STANDS}"
         if self.accept("("):
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
         coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]
@@ -341,6 +351,48 @@ class _Parser:
 class _TimeParser(_Parser):
     def variable(self, name: str) -> Node:
         return Node("coordinate", value=self.dim) if name == "t" else super().variable(name)
+
+
+class _SolutionParser(_TimeParser):
+    def __init__(self, text: str, dim: int, *, timed: bool) -> None:
+        super().__init__(text, dim)
+        self.timed = timed
+        self.forms: dict[NonlocalForm, Node] = {}
+
+    def variable(self, name: str) -> Node:
+        if name == "u":
+            if self.tokens[self.position] in ("(", "[", "'"):
+                raise self.refusal(self.why_unknown("u'"))
+            return Node("coordinate", value=self.dim + 1)
+        if name == "t" and not self.timed:
+            raise self.refusal(self.why_unknown(name))
+        return self.form(name) if name in FORMS else super().variable(name)
+
+    def form(self, name: str) -> Node:
+        self.expect("(")
+        argument, width = self.expression(), None
+        if name == "smooth":
+            given = self.expression() if self.accept(",") else number(0)
+            if given.kind != "number" or not 0 < given.value < math.inf:
+                raise self.refusal(
+                    "'smooth' takes a number above 0 as its width, as in smooth(u, 3)"
+                )
+            width = given.value
+        self.expect(")")
+        if len(self.forms) == MAX_FORMS and (argument, width) not in self.forms:
+            raise self.refusal(f"it passes the limit of {MAX_FORMS} integrals and smoothings")
+        variable = Node("coordinate", value=self.dim + 2 + len(self.forms))
+        return self.forms.setdefault((argument, width), variable)
+
+    def why_unknown(self, name: str) -> str:
+        if re.fullmatch(r"u'|u_?[xyzt]+[0-9]*|d+u.*|grad.*|div|lap.*|nabla|diff", name):
+            return (
+                "derivatives of u and its values elsewhere are not served; write plain u, and give "
+                "a drift or a diffusion as a part of 'operator'"
+            )
+        if re.fullmatch(r"[vw]|u_?[0-9]+", name):
+            return f"unknown variable '{name}'; one species is served, and it is written u"
+        return super().why_unknown(name)
 
 
 class _RegionParser(_Parser):

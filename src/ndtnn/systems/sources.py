@@ -1,0 +1,157 @@
+"""The sources that depend on u, as a system's load and its derivative in a pencil's space."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import check_time
+from ndtnn.linalg.nodes import Nodes
+from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise, Sampled
+from ndtnn.tensors.piecewise import Piecewise
+
+NodesOf = Callable[[int | None], Nodes]  # A rule's number, or None for the domain -> its nodes.
+
+
+class Instants(NamedTuple):
+    """The K times at which a system samples its sources. A steady one has one.
+
+    There u = samples · block + offsets + lifts. The system's equations gain moments · loads.
+    """
+
+    times: Tensor  # (K,), in the problem's own units.
+    samples: Tensor  # (K, k)
+    moments: Tensor  # (k, K)
+    offsets: Tensor  # (K,)
+    lifts: Sequence[Piecewise | None] = ()
+    slack: float = 0.0  # Of u's peak: errors may take a u that is really 0 so far below it.
+
+
+class SampledSources:
+    """All that does not depend on the block is computed once."""
+
+    def __init__(self, sources: Sequence[Nonlinearity], nodes: NodesOf, instants: Instants) -> None:
+        self.sources, self.nodes, self.instants = sources, cache(nodes), instants
+        self.known, self.sampled = cache(self._known), cache(self._sampled)
+
+    def at(self, block: Tensor) -> "Linearisation":
+        return Linearisation(self, block)
+
+    def _known(self, rule: int | None) -> Tensor:
+        """The offsets and the lifts."""
+        nodes, known = self.nodes(rule), self.instants.offsets[:, None]
+        lifts = {id(lift): nodes.values_of(lift) for lift in self.instants.lifts if lift}
+        return (
+            known + torch.stack([lifts[id(own)] for own in self.instants.lifts]) if lifts else known
+        )
+
+    def _sampled(self, function: Pointwise, rule: int | None) -> Sampled:
+        return function.at(cache(self.nodes(rule).points), self.instants.times)
+
+
+class Linearisation:
+    """The sources at one block. Each of its tensors is computed when it is first read."""
+
+    def __init__(self, sampled: SampledSources, block: Tensor) -> None:
+        self.sampled, self.block = sampled, block
+        self.u = cache(lambda rule: self._unknown(block, rule) + sampled.known(rule))
+        self.terms = [_Term(self, source) for source in sampled.sources]
+
+    @cached_property
+    def load(self) -> Tensor:
+        """(k, n). It is not finite if u has left a source's domain."""
+        return self._load([term.values for term in self.terms])
+
+    def derivative(self, change: Tensor) -> Tensor:
+        """(k, n) -> (k, n): the load's derivative along a change of the block."""
+        check_time()
+        unknown = cache(lambda rule: self._unknown(change, rule))
+        return self._load([term.derivative(unknown) for term in self.terms])
+
+    def slopes(self, rule: int | None) -> Tensor:
+        """(K, Q): the derivative in u of the source or of a rule's value, with its forms fixed."""
+        own = (term.slopes.get(0) for term in self.terms if term.source.rule == rule)
+        return sum((slope for slope in own if slope is not None), 0 * self.u(rule))
+
+    def integrands(self, rule: int | None) -> list[Tensor]:
+        """The (K, Q) values that these nodes must resolve: any source's, and any form's argument."""
+        own = [term.values for term in self.terms if term.source.rule == rule]
+        return own + [a for term in self.terms for a in term.arguments if rule is None]
+
+    def _unknown(self, block: Tensor, rule: int | None) -> Tensor:
+        return self.sampled.instants.samples @ self.sampled.nodes(rule).values(block)
+
+    def _load(self, values: Sequence[Tensor]) -> Tensor:
+        moments, nodes = self.sampled.instants.moments, self.sampled.nodes
+        pairs = zip(self.terms, values, strict=True)
+        first, *others = (nodes(term.source.rule).load(moments @ own) for term, own in pairs)
+        return sum(others, first)
+
+
+class _Term:
+    """One source, with the chain of its nonlocal forms."""
+
+    def __init__(self, around: Linearisation, source: Nonlinearity) -> None:
+        self.around, self.source, self.nodes = around, source, around.sampled.nodes
+        self.arguments: list[Tensor] = []
+        self._inside: list[Tensor] = []  # The variables at the domain's nodes.
+        for form in source.forms:
+            self._inside = self._inside or [around.u(None)]
+            self.arguments.append(self._values(form.argument, None, self._inside))
+            self._inside.append(self._applied(form, self.arguments[-1], None))
+        self._variables = self._on_the_rule(around.u(source.rule), self._inside, self.arguments)
+        self.values = self._values(source.function, source.rule, self._variables)
+
+    @cached_property
+    def slopes(self) -> dict[int, Tensor]:
+        return self._slopes(self.source.function, self.source.rule, self._variables, self.values)
+
+    def derivative(self, unknown: Callable[[int | None], Tensor]) -> Tensor:
+        inside, arguments = [unknown(None)] if self.arguments else [], []
+        for form, slopes in zip(self.source.forms, self._slopes_of_arguments, strict=True):
+            arguments.append(_chained(slopes, inside))
+            inside.append(self._applied(form, arguments[-1], None))
+        return _chained(
+            self.slopes, self._on_the_rule(unknown(self.source.rule), inside, arguments)
+        )
+
+    @cached_property
+    def _slopes_of_arguments(self) -> list[dict[int, Tensor]]:
+        pairs = zip(self.source.forms, self.arguments, strict=True)
+        return [self._slopes(form.argument, None, self._inside, own) for form, own in pairs]
+
+    def _on_the_rule(
+        self, u: Tensor, inside: list[Tensor], arguments: list[Tensor]
+    ) -> list[Tensor]:
+        if (rule := self.source.rule) is None:
+            return [u, *inside[1:]]
+        pairs = zip(self.source.forms, arguments, strict=True)
+        return [u, *(self._applied(form, own, rule) for form, own in pairs)]
+
+    def _applied(self, form: Form, argument: Tensor, rule: int | None) -> Tensor:
+        if form.width is None:
+            return self.nodes(None).integral(argument)[:, None]
+        return self.nodes(None).smoothed(argument, form.width, self.nodes(rule))
+
+    def _values(self, function: Pointwise, rule: int | None, variables: list[Tensor]) -> Tensor:
+        """A u within its slack of 0 counts as just above it, where √u or u log u have no value."""
+        sampled, u = self.around.sampled.sampled(function, rule), variables[0]
+        values = sampled(variables).expand_as(u)
+        if values.sum().isfinite():
+            return values
+        reach = self.around.sampled.instants.slack * u.abs().max()
+        lifted = u.masked_fill(u.abs() <= reach, torch.finfo(u.dtype).tiny)
+        return values.where(values.isfinite(), sampled([lifted, *variables[1:]]))
+
+    def _slopes(
+        self, function: Pointwise, rule: int | None, variables: list[Tensor], values: Tensor
+    ) -> dict[int, Tensor]:
+        slopes = self.around.sampled.sampled(function, rule).slopes(variables, values)
+        return {index: slope.nan_to_num(0, 0, 0) for index, slope in slopes.items()}
+
+
+def _chained(slopes: dict[int, Tensor], changes: Sequence[Tensor]) -> Tensor:
+    first, *others = [slope * changes[index] for index, slope in slopes.items()] or [0 * changes[0]]
+    return sum(others, first).expand_as(changes[0])
