@@ -2,6 +2,7 @@ import os
 
 import pytest
 import torch
+import warm
 from hypothesis import settings
 from work_clock import WorkClock
 
@@ -26,6 +27,13 @@ def ticking_clock(monkeypatch):
 def no_wandb(monkeypatch):
     """Saves each job a process and a second, where its logging is not what is tested."""
     monkeypatch.setenv("WANDB_MODE", "disabled")
+
+
+@pytest.fixture(scope="session")
+def warm_python():
+    """Saves a process the seconds of its imports, where its start is not what is tested."""
+    with warm.interpreter() as python:
+        yield python
 
 
 @pytest.fixture(scope="session")

@@ -69,11 +69,11 @@ def run_main(main, *arguments):
     return 0
 
 
-def start_train(*arguments, cwd):
-    """The train command as a process of its own."""
-    command = [sys.executable, ROOT / "train.py", *map(str, arguments)]
+def start_train(*arguments, cwd, python=sys.executable):
+    """The train command as a process of its own, which leads a group of its own."""
+    command = [python, ROOT / "train.py", *map(str, arguments)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, cwd=cwd, text=True, start_new_session=True, **pipes)
+    return subprocess.Popen(command, cwd=cwd, text=True, process_group=0, **pipes)
 
 
 def wait_until(condition, seconds=120):

@@ -20,8 +20,8 @@ def part(monkeypatch):
     return lambda name: importlib.import_module(f"benchmarks.{name}")
 
 
-def benchmark(*arguments):
-    command = [sys.executable, ROOT / "scripts/benchmark.py", *map(str, arguments)]
+def benchmark(*arguments, python=sys.executable):
+    command = [python, ROOT / "scripts/benchmark.py", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True)
 
 
@@ -42,12 +42,14 @@ def test_the_system_that_amen_gets_has_our_solution(part, problem, tmp_path):
     assert values.error(system.function(cores), table) < 1e-6
 
 
-def test_a_section_measures_errors_by_known_values(tmp_path):
+def test_a_section_measures_errors_by_known_values(tmp_path, warm_python):
     value = float(ndtnn.solve("neumann_tensor", dim=2)([[0.3, 0.2]])[0])
     rows = ["x1,x2,u", *[f"0.3,0.2,{2 * value}"] * 2]
     (tmp_path / "neumann_tensor_d2_delta0.05.csv").write_text("\n".join(rows))
     case = ("--problems", "neumann_tensor", "--dims", 2, "--repeats", 1)
-    done = benchmark("thousand", *case, "--known", tmp_path, "--output", tmp_path)
+    done = benchmark(
+        "thousand", *case, "--known", tmp_path, "--output", tmp_path, python=warm_python
+    )
     assert done.returncode == 0, done.stderr
     assert only_row(tmp_path / "thousand.md")["Error"] == "5.0e-1"
 

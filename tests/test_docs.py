@@ -40,10 +40,12 @@ def run_in_this_process(code, capsys):
 
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb):
+def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb, warm_python):
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    if page.name != "README.md":
+        monkeypatch.setenv("PATH", str(warm_python.parent), prepend=os.pathsep)
     names = {}  # A page's Python blocks follow each other, like a notebook's cells.
     for name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "yaml":

@@ -37,12 +37,12 @@ def slurm(tmp_path, monkeypatch, no_wandb):
 
 
 @pytest.fixture
-def start_sweep(tmp_path):
+def start_sweep(tmp_path, warm_python):
     started = []
 
     def start(settings):
         arguments = f"-m hydra.sweep.dir=sweep {LONG_JOB} {settings}".split()
-        started.append(start_train(*arguments, cwd=tmp_path))
+        started.append(start_train(*arguments, cwd=tmp_path, python=warm_python))
         return started[-1]
 
     yield start

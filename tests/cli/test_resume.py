@@ -36,15 +36,14 @@ OPTIMIZERS = {
     ],
 )
 def test_a_resumed_run_ends_where_an_unbroken_one_does(
-    tmp_path, monkeypatch, capsys, optimizer, stop, code
+    tmp_path, monkeypatch, capsys, warm_python, optimizer, stop, code
 ):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("WANDB_MODE", "offline" if stop == signal.SIGINT else "disabled")
     settings = ["problem=dirichlet_nontensor", "delta=0.2", *OPTIMIZERS[optimizer].split()]
     broken, whole = tmp_path / "broken", tmp_path / "whole"
-    process = start_train(
-        *settings, "hydra.run.dir=broken", "logging.checkpoint_seconds=1e-3", cwd=tmp_path
-    )
+    saving = ["hydra.run.dir=broken", "logging.checkpoint_seconds=1e-3"]
+    process = start_train(*settings, *saving, cwd=tmp_path, python=warm_python)
     wait_until(lambda: (broken / "history.csv").exists() or process.poll() is not None)
     os.killpg(process.pid, stop)  # As a terminal or a scheduler does it.
     output, errors = process.communicate()

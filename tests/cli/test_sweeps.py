@@ -122,9 +122,9 @@ def test_a_job_without_an_error_estimate_is_told_drawn_and_reported(tmp_path, mo
     ],
     ids=["parallel", "submitit_local"],
 )
-def test_launcher(tmp_path, launcher, deltas, finished):
+def test_launcher(tmp_path, warm_python, launcher, deltas, finished):
     arguments = f"hydra/launcher={launcher} hydra.sweep.dir=sweep dim=1 delta={deltas} -m".split()
-    process = start_train(*arguments, cwd=tmp_path)
+    process = start_train(*arguments, cwd=tmp_path, python=warm_python)
     _, errors = process.communicate()
     assert process.returncode == 2
     assert "Traceback" not in errors

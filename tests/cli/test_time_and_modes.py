@@ -144,9 +144,11 @@ def test_a_refused_export_writes_nothing(heat, capsys, options, message):
     ("problem", "dim", "stop", "code"),
     [("heat", 5, signal.SIGTERM, 143), ("fractional_modes", 3, signal.SIGKILL, -9)],
 )
-def test_a_stopped_process_resumes_on_the_same_bits(no_wandb, capsys, problem, dim, stop, code):
+def test_a_stopped_process_resumes_on_the_same_bits(
+    no_wandb, warm_python, capsys, problem, dim, stop, code
+):
     settings = [f"problem={problem}", f"dim={dim}", "logging.checkpoint_seconds=1e-3"]
-    process = start_train(*settings, "hydra.run.dir=run", cwd=Path.cwd())
+    process = start_train(*settings, "hydra.run.dir=run", cwd=Path.cwd(), python=warm_python)
     wait_until(lambda: Path("run/history.csv").exists() or process.poll() is not None)
     os.killpg(process.pid, stop)
     assert (process.communicate()[1], process.returncode) == ("", code)

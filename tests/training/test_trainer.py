@@ -4,7 +4,6 @@ import logging
 import os
 import signal
 import subprocess
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -57,8 +56,8 @@ def process_state():
     )
 
 
-def test_sigterm_kills_a_solve_as_it_kills_any_program():
-    done = subprocess.run([sys.executable, "-c", TERMINATED_SOLVE], capture_output=True, text=True)
+def test_sigterm_kills_a_solve_as_it_kills_any_program(warm_python):
+    done = subprocess.run([warm_python, "-c", TERMINATED_SOLVE], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (-signal.SIGTERM, "")
 
 
