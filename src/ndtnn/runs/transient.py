@@ -106,6 +106,7 @@ class TransientRun(Run):
             lowest,
             refit,
             plan.formulation.flux_meter(),
+            plan.case.interval[0] if plan.case.interval else 0.0,
         )
         self._begin(saved["tolerance"] if saved else plan.target)
         if saved:

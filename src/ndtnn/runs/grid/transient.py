@@ -60,6 +60,7 @@ class Transient(Question):
             carried["slowest_rate"] / equation.rate if carried else self._lowest_eigenvalue(),
             lambda *_: None,
             self.forcing if plan.case.conditions else None,
+            self.interval[0],
         )
         tolerance = carried.get("tolerance", self.tolerance)
         self.solver = TransientSolver(self.problem, plan.new_format, tolerance)

@@ -10,6 +10,8 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import SMALLEST, State
 from ndtnn.solvers.transient.step_forcing import MAX_E_FOLDINGS, StepForcing
+from ndtnn.solvers.transient.step_sources import step_instants
+from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.systems.time_step import TimeStep
 
 LEAD = 1.5  # The e-foldings in one step by which its exponential may outrun the slowest mode.
@@ -24,6 +26,7 @@ class ScaledStep(NamedTuple):
     rate: float
     system: TimeStep
     forcing: StepForcing
+    nonlinear: NonlinearSystem | None = None  # `system` with the sources that depend on u, if any.
 
     @property
     def length(self) -> float:
@@ -43,12 +46,12 @@ class ScaledStep(NamedTuple):
 
     @property
     def is_forced(self) -> bool:
-        return bool(self.forcing.loads)
+        return bool(self.forcing.loads or self.nonlinear)
 
     @property
     def is_at_rest(self) -> bool:
         """Whether p is zero, so that there is nothing to solve."""
-        return not self.system.shares.any()
+        return not (self.nonlinear or self.system.shares.any())
 
 
 def capped_rate(rate: float, now: State, length: float) -> float:
@@ -72,6 +75,9 @@ def scaled_step(
     length = forcing.stop - now.time
     # Unforced, the exponential takes over the present decay, so that a pure mode needs one step.
     rate = forcing.rate if forcing.loads else capped_rate(now.decay_rate, now, length)
+    sources = scheme.equation.sources
+    if sources and not forcing.loads:
+        rate = 0.0 if now.offset or now.lift else capped_rate(now.observed_rate, now, length)
     if scheme.is_density:  # Its mass stays the same, and the polynomial must follow that too.
         rate = max(rate, -LEAD / length)
     loads = [(previous, now.amplitude * scheme.rule.start), *forcing.loads]
@@ -79,7 +85,7 @@ def scaled_step(
     if scheme.is_density:
         loads.append((scheme.one, 0 * scheme.rule.start))
     shares = torch.stack([load.scale * moments for load, moments in loads], 1)
-    scale = max(float(shares.abs().max()), SMALLEST)
+    scale = max(float(shares.abs().max()) or bool(sources) * (now.norm or length), SMALLEST)
     # Errors are relative to p, or to whichever of these the solution is known to reach.
     floor = max(
         max(forcing.floor, SMALLEST) if forcing.loads else 0.0,
@@ -94,4 +100,8 @@ def scaled_step(
         min(floor / scale, 1 / scheme.tolerance),
     )
     system.tests_with_load = scheme.is_density
-    return ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)
+    step = ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)
+    if not sources:
+        return step
+    instants = step_instants(scheme, now, forcing, scale, rate)
+    return step._replace(nonlinear=NonlinearSystem(system, sources, instants))

@@ -40,6 +40,7 @@ class InitialValueProblem(NamedTuple):
     lowest_eigenvalue: float  # Of A's symmetric part against M, or a lower bound.
     refit: Refit
     flux_meter: FluxMeter | None = None
+    start: float = 0.0  # In the problem's own units, as the sources that depend on u read t.
 
 
 class Scheme:
@@ -59,7 +60,11 @@ class Scheme:
 
         # Over a long span, roundoff makes an insulated body leak. As an offset, its mean cannot.
         may_leak = not forcing.offset and LEAK * self.speed >= LOAD * tolerance
-        if may_leak and (mean := conserved_mean(equation, problem.initial)):
+        if (
+            may_leak
+            and not equation.sources
+            and (mean := conserved_mean(equation, problem.initial))
+        ):
             forcing = replace(forcing, offset=ForcingTerm(constant_in_time(mean, device), []))
             if not forcing.terms and len(equation.domain.components()) == 1:
                 self.rounding = min(self.rounding, LOAD * tolerance)
@@ -97,7 +102,7 @@ class Scheme:
     def keeps_its_sign(self) -> bool:
         """Whether a drift carries a solution of one sign, which nothing forces."""
         problem = self.problem
-        is_forced = problem.forcing.terms or problem.forcing.offset
+        is_forced = problem.forcing.terms or problem.forcing.offset or self.equation.sources
         return not (self.equation.is_symmetric or is_forced) and has_one_sign(problem.initial)
 
     @cached_property

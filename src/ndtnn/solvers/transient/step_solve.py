@@ -68,10 +68,11 @@ class StepSolver(NamedTuple):
         allowed = TIME_STEP * tolerance * self.controller.damping(step.start, step.stop)
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
+        system = step.nonlinear or step.system
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
             indicate = not (ignores_elements or is_first) and convergence.needs_indicator(budget)
-            if (sweep := self.format.sweep(step.system, budget, indicate, deadline)) is None:
+            if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
                 return None
             self.format.review(convergence, sweep, budget)
             if ignores_elements and math.isinf(convergence.discretisation):
