@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import breaks, cut_at, holders, pieces
+from ndtnn.equations.convolution import AxisKernel
 from ndtnn.equations.growth import Resonance, Shift
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.regularity import Layers, Singularities
@@ -102,6 +103,8 @@ class Equation:
     constraints: tuple[Term, ...] = ()
 
     sources: tuple[Nonlinearity, ...] = ()  # The parts of b that depend on u.
+    data_kernels: tuple[AxisKernel, ...] = ()  # If there are any, they smooth each datum in b.
+    face_weight: float = 1.0  # Of a Neumann value in b.
 
     @property
     def dim(self) -> int:

@@ -82,6 +82,8 @@ class PaperModel(Model):
             periodic=self.periodic,
             floating=self.floating,
             constraints=(constraint,) if self.floating else (),
+            data_kernels=tuple(self.axis_kernels),
+            face_weight=2.0,
         )
 
     def _terms(self) -> tuple[Term, ...]:

@@ -1,0 +1,115 @@
+"""One axis's share of the nodes at which a source that depends on u meets the elements.
+
+The nodes of a box, or of a face, are the product of one `AxisNodes` for each axis.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.convolution import AxisKernel
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.terms.diffusion import Convolution
+from ndtnn.problem.kernel import REACH, gaussian
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.cores import added
+from ndtnn.tensors.pair_integrals import Kernels, at_points
+from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels, gauss_rule, legendre
+
+ABSENT = 1e-9  # Of a panel's largest Legendre coefficient: a degree that only rounding put there.
+
+
+@dataclass(frozen=True, eq=False)
+class AxisNodes:
+    """Gauss nodes between `edges` of a unit axis, with `counts` of them on each panel.
+
+    With a `side` of ∓1, the one node is instead the low or the high end: the place of a face.
+    """
+
+    equation: Equation
+    axis: int
+    edges: Tensor
+    counts: tuple[int, ...]
+    side: int = 0
+
+    @classmethod
+    def on(
+        cls, equation: Equation, axis: int, basis: AxisFunctions, interval: Interval, side: int = 0
+    ) -> "AxisNodes":
+        """By the 3/2 rule, which integrates u² v exactly, and with one node to spare."""
+        panels = basis.panels.merged(basis.panels, interval)
+        sizes = basis.panels.rule.transform @ basis.values.unflatten(0, (-1, panels.order))
+        is_used = (sizes.abs() > ABSENT * sizes.abs().amax(1, keepdim=True)).any(2)
+        degrees = (is_used * torch.arange(panels.order, device=sizes.device)).amax(1)
+        own = degrees[basis.panels.find((panels.edges[:-1] + panels.edges[1:]) / 2)]
+        return cls(equation, axis, panels.edges, tuple((3 * own // 2 + 2).tolist()), side)
+
+    @cached_property
+    def interval(self) -> Interval:
+        return float(self.edges[0]), float(self.edges[-1])
+
+    @cached_property
+    def unit_points(self) -> Tensor:
+        """(Q,), rising."""
+        if self.side:
+            return self.edges[-1:] if self.side > 0 else self.edges[:1]
+        return torch.cat([panel.nodes for panel in self._panels])
+
+    @property
+    def points(self) -> Tensor:
+        """(Q,), in the problem's own units."""
+        low, high = self.edges.new_tensor(self.equation.domain.bounds[self.axis])
+        return torch.lerp(low, high, self.unit_points)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(Q,), in the problem's own units. That of a face's place is one."""
+        if self.side:
+            return self.edges.new_ones(1)
+        return self._extent * torch.cat([panel.weights for panel in self._panels])
+
+    def trial(self, functions: AxisFunctions) -> Tensor:
+        """(Q, m): the values of any m functions. On a face, they are the limits from within."""
+        return functions(self.unit_points - 2 * SAME_EDGE * self.side)
+
+    def test(self, basis: AxisFunctions) -> Tensor:
+        """(m, Q): values of a datum -> the integrals of its load against the basis.
+
+        The product over the axes, divided by the equation's stiffness, is what the datum adds to
+        b. If the equation smooths its data, the basis may be that of a neighbouring cell.
+        """
+        weights = self.weights / self._extent * (self.equation.face_weight if self.side else 1)
+        if not self.equation.data_kernels:
+            return self.trial(basis).T * weights
+        kernel = self.equation.data_kernels[self.axis]
+        if self.side:
+            return kernel.convolved(basis, self.unit_points).T * weights
+        return Convolution(basis.interval, self.interval, kernel).matrix(basis, self.cardinals)
+
+    def smoothing(self, width: float, target: "AxisNodes") -> Tensor:
+        """(Q′, Q): values -> their interpolant's convolution with γ_width, at the target."""
+        kernel = AxisKernel(width / self._extent, self.axis in self.equation.periodic)
+        sigma, x = kernel.width, target.unit_points
+        bell = Kernels(lambda z: gaussian(z, sigma), 1, sigma / 2, REACH * sigma)
+        return added(at_points(self.cardinals, x + shift, bell)[0] for shift in kernel.shifts)
+
+    @cached_property
+    def cardinals(self) -> AxisFunctions:
+        """The Q piecewise polynomials that are each one at their node, and zero at the others."""
+        panels = Panels(self.edges, max(self.counts))
+        polynomials = legendre(panels.rule.nodes, panels.order)
+        blocks = (
+            polynomials[:, :count] @ gauss_rule(count, self.edges.device).transform
+            for count in self.counts
+        )
+        return AxisFunctions(panels, torch.block_diag(*blocks))
+
+    @cached_property
+    def _panels(self) -> list[Panels]:
+        return [Panels(self.edges[i : i + 2], count) for i, count in enumerate(self.counts)]
+
+    @property
+    def _extent(self) -> float:
+        return self.equation.domain.extents[self.axis]
