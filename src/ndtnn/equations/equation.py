@@ -102,7 +102,8 @@ class Equation:
     floating: tuple[tuple[int, ...], ...] = ()
     constraints: tuple[Term, ...] = ()
 
-    sources: tuple[Nonlinearity, ...] = ()  # The parts of b that depend on u.
+    sources: tuple[Nonlinearity, ...] = ()  # The parts of b that depend on u,
+    time: float = 0.0  # and the time at which the residual reads them.
     data_kernels: tuple[AxisKernel, ...] = ()  # If there are any, they smooth each datum in b.
     face_weight: float = 1.0  # Of a Neumann value in b.
 

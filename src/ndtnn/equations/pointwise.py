@@ -13,6 +13,7 @@ from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.frozen import FrozenSources, Variable
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
@@ -30,13 +31,14 @@ class Residual:
     def __init__(self, equation: Equation, right_hand_side: Piecewise) -> None:
         self.equation, self.stiffness = equation, equation.stiffness
         self.right_hand_side = self._coupled(right_hand_side)
+        self._frozen: tuple[Piecewise, Variable] | None = None
         self.couplings: dict[int, list[Coupling]] = defaultdict(list)
         for coupling in equation.couplings(self.right_hand_side.cells, constrained=False):
             self.couplings[coupling.test].append(coupling)
 
     def __call__(self, u: Piecewise, points: Tensor, deadline: Deadline = NEVER) -> Tensor:
         """(N, d) -> (N,). Raises `OutOfTimeError` at the deadline."""
-        u = self._coupled(self.equation.unknown(u))
+        sources, u = self._sources(u, points), self._coupled(self.equation.unknown(u))
 
         # A cell's couplings with its neighbours share most of their factors.
         images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell], deadline))
@@ -45,7 +47,18 @@ class Residual:
             part, own = u.parts[coupling.source], images(coupling.source)
             return part.chunked(lambda chunk: contracted(own.at(coupling.operator, chunk), part), x)
 
-        return self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
+        return (
+            self.stiffness * (self._summed(applied, points) - self.right_hand_side(points))
+            - sources
+        )
+
+    def _sources(self, u: Piecewise, points: Tensor) -> Tensor | float:
+        """The part of b that depends on u."""
+        if not self.equation.sources:
+            return 0.0
+        if not self._frozen or self._frozen[0] is not u:
+            self._frozen = u, FrozenSources(self.equation, u).in_the_equation()
+        return self._frozen[1](points)
 
     def _coupled(self, u: Piecewise) -> Piecewise:
         """Where every cell acts on every other, one train for them all costs less."""
@@ -69,7 +82,7 @@ class WatchedResidual(Residual):
         self._kept: dict[tuple[int, int], tuple[list[Tensor], list[_AxisImages]]] = {}
 
     def of(self, u: Piecewise) -> Tensor:
-        u = self._coupled(self.equation.unknown(u))
+        sources, u = self._sources(u, self.points), self._coupled(self.equation.unknown(u))
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
@@ -77,7 +90,7 @@ class WatchedResidual(Residual):
                 self._kept[key] = part.bases, list(_Images(part).at(coupling.operator, x))
             return contracted(self._kept[key][1], part)
 
-        return self.stiffness * (self._summed(applied, self.points) - self._loads)
+        return self.stiffness * (self._summed(applied, self.points) - self._loads) - sources
 
 
 _AxisImages = list[tuple[int, int, Tensor]]  # Each block's bond indices, and its (N, m) values.

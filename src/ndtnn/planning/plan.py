@@ -10,9 +10,11 @@ from functools import cached_property
 
 import torch
 
+from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, TrainSweeps
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
+from ndtnn.equations.frozen import FrozenSources
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.jumps.model import JumpModel
@@ -43,6 +45,7 @@ from ndtnn.problem.largest_boxes import largest_boxes
 from ndtnn.problem.roles import Role
 from ndtnn.solvers.density import DensitySolver
 from ndtnn.solvers.steady import SteadySolver, steady_solver
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
 ACCEPTABLE = 1e-3  # With no tolerance given, an error below this draws no warning.
@@ -110,6 +113,15 @@ class Plan:
     def right_hand_side(self, loads: Sequence[Load], share: float = 1.0) -> RightHandSide:
         """b, rounded to this `share` of what the target allows."""
         return self.formulation.right_hand_side(loads, share)
+
+    def steady_figures(
+        self, u: Piecewise, loads: Sequence[Load], b: RightHandSide
+    ) -> dict[str, float]:
+        """The fluxes and the imbalances, with any source that depends on u taken at u."""
+        if self.case.nonlinear and self.case.has_fluxes:
+            loads = FrozenSources(self.equation, u, budget.DATA * self.target).added_to(loads)
+            b = self.right_hand_side(loads)
+        return self.formulation.figures(u, loads, b)
 
     # The tolerances.
 

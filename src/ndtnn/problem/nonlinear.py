@@ -5,7 +5,7 @@ of its nonlocal forms, each of which may use the variables before it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -13,11 +13,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, Formula, PythonFunction, TensorFunction
 from ndtnn.problem.domain import Face
 from ndtnn.problem.formula.derivatives import derivative
 from ndtnn.problem.formula.evaluate import evaluate
-from ndtnn.problem.formula.tree import Node, function_of, product_of, sum_of
+from ndtnn.problem.formula.tree import (
+    Node,
+    function_of,
+    product_of,
+    restored_tree,
+    stored_tree,
+    sum_of,
+)
 
 DIFFERENCE = 1e-7  # Of u's size: the step of a difference quotient, near float64's square root.
 
@@ -44,6 +52,10 @@ class Pointwise(ABC):
     def coefficients(self, name: str) -> Iterator[Datum]:
         """Functions of x and t alone that have all its peaks and jumps in those."""
 
+    def state(self) -> dict[str, Any] | None:
+        """None for a Python function, whose code a file cannot hold."""
+        return None
+
 
 class Form(NamedTuple):
     """∫ F over the domain; or with a `width` σ, ∫ γ_σ(x − y) F(y) dy."""
@@ -61,6 +73,28 @@ class Nonlinearity:
     forms: tuple[Form, ...] = ()
     rule: int | None = None  # From 0.
     faces: tuple[Face, ...] = ()
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Nonlinearity":
+        def function(own: Mapping[str, Any] | None) -> Pointwise:
+            if own is None:
+                return _Unstored(state["name"])
+            return PointwiseFormula(restored_tree(own["tree"]), own["dim"])
+
+        forms = tuple(Form(function(own["argument"]), own["width"]) for own in state["forms"])
+        faces = tuple(Face(state["hosts"][host], axis, side) for host, axis, side in state["faces"])
+        return cls(state["name"], function(state["function"]), forms, state["rule"], faces)
+
+    def state(self) -> dict[str, Any]:
+        hosts = list(dict.fromkeys(face.host for face in self.faces))
+        return {
+            "name": self.name.rpartition(": ")[2],
+            "function": self.function.state(),
+            "forms": [{"argument": own.state(), "width": width} for own, width in self.forms],
+            "rule": self.rule,
+            "hosts": hosts,
+            "faces": [(hosts.index(face.host), face.axis, face.side) for face in self.faces],
+        }
 
     @cached_property
     def coefficients(self) -> list[Datum]:
@@ -82,6 +116,9 @@ class PointwiseFormula(Pointwise):
 
     def coefficients(self, name: str) -> Iterator[Datum]:
         return (Formula(name, part) for part in self._parts[1])
+
+    def state(self) -> dict[str, Any]:
+        return {"tree": stored_tree(self.node), "dim": self.dim}
 
     @property
     def tree(self) -> Node:
@@ -200,6 +237,20 @@ class _SampledFunction(Sampled):
         sizes = u.abs().clamp_min(DIFFERENCE**0.5 * (float(u.abs().max()) or 1))
         moved = u + DIFFERENCE * sizes
         return {0: (self([moved]) - values) / (moved - u)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Unstored(Pointwise):
+    name: str
+
+    def at(self, points: Points, times: Tensor) -> Sampled:
+        raise InputError(
+            f"the {self.name} is a Python function of u, which is not stored with a solution; "
+            "take the residual before saving, or write a formula"
+        )
+
+    def coefficients(self, name: str) -> Iterator[Datum]:
+        return iter(())
 
 
 def has_variables(node: Node, dim: int) -> bool:

@@ -1,6 +1,6 @@
 """Solutions that are many functions: one for each time, or one for each mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -72,6 +72,7 @@ class TimeFamily:
 
     def balance(self, equation: Equation, time: float) -> tuple[Equation, Piecewise]:
         """The steady equation that the member solves: its right-hand side is b − M u′."""
+        equation = replace(equation, time=time) if equation.sources else equation
         time = self._elapsed(time)
         rise = self._lift(time, order=1)
         change = self.trajectory.derivative(time).added(rise, 1 / self.forcing.span)

@@ -25,6 +25,7 @@ from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import AccuracyWarning, InputError, excerpt
 from ndtnn.problem.domain import Box, Domain
+from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
@@ -280,6 +281,7 @@ class Solution:
     def _state(self) -> dict[str, Any]:
         here, added = self._to(torch.device("cpu")), self._equation.added_terms
         state = here._equation.model.state() | {"added_terms": [t.name for t in added]}
+        state["sources"] = [source.state() for source in self._equation.sources]
         if here._family:
             return state | {here._family.key: here._family.state(), "member": here._member}
         assert here._right_hand_side
@@ -360,6 +362,8 @@ def _from_state(state: dict[str, Any]) -> Solution:
     equation = (JumpModel if "jumps" in state else PaperModel).from_state(state).equation
     if added := state.get("added_terms"):
         equation = replace(equation, terms=(*equation.terms, *map(_UnstoredTerm, added)))
+    if sources := state.get("sources"):
+        equation = replace(equation, sources=tuple(map(Nonlinearity.from_state, sources)))
     if family := stored_family(state):
         return Solution.of(equation, family, state["metrics"], state["member"])
     parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]

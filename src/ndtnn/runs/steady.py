@@ -229,7 +229,7 @@ class SteadyRun(Run):
             u,
             lambda: self._most_accurate(u, estimate),
             lambda: diagnostics.final(u, b.pointwise, step, self.limit, equation),
-            lambda: plan.formulation.figures(u, self.loads, b),
+            lambda: plan.steady_figures(u, self.loads, b),
             self._read_probes,
         )
         warnings += [*diagnostics.warnings(closing, estimate), *left_out]

@@ -76,7 +76,7 @@ class Linearisation:
         return sum((slope for slope in own if slope is not None), 0 * self.u(rule))
 
     def integrands(self, rule: int | None) -> list[Tensor]:
-        """The (K, Q) values that these nodes must resolve: any source's, and any form's argument."""
+        """The (K, Q) values that these nodes must resolve: a source's, and its forms' arguments."""
         own = [term.values for term in self.terms if term.source.rule == rule]
         return own + [a for term in self.terms for a in term.arguments if rule is None]
 

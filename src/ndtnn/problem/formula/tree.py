@@ -140,6 +140,27 @@ def function_of(node: Node) -> Function:
     )
 
 
+def stored_tree(root: Node) -> list[tuple[str, list[int], float]]:
+    """Each node once, after its arguments, which it names by their places in the list."""
+    places: dict[Node, int] = {}
+
+    def visit(node: Node) -> None:
+        if node not in places:
+            for argument in node.arguments:
+                visit(argument)
+            places[node] = len(places)
+
+    visit(root)
+    return [(node.kind, [places[own] for own in node.arguments], node.value) for node in places]
+
+
+def restored_tree(stored: Sequence[tuple[str, Sequence[int], float]]) -> Node:
+    nodes: list[Node] = []
+    for kind, arguments, value in stored:
+        nodes.append(Node(kind, tuple(nodes[place] for place in arguments), value))
+    return nodes[-1]
+
+
 def by_shape(nodes: Sequence[Node]) -> list[list[int]]:
     """The nodes' indices, grouped by their shape and their number of axes."""
     groups: dict[tuple[str, int], list[int]] = {}

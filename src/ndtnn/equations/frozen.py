@@ -1,0 +1,142 @@
+"""The sources that depend on u, as ordinary data once u is known: for the residual and fluxes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ndtnn.equations.convolution import AxisKernel, image_panels
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.paper.loads import density_of, smoothed
+from ndtnn.equations.paper.model import PaperModel
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
+from ndtnn.problem.data import Datum
+from ndtnn.problem.formula.places import Places
+from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise
+from ndtnn.problem.roles import Role
+from ndtnn.surrogates.region import Region, Sites
+from ndtnn.surrogates.separate import separate
+from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.cores import added
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
+
+FIT_TOLERANCE = 1e-8  # Below the residual of all but the tightest solves.
+
+Variable = Callable[[Tensor], Tensor]  # Of (N, d) points in unit coordinates.
+
+
+class FrozenSources:
+    """The equation's sources at the solution u, and at the equation's `time`."""
+
+    def __init__(self, equation: Equation, u: Piecewise, tolerance: float = FIT_TOLERANCE) -> None:
+        self.equation, self.u, self.tolerance = equation, u, tolerance
+        self.datum = cache(self._datum)
+
+    def in_the_equation(self) -> Variable:
+        """What the sources add to b at points of the domain, in the problem's own units."""
+        equation = self.equation
+        if not isinstance(
+            model := equation.model, PaperModel
+        ):  # A value on a face adds nothing inside.
+            inside = [self.datum(source) for source in equation.sources if source.rule is None]
+            return lambda x: added([0 * x[:, 0], *(datum.in_unit(x) for datum in inside)])
+        loads = [
+            Load(source.name, _role(source), self._fit(self.datum(source), region), source.rule)
+            for source in equation.sources
+            for region in Region.of_faces(source.faces) or map(Region, equation.domain.boxes)
+        ]
+        densities = [density_of(model, load, loads) for load in loads if not load.is_zero]
+        return smoothed(model, densities, self.tolerance, self.u.device).times(equation.stiffness)
+
+    def added_to(self, loads: Sequence[Load]) -> list[Load]:
+        """The loads of the linear problem that u solves."""
+        sources = {(_role(source), source.rule): source for source in self.equation.sources}
+
+        def whole(load: Load) -> Load:
+            if not (source := sources.get((load.role, load.rule))):
+                return load
+            datum = replace(self.datum(source), rest=load.fit)
+            return load._replace(fit=self._fit(datum, load.fit.surrogate.region))
+
+        return list(map(whole, loads))
+
+    def _datum(self, source: Nonlinearity) -> "_Composed":
+        variables: list[Variable] = [self.u]
+        for form in source.forms:
+            variables.append(self._applied(form, self._of(source, form.argument, variables)))
+        return self._of(source, source.function, variables)
+
+    def _of(self, source: Nonlinearity, function: Pointwise, known: list[Variable]) -> "_Composed":
+        return _Composed(source.name, function, tuple(known), self)
+
+    def _applied(self, form: Form, argument: Datum) -> Variable:
+        domain = self.equation.domain
+        fits = (self._fit(argument, Region(box)) for box in domain.boxes)
+        parts = [in_unit_coordinates(domain, fit.surrogate) for fit in fits]
+        if form.width is None:
+            total = math.prod(domain.extents, start=sum(Piecewise(parts).integrals()))
+            return lambda x: x.new_full((len(x),), total)
+        periodic, extents = self.equation.periodic, enumerate(domain.extents)
+        kernels = [AxisKernel(form.width / extent, axis in periodic) for axis, extent in extents]
+        images = [_convolved(part, kernels) for part in parts]
+        return lambda x: added(image(x) for image in images)
+
+    def _fit(self, datum: Datum, region: Region) -> Fit:
+        return separate(datum, region, self.tolerance, Random(0, self.u.device).fork(region))
+
+
+@dataclass(frozen=True, eq=False)
+class _Composed(Datum):
+    """A pointwise function of known variables, plus the fit of any `rest`."""
+
+    function: Pointwise
+    variables: Sequence[Variable]
+    around: FrozenSources
+    rest: Fit | None = None
+
+    def values(self, points: Tensor, normals: Tensor) -> Tensor:
+        values = self.in_unit(self.around.equation.domain.to_unit(points).clamp(0, 1))
+        return values + self.rest.surrogate(Sites(points, normals)) if self.rest else values
+
+    def in_unit(self, points: Tensor) -> Tensor:
+        """Where an error has taken u just past 0 and out of the function's domain, it is 0."""
+        equation = self.around.equation
+        low, high = points.new_tensor(equation.domain.bounds).T
+        times = points.new_tensor([equation.time])
+        sampled = self.function.at(lambda: torch.lerp(low, high, points), times)
+        u, *forms = (variable(points)[None] for variable in self.variables)
+        values, tiny = sampled([u, *forms]).expand_as(u), torch.finfo(u.dtype).tiny
+        if not values.sum().isfinite():
+            values = values.where(values.isfinite(), sampled([u.clamp_min(tiny), *forms]))
+        return values[0].nan_to_num(0, 0, 0)
+
+    def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
+        """The ends of the solution's elements, between which it is smooth."""
+        low, high = self.around.equation.domain.bounds[axis]
+        edges = torch.cat([part.grid[axis].edges for part in self.around.u.parts]).unique()
+        edges = low + (high - low) * edges
+        inner = edges[(edges > interval[0]) & (edges < interval[1])]
+        return Places(inner, inner[:0])
+
+
+def _role(source: Nonlinearity) -> Role:
+    return Role.SOURCE if source.rule is None else Role.NEUMANN
+
+
+def _convolved(f: Separated, kernels: Sequence[AxisKernel]) -> Separated:
+    """∫ γ(x − y) f(y) dy over f's box, on the whole bounding box."""
+    axes = list(zip(f.axis_functions, kernels, strict=True))
+    grid = [
+        image_panels((0.0, 1.0), kernel.repeated(own.panels.edges), kernel.sigma, own.panels.order)
+        for own, kernel in axes
+    ]
+    pairs = zip(axes, grid, strict=True)
+    return replace(
+        f, grid=grid, bases=[kernel.convolved(own, new.nodes) for (own, kernel), new in pairs]
+    )
