@@ -4,8 +4,8 @@
 client's arguments, folder, variables, open files and process group. It imports ndtnn afresh, and
 its `sys.executable` is warm too.
 
-The real process is no child of the caller. So a test of imports, of memory or of a tree of
-processes needs the ordinary interpreter.
+The real process is no child of the caller. So a test of imports, of memory, of process ids or of
+a tree of processes needs the ordinary interpreter.
 """
 
 import shlex
@@ -17,6 +17,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 HERE = Path(__file__).parent
+# submitit's local controller names its job by its own process id, which the caller must share.
+SCRIPT = """#!/bin/sh
+[ "$2" != submitit.local._local ] || exec {python} "$@"
+exec {python} {client} "$@"
+"""
 
 
 @contextmanager
@@ -25,8 +30,8 @@ def interpreter():
     # pytest's own folders can be too long for a socket's address.
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
         python, address = Path(folder, "python"), f"{folder}/socket"
-        client = shlex.join([sys.executable, "-IS", str(HERE / "client.py"), address])
-        python.write_text(f'#!/bin/sh\nexec {client} "$@"\n')
+        client = shlex.join(["-IS", str(HERE / "client.py"), address])
+        python.write_text(SCRIPT.format(python=shlex.quote(sys.executable), client=client))
         python.chmod(0o755)
         listener.bind(address)
         listener.listen()

@@ -39,7 +39,8 @@ def supervise(pid, connection):
     def kill_after_the_client():
         with suppress(OSError):
             connection.recv(1)
-        os.kill(pid, signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
 
     threading.Thread(target=kill_after_the_client).start()
     with suppress(OSError):
