@@ -20,6 +20,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.cell_operator import CellOperator
 from ndtnn.formats.full.conversion import as_function, tested_tensor
+from ndtnn.formats.full.nodes import nodes_for
 from ndtnn.linalg.pencil import Pencil, Subspace
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded, size
@@ -73,6 +74,7 @@ class CellTensors(FullTensors):
         mass = CellOperator(couplings_of([equation.mass], cells), bases) if needs_mass else None
         subspaces = symmetric.subspaces(mass)
         pencil = Pencil(sum(operator.sizes), operator, mass, subspaces, equation.is_symmetric)
+        pencil = replace(pencil, nodes=nodes_for(equation, bases))
         if not (mass and equation.capacity.shape):
             return pencil
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import as_function, tested_tensor, transformed
+from ndtnn.formats.full.nodes import nodes_for
 from ndtnn.linalg.condensation import Condensation, elements_of, is_affordable, shifted
 from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.pencil import Map, Pencil, Subspace
@@ -74,6 +75,7 @@ class MaskedOperator:
             equation.is_symmetric,
             (lambda: (stiff[0].matrices.sum(0), mass[0].matrices.sum(0))) if is_line else None,
             direct=None if equation.is_symmetric else partial(self._direct_solve, (stiff, mass)),
+            nodes=nodes_for(equation, [self.bases], self.mask),
         )
         return self._with_capacity(pencil, filled) if equation.capacity.shape else pencil
 
