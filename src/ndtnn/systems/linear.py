@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ndtnn.clock import check_time
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.conjugate_gradients import Iterated, conjugate_gradients
 from ndtnn.linalg.gmres import gmres
-from ndtnn.linalg.pencil import Effort, Map, Pencil
-from ndtnn.systems.base import Correction, System
+from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
+from ndtnn.systems.base import Correction
+from ndtnn.systems.linear_equations import FEW_UNKNOWNS, LinearEquations, Tangent, dense_inverse
 
 CONDITION = 10  # About how many times a preconditioned residual may understate the error.
 MOST_ITERATIONS = 1000
@@ -17,7 +17,7 @@ KRYLOV_ENTRIES = 2**24  # whose vectors may always have so many entries together
 MOST_FACTORISED = 3000  # Unknowns whose dense factors take under a second.
 
 
-class LinearSystem(System):
+class LinearSystem(LinearEquations):
     """Solved by conjugate gradients if A is symmetric, and else by GMRES.
 
     Later sweeps mend what a solve leaves, unless it `is_final`, or the error hides in a mode that
@@ -37,11 +37,20 @@ class LinearSystem(System):
     def weighed(self, block: Tensor) -> Tensor:
         return block
 
-    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
-        start, size = block[0], pencil.norm(block[0])
-        residual = loads[0] - pencil.apply_operator(start) if size else loads[0]
+    def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
+        return (loads[0] - pencil.apply_operator(block[0]) if block.any() else loads[0])[None]
+
+    def update(
+        self,
+        pencil: Pencil,
+        residual: Tensor,
+        block: Tensor,
+        effort: Effort,
+        tangent: Tangent | None = None,
+    ) -> Iterated:
+        pencil, residual = self._jacobian(pencil, tangent) if tangent else pencil, residual[0]
         enough = effort.enough and effort.enough * (
-            size or pencil.norm(pencil.precondition(residual))
+            pencil.norm(block[0]) or pencil.norm(pencil.precondition(residual))
         )
         effort = effort._replace(
             reduction=effort.reduction / self.weakness, enough=enough / self.margin
@@ -51,12 +60,54 @@ class LinearSystem(System):
         update, is_converged, error = iterate(pencil, residual, effort, iterations)
         may_factorise = self.margin > 1 and pencil.size <= MOST_FACTORISED
         if may_factorise and not (is_converged or effort.deadline.passed):
-            update, is_converged, error = _by_factorisation(pencil, residual)
-        size = pencil.norm(solution := start + update)
-        change, remaining = pencil.norm(update) / (size or 1), self.margin * error / (size or 1)
+            update = dense_inverse(pencil.apply_operator, residual)(residual)
+            is_converged, error = True, 0.0
+        return Iterated(update[None], is_converged, error)
+
+    def correction(
+        self, pencil: Pencil, block: Tensor, found: Iterated, effort: Effort
+    ) -> Correction:
+        update, is_converged, error = found
+        size = pencil.norm((block := block + update)[0])
+        change, remaining = pencil.norm(update[0]) / (size or 1), self.margin * error / (size or 1)
         remaining = remaining if is_converged else max(remaining, change)
-        update, gram = update.div_(size or 1)[None], size**2 * self.metric
-        return Correction(solution[None], update, change, size or 1, gram, is_converged, remaining)
+        update, gram = update.div_(size or 1), size**2 * self.metric
+        return Correction(block, update, change, size or 1, gram, is_converged, remaining)
+
+    def scaling(self, pencil: Pencil, shift: float) -> Map:
+        """About (A + |shift| · M)⁻¹, which also suits a Jacobian that is not definite."""
+        pencil = pencil.tuned_to(shift := abs(shift))
+        stiffness, mass = pencil.diagonals
+        inverses, is_skewed = (
+            (1 / (stiffness + shift * mass)).nan_to_num(0, 0),
+            pencil.is_skewed(shift),
+        )
+
+        def scaled(residual: Tensor) -> Tensor:
+            loads = pencil.restricted(residual)[0]
+            weights = pencil.solved_by_axes(loads, shift).real if is_skewed else loads * inverses
+            return pencil.prolonged(weights[None])
+
+        return scaled
+
+    def _jacobian(self, pencil: Pencil, tangent: Tangent) -> Pencil:
+        """The pencil whose A is less the tangent. That need be neither symmetric nor definite."""
+        scaled, like = self.scaling(pencil, tangent.shift), self.metric.new_empty(pencil.size)
+
+        def apply(vector: Tensor) -> Tensor:
+            return pencil.apply_operator(vector) - tangent.apply(vector[None])[0]
+
+        def direct(_: complex) -> Map | None:
+            if pencil.size <= FEW_UNKNOWNS:
+                return dense_inverse(apply, like)
+            if pencil.direct:
+                return pencil.direct(abs(tangent.shift))
+            stiffness, mass = pencil.diagonals
+            is_slight = bool((abs(tangent.shift) * mass <= CONDITION * stiffness).all())
+            return pencil.stronger() if pencil.stronger and is_slight else None
+
+        whole = Subspace(lambda residual: scaled(residual[None])[0], Tensor.add_, self.metric[0])
+        return Pencil(pencil.size, apply, pencil.apply_mass, [whole], False, direct=direct)
 
 
 def _by_conjugate_gradients(
@@ -110,12 +161,3 @@ def _restarted(
         if error <= allowed or effort.deadline.passed:
             break
     return Iterated(solution, error <= allowed, error)
-
-
-def _by_factorisation(pencil: Pencil, residual: Tensor) -> Iterated:
-    check_time(pencil.size**3)
-    matrix = pencil.operator(torch.ones_like(residual).diag()).T
-    # A masked unknown has no equation, and a nearly singular matrix may be singular by rounding.
-    diagonal = matrix.diagonal().mul_(1 + 4 * torch.finfo(matrix.dtype).eps)
-    diagonal += diagonal == 0
-    return Iterated(torch.linalg.solve_ex(matrix, residual).result, True, 0.0)

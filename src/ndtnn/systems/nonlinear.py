@@ -1,28 +1,157 @@
 """A linear system plus the sources that depend on u, solved by Newton's method."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ndtnn.linalg.conjugate_gradients import Iterated
+from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
-from ndtnn.systems.base import System
-from ndtnn.systems.sources import Instants, NodesOf, SampledSources
+from ndtnn.systems.base import Correction, System
+from ndtnn.systems.linear_equations import LinearEquations, Tangent
+from ndtnn.systems.sources import Instants, Linearisation, NodesOf, SampledSources
+from ndtnn.tensors.precision import NOISE
+
+FORCING = 1e-3  # The share of its residual that a linear solve may leave, far from the solution.
+DESCENT = 1e-4  # Armijo's rule: the least share of the predicted decrease that a step must gain.
+SHORTEST = 1e-3  # Of Newton's step. If less of it is of use, the iteration has failed.
+
+
+class Departure(NamedTuple):
+    """A place where a source has no finite value, in the problem's own units."""
+
+    source: str
+    point: list[float]
+    time: float
+    u: float
+
+
+class Iterate(NamedTuple):
+    block: Tensor
+    sources: Linearisation
+    residual: Tensor
 
 
 class NonlinearSystem(System):
     """The equations of `linear`, whose right-hand side gains the sources at the `instants`.
 
-    A format gives such a system a pencil with `nodes`.
+    A format gives such a system a pencil with `nodes`. A solve that fails returns its best block.
+    If it met the end of a source's domain on the way, it leaves that place in `departure`.
     """
 
-    def __init__(self, linear: System, sources: Sequence[Nonlinearity], instants: Instants) -> None:
+    max_steps = 10  # Of Newton's method in one solve. A time step that needs more is too long.
+
+    def __init__(
+        self, linear: LinearEquations, sources: Sequence[Nonlinearity], instants: Instants
+    ) -> None:
         self.linear, self.sources, self.instants = linear, sources, instants
         self.loads, self.shares, self.metric = linear.loads, linear.shares, linear.metric
         self.coupling, self.inertia, self.shift = linear.coupling, linear.inertia, linear.shift
-        self.needs_mass, self.usual_count = linear.needs_mass, linear.usual_count
+        self.usual_count = linear.usual_count
+        self.departure: Departure | None = None
+        self.steps = 0  # The most that one solve has taken.
 
     def sampled(self, nodes: NodesOf) -> SampledSources:
         return SampledSources(self.sources, nodes, self.instants)
 
     def weighed(self, block: Tensor) -> Tensor:
         return self.linear.weighed(block)
+
+    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        newton = Newton(self, pencil, loads)
+        found = newton.solve(block, effort)
+        self.steps = max(self.steps, newton.steps)
+        if newton.outside and not found.is_converged:
+            self.departure = departure(newton.outside)
+        return self.linear.correction(pencil, block, found, effort)
+
+
+class Newton:
+    """The damped, inexact iteration in one space."""
+
+    def __init__(self, system: NonlinearSystem, pencil: Pencil, loads: Tensor) -> None:
+        assert pencil.nodes
+        self.system, self.linear, self.pencil, self.loads = system, system.linear, pencil, loads
+        self.sampled, self.steps = system.sampled(pencil.nodes), 0
+        self.outside: Linearisation | None = None  # The last sources that were not finite.
+
+    def at(self, block: Tensor) -> Iterate:
+        sources = self.sampled.at(block)
+        residual = self.linear.residual(self.pencil, self.loads, block) + sources.load
+        if not residual.sum().isfinite():
+            self.outside = sources
+        return Iterate(block, sources, residual)
+
+    def norm(self, block: Tensor) -> float:
+        weighed = self.system.weighed(block)
+        return math.sqrt(max(float((weighed * self.pencil.plain(weighed)).sum()), 0))
+
+    def tangent(self, now: Iterate) -> Tangent:
+        """Its shift is a Rayleigh quotient, at the block or else at the residual."""
+        typical = now.block if now.block.any() else now.residual
+        slope = float((typical * now.sources.derivative(typical)).sum())
+        mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
+        return Tangent(now.sources.derivative, -slope / mass if mass else 0.0)
+
+    def solve(self, start: Tensor, effort: Effort) -> Iterated:
+        """The whole change of the block. A step's length and gain show the error that it leaves."""
+        now, error, first = self.at(start), math.inf, 0.0
+        if now.sources is self.outside:
+            return Iterated(0 * start, False, 0.0)
+        size = self.norm(start)
+        for _ in range(self.system.max_steps):
+            self.steps, tangent = self.steps + 1, self.tangent(now)
+            forcing = max(
+                min(FORCING, error / (size or 1)), effort.reduction * max(first / error, 1) / 2
+            )
+            inner = effort._replace(reduction=min(forcing, 0.5), enough=effort.enough / 2)
+            step = self.linear.update(self.pencil, now.residual, now.block, inner, tangent)
+            length = self.norm(step.solution)
+            first = first or length
+            allowed = max(effort.reduction * first, max(effort.enough, NOISE) * (size or length))
+            if not (moved := self.searched(now, step.solution, tangent, length <= allowed)):
+                break
+            now, share, left = moved
+            size, error = (
+                self.norm(now.block),
+                max(length * min(left, 1), step.error * (share == 1)),
+            )
+            allowed = max(effort.reduction * first, max(effort.enough, NOISE) * size)
+            if share == 1 and step.is_converged and (error <= allowed or length <= allowed):
+                return Iterated(now.block - start, True, error)
+            if effort.deadline.passed or not error:
+                break
+        return Iterated(now.block - start, False, error if math.isfinite(error) else size)
+
+    def searched(
+        self, now: Iterate, step: Tensor, tangent: Tangent, is_slight: bool
+    ) -> tuple[Iterate, float, float] | None:
+        """Backtrack. Returns the iterate, its share of the step, and that of the residual left.
+
+        A slight step need not lower a residual that is all rounding.
+        """
+        scaled, share = self.linear.scaling(self.pencil, tangent.shift), 1.0
+        before = float(scaled(now.residual).norm())
+        while share >= SHORTEST:
+            tried = self.at(now.block + share * step)
+            left = float(scaled(tried.residual).norm()) / (before or 1)
+            if left <= 1 - DESCENT * share or (is_slight and math.isfinite(left)):
+                return tried, share, left
+            share /= 2 if left < 2 else 4
+        return None
+
+
+def departure(sources: Linearisation) -> Departure | None:
+    """The first node at which a form's argument, or else a source, is not finite."""
+    for term in sources.terms:
+        parts = [*((own, None) for own in term.arguments), (term.values, term.source.rule)]
+        for values, rule in parts:
+            u = sources.u(rule)
+            if len(places := (u.isfinite() & ~values.isfinite()).nonzero()):
+                instant, node = places[0].tolist()
+                point = sources.sampled.nodes(rule).points()[node].tolist()
+                time = float(sources.sampled.instants.times[instant])
+                return Departure(term.source.name, point, time, float(u[instant, node]))
+    return None

@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.gmres import gmres
 from ndtnn.linalg.pencil import Effort, Map, Pencil
-from ndtnn.systems.base import Correction, System
+from ndtnn.systems.base import Correction
+from ndtnn.systems.linear_equations import FEW_UNKNOWNS, LinearEquations, Tangent, dense_inverse
 from ndtnn.tensors.quadrature import gauss_rule, legendre
 
 TYPICAL_RATE = 4.0  # Over the step's length: about what the time derivative multiplies by.
@@ -62,7 +64,7 @@ def _norm(pencil: Pencil, block: Tensor) -> float:
     return math.sqrt(max(float((block * pencil.plain(block)).sum()), 0))
 
 
-class TimeStep(System):
+class TimeStep(LinearEquations):
     """The block holds the coefficients of exp(rate · t) · u, with t from the step's start.
 
     `shares` say what each load adds to the equation of each coefficient, the value before the step
@@ -88,26 +90,39 @@ class TimeStep(System):
         self.inertia = self.rule.derivative - rate * length * identity
         self.metric, self.shift = self.rule.metric, TYPICAL_RATE / length - rate
 
-    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+    def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
+        return self.shares @ loads - self._applied(pencil, block)
+
+    def update(
+        self,
+        pencil: Pencil,
+        residual: Tensor,
+        block: Tensor,
+        effort: Effort,
+        tangent: Tangent | None = None,
+    ) -> Iterated:
         """By GMRES in the subspaces' functions, scaled so that it minimises an energy."""
-        stiffness, mass = pencil.diagonals
-        excess = (self.length * (stiffness - self.rate * mass)).maximum(-2 * mass)
-        roots = (excess + TYPICAL_RATE * mass).clamp_min(torch.finfo(mass.dtype).tiny).sqrt()
+        shift = self._felt(tangent.shift) if tangent else 0.0
+        pencil, excess, roots = self._diagonals(pencil, shift)
+        mass, unbalanced = pencil.diagonals[1], residual
+        # In the time derivative's eigenvectors, the equations are length · (A + one of these · M).
+        shifts = (self.rule.rates / self.length - self.rate + shift).tolist()
         inverses = roots / (excess + self.rule.rates[:, None] * mass + (roots < 1e-150))
-        is_skewed = pencil.is_skewed(self.shift)
+        is_skewed = pencil.is_skewed(self.shift + shift)
 
         def solved(scaled: Tensor) -> Tensor:
             into, back = self.rule.into, self.rule.back
             waves = torch.complex(into.real @ scaled, into.imag @ scaled)
             if is_skewed:
-                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, self._shifts)])
+                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, shifts)])
             waves.mul_(1 / self.length if is_skewed else inverses)
             return torch.addmm(back.real @ waves.real, back.imag, waves.imag, alpha=-1)
 
         def applied(x: Tensor) -> Tensor:
-            return torch.addmm(pencil.operator(x), self.inertia, pencil.mass(x), beta=self.length)
+            image = self._applied(pencil, x)
+            return image.sub_(tangent.apply(x)) if tangent else image
 
-        residual = pencil.restricted(unbalanced := self.shares @ loads - applied(block)) / roots
+        residual = pencil.restricted(unbalanced) / roots
         lacking = self.metric @ solved(residual)
         error = float((lacking.square() @ mass).sum().sqrt())
         if pencil.apply_plain:
@@ -127,10 +142,11 @@ class TimeStep(System):
             )
             return pencil.prolonged(solved(scaled)), left
 
-        most = effort.max_iterations
-        update, left = iterated(min(SHORT_TRY, most) if pencil.direct else most)
-        if pencil.direct and left > wanted and not effort.deadline.passed:
-            if inverse := self._inverse(pencil.direct):
+        most, is_small = effort.max_iterations, bool(tangent) and block.numel() <= FEW_UNKNOWNS
+        update, left = iterated(min(SHORT_TRY, most) if pencil.direct and not is_small else most)
+        if (pencil.direct or is_small) and left > wanted and not effort.deadline.passed:
+            inverse = pencil.direct and not is_small and self._inverse(pencil.direct, shifts)
+            if inverse := dense_inverse(applied, block) if is_small else inverse:
                 error = _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
                 limits = min(wanted, max(effort.reduction, allowed / (error or 1))), most
                 update, left = gmres(
@@ -138,24 +154,45 @@ class TimeStep(System):
                 )
             else:
                 update, left = iterated(most)
+        return Iterated(update, left <= max(reduction, 0.1), left * error)
+
+    def correction(
+        self, pencil: Pencil, block: Tensor, found: Iterated, effort: Effort
+    ) -> Correction:
+        update, is_converged, error = found
         block = block + update
         size = self._size(gram := block @ pencil.plain(block).T)
         if not effort.is_indicator:
             self.masses = block @ pencil.mass(block).T if pencil.apply_plain else gram
         update = self.metric @ update / (size or 1)
         change = _norm(pencil, update)
-        is_converged = left <= max(reduction, 0.1)
-        remaining = left * error / (size or 1) if is_converged else change
+        remaining = error / (size or 1) if is_converged else change
         return Correction(block, update, change, size or 1, gram, is_converged, remaining)
 
-    @property
-    def _shifts(self) -> list[complex]:
-        """In the time derivative's eigenvectors, the equations are length · (A + shift · M)."""
-        return list((self.rule.rates / self.length - self.rate).tolist())
+    def scaling(self, pencil: Pencil, shift: float) -> Map:
+        pencil, _, roots = self._diagonals(pencil, self._felt(shift))
+        return lambda residual: pencil.restricted(residual) / roots
 
-    def _inverse(self, direct: Callable[[complex], Map | None]) -> Map | None:
+    def _applied(self, pencil: Pencil, x: Tensor) -> Tensor:
+        return torch.addmm(pencil.operator(x), self.inertia, pencil.mass(x), beta=self.length)
+
+    def _felt(self, shift: float) -> float:
+        """A slight shift is left out, so that the preconditioner's factors serve again."""
+        return shift if shift * self.length > 1 else 0.0
+
+    def _diagonals(self, pencil: Pencil, shift: float) -> tuple[Pencil, Tensor, Tensor]:
+        """For A + shift · M: the pencil, the step's diagonal without u′, and the roots with it."""
+        pencil = pencil.tuned_to(self.shift + shift) if shift else pencil
+        stiffness, mass = pencil.diagonals
+        excess = (self.length * (stiffness + (shift - self.rate) * mass)).maximum(-2 * mass)
+        roots = (excess + TYPICAL_RATE * mass).clamp_min(torch.finfo(mass.dtype).tiny).sqrt()
+        return pencil, excess, roots
+
+    def _inverse(
+        self, direct: Callable[[complex], Map | None], shifts: list[complex]
+    ) -> Map | None:
         """That of the step's equations, on blocks."""
-        solves = [solve for solve in map(direct, self._shifts) if solve]
+        solves = [solve for solve in map(direct, shifts) if solve]
 
         def inverse(residual: Tensor) -> Tensor:
             waves = self.rule.into @ residual.to(self.rule.into.dtype) / self.length
