@@ -102,10 +102,7 @@ def test_a_function_of_time_alone_is_a_uniform_exterior():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"source": lambda u: u}, "u, which is the solution.*not served yet"),
-        ({"source": lambda x, u: u}, "u, which is the solution"),
-        ({"conductivity": lambda u, x: u}, "conductivity.*not served yet"),
-        ({"source": "u * (1 - u)"}, "solution u are not served yet"),
+        ({"conductivity": lambda u, x: u}, "conductivity.*u, the solution, which may stand only"),
         ({"source": "2 * time"}, "the time is written t"),
         ({"source": "x % 1 == 0"}, "would depend on rounding"),
         ({"dim": 2, "source": lambda x, y: x * y}, r"coordinates in one \(N, 2\) array"),
@@ -127,7 +124,7 @@ def test_a_function_of_time_alone_is_a_uniform_exterior():
         ({"colour": 1}, "choose from domain"),
         ({"boundary": {"convection": 1}}, "did you mean 'robin'"),
         ({"boundary": {"heat flux": 1}}, "did you mean 'neumann'"),
-        ({"boundary": {"radiation": 1}}, "not served yet"),
+        ({"boundary": {"radiation": 1}}, "write u in a flux"),
         ({"operator": {"fractional": 0.5}}, "boundary.*'fractional' part"),
         ({"operator": {"velocity": 1}, "boundary": None}, "drift is a part of"),
         ({"operator": {"diffusion": 1}, "boundary": None}, "did you mean 'laplacian'"),
