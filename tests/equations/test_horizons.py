@@ -37,7 +37,7 @@ def dense(cells, horizon, *, insulated, keep=lambda x: x > 0):
 )
 def test_a_kernel_is_cut_where_it_breaks(kernel, breaks, rate):
     horizon = horizon_of(Radial(1.0, _profile(kernel, 1, "kernel")), 1, 1.0)
-    assert horizon.rate == pytest.approx(rate, rel=1e-10)
+    assert horizon.rate_on_a_line == pytest.approx(rate, rel=1e-10)
     assert breaks is None or horizon.breaks == pytest.approx(breaks, rel=1e-10)
 
 

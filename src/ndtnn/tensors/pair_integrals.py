@@ -44,6 +44,14 @@ class Kernels(NamedTuple):
         return self.finest * CUT_RATIO ** torch.arange(count, dtype=like.dtype, device=like.device)
 
 
+def on_common_panels(tests: AxisFunctions, trials: AxisFunctions) -> tuple[Panels, Tensor, Tensor]:
+    """Panels that hold both, and their values there, as `between` takes them."""
+    panels = tests.panels
+    if trials.panels is not panels:
+        panels = panels.merged(trials.panels, tests.interval)
+    return panels, tests.on(panels), trials.on(panels)
+
+
 def between(
     panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels, *, is_periodic: bool = False
 ) -> Tensor:

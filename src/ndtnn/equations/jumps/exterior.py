@@ -8,13 +8,9 @@ import torch
 from ndtnn.equations.cells import breaks
 from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.scales import ROUNDING
-from ndtnn.equations.terms.gaussians import densities, layered
-from ndtnn.equations.terms.horizon import HorizonJumps
-from ndtnn.equations.terms.wrapped import WrappedGaussians
+from ndtnn.equations.terms.gaussians import layered
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.algebra import total
-from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.separated import Separated
 
@@ -51,24 +47,16 @@ def arriving(
         if axis in model.periodic:  # The datum's edges arrive from two periods.
             layers = tuple((ends, sigmas, m % 1 - n) for _, sigmas, m in layers for n in (0, 1))
         grid.append(panels(interval, layers, *known.edges.tolist()))
+        for family in families:
+            grid[-1] = family.with_kinks(grid[-1], [*known.edges.tolist(), *ends])
     holes = [box for box in model.domain.unit_boxes if _has_centre_of(outside.box, box)]
-    for family in families:
-        if isinstance(family, HorizonJumps):
-            edges = torch.cat([outside.grid[0].edges, grid[0].edges.new_tensor(ends)])
-            kinked = family.panels_of_images(Panels(edges.unique()), cell.box[0])
-            grid = [grid[0].merged(kinked, cell.box[0])]
     for sign, box in [(1.0, outside.box), *((-1.0, inner) for inner in holes)]:
         own = outside.on(
             [known.merged(known, ends) for known, ends in zip(outside.grid, box, strict=True)]
         )
         for family in families:
-            axes = zip(
-                own.axis_functions, grid, family.sigmas, family.shifts, outside.box, strict=True
-            )
-            if isinstance(family, HorizonJumps):
-                images = [at_points(own.axis_functions[0], grid[0].nodes, family.kernel)]
-            else:
-                images = [_images(*axis, i in model.periodic) for i, axis in enumerate(axes)]
+            axes = enumerate(zip(own.axis_functions, grid, outside.box, strict=True))
+            images = [family.images(axis, *given) for axis, given in axes]
             for weight, *bases in zip(family.weights, *map(torch.unbind, images), strict=True):
                 parts.append(replace(own, grid=grid, bases=bases).times(sign * weight))
     # The parts are as large as the rate of jumps, and their sum may be as small as the stiffness.
@@ -78,18 +66,3 @@ def arriving(
 
 def _has_centre_of(box: Box, other: Box) -> bool:
     return all(low < sum(ends) / 2 < high for (low, high), ends in zip(box, other, strict=True))
-
-
-def _images(
-    functions: AxisFunctions,
-    at: Panels,
-    sigmas: tuple[float, ...],
-    shift: float,
-    around: Interval,
-    is_periodic: bool,
-) -> torch.Tensor:
-    """A datum that grows is felt from all `around`, however far out in the Gaussians' tails."""
-    if is_periodic:
-        return WrappedGaussians(sigmas, around, around, shift=shift).images(functions, at.nodes)
-    reach = max(around[1], 1) - min(around[0], 0) + abs(shift)
-    return at_points(functions, at.nodes - shift, densities(sigmas)._replace(reach=reach))

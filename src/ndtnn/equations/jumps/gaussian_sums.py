@@ -86,7 +86,11 @@ def as_gaussians(
         elif isinstance(part, Laplacian):
             total = total.plus(GaussianSum(laplacian=part.weight))
         elif horizon := line_horizon(part, wave_range.extents):
-            total = total.plus(GaussianSum(stand_ins=((horizon.rate, horizon.deviation**2 / 2),)))
+            total = total.plus(
+                GaussianSum(
+                    stand_ins=((horizon.rate_on_a_line, horizon.deviation_on_a_line**2 / 2),)
+                )
+            )
         elif isinstance(part, Radial):
             total = total.plus(_radial(part, replace(wave_range, detail=0), tolerance))
     if fractional := [part for part in parts if isinstance(part, Fractional)]:

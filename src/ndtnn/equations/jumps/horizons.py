@@ -41,13 +41,12 @@ class Horizon:
         return values.view(r.shape) * (r < self.reach)
 
     @property
-    def rate(self) -> float:
-        """Of the jumps on a line."""
+    def rate_on_a_line(self) -> float:
         return self._moment(0)
 
     @property
-    def deviation(self) -> float:
-        """The root mean square of their length."""
+    def deviation_on_a_line(self) -> float:
+        """The root mean square of the length of a jump."""
         return math.sqrt(self._moment(2) / self._moment(0))
 
     def _moment(self, power: int) -> float:
@@ -57,7 +56,7 @@ class Horizon:
     def density(self, length: float) -> "Horizon":
         """The distribution of the jumps on a line, in units of a length."""
         panels = Panels(self.profile.panels.edges / length, self.profile.panels.order)
-        profile = AxisFunctions(panels, self.profile.values * (length / self.rate))
+        profile = AxisFunctions(panels, self.profile.values * (length / self.rate_on_a_line))
         return Horizon(profile, tuple(place / length for place in self.breaks))
 
     @classmethod

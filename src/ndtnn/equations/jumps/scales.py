@@ -75,7 +75,7 @@ class JumpScales(Scales):
         is_held = self.model.extends_by_zero
         weights = [weight for weight in self.model.gaussians.weights if weight < 0 or not is_held]
         weights += [part.weight for part in self.model.directed]
-        weights += [horizon.rate for horizon in self.model.horizons]
+        weights += [horizon.rate_on_a_line for horizon in self.model.horizons]
         return sum(map(abs, weights)) / self.model.stiffness
 
     @property

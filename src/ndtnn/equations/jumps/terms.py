@@ -52,8 +52,10 @@ def jump_families(model: "JumpModel") -> list[BoundedJumps]:
         families.append(replace(radial, weights=[part.weight], sigmas=sigmas, shifts=shifts))
     for horizon in model.horizons:
         density = horizon.density(domain.extents[0])
-        sigmas = [(density.deviation,)]
+        sigmas = [(density.deviation_on_a_line,)]
         families.append(
-            HorizonJumps([horizon.rate], sigmas, insulating, (0.0,), periodic, density=density)
+            HorizonJumps(
+                [horizon.rate_on_a_line], sigmas, insulating, (0.0,), periodic, density=density
+            )
         )
     return families

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.pair_integrals import Kernels, at_points, between
+from ndtnn.tensors.pair_integrals import Kernels, at_points, between, on_common_panels
 from ndtnn.tensors.quadrature import Interval, Panels
 
 LONGEST = 2.0  # No two points that matter are further apart on a unit axis.
@@ -76,10 +76,7 @@ class Gaussians:
             return self.adjoint.matrices(trials, tests).mT
         known = self._matrices.setdefault(tests, WeakKeyDictionary())
         if trials not in known:
-            panels = tests.panels
-            if trials.panels is not panels:
-                panels = panels.merged(trials.panels, tests.interval)
-            known[trials] = self._integrated(panels, tests.on(panels), trials.on(panels))
+            known[trials] = self._integrated(*on_common_panels(tests, trials))
         return known[trials]
 
     def images(self, functions: AxisFunctions, x: Tensor) -> Tensor:

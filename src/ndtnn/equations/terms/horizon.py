@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ndtnn.equations.cells import neighbours
 from ndtnn.equations.jumps.horizons import Horizon
 from ndtnn.equations.terms.jumps import BoundedJumps
 from ndtnn.equations.terms.potential import Times
@@ -15,7 +16,7 @@ from ndtnn.equations.terms.term import Coupling, product
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.pair_integrals import Kernels, at_points, between
+from ndtnn.tensors.pair_integrals import Kernels, at_points, between, on_common_panels
 from ndtnn.tensors.quadrature import Interval, Panels
 
 
@@ -36,11 +37,16 @@ class HorizonJumps(BoundedJumps):
         for test, (own,) in enumerate(boxes):
             landing = None if self.insulating is None else self._share_that_lands
             yield Coupling(test, test, product([Times(own, landing)], weight))
-            for source, (other,) in enumerate(boxes):
-                if max(own[0] - other[1], other[0] - own[1]) < self.kernel.reach:
-                    yield Coupling(
-                        test, source, product([Landing(self.kernel, own, other)], -weight)
-                    )
+        for test, source in neighbours(boxes, boxes, [self.kernel.reach / REACH]):
+            arrivals = Landing(self.kernel, boxes[test][0], boxes[source][0])
+            yield Coupling(test, source, product([arrivals], -weight))
+
+    def images(self, axis: int, functions: AxisFunctions, at: Panels, around: Interval) -> Tensor:
+        return at_points(functions, at.nodes, self.kernel)
+
+    def with_kinks(self, panels: Panels, edges: Sequence[float]) -> Panels:
+        known = Panels(panels.edges.new_tensor(edges).unique())
+        return panels.merged(self._panels_of_images(known, panels.interval), panels.interval)
 
     def rates(self, points: Tensor) -> Tensor:
         return self.weights[0] * self._share_that_lands(points[:, 0])[:, 0]
@@ -59,7 +65,7 @@ class HorizonJumps(BoundedJumps):
 
         return Kernels(wrapped, 1, 1.0, 1.0, torch.cat([edges % 1, -edges % 1]).unique())
 
-    def panels_of_images(self, panels: Panels, interval: Interval) -> Panels:
+    def _panels_of_images(self, panels: Panels, interval: Interval) -> Panels:
         """Panels on an interval that hold J ∗ v exactly, for the polynomials v of some others."""
         cuts = self.kernel.cuts(panels.edges)
         edges = (panels.edges[:, None] + torch.cat([-cuts, cuts])).flatten()
@@ -73,7 +79,7 @@ class HorizonJumps(BoundedJumps):
         intervals = [interval for (interval,) in self.insulating]
         cover = Panels(self.density.profile.values.new_tensor(intervals).unique(), 1)
         inside = AxisFunctions(cover, sum(map(cover.mask, intervals), 0 * cover.nodes)[:, None])
-        panels = self.panels_of_images(cover, (0.0, 1.0))
+        panels = self._panels_of_images(cover, (0.0, 1.0))
         return AxisFunctions(panels, at_points(inside, panels.nodes, self.kernel)[0])
 
 
@@ -86,12 +92,9 @@ class Landing:
     source: Interval
 
     def matrix(self, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
-        panels = tests.panels
-        if trials.panels is not panels:
-            panels = panels.merged(trials.panels, tests.interval)
-        left = tests.on(panels) * panels.mask(self.test)[:, None]
-        right = trials.on(panels) * panels.mask(self.source)[:, None]
-        return between(panels, left, right, self.kernel)[0]
+        panels, left, right = on_common_panels(tests, trials)
+        inside = left * panels.mask(self.test)[:, None], right * panels.mask(self.source)[:, None]
+        return between(panels, *inside, self.kernel)[0]
 
     def image(self, functions: AxisFunctions) -> Callable[[Tensor], Tensor]:
         return lambda x: at_points(functions.within(self.source), x, self.kernel)[0]

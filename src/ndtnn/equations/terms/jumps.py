@@ -7,13 +7,14 @@ from functools import cache, cached_property, partial
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians
+from ndtnn.equations.terms.gaussians import Coverages, Defects, Gaussians, densities
 from ndtnn.equations.terms.potential import Decay, Times
 from ndtnn.equations.terms.term import Coupling, Operator, Term, Weighted, product
-from ndtnn.equations.terms.wrapped import WRAPPED
+from ndtnn.equations.terms.wrapped import WRAPPED, WrappedGaussians
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.tt_operator import OperatorBlock
 
@@ -122,6 +123,21 @@ class BoundedJumps:
         """On each axis, the width of a Gaussian without a shift that reaches as far as these."""
         axes = zip(self.sigmas, self.shifts, strict=True)
         return [max(sigmas) + abs(shift) / REACH for sigmas, shift in axes]
+
+    def images(self, axis: int, functions: AxisFunctions, at: Panels, around: Interval) -> Tensor:
+        """(K, N, m): each G_k of the functions of one axis, at the nodes of some panels.
+
+        A datum that grows is felt from all `around`, however far out in the Gaussians' tails.
+        """
+        sigmas, shift = self.sigmas[axis], self.shifts[axis]
+        if axis in self.periodic:
+            return WrappedGaussians(sigmas, around, around, shift=shift).images(functions, at.nodes)
+        reach = max(around[1], 1) - min(around[0], 0) + abs(shift)
+        return at_points(functions, at.nodes - shift, densities(sigmas)._replace(reach=reach))
+
+    def with_kinks(self, panels: Panels, edges: Sequence[float]) -> Panels:
+        """The panels, cut where the images of a datum with these edges have kinks."""
+        return panels
 
     def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
         if self.insulating is None:
