@@ -7,13 +7,18 @@ functions, so A is symmetric if the operator is, and M is diagonal.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ndtnn.grids.cut_cells import cut_cells
+from ndtnn.grids.hats import Hats
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.sites import Sites, mirrored
+from ndtnn.grids.stencils import smoother
 from ndtnn.linalg.pencil import Map, Subspace
 
 
@@ -62,6 +67,7 @@ class Reconstruction(ABC):
 class Discretisation(ABC):
     """Made as `Kind(problem, spacing)`, from a `GridProblem` and the largest spacing allowed."""
 
+    problem: GridProblem
     lattice: Lattice
     points: Tensor  # (n, d): the nodes that have unknowns. Some may lie just outside the domain.
     weights: Tensor  # (n,): positive, and a quadrature over the domain, at least for u − g.
@@ -69,6 +75,7 @@ class Discretisation(ABC):
     reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
     reconstruction: Reconstruction
     fastest_rate = math.inf  # Of A against M, but for those of slivers, which set no scale.
+    neumann_gain = 1.0  # What a Neumann value is multiplied by, in b.
 
     @abstractmethod
     def __init__(self, problem: GridProblem, spacing: float) -> None: ...
@@ -128,3 +135,39 @@ class Discretisation(ABC):
     def warnings(self) -> list[str]:
         """What this lattice is known to leave out, and no comparison with another would show."""
         return []
+
+    # For the sources that depend on u.
+
+    @cached_property
+    def numbers(self) -> Tensor:
+        """(n,): each unknown's node, among all N of the lattice."""
+        return self.lattice.stencil(self.points, 1)[0][:, 0]
+
+    @cached_property
+    def volumes(self) -> Tensor:
+        """(n,): a quadrature over the domain, also for a function that a wall does not hold."""
+        return self.weights
+
+    def loads(self, amounts: Tensor) -> Tensor:
+        """(k, n): b, for sources with these integrals against the nodes' hats."""
+        return amounts
+
+    def smoother(self, width: float) -> Map:
+        """From (N,) amounts at the lattice's nodes to their sum under a Gaussian there."""
+        return smoother(self.lattice, width)
+
+    def sites(self) -> Sites | None:
+        """None if the nodes themselves serve. Beside a jump, a source takes its mean in x."""
+        if not (coefficients := self.problem.coefficients_in_space):
+            return None
+        reach = 4 * math.hypot(*self.lattice.spacings)
+        sites, rough = mirrored(self.problem.shape, self.points, reach), self._rough_sites()
+        return sites.overridden(rough.thinned(coefficients)) if len(rough.points) else sites
+
+    def _rough_sites(self) -> Sites:
+        cut = cut_cells(self.problem.shape, self.lattice)
+        quadrature, data = cut.volume[:2], self.problem.coefficients_in_space
+        hats = Hats(self.lattice, cut.weights, cut.full, quadrature, data)
+        nodes = hats.nodes[(sites := hats.rough_sites()).owners]
+        sites = sites._replace(owners=torch.searchsorted(self.numbers, nodes))
+        return sites.where(torch.isin(nodes, self.numbers))

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ndtnn.grids import masks
 from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.sites import Sites
 from ndtnn.linalg.pencil import Map
 
 SAMPLES = (4096, 64, 64)  # In a cell where the data are rough, by dimension, unless those are many.
@@ -77,7 +78,8 @@ class Hats:
         marks = [self._rough(is_inner, datum(inner_points)) for datum in data]
         is_marked = torch.stack([torch.zeros_like(is_inner), *marks]).any(0)
         is_rough = masks.corner_counts(lattice, is_marked) > dim  # Any that a jump cuts has more.
-        is_plain = is_inner & (masks.cell_counts(lattice, is_rough) == 0)
+        self._is_beside_rough = masks.cell_counts(lattice, is_rough) > 0
+        is_plain = is_inner & ~self._is_beside_rough
         is_sampled = full & (masks.corner_counts(lattice, ~is_plain) > 0)
         most = (
             SAMPLES_PER_NODE
@@ -128,6 +130,12 @@ class Hats:
         )
         values = self._at_nodes(means).clamp(means - room, means + room)
         return values.clamp(*torch.cat([samples, means]).aminmax())
+
+    def rough_sites(self) -> Sites:
+        """The samples under the hats of those unknowns beside which the data are rough."""
+        sites = Sites(self._samples[self._columns], self._rows, self._shares)
+        is_rough = self._is_beside_rough.flatten()[self.nodes] | (self.sides.jumps > 0).any(1)
+        return sites.where(is_rough[self._rows] & (self._shares > 0))
 
     def spread(self, values: Tensor) -> Tensor:
         """(n,) numbers -> their (N,) sums at the lattice's nodes."""

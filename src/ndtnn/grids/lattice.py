@@ -51,6 +51,10 @@ class Lattice:
         return len(self.sizes)
 
     @property
+    def count(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
     def cell_volume(self) -> float:
         return math.prod(self.spacings)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,9 @@ from ndtnn.equations.terms.capacity import Capacity
 from ndtnn.equations.terms.term import Coupling, Factor, product
 from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.line import Line, nodal_values
+from ndtnn.grids.nodes import RuleNodes, VolumeNodes
 from ndtnn.grids.problem import GridProblem
+from ndtnn.linalg.nodes import Nodes
 from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.operators import Advection, Transport
@@ -104,6 +106,7 @@ class GridModel(Model):
             is_local=False,
             is_definite=not (self.growth and case.is_steady),  # An eigenvalue may be negative.
             constraints=(self._constraint,) if self.floating and case.is_steady else (),
+            sources=case.nonlinear,
         )
 
     @cached_property
@@ -180,6 +183,14 @@ class GridModel(Model):
     def direct(self, shift: complex) -> Map | None:
         inverse = self.grid.direct(shift * self.stiffness / self.capacity.peak)
         return inverse and (lambda residual: inverse(residual * self._unit))
+
+    @cached_property
+    def nodes(self) -> Callable[[int | None], Nodes]:
+        """As `Pencil.nodes`."""
+        grid, unit = self.grid, self._unit
+        return cache(
+            lambda rule: VolumeNodes(grid, unit) if rule is None else RuleNodes(grid, unit, rule)
+        )
 
     def right_hand_side(self, load: Tensor) -> RightHandSide:
         """Of an (n,) load in the problem's own units."""

@@ -41,6 +41,7 @@ def peaks(problem: GridProblem, random: Random) -> list[Peak]:
     volume = [datum for datum in _in_the_volume(problem) if datum.varies_in_space(case.dim)]
     # Only a formula may be read where it is not used.
     rules = [datum for rule in case.conditions for datum in (rule.data, rule.transfer)]
+    rules += [own for term in case.nonlinear if term.rule is not None for own in term.coefficients]
     rim = [own for own in (*rules, case.exterior) if isinstance(own, Formula) and own.node.axes]
     sites = shape.sample(SAMPLED_POINTS if volume else math.isqrt(SAMPLED_POINTS), random)
     with np.errstate(all="ignore"):
@@ -57,6 +58,7 @@ def peaks(problem: GridProblem, random: Random) -> list[Peak]:
 def _in_the_volume(problem: GridProblem) -> Iterator[Datum]:
     case = problem.case
     data = [case.source, *case.materials.values(), case.evolving and case.evolving.initial]
+    data += problem.coefficients
     if isinstance(a := case.materials[Role.CONDUCTIVITY], Datum):  # A thin barrier is felt as 1/a.
         data.append(Combination(a.name, lambda *sites: 1 / a.values(*sites), a))
     for part in case.operator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -67,6 +67,22 @@ class GridProblem:
 
     def source(self, points: Tensor, time: float | None = None) -> Tensor:
         return self.values(self.case.source, points, time)
+
+    @cached_property
+    def coefficients(self) -> list[Datum]:
+        """Those of a source that depends on u, if they vary in space."""
+        sources = (source for source in self.case.nonlinear if source.rule is None)
+        data = (datum for source in sources for datum in source.coefficients)
+        return [datum for datum in data if datum.varies_in_space(self.dim)]
+
+    @cached_property
+    def coefficients_in_space(self) -> list[Callable[[Tensor], Tensor]]:
+        """The same as functions of the points: at the ends of the span, if they change."""
+        return [
+            partial(self.values, datum, time=time)
+            for datum in self.coefficients
+            for time in (self.case.interval if datum.is_timed(self.dim) else None) or [None]
+        ]
 
     def material(self, role: Role, points: Tensor) -> Tensor:
         """The conductivity, the capacity or the reaction."""

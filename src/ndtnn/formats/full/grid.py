@@ -100,6 +100,7 @@ class Grid(FullTensors):
             apply_plain=self.line.lengths.mul,
             subspaces_for=subspaces_for,
             direct=direct if has_direct and not equation.is_symmetric else None,
+            nodes=self.model.nodes,
         )
         return pencil
 

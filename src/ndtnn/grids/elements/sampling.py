@@ -8,6 +8,7 @@ from torch import Tensor
 from ndtnn.grids.elements.mesh import Mesh, hats
 from ndtnn.grids.problem import ROUNDING
 from ndtnn.grids.shape import Shape
+from ndtnn.grids.sites import mirrored
 from ndtnn.problem.inflow import spread_over
 
 Function = Callable[[Tensor], Tensor]  # (P, d) points of the domain -> (P,) values.
@@ -50,17 +51,10 @@ class Sampling:
 
 
 def nodal_values(mesh: Mesh, shape: Shape, points: Tensor, function: Function) -> Tensor:
-    """A function's values at the nodes' `points`, but beside a jump its means against their hats.
-
-    A node outside the domain mirrors the value at its image through the nearest boundary point.
-    """
-    outer = (~shape.contains(points)).nonzero()[:, 0]
-    feet = shape.nearest(points[outer], 2 * float(mesh.spacings.norm())).points
-    images = 2 * feet - points[outer]
-    images = torch.where(shape.contains(images)[:, None], images, feet)
-    values = function(torch.cat([points.index_put((outer,), feet), images]))
-    values, mirrored = values[: mesh.size].clone(), values[mesh.size :]
-    values[outer] = 2 * values[outer] - mirrored
+    """A function's values at the nodes' `points`, but beside a jump its means against their hats."""
+    sites = mirrored(shape, points, 2 * float(mesh.spacings.norm()))
+    values = points.new_zeros(mesh.size)
+    values.index_add_(0, sites.owners, sites.shares * function(sites.points))
 
     is_rough = torch.zeros_like(values, dtype=torch.bool)
     allowed = 6 * _harmless(mesh, values)  # A second difference is six times a cell's straying.

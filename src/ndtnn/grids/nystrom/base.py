@@ -21,6 +21,7 @@ from ndtnn.grids.nystrom.guides import Guide
 from ndtnn.grids.nystrom.interpolant import Interpolant
 from ndtnn.grids.nystrom.preconditioner import Preconditioner
 from ndtnn.grids.problem import GridProblem
+from ndtnn.grids.sites import Sites
 from ndtnn.linalg.pencil import Map, Subspace
 from ndtnn.problem.data import Datum, Samples
 from ndtnn.problem.roles import MATERIALS, Role
@@ -48,11 +49,12 @@ class Nystrom(Discretisation):
         middle, *ends = snapshots(problem)
         initial = case.evolving.initial if case.evolving else 0.0
         jumping = [*(case.materials[role] for role in MATERIALS), initial]
-        jumping += [case.source] if case.operator else []
+        jumping += [case.source, *problem.coefficients] if case.operator else []
         guides = [datum for datum in jumping if self._varies(datum)]
         times = [*ends, *[middle] * (not case.operator)] if self._varies(case.source) else []
         data: list[Map] = [partial(problem.values, datum, time=middle) for datum in guides]
         data += [partial(problem.source, time=time) for time in times]
+        data += problem.coefficients_in_space
         quadrature = cut.volume.points, cut.volume.weights
         self.hats = hats = Hats(self.lattice, cut.weights, cut.full, quadrature, data, len(guides))
         self.points, self.weights = hats.points, hats.weights
@@ -89,6 +91,9 @@ class Nystrom(Discretisation):
 
     def subspaces(self, shift: float) -> Sequence[Subspace]:
         return self._preconditioner.subspaces(shift)
+
+    def _rough_sites(self) -> Sites:
+        return self.hats.rough_sites()
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:

@@ -35,6 +35,8 @@ class _Rule(NamedTuple):
 
 
 class PaperEquation(Nystrom):
+    neumann_gain = 2.0
+
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         super().__init__(problem, spacing)
         assert problem.kernel
@@ -77,6 +79,10 @@ class PaperEquation(Nystrom):
             pushes = self._on_nodes(rule, rule.pushes * values)
             amounts, totals[number] = amounts + pushes, pushes @ self._mass
         return NodalData(self.weights * self._convolution(amounts)[self.hats.nodes], totals)
+
+    def loads(self, amounts: Tensor) -> Tensor:
+        smoothed = [self._convolution(self.hats.spread(row))[self.hats.nodes] for row in amounts]
+        return self.weights * torch.stack(smoothed)
 
     def fluxes(self, u: Tensor, rate: Tensor, data: NodalData) -> Tensor:
         if not self._rules:

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Discretisation, NodalData
 from ndtnn.grids.function import GridFunction
 from ndtnn.grids.lattice import Lattice
@@ -135,6 +136,10 @@ class Walls(Discretisation):
     def floating(self) -> list[Tensor]:
         is_drained = len(self._placement.layer) or self.reactions.any()
         return [] if is_drained else [torch.ones_like(self.weights, dtype=torch.bool)]
+
+    @cached_property
+    def volumes(self) -> Tensor:
+        return cut_cells(self.problem.shape, self.lattice).weights[self._nodes]
 
     def _jumps(self, values: Tensor) -> Tensor:
         image = self._fractional(values)
