@@ -43,7 +43,7 @@ class LeftIndexSet:
         """Extend the set by an axis, given that axis's left-orthonormal (r, m, r′) core."""
         places, count = nodal.places, len(nodal.values)
         rows = nodal.values @ (self.at_pivots @ core.flatten(1)).view(core.shape)
-        chosen = _maxvol((rows * _weights(rows)).flatten(0, 1))
+        chosen = maxvol((rows * _weights(rows)).flatten(0, 1))
         self.at_pivots = rows.flatten(0, 1)[chosen]
         kept = torch.arange(self.first_pivot, device=chosen.device)
         parents = self.indices.take(torch.cat([kept, self.first_pivot + chosen // count]))
@@ -61,7 +61,7 @@ def _weights(rows: Tensor) -> Tensor:
     return (EXTREME * rows.shape[2] ** 0.5 / sizes).clamp_max(1) ** PENALTY / sizes
 
 
-def _maxvol(matrix: Tensor) -> Tensor:
+def maxvol(matrix: Tensor) -> Tensor:
     """The r rows of an (n, r) matrix whose determinant is about the largest."""
     chosen = pivot_rows(matrix)
     coefficients = torch.linalg.solve_ex(matrix[chosen], matrix, left=False).result.contiguous()

@@ -1,7 +1,7 @@
 """The Galerkin equations of one core, with the other cores held still."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ndtnn.formats.train.preconditioners import FastDiagonal, WeightedDiagonal
 from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
 from ndtnn.systems.base import Correction, System
+from ndtnn.systems.sources import NodesOf
 
 
 class CoreEquations:
@@ -32,8 +33,12 @@ class CoreEquations:
         partition: Partition,
         is_symmetric: bool,
         plain: Map | None = None,
+        nodes: Callable[[Map, Map], NodesOf] | None = None,
     ) -> None:
-        """`plain` applies M without its capacity to a core, if that capacity varies."""
+        """`plain` applies M without its capacity to a core, if that capacity varies.
+
+        For a source that depends on u, `nodes` are made from the maps `cores` and `vectors`.
+        """
         self.system, self.partition, self.start = system, partition, block
         self.has_capacity = plain is not None
         projected = [site.local_system(before, after, block[0]) for site, before, after in sides]
@@ -68,6 +73,7 @@ class CoreEquations:
             stronger,
             plain and (lambda x: self.vectors(plain(self.cores(x)))),
             direct=direct,
+            nodes=nodes and cache(nodes(self.cores, self.vectors)),
         )
 
     def solve(self, effort: Effort) -> Correction:

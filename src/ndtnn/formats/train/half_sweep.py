@@ -7,6 +7,7 @@ index of the block's functions, so it is (k, r, m, r′).
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from ndtnn.adaptivity.ranks import Bond
 from ndtnn.clock import Deadline
 from ndtnn.formats.train.core_equations import CoreEquations
+from ndtnn.formats.train.cross.sweep import Cross
 from ndtnn.formats.train.enrichment import (
     along_the_residual,
     columns,
@@ -32,6 +34,7 @@ from ndtnn.linalg.pencil import Effort, Map
 from ndtnn.spaces.meshers import Surplus
 from ndtnn.spaces.projection import AxisLoads
 from ndtnn.systems.base import Correction, System
+from ndtnn.systems.sources import Linearisation
 from ndtnn.tensors.cores import added, flip, transfer
 from ndtnn.tensors.random import Random
 
@@ -52,7 +55,9 @@ class HalfSweep:
         random: Random,
         deadline: Deadline,
         has_capacity: bool,
+        cross: Cross | None = None,
     ) -> None:
+        self.cross = cross  # That of any sources that depend on u.
         self.has_capacity = has_capacity  # One that varies.
         self.system, self.space, self.sweepers, self.random = system, space, sweepers, random
         self.block, self.ranks, self.most_rank, self.index = block, list(ranks), most_rank, 0
@@ -60,7 +65,10 @@ class HalfSweep:
         self.indicators: list[Any] = []  # What the mesher has read on each axis.
         self.change = self.remaining = 0.0
         self.is_converged, self.is_blind = True, False
+        self._noises: list[Tensor] = []
         self._sketches = sketches(sweepers, random.fork("sketch"), self._smoothed, deadline)
+        if cross:
+            cross.sketch([*map(flip, sweepers[0].cores[:0:-1])], [*map(flip, self._noises)])
 
     @property
     def is_at_the_end(self) -> bool:
@@ -72,9 +80,10 @@ class HalfSweep:
 
     @property
     def truncation(self) -> float:
-        """What the bonds have dropped, and what those that may not grow lack."""
+        """What the bonds have dropped, what those that may not grow lack, and a cross's error."""
         lacking = (bond.unseen for bond in self.bonds if bond.kept >= self.most_rank)
-        return math.hypot(*(bond.dropped for bond in self.bonds), *lacking)
+        missed = self.cross.error if self.cross else 0.0
+        return math.hypot(*(bond.dropped for bond in self.bonds), *lacking, missed)
 
     def solve(self, effort: Effort) -> None:
         sites = [sweeper.sites[self.index] for sweeper in self.sweepers]
@@ -85,6 +94,14 @@ class HalfSweep:
         self.change = math.hypot(self.change, self.last.change)
         self.remaining = math.hypot(self.remaining, self.last.remaining)
         self.is_converged &= self.last.is_converged
+        if (
+            self.cross
+            and len(self.sweepers[0].cores) > 1
+            and (self.is_at_the_end or not self.index)
+        ):
+            self.cross.gauge(self.equations.pencil, self.last)
+            if self.is_at_the_end:
+                self.cross.measure(self.block)
 
     def surplus(self, richer: TrainSpace, sites: Sequence[Site], effort: Effort) -> Surplus:
         """What a solve on the `sites` of a richer space adds to the centre."""
@@ -107,14 +124,18 @@ class HalfSweep:
         bonds, factors = zip(
             *(self._truncated(own, *limits) for own in partition.apart(self.block)), strict=True
         )
+        truncated, cross = partition.factored(factors), None if is_hurried else self.cross
+        sources = cross and cross.surveyed(_multiplied(*truncated, len(self.block)))
         if any(counts := [bond.added for bond in bonds]) and not is_hurried:
-            residuals = partition.apart(self._residual(*partition.factored(factors)))
+            residuals = partition.apart(self._residual(*truncated, sources))
             inverses = self.equations.preconditioners
             factors = tuple(map(along_the_residual, factors, counts, residuals, inverses))
         if self.system.tests_with_load and partition.is_whole and not is_hurried:
             column = self.site.load.opened(self.sweepers[0].before[index].load)
             factors = (widened(factors[0], column.flatten(0, 1)[:, -1:]),)
         frame, weights = partition.factored(factors)
+        if cross:
+            cross.extend(sources, frame, allowed, most)
         self.block = passed_on(weights, following, len(self.block))
         self.ranks[index + 1] = [len(own) for _, own in factors]
         for sweeper in self.sweepers:
@@ -131,7 +152,8 @@ class HalfSweep:
         ]
         partition = self._partition(space, self.index)
         plain = self._plain_mass() if self.has_capacity else None
-        return CoreEquations(self.system, sides, block, partition, space.is_symmetric, plain)
+        nodes = self.cross and partial(self.cross.nodes, space)
+        return CoreEquations(self.system, sides, block, partition, space.is_symmetric, plain, nodes)
 
     def _plain_mass(self) -> Map:
         if not self.space.is_sum:
@@ -154,7 +176,8 @@ class HalfSweep:
         return Partition(axis, *self.ranks[index : index + 2])
 
     def _smoothed(self, index: int, noise: Tensor) -> Tensor:
-        return self._partition(self.space, index).smoothed(noise)
+        self._noises.append(self._partition(self.space, index).smoothed(noise))
+        return self._noises[-1]
 
     def _truncated(
         self, block: Tensor, room: int, allowed: float, most: int, size: float
@@ -166,7 +189,7 @@ class HalfSweep:
             weights = frame.flatten(0, 1).T @ columns(block).flatten(0, 1)
         return bond, (frame, weights)
 
-    def _residual(self, frame: Tensor, weights: Tensor) -> Tensor:
+    def _residual(self, frame: Tensor, weights: Tensor, sources: Linearisation | None) -> Tensor:
         """That of a random combination of the system's equations, sketched on the right."""
         system, load, (first, *rest) = self.system, self.site.load, self._sketches[self.index]
         mixture = self.random.normal(len(system.metric)).sign() @ system.metric
@@ -176,7 +199,7 @@ class HalfSweep:
         else:
             first = first._replace(load=first.load * shares.sum())
         sides = zip(self.sweepers, (first, *rest), (system.coupling, system.inertia), strict=False)
-        return added(
+        residual = added(
             sketched_residual(
                 own.sites[self.index],
                 own.before[self.index],
@@ -186,9 +209,15 @@ class HalfSweep:
             )
             for own, sketch, side in sides
         )
+        return residual + torch.tensordot(mixture, sources.load, 1) if sources else residual
 
     def _in_orthonormal_frames(self, cores: Tensor) -> Tensor:
         """The trains of a sum may cancel, so only these cores have their functions' norms."""
         pairs = map(torch.linalg.eigh, self._frame_grams())
         left, right = (vectors * sizes.clamp_min(0).sqrt() for sizes, vectors in pairs)
         return (left.T @ (cores @ right).flatten(-2)).view(cores.shape)
+
+
+def _multiplied(frame: Tensor, weights: Tensor, count: int) -> Tensor:
+    """An (r, m, R) frame and (R, k·r′) weights -> the (k, r, m, r′) block."""
+    return (frame @ weights).unflatten(2, (count, -1)).permute(2, 0, 1, 3)

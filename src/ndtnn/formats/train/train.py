@@ -14,6 +14,7 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.base import Compressed, Format
 from ndtnn.formats.train import corners
+from ndtnn.formats.train.cross.pivots import Pivots
 from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
 from ndtnn.formats.train.partition import Partition
@@ -29,6 +30,7 @@ from ndtnn.spaces.elements import Elements
 from ndtnn.spaces.meshers import Mesher, SolvedCore, Surplus
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
+from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.cores import flip, shift_centre
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -61,7 +63,8 @@ class Train(Format):
     ) -> None:
         super().__init__(*arguments)
         self.max_rank, self.weight, self.is_direct = max_rank, weight, self.equation.dim == 1
-        self.needs_mass = self.count > 1
+        self.needs_mass = self.count > 1 or bool(self.equation.sources)
+        self.pivots = Pivots(self.equation)
         # In the order of the next sweep, as a `Sweeper` has them. The first is (k, r, m, r′).
         self.cores: list[Tensor] = []
         self.ranks: Ranks = []
@@ -106,7 +109,11 @@ class Train(Format):
         random = self.random.fork(self.sweeps)
         start = sweepers, self.cores[0], self.ranks, self._most_rank()
         has_capacity = bool(self.equation.capacity.shape)
-        half = HalfSweep(system, self.space, *start, random, deadline, has_capacity)
+        cross = None
+        if isinstance(system, NonlinearSystem):
+            train = self.space, self.weight, self.cores, self.turned
+            cross = self.pivots.cross(system, *train, (allowed, start[-1]), random.fork("cross"))
+        half = HalfSweep(system, self.space, *start, random, deadline, has_capacity, cross)
         while True:
             half.solve(effort)
             half.indicators.append(self._indicator(half, indicate, deadline))
@@ -123,6 +130,7 @@ class Train(Format):
         self.cores = [half.block.permute(0, 3, 2, 1).contiguous(), *sweepers[0].cores[1:]]
         self.ranks, self.turned = half.ranks[::-1], not self.turned
         self._sweepers = None if is_late else (system, sweepers)
+        self.pivots.keep(None if is_late else cross)
         return None if is_late else half
 
     def mix(self, matrix: Tensor) -> None:
@@ -180,18 +188,20 @@ class Train(Format):
 
     def assign(self, summands: Sequence[Sequence[Tensor]]) -> None:
         axes, self._sweepers = list(zip(*summands, strict=True)), None
+        self.pivots.keep(None)
         self.ranks = [[], *([core.shape[-1] for core in cores] for cores in axes[:-1]), []]
         self.cores = [self._partition(index).together(cores) for index, cores in enumerate(axes)]
 
     def state(self) -> dict[str, Any]:
         bases = self.space.whole.state() if self.cores else []
         own = {"cores": self.cores, "bases": bases, "turned": self.turned, "ranks": self.ranks}
-        return super().state() | own
+        return super().state() | own | {"pivots": self.pivots.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.cores, self.turned, self.ranks = state["cores"], state["turned"], state["ranks"]
         self._sweepers = None
+        self.pivots.restore(state.get("pivots", []))
         if self.cores:
             self.cores = self.space.whole.adopted(self.cores, state["bases"], turned=self.turned)
 
