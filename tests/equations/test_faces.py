@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from support import solve_and_listen
 
 import ndtnn
 
@@ -210,3 +211,15 @@ def test_a_flux_between_walls_that_disagree_is_said_to_be_infinite():
     assert "note" not in plate("y - y^2").metrics
     with pytest.warns(ndtnn.AccuracyWarning, match="flux_1 is infinite, flux_2 is infinite"):
         plate(1).flux(2)
+
+
+@pytest.mark.parametrize("jump", [0, 1])
+def test_so_is_one_between_curves_or_beside_a_table(jump):
+    y = np.linspace(0, 1, 41)
+    table = {"samples": np.stack([0 * y, y, y - y**2 + jump], 1)}
+    square = {"dim": 2, "boundary": [{"where": "x = 0", "dirichlet": table}, {"dirichlet": 0}]}
+    disc = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}
+    disc["boundary"] = [{"where": "y > 0.3", "dirichlet": f"y - 0.3 + {jump}"}, {"dirichlet": 0}]
+    for problem in (square, disc):
+        note = solve_and_listen(problem, delta=0, tolerance=5e-2)[0].metrics.get("note", "")
+        assert ("flux_1 is infinite, flux_2 is infinite" in note) == jump

@@ -84,7 +84,7 @@ class Run(ABC):
             is_late = self.is_broken_off or self.limit.training().passed
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
         solution.metrics |= gap_figures(case, solution.metrics, local)
-        solution.metrics |= flux_figures(case, solution.metrics, self.plan.random.fork("walls"))
+        solution.metrics |= flux_figures(self.plan, self.loads, solution.metrics)
         return solution
 
     def fit_data(self, source_only: bool = False) -> None:
