@@ -66,6 +66,7 @@ class Plan:
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
     keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
+    tightening: float = 1.0  # How many times closer the fits are, since errors grow in time.
 
     # The data and the equation.
 
@@ -75,7 +76,8 @@ class Plan:
         kind = GridFormulation if self.is_on_grid else kind
         # A fitted material may change the format, and with it the default tolerance.
         target = (replace(self, loads=()) if self.loads else self).target
-        target = max(target / self.resonance.magnification, min(target, CLOSEST_FIT))
+        magnification = self.resonance.magnification * self.tightening
+        target = max(target / magnification, min(target, CLOSEST_FIT))
         given = self.case, self.settings, self.loads, target, self.is_tnn
         return kind(*given, self.random, self.resonance)
 

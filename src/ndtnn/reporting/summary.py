@@ -160,6 +160,7 @@ def _remedies(plan: Plan, limit: str, rank: int) -> list[str]:
             AS_CELLS: any(isinstance(data, Samples) for data in coefficients),
         },
         "build-up": {},
+        "growth": {"shorten time": True, "ask for a larger tolerance": True},
         "convergence": {},
         "search": {"try another seed": True},
         "rounding": plan.formulation.rounding_remedies,

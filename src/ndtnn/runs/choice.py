@@ -1,6 +1,7 @@
 """Choosing the kind of solver for a plan."""
 
 from ndtnn.planning.plan import Plan
+from ndtnn.runs.compared import ComparedRun
 from ndtnn.runs.grid.run import GridRun
 from ndtnn.runs.modes import EigenRun
 from ndtnn.runs.run import Observer, Run
@@ -12,5 +13,5 @@ def run_for(plan: Plan, observer: Observer | None = None) -> Run:
     if plan.is_on_grid:
         return GridRun(plan, observer)
     if plan.case.evolving:
-        return TransientRun(plan, observer)
+        return (ComparedRun if plan.case.nonlinear else TransientRun)(plan, observer)
     return (EigenRun if plan.case.modes else SteadyRun)(plan, observer)

@@ -11,7 +11,7 @@ from ndtnn.equations.cells import constant_on_cells, on_cells
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
-from ndtnn.equations.right_hand_side import in_unit_coordinates
+from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
@@ -91,23 +91,7 @@ class TransientRun(Run):
 
     def _train(self) -> str:
         plan, saved = self.plan, self._saved
-        with self.clock.on("data"):
-            forcing, (initial, error) = plan.formulation.forcing(self.loads), self._initial()
-            if any(load.fit.caveat in LOST_PULSES for load in self.loads):
-                forcing = replace(forcing, error=1.0)
-        lowest = saved["lowest_eigenvalue"] if saved else self._lowest_eigenvalue()
-        refit = Refitter(plan, self.separator.parts(), self.loads, self.limit)
-        self._problem = InitialValueProblem(
-            plan.equation,
-            initial,
-            error,
-            forcing,
-            plan.formulation.typical_right_hand_side,
-            lowest,
-            refit,
-            plan.formulation.flux_meter(),
-            plan.case.interval[0] if plan.case.interval else 0.0,
-        )
+        self._problem = self._problem_of(plan, self.loads, saved.get("lowest_eigenvalue"))
         self._begin(saved["tolerance"] if saved else plan.target)
         if saved:
             self.solver.restore(saved["solver"])
@@ -116,6 +100,26 @@ class TransientRun(Run):
         module = SolverModule(self._advance, plan.device, steps, MAX_STEPS)
         module.stop_reason = "the end" if self._is_done() else None
         return self._fit(module, TrainingData(()))
+
+    def _problem_of(
+        self, plan: Plan, loads: Sequence[Load], lowest: float | None
+    ) -> InitialValueProblem:
+        """The `lowest` eigenvalue is found if it is not given."""
+        with self.clock.on("data"):
+            forcing, (initial, error) = plan.formulation.forcing(loads), _initial(plan, loads)
+            if any(load.fit.caveat in LOST_PULSES for load in loads):
+                forcing = replace(forcing, error=1.0)
+        return InitialValueProblem(
+            plan.equation,
+            initial,
+            error,
+            forcing,
+            plan.formulation.typical_right_hand_side,
+            self._lowest_eigenvalue() if lowest is None else lowest,
+            Refitter(plan, self.separator.parts(), loads, self.limit),
+            plan.formulation.flux_meter(),
+            plan.case.interval[0] if plan.case.interval else 0.0,
+        )
 
     def _question_state(self) -> dict[str, Any]:
         if not self.module:
@@ -137,23 +141,6 @@ class TransientRun(Run):
         one = constant_on_cells(equation.cells, plan.device)
         return slowest_decay(equation, plan.new_format, one, plan.random, deadline)
 
-    def _initial(self) -> tuple[Piecewise, float]:
-        """The initial value on the cells, and the relative error of its fit."""
-        equation, data = self.plan.equation, self.plan.initial
-        if isinstance(data, Snapshot) and data.function:
-            whole = data.function.to(self.plan.device)
-            if whole.cells != equation.cells:
-                joined = whole.joined(budget.LOAD * self.plan.target)
-                whole = on_cells(
-                    [joined] * len(equation.domain.boxes), equation.cells, equation.domain
-                )
-            return whole, 0.0
-        fits = [load.fit for load in self.loads if load.role is Role.INITIAL]
-        functions = [in_unit_coordinates(equation.domain, fit.surrogate) for fit in fits]
-        size = math.hypot(*(fit.size for fit in fits))
-        error = math.hypot(*(fit.size * fit.error for fit in fits)) / (size or 1)
-        return on_cells(functions, equation.cells, equation.domain), error
-
     def _begin(self, tolerance: float) -> None:
         self.solver = TransientSolver(self._problem, self.plan.new_format, tolerance)
 
@@ -174,9 +161,9 @@ class TransientRun(Run):
 
     def _advance(self) -> str | None:
         if self.solver.is_finished:
-            self.earlier_steps = self.step
-            self._begin(self._needed_tolerance() / 2)
-            self.attempt += 1
+            steps = self.step
+            self._retry()
+            self.earlier_steps, self.attempt = steps, self.attempt + 1
         # Without one whole step there would be only the initial value.
         is_begun = bool(self.solver.steps)
         if not self.solver.step(self.limit.training() if is_begun else self.limit.overtime()):
@@ -186,6 +173,9 @@ class TransientRun(Run):
         if self.solver.has_stalled:
             return "stalled"
         return "time" if self.limit.training().passed else None
+
+    def _retry(self) -> None:
+        self._begin(self._needed_tolerance() / 2)
 
     def _is_done(self) -> bool:
         """Whether the end is reached, and another attempt would not help or take too long."""
@@ -227,7 +217,7 @@ class TransientRun(Run):
         plan, solver, report = self.plan, self.solver, self._report()
         family, error = self._family, solver.errors.worst
         u, estimate = family.function(family.default), Estimate(error, error, 0)
-        warnings = [*plan.formulation.warnings(u, estimate)]
+        warnings = [*plan.formulation.warnings(u, estimate), *self._growth_warnings(reason)]
         if not solver.is_finished:
             warnings.append(cut_short(family, reason, solver.limit, self._rough_data()))
         timed = [load.name for load in self.loads if is_timed(load, plan.case.dim)]
@@ -247,7 +237,7 @@ class TransientRun(Run):
         figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
         closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
         figures, warnings = figures | closing, warnings + left_out
-        limit = None if error <= plan.target else self._held_back()
+        limit = None if error <= plan.target else self._held_back(reason)
         metrics = report.metrics(figures, limit, reason, warnings)
         if not solver.is_finished:
             metrics |= {"tolerance_met": False, "limited_by": reason.replace("stalled", "steps")}
@@ -260,7 +250,10 @@ class TransientRun(Run):
         warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
         return Solution.of(equation, family, metrics | {"t": family.default, "warnings": warnings})
 
-    def _held_back(self) -> str:
+    def _growth_warnings(self, reason: str) -> Iterator[str]:
+        return iter(())
+
+    def _held_back(self, reason: str) -> str:
         limit, cause = self.solver.limit, self.solver.errors.cause
         if cause in BUILDS_UP and limit in ("memory", "rank", "time", "width"):
             return str(limit)
@@ -279,6 +272,22 @@ class TransientRun(Run):
                     f"{fit.error:.1e} at rank {rank}; smooth it, or raise max_seconds or tolerance"
                 )
         return ""
+
+
+def _initial(plan: Plan, loads: Sequence[Load]) -> tuple[Piecewise, float]:
+    """The initial value on the cells, and the relative error of its fit."""
+    equation, data = plan.equation, plan.initial
+    if isinstance(data, Snapshot) and data.function:
+        whole = data.function.to(plan.device)
+        if whole.cells != equation.cells:
+            joined = whole.joined(budget.LOAD * plan.target / plan.tightening)
+            whole = on_cells([joined] * len(equation.domain.boxes), equation.cells, equation.domain)
+        return whole, 0.0
+    fits = [load.fit for load in loads if load.role is Role.INITIAL]
+    functions = [in_unit_coordinates(equation.domain, fit.surrogate) for fit in fits]
+    size = math.hypot(*(fit.size for fit in fits))
+    error = math.hypot(*(fit.size * fit.error for fit in fits)) / (size or 1)
+    return on_cells(functions, equation.cells, equation.domain), error
 
 
 def cut_short(family: TimeFamily, reason: str, limit: str | None, advice: str = "") -> str:

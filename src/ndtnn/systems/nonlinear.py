@@ -52,6 +52,7 @@ class NonlinearSystem(System):
         self.usual_count = linear.usual_count
         self.departure: Departure | None = None
         self.steps = 0  # The most that one solve has taken.
+        self.steepest = -math.inf  # The largest `Linearisation.steepest` at any of its solutions.
 
     def sampled(self, nodes: NodesOf) -> SampledSources:
         return SampledSources(self.sources, nodes, self.instants)
@@ -63,6 +64,8 @@ class NonlinearSystem(System):
         newton = Newton(self, pencil, loads)
         found = newton.solve(block, effort)
         self.steps = max(self.steps, newton.steps)
+        if newton.reached and not effort.is_indicator:
+            self.steepest = max(self.steepest, newton.reached.steepest())
         if newton.outside and not found.is_converged:
             self.departure = departure(newton.outside)
         return self.linear.correction(pencil, block, found, effort)
@@ -76,6 +79,7 @@ class Newton:
         self.system, self.linear, self.pencil, self.loads = system, system.linear, pencil, loads
         self.sampled, self.steps = system.sampled(pencil.nodes), 0
         self.outside: Linearisation | None = None  # The last sources that were not finite.
+        self.reached: Linearisation | None = None  # The sources at the solution, if it was found.
 
     def at(self, block: Tensor) -> Iterate:
         sources = self.sampled.at(block)
@@ -120,6 +124,7 @@ class Newton:
             )
             allowed = max(effort.reduction * first, max(effort.enough, NOISE) * size)
             if share == 1 and step.is_converged and (error <= allowed or length <= allowed):
+                self.reached = now.sources
                 return Iterated(now.block - start, True, error)
             if effort.deadline.passed or not error:
                 break

@@ -1,5 +1,6 @@
 """The sources that depend on u, as a system's load and its derivative in a pencil's space."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -75,6 +76,18 @@ class Linearisation:
         own = (term.slopes.get(0) for term in self.terms if term.source.rule == rule)
         return sum((slope for slope in own if slope is not None), 0 * self.u(rule))
 
+    def steepest(self) -> float:
+        """The most that the sources can rise, for each unit by which u rises at most.
+
+        That bounds the rate at which they magnify errors. A rule's value that may rise gives none.
+        """
+        rises: dict[int | None, Tensor | float] = {}
+        for term in self.terms:
+            rises[term.source.rule] = rises.get(term.source.rule, 0.0) + term.largest_rise()
+        most = {rule: float(torch.as_tensor(rise).max()) for rule, rise in rises.items()}
+        within = most.pop(None, 0.0)
+        return math.inf if any(rise > 0 for rise in most.values()) else within
+
     def integrands(self, rule: int | None) -> list[Tensor]:
         """The (K, Q) values that these nodes must resolve: a source's, and its forms' arguments."""
         own = [term.values for term in self.terms if term.source.rule == rule]
@@ -116,6 +129,15 @@ class _Term:
         return _chained(
             self.slopes, self._on_the_rule(unknown(self.source.rule), inside, arguments)
         )
+
+    def largest_rise(self) -> Tensor:
+        """(K, Q): the slope in u, and all that the forms can add if u changes by at most one."""
+        inside, arguments = [torch.ones_like(self.around.u(None))] if self.arguments else [], []
+        for form, slopes in zip(self.source.forms, self._slopes_of_arguments, strict=True):
+            arguments.append(_chained({i: slope.abs() for i, slope in slopes.items()}, inside))
+            inside.append(self._applied(form, arguments[-1], None))
+        slopes = {i: slope.abs() if i else slope for i, slope in self.slopes.items()}
+        return _chained(slopes, self._on_the_rule(torch.ones_like(self.values), inside, arguments))
 
     @cached_property
     def _slopes_of_arguments(self) -> list[dict[int, Tensor]]:

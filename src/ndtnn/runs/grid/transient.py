@@ -19,6 +19,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
+from ndtnn.runs.compared import TIGHTEST
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
@@ -35,6 +36,7 @@ from ndtnn.tensors.trajectory import Trajectory
 SHARES = (1.01 * INITIAL_LAYER, 0.031, 0.107, 0.317, 0.613, 1.0)
 STEP_ENDS = 6  # and at the ends of up to so many steps, which crowd where the data change.
 INVERSE_ITERATIONS = 3
+CLOSER = 4  # As a halved spacing lowers the error of a lattice.
 
 
 class Transient(Question):
@@ -87,19 +89,25 @@ class Transient(Question):
 
         # If the errors have built up, the next lattice is stepped more closely.
         tolerance, attempt = solver.scheme.tolerance, self.carried.get("attempt", 1)
-        may_gain = errors.cause in BUILDS_UP and attempt < ATTEMPTS and not solver.limit
-        if may_gain and errors.worst > 2 * self.tolerance:
-            tolerance, attempt = tolerance * self.tolerance / errors.worst, attempt + 1
+        error, cause = errors.before_growth, errors.cause_before_growth
+        may_gain = cause in BUILDS_UP and attempt < ATTEMPTS and not solver.limit
+        if may_gain and error > 2 * self.tolerance:
+            tolerance, attempt = tolerance * self.tolerance / error, attempt + 1
         limit = None
-        if self.coarser and errors.worst > plan.target and not may_gain:
-            limit = "build-up" if errors.cause in BUILDS_UP else errors.cause
+        if self.coarser and error > plan.target and not may_gain:
+            limit = "build-up" if cause in BUILDS_UP else cause
+        # Errors that grow show in the difference of two lattices, unless both have the same steps.
+        if may_grow := errors.worst > max(2 * self.tolerance, error):
+            tolerance = max(min(tolerance, solver.scheme.tolerance / CLOSER), TIGHTEST)
+        error = error if self.carried.get("may_grow") else errors.worst
         carried = {
+            "may_grow": may_grow,
             "tolerance": tolerance,
             "attempt": attempt,
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
-        return Answer(solution, errors.worst, limit, warnings, carried)
+        return Answer(solution, error, limit, warnings, carried)
 
     def state(self) -> dict[str, Any]:
         return self.solver.state()

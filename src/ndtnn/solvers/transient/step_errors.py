@@ -2,7 +2,7 @@
 
 import math
 
-from ndtnn.adaptivity.accumulation import AccumulatedError
+from ndtnn.adaptivity.accumulation import LOST, AccumulatedError
 from ndtnn.adaptivity.budget import TIME_STEP
 from ndtnn.solvers.transient.scaled_step import ScaledStep
 from ndtnn.solvers.transient.scheme import LEAK, Scheme
@@ -38,7 +38,8 @@ def add_solved_step(
     rate = after.slowest_rate
     if not (equation.is_symmetric or step.is_forced):
         rate = scheme.error_rate(after.observed_rate)
-    errors.propagate(start_norm, end_norm, rate * step.length)
+    gain = _gain_by_sources(scheme, step)
+    errors.propagate(start_norm, end_norm, rate * step.length - gain, is_bound=bool(step.nonlinear))
     _carry_fit_errors(errors, scheme, step, after, end_norm)
 
     # From errors relative to the sweep's size, under M, to errors relative to u at the step's end.
@@ -49,8 +50,8 @@ def add_solved_step(
     errors.carry("rank", factor * solved.truncation)
     errors.carry("steps", factor * SUPERCONVERGENCE * local)
     errors.carry("rounding", factor * ROUNDOFF)
-    if not equation.is_local:  # The elements shift the rate of decay, step after step.
-        e_foldings = step.e_foldings + scheme.growth * step.length
+    if step.nonlinear or not equation.is_local:  # The elements shift the rates, step after step.
+        e_foldings = step.e_foldings + scheme.growth * step.length + abs(gain)
         errors.carry("width", factor * solved.discretisation * min(max(e_foldings, 0), 1) / 2)
 
     fit_error = equation.scales.fit_error
@@ -78,6 +79,17 @@ def add_step_at_rest(
         "data fit": scheme.problem.forcing.error,
         "rounding": scheme.rounding,
     }
+
+
+def _gain_by_sources(scheme: Scheme, step: ScaledStep) -> float:
+    """The most e-foldings that sources in u add to an error in the step; negative if they damp."""
+    if not step.nonlinear:
+        return 0.0
+    slope, capacity = step.nonlinear.steepest, scheme.equation.capacity
+    if math.isinf(slope):  # There is no bound, or no solve has converged that could give one.
+        return LOST
+    gain = slope * scheme.problem.forcing.span * step.length / capacity.peak
+    return gain * capacity.contrast if gain > 0 else gain
 
 
 def _offset_error(step: ScaledStep, *norms: float) -> float:
