@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ndtnn.equations.cells import breaks, cut_at, holders, pieces
 from ndtnn.equations.convolution import AxisKernel
+from ndtnn.equations.details import Details
 from ndtnn.equations.growth import Resonance, Shift
 from ndtnn.equations.interfaces import Interfaces
 from ndtnn.equations.regularity import Layers, Singularities
@@ -104,6 +105,7 @@ class Equation:
 
     sources: tuple[Nonlinearity, ...] = ()  # The parts of b that depend on u,
     time: float = 0.0  # and the time at which the residual reads them.
+    details: Details = field(default_factory=Details)  # Where those are sharp in x.
     data_kernels: tuple[AxisKernel, ...] = ()  # If there are any, they smooth each datum in b.
     face_weight: float = 1.0  # Of a Neumann value in b.
 
@@ -278,6 +280,7 @@ class Equation:
             offset=self.offset,
             is_definite=self.is_definite,
             sources=self.sources,
+            details=self.details,
         )
 
 

@@ -15,6 +15,7 @@ from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.spaces.coarsening import coarsened
 from ndtnn.spaces.elements import Elements, halved, restored, size, stored
 from ndtnn.spaces.landscape import Landscape
 from ndtnn.systems.base import System
@@ -47,6 +48,7 @@ class Format(ABC):
         self.count, self.random, self.sweeps = count, random, 0
         self.mesh: list[Elements] = []
         self.finer: list[Elements] = []  # The mesh of the next sweep.
+        self.first: list[Elements] = []  # Coarsening keeps this mesh's edges.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
         self.guide_is_guess = False  # Whether the guide is near the solution, and not a load.
 
@@ -101,6 +103,11 @@ class Format(ABC):
         """A finer mesh, if the indicator could overlook details of a load of norm one."""
         return self.mesh
 
+    def coarsen(self, u: Piecewise) -> None:
+        """Let the next sweep do without the refinements that u no longer needs."""
+        if self.first and self.finer == self.mesh != self.first:
+            self.finer = coarsened(self.mesh, self.first, u, self.tolerance)
+
     def start_low(self, one_mode: System, budget: Budget, deadline: Deadline) -> None:  # noqa: B027
         """Start from the `landscape`'s lowest modes, if sweeps could not reach them from anywhere.
 
@@ -108,11 +115,16 @@ class Format(ABC):
         """
 
     def state(self) -> dict[str, Any]:
-        meshes = {"mesh": stored(self.mesh), "finer": stored(self.finer)}
+        meshes = {
+            "mesh": stored(self.mesh),
+            "finer": stored(self.finer),
+            "first": stored(self.first),
+        }
         return meshes | {"sweeps": self.sweeps, "tolerance": self.tolerance}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.mesh, self.finer = restored(state["mesh"]), restored(state["finer"])
+        self.first = restored(state.get("first", state["mesh"]))
         self.sweeps, self.tolerance = state["sweeps"], state["tolerance"] or self.tolerance
 
     @property
@@ -125,4 +137,4 @@ class Format(ABC):
             mesh = self.landscape.resolving(mesh, self.tolerance)
         while math.prod(map(size, mesh)) < ROOM * self.count:
             mesh = list(map(halved, mesh))
-        self.mesh = self.finer = mesh
+        self.mesh = self.finer = self.first = mesh

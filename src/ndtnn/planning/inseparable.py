@@ -22,7 +22,7 @@ from ndtnn.planning.settings import (
     SurrogateSettings,
 )
 from ndtnn.problem.cells import Cells
-from ndtnn.problem.data import Datum, Formula, PythonFunction
+from ndtnn.problem.data import Datum, Formula, PythonFunction, TensorFunction
 from ndtnn.problem.operators import Fractional, Laplacian, Radial
 from ndtnn.problem.timed_functions import TimedFunction
 from ndtnn.surrogates.oblique_jumps import jumps_obliquely
@@ -75,10 +75,13 @@ def has_an_oblique_jump(plan: "Plan") -> bool:
     case = plan.case
     data = [case.source, *case.materials.values(), case.evolving and case.evolving.initial]
     data += [e.value for part in case.operator if isinstance(part, Laplacian) for e in part.entries]
+    data += [
+        datum for source in case.nonlinear if not source.faces for datum in source.coefficients
+    ]
     written = [
         own
         for own in data
-        if type(own) is Formula or isinstance(own, PythonFunction | TimedFunction)
+        if type(own) is Formula or isinstance(own, PythonFunction | TensorFunction | TimedFunction)
     ]
     for datum in written:
         if datum not in _OBLIQUE:

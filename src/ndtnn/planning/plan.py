@@ -36,6 +36,7 @@ from ndtnn.planning.paper_formulation import PaperFormulation
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
 from ndtnn.planning.rules import first_match
 from ndtnn.planning.settings import Settings
+from ndtnn.planning.source_details import details_of
 from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
 from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.case import Case
@@ -106,6 +107,9 @@ class Plan:
             equation = replace(equation, is_definite=False)
         if self.case.nonlinear:
             equation = replace(equation, sources=self.case.nonlinear)
+        if self.case.nonlinear and self.loads and not self.is_on_grid:
+            details = details_of(self.case, self.formulation.target, self.random.fork("details"))
+            equation = replace(equation, details=details)
         return self.with_extra_terms(equation)
 
     def with_extra_terms(self, equation: Equation) -> Equation:

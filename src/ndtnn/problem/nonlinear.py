@@ -19,6 +19,7 @@ from ndtnn.problem.domain import Face
 from ndtnn.problem.formula.derivatives import derivative
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.tree import (
+    JUMPS,
     Node,
     function_of,
     product_of,
@@ -45,6 +46,11 @@ class Sampled(ABC):
 
 
 class Pointwise(ABC):
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it may fail to be smooth in its variables."""
+        return True
+
     @abstractmethod
     def at(self, points: Points, times: Tensor) -> Sampled: ...
 
@@ -97,6 +103,10 @@ class Nonlinearity:
         }
 
     @cached_property
+    def has_kinks(self) -> bool:
+        return self.function.has_kinks or any(form.argument.has_kinks for form in self.forms)
+
+    @cached_property
     def coefficients(self) -> list[Datum]:
         """What meshes and time steps must resolve. One with t takes it as a last coordinate."""
         functions = self.function, *(form.argument for form in self.forms)
@@ -119,6 +129,11 @@ class PointwiseFormula(Pointwise):
 
     def state(self) -> dict[str, Any]:
         return {"tree": stored_tree(self.node), "dim": self.dim}
+
+    @property
+    def has_kinks(self) -> bool:
+        parts = (part for part in self.node.parts if has_variables(part, self.dim))
+        return any(p.kind in (*JUMPS, "abs") or (p.kind == "^" and p.value % 1) for p in parts)
 
     @property
     def tree(self) -> Node:

@@ -3,8 +3,9 @@
 The nodes of a box, or of a face, are the product of one `AxisNodes` for each axis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -38,13 +39,23 @@ class AxisNodes:
     def on(
         cls, equation: Equation, axis: int, basis: AxisFunctions, interval: Interval, side: int = 0
     ) -> "AxisNodes":
-        """By the 3/2 rule, which integrates u² v exactly, and with one node to spare."""
+        """By the 3/2 rule, which integrates u² v exactly. Panels end at the `details`."""
         panels = basis.panels.merged(basis.panels, interval)
         sizes = basis.panels.rule.transform @ basis.values.unflatten(0, (-1, panels.order))
         is_used = (sizes.abs() > ABSENT * sizes.abs().amax(1, keepdim=True)).any(2)
         degrees = (is_used * torch.arange(panels.order, device=sizes.device)).amax(1)
         own = degrees[basis.panels.find((panels.edges[:-1] + panels.edges[1:]) / 2)]
-        return cls(equation, axis, panels.edges, tuple((3 * own // 2 + 2).tolist()), side)
+        edges, counts = [interval[0]], list[int]()
+        for ends, degree in zip(pairwise(panels.edges.tolist()), own.tolist(), strict=True):
+            count = 3 * degree // 2 + 2
+            cuts = [] if side else equation.details.cuts(axis, ends, count)
+            edges += [*cuts, ends[1]]
+            counts += [count] * (len(cuts) + 1)
+        return cls(equation, axis, panels.edges.new_tensor(edges), tuple(counts), side)
+
+    def denser(self) -> "AxisNodes":
+        """Half as many nodes again. What they change of a solution is its quadrature error."""
+        return replace(self, counts=tuple(3 * count // 2 for count in self.counts))
 
     @cached_property
     def interval(self) -> Interval:

@@ -9,5 +9,5 @@ from ndtnn.spaces.meshers import LayerMesher, Mesher
 
 def mesher_for(equation: Equation, load: RightHandSide, tolerance: float) -> Mesher:
     if isinstance(equation.regularity, Layers):
-        return LayerMesher(equation.regularity, load, tolerance)
+        return LayerMesher(equation, load, tolerance)
     return HierarchicalMesher(equation, load, tolerance)

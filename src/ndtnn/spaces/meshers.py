@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ndtnn.adaptivity.budget import digits_for
 from ndtnn.equations.convolution import over_weight
-from ndtnn.equations.regularity import Layers
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded
+from ndtnn.spaces.source_elements import resolving_details
 from ndtnn.spaces.space import Eigenbasis, Space
 from ndtnn.tensors.algebra import axis_content, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -88,13 +89,17 @@ class LayerMesher(Mesher):
 
     SHARE = 0.2  # Of the tolerance. Degrees are cheap beside ranks, so they get little.
 
-    def __init__(self, layers: Layers, right_hand_side: RightHandSide, tolerance: float) -> None:
-        self.layers, self.right_hand_side, self.tolerance = layers, right_hand_side, tolerance
+    def __init__(
+        self, equation: Equation, right_hand_side: RightHandSide, tolerance: float
+    ) -> None:
+        self.equation, self.layers = equation, equation.layers
+        self.right_hand_side, self.tolerance = right_hand_side, tolerance
         self.bases = ElementBases(right_hand_side.function.device, has_walls=self.layers.has_walls)
 
     def first(self, tolerance: float) -> list[Elements]:
         axes = enumerate(self.layers.sigmas)
-        return [graded(self.layers.stretches(i), sigma, digits_for(tolerance)) for i, sigma in axes]
+        mesh = [graded(self.layers.stretches(i), sigma, digits_for(tolerance)) for i, sigma in axes]
+        return resolving_details(self.equation, mesh, self.bases, tolerance)
 
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)

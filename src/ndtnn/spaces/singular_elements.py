@@ -37,6 +37,7 @@ class SingularElements:
         assert isinstance(regularity, Singularities)
         self.equation, self.bases = equation, ElementBases(functions[0].device)
         self._contents = [axis_content(function) for function in functions if function.scale]
+        self._contents += map(list, equation.details.contents)
         self.gradings = gradings_for(equation, regularity, self._contents)
         self.seen = share_seen(equation.interfaces)
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +17,7 @@ from ndtnn.formats.base import Format
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
+from ndtnn.systems.sources import NodesOf
 from ndtnn.tensors.memory import available_bytes
 
 KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, within these.
@@ -76,12 +78,21 @@ class FullTensors(Format):
         super().restore(state)
         self.block = state["block"]
 
-    def _solve(self, system: System, mesh: Mesh, block: Tensor, effort: Effort) -> Correction:
+    def _solve(
+        self,
+        system: System,
+        mesh: Mesh,
+        block: Tensor,
+        effort: Effort,
+        nodes: NodesOf | None = None,
+    ) -> Correction:
+        """Any `nodes` replace the pencil's own."""
         room = int(available_bytes(block.device) / (4 * block.nbytes))
         effort = effort._replace(
             max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1])
         )
         pencil = self._pencil(mesh, system.needs_mass).tuned_to(system.shift)
+        pencil = replace(pencil, nodes=nodes) if nodes else pencil
         return system.solve(pencil, self._tested_loads(system, mesh), block, effort)
 
     def _tested_loads(self, system: System, mesh: Mesh) -> Tensor:

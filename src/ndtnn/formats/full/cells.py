@@ -20,11 +20,12 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.cell_operator import CellOperator
 from ndtnn.formats.full.conversion import as_function, tested_tensor
-from ndtnn.formats.full.nodes import nodes_for
-from ndtnn.linalg.pencil import Pencil, Subspace
+from ndtnn.formats.full.nodes import copies_at_nodes, nodes_for
+from ndtnn.linalg.pencil import Effort, Pencil, Subspace
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded, size
 from ndtnn.spaces.meshers import LayerMesher
+from ndtnn.spaces.source_elements import halved_at_kinks, resolving_details
 from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.algebra import axis_content, norm
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -32,6 +33,8 @@ from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.separated import Separated
 
 COPIES = 40  # Of the unknowns, that a solve holds at once.
+INDICATOR_REDUCTION = 0.05  # Of the residual at denser nodes.
+KINK_SHARE = 0.5  # Of the elements' budget. Two rules may agree by chance, so it is not all.
 
 
 def first_mesh(equation: Equation, tolerance: float) -> list[Elements]:
@@ -64,7 +67,8 @@ class CellTensors(FullTensors):
         return [bases[i : i + dim] for i in range(0, len(bases), dim)]
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
-        return first_mesh(self.equation, self.tolerance)
+        mesh = first_mesh(self.equation, self.tolerance)
+        return resolving_details(self.equation, mesh, self._elements, self.tolerance)
 
     def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:
         equation, bases, cells = self.equation, self.bases(mesh), self.equation.cells
@@ -105,11 +109,40 @@ class CellTensors(FullTensors):
             reviews.append(self._elements.review(elements, sigma, sizes, load, allowed))
         error = math.hypot(*(review.error for review in reviews))
         finer = [review.elements for review in reviews]
-        needed = 8 * COPIES * self.count * unknowns(finer, dim)
+        if finer == self.mesh and any(source.has_kinks for source in self.equation.sources):
+            missed, finer = (
+                self._across_kinks(system, budget, deadline) if indicate else (math.nan, finer)
+            )
+            error = math.hypot(error, missed)
+        copies = COPIES + copies_at_nodes(self.equation)
+        needed = 8 * copies * self.count * unknowns(finer, dim)
         if finer != self.mesh and needed > available_bytes(self.block.device):
             return error, "memory"
         self.finer = finer
         return error, None
+
+    def _across_kinks(
+        self, system: System, budget: Budget, deadline: Deadline
+    ) -> tuple[float, list[Elements]]:
+        """The quadrature error, from a solve at denser nodes, and the mesh that it asks for."""
+        mesh, dim = tuple(self.mesh), self.equation.dim
+        nodes = nodes_for(self.equation, self.bases(mesh), is_denser=True)
+        effort = Effort(INDICATOR_REDUCTION, 0.0, 0, deadline, is_indicator=True)
+        done = deadline.attempt(lambda: self._solve(system, mesh, self.block, effort, nodes))
+        if not done or done.is_blind:
+            return math.nan, self.mesh
+        error = float(done.whole_error.norm())
+        if error <= KINK_SHARE * budget.discretisation:
+            return error, self.mesh
+        # The error spreads, but the load that causes it lies at the kinks.
+        loads = self._pencil(mesh, system.needs_mass).operator(done.update)
+        tensors, finer = self._tensors(loads * (error / loads.norm())), []
+        allowed = KINK_SHARE * budget.discretisation / math.sqrt(len(tensors))
+        for number, elements in enumerate(mesh):
+            along = tensors[number // dim].movedim(1 + number % dim, 0)
+            errors = [float(own.norm()) for own in along.split([p + 1 for _, p in elements])]
+            finer.append(halved_at_kinks(elements, errors, allowed))
+        return error, finer
 
     @cached_property
     def _load_contents(self) -> list[tuple[AxisFunctions, float]]:

@@ -16,6 +16,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.conversion import tested_tensor
 from ndtnn.formats.full.masked_operator import MaskedOperator
+from ndtnn.formats.full.nodes import copies_at_nodes
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
@@ -128,5 +129,6 @@ class MaskedTensor(FullTensors):
     def _fits(self, mesh: list[Elements]) -> bool:
         sizes = [*map(size, self._elements.richer(mesh))]
         copies = 2 * (max(map(len, self.equation.hull_operator)) + 8)
+        copies += math.ceil(self.count * copies_at_nodes(self.equation))
         entries = copies * (math.prod(sizes) + sum(m**2 for m in sizes))
         return 8 * entries < available_bytes(self.block.device)

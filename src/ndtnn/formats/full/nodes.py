@@ -20,6 +20,9 @@ from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import SAME_EDGE
 
+ARRAYS = 12  # At the nodes: u, a formula's parts and its slope, at an iterate and at the next.
+NODES_PER_FUNCTION = 1.7  # Along an axis.
+
 Shape = Sequence[int]
 
 
@@ -47,12 +50,15 @@ class ProductNodes(Nodes):
         bases: Sequence[Sequence[AxisFunctions]],
         rule: int | None,
         mask: Tensor | None = None,
+        *,
+        is_denser: bool = False,
     ) -> None:
         self.equation, self.bases, self.mask = equation, bases, mask
-        on, self.patches = cache(AxisNodes.on), list[Patch]()
+        on, denser, self.patches = cache(AxisNodes.on), cache(AxisNodes.denser), list[Patch]()
         for cell, box, sides in _regions(equation, rule):
             axes = enumerate(zip(bases[self._owner(cell)], box, sides, strict=True))
-            self.patches.append(Patch(cell, [on(equation, axis, *own) for axis, own in axes]))
+            nodes = [on(equation, axis, *own) for axis, own in axes]
+            self.patches.append(Patch(cell, [*map(denser, nodes)] if is_denser else nodes))
         self.shapes = [patch.shape for patch in self.patches]
         self._tensors = [[basis.values.shape[1] for basis in axes] for axes in bases]
         self._smoothing = cache(self._smoothing_to)
@@ -156,10 +162,20 @@ class BlockProducts:
 
 
 def nodes_for(
-    equation: Equation, bases: Sequence[Sequence[AxisFunctions]], mask: Tensor | None = None
+    equation: Equation,
+    bases: Sequence[Sequence[AxisFunctions]],
+    mask: Tensor | None = None,
+    *,
+    is_denser: bool = False,
 ) -> Callable[[int | None], Nodes]:
     """A pencil's `nodes`. Each rule's are built once, when they are first asked for."""
-    return cache(lambda rule: ProductNodes(equation, bases, rule, mask))
+    return cache(lambda rule: ProductNodes(equation, bases, rule, mask, is_denser=is_denser))
+
+
+def copies_at_nodes(equation: Equation) -> float:
+    """The memory that sampling the sources takes, in copies of the unknowns."""
+    functions = sum(1 + len(source.forms) for source in equation.sources if source.rule is None)
+    return ARRAYS * functions * NODES_PER_FUNCTION**equation.dim
 
 
 def _regions(equation: Equation, rule: int | None) -> Iterator[tuple[int, Box, list[int]]]:

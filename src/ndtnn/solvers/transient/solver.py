@@ -187,6 +187,8 @@ class TransientSolver:
         keep_end = torch.zeros_like(sweep.gram)
         keep_end[0] = end / (math.sqrt(solved.end_mass) or 1)
         self.format.mix(keep_end)
+        if self.scheme.equation.sources and after.amplitude:  # A front may have moved.
+            self.format.coarsen(after.shape)
         accepted_format = self.format.state()
         share = min(1, sweep.size / norm)
         dropped = self._record(step, step.scale * norm, coefficients, STORAGE * share) / share

@@ -1,0 +1,72 @@
+"""Fitting the coefficients of the sources that depend on u, only to learn where they are sharp."""
+
+import math
+from weakref import WeakKeyDictionary
+
+import torch
+
+from ndtnn.equations.details import Details
+from ndtnn.planning.placed_data import placed
+from ndtnn.problem.case import Case
+from ndtnn.problem.data import Datum
+from ndtnn.problem.domain import Domain
+from ndtnn.problem.roles import Role
+from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.separate import separate
+from ndtnn.surrogates.surrogate import Fit, Surrogate
+from ndtnn.tensors.algebra import axis_content
+from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.quadrature import Panels
+from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
+
+SHARE = 0.1  # Of the tolerance, for the fits and for the quadrature that follows them.
+CLOSEST = 1e-10
+
+# A plan is copied several times.
+_FITS: WeakKeyDictionary[Datum, dict[tuple[Region, float], Fit]] = WeakKeyDictionary()
+
+
+def details_of(case: Case, target: float, random: Random) -> Details:
+    tolerance, contents = max(SHARE * target, CLOSEST), []
+    boxes = [*map(Region, case.domain.boxes)]
+    for source in case.nonlinear:
+        own = Region.of_faces(source.faces) or boxes
+        functions = [(source.function, own), *((form.argument, boxes) for form in source.forms)]
+        for function, regions in functions:
+            for datum in function.coefficients(source.name):
+                if not datum.varies_in_space(case.dim):
+                    continue
+                fits = [_fit(case, datum, region, tolerance, random) for region in regions]
+                least = tolerance * max(fit.size for fit in fits)
+                contents += [_contents(case.domain, f.surrogate) for f in fits if f.size > least]
+    return Details(contents, tolerance)
+
+
+def _fit(case: Case, datum: Datum, region: Region, tolerance: float, random: Random) -> Fit:
+    known = _FITS.setdefault(datum, {})
+    if (key := (region, tolerance)) not in known:
+        region = placed(case, datum, region, Role.SOURCE).region
+        known[key] = separate(datum, region, tolerance, random.fork(region))
+    return known[key]
+
+
+def _contents(domain: Domain, surrogate: Surrogate) -> list[AxisFunctions]:
+    """At all times together. A face's values stand for those behind it."""
+    bases = []
+    for axis in surrogate.axes:  # Unequal weights keep two opposite faces from cancelling.
+        bases.append(axis.inside + axis.ends.new_tensor([1, math.pi][: len(axis.ends)]) @ axis.ends)
+    function = Separated([axis.panels for axis in surrogate.axes], bases, surrogate.cores)
+    contents = enumerate(axis_content(function)[: domain.dim])
+    return [
+        _on_the_whole_axis(domain.unit_panels(i, own.panels), own.values * domain.extents[i] ** 0.5)
+        for i, own in contents
+    ]
+
+
+def _on_the_whole_axis(panels: Panels, values: torch.Tensor) -> AxisFunctions:
+    whole = panels.merged(panels, (0.0, 1.0))
+    inside = whole.mask(panels.interval)[:, None]
+    return AxisFunctions(
+        whole, inside * panels.interpolate(values, whole.nodes.clamp(*panels.interval))
+    )

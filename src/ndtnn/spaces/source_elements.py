@@ -1,0 +1,49 @@
+"""What a source that depends on u asks of the elements under a narrow kernel.
+
+Their usual indicator, the decay of Legendre coefficients, sees neither a peak of the source that
+the elements miss entirely, nor the error of its quadrature.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.terms.diffusion import Convolution
+from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
+from ndtnn.spaces.elements import Element, Elements, halved, refined, responses, size
+
+KINKED_DEGREE = 8  # Across a kink, higher degrees gain less than shorter elements do.
+
+
+def resolving_details(
+    equation: Equation, mesh: Sequence[Elements], bases: ElementBases, tolerance: float
+) -> list[Elements]:
+    """Each coefficient counts as a load that would sustain the whole solution by itself."""
+    kernels, finer = equation.layers.kernels, list(mesh)
+    allowed = tolerance / math.sqrt(len(mesh)) / equation.scales.softest
+    for contents in equation.details.contents:
+        smoothed = cache(lambda own, kernel: Convolution((0, 1), (0, 1), kernel).image(own))
+        for number, elements in enumerate(finer):
+            kernel, previous = kernels[number % equation.dim], None
+            content = smoothed(contents[number % equation.dim], kernel)
+            while elements is not previous and size(elements) <= MAX_FUNCTIONS:
+                errors = responses(elements, kernel.sigma, bases.missed_by(elements, content))
+                previous = elements
+                elements = refined(elements, kernel.sigma, errors, allowed, halve=True)
+            finer[number] = elements
+    return finer
+
+
+def halved_at_kinks(elements: Elements, errors: Sequence[float], allowed: float) -> Elements:
+    """Halve the elements whose quadrature errors keep the total above `allowed`."""
+    if math.hypot(*errors) <= allowed or size(elements) > MAX_FUNCTIONS:
+        return elements
+    finer: list[Element] = []
+    for (interval, degree), error in zip(elements, errors, strict=True):
+        if error * math.sqrt(len(elements)) <= allowed:
+            finer.append(Element(interval, degree))
+        else:
+            kept = max(min(degree, KINKED_DEGREE), math.ceil(2 * degree / 3))
+            finer += halved((Element(interval, kept),))
+    return tuple(finer)
