@@ -1,7 +1,7 @@
 """The error of the finest of several lattices, from their differences; and the next spacing.
 
 The error is taken to fall as a power of the spacing. That *order* is measured, since it is 2 on a
-smooth problem, but 1 or less at a corner or a jump.
+smooth problem, but 1 or less at a corner or a jump. A spectral method reads it off the spectrum.
 """
 
 import math
@@ -14,6 +14,9 @@ LEAST_RATIO, MOST_RATIO = 1.5, 2.5
 LEAST_LATTICES = 3  # Fewer show no order.
 AIM = 0.75  # Of the tolerance, so that a prediction seldom falls just short.
 BISECTIONS = 20
+# Where the error falls geometrically, a slightly finer lattice already shows all of it.
+SPECTRAL_RATIOS, SPECTRAL_LATTICES = (1.2, 2.0), 2
+UNFELT_TAIL = 1e-3  # Of the tolerance. A spectrum that ends below it may end in noise.
 
 
 def order_of(spacings: Sequence[float], differences: Sequence[float]) -> float:
@@ -45,10 +48,17 @@ def error_per_earlier_difference(spacings: Sequence[float], order: float) -> flo
     return error_per_difference(spacings[:-1], order) / gain
 
 
-def next_ratio(whole: float) -> float:
+def spectral_order(tail: float, e_foldings: float, tolerance: float) -> float | None:
+    """The order at a lattice whose solution's spectrum falls so, unless a power falls as fast."""
+    if e_foldings > MOST_ORDER or tail < UNFELT_TAIL * tolerance:
+        return max(e_foldings, MOST_ORDER)
+    return None
+
+
+def next_ratio(whole: float, least: float = LEAST_RATIO, most: float = MOST_RATIO) -> float:
     """The first of as few equal refinements as make the spacing `whole` times smaller."""
-    count = math.ceil(math.log(max(whole, LEAST_RATIO), MOST_RATIO))
-    return max(float(whole ** (1 / count)), LEAST_RATIO)
+    count = math.ceil(math.log(max(whole, least), most))
+    return max(float(whole ** (1 / count)), least)
 
 
 def _measured(spacings: Sequence[float], differences: Sequence[float]) -> float:

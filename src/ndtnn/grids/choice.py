@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ndtnn.grids.discretisation import Discretisation, Reconstruction
 from ndtnn.grids.elements.cut_elements import CutElements
 from ndtnn.grids.elements.reconstruction import BentCells
+from ndtnn.grids.fourier.series import FourierSeries
 from ndtnn.grids.nystrom.integrable import IntegrableOperator
 from ndtnn.grids.nystrom.interpolant import Interpolant
 from ndtnn.grids.nystrom.paper import PaperEquation
@@ -24,6 +25,7 @@ RECONSTRUCTIONS: list[type[Reconstruction]] = [
     LayeredReconstruction,
     BentCells,
     Interpolant,
+    FourierSeries,
 ]
 
 

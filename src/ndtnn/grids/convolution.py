@@ -40,13 +40,7 @@ class Convolution:
     def of_symbol(cls, lattice: Lattice, symbol: Symbol, reaches: Sequence[int]) -> "Convolution":
         """For band-limited functions. The kernel must be negligible past `reaches` cells."""
         periods = _periods(lattice, reaches, is_cropped=False)
-        frequencies = []
-        for axis, (period, spacing) in enumerate(zip(periods, lattice.spacings, strict=True)):
-            of = torch.fft.rfftfreq if axis == lattice.dim - 1 else torch.fft.fftfreq
-            frequencies.append(
-                of(period, spacing / (2 * math.pi), dtype=torch.float64, device=lattice.device)
-            )
-        return cls(lattice.sizes, periods, symbol(crossed(frequencies)))
+        return cls(lattice.sizes, periods, symbol(frequencies(lattice, periods)))
 
     def __call__(self, values: Tensor) -> Tensor:
         """(N,) values at all the nodes, or the same in the lattice's shape."""
@@ -68,9 +62,9 @@ class Convolution:
 def stencil_symbol(lattice: Lattice, stencil: Tensor) -> Symbol:
     """Σ_j c(j) Π cos(ξ h j): the symbol of the part of a stencil that is even along each axis."""
 
-    def symbol(frequencies: Sequence[Tensor]) -> Tensor:
+    def symbol(waves: Sequence[Tensor]) -> Tensor:
         total = stencil
-        for own, spacing in zip(frequencies, lattice.spacings, strict=True):
+        for own, spacing in zip(waves, lattice.spacings, strict=True):
             steps = torch.arange(len(total), device=total.device) - len(total) // 2
             total = torch.tensordot(
                 total, torch.cos(steps[:, None] * own.flatten() * spacing), ([0], [0])
@@ -78,6 +72,16 @@ def stencil_symbol(lattice: Lattice, stencil: Tensor) -> Symbol:
         return total
 
     return symbol
+
+
+def frequencies(lattice: Lattice, periods: Sequence[int] = ()) -> list[Tensor]:
+    """The angular ones, laid out as by `rfftn`. The periods are by default the lattice's sizes."""
+    axes = []
+    for axis, size in enumerate(periods or lattice.sizes):
+        of = torch.fft.rfftfreq if axis == lattice.dim - 1 else torch.fft.fftfreq
+        step = lattice.spacings[axis] / (2 * math.pi)
+        axes.append(of(size, step, dtype=torch.float64, device=lattice.device))
+    return crossed(axes)
 
 
 def crossed(axes: Sequence[Tensor]) -> list[Tensor]:

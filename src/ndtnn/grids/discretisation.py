@@ -6,8 +6,8 @@ functions, so A is symmetric if the operator is, and M is diagonal.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -32,6 +32,27 @@ class NodalData(NamedTuple):
     given: Tensor  # (m,): the data that the `Reconstruction` and the fluxes need.
 
 
+Reader = Callable[[Tensor, Tensor], Tensor]  # Nodal values and `given` -> values at fixed points.
+
+
+class Comparison(NamedTuple):
+    """The functions of two lattices, at the points of one quadrature."""
+
+    fine: Reader
+    coarse: Reader
+    weights: Tensor
+
+
+class Tail(NamedTuple):
+    """The `share` of a function's norm that lies past a lattice's band, if its spectrum goes on.
+
+    Over the width of that band, the spectrum falls by so many `e_foldings`.
+    """
+
+    share: float
+    e_foldings: float
+
+
 class Reconstruction(ABC):
     """From nodal values to a function on the whole domain, boundary layers and all.
 
@@ -47,6 +68,19 @@ class Reconstruction(ABC):
 
         They are linear in the (n,) `values` and in `NodalData.given` together.
         """
+
+    def reader(self, points: Tensor) -> Reader:
+        return partial(self, points=points)
+
+    def compared_with(
+        self, coarse: "Reconstruction", points: Tensor, weights: Tensor
+    ) -> Comparison:
+        """By this quadrature, unless it has a better one."""
+        return Comparison(self.reader(points), coarse.reader(points), weights)
+
+    def tail(self, functions: Sequence[Tensor]) -> Tail | None:
+        """The largest among these (n,) nodal values. Only a spectral method has one."""
+        return None
 
     def integral(self, values: Tensor, given: Tensor) -> float | None:
         """Over the domain; or None if the nodes' weights give it."""

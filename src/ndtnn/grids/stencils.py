@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.equations.jumps.radial_kernels import FARTHEST, NEAREST, RadialSymbol
+from ndtnn.equations.jumps.radial_kernels import FARTHEST, NEAREST, RadialSymbol, mean_loss
 from ndtnn.grids.convolution import Convolution, crossed
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
@@ -22,6 +23,7 @@ RESOLUTION = 1e-12  # Of the rate of jumps: the most that one shell may be off.
 UNFELT = 1e-16  # Of the rate of jumps: a tail that float64 loses.
 SAMPLES = 16  # Of a kernel, in each cell.
 NEWTON_STEPS = 8
+LOG_ORDER = 6  # Of interpolation in log r. At `STEP`, it follows a cosine until that has faded.
 
 
 class GaussianKernel:
@@ -88,6 +90,26 @@ class RadialKernel:
                 inner = stencil.narrow(axis, 1, stencil.shape[axis] - 2)
                 inner -= stencil.diff(2, axis) / 12
         return stencil
+
+    def symbol(self, norms: Tensor) -> Tensor:
+        """∫ J (1 − cos ξ·z) dz at these |ξ|. In log r and log |ξ| it is a correlation."""
+        radii = self._radii[self._radii <= self.reaches[0]]
+        rates, moments = (self._shells(radii, power)[0] for power in (0, 1))
+        # Two points in each shell have its mass, its mean and its variance.
+        means, spreads = (moments / rates)[rates > 0], radii.diff()[rates > 0] / math.sqrt(12)
+        lengths, waves = torch.cat([means - spreads, means + spreads]), norms[norms > 0].cpu()
+        (along_r, logs_r), (along_xi, logs_xi) = _log_axis(lengths), _log_axis(waves)
+        rows, shares = along_r.stencil(logs_r, LOG_ORDER)
+        shares *= rates[rates > 0].repeat(2)[:, None] / 2
+        masses = rows.flatten().bincount(shares.flatten(), along_r.count)
+        count = along_r.count + along_xi.count
+        products = np.exp(along_r.origin[0] + along_xi.origin[0] + STEP * np.arange(count))
+        losses = torch.from_numpy(mean_loss(products, self.dim))
+        table = torch.fft.irfft(
+            torch.fft.rfft(losses) * torch.fft.rfft(masses, count).conj(), count
+        )
+        found = along_xi.interpolate(table, logs_xi, LOG_ORDER).to(norms.device)
+        return torch.zeros_like(norms).masked_scatter(norms > 0, found)
 
     def cells(self, lattice: Lattice) -> list[int]:
         """How far the stencil goes along each axis. Round a period it goes as far as fits."""
@@ -229,6 +251,14 @@ def smoother(lattice: Lattice, sigma: float) -> Convolution:
 @lru_cache(maxsize=MAX_PARTS)
 def _kernel(part: Gaussian | Radial, dim: int, extent: float) -> GaussianKernel | RadialKernel:
     return GaussianKernel(part) if isinstance(part, Gaussian) else RadialKernel(part, dim, extent)
+
+
+def _log_axis(values: Tensor) -> tuple[Lattice, Tensor]:
+    """Nodes a `STEP` apart around the values' logarithms, and those as (P, 1) points."""
+    logs = values.log()
+    size = math.ceil(float(logs.max() - logs.min()) / STEP) + 2 * LOG_ORDER
+    origin = float(logs.min()) - LOG_ORDER * STEP
+    return Lattice((origin,), (STEP,), (size,), (), values.device), logs[:, None]
 
 
 def _cells(lattice: Lattice, reaches: Sequence[float]) -> list[int]:

@@ -9,6 +9,8 @@ from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.grids.choice import discretisation_for
+from ndtnn.grids.discretisation import Discretisation
+from ndtnn.grids.fourier.discretisation import Fourier
 from ndtnn.grids.model import GridModel
 from ndtnn.grids.peaks import Peak, peaks
 from ndtnn.grids.problem import GridProblem
@@ -17,6 +19,7 @@ from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials
 from ndtnn.planning.formulation import Formulation
 from ndtnn.planning.paper_formulation import DEFAULT_DELTA, wide_default_delta
 from ndtnn.planning.placed_data import PlacedDatum, placed
+from ndtnn.planning.torus import is_a_smooth_torus
 from ndtnn.problem.domain import describe_point
 from ndtnn.problem.kernel import Kernel
 from ndtnn.problem.roles import Role
@@ -50,15 +53,19 @@ class GridFormulation(Formulation):
         }
         return GridProblem(case, kernel, self.target, self.random.device, tables).close_up()
 
+    @cached_property
+    def kind(self) -> type[Discretisation]:
+        is_spectral = is_a_smooth_torus(self.case, self.settings.tolerance)
+        return Fourier if is_spectral else discretisation_for(self.case)
+
     def model_at(self, spacing: float) -> GridModel:
         if spacing == self.first_spacing:
             return self.model
-        return GridModel.of(self.problem, discretisation_for(self.case)(self.problem, spacing))
+        return GridModel.of(self.problem, self.kind(self.problem, spacing))
 
     @cached_property
     def model(self) -> GridModel:
-        grid = discretisation_for(self.case)(self.problem, self.first_spacing)
-        return GridModel.of(self.problem, grid)
+        return GridModel.of(self.problem, self.kind(self.problem, self.first_spacing))
 
     # The spacings.
 
@@ -120,7 +127,7 @@ class GridFormulation(Formulation):
     def _largest(self) -> tuple[float, str]:
         """The spacing of the largest lattice that any tolerance gets, and its limit."""
         case, functions = self.case, self._functions
-        size = discretisation_for(case).bytes_per_node(self.problem) + 8 * VECTORS * functions
+        size = self.kind.bytes_per_node(self.problem) + 8 * VECTORS * functions
         room = MEMORY_SHARE * available_bytes(self.problem.device) / size
         nodes = max(min(room, MOST_NODES / functions), 1)
         spacing = max(self._side / nodes ** (1 / case.dim), max(self._extents) / MOST_CELLS)
@@ -147,7 +154,7 @@ class GridFormulation(Formulation):
 
     @cached_property
     def _coarsest(self) -> float:
-        return discretisation_for(self.case).coarsest(self.problem)
+        return self.kind.coarsest(self.problem)
 
     @cached_property
     def _peaks(self) -> list[Peak]:

@@ -68,7 +68,7 @@ class RadialSymbol:
         first = math.log(low) / 2
         count = math.ceil((math.log(high) / 2 - first) / (EVERY * STEP))
         products = first + self.logs[0] + STEP * np.arange(len(self.logs) + EVERY * count)
-        losses = _loss(np.exp(products), self.dim)
+        losses = mean_loss(np.exp(products), self.dim)
         windows = np.lib.stride_tricks.sliding_window_view(losses, len(self.logs))[::EVERY]
         return np.exp(2 * (first + EVERY * STEP * np.arange(count + 1))), windows @ self.rates
 
@@ -98,7 +98,7 @@ def _checked_values(profile: Datum, r: np.ndarray, extent: float) -> np.ndarray:
     return np.asarray(values.clip(min=0))
 
 
-def _loss(x: np.ndarray, dim: int) -> np.ndarray:
+def mean_loss(x: np.ndarray, dim: int) -> np.ndarray:
     """1 − the mean of cos(x θ₁) over unit vectors θ, with the cosines faded out at large x."""
     faded = FADED + 2 * dim
     near = x[x < 2 * faded]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids.cut_cells import cut_cells
-from ndtnn.grids.discretisation import Reconstruction
+from ndtnn.grids.discretisation import Reader, Reconstruction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.shape import Shape
 from ndtnn.grids.walls import half_line
@@ -169,8 +169,12 @@ class LayeredReconstruction(Reconstruction):
         )
 
     def __call__(self, values: Tensor, given: Tensor, points: Tensor) -> Tensor:
+        return self.reader(points)(values, given)
+
+    def reader(self, points: Tensor) -> Reader:
+        """The search for the wall costs more than all the rest."""
         distances = self.shape.distance(points, SMOOTH * max(self.lattice.spacings))
-        return self.at_distances(values, given, points, distances)
+        return partial(self.at_distances, points=points, distances=distances)
 
     def at_distances(
         self, values: Tensor, given: Tensor, points: Tensor, distances: Tensor

@@ -77,9 +77,12 @@ class Question(ABC):
 
     def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:
         """The largest relative distance in L² of any of the `members`."""
-        worst = 0.0
+        new, old = (reconstructed(own).reconstruction for own in (fine, coarse))
+        comparison = new.compared_with(old, *sample)
+        worst, sample = 0.0, sample._replace(weights=comparison.weights)
         for member in self.members(fine):
-            u, v = (reconstructed(own, member)(sample.points) for own in (fine, coarse))
+            f, c = reconstructed(fine, member), reconstructed(coarse, member)
+            u, v = comparison.fine(f.values, f.given), comparison.coarse(c.values, c.given)
             gap, size = sample.norm(u - v), max(sample.norm(u), self.least_norm(fine, member))
             worst = max(worst, gap / (size or gap or math.inf))
         return worst

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ndtnn.adaptivity import lattices
-from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO
+from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO, MOST_RATIO
 from ndtnn.grids.function import Given, Zero
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import Line
@@ -43,10 +43,22 @@ class Progress:
     warnings: list[str] = field(default_factory=list)  # Of the last.
     carried: dict[str, Any] = field(default_factory=dict)  # From the last, to the next.
     reason: str | None = None  # Why no finer one is tried, once that is so.
+    tail: float = 0.0  # Of the last solution, what its spectrum says that the lattice misses,
+    spectral_order: float | None = None  # and the order, if that spectrum falls geometrically.
 
     @property
     def order(self) -> float:
-        return lattices.order_of(self.spacings, self.differences)
+        return self.spectral_order or lattices.order_of(self.spacings, self.differences)
+
+    @property
+    def is_measured(self) -> bool:
+        least = lattices.SPECTRAL_LATTICES if self.spectral_order else LEAST_LATTICES
+        return len(self.spacings) >= least
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        """The least and the largest, of the present spacing to the next."""
+        return lattices.SPECTRAL_RATIOS if self.spectral_order else (LEAST_RATIO, MOST_RATIO)
 
 
 def question_for(case: Case) -> type[Question]:
@@ -162,12 +174,15 @@ class GridRun(Run):
         )
         peak = self.formulation.unseen_peak(self.progress.spacing)
         floor = math.hypot(answer.error, self._fit_error, peak.share if peak else 0.0)
-        factor = math.nan
+        tail, factor, error = grid.reconstruction.tail(functions), math.nan, math.nan
+        spectral = lattices.spectral_order(*tail, plan.target) if tail else None
         if self.best:
             differences.append(question.difference(self.best, fine, sample))
             order = lattices.order_of(spacings, differences)
+            if spectral:  # In proportion to the band, the order was lower on the way.
+                order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
-        error = math.hypot(factor * differences[-1], floor) if differences else math.nan
+            error = math.hypot(max(factor * differences[-1], tail.share if tail else 0), floor)
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
         figures |= {"nodes": len(grid.points), "spacing": spacing}
         figures |= self._at_points(fine, sample, spacings, factor, floor)
@@ -181,6 +196,9 @@ class GridRun(Run):
         fine.metrics |= figures
         self.best, self.question = fine, None
         self.progress.spacings, self.progress.differences = spacings, differences
+        if tail:  # The FFT's sizes are rounded up, and each axis must still gain nodes.
+            self.progress.tail, self.progress.spectral_order = tail.share, spectral
+            self.progress.spacing = min(self.progress.spacing, spacing)
         measured = {"difference": differences[-1]} if differences else {}
         self.progress.carried = {**answer.carried, **measured}
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
@@ -209,21 +227,22 @@ class GridRun(Run):
     def _refine(self) -> str | None:
         """Choose the next spacing, or return why there is none."""
         progress, (finest, limit) = self.progress, self.formulation.finest
-        room, is_measured = progress.spacing / finest, len(progress.spacings) >= LEAST_LATTICES
+        room, is_measured = progress.spacing / finest, progress.is_measured
         excess, unseen = self._excess(), progress.spacing / self.formulation.sufficient_spacing
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
                 return "tolerance"
             return "data" if self._fit_error > self.formulation.unresolved_share else limit
-        if room < LEAST_RATIO * (1 - 1e-9):
+        if room < progress.ratios[0] * (1 - 1e-9):
             return limit
         if (left := self.limit.training().remaining) <= 0:
             return "time"
-        order = progress.order if is_measured else lattices.USUAL_ORDER
-        wanted = max(1 if math.isnan(excess) else (excess / AIM) ** (1 / order), unseen / AIM)
+        order = progress.order if is_measured or progress.spectral_order else lattices.USUAL_ORDER
+        excess = progress.tail / self.plan.target if math.isnan(excess) else excess
+        wanted = max((excess / AIM) ** (1 / order), unseen / AIM, 1)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
-        progress.spacing /= lattices.next_ratio(min(wanted, room, affordable))
+        progress.spacing /= lattices.next_ratio(min(wanted, room, affordable), *progress.ratios)
         return None
 
     def _excess(self) -> float:

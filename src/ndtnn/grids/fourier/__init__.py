@@ -1,0 +1,1 @@
+"""Fourier's spectral method, for smooth data on a torus."""
