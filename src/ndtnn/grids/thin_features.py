@@ -40,7 +40,7 @@ def thin_features(facets: Facets, covers: Covers, size: float) -> ThinFeatures:
     is_contact = lengths[:, 0] < ROUNDING
     found = [ThinFeatures(0 * lengths[is_contact, 0], vertices[is_contact])]
     starts, normals = vertices[~is_contact], (normals / lengths)[~is_contact]
-    for is_inner in (True, False):
+    for is_inner in (True, False) if len(starts) else ():  # A torus has no boundary.
 
         def is_own(points: Tensor, is_inner: bool = is_inner) -> Tensor:
             return (covers(points.flatten(0, -2)) == is_inner).view(points.shape[:-1])

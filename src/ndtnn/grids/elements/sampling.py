@@ -51,7 +51,7 @@ class Sampling:
 
 
 def nodal_values(mesh: Mesh, shape: Shape, points: Tensor, function: Function) -> Tensor:
-    """A function's values at the nodes' `points`, but beside a jump its means against their hats."""
+    """A function's values at the nodes' `points`, but beside a jump its means under their hats."""
     sites = mirrored(shape, points, 2 * float(mesh.spacings.norm()))
     values = points.new_zeros(mesh.size)
     values.index_add_(0, sites.owners, sites.shares * function(sites.points))
