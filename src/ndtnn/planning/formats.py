@@ -10,6 +10,7 @@ from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.inseparable import FEW_DIGITS, MANY_BOXES, THINNEST, where_the_grid_serves
 from ndtnn.planning.rules import Rule
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
+from ndtnn.planning.torus import ON_A_TORUS
 from ndtnn.surrogates.pixels import PIXELS
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ def _has_robin_corners(plan: "Plan") -> bool:
 # These decide the formulation and the default tolerance, and so must read neither.
 ON_THE_GRID: tuple[Rule[FormatName], ...] = (
     Rule("`inside`", lambda plan: plan.case.is_curved, "grid"),
+    Rule(ON_A_TORUS, inseparable.suits_fourier, "grid"),
     Rule(
         "A `kernel` with a horizon, which Gaussians miss by over the `tolerance`, or 1e-4",
         where_the_grid_serves(inseparable.has_a_horizon),

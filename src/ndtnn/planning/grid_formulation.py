@@ -30,6 +30,7 @@ from ndtnn.tensors.piecewise import Piecewise
 
 FIRST_CELLS = (64, 24, 12)  # Along the side of a cube as large as the bounding box, by dimension,
 LEAST_CELLS = 6  # and along the box's shortest side.
+FIRST_WAVES = (128, 48, 16)  # The first, on a torus. Fewer nodes would make its steps no cheaper.
 MOST_NODES = 2**21  # A steady solve on so many takes from ten seconds to a minute.
 DEFAULT_NODES = 2**18  # In the shape. Without a `tolerance`, a run stops here: at a few seconds.
 MOST_CELLS = 2**15  # Along one axis. A Laplacian on more would lose its digits to rounding.
@@ -73,8 +74,9 @@ class GridFormulation(Formulation):
     def first_spacing(self) -> float:
         """It gives the shape enough nodes, and resolves the kernel."""
         extents, dim, shape = self._extents, self.case.dim, self.problem.shape
-        sparse = max(shape.spacing(0), shape.volume ** (1 / dim) / FIRST_CELLS[dim - 1])
-        wanted = min(self._side / FIRST_CELLS[dim - 1], min(extents) / LEAST_CELLS, sparse)
+        cells = (FIRST_WAVES if self.kind is Fourier else FIRST_CELLS)[dim - 1]
+        sparse = max(shape.spacing(0), shape.volume ** (1 / dim) / cells)
+        wanted = min(self._side / cells, min(extents) / LEAST_CELLS, sparse)
         return min(max(wanted, SPAN * self._largest[0]), self._coarsest)
 
     @cached_property

@@ -21,6 +21,7 @@ from ndtnn.planning.settings import (
     QuadratureSettings,
     SurrogateSettings,
 )
+from ndtnn.planning.torus import is_a_smooth_torus, trial_spacing
 from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Formula, PythonFunction, TensorFunction
 from ndtnn.problem.operators import Fractional, Laplacian, Radial
@@ -42,16 +43,9 @@ def where_the_grid_serves(test: Test) -> Test:
     """The test, for problems and settings that a grid takes as they are, and in modest time."""
 
     def applies(plan: "Plan") -> bool:
-        case, settings = plan.case, plan.settings
-        is_left_open = (
-            settings.model in (ModelSettings(), ModelSettings("tensor_train"))
-            and settings.optimizer.name == OptimizerSettings().name
-            and (settings.quadrature, settings.surrogate)
-            == (QuadratureSettings(), SurrogateSettings())
-            and not (plan.extra_terms or plan.keeps_boxes)
-        )
+        case = plan.case
         return bool(
-            is_left_open
+            _is_left_open(plan)
             and 1 < case.dim <= MAX_CELL_DIM
             and not case.is_hyperbolic
             and test(plan)
@@ -59,6 +53,24 @@ def where_the_grid_serves(test: Test) -> Test:
         )
 
     return applies
+
+
+def _is_left_open(plan: "Plan") -> bool:
+    settings = plan.settings
+    return (
+        settings.model in (ModelSettings(), ModelSettings("tensor_train"))
+        and settings.optimizer.name == OptimizerSettings().name
+        and (settings.quadrature, settings.surrogate) == (QuadratureSettings(), SurrogateSettings())
+        and not (plan.extra_terms or plan.keeps_boxes)
+    )
+
+
+def suits_fourier(plan: "Plan") -> bool:
+    """Fronts and patterns have no low rank, and move away from any elements graded to them."""
+    if not (_is_left_open(plan) and is_a_smooth_torus(plan.case, plan.settings.tolerance)):
+        return False
+    on_a_grid = _made(GridFormulation, plan)
+    return on_a_grid.is_modest and not on_a_grid.unseen_peak(trial_spacing(plan.case))
 
 
 def has_a_horizon(plan: "Plan") -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.planning.rules import Rule
+from ndtnn.planning.torus import TORUS_TOLERANCE, is_a_smooth_torus
 from ndtnn.problem.case import Case
 from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Formula
@@ -43,6 +44,10 @@ def _has_pixel_corners(case: Case) -> bool:
     return is_ragged or isinstance(case.materials[Role.CONDUCTIVITY], Cells)
 
 
+def _is_spectral(plan: "Plan") -> bool:
+    return plan.is_on_grid and is_a_smooth_torus(plan.case, plan.settings.tolerance)
+
+
 def _has_interfaces(case: Case) -> bool:
     a = case.materials[Role.CONDUCTIVITY]
     return isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
@@ -50,6 +55,12 @@ def _has_interfaces(case: Case) -> bool:
 
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
+    Rule(
+        f"A source that depends on u, on the grid of a smooth torus, in dimension {MAX_CELL_DIM}",
+        lambda plan: plan.case.dim == MAX_CELL_DIM and _is_spectral(plan),
+        1e-3,
+    ),
+    Rule("The same in fewer dimensions", _is_spectral, TORUS_TOLERANCE),
     Rule(
         "A `laplacian` or `fractional` part on a grid, with `cells` as its `conductivity`, or on a "
         "mask with walls",

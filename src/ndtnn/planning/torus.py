@@ -22,6 +22,10 @@ from ndtnn.problem.questions import Earlier
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
 
+ON_A_TORUS = (
+    f"A source that depends on u, with `periodic: all` up to dimension {MAX_CELL_DIM}, an operator "
+    "with constant coefficients, and smooth data"
+)
 TORUS_TOLERANCE = 1e-5
 TRIAL_NODES = (2**13, 2**8, 2**6)  # Along each axis, by dimension: a lattice of modest cost.
 SHARES = (0.0, 0.382, 1.0)  # Of the span: when a datum that depends on time is looked at.
