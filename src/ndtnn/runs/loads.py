@@ -38,7 +38,8 @@ LATE_SECONDS = 0.5  # Past the deadline, the remaining parts share this time for
 class DataSeparator:
     def __init__(self, plan: Plan, callbacks: Callable[[], Sequence[pl.Callback]] = list) -> None:
         self.plan, self.settings, self.callbacks = plan, plan.settings.surrogate, callbacks
-        self.tolerance = self.settings.tolerance or max(budget.DATA * plan.target, LEAST_TOLERANCE)
+        usual = max(budget.DATA * plan.target / plan.tightening, LEAST_TOLERANCE)
+        self.tolerance = self.settings.tolerance or usual
         self._tables: dict[
             tuple[int, tuple[int, ...], float], tuple[Series, Tensor, float, float, str]
         ] = {}
@@ -73,6 +74,15 @@ class DataSeparator:
             fit = separate(part.data, part.region, tolerance, random, deadline)
         fit = self._without_needless_caveat(self.plan.formulation.preferred(part, fit), part)
         return Load(part.name, part.role, fit, part.rule)
+
+    def anew(self, loads: Sequence[Load], deadline: Deadline) -> list[Load]:
+        """Another separator's loads at this one's tolerance. Tables and TNNs stay."""
+        return [
+            self.load(part, deadline)
+            if isinstance(part.data, Datum) and not self._needs_tnn(part)
+            else load
+            for part, load in zip(self.parts(), loads, strict=True)
+        ]
 
     def refit(
         self,
