@@ -57,7 +57,8 @@ class Linearisation:
 
     def __init__(self, sampled: SampledSources, block: Tensor) -> None:
         self.sampled, self.block = sampled, block
-        self.u = cache(lambda rule: self._unknown(block, rule) + sampled.known(rule))
+        self.unknown = cache(lambda rule: self._unknown(block, rule))
+        self.u = cache(lambda rule: self.unknown(rule) + sampled.known(rule))
         self.terms = [_Term(self, source) for source in sampled.sources]
 
     @cached_property
@@ -69,6 +70,7 @@ class Linearisation:
         """(k, n) -> (k, n): the load's derivative along a change of the block."""
         check_time()
         unknown = cache(lambda rule: self._unknown(change, rule))
+        unknown = self.unknown if change is self.block else unknown
         return self._load([term.derivative(unknown) for term in self.terms])
 
     def slopes(self, rule: int | None) -> Tensor:

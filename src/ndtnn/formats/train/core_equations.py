@@ -114,6 +114,8 @@ class CoreEquations:
         return [_within(subspace, self.spans[number]) for subspace in subspaces]
 
     def _on_vectors(self, operator: LocalOperator, site: Site) -> Map:
+        if site.is_identity:
+            return torch.clone
         if self.partition.is_whole:
             apply, shape = operator.folded(site.acting), self.shapes[0]
             return lambda vector: apply(vector.view(shape)).flatten()

@@ -53,7 +53,7 @@ class LocalOperator(NamedTuple):
         has_left, has_middle, has_right = map(bool, acting[:3])
 
         def apply(core: Tensor) -> Tensor:
-            image = others(core)
+            image = others(core) if acting[3] else torch.zeros_like(core)
             if has_left:
                 image.flatten(1).addmm_(left, core.flatten(1))
             if has_middle:

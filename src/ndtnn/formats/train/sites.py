@@ -61,6 +61,14 @@ class Site:
         plain = self.plain[1], self.plain[0]
         return Site(self.eigenbasis, self.operator.flipped(), self.load.flipped(), plain)
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether its local operator is I, as M is on one box."""
+        return len(self.operator.sources) == len(self.operator.identities) == 1 and self.plain == (
+            0,
+            0,
+        )
+
     @cached_property
     def acting(self) -> list[list[int]]:
         """The operator's blocks, sorted as `LocalOperator.folded` needs."""

@@ -123,7 +123,8 @@ class CoreNodes(Nodes):
 
 def product(left: Tensor, middle: Tensor, right: Tensor, cores: Tensor) -> Tensor:
     """Apply a matrix to each of the last three indices of (k, r, m, r′) cores."""
-    cores = middle @ (cores @ right.T)
+    is_widening = len(right) > right.shape[1]  # The middle one costs the most.
+    cores = (middle @ cores) @ right.T if is_widening else middle @ (cores @ right.T)
     return (left @ cores.flatten(2)).unflatten(2, cores.shape[2:])
 
 

@@ -139,7 +139,7 @@ class Cross:
         for rule in dict.fromkeys(region.rule for region in self.regions):
             nodes = sources.sampled.nodes(rule)
             assert isinstance(nodes, CoreNodes)
-            functions = [nodes.values(sources.block), *sources.integrands(rule)]
+            functions = [sources.unknown(rule), *sources.integrands(rule)]
             by_region = zip(*map(nodes.apart, functions), strict=True)
             surveys = [Survey(own[0][0], [part for _, part in own]) for own in by_region]
             norms = torch.stack([survey.norms for survey in surveys])
