@@ -22,7 +22,7 @@ from ndtnn.surrogates.separate import separate
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
@@ -66,6 +66,11 @@ class FrozenSources:
 
         return list(map(whole, loads))
 
+    def in_the_boxes(self, datum: Datum) -> Piecewise:
+        domain = self.equation.domain
+        fits = (self._fit(datum, Region(box)) for box in domain.boxes)
+        return Piecewise([in_unit_coordinates(domain, fit.surrogate) for fit in fits])
+
     def _datum(self, source: Nonlinearity) -> "_Composed":
         variables: list[Variable] = [self.u]
         for form in source.forms:
@@ -76,9 +81,7 @@ class FrozenSources:
         return _Composed(source.name, function, tuple(known), self)
 
     def _applied(self, form: Form, argument: Datum) -> Variable:
-        domain = self.equation.domain
-        fits = (self._fit(argument, Region(box)) for box in domain.boxes)
-        parts = [in_unit_coordinates(domain, fit.surrogate) for fit in fits]
+        domain, parts = self.equation.domain, self.in_the_boxes(argument).parts
         if form.width is None:
             total = math.prod(domain.extents, start=sum(Piecewise(parts).integrals()))
             return lambda x: x.new_full((len(x),), total)
@@ -123,6 +126,21 @@ class _Composed(Datum):
         edges = low + (high - low) * edges
         inner = edges[(edges > interval[0]) & (edges < interval[1])]
         return Places(inner, inner[:0])
+
+
+def leaves_the_mean_free(equation: Equation, size: float, device: torch.device) -> bool:
+    """Whether neither A u nor the source has an integral, as a u of about this size shows."""
+    source, *others = equation.sources
+    is_closed = equation.scales.is_conservative or equation.scales.keeps_mass
+    is_smoothed = equation.data_kernels and len(equation.periodic) < equation.dim
+    if others or source.rule is not None or not source.forms or is_smoothed or not is_closed:
+        return False
+    panels = Panels(torch.tensor([0.0, 1.0], dtype=torch.float64, device=device), 3)
+    tilt = 1 + (panels.nodes.square() - 1 / 2) / equation.dim
+    u = Separated.product([panels] * equation.dim, [tilt] * equation.dim).times(size)
+    frozen = FrozenSources(equation, Piecewise.cut_from(u, equation.cells))
+    values = frozen.in_the_boxes(frozen.datum(source))
+    return abs(sum(values.integrals())) < FIT_TOLERANCE**0.5 * values.norm()
 
 
 def _role(source: Nonlinearity) -> Role:

@@ -50,6 +50,7 @@ class Format(ABC):
         self.finer: list[Elements] = []  # The mesh of the next sweep.
         self.first: list[Elements] = []  # Coarsening keeps this mesh's edges.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
+        self.start: Piecewise | None = None  # What a block of one starts from, if not the guide.
         self.guide_is_guess = False  # Whether the guide is near the solution, and not a load.
 
     @property

@@ -85,6 +85,11 @@ class Formulation(ABC):
         """The reaction that would take one e-folding over the span of a run in time."""
         return self.uniform_capacity.peak / self.case.span if self.case.span else 0.0
 
+    @property
+    def is_shifted(self) -> bool:
+        """Whether A may be singular, and is shifted by about its gap, or by a source's slope."""
+        return bool(self.case.modes or (self.case.nonlinear and self.case.is_steady))
+
     @cached_property
     def growth(self) -> float:
         """How far the reaction falls below zero, beyond the rounding of its values."""

@@ -87,7 +87,7 @@ class OperatorFit:
             transfers=Transfers.of(case.domain, self.loads, self.robins),
             is_hyperbolic=case.is_hyperbolic,
             periodic=case.periodic,
-            is_for_modes=bool(case.modes),
+            is_shifted=self.given.is_shifted,
             pace=self.given.pace,
             growth=self.given.growth,
             resonance=self.given.resonance,

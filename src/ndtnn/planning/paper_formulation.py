@@ -196,7 +196,7 @@ class PaperFormulation(Formulation):
             resonance=self.resonance,
             capacity=self.uniform_capacity,
         )
-        if case.modes:
+        if self.is_shifted:
             return replace(outline, pace=outline.scales.gap * outline.stiffness)
         return outline
 

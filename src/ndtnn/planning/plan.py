@@ -4,6 +4,7 @@ The choices are tables: `combinations.py`, `formats.py` and `tolerances.py`. Wha
 model is the `Formulation`'s.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,13 +13,14 @@ import torch
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, TrainSweeps
+from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
 from ndtnn.equations.frozen import FrozenSources
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.jumps.model import JumpModel
-from ndtnn.equations.right_hand_side import Load, RightHandSide
+from ndtnn.equations.right_hand_side import Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.terms.term import Term
 from ndtnn.errors import InputError
 from ndtnn.formats.base import Format
@@ -45,7 +47,8 @@ from ndtnn.problem.domain import Box
 from ndtnn.problem.largest_boxes import largest_boxes
 from ndtnn.problem.roles import Role
 from ndtnn.solvers.density import DensitySolver
-from ndtnn.solvers.steady import SteadySolver, steady_solver
+from ndtnn.solvers.nonlinear_steady import NonlinearSteadySolver
+from ndtnn.solvers.steady import SteadySolver, weighted_towards
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
@@ -67,7 +70,8 @@ class Plan:
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
     keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
-    tightening: float = 1.0  # How many times closer the fits are, since errors grow in time.
+    tightening: float = 1.0  # How many times closer the fits are, since errors are magnified.
+    found: Piecewise | None = None  # A steady solution, on whose branch later solves stay.
 
     # The data and the equation.
 
@@ -92,8 +96,26 @@ class Plan:
 
     @cached_property
     def initial(self) -> Datum | Samples | None:
-        evolving = self.case.evolving
-        return initial_data(evolving.initial, self.case.domain) if evolving else None
+        """The initial value, or a steady problem's first guess."""
+        given = self.case.evolving.initial if self.case.evolving else self.case.guess
+        return initial_data(given, self.case.domain) if given else None
+
+    def fitted_initial(self, loads: Sequence[Load]) -> tuple[Piecewise, float]:
+        """`initial` on the cells, and the relative error of its fit."""
+        equation, data = self.equation, self.initial
+        if isinstance(data, Snapshot) and data.function:
+            whole = data.function.to(self.device)
+            if whole.cells != equation.cells:
+                joined = whole.joined(budget.LOAD * self.target / self.tightening)
+                whole = on_cells(
+                    [joined] * len(equation.domain.boxes), equation.cells, equation.domain
+                )
+            return whole, 0.0
+        fits = [load.fit for load in loads if load.role is Role.INITIAL]
+        functions = [in_unit_coordinates(equation.domain, fit.surrogate) for fit in fits]
+        size = math.hypot(*(fit.size for fit in fits))
+        error = math.hypot(*(fit.size * fit.error for fit in fits)) / (size or 1)
+        return on_cells(functions, equation.cells, equation.domain), error
 
     def with_loads(self, loads: Sequence[Load]) -> "Plan":
         """The plan once the data are fitted. Those that depend on time are frozen."""
@@ -103,7 +125,8 @@ class Plan:
     def equation(self) -> Equation:
         """The equation, with as much as the loads tell of it."""
         equation = self.formulation.model.equation
-        if not self.resonance.is_definite:
+        is_open = self.case.nonlinear and self.case.is_steady and equation.growth
+        if is_open or not self.resonance.is_definite:  # Only the Jacobian's spectrum matters then.
             equation = replace(equation, is_definite=False)
         if self.case.nonlinear:
             equation = replace(equation, sources=self.case.nonlinear)
@@ -191,7 +214,7 @@ class Plan:
             assert isinstance(model, JumpModel)
             guesses = density_guesses(model, random.fork("guesses"))
             return DensitySolver(self.format(max_rank), self.equation, guesses, tolerance, random)
-        return steady_solver(self.format(max_rank), self.equation, b, tolerance, random)
+        return self._solver(self.format(max_rank), b, tolerance, random)
 
     def focused(self, b: RightHandSide, tolerance: float, centre: Sequence[float]) -> SteadySolver:
         """A solver for the values near a point. A sum of trains is only solved more tightly."""
@@ -201,8 +224,18 @@ class Plan:
             or not self.resonance.is_definite
         ):
             return self.refiner(b, tolerance)
-        choice, random = self.format(FOCUSED_MAX_RANK), self.random.fork("focused")
-        return steady_solver(choice, self.equation, b, tolerance, random, centre)
+        choice = weighted_towards(
+            centre, self.format(FOCUSED_MAX_RANK), self.equation, b, tolerance
+        )
+        return self._solver(choice, b, tolerance, self.random.fork("focused"))
+
+    def _solver(
+        self, choice: FormatChoice, b: RightHandSide, tolerance: float, random: Random
+    ) -> SteadySolver:
+        if not self.case.nonlinear:
+            return SteadySolver(choice, self.equation, b, tolerance, random)
+        guess = self.found or (self.fitted_initial(self.loads)[0] if self.initial else None)
+        return NonlinearSteadySolver(choice, self.equation, b, tolerance, random, guess)
 
     def new_format(
         self, equation: Equation, guide: RightHandSide, tolerance: float, count: int

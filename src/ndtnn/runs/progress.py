@@ -34,6 +34,10 @@ class Progress:
     warm_start: Separated | None = None  # For a stage that has not begun.
     best: StageResult | None = None
     rounding_share: float = 1.0  # Of the right-hand side's usual tolerance.
+    found: Piecewise | None = (
+        None  # These two are the plan's, in a nonlinear problem's later stages.
+    )
+    tightening: float = 1.0
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Progress":
@@ -49,6 +53,8 @@ class Progress:
             warm_start=state["warm_start"] and Separated.from_state(state["warm_start"]),
             best=state["best"] and StageResult.from_state(state["best"]),
             rounding_share=state["rounding_share"],
+            found=Piecewise.from_state(found) if (found := state.get("found")) else None,
+            tightening=state.get("tightening", 1.0),
         )
 
     def state(self) -> dict[str, Any]:
@@ -62,6 +68,8 @@ class Progress:
             "warm_start": self.warm_start and self.warm_start.state(),
             "best": self.best and self.best.state(),
             "rounding_share": self.rounding_share,
+            "found": self.found and self.found.state(),
+            "tightening": self.tightening,
         }
 
     def estimate_at(self, step: int) -> Estimate | None:

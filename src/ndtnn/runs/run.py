@@ -165,7 +165,8 @@ class Run(ABC):
         self.fit_data()
         plan = self.plan.with_loads(self.loads)
         self.plan = replace(plan, resonance=self._resonance) if self._resonance else plan
-        if self.plan.equation.growth and not (self.plan.case.evolving or self._resonance):
+        case = self.plan.case
+        if self.plan.equation.growth and not (case.evolving or case.nonlinear or self._resonance):
             for plan, loads in tuned_plans(self.plan, self.loads, self.separator, self.limit):
                 self.plan, self.loads = plan, loads
             self._resonance = self.plan.resonance

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement, Sizes
 from ndtnn.clock import Deadline
 from ndtnn.equations.equation import physical_energy
+from ndtnn.errors import InputError
 from ndtnn.formats.train.enrichment import with_rank
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.models.features import Mesh, Piece
@@ -88,6 +89,10 @@ class Stage(ABC):
         """Whether the stage has ended on the solution of its last step."""
         return True
 
+    def warnings(self, deadline: Deadline) -> list[str]:
+        """Of a solution that is probably not the one that was meant."""
+        return []
+
     def width_error(self) -> float | None:
         """The part of the error that no rank could remove, if that is known."""
         return None
@@ -128,6 +133,7 @@ class SolverStage(Stage):
 
     def estimate(self, deadline: Deadline) -> Estimate | None:
         solver, stop_reason = self.solver, self.module.stop_reason
+        self.estimator.sensitivity = solver.sensitivity
         if solver.error <= solver.aim and not solver.limit:
             estimate = self.estimator.with_data(self.function(), solver.error, deadline)
             if not (estimate.total <= self.plan.target or stop_reason):
@@ -144,12 +150,17 @@ class SolverStage(Stage):
     def state(self) -> dict[str, Any]:
         return {"solver": self.solver.state(), "stop_reason": self.module.stop_reason}
 
+    def warnings(self, deadline: Deadline) -> list[str]:
+        return [] if self._before_the_step else [*self.solver.warnings(deadline)]
+
     def _advance(self) -> str | None:
         deadline = self._deadline()
         if math.isfinite(deadline.moment) and self.module.steps:
             self._before_the_step = self.function()
         self.solver.step(deadline)
         self._before_the_step = None
+        if self.solver.failure:
+            raise InputError(f"{self.plan.case.label}: {self.solver.failure}")
         return self.solver.limit
 
     def _tighten_or_stop(self, estimate: Estimate) -> None:

@@ -1,6 +1,7 @@
 """A steady run: train in stages of growing size until the tolerance is met."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from pytorch_lightning.callbacks import LambdaCallback
@@ -75,7 +76,10 @@ class SteadyRun(Run):
         """Run stages until the targets are met or out of reach. Returns what limits the error."""
         if self.plan.resonance.defeats_descent and not self._saved:  # The TNN may have given way.
             self.progress = Progress(self.plan.schedule.first_sizes)
-        self._use_loads(self.plan)
+        found, tightening = self.progress.found, self.progress.tightening
+        self._use_loads(
+            replace(self.plan, found=found, tightening=tightening) if found else self.plan
+        )
         with self.clock.on("other"):
             self.diagnostics = Diagnostics(self.plan, self.limit.training().share(DATA_SHARE))
         if "estimator" in self._saved:
@@ -191,12 +195,35 @@ class SteadyRun(Run):
         except InputError:
             return "memory"
         warm_start = self.stage.warm_start()
-        if not self._adopt_closer_data(estimate) and larger == sizes:
+        is_closer = (
+            self._solve_again(estimate)
+            if plan.case.nonlinear
+            else self._adopt_closer_data(estimate)
+        )
+        if not is_closer and larger == sizes:
             return reason
         progress.sizes, progress.warm_start, progress.checks = larger, warm_start, []
         progress.stage, progress.earlier_steps = progress.stage + 1, self.step
         self.module = None
         return None
+
+    def _solve_again(self, estimate: Estimate) -> bool:
+        """Near a fold, go on from the solution with fits that are as much closer as it needs."""
+        plan, progress, sensitivity = self.plan, self.progress, self.estimator.sensitivity
+        progress.found = self.stage.function()
+        self.plan = replace(plan, found=progress.found)
+        if estimate.operator_fit < plan.target / 2 or sensitivity < 2 * progress.tightening:
+            return self._adopt_closer_data(estimate)
+        progress.tightening = sensitivity
+        if not plan.settings.surrogate.tolerance:
+            tolerance = max(self.separator.tolerance / sensitivity, LEAST_TOLERANCE)
+            deadline = self.limit.training().share(DATA_SHARE)
+            with self.clock.on("data"):
+                self.loads = self.separator.refit(
+                    self.loads, tolerance, deadline, coefficients=True
+                )
+        self._use_loads(replace(self.plan.with_loads(self.loads), tightening=sensitivity))
+        return True
 
     def _adopt_closer_data(self, estimate: Estimate) -> bool:
         """Take over the estimator's closer fit, if the data matter and the user left them free."""
@@ -225,6 +252,10 @@ class SteadyRun(Run):
             *plan.formulation.warnings(u, estimate),
             *summary.rounding_warnings(plan, estimate),
         ]
+        if plan.case.nonlinear and self.module and estimate.total < 1:
+            deadline = self.limit.overtime()
+            with self.clock.on("estimate"):
+                warnings += deadline.attempt(lambda: self.stage.warnings(deadline)) or []
         closing, left_out = report.closing_figures(
             u,
             lambda: self._most_accurate(u, estimate),
@@ -256,7 +287,8 @@ class SteadyRun(Run):
         return self.limit.cut_off().attempt(lambda: self._solved_again(found, deadline)) or found
 
     def _solved_again(self, found: ProbeValues, deadline: Deadline) -> ProbeValues:
-        plan = self.plan
+        plan, best = self.plan, self.progress.best
+        plan = replace(plan, found=best.function) if best and plan.case.nonlinear else plan
         # In many dimensions a point feels the data's errors far more than the L² norm does.
         share = budget.DATA**2 if plan.equation.dim > MAX_CELL_DIM else budget.DATA
         with self.clock.on("data"):

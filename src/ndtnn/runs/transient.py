@@ -5,20 +5,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate
-from ndtnn.equations.cells import constant_on_cells, on_cells
+from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
-from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
+from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
 from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
 from ndtnn.problem.operators import Drift
-from ndtnn.problem.roles import Role
 from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Approximation, ProbeReader
 from ndtnn.results.families import TimeFamily
@@ -106,7 +104,7 @@ class TransientRun(Run):
     ) -> InitialValueProblem:
         """The `lowest` eigenvalue is found if it is not given."""
         with self.clock.on("data"):
-            forcing, (initial, error) = plan.formulation.forcing(loads), _initial(plan, loads)
+            forcing, (initial, error) = plan.formulation.forcing(loads), plan.fitted_initial(loads)
             if any(load.fit.caveat in LOST_PULSES for load in loads):
                 forcing = replace(forcing, error=1.0)
         return InitialValueProblem(
@@ -272,22 +270,6 @@ class TransientRun(Run):
                     f"{fit.error:.1e} at rank {rank}; smooth it, or raise max_seconds or tolerance"
                 )
         return ""
-
-
-def _initial(plan: Plan, loads: Sequence[Load]) -> tuple[Piecewise, float]:
-    """The initial value on the cells, and the relative error of its fit."""
-    equation, data = plan.equation, plan.initial
-    if isinstance(data, Snapshot) and data.function:
-        whole = data.function.to(plan.device)
-        if whole.cells != equation.cells:
-            joined = whole.joined(budget.LOAD * plan.target / plan.tightening)
-            whole = on_cells([joined] * len(equation.domain.boxes), equation.cells, equation.domain)
-        return whole, 0.0
-    fits = [load.fit for load in loads if load.role is Role.INITIAL]
-    functions = [in_unit_coordinates(equation.domain, fit.surrogate) for fit in fits]
-    size = math.hypot(*(fit.size for fit in fits))
-    error = math.hypot(*(fit.size * fit.error for fit in fits)) / (size or 1)
-    return on_cells(functions, equation.cells, equation.domain), error
 
 
 def cut_short(family: TimeFamily, reason: str, limit: str | None, advice: str = "") -> str:

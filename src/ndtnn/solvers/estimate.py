@@ -47,6 +47,7 @@ class ErrorEstimator:
         # The closer data, the tolerance that was asked of them, and the norm of their effect.
         self.refitted: tuple[RightHandSide, float] | None = None
         self._effect: float | None = None
+        self.sensitivity = 1.0  # As a solver has found it.
         self._solution: tuple[int, Piecewise] | None = None
         self._reference_solution: ReferenceSolution | None = None
 
@@ -77,8 +78,9 @@ class ErrorEstimator:
         """Add the data's and the arithmetic's parts to the solver's own error."""
         size, given = u.norm() or math.inf, self.right_hand_side
         if not deadline.passed:
-            self._fit_closer(error, size, deadline)
-        if self.has_closer_data and self._effect is None and not deadline.passed:
+            self._fit_closer(error / self.sensitivity, size, deadline)
+        is_linear = not self.equation.sources  # Else the effect is not that of the difference.
+        if is_linear and self.has_closer_data and self._effect is None and not deadline.passed:
             assert self.refitted
             self._effect = self._effect_of(self.refitted[0], size, deadline)
         if self._effect is None or not self.refitted:
@@ -143,12 +145,17 @@ class ErrorEstimator:
 
     def _total(self, solver: float, data: float, u: Piecewise) -> Estimate:
         b, size = self.right_hand_side, u.norm() or math.inf
-        is_solved = bool(self.reference.right_hand_side.scale)  # A density has a start instead.
+        is_solved = bool(
+            self.reference.right_hand_side.scale or self.equation.sources
+        )  # A density has a start instead.
         rounding = self.equation.scales.rounding_error if is_solved else 0.0
         rounding = max(rounding, b.noise / size)
         operator_fit = self.equation.scales.fit_error if is_solved else 0.0
         if b.lift:
             operator_fit = self.equation.scales.fit_error_beside_a_lift(b.unknown(u).norm() / size)
+        data, rounding, operator_fit = (
+            self.sensitivity * e for e in (data, rounding, operator_fit)
+        )
         total = math.hypot(solver, data, rounding, operator_fit)
         return Estimate(total, solver, data, rounding, operator_fit=operator_fit)
 

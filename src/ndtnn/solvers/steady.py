@@ -1,7 +1,7 @@
 """A steady solution: sweeps on the linear system, until the error meets a tolerance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ndtnn.adaptivity.budget import TRUNCATION, Budget
@@ -17,6 +17,7 @@ from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import PointWeight
 from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.elements import Elements
+from ndtnn.systems.base import System
 from ndtnn.systems.linear import CONDITION, LinearSystem
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
@@ -47,7 +48,7 @@ class SteadySolver:
         random: Random,
     ) -> None:
         self.equation, self.right_hand_side, self.tolerance = equation, right_hand_side, tolerance
-        self.weight = choice.weight
+        self.weight, self.scale = choice.weight, right_hand_side.scale
         self.least_tolerance = equation.scales.rounding_error
         if not self.weight:
             self.least_tolerance = min(self.least_tolerance, ROUGHEST)
@@ -55,12 +56,15 @@ class SteadySolver:
         most = PLANE_MAX_RANK if equation.dim == 2 else MAX_RANK
         choice = choice._replace(max_rank=choice.max_rank or most)
         self.format = choice.build(equation, right_hand_side, self.aim, 1, random)
-        weakness = equation.scales.weakness * (1 if equation.is_definite else CONDITION)
-        self.system = LinearSystem(right_hand_side, weakness, is_final=self.format.is_direct)
+        self._weakness = equation.scales.weakness * (1 if equation.is_definite else CONDITION)
+        self.system: System = LinearSystem(
+            right_hand_side, self._weakness, is_final=self.format.is_direct
+        )
         # The ranks grow from a cold start, so the changes fall less and less quickly.
         self.convergence = Convergence(least_remainder=REMAINDERS[1])
         self.steps, self.error, self.energy = 0, math.inf, 0.0
         self.limit: str | None = None
+        self.failure = ""  # Why there is no solution at all, if that is so.
         self.magnification = 1.0  # The unknown's norm over the solution's.
         # The share of their budget that the bonds may drop. With no energy, Galerkin's method is
         # not optimal, and may magnify that.
@@ -89,6 +93,15 @@ class SteadySolver:
     def width(self) -> int:
         return self.format.width
 
+    @property
+    def sensitivity(self) -> float:
+        """How many times more than the equation's `scales` say errors are magnified."""
+        return 1.0
+
+    def warnings(self, deadline: Deadline = NEVER) -> Iterator[str]:
+        """Of a solution that is probably not the one that was meant."""
+        return iter(())
+
     def reach(self, tolerance: float, deadline: Deadline = NEVER) -> None:
         """Take steps until the error is below a tolerance, or nothing more can be done."""
         self.tolerance = min(self.tolerance, tolerance)
@@ -113,7 +126,7 @@ class SteadySolver:
             sweep = unknown.sweep(self.system, cautious, indicate, deadline, finish=True)
         if not sweep:
             return
-        self.energy = float(sweep.energies / 2 - sweep.work)
+        sweep = self._reviewed(sweep, deadline)
         self._weigh_the_offset()
         size = sweep.size * max(self.aim / self.magnification / self._own_aim, 1)
         finer = unknown.mesh_for_a_small_solution(self._own_aim, size)
@@ -132,7 +145,7 @@ class SteadySolver:
                 compress(one, self.storage).function if self.storage else self.format.function(one)
             )
         b = self.right_hand_side
-        return self.equation.levelled(b.solution(self._unknown.times(b.scale)))
+        return self.equation.levelled(b.solution(self._unknown.times(self.scale)))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -156,6 +169,10 @@ class SteadySolver:
         self.magnification, self.storage = state["magnification"], state["storage"]
         self.caution = state.get("caution", self.caution)
 
+    def _reviewed(self, sweep: Sweep, deadline: Deadline) -> Sweep:
+        self.energy = float(sweep.energies / 2 - sweep.work)
+        return sweep
+
     @property
     def _own_aim(self) -> float:
         """The aim, relative to the unknown."""
@@ -178,9 +195,9 @@ class SteadySolver:
         Legendre coefficients show the part ε that the elements miss. But that part also moves the
         eigenvalue by about ε², which only a solve on richer elements would show.
         """
-        equation = self.equation
-        is_blind = equation.growth and isinstance(equation.regularity, Layers)
-        return equation.scales.softest if is_blind else math.inf
+        equation, may_grow = self.equation, self.equation.growth or self.sensitivity > 1
+        is_blind = may_grow and isinstance(equation.regularity, Layers)
+        return equation.scales.softest / self.sensitivity if is_blind else math.inf
 
     def _wants_indicator(self, budget: Budget, deadline: Deadline) -> bool:
         has_time = self.steps > 0 and deadline.remaining > self._longest_step.longest
@@ -202,7 +219,7 @@ class SteadySolver:
         b = self.right_hand_side
         if (b.offset or b.lift or self.equation.constraints) and (size := self.function().norm()):
             assert self._unknown
-            self.magnification = b.scale * self._unknown.norm() / size or 1.0
+            self.magnification = self.scale * self._unknown.norm() / size or 1.0
 
     def _own_error(self, sweep: Sweep) -> float:
         """The unknown's error. Once it meets the aim, the rest of that goes to compression."""
@@ -220,17 +237,14 @@ class SteadySolver:
         return math.hypot(iteration, rest, dropped)
 
 
-def steady_solver(
+def weighted_towards(
+    centre: Sequence[float],
     choice: FormatChoice,
     equation: Equation,
     b: RightHandSide,
     tolerance: float,
-    random: Random,
-    centre: Sequence[float] | None = None,
-) -> SteadySolver:
-    """With a `centre`, in unit coordinates, a train is accurate near that point."""
-    if centre:
-        mesher = mesher_for(equation, b, tolerance)
-        space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(tolerance))], False)
-        choice = choice._replace(weight=PointWeight.narrowest(space, centre, equation.periodic))
-    return SteadySolver(choice, equation, b, tolerance, random)
+) -> FormatChoice:
+    """A train that is accurate near a point, in unit coordinates."""
+    mesher = mesher_for(equation, b, tolerance)
+    space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(tolerance))], False)
+    return choice._replace(weight=PointWeight.narrowest(space, centre, equation.periodic))

@@ -50,7 +50,7 @@ class LinearSystem(LinearEquations):
     ) -> Iterated:
         pencil, residual = self._jacobian(pencil, tangent) if tangent else pencil, residual[0]
         enough = effort.enough and effort.enough * (
-            pencil.norm(block[0]) or pencil.norm(pencil.precondition(residual))
+            max(pencil.norm(block[0]), self.floor) or pencil.norm(pencil.precondition(residual))
         )
         effort = effort._replace(
             reduction=effort.reduction / self.weakness, enough=enough / self.margin
@@ -68,10 +68,10 @@ class LinearSystem(LinearEquations):
         self, pencil: Pencil, block: Tensor, found: Iterated, effort: Effort
     ) -> Correction:
         update, is_converged, error = found
-        size = pencil.norm((block := block + update)[0])
+        size = max(norm := pencil.norm((block := block + update)[0]), self.floor)
         change, remaining = pencil.norm(update[0]) / (size or 1), self.margin * error / (size or 1)
         remaining = remaining if is_converged else max(remaining, change)
-        update, gram = update.div_(size or 1), size**2 * self.metric
+        update, gram = update.div_(size or 1), norm**2 * self.metric
         return Correction(block, update, change, size or 1, gram, is_converged, remaining)
 
     def scaling(self, pencil: Pencil, shift: float) -> Map:

@@ -22,6 +22,8 @@ class Tangent(NamedTuple):
 
 
 class LinearEquations(System):
+    floor = 0.0  # Errors are relative to the block's norm, or to this if that is less.
+
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         found = self.update(pencil, self.residual(pencil, loads, block), block, effort)
         return self.correction(pencil, block, found, effort)

@@ -16,7 +16,9 @@ from ndtnn.tensors.precision import NOISE
 
 FORCING = 1e-3  # The share of its residual that a linear solve may leave, far from the solution.
 DESCENT = 1e-4  # Armijo's rule: the least share of the predicted decrease that a step must gain.
-SHORTEST = 1e-3  # Of Newton's step. If less of it is of use, the iteration has failed.
+PATIENCE = 5  # Steps in a row, or halvings of one, that may gain next to nothing:
+STALLED = 0.8  # that is, leave more than this share of the residual.
+NEAR = 1e-3  # Of the block's norm: an iterate so near the solution has no other branch to go to.
 
 
 class Departure(NamedTuple):
@@ -79,6 +81,7 @@ class Newton:
         self.system, self.linear, self.pencil, self.loads = system, system.linear, pencil, loads
         self.sampled, self.steps = system.sampled(pencil.nodes), 0
         self.outside: Linearisation | None = None  # The last sources that were not finite.
+        self.has_failed = False  # Whether the last solve ended far from any solution.
         self.reached: Linearisation | None = None  # The sources at the solution, if it was found.
 
     def at(self, block: Tensor) -> Iterate:
@@ -99,35 +102,43 @@ class Newton:
         mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
         return Tangent(now.sources.derivative, -slope / mass if mass else 0.0)
 
+    def size(self, block: Tensor) -> float:
+        """What errors are relative to."""
+        return max(self.norm(block), self.linear.floor)
+
     def solve(self, start: Tensor, effort: Effort) -> Iterated:
         """The whole change of the block. A step's length and gain show the error that it leaves."""
-        now, error, first = self.at(start), math.inf, 0.0
+        now, size, self.has_failed = self.at(start), self.size(start), True
         if now.sources is self.outside:
             return Iterated(0 * start, False, 0.0)
-        size = self.norm(start)
+        error, goal, gains, poor_solves = math.inf, 0.0, list[float](), 0
         for _ in range(self.system.max_steps):
             self.steps, tangent = self.steps + 1, self.tangent(now)
-            forcing = max(
-                min(FORCING, error / (size or 1)), effort.reduction * max(first / error, 1) / 2
-            )
-            inner = effort._replace(reduction=min(forcing, 0.5), enough=effort.enough / 2)
+            forcing = max(min(FORCING, error / (size or 1)), effort.reduction / 2, goal / error / 2)
+            inner = effort._replace(reduction=min(forcing, 1 / 2), enough=effort.enough / 2)
             step = self.linear.update(self.pencil, now.residual, now.block, inner, tangent)
-            length = self.norm(step.solution)
-            first = first or length
-            allowed = max(effort.reduction * first, max(effort.enough, NOISE) * (size or length))
-            if not (moved := self.searched(now, step.solution, tangent, length <= allowed)):
+            error = length = self.norm(step.solution)
+            # From a poor start, the first step says nothing of the error that was there.
+            goal = goal or effort.reduction * min(length, size or length)
+            is_slight = length <= max(goal, max(effort.enough, NOISE) * size)
+            if not (moved := self.searched(now, step.solution, tangent, is_slight)):
                 break
             now, share, left = moved
-            size, error = (
-                self.norm(now.block),
-                max(length * min(left, 1), step.error * (share == 1)),
-            )
-            allowed = max(effort.reduction * first, max(effort.enough, NOISE) * size)
-            if share == 1 and step.is_converged and (error <= allowed or length <= allowed):
-                self.reached = now.sources
+            size, poor_solves = self.size(now.block), poor_solves + (not step.is_converged)
+            error = max(length * min(left, 1), step.error * (share == 1))
+            is_met = is_slight or error <= min(NEAR * size, max(goal, effort.enough * size))
+            if share == 1 and step.is_converged and is_met:
+                self.reached, self.has_failed = now.sources, False
                 return Iterated(now.block - start, True, error)
-            if effort.deadline.passed or not error:
+            gains = [*gains[1 - PATIENCE :], left]
+            is_stuck = len(gains) == PATIENCE and math.prod(gains) > STALLED
+            is_only_slow = poor_solves > 1 and share == 1 and length < NEAR**0.5 * size
+            if is_only_slow or effort.deadline.passed or not error:
+                self.has_failed = False
                 break
+            if is_stuck:
+                break
+        self.has_failed &= not error < NEAR * size
         return Iterated(now.block - start, False, error if math.isfinite(error) else size)
 
     def searched(
@@ -137,14 +148,14 @@ class Newton:
 
         A slight step need not lower a residual that is all rounding.
         """
-        scaled, share = self.linear.scaling(self.pencil, tangent.shift), 1.0
+        scaled, share, near_misses = self.linear.scaling(self.pencil, tangent.shift), 1.0, 0
         before = float(scaled(now.residual).norm())
-        while share >= SHORTEST:
+        while share > NOISE and near_misses < PATIENCE:
             tried = self.at(now.block + share * step)
             left = float(scaled(tried.residual).norm()) / (before or 1)
             if left <= 1 - DESCENT * share or (is_slight and math.isfinite(left)):
                 return tried, share, left
-            share /= 2 if left < 2 else 4
+            share, near_misses = share / (2 if left < 2 else 8), near_misses + (left < 2)
         return None
 
 

@@ -54,7 +54,9 @@ class JumpModel(Model):
     potential_error: float = 0.0
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
     least_potential: float = 0.0
-    is_for_modes: bool = False
+    is_shifted: bool = (
+        False  # Whether A is inverted only with a multiple of M, or a source's slope.
+    )
     periodic: tuple[int, ...] = ()
     faces: Boundary | None = None  # None if the exterior sets them all alike. See `boundary`.
     transfers: Transfers = field(default_factory=Transfers)  # The β of the Robin faces.
@@ -159,7 +161,7 @@ class JumpModel(Model):
     @cached_property
     def floating(self) -> tuple[tuple[int, ...], ...]:
         """The groups of boxes on which nothing fixes a steady solution's level."""
-        return () if self.pace or self.is_for_modes else undrained_groups(self)
+        return () if self.pace or self.is_shifted else undrained_groups(self)
 
     @property
     def keeps_integrals(self) -> bool:

@@ -42,7 +42,7 @@ class JumpScales(Scales):
             return model.resonance.distance / model.stiffness
         rate = model.rate(model.lowest_wave)
         # Modes are found with a shift of about that rate.
-        if (model.exterior is None or model.boundary.free) and not model.is_for_modes:
+        if (model.exterior is None or model.boundary.free) and not model.is_shifted:
             rate = open_rate(model)
         rate = model.flow.lowest_rate(rate)
         is_diffusive = not (model.families or model.is_hyperbolic)

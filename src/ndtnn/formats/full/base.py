@@ -19,6 +19,7 @@ from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
 from ndtnn.systems.sources import NodesOf
 from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.piecewise import Piecewise
 
 KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, within these.
 
@@ -49,6 +50,8 @@ class FullTensors(Format):
             self._start_on(self._first_mesh(system, deadline))
             size = self._pencil(tuple(self.mesh), system.needs_mass).size
             self.block = self.block.new_zeros(self.count, size)
+            if self.start:
+                self.block[0] = self._vector_of(self.start, tuple(self.mesh))
         elif self.finer != self.mesh:
             self.block, self.mesh = self._on(tuple(self.finer)), self.finer
         mesh, self.sweeps = tuple(self.mesh), self.sweeps + 1
@@ -113,6 +116,10 @@ class FullTensors(Format):
     @abstractmethod
     def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
         """(n,): the integrals of a load of norm one against the basis."""
+
+    @abstractmethod
+    def _vector_of(self, function: Piecewise, mesh: Mesh) -> Tensor:
+        """(n,): the coefficients of a function near this one."""
 
     @abstractmethod
     def _on(self, mesh: Mesh) -> Tensor:

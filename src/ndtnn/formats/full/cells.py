@@ -30,6 +30,7 @@ from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.algebra import axis_content, norm
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 COPIES = 40  # Of the unknowns, that a solve holds at once.
@@ -90,6 +91,9 @@ class CellTensors(FullTensors):
 
     def _tested(self, load: RightHandSide, mesh: Mesh) -> Tensor:
         return self._projected(load.unit.parts, mesh)
+
+    def _vector_of(self, function: Piecewise, mesh: Mesh) -> Tensor:
+        return self._projected(function.parts, mesh)
 
     def _on(self, mesh: Mesh) -> Tensor:
         rows = self.block.new_ones(self.count).diag().split(1)

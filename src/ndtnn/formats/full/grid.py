@@ -20,6 +20,7 @@ from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
 from ndtnn.systems.time_step import TimeStep
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
 RESTARTS = 2
@@ -121,6 +122,9 @@ class Grid(FullTensors):
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
         return []
+
+    def _vector_of(self, function: Piecewise, mesh: Mesh) -> Tensor:
+        return nodal_values(function)
 
     def _on(self, mesh: Mesh) -> Tensor:
         return self.block

@@ -74,6 +74,9 @@ class MaskedTensor(FullTensors):
         operator = self._operator(mesh)
         return tested_tensor(load.whole, operator.bases, load.unit_weak) * operator.mask.flatten()
 
+    def _vector_of(self, function: Piecewise, mesh: Mesh) -> Tensor:
+        return self._operator(mesh).projected(function.joined(ROUGHLY * self.tolerance))
+
     def _on(self, mesh: Mesh) -> Tensor:
         old, new = self._operator(tuple(self.mesh)), self._operator(mesh)
         return torch.stack([new.projected(old.function(vector[None])) for vector in self.block])

@@ -8,13 +8,14 @@ import copy
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.budget import Budget
+from ndtnn.adaptivity.budget import LOAD, Budget
 from ndtnn.clock import Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.scales import LEAST_ERROR
@@ -25,7 +26,7 @@ from ndtnn.spaces.products import Products, overlap, self_consistent
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
 from ndtnn.tensors.algebra import add, normalised
-from ndtnn.tensors.cores import kept_rank
+from ndtnn.tensors.cores import as_train, kept_rank
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
@@ -55,6 +56,25 @@ def first_guess(train: "Train", rank: int) -> list[Cores]:
             cores = space.project(_with_steps(train, space.function(cores)))
         guesses.append(with_rank(space, cores, rank, train.random))
     return guesses
+
+
+def warm_start(train: "Train", start: Piecewise, guesses: list[Cores]) -> list[Cores]:
+    """For each summand, its share of a function. Zero has no frames, and takes the guesses'."""
+    if not start.norm():
+        return [[0 * first, *rest] for first, *rest in guesses]
+    left, starts = start.joined(LOAD * train.tolerance), []
+    for space in train.space.summands:
+        cores = space.project(replace(left, cores=as_train(left.cores)))
+        starts.append(
+            with_rank(space, cores, min(FIRST_RANK, train.max_rank or FIRST_RANK), train.random)
+        )
+        if train.patches:
+            left = (
+                Piecewise([left])
+                .minus(Piecewise([space.function(cores)]), train.tolerance)
+                .parts[0]
+            )
+    return starts
 
 
 def _with_steps(train: "Train", guess: Separated) -> Separated:

@@ -19,7 +19,7 @@ from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, 
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
 from ndtnn.formats.train.partition import Partition
 from ndtnn.formats.train.sites import Site
-from ndtnn.formats.train.starts import FIRST_RANK, first_guess, lowest_start
+from ndtnn.formats.train.starts import FIRST_RANK, first_guess, lowest_start, warm_start
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import PointWeight
@@ -251,6 +251,8 @@ class Train(Format):
             guesses = first_guess(self, max(FIRST_RANK, self.count))
             # The guide is a steady solve's own load. To a block it only lends its frames.
             share = guesses[0][0].new_full((self.count, 1, 1, 1), self.count == 1)
+            if self.start:
+                guesses = warm_start(self, self.start, guesses)
             self.assign([[share * first, *rest] for first, *rest in guesses])
         elif self.finer != self.mesh:
             old, new = self.space.summands, self._space(tuple(self.finer)).summands

@@ -1,0 +1,210 @@
+"""A steady solution with sources that depend on u: on the branch that a guess chooses."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ndtnn.adaptivity.budget import LOAD, Budget
+from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
+from ndtnn.clock import NEVER, Deadline
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.forcing import combined
+from ndtnn.equations.frozen import leaves_the_mean_free
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.solvers.continuation import BranchEnd, followed
+from ndtnn.solvers.steady import SteadySolver
+from ndtnn.solvers.transient.step_sources import SLACK
+from ndtnn.systems.linear import LinearSystem
+from ndtnn.systems.nonlinear import Departure
+from ndtnn.systems.steady_state import Response, Stability, SteadySystem
+from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.random import Random
+
+ROUGHLY = 1e-2  # The first mesh resolves the guess to this, and a mode of the Jacobian has it.
+VANISHING = 1e-7  # Of the guess, the offset and the lift: a smaller unknown has no digits.
+FOLD_TOLERANCES = (3e-3, 3e-4, 3e-5)  # A fold counts once two of these agree on its place.
+MODE_SWEEPS = 3
+NEUTRAL = 1e-2  # A mode whose growth is no more of its diffusion may be a mere translation.
+UNSOLVED = "no steady state"  # The `limit` of a solver that has a `failure`.
+
+
+class NonlinearSteadySolver(SteadySolver):
+    """The `guess` is one of the whole solution. Without it, the unknown starts from zero.
+
+    If Newton's method and pseudo time both fail, the sources are raised from nothing. If that fails
+    too, `failure` says why, and `fold` has the share of their strength at which any branch ends.
+    """
+
+    system: SteadySystem
+
+    def __init__(
+        self,
+        choice: FormatChoice,
+        equation: Equation,
+        b: RightHandSide,
+        tolerance: float,
+        random: Random,
+        guess: Piecewise | None = None,
+    ) -> None:
+        start = guess and b.unknown(guess)
+        start = start if start and start.norm() else None
+        guide = _guide(equation, b, start, tolerance)
+        super().__init__(choice, equation, guide, tolerance, random)
+        self.right_hand_side, self.random = b, random
+        self.format.start = (start or b.function.times(0)).times(1 / self.scale)
+        linear = LinearSystem(b, self._weakness, is_final=self.format.is_direct)
+        self._known = b.solution(b.function.times(0)).norm()
+        linear.floor = VANISHING * max(self._known / self.scale, self.format.start.norm())
+        self._level = None
+        if leaves_the_mean_free(equation, guess.norm() if guess else 1.0, random.device):
+            one = RightHandSide(constant_on_cells(equation.cells, random.device), NOISE)
+            self._level = one, one.unit.inner(self.format.start)
+        slack = SLACK * self.aim
+        self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
+        self.response, self.fold = Response(), math.nan
+
+    def step(self, deadline: Deadline = NEVER) -> None:
+        self._step(1.0, deadline)
+        if self.system.has_failed and not deadline.passed:
+            self._search(deadline)
+        self.energy = math.nan
+
+    def warnings(self, deadline: Deadline = NEVER) -> Iterator[str]:
+        """Of a trivial or an unstable state."""
+        is_trivial, rate = not self.function().norm(), self._growth_rate(deadline)
+        growing = f"a small disturbance of it grows at a rate of about {rate:.2g}"
+        if is_trivial:
+            state = f"u = 0, which is unstable: {growing}" if rate else "u = 0"
+            yield f"the solution is the trivial state {state}; for another, give 'initial' a guess"
+        elif rate:
+            yield (
+                f"the solution is an unstable state: {growing}; for a stable one, give another "
+                "first guess as 'initial', or follow it in 'time'"
+            )
+
+    def state(self) -> dict[str, Any]:
+        system = {"floor": self.system.linear.floor, "shift": self.system.shift}
+        return super().state() | system | {"response": [*self.response], "failure": self.failure}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.system.linear.floor, self.system.shift = state["floor"], state["shift"]
+        self.response, self.failure = Response(*state["response"]), state["failure"]
+
+    @property
+    def sensitivity(self) -> float:
+        return max(self.response.in_norm, 1.0)
+
+    def _step(self, strength: float, deadline: Deadline) -> None:
+        self.system.begin(strength)
+        super().step(deadline)
+        if self.system.has_failed:
+            self.error = math.inf
+        elif self._level and self.error <= self.aim:  # Data that do not balance move the mean.
+            u, (one, level) = self.function(), self._level
+            moved = one.unit.inner(self.right_hand_side.unknown(u)) - self.scale * level
+            self.error = math.hypot(self.error, moved / (u.norm() or 1))
+
+    def _reviewed(self, sweep: Sweep, deadline: Deadline) -> Sweep:
+        """An unknown that has all but vanished is zero, unless the next sweep moves it again."""
+        linear, self.response = self.system.linear, self.system.review(deadline)
+        known = VANISHING * self._known / self.scale
+        if linear.floor > known and float(sweep.gram) < linear.floor**2:
+            self.format.mix(0 * linear.metric)
+            linear.floor, sweep = known, sweep._replace(is_converged=False, remaining=1.0)
+        return sweep
+
+    def _search(self, deadline: Deadline) -> None:
+        """Raise the sources from nothing, at ever tighter tolerances while they end in a fold."""
+        first, has_blown_up = self.system.departure, self.system.has_blown_up
+        tolerance, steps, last = self.tolerance, self.steps, math.inf
+        self.system.may_relax = False
+        for self.tolerance in FOLD_TOLERANCES:
+            end = self._followed(deadline)
+            doubt = abs(end.strength - last) + 3 * self.equation.scales.fit_error
+            if not end.is_fold or doubt < (1 - end.strength) / 2:
+                break
+            last = end.strength
+        else:
+            end = end._replace(is_fold=False)
+        self.system.may_relax, self.tolerance, self.steps = True, tolerance, steps
+        self.convergence, self.error = Convergence(least_remainder=REMAINDERS[1]), math.inf
+        self.limit, self.format.finer = None, self.format.mesh
+        if end.strength == 1 or deadline.passed:
+            return
+        self.limit, self.fold = UNSOLVED, end.strength if end.is_fold else math.nan
+        self.failure = failure(end, self.system.departure or first, has_blown_up)
+
+    def _followed(self, deadline: Deadline) -> BranchEnd:
+        self.format.mix(0 * self.system.metric)
+        saved = self.state()
+
+        def solve(strength: float) -> float | None:
+            nonlocal saved
+            self.convergence, self.limit = Convergence(least_remainder=REMAINDERS[1]), None
+            while not deadline.passed:
+                self._step(strength, deadline)
+                if self.system.has_failed:
+                    self.restore(saved)
+                    break
+                if self.error <= self.aim or self.limit:
+                    saved = self.state()
+                    return self.response.at_the_peak
+            return None
+
+        return followed(solve)
+
+    def _growth_rate(self, deadline: Deadline) -> float:
+        """That of the most unstable mode, in the problem's own units; or 0."""
+        saved, linear, unknown = self.state(), self.system.linear, self.format
+        is_zero = unknown.function(linear.metric[0]).norm() <= linear.floor
+        linear.floor, unknown.finer = linear.floor or VANISHING, unknown.mesh
+        system = Stability(self.system, is_zero, self.random.fork("stability"))
+        budget = Budget(ROUGHLY if is_zero else self._budget().truncation, math.inf)
+        try:
+            for _ in range(MODE_SWEEPS if is_zero and not unknown.is_direct else 1):
+                unknown.sweep(system, budget, False, deadline)
+        finally:
+            self.restore(saved)
+        return -system.lowest * self.equation.rate if system.share < -NEUTRAL else 0.0
+
+
+def failure(end: BranchEnd, departure: Departure | None, has_blown_up: bool) -> str:
+    """Why there is no solution, and what to do about it."""
+    if end.is_fold:
+        digits = max(2, 1 - math.floor(math.log10(1 - end.strength)))
+        return (
+            "no solution: as the terms that depend on u are raised from nothing, the steady state "
+            f"ends in a fold at about {end.strength:.{digits}g} of their size, and none was found "
+            "beyond it; weaken them, give another first guess as 'initial', or ask for 'time'"
+        )
+    cause = f"it found solutions only with up to {end.strength:.3g} of the terms that depend on u"
+    if departure:
+        point = ", ".join(f"{x:.3g}" for x in departure.point[:4]) + ", ..." * bool(
+            departure.point[4:]
+        )
+        cause = f"{departure.source} has no finite value at u = {departure.u:.3g}, x = ({point})"
+    elif has_blown_up:
+        cause = "from the first guess, u grows without bound"
+    return (
+        f"Newton's method did not converge, and there may be no steady solution: {cause}; "
+        "give a better first guess as 'initial', or ask for 'time'"
+    )
+
+
+def _guide(
+    equation: Equation, b: RightHandSide, start: Piecewise | None, tolerance: float
+) -> RightHandSide:
+    """What the first mesh resolves: b, or else a constant; and roughly the guess."""
+    if not b.scale:
+        one = constant_on_cells(equation.cells, b.function.device)
+        one = equation.as_guide(one.times(start.norm() if start else 1), LOAD * tolerance)
+        b = RightHandSide(one, LOAD * tolerance)
+    if not start:
+        return b
+    weight = min(tolerance / ROUGHLY, 1 / 2) * b.scale / start.norm()
+    terms = (1.0, b.outline.function), (weight, equation.as_guide(start, ROUGHLY))
+    return RightHandSide(combined(terms, b.tolerance), b.tolerance)
