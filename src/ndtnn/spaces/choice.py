@@ -4,10 +4,12 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.hierarchical_mesher import HierarchicalMesher
+from ndtnn.spaces.kink_mesher import KinkMesher
 from ndtnn.spaces.meshers import LayerMesher, Mesher
 
 
 def mesher_for(equation: Equation, load: RightHandSide, tolerance: float) -> Mesher:
     if isinstance(equation.regularity, Layers):
-        return LayerMesher(equation, load, tolerance)
+        has_kinks = any(source.has_kinks for source in equation.sources)
+        return (KinkMesher if has_kinks else LayerMesher)(equation, load, tolerance)
     return HierarchicalMesher(equation, load, tolerance)

@@ -33,6 +33,8 @@ def gradings_for(
         points.add_layers()
         if equation.scales.is_smooth_at_calm_walls:
             points.drop_calm_ends(contents[: len(loads)])
+        if equation.sources:
+            points.drop_free_ends()
         symbol = cache(partial(regularity.symbol, axis))
         gradings.append(points.grading(symbols.setdefault((extent, symbol(1.0)), symbol)))
     return gradings
@@ -90,6 +92,20 @@ class _SingularPoints:
 
     def drop_calm_ends(self, loads: Sequence[AxisFunctions]) -> None:
         self.ends = [end for end in self.ends if end in self.layers or not _keep_away(loads, end)]
+
+    def drop_free_ends(self) -> None:
+        """u is smooth at a free side of the bounding box, and every function there costs nodes."""
+        boundary, bounds = self.equation.boundary, self.equation.domain.bounds[self.axis]
+        walls, free = (
+            {face.position for face in faces if face.axis == self.axis}
+            for faces in (boundary.walls, boundary.free)
+        )
+        smooth = {end for end in (0, 1) if bounds[end] in free - walls} - {
+            *self.layers,
+            *self.corners,
+        }
+        if self.equation.is_continuous:
+            self.ends = [end for end in self.ends if end not in smooth]
 
     def grading(self, symbol: Callable[[float], float]) -> Grading:
         reach = self.regularity.interfaces.face_reach / self.equation.domain.extents[self.axis]

@@ -30,6 +30,19 @@ class Indicator(NamedTuple):
     along: float
 
 
+def indicator_on(solved: SolvedCore, richer: tuple[Elements, ...]) -> Indicator:
+    basis, update, along = solved.surplus_on(richer)
+    vectors, values = left_singular(update.transpose(0, 1).flatten(1))
+    content = AxisFunctions(basis.panels, basis.values @ (vectors * values)[:, :KEPT])
+    return Indicator(AxisSurplus(content, float(values.norm())), along)
+
+
+def total_error(indicators: Sequence[Indicator]) -> float:
+    """The axes' surpluses add in squares, but for their components along the solution."""
+    squares = sum(max(own.surplus.size**2 - own.along**2, 0) for own in indicators)
+    return math.hypot(math.sqrt(squares), sum(own.along for own in indicators))
+
+
 def combined(indicators: Sequence[Indicator], weights: Sequence[float]) -> Indicator:
     """One axis's indicators for several trains, whose norms are these shares of their sum's."""
     pairs = list(zip(indicators, weights, strict=True))
@@ -70,12 +83,7 @@ class HierarchicalMesher(Mesher):
         ]
 
     def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> Indicator | None:
-        if not wanted:
-            return None
-        basis, update, along = solved.surplus_on(self._richer(tuple(mesh)))
-        vectors, values = left_singular(update.transpose(0, 1).flatten(1))
-        content = AxisFunctions(basis.panels, basis.values @ (vectors * values)[:, :KEPT])
-        return Indicator(AxisSurplus(content, float(values.norm())), along)
+        return indicator_on(solved, self._richer(tuple(mesh))) if wanted else None
 
     def review(
         self,
@@ -87,13 +95,7 @@ class HierarchicalMesher(Mesher):
     ) -> tuple[float, list[Elements]]:
         if indicators[0] is None:
             return math.nan, mesh
-        squares = sum(
-            max(indicator.surplus.size**2 - indicator.along**2, 0) for indicator in indicators
-        )
-        error = (
-            math.hypot(math.sqrt(squares), sum(indicator.along for indicator in indicators))
-            / self.elements.seen
-        )
+        error = total_error(indicators) / self.elements.seen
         if tolerance / 2 < error < LEFT_BY_A_SOLVE * noise:
             return math.nan, mesh
         return error, self.elements.refined(

@@ -104,7 +104,7 @@ class LayerMesher(Mesher):
     def guess(self, space: Space) -> list[Tensor]:
         return space.project(self._load.function)
 
-    def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> list[float]:
+    def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> Any:
         coefficients = solved.eigenbasis.output @ solved.core
         return shares(coefficients.square().sum((0, 2)))
 

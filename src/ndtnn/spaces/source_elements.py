@@ -14,6 +14,8 @@ from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Element, Elements, halved, refined, responses, size
 
 KINKED_DEGREE = 8  # Across a kink, higher degrees gain less than shorter elements do.
+KINK_SHARE = 0.5  # Of the elements' budget. Two quadratures may agree by chance, so it is not all.
+MARKED = 0.25  # Of the largest blame. Halving an element divides a kink's error by about four.
 
 
 def resolving_details(
@@ -35,15 +37,26 @@ def resolving_details(
     return finer
 
 
-def halved_at_kinks(elements: Elements, errors: Sequence[float], allowed: float) -> Elements:
-    """Halve the elements whose quadrature errors keep the total above `allowed`."""
-    if math.hypot(*errors) <= allowed or size(elements) > MAX_FUNCTIONS:
-        return elements
-    finer: list[Element] = []
-    for (interval, degree), error in zip(elements, errors, strict=True):
-        if error * math.sqrt(len(elements)) <= allowed:
-            finer.append(Element(interval, degree))
-        else:
-            kept = max(min(degree, KINKED_DEGREE), math.ceil(2 * degree / 3))
-            finer += halved((Element(interval, kept),))
-    return tuple(finer)
+def halved_at_kinks(
+    mesh: Sequence[Elements], blames: Sequence[Sequence[float]], error: float, tolerance: float
+) -> list[Elements]:
+    """If a quadrature's error is too large, halve the elements with much of the blame for it."""
+    if error <= KINK_SHARE * tolerance:
+        return list(mesh)
+    least = MARKED * max(map(max, blames))
+    return [
+        tuple(
+            part
+            for element, blame in zip(elements, own, strict=True)
+            for part in (_halves(element) if blame >= least else [element])
+        )
+        if size(elements) <= MAX_FUNCTIONS
+        else elements
+        for elements, own in zip(mesh, blames, strict=True)
+    ]
+
+
+def _halves(element: Element) -> Elements:
+    interval, degree = element
+    kept = max(min(degree, KINKED_DEGREE), math.ceil(2 * degree / 3))
+    return halved((Element(interval, kept),))

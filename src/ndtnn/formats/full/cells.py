@@ -35,7 +35,6 @@ from ndtnn.tensors.separated import Separated
 
 COPIES = 40  # Of the unknowns, that a solve holds at once.
 INDICATOR_REDUCTION = 0.05  # Of the residual at denser nodes.
-KINK_SHARE = 0.5  # Of the elements' budget. Two rules may agree by chance, so it is not all.
 
 
 def first_mesh(equation: Equation, tolerance: float) -> list[Elements]:
@@ -135,18 +134,14 @@ class CellTensors(FullTensors):
         done = deadline.attempt(lambda: self._solve(system, mesh, self.block, effort, nodes))
         if not done or done.is_blind:
             return math.nan, self.mesh
-        error = float(done.whole_error.norm())
-        if error <= KINK_SHARE * budget.discretisation:
-            return error, self.mesh
         # The error spreads, but the load that causes it lies at the kinks.
-        loads = self._pencil(mesh, system.needs_mass).operator(done.update)
-        tensors, finer = self._tensors(loads * (error / loads.norm())), []
-        allowed = KINK_SHARE * budget.discretisation / math.sqrt(len(tensors))
+        loads = self._tensors(self._pencil(mesh, system.needs_mass).operator(done.update))
+        blames = []
         for number, elements in enumerate(mesh):
-            along = tensors[number // dim].movedim(1 + number % dim, 0)
-            errors = [float(own.norm()) for own in along.split([p + 1 for _, p in elements])]
-            finer.append(halved_at_kinks(elements, errors, allowed))
-        return error, finer
+            along = loads[number // dim].movedim(1 + number % dim, 0)
+            blames.append([float(own.norm()) for own in along.split([p + 1 for _, p in elements])])
+        error = float(done.whole_error.norm())
+        return error, halved_at_kinks(mesh, blames, error, budget.discretisation)
 
     @cached_property
     def _load_contents(self) -> list[tuple[AxisFunctions, float]]:
