@@ -16,7 +16,9 @@ from ndtnn.problem.description import read_case
 TORUS = {"domain": [[[-1, 1], [0, 3]]], "periodic": "all", "source": "u - u^3"}
 WAVE = np.array([2 * np.pi, -4 * np.pi / 3])
 SQUARE = WAVE @ WAVE
-J1 = np.mean(np.cos((angles := np.linspace(0, 2 * np.pi, 64, False)) - 0.4 * SQUARE**0.5 * np.sin(angles)))
+J1 = np.mean(
+    np.cos((angles := np.linspace(0, 2 * np.pi, 64, False)) - 0.4 * SQUARE**0.5 * np.sin(angles))
+)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +46,9 @@ def test_a_wave_has_its_eigenvalue_and_the_inverse_is_exact(part, eigenvalue):
 
 
 def test_the_series_passes_through_any_values_and_is_the_same_on_a_finer_lattice():
-    problem = GridProblem(read_case(TORUS | {"operator": {"laplacian": 1}}), None, 1, torch.device("cpu"))
+    problem = GridProblem(
+        read_case(TORUS | {"operator": {"laplacian": 1}}), None, 1, torch.device("cpu")
+    )
     coarse, fine = Fourier(problem, 0.25), Fourier(problem, 0.2)
     series, u = coarse.reconstruction, torch.tensor(np.random.default_rng(0).random(96))
     assert torch.allclose(series(u, u[:0], coarse.points), u)

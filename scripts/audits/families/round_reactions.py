@@ -34,7 +34,9 @@ def liouville(draw: Draw, square: str, radius: float, size: float) -> tuple[Prob
     return problem, lambda s: 2 * np.log((1 + b) / (1 + b * s))
 
 
-def getoor(draw: Draw, square: str, radius: float, size: float, dim: int) -> tuple[Problem, Profile]:
+def getoor(
+    draw: Draw, square: str, radius: float, size: float, dim: int
+) -> tuple[Problem, Profile]:
     alpha, weight = draw.uniform("alpha", 0.1, 0.95, 0.5), parts.magnitude(draw, "weight", 8)
     rate = weight * (2 / radius) ** (2 * alpha) * math.gamma(1 + alpha)
     rate *= math.gamma(dim / 2 + alpha) / math.gamma(dim / 2)
