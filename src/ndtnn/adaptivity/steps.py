@@ -22,6 +22,7 @@ DAMPING = 4.6  # The n steps that follow a stiff error damp it by n to this powe
 SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
 SHRINK = 0.7  # A step that fails is tried again at no more than this fraction of its length.
+AFTER_FAILURE = 0.3  # The same if it has no solution at all, and again for each earlier try.
 PREDICTION = (0.5, 1.8)  # The range of Gustafsson's factor.
 LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts nothing.
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
@@ -130,9 +131,19 @@ class StepController:
         """Whether the step that ends here stops short of the end of an initial layer."""
         return stop < self.layer_end
 
-    def damping(self, start: float, stop: float) -> float:
-        """The factor by which the steps up to the layer's end will damp this step's error."""
-        return max(1.0, (self.layer_end - start) / (stop - start)) ** DAMPING
+    def damping(self, start: float, stop: float, stiffness: float = 0.0) -> float:
+        """The factor by which the steps up to the layer's end will damp this step's error.
+
+        Nothing need damp the errors of a source in u, which acts at the rate `stiffness`. Only a
+        step that is short beside that source's time has none.
+        """
+        horizon = min(self.layer_end - start, 1 / stiffness if stiffness else math.inf)
+        return max(1.0, horizon / (stop - start)) ** DAMPING
+
+    def end_layer(self, start: float, growth: float) -> None:
+        """A layer lasts no longer than an instability that has this rate takes for an e-folding."""
+        if growth * (self.layer_end - start) > 1:
+            self.layer_end = start + 1 / growth
 
     def detect_jump(self, start: float, length: float, *, has_failed: bool = False) -> bool:
         """Open a new layer if a step must be so short that it can only follow a jump.
@@ -176,6 +187,18 @@ class StepController:
         if self.detect_jump(start, length, has_failed=True):
             length = min(JUMP_LAYER, SHRINK * (stop - start))
         self.length, self.last_step = max(length, SHORTEST), None
+
+    def follow(self, ratio: float) -> None:
+        """The solution's time scale has shrunk by this ratio, over a step that had to be retried.
+
+        Gustafsson's factor needs two good steps in a row, which it would otherwise never get.
+        """
+        assert self.last_step
+        self.length = max(min(self.length, max(ratio, GROWTH[0]) * self.last_step[0]), SHORTEST)
+
+    def fail(self, start: float, stop: float, tries: int) -> None:
+        """Shorten a step that has no error to go by, since Newton's method found no solution."""
+        self.length, self.last_step = max(AFTER_FAILURE**tries * (stop - start), SHORTEST), None
 
 
 _SAVED = ("order", "length", "layer_end", "last_step", "idle_steps", "idle_length")

@@ -101,6 +101,22 @@ def first_edges(data: Sequence[Datum], region: Region, points: Tensor, random: R
     return edges_at(torch.cat(edges), region.box[clock])
 
 
+def typical_courses(datum: Datum, region: Region, random: Random) -> AxisFunctions:
+    """The known courses, or else the datum itself at the few points where it stands out most."""
+    if known := known_courses(datum, region, random.device):
+        return known
+    points = random.inside(region.bounds(random.device)[:-1], TIMES_TESTED)
+    panels = Panels(first_edges([datum], region, points, random.fork("fibres")))
+    fibres, _ = _fibres(datum, region, points, random.fork("fibres"))
+    return AxisFunctions(panels, fibres(panels.nodes))
+
+
+def in_spans(panels: Panels) -> Panels:
+    """The same panels, with time running over [0, 1]."""
+    start, stop = panels.interval
+    return Panels((panels.edges - start) / (stop - start), panels.order)
+
+
 def _fibres(
     datum: Datum, region: Region, points: Tensor, random: Random
 ) -> tuple[Callable[[Tensor], Tensor], Tensor]:

@@ -15,7 +15,7 @@ from ndtnn.adaptivity.budget import FORCING
 from ndtnn.clock import check_time
 from ndtnn.equations.forcing import constant_in_time
 from ndtnn.equations.forcing_term import row_norms
-from ndtnn.grids.courses import first_edges, known_courses, sampled_courses
+from ndtnn.grids.courses import first_edges, in_spans, known_courses, sampled_courses
 from ndtnn.grids.discretisation import Discretisation, NodalData
 from ndtnn.grids.problem import GridProblem
 from ndtnn.linalg.pencil import Map
@@ -140,7 +140,7 @@ class Separator:
         ):
             if (kept := is_kept[rows]).any():
                 rows, size = rows[kept], sizes[rows[kept], None] / sizes.max()
-                functions = AxisFunctions(_in_spans(own.panels), own.values[:, kept] * size.T)
+                functions = AxisFunctions(in_spans(own.panels), own.values[:, kept] * size.T)
                 terms.append(
                     NodalTerm(functions, NodalData(loads[rows] / size, given[rows] / size))
                 )
@@ -174,9 +174,3 @@ def _pivots(matrix: Tensor) -> list[int]:
         direction = rest[row] / (float(size) or 1)
         rest -= (rest @ direction).outer(direction)
     return chosen
-
-
-def _in_spans(panels: Panels) -> Panels:
-    """The same panels, with time running over [0, 1]."""
-    start, stop = panels.interval
-    return Panels((panels.edges - start) / (stop - start), panels.order)

@@ -126,7 +126,7 @@ class ComparedRun(TransientRun):
         """Go on with the tighter attempt, unless that has stalled."""
         latest, steps = Attempt(self.plan, self.loads, self.solver), self.step
         loose, tight = sorted((earlier, latest), key=lambda attempt: attempt.plan.tightening)
-        if tight.solver.has_stalled:
+        if tight.solver.ending == "stalled":
             tight = earlier
             self.comparison = (self.comparison or Comparison())._replace(is_stuck=True)
         elif tight.solver.is_finished:

@@ -14,6 +14,7 @@ from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.earlier import Snapshot
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
+from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
 from ndtnn.problem.operators import Drift
@@ -96,7 +97,7 @@ class TransientRun(Run):
             self.earlier_steps, self.attempt = saved["earlier_steps"], saved["attempt"]
         steps = self.earlier_steps + self.solver.steps
         module = SolverModule(self._advance, plan.device, steps, MAX_STEPS)
-        module.stop_reason = "the end" if self._is_done() else None
+        module.stop_reason = "the end" if self._is_done() else self.solver.ending
         return self._fit(module, TrainingData(()))
 
     def _problem_of(
@@ -117,6 +118,7 @@ class TransientRun(Run):
             Refitter(plan, self.separator.parts(), loads, self.limit),
             plan.formulation.flux_meter(),
             plan.case.interval[0] if plan.case.interval else 0.0,
+            [*timed_coefficients(plan.case, plan.random)],
         )
 
     def _question_state(self) -> dict[str, Any]:
@@ -168,9 +170,7 @@ class TransientRun(Run):
             return "time"
         if self._is_done():
             return "the end"
-        if self.solver.has_stalled:
-            return "stalled"
-        return "time" if self.limit.training().passed else None
+        return self.solver.ending or ("time" if self.limit.training().passed else None)
 
     def _retry(self) -> None:
         self._begin(self._needed_tolerance() / 2)
@@ -217,7 +217,7 @@ class TransientRun(Run):
         u, estimate = family.function(family.default), Estimate(error, error, 0)
         warnings = [*plan.formulation.warnings(u, estimate), *self._growth_warnings(reason)]
         if not solver.is_finished:
-            warnings.append(cut_short(family, reason, solver.limit, self._rough_data()))
+            warnings.append(cut_short(family, reason, solver, self._rough_data()))
         timed = [load.name for load in self.loads if is_timed(load, plan.case.dim)]
         warnings += clock_set_back(plan, timed)
 
@@ -235,7 +235,7 @@ class TransientRun(Run):
         figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
         closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
         figures, warnings = figures | closing, warnings + left_out
-        limit = None if error <= plan.target else self._held_back(reason)
+        limit = None if error <= plan.target or solver.breakdown else self._held_back(reason)
         metrics = report.metrics(figures, limit, reason, warnings)
         if not solver.is_finished:
             metrics |= {"tolerance_met": False, "limited_by": reason.replace("stalled", "steps")}
@@ -272,17 +272,18 @@ class TransientRun(Run):
         return ""
 
 
-def cut_short(family: TimeFamily, reason: str, limit: str | None, advice: str = "") -> str:
+def cut_short(family: TimeFamily, reason: str, solver: TransientSolver, advice: str = "") -> str:
     """The warning of a solution that does not reach the final time."""
     endings = {
         "time": f"at the limit of max_seconds; {advice or 'raise it'}",
         "steps": f"at the limit of {MAX_STEPS} steps; shorten time",
         "stalled": (
             "because its steps had stopped gaining, held back by "
-            f"{limit or 'rounding'}; ask for a larger tolerance"
+            f"{solver.limit or 'rounding'}; ask for a larger tolerance"
         ),
     }
-    return f"the solution reaches only {progress(family, 6)}: the run ended {endings[reason]}"
+    cause = solver.breakdown.message if solver.breakdown else f"the run ended {endings[reason]}"
+    return f"the solution reaches only {progress(family, 6)}: {cause}"
 
 
 def progress(family: TimeFamily, digits: int) -> str:

@@ -16,6 +16,7 @@ from ndtnn.grids.forcing import NodalForcing
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.separation import Separator
 from ndtnn.planning.plan import Plan
+from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
@@ -63,6 +64,7 @@ class Transient(Question):
             lambda *_: None,
             self.forcing if plan.case.conditions else None,
             self.interval[0],
+            [*timed_coefficients(plan.case, plan.random)],
         )
         tolerance = carried.get("tolerance", self.tolerance)
         self.solver = TransientSolver(self.problem, plan.new_format, tolerance)
@@ -70,7 +72,7 @@ class Transient(Question):
     def step(self, deadline: Deadline) -> bool:
         solver = self.solver
         is_taken, self.share_done = solver.step(deadline), solver.now.time
-        return is_taken and (solver.is_finished or solver.has_stalled)
+        return is_taken and (solver.is_finished or bool(solver.ending))
 
     def answer(self) -> Answer | None:
         plan, solver, errors = self.plan, self.solver, self.solver.errors
@@ -83,8 +85,8 @@ class Transient(Question):
         names = [datum.name for datum in self.separator.timed]
         warnings = [*self.separator.lost_pulses, *clock_set_back(plan, names)]
         if not solver.is_finished:
-            reason = "stalled" if solver.has_stalled else "time"
-            warnings.append(cut_short(family, reason, solver.limit))
+            reason = solver.ending or "time"
+            warnings.append(cut_short(family, reason, solver))
             return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
 
         # If the errors have built up, the next lattice is stepped more closely.

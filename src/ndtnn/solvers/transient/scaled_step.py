@@ -7,11 +7,12 @@ import torch
 
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.solvers.transient.prediction import Trend
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import SMALLEST, State
 from ndtnn.solvers.transient.step_forcing import MAX_E_FOLDINGS, StepForcing
 from ndtnn.solvers.transient.step_sources import step_instants
-from ndtnn.systems.nonlinear import NonlinearSystem
+from ndtnn.systems.nonlinear_step import NonlinearStep
 from ndtnn.systems.time_step import TimeStep
 
 LEAD = 1.5  # The e-foldings in one step by which its exponential may outrun the slowest mode.
@@ -26,7 +27,7 @@ class ScaledStep(NamedTuple):
     rate: float
     system: TimeStep
     forcing: StepForcing
-    nonlinear: NonlinearSystem | None = None  # `system` with the sources that depend on u, if any.
+    nonlinear: NonlinearStep | None = None  # `system` with the sources that depend on u, if any.
 
     @property
     def length(self) -> float:
@@ -69,7 +70,12 @@ def longest_under_growth(now: State, forcing: Forcing) -> float:
 
 
 def scaled_step(
-    scheme: Scheme, now: State, previous: RightHandSide, forcing: StepForcing, layer_end: float
+    scheme: Scheme,
+    now: State,
+    previous: RightHandSide,
+    forcing: StepForcing,
+    layer_end: float,
+    trend: Trend,
 ) -> ScaledStep:
     """`previous` is M times the state's shape."""
     length = forcing.stop - now.time
@@ -77,7 +83,8 @@ def scaled_step(
     rate = forcing.rate if forcing.loads else capped_rate(now.decay_rate, now, length)
     sources = scheme.equation.sources
     if sources and not forcing.loads:
-        rate = 0.0 if now.offset or now.lift else capped_rate(now.observed_rate, now, length)
+        rate = min(trend.rate_over(length), max(LEAD / length - now.growth, 0))
+        rate *= not (forcing.offset.any() or now.lift)
     if scheme.is_density:  # Its mass stays the same, and the polynomial must follow that too.
         rate = max(rate, -LEAD / length)
     loads = [(previous, now.amplitude * scheme.rule.start), *forcing.loads]
@@ -85,12 +92,14 @@ def scaled_step(
     if scheme.is_density:
         loads.append((scheme.one, 0 * scheme.rule.start))
     shares = torch.stack([load.scale * moments for load, moments in loads], 1)
+    # From zero, only the sources in u may drive the step. Their size is unknown until it is solved.
     scale = max(float(shares.abs().max()) or bool(sources) * (now.norm or length), SMALLEST)
     # Errors are relative to p, or to whichever of these the solution is known to reach.
     floor = max(
         max(forcing.floor, SMALLEST) if forcing.loads else 0.0,
         now.layer_norm if forcing.stop < layer_end else 0.0,
         now.norm / 2 if now.offset or now.lift else 0.0,
+        now.extinct,
     )
     system = TimeStep(
         length * scheme.speed,
@@ -103,5 +112,5 @@ def scaled_step(
     step = ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)
     if not sources:
         return step
-    instants = step_instants(scheme, now, forcing, scale, rate)
-    return step._replace(nonlinear=NonlinearSystem(system, sources, instants))
+    instants = step_instants(scheme, now, forcing, scale, rate, now.time < layer_end)
+    return step._replace(nonlinear=NonlinearStep(system, sources, instants))

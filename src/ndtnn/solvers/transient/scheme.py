@@ -1,7 +1,7 @@
 """What stays fixed over a run in time: the problem, and the scheme that its tolerance selects."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
@@ -41,6 +41,7 @@ class InitialValueProblem(NamedTuple):
     refit: Refit
     flux_meter: FluxMeter | None = None
     start: float = 0.0  # In the problem's own units, as the sources that depend on u read t.
+    coefficients: Sequence[ForcingTerm] = ()  # The functions of time within those sources.
 
 
 class Scheme:
@@ -71,7 +72,7 @@ class Scheme:
         self.problem = problem._replace(forcing=forcing)
 
         self.tolerance = max(tolerance, self.rounding)
-        terms = filter(None, (*forcing.terms, forcing.offset))
+        terms = filter(None, (*forcing.terms, forcing.offset, *problem.coefficients))
         self.kinks = sorted({kink for term in terms for kink in term.kinks})
         self.order = order_for(self.tolerance, has_kinks=bool(self.kinks))
         self.rule = time_rule(self.order, device)
@@ -82,6 +83,15 @@ class Scheme:
     def mass_times(self, function: Piecewise) -> RightHandSide:
         tolerance = LOAD * self.tolerance
         return RightHandSide(self.equation.weighted(function, tolerance), tolerance)
+
+    @cached_property
+    def coefficient_edges(self) -> list[float]:
+        """As `Forcing.edges`, within the sources that depend on u."""
+        return Forcing(1.0, [*self.problem.coefficients]).edges
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.problem.forcing.edges or self.coefficient_edges)
 
     @cached_property
     def one(self) -> RightHandSide:

@@ -12,14 +12,22 @@ import torch
 
 from ndtnn.adaptivity.accumulation import AccumulatedError
 from ndtnn.adaptivity.budget import DISCRETISATION, STORAGE
-from ndtnn.adaptivity.steps import SHORTEST, StepController
+from ndtnn.adaptivity.steps import IDLE_STEPS, SHORTEST, StepController
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.solvers.eigen import NewFormat
+from ndtnn.solvers.transient.breakdown import (
+    NEAR,
+    Breakdown,
+    dies_out,
+    singularity_ahead,
+    time_left,
+)
 from ndtnn.solvers.transient.conservation import restore_mass
+from ndtnn.solvers.transient.prediction import Trend
 from ndtnn.solvers.transient.refitting import RefittedForcing
 from ndtnn.solvers.transient.scaled_step import (
     ScaledStep,
@@ -30,8 +38,9 @@ from ndtnn.solvers.transient.scaled_step import (
 from ndtnn.solvers.transient.scheme import InitialValueProblem, Scheme
 from ndtnn.solvers.transient.state import LARGEST, State, normalised
 from ndtnn.solvers.transient.step_errors import add_solved_step, add_step_at_rest, reference_norms
-from ndtnn.solvers.transient.step_forcing import ForcingIntegrator
+from ndtnn.solvers.transient.step_forcing import FLOOR, ForcingIntegrator
 from ndtnn.solvers.transient.step_solve import SolvedStep, StepSolver
+from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.time_step import shortened
 from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.piecewise import Piecewise
@@ -54,19 +63,20 @@ class TransientSolver:
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
         self.limit: str | None = None  # What has kept a step from its budget, if anything has.
-        self._refitted = RefittedForcing(scheme)
+        self.breakdown: Breakdown | None = None  # Why the solution ends early, if it does.
+        self._refitted, self._trend = RefittedForcing(scheme), Trend()
         self._accepted_format = self.format.state()
 
     def step(self, deadline: Deadline = NEVER) -> bool:
         """Take one step. False if the time ran out first."""
-        if self.now.amplitude > LARGEST and self.now.slowest_rate < 0:
+        if self.now.amplitude > LARGEST and min(self.now.slowest_rate, -self.now.growth) < 0:
             raise InputError(
                 f"the solution grows past {LARGEST:.0e}, beyond the range of float64, after "
                 f"{self.now.time:.0%} of the span; shorten time, or add a constant to reaction"
             )
         previous = self.scheme.mass_times(self.now.shape)
         step = self._propose(previous)
-        self._guess_constant(step, previous)
+        self._guess(step, previous)
         for tries in count(1):
             if step.is_at_rest:
                 self._accept_at_rest(step)
@@ -75,7 +85,17 @@ class TransientSolver:
             if (solved := solver.solve(step, deadline)) is None:
                 self.format.restore(self._accepted_format)
                 return False
-            if solved.error_ratio <= 1 or step.length < 2 * SHORTEST:
+            self.controller.end_layer(step.start, solved.stability.growth)
+            if solved.has_failed and step.nonlinear:
+                self.format.restore(self._accepted_format)
+                if step.length < 2 * SHORTEST:
+                    self._give_up(step.nonlinear.departure)
+                    break
+                self.controller.fail(step.start, step.stop, tries)
+                step, self._trend = self._propose(previous), self._trend._replace(norms=())
+                self._guess(step, previous)
+                continue
+            if solved.excess <= 1 or step.length < 2 * SHORTEST:
                 self._accept(solved)
                 break
             self._reject(solved, tries)
@@ -93,8 +113,11 @@ class TransientSolver:
         return self.now.time >= 1
 
     @property
-    def has_stalled(self) -> bool:
-        return self.controller.has_stalled
+    def ending(self) -> str | None:
+        """Why no further step can be taken before the final time, if that is so."""
+        if self.breakdown:
+            return self.breakdown.kind
+        return "stalled" if self.controller.has_stalled else None
 
     @property
     def description(self) -> str:
@@ -111,6 +134,8 @@ class TransientSolver:
     def energy(self) -> float:
         """½⟨u, Au⟩ − ⟨u, b⟩ at the last step's end, in the problem's own units. NaN before it."""
         scheme, now, shape = self.scheme, self.now, self.now.shape
+        if scheme.equation.sources:  # That is not the energy of an equation whose b depends on u.
+            return math.nan
         if not now.amplitude or not self.steps:
             return math.nan if now.amplitude else 0.0
         stored = now.decay_rate / scheme.speed * shape.inner(scheme.mass_times(shape).function) / 2
@@ -127,6 +152,8 @@ class TransientSolver:
             "format": self._accepted_format,
             "refits": list(self._refitted.history),
             "limit": self.limit,
+            "trend": list(self._trend),
+            "breakdown": self.breakdown and list(self.breakdown),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -134,6 +161,8 @@ class TransientSolver:
         now, trajectory = State.from_state(state["now"]), Trajectory.from_state(state["trajectory"])
         now = replace(now, lift=self.forcing.lift(now.time))
         self.now, self.trajectory, self.limit = now, trajectory, state["limit"]
+        self._trend = Trend(*state.get("trend", ()))
+        self.breakdown = Breakdown(*state["breakdown"]) if state.get("breakdown") else None
         self.errors = AccumulatedError.from_state(state["errors"])
         self.controller = StepController.from_state(state["controller"])
         self._accepted_format = state["format"] or self._accepted_format
@@ -158,20 +187,50 @@ class TransientSolver:
             e_foldings = 0.0 if forcing.loads else now.decay_rate * (stop - now.time)
             norm = integrator.norm * math.exp(-e_foldings)
             if not self._refitted.improve(forcing.fit_errors, now.time, norm):
-                return scaled_step(self.scheme, now, previous, forcing, controller.layer_end)
+                return scaled_step(
+                    self.scheme, now, previous, forcing, controller.layer_end, self._trend
+                )
 
-    def _guess_constant(self, step: ScaledStep, previous: RightHandSide) -> None:
-        """The last step has left its end value in the format, with a norm of one under M."""
-        norm = math.sqrt(abs(self.now.shape.inner(previous.function)))
-        identity = torch.ones_like(self.scheme.rule.end).diag()
-        self.format.mix(self.now.amplitude / step.scale * norm * identity)
+    def _guess(self, step: ScaledStep, previous: RightHandSide) -> None:
+        """The last step has left its end value in the format, with a norm of one under M.
+
+        That serves a linear step. For Newton's method it has left its other coefficients as well.
+        """
+        scheme, norm = self.scheme, math.sqrt(abs(self.now.shape.inner(previous.function)))
+        mixing = torch.ones_like(scheme.rule.end).diag()
+        if step.nonlinear:
+            mixing = self._trend.continued(scheme.order, step.length, step.rate, scheme.device)
+        self.format.mix(self.now.amplitude / step.scale * norm * mixing)
+
+    def _give_up(self, departure: Departure | None) -> None:
+        """Not even the shortest step has a solution."""
+        if not departure:
+            self.limit, self.controller.idle_steps = "convergence", IDLE_STEPS
+        elif self.steps:
+            self.breakdown = Breakdown.outside(departure)
+        else:
+            raise InputError(
+                f"{departure.source} is not finite at the start, where u is {departure.u:.3g}; "
+                "change the formula, or give an `initial` at which it has a value"
+            )
+
+    def _look_ahead(self, step: ScaledStep, before: State) -> None:
+        """End the solution if it is about to be singular, before the data or the span can end."""
+        now, problem = self.now, self.scheme.problem
+        left = time_left(before.growth, now.growth, step.length)
+        if not step.nonlinear or left > NEAR * now.time or now.growth * NEAR * now.time < 1:
+            return
+        integrator = ForcingIntegrator(self.forcing, self.scheme, now, self.controller.layer_end)
+        if (past := now.time + 2 * left) < 1 and integrator.longest_step(past, 0.0)[0] >= past:
+            time = problem.start + problem.forcing.span * (now.time + left)
+            self.breakdown = singularity_ahead(step.nonlinear, time)
 
     def _reject(self, solved: SolvedStep, tries: int) -> None:
         step = solved.step
-        if step.start < self.controller.layer_end and not self.now.layer_norm:
+        if step.start < self.controller.layer_end and not (self.now.layer_norm or step.nonlinear):
             # A step that is too long still ends about right, since the method is L-stable.
             self.now = replace(self.now, layer_norm=step.end_scale * solved.end_norm)
-        self.controller.reject(step.start, step.stop, solved.error_ratio, tries)
+        self.controller.reject(step.start, step.stop, solved.excess, tries)
 
     def _accept(self, solved: SolvedStep) -> None:
         """Whatever may run out of time comes first. `_record` is the last such, and is atomic."""
@@ -184,9 +243,9 @@ class TransientSolver:
         norm = math.sqrt(float(sweep.gram.trace())) or 1
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
         before, after = self.now, self._state_after(solved)
-        keep_end = torch.zeros_like(sweep.gram)
-        keep_end[0] = end / (math.sqrt(solved.end_mass) or 1)
-        self.format.mix(keep_end)
+        kept = torch.ones_like(end).diag() * bool(step.nonlinear)  # For `_guess`.
+        kept[0] = end
+        self.format.mix(kept / (math.sqrt(solved.end_mass) or 1))
         if self.scheme.equation.sources and after.amplitude:  # A front may have moved.
             self.format.coarsen(after.shape)
         accepted_format = self.format.state()
@@ -197,8 +256,15 @@ class TransientSolver:
         self.limit = solved.limit or self.limit
         local = add_solved_step(self.errors, self.scheme, solved, before, after, dropped)
         self.errors.end_step(local, in_layer=self.controller.in_layer(step.stop))
-        is_settled = not self.forcing.edges and after.observed_rate * step.length < SETTLED
-        self.controller.accept(step.start, step.stop, solved.error_ratio, is_settled=is_settled)
+        is_settled = not self.scheme.is_timed and after.observed_rate * step.length < SETTLED
+        if step.nonlinear:  # A front keeps moving under constant data, and with a constant norm.
+            self._trend = Trend.of(sweep.gram, step.length, step.rate)
+            is_settled &= math.hypot(*self._trend.norms[1:]) < self.scheme.tolerance
+        was_retried = step.nonlinear and not self.controller.last_step and step.start
+        self.controller.accept(step.start, step.stop, solved.excess, is_settled=is_settled)
+        if was_retried and after.stiffness > before.stiffness > 0:
+            self.controller.follow(before.stiffness / after.stiffness)
+        self._look_ahead(step, before)
 
     def _accept_at_rest(self, step: ScaledStep) -> None:
         after = self.now.moved_to(
@@ -228,12 +294,19 @@ class TransientSolver:
         # An error in the rate builds up, unless forcing renews a solution that would decay.
         remembers = not step.is_forced or now.slowest_rate < 0
         lift = self.forcing.lift(step.stop)
+        amplitude, extinct = norm * step.end_scale, now.extinct
+        if step.nonlinear and 0 < amplitude < FLOOR * now.peak_amplitude and not extinct:
+            extinct = FLOOR * now.peak_amplitude * dies_out(step.nonlinear)
+        amplitude *= amplitude >= scheme.tolerance * extinct
         after = replace(
-            now.moved_to(step.stop, shape, norm * step.end_scale, step.end_offset, lift),
+            now.moved_to(step.stop, shape, amplitude, step.end_offset, lift),
             decay_rate=decay_rate,
             slowest_rate=slowest_rate,
             e_foldings=now.e_foldings + remembers * shifted_rate * step.length,
-            floor=step.forcing.floor * math.exp(-step.e_foldings),
+            floor=max(step.forcing.floor * math.exp(-step.e_foldings), extinct),
+            extinct=extinct,
+            growth=solved.stability.growth,
+            stiffness=solved.stability.stiffness,
         )
         first, last = reference_norms(scheme, step, now, after)
         fall = math.log(first) - math.log(last) if first and last else 0.0

@@ -29,6 +29,9 @@ class State:
     e_foldings: float = 0.0  # So far, of the rates whose errors the solution remembers.
     floor: float = 0.0  # Errors are relative to this, if the norm is smaller.
     layer_norm: float = 0.0  # About the norm after the initial layer; 0 if it is unknown.
+    extinct: float = 0.0  # The floor of a solution that a source takes to zero in a finite time.
+    growth: float = 0.0  # These two are the last step's `Stability`, under sources in u.
+    stiffness: float = 0.0
     lift: Piecewise | None = None  # It is not saved, since the forcing has it.
 
     @classmethod
@@ -39,7 +42,7 @@ class State:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "State":
-        numbers = {key: state[key] for key in _SAVED}
+        numbers = {key: state[key] for key in _SAVED if key in state}
         return cls(shape=Piecewise.from_state(state["shape"]), **numbers)
 
     def state(self) -> dict[str, Any]:
@@ -60,7 +63,15 @@ class State:
 
 _SAVED = (
     *("time", "amplitude", "offset", "norm", "peak_amplitude", "floor", "layer_norm"),
-    *("slowest_rate", "decay_rate", "observed_rate", "e_foldings"),
+    *(
+        "slowest_rate",
+        "decay_rate",
+        "observed_rate",
+        "e_foldings",
+        "extinct",
+        "growth",
+        "stiffness",
+    ),
 )
 
 

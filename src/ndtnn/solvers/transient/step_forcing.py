@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -69,6 +70,7 @@ class ForcingIntegrator:
 
         The rate is `trend` if exp(−trend · t) times a polynomial follows them better, and else 0.
         """
+        stop = self._following_coefficients(stop)
         if not self.forcing.edges:
             return stop, 0.0
         start, ends = self.now.time, self.forcing.ends
@@ -130,9 +132,21 @@ class ForcingIntegrator:
         pairs = zip(term.profiles, moments.T, strict=True)
         return [(masses[load], own) for load, own in pairs if load.lift]
 
+    def _following_coefficients(self, stop: float) -> float:
+        """A step only samples the sources that depend on u, and would not see a pulse in them."""
+        start, scheme = self.now.time, self.scheme
+
+        def follows(term: ForcingTerm, end: float) -> bool:
+            over = term.over(start, end, scheme.order)
+            return over.misfit <= scheme.tolerance * max(over.peak, FLOOR * term.peak)
+
+        if not (terms := scheme.problem.coefficients):
+            return stop
+        return self._latest(stop, terms, follows, scheme.coefficient_edges)
+
     def _longest_at(self, rate: float, stop: float) -> float:
         """A step follows a term if it misses little of the term, or little that has an effect."""
-        start, tolerance, kinks = self.now.time, self.scheme.tolerance, self.scheme.kinks
+        start, tolerance = self.now.time, self.scheme.tolerance
         allowed = FORCING * tolerance * self.norm
 
         def follows(term: ForcingTerm, end: float) -> bool:
@@ -141,12 +155,21 @@ class ForcingIntegrator:
             effect = over.misfit * self._response(term, end - start)
             return over.misfit <= share * tolerance * over.peak or effect <= allowed
 
+        return self._latest(stop, self.timed, follows, self.forcing.edges)
+
+    def _latest(
+        self,
+        stop: float,
+        terms: Sequence[ForcingTerm],
+        follows: Callable[[ForcingTerm, float], bool],
+        edges: Sequence[float],
+    ) -> float:
         @cache
         def follows_all(end: float) -> bool:
-            return all(follows(term, end) for term in self.timed)
+            return all(follows(term, end) for term in terms)
 
-        stop = last_kink_within(start, stop, follows_all, kinks)
-        stop = longest_within(start, stop, follows_all, self.forcing.edges)
+        stop = last_kink_within(self.now.time, stop, follows_all, self.scheme.kinks)
+        stop = longest_within(self.now.time, stop, follows_all, edges)
         return 1.0 if stop > 1 - SHORTEST else stop
 
     def _roughness(self, stop: float, rate: float) -> float:

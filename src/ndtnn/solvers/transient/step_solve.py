@@ -9,8 +9,9 @@ from ndtnn.adaptivity.stopping import Convergence, Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.forcing_term import BRACKET
 from ndtnn.formats.base import Format
-from ndtnn.solvers.transient.scaled_step import ScaledStep
+from ndtnn.solvers.transient.scaled_step import LEAD, ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
+from ndtnn.solvers.transient.stability import Stability, stability_of
 from ndtnn.solvers.transient.state import State
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
@@ -21,6 +22,7 @@ TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
 MAX_SWEEPS = 30
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
+MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
 GUIDE_RANGE = 1e30  # Of the guide's size against the unknown's, so that squares stay finite.
 
 
@@ -33,6 +35,21 @@ class SolvedStep(NamedTuple):
     truncation: float  # By the ranks and the iteration.
     discretisation: float  # By the elements.
     limit: str | None  # What kept the sweeps from meeting the budget, if anything did.
+    stability: Stability = Stability()
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether Newton's method found no solution."""
+        return self.error_ratio == math.inf
+
+    @property
+    def excess(self) -> float:
+        """The error ratio; or more, as if it were one, if the step damps an unstable mode."""
+        step = self.step
+        if not step.nonlinear or not self.stability.stiffness:
+            return self.error_ratio
+        outrun = max(self.stability.growth + step.rate, 0) * step.length / MOST_OUTRUN
+        return max(self.error_ratio, min(outrun, GUIDE_RANGE) ** len(step.system.shares))
 
     @property
     def end_norm(self) -> float:
@@ -65,28 +82,39 @@ class StepSolver(NamedTuple):
     def solve(self, step: ScaledStep, deadline: Deadline) -> SolvedStep | None:
         """Sweep until the budget is met, or the step is plainly too long. None if time runs out."""
         budget, convergence, tolerance = self._budget(step), Convergence(), self.scheme.tolerance
-        allowed = TIME_STEP * tolerance * self.controller.damping(step.start, step.stop)
+        allowed, blur = self._allowed(step, self.now.stiffness), 0.0
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
         system = step.nonlinear or step.system
+        if step.nonlinear and not self.steps and step.system.shares.any():
+            # The format holds nothing yet, and zero may be far off or outside a source's domain.
+            self.format.sweep(step.system, budget, False, deadline)
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
             indicate = not (ignores_elements or is_first) and convergence.needs_indicator(budget)
             if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
                 return None
+            has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)
+            if step.nonlinear and has_failed:
+                return SolvedStep(step, sweep, math.inf, 1.0, 1.0, "convergence")
             self.format.review(convergence, sweep, budget)
             if ignores_elements and math.isinf(convergence.discretisation):
                 convergence.discretisation = 0.0
             norms = sweep.gram.diagonal().clamp_min(0).sqrt().tolist()
             error = local_error(norms, step.forcing.tail_ratio) / sweep.size
             if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
-                allowed = max(allowed, sweep.truncation)
+                blur = max(blur, sweep.truncation)
+                allowed = max(allowed, blur)
             is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
             if convergence.meets(budget) or convergence.limit or is_hopeless:
                 break
         assert sweep
 
-        if error <= allowed:
+        stability = Stability()
+        if step.nonlinear:
+            stability = stability_of(step.nonlinear, self.scheme, step.length)
+            allowed = max(min(allowed, self._allowed(step, stability.stiffness)), blur)
+        if error <= allowed and self._may_hide_a_transient(step, stability):
             error = max(error, self._jump_at_start(step, sweep, budget))
         discretisation = convergence.discretisation
         if math.isinf(discretisation):
@@ -96,7 +124,17 @@ class StepSolver(NamedTuple):
             discretisation = max(sweep.change, blurred if math.isfinite(blurred) else fallback)
         truncation = math.hypot(sweep.truncation, convergence.iteration)
         ratio = error / allowed
-        return SolvedStep(step, sweep, ratio, truncation, discretisation, convergence.limit)
+        errors = ratio, truncation, discretisation
+        return SolvedStep(step, sweep, *errors, convergence.limit, stability)
+
+    def _allowed(self, step: ScaledStep, stiffness: float) -> float:
+        damping = self.controller.damping(step.start, step.stop, stiffness)
+        return TIME_STEP * self.scheme.tolerance * damping
+
+    def _may_hide_a_transient(self, step: ScaledStep, stability: Stability) -> bool:
+        """Data that change may start one. A stiff source may, or may give the step another root."""
+        is_stiff = max(stability.stiffness, self.now.stiffness) * step.length > 1
+        return is_stiff or (self.scheme.is_timed and step.start >= self.controller.layer_end)
 
     def _budget(self, step: ScaledStep) -> Budget:
         scheme, now = self.scheme, self.now
@@ -122,8 +160,6 @@ class StepSolver(NamedTuple):
         Each kink in the data starts one, so there the jump counts as far down as it can be told.
         """
         scheme, now, start = self.scheme, self.now, self.scheme.rule.start
-        if not scheme.problem.forcing.edges or now.time < self.controller.layer_end:
-            return 0.0
         shift = (float(start @ step.forcing.offset) - now.offset) / step.scale
         after = self.format.function(start).plus(shift)
         lift = scheme.problem.forcing.lift(now.time + 2 * BRACKET)

@@ -1,7 +1,7 @@
 """Where a step samples the sources that depend on u: at its Radau nodes.
 
-The step is then Radau IIA collocation, whose last node is its end. So a stiff reaction is in balance
-there, however long the step is.
+The step is then Radau IIA collocation, whose last node is its end. So a stiff reaction is in
+balance there, however long the step is.
 """
 
 from functools import cache
@@ -18,6 +18,7 @@ from ndtnn.systems.sources import Instants
 from ndtnn.tensors.quadrature import legendre
 
 SLACK = 30  # Of the tolerance: at a point, errors may be so much larger than they are in L².
+SLACK_IN_A_LAYER = 0.1  # Polynomials overshoot a jump by about so much.
 
 
 @cache
@@ -31,7 +32,7 @@ def radau_rule(order: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor
 
 
 def step_instants(
-    scheme: Scheme, now: State, forcing: StepForcing, scale: float, rate: float
+    scheme: Scheme, now: State, forcing: StepForcing, scale: float, rate: float, in_layer: bool
 ) -> Instants:
     """For the polynomial of a `ScaledStep` with this scale and rate."""
     nodes, values, transform = radau_rule(scheme.order, scheme.device)
@@ -42,11 +43,12 @@ def step_instants(
     lifts = [now.lift] * len(nodes) if now.lift else []
     if any(term.is_lifted and term.is_timed for term in problem.forcing.terms):
         lifts = [*map(problem.forcing.lift, (now.time + length * nodes).tolist())]
+    slack = SLACK_IN_A_LAYER if in_layer else min(SLACK * scheme.tolerance, SLACK_IN_A_LAYER)
     return Instants(
         problem.start + problem.forcing.span * times,
         scales[:, None] * values,
         length * scheme.speed * transform / scales,
         values @ forcing.offset,
         lifts,
-        SLACK * scheme.tolerance,
+        1.0 if now.norm < now.extinct else slack,
     )

@@ -1,0 +1,40 @@
+"""A time step with sources that depend on u, and what its last solve shows of them."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.systems.base import Correction
+from ndtnn.systems.nonlinear import NonlinearSystem
+from ndtnn.systems.sources import Instants, Linearisation, SampledSources
+
+
+class NonlinearStep(NonlinearSystem):
+    """Everything but `solve` is for after the sweeps. A train's last pencil is that of one core."""
+
+    pencil: Pencil
+    block: Tensor
+
+    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        done = super().solve(pencil, loads, block, effort)
+        if not effort.is_indicator:
+            self.pencil, self.block = pencil, done.block
+        return done
+
+    @cached_property
+    def at_the_solution(self) -> Linearisation:
+        assert self.pencil.nodes
+        return self.sampled(self.pencil.nodes).at(self.block)
+
+    def unknown(self, instant: int) -> Tensor:
+        """(1, n): u at one instant, less its offset and its lift."""
+        return self.instants.samples[[instant]] @ self.block
+
+    def frozen(self, instant: int) -> SampledSources:
+        """The sources at that instant alone, as a steady problem's are for its `unknown`."""
+        assert self.pencil.nodes
+        times, _, _, offsets, lifts, slack = self.instants
+        one, own = times.new_ones(1, 1), [lifts[instant]] if lifts else []
+        alone = Instants(times[[instant]], one, one, offsets[[instant]], own, slack)
+        return SampledSources(self.sources, self.pencil.nodes, alone)
