@@ -121,6 +121,11 @@ class Newton:
             # From a poor start, the first step says nothing of the error that was there.
             goal = goal or effort.reduction * min(length, size or length)
             is_slight = length <= max(goal, max(effort.enough, NOISE) * size)
+            # A short step leaves about its square. A solve that only has to reduce its error is
+            # followed by others, so it need not check that.
+            if step.is_converged and length < min(effort.reduction, NEAR) * size:
+                self.reached, self.has_failed = now.sources, False
+                return Iterated(now.block + step.solution - start, True, step.error)
             if not (moved := self.searched(now, step.solution, tangent, is_slight)):
                 break
             now, share, left = moved
