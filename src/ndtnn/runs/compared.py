@@ -14,13 +14,20 @@ from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Solution
-from ndtnn.runs.comparisons import GAPS, Comparison, compared, gap_for
+from ndtnn.runs.comparisons import (
+    GAPS,
+    TIGHTEST,
+    UNCONFIRMED,
+    Comparison,
+    are_alike,
+    compared,
+    gap_for,
+)
 from ndtnn.runs.loads import DATA_SHARE, DataSeparator
 from ndtnn.runs.transient import BUILDS_UP, TransientRun
 from ndtnn.solvers.transient.solver import TransientSolver
 
 LOOSEST = 1e-2  # Above this tolerance the elements and the steps' order no longer change.
-TIGHTEST = 1e-12  # Below this one the steps' own solves meet rounding.
 OUT_OF_ROOM = ("time", "steps")  # These end the whole run, and say nothing of an attempt.
 
 
@@ -71,25 +78,41 @@ class ComparedRun(TransientRun):
         return super()._train()
 
     def _advance(self) -> str | None:
-        reason = "the end" if self.earlier and self.solver.is_finished else super()._advance()
-        has_ended = self.solver.is_finished or reason not in (None, *OUT_OF_ROOM)
-        if not (self.earlier and has_ended):
-            return reason
-        with self.clock.on("estimate"):
-            self._compare(self.earlier)
-        return ("the end" if self._is_done() else None) if self.solver.is_finished else reason
+        reason = None if self.earlier and self._has_ended else super()._advance()
+        if self.earlier and self._has_ended:
+            with self.clock.on("estimate"):
+                self._compare(self.earlier)
+            return self._ending() or reason
+        return reason
+
+    @property
+    def _has_ended(self) -> bool:
+        return self.solver.is_finished or bool(self.solver.ending)
+
+    def _ending(self) -> str | None:
+        if self.earlier or (self._doubts_its_breakdown and self._may_tighten):
+            return None
+        return super()._ending()
 
     def _is_done(self) -> bool:
         solver, cause = self.solver, self.solver.errors.cause
-        if not solver.is_finished or self.earlier:
+        if not solver.is_finished:
             return False
         if self._needed_tolerance() >= solver.scheme.tolerance:
             return True
         if self._has_only_a_bound:
             return False
-        is_stuck = self.comparison and self.comparison.is_stuck
-        may_gain = cause in ("growth", *BUILDS_UP) and not (solver.limit or is_stuck)
-        return not (may_gain and self._room >= GAPS[0])
+        return not (cause in ("growth", *BUILDS_UP) and not solver.limit and self._may_tighten)
+
+    @property
+    def _doubts_its_breakdown(self) -> bool:
+        """An error that has grown may itself blow up, as a negative one ahead of a front does."""
+        is_confirmed = self.comparison and self.comparison.ends_alike
+        return bool(self.solver.breakdown) and self.solver.errors.worst >= 1 and not is_confirmed
+
+    @property
+    def _may_tighten(self) -> bool:
+        return self._room >= GAPS[0] and not (self.comparison and self.comparison.has_stalled)
 
     @property
     def _has_only_a_bound(self) -> bool:
@@ -128,8 +151,13 @@ class ComparedRun(TransientRun):
         loose, tight = sorted((earlier, latest), key=lambda attempt: attempt.plan.tightening)
         if tight.solver.ending == "stalled":
             tight = earlier
-            self.comparison = (self.comparison or Comparison())._replace(is_stuck=True)
-        elif tight.solver.is_finished:
+            self.comparison = (self.comparison or Comparison())._replace(has_stalled=True)
+        elif tight.solver.breakdown:
+            times = loose.solver.now.time, tight.solver.now.time
+            self.comparison = Comparison(
+                ends_alike=bool(loose.solver.breakdown) and are_alike(*times)
+            )
+        else:
             errors, gap = tight.solver.errors, tight.plan.tightening / loose.plan.tightening
             fall = errors.before_growth / (loose.solver.errors.before_growth or 1)
             families = self._family_of(loose.solver), self._family_of(tight.solver)
@@ -152,7 +180,8 @@ class ComparedRun(TransientRun):
         return run
 
     def _solution(self, reason: str) -> Solution | None:
-        return TransientRun._solution(self._at_its_best(), reason)
+        run = self._at_its_best()
+        return TransientRun._solution(run, run.solver.ending or reason)
 
     def _held_back(self, reason: str) -> str:
         if reason in OUT_OF_ROOM:
@@ -163,9 +192,13 @@ class ComparedRun(TransientRun):
 
     def _growth_warnings(self, reason: str) -> Iterator[str]:
         solver, errors = self.solver, self.solver.errors
-        if not solver.is_finished or errors.cause != "growth":
-            return
-        if errors.worst <= self.plan.acceptable:
+        if self._doubts_its_breakdown:
+            yield UNCONFIRMED
+        if (
+            not solver.is_finished
+            or errors.cause != "growth"
+            or errors.worst <= self.plan.acceptable
+        ):
             return
         if not (self.comparison and self.comparison.gap):
             yield (
@@ -178,10 +211,9 @@ class ComparedRun(TransientRun):
             "state on a threshold, or a front that runs into u = 0 for so long that the rounding "
             "ahead of it grows"
         )
+        is_final = self._held_back(reason) == "growth"
         factor, time = errors.worst / errors.before_growth, self.comparison.holds_until
         yield (
             f"the state is unstable, and magnifies errors {factor:.0e} times or more, so the "
-            f"tolerance holds only up to t = {time:.4g}"
-            + causes
-            * (self._held_back(reason) == "growth")
+            f"tolerance holds only up to t = {time:.4g}{causes if is_final else ''}"
         )

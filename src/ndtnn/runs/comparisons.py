@@ -7,10 +7,16 @@ from typing import NamedTuple
 
 from ndtnn.adaptivity.steps import INITIAL_LAYER, JUMP_LAYER
 from ndtnn.results.families import TimeFamily
+from ndtnn.solvers.transient.breakdown import NEAR
 from ndtnn.systems.time_step import NEAR_ZERO
 
 SCATTER = 2  # Errors are proportional to the tolerance only within about this factor.
 GAPS = (10, 100)  # The ratio of two tolerances: well above that scatter, and yet safe to divide by.
+TIGHTEST = 1e-12  # Below this tolerance the steps' own solves meet rounding.
+UNCONFIRMED = (
+    "errors that have grown may be what ends the solution early: no second run at another "
+    "tolerance has ended at the same time"
+)
 
 
 class Comparison(NamedTuple):
@@ -21,7 +27,13 @@ class Comparison(NamedTuple):
     worst: float = math.inf
     latest: float = math.inf
     holds_until: float = 0.0  # The last time up to which the errors meet the target.
-    is_stuck: bool = False  # Whether a tighter tolerance has been seen to gain nothing.
+    has_stalled: bool = False  # Whether the steps of a tighter attempt have.
+    ends_alike: bool = False  # Whether both solutions break down, and at about the same time.
+
+
+def are_alike(first: float, second: float) -> bool:
+    """Two times of a breakdown, since the start. Each may fall short of it by a share `NEAR`."""
+    return math.isclose(first, second, rel_tol=3 * NEAR)
 
 
 def gap_for(excess: float) -> float:

@@ -97,7 +97,7 @@ class TransientRun(Run):
             self.earlier_steps, self.attempt = saved["earlier_steps"], saved["attempt"]
         steps = self.earlier_steps + self.solver.steps
         module = SolverModule(self._advance, plan.device, steps, MAX_STEPS)
-        module.stop_reason = "the end" if self._is_done() else self.solver.ending
+        module.stop_reason = self._ending()
         return self._fit(module, TrainingData(()))
 
     def _problem_of(
@@ -160,7 +160,7 @@ class TransientRun(Run):
         return Approximation(u, truncation, math.sqrt(errors.latest**2 - truncation**2))
 
     def _advance(self) -> str | None:
-        if self.solver.is_finished:
+        if self.solver.is_finished or self.solver.ending:
             steps = self.step
             self._retry()
             self.earlier_steps, self.attempt = steps, self.attempt + 1
@@ -168,9 +168,10 @@ class TransientRun(Run):
         is_begun = bool(self.solver.steps)
         if not self.solver.step(self.limit.training() if is_begun else self.limit.overtime()):
             return "time"
-        if self._is_done():
-            return "the end"
-        return self.solver.ending or ("time" if self.limit.training().passed else None)
+        return self._ending() or ("time" if self.limit.training().passed else None)
+
+    def _ending(self) -> str | None:
+        return "the end" if self._is_done() else self.solver.ending
 
     def _retry(self) -> None:
         self._begin(self._needed_tolerance() / 2)

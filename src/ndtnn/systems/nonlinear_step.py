@@ -9,6 +9,10 @@ from ndtnn.systems.base import Correction
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 
+# Of the iteration's share. What Newton's method leaves is erratic, so two runs would not show how
+# far an unstable state magnifies it. This margin costs about half a step of that method.
+MARGIN = 1e-2
+
 
 class NonlinearStep(NonlinearSystem):
     """Everything but `solve` is for after the sweeps. A train's last pencil is that of one core."""
@@ -17,6 +21,8 @@ class NonlinearStep(NonlinearSystem):
     block: Tensor
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        if not effort.is_indicator:
+            effort = effort._replace(enough=MARGIN * effort.enough)
         done = super().solve(pencil, loads, block, effort)
         if not effort.is_indicator:
             self.pencil, self.block = pencil, done.block

@@ -20,7 +20,7 @@ from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
-from ndtnn.runs.compared import TIGHTEST
+from ndtnn.runs.comparisons import TIGHTEST
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
