@@ -88,7 +88,7 @@ class GridModel(Model):
 
     @cached_property
     def equation(self) -> Equation:
-        grid, unit = self.grid, self._unit
+        grid, unit = self.grid, self.unit
         masses = grid.masses / (self.line.volume * self.capacity.peak)
         case = self.problem.case
         return Equation(
@@ -125,7 +125,7 @@ class GridModel(Model):
         mass_unit = self.line.volume * self.capacity.peak
         return [
             own._replace(
-                stiffness=own.stiffness / self._unit,
+                stiffness=own.stiffness / self.unit,
                 mass=None if own.mass is None else own.mass / mass_unit,
             )
             for own in self._subspaces(shift * self.stiffness / self.capacity.peak)
@@ -142,6 +142,19 @@ class GridModel(Model):
 
     @cached_property
     def floating(self) -> list[Tensor]:
+        """The groups whose level nothing fixes. A source that depends on u fixes a steady one."""
+        case, groups = self.problem.case, self.undrained
+        for source in case.nonlinear if case.is_steady else ():
+            nodes = self.grid.weights if source.rule is None else self._shares_of(source.rule)
+            groups = [own for own in groups if nodes[own].sum() <= ROUNDING**0.5 * nodes.sum()]
+        return groups
+
+    def _shares_of(self, rule: int) -> Tensor:
+        nodes = self.nodes(rule)
+        return nodes.load(torch.ones_like(nodes.points().T[:1]))[0]
+
+    @cached_property
+    def undrained(self) -> list[Tensor]:
         return self.grid.floating()
 
     @property
@@ -155,7 +168,7 @@ class GridModel(Model):
 
     @property
     def _constraint(self) -> NodalTerm:
-        weights = self.penalty * self.grid.weights / self._unit
+        weights = self.penalty * self.grid.weights / self.unit
         return NodalTerm(
             "null-space constraint", True, self.line, lambda u: weights * self.means(u)
         )
@@ -178,27 +191,27 @@ class GridModel(Model):
 
     def stronger(self) -> Map | None:
         inverse = self.grid.stronger()
-        return inverse and (lambda residual: inverse(residual * self._unit))
+        return inverse and (lambda residual: inverse(residual * self.unit))
 
     def direct(self, shift: complex) -> Map | None:
         inverse = self.grid.direct(shift * self.stiffness / self.capacity.peak)
-        return inverse and (lambda residual: inverse(residual * self._unit))
+        return inverse and (lambda residual: inverse(residual * self.unit))
 
     @cached_property
     def nodes(self) -> Callable[[int | None], Nodes]:
         """As `Pencil.nodes`."""
-        grid, unit = self.grid, self._unit
+        grid, unit = self.grid, self.unit
         return cache(
             lambda rule: VolumeNodes(grid, unit) if rule is None else RuleNodes(grid, unit, rule)
         )
 
     def right_hand_side(self, load: Tensor) -> RightHandSide:
         """Of an (n,) load in the problem's own units."""
-        return RightHandSide(self.line.function(load / self._unit / self.line.lengths), LEAST_ERROR)
+        return RightHandSide(self.line.function(load / self.unit / self.line.lengths), LEAST_ERROR)
 
     def load_of(self, values: Tensor) -> Tensor:
         """The load whose right-hand side has these nodal values."""
-        return values * self._unit * self.line.lengths
+        return values * self.unit * self.line.lengths
 
     @property
     def delta(self) -> float | None:
@@ -211,7 +224,7 @@ class GridModel(Model):
         raise TypeError("a lattice is built on its problem's device, and stays there")
 
     @property
-    def _unit(self) -> float:
+    def unit(self) -> float:
         """What A and b are divided by."""
         return self.line.volume * self.stiffness
 
@@ -281,8 +294,8 @@ class GridScales(Scales):
 
     @property
     def _is_closed(self) -> bool:
-        """Whether the whole domain is one floating group."""
-        return any(bool(nodes.all()) for nodes in self.model.floating)
+        """Whether the whole domain is one group that nothing drains."""
+        return any(bool(nodes.all()) for nodes in self.model.undrained)
 
     @cached_property
     def zero_modes(self) -> int:

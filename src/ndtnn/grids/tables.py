@@ -22,6 +22,7 @@ def tables_of(case: Case) -> Iterator[tuple[Samples, Role]]:
         data += [(rule.data, rule.role), (rule.transfer, Role.ROBIN)]
     data += [(material, role) for role, material in case.materials.items()]
     data += [(case.evolving.initial, Role.INITIAL)] if case.evolving else []
+    data += [(case.guess, Role.INITIAL)]
     return ((datum, role) for datum, role in data if isinstance(datum, Samples))
 
 

@@ -16,7 +16,7 @@ from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, Tra
 from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
-from ndtnn.equations.frozen import FrozenSources
+from ndtnn.equations.frozen import FrozenSources, leaves_the_mean_free
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.jumps.model import JumpModel
@@ -235,7 +235,8 @@ class Plan:
         if not self.case.nonlinear:
             return SteadySolver(choice, self.equation, b, tolerance, random)
         guess = self.found or (self.fitted_initial(self.loads)[0] if self.initial else None)
-        return NonlinearSteadySolver(choice, self.equation, b, tolerance, random, guess)
+        is_free = leaves_the_mean_free(self.equation, guess.norm() if guess else 1.0, self.device)
+        return NonlinearSteadySolver(choice, self.equation, b, tolerance, random, guess, is_free)
 
     def new_format(
         self, equation: Equation, guide: RightHandSide, tolerance: float, count: int

@@ -10,7 +10,6 @@ from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import combined
-from ndtnn.equations.frozen import leaves_the_mean_free
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
 from ndtnn.solvers.continuation import BranchEnd, followed
@@ -36,6 +35,7 @@ class NonlinearSteadySolver(SteadySolver):
 
     If Newton's method and pseudo time both fail, the sources are raised from nothing. If that fails
     too, `failure` says why, and `fold` has the share of their strength at which any branch ends.
+    If the equation `has_free_mean`, the solution keeps that of the guess.
     """
 
     system: SteadySystem
@@ -48,6 +48,7 @@ class NonlinearSteadySolver(SteadySolver):
         tolerance: float,
         random: Random,
         guess: Piecewise | None = None,
+        has_free_mean: bool = False,
     ) -> None:
         start = guess and b.unknown(guess)
         start = start if start and start.norm() else None
@@ -59,7 +60,7 @@ class NonlinearSteadySolver(SteadySolver):
         self._known = b.solution(b.function.times(0)).norm()
         linear.floor = VANISHING * max(self._known / self.scale, self.format.start.norm())
         self._level = None
-        if leaves_the_mean_free(equation, guess.norm() if guess else 1.0, random.device):
+        if has_free_mean:
             one = RightHandSide(constant_on_cells(equation.cells, random.device), NOISE)
             self._level = one, one.unit.inner(self.format.start)
         slack = SLACK * self.aim

@@ -28,6 +28,14 @@ class Answer(NamedTuple):
     carried: Mapping[str, Any] = {}  # For the next lattice's question: numbers and tensors.
 
 
+class Failure(NamedTuple):
+    """A lattice has no solution. Unless that `is_certain`, a finer one may have."""
+
+    message: str
+    is_certain: bool
+    carried: Mapping[str, Any]
+
+
 class Question(ABC):
     """`coarser` is the solution on the lattice before, to start from.
 
@@ -62,6 +70,10 @@ class Question(ABC):
     ) -> GridSolution:
         """The function zero, as the kind of solution that was asked for."""
         return GridSolution(setting, zero, metrics)
+
+    def failure(self) -> Failure | None:
+        """After the last step."""
+        return None
 
     def figures(self) -> Metrics:
         """For the history, after a step that is not the last."""

@@ -8,6 +8,7 @@ import torch
 
 from ndtnn.adaptivity import lattices
 from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO, MOST_RATIO
+from ndtnn.errors import InputError
 from ndtnn.grids.function import Given, Zero
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import Line
@@ -19,7 +20,8 @@ from ndtnn.reporting.grid_figures import GridReader, exact_errors
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs.grid.modes import Modes
-from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.grid.nonlinear_steady import NonlinearSteady
+from ndtnn.runs.grid.question import Answer, Failure, Question
 from ndtnn.runs.grid.steady import Steady
 from ndtnn.runs.grid.transient import Transient
 from ndtnn.runs.run import Observer, Run
@@ -27,6 +29,7 @@ from ndtnn.runs.transient import MAX_STEPS
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
+HALVING = 2.0  # Of the spacing, so that the change of a fold's place is more than its error.
 TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
 
 
@@ -62,7 +65,9 @@ class Progress:
 
 
 def question_for(case: Case) -> type[Question]:
-    return Transient if case.evolving else Modes if case.modes else Steady
+    if case.is_steady:
+        return NonlinearSteady if case.nonlinear else Steady
+    return Transient if case.evolving else Modes
 
 
 class GridRun(Run):
@@ -152,7 +157,9 @@ class GridRun(Run):
         deadline = self.limit.training() if self.best else self.limit.overtime()
         is_last = deadline.attempt(lambda: self._begun().step(deadline))
         self.progress.steps += 1
-        if is_last and self.question and (answer := self.question.answer()):
+        if is_last and self.question and (failure := self.question.failure()):
+            self._start_afresh(failure)
+        elif is_last and self.question and (answer := self.question.answer()):
             known = self.best.metrics["error_estimate"] if self.best else math.nan
             if answer.limit and math.isfinite(known) and not answer.error < known:
                 self.question, self.progress.reason = None, answer.limit  # The last was better.
@@ -162,6 +169,27 @@ class GridRun(Run):
             self.progress.reason = answer.limit or self._refine()
             return self.progress.reason
         return "time" if is_last is None or deadline.passed else None
+
+    def _start_afresh(self, failure: Failure) -> None:
+        """On a finer lattice. The solutions of coarser ones may owe their existence to their errors."""
+        progress, ratio = (
+            self.progress,
+            min(HALVING, self.progress.spacing / self.formulation.finest[0]),
+        )
+        is_seen = progress.spacing <= self.formulation.sufficient_spacing
+        is_final = ratio < LEAST_RATIO or self.limit.training().passed
+        if is_final or (failure.is_certain and is_seen):
+            doubt = f". No finer grid than {progress.spacing:.2g} could be tried, to confirm this"
+            raise InputError(
+                f"{self.plan.case.label}: {failure.message}{doubt * (not failure.is_certain)}"
+            )
+        self.progress = Progress(
+            progress.spacing / ratio,
+            progress.steps,
+            self.clock.elapsed,
+            carried={**failure.carried},
+        )
+        self.question = self.best = None
 
     def _take(self, question: Question, answer: Answer) -> None:
         """Measure a lattice's answer against the one before, and keep it in its place."""
@@ -188,7 +216,7 @@ class GridRun(Run):
         figures |= self._at_points(fine, sample, spacings, factor, floor)
         if exact := plan.case.exact:
             exact = exact.at_time(fine.metrics.get("t", 0.0), plan.case.dim)
-            groups = grid.floating() if plan.case.is_steady else []
+            groups = question.model.floating if plan.case.is_steady else []
             figures |= exact_errors(
                 question.model.problem, exact, reconstructed(fine), sample, groups
             )

@@ -13,6 +13,7 @@ from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing_term import row_norms
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.balance import check_gains, gains_of
+from ndtnn.grids.discretisation import NodalData
 from ndtnn.grids.function import Given
 from ndtnn.grids.line import nodal_values
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
@@ -33,7 +34,7 @@ class Steady(Question):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         plan, model, grid = self.plan, self.model, self.model.grid
-        if model.growth and (edge := grid.continuum()) <= NOISE * model.equation.rate:
+        if self._may_resonate and (edge := grid.continuum()) <= NOISE * model.equation.rate:
             raise outweighed_jumps(plan.case.label, edge)
         self.data = grid.data(None)
         self.tolerance = min(
@@ -43,28 +44,32 @@ class Steady(Question):
         self.excesses = model.means(self.data.load / grid.weights) / model.means(
             grid.masses / grid.weights
         ).clamp_min(NOISE)
-        load, start = self.data.load - self.excesses * grid.masses, None
+        self.solver = self._solver_for(self.data.load - self.excesses * grid.masses)
+
+    def _solver_for(self, load: Tensor) -> SteadySolver:
+        plan, model, grid, start = self.plan, self.model, self.model.grid, None
         if plan.case.is_density:
             load, start = self._for_a_density()
         elif self.coarser:
             start = grid.guess(reconstructed(self.coarser))
         b, random = model.right_hand_side(load), plan.random.fork("refiner")
         equation = plan.with_extra_terms(model.equation)
-        self.solver = SteadySolver(plan.format(None), equation, b, self.tolerance, random)
+        solver = SteadySolver(plan.format(None), equation, b, self.tolerance, random)
         if start is not None and b.scale:
-            assert isinstance(self.solver.format, Grid)
-            self.solver.format.assign(start[None] / b.scale)
+            assert isinstance(solver.format, Grid)
+            solver.format.assign(start[None] / b.scale)
+        return solver
 
     def step(self, deadline: Deadline) -> bool:
         self.solver.step(deadline)
         return self.solver.error <= self.solver.aim or bool(self.solver.limit)
 
     def answer(self) -> Answer | None:
-        solver, grid, data = self.solver, self.model.grid, self.data
+        solver, grid = self.solver, self.model.grid
         if not solver.steps:
             return None
         model, u = self.model, nodal_values(solver.function())
-        excesses, carried = self.excesses, dict[str, Any]()
+        data, excesses, carried = self._data_at(u), self.excesses, dict[str, Any]()
         if self.plan.case.is_density:
             u = u / (grid.weights @ u)
         elif model.floating:
@@ -72,7 +77,7 @@ class Steady(Question):
             excesses, u = excesses + model.penalty * model.means(u), u - model.means(u)
             carried["gains"] = gains_of(model, data.load, excesses)
             check_gains(model, carried["gains"], self.carried.get("gains", ()))
-        if model.growth and data.load.any():
+        if self._may_resonate and data.load.any():
             carried["magnifications"] = self._magnifications(u)
         function = model.line.function(u)
         energy = physical_energy(solver.equation, solver.right_hand_side.scale, solver.energy)
@@ -84,7 +89,9 @@ class Steady(Question):
         if not self.plan.case.is_density:
             groups = enumerate(model.floating, 1)
             figures |= {f"imbalance_{k}": float(excesses[nodes][0]) for k, nodes in groups}
-        solution = GridSolution(Setting.of(self.model, Given(data.given[None])), function, figures)
+        solution = GridSolution(
+            Setting.of(self.model, Given(self.data.given[None])), function, figures
+        )
         keep_residuals(solution, {None: grid.apply(u) - data.load + excesses * grid.masses})
         error = solver.error if math.isfinite(solver.error) else math.nan
         return Answer(solution, error, solver.limit and "convergence", carried=carried)
@@ -94,6 +101,14 @@ class Steady(Question):
 
     def restore(self, state: dict[str, Any]) -> None:
         self.solver.restore(state)
+
+    @property
+    def _may_resonate(self) -> bool:
+        """Beside a source that depends on u, only the Jacobian's spectrum matters."""
+        return bool(self.model.growth and not self.plan.case.nonlinear)
+
+    def _data_at(self, u: Tensor) -> NodalData:
+        return self.data
 
     def _for_a_density(self) -> tuple[Tensor, Tensor]:
         """The load that the constraint balances, if the mean is one; and a start.

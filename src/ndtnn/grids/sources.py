@@ -1,0 +1,40 @@
+"""What the sources that depend on u come to on a lattice, once u is known."""
+
+import torch
+from torch import Tensor
+
+from ndtnn.grids.discretisation import NodalData
+from ndtnn.grids.model import GridModel
+from ndtnn.systems.sources import Instants, Linearisation, SampledSources
+
+BALANCED = 1e-6  # Of a load's size: a smaller sum is the rounding of one that must vanish.
+
+
+def with_sources(
+    model: GridModel, data: NodalData, u: Tensor, time: float, slack: float
+) -> NodalData:
+    """The data that the linear equation would need, to have the same (n,) solution."""
+    load, given = data.load, data.given.clone()
+    for term in _at(model, u, time, slack).terms:
+        own = model.unit * model.nodes(term.source.rule).load(term.values)[0]
+        load = load + own
+        if term.source.rule is not None:
+            given[term.source.rule] += own.sum()
+    return NodalData(load, given)
+
+
+def leaves_the_mean_free(model: GridModel, size: float) -> bool:
+    """Whether neither A u nor the sources have an integral, as a u of about this size shows."""
+    scales = model.equation.scales
+    if not (scales.is_conservative or scales.keeps_mass):
+        return False
+    unit = model.problem.case.domain.to_unit(model.grid.points)
+    load = _at(model, size * (1 / 2 + unit.square().mean(1)), 0.0, 0.0).load
+    has_forms = any(source.forms for source in model.equation.sources)
+    return has_forms and bool(load.sum().abs() < BALANCED * load.abs().sum())
+
+
+def _at(model: GridModel, u: Tensor, time: float, slack: float) -> Linearisation:
+    one = torch.ones_like(u[:1])
+    instant = Instants(time * one, one[None], one[None], 0 * one, slack=slack)
+    return SampledSources(model.equation.sources, model.nodes, instant).at(u[None])
