@@ -114,6 +114,11 @@ class Equation:
         return self.domain.dim
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether a source may not be smooth in u, so that Gauss nodes integrate it poorly."""
+        return any(source.has_kinks for source in self.sources)
+
+    @property
     def rate(self) -> float:
         """The factor that takes an eigenvalue of the terms against M to the problem's own units."""
         return self.stiffness / self.capacity.peak

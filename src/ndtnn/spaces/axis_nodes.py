@@ -20,6 +20,9 @@ from ndtnn.tensors.pair_integrals import Kernels, at_points
 from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels, gauss_rule, legendre
 
 ABSENT = 1e-9  # Of a panel's largest Legendre coefficient: a degree that only rounding put there.
+DENSER = (
+    4  # Times as many nodes. Across a kink, two rules that are more alike often agree by chance.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,9 @@ class AxisNodes:
         return cls(equation, axis, panels.edges.new_tensor(edges), tuple(counts), side)
 
     def denser(self) -> "AxisNodes":
-        """Half as many nodes again. What they change of a solution is its quadrature error."""
-        return replace(self, counts=tuple(3 * count // 2 for count in self.counts))
+        """More nodes. What they change of a solution is its quadrature error."""
+        factor = DENSER ** (1 / self.equation.dim)
+        return replace(self, counts=tuple(round(factor * count) for count in self.counts))
 
     @cached_property
     def interval(self) -> Interval:

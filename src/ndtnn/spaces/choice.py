@@ -10,6 +10,5 @@ from ndtnn.spaces.meshers import LayerMesher, Mesher
 
 def mesher_for(equation: Equation, load: RightHandSide, tolerance: float) -> Mesher:
     if isinstance(equation.regularity, Layers):
-        has_kinks = any(source.has_kinks for source in equation.sources)
-        return (KinkMesher if has_kinks else LayerMesher)(equation, load, tolerance)
+        return (KinkMesher if equation.has_kinks else LayerMesher)(equation, load, tolerance)
     return HierarchicalMesher(equation, load, tolerance)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.spaces.elements import Elements
+from ndtnn.spaces.elements import Elements, halved
 from ndtnn.spaces.meshers import Mesher, SolvedCore
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.spaces.space import Space
@@ -65,7 +65,12 @@ class HierarchicalMesher(Mesher):
         self.load, self.tolerance = right_hand_side.outline.whole, tolerance
         self.elements = SingularElements(equation, [self.load])
         self.bases = self.elements.bases
-        self._richer = lru_cache(maxsize=1)(lambda mesh: tuple(self.elements.richer(mesh)))
+        self._richer = lru_cache(maxsize=1)(self._richer_than)
+
+    def _richer_than(self, mesh: Sequence[Elements]) -> tuple[Elements, ...]:
+        """Across a kink in u, two quadratures that are much alike often agree by chance."""
+        richer = self.elements.richer(mesh)
+        return tuple(map(halved, richer) if self.elements.equation.has_kinks else richer)
 
     def first(self, tolerance: float) -> list[Elements]:
         return self.elements.first(tolerance)

@@ -100,7 +100,7 @@ class SingularElements:
             ]
             errors = [scale * math.hypot(*column) for column in zip(*blames, strict=True)]
             allowed = MARGIN * SHARE * tolerance * math.sqrt(len(axes) / len(mesh))
-            refined = grading.refined(elements, errors, allowed)
+            refined = grading.refined(elements, errors, allowed, halve=self.equation.has_kinks)
             for axis in axes if size(refined) <= MAX_FUNCTIONS else ():
                 finer[axis] = refined
         return finer

@@ -13,7 +13,7 @@ from ndtnn.equations.terms.diffusion import Convolution
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Element, Elements, halved, refined, responses, size
 
-KINKED_DEGREE = 8  # Across a kink, higher degrees gain less than shorter elements do.
+KINKED_DEGREE = 14  # Across a kink, higher degrees gain less than shorter elements do.
 KINK_SHARE = 0.5  # Of the elements' budget. Two quadratures may agree by chance, so it is not all.
 MARKED = 0.25  # Of the largest blame. Halving an element divides a kink's error by about four.
 
@@ -48,7 +48,7 @@ def halved_at_kinks(
         tuple(
             part
             for element, blame in zip(elements, own, strict=True)
-            for part in (_halves(element) if blame >= least else [element])
+            for part in (_parts(element) if blame >= least else [element])
         )
         if size(elements) <= MAX_FUNCTIONS
         else elements
@@ -56,7 +56,9 @@ def halved_at_kinks(
     ]
 
 
-def _halves(element: Element) -> Elements:
+def _parts(element: Element) -> Elements:
+    """Shorter elements, with twice as many nodes in all."""
     interval, degree = element
-    kept = max(min(degree, KINKED_DEGREE), math.ceil(2 * degree / 3))
-    return halved((Element(interval, kept),))
+    if degree <= KINKED_DEGREE:
+        return halved((element,))
+    return halved(halved((Element(interval, math.ceil(degree / 2)),)))

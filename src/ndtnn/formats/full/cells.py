@@ -112,11 +112,11 @@ class CellTensors(FullTensors):
             reviews.append(self._elements.review(elements, sigma, sizes, load, allowed))
         error = math.hypot(*(review.error for review in reviews))
         finer = [review.elements for review in reviews]
-        if finer == self.mesh and any(source.has_kinks for source in self.equation.sources):
-            missed, finer = (
-                self._across_kinks(system, budget, deadline) if indicate else (math.nan, finer)
-            )
-            error = math.hypot(error, missed)
+        if self.equation.has_kinks and error <= budget.discretisation:
+            if not indicate:
+                return math.nan, None
+            missed, shorter = self._across_kinks(system, budget, deadline)
+            error, finer = math.hypot(error, missed), finer if shorter == self.mesh else shorter
         copies = COPIES + copies_at_nodes(self.equation)
         needed = 8 * copies * self.count * unknowns(finer, dim)
         if finer != self.mesh and needed > available_bytes(self.block.device):

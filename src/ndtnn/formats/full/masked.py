@@ -16,7 +16,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.conversion import tested_tensor
 from ndtnn.formats.full.masked_operator import MaskedOperator
-from ndtnn.formats.full.nodes import copies_at_nodes
+from ndtnn.formats.full.nodes import copies_at_nodes, nodes_for
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
@@ -109,7 +109,9 @@ class MaskedTensor(FullTensors):
         reduction = AT_CORNERS if interfaces.has_corners else INDICATOR_REDUCTION
         reduction = AT_FACE_CORNERS if interfaces.has_face_corners else reduction
         effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
-        done = self._solve(system, richer, self._on(richer), effort)
+        operator, has_kinks = self._operator(richer), self.equation.has_kinks
+        denser = nodes_for(self.equation, [operator.bases], operator.mask, is_denser=True)
+        done = self._solve(system, richer, self._on(richer), effort, denser if has_kinks else None)
         if deadline.passed or done.is_blind:
             return None
         update = done.whole_error
@@ -117,7 +119,7 @@ class MaskedTensor(FullTensors):
             gram = update @ self._pencil(richer, system.needs_mass).mass(update).T
             sizes, vectors = torch.linalg.eigh(gram)
             update = (vectors @ sizes.clamp_min(0).sign() @ update)[None]
-        return self._operator(richer).function(update)
+        return operator.function(update)
 
     def _is_in_time(self, mesh: list[Elements], system: System, deadline: Deadline) -> bool:
         """Little of a sweep can be cut short, so under a deadline the mesh must suit the time."""
