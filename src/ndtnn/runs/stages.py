@@ -160,7 +160,8 @@ class SolverStage(Stage):
         self.solver.step(deadline)
         self._before_the_step = None
         if self.solver.failure:
-            raise InputError(f"{self.plan.case.label}: {self.solver.failure}")
+            label = f"{self.plan.case.label}: "
+            raise InputError(label + self.solver.failure.replace(label, ""))
         return self.solver.limit
 
     def _tighten_or_stop(self, estimate: Estimate) -> None:

@@ -130,7 +130,7 @@ class SteadySolver:
         self._weigh_the_offset()
         size = sweep.size * max(self.aim / self.magnification / self._own_aim, 1)
         finer = unknown.mesh_for_a_small_solution(self._own_aim, size)
-        if finer != unknown.mesh:
+        if finer != unknown.mesh and self.right_hand_side.scale:
             unknown.finer, sweep = finer, sweep._replace(discretisation=math.nan)
         sweep = self._with_magnified_truncation(sweep, budget)
         unknown.review(self.convergence, sweep, budget)
