@@ -39,6 +39,7 @@ class NonlinearSteadySolver(SteadySolver):
     """
 
     system: SteadySystem
+    response = Response()
 
     def __init__(
         self,
@@ -65,7 +66,7 @@ class NonlinearSteadySolver(SteadySolver):
             self._level = one, one.unit.inner(self.format.start)
         slack = SLACK * self.aim
         self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
-        self.response, self.fold = Response(), math.nan
+        self.fold = math.nan
 
     def step(self, deadline: Deadline = NEVER) -> None:
         self._step(1.0, deadline)
@@ -87,21 +88,35 @@ class NonlinearSteadySolver(SteadySolver):
             )
 
     def state(self) -> dict[str, Any]:
-        system = {"floor": self.system.linear.floor, "shift": self.system.shift}
-        return super().state() | system | {"response": [*self.response], "failure": self.failure}
+        system = self.system
+        own = {"floor": system.linear.floor, "shift": system.shift, "steepest": system.steepest}
+        return super().state() | own | {"response": [*self.response], "failure": self.failure}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.system.linear.floor, self.system.shift = state["floor"], state["shift"]
         self.response, self.failure = Response(*state["response"]), state["failure"]
+        self.system.steepest = state["steepest"]
 
     @property
     def sensitivity(self) -> float:
         return max(self.response.in_norm, 1.0)
 
+    @property
+    def aim(self) -> float:
+        return max(super().aim, 2 * self._rounding)
+
+    @property
+    def _rounding(self) -> float:
+        scales = self.equation.scales
+        return scales.rounding_error * scales.softest * self.response.compliance
+
     def _step(self, strength: float, deadline: Deadline) -> None:
         self.system.begin(strength)
         super().step(deadline)
+        # Rounding alone can balance a source that only tends to zero, such as exp(u).
+        self.system.has_failed |= self._rounding > 1
+        self.error = math.hypot(self.error, self._rounding)
         if self.system.has_failed:
             self.error = math.inf
         elif self._level and self.error <= self.aim:  # Data that do not balance move the mean.
@@ -160,6 +175,8 @@ class NonlinearSteadySolver(SteadySolver):
 
     def _growth_rate(self, deadline: Deadline) -> float:
         """That of the most unstable mode, in the problem's own units; or 0."""
+        if self.system.steepest <= 0 and not self.equation.growth:
+            return 0.0
         saved, linear, unknown = self.state(), self.system.linear, self.format
         is_zero = unknown.function(linear.metric[0]).norm() <= linear.floor
         linear.floor, unknown.finer = linear.floor or VANISHING, unknown.mesh
@@ -183,6 +200,7 @@ def failure(end: BranchEnd, departure: Departure | None, has_blown_up: bool) -> 
             "beyond it; weaken them, give another first guess as 'initial', or ask for 'time'"
         )
     cause = f"it found solutions only with up to {end.strength:.3g} of the terms that depend on u"
+    cause = cause if end.strength else "the first guess, which is 0 by default, leads to none"
     if departure:
         point = ", ".join(f"{x:.3g}" for x in departure.point[:4]) + ", ..." * bool(
             departure.point[4:]

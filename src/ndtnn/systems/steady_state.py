@@ -25,17 +25,20 @@ PSEUDO_STEPS = 200
 PACE = 4  # The ratio of one pseudo time step to the next.
 BLOW_UP = 1e8  # Pseudo time steps that have become so many times shorter follow a blow-up.
 LEAST_SHIFT = 1e-9  # Of the stiffness. It keeps the preconditioner of an insulated body finite.
+SLIGHT = 1e-2  # A slope below this share of the stiffness magnifies rounding more than usual.
 ITERATIONS = 60  # Of the solve for a `Response`.
 
 
 class Response(NamedTuple):
     """How many times a relative change of the whole right-hand side is magnified in u.
 
-    That is J⁻¹ A u over u, for the Jacobian J. It is one in a linear problem.
+    That is J⁻¹ A u over u, for the Jacobian J. It is one in a linear problem. Where the slope is
+    slight, and so may be all that holds an insulated body, `compliance` is J⁻¹ M u over u.
     """
 
     in_norm: float = 1.0
     at_the_peak: float = 1.0
+    compliance: float = 0.0
 
 
 class SteadySystem(NonlinearSystem):
@@ -81,6 +84,9 @@ class SteadySystem(NonlinearSystem):
             )
         if not (self.has_failed or effort.is_indicator):
             self.has_failed, self._last = newton.has_failed, (newton, block + found.solution)
+            self.steepest = max(
+                self.steepest, newton.reached.steepest() if newton.reached else math.inf
+            )
             if newton.has_failed and newton.outside:
                 self.departure = departure(newton.outside)
         return self.linear.correction(pencil, block, found, effort)
@@ -94,10 +100,12 @@ class SteadySystem(NonlinearSystem):
         if newton.norm(block) <= self.linear.floor:
             return Response()
         effort, pencil = Effort(10 * FORCING, 0.0, ITERATIONS, deadline), newton.pencil
-        change = self.linear.update(pencil, pencil.operator(block), block, effort, tangent).solution
-        values = now.sources.sampled.nodes(self.sources[0].rule).values(torch.cat([change, block]))
-        moved, peak = values.abs().amax(1).tolist()
-        return Response(newton.norm(change) / newton.norm(block), moved / (peak or 1))
+        loads = [pencil.operator(block), *[pencil.mass(block)] * (self.shift < SLIGHT)]
+        changes = [self.linear.update(pencil, own, block, effort, tangent)[0] for own in loads]
+        nodes = now.sources.sampled.nodes(self.sources[0].rule)
+        moved, peak = nodes.values(torch.cat([changes[0], block])).abs().amax(1).tolist()
+        in_norm, *compliance = (newton.norm(change) / newton.norm(block) for change in changes)
+        return Response(in_norm, moved / (peak or 1), *compliance)
 
 
 class SteadyNewton(Newton):

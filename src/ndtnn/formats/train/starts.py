@@ -59,21 +59,24 @@ def first_guess(train: "Train", rank: int) -> list[Cores]:
 
 
 def warm_start(train: "Train", start: Piecewise, guesses: list[Cores]) -> list[Cores]:
-    """For each summand, its share of a function. Zero has no frames, and takes the guesses'."""
+    """For each summand, its share of a function. Zero has no frames, and takes the guesses'.
+
+    A function that does not vanish on the walls has frames of so much energy that a source in u may
+    have no state but zero in them. So they also span the function smoothed, and the lowest product.
+    """
     if not start.norm():
         return [[0 * first, *rest] for first, *rest in guesses]
-    left, starts = start.joined(LOAD * train.tolerance), []
-    for space in train.space.summands:
-        cores = space.project(replace(left, cores=as_train(left.cores)))
-        starts.append(
-            with_rank(space, cores, min(FIRST_RANK, train.max_rank or FIRST_RANK), train.random)
-        )
+    left, starts = Piecewise([start.joined(LOAD * train.tolerance)]), []
+    for space, spare in zip(train.space.summands, guesses, strict=True):
+        own = space.project(replace(left.parts[0], cores=as_train(left.parts[0].cores)))
+        gains = [(axis.softness / axis.softness.max())[:, None] for axis in space.axes]
+        smoothed = [gain**2 * core for gain, core in zip(gains, own, strict=True)]
+        lowest = [(gain == 1).to(gain.dtype)[None] for gain in gains]
+        functions = [with_rank(space, cores, 1, train.random) for cores in (own, smoothed, lowest)]
+        block, *frames = as_block(functions, spare, train.max_rank or math.inf)
+        starts.append([block[0], *frames])
         if train.patches:
-            left = (
-                Piecewise([left])
-                .minus(Piecewise([space.function(cores)]), train.tolerance)
-                .parts[0]
-            )
+            left = left.minus(Piecewise([space.function(own)]), train.tolerance)
     return starts
 
 
