@@ -7,12 +7,13 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.materials import BRACKET
 from ndtnn.equations.regularity import Singularities
 from ndtnn.equations.sharp_places import MOST, bracket, faint_kinks, has_seam, sharp_along
-from ndtnn.spaces.singular import Grading
+from ndtnn.spaces.singular import RATIO, Grading
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.axis_functions import AxisFunctions
 
 SAME_PLACE = 1e-9
 SAME_LAYER = 1e-3  # A drift that turns by a jump is sampled about so closely.
+FLAT = 1e-4  # A function of norm one that rises less across an end's element starts no layer.
 NEAR_A_WALL, NEXT_TO_NOTHING = 1 / 25, 1e-2  # Of an axis, and of a function's norm.
 
 
@@ -34,7 +35,7 @@ def gradings_for(
         if equation.scales.is_smooth_at_calm_walls:
             points.drop_calm_ends(contents[: len(loads)])
         if equation.sources:
-            points.drop_free_ends()
+            points.relax_free_ends(contents[: len(loads)])
         symbol = cache(partial(regularity.symbol, axis))
         gradings.append(points.grading(symbols.setdefault((extent, symbol(1.0)), symbol)))
     return gradings
@@ -54,6 +55,7 @@ class _SingularPoints:
         self.joints: list[float] = []
         self.crowded: set[float] = set()
         self.layers: dict[float, float] = {}
+        self.heights: dict[float, float] = {}
         # How closely each point is known. Two fits may locate one jump a bracket apart, and an
         # element between them would be so stiff that its rounding spoils the solution.
         self.radii = dict.fromkeys(self.ends, SAME_PLACE) | dict.fromkeys(interfaces, BRACKET)
@@ -93,8 +95,11 @@ class _SingularPoints:
     def drop_calm_ends(self, loads: Sequence[AxisFunctions]) -> None:
         self.ends = [end for end in self.ends if end in self.layers or not _keep_away(loads, end)]
 
-    def drop_free_ends(self) -> None:
-        """u is smooth at a free side of the bounding box, and every function there costs nodes."""
+    def relax_free_ends(self, loads: Sequence[AxisFunctions]) -> None:
+        """u is smooth at a free side of the bounding box, and every function there costs nodes.
+
+        But in time, an initial value with a slope there starts a layer in proportion to it.
+        """
         boundary, bounds = self.equation.boundary, self.equation.domain.bounds[self.axis]
         walls, free = (
             {face.position for face in faces if face.axis == self.axis}
@@ -104,8 +109,14 @@ class _SingularPoints:
             *self.layers,
             *self.corners,
         }
-        if self.equation.is_continuous:
-            self.ends = [end for end in self.ends if end not in smooth]
+        for end in smooth.intersection(self.ends) if self.equation.is_continuous else ():
+            slopes = (
+                float(own.derivatives()(own.values.new_tensor([end])).norm()) for own in loads
+            )
+            if self.equation.model.pace and (rise := max(slopes, default=0) / RATIO) > FLAT:
+                self.heights[end] = min(rise, 1.0)
+            else:
+                self.ends.remove(end)
 
     def grading(self, symbol: Callable[[float], float]) -> Grading:
         reach = self.regularity.interfaces.face_reach / self.equation.domain.extents[self.axis]
@@ -119,6 +130,7 @@ class _SingularPoints:
             interfaces=self.interfaces,
             corners=self.corners,
             layers=self.layers,
+            heights=self.heights,
             reach=reach or 1.0,
         )
 

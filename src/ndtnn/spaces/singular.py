@@ -50,6 +50,8 @@ class Grading:
     corners: Mapping[float, float] = field(default_factory=dict)
     # The widths of a drift's layers, by place.
     layers: Mapping[float, float] = field(default_factory=dict)
+    # The heights of the layers at some ends, beside the solution's. At the others it is one.
+    heights: Mapping[float, float] = field(default_factory=dict)
     reach: float = 1.0  # The length within which u is like a power at the corners.
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
@@ -163,7 +165,7 @@ class Grading:
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
         """From a singular point outwards, each element's far end and degree."""
-        levels = self._own_levels(point, length, allowed)
+        levels = self._own_levels(point, length, allowed / self.heights.get(point, 1.0))
         if point in self.layers:
             in_layer = self._in_layer(point)._own_levels(point, length, allowed)
             levels = [max(pair) for pair in zip_longest(levels, in_layer, fillvalue=(0.0, 0))]
