@@ -3,24 +3,16 @@
 import torch
 from torch import Tensor
 
-from ndtnn.grids.discretisation import NodalData
 from ndtnn.grids.model import GridModel
 from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 
 BALANCED = 1e-6  # Of a load's size: a smaller sum is the rounding of one that must vanish.
 
 
-def with_sources(
-    model: GridModel, data: NodalData, u: Tensor, time: float, slack: float
-) -> NodalData:
-    """The data that the linear equation would need, to have the same (n,) solution."""
-    load, given = data.load, data.given.clone()
-    for term in _at(model, u, time, slack).terms:
-        own = model.unit * model.nodes(term.source.rule).load(term.values)[0]
-        load = load + own
-        if term.source.rule is not None:
-            given[term.source.rule] += own.sum()
-    return NodalData(load, given)
+def loads_at(model: GridModel, u: Tensor, time: float, slack: float) -> dict[int | None, Tensor]:
+    """What the source, and each Neumann rule by its number, adds to b at these (n,) values."""
+    values = {term.source.rule: term.values for term in _at(model, u, time, slack).terms}
+    return {rule: model.unit * model.nodes(rule).load(own)[0] for rule, own in values.items()}
 
 
 def leaves_the_mean_free(model: GridModel, size: float) -> bool:

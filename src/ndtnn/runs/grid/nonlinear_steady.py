@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.discretisation import NodalData
-from ndtnn.grids.sources import leaves_the_mean_free, with_sources
+from ndtnn.grids.sources import leaves_the_mean_free, loads_at
 from ndtnn.results.grid_solution import reconstructed
 from ndtnn.runs.grid.question import Answer, Failure
 from ndtnn.runs.grid.steady import Steady
@@ -25,7 +25,7 @@ class NonlinearSteady(Steady):
         return answer._replace(warnings=[*self.solver.warnings()] if is_solved else [])
 
     def failure(self) -> Failure | None:
-        """It is certain once two lattices in a row agree: on a fold's place, or that there is none."""
+        """It is certain once two lattices in a row have no fold, or agree on its place."""
         if not self.solver.failure:
             return None
         fold, before = self.solver.fold, self.carried.get("fold", math.inf)
@@ -56,4 +56,9 @@ class NonlinearSteady(Steady):
         return grid.nodal(lambda x: problem.values(guess, x)) if guess else 0 * grid.weights
 
     def _data_at(self, u: Tensor) -> NodalData:
-        return with_sources(self.model, self.data, u, 0.0, self.solver.system.instants.slack)
+        """Those that the linear equation would need, to have the same solution."""
+        loads = loads_at(self.model, u, 0.0, self.solver.system.instants.slack)
+        given = self.data.given.clone()
+        for rule in (rule for rule in loads if rule is not None):
+            given[rule] += loads[rule].sum()
+        return NodalData(sum(loads.values(), self.data.load), given)

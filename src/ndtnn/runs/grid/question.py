@@ -26,6 +26,9 @@ class Answer(NamedTuple):
     limit: str | None = None  # What kept it from its tolerance. No finer lattice is tried then.
     warnings: Sequence[str] = ()
     carried: Mapping[str, Any] = {}  # For the next lattice's question: numbers and tensors.
+    ending: str | None = None  # Why the solution itself ends early. A finer lattice may disagree.
+    # The least error, over the difference from the last lattice, if that shows the solver's too.
+    least_factor: float = 0.0
 
 
 class Failure(NamedTuple):

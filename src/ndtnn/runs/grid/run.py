@@ -46,6 +46,7 @@ class Progress:
     warnings: list[str] = field(default_factory=list)  # Of the last.
     carried: dict[str, Any] = field(default_factory=dict)  # From the last, to the next.
     reason: str | None = None  # Why no finer one is tried, once that is so.
+    ending: str | None = None  # Why the last solution ends early, if it does.
     tail: float = 0.0  # Of the last solution, what its spectrum says that the lattice misses,
     spectral_order: float | None = None  # and the order, if that spectrum falls geometrically.
 
@@ -171,7 +172,7 @@ class GridRun(Run):
         return "time" if is_last is None or deadline.passed else None
 
     def _start_afresh(self, failure: Failure) -> None:
-        """On a finer lattice. The solutions of coarser ones may owe their existence to their errors."""
+        """On a finer lattice. A coarser one may have had a solution only through its errors."""
         progress, ratio = (
             self.progress,
             min(HALVING, self.progress.spacing / self.formulation.finest[0]),
@@ -210,6 +211,7 @@ class GridRun(Run):
             if spectral:  # In proportion to the band, the order was lower on the way.
                 order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
+            factor = max(factor, answer.least_factor) if spectral else factor
             error = math.hypot(max(factor * differences[-1], tail.share if tail else 0), floor)
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
         figures |= {"nodes": len(grid.points), "spacing": spacing}
@@ -222,7 +224,7 @@ class GridRun(Run):
             )
         warnings = [*self.formulation.lattice_warnings(self.progress.spacing), *grid.warnings()]
         fine.metrics |= figures
-        self.best, self.question = fine, None
+        self.best, self.question, self.progress.ending = fine, None, answer.ending
         self.progress.spacings, self.progress.differences = spacings, differences
         if tail:  # The FFT's sizes are rounded up, and each axis must still gain nodes.
             self.progress.tail, self.progress.spectral_order = tail.share, spectral
@@ -294,6 +296,8 @@ class GridRun(Run):
         self.best.metrics = self._report().metrics(
             figures, limited_by, reason, self.progress.warnings
         )
+        if ending := self.progress.ending:
+            self.best.metrics |= {"tolerance_met": False, "limited_by": ending}
         return self.best
 
     def _no_solution(self) -> Solution:

@@ -15,12 +15,13 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.grids.forcing import NodalForcing
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.separation import Separator
+from ndtnn.grids.sources import loads_at
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
-from ndtnn.runs.comparisons import TIGHTEST
+from ndtnn.runs.comparisons import TIGHTEST, are_alike
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
@@ -28,6 +29,7 @@ from ndtnn.solvers.steady import SteadySolver
 from ndtnn.solvers.transient.scheme import InitialValueProblem
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.solvers.transient.step_forcing import FLOOR
+from ndtnn.solvers.transient.step_sources import SLACK
 from ndtnn.systems.eigenproblem import ROUGHLY
 from ndtnn.systems.time_step import NEAR_ZERO
 from ndtnn.tensors.piecewise import Piecewise
@@ -37,6 +39,7 @@ from ndtnn.tensors.trajectory import Trajectory
 SHARES = (1.01 * INITIAL_LAYER, 0.031, 0.107, 0.317, 0.613, 1.0)
 STEP_ENDS = 6  # and at the ends of up to so many steps, which crowd where the data change.
 INVERSE_ITERATIONS = 3
+BEFORE_THE_END = 0.9  # Of the time up to a breakdown.
 CLOSER = 4  # As a halved spacing lowers the error of a lattice.
 
 
@@ -87,7 +90,13 @@ class Transient(Question):
         if not solver.is_finished:
             reason = solver.ending or "time"
             warnings.append(cut_short(family, reason, solver))
-            return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
+            if not solver.breakdown:
+                return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
+            warnings[-1] += f". The error estimate holds up to t = {self._trusted(solution):.6g}"
+            closer = max(solver.scheme.tolerance / CLOSER, TIGHTEST)
+            error = max(solver.scheme.tolerance, self._disagreement(solution))
+            carried = self._carried(closer, 1, may_grow=True)
+            return Answer(solution, error, None, warnings, carried, reason, self._least_factor)
 
         # If the errors have built up, the next lattice is stepped more closely.
         tolerance, attempt = solver.scheme.tolerance, self.carried.get("attempt", 1)
@@ -102,14 +111,40 @@ class Transient(Question):
         if may_grow := errors.worst > max(2 * self.tolerance, error):
             tolerance = max(min(tolerance, solver.scheme.tolerance / CLOSER), TIGHTEST)
         error = error if self.carried.get("may_grow") else errors.worst
-        carried = {
+        error, carried = (
+            max(error, self._disagreement(solution)),
+            self._carried(tolerance, attempt, may_grow),
+        )
+        return Answer(solution, error, limit, warnings, carried, None, self._least_factor)
+
+    def _carried(self, tolerance: float, attempt: int, may_grow: bool) -> dict[str, Any]:
+        return {
             "may_grow": may_grow,
             "tolerance": tolerance,
             "attempt": attempt,
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
-        return Answer(solution, error, limit, warnings, carried)
+
+    @property
+    def _least_factor(self) -> float:
+        return 1 / (CLOSER - 1) if self.carried.get("may_grow") else 0.0
+
+    def _disagreement(self, solution: GridSolution) -> float:
+        """How far from the last lattice's this one's solution ends, relative to its duration."""
+        own, other = (
+            float(u.times[-1]) - self.interval[0] for u in (solution, self.coarser or solution)
+        )
+        return 0.0 if are_alike(own, other) else abs(own - other) / max(own, other)
+
+    def _trusted(self, solution: GridSolution) -> float:
+        """The last time at which it is compared. Next to a breakdown no two lattices agree."""
+        (start, stop), end = (
+            self.interval,
+            min(u.times[-1] for u in (solution, self.coarser or solution)),
+        )
+        is_cut_short = not math.isclose(end - start, stop - start)
+        return float(start + BEFORE_THE_END * (end - start) if is_cut_short else end)
 
     def state(self) -> dict[str, Any]:
         return self.solver.state()
@@ -137,8 +172,8 @@ class Transient(Question):
             times[1:] > start + SHARES[0] * span
         )
         ends = times[1:][is_kept].tolist()
-        fixed = [min(float(start + share * span), float(times[-1])) for share in SHARES]
-        return sorted({*fixed, *ends[:: 1 + len(ends) // STEP_ENDS]})
+        fixed, last = [float(start + share * span) for share in SHARES], self._trusted(solution)
+        return sorted({min(time, last) for time in (*fixed, *ends[:: 1 + len(ends) // STEP_ENDS])})
 
     def least_norm(self, solution: GridSolution, member: float | None) -> float:
         """Data that change may take the solution through zero, or up from their own rounding."""
@@ -182,7 +217,9 @@ class Transient(Question):
         u, rate = (
             nodal_values(own(trajectory.end)) for own in (trajectory.at, trajectory.derivative)
         )
-        return grid.masses * rate + grid.apply(u) - self.forcing.load(trajectory.end)
+        residual = grid.masses * rate + grid.apply(u) - self.forcing.load(trajectory.end)
+        time, slack = self._family.default, SLACK * self.solver.scheme.tolerance
+        return residual - sum(loads_at(self.model, u, time, slack).values())
 
     def _lowest_eigenvalue(self) -> float:
         """Under a drift, a few steps of inverse iteration show how fast a constant drains."""
