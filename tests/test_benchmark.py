@@ -113,3 +113,8 @@ def test_the_walks_for_heat_agree_with_our_solution(part):
     starts, random = np.tile(points, (4000, 1)), np.random.default_rng(0)
     means = part("trials.jumps").final_values(starts, random).reshape(-1, 3).mean(0)
     assert ndtnn.solve("heat", dim=2)(points) == pytest.approx(means, rel=0.01)
+
+
+def test_the_radial_solve_agrees_with_allen_cahn_in_the_plane(part):
+    known = part("trials.radial").allen_cahn_at_the_centre(2)
+    assert ndtnn.solve("allen_cahn", dim=2, tolerance=1e-4).probes == pytest.approx(known, rel=1e-4)
