@@ -90,7 +90,9 @@ class PaperFormulation(Formulation):
             return self._outline()
         usual = budget.DATA * self.target
         tolerances = {role: max(usual * self.fit_share(role), LEAST_ERROR) for role in MATERIALS}
-        model, capacities = with_materials(self._outline(), self.loads, tolerances)
+        # A steady solution has none of its guess's jumps.
+        felt = [own for own in self.loads if self.case.evolving or own.role is not Role.INITIAL]
+        model, capacities = with_materials(self._outline(), felt, tolerances)
         model = replace(model, capacity=self.capacity(capacities))
         held = {self.case.domain.boxes[number] for number in held_boxes(model, self.loads)}
         check_balance(model.domain, self.loads, filter(held.isdisjoint, model.domain.components()))

@@ -11,6 +11,7 @@ from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import combined
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.formats.catalogue import FormatChoice
 from ndtnn.solvers.continuation import BranchEnd, followed
 from ndtnn.solvers.steady import SteadySolver
@@ -20,11 +21,14 @@ from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.steady_state import Response, Stability, SteadySystem
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
+from ndtnn.tensors.separated import Separated
 
 ROUGHLY = 1e-2  # The first mesh resolves the guess to this, and a mode of the Jacobian has it.
 VANISHING = 1e-7  # Of the guess, the offset and the lift: a smaller unknown has no digits.
 FOLD_TOLERANCES = (3e-3, 3e-4, 3e-5)  # A fold counts once two of these agree on its place.
+BLURRED = 16  # The order of the polynomial that stands for a guess with jumps.
 MODE_SWEEPS = 3
 NEUTRAL = 1e-2  # A mode whose growth is no more of its diffusion may be a mere translation.
 UNSOLVED = "no steady state"  # The `limit` of a solver that has a `failure`.
@@ -224,6 +228,13 @@ def _guide(
         b = RightHandSide(one, LOAD * tolerance)
     if not start:
         return b
-    weight = min(tolerance / ROUGHLY, 1 / 2) * b.scale / start.norm()
+    start = Piecewise([*map(_without_jumps, start.parts)])
+    weight = min(tolerance / ROUGHLY, 1 / 2) * b.scale / (start.norm() or 1)
     terms = (1.0, b.outline.function), (weight, equation.as_guide(start, ROUGHLY))
     return RightHandSide(combined(terms, b.tolerance), b.tolerance)
+
+
+def _without_jumps(guess: Separated) -> Separated:
+    """The solution has none of them, so the mesh should not follow them."""
+    axes = zip(guess.grid, sharp_places(guess), strict=True)
+    return guess.on([Panels(own.edges[[0, -1]], BLURRED) if jumps else own for own, jumps in axes])

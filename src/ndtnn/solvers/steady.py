@@ -247,4 +247,4 @@ def weighted_towards(
     """A train that is accurate near a point, in unit coordinates."""
     mesher = mesher_for(equation, b, tolerance)
     space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(tolerance))], False)
-    return choice._replace(weight=PointWeight.narrowest(space, centre, equation.periodic))
+    return choice._replace(weight=PointWeight.narrowest(space, tuple(centre), equation.periodic))
