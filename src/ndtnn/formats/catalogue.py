@@ -10,7 +10,7 @@ from ndtnn.formats.full.cells import CellTensors
 from ndtnn.formats.full.grid import Grid
 from ndtnn.formats.full.masked import MaskedTensor
 from ndtnn.formats.train.train import Train
-from ndtnn.formats.train.weighted import PointWeight
+from ndtnn.formats.train.weighted import Weight
 from ndtnn.formats.train_sum.joint import JointSum
 from ndtnn.formats.train_sum.schwarz import SchwarzSum
 from ndtnn.problem.domain import Box
@@ -25,7 +25,7 @@ class FormatChoice(NamedTuple):
     name: FormatName
     max_rank: int | None = None
     patches: Sequence[Box] = ()
-    weight: PointWeight | None = None
+    weight: Weight | None = None
 
     def build(
         self, equation: Equation, guide: RightHandSide, tolerance: float, count: int, random: Random

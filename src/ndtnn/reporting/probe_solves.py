@@ -25,27 +25,27 @@ def solve_for_probes(
 ) -> ProbeValues:
     """In few dimensions one tighter solve serves all. In many, each group has a weighted solve."""
     plan, points = reader.plan, reader.points
-    values, errors, scales = (column.clone() for column in found)
-    waiting = ~(errors <= plan.probe_target)
+    waiting = ~(found.errors <= plan.probe_target)
     while waiting.any() and not deadline.passed:
+        group = next_group(points, waiting, plan.equation.dim > MAX_CELL_DIM)
         if plan.equation.dim <= MAX_CELL_DIM:
-            group, solver = waiting, plan.refiner(b, min(plan.target, LOOSEST))
+            solver = plan.refiner(b, min(plan.target, LOOSEST))
             if plan.equation.dim == 1:  # A small value needs more digits, which are cheap here.
                 solver.worthwhile = 0.0
         else:
-            group = waiting & ((points - points[waiting][0]).norm(dim=1) <= CLOSE)
             tolerance = min(ELEMENT_SHARE * plan.probe_target, LOOSEST)
             solver = plan.focused(b, tolerance, points[group].mean(0).tolist())
         share = deadline.share(max(float(group.sum() / waiting.sum()), 0.5))
         for closer in _tightening(reader, solver, points[group], share):
-            # An earlier value's error is at least its distance from the later value.
-            earlier_errors = (errors * scales)[group].maximum((values[group] - closer.values).abs())
-            keep = earlier_errors < closer.errors * closer.scales
-            scales[group] = torch.where(keep, scales[group], closer.scales)
-            values[group] = torch.where(keep, values[group], closer.values)
-            errors[group] = torch.where(keep, errors[group], closer.errors)
+            found = found.improved(group, closer)
         waiting = waiting & ~group
-    return ProbeValues(values, errors, scales)
+    return found
+
+
+def next_group(points: Tensor, waiting: Tensor, is_weighted: bool) -> Tensor:
+    """Which of the waiting probes share the next solve."""
+    is_close = (points - points[waiting][0]).norm(dim=1) <= CLOSE
+    return waiting & is_close if is_weighted else waiting
 
 
 def _tightening(
@@ -57,7 +57,7 @@ def _tightening(
     density, tolerance = None, solver.tolerance
     if solver.weight:  # Its mesh keeps to the first tolerance.
         density, other_error = (
-            solver.weight.factor,
+            solver.weight.on,
             math.hypot(other_error, solver.format.tolerance),
         )
         tolerance /= math.sqrt(equation.dim)

@@ -20,12 +20,12 @@ from ndtnn.reporting.point_scales import error_scales, in_end_elements
 from ndtnn.solvers import point_errors
 from ndtnn.solvers.point_errors import (
     REACH,
-    Density,
     Reading,
     lost_below,
     neighbours,
     root_mean_square,
 )
+from ndtnn.tensors.measure import Density
 from ndtnn.tensors.piecewise import Piecewise
 
 FAINT_CENTRE = 0.2  # Of u's root mean square: the least scale for the error at the centre.
@@ -55,6 +55,16 @@ class ProbeValues(NamedTuple):
             if scale > abs(value):
                 figures[f"probe_{k}_scale"] = scale
         return figures
+
+    def improved(self, group: Tensor, closer: "ProbeValues") -> "ProbeValues":
+        """With a later solve's values for a `group` of the probes, where those are better."""
+        values, errors, scales = columns = [column.clone() for column in self]
+        # An earlier value's error is at least its distance from the later value.
+        earlier_errors = (errors * scales)[group].maximum((values[group] - closer.values).abs())
+        keep = earlier_errors < closer.errors * closer.scales
+        for column, later in zip(columns, closer, strict=True):
+            column[group] = column[group].where(keep, later)
+        return ProbeValues(*columns)
 
 
 @dataclass(frozen=True, eq=False)

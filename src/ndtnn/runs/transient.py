@@ -7,11 +7,12 @@ from typing import Any
 
 from ndtnn.adaptivity.schedules import Estimate
 from ndtnn.equations.cells import constant_on_cells
-from ndtnn.equations.equation import MAX_CELL_DIM, Equation
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.earlier import Snapshot
+from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
 from ndtnn.planning.timed_coefficients import timed_coefficients
@@ -19,9 +20,10 @@ from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.places import LOST_PULSES
 from ndtnn.problem.operators import Drift
 from ndtnn.reporting.diagnostics import Diagnostics
-from ndtnn.reporting.probing import Approximation, ProbeReader
+from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Metrics, Solution
+from ndtnn.runs.probe_runs import ProbeRuns, approximation
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
 from ndtnn.solvers.transient.scheme import InitialValueProblem
@@ -34,8 +36,6 @@ from ndtnn.training.solver_module import SolverModule
 
 MAX_STEPS = 100_000
 ATTEMPTS = 3  # Each has a tighter tolerance than the one before.
-MOST_TIGHTENING = 100  # A probe that misses its tolerance by more would cost too much,
-LEAST_FOR_A_PROBE = 1e-9  # and so would a tolerance below this, where the elements meet rounding.
 BUILDS_UP = ("rank", "steps", "width")  # The errors that a tighter tolerance lowers.
 SET_UP_SHARE = 0.2  # Of the time that is left, at most, for finding the lowest eigenvalue.
 
@@ -44,20 +44,24 @@ class TransientRun(Run):
     solver: TransientSolver
     earlier_steps = 0
     attempt = 1
+    probes: ProbeRuns | None = None  # Once the last attempt has reached the end.
 
     @property
     def step(self) -> int:
-        return self.earlier_steps + (self.solver.steps if self.module else 0)
+        later = self.probes.steps if self.probes else 0
+        return self.earlier_steps + (self.solver.steps if self.module else 0) + later
 
     def description(self) -> str:
         return self.solver.description
 
     def status(self) -> str:
+        if self.probes:
+            return ", again for the probes"
         return f", {progress(self._family, digits=4)}"
 
     @property
     def share_done(self) -> float:
-        return self.solver.now.time
+        return self.probes.share_done if self.probes else self.solver.now.time
 
     def cheap_figures(self) -> dict[str, float]:
         trajectory, domain = self.solver.trajectory, self.plan.equation.domain
@@ -70,7 +74,8 @@ class TransientRun(Run):
             "step_size": times[-1] - times[-2],
         }
         if self.plan.case.probes:
-            values = u(ProbeReader(self.plan, self.loads).points).tolist()
+            points = ProbeReader(self.plan, self.loads).points
+            values = (self.probes.found.values if self.probes else u(points)).tolist()
             row |= {f"probe_{k}": value for k, value in enumerate(values, 1)}
         fluxes = trajectory.fluxes(trajectory.end)
         row |= {f"flux_{k}": flux for k, flux in enumerate(fluxes, 1)}
@@ -81,7 +86,8 @@ class TransientRun(Run):
         plan, u = self.plan, self._present()
         figures = self._diagnostics().errors_of(u) if plan.case.exact else {}
         if plan.case.probes and not math.isnan(self.solver.errors.latest):
-            return figures | ProbeReader(plan, self.loads).read(self._approximation(u)).metrics()
+            reader = ProbeReader(plan, self.loads)
+            return figures | self._read_probes(reader, approximation(self.solver)).metrics()
         return figures
 
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
@@ -98,10 +104,44 @@ class TransientRun(Run):
         steps = self.earlier_steps + self.solver.steps
         module = SolverModule(self._advance, plan.device, steps, MAX_STEPS)
         module.stop_reason = self._ending()
-        return self._fit(module, TrainingData(()))
+        if saved.get("probes"):
+            self.module = module
+            return self._run_for_probes(saved["probes"])
+        reason = self._fit(module, TrainingData(()))
+        return self._run_for_probes(None) if reason == "the end" and plan.case.probes else reason
+
+    def _run_for_probes(self, saved: dict[str, Any] | None) -> str:
+        """The solution is finished, so that running out of time here costs only the probes."""
+        plan, limit, self._saved = self.plan, self.limit, {}
+        found = ProbeValues(*saved["found"]) if saved else None
+        if not found:
+            with self.clock.on("estimate"):
+                found = ProbeReader(plan, self.loads).read(approximation(self.solver))
+        given = plan, self.separator.parts(), self.loads, self.solver, self._problem_of
+        self.probes = probes = ProbeRuns(*given, limit, found)
+        if saved:
+            probes.restore(saved)
+        if probes.is_done or limit.training().passed:
+            return "the end"
+
+        def advance() -> str | None:
+            if not limit.overtime().attempt(probes.advance):
+                return "time"
+            return "the end" if probes.is_done else "time" if limit.training().passed else None
+
+        missed = int((~(probes.found.errors <= plan.probe_target)).sum())
+        self.observer.tell(f"Solving again for {missed} probe(s)")
+        return self._fit(SolverModule(advance, plan.device, self.step, MAX_STEPS), TrainingData(()))
+
+    def _read_probes(self, reader: ProbeReader, best: Approximation) -> ProbeValues:
+        return self.probes.found if self.probes else reader.read(best)
 
     def _problem_of(
-        self, plan: Plan, loads: Sequence[Load], lowest: float | None
+        self,
+        plan: Plan,
+        loads: Sequence[Load],
+        lowest: float | None,
+        parts: Sequence[PlacedDatum] = (),
     ) -> InitialValueProblem:
         """The `lowest` eigenvalue is found if it is not given."""
         with self.clock.on("data"):
@@ -115,7 +155,7 @@ class TransientRun(Run):
             forcing,
             plan.formulation.typical_right_hand_side,
             self._lowest_eigenvalue() if lowest is None else lowest,
-            Refitter(plan, self.separator.parts(), loads, self.limit),
+            Refitter(plan, parts or self.separator.parts(), loads, self.limit),
             plan.formulation.flux_meter(),
             plan.case.interval[0] if plan.case.interval else 0.0,
             [*timed_coefficients(plan.case, plan.random)],
@@ -130,6 +170,7 @@ class TransientRun(Run):
             "lowest_eigenvalue": self._problem.lowest_eigenvalue,
             "earlier_steps": self.earlier_steps,
             "attempt": self.attempt,
+            "probes": self.probes and self.probes.state(),
         }
 
     def _lowest_eigenvalue(self) -> float:
@@ -152,12 +193,6 @@ class TransientRun(Run):
 
     def _present(self) -> Piecewise:
         return self.solver.function()
-
-    def _approximation(self, u: Piecewise) -> Approximation:
-        """The solution at the last step's end, with its errors."""
-        errors = self.solver.errors
-        truncation = min(errors.carried.get("rank", 0.0), errors.latest)
-        return Approximation(u, truncation, math.sqrt(errors.latest**2 - truncation**2))
 
     def _advance(self) -> str | None:
         if self.solver.is_finished or self.solver.ending:
@@ -192,20 +227,9 @@ class TransientRun(Run):
         return solver.is_finished and not (may_gain and may_retry)
 
     def _needed_tolerance(self) -> float:
-        """About that at which the finished attempt would have met the targets.
-
-        A probe needs a tighter one where u is far below its norm. In many dimensions that costs too
-        much.
-        """
-        plan, errors, tolerance = self.plan, self.solver.errors, self.solver.scheme.tolerance
-        needed = tolerance * plan.target / errors.worst if errors.worst else math.inf
-        if plan.case.probes and plan.case.dim <= MAX_CELL_DIM and self.attempt == 1:
-            found = ProbeReader(plan, self.loads).read(self._approximation(self._present()))
-            excess = float(found.errors.max()) / plan.probe_target
-            if 1 < excess <= MOST_TIGHTENING:
-                tighter = min(tolerance, errors.latest) / excess
-                needed = min(needed, tighter) if tighter > LEAST_FOR_A_PROBE else needed
-        return needed
+        """About that at which the finished attempt would have met the target."""
+        worst = self.solver.errors.worst
+        return self.solver.scheme.tolerance * self.plan.target / worst if worst else math.inf
 
     def _diagnostics(self) -> Diagnostics:
         return Diagnostics(self.plan, self.limit.overtime(), self._family.default)
@@ -234,7 +258,9 @@ class TransientRun(Run):
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
         energy = self.limit.closing().attempt(solver.energy)
         figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
-        closing, left_out = report.closing_figures(u, lambda: self._approximation(u), residual)
+        closing, left_out = report.closing_figures(
+            u, lambda: approximation(solver)._replace(u=u), residual, read_probes=self._read_probes
+        )
         figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target or solver.breakdown else self._held_back(reason)
         metrics = report.metrics(figures, limit, reason, warnings)

@@ -24,10 +24,11 @@ from ndtnn.tensors.cores import (
     left_singular,
     right_orthogonalised,
 )
+from ndtnn.tensors.measure import Density
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import SAME_EDGE
 from ndtnn.tensors.random import Random
-from ndtnn.tensors.separated import Density, Separated
+from ndtnn.tensors.separated import Separated
 
 # The train is truncated to these multiples of its L² error. Only the first TRUNCATIONS_USED that
 # drop anything are used, since coarser ones say little about the actual error.

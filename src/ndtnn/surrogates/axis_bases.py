@@ -45,11 +45,11 @@ class AxisBases:
 
     def spanning(self, axis: int, panels: Panels, fibres: Tensor) -> NodalBasis:
         """A basis that spans (n, K) fibres, given at the panels' nodes, to the tolerance."""
-        root, sides = mean_roots(panels), self.region.sides(axis)
+        root, sides = mean_roots(panels) * self.region.roots(axis, panels), self.region.sides(axis)
         vectors, values = left_singular(weighted := fibres * root)
         size = min(kept_rank(values, self.tolerance), MAX_RANK)
         earlier = self.earlier.setdefault((self.region.box[axis], sides), deque(maxlen=REMEMBERED))
-        for nodes in earlier:
+        for nodes in () if self.region.density else earlier:
             basis = nodes.basis
             if basis.panels is panels or torch.equal(basis.panels.edges, panels.edges):
                 panels, own = basis.panels, basis.inside * root
@@ -62,7 +62,7 @@ class AxisBases:
         return earlier[0]
 
     def _nodes(self, axis: int, panels: Panels, inside: Tensor) -> NodalBasis:
-        ends, chosen = self.region.ends(axis), pivot_rows(inside)
+        ends, chosen = self.region.ends(axis), pivot_rows(inside * self.region.roots(axis, panels))
         positions = inside.new_tensor([self.region.position(normal) for normal in ends])
         normals = chosen.new_tensor([0] * len(chosen) + ends)
         both = torch.block_diag(inside, positions.new_ones(len(ends)).diag())

@@ -47,6 +47,8 @@ def check(
     count = _count(datum, surrogate.region, method, deadline)
     edges = (panels.edges for panels in grid)
     histograms = [Histogram(x, torch.ones_like(x[1:])) if len(x) > 2 else None for x in edges]
+    if surrogate.region.density:  # The region's own draws show its norm, which `size` is not in.
+        histograms, size = [None] * len(histograms), 0.0
     sites, log_density = _draw(surrogate.region, histograms, count, count // 2, random)
     values, misfit = _compare(surrogate, datum, sites, (2 / (1 + log_density.exp())).sqrt())
     if not misfit.isfinite().all() or math.isinf(size):

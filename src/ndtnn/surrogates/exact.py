@@ -57,7 +57,11 @@ def separate_exactly(
         return zero(region, device)
     # Rounding is relative to the peak, and would drown the places at which a datum is small.
     is_large = max(len(core) for core in cores) > SMALL_RANK
-    if is_large and not (region.is_timed or region.is_steep) and 0 < train.size < torch.inf:
+    if (
+        is_large
+        and not (region.is_timed or region.is_steep or region.density)
+        and 0 < train.size < torch.inf
+    ):
         train = balanced(truncated(orthogonal(train.surrogate), LOSSLESS))
     return train._replace(cut_short=cut_short)
 

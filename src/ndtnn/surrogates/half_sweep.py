@@ -47,7 +47,7 @@ class HalfSweep:
         self.region = region = sampler.region
         special = hard.normals.new_tensor(sampler.special_normals())
         normals = torch.cat([spread_normals(region, oversampling, random), special])
-        drawn = random.inside(hard.points.new_tensor(region.box), len(normals))
+        drawn = region.draw(hard.points.new_tensor(region.box), len(normals), random)
         self.hard, self.fixed = hard, hard.joined(region.place(drawn, normals))
         self.first_special = len(self.fixed.points) - len(special)
         self.bases = AxisBases(region, tolerance, hard.points)

@@ -12,7 +12,11 @@ import torch
 from torch import Tensor
 
 from ndtnn.problem.domain import Box, Face
+from ndtnn.tensors.measure import Density
+from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.random import Random
+
+BINS = 512  # On each axis, for drawing from a density.
 
 
 class Sites(NamedTuple):
@@ -34,7 +38,8 @@ class Region:
 
     `is_timed` says that the box's last axis is t. `is_steep` says that the datum spans many orders
     of magnitude in the region, and must be accurate where it is small too. The solution
-    feels a datum with `slack` so many times less than usual.
+    feels a datum with `slack` so many times less than usual. Under a `density`, points are drawn
+    from it, and a fit is accurate in its norm.
     """
 
     box: Box
@@ -42,6 +47,7 @@ class Region:
     is_timed: bool = field(default=False, repr=False, compare=False)
     is_steep: bool = field(default=False, repr=False, compare=False)
     slack: float = field(default=1.0, repr=False, compare=False)
+    density: Density | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of_faces(cls, faces: Sequence[Face]) -> list["Region"]:
@@ -120,7 +126,23 @@ class Region:
         return self.place(points, normals[: len(points)])
 
     def sample(self, count: int, random: Random) -> Sites:
-        return self.spread(random.inside(self.bounds(random.device), count))
+        return self.spread(self.draw(self.bounds(random.device), count, random))
+
+    def draw(self, bounds: Tensor, count: int, random: Random) -> Tensor:
+        """(count, d) random points within (d, 2) bounds."""
+        if not self.density:
+            return random.inside(bounds, count)
+        steps = torch.linspace(0, 1, BINS + 1, dtype=bounds.dtype, device=bounds.device)
+        edges = torch.lerp(*bounds.new_tensor(self._corners).split(1, 1), steps)
+        heights = [self.density(axis, Panels(own, 1)) for axis, own in enumerate(edges)]
+        masses = torch.stack(heights).cumsum(1)
+        bins = torch.searchsorted(masses / masses[:, -1:], random.uniform(self.dim, count))
+        return torch.lerp(*bounds.T, (bins.T + random.uniform(count, self.dim)) / BINS)
+
+    def roots(self, axis: int, panels: Panels) -> Tensor:
+        """(n, 1): the square root of an axis's density at the nodes."""
+        heights = self.density(axis, panels) if self.density else torch.ones_like(panels.nodes)
+        return heights.sqrt()[:, None]
 
     def __str__(self) -> str:
         if self.is_volume:

@@ -38,7 +38,7 @@ class RightIndexSet:
         return reduce(MultiIndices.joined, (batch(axis) for batch in self.batches[:needed]))
 
     def _add(self, fixed: Sites, count: int) -> None:
-        points = self.random.inside(fixed.points.new_tensor(self.region.box), count)
+        points = self.region.draw(fixed.points.new_tensor(self.region.box), count, self.random)
         axes = torch.arange(1, self.region.dim + 1, device=points.device)[:, None]
         normals = fixed.normals.new_zeros(self.region.dim, count)
         twins = torch.arange(len(fixed.points) + count, device=points.device)

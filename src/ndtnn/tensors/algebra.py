@@ -19,6 +19,7 @@ from ndtnn.tensors.cores import (
     shift_centre,
     transfer,
 )
+from ndtnn.tensors.measure import measured_under, present_density
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
@@ -67,7 +68,7 @@ def pointwise_product(u: Separated, v: Separated) -> Separated:
 
 def normalised(u: Separated) -> Separated:
     """u as an orthogonal train of norm one, with ‖u‖ as its scale. Nothing is truncated."""
-    u = u.orthonormalised()
+    u = u.orthonormalised(present_density())
     cores = right_orthogonalised(as_train(u.cores))
     peak = float(cores[0].abs().max())
     cores[0] = cores[0] / peak if peak else torch.ones_like(cores[0])
@@ -112,7 +113,10 @@ def rounded_evenly(u: Separated, tolerance: float) -> Separated:
         widths = panels.edges.diff()
         edges = torch.nn.functional.pad(widths.clamp_min(widths.mean()).cumsum(0), (1, 0))
         grid.append(Panels(edges, panels.order))
-    return normalised(replace(rounded(replace(u, grid=grid), tolerance), grid=u.grid))
+    density = present_density()
+    with measured_under(density and (lambda axis, _: density(axis, u.grid[axis]))):
+        evenly = rounded(replace(u, grid=grid), tolerance)
+    return normalised(replace(evenly, grid=u.grid))
 
 
 def total(
@@ -162,12 +166,16 @@ def sobolev_inners(u: Separated, v: Separated, extents: Sequence[float]) -> tupl
 
 
 def norm(u: Separated) -> float:
+    if present_density():
+        return normalised(u).scale
     unit = replace(u, scale=1.0)
     return abs(u.scale) * math.sqrt(max(inner(unit, unit), 0))
 
 
 def distance(u: Separated, v: Separated) -> float:
     """‖u − v‖, accurate even where u and v nearly agree."""
+    if present_density():
+        return norm(add(u, v.times(-1)))
     unit = max(abs(u.scale), abs(v.scale)) or 1.0
     u, v = u.times(1 / unit), v.times(1 / unit)
     size = inner(v, v)

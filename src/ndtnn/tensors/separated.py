@@ -10,10 +10,9 @@ from torch.autograd.forward_ad import unpack_dual
 
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import advance, change_basis, flip
+from ndtnn.tensors.measure import Density
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 from ndtnn.tensors.quadrature import Grid, Interval, Panels
-
-Density = Callable[[int, Tensor], Tensor]  # (axis, x) -> that axis's factor of a norm's weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +127,7 @@ class Separated:
         """The same function in bases that are orthonormal under the quadrature, and the density."""
         bases, cores = [], []
         for axis, (panels, core) in enumerate(zip(self.grid, self.cores, strict=True)):
-            weights = panels.weights * density(axis, panels.nodes) if density else panels.weights
+            weights = panels.weights * density(axis, panels) if density else panels.weights
             root = weights.sqrt()[:, None]
             frame, rest = torch.linalg.qr(self.bases[axis] * root)
             bases.append(frame / root)

@@ -14,6 +14,7 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.base import Compressed, Format
 from ndtnn.formats.train import corners
+from ndtnn.formats.train.alike_axes import MANY_AXES, AlikeAxes
 from ndtnn.formats.train.cross.pivots import Pivots
 from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
@@ -22,7 +23,7 @@ from ndtnn.formats.train.sites import Site
 from ndtnn.formats.train.starts import FIRST_RANK, first_guess, lowest_start, warm_start
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.formats.train.train_space import TrainSpace
-from ndtnn.formats.train.weighted import PointWeight
+from ndtnn.formats.train.weighted import Weight
 from ndtnn.linalg.pencil import Effort
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.choice import mesher_for
@@ -59,7 +60,7 @@ class Train(Format):
     patches: Sequence[Box] = ()  # Those of the trains of a sum.
 
     def __init__(
-        self, *arguments: Any, max_rank: int | None = None, weight: PointWeight | None = None
+        self, *arguments: Any, max_rank: int | None = None, weight: Weight | None = None
     ) -> None:
         super().__init__(*arguments)
         self.max_rank, self.weight, self.is_direct = max_rank, weight, self.equation.dim == 1
@@ -114,9 +115,10 @@ class Train(Format):
             train = self.space, self.weight, self.cores, self.turned
             cross = self.pivots.cross(system, *train, (allowed, start[-1]), random.fork("cross"))
         half = HalfSweep(system, self.space, *start, random, deadline, has_capacity, cross)
+        alike = AlikeAxes(budget.discretisation / self.equation.dim)
         while True:
             half.solve(effort)
-            half.indicators.append(self._indicator(half, indicate, deadline))
+            half.indicators.append(self._indicator(half, alike, indicate, deadline))
             if (is_late := deadline.passed) or half.is_at_the_end:
                 break
             half.move_on(self._kept(allowed))
@@ -181,6 +183,11 @@ class Train(Format):
             self._start_on(self.mesher.first(self._first_tolerance))
             self.assign(lowest_start(self, one_mode, budget, deadline))
 
+    def orthogonalise(self) -> None:
+        if self.cores:
+            spaces = self.space.summands
+            self.assign([*map(partial(_embedded, self.turned), self.summands(), spaces, spaces)])
+
     def summands(self) -> list[Sequence[Tensor]]:
         """The cores of each train of the sum, in its own eigenbases."""
         cores = (self._partition(index).apart(core) for index, core in enumerate(self.cores))
@@ -223,6 +230,7 @@ class Train(Format):
             DROPPED_SHARE
             * truncation
             / math.sqrt(bonds)
+            / (self.weight.magnification if self.weight else 1)
             / (SLOW if self.equation.scales.is_slow else 1)
         )
 
@@ -270,7 +278,9 @@ class Train(Format):
             for space in self._loaded(tuple(self.mesh), system)
         ]
 
-    def _indicator(self, half: HalfSweep, indicate: bool, deadline: Deadline) -> Any:
+    def _indicator(
+        self, half: HalfSweep, alike: AlikeAxes, indicate: bool, deadline: Deadline
+    ) -> Any:
         """What the mesher reads from the core that has just been solved for."""
 
         def surplus(mesh: Mesh) -> Surplus:
@@ -287,7 +297,10 @@ class Train(Format):
         solved = SolvedCore(
             half.site.eigenbasis, half.system.weighed(half.block).flatten(0, 1), surplus
         )
-        return self.mesher.indicator(solved, self.mesh, indicate and not deadline.passed)
+        wanted = indicate and not deadline.passed
+        if wanted and self.count > 1 and self.equation.dim > MANY_AXES:
+            return alike.indicator(solved, partial(self.mesher.indicator, solved, self.mesh, True))
+        return self.mesher.indicator(solved, self.mesh, wanted)
 
     def _reviewed(self, half: HalfSweep, budget: Budget) -> Sweep:
         """Sum up a sweep's errors, and propose the next mesh."""

@@ -7,10 +7,10 @@ definite only if the Gaussians are wide enough.
 """
 
 import math
+from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,14 +21,53 @@ from ndtnn.spaces.projection import ProjectedEquation
 from ndtnn.spaces.space import Eigenbasis, Space
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
+from ndtnn.tensors.quadrature import Panels
 
 SPREADS = [0.08 * 1.06**k for k in range(63)]
 KEPT = 0.05  # Of A's lowest eigenvalue, by the symmetric part of the weighted operator.
 FLOOR = 0.02  # Under each Gaussian, times d. Without it, far tails would cost most of that.
 
 
-class PointWeight(NamedTuple):
-    """ρ, in unit coordinates. Each of its Gaussians has the deviation `spread`."""
+class Weight(ABC):
+    """ρ, in unit coordinates: a product of one factor for each axis."""
+
+    @property
+    def magnification(self) -> float:
+        """How many times less than the tolerance allows a train's bonds should drop."""
+        return 1.0
+
+    @abstractmethod
+    def along(self, axis: int) -> Hashable:
+        """All that an axis's factor depends on."""
+
+    @abstractmethod
+    def factor(self, axis: int, x: Tensor) -> Tensor:
+        """Its mean over the axis is about one."""
+
+    def on(self, axis: int, panels: Panels) -> Tensor:
+        """The factor as the panels' quadrature takes it: a `Density`."""
+        return self.factor(axis, panels.nodes)
+
+    def applied_to(self, space: TrainSpace) -> TrainSpace:
+        """The summands keep their matrices, since the preconditioner works without the weight."""
+        found: dict[object, tuple[Eigenbasis, AxisFunctions, list[AxisOperator]]] = {}
+        axes, sides = [], zip(*space.summand_operators(0), strict=True)
+        for axis, (plain, operators) in enumerate(zip(space.whole.axes, sides, strict=True)):
+            # Axes that are alike share the work.
+            if (key := (id(plain), self.along(axis))) not in found:
+                found[key] = _weighted(plain, operators, self.on(axis, plain.basis.panels))
+            axes.append(found[key])
+        bases, tests, weighted = map(list, zip(*axes, strict=True))
+        stiff, *mass = map(list, zip(*weighted, strict=True))
+        whole = Space(bases, ProjectedEquation(stiff, space.whole.projected.loads))
+        pairs = zip(bases, space.axes, strict=True)
+        summands = [[SummandAxis(basis, own[0].matrices)] for basis, own in pairs]
+        return TrainSpace(whole, mass[0] if mass else None, [whole], summands, tests, False)
+
+
+@dataclass(frozen=True)
+class PointWeight(Weight):
+    """For a steady probe. Each of its Gaussians has the deviation `spread`."""
 
     centre: Sequence[float]
     spread: float
@@ -47,9 +86,10 @@ class PointWeight(NamedTuple):
 
         return trials[bisect_left(trials[:-1], True, key=is_definite)]
 
-    def factor(self, axis: int, x: Tensor) -> Tensor:
-        """Its mean over the axis is about one."""
+    def along(self, axis: int) -> Hashable:
+        return self.centre[axis], axis in self.periodic
 
+    def factor(self, axis: int, x: Tensor) -> Tensor:
         def height(x: Tensor) -> Tensor:
             gaps = x - self.centre[axis]
             gaps = (math.pi * gaps).sin() / math.pi if axis in self.periodic else gaps
@@ -57,24 +97,6 @@ class PointWeight(NamedTuple):
 
         middles = (torch.arange(64, dtype=x.dtype, device=x.device) + 0.5) / 64
         return height(x) / height(middles).mean()
-
-    def applied_to(self, space: TrainSpace) -> TrainSpace:
-        """The summands keep their matrices, since the preconditioner works without the weight."""
-        found: dict[object, tuple[Eigenbasis, AxisFunctions, list[AxisOperator]]] = {}
-        axes, sides = [], zip(*space.summand_operators(0), strict=True)
-        for axis, (plain, operators) in enumerate(zip(space.whole.axes, sides, strict=True)):
-            # Axes that are alike share the work.
-            if (key := (id(plain), self.centre[axis], axis in self.periodic)) not in found:
-                found[key] = _weighted(
-                    plain, operators, self.factor(axis, plain.basis.panels.nodes)
-                )
-            axes.append(found[key])
-        bases, tests, weighted = map(list, zip(*axes, strict=True))
-        stiff, *mass = map(list, zip(*weighted, strict=True))
-        whole = Space(bases, ProjectedEquation(stiff, space.whole.projected.loads))
-        pairs = zip(bases, space.axes, strict=True)
-        summands = [[SummandAxis(basis, own[0].matrices)] for basis, own in pairs]
-        return TrainSpace(whole, mass[0] if mass else None, [whole], summands, tests, False)
 
 
 def _weighted(

@@ -10,7 +10,7 @@ from ndtnn.formats.train.cross.index_sets import Extension
 from ndtnn.formats.train.cross.regions import RegionAxes, regions_of
 from ndtnn.formats.train.cross.sweep import Cross, Sides, first_sets
 from ndtnn.formats.train.train_space import TrainSpace
-from ndtnn.formats.train.weighted import PointWeight
+from ndtnn.formats.train.weighted import Weight
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.cores import flip
 from ndtnn.tensors.random import Random
@@ -28,7 +28,7 @@ class Pivots:
         self,
         system: NonlinearSystem,
         space: TrainSpace,
-        weight: PointWeight | None,
+        weight: Weight | None,
         cores: Sequence[Tensor],
         turned: bool,
         limits: tuple[float, int],

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndtnn.equations.equation import Equation
 from ndtnn.formats.train.train_space import TrainSpace
-from ndtnn.formats.train.weighted import PointWeight
+from ndtnn.formats.train.weighted import Weight
 from ndtnn.problem.domain import Box
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.spaces.axis_nodes import AxisNodes
@@ -69,7 +69,7 @@ class RegionAxis:
 class RegionAxes:
     """Those of one space. Each is made when it is first asked for."""
 
-    def __init__(self, equation: Equation, space: TrainSpace, weight: PointWeight | None) -> None:
+    def __init__(self, equation: Equation, space: TrainSpace, weight: Weight | None) -> None:
         self.equation, self.space, self.weight = equation, space, weight
         self._made = cache(self._make)
         self._others = lru_cache(maxsize=1)(lambda other: RegionAxes(equation, other, weight))

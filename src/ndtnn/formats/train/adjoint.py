@@ -1,0 +1,194 @@
+"""The weights for a probe in time, which follow the adjoint solution.
+
+An error made at some time moves the probe by its integral against the adjoint solution of that
+time. That is a density which starts on the probe at the end of the span, and spreads and drifts
+upstream as time runs back. Under it errors do not grow, while in L² the probe's share of the norm
+is exponentially small. Each axis's mean and variance are enough. Times are fractions of the span.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.adaptivity.budget import digits_for
+from ndtnn.clock import check_time
+from ndtnn.equations.equation import Equation
+from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.formats.train.train_space import TrainSpace
+from ndtnn.formats.train.weighted import Weight
+from ndtnn.spaces.choice import mesher_for
+from ndtnn.spaces.eigenbasis import smoothest
+from ndtnn.spaces.elements import Element, Elements
+from ndtnn.spaces.meshers import Mesher
+from ndtnn.spaces.singular import MAX_DEGREE
+from ndtnn.tensors.axis_operator import AxisOperator
+from ndtnn.tensors.quadrature import Panels
+
+KNOTS, FROZEN = 32, 8  # Intervals of the span, and how many in a row share one mean field.
+NARROWEST = 0.1  # Of the variance at the start. From there, low ranks extrapolate to the point.
+LEAST_SPREAD = 0.02  # Of an axis. The elements have no nodes for a narrower weight.
+# The largest χ² distance's logarithm, from a stage's weight to the adjoint within that stage.
+MISMATCH = 9.0
+REACH = 3  # Deviations, within which the first elements have high degrees.
+DEGREES_PER_DIGIT = 2.5
+ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the adjoint itself.
+FLOOR = 1e-6  # Of the weight on each axis is uniform, which bounds the condition of its basis.
+
+
+@dataclass(frozen=True)
+class AdjointWeight(Weight):
+    """A product of normal densities, in unit coordinates."""
+
+    centre: Sequence[float]
+    spreads: Sequence[float]
+    periodic: Sequence[int] = ()
+
+    @property
+    def magnification(self) -> float:
+        """The point lies √d deviations from where the weight's mass is."""
+        return float(len(self.centre))
+
+    def along(self, axis: int) -> tuple[float, float, bool]:
+        return self.centre[axis], self.spreads[axis], axis in self.periodic
+
+    def factor(self, axis: int, x: Tensor) -> Tensor:
+        heights = (-self._scores(axis, x).square() / 2).exp().sum(0)
+        return heights / (self.spreads[axis] * math.sqrt(2 * math.pi)) / self._mass(axis, x) + FLOOR
+
+    def on(self, axis: int, panels: Panels) -> Tensor:
+        """Means over the nodes' cells, so that any panels give the weight the same mass."""
+        if axis >= len(self.centre):  # Time, as a datum's last axis.
+            return torch.ones_like(panels.nodes)
+        edges = panels.edges[0] + torch.nn.functional.pad(panels.weights.cumsum(0), (1, 0))
+        masses = torch.special.ndtr(self._scores(axis, edges)).diff().sum(0).clamp_min(0)
+        return masses / panels.weights / self._mass(axis, edges) + FLOOR
+
+    def first_mesh(self, mesher: Mesher, tolerance: float) -> list[Elements]:
+        """Coarse elements, with high degrees where the weight is."""
+        degree, mesh = min(math.ceil(DEGREES_PER_DIGIT * digits_for(tolerance)), MAX_DEGREE), []
+        for elements, centre, spread in zip(
+            mesher.first(ROUGHLY), self.centre, self.spreads, strict=True
+        ):
+            raised = []
+            for (low, high), own in elements:
+                overlap = min(high, centre + REACH * spread) - max(low, centre - REACH * spread)
+                raised.append(Element((low, high), max(own, degree * (overlap > spread / 2))))
+            mesh.append(tuple(raised))
+        return mesh
+
+    def _scores(self, axis: int, x: Tensor) -> Tensor:
+        """(images, n): the distances from the centre and its periodic images, in deviations."""
+        centre, spread, is_periodic = self.along(axis)
+        return (x - centre - x.new_tensor([-1, 0, 1] if is_periodic else [0])[:, None]) / spread
+
+    def _mass(self, axis: int, like: Tensor) -> Tensor:
+        return torch.special.ndtr(self._scores(axis, like.new_tensor([0, 1]))).diff().sum()
+
+
+class Stage(NamedTuple):
+    """A stretch of time that one weight serves. It begins where the one before it stops."""
+
+    stop: float
+    weight: AdjointWeight | None
+
+
+def adjoint_stages(
+    equation: Equation, speed: float, guide: RightHandSide, points: Tensor
+) -> list[Stage]:
+    """For (N, d) probes of M u′ + speed · A u = b. The `guide` may be any smooth load."""
+    mesher = mesher_for(equation, guide, ROUGHLY)
+    space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(ROUGHLY))], True)
+    means, variances = _moments(equation, space, speed, points)
+    variances = variances.maximum(NARROWEST * variances[-1]).clamp_min(LEAST_SPREAD**2)
+
+    def mixture(knots: slice) -> tuple[Tensor, Tensor, float]:
+        """Its means and variances, and its largest mismatch."""
+        mean = means[knots].mean(0)
+        shifts = (means[knots] - mean).square()
+        variance = variances[knots].log().mean(0).exp() + shifts.mean(0)
+        mismatches = shifts / variance + (variances[knots] / variance).log().square() / 2
+        return mean, variance, float(mismatches.sum(1).max())
+
+    stages, first = [], 0
+    while first < KNOTS:
+        last = first + 1
+        while last < KNOTS and mixture(slice(first, last + 2))[2] <= MISMATCH:
+            last += 1
+        mean, variance, _ = mixture(slice(first, last + 1))
+        mean = torch.stack([x % 1 if i in equation.periodic else x for i, x in enumerate(mean)])
+        # Axes that are alike then have the same weight, and share their bases.
+        centre, spreads = (own.round(decimals=3).tolist() for own in (mean, variance.sqrt()))
+        stages.append(Stage(1 - first / KNOTS, AdjointWeight(centre, spreads, equation.periodic)))
+        first = last
+    return stages[::-1]
+
+
+def _moments(
+    equation: Equation, space: TrainSpace, speed: float, points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(KNOTS + 1, d) means and variances of the adjoint, from the end of the span back.
+
+    It is taken as a product, each of whose factors moves in the mean field of the others. Its
+    moments are weighted by a smooth profile that vanishes on the walls, as solutions do.
+    """
+    rows, powers = [], []
+    for axis, (eigenbasis, x) in enumerate(zip(space.whole.axes, points.T, strict=True)):
+        basis, gaps = eigenbasis.basis, eigenbasis.basis.panels.nodes - x.mean()
+        if axis in equation.periodic:
+            functions = (2 * math.pi * gaps).sin(), (2 * math.pi * gaps).cos()
+        else:
+            functions = gaps, gaps.square()
+        profile = smoothest(basis, equation.ends(axis))[:, None]
+        powers.append(eigenbasis.dual @ (profile * torch.stack([gaps**0, *functions], 1)))
+        rows.append(basis(x.clamp(LEAST_SPREAD**2, 1 - LEAST_SPREAD**2)).mean(0))
+    profiles = [own[:, 0] for own in powers]
+    found = [[row @ own] for row, own in zip(rows, powers, strict=True)]
+    for _ in range(KNOTS // FROZEN):
+        check_time()
+        rows = [row / (row @ profile) for row, profile in zip(rows, profiles, strict=True)]
+        sides = (_mean_field(side, rows, profiles) for side in space.summand_operators(0))
+        for axis, (stiff, mass) in enumerate(zip(*sides, strict=True)):
+            identity = torch.ones_like(profiles[axis]).diag()
+            # A union's voids have no mass.
+            rates = torch.linalg.solve(mass + FLOOR * mass.abs().max() * identity, stiff)
+            rates = speed / KNOTS * (rates - (rows[axis] @ rates @ profiles[axis]) * identity)
+            step = torch.linalg.matrix_exp(-rates)
+            for _ in range(FROZEN):
+                rows[axis] = rows[axis] @ step
+                found[axis].append(rows[axis] @ powers[axis])
+    total, first, second = torch.stack([*map(torch.stack, found)]).permute(2, 1, 0)
+    first, second = first / total, second / total
+    shifts, variances = first.clone(), second - first.square()
+    for axis in equation.periodic:
+        wave = torch.complex(second[:, axis], first[:, axis])
+        turns = (wave[1:] / wave[:-1]).angle().cumsum(0)
+        shifts[1:, axis] = shifts[0, axis] + turns / (2 * math.pi)
+        variances[:, axis] = -wave.abs().log() / (2 * math.pi**2)
+    # Where nothing is left of the adjoint, its moments are rounding, and the weight is flat.
+    means = (points.mean(0) + shifts).nan_to_num(0.5, 0.5, 0.5)
+    closed = [axis for axis in range(equation.dim) if axis not in equation.periodic]
+    means[:, closed] = means[:, closed].clamp(0, 1)
+    return means, variances.nan_to_num(1, 1, 1).clamp(0, 1)
+
+
+def _mean_field(
+    operators: Sequence[AxisOperator], tests: Sequence[Tensor], trials: Sequence[Tensor]
+) -> list[Tensor]:
+    """For each axis, the operator between functions that follow these (m,) along the others."""
+    links = []
+    for own, test, trial in zip(operators, tests, trials, strict=True):
+        means = (own.matrices @ trial @ test).diag()
+        links.append(own.flipped().arrivals @ means @ own.arrivals.T)
+    after = [tests[0].new_ones(1)]
+    for link in links[:0:-1]:
+        after.append(link @ after[-1])
+    before, found = after[0], []
+    for own, link in zip(operators, links, strict=True):
+        shares = before[own.sources] * after.pop()[own.targets]
+        found.append(torch.tensordot(shares, own.matrices, 1))
+        before = before @ link
+    return found
