@@ -39,7 +39,7 @@ ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the 
 FLOOR = 1e-6  # Of the weight on each axis is uniform, which bounds the condition of its basis.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AdjointWeight(Weight):
     """A product of normal densities, in unit coordinates."""
 

@@ -65,7 +65,7 @@ class Weight(ABC):
         return TrainSpace(whole, mass[0] if mass else None, [whole], summands, tests, False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PointWeight(Weight):
     """For a steady probe. Each of its Gaussians has the deviation `spread`."""
 
