@@ -49,6 +49,7 @@ class Convergence:
     limit: str | None = None  # Why more sweeps would gain nothing, if that is so.
     least_discretisation: float = math.inf  # Of all the meshes that have been refined.
     idle_refinements: int = 0
+    first_remainder: float | None = None  # That of the first sweep, if a like system has shown it.
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Convergence":
@@ -93,6 +94,7 @@ class Convergence:
         ratio = sweep.change / self.changes[-1] if self.changes and self.changes[-1] else 1
         self.changes.append(sweep.change)
         remainder = max(min(ratio, REMAINDERS[1]), self.least_remainder)
+        remainder, self.first_remainder = self.first_remainder or remainder, None
         is_solved = is_direct and sweep.is_converged
         self.iteration = max(sweep.remaining, 0 if is_solved else remainder * sweep.change)
         self._record_indicator(sweep, budget)

@@ -51,6 +51,7 @@ class Format(ABC):
         self.first: list[Elements] = []  # Coarsening keeps this mesh's edges.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
         self.start: Piecewise | None = None  # What a block of one starts from, if not the guide.
+        self.first_remainder = 0.0  # The share of its change that a step's first sweep last left.
         self.guide_is_guess = False  # Whether the guide is near the solution, and not a load.
 
     @property
@@ -121,11 +122,13 @@ class Format(ABC):
             "finer": stored(self.finer),
             "first": stored(self.first),
         }
-        return meshes | {"sweeps": self.sweeps, "tolerance": self.tolerance}
+        progress = {"sweeps": self.sweeps, "first_remainder": self.first_remainder}
+        return meshes | progress | {"tolerance": self.tolerance}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.mesh, self.finer = restored(state["mesh"]), restored(state["finer"])
         self.first = restored(state.get("first", state["mesh"]))
+        self.first_remainder = state.get("first_remainder", 0.0)
         self.sweeps, self.tolerance = state["sweeps"], state["tolerance"] or self.tolerance
 
     @property

@@ -21,9 +21,16 @@ COARSEST_UNDER_DRIFT = 10
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
 MAX_SWEEPS = 30
+MANY_AXES = 16  # From here on, a step may trust its first sweep,
+CHECKED_EVERY = 6  # but one in so many does not.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
 MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
 GUIDE_RANGE = 1e30  # Of the guide's size against the unknown's, so that squares stay finite.
+
+
+def _left_by(first: Sweep, second: Sweep) -> float:
+    """A sweep's iteration error. The next one's change also has what the bonds had dropped."""
+    return math.sqrt(max(second.change**2 - first.truncation**2, (second.change / 3) ** 2))
 
 
 class SolvedStep(NamedTuple):
@@ -89,15 +96,19 @@ class StepSolver(NamedTuple):
         if step.nonlinear and not self.steps and step.system.shares.any():
             # The format holds nothing yet, and zero may be far off or outside a source's domain.
             self.format.sweep(step.system, budget, False, deadline)
+        convergence.first_remainder, first = self._first_remainder(step), None
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
-            indicate = not (ignores_elements or is_first) and convergence.needs_indicator(budget)
+            is_early = ignores_elements or (is_first and not convergence.first_remainder)
+            indicate = not is_early and convergence.needs_indicator(budget)
             if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
                 return None
             has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)
             if step.nonlinear and has_failed:
                 return SolvedStep(step, sweep, math.inf, 1.0, 1.0, "convergence")
             self.format.review(convergence, sweep, budget)
+            if (first := first or sweep).change and sweeps == len(convergence.changes) == 2:
+                self.format.first_remainder = _left_by(first, sweep) / first.change
             if ignores_elements and math.isinf(convergence.discretisation):
                 convergence.discretisation = 0.0
             norms = sweep.gram.diagonal().clamp_min(0).sqrt().tolist()
@@ -126,6 +137,11 @@ class StepSolver(NamedTuple):
         ratio = error / allowed
         errors = ratio, truncation, discretisation
         return SolvedStep(step, sweep, *errors, convergence.limit, stability)
+
+    def _first_remainder(self, step: ScaledStep) -> float | None:
+        """Over many axes, a second sweep doubles the cost and seldom finds anything."""
+        is_costly = step.nonlinear and self.scheme.equation.dim >= MANY_AXES
+        return self.format.first_remainder if is_costly and self.steps % CHECKED_EVERY else None
 
     def _allowed(self, step: ScaledStep, stiffness: float) -> float:
         damping = self.controller.damping(step.start, step.stop, stiffness)

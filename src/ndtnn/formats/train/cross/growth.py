@@ -74,6 +74,14 @@ class Survey:
         return numbers.repeat_interleave(counts)[:, None, None, None]
 
 
+def in_time(count: int, random: Random) -> Tensor:
+    """Takes so many instants to two: their mean, and a random sum of their deviations."""
+    draws = random.normal(count)
+    return torch.stack([torch.ones_like(draws) / count, (draws - draws.mean()) / count**0.5])[
+        :count
+    ]
+
+
 def trains_frame(left: IndexSet, axis: RegionAxis, core: Tensor) -> Tensor:
     """(n·q, j) orthonormal columns that span the train's functions up to this axis.
 

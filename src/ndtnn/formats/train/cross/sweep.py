@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.formats.train.cross.growth import Survey, completed, extension, trains_frame
+from ndtnn.formats.train.cross.growth import Survey, completed, extension, in_time, trains_frame
 from ndtnn.formats.train.cross.index_sets import SAMPLES, Extension, IndexSet
 from ndtnn.formats.train.cross.nodes import CoreNodes, Fibres
 from ndtnn.formats.train.cross.regions import Region, RegionAxes
@@ -44,6 +44,7 @@ class Cross:
         self.system, self.regions, self.axes, self.turned = system, regions, axes, turned
         self.random, self.right = random, right
         self.left: Sides = [[IndexSet.empty(system.metric) for _ in regions]]
+        self._in_time = in_time(len(system.instants.times), random.fork("time"))
         self.effect = 1.0  # The relative error of the block that one of the sources brings about.
         self.error = 0.0
         self._sketches: list[list[Tensor]] = []
@@ -140,7 +141,7 @@ class Cross:
             nodes = sources.sampled.nodes(rule)
             assert isinstance(nodes, CoreNodes)
             functions = [sources.unknown(rule), *sources.integrands(rule)]
-            by_region = zip(*map(nodes.apart, functions), strict=True)
+            by_region = zip(*(nodes.apart(self._in_time @ own) for own in functions), strict=True)
             surveys = [Survey(own[0][0], [part for _, part in own]) for own in by_region]
             norms = torch.stack([survey.norms for survey in surveys])
             found += zip(surveys, (norms / norms.norm(dim=0)).nan_to_num(0), strict=True)
