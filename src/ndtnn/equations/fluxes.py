@@ -6,16 +6,23 @@ from typing import Protocol
 from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.linalg.nodes import Nodes
 from ndtnn.tensors.separated import Separated
 
 StepLoads = Sequence[tuple[RightHandSide, Tensor]]  # Each with the (j,) series that multiplies it.
+# Those that depend on u: each one's rule or None, its nodes, and the (j, Q) series of its values.
+StepSources = Sequence[tuple[int | None, Nodes, Tensor]]
 
 
 class FluxMeter(Protocol):
     rules: int
 
     def __call__(
-        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
+        self,
+        polynomials: Sequence[Separated],
+        loads: StepLoads,
+        inertia: Tensor,
+        sources: StepSources = (),
     ) -> Tensor:
         """(rules, j) fluxes in the problem's own units, if inertia · M p + A p is the loads' sum.
 

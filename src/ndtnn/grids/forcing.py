@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ndtnn.equations.fluxes import StepLoads
+from ndtnn.equations.fluxes import StepLoads, StepSources
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.right_hand_side import RightHandSide
@@ -56,7 +56,11 @@ class NodalForcing:
         return sum(w * self._data[own].load for w, own in self.forcing.profiles_at(elapsed))
 
     def __call__(
-        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
+        self,
+        polynomials: Sequence[Separated],
+        loads: StepLoads,
+        inertia: Tensor,
+        sources: StepSources = (),
     ) -> Tensor:
         """A load that is no datum's is the value before the step, and so a part of u′."""
         model, (part,) = self.model, polynomials
@@ -68,5 +72,11 @@ class NodalForcing:
                 load, given = load.addr(series, data.load), given.addr(series, data.given)
             else:
                 rates -= series.outer(model.load_of(nodal_values(own.function)) / model.grid.masses)
+        for _, nodes, values in sources:
+            load = load + model.load_of(nodes.load(values) / model.line.lengths)
         rows = zip(u, rates, map(NodalData, load, given), strict=True)
-        return torch.stack([model.grid.fluxes(*row) for row in rows], 1)
+        fluxes = torch.stack([model.grid.fluxes(*row) for row in rows], 1)
+        for rule, nodes, values in sources if len(fluxes) else ():
+            if rule is not None:
+                fluxes[rule] -= nodes.tested(values, Separated.one(part.grid))
+        return fluxes

@@ -12,6 +12,7 @@ from ndtnn.grids.line import nodal_values
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.linalg.sparse import Sparse
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
 
 
 class LatticeNodes(Nodes):
@@ -22,6 +23,9 @@ class LatticeNodes(Nodes):
 
     def values_of(self, function: Piecewise) -> Tensor:
         return self.values(nodal_values(function)[None])[0]
+
+    def tested(self, values: Tensor, v: Separated) -> Tensor:
+        return self.unit * self.load(values) @ nodal_values(Piecewise([v]))
 
     @abstractmethod
     def read(self, field: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
 
 
 class Nodes(ABC):
@@ -28,6 +29,11 @@ class Nodes(ABC):
     @abstractmethod
     def load(self, values: Tensor) -> Tensor:
         """(k, Q) -> (k, n): what such a source or Neumann value adds to b, over the stiffness."""
+
+    @abstractmethod
+    def tested(self, values: Tensor, v: Separated) -> Tensor:
+        """(k, Q) -> (k,): the integrals of their loads against a train v, which need not be in the
+        space. Its box is the bounding box, or any box if the equation smooths its data."""
 
     @abstractmethod
     def integral(self, values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from ndtnn.equations.fluxes import StepSources
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.systems.base import Correction
 from ndtnn.systems.nonlinear import NonlinearSystem
@@ -32,6 +33,12 @@ class NonlinearStep(NonlinearSystem):
     def at_the_solution(self) -> Linearisation:
         assert self.pencil.nodes
         return self.sampled(self.pencil.nodes).at(self.block)
+
+    def series(self, length: float) -> StepSources:
+        """The sources as polynomials in time, over the `length` that multiplies the loads."""
+        solution, moments = self.at_the_solution, self.instants.moments / length
+        pairs = ((term.source.rule, term.values) for term in solution.terms)
+        return [(rule, solution.sampled.nodes(rule), moments @ values) for rule, values in pairs]
 
     def unknown(self, instant: int) -> Tensor:
         """(1, n): u at one instant, less its offset and its lift."""

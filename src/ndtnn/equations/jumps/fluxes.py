@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation, couplings_of
-from ndtnn.equations.fluxes import StepLoads, pushes
+from ndtnn.equations.fluxes import StepLoads, StepSources, pushes
 from ndtnn.equations.jumps.transfers import over_faces
 from ndtnn.equations.jumps.wall_tests import WallTests
 from ndtnn.equations.right_hand_side import Load, RightHandSide
@@ -69,7 +69,11 @@ class FaceFluxes:
         return list(self(parts, [(b, one)], 0 * one[None])[:, 0].tolist())
 
     def __call__(
-        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
+        self,
+        polynomials: Sequence[Separated],
+        loads: StepLoads,
+        inertia: Tensor,
+        sources: StepSources = (),
     ) -> Tensor:
         extents = self.equation.domain.extents
         fluxes = inertia.new_zeros(self.rules, len(inertia))
@@ -77,13 +81,20 @@ class FaceFluxes:
             lifts = (rate(load.lift) * series for load, series in loads if load.lift)
             fluxes[rule] += math.prod(extents) * added([*map(rate.of_each, polynomials), *lifts])
         fluxes -= pushes(loads)
+        for rule, nodes, values in sources:
+            if rule is not None:
+                fluxes[rule] -= nodes.integral(values)
         if self._held:
             left = -self._applied(self._operator, polynomials)
             if inertia.any():
                 left = left - self._applied(self._mass, polynomials) @ inertia.T
             for load, series in loads:
                 left = left + self._supplied(load) * series
-            fluxes[self._held] += self.equation.stiffness * math.prod(extents) * _shared(left)
+            left = self.equation.stiffness * math.prod(extents) * left
+            for _, nodes, values in sources:
+                tested = [nodes.tested(values, v) for v in self._tests.functions]
+                left = left + torch.stack(tested).view_as(left)
+            fluxes[self._held] += _shared(left)
         return fluxes
 
     def _applied(self, couplings: Sequence[Coupling], polynomials: Sequence[Separated]) -> Tensor:

@@ -11,6 +11,7 @@ set of faces is a train of zeros and ones over these, and each of them stands fo
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations, pairwise
 
 import torch
@@ -61,6 +62,13 @@ class WallTests:
         if meet:
             halves = total([one.times(1.5), *(own.times(-0.5) for own in closures)], LOSSLESS)
             self.trains[1:] = [[*map(_times, own, _cores(halves))] for own in self.trains[1:]]
+
+    @cached_property
+    def functions(self) -> list[Separated]:
+        """Each of the `trains` at each level in turn."""
+        grid = [basis.panels for basis in self.bases]
+        levels = [*zip(*(basis.values.chunk(self.levels, 1) for basis in self.bases), strict=True)]
+        return [Separated(grid, [*bases], train, 1.0) for train in self.trains for bases in levels]
 
     def _closure(self, one: Separated, regions: Sequence[Region]) -> Separated:
         """One on the regions' faces and their edges, and zero elsewhere."""

@@ -6,12 +6,13 @@ storage, and the data are the step's own polynomials, which are what u follows.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from ndtnn.equations.fluxes import StepLoads, pushes
+from ndtnn.equations.cells import constant_on_cells
+from ndtnn.equations.fluxes import StepLoads, StepSources, pushes
 from ndtnn.equations.paper.fluxes import Share, shares_of
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load
@@ -27,13 +28,22 @@ class SmoothedFluxes:
     def __init__(self, model: PaperModel, loads: Sequence[Load], rules: int) -> None:
         pulling = [share for share in shares_of(model, loads) if share.pulls]
         self.rules, self._pulls = rules, [*_images(model, pulling)]
+        boxes = constant_on_cells(model.domain.unit_boxes, loads[0].fit.surrogate.cores[0].device)
+        self._ones = [replace(one, cores=as_train(one.cores)) for one in boxes.parts]
 
     def __call__(
-        self, polynomials: Sequence[Separated], loads: StepLoads, inertia: Tensor
+        self,
+        polynomials: Sequence[Separated],
+        loads: StepLoads,
+        inertia: Tensor,
+        sources: StepSources = (),
     ) -> Tensor:
         pulled = inertia.new_zeros(self.rules, len(inertia))
         for pull in self._pulls:
             pulled[pull.rule] += pull.inner(polynomials[pull.cell])
+        for rule, nodes, values in sources:
+            if rule is not None:
+                pulled[rule] -= sum(nodes.tested(values, one) for one in self._ones)
         return pulled - pushes(loads)
 
 

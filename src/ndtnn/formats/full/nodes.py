@@ -19,6 +19,7 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import SAME_EDGE
+from ndtnn.tensors.separated import Separated
 
 ARRAYS = 12  # At the nodes: u, a formula's parts and its slope, at an iterate and at the next.
 NODES_PER_FUNCTION = 1.7  # Along an axis.
@@ -84,6 +85,16 @@ class ProductNodes(Nodes):
     def load(self, values: Tensor) -> Tensor:
         loads = self._test(values).div_(self.equation.stiffness)
         return loads if self.mask is None else loads.mul_(self.mask.flatten())
+
+    def tested(self, values: Tensor, v: Separated) -> Tensor:
+        total, test = torch.zeros_like(values[:, 0]), cache(AxisNodes.test)
+        for (_, axes), tensor in zip(self.patches, _tensors(values, self.shapes), strict=True):
+            tensor = tensor[:, None]
+            for nodes, functions, core in zip(axes, v.axis_functions, v.cores, strict=True):
+                along = change_basis(test(nodes, functions).T, core)
+                tensor = torch.einsum("kaq...,aqb->kb...", tensor, along)
+            total += tensor[:, 0]
+        return math.prod(self.equation.domain.extents, start=v.scale) * total
 
     def integral(self, values: Tensor) -> Tensor:
         return values @ self._weights

@@ -81,6 +81,8 @@ def singularity_ahead(system: NonlinearStep, time: float) -> Breakdown | None:
 
 def dies_out(system: NonlinearStep) -> bool:
     """Whether the source, like −√u, takes u to zero in a finite time: its slope has no bound."""
+    if all(source.rule is not None for source in system.sources):
+        return False
     end, frozen = system.unknown(-1), system.frozen(-1)
     here, faint = (float(frozen.at(share * end).slopes(None).median()) for share in (1, FAINT))
     return faint < here / NEAR < 0

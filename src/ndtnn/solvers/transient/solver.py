@@ -331,6 +331,6 @@ class TransientSolver:
         polynomials = [own.times(scale / step.scale) for own in coefficients]
         pairs = zip(system.loads, system.shares.T / system.length, strict=True)
         loads = [(load, shares / load.scale) for load, shares in pairs]
-        return list(
-            (step.scale * meter(polynomials, loads, system.inertia / system.length)).tolist()
-        )
+        sources = step.nonlinear.series(system.length) if step.nonlinear else ()
+        fluxes = meter(polynomials, loads, system.inertia / system.length, sources)
+        return list((step.scale * fluxes).tolist())

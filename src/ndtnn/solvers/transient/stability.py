@@ -15,6 +15,7 @@ from ndtnn.linalg.pencil import Pencil
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.systems.nonlinear_step import NonlinearStep
 from ndtnn.systems.sources import Linearisation
+from ndtnn.tensors.cores import added
 
 ITERATIONS = (
     6  # They find a rate that is comparable with the slope; a slower one shows in u itself.
@@ -37,16 +38,18 @@ def stability_of(system: NonlinearStep, scheme: Scheme, length: float) -> Stabil
     A solution that is exactly zero has nothing in it that could grow.
     """
     whole, equation = system.at_the_solution, scheme.equation
-    if not (system.block.any() or whole.u(None).any()):
+    slopes = {source.rule: whole.slopes(source.rule) for source in system.sources}
+    if not (system.block.any() or any(whole.u(rule).any() for rule in slopes)):
         return Stability()
-    slopes = whole.slopes(None)
-    instant = -1 - int(slopes.amax(1).flip(0).argmax())
+    inside = slopes.get(None, 0 * system.instants.samples)
+    instant = -1 - int(inside.amax(1).flip(0).argmax())
     unknown = system.unknown(instant)
     sources = system.frozen(instant).at(unknown)
-    steepest = float(slopes.abs().max()) * equation.capacity.contrast / equation.stiffness
+    steepest = float(inside.abs().max()) * equation.capacity.contrast / equation.stiffness
     shift = steepest + 1 / (scheme.speed * length)
     # One start lies where the slope is positive, since u itself may be next to nothing there.
-    rising = whole.sampled.nodes(None).load(slopes[[instant]].clamp_min(0))
+    nodes = whole.sampled.nodes
+    rising = added(nodes(rule).load(own[[instant]].clamp_min(0)) for rule, own in slopes.items())
     lowest, felt = _lowest_ritz_value(system.pencil, sources, unknown, rising, shift)
     return Stability(scheme.growth - scheme.speed * lowest, scheme.speed * max(steepest, felt))
 

@@ -106,6 +106,14 @@ class IndexSet:
 
         return self._folded(function, step, 1 + SAMPLES)
 
+    def tested(self, v: Separated, is_turned: bool) -> Tensor:
+        """(rank, n): as `test`, for the partial products of any train."""
+
+        def step(loads: Tensor, own: IndexSet) -> Tensor:
+            return transfer(loads, tested_core(v, own.axis, is_turned), own.extension.frame)
+
+        return self._folded(("tested", v), step) @ self.inverse
+
     def smoothing(self, width: float, target: "IndexSet") -> Tensor:
         """(target's points, n): values at the pivots -> their convolution with γ_width."""
         pending, own, other = [], self, target
@@ -143,6 +151,13 @@ def factor_of(function: Separated, axis: RegionAxis, is_turned: bool) -> tuple[T
         core = core.sum(2, keepdim=True) if number + 1 == len(function.cores) else core
     basis = AxisFunctions(function.grid[number], function.bases[number])
     return axis.nodes.trial(basis), flip(core) if is_turned else core
+
+
+def tested_core(v: Separated, axis: RegionAxis, is_turned: bool) -> Tensor:
+    """(r, q, r′): a train's core on an axis, integrated against the load of each node's value."""
+    number = axis.nodes.axis
+    core = axis.nodes.test(v.axis_functions[number]).T @ v.cores[number]
+    return flip(core) if is_turned else core
 
 
 def _tested(loads: Tensor, axis: RegionAxis, core: Tensor, frame: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The nodes of one core: on each region, (left points) × (the axis's nodes) × (right points)."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +8,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ndtnn.formats.train.cross.index_sets import IndexSet, factor_of
+from ndtnn.formats.train.cross.index_sets import IndexSet, factor_of, tested_core
 from ndtnn.formats.train.cross.regions import Region, RegionAxis
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.separated import Separated
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,12 @@ class Fibres:
         right = self.right.test if self.right_test is None else self.right_test
         return product(self.left.test, self.axis.test, right, self.at_pivots(values))
 
+    def tested(self, values: Tensor, v: Separated) -> Tensor:
+        left, right = self.left.tested(v, self.is_turned), self.right.tested(v, not self.is_turned)
+        weights = left.T @ (tested_core(v, self.axis, self.is_turned) @ right).flatten(1)
+        scale = math.prod(self.axis.nodes.equation.domain.extents, start=v.scale)
+        return scale * self.at_pivots(values).flatten(1) @ weights.flatten()
+
     def integral(self, values: Tensor) -> Tensor:
         along = self.at_pivots(values) @ self.right.weights @ self.axis.nodes.weights
         return along @ self.left.weights
@@ -105,6 +113,9 @@ class CoreNodes(Nodes):
         return (
             self.loads(added(own.load(part) for own, part in self.apart(values))) / self.stiffness
         )
+
+    def tested(self, values: Tensor, v: Separated) -> Tensor:
+        return added(own.tested(part, v) for own, part in self.apart(values))
 
     def integral(self, values: Tensor) -> Tensor:
         return added(own.integral(part) for own, part in self.apart(values))
