@@ -20,6 +20,11 @@ NO_SOLUTION = (
     "place; raise max_seconds"
 )
 NO_FLUXES = "the fluxes are left out: max_seconds left no time for them; raise max_seconds"
+GROWTH = (
+    "errors grow too far for the closest steps that can be taken in float64: look for chaos, a "
+    "state on a threshold, or a front that runs into u = 0 for so long that the rounding ahead of "
+    "it grows"
+)
 AS_CELLS = "write {cells: array} if the table's values are constant on even cells"
 CUT_SHORT = ("time", "steps", "divergence")
 UNMEASURED = {
@@ -72,6 +77,8 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
             f"at the centre the relative error is about {doubt:.1e}, and {estimate:.1e} on "
             f"average over the volume; {pointer}"
         )
+    if limit == "growth" and estimate > plan.acceptable:
+        yield GROWTH
     if math.isnan(metrics["centre_error_estimate"]) and math.isfinite(estimate):
         yield "the error at the centre is unknown: max_seconds left no time; raise max_seconds"
 

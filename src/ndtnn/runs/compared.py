@@ -16,6 +16,7 @@ from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Solution
 from ndtnn.runs.comparisons import (
     GAPS,
+    LOOSEST,
     TIGHTEST,
     UNCONFIRMED,
     Comparison,
@@ -27,7 +28,6 @@ from ndtnn.runs.loads import DATA_SHARE, DataSeparator
 from ndtnn.runs.transient import BUILDS_UP, TransientRun
 from ndtnn.solvers.transient.solver import TransientSolver
 
-LOOSEST = 1e-2  # Above this tolerance the elements and the steps' order no longer change.
 OUT_OF_ROOM = ("time", "steps")  # These end the whole run, and say nothing of an attempt.
 
 
@@ -190,7 +190,7 @@ class ComparedRun(TransientRun):
             return self.solver.limit or "growth"
         return super()._held_back(reason)
 
-    def _growth_warnings(self, reason: str) -> Iterator[str]:
+    def _growth_warnings(self) -> Iterator[str]:
         solver, errors = self.solver, self.solver.errors
         if self._doubts_its_breakdown:
             yield UNCONFIRMED
@@ -206,14 +206,8 @@ class ComparedRun(TransientRun):
                 "finished that could show how much"
             )
             return
-        causes = (
-            f", even with steps at the tolerance {solver.scheme.tolerance:.0e}; look for chaos, a "
-            "state on a threshold, or a front that runs into u = 0 for so long that the rounding "
-            "ahead of it grows"
-        )
-        is_final = self._held_back(reason) == "growth"
         factor, time = errors.worst / errors.before_growth, self.comparison.holds_until
         yield (
             f"the state is unstable, and magnifies errors {factor:.0e} times or more, so the "
-            f"tolerance holds only up to t = {time:.4g}{causes if is_final else ''}"
+            f"tolerance holds only up to t = {time:.4g}"
         )

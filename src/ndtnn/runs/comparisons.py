@@ -12,7 +12,8 @@ from ndtnn.systems.time_step import NEAR_ZERO
 
 SCATTER = 2  # Errors are proportional to the tolerance only within about this factor.
 GAPS = (10, 100)  # The ratio of two tolerances: well above that scatter, and yet safe to divide by.
-TIGHTEST = 1e-12  # Below this tolerance the steps' own solves meet rounding.
+LOOSEST = 1e-2  # Above this tolerance the elements and the steps' order no longer change.
+TIGHTEST = 1e-12  # Below this one the steps' own solves meet rounding.
 UNCONFIRMED = (
     "errors that have grown may be what ends the solution early: no second run at another "
     "tolerance has ended at the same time"
@@ -41,6 +42,18 @@ def gap_for(excess: float) -> float:
     return min(max(SCATTER * excess, GAPS[0]), GAPS[1])
 
 
+def share_kept(gap: float, difference: float, before: Comparison | None) -> float:
+    """The `difference` is the loose solution's error, of which the tight one keeps this share.
+
+    It is larger if errors fell more slowly than the tolerance since the comparison `before`, as
+    they do near rounding. A difference near one has stopped growing, and says little of the share.
+    """
+    order = 1.0
+    if before and before.gap and before.difference and difference:
+        order = max(math.log(before.difference / difference, before.gap), 0)
+    return min(max(SCATTER / gap, gap**-order, difference), 1)
+
+
 def compared(
     loose: TimeFamily,
     tight: TimeFamily,
@@ -49,17 +62,10 @@ def compared(
     before: Comparison | None,
     target: float,
 ) -> Comparison:
-    """The distance is the loose solution's error, of which the tight one keeps a share.
-
-    That is no less than the share `fall` that it keeps of the errors before they grow. It is larger
-    if errors fell more slowly than the tolerance in the comparison `before`, as they do near
-    rounding. And a distance near one has stopped growing, so it says little of the share.
-    """
+    """The tight solution keeps a share `fall` of the loose one's errors before they grow."""
     found = dict(distances(loose, tight))
-    difference, order = max(found.values()), 1.0
-    if before and before.gap and difference and before.difference:
-        order = max(math.log(before.difference / difference, before.gap), 0)
-    share = min(max(SCATTER / gap, fall, gap**-order, difference), 1)
+    difference = max(found.values())
+    share = min(max(share_kept(gap, difference, before), fall), 1)
     errors = [share * distance for distance in found.values()]
     first_miss = next((n for n, error in enumerate(errors) if error > target), len(errors))
     holds_until = [tight.interval[0], *found][first_miss]

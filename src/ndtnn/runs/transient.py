@@ -240,7 +240,7 @@ class TransientRun(Run):
         plan, solver, report = self.plan, self.solver, self._report()
         family, error = self._family, solver.errors.worst
         u, estimate = family.function(family.default), Estimate(error, error, 0)
-        warnings = [*plan.formulation.warnings(u, estimate), *self._growth_warnings(reason)]
+        warnings = [*plan.formulation.warnings(u, estimate), *self._growth_warnings()]
         if not solver.is_finished:
             warnings.append(cut_short(family, reason, solver, self._rough_data()))
         timed = [load.name for load in self.loads if is_timed(load, plan.case.dim)]
@@ -275,7 +275,7 @@ class TransientRun(Run):
         warnings = "; ".join(filter(None, [metrics["warnings"], self._rough_data()]))
         return Solution.of(equation, family, metrics | {"t": family.default, "warnings": warnings})
 
-    def _growth_warnings(self, reason: str) -> Iterator[str]:
+    def _growth_warnings(self) -> Iterator[str]:
         return iter(())
 
     def _held_back(self, reason: str) -> str:
