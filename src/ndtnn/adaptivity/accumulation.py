@@ -46,6 +46,12 @@ class AccumulatedError:
         factor = math.exp(min(rise, math.log(sys.float_info.max)))
         self.carried = {cause: min(error * factor, 1.0) for cause, error in self.carried.items()}
 
+    def magnify(self, e_foldings: float, least: float) -> None:
+        """So many of the bound's e-foldings are certain, for errors of `least` or more."""
+        total = math.hypot(*self.carried.values(), least)
+        self.growth = max(self.growth - e_foldings, 0.0)
+        self.carry("growth", total * math.sqrt(math.expm1(2 * min(e_foldings, LOST))))
+
     def carry(self, cause: str, error: float) -> None:
         """Add an error that the following steps inherit."""
         self.carried[cause] = math.hypot(self.carried.get(cause, 0.0), error)

@@ -18,7 +18,6 @@ from ndtnn.runs.comparisons import (
     GAPS,
     LOOSEST,
     TIGHTEST,
-    UNCONFIRMED,
     Comparison,
     are_alike,
     compared,
@@ -29,6 +28,14 @@ from ndtnn.runs.transient import BUILDS_UP, TransientRun
 from ndtnn.solvers.transient.solver import TransientSolver
 
 OUT_OF_ROOM = ("time", "steps")  # These end the whole run, and say nothing of an attempt.
+ONLY_A_BOUND = (
+    "that error is only a bound: the source may magnify errors, and no second run was finished "
+    "that could show how much"
+)
+UNCONFIRMED = (
+    "errors that have grown may be what ends the solution early: no second run at another "
+    "tolerance has ended at the same time"
+)
 
 
 class Attempt(NamedTuple):
@@ -116,7 +123,9 @@ class ComparedRun(TransientRun):
 
     @property
     def _has_only_a_bound(self) -> bool:
-        return self.solver.errors.cause == "growth" and not self.comparison
+        errors = self.solver.errors
+        may_hold = errors.before_growth <= self.plan.target or bool(self.solver.breakdown)
+        return errors.cause == "growth" and may_hold and not self.comparison
 
     @property
     def _room(self) -> float:
@@ -191,23 +200,17 @@ class ComparedRun(TransientRun):
         return super()._held_back(reason)
 
     def _growth_warnings(self) -> Iterator[str]:
-        solver, errors = self.solver, self.solver.errors
+        solver, found, acceptable = self.solver, self.comparison, self.plan.acceptable
         if self._doubts_its_breakdown:
             yield UNCONFIRMED
-        if (
-            not solver.is_finished
-            or errors.cause != "growth"
-            or errors.worst <= self.plan.acceptable
+        if not solver.is_finished or solver.errors.worst <= max(
+            acceptable, solver.errors.before_growth
         ):
             return
-        if not (self.comparison and self.comparison.gap):
+        if not (found and found.gap):
+            yield ONLY_A_BOUND
+        elif found.worst > acceptable:
             yield (
-                "that error is only a bound: the source may magnify errors, and no second run was "
-                "finished that could show how much"
+                "the state is unstable and magnifies errors, so the tolerance holds only up to "
+                f"t = {found.holds_until:.4g}"
             )
-            return
-        factor, time = errors.worst / errors.before_growth, self.comparison.holds_until
-        yield (
-            f"the state is unstable, and magnifies errors {factor:.0e} times or more, so the "
-            f"tolerance holds only up to t = {time:.4g}"
-        )

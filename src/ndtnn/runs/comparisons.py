@@ -14,10 +14,6 @@ SCATTER = 2  # Errors are proportional to the tolerance only within about this f
 GAPS = (10, 100)  # The ratio of two tolerances: well above that scatter, and yet safe to divide by.
 LOOSEST = 1e-2  # Above this tolerance the elements and the steps' order no longer change.
 TIGHTEST = 1e-12  # Below this one the steps' own solves meet rounding.
-UNCONFIRMED = (
-    "errors that have grown may be what ends the solution early: no second run at another "
-    "tolerance has ended at the same time"
-)
 
 
 class Comparison(NamedTuple):

@@ -26,7 +26,8 @@ def error_at_the_threshold(u):
 
 
 def test_a_stable_state_needs_one_attempt_and_raises_no_alarm():
-    u, heard = solve_and_listen(ROD, source="50 * u * (1 - u)", initial=2, time=1, tolerance=1e-3)
+    problem = ROD | {"source": "50 * u * (1 - u)", "initial": 2, "time": 1}
+    u, heard = solve_and_listen(problem, tolerance=1e-3)
     assert (heard, u.metrics["steps"]) == ("", len(u.times) - 1)
     assert u(0.4, 0.03) == pytest.approx(1 / (1 - math.exp(-1.5) / 2), rel=1e-3)
 

@@ -27,8 +27,6 @@ class Answer(NamedTuple):
     warnings: Sequence[str] = ()
     carried: Mapping[str, Any] = {}  # For the next lattice's question: numbers and tensors.
     ending: str | None = None  # Why the solution itself ends early. A finer lattice may disagree.
-    # The least error, over the difference from the last lattice, if that shows the solver's too.
-    least_factor: float = 0.0
 
 
 class Failure(NamedTuple):
@@ -77,6 +75,10 @@ class Question(ABC):
     def failure(self) -> Failure | None:
         """After the last step."""
         return None
+
+    def least_factor(self, difference: float) -> float:
+        """The least error, over the difference from the last lattice, if that shows the steps'."""
+        return 0.0
 
     def figures(self) -> Metrics:
         """For the history, after a step that is not the last."""

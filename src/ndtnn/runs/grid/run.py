@@ -205,13 +205,15 @@ class GridRun(Run):
         floor = math.hypot(answer.error, self._fit_error, peak.share if peak else 0.0)
         tail, factor, error = grid.reconstruction.tail(functions), math.nan, math.nan
         spectral = lattices.spectral_order(*tail, plan.target) if tail else None
+        is_by_steps = False  # Whether the steps' errors, once grown, may miss the tolerance.
         if self.best:
             differences.append(question.difference(self.best, fine, sample))
             order = lattices.order_of(spacings, differences)
             if spectral:  # In proportion to the band, the order was lower on the way.
                 order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
-            factor = max(factor, answer.least_factor) if spectral else factor
+            if spectral and (least := question.least_factor(differences[-1])) > factor:
+                factor, is_by_steps = least, least * differences[-1] > plan.target
             error = math.hypot(max(factor * differences[-1], tail.share if tail else 0), floor)
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
         figures |= {"nodes": len(grid.points), "spacing": spacing}
@@ -229,7 +231,9 @@ class GridRun(Run):
         if tail:  # The FFT's sizes are rounded up, and each axis must still gain nodes.
             self.progress.tail, self.progress.spectral_order = tail.share, spectral
             self.progress.spacing = min(self.progress.spacing, spacing)
-        measured = {"difference": differences[-1]} if differences else {}
+        measured = (
+            {"difference": differences[-1], "is_by_steps": is_by_steps} if differences else {}
+        )
         self.progress.carried = {**answer.carried, **measured}
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
 

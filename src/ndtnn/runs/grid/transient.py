@@ -21,7 +21,16 @@ from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
-from ndtnn.runs.comparisons import TIGHTEST, are_alike
+from ndtnn.runs.comparisons import (
+    GAPS,
+    LOOSEST,
+    SCATTER,
+    TIGHTEST,
+    Comparison,
+    are_alike,
+    gap_for,
+    share_kept,
+)
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
@@ -69,8 +78,21 @@ class Transient(Question):
             self.interval[0],
             [*timed_coefficients(plan.case, plan.random)],
         )
-        tolerance = carried.get("tolerance", self.tolerance)
-        self.solver = TransientSolver(self.problem, plan.new_format, tolerance)
+        self.solver = TransientSolver(self.problem, plan.new_format, self._step_tolerance())
+
+    def _step_tolerance(self) -> float:
+        """Errors that grow show in the difference of two lattices only if their steps differ.
+
+        The first lattice is never the answer, so under a source in u its steps are far looser.
+        """
+        carried, target = self.carried, self.plan.target
+        if not carried and self.plan.case.nonlinear:
+            return max(min(GAPS[1] * self.tolerance, LOOSEST), self.tolerance)
+        tolerance: float = carried.get("tolerance", self.tolerance)
+        if self.coarser and carried.get("is_by_steps"):
+            gap = gap_for(self.coarser.metrics["error_estimate"] / target)
+            return max(min(tolerance, carried["last_tolerance"] / gap), TIGHTEST)
+        return tolerance
 
     def step(self, deadline: Deadline) -> bool:
         solver = self.solver
@@ -93,42 +115,60 @@ class Transient(Question):
             if not solver.breakdown:
                 return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
             warnings[-1] += f". The error estimate holds up to t = {self._trusted(solution):.6g}"
-            closer = max(solver.scheme.tolerance / CLOSER, TIGHTEST)
             error = max(solver.scheme.tolerance, self._disagreement(solution))
-            carried = self._carried(closer, 1, may_grow=True)
-            return Answer(solution, error, None, warnings, carried, reason, self._least_factor)
+            return Answer(solution, error, None, warnings, self._carried(self._closer, 1), reason)
 
         # If the errors have built up, the next lattice is stepped more closely.
         tolerance, attempt = solver.scheme.tolerance, self.carried.get("attempt", 1)
         error, cause = errors.before_growth, errors.cause_before_growth
-        may_gain = cause in BUILDS_UP and attempt < ATTEMPTS and not solver.limit
-        if may_gain and error > 2 * self.tolerance:
-            tolerance, attempt = tolerance * self.tolerance / error, attempt + 1
+        has_room = tolerance > TIGHTEST and not solver.limit
+        may_gain = has_room and (cause == "growth" or (cause in BUILDS_UP and attempt < ATTEMPTS))
+        if may_gain and error > 2 * max(self.tolerance, tolerance):
+            tolerance, attempt = max(tolerance * self.tolerance / error, TIGHTEST), attempt + 1
         limit = None
         if self.coarser and error > plan.target and not may_gain:
             limit = "build-up" if cause in BUILDS_UP else cause
-        # Errors that grow show in the difference of two lattices, unless both have the same steps.
-        if may_grow := errors.worst > max(2 * self.tolerance, error):
-            tolerance = max(min(tolerance, solver.scheme.tolerance / CLOSER), TIGHTEST)
-        error = error if self.carried.get("may_grow") else errors.worst
-        error, carried = (
-            max(error, self._disagreement(solution)),
-            self._carried(tolerance, attempt, may_grow),
-        )
-        return Answer(solution, error, limit, warnings, carried, None, self._least_factor)
+        if self._may_grow:
+            tolerance = min(tolerance, self._closer)
+            limit = limit or ("growth" if solver.scheme.tolerance <= TIGHTEST else None)
+        error = max(error if self._is_compared else errors.worst, self._disagreement(solution))
+        return Answer(solution, error, limit, warnings, self._carried(tolerance, attempt))
 
-    def _carried(self, tolerance: float, attempt: int, may_grow: bool) -> dict[str, Any]:
+    def least_factor(self, difference: float) -> float:
+        carried, before = self.carried, None
+        if carried.get("is_by_steps"):
+            before = Comparison(carried["gap"], carried["difference"])
+        return share_kept(self._gap, difference, before) if self._is_compared else 0.0
+
+    def _carried(self, tolerance: float, attempt: int) -> dict[str, Any]:
         return {
-            "may_grow": may_grow,
-            "tolerance": tolerance,
+            "tolerance": min(tolerance, max(self.tolerance, self.solver.scheme.rounding)),
+            "last_tolerance": self.solver.scheme.tolerance,
+            "gap": self._gap,
             "attempt": attempt,
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
 
     @property
-    def _least_factor(self) -> float:
-        return 1 / (CLOSER - 1) if self.carried.get("may_grow") else 0.0
+    def _may_grow(self) -> bool:
+        """Whether the bound on the errors' growth is of no use."""
+        errors = self.solver.errors
+        return errors.worst > max(2 * self.tolerance, errors.before_growth)
+
+    @property
+    def _is_compared(self) -> bool:
+        """Whether the difference from the last lattice takes that bound's place."""
+        return self._may_grow and self._gap > SCATTER
+
+    @property
+    def _gap(self) -> float:
+        """How many times closer than on the last lattice the steps are."""
+        return float(self.carried.get("last_tolerance", 0.0)) / self.solver.scheme.tolerance
+
+    @property
+    def _closer(self) -> float:
+        return max(self.solver.scheme.tolerance / CLOSER, TIGHTEST)
 
     def _disagreement(self, solution: GridSolution) -> float:
         """How far from the last lattice's this one's solution ends, relative to its duration."""

@@ -3,7 +3,7 @@
 import math
 
 from ndtnn.adaptivity.accumulation import LOST, AccumulatedError
-from ndtnn.adaptivity.budget import TIME_STEP
+from ndtnn.adaptivity.budget import LOAD, TIME_STEP
 from ndtnn.solvers.transient.scaled_step import ScaledStep
 from ndtnn.solvers.transient.scheme import LEAK, Scheme
 from ndtnn.solvers.transient.state import SMALLEST, State
@@ -11,6 +11,7 @@ from ndtnn.solvers.transient.step_solve import SolvedStep
 from ndtnn.tensors.precision import ROUNDOFF
 
 SUPERCONVERGENCE = 0.1  # Of the local error: what is left at a step's end, with twice the order.
+AT_REST = 1e-2  # Of the rate at which a disturbance grows: a solution that changes more slowly.
 
 
 def reference_norms(
@@ -53,6 +54,8 @@ def add_solved_step(
     if step.nonlinear or not equation.is_local:  # The elements shift the rates, step after step.
         e_foldings = step.e_foldings + scheme.growth * step.length + abs(gain)
         errors.carry("width", factor * solved.discretisation * min(max(e_foldings, 0), 1) / 2)
+    if _rests_while_unstable(scheme, step, before, after):
+        errors.magnify(after.growth * step.length, LOAD * scheme.tolerance)
 
     fit_error = equation.scales.fit_error
     if after.lift and end_norm:
@@ -90,6 +93,17 @@ def _gain_by_sources(scheme: Scheme, step: ScaledStep) -> float:
         return LOST
     gain = slope * scheme.problem.forcing.span * step.length / capacity.peak
     return gain * capacity.contrast if gain > 0 else gain
+
+
+def _rests_while_unstable(scheme: Scheme, step: ScaledStep, before: State, after: State) -> bool:
+    """What will drive such a state away may be so faint that two runs both lose it, and agree.
+
+    Under a drift, a disturbance that grows may be carried off before it matters.
+    """
+    if not (step.nonlinear and after.growth > 0 and scheme.equation.is_symmetric):
+        return False
+    change = after.function().distance(before.function())
+    return change < AT_REST * after.growth * step.length * after.norm
 
 
 def _offset_error(step: ScaledStep, *norms: float) -> float:
