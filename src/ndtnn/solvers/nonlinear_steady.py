@@ -1,6 +1,7 @@
 """A steady solution with sources that depend on u: on the branch that a guess chooses."""
 
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -57,7 +58,7 @@ class NonlinearSteadySolver(SteadySolver):
     ) -> None:
         start = guess and b.unknown(guess)
         start = start if start and start.norm() else None
-        guide = _guide(equation, b, start, tolerance)
+        guide = _guide(equation, b, start, tolerance, has_mesh=choice.name != "grid")
         super().__init__(choice, equation, guide, tolerance, random)
         self.right_hand_side, self.random = b, random
         self.format.start = (start or b.function.times(0)).times(1 / self.scale)
@@ -205,13 +206,13 @@ def failure(end: BranchEnd, departure: Departure | None, has_blown_up: bool) -> 
         )
     cause = f"it found solutions only with up to {end.strength:.3g} of the terms that depend on u"
     cause = cause if end.strength else "the first guess, which is 0 by default, leads to none"
-    if departure:
+    if has_blown_up:
+        cause = "from the first guess, u grows without bound"
+    elif departure:
         point = ", ".join(f"{x:.3g}" for x in departure.point[:4]) + ", ..." * bool(
             departure.point[4:]
         )
         cause = f"{departure.source} has no finite value at u = {departure.u:.3g}, x = ({point})"
-    elif has_blown_up:
-        cause = "from the first guess, u grows without bound"
     return (
         f"Newton's method did not converge, and there may be no steady solution: {cause}; "
         "give a better first guess as 'initial', or ask for 'time'"
@@ -219,14 +220,19 @@ def failure(end: BranchEnd, departure: Departure | None, has_blown_up: bool) -> 
 
 
 def _guide(
-    equation: Equation, b: RightHandSide, start: Piecewise | None, tolerance: float
+    equation: Equation,
+    b: RightHandSide,
+    start: Piecewise | None,
+    tolerance: float,
+    *,
+    has_mesh: bool,
 ) -> RightHandSide:
     """What the first mesh resolves: b, or else a constant; and roughly the guess."""
     if not b.scale:
         one = constant_on_cells(equation.cells, b.function.device)
         one = equation.as_guide(one.times(start.norm() if start else 1), LOAD * tolerance)
         b = RightHandSide(one, LOAD * tolerance)
-    if not start:
+    if not (start and has_mesh):
         return b
     start = Piecewise([*map(_without_jumps, start.parts)])
     weight = min(tolerance / ROUGHLY, 1 / 2) * b.scale / (start.norm() or 1)
@@ -236,5 +242,5 @@ def _guide(
 
 def _without_jumps(guess: Separated) -> Separated:
     """The solution has none of them, so the mesh should not follow them."""
-    axes = zip(guess.grid, sharp_places(guess), strict=True)
+    axes = zip(guess.grid, sharp_places(guess, most=sys.maxsize), strict=True)
     return guess.on([Panels(own.edges[[0, -1]], BLURRED) if jumps else own for own, jumps in axes])

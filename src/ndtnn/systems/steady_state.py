@@ -136,7 +136,7 @@ class SteadyNewton(Newton):
         if not (self.has_failed and self.system.may_relax and self.steps):
             return found
         self._keeps_near, reached = False, start + found.solution
-        rested = self._relaxed(reached if self._has_balked else start, effort)
+        rested = self._relaxed(start, effort)
         if rested is None and not self._has_balked:
             return found
         found = self.solve(reached := reached if rested is None else rested, effort)
@@ -145,16 +145,20 @@ class SteadyNewton(Newton):
     def searched(
         self, now: Iterate, step: Tensor, tangent: Tangent, is_slight: bool
     ) -> tuple[Iterate, float, float] | None:
-        """A long step along a mode that grows aims at an unstable state, or leaps across one."""
-        if self._keeps_near and not is_slight and self.norm(step) > FAR * self.size(now.block):
-            scaled, pencil = self.linear.scaling(self.pencil, tangent.shift), self.pencil
-            mode = scaled(pencil.mass(scaled(pencil.mass(step))))  # Without its fine details.
-            self._has_balked = (
-                float((mode * (pencil.operator(mode) - tangent.apply(mode))).sum()) < 0
-            )
-            if self._has_balked:
-                return None
-        return super().searched(now, step, tangent, is_slight)
+        """It balks at a long step that may leave the guess's basin.
+
+        One along a mode that grows aims at an unstable state, or leaps across one. One that is
+        still long when it has been damped comes from a Jacobian that is nearly singular.
+        """
+        moved, far = super().searched(now, step, tangent, is_slight), FAR * self.size(now.block)
+        if not (self._keeps_near and moved) or is_slight or self.norm(step) <= far:
+            return moved
+        scaled, pencil = self.linear.scaling(self.pencil, tangent.shift), self.pencil
+        mode = scaled(pencil.mass(scaled(pencil.mass(step))))  # Without its fine details.
+        grows = float((mode * (pencil.operator(mode) - tangent.apply(mode))).sum()) < 0
+        is_wild = moved[1] < 1 and moved[1] * self.norm(step) > far and bool(now.block.any())
+        self._has_balked = grows or is_wild
+        return None if self._has_balked else moved
 
     def _relaxed(self, start: Tensor, effort: Effort) -> Tensor | None:
         """Pseudo-transient continuation: steps of 1 / rate by the linearly implicit Euler method.
@@ -180,8 +184,8 @@ class SteadyNewton(Newton):
                 rate /= PACE if left < 1 / PACE**2 else 1
             else:
                 rate *= 2 if left < 1 else PACE
-            self.system.has_blown_up = rate > BLOW_UP * slowest
-            if self.system.has_blown_up or effort.deadline.passed:
+            if rate > BLOW_UP * slowest or effort.deadline.passed:
+                self.system.has_blown_up = math.isfinite(left)  # Else u is at a domain's end.
                 break
         return None
 
