@@ -35,7 +35,8 @@ class FormatChoice(NamedTuple):
             case "train":
                 return Train(*given, max_rank=self.max_rank, weight=self.weight)
             case "train_sum":
-                kind = SchwarzSum if count == 1 else JointSum
+                # Newton's method and its tests of folds and stability need the whole Jacobian.
+                kind = SchwarzSum if count == 1 and not equation.sources else JointSum
                 return kind(*given, max_rank=self.max_rank, patches=self.patches)
             case "cells":
                 return CellTensors(*given)
