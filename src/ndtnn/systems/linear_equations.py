@@ -1,6 +1,7 @@
 """Linear equations, in the parts that Newton's method needs to solve them with a source in u."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,8 @@ class Tangent(NamedTuple):
 
     apply: Map  # (k, n) -> (k, n)
     shift: float  # On a typical function, that is like adding shift · M to A.
+    # As `Pencil.direct`, for A less the pointwise slopes, if there are few unknowns.
+    direct: Callable[[complex], Map] | None = None
 
 
 class LinearEquations(System):
@@ -55,12 +58,16 @@ class LinearEquations(System):
 
 
 def dense_inverse(operator: Map, like: Tensor) -> Map:
-    """That of an operator on tensors of this shape, by its LU factors."""
-    check_time(like.numel() ** 3)
+    """That of an operator on tensors of this shape."""
     units = like.new_ones(like.numel()).diag()
-    matrix = torch.stack([operator(unit.view(like.shape)).flatten() for unit in units], 1)
+    return factorised(torch.stack([operator(unit.view(like.shape)).flatten() for unit in units], 1))
+
+
+def factorised(matrix: Tensor) -> Map:
+    """Its inverse by LU factors, on tensors of any shape. This overwrites its diagonal."""
+    check_time(len(matrix) ** 3)
     # A masked unknown has no equation, and a nearly singular matrix may be singular by rounding.
     diagonal = matrix.diagonal().mul_(1 + 4 * torch.finfo(matrix.dtype).eps)
     diagonal += diagonal == 0
     factors = torch.linalg.lu_factor_ex(matrix)[:2]
-    return lambda x: torch.linalg.lu_solve(*factors, x.reshape(-1, 1)).view(like.shape)
+    return lambda x: torch.linalg.lu_solve(*factors, x.reshape(-1, 1)).view(x.shape)

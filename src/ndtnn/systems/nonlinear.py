@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache, cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ndtnn.linalg.conjugate_gradients import Iterated
-from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.systems.base import Correction, System
-from ndtnn.systems.linear_equations import LinearEquations, Tangent
+from ndtnn.systems.linear_equations import FEW_UNKNOWNS, LinearEquations, Tangent, factorised
 from ndtnn.systems.sources import Instants, Linearisation, NodesOf, SampledSources
+from ndtnn.tensors.cores import added
 from ndtnn.tensors.precision import NOISE
 
 FORCING = 1e-3  # The share of its residual that a linear solve may leave, far from the solution.
@@ -100,7 +103,28 @@ class Newton:
         typical = now.block if now.block.any() else now.residual
         slope = float((typical * now.sources.derivative(typical)).sum())
         mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
-        return Tangent(now.sources.derivative, -slope / mass if mass else 0.0)
+        jacobian = cache(lambda: self._matrices[0] - self._mean_slopes(now.sources))
+
+        def direct(shift: complex) -> Map:
+            return factorised(jacobian() + shift * self._matrices[1])
+
+        is_small = self.pencil.size <= FEW_UNKNOWNS
+        shift = -slope / mass if mass else 0.0
+        return Tangent(now.sources.derivative, shift, direct if is_small else None)
+
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        """A and M."""
+        units = self.system.metric.new_ones(self.pencil.size).diag()
+        return self.pencil.operator(units).T, self.pencil.mass(units).T
+
+    def _mean_slopes(self, sources: Linearisation) -> Tensor:
+        """(n, n): the load's derivative with its forms fixed, and averaged over the instants."""
+        units, nodes = torch.ones_like(self._matrices[0][0]).diag(), self.sampled.nodes
+        return added(
+            nodes(rule).load(sources.slopes(rule).mean(0) * nodes(rule).values(units)).T
+            for rule in {source.rule for source in self.system.sources}
+        )
 
     def size(self, block: Tensor) -> float:
         """What errors are relative to."""

@@ -18,11 +18,12 @@ MARGIN = 1e-2
 class NonlinearStep(NonlinearSystem):
     """Everything but `solve` is for after the sweeps. A train's last pencil is that of one core."""
 
+    max_steps = 20  # Towards a multiple root, as of (u − g)³, each gains only a third.
     pencil: Pencil
     block: Tensor
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
-        if not effort.is_indicator:
+        if not (effort.is_indicator or effort.reduction):  # A train's later solves go on from it.
             effort = effort._replace(enough=MARGIN * effort.enough)
         done = super().solve(pencil, loads, block, effort)
         if not effort.is_indicator:

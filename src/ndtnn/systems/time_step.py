@@ -17,7 +17,7 @@ from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.gmres import gmres
 from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.systems.base import Correction
-from ndtnn.systems.linear_equations import FEW_UNKNOWNS, LinearEquations, Tangent, dense_inverse
+from ndtnn.systems.linear_equations import LinearEquations, Tangent
 from ndtnn.tensors.quadrature import gauss_rule, legendre
 
 TYPICAL_RATE = 4.0  # Over the step's length: about what the time derivative multiplies by.
@@ -73,6 +73,7 @@ class TimeStep(LinearEquations):
 
     usual_count = 4
     masses: Tensor  # (k, k): the inner products under M of the last solve's functions.
+    _is_hard = False  # Whether an earlier solve has needed factors.
 
     def __init__(
         self,
@@ -142,11 +143,13 @@ class TimeStep(LinearEquations):
             )
             return pencil.prolonged(solved(scaled)), left
 
-        most, is_small = effort.max_iterations, bool(tangent) and block.numel() <= FEW_UNKNOWNS
-        update, left = iterated(min(SHORT_TRY, most) if pencil.direct and not is_small else most)
-        if (pencil.direct or is_small) and left > wanted and not effort.deadline.passed:
-            inverse = pencil.direct and not is_small and self._inverse(pencil.direct, shifts)
-            if inverse := dense_inverse(applied, block) if is_small else inverse:
+        most, direct, moved, tried = effort.max_iterations, pencil.direct, 0.0, SHORT_TRY
+        if tangent and tangent.direct:  # It has the slopes themselves, in place of their shift.
+            direct, moved, tried = tangent.direct, shift, 1 if self._is_hard else SHORT_TRY
+        update, left = iterated(min(tried, most) if direct else most)
+        if direct and left > wanted and not effort.deadline.passed:
+            self._is_hard = True
+            if inverse := self._inverse(direct, [own - moved for own in shifts]):
                 error = _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
                 limits = min(wanted, max(effort.reduction, allowed / (error or 1))), most
                 update, left = gmres(
