@@ -48,7 +48,7 @@ class Format(ABC):
         self.count, self.random, self.sweeps = count, random, 0
         self.mesh: list[Elements] = []
         self.finer: list[Elements] = []  # The mesh of the next sweep.
-        self.first: list[Elements] = []  # Coarsening keeps this mesh's edges.
+        self.first: list[Elements] = []  # The mesh of the first sweep.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
         self.start: Piecewise | None = None  # What a block of one starts from, if not the guide.
         self.first_remainder = 0.0  # The share of its change that a step's first sweep last left.
@@ -105,10 +105,14 @@ class Format(ABC):
         """A finer mesh, if the indicator could overlook details of a load of norm one."""
         return self.mesh
 
-    def coarsen(self, u: Piecewise) -> None:
-        """Let the next sweep do without the refinements that u no longer needs."""
-        if self.first and self.finer == self.mesh != self.first:
-            self.finer = coarsened(self.mesh, self.first, u, self.tolerance)
+    def coarsen(self, u: Piecewise, *, is_timed: bool) -> None:
+        """Let the next sweep do without the refinements that u no longer needs.
+
+        Data that change in time may need the first mesh's details again, so those then stay.
+        """
+        kept = self.first if is_timed or self.equation.details.contents else self._skeleton
+        if kept and self.finer == self.mesh != kept:
+            self.finer = coarsened(self.mesh, kept, u, self.tolerance)
 
     def start_low(self, one_mode: System, budget: Budget, deadline: Deadline) -> None:  # noqa: B027
         """Start from the `landscape`'s lowest modes, if sweeps could not reach them from anywhere.
@@ -130,6 +134,11 @@ class Format(ABC):
         self.first = restored(state.get("first", state["mesh"]))
         self.first_remainder = state.get("first_remainder", 0.0)
         self.sweeps, self.tolerance = state["sweeps"], state["tolerance"] or self.tolerance
+
+    @property
+    def _skeleton(self) -> list[Elements]:
+        """The edges that any solution needs: the ends of boxes, and the data's jumps."""
+        return self.first
 
     @property
     def _first_tolerance(self) -> float:

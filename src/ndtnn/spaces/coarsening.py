@@ -12,13 +12,14 @@ from ndtnn.tensors.piecewise import Piecewise
 
 SHARE = 0.05  # Of the elements' budget: what the merged ones may miss of the solution.
 WORTHWHILE = 0.8  # A new mesh costs a new space, so an axis must shrink to this share of its size.
+ANY_ERROR = 1e3  # A first mesh for this tolerance has only the edges that it cannot do without.
 ALIKE = 3  # Neighbours whose lengths differ by more are graded towards something, and stay.
 
 
 def coarsened(
-    mesh: Sequence[Elements], first: Sequence[Elements], u: Piecewise, tolerance: float
+    mesh: Sequence[Elements], kept: Sequence[Elements], u: Piecewise, tolerance: float
 ) -> list[Elements]:
-    """A mesh that still holds u, and that has all the edges of the `first` one.
+    """A mesh that still holds u, and that has all the edges of the `kept` one.
 
     It lists the axes of the bounding box, or those of each of u's cells.
     """
@@ -31,7 +32,7 @@ def coarsened(
         for content in axis_content(part)
     ]
     coarser = []
-    for elements, fixed, content in zip(mesh, first, contents, strict=True):
+    for elements, fixed, content in zip(mesh, kept, contents, strict=True):
         edges, merged, before = {low for (low, _), _ in fixed}, elements, None
         while merged != before:
             merged, before = _merged(merged, edges, content, allowed, bases), merged

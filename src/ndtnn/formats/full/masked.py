@@ -4,7 +4,7 @@ Its error indicator is hierarchical: the system is solved again, roughly, on a r
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from ndtnn.formats.full.conversion import tested_tensor
 from ndtnn.formats.full.masked_operator import MaskedOperator
 from ndtnn.formats.full.nodes import copies_at_nodes, nodes_for
 from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.spaces.coarsening import ANY_ERROR
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.systems.base import Correction, System
@@ -54,6 +55,10 @@ class MaskedTensor(FullTensors):
     def mesh_for_a_small_solution(self, tolerance: float, norm: float) -> list[Elements]:
         mesh = self._elements.for_a_small_solution(self.mesh, tolerance, norm)
         return mesh if mesh == self.mesh or self._fits(mesh) else self.mesh
+
+    @cached_property
+    def _skeleton(self) -> list[Elements]:
+        return self._elements.first(ANY_ERROR)
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
         # Every end of a box adds its error, and a second sweep costs more than a few degrees.

@@ -27,6 +27,7 @@ from ndtnn.formats.train.weighted import Weight
 from ndtnn.linalg.pencil import Effort
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.choice import mesher_for
+from ndtnn.spaces.coarsening import ANY_ERROR
 from ndtnn.spaces.elements import Elements
 from ndtnn.spaces.meshers import Mesher, SolvedCore, Surplus
 from ndtnn.spaces.space import Space
@@ -79,6 +80,10 @@ class Train(Format):
     @cached_property
     def mesher(self) -> Mesher:
         return mesher_for(self.equation, self.guide, self.tolerance)
+
+    @cached_property
+    def _skeleton(self) -> list[Elements]:
+        return self.mesher.first(ANY_ERROR)
 
     @property
     def space(self) -> TrainSpace:

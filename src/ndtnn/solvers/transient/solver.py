@@ -247,7 +247,7 @@ class TransientSolver:
         kept[0] = end
         self.format.mix(kept / (math.sqrt(solved.end_mass) or 1))
         if self.scheme.equation.sources and after.amplitude:  # A front may have moved.
-            self.format.coarsen(after.shape)
+            self.format.coarsen(after.shape, is_timed=bool(self.forcing.edges))
         accepted_format = self.format.state()
         share = min(1, sweep.size / norm)
         dropped = self._record(step, step.scale * norm, coefficients, STORAGE * share) / share

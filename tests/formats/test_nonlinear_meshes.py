@@ -1,0 +1,109 @@
+"""Elements and nodes find the details of a source that depends on u, and of its solution."""
+
+import numpy as np
+import pytest
+import torch
+from support import prepared, seeded
+
+import ndtnn
+from ndtnn.formats.base import Format
+from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings
+from ndtnn.problem.description import read_case
+from ndtnn.solvers.nonlinear_steady import NonlinearSteadySolver
+
+LOCAL = {"dim": 1, "operator": {"laplacian": 1}, "exterior": 0}
+PAPER = {"dim": 1, "delta": 0.05, "boundary": [{"dirichlet": 0}]}
+SOURCES = {
+    "1 + 20 * u * (1 - u) * (x < 0.3)": lambda x, u: 1 + 20 * u * (1 - u) * (x < 0.3),
+    "1e3 * (1 - u) * exp(-1e6 * (x - 0.3)^2)": lambda x, u: (
+        1e3 * (1 - u) * np.exp(-1e6 * (x - 0.3) ** 2)
+    ),
+    "5 + 5 * abs(u - 0.3)": lambda x, u: 5 + 5 * abs(u - 0.3),
+    "python": lambda x, u: 5 * (x.ravel() < 0.3) * np.exp(-u),
+}
+Y = (np.arange(4000) + 0.5) / 4000  # The midpoint rule, in which 0.3 is an edge.
+
+
+def local_inverse(f):
+    """The solution of −u″ = f between walls."""
+    twice = (np.cumsum(np.cumsum(f)) - np.cumsum(f)) / len(Y) ** 2
+    return Y * np.mean((1 - Y) * f) - twice
+
+
+@pytest.fixture(scope="module")
+def paper_inverse():
+    """Nyström's method for the paper's model, with the source and the result at Y."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    x, w = (np.arange(20)[:, None] + (nodes + 1) / 2).ravel() / 20, np.tile(weights / 40, 20)
+    delta = PAPER["delta"]
+
+    def kernel(a, b):
+        return np.exp(-((a[:, None] - b) ** 2) / delta**2) / (delta * np.pi**0.5)
+
+    def diagonal(a):
+        return 4 / delta**2 * kernel(a, x) @ w + 2 / delta * kernel(a, np.array([0, 1])).sum(1)
+
+    inverse = np.linalg.inv(np.diag(diagonal(x)) - 4 / delta**2 * kernel(x, x) * w)
+    inverse = inverse @ kernel(x, Y) / len(Y)
+    series = (np.polynomial.legendre.legvander(own, 7) for own in (40 * Y[:200] - 1, nodes))
+    at_y = np.kron(np.eye(20), next(series) @ np.linalg.inv(next(series)))
+    return lambda f: at_y @ (inverse @ f)
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_jumps_peaks_and_kinks_count_in_the_estimate(source, paper_inverse):
+    function = SOURCES[source]
+    written = function if source == "python" else source
+    models = (LOCAL, local_inverse, "masked"), (PAPER, paper_inverse, "cells")
+    for problem, inverse, full in models:
+        expected = 0 * Y
+        for _ in range(70):
+            expected += (inverse(function(Y, expected)) - expected) / 2
+        plan, b = prepared(problem | {"source": written}, tolerance=1e-5)
+        for name in ("train", full) if source != "python" else ("train",):
+            solver = NonlinearSteadySolver(FormatChoice(name), plan.equation, b, 1e-5, seeded())
+            solver.reach(1e-5)
+            u = solver.function()(torch.tensor(Y)[:, None]).numpy()
+            error = np.linalg.norm(u - expected) / np.linalg.norm(expected)
+            assert solver.error <= 1e-5
+            assert error < max(3 * solver.error, 3e-6)  # The midpoint rule is no closer.
+
+
+def test_the_layers_of_a_stiff_reaction_are_resolved():
+    u = ndtnn.solve(LOCAL | {"source": "2e6 * (u - u^3)", "initial": 1})
+    x = np.geomspace(1e-5, 0.5, 50)
+    assert u(x[:, None]) == pytest.approx(np.tanh(1e3 * x), abs=1e-3)
+    assert u.metrics["error_estimate"] < 1e-5
+
+
+def test_a_front_leaves_no_fine_elements_behind(monkeypatch):
+    meshes, coarsen = [], Format.coarsen
+
+    def watched(unknown, *arguments, **keywords):
+        meshes.append(unknown.mesh[0])
+        coarsen(unknown, *arguments, **keywords)
+
+    monkeypatch.setattr(Format, "coarsen", watched)
+    problem = {
+        "domain": [[[0, 120]]],
+        "operator": {"laplacian": 1},
+        "boundary": [{"neumann": 0}],
+        "source": "u * (1 - u) * (u - 0.1)",
+        "initial": "1 / (1 + exp((x - 20) / sqrt(2)))",
+        "time": 90,
+    }
+    u, x = ndtnn.solve(problem, tolerance=1e-3), np.linspace(0, 120, 400)
+    front = 20 + 90 * 0.4 * 2**0.5
+    assert u(x[:, None]) == pytest.approx(1 / (1 + np.exp((x - front) / 2**0.5)), abs=3e-3)
+    lengths = [120 * (high - low) for (low, high), _ in meshes[-1] if low < 0.3]
+    assert min(lengths) >= 30
+
+
+def test_an_oblique_jump_beside_u_goes_to_the_grid():
+    def plan(source):
+        return plan_for(read_case(LOCAL | {"dim": 2, "source": source}, None), Settings())
+
+    assert plan("exp(u) * (x < 0.7)").format_name == "train"
+    assert plan("exp(u) * (x + y < 0.7)").format_name == "grid"
