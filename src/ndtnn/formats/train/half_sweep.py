@@ -80,9 +80,9 @@ class HalfSweep:
 
     @property
     def truncation(self) -> float:
-        """What the bonds have dropped, what those that may not grow lack, and a cross's error."""
+        """What the bonds have dropped, and what bonds or a cross that may not grow lack."""
         lacking = (bond.unseen for bond in self.bonds if bond.kept >= self.most_rank)
-        missed = self.cross.error if self.cross else 0.0
+        missed = self.cross.error if self.cross and self.cross.is_capped else 0.0
         return math.hypot(*(bond.dropped for bond in self.bonds), *lacking, missed)
 
     def solve(self, effort: Effort) -> None:
@@ -102,6 +102,7 @@ class HalfSweep:
             self.cross.gauge(self.equations.pencil, self.last)
             if self.is_at_the_end:
                 self.cross.measure(self.block)
+                self.remaining = math.hypot(self.remaining, self.cross.error)
 
     def surplus(self, richer: TrainSpace, sites: Sequence[Site], effort: Effort) -> Surplus:
         """What a solve on the `sites` of a richer space adds to the centre."""

@@ -46,7 +46,7 @@ class Cross:
         self.left: Sides = [[IndexSet.empty(system.metric) for _ in regions]]
         self._in_time = in_time(len(system.instants.times), random.fork("time"))
         self.effect = 1.0  # The relative error of the block that one of the sources brings about.
-        self.error = 0.0
+        self.error, self.is_capped = 0.0, False  # Whether a limit on the rank has held it back.
         self._sketches: list[list[Tensor]] = []
 
     def turned_round(self) -> "Cross":
@@ -101,7 +101,9 @@ class Cross:
                 survey, shares = surveyed
                 right = survey.fibres.right
                 room = min(most, max(right.count - right.trial.shape[1], 0) + SAMPLES)
-                frame = completed(frame, survey.columns(shares), allowed, room, self.random)
+                wider = completed(frame, survey.columns(shares), allowed, room, self.random)
+                self.is_capped |= wider.shape[1] - frame.shape[1] == most
+                frame = wider
                 mass = survey.mass
             extended.append(
                 left.extended(axis, core, extension(left, axis, frame, mass, self.random))
