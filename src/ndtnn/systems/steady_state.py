@@ -123,7 +123,7 @@ class SteadyNewton(Newton):
         return now
 
     def tangent(self, now: Iterate) -> Tangent:
-        derivative, shift = super().tangent(now)
+        derivative, shift, _ = super().tangent(now)
         shift = shift if abs(shift) > LEAST_SHIFT else LEAST_SHIFT
         if self.system.level is None:
             return Tangent(derivative, shift)
