@@ -1,6 +1,7 @@
 """Steady sources that depend on u: branches, poor guesses, folds, and what the user is told."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -9,7 +10,12 @@ from support import seeded, solve_and_listen
 
 import ndtnn
 from ndtnn.linalg.davidson import leftmost
+from ndtnn.planning.plan import Plan
+from ndtnn.planning.settings import Settings
+from ndtnn.problem.description import read_case
+from ndtnn.runs.choice import run_for
 from ndtnn.solvers.continuation import followed
+from ndtnn.training.solver_module import SolverModule
 
 HELD = {"dim": 1, "operator": {"laplacian": 1}, "exterior": 0}
 INSULATED = HELD | {"exterior": "insulated"}
@@ -131,3 +137,22 @@ def test_the_leftmost_eigenvalue_may_be_complex():
     found = leftmost(lambda x: x @ matrix.T, torch.clone, gains.mul, start * gains)
     assert found.is_converged
     assert found.value == pytest.approx(float(torch.linalg.eigvals(matrix).real.min()), rel=1e-2)
+
+
+def test_a_run_resumes_on_the_same_bits(monkeypatch):
+    problem = HELD | {"dim": 2, "source": "5 * exp(u)", "initial": "3 * sin(pi * x) * sin(pi * y)"}
+    plan, states = Plan(read_case(problem), Settings(tolerance=1e-3)), []
+    run, step = run_for(plan), SolverModule.training_step
+
+    def remembering(module, batch):
+        step(module, batch)
+        states.append(pickle.dumps(run.state()))
+
+    monkeypatch.setattr(SolverModule, "training_step", remembering)
+    u, resumed = run.solve(), run_for(plan)
+    assert len(states) > 1
+    resumed.restore(pickle.loads(states[0]))
+    again = resumed.solve()
+    assert np.array_equal(again(X.repeat(2, 1)), u(X.repeat(2, 1)))
+    assert again.metrics["warnings"] == u.metrics["warnings"]
+    assert "unstable" in str(u.metrics["warnings"])

@@ -18,7 +18,7 @@ from ndtnn.problem.formula.places import Places
 from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.region import Region, Sites
-from ndtnn.surrogates.separate import separate
+from ndtnn.surrogates.separate import mean_fit, separate
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.piecewise import Piecewise
@@ -27,6 +27,8 @@ from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
 FIT_TOLERANCE = 1e-8  # Below the residual of all but the tightest solves.
+CHECKS = 64  # Points that show how much of a source is noise,
+DROWNED = 0.1  # and the share of it above which only its mean is fitted.
 
 Variable = Callable[[Tensor], Tensor]  # Of (N, d) points in unit coordinates.
 
@@ -66,7 +68,7 @@ class FrozenSources:
 
         return list(map(whole, loads))
 
-    def in_the_boxes(self, datum: Datum) -> Piecewise:
+    def in_the_boxes(self, datum: "_Composed") -> Piecewise:
         domain = self.equation.domain
         fits = (self._fit(datum, Region(box)) for box in domain.boxes)
         return Piecewise([in_unit_coordinates(domain, fit.surrogate) for fit in fits])
@@ -80,7 +82,7 @@ class FrozenSources:
     def _of(self, source: Nonlinearity, function: Pointwise, known: list[Variable]) -> "_Composed":
         return _Composed(source.name, function, tuple(known), self)
 
-    def _applied(self, form: Form, argument: Datum) -> Variable:
+    def _applied(self, form: Form, argument: "_Composed") -> Variable:
         domain, parts = self.equation.domain, self.in_the_boxes(argument).parts
         if form.width is None:
             total = math.prod(domain.extents, start=sum(Piecewise(parts).integrals()))
@@ -90,8 +92,16 @@ class FrozenSources:
         images = [_convolved(part, kernels) for part in parts]
         return lambda x: added(image(x) for image in images)
 
-    def _fit(self, datum: Datum, region: Region) -> Fit:
-        return separate(datum, region, self.tolerance, Random(0, self.u.device).fork(region))
+    def _fit(self, datum: "_Composed", region: Region) -> Fit:
+        """No closer than u's own tolerance fixes it: at an equilibrium, all of it is noise."""
+        random, (u, *forms) = Random(0, self.u.device).fork(region), datum.variables
+        nudged = replace(datum, variables=[lambda x: (1 + self.tolerance) * u(x), *forms])
+        sites = region.sample(CHECKS, random.fork("noise"))
+        values = datum.values(*sites)
+        noise = float((nudged.values(*sites) - values).norm() / values.norm().clamp_min(1e-300))
+        if noise > DROWNED:
+            return mean_fit(datum, region, random)
+        return separate(datum, region, max(self.tolerance, noise), random)
 
 
 @dataclass(frozen=True, eq=False)
