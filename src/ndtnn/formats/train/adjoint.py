@@ -9,6 +9,7 @@ is exponentially small. Each axis's mean and variance are enough. Times are frac
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ from ndtnn.spaces.choice import mesher_for
 from ndtnn.spaces.eigenbasis import smoothest
 from ndtnn.spaces.elements import Element, Elements
 from ndtnn.spaces.meshers import Mesher
-from ndtnn.spaces.singular import MAX_DEGREE
+from ndtnn.spaces.singular import LEAST_DEGREE, MAX_DEGREE
 from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.quadrature import Panels
 
@@ -33,8 +34,8 @@ NARROWEST = 0.1  # Of the variance at the start. From there, low ranks extrapola
 LEAST_SPREAD = 0.02  # Of an axis. The elements have no nodes for a narrower weight.
 # The largest χ² distance's logarithm, from a stage's weight to the adjoint within that stage.
 MISMATCH = 9.0
-REACH = 3  # Deviations, within which the first elements have high degrees.
-DEGREES_PER_DIGIT = 2.5
+# The radii of the first elements, in deviations, and their degrees for each digit.
+RINGS = {2.0: 1.8, 4.5: 1.3}
 ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the adjoint itself.
 FLOOR = 1e-6  # Of the weight on each axis is uniform, which bounds the condition of its basis.
 
@@ -68,17 +69,30 @@ class AdjointWeight(Weight):
         return masses / panels.weights / self._mass(axis, edges) + FLOOR
 
     def first_mesh(self, mesher: Mesher, tolerance: float) -> list[Elements]:
-        """Coarse elements, with high degrees where the weight is."""
-        degree, mesh = min(math.ceil(DEGREES_PER_DIGIT * digits_for(tolerance)), MAX_DEGREE), []
-        for elements, centre, spread in zip(
-            mesher.first(ROUGHLY), self.centre, self.spreads, strict=True
-        ):
-            raised = []
-            for (low, high), own in elements:
-                overlap = min(high, centre + REACH * spread) - max(low, centre - REACH * spread)
-                raised.append(Element((low, high), max(own, degree * (overlap > spread / 2))))
-            mesh.append(tuple(raised))
-        return mesh
+        """Coarse elements, cut into `RINGS` around the centre.
+
+        Galerkin's operator couples all points of one element. If the weight fell by many orders
+        within one, errors in its tails would reach its middle.
+        """
+        digits = digits_for(tolerance)
+        return [self._ringed(*axis, digits) for axis in enumerate(mesher.first(ROUGHLY))]
+
+    def _ringed(self, axis: int, elements: Elements, digits: float) -> Elements:
+        centre, spread, is_periodic = self.along(axis)
+        images = [centre + shift for shift in ((-1, 0, 1) if is_periodic else (0,))]
+        cuts = sorted(x + side * radius * spread for x in images for side in (-1, 1) for radius in RINGS)
+        ringed = []
+        for (low, high), own in elements:
+            edges = [low]
+            for cut in cuts:
+                edges += [cut] * (edges[-1] + spread < cut < high - spread)
+            for start, stop in pairwise([*edges, high]):
+                distance = min(abs((start + stop) / 2 - x) for x in images) / spread
+                rate = max((rate for radius, rate in RINGS.items() if distance < radius), default=0)
+                degree = min(math.ceil(rate * digits * min((stop - start) / spread, 1)), MAX_DEGREE)
+                kept = math.ceil(own * math.sqrt((stop - start) / (high - low)))
+                ringed.append(Element((start, stop), max(kept, degree, LEAST_DEGREE)))
+        return tuple(ringed)
 
     def _scores(self, axis: int, x: Tensor) -> Tensor:
         """(images, n): the distances from the centre and its periodic images, in deviations."""

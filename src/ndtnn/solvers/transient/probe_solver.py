@@ -87,7 +87,9 @@ class WeightedSolver(ProbeSolver):
 
     def take_over(self, earlier: TransientSolver) -> None:
         """Go on from the stage before, whose weight and whose fits were others."""
+        mesh = self.format.finer
         self.restore(earlier.state() | {"refits": []})
+        self.format.finer = mesh
         self.format.orthogonalise()
         self._accepted_format = self.format.state()
         before, lift = earlier.now, self.now.lift
