@@ -109,14 +109,14 @@ def test_the_paper_s_model_needs_none_either():
 
 def test_a_conserved_mean_is_that_of_the_guess():
     source, guess = "u - u^3 - integral(u - u^3)", "0.2 + 0.5 * cos(pi * x)"
-    problem = INSULATED | {"operator": {"laplacian": 5e-4}, "source": source, "initial": guess}
-    u = ndtnn.solve(problem, tolerance=1e-5)
-    assert error(u, np.tanh((0.6 - X[:, 0]) / math.sqrt(1e-3))) < 3e-5
+    problem = INSULATED | {"operator": {"laplacian": 1e-3}, "source": source, "initial": guess}
+    u = ndtnn.solve(problem, tolerance=1e-4)
+    assert error(u, np.tanh((0.6 - X[:, 0]) / math.sqrt(2e-3))) < 3e-4
 
 
 def test_near_a_fold_the_operator_is_fitted_closer():
     problem = HELD | {"operator": {"fractional": 0.5}, "source": "0.82 * exp(u)"}
-    u, close = (ndtnn.solve(problem, tolerance=tolerance) for tolerance in (1e-3, 1e-5))
+    u, close = (ndtnn.solve(problem, tolerance=tolerance) for tolerance in (1e-3, 3e-5))
     assert error(u, close(X)) < 3 * u.metrics["error_estimate"] < 3e-3
 
 

@@ -22,7 +22,7 @@ A = 41**2 * (2 * X.new_ones(40).diag() - X.new_ones(39).diag(1) - X.new_ones(39)
 
 class Lattice(Nodes):
     values = load = staticmethod(lambda block: block)
-    values_of = integral = smoothed = None
+    values_of = integral = smoothed = tested = None
 
     def points(self):
         return X[:, None]
