@@ -109,6 +109,7 @@ class Discretisation(ABC):
     reactions: Tensor  # (n,): the part of A's diagonal that the reaction makes.
     reconstruction: Reconstruction
     fastest_rate = math.inf  # Of A against M, but for those of slivers, which set no scale.
+    takes_blocks = False  # As for a `Pencil`.
     neumann_gain = 1.0  # What a Neumann value is multiplied by, in b.
 
     @abstractmethod

@@ -14,12 +14,15 @@ from ndtnn.linalg.sparse import Sparse
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
+OUTER = 0.9  # Of a cell. The boundary passes near a node whose hat has less in the domain.
+
 
 class LatticeNodes(Nodes):
     """`unit` is what the equation's A and b are divided by."""
 
     def __init__(self, grid: Discretisation, unit: float) -> None:
         self.grid, self.unit = grid, unit
+        self.slack = max(grid.lattice.sizes) ** -2.0  # About the lattice's own error.
 
     def values_of(self, function: Piecewise) -> Tensor:
         return self.values(nodal_values(function)[None])[0]
@@ -38,6 +41,9 @@ class VolumeNodes(LatticeNodes):
     def __init__(self, grid: Discretisation, unit: float) -> None:
         super().__init__(grid, unit)
         self._sites, self._smoother = grid.sites(), cache(grid.smoother)
+        # A node past a wall continues u, and so has the other sign where u vanishes there.
+        is_outer = grid.volumes < OUTER * grid.lattice.cell_volume
+        self.slack = self.slack + self.values(is_outer[None].double())
 
     def points(self) -> Tensor:
         return self._sites.points if self._sites else self.grid.points

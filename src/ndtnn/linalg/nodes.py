@@ -14,6 +14,8 @@ class Nodes(ABC):
     Points, widths and integrals are in the problem's own units.
     """
 
+    slack: Tensor | float = 0.0  # As `Instants.slack`, for the errors of the space at each node.
+
     @abstractmethod
     def points(self) -> Tensor:
         """(Q, d). Only a source that depends on x asks for them."""

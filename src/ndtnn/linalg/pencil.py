@@ -46,6 +46,7 @@ class Pencil:
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
     For a source that depends on u, `nodes` gives those of a rule by its number, or of the domain.
+    If it `takes_blocks`, its maps and those of its one subspace act on all rows of a block at once.
     """
 
     size: int
@@ -59,6 +60,7 @@ class Pencil:
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
     direct: Callable[[complex], Map | None] | None = None
     nodes: Callable[[int | None], Nodes] | None = None
+    takes_blocks: bool = False
 
     def tuned_to(self, shift: float) -> "Pencil":
         """The shift is rounded to a power of `SHIFT_RATIO`, so that many steps share subspaces."""
@@ -70,18 +72,16 @@ class Pencil:
     def operator(self, block: Tensor) -> Tensor:
         if self._dense:
             return block @ self._dense[0].T
-        return torch.stack([*map(self.apply_operator, _in_time(block))])
+        return self._by_rows(self.apply_operator, block)
 
     def mass(self, block: Tensor) -> Tensor:
         if self._dense:
             return block @ self._dense[1].T
-        return torch.stack([*map(self.apply_mass, _in_time(block))]) if self.apply_mass else block
+        return self._by_rows(self.apply_mass, block) if self.apply_mass else block
 
     def plain(self, block: Tensor) -> Tensor:
         """The images under the weight by which errors are measured."""
-        return (
-            torch.stack([*map(self.apply_plain, block)]) if self.apply_plain else self.mass(block)
-        )
+        return self._by_rows(self.apply_plain, block) if self.apply_plain else self.mass(block)
 
     def norm(self, vector: Tensor) -> float:
         image = self.apply_mass(vector) if self.apply_mass else vector
@@ -110,6 +110,8 @@ class Pencil:
 
     def restricted(self, residuals: Tensor) -> Tensor:
         """(k, n) -> (k, N): the integrals against the functions of all subspaces."""
+        if self.takes_blocks:
+            return self.subspaces[0].restrict(residuals)
         rows = (
             [subspace.restrict(row) for subspace in self.subspaces] for row in _in_time(residuals)
         )
@@ -118,11 +120,20 @@ class Pencil:
     def prolonged(self, weights: Tensor) -> Tensor:
         """(k, N) weights of the subspaces' functions -> a block."""
         block = weights.new_zeros(len(weights), self.size)
+        if self.takes_blocks:
+            self.subspaces[0].add_to(block, weights)
+            return block
         sizes = [len(subspace.stiffness) for subspace in self.subspaces]
         for vector, row in zip(block, _in_time(weights), strict=True):
             for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
                 subspace.add_to(vector, own.contiguous())
         return block
+
+    def _by_rows(self, apply: Map, block: Tensor) -> Tensor:
+        if not self.takes_blocks:
+            return torch.stack([*map(apply, _in_time(block))])
+        check_time()
+        return apply(block)
 
     @cached_property
     def _is_skewed(self) -> bool:

@@ -165,7 +165,7 @@ class _Term:
         values = sampled(variables).expand_as(u)
         if values.sum().isfinite():
             return values
-        reach = self.around.sampled.instants.slack * u.abs().max()
+        reach = (self.around.sampled.instants.slack + self.nodes(rule).slack) * u.abs().max()
         lifted = u.masked_fill(u.abs() <= reach, torch.finfo(u.dtype).tiny)
         return values.where(values.isfinite(), sampled([lifted, *variables[1:]]))
 

@@ -102,6 +102,7 @@ class Grid(FullTensors):
             subspaces_for=subspaces_for,
             direct=direct if has_direct and not equation.is_symmetric else None,
             nodes=self.model.nodes,
+            takes_blocks=self.model.grid.takes_blocks,
         )
         return pencil
 

@@ -24,6 +24,7 @@ class Fourier(Discretisation):
     """The capacity may vary, and so may an operator's reaction. All else in A is constant."""
 
     reconstruction: FourierSeries
+    takes_blocks = True
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         self.problem, kernel = problem, problem.kernel
@@ -54,12 +55,12 @@ class Fourier(Discretisation):
         roots = roots[:, None].expand(*self._spectrum.shape, 2).contiguous()
 
         def restrict(residual: Tensor) -> Tensor:
-            waves = torch.fft.rfftn(residual.view(sizes), norm="ortho")
-            return (torch.view_as_real(waves) * roots).flatten()
+            waves = torch.fft.rfftn(residual.unflatten(-1, sizes), sizes, norm="ortho")
+            return torch.view_as_real(waves).mul_(roots).flatten(-roots.dim())
 
         def add_to(vector: Tensor, weights: Tensor) -> None:
-            waves = torch.view_as_complex(weights.view(roots.shape) / roots)
-            vector += torch.fft.irfftn(waves, sizes, norm="ortho").flatten()
+            waves = torch.view_as_complex(weights.unflatten(-1, roots.shape) / roots)
+            vector += torch.fft.irfftn(waves, sizes, norm="ortho").reshape(vector.shape)
 
         stiffness = self._spectrum.real - min(float(self.reactions.min()), 0)
         stiffness = stiffness.clamp_min(0).flatten().repeat_interleave(2)
