@@ -22,7 +22,7 @@ DAMPING = 4.6  # The n steps that follow a stiff error damp it by n to this powe
 SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
 SHRINK = 0.7  # A step that fails is tried again at no more than this fraction of its length.
-AFTER_FAILURE = 0.3  # The same if it has no solution at all, and again for each earlier try.
+AFTER_FAILURE = 0.3  # The same if it has no solution at all, over the number of tries.
 PREDICTION = (0.5, 1.8)  # The range of Gustafsson's factor.
 LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts nothing.
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
@@ -198,7 +198,8 @@ class StepController:
 
     def fail(self, start: float, stop: float, tries: int) -> None:
         """Shorten a step that has no error to go by, since Newton's method found no solution."""
-        self.length, self.last_step = max(AFTER_FAILURE**tries * (stop - start), SHORTEST), None
+        factor = AFTER_FAILURE / tries
+        self.length, self.last_step = max(factor * (stop - start), SHORTEST), None
 
 
 _SAVED = ("order", "length", "layer_end", "last_step", "idle_steps", "idle_length")

@@ -80,7 +80,9 @@ class AdjointWeight(Weight):
     def _ringed(self, axis: int, elements: Elements, digits: float) -> Elements:
         centre, spread, is_periodic = self.along(axis)
         images = [centre + shift for shift in ((-1, 0, 1) if is_periodic else (0,))]
-        cuts = sorted(x + side * radius * spread for x in images for side in (-1, 1) for radius in RINGS)
+        cuts = sorted(
+            x + side * radius * spread for x in images for side in (-1, 1) for radius in RINGS
+        )
         ringed = []
         for (low, high), own in elements:
             edges = [low]

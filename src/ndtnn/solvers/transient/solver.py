@@ -92,7 +92,9 @@ class TransientSolver:
                     self._give_up(step.nonlinear.departure)
                     break
                 self.controller.fail(step.start, step.stop, tries)
-                step, self._trend = self._propose(previous), self._trend._replace(norms=())
+                if step.nonlinear.departure:  # The prediction itself may have left the domain.
+                    self._trend = self._trend._replace(norms=())
+                step = self._propose(previous)
                 self._guess(step, previous)
                 continue
             if solved.excess <= 1 or step.length < 2 * SHORTEST:
@@ -220,7 +222,7 @@ class TransientSolver:
         left = time_left(before.growth, now.growth, step.length)
         if not step.nonlinear or left > NEAR * now.time or now.growth * NEAR * now.time < 1:
             return
-        integrator = ForcingIntegrator(self.forcing, self.scheme, now, self.controller.layer_end)
+        integrator = ForcingIntegrator(self.forcing, self.scheme, before, self.controller.layer_end)
         if (past := now.time + 2 * left) < 1 and integrator.longest_step(past, 0.0)[0] >= past:
             time = problem.start + problem.forcing.span * (now.time + left)
             self.breakdown = singularity_ahead(step.nonlinear, time)
