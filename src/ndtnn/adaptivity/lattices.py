@@ -16,7 +16,7 @@ AIM = 0.75  # Of the tolerance, so that a prediction seldom falls just short.
 BISECTIONS = 20
 # Where the error falls geometrically, a slightly finer lattice already shows all of it.
 SPECTRAL_RATIOS, SPECTRAL_LATTICES = (1.2, 2.0), 2
-UNFELT_TAIL = 1e-3  # Of the tolerance. A spectrum that ends below it may end in noise.
+UNFELT_TAIL = 1e-5  # Of the tolerance. A spectrum that ends below it may end in noise.
 
 
 def order_of(spacings: Sequence[float], differences: Sequence[float]) -> float:
@@ -50,9 +50,9 @@ def error_per_earlier_difference(spacings: Sequence[float], order: float) -> flo
 
 def spectral_order(tail: float, e_foldings: float, tolerance: float) -> float | None:
     """The order at a lattice whose solution's spectrum falls so, unless a power falls as fast."""
-    if e_foldings > MOST_ORDER or tail < UNFELT_TAIL * tolerance:
-        return max(e_foldings, MOST_ORDER)
-    return None
+    if tail < UNFELT_TAIL * tolerance:
+        return max(e_foldings, -math.log(tail))
+    return e_foldings if e_foldings > MOST_ORDER else None
 
 
 def next_ratio(whole: float, least: float = LEAST_RATIO, most: float = MOST_RATIO) -> float:

@@ -204,7 +204,9 @@ class GridRun(Run):
         peak = self.formulation.unseen_peak(self.progress.spacing)
         floor = math.hypot(answer.error, self._fit_error, peak.share if peak else 0.0)
         tail, factor, error = grid.reconstruction.tail(functions), math.nan, math.nan
-        spectral = lattices.spectral_order(*tail, plan.target) if tail else None
+        # A kink in u aliases into the long waves, an error that u's own spectrum does not show.
+        is_smooth = not any(source.has_kinks for source in plan.case.nonlinear)
+        spectral = lattices.spectral_order(*tail, plan.target) if tail and is_smooth else None
         is_by_steps = False  # Whether the steps' errors, once grown, may miss the tolerance.
         if self.best:
             differences.append(question.difference(self.best, fine, sample))
@@ -212,7 +214,7 @@ class GridRun(Run):
             if spectral:  # In proportion to the band, the order was lower on the way.
                 order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
-            if spectral and (least := question.least_factor(differences[-1])) > factor:
+            if tail and (least := question.least_factor(differences[-1])) > factor:
                 factor, is_by_steps = least, least * differences[-1] > plan.target
             error = math.hypot(max(factor * differences[-1], tail.share if tail else 0), floor)
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
