@@ -14,7 +14,7 @@ from ndtnn.equations.convolution import reaches
 from ndtnn.equations.equation import Equation
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.problem.domain import Box
-from ndtnn.spaces.axis_nodes import AxisNodes
+from ndtnn.spaces.axis_nodes import DENSER, AxisNodes
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.piecewise import Piecewise
@@ -186,7 +186,8 @@ def nodes_for(
 def copies_at_nodes(equation: Equation) -> float:
     """The memory that sampling the sources takes, in copies of the unknowns."""
     functions = sum(1 + len(source.forms) for source in equation.sources if source.rule is None)
-    return ARRAYS * functions * NODES_PER_FUNCTION**equation.dim
+    nodes = NODES_PER_FUNCTION**equation.dim * (DENSER if equation.has_kinks else 1)
+    return ARRAYS * functions * nodes
 
 
 def _regions(equation: Equation, rule: int | None) -> Iterator[tuple[int, Box, list[int]]]:
