@@ -5,6 +5,8 @@ import sys
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ndtnn.tensors.precision import NOISE
+
 LOST = 40.0  # So many e-foldings make an error of float64's rounding as large as the solution.
 FITS = ("operator fit", "data fit")  # Errors of the equation itself, which act in every step.
 
@@ -24,6 +26,7 @@ class AccumulatedError:
     growth: float = 0.0  # The bound's e-foldings so far.
     before_growth: float = 0.0  # What `worst` would be without them,
     cause_before_growth: str = ""  # and its largest part.
+    instability: float = 0.0  # The e-foldings of the least stable mode, since it last was stable.
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "AccumulatedError":
@@ -32,6 +35,17 @@ class AccumulatedError:
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
+
+    @property
+    def noise(self) -> float:
+        """Rounding, as that mode may have magnified it. No tolerance lowers it."""
+        return NOISE * math.exp(min(self.instability, LOST))
+
+    def destabilise(self, before: float, after: float, e_foldings: float) -> None:
+        """The least stable mode has grown by `e_foldings`, and the norm as in `propagate`."""
+        if before and after:
+            rise = e_foldings + math.log(before) - math.log(after)
+            self.instability = max(self.instability + rise, 0.0)
 
     def propagate(
         self, before: float, after: float, e_foldings: float, *, is_bound: bool = False

@@ -72,7 +72,7 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
             + f"; at the centre it is about {doubt:.1e}, and {pointer}"
             * bool(doubt)
         )
-    elif doubt:
+    elif doubt and not (plan.case.nonlinear and _ends_early(plan, metrics)):
         yield (
             f"at the centre the relative error is about {doubt:.1e}, and {estimate:.1e} on "
             f"average over the volume; {pointer}"
@@ -81,6 +81,10 @@ def tolerance_warnings(plan: Plan, metrics: Metrics, limit: str | None) -> Itera
         yield GROWTH
     if math.isnan(metrics["centre_error_estimate"]) and math.isfinite(estimate):
         yield "the error at the centre is unknown: max_seconds left no time; raise max_seconds"
+
+
+def _ends_early(plan: Plan, metrics: Metrics) -> bool:
+    return bool(plan.case.interval and metrics["t"] < plan.case.interval[1])
 
 
 def rounding_warnings(plan: Plan, estimate: Estimate) -> Iterator[str]:

@@ -5,6 +5,7 @@ looser attempt shows how far errors really grow. If that is too far, tighter att
 each is compared with the one before.
 """
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
@@ -12,16 +13,16 @@ from typing import Any, NamedTuple
 
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.plan import Plan
-from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Solution
 from ndtnn.runs.comparisons import (
+    BEFORE_THE_END,
+    ENDED_BY_NOISE,
     GAPS,
     LOOSEST,
-    TIGHTEST,
     Comparison,
-    are_alike,
     compared,
     gap_for,
+    tightest,
 )
 from ndtnn.runs.loads import DATA_SHARE, DataSeparator
 from ndtnn.runs.transient import BUILDS_UP, TransientRun
@@ -114,12 +115,14 @@ class ComparedRun(TransientRun):
     @property
     def _doubts_its_breakdown(self) -> bool:
         """An error that has grown may itself blow up, as a negative one ahead of a front does."""
-        is_confirmed = self.comparison and self.comparison.ends_alike
-        return bool(self.solver.breakdown) and self.solver.errors.worst >= 1 and not is_confirmed
+        errors = self.solver.errors
+        is_confirmed = self.comparison and self.comparison.difference < 1
+        return bool(self.solver.breakdown) and errors.cause == "growth" and not is_confirmed
 
     @property
     def _may_tighten(self) -> bool:
-        return self._room >= GAPS[0] and not (self.comparison and self.comparison.has_stalled)
+        has_stalled = self.comparison and self.comparison.has_stalled
+        return self._room >= GAPS[0] and not has_stalled
 
     @property
     def _has_only_a_bound(self) -> bool:
@@ -130,8 +133,7 @@ class ComparedRun(TransientRun):
     @property
     def _room(self) -> float:
         """How many times tighter an attempt can be."""
-        scheme = self.solver.scheme
-        return round(scheme.tolerance / max(TIGHTEST, scheme.rounding), 6)
+        return round(self.solver.scheme.tolerance / tightest(self.solver), 6)
 
     def _retry(self) -> None:
         """An error that two attempts share would not show, so the fits change as well."""
@@ -161,23 +163,15 @@ class ComparedRun(TransientRun):
         if tight.solver.ending == "stalled":
             tight = earlier
             self.comparison = (self.comparison or Comparison())._replace(has_stalled=True)
-        elif tight.solver.breakdown:
-            times = loose.solver.now.time, tight.solver.now.time
-            self.comparison = Comparison(
-                ends_alike=bool(loose.solver.breakdown) and are_alike(*times)
-            )
         else:
-            errors, gap = tight.solver.errors, tight.plan.tightening / loose.plan.tightening
-            fall = errors.before_growth / (loose.solver.errors.before_growth or 1)
-            families = self._family_of(loose.solver), self._family_of(tight.solver)
-            found = compared(*families, gap, fall, self.comparison, self.plan.target)
-            errors.take_measured(found.worst, found.latest)
+            interval, errors = self._family.interval, tight.solver.errors
+            found = compared(
+                loose.solver, tight.solver, interval, self.comparison, self.plan.target
+            )
+            errors.take_measured(found.worst, math.inf if tight.solver.breakdown else found.latest)
             self.comparison = found
         self._turn_to(tight)
         self.earlier, self.earlier_steps = None, steps - tight.solver.steps
-
-    def _family_of(self, solver: TransientSolver) -> TimeFamily:
-        return replace(self._family, trajectory=solver.trajectory, forcing=solver.forcing)
 
     def _at_its_best(self) -> "ComparedRun":
         """This run without an attempt that is still under way."""
@@ -201,8 +195,13 @@ class ComparedRun(TransientRun):
 
     def _growth_warnings(self) -> Iterator[str]:
         solver, found, acceptable = self.solver, self.comparison, self.plan.acceptable
-        if self._doubts_its_breakdown:
+        if solver.breakdown and solver.errors.noise >= 1:
+            yield ENDED_BY_NOISE
+        elif self._doubts_its_breakdown:
             yield UNCONFIRMED
+        elif solver.breakdown and found:
+            start, reached = self._family.interval[0], solver.trajectory.end
+            yield f"the error estimate holds up to t = {start + BEFORE_THE_END * reached:.6g}"
         if not solver.is_finished or solver.errors.worst <= max(
             acceptable, solver.errors.before_growth
         ):

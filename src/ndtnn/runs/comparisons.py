@@ -8,12 +8,20 @@ from typing import NamedTuple
 from ndtnn.adaptivity.steps import INITIAL_LAYER, JUMP_LAYER
 from ndtnn.results.families import TimeFamily
 from ndtnn.solvers.transient.breakdown import NEAR
+from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.systems.time_step import NEAR_ZERO
+from ndtnn.tensors.quadrature import Interval
 
 SCATTER = 2  # Errors are proportional to the tolerance only within about this factor.
 GAPS = (10, 100)  # The ratio of two tolerances: well above that scatter, and yet safe to divide by.
+BEFORE_THE_END = 0.9  # Of the time up to a breakdown, next to which no two solutions agree.
 LOOSEST = 1e-2  # Above this tolerance the elements and the steps' order no longer change.
 TIGHTEST = 1e-12  # Below this one the steps' own solves meet rounding.
+ENDED_BY_NOISE = (
+    "the solution probably ends only through float64's rounding, which an unstable state has "
+    "magnified until it is as large as u, as it does ahead of a front that runs into u = 0 for "
+    "over 30 e-foldings; shorten time, or let the source vanish where u is tiny"
+)
 
 
 class Comparison(NamedTuple):
@@ -25,7 +33,6 @@ class Comparison(NamedTuple):
     latest: float = math.inf
     holds_until: float = 0.0  # The last time up to which the errors meet the target.
     has_stalled: bool = False  # Whether the steps of a tighter attempt have.
-    ends_alike: bool = False  # Whether both solutions break down, and at about the same time.
 
 
 def are_alike(first: float, second: float) -> bool:
@@ -33,38 +40,43 @@ def are_alike(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=3 * NEAR)
 
 
+def tightest(solver: TransientSolver) -> float:
+    return max(TIGHTEST, solver.scheme.rounding)
+
+
 def gap_for(excess: float) -> float:
     """For an attempt whose errors must fall so many times."""
     return min(max(SCATTER * excess, GAPS[0]), GAPS[1])
 
 
-def share_kept(gap: float, difference: float, before: Comparison | None) -> float:
+def share_kept(gap: float, difference: float, noise: float, before: Comparison | None) -> float:
     """The `difference` is the loose solution's error, of which the tight one keeps this share.
 
-    It is larger if errors fell more slowly than the tolerance since the comparison `before`, as
-    they do near rounding. A difference near one has stopped growing, and says little of the share.
+    It keeps all that may be `noise`, and more if errors fell more slowly than the tolerance since
+    the comparison `before`. A difference near one has stopped growing, and so says little.
     """
     order = 1.0
     if before and before.gap and before.difference and difference:
         order = max(math.log(before.difference / difference, before.gap), 0)
-    return min(max(SCATTER / gap, gap**-order, difference), 1)
+    return min(max(SCATTER / gap, gap**-order, difference, noise / (difference or 1)), 1)
 
 
 def compared(
-    loose: TimeFamily,
-    tight: TimeFamily,
-    gap: float,
-    fall: float,
+    loose: TransientSolver,
+    tight: TransientSolver,
+    interval: Interval,
     before: Comparison | None,
     target: float,
 ) -> Comparison:
-    """The tight solution keeps a share `fall` of the loose one's errors before they grow."""
-    found = dict(distances(loose, tight))
+    """Errors that have grown fall no further than they do before their growth."""
+    families = (TimeFamily(own.trajectory, own.forcing, interval) for own in (loose, tight))
+    found, gap = dict(distances(*families)), loose.scheme.tolerance / tight.scheme.tolerance
     difference = max(found.values())
-    share = min(max(share_kept(gap, difference, before), fall), 1)
+    fall = tight.errors.before_growth / (loose.errors.before_growth or 1)
+    share = max(share_kept(gap, difference, tight.errors.noise, before), min(fall, 1))
     errors = [share * distance for distance in found.values()]
     first_miss = next((n for n, error in enumerate(errors) if error > target), len(errors))
-    holds_until = [tight.interval[0], *found][first_miss]
+    holds_until = [interval[0], *found][first_miss]
     return Comparison(gap, difference, max(errors), errors[-1], holds_until)
 
 
@@ -72,15 +84,16 @@ def distances(loose: TimeFamily, tight: TimeFamily) -> Iterator[tuple[float, flo
     """The ends of the loose solution's steps, and the relative distance of the two there.
 
     There it has the errors that it hands on, and not those of its polynomials. Initial layers are
-    left out. If it broke off early, the distance is one from then on.
+    left out, and so is the approach to a breakdown. If they end apart, the distance is one there.
     """
-    times, span = loose.times, loose.forcing.span
+    start, span = loose.interval[0], loose.forcing.span
+    reached = loose.trajectory.end, tight.trajectory.end
+    last = start + BEFORE_THE_END * min(reached) if min(reached) < span else loose.default
     ends = [
-        stop
-        for start, stop in pairwise(times)
-        if stop == times[-1]
-        or (stop - times[0] >= INITIAL_LAYER * span and stop - start > JUMP_LAYER * span)
-    ]
+        after
+        for before, after in pairwise(loose.times)
+        if start + INITIAL_LAYER * span <= after < last and after - before > JUMP_LAYER * span
+    ] + [last]
     gaps, norms = [], []
     for time in ends:
         u = tight.function(time)
@@ -89,5 +102,5 @@ def distances(loose: TimeFamily, tight: TimeFamily) -> Iterator[tuple[float, flo
     for n, (time, gap) in enumerate(zip(ends, gaps, strict=True)):
         around = min(norms[max(n - 1, 0)], norms[min(n + 1, len(ends) - 1)])  # u may pass zero.
         yield time, gap / (max(norms[n], NEAR_ZERO * around, gap) or 1)
-    if loose.default < tight.default:
+    if min(reached) < span and not (max(reached) < span and are_alike(*reached)):
         yield tight.default, 1.0

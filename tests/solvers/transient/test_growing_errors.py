@@ -3,7 +3,6 @@
 import math
 import pickle
 
-import numpy as np
 import pytest
 from support import solve_and_listen
 
@@ -17,12 +16,19 @@ from ndtnn.training.solver_module import SolverModule
 
 ROD = {"dim": 1, "operator": {"laplacian": 1}, "exterior": "insulated"}
 RING = {"dim": 1, "operator": {"laplacian": 1}, "periodic": "all"}
-# u = 1 − 1 / (1 + 1e9 exp(−t)) leaves the unstable state 1 at about t = 20.
-THRESHOLD = {"source": "u * (u - 1)", "initial": 1e9 / (1 + 1e9), "time": 21}
-
-
-def error_at_the_threshold(u):
-    return max(abs(u(0.4, t) * (1 + math.exp(t) / 1e9) - 1) for t in np.linspace(1, 21, 21))
+# Each rests near the unstable state 1 until a faint seed has grown. With each, its u(0) at time t.
+SEEDS = {
+    "a pattern, on elements": (
+        ROD
+        | {"operator": {"laplacian": 0.01}, "source": "u - integral(u)", "time": 20}
+        | {"initial": "1 + 1e-8 * cos(pi * x)"},
+        lambda t: 1 + 1e-8 * math.exp((1 - 0.01 * math.pi**2) * t),
+    ),
+    "a threshold, on the grid": (
+        RING | {"source": "u * (u - 1)", "initial": 1e9 / (1 + 1e9), "time": 20},
+        lambda t: 1 / (1 + math.exp(t) / 1e9),
+    ),
+}
 
 
 def test_a_stable_state_needs_one_attempt_and_raises_no_alarm():
@@ -32,9 +38,9 @@ def test_a_stable_state_needs_one_attempt_and_raises_no_alarm():
     assert u(0.4, 0.03) == pytest.approx(1 / (1 - math.exp(-1.5) / 2), rel=1e-3)
 
 
-@pytest.mark.parametrize("body", [ROD, RING], ids=["elements", "grid"])
-def test_errors_that_grow_a_billion_times_meet_the_tolerance_also_if_resumed(body, monkeypatch):
-    plan, states = Plan(read_case(body | THRESHOLD), Settings(tolerance=1e-3)), []
+@pytest.mark.parametrize(("problem", "known"), SEEDS.values(), ids=list(SEEDS))
+def test_a_seed_far_below_the_tolerance_is_followed_also_if_resumed(problem, known, monkeypatch):
+    plan, states = Plan(read_case(problem), Settings(tolerance=1e-3)), []
     run, step = run_for(plan), SolverModule.training_step
 
     def remembering(module, batch):
@@ -45,7 +51,8 @@ def test_errors_that_grow_a_billion_times_meet_the_tolerance_also_if_resumed(bod
         patch.setattr(SolverModule, "training_step", remembering)
         u = run.solve()
     assert (u.metrics["tolerance_met"], u.metrics["warnings"]) == (True, "")
-    assert error_at_the_threshold(u) < 3 * u.metrics["error_estimate"] < 3e-3
+    error = max(abs(u(0.0, t) / known(t) - 1) for t in range(1, 21))
+    assert error < 3 * u.metrics["error_estimate"] < 3e-3
 
     resumed = run_for(plan)
     resumed.restore(pickle.loads(states[-3]))
@@ -59,21 +66,23 @@ def test_growth_that_there_was_no_time_to_measure_is_not_passed(monkeypatch):
     monkeypatch.setattr(
         TransientSolver, "step", lambda own, end: own.scheme.tolerance == 1e-3 and step(own, end)
     )
-    u, heard = solve_and_listen(ROD | THRESHOLD, tolerance=1e-3)
+    habitat = {"operator": {"laplacian": 0.01}, "exterior": 0, "source": "u * (1 - u)"}
+    problem = ROD | habitat | {"initial": "sin(pi * x)", "time": 21}
+    u, heard = solve_and_listen(problem, tolerance=1e-3)
     assert (u.times[-1], u.metrics["tolerance_met"], u.metrics["limited_by"]) == (21, False, "time")
     assert u.metrics["error_estimate"] >= 1
     assert "only a bound" in heard
 
 
 def test_growth_that_defeats_float64_is_named():
-    problem = ROD | {"source": "u * (1 - u) * (u - 0.3)", "initial": 0.3 + 1e-13, "time": 110}
-    u, heard = solve_and_listen(problem, tolerance=1e-11)
+    problem = ROD | {"source": "u * (1 - u) * (u - 0.3)", "initial": 0.3 + 1e-15, "time": 140}
+    u, heard = solve_and_listen(problem, tolerance=1e-10)
     assert (u.metrics["tolerance_met"], u.metrics["limited_by"]) == (False, "growth")
     assert "a state on a threshold" in heard
-    assert "holds only up to t = " in heard
 
 
 def test_a_difference_that_stops_falling_is_all_counted():
     before = Comparison(gap=100, difference=1e-3)
-    shares = [share_kept(100, difference, before) for difference in (1e-5, 1e-4, 1e-3)]
+    shares = [share_kept(100, difference, 0, before) for difference in (1e-5, 1e-4, 1e-3)]
     assert shares == pytest.approx([0.02, 0.1, 1])
+    assert share_kept(100, 1e-5, 5e-6, None) == pytest.approx(0.5)

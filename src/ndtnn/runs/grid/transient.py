@@ -22,6 +22,8 @@ from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
 from ndtnn.runs.comparisons import (
+    BEFORE_THE_END,
+    ENDED_BY_NOISE,
     GAPS,
     LOOSEST,
     SCATTER,
@@ -30,6 +32,7 @@ from ndtnn.runs.comparisons import (
     are_alike,
     gap_for,
     share_kept,
+    tightest,
 )
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
@@ -48,7 +51,6 @@ from ndtnn.tensors.trajectory import Trajectory
 SHARES = (1.01 * INITIAL_LAYER, 0.031, 0.107, 0.317, 0.613, 1.0)
 STEP_ENDS = 6  # and at the ends of up to so many steps, which crowd where the data change.
 INVERSE_ITERATIONS = 3
-BEFORE_THE_END = 0.9  # Of the time up to a breakdown.
 CLOSER = 4  # As a halved spacing lowers the error of a lattice.
 
 
@@ -116,12 +118,15 @@ class Transient(Question):
                 return Answer(solution, math.nan, reason.replace("stalled", "steps"), warnings)
             warnings[-1] += f". The error estimate holds up to t = {self._trusted(solution):.6g}"
             error = max(solver.scheme.tolerance, self._disagreement(solution))
-            return Answer(solution, error, None, warnings, self._carried(self._closer, 1), reason)
+            warnings += [ENDED_BY_NOISE] * (errors.noise >= 1)
+            is_noise = errors.noise >= 1 and self.coarser and not self._disagreement(solution)
+            limit = "growth" if is_noise or (self._is_tightest and self.coarser) else None
+            return Answer(solution, error, limit, warnings, self._carried(self._closer, 1), reason)
 
         # If the errors have built up, the next lattice is stepped more closely.
         tolerance, attempt = solver.scheme.tolerance, self.carried.get("attempt", 1)
         error, cause = errors.before_growth, errors.cause_before_growth
-        has_room = tolerance > TIGHTEST and not solver.limit
+        has_room = not (self._is_tightest or solver.limit)
         may_gain = has_room and (cause == "growth" or (cause in BUILDS_UP and attempt < ATTEMPTS))
         if may_gain and error > 2 * max(self.tolerance, tolerance):
             tolerance, attempt = max(tolerance * self.tolerance / error, TIGHTEST), attempt + 1
@@ -130,7 +135,7 @@ class Transient(Question):
             limit = "build-up" if cause in BUILDS_UP else cause
         if self._may_grow:
             tolerance = min(tolerance, self._closer)
-            limit = limit or ("growth" if solver.scheme.tolerance <= TIGHTEST else None)
+            limit = limit or ("growth" if self._is_tightest and self.coarser else None)
         error = max(error if self._is_compared else errors.worst, self._disagreement(solution))
         return Answer(solution, error, limit, warnings, self._carried(tolerance, attempt))
 
@@ -138,7 +143,8 @@ class Transient(Question):
         carried, before = self.carried, None
         if carried.get("is_by_steps"):
             before = Comparison(carried["gap"], carried["difference"])
-        return share_kept(self._gap, difference, before) if self._is_compared else 0.0
+        noise = self.solver.errors.noise
+        return share_kept(self._gap, difference, noise, before) if self._is_compared else 0.0
 
     def _carried(self, tolerance: float, attempt: int) -> dict[str, Any]:
         return {
@@ -165,6 +171,11 @@ class Transient(Question):
     def _gap(self) -> float:
         """How many times closer than on the last lattice the steps are."""
         return float(self.carried.get("last_tolerance", 0.0)) / self.solver.scheme.tolerance
+
+    @property
+    def _is_tightest(self) -> bool:
+        """Whether the next lattice's steps could not be closer by enough to show anything."""
+        return self.solver.scheme.tolerance <= SCATTER * tightest(self.solver)
 
     @property
     def _closer(self) -> float:

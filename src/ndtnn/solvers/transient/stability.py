@@ -20,6 +20,7 @@ from ndtnn.tensors.cores import added
 ITERATIONS = (
     6  # They find a rate that is comparable with the slope; a slower one shows in u itself.
 )
+SMOOTHINGS = 4  # They leave of noise the waves that diffusion damps less than the slope drives.
 SPANNED = 1e-10  # Of a vector's norm. If less of it is new to a basis, that part is rounding.
 
 
@@ -50,26 +51,37 @@ def stability_of(system: NonlinearStep, scheme: Scheme, length: float) -> Stabil
     # One start lies where the slope is positive, since u itself may be next to nothing there.
     nodes = whole.sampled.nodes
     rising = added(nodes(rule).load(own[[instant]].clamp_min(0)) for rule, own in slopes.items())
-    lowest, felt = _lowest_ritz_value(system.pencil, sources, unknown, rising, shift)
+    loads = [(rising, 1)]
+    if any(source.forms for source in system.sources):
+        # The least stable mode may then be a pattern, of which a uniform state has no trace.
+        numbers = torch.ones_like(whole.u(None)[:1]).cumsum(1)
+        loads.append((nodes(None).load(numbers.square().sin()), SMOOTHINGS))
+    lowest, felt = _lowest_ritz_value(system.pencil, sources, unknown, loads, shift)
     return Stability(scheme.growth - scheme.speed * lowest, scheme.speed * max(steepest, felt))
 
 
 def _lowest_ritz_value(
-    pencil: Pencil, sources: Linearisation, start: Tensor, load: Tensor, shift: float
+    pencil: Pencil,
+    sources: Linearisation,
+    start: Tensor,
+    loads: list[tuple[Tensor, int]],
+    shift: float,
 ) -> tuple[float, float]:
     """The least real part of an eigenvalue of A − sources′ against M, by Davidson's method.
 
+    It begins with `start`, and with each of the `loads`, preconditioned so many times.
     Also returns the largest Rayleigh quotient of ±sources′ that it met, nonlocal forms included.
     """
     stiffness, mass = pencil.diagonals
     diagonal = (stiffness + shift * mass).clamp_min(torch.finfo(mass.dtype).tiny)
 
-    def preconditioned(residual: Tensor) -> Tensor:
-        return pencil.prolonged(pencil.restricted(residual) / diagonal)
+    def preconditioned(residual: Tensor, times: int = 1) -> Tensor:
+        vector = pencil.prolonged(pencil.restricted(residual) / diagonal)
+        return preconditioned(shift * pencil.mass(vector), times - 1) if times > 1 else vector
 
     basis = masses = images = start[:0]
-    pending, lowest, felt = [preconditioned(load), start], 0.0, 0.0
-    for _ in range(ITERATIONS):
+    pending, lowest, felt = [*(preconditioned(*own) for own in loads), start], 0.0, 0.0
+    for _ in range(ITERATIONS + len(loads) - 1):
         vector = pending.pop()
         vector = vector / (float(vector.abs().max()) or 1)
         weighed = pencil.mass(vector)

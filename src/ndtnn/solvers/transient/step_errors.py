@@ -54,6 +54,8 @@ def add_solved_step(
     if step.nonlinear or not equation.is_local:  # The elements shift the rates, step after step.
         e_foldings = step.e_foldings + scheme.growth * step.length + abs(gain)
         errors.carry("width", factor * solved.discretisation * min(max(e_foldings, 0), 1) / 2)
+    if step.nonlinear:
+        errors.destabilise(start_norm, end_norm, after.growth * step.length)
     if _rests_while_unstable(scheme, step, before, after):
         errors.magnify(after.growth * step.length, LOAD * scheme.tolerance)
 
