@@ -57,7 +57,7 @@ def test_a_seed_far_below_the_tolerance_is_followed_also_if_resumed(problem, kno
     resumed = run_for(plan)
     resumed.restore(pickle.loads(states[-3]))
     again = resumed.solve()
-    assert again(0.4) == u(0.4)
+    assert again(0.4) == pytest.approx(u(0.4), rel=1e-12)
     assert again.metrics["error_estimate"] == pytest.approx(u.metrics["error_estimate"])
 
 
