@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ndtnn.adaptivity import budget
 from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.forcing import typical
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.planning.plan import Plan
 from ndtnn.problem.data import Datum
@@ -123,7 +124,7 @@ class ProbeReader:
             errors = errors.hypot(rise * in_end_elements(equation, approximation.u, points))
         if equation.dim <= MAX_CELL_DIM or not math.isfinite(approximation.solver_error):
             return errors
-        return errors.hypot(reading.sizes * self._unresolved_source(approximation, points, density))
+        return errors.hypot(reading.sizes * self._unresolved_data(approximation, points, density))
 
     def operator_error(self, reading: Reading, points: Tensor) -> Tensor:
         """The absolute error that the operator's fit leaves: nearly a share of the value itself."""
@@ -140,32 +141,47 @@ class ProbeReader:
         everywhere = everywhere * relative(rise, reading.sizes).maximum(depths).clamp_max(1)
         return everywhere.hypot(rise * plan.equation.scales.fit_error_beside_walls(distances))
 
-    def _unresolved_source(
+    def _unresolved_data(
         self, approximation: Approximation, points: Tensor, density: Density | None
     ) -> Tensor:
-        """The share of the source near each point that is too small in L² to be resolved."""
-        plan, domain = self.plan, self.plan.equation.domain
-        source, shares = plan.case.source, points.new_zeros(len(points))
-        if not plan.case.is_steady or not isinstance(source, Datum) or source.is_constant:
+        """The share of the data near each point that is too small in L² to be resolved."""
+        plan, shares = self.plan, points.new_zeros(len(points))
+        data = {Role.SOURCE: plan.case.source, Role.INITIAL: plan.initial}
+        if plan.case.evolving and density:  # They were fitted and rounded under that density.
             return shares
+        for load in typical(self.loads, plan.case.dim) if plan.case.evolving else self.loads:
+            datum = data.get(load.role)
+            if isinstance(datum, Datum) and not datum.is_constant:
+                shares = shares.maximum(self._lost(datum, load, approximation, points, density))
+        return shares
+
+    def _lost(
+        self,
+        datum: Datum,
+        load: Load,
+        approximation: Approximation,
+        points: Tensor,
+        density: Density | None,
+    ) -> Tensor:
+        plan, domain, fit = self.plan, self.plan.equation.domain, load.fit
         near = neighbours(approximation.u, points, plan.random.fork("points"))
-        low, high = points.new_tensor(domain.bounds).T
-        for fit in (load.fit for load in self.loads if load.role is Role.SOURCE):
-            f = in_unit_coordinates(domain, fit.surrogate)
-            start, stop = points.new_tensor(f.box).T
-            if (in_box := ((near >= start) & (near <= stop)).all(2).all(1)).any():
-                x = near[in_box].flatten(0, 1)
-                true = source.values(low + x * (high - low), x.new_zeros(len(x), dtype=torch.int64))
-                unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
-                unsolved = lost_below(
-                    f, x, min(DAMPING * approximation.solver_error, 1e-2), density
-                )
-                rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
-                parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
-                sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
-                lost = relative(parts.abs().median(2).values, sizes)
-                lost[1] *= lost[1] > GROSS
-                shares[in_box] = lost.amax(0)
+        f, shares = in_unit_coordinates(domain, fit.surrogate), points.new_zeros(len(points))
+        start, stop = points.new_tensor(f.box).T
+        if not (in_box := ((near >= start) & (near <= stop)).all(2).all(1)).any():
+            return shares
+        x = near[in_box].flatten(0, 1)
+        true = f(x)
+        if not datum.is_timed(plan.case.dim):
+            true = datum.values(domain.from_unit(x), x.new_zeros(len(x), dtype=torch.int64))
+        unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
+        damping = DAMPING if load.role is Role.SOURCE else 1
+        unsolved = lost_below(f, x, min(damping * approximation.solver_error, 1e-2), density)
+        rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
+        parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
+        sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
+        lost = relative(parts.abs().median(2).values, sizes)
+        lost[1] *= lost[1] > GROSS * (damping > 1)
+        shares[in_box] = lost.amax(0)
         return shares
 
     def _located(self, points: Sequence[Point]) -> Tensor:

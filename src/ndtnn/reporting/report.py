@@ -74,7 +74,7 @@ class Report:
             *solver_warnings,
             *summary.probe_warnings(plan, figures, is_late=self.limit.training().passed),
         ]
-        if plan.case.is_steady and summary.missed_probes(plan, figures):
+        if (plan.case.is_steady or plan.case.evolving) and summary.missed_probes(plan, figures):
             limited_by = limited_by or "probes"
         return {
             **figures,
