@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ndtnn.adaptivity.schedules import Descent, Estimate, Refinement
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.models.networks import TNN
 from ndtnn.planning.feature_kinds import Sines
@@ -14,7 +15,9 @@ from ndtnn.problem.operators import Radial
 from ndtnn.results.solution import Metrics
 
 DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
-READ_SLACK = 3  # Times the tolerance, in time and for modes, where no probe is solved for again.
+READ_SLACK = (
+    3  # Times the tolerance, in time and for modes, where a probe's error is a cautious one.
+)
 NO_SOLUTION = (
     "there is no solution: max_seconds ran out before a first one was found, and u is 0 in its "
     "place; raise max_seconds"
@@ -124,9 +127,8 @@ def probe_warnings(plan: Plan, metrics: Metrics, *, is_late: bool) -> Iterator[s
         worst = max(missed, key=missed.__getitem__)
         size = "unknown" if math.isnan(missed[worst]) else f"about {missed[worst]:.1e}"
         others = f" and {len(missed) - 1} more" * (len(missed) > 1)
-        remedy = (
-            "it could not be solved for more closely" if plan.case.is_steady else "lower tolerance"
-        )
+        is_solved_for = plan.case.is_steady or (plan.case.evolving and plan.case.dim > MAX_CELL_DIM)
+        remedy = "it could not be solved for more closely" if is_solved_for else "lower tolerance"
         yield (
             f"probe {worst}{others} missed the tolerance {plan.probe_target:.1e}: its relative "
             f"error is {size}; {'raise max_seconds' if is_late else remedy}"

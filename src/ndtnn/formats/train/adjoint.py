@@ -30,12 +30,13 @@ from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.quadrature import Panels
 
 KNOTS, FROZEN = 32, 8  # Intervals of the span, and how many in a row share one mean field.
+LONGEST = 1 / 8  # Of an axis: the elements of the adjoint.
 NARROWEST = 0.1  # Of the variance at the start. From there, low ranks extrapolate to the point.
 LEAST_SPREAD = 0.02  # Of an axis. The elements have no nodes for a narrower weight.
 # The largest χ² distance's logarithm, from a stage's weight to the adjoint within that stage.
 MISMATCH = 9.0
 # The radii of the first elements, in deviations, and their degrees for each digit.
-RINGS = {2.0: 1.8, 4.5: 1.3}
+RINGS = {2.0: 1.8, 4.5: 1.6, math.inf: 1.6}
 ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the adjoint itself.
 FLOOR = 1e-6  # Of the weight on each axis is uniform, which bounds the condition of its basis.
 
@@ -117,7 +118,9 @@ def adjoint_stages(
 ) -> list[Stage]:
     """For (N, d) probes of M u′ + speed · A u = b. The `guide` may be any smooth load."""
     mesher = mesher_for(equation, guide, ROUGHLY)
-    space = TrainSpace.on(equation, [*map(mesher.bases.basis, mesher.first(ROUGHLY))], True)
+    space = TrainSpace.on(
+        equation, [*map(mesher.bases.basis, map(_short, mesher.first(ROUGHLY)))], True
+    )
     means, variances = _moments(equation, space, speed, points)
     variances = variances.maximum(NARROWEST * variances[-1]).clamp_min(LEAST_SPREAD**2)
 
@@ -141,6 +144,16 @@ def adjoint_stages(
         stages.append(Stage(1 - first / KNOTS, AdjointWeight(centre, spreads, equation.periodic)))
         first = last
     return stages[::-1]
+
+
+def _short(elements: Elements) -> Elements:
+    """On a long element the adjoint would feel the walls at once."""
+    parts = []
+    for (low, high), degree in elements:
+        count = math.ceil((high - low) / LONGEST)
+        edges = [*(low + (high - low) * n / count for n in range(count)), high]
+        parts += [Element(interval, degree) for interval in pairwise(edges)]
+    return tuple(parts)
 
 
 def _moments(
