@@ -17,9 +17,7 @@ LOCAL = {"dim": 1, "operator": {"laplacian": 1}, "exterior": 0}
 PAPER = {"dim": 1, "delta": 0.05, "boundary": [{"dirichlet": 0}]}
 SOURCES = {
     "1 + 20 * u * (1 - u) * (x < 0.3)": lambda x, u: 1 + 20 * u * (1 - u) * (x < 0.3),
-    "1e3 * (1 - u) * exp(-1e6 * (x - 0.3)^2)": lambda x, u: (
-        1e3 * (1 - u) * np.exp(-1e6 * (x - 0.3) ** 2)
-    ),
+    "1e3 * exp(-u - 1e6 * (x - 0.3)^2)": lambda x, u: 1e3 * np.exp(-u - 1e6 * (x - 0.3) ** 2),
     "5 + 5 * abs(u - 0.3)": lambda x, u: 5 + 5 * abs(u - 0.3),
     "python": lambda x, u: 5 * (x.ravel() < 0.3) * np.exp(-u),
 }
@@ -101,9 +99,11 @@ def test_a_front_leaves_no_fine_elements_behind(monkeypatch):
     assert min(lengths) >= 30
 
 
-def test_an_oblique_jump_beside_u_goes_to_the_grid():
+def test_jumps_choose_the_format_and_the_tolerance():
     def plan(source):
         return plan_for(read_case(LOCAL | {"dim": 2, "source": source}, None), Settings())
 
     assert plan("exp(u) * (x < 0.7)").format_name == "train"
     assert plan("exp(u) * (x + y < 0.7)").format_name == "grid"
+    assert plan("1 + 3 * (u < 0.5)").target == 1e-3
+    assert plan("1 + u * max(2 * u, 0) - min(u, x)").target == 1e-5

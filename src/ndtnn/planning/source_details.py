@@ -1,11 +1,13 @@
 """Fitting the coefficients of the sources that depend on u, only to learn where they are sharp."""
 
 import math
+from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import torch
 
 from ndtnn.equations.details import Details
+from ndtnn.errors import InputError
 from ndtnn.planning.placed_data import placed
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum
@@ -35,12 +37,22 @@ def details_of(case: Case, target: float, random: Random) -> Details:
         functions = [(source.function, own), *((form.argument, boxes) for form in source.forms)]
         for function, regions in functions:
             for datum in function.coefficients(source.name):
-                if not datum.varies_in_space(case.dim):
-                    continue
-                fits = [_fit(case, datum, region, tolerance, random) for region in regions]
-                least = tolerance * max(fit.size for fit in fits)
-                contents += [_contents(case.domain, f.surrogate) for f in fits if f.size > least]
+                contents += _found(case, datum, regions, tolerance, random)
+            for datum in function.mixed_parts(source.name):
+                with suppress(InputError):  # The stand-in for u has left the formula's domain.
+                    contents += _found(case, datum, regions, tolerance, random)
     return Details(contents, tolerance)
+
+
+def _found(
+    case: Case, datum: Datum, regions: list[Region], tolerance: float, random: Random
+) -> list[list[AxisFunctions]]:
+    """The contents of a datum's fits, in the regions where it is not negligible."""
+    if not datum.varies_in_space(case.dim):
+        return []
+    fits = [_fit(case, datum, region, tolerance, random) for region in regions]
+    least = tolerance * max(fit.size for fit in fits)
+    return [_contents(case.domain, fit.surrogate) for fit in fits if fit.size > least]
 
 
 def _fit(case: Case, datum: Datum, region: Region, tolerance: float, random: Random) -> Fit:

@@ -53,6 +53,10 @@ def _has_interfaces(case: Case) -> bool:
     return isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
 
 
+def _jumps_in_u(case: Case) -> bool:
+    return any(source.function.has_jumps for source in case.nonlinear)
+
+
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
@@ -78,6 +82,12 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         2e-3,
     ),
     Rule(
+        "A source whose formula jumps in u, with `time`, from dimension 2 on",
+        lambda plan: _jumps_in_u(plan.case) and plan.case.evolving and plan.case.dim > 1,
+        1e-2,
+    ),
+    Rule("Any other source whose formula jumps in u", lambda plan: _jumps_in_u(plan.case), 1e-3),
+    Rule(
         "A grid with `time` or `modes`",
         lambda plan: plan.is_on_grid and not plan.case.is_steady,
         1e-3,
@@ -100,6 +110,11 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
             (plan.case.dim >= MAX_CELL_DIM and (plan.has_material_corners or _wall_ends(plan)))
             or (plan.case.evolving and plan.has_material_corners)
         ),
+        1e-3,
+    ),
+    Rule(
+        "A source that depends on u, with `time`, in a masked tensor or a sum of trains",
+        lambda plan: plan.case.nonlinear and plan.case.evolving and plan.is_operator_on_union,
         1e-3,
     ),
     Rule(

@@ -22,6 +22,7 @@ from ndtnn.problem.formula.tree import (
     JUMPS,
     Node,
     function_of,
+    number,
     product_of,
     restored_tree,
     stored_tree,
@@ -50,6 +51,15 @@ class Pointwise(ABC):
     def has_kinks(self) -> bool:
         """Whether it may fail to be smooth in its variables."""
         return True
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether it is known to jump in its variables."""
+        return False
+
+    def mixed_parts(self, name: str) -> Iterator[Datum]:
+        """Guesses at the peaks in x that `coefficients` miss. They need not be finite."""
+        return iter(())
 
     @abstractmethod
     def at(self, points: Points, times: Tensor) -> Sampled: ...
@@ -134,6 +144,34 @@ class PointwiseFormula(Pointwise):
     def has_kinks(self) -> bool:
         parts = (part for part in self.node.parts if has_variables(part, self.dim))
         return any(p.kind in (*JUMPS, "abs") or (p.kind == "^" and p.value % 1) for p in parts)
+
+    @property
+    def has_jumps(self) -> bool:
+        """max and min are written with g · step(±g), which is continuous."""
+        parts = [part for part in self.node.parts if has_variables(part, self.dim)]
+        joined = {
+            step
+            for product in parts
+            for step in product.operands
+            if (product.kind, step.kind) == ("*", "step")
+            and _factors(step.arguments[0]) <= _factors(product)
+        }
+        return any(part.kind in JUMPS and part not in joined for part in parts)
+
+    def mixed_parts(self, name: str) -> Iterator[Datum]:
+        """Each smooth function of both x and u, with 1 in the place of whatever holds only u."""
+
+        def without_u(node: Node) -> Node:
+            if not has_variables(node, self.dim):
+                return node
+            if min(node.axes) > self.dim:
+                return number(1)
+            return Node(node.kind, tuple(map(without_u, node.arguments)), node.value)
+
+        for part in self.node.parts:
+            is_smooth = part.kind not in ("+", "*", "abs", *JUMPS)
+            if is_smooth and has_variables(part, self.dim) and min(part.axes) < self.dim:
+                yield Formula(name, without_u(part))
 
     @property
     def tree(self) -> Node:
@@ -270,6 +308,10 @@ class _Unstored(Pointwise):
 
 def has_variables(node: Node, dim: int) -> bool:
     return max(node.axes, default=0) > dim
+
+
+def _factors(node: Node) -> set[Node]:
+    return {part for part in (node.operands if node.kind == "*" else [node]) if part.axes}
 
 
 def _with_time(points: Tensor, time: Tensor) -> Tensor:
