@@ -30,6 +30,7 @@ ROUGHLY = 1e-2  # The first mesh resolves the guess to this, and a mode of the J
 VANISHING = 1e-7  # Of the guess, the offset and the lift: a smaller unknown has no digits.
 FOLD_TOLERANCES = (3e-3, 3e-4, 3e-5)  # A fold counts once two of these agree on its place.
 BLURRED = 16  # The order of the polynomial that stands for a guess with jumps.
+UNFORESEEN = 5  # A solve has the margin for a mode so many times softer than it expects.
 MODE_SWEEPS = 3
 NEUTRAL = 1e-2  # A mode whose growth is no more of its diffusion may be a mere translation.
 UNSOLVED = "no steady state"  # The `limit` of a solver that has a `failure`.
@@ -118,6 +119,7 @@ class NonlinearSteadySolver(SteadySolver):
 
     def _step(self, strength: float, deadline: Deadline) -> None:
         self.system.begin(strength)
+        self.system.weakness = self.sensitivity
         super().step(deadline)
         # Rounding alone can balance a source that only tends to zero, such as exp(u).
         self.system.has_failed |= self._rounding > 1
@@ -130,8 +132,13 @@ class NonlinearSteadySolver(SteadySolver):
             self.error = math.hypot(self.error, moved / (u.norm() or 1))
 
     def _reviewed(self, sweep: Sweep, deadline: Deadline) -> Sweep:
-        """An unknown that has all but vanished is zero, unless the next sweep moves it again."""
         linear, self.response = self.system.linear, self.system.review(deadline)
+        if self.sensitivity > UNFORESEEN * self.system.weakness:  # The indicator has missed that.
+            self.convergence.discretisation = self.convergence.indicator = math.inf
+            self.format.finer, sweep = self.format.mesh, sweep._replace(discretisation=math.nan)
+        # A part of norm ε that is dropped may move the softest eigenvalue by about (10 ε)².
+        self.caution = min(self.caution, (self.sensitivity * self.aim) ** -0.5 / 10)
+        # An unknown that has all but vanished is zero, unless the next sweep moves it again.
         known = VANISHING * self._known / self.scale
         if linear.floor > known and float(sweep.gram) < linear.floor**2:
             self.format.mix(0 * linear.metric)
@@ -142,7 +149,7 @@ class NonlinearSteadySolver(SteadySolver):
         """Raise the sources from nothing, at ever tighter tolerances while they end in a fold."""
         first, has_blown_up = self.system.departure, self.system.has_blown_up
         tolerance, steps, last = self.tolerance, self.steps, math.inf
-        self.system.may_relax = False
+        self.system.may_relax, caution = False, self.caution
         for self.tolerance in FOLD_TOLERANCES:
             end = self._followed(deadline)
             doubt = abs(end.strength - last) + 3 * self.equation.scales.fit_error
@@ -153,7 +160,7 @@ class NonlinearSteadySolver(SteadySolver):
             end = end._replace(is_fold=False)
         self.system.may_relax, self.tolerance, self.steps = True, tolerance, steps
         self.convergence, self.error = Convergence(least_remainder=REMAINDERS[1]), math.inf
-        self.limit, self.format.finer = None, self.format.mesh
+        self.limit, self.format.finer, self.caution = None, self.format.mesh, caution
         if end.strength == 1 or deadline.passed:
             return
         self.limit, self.fold = UNSOLVED, end.strength if end.is_fold else math.nan

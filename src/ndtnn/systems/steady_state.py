@@ -68,6 +68,7 @@ class SteadySystem(NonlinearSystem):
         self.loads = [b, level[0]] if level else [b]
         self.shares = one.new_tensor([[b.scale / scale, 0.0][: len(self.loads)]])
         self.shift, self.may_relax = 1.0, True
+        self.weakness = 1.0  # Errors hide in a mode so many times softer than A's.
         self.begin(1.0)
 
     def begin(self, strength: float) -> None:
@@ -78,6 +79,9 @@ class SteadySystem(NonlinearSystem):
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         found, newton = Iterated(0 * block, False, 0.0), SteadyNewton(self, pencil, loads)
+        effort = effort._replace(
+            reduction=effort.reduction / self.weakness, enough=effort.enough / self.weakness
+        )
         if not self.has_failed:
             found = (
                 newton.solve(block, effort) if effort.is_indicator else newton.find(block, effort)
