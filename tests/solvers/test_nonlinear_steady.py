@@ -51,6 +51,20 @@ def test_a_guess_chooses_the_upper_branch_and_probes_stay_on_it():
     assert "'initial'" in warning
 
 
+def test_a_useless_guess_gives_way_to_continuation():
+    source, exact = bratu(0.8)
+    u, warning = solve_and_listen(HELD | {"source": source, "initial": 1000}, tolerance=1e-5)
+    assert error(u, exact) < 1e-5
+    assert "'initial' led to no steady state" in warning
+
+
+def test_just_past_its_onset_a_population_has_its_digits():
+    """The source's errors are magnified a thousand times, and u is nearly the first mode."""
+    problem = HELD | {"dim": 2, "source": "19.76 * u * (1 - u)", "initial": 1}
+    peak = (1 - 2 * math.pi**2 / 19.76) * (3 * math.pi / 8) ** 2
+    assert ndtnn.solve(problem, tolerance=1e-3)([0.5, 0.5]) == pytest.approx(peak, rel=1e-3)
+
+
 def test_past_the_fold_there_is_no_solution():
     with pytest.raises(ndtnn.InputError, match=f"no solution.*fold at about {FOLD / 3.6:.3f}"):
         ndtnn.solve(HELD | {"source": "3.6 * exp(u)"}, tolerance=1e-3)

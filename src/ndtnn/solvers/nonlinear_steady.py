@@ -72,7 +72,7 @@ class NonlinearSteadySolver(SteadySolver):
             self._level = one, one.unit.inner(self.format.start)
         slack = SLACK * self.aim
         self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
-        self.fold = math.nan
+        self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 
     def step(self, deadline: Deadline = NEVER) -> None:
         self._step(1.0, deadline)
@@ -81,7 +81,12 @@ class NonlinearSteadySolver(SteadySolver):
         self.energy = math.nan
 
     def warnings(self, deadline: Deadline = NEVER) -> Iterator[str]:
-        """Of a trivial or an unstable state."""
+        """Of a state that is not the guess's, or trivial, or unstable."""
+        if self._has_lost_guess:
+            yield (
+                "'initial' led to no steady state, so this is the one that grows from the linear "
+                "problem's; for another, give a closer guess"
+            )
         is_trivial, rate = not self.function().norm(), self._growth_rate(deadline)
         growing = f"a small disturbance of it grows at a rate of about {rate:.2g}"
         if is_trivial:
@@ -96,13 +101,14 @@ class NonlinearSteadySolver(SteadySolver):
     def state(self) -> dict[str, Any]:
         system = self.system
         own = {"floor": system.linear.floor, "shift": system.shift, "steepest": system.steepest}
+        own["has_lost_guess"] = self._has_lost_guess
         return super().state() | own | {"response": [*self.response], "failure": self.failure}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.system.linear.floor, self.system.shift = state["floor"], state["shift"]
         self.response, self.failure = Response(*state["response"]), state["failure"]
-        self.system.steepest = state["steepest"]
+        self.system.steepest, self._has_lost_guess = state["steepest"], state["has_lost_guess"]
 
     @property
     def sensitivity(self) -> float:
@@ -161,6 +167,7 @@ class NonlinearSteadySolver(SteadySolver):
         self.system.may_relax, self.tolerance, self.steps = True, tolerance, steps
         self.convergence, self.error = Convergence(least_remainder=REMAINDERS[1]), math.inf
         self.limit, self.format.finer, self.caution = None, self.format.mesh, caution
+        self._has_lost_guess = self._has_guess
         if end.strength == 1 or deadline.passed:
             return
         self.limit, self.fold = UNSOLVED, end.strength if end.is_fold else math.nan

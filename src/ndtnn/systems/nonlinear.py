@@ -47,6 +47,7 @@ class NonlinearSystem(System):
     """
 
     max_steps = 10  # Of Newton's method in one solve. A time step that needs more is too long.
+    weakness = 1.0  # Errors hide in a mode of the Jacobian that is so many times softer than A's.
 
     def __init__(
         self, linear: LinearEquations, sources: Sequence[Nonlinearity], instants: Instants

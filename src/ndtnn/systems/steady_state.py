@@ -68,7 +68,6 @@ class SteadySystem(NonlinearSystem):
         self.loads = [b, level[0]] if level else [b]
         self.shares = one.new_tensor([[b.scale / scale, 0.0][: len(self.loads)]])
         self.shift, self.may_relax = 1.0, True
-        self.weakness = 1.0  # Errors hide in a mode so many times softer than A's.
         self.begin(1.0)
 
     def begin(self, strength: float) -> None:

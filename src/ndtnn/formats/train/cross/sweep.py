@@ -79,7 +79,7 @@ class Cross:
         energy = float((block * image).sum().abs() + (block * slope).sum().abs())
         load = sources.load.norm() + any(own.forms for own in system.sources) * slope.norm()
         effect = float(load * block.square().sum()) / (energy * solved.size or math.nan)
-        self.effect = effect if math.isfinite(effect) else 1.0
+        self.effect = system.weakness * (effect if math.isfinite(effect) else 1.0)
 
     def measure(self, block: Tensor) -> None:
         """At the last core: the `error` that the left sets leave in the block."""
