@@ -14,6 +14,7 @@ from ndtnn.clock import check_time
 from ndtnn.linalg.schur import Triangular, triangular
 
 MOST_CONDITION = 1e10  # Of the product of the eigenbases: it leaves six digits.
+SMALL_ROWS = 4000  # A copy of so many entries costs about as much as a call to torch.
 FEW_LINES = 64  # So many LU factorisations cost no more than one matrix's eigenvectors.
 
 
@@ -113,7 +114,8 @@ def _substituted(triangles: Sequence[Tensor], diagonal: Tensor, loads: Tensor) -
     if not triangles:
         return loads / diagonal
     first, *rest = triangles
-    if not rest and 4 * len(diagonal) < len(first):  # Few lines: fewer calls than one a row.
+    is_small = 4 * len(diagonal) < len(first) or len(diagonal) * len(first) < SMALL_ROWS
+    if not rest and is_small:  # One call costs less than one for each row.
         shifted = first.repeat(len(diagonal), 1, 1)
         shifted.diagonal(dim1=1, dim2=2).add_(diagonal[:, None])
         return torch.linalg.solve_triangular(shifted, loads.T[..., None], upper=True)[..., 0].T

@@ -24,6 +24,9 @@ def triangular(matrix: Tensor, most_condition: float) -> Triangular:
     Those of a drift are nearly parallel: their condition grows exponentially with the Péclet
     number. Then only the first few give Schur vectors, and the rest of the matrix is treated again.
     """
+    if _leading(matrix) == _leading(matrix.T) == len(matrix):
+        diagonal = matrix.diagonal().to(matrix.dtype.to_complex())
+        return Triangular(identity := torch.ones_like(diagonal).diag(), diagonal, identity)
     vectors = _eigenvectors(matrix)
     form, (inverse, _) = matrix.to(vectors.dtype, copy=True), torch.linalg.inv_ex(vectors)
     if inverse.norm(dim=1).max() < most_condition:
