@@ -183,6 +183,10 @@ class Train(Format):
             return self.mesh
         return self.mesher.for_a_small_solution(self.mesh, tolerance, norm)
 
+    def coarsen(self, u: Piecewise, *, is_timed: bool) -> None:
+        if not self.weight:  # Elements that the weight hardly sees still pollute its middle.
+            super().coarsen(u, is_timed=is_timed)
+
     def start_low(self, one_mode: System, budget: Budget, deadline: Deadline) -> None:
         if self.landscape and not self.is_direct:
             self._start_on(self.mesher.first(self._first_tolerance))
