@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pytest
 from dense import relative
 from support import prepared
 
@@ -85,3 +86,8 @@ def test_a_restored_train_keeps_its_pivots():
     first.step()
     second.step()
     assert first.function().distance(second.function()) < 1e-11 * first.function().norm()
+
+
+def test_a_source_with_no_value_at_the_guess_is_reported():
+    with pytest.raises(ndtnn.InputError, match="no finite value at u = 0"):
+        ndtnn.solve(HEAT | {"dim": 4, "exterior": 0, "source": "log(u - 1)"}, tolerance=1e-2)

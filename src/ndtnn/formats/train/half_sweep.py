@@ -16,6 +16,7 @@ from torch import Tensor
 from ndtnn.adaptivity.ranks import Bond
 from ndtnn.clock import Deadline
 from ndtnn.formats.train.core_equations import CoreEquations
+from ndtnn.formats.train.cross.growth import in_range
 from ndtnn.formats.train.cross.sweep import Cross
 from ndtnn.formats.train.enrichment import (
     along_the_residual,
@@ -210,7 +211,9 @@ class HalfSweep:
             )
             for own, sketch, side in sides
         )
-        return residual + torch.tensordot(mixture, sources.load, 1) if sources else residual
+        return (
+            residual + torch.tensordot(mixture, in_range(sources.load), 1) if sources else residual
+        )
 
     def _in_orthonormal_frames(self, cores: Tensor) -> Tensor:
         """The trains of a sum may cancel, so only these cores have their functions' norms."""

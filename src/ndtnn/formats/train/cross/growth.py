@@ -15,6 +15,7 @@ from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.random import Random
 
 TINY = torch.finfo(torch.float64).tiny
+LARGEST = 1e140  # Sums of squares stay finite.
 DEPENDENT = 1e-10  # On one box of a union, or on a face, a train's functions need not differ.
 
 
@@ -28,7 +29,7 @@ class Survey:
     def __init__(self, fibres: Fibres, functions: Sequence[Tensor]) -> None:
         self.fibres, self.counts = fibres, [len(own) for own in functions]
         left, right = fibres.left, fibres.right
-        values = torch.cat(list(functions)).nan_to_num_(0, 0, 0).mul_(fibres.axis.roots[:, None])
+        values = in_range(torch.cat(list(functions))).mul_(fibres.axis.roots[:, None])
         # Each side's pivots give way to its orthonormal functions, one side at a time.
         by_right = values[..., : right.count] @ right.inverse.T
         squares = _by_left(left, by_right).flatten(1).square().sum(1)
@@ -52,12 +53,8 @@ class Survey:
         mass = sampled.square().sum((0, 1, 2)) / self.present
         sampled = sampled[first:] / (SAMPLES * mass).clamp_min(TINY).sqrt()
         both = torch.cat([_by_left(left, self.by_right[first:]), sampled], 3)
-        return (
-            (both * self._each(shares / 2**0.5)[first:])
-            .permute(1, 2, 0, 3)
-            .flatten(0, 1)
-            .flatten(1)
-        )
+        both *= self._each(shares / 2**0.5)[first:]
+        return both.permute(1, 2, 0, 3).flatten(0, 1).flatten(1)
 
     def error(self, shares: Tensor) -> float:
         """What the left pivots miss of the integrands, times their shares, at the left samples."""
@@ -72,6 +69,11 @@ class Survey:
         """One number for each function -> one for each of its instants."""
         counts = torch.tensor(self.counts, device=numbers.device)
         return numbers.repeat_interleave(counts)[:, None, None, None]
+
+
+def in_range(values: Tensor) -> Tensor:
+    """Zero where a source has no value, or a huge one. Newton's method reports that itself."""
+    return values.where(values.abs() < LARGEST, 0)
 
 
 def in_time(count: int, random: Random) -> Tensor:
