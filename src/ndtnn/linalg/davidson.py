@@ -17,11 +17,13 @@ class Leftmost(NamedTuple):
     is_converged: bool
 
 
-def leftmost(operator: Map, mass: Map, precondition: Map, starts: Tensor) -> Leftmost:
+def leftmost(
+    operator: Map, mass: Map, precondition: Map, starts: Tensor, most: int = MOST_VECTORS
+) -> Leftmost:
     """All maps act on (1, n) blocks. The search begins with the (j, n) `starts`, not all zero."""
     basis = images = masses = starts[:0]
     found, new = Leftmost(0.0, starts[:1], False), starts
-    while len(basis) < MOST_VECTORS:
+    while len(basis) < most:
         before = len(basis)
         for vector in new[:, None]:
             length = (vector * mass(vector)).sum().sqrt()

@@ -5,6 +5,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ndtnn.equations.fluxes import StepSources
+from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.systems.base import Correction
 from ndtnn.systems.nonlinear import NonlinearSystem
@@ -13,21 +14,26 @@ from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 # Of the iteration's share. What Newton's method leaves is erratic, so two runs would not show how
 # far an unstable state magnifies it. This margin costs about half a step of that method.
 MARGIN = 1e-2
+LOST = 0.1  # A solve that changes its block by more, and does not converge, is far from a solution.
 
 
 class NonlinearStep(NonlinearSystem):
     """Everything but `solve` is for after the sweeps. A train's last pencil is that of one core."""
 
     max_steps = 20  # Towards a multiple root, as of (u − g)³, each gains only a third.
+    is_lost = False
     pencil: Pencil
     block: Tensor
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        if self.is_lost:  # The other cores of a train would only spend their time.
+            return self.linear.correction(pencil, block, Iterated(0 * block, False, 0.0), effort)
         if not (effort.is_indicator or effort.reduction):  # A train's later solves go on from it.
             effort = effort._replace(enough=MARGIN * effort.enough)
         done = super().solve(pencil, loads, block, effort)
         if not effort.is_indicator:
             self.pencil, self.block = pencil, done.block
+            self.is_lost = not done.is_converged and done.change > LOST
         return done
 
     @cached_property

@@ -11,13 +11,12 @@ from ndtnn.adaptivity.steps import SHORTEST
 from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.nonlinear_step import NonlinearStep
 
-NEAR = 1e-3  # Of the time gone. The rest would cost three times the steps, and lose all digits.
+NEAR = 4e-3  # Of the time gone. The rest would cost four times the steps, and lose all digits.
 UNBOUNDED = NEAR / SHORTEST  # No step could follow a source whose slope rises so many times more.
 TRIALS = 200  # Enough for u^1.1, whose slope rises that far only at 1e94 times the present u.
 STRIDE = 4
-FAINT = (
-    1e-100  # Of u. There even the slope of u^0.95 is 1e5 times steeper, and that of u log u not.
-)
+# At this share of u, even the slope of u^0.95 is so many times steeper. That of u log u is not.
+FAINT, STEEPER = 1e-100, 1e4
 
 
 class Breakdown(NamedTuple):
@@ -85,7 +84,7 @@ def dies_out(system: NonlinearStep) -> bool:
         return False
     end, frozen = system.unknown(-1), system.frozen(-1)
     here, faint = (float(frozen.at(share * end).slopes(None).median()) for share in (1, FAINT))
-    return faint < here / NEAR < 0
+    return faint < STEEPER * here < 0
 
 
 def _shown(point: list[float]) -> str:

@@ -217,10 +217,14 @@ class TransientSolver:
             )
 
     def _look_ahead(self, step: ScaledStep, before: State) -> None:
-        """End the solution if it is about to be singular, before the data or the span can end."""
+        """Go at most halfway to a singularity, and end close to it unless the data change first."""
         now, problem = self.now, self.scheme.problem
         left = time_left(before.growth, now.growth, step.length)
-        if not step.nonlinear or left > NEAR * now.time or now.growth * NEAR * now.time < 1:
+        if not step.nonlinear or math.isinf(left):
+            return
+        reach = max(left, 1 / now.growth)  # A rate that is still slight may rise by chance.
+        self.controller.length = min(self.controller.length, max(reach / 2, SHORTEST))
+        if reach > NEAR * now.time:
             return
         integrator = ForcingIntegrator(self.forcing, self.scheme, before, self.controller.layer_end)
         if (past := now.time + 2 * left) < 1 and integrator.longest_step(past, 0.0)[0] >= past:

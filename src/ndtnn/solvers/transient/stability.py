@@ -5,31 +5,26 @@ mode is still faint. The source's slope alone cannot tell whether there is one: 
 every front and beside every wall, where diffusion holds the solution in place.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ndtnn.linalg.davidson import leftmost
 from ndtnn.linalg.pencil import Pencil
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.systems.nonlinear_step import NonlinearStep
 from ndtnn.systems.sources import Linearisation
 from ndtnn.tensors.cores import added
 
-ITERATIONS = (
-    6  # They find a rate that is comparable with the slope; a slower one shows in u itself.
-)
+SEARCHES = 4  # They find a rate that is comparable with the slope. A slower one shows in u itself.
 SMOOTHINGS = 4  # They leave of noise the waves that diffusion damps less than the slope drives.
-SPANNED = 1e-10  # Of a vector's norm. If less of it is new to a basis, that part is rounding.
 
 
 class Stability(NamedTuple):
     """Rates, in units of the span."""
 
-    growth: float = (
-        0.0  # Of the least stable mode of the linearised equation; negative if it decays.
-    )
+    growth: float = 0.0  # Of the linearised equation's least stable mode; negative if that decays.
     stiffness: float = 0.0  # The sources' fastest, whether they damp or magnify.
 
 
@@ -67,7 +62,7 @@ def _lowest_ritz_value(
     loads: list[tuple[Tensor, int]],
     shift: float,
 ) -> tuple[float, float]:
-    """The least real part of an eigenvalue of A − sources′ against M, by Davidson's method.
+    """The least real part of an eigenvalue of A − sources′ against M.
 
     It begins with `start`, and with each of the `loads`, preconditioned so many times.
     Also returns the largest Rayleigh quotient of ±sources′ that it met, nonlocal forms included.
@@ -79,26 +74,11 @@ def _lowest_ritz_value(
         vector = pencil.prolonged(pencil.restricted(residual) / diagonal)
         return preconditioned(shift * pencil.mass(vector), times - 1) if times > 1 else vector
 
-    basis = masses = images = start[:0]
-    pending, lowest, felt = [*(preconditioned(*own) for own in loads), start], 0.0, 0.0
-    for _ in range(ITERATIONS + len(loads) - 1):
-        vector = pending.pop()
-        vector = vector / (float(vector.abs().max()) or 1)
-        weighed = pencil.mass(vector)
-        before = float((vector * weighed).sum())
-        along = vector @ masses.T
-        vector, weighed = vector - along @ basis, weighed - along @ masses
-        if (square := float((vector * weighed).sum())) > SPANNED * before:
-            vector, weighed = vector / math.sqrt(square), weighed / math.sqrt(square)
-            gain = sources.derivative(vector)
-            felt = max(felt, abs(float((vector * gain).sum())))
-            basis, masses = torch.cat([basis, vector]), torch.cat([masses, weighed])
-            images = torch.cat([images, pencil.operator(vector) - gain])
-        elif not pending:
-            break
-        if len(basis):
-            values, mixings = torch.linalg.eig((basis @ images.T).nan_to_num())
-            least = values.real.argmin()
-            lowest, mixing = float(values[least].real), mixings[:, least].real[None]
-            pending = pending or [preconditioned(mixing @ (images - lowest * masses))]
-    return lowest, felt
+    def jacobian(vector: Tensor) -> Tensor:
+        quotients.append(abs(float((vector * (gain := sources.derivative(vector))).sum())))
+        return pencil.operator(vector) - gain
+
+    quotients, starts = [0.0], torch.cat([start, *(preconditioned(*own) for own in loads)])
+    starts = starts / starts.abs().amax(1, keepdim=True).clamp_min(torch.finfo(mass.dtype).tiny)
+    found = leftmost(jacobian, pencil.mass, preconditioned, starts, len(starts) + SEARCHES)
+    return found.value, max(quotients)

@@ -104,7 +104,7 @@ class StepSolver(NamedTuple):
             if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
                 return None
             has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)
-            if step.nonlinear and has_failed:
+            if step.nonlinear and (has_failed or step.nonlinear.is_lost):
                 return SolvedStep(step, sweep, math.inf, 1.0, 1.0, "convergence")
             self.format.review(convergence, sweep, budget)
             if (first := first or sweep).change and sweeps == len(convergence.changes) == 2:
