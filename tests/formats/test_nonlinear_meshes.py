@@ -70,9 +70,9 @@ def test_jumps_peaks_and_kinks_count_in_the_estimate(source, paper_inverse):
 
 
 def test_the_layers_of_a_stiff_reaction_are_resolved():
-    u = ndtnn.solve(LOCAL | {"source": "2e6 * (u - u^3)", "initial": 1})
-    x = np.geomspace(1e-5, 0.5, 50)
-    assert u(x[:, None]) == pytest.approx(np.tanh(1e3 * x), abs=1e-3)
+    u = ndtnn.solve(LOCAL | {"source": "2e10 * (u - u^3)", "initial": 1})
+    x = np.geomspace(1e-7, 0.5, 50)
+    assert u(x[:, None]) == pytest.approx(np.tanh(1e5 * x), abs=5e-3)
     assert u.metrics["error_estimate"] < 1e-5
 
 

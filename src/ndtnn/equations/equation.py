@@ -115,8 +115,8 @@ class Equation:
 
     @property
     def has_kinks(self) -> bool:
-        """Whether a source may not be smooth in u, so that Gauss nodes integrate it poorly."""
-        return any(source.has_kinks for source in self.sources)
+        """Whether a source may have kinks or jumps that no edge follows, as one in u has."""
+        return self.details.is_rough or any(source.has_kinks for source in self.sources)
 
     @property
     def rate(self) -> float:

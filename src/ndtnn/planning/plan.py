@@ -131,7 +131,8 @@ class Plan:
         if self.case.nonlinear:
             equation = replace(equation, sources=self.case.nonlinear)
         if self.case.nonlinear and self.loads and not self.is_on_grid:
-            details = details_of(self.case, self.formulation.target, self.random.fork("details"))
+            random = self.random.fork("details")
+            details = details_of(self.case, self.loads, self.formulation.target, random)
             equation = replace(equation, details=details)
         return self.with_extra_terms(equation)
 

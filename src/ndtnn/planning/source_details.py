@@ -1,19 +1,24 @@
 """Fitting the coefficients of the sources that depend on u, only to learn where they are sharp."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import torch
 
 from ndtnn.equations.details import Details
+from ndtnn.equations.equation import MAX_CELL_DIM
+from ndtnn.equations.right_hand_side import Load, fits_of
 from ndtnn.errors import InputError
 from ndtnn.planning.placed_data import placed
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum
 from ndtnn.problem.domain import Domain
 from ndtnn.problem.roles import Role
+from ndtnn.surrogates.oblique_jumps import jumps_obliquely
 from ndtnn.surrogates.region import Region
+from ndtnn.surrogates.sample_sizes import FEW_POINTS
 from ndtnn.surrogates.separate import separate
 from ndtnn.surrogates.surrogate import Fit, Surrogate
 from ndtnn.tensors.algebra import axis_content
@@ -29,19 +34,44 @@ CLOSEST = 1e-10
 _FITS: WeakKeyDictionary[Datum, dict[tuple[Region, float], Fit]] = WeakKeyDictionary()
 
 
-def details_of(case: Case, target: float, random: Random) -> Details:
-    tolerance, contents = max(SHARE * target, CLOSEST), []
+def details_of(case: Case, loads: Sequence[Load], target: float, random: Random) -> Details:
+    tolerance, contents, is_rough = max(SHARE * target, CLOSEST), [], False
     boxes = [*map(Region, case.domain.boxes)]
     for source in case.nonlinear:
         own = Region.of_faces(source.faces) or boxes
         functions = [(source.function, own), *((form.argument, boxes) for form in source.forms)]
         for function, regions in functions:
             for datum in function.coefficients(source.name):
-                contents += _found(case, datum, regions, tolerance, random)
+                if _has_a_wandering_jump(case, datum, random):
+                    is_rough = True
+                else:
+                    contents += _found(case, datum, regions, tolerance, random)
             for datum in function.mixed_parts(source.name):
                 with suppress(InputError):  # The stand-in for u has left the formula's domain.
                     contents += _found(case, datum, regions, tolerance, random)
-    return Details(contents, tolerance)
+    return Details(contents, tolerance, is_rough, _damping(case, loads, random))
+
+
+def _has_a_wandering_jump(case: Case, datum: Datum, random: Random) -> bool:
+    """One that moves, or is oblique. No edges follow it, and no fit would end soon."""
+    boxes = [placed(case, datum, Region(box), Role.SOURCE).region.box for box in case.domain.boxes]
+    dim = len(boxes[0])
+    return dim <= MAX_CELL_DIM + 1 and jumps_obliquely(datum, boxes, dim, random.fork("jumps"))
+
+
+def _damping(case: Case, loads: Sequence[Load], random: Random) -> float:
+    """The most that −∂f/∂u is at the initial value or the guess. Each form is taken to be u."""
+    rates, draws = [0.0], random.fork("damping")
+    for fit in fits_of(loads, Role.INITIAL):
+        sites = fit.surrogate.region.sample(FEW_POINTS, draws)
+        u = fit.surrogate(sites)[None]
+        start = u.new_tensor([case.interval[0] if case.interval else 0.0])
+        for source in (own for own in case.nonlinear if own.rule is None):
+            sampled = source.function.at(sites.points.clone, start)
+            variables = [u] * (1 + len(source.forms))
+            slope = sampled.slopes(variables, sampled(variables)).get(0, 0 * u)
+            rates.append(-float(slope.nan_to_num(0, 0, 0).min()))
+    return max(rates)
 
 
 def _found(

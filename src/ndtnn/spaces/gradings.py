@@ -15,6 +15,8 @@ SAME_PLACE = 1e-9
 SAME_LAYER = 1e-3  # A drift that turns by a jump is sampled about so closely.
 FLAT = 1e-4  # A function of norm one that rises less across an end's element starts no layer.
 NEAR_A_WALL, NEXT_TO_NOTHING = 1 / 25, 1e-2  # Of an axis, and of a function's norm.
+WAVES = [2.0**power for power in range(36)]
+THIN = 1e-2  # Of an axis. The usual grading holds a wider layer.
 
 
 def gradings_for(
@@ -36,6 +38,7 @@ def gradings_for(
             points.drop_calm_ends(contents[: len(loads)])
         if equation.sources:
             points.relax_free_ends(contents[: len(loads)])
+            points.add_reaction_layers()
         symbol = cache(partial(regularity.symbol, axis))
         gradings.append(points.grading(symbols.setdefault((extent, symbol(1.0)), symbol)))
     return gradings
@@ -117,6 +120,14 @@ class _SingularPoints:
                 self.heights[end] = min(rise, 1.0)
             else:
                 self.ends.remove(end)
+
+    def add_reaction_layers(self) -> None:
+        """Unresolved, the layers of a stiff source ripple inwards, and may change the branch."""
+        equation, symbol = self.equation, partial(self.regularity.symbol, self.axis)
+        rate = equation.details.damping / equation.stiffness
+        width = next((1 / wave for wave in WAVES if symbol(wave) - symbol(0) > rate), 1.0)
+        if width < THIN and equation.boundary.walls:
+            self.layers = {end: width for end in self.ends if end not in self.heights} | self.layers
 
     def grading(self, symbol: Callable[[float], float]) -> Grading:
         reach = self.regularity.interfaces.face_reach / self.equation.domain.extents[self.axis]
