@@ -1,4 +1,6 @@
+import gc
 import os
+from functools import cache
 
 import pytest
 import torch
@@ -10,9 +12,21 @@ import ndtnn
 
 # Subprocesses inherit these. One thread each lets two test workers share two cores.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+# glibc otherwise returns each large temporary to the system, and pays page faults for the next.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**29))
 torch.set_num_threads(1)
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_repeated_searches():
+    """The imported modules hold no garbage, and the installed packages do not change."""
+    from lightning_fabric.utilities import registry
+
+    gc.freeze()
+    gc.set_threshold(20_000)
+    registry.entry_points = cache(registry.entry_points)  # Each Trainer reads those of them all.
 
 
 @pytest.fixture
@@ -27,6 +41,12 @@ def ticking_clock(monkeypatch):
 def no_wandb(monkeypatch):
     """Saves each job a process and a second, where its logging is not what is tested."""
     monkeypatch.setenv("WANDB_MODE", "disabled")
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Saves each job in this process up to a second, where no assertion concerns its pictures."""
+    monkeypatch.setattr("ndtnn.jobs.run.save_pictures", lambda *_: {})
 
 
 @pytest.fixture(scope="session")

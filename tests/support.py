@@ -57,7 +57,11 @@ def train(*arguments):
     """Run the train command in this process, and return its exit code."""
     from ndtnn.cli.train import main
 
-    return run_main(main, *arguments)
+    if any("experiment" in str(word) or "hydra.mode" in str(word) for word in arguments):
+        return run_main(main, *arguments)
+    # Hydra composes the whole config once more to read `hydra.mode`, which only those two set.
+    with mock.patch("hydra._internal.hydra.Hydra.get_mode", return_value=None):
+        return run_main(main, *arguments)
 
 
 def run_main(main, *arguments):

@@ -6,12 +6,13 @@ import runpy
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
-from support import ROOT, run_main
+from support import ROOT, run_main, train
 
-from ndtnn.cli import predict, report, train
+from ndtnn.cli import predict, report
 from ndtnn.cli.config import known_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -20,7 +21,11 @@ BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.S)
 # These build the environment that the tests run in, or start the tests.
 SET_UP = re.compile(r"^(scripts/setup|scripts/test|source \.venv/).*\n", re.M)
 FIRST_READ = ("README.md", "getting-started.md")  # Their commands run in a real shell.
-COMMANDS = {"train.py": train.main, "ndtnn-predict": predict.main, "ndtnn-report": report.main}
+COMMANDS = {
+    "train.py": train,
+    "ndtnn-predict": partial(run_main, predict.main),
+    "ndtnn-report": partial(run_main, report.main),
+}
 
 
 def has_examples(page):
@@ -34,13 +39,13 @@ def run_in_this_process(code, capsys):
     for line in code.replace("\\\n", "").splitlines():
         command, *arguments = shlex.split(line.removeprefix("python "), comments=True)
         if command in COMMANDS:
-            assert (run_main(COMMANDS[command], *arguments), capsys.readouterr().err) == (0, "")
+            assert (COMMANDS[command](*arguments), capsys.readouterr().err) == (0, "")
         else:
             subprocess.run(["bash", "-ec", line], check=True)
 
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb, warm_python):
+def test_examples(page, tmp_path, monkeypatch, capsys, no_wandb, warm_python, no_pictures):
     (tmp_path / "train.py").symlink_to(ROOT / "train.py")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -1,6 +1,9 @@
 """What optimisers get from a job: Optuna's sweeper, and `wandb agent`."""
 
+import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,7 +13,15 @@ from support import ROOT, metrics_of, train
 from ndtnn.jobs.objective import check_objective
 from ndtnn.problem.description import read_case
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 SEARCH = "-m hydra/sweeper=optuna hydra.sweep.dir=search hydra.sweeper.sampler.seed=0 dim=1"
+# In a worker of pytest's, importing this has pydantic search all modules for each class's source.
+SWEEP_MACROS = """
+import json, sys
+from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
+print(json.dumps(create_sweep_command_args(json.loads(sys.argv[1]))))
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -67,12 +78,11 @@ def test_an_objective_that_the_run_cannot_have_is_refused_before_it(capsys, argu
 
 
 def test_the_manuals_wandb_sweep_gives_a_command_that_runs():
-    from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
-
     text = (ROOT / "docs/reference/sweeps.md").read_text(encoding="utf-8")
     sweep = yaml.safe_load(re.search(r"`sweep.yaml`:\n\n```yaml\n(.*?)```", text, re.S)[1])
     drawn = {key: {"value": entry["values"][0]} for key, entry in sweep["parameters"].items()}
-    macros = create_sweep_command_args({"args": drawn})
+    command = [sys.executable, "-c", SWEEP_MACROS, json.dumps({"args": drawn})]
+    macros = json.loads(subprocess.check_output(command))
     assert sweep["command"][:3] == ["${env}", "${interpreter}", "${program}"]
     words = [word for part in sweep["command"][3:] for word in macros.get(part[2:-1], [part])]
     assert train(*words) == 0

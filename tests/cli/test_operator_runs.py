@@ -49,7 +49,7 @@ def test_a_run_logs_draws_and_names_the_exact_solution(monkeypatch, capsys):
     assert logged["error_estimate"] == metrics["error_estimate"]
 
 
-def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys):
+def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys, no_pictures):
     table = np.c_[(x := points_in([[[0, 1]] * 2], 200)), 5 * x[:, 0] * x[:, 1]]
     np.savetxt("well.csv", table, delimiter=",")
     Path("well.yaml").write_text(WELL)
@@ -94,7 +94,9 @@ def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys):
     ],
     ids=["train", "tnn", "union", "patches"],
 )
-def test_a_run_resumes_on_the_same_bits(monkeypatch, capsys, no_wandb, problem, model, solver):
+def test_a_run_resumes_on_the_same_bits(
+    monkeypatch, capsys, no_wandb, problem, model, solver, no_pictures
+):
     module = TNNModule if model == "tnn" else SolverModule
     step = module.training_step
 
@@ -118,7 +120,7 @@ def test_a_run_resumes_on_the_same_bits(monkeypatch, capsys, no_wandb, problem, 
     assert metrics_of("broken")["steps"] == whole.metrics["steps"] > 1
 
 
-def test_a_sweep_over_the_order_and_its_report(no_wandb):
+def test_a_sweep_over_the_order_and_its_report(no_wandb, no_pictures):
     sweep = ["-m", "problem=fractional_poisson", "problem.operator.fractional=0.25,0.75,1.5"]
     assert train(*sweep, "dim=1", "tolerance=1e-3", "hydra.sweep.dir=orders") == 2
     report.main(["orders"])
@@ -136,7 +138,9 @@ def test_a_sweep_over_the_order_and_its_report(no_wandb):
     ("problem", "model"),
     [("fractional_poisson", "auto"), ("fractional_poisson", "tnn"), ("fractional_lshape", "auto")],
 )
-def test_a_run_that_is_out_of_time_says_so(ticking_clock, no_wandb, capsys, problem, model):
+def test_a_run_that_is_out_of_time_says_so(
+    ticking_clock, no_wandb, capsys, problem, model, no_pictures
+):
     settings = [f"problem={problem}", "dim=2", f"model={model}", "problem.source='sin(60*x)'"]
     assert train(*settings, "tolerance=1e-3", "max_seconds=0.05", "hydra.run.dir=run") == 0
     assert "raise max_seconds" in capsys.readouterr().out

@@ -15,7 +15,7 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_probes_reach_the_terminal_wandb_and_the_report(capsys):
+def test_probes_reach_the_terminal_wandb_and_the_report(capsys, no_pictures):
     settings = ["problem=fractional_poisson", "dim=1", "probes=[centre,[0.1]]", "tolerance=1e-4"]
     assert train("-m", *settings, "seed=0", "hydra.sweep.dir=sweep") == 0
     (run,) = (it.parent for it in Path("sweep").glob("*/metrics.json"))

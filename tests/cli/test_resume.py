@@ -15,6 +15,8 @@ from ndtnn.runs.steady import SteadyRun
 from ndtnn.training.energy import Energy
 from ndtnn.training.solver_module import SolverModule
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 OPTIMIZERS = {
     "als": "dim=4 tolerance=1e-9 model.rank=null model.max_rank=72 optimizer.max_steps=64",
     "adam": (

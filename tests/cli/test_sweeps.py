@@ -149,7 +149,7 @@ def test_every_experiment_is_covered():
 
 
 @pytest.mark.parametrize("experiment", SHRUNKEN)
-def test_a_shrunken_experiment_runs(tmp_path, no_wandb, experiment):
+def test_a_shrunken_experiment_runs(tmp_path, no_wandb, experiment, no_pictures):
     overrides, count = SHRUNKEN[experiment]
     assert (
         train(*overrides.split(), f"experiment={experiment}", f"hydra.sweep.dir='{tmp_path}'") == 0

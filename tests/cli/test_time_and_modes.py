@@ -110,7 +110,7 @@ def test_a_column_that_may_be_a_temperature_is_not_guessed_at(heat, capsys):
         (["initial=1"], "++problem.initial="),
     ],
 )
-def test_slips_on_the_command_line(capsys, typed, advice):
+def test_slips_on_the_command_line(capsys, typed, advice, no_wandb):
     assert train(*typed) == 2
     assert advice in capsys.readouterr().err
 
@@ -145,7 +145,7 @@ def test_a_refused_export_writes_nothing(heat, capsys, options, message):
     [("heat", 5, signal.SIGTERM, 143), ("fractional_modes", 3, signal.SIGKILL, -9)],
 )
 def test_a_stopped_process_resumes_on_the_same_bits(
-    no_wandb, warm_python, capsys, problem, dim, stop, code
+    no_wandb, warm_python, capsys, problem, dim, stop, code, no_pictures
 ):
     settings = [f"problem={problem}", f"dim={dim}", "logging.checkpoint_seconds=1e-3"]
     process = start_train(*settings, "hydra.run.dir=run", cwd=Path.cwd(), python=warm_python)

@@ -80,7 +80,7 @@ def test_a_finished_run_is_never_overwritten(finished, capsys):
     assert {path: path.read_bytes() for path in finished[0].glob("*.*")} == before
 
 
-def test_many_boxes_do_not_flood_the_terminal(tmp_path, no_wandb, capsys):
+def test_many_boxes_do_not_flood_the_terminal(tmp_path, no_wandb, capsys, no_pictures):
     boundary = {"dirichlet": "exp(x*y)"}
     problem = {"domain": comb(7), "source": 1, "boundary": boundary, "delta": 0.01}
     OmegaConf.save(problem, file := tmp_path / "comb.yaml")
@@ -92,7 +92,7 @@ def test_many_boxes_do_not_flood_the_terminal(tmp_path, no_wandb, capsys):
     assert metrics_of(tmp_path / "run")["residual_mean"] > 0
 
 
-def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
+def test_a_users_own_config_is_never_overwritten(tmp_path, capsys, no_wandb):
     (tmp_path / "config.yaml").write_text("mine")
     assert train(f"hydra.run.dir='{tmp_path}'") == 2
     assert "has a config.yaml of its own" in capsys.readouterr().err
@@ -131,7 +131,7 @@ def test_a_users_own_config_is_never_overwritten(tmp_path, capsys):
     ],
 )
 def test_a_bad_setting_gets_one_line_and_leaves_no_run(
-    tmp_path, monkeypatch, capsys, arguments, message
+    tmp_path, monkeypatch, capsys, arguments, message, no_wandb
 ):
     monkeypatch.chdir(tmp_path)
     assert train(*arguments.split()) == 2

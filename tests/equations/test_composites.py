@@ -124,7 +124,7 @@ def test_whole_faces_leave_the_elements_uncut():
     assert equation.layers.stretches(0, [(0.0, 1.0)]) == [(0.0, 1.0)]
 
 
-def test_the_terminal_shows_each_rules_flux(tmp_path, capsys, no_wandb):
+def test_the_terminal_shows_each_rules_flux(tmp_path, capsys, no_wandb, no_pictures):
     problem = tmp_path / "rod.yaml"
     problem.write_text("dim: 1\nsource: 2\nboundary: [{where: x = 0, robin: 3}, {neumann: 0}]")
     assert train(f"problem_file='{problem}'", f"hydra.run.dir='{tmp_path / 'run'}'") == 0

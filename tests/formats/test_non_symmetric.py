@@ -2,13 +2,14 @@
 
 import re
 import sys
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-import torch
 from dense import mixed_case, points_in, relative
+from scipy.sparse.linalg import expm_multiply
 from support import ROOT
 
 from ndtnn.formats.catalogue import FormatChoice
@@ -39,10 +40,10 @@ class Discrete(NamedTuple):
         steady = np.linalg.solve(matrix, self.load)
         if time is None:
             return self.basis @ steady
-        decay = torch.matrix_exp(torch.from_numpy(-time * matrix / self.mass[:, None])).numpy()
-        return self.basis @ (steady - decay @ steady)
+        return self.basis @ (steady - expm_multiply(-time * matrix / self.mass[:, None], steady))
 
 
+@cache
 def nystrom(shape):
     """The paper's model, at its quadrature nodes."""
     problem, dense = mixed_case(shape)

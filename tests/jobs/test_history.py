@@ -13,9 +13,7 @@ CURVES = ("residual_mean", "l2_error", "h1_error")
 
 
 @pytest.fixture
-def history(tmp_path, monkeypatch, no_wandb, ticking_clock):
-    monkeypatch.setattr("ndtnn.jobs.run.save_pictures", lambda *_: {})
-
+def history(tmp_path, no_wandb, no_pictures, ticking_clock):
     def run(name, settings):
         assert train(*settings.split(), f"hydra.run.dir='{tmp_path / name}'") == 0
         with (tmp_path / name / "history.csv").open() as file:

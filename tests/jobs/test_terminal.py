@@ -10,6 +10,8 @@ import pytest
 from support import metrics_of, train
 from tqdm import tqdm
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 ROD = """
 dim: 1
 delta: 0.1

@@ -58,7 +58,7 @@ def test_a_stiff_wall_does_not_magnify_the_error_of_a_loose_tolerance():
     np.testing.assert_allclose(u.flux(1, t), 3 * (np.sin(18 * t) - np.cos(18 * t)), atol=0.02)
 
 
-def test_the_history_and_wandb_have_the_fluxes_at_every_step(tmp_path):
+def test_the_history_and_wandb_have_the_fluxes_at_every_step(tmp_path, no_pictures):
     """The local fluxes, from a series, are 0.8008 and 1.2435."""
     file, run = tmp_path / "p.yaml", tmp_path / "run"
     file.write_text(

@@ -59,7 +59,7 @@ def test_a_jump_keeps_its_place_on_any_clock(start):
     assert u([0.5]) == pytest.approx(-math.expm1(-0.6 * RATE) / RATE, rel=3e-5)
 
 
-def test_the_command_line_the_history_and_exact_share_the_clock(tmp_path, no_wandb):
+def test_the_command_line_the_history_and_exact_share_the_clock(tmp_path, no_wandb, no_pictures):
     file, run = tmp_path / "p.yaml", tmp_path / "run"
     file.write_text(
         "dim: 1\noperator: {laplacian: 1}\nexterior: t^2\nsource: 2*t\nexact: t^2\ntime: 9"
@@ -91,7 +91,7 @@ def test_one_interval_serves_every_axis(dim, axes):
     assert case.domain.boxes == (((-4, 4),) * axes,)
 
 
-def test_a_sweep_over_dimensions_does_not_skip_such_a_domain(tmp_path, no_wandb):
+def test_a_sweep_over_dimensions_does_not_skip_such_a_domain(tmp_path, no_wandb, no_pictures):
     file = tmp_path / "p.yaml"
     file.write_text("domain: [-4, 4]\noperator: {laplacian: 1}\nexterior: 0\nsource: 1")
     settings = ["dim=1", "skip_other_dims=true", f"hydra.sweep.dir={tmp_path / 'sweep'}"]

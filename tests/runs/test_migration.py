@@ -20,6 +20,8 @@ from ndtnn.spaces import space
 from ndtnn.training.solver_module import SolverModule
 from ndtnn.training.tnn_module import TNNModule
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 RUNS = sorted((ROOT / "tests/data").glob("interrupted_format_*/*"))
 
 

@@ -28,7 +28,9 @@ WELL = "operator: [{laplacian: 0.1}, {transport: [y - x, -y]}], boundary: neuman
     ],
     ids=["density", "local"],
 )
-def test_a_run_resumes_on_the_same_bits(tmp_path, monkeypatch, capsys, no_wandb, problem):
+def test_a_run_resumes_on_the_same_bits(
+    tmp_path, monkeypatch, capsys, no_wandb, problem, no_pictures
+):
     step = SolverModule.training_step
 
     def interrupted_step(module, batch):
