@@ -22,11 +22,12 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def without_repeated_searches():
     """The imported modules hold no garbage, and the installed packages do not change."""
-    from lightning_fabric.utilities import registry
+    from pytorch_lightning.trainer.connectors import callback_connector as connector
 
     gc.freeze()
     gc.set_threshold(20_000)
-    registry.entry_points = cache(registry.entry_points)  # Each Trainer reads those of them all.
+    # For this, each Trainer reads the entry points of every package.
+    connector._load_external_callbacks = cache(connector._load_external_callbacks)
 
 
 @pytest.fixture

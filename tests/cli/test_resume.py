@@ -103,7 +103,7 @@ def test_a_solver_that_refines_itself_resumes_on_the_same_bits(
     assert metrics_of("broken")["steps"] == whole.metrics["steps"] > 1
 
 
-def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):
+def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch, no_wandb):
     sweep = Energy.sweep
 
     def interrupted_sweep(energy, network, batch, step):
@@ -120,7 +120,7 @@ def test_a_signal_waits_for_the_step_and_causes_a_save(tmp_path, monkeypatch):
     assert saved["run"]["question"]["stage"]["module"]["steps"] == 3
 
 
-def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypatch):
+def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypatch, no_wandb):
     def fail(*_, **__):
         raise ndtnn.InputError("the source is not finite")
 
@@ -141,7 +141,7 @@ def test_a_run_that_failed_before_training_may_be_tried_again(tmp_path, monkeypa
     ],
 )
 def test_fitted_data_outlive_a_failure_unless_the_input_is_at_fault_or_changes(
-    tmp_path, monkeypatch, capsys, failure, again, fits_again
+    tmp_path, monkeypatch, capsys, failure, again, fits_again, no_wandb
 ):
     def fit_and_fail(solver):
         solver.fit_data()

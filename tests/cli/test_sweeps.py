@@ -96,7 +96,9 @@ def test_report_lists_every_job_and_fits_the_order(sweep, tmp_path):
     assert "<b>" not in page
 
 
-def test_a_job_without_an_error_estimate_is_told_drawn_and_reported(tmp_path, monkeypatch, capsys):
+def test_a_job_without_an_error_estimate_is_told_drawn_and_reported(
+    tmp_path, monkeypatch, capsys, no_wandb
+):
     solve = SteadyRun.solve
 
     def solve_without_estimate(solver):

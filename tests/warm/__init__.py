@@ -1,8 +1,8 @@
-"""A `python` that starts with torch, Lightning, Hydra and matplotlib imported already.
+"""A `python` that starts with ndtnn and its libraries imported already.
 
 `client.py` is the process that the caller sees. `server.py` forks the real one, which gets the
-client's arguments, folder, variables, open files and process group. It imports ndtnn afresh, and
-its `sys.executable` is warm too.
+client's arguments, folder, variables, open files and process group. Its `sys.executable` is warm
+too.
 
 The real process is no child of the caller. So a test of imports, of memory, of process ids or of
 a tree of processes needs the ordinary interpreter.

@@ -1,4 +1,4 @@
-"""Imports the large libraries once, and forks a Python process for each client."""
+"""Imports ndtnn and its libraries once, and forks a Python process for each client."""
 
 import fcntl
 import gc
@@ -15,7 +15,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-LIBRARIES = ("torch", "pytorch_lightning", "torch._dynamo", "hydra", "matplotlib.figure")
+MODULES = ("ndtnn.cli.dispatch", "ndtnn.jobs.run", "ndtnn.results.figures", "wandb")
 MOST_FILES = 64
 
 
@@ -116,7 +116,7 @@ def run(arguments):
 def main(listener, executable):
     sys.executable = executable  # First, since multiprocessing notes it on import.
     gc.disable()
-    for name in LIBRARIES:
+    for name in MODULES:
         import_module(name)
     gc.freeze()
     gc.enable()
