@@ -9,10 +9,10 @@ from support import solve_and_listen
 
 import ndtnn
 from ndtnn import InputError
-from ndtnn.grids.sources import loads_at
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
+from ndtnn.runs.grid.sources import loads_at
 
 DISC = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}
 LINE = {"dim": 1, "inside": "0.1 < x < 0.8"}

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.discretisation import NodalData
-from ndtnn.grids.sources import leaves_the_mean_free, loads_at
 from ndtnn.results.grid_solution import reconstructed
 from ndtnn.runs.grid.question import Answer, Failure
+from ndtnn.runs.grid.sources import leaves_the_mean_free, loads_at
 from ndtnn.runs.grid.steady import Steady
 from ndtnn.solvers.nonlinear_steady import NonlinearSteadySolver
 

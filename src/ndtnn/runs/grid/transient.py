@@ -15,7 +15,6 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.grids.forcing import NodalForcing
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.separation import Separator
-from ndtnn.grids.sources import loads_at
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
@@ -35,6 +34,7 @@ from ndtnn.runs.comparisons import (
     tightest,
 )
 from ndtnn.runs.grid.question import Answer, Question
+from ndtnn.runs.grid.sources import loads_at
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
 from ndtnn.solvers.steady import SteadySolver
