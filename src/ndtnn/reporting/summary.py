@@ -12,6 +12,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import QuadratureSettings
 from ndtnn.problem.data import Samples
 from ndtnn.problem.operators import Radial
+from ndtnn.problem.roles import Role
 from ndtnn.results.solution import Metrics
 
 DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
@@ -46,7 +47,10 @@ def fit_errors(loads: Sequence[Load]) -> dict[str, float]:
 
 
 def fit_warnings(plan: Plan, loads: Sequence[Load]) -> Iterator[str]:
-    for name, _, fit, _ in loads:
+    is_mere_guess = plan.case.guess and not any(source.forms for source in plan.case.nonlinear)
+    for name, role, fit, _ in loads:
+        if role is Role.INITIAL and is_mere_guess:  # With an integral, it may fix the mean.
+            continue
         poor = not fit.error <= plan.acceptable
         error = f"the relative error on unseen points is {fit.error:.1e}"
         if fit.caveat:
