@@ -33,7 +33,7 @@ def case(draw: Draw) -> Case:
     phase = " + ".join(
         f"{slope}*({parts.coordinate(box, axis)} - {start})" for axis, slope in enumerate(slopes)
     )
-    way = min(draw.uniform("share of the box crossed", 0.1, 0.6) * widths, 40)
+    way = min(draw.uniform("share of the box crossed", 0.1, 0.6) * widths, 30)
     problem = {
         "domain": [box.tolist()],
         "operator": {"laplacian": rate * width**2},

@@ -195,16 +195,15 @@ class ComparedRun(TransientRun):
 
     def _growth_warnings(self) -> Iterator[str]:
         solver, found, acceptable = self.solver, self.comparison, self.plan.acceptable
-        if solver.breakdown and solver.errors.noise >= 1:
+        errors = solver.errors
+        if solver.breakdown and errors.noise >= 1:
             yield ENDED_BY_NOISE
         elif self._doubts_its_breakdown:
             yield UNCONFIRMED
         elif solver.breakdown and found:
             start, reached = self._family.interval[0], solver.trajectory.end
             yield f"the error estimate holds up to t = {start + BEFORE_THE_END * reached:.6g}"
-        if not solver.is_finished or solver.errors.worst <= max(
-            acceptable, solver.errors.before_growth
-        ):
+        if not solver.is_finished or errors.worst <= max(acceptable, errors.before_growth):
             return
         if not (found and found.gap):
             yield ONLY_A_BOUND

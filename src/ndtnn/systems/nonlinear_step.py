@@ -22,13 +22,15 @@ class NonlinearStep(NonlinearSystem):
 
     max_steps = 20  # Towards a multiple root, as of (u − g)³, each gains only a third.
     is_lost = False
+    is_unstable = False  # Whether errors are known to grow severalfold over the span.
     pencil: Pencil
     block: Tensor
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         if self.is_lost:  # The other cores of a train would only spend their time.
             return self.linear.correction(pencil, block, Iterated(0 * block, False, 0.0), effort)
-        if not (effort.is_indicator or effort.reduction):  # A train's later solves go on from it.
+        # In a train, the margin would be paid for in every core.
+        if not effort.is_indicator and (self.is_unstable or not effort.reduction):
             effort = effort._replace(enough=MARGIN * effort.enough)
         done = super().solve(pencil, loads, block, effort)
         if not effort.is_indicator:

@@ -113,4 +113,6 @@ def scaled_step(
     if not sources:
         return step
     instants = step_instants(scheme, now, forcing, scale, rate, now.time < layer_end)
-    return step._replace(nonlinear=NonlinearStep(system, sources, instants))
+    nonlinear = NonlinearStep(system, sources, instants)
+    nonlinear.is_unstable = now.growth > LEAD
+    return step._replace(nonlinear=nonlinear)
