@@ -100,10 +100,12 @@ def test_a_front_leaves_no_fine_elements_behind(monkeypatch):
 
 
 def test_jumps_choose_the_format_and_the_tolerance():
-    def plan(source):
-        return plan_for(read_case(LOCAL | {"dim": 2, "source": source}, None), Settings())
+    def plan(source, **more):
+        return plan_for(read_case(LOCAL | {"dim": 2, "source": source} | more, None), Settings())
 
     assert plan("exp(u) * (x < 0.7)").format_name == "train"
     assert plan("exp(u) * (x + y < 0.7)").format_name == "grid"
     assert plan("1 + 3 * (u < 0.5)").target == 1e-3
     assert plan("1 + u * max(2 * u, 0) - min(u, x)").target == 1e-5
+    assert plan("u * (x < t)", initial=1, time=1).target == 1e-2
+    assert plan("u * (x < 0.5) * (t < 0.5)", initial=1, time=1).target == 1e-5

@@ -52,6 +52,11 @@ def details_of(case: Case, loads: Sequence[Load], target: float, random: Random)
     return Details(contents, tolerance, is_rough, _damping(case, loads, random))
 
 
+def has_a_moving_jump(case: Case, random: Random) -> bool:
+    data = (datum for source in case.nonlinear for datum in source.coefficients)
+    return any(own.is_timed(case.dim) and _has_a_wandering_jump(case, own, random) for own in data)
+
+
 def _has_a_wandering_jump(case: Case, datum: Datum, random: Random) -> bool:
     """One that moves, or is oblique. No edges follow it, and no fit would end soon."""
     boxes = [placed(case, datum, Region(box), Role.SOURCE).region.box for box in case.domain.boxes]

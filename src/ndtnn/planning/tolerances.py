@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.planning.rules import Rule
+from ndtnn.planning.source_details import has_a_moving_jump
 from ndtnn.planning.torus import TORUS_TOLERANCE, is_a_smooth_torus
 from ndtnn.problem.case import Case
 from ndtnn.problem.cells import Cells
@@ -80,6 +81,11 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         "A `laplacian` on a grid, with a `conductivity` whose formula jumps",
         lambda plan: plan.is_on_grid and plan.case.has(Laplacian) and _has_interfaces(plan.case),
         2e-3,
+    ),
+    Rule(
+        "A source that depends on u, times a jump that moves",
+        lambda plan: has_a_moving_jump(plan.case, plan.random),
+        1e-2,
     ),
     Rule(
         "A source whose formula jumps in u, with `time`, from dimension 2 on",

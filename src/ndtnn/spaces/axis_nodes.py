@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ ABSENT = 1e-9  # Of a panel's largest Legendre coefficient: a degree that only r
 DENSER = (
     4  # Times as many nodes. Across a kink, two rules that are more alike often agree by chance.
 )
+PIECES = 8  # Of each element of a line, under a jump that no edge follows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ class AxisNodes:
         for ends, degree in zip(pairwise(panels.edges.tolist()), own.tolist(), strict=True):
             count = 3 * degree // 2 + 2
             cuts = [] if side else equation.details.cuts(axis, ends, count)
+            cuts = sorted({*cuts, *np.linspace(*ends, _pieces(equation) + 1)[1:-1].tolist()})
             edges += [*cuts, ends[1]]
             counts += [count] * (len(cuts) + 1)
         return cls(equation, axis, panels.edges.new_tensor(edges), tuple(counts), side)
@@ -128,3 +131,11 @@ class AxisNodes:
     @property
     def _extent(self) -> float:
         return self.equation.domain.extents[self.axis]
+
+
+def _pieces(equation: Equation) -> int:
+    """Across a jump, nodes gain as much as elements. On a line they cost less, unless smoothed."""
+    sources = equation.sources
+    has_jumps = equation.details.is_rough or any(own.function.has_jumps for own in sources)
+    is_smoothed = equation.data_kernels or any(form.width for own in sources for form in own.forms)
+    return PIECES if equation.dim == 1 and has_jumps and not is_smoothed else 1
