@@ -21,17 +21,17 @@ from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 from ndtnn.training.solver_module import SolverModule
 
-# The bump has 1e-5 of the norm, and at the probe most of the value.
+# The bump has a thousandth of the norm, and at the probe most of the value.
 BUMP = {
     "dim": 8,
     "domain": [-12, 12],
     "operator": {"laplacian": 1},
     "exterior": "insulated",
-    "initial": "1 + 20*exp(-sum((x[i] - 0.5)^2)/2)",
-    "time": 0.25,
+    "initial": "1 + 50*exp(-sum((x[i] - 0.5)^2)/2)",
+    "time": 0.6,
     "probes": ["centre"],
 }
-AT_THE_CENTRE = 1 + 20 * (math.sqrt(2 / 3) * math.exp(-0.25 / 3)) ** 8
+AT_THE_CENTRE = 1 + 50 * (math.sqrt(2 / 4.4) * math.exp(-0.25 / 4.4)) ** 8
 
 
 def test_a_bump_that_the_norm_does_not_see_reaches_its_probe_also_if_resumed(monkeypatch):
@@ -61,20 +61,20 @@ def test_a_bump_that_the_norm_does_not_see_reaches_its_probe_also_if_resumed(mon
     late = run_for(plan)
     late.restore(state)
     metrics = late.solve().metrics
-    assert (metrics["t"], metrics["limited_by"]) == (0.25, "probes")
+    assert (metrics["t"], metrics["limited_by"]) == (0.6, "probes")
     assert abs(metrics["probe_1"] - AT_THE_CENTRE) < 3 * metrics["probe_1_error"] * AT_THE_CENTRE
 
 
 def test_the_weights_move_upstream_and_widen_as_the_adjoint_does():
     dim, speeds = 40, np.linspace(-1, 1, 40)
-    operator = {"laplacian": 0.03, "advection": speeds.tolist()}
-    problem = {"dim": dim, "operator": operator, "periodic": [1], "exterior": "insulated"}
+    operator = [{"laplacian": 0.03}, {"advection": speeds.tolist()}]
+    problem = {"dim": dim, "operator": operator, "periodic": ["x1"], "exterior": "insulated"}
     run = run_for(Plan(read_case(problem | {"initial": 1, "time": 0.1}), Settings()))
     run.fit_data()
     equation, point = run.plan.with_loads(run.loads).equation, np.r_[0.97, [0.5] * (dim - 1)]
     one = RightHandSide(constant_on_cells(equation.cells, run.plan.device), 1e-6)
     stages = adjoint_stages(equation, 0.1 * equation.rate, one, torch.tensor(point)[None])
-    assert len(stages) > 2
+    assert len(stages) > 1
     assert stages[-1].stop == 1
     for start, (stop, weight) in zip([0, *(stage.stop for stage in stages)], stages, strict=False):
         left = 0.1 * (1 - (start + stop) / 2)

@@ -31,6 +31,7 @@ from ndtnn.tensors.piecewise import Piecewise
 
 FAINT_CENTRE = 0.2  # Of u's root mean square: the least scale for the error at the centre.
 DAMPING = 1000  # The equation may shrink a narrow peak of the source by this factor.
+SMOOTH = 30  # A point of smooth data feels up to so many times their error in L².
 GROSS = 0.1  # `DAMPING` is only a bound, so a loss that it predicts counts only above this.
 
 
@@ -73,6 +74,7 @@ class ProbeReader:
     plan: Plan
     loads: Sequence[Load]
     share: float = 1.0  # Of the usual tolerance, to which the right-hand side was rounded.
+    origins: Tensor | None = None  # (N, k, d): in time, points that each probe's value comes from.
 
     @property
     def points(self) -> Tensor:
@@ -165,6 +167,7 @@ class ProbeReader:
     ) -> Tensor:
         plan, domain, fit = self.plan, self.plan.equation.domain, load.fit
         near = neighbours(approximation.u, points, plan.random.fork("points"))
+        near = near if self.origins is None else self.origins
         f, shares = in_unit_coordinates(domain, fit.surrogate), points.new_zeros(len(points))
         start, stop = points.new_tensor(f.box).T
         if not (in_box := ((near >= start) & (near <= stop)).all(2).all(1)).any():
@@ -174,13 +177,19 @@ class ProbeReader:
         if not datum.is_timed(plan.case.dim):
             true = datum.values(domain.from_unit(x), x.new_zeros(len(x), dtype=torch.int64))
         unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
-        damping = DAMPING if load.role is Role.SOURCE else 1
-        unsolved = lost_below(f, x, min(damping * approximation.solver_error, 1e-2), density)
+        unseen, gross = min(DAMPING * approximation.solver_error, 1e-2), GROSS
+        if plan.case.evolving:  # The elements need not resolve what is below the tolerance.
+            unseen, gross = (
+                max(approximation.solver_error, plan.target),
+                min(GROSS, SMOOTH * plan.target),
+            )
+        unsolved = lost_below(f, x, unseen, density)
         rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
         parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
         sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
-        lost = relative(parts.abs().median(2).values, sizes)
-        lost[1] *= lost[1] > GROSS * (damping > 1)
+        lost = parts.abs().median(2).values if self.origins is None else parts.abs().mean(2)
+        lost = relative(lost, sizes)
+        lost[1] *= lost[1] > gross
         shares[in_box] = lost.amax(0)
         return shares
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ndtnn.adaptivity import budget
@@ -33,6 +34,7 @@ from ndtnn.surrogates.separate import separate
 from ndtnn.tensors.measure import measured_under
 from ndtnn.tensors.quadrature import Panels
 
+ORIGINS = 32  # Points for each probe, at which the first run's data are checked.
 MAX_ROUNDS = 3  # Of ever tighter runs for one group.
 TIGHTEST = 1e-9  # Below this tolerance the elements meet rounding.
 MOST_TIGHTENING = 100  # Without a weight, a probe that misses by more would cost too much.
@@ -45,6 +47,30 @@ def approximation(solver: TransientSolver, dropped: float = math.inf) -> Approxi
     error = solver.errors.latest
     truncation = min(solver.errors.carried.get("rank", 0.0), error, dropped)
     return Approximation(solver.function(), truncation, math.sqrt(error**2 - truncation**2))
+
+
+def first_reading(reader: ProbeReader, main: TransientSolver) -> ProbeValues:
+    """In many dimensions the norm may have missed what the data do where a value comes from."""
+    plan, points, scheme = reader.plan, reader.points, main.scheme
+    if not _is_weighted(plan):
+        return reader.read(approximation(main))
+    origins = points[:, None].repeat(1, ORIGINS, 1)
+    waiting = torch.ones_like(points[:, 0], dtype=torch.bool)
+    while waiting.any():
+        group = next_group(points, waiting, True)
+        stages = adjoint_stages(scheme.equation, scheme.speed, scheme.one, points[group])
+        weights = [stages[number % len(stages)].weight for number in range(ORIGINS)]
+        rows = [(weight.centre, weight.spreads) for weight in weights if weight]
+        centres, spreads = points.new_tensor(rows).unbind(1)
+        draws = plan.random.fork("origins").normal(*centres.shape)
+        origins[group] += centres + spreads * draws - points[group].mean(0)
+        waiting = waiting & ~group
+    origins[..., list(scheme.equation.periodic)] %= 1
+    return replace(reader, origins=origins.clamp(0, 1)).read(approximation(main))
+
+
+def _is_weighted(plan: Plan) -> bool:
+    return plan.case.dim > MAX_CELL_DIM and plan.format_name == "train"
 
 
 def _weighted_format(
@@ -96,7 +122,7 @@ class ProbeRuns:
 
     def __post_init__(self) -> None:
         self.reader = ProbeReader(self.plan, self.loads)
-        self.is_weighted = self.plan.case.dim > MAX_CELL_DIM and self.plan.format_name == "train"
+        self.is_weighted = _is_weighted(self.plan)
         excess = self.found.errors / self.plan.probe_target
         self.waiting = ~(excess <= 1)
         if not self.is_weighted:
@@ -170,7 +196,7 @@ class ProbeRuns:
         if weight:
             with self.limit.clock.on("data"):
                 parts, loads = self._fitted_under(weight, run)
-            tightening = plan.tightening * plan.target / run.tolerance / budget.DATA
+            tightening = max(plan.tightening, plan.target / run.tolerance)
             with measured_under(weight.on):
                 plan = replace(plan.with_loads(loads), tightening=tightening)
                 lowest = self.main.scheme.problem.lowest_eigenvalue * self.plan.equation.rate

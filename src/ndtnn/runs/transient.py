@@ -23,7 +23,7 @@ from ndtnn.reporting.diagnostics import Diagnostics
 from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.runs.probe_runs import ProbeRuns, approximation
+from ndtnn.runs.probe_runs import ProbeRuns, approximation, first_reading
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
 from ndtnn.solvers.transient.scheme import InitialValueProblem
@@ -116,7 +116,7 @@ class TransientRun(Run):
         found = ProbeValues(*saved["found"]) if saved else None
         if not found:
             with self.clock.on("estimate"):
-                found = ProbeReader(plan, self.loads).read(approximation(self.solver))
+                found = first_reading(ProbeReader(plan, self.loads), self.solver)
         given = plan, self.separator.parts(), self.loads, self.solver, self._problem_of
         self.probes = probes = ProbeRuns(*given, limit, found)
         if saved:

@@ -34,7 +34,8 @@ LONGEST = 1 / 8  # Of an axis: the elements of the adjoint.
 NARROWEST = 0.1  # Of the variance at the start. From there, low ranks extrapolate to the point.
 LEAST_SPREAD = 0.02  # Of an axis. The elements have no nodes for a narrower weight.
 # The largest χ² distance's logarithm, from a stage's weight to the adjoint within that stage.
-MISMATCH = 9.0
+MISMATCH = 25.0
+WIDEST = 2.0  # The adjoint's variance over the weight's. Past it, that distance is infinite.
 # The radii of the first elements, in deviations, and their degrees for each digit.
 RINGS = {2.0: 1.8, 4.5: 1.6, math.inf: 1.6}
 ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the adjoint itself.
@@ -128,9 +129,11 @@ def adjoint_stages(
         """Its means and variances, and its largest mismatch."""
         mean = means[knots].mean(0)
         shifts = (means[knots] - mean).square()
-        variance = variances[knots].log().mean(0).exp() + shifts.mean(0)
+        widest = variances[knots].amax(0)
+        variance = (widest * variances[knots].amin(0)).sqrt() + shifts.mean(0)
         mismatches = shifts / variance + (variances[knots] / variance).log().square() / 2
-        return mean, variance, float(mismatches.sum(1).max())
+        is_covered = (widest <= WIDEST * variance).all()
+        return mean, variance, float(mismatches.sum(1).max()) if is_covered else math.inf
 
     stages, first = [], 0
     while first < KNOTS:
@@ -138,6 +141,7 @@ def adjoint_stages(
         while last < KNOTS and mixture(slice(first, last + 2))[2] <= MISMATCH:
             last += 1
         mean, variance, _ = mixture(slice(first, last + 1))
+        variance = variance.maximum(variances[first : last + 1].amax(0) / WIDEST)
         mean = torch.stack([x % 1 if i in equation.periodic else x for i, x in enumerate(mean)])
         # Axes that are alike then have the same weight, and share their bases.
         centre, spreads = (own.round(decimals=3).tolist() for own in (mean, variance.sqrt()))
