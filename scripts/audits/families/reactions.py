@@ -18,7 +18,7 @@ def case(draw: Draw) -> Case:
     dim = draw.choice("dim", [1, 1, 2, 3, 5, 10])
     box, size, span = parts.box(draw, dim), parts.size(draw), parts.magnitude(draw, "span", 6)
     axes, sides = sorted({0, dim // 2, dim - 1})[: 3 if dim == 3 else 2], parts.sides(box)
-    waves = sum((math.pi / sides[axis]) ** 2 for axis in axes)
+    waves = sum((math.pi / float(sides[axis])) ** 2 for axis in axes)
     capacity, mixing = parts.magnitude(draw, "capacity", 4), draw.scale("mixing", 0.1, 10)
     reaction = draw.choice("reaction", REACTIONS)
     most = 1e5 if reaction.startswith("-") else 8 if dim == 1 else 3
