@@ -1,9 +1,10 @@
 """The estimate in time where a source that depends on u magnifies errors, and where it does not."""
 
+import io
 import math
-import pickle
 
 import pytest
+import torch
 from support import solve_and_listen
 
 from ndtnn.planning.plan import Plan
@@ -45,7 +46,8 @@ def test_a_seed_far_below_the_tolerance_is_followed_also_if_resumed(problem, kno
 
     def remembering(module, batch):
         step(module, batch)
-        states.append(pickle.dumps(run.state()))
+        states.append(io.BytesIO())
+        torch.save(run.state(), states[-1])
 
     with monkeypatch.context() as patch:
         patch.setattr(SolverModule, "training_step", remembering)
@@ -55,9 +57,9 @@ def test_a_seed_far_below_the_tolerance_is_followed_also_if_resumed(problem, kno
     assert error < 3 * u.metrics["error_estimate"] < 3e-3
 
     resumed = run_for(plan)
-    resumed.restore(pickle.loads(states[-3]))
+    resumed.restore(torch.load(io.BytesIO(states[-3].getvalue()), weights_only=True))
     again = resumed.solve()
-    assert again(0.4) == pytest.approx(u(0.4), rel=1e-12)
+    assert again(0.4) == u(0.4)
     assert again.metrics["error_estimate"] == pytest.approx(u.metrics["error_estimate"])
 
 

@@ -201,7 +201,11 @@ class Transient(Question):
         return self.solver.state()
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.solver.restore(state)
+        """On a copy of the line's panels, inner products would round differently."""
+        solver, grid = self.solver, [self.model.line.panels]
+        solver.restore(state)
+        shape = Piecewise([replace(part, grid=grid) for part in solver.now.shape.parts])
+        solver.now = replace(solver.now, shape=shape)
 
     @classmethod
     def placeholder(
