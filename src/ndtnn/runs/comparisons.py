@@ -69,9 +69,9 @@ def compared(
     target: float,
 ) -> Comparison:
     """Errors that have grown fall no further than they do before their growth."""
-    families = (TimeFamily(own.trajectory, own.forcing, interval) for own in (loose, tight))
-    found, gap = dict(distances(*families)), loose.scheme.tolerance / tight.scheme.tolerance
-    difference = max(found.values())
+    first, second = (TimeFamily(own.trajectory, own.forcing, interval) for own in (loose, tight))
+    found = dict(distances(first, second, max(loose.now.floor, tight.now.floor)))
+    difference, gap = max(found.values()), loose.scheme.tolerance / tight.scheme.tolerance
     fall = tight.errors.before_growth / (loose.errors.before_growth or 1)
     share = max(share_kept(gap, difference, tight.errors.noise, before), min(fall, 1))
     errors = [share * distance for distance in found.values()]
@@ -80,11 +80,12 @@ def compared(
     return Comparison(gap, difference, max(errors), errors[-1], holds_until)
 
 
-def distances(loose: TimeFamily, tight: TimeFamily) -> Iterator[tuple[float, float]]:
+def distances(loose: TimeFamily, tight: TimeFamily, floor: float) -> Iterator[tuple[float, float]]:
     """The ends of the loose solution's steps, and the relative distance of the two there.
 
     There it has the errors that it hands on, and not those of its polynomials. Initial layers are
     left out, and so is the approach to a breakdown. If they end apart, the distance is one there.
+    Once u has fallen below the `floor`, as it does if it dies out, distances are relative to that.
     """
     start, span = loose.interval[0], loose.forcing.span
     reached = loose.trajectory.end, tight.trajectory.end
@@ -101,6 +102,7 @@ def distances(loose: TimeFamily, tight: TimeFamily) -> Iterator[tuple[float, flo
         norms.append(u.norm())
     for n, (time, gap) in enumerate(zip(ends, gaps, strict=True)):
         around = min(norms[max(n - 1, 0)], norms[min(n + 1, len(ends) - 1)])  # u may pass zero.
-        yield time, gap / (max(norms[n], NEAR_ZERO * around, gap) or 1)
+        least = max(NEAR_ZERO * around, min(floor, max(norms[: n + 1])))
+        yield time, gap / (max(norms[n], least, gap) or 1)
     if min(reached) < span and not (max(reached) < span and are_alike(*reached)):
         yield tight.default, 1.0

@@ -232,12 +232,13 @@ class Transient(Question):
 
     def least_norm(self, solution: GridSolution, member: float | None) -> float:
         """Data that change may take the solution through zero, or up from their own rounding."""
+        extinct = math.sqrt(self.model.line.volume) * self.solver.now.extinct
         if not self.separator.timed or member is None:
-            return 0.0
+            return extinct
         number = max(int(solution.times.searchsorted(member)), 1)
         times, norms = solution.times, self._norms
         in_step = max(norms[number - 1 : number + 1]) if len(times) > 1 else 0.0
-        return max(NEAR_ZERO * in_step, FLOOR * max(norms[number:]))
+        return max(NEAR_ZERO * in_step, FLOOR * max(norms[number:]), extinct)
 
     @cached_property
     def _norms(self) -> list[float]:
