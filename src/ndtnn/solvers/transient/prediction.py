@@ -46,9 +46,8 @@ class Trend(NamedTuple):
         Beyond its step the series is only asymptotic, so it is cut after its least term.
         """
         nodes, _, transform = radau_rule(order, device)
-        values = (
-            legendre(1 + 2 * length / self.length * nodes, order) - time_rule(order, device).end
-        )
+        beyond = 1 + 2 * length / self.length * nodes
+        values = legendre(beyond, order) - time_rule(order, device).end
         values[:, 0] = 1
         terms = values[-1] * values.new_tensor(self.norms or math.inf)
         terms[0] = 1

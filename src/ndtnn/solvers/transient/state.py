@@ -63,15 +63,8 @@ class State:
 
 _SAVED = (
     *("time", "amplitude", "offset", "norm", "peak_amplitude", "floor", "layer_norm"),
-    *(
-        "slowest_rate",
-        "decay_rate",
-        "observed_rate",
-        "e_foldings",
-        "extinct",
-        "growth",
-        "stiffness",
-    ),
+    *("slowest_rate", "decay_rate", "observed_rate", "e_foldings"),
+    *("extinct", "growth", "stiffness"),
 )
 
 
