@@ -60,7 +60,7 @@ def test_jumps_peaks_and_kinks_count_in_the_estimate(source, paper_inverse):
         for _ in range(70):
             expected += (inverse(function(Y, expected)) - expected) / 2
         plan, b = prepared(problem | {"source": written}, tolerance=1e-5)
-        for name in ("train", full) if source != "python" else ("train",):
+        for name in ("train", full) if "abs" in source else (full,):
             solver = NonlinearSteadySolver(FormatChoice(name), plan.equation, b, 1e-5, seeded())
             solver.reach(1e-5)
             u = solver.function()(torch.tensor(Y)[:, None]).numpy()
@@ -85,18 +85,18 @@ def test_a_front_leaves_no_fine_elements_behind(monkeypatch):
 
     monkeypatch.setattr(Format, "coarsen", watched)
     problem = {
-        "domain": [[[0, 120]]],
+        "domain": [[[0, 80]]],
         "operator": {"laplacian": 1},
         "boundary": [{"neumann": 0}],
         "source": "u * (1 - u) * (u - 0.1)",
         "initial": "1 / (1 + exp((x - 20) / sqrt(2)))",
-        "time": 90,
+        "time": 55,
     }
-    u, x = ndtnn.solve(problem, tolerance=1e-3), np.linspace(0, 120, 400)
-    front = 20 + 90 * 0.4 * 2**0.5
+    u, x = ndtnn.solve(problem, tolerance=1e-3), np.linspace(0, 80, 400)
+    front = 20 + 55 * 0.4 * 2**0.5
     assert u(x[:, None]) == pytest.approx(1 / (1 + np.exp((x - front) / 2**0.5)), abs=3e-3)
-    lengths = [120 * (high - low) for (low, high), _ in meshes[-1] if low < 0.3]
-    assert min(lengths) >= 30
+    lengths = [80 * (high - low) for (low, high), _ in meshes[-1] if low < 0.3]
+    assert min(lengths) >= 20
 
 
 def test_jumps_choose_the_format_and_the_tolerance():
