@@ -143,10 +143,7 @@ class ProbeRuns:
         deadline = self.limit.training()
         if not self.round:
             group = next_group(self.reader.points, self.waiting, self.is_weighted)
-            excess = self.found.errors[group].max() / self.plan.probe_target
-            tolerance = self.plan.probe_target if self.is_weighted else float(self._tighter(excess))
-            self.round = Round(group, tolerance, self._stages(group))
-            self.waiting = self.waiting & ~group
+            self.round, self.waiting = self._first_round(group), self.waiting & ~group
         if self.solver and self.solver.is_finished:
             self._begin_stage(replace(self.round, stage=self.round.stage + 1))
         elif not self.solver:
@@ -178,6 +175,14 @@ class ProbeRuns:
             self.round = Round(**saved | {"stages": stages})
             if self._saved:
                 self._begin_stage(self.round)
+
+    def _first_round(self, group: Tensor) -> Round:
+        target, stages = self.plan.probe_target, self._stages(group)
+        if self.is_weighted:  # The main run's values may have no digit, and tell nothing.
+            return Round(group, target, stages)
+        tolerance = float(self._tighter(self.found.errors[group].max() / target))
+        last = self.main.scheme.tolerance, self.found.values[group]
+        return Round(group, tolerance, stages, last=last if self.plan.case.nonlinear else None)
 
     def _tighter(self, excess: Tensor) -> Tensor:
         """The tolerance at which a run without a weight should meet the probes' own."""
@@ -241,6 +246,8 @@ class ProbeRuns:
     def _closed(self, run: Round, solver: ProbeSolver) -> Round | None:
         """Read the probes of a finished run. Returns a tighter round, if one would help."""
         points, weight = self.reader.points[run.group], run.weight
+        if run.last:  # The two runs show how far errors grow, so the bound on that can go.
+            solver.errors.take_measured(0.0, 0.0)
         best = approximation(solver, solver.dropped)
         reading, errors = self.reader.measure(best, points, weight and weight.on)
         if run.last:  # The change is the looser run's error, of which this one keeps a share.
