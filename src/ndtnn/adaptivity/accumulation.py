@@ -30,8 +30,13 @@ class AccumulatedError:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "AccumulatedError":
-        older = {"before_growth": state["worst"], "cause_before_growth": state["cause"]}
-        return cls(**older | state | {"carried": dict(state["carried"])})
+        older: dict[str, Any] = {
+            "before_growth": state["worst"],
+            "cause_before_growth": state["cause"],
+        }
+        whole = older | state
+        whole["carried"] = dict(state["carried"])
+        return cls(**whole)
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

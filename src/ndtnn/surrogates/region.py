@@ -133,11 +133,14 @@ class Region:
         if not self.density:
             return random.inside(bounds, count)
         steps = torch.linspace(0, 1, BINS + 1, dtype=bounds.dtype, device=bounds.device)
-        edges = torch.lerp(*bounds.new_tensor(self._corners).split(1, 1), steps)
+        corners = bounds.new_tensor(self._corners)
+        edges = torch.lerp(corners[:, :1], corners[:, 1:], steps)
         heights = [self.density(axis, Panels(own, 1)) for axis, own in enumerate(edges)]
         masses = torch.stack(heights).cumsum(1)
         bins = torch.searchsorted(masses / masses[:, -1:], random.uniform(self.dim, count))
-        return torch.lerp(*bounds.T, (bins.T + random.uniform(count, self.dim)) / BINS)
+        return torch.lerp(
+            bounds[:, 0], bounds[:, 1], (bins.T + random.uniform(count, self.dim)) / BINS
+        )
 
     def roots(self, axis: int, panels: Panels) -> Tensor:
         """(n, 1): the square root of an axis's density at the nodes."""

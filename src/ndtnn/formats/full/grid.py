@@ -18,6 +18,7 @@ from ndtnn.grids.model import GridModel, NodalTerm
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
+from ndtnn.systems.sources import NodesOf
 from ndtnn.systems.time_step import TimeStep
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
@@ -51,16 +52,23 @@ class Grid(FullTensors):
     def compressed(self, weights: Tensor, tolerance: float) -> Compressed:
         return Compressed(self.function(weights), 0.0)
 
-    def _solve(self, system: System, mesh: Mesh, block: Tensor, effort: Effort) -> Correction:
+    def _solve(
+        self,
+        system: System,
+        mesh: Mesh,
+        block: Tensor,
+        effort: Effort,
+        nodes: NodesOf | None = None,
+    ) -> Correction:
         """A time step is solved again, since only the start of a solve measures the error in L².
 
         GMRES minimises an energy, most of which a guess has in its misfit to the walls' values.
         """
-        first = last = super()._solve(system, mesh, block, effort)
+        first = last = super()._solve(system, mesh, block, effort, nodes)
         for _ in range(RESTARTS if isinstance(system, TimeStep) else 0):
             if last.change < SAFE_FALL * effort.enough or not last.is_converged:
                 break
-            last = super()._solve(system, mesh, last.block, effort)
+            last = super()._solve(system, mesh, last.block, effort, nodes)
         return last._replace(update=first.update, change=first.change)
 
     def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:

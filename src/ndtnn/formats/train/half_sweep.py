@@ -127,7 +127,7 @@ class HalfSweep:
             *(self._truncated(own, *limits) for own in partition.apart(self.block)), strict=True
         )
         truncated, cross = partition.factored(factors), None if is_hurried else self.cross
-        sources = cross and cross.surveyed(_multiplied(*truncated, len(self.block)))
+        sources = cross.surveyed(_multiplied(*truncated, len(self.block))) if cross else None
         if any(counts := [bond.added for bond in bonds]) and not is_hurried:
             residuals = partition.apart(self._residual(*truncated, sources))
             inverses = self.equations.preconditioners
@@ -154,7 +154,7 @@ class HalfSweep:
         ]
         partition = self._partition(space, self.index)
         plain = self._plain_mass() if self.has_capacity else None
-        nodes = self.cross and partial(self.cross.nodes, space)
+        nodes = partial(self.cross.nodes, space) if self.cross else None
         return CoreEquations(self.system, sides, block, partition, space.is_symmetric, plain, nodes)
 
     def _plain_mass(self) -> Map:

@@ -15,6 +15,7 @@ from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.state import State
 from ndtnn.solvers.transient.step_forcing import StepForcing
 from ndtnn.systems.sources import Instants
+from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import legendre
 
 SLACK = 30  # Of the tolerance: at a point, errors may be so much larger than they are in L².
@@ -40,7 +41,7 @@ def step_instants(
     # The last node keeps clear of a jump at the step's end.
     times = now.time + (length * nodes).clamp_max(max(length - 2 * BRACKET, length / 2))
     scales = scale * (-rate * length * nodes).exp()
-    lifts = [now.lift] * len(nodes) if now.lift else []
+    lifts: list[Piecewise | None] = [now.lift] * len(nodes) if now.lift else []
     if any(term.is_lifted and term.is_timed for term in problem.forcing.terms):
         lifts = [*map(problem.forcing.lift, (now.time + length * nodes).tolist())]
     slack = SLACK_IN_A_LAYER if in_layer else min(SLACK * scheme.tolerance, SLACK_IN_A_LAYER)

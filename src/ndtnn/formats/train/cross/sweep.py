@@ -138,7 +138,7 @@ class Cross:
 
     def _surveys(self, sources: Linearisation) -> list[tuple[Survey, Tensor]]:
         """For each region: its survey, and its share of each function's norm on all the rule's."""
-        found = []
+        found: list[tuple[Survey, Tensor]] = []
         for rule in dict.fromkeys(region.rule for region in self.regions):
             nodes = sources.sampled.nodes(rule)
             assert isinstance(nodes, CoreNodes)
