@@ -16,6 +16,7 @@ from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.systems.nonlinear_step import NonlinearStep
 from ndtnn.systems.sources import Linearisation
 from ndtnn.tensors.cores import added
+from ndtnn.tensors.measure import present_density
 
 SEARCHES = 4  # They find a rate that is comparable with the slope. A slower one shows in u itself.
 SMOOTHINGS = 4  # They leave of noise the waves that diffusion damps less than the slope drives.
@@ -52,6 +53,8 @@ def stability_of(system: NonlinearStep, scheme: Scheme, length: float) -> Stabil
         numbers = torch.ones_like(whole.u(None)[:1]).cumsum(1)
         loads.append((nodes(None).load(numbers.square().sin()), SMOOTHINGS))
     lowest, felt = _lowest_ritz_value(system.pencil, sources, unknown, loads, shift)
+    if present_density():  # Under it A is far from normal, and has Ritz values below its spectrum.
+        lowest = max(lowest, -max(steepest, felt))
     return Stability(scheme.growth - scheme.speed * lowest, scheme.speed * max(steepest, felt))
 
 
