@@ -24,7 +24,7 @@ from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import FOCUSED_MAX_RANK, Plan
 from ndtnn.problem.data import Datum
 from ndtnn.problem.roles import Role
-from ndtnn.reporting.probe_solves import POINT_RATE, TIGHTENING, next_group
+from ndtnn.reporting.probe_solves import MARGIN, POINT_RATE, TIGHTENING, next_group
 from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.runs.loads import DATA_SHARE, LEAST_TOLERANCE
 from ndtnn.solvers.transient.probe_solver import ProbeSolver, WeightedSolver
@@ -259,7 +259,7 @@ class ProbeRuns:
         tolerance = run.tolerance / min(max(3 * excess, TIGHTENING[0]), TIGHTENING[1])
         has_gained = not run.last or (self.found.errors < before.errors / 2).any()
         may_gain = weight and has_gained and not solver.limit and tolerance > TIGHTEST
-        if excess <= 1 or not may_gain or run.number == MAX_ROUNDS:
+        if excess <= MARGIN or not may_gain or run.number == MAX_ROUNDS:
             return None
         last = run.tolerance, reading.values
         return Round(run.group, tolerance, run.stages, 0, run.number + 1, last)
