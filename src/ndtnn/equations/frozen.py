@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -108,6 +109,8 @@ class FrozenSources:
 class _Composed(Datum):
     """A pointwise function of known variables, plus the fit of any `rest`."""
 
+    guides_the_mesh: ClassVar[bool] = False
+
     function: Pointwise
     variables: Sequence[Variable]
     around: FrozenSources
@@ -130,12 +133,16 @@ class _Composed(Datum):
         return values[0].nan_to_num(0, 0, 0)
 
     def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
-        """The ends of the solution's elements, between which it is smooth."""
+        """Those of the coefficients, and the ends of the panels of u and of the `rest`."""
         low, high = self.around.equation.domain.bounds[axis]
         edges = torch.cat([part.grid[axis].edges for part in self.around.u.parts]).unique()
         edges = low + (high - low) * edges
+        if self.rest:
+            edges = torch.cat([edges, self.rest.surrogate.axes[axis].panels.edges])
         inner = edges[(edges > interval[0]) & (edges < interval[1])]
-        return Places(inner, inner[:0])
+        coefficients = self.function.coefficients(self.name)
+        own = (datum.places(axis, interval, device, every=True) for datum in coefficients)
+        return Places(inner, inner[:0]).joined(*own)
 
 
 def leaves_the_mean_free(equation: Equation, size: float, device: torch.device) -> bool:

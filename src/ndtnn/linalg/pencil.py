@@ -17,6 +17,7 @@ from ndtnn.linalg.kronecker_sum import KroneckerSum
 from ndtnn.linalg.nodes import Nodes
 
 Map = Callable[[Tensor], Tensor]
+Slopes = dict[int | None, Tensor]
 
 SHIFT_RATIO = 16.0
 SKEWED = 0.1  # A skew part that is larger beside the symmetric one belongs in the preconditioner.
@@ -46,6 +47,7 @@ class Pencil:
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
     For a source that depends on u, `nodes` gives those of a rule by its number, or of the domain.
+    With such a source's (Q,) slopes at each rule's nodes, `less_slopes` preconditions the Jacobian.
     If it `takes_blocks`, its maps and those of its one subspace act on all rows of a block at once.
     """
 
@@ -61,6 +63,8 @@ class Pencil:
     direct: Callable[[complex], Map | None] | None = None
     nodes: Callable[[int | None], Nodes] | None = None
     takes_blocks: bool = False
+    less_slopes: Callable[[Slopes], Map] | None = None
+    is_redundant: bool = False  # Whether its functions can cancel, as the trains of a sum do.
 
     def tuned_to(self, shift: float) -> "Pencil":
         """The shift is rounded to a power of `SHIFT_RATIO`, so that many steps share subspaces."""

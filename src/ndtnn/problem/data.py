@@ -36,6 +36,8 @@ class Datum(ABC):
     A datum that depends on time takes it as one more coordinate, after those of the domain.
     """
 
+    guides_the_mesh: ClassVar[bool] = True  # Elements are graded as the panels of its fit are.
+
     name: str
 
     def __call__(self, points: Tensor, normals: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from ndtnn.solvers.steady import SteadySolver
 from ndtnn.solvers.transient.step_sources import SLACK
 from ndtnn.systems.linear import LinearSystem
 from ndtnn.systems.nonlinear import Departure
-from ndtnn.systems.steady_state import Response, Stability, SteadySystem
+from ndtnn.systems.steady_state import Damped, Response, Stability, SteadySystem
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels
@@ -75,6 +75,8 @@ class NonlinearSteadySolver(SteadySolver):
         self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 
     def step(self, deadline: Deadline = NEVER) -> None:
+        if not (self.steps or self._has_guess or self.format.is_direct):
+            self._find_frames(deadline)
         self._step(1.0, deadline)
         if self.system.has_failed and not deadline.passed:
             self._search(deadline)
@@ -122,6 +124,15 @@ class NonlinearSteadySolver(SteadySolver):
     def _rounding(self) -> float:
         scales = self.equation.scales
         return scales.rounding_error * scales.softest * self.response.compliance
+
+    def _find_frames(self, deadline: Deadline) -> None:
+        """Zero gives a train no frames, so it takes those of a linear solution.
+
+        In many dimensions, arbitrary ones have peaks at which a source in u is far too stiff.
+        """
+        system, budget = Damped(self.format.guide), Budget(ROUGHLY / 10, math.inf)
+        self.format.sweep(system, budget, False, deadline, finish=True)
+        self.format.mix(0 * system.metric)
 
     def _step(self, strength: float, deadline: Deadline) -> None:
         self.system.begin(strength)

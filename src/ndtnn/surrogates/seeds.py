@@ -27,13 +27,14 @@ def seeds(datum: Datum, region: Region, axis: int, device: torch.device) -> Seed
     """The seeds from the datum's breaks and peaks along an axis.
 
     In time, each break and peak is an edge. In space, a few breaks are left for bisection to find,
-    because the elements are later graded towards the narrow panels that it leaves.
+    if elements are later graded towards the narrow panels that it leaves.
     """
     interval, is_time = region.box[axis], region.is_time(axis)
     places = datum.places(axis, interval, device, every=is_time)
     if not len(places.breaks) + len(places.peaks):
         return Seeds(places.peaks.new_tensor(interval), places.peaks, places.caveat)
-    edges = places.breaks if is_time or len(places.breaks) > FEW_BREAKS else places.breaks[:0]
+    is_bisected = datum.guides_the_mesh and not is_time and len(places.breaks) <= FEW_BREAKS
+    edges = places.breaks[:0] if is_bisected else places.breaks
     if is_time:
         edges = torch.cat([edges, places.peaks])
     return Seeds(edges_at(edges, interval), places.probes(interval), places.caveat)

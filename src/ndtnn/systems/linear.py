@@ -100,6 +100,8 @@ class LinearSystem(LinearEquations):
         def direct(_: complex) -> Map | None:
             if pencil.size <= FEW_UNKNOWNS:
                 return dense_inverse(apply, like)
+            if tangent.stronger:
+                return tangent.stronger()
             if pencil.direct:
                 return pencil.direct(abs(tangent.shift))
             stiffness, mass = pencil.diagonals
@@ -107,7 +109,15 @@ class LinearSystem(LinearEquations):
             return pencil.stronger() if pencil.stronger and is_slight else None
 
         whole = Subspace(lambda residual: scaled(residual[None])[0], Tensor.add_, self.metric[0])
-        return Pencil(pencil.size, apply, pencil.apply_mass, [whole], False, direct=direct)
+        return Pencil(
+            pencil.size,
+            apply,
+            pencil.apply_mass,
+            [whole],
+            False,
+            direct=direct,
+            is_redundant=pencil.is_redundant,
+        )
 
 
 def _by_conjugate_gradients(
@@ -129,6 +139,9 @@ def _by_conjugate_gradients(
 
 def _by_gmres(pencil: Pencil, residual: Tensor, effort: Effort, iterations: int) -> Iterated:
     """After a short try, it starts again with any direct solve, or with fewer restarts."""
+    if pencil.is_redundant:  # A long try would only find how the functions can cancel.
+        most = 2 * effort.max_iterations
+        return _restarted(pencil, pencil.precondition, residual, effort, most, most)
     short = min(effort.max_iterations, SHORT_TRY)
     found = _restarted(pencil, pencil.precondition, residual, effort, short, short)
     if found.is_converged or effort.deadline.passed:

@@ -22,6 +22,8 @@ class Tangent(NamedTuple):
     shift: float  # On a typical function, that is like adding shift · M to A.
     # As `Pencil.direct`, for A less the pointwise slopes, if there are few unknowns.
     direct: Callable[[complex], Map] | None = None
+    # Builds a preconditioner for A less those slopes, which may vary too widely for a shift.
+    stronger: Callable[[], Map] | None = None
 
 
 class LinearEquations(System):

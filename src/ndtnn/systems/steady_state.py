@@ -1,7 +1,7 @@
 """The steady equation A u = b + F(u): Newton's method from afar, and what its Jacobian shows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.davidson import leftmost
-from ndtnn.linalg.pencil import Effort, Pencil
+from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.systems.base import Correction
 from ndtnn.systems.linear import LinearSystem
@@ -39,6 +39,19 @@ class Response(NamedTuple):
     in_norm: float = 1.0
     at_the_peak: float = 1.0
     compliance: float = 0.0
+
+
+class Damped(LinearSystem):
+    """(A + M) u = b, which has a solution in an insulated body too."""
+
+    def __init__(self, load: RightHandSide) -> None:
+        super().__init__(load)
+        self.inertia, self.shift = self.metric, 1.0
+
+    def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
+        residual = self.residual(pencil, loads, block) - pencil.mass(block)
+        found = self.update(pencil, residual, block, effort, Tangent(lambda x: -pencil.mass(x), 1))
+        return self.correction(pencil, block, found, effort)
 
 
 class SteadySystem(NonlinearSystem):
@@ -126,11 +139,16 @@ class SteadyNewton(Newton):
         return now
 
     def tangent(self, now: Iterate) -> Tangent:
-        derivative, shift, _ = super().tangent(now)
+        derivative, shift, *_ = super().tangent(now)
         shift = shift if abs(shift) > LEAST_SHIFT else LEAST_SHIFT
         if self.system.level is None:
-            return Tangent(derivative, shift)
+            return Tangent(derivative, shift, stronger=self._stronger(now))
         return Tangent(lambda x: derivative(x) - self._penalty * x @ self._one.T @ self._one, shift)
+
+    def _stronger(self, now: Iterate) -> Callable[[], Map] | None:
+        rules, build = {source.rule for source in self.system.sources}, self.pencil.less_slopes
+        share = float(self.system.instants.moments * self.system.instants.samples)
+        return build and (lambda: build({r: share * now.sources.slopes(r)[0] for r in rules}))
 
     def find(self, start: Tensor, effort: Effort) -> Iterated:
         """Newton's method; or else pseudo time, which leads to a stable state; or any state."""

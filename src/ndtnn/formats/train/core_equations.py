@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ndtnn.formats.train.capacity_diagonal import CapacityDiagonal
+from ndtnn.formats.train.cross.nodes import CoreNodes
 from ndtnn.formats.train.direct_solve import direct_solve
 from ndtnn.formats.train.line_jacobi import has_room_for_lines, line_jacobi
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.formats.train.partition import Partition, side_by_side
 from ndtnn.formats.train.preconditioners import FastDiagonal, WeightedDiagonal
 from ndtnn.formats.train.sites import Environment, Site
-from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
+from ndtnn.linalg.pencil import Effort, Map, Pencil, Slopes, Subspace
 from ndtnn.systems.base import Correction, System
 from ndtnn.systems.sources import NodesOf
 
@@ -57,12 +58,16 @@ class CoreEquations:
         matrices = None
         if is_line and mass:
             matrices = lambda: (operators[0].middle.sum(0), operators[1].middle.sum(0))  # noqa: E731
+        sampled = nodes and cache(nodes(self.cores, self.vectors))
         size, apply_mass = self.spans[-1].stop, mass[0] if mass else None
-        stronger = direct = None
+        stronger = direct = less_slopes = None
         if partition.is_whole and not is_symmetric:
             direct = partial(direct_solve, operators, sides[0][0].eigenbasis)
         elif partition.is_whole and has_room_for_lines(block[0]):
             stronger = partial(line_jacobi, operators[0], block[0])
+            less_slopes = (
+                partial(_less_slopes, operators[0], block[0], sampled) if sampled else None
+            )
         self.pencil = Pencil(
             size,
             stiff,
@@ -73,7 +78,9 @@ class CoreEquations:
             stronger,
             plain and (lambda x: self.vectors(plain(self.cores(x)))),
             direct=direct,
-            nodes=nodes and cache(nodes(self.cores, self.vectors)),
+            nodes=sampled,
+            less_slopes=less_slopes,
+            is_redundant=not partition.is_whole,
         )
 
     def solve(self, effort: Effort) -> Correction:
@@ -120,6 +127,15 @@ class CoreEquations:
             apply, shape = operator.folded(site.acting), self.shapes[0]
             return lambda vector: apply(vector.view(shape)).flatten()
         return lambda vector: self.vectors(self.partition.applied(operator, self.cores(vector)))
+
+
+def _less_slopes(operator: LocalOperator, core: Tensor, nodes: NodesOf, slopes: Slopes) -> Map:
+    terms = [operator]
+    for rule, own in slopes.items():
+        fibres = nodes(rule)
+        assert isinstance(fibres, CoreNodes)
+        terms += fibres.damping(own)
+    return line_jacobi(LocalOperator(*map(torch.cat, zip(*terms, strict=True))), core)
 
 
 def _within(subspace: Subspace, span: slice) -> Subspace:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ndtnn.formats.train.cross.index_sets import IndexSet, factor_of, tested_core
 from ndtnn.formats.train.cross.regions import Region, RegionAxis
+from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.piecewise import Piecewise
@@ -79,6 +80,17 @@ class Fibres:
         right = self.right.smoothing(width, target.right)[:columns]
         return product(left, self.axis.smoothing(width, target.axis), right, self.at_pivots(values))
 
+    def damping(self, slopes: Tensor) -> LocalOperator:
+        """About −∂(load)/∂(core) where these slopes fall, as one product that is not negative."""
+        falls = -self.at_pivots(slopes)[0].clamp_max(0)
+        mean = falls.mean().clamp_min(torch.finfo(falls.dtype).tiny)
+        left, right = (
+            _positive_part((side.test * (means / mean)) @ side.trial[: side.count])
+            for side, means in ((self.left, falls.mean((1, 2))), (self.right, falls.mean((0, 1))))
+        )
+        middle = (self.axis.test * falls.mean((0, 2))) @ self.axis.trial
+        return LocalOperator(left[None], middle[None], right[None])
+
     def at_pivots(self, values: Tensor) -> Tensor:
         return values[:, : self.left.count, :, : self.right.count]
 
@@ -127,6 +139,9 @@ class CoreNodes(Nodes):
             [added(own.smoothed(part, width, to) for own, part in parts) for to in target.fibres]
         )
 
+    def damping(self, slopes: Tensor) -> list[LocalOperator]:
+        return [own.damping(part) for own, part in self.apart(slopes[None] / self.stiffness)]
+
     def apart(self, values: Tensor) -> list[tuple[Fibres, Tensor]]:
         pairs = zip(self.fibres, values.split(self.sizes, 1), strict=True)
         return [(fibres, part.unflatten(1, fibres.shape)) for fibres, part in pairs]
@@ -137,6 +152,11 @@ def product(left: Tensor, middle: Tensor, right: Tensor, cores: Tensor) -> Tenso
     is_widening = len(right) > right.shape[1]  # The middle one costs the most.
     cores = (middle @ cores) @ right.T if is_widening else middle @ (cores @ right.T)
     return (left @ cores.flatten(2)).unflatten(2, cores.shape[2:])
+
+
+def _positive_part(matrix: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * values.clamp_min(0)) @ vectors.T
 
 
 def _together(parts: list[Tensor]) -> Tensor:
