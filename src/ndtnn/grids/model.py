@@ -114,7 +114,9 @@ class GridModel(Model):
         """About the eigenvalues of A against M on the bounding box, in the problem's own units."""
         waves = self._subspaces(0.0)[0]
         assert waves.mass is not None
-        return (waves.stiffness / waves.mass).clamp_max(self.grid.fastest_rate)
+        rates = (waves.stiffness / waves.mass).clamp_max(self.grid.fastest_rate)
+        # A drift alone damps no wave of a torus, so only the span or the source sets a scale.
+        return rates if rates.any() else rates + (self.pace / self.capacity.peak or 1)
 
     @cached_property
     def stiffness(self) -> float:

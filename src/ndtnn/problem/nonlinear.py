@@ -57,6 +57,10 @@ class Pointwise(ABC):
         """Whether it is known to jump in its variables."""
         return False
 
+    @property
+    def may_have_poles(self) -> bool:
+        return True
+
     def mixed_parts(self, name: str) -> Iterator[Datum]:
         """Guesses at the peaks in x that `coefficients` miss. They need not be finite."""
         return iter(())
@@ -144,6 +148,12 @@ class PointwiseFormula(Pointwise):
     def has_kinks(self) -> bool:
         parts = (part for part in self.node.parts if has_variables(part, self.dim))
         return any(p.kind in (*JUMPS, "abs") or (p.kind == "^" and p.value % 1) for p in parts)
+
+    @cached_property
+    def may_have_poles(self) -> bool:
+        return any(
+            p.kind == "^" and p.value < 0 and self.dim + 1 in p.axes for p in self.node.parts
+        )
 
     @property
     def has_jumps(self) -> bool:

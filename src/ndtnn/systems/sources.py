@@ -11,6 +11,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise, Sampled
+from ndtnn.systems.poles import Pole, pole_above
 from ndtnn.tensors.piecewise import Piecewise
 
 NodesOf = Callable[[int | None], Nodes]  # A rule's number, or None for the domain -> its nodes.
@@ -36,9 +37,28 @@ class SampledSources:
     def __init__(self, sources: Sequence[Nonlinearity], nodes: NodesOf, instants: Instants) -> None:
         self.sources, self.nodes, self.instants = sources, cache(nodes), instants
         self.known, self.sampled = cache(self._known), cache(self._sampled)
+        self._pole, self._peaks = cache(self._pole_above), dict[int | None, float]()
 
     def at(self, block: Tensor) -> "Linearisation":
         return Linearisation(self, block)
+
+    def pole_passed(
+        self, function: Pointwise, rule: int | None, variables: list[Tensor]
+    ) -> Pole | None:
+        """One that u has passed somewhere. The first u, or a wall's, shows which side is meant."""
+        if not function.may_have_poles:
+            return None
+        if rule not in self._peaks:
+            held = float(self.known(rule).max())
+            self._peaks[rule] = max(float(variables[0].max()), held if held > 0 else -math.inf)
+        if not -math.inf < (lowest := float(variables[0].min())) < 0:
+            return None
+        place = self._pole(function, rule, math.frexp(lowest)[1], len(variables))
+        return Pole.below(peak, place) if lowest < place < (peak := self._peaks[rule]) else None
+
+    def _pole_above(self, function: Pointwise, rule: int | None, power: int, count: int) -> float:
+        points, time = self.nodes(rule).points, self.instants.times[-1:]
+        return pole_above(-2 * 2.0 ** (power - 1), function, points, time, count)
 
     def _known(self, rule: int | None) -> Tensor:
         """The offsets and the lifts."""
@@ -111,6 +131,7 @@ class _Term:
     def __init__(self, around: Linearisation, source: Nonlinearity) -> None:
         self.around, self.source, self.nodes = around, source, around.sampled.nodes
         self.arguments: list[Tensor] = []
+        self._tangents: dict[Pointwise, dict[int, Tensor]] = {}  # Slopes, where u is past a pole.
         self._inside: list[Tensor] = []  # The variables at the domain's nodes.
         for form in source.forms:
             self._inside = self._inside or [around.u(None)]
@@ -163,6 +184,10 @@ class _Term:
         """A u within its slack of 0 counts as just above it, where √u or u log u have no value."""
         sampled, u = self.around.sampled.sampled(function, rule), variables[0]
         values = sampled(variables).expand_as(u)
+        if pole := self.around.sampled.pole_passed(function, rule, variables):
+            edge = pole.touched(sampled, variables)
+            self._tangents[function] = self._slopes(function, rule, edge, values := sampled(edge))
+            values = values + self._tangents[function][0] * (u - edge[0])
         if values.sum().isfinite():
             return values
         reach = (self.around.sampled.instants.slack + self.nodes(rule).slack) * u.abs().max()
@@ -172,6 +197,8 @@ class _Term:
     def _slopes(
         self, function: Pointwise, rule: int | None, variables: list[Tensor], values: Tensor
     ) -> dict[int, Tensor]:
+        if function in self._tangents:
+            return self._tangents[function]
         slopes = self.around.sampled.sampled(function, rule).slopes(variables, values)
         return {index: slope.nan_to_num(0, 0, 0) for index, slope in slopes.items()}
 

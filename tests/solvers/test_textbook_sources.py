@@ -1,0 +1,39 @@
+"""Textbook sources in u whose solutions are known, each of which holds a trap."""
+
+import numpy as np
+import pytest
+from support import solve_and_listen
+
+ROD = {"dim": 1, "operator": {"laplacian": 1}}
+X = np.linspace(0, 1, 201)[:, None]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"source": "-200 * u / (0.05 + u)"},
+        {"source": lambda u: -200 * u / (0.05 + u)},
+        {"source": "-200 * u / (0.05 + u)", "initial": 1, "time": 0.1},
+    ],
+)
+def test_michaelis_menten_uptake_stays_above_its_pole(changes):
+    """The first integral gives the depth at which each value is reached."""
+    values = np.geomspace(1, 1e-3, 2001)
+    paces = (400 * (values - 0.05 * np.log1p(values / 0.05))) ** -0.5
+    depths = np.append(0, np.cumsum(-np.diff(values) * (paces[1:] + paces[:-1]) / 2))
+    u, _ = solve_and_listen(ROD | {"exterior": 1} | changes, tolerance=1e-3)
+    assert u(depths[:, None]) == pytest.approx(values, abs=2e-3)
+
+
+@pytest.mark.parametrize(("rest", "guess"), [(-200, 0), (2, -3)])
+def test_a_state_close_to_a_pole_or_beyond_it_is_kept(rest, guess):
+    problem = ROD | {"boundary": "neumann", "source": f"{rest} - u / (1 + u)", "initial": guess}
+    u, _ = solve_and_listen(problem)
+    assert u(X) == pytest.approx(rest / (1 - rest), rel=1e-5)
+
+
+def test_a_drift_alone_carries_a_reaction_round_a_torus():
+    problem = {"dim": 1, "periodic": "all", "operator": {"advection": [1]}, "source": "-u^2"}
+    u, _ = solve_and_listen(problem | {"initial": "2 + sin(2*pi*x)", "time": 0.2}, tolerance=1e-3)
+    exact = 1 / (0.2 + 1 / (2 + np.sin(2 * np.pi * (X[:, 0] - 0.2))))
+    assert u(X) == pytest.approx(exact, rel=1e-3)
