@@ -21,7 +21,7 @@ from ndtnn.problem.roles import Role
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.separate import mean_fit, separate
 from ndtnn.surrogates.surrogate import Fit
-from ndtnn.tensors.cores import added
+from ndtnn.tensors.cores import added, advance, as_train, flip
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.random import Random
@@ -115,10 +115,15 @@ class _Composed(Datum):
     variables: Sequence[Variable]
     around: FrozenSources
     rest: Fit | None = None
+    offset: Tensor | float = 0.0  # The rest's values, if the points are known beforehand.
 
     def values(self, points: Tensor, normals: Tensor) -> Tensor:
         values = self.in_unit(self.around.equation.domain.to_unit(points).clamp(0, 1))
-        return values + self.rest.surrogate(Sites(points, normals)) if self.rest else values
+        return (
+            values + self.rest.surrogate(Sites(points, normals))
+            if self.rest
+            else values + self.offset
+        )
 
     def in_unit(self, points: Tensor) -> Tensor:
         """Where an error has taken u just past 0 and out of the function's domain, it is 0."""
@@ -131,6 +136,28 @@ class _Composed(Datum):
         if not values.sum().isfinite():
             values = values.where(values.isfinite(), sampled([u.clamp_min(tiny), *forms]))
         return values[0].nan_to_num(0, 0, 0)
+
+    def on_product(self, parts: Sequence[Tensor]) -> Callable[[tuple[Tensor, ...]], Datum]:
+        """A value of u or of the `rest` then costs one core's work, whatever the dimension."""
+        (u, *others), rest = self.around.u.parts, self.rest and self.rest.surrogate
+        if others or (rest and not rest.region.is_volume):
+            return super().on_product(parts)
+        bounds = parts[1].new_tensor(self.around.equation.domain.bounds)
+        ends = (
+            own.T[..., *[None] * (parts[1].ndim - 1)] for own in bounds.split([*map(len, parts)])
+        )
+        pairs = zip(parts, ends, strict=True)
+        known = _on_product(u, [((x - low) / (high - low)).clamp(0, 1) for x, (low, high) in pairs])
+        offset = torch.zeros_like(known)
+        if rest:
+            axes = [axis.panels for axis in rest.axes], [axis.inside for axis in rest.axes]
+            offset = _on_product(Separated(*axes, rest.cores), parts)
+
+        def at(index: tuple[Tensor, ...]) -> Datum:
+            variables = [lambda _: known[index], *self.variables[1:]]
+            return replace(self, variables=variables, rest=None, offset=offset[index])
+
+        return at
 
     def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
         """Those of the coefficients, and the ends of the panels of u and of the `rest`."""
@@ -162,6 +189,26 @@ def leaves_the_mean_free(equation: Equation, size: float, device: torch.device) 
 
 def _role(source: Nonlinearity) -> Role:
     return Role.SOURCE if source.rule is None else Role.NEUMANN
+
+
+def _on_product(u: Separated, parts: Sequence[Tensor]) -> Tensor:
+    """The values of a function on a `Datum.on_product` set."""
+    cores, (before, on, after) = as_train(u.cores), parts
+
+    def functions(axis: int, x: Tensor) -> Tensor:
+        return u.axis_functions[axis](x.flatten())
+
+    left, right = (on.new_ones(side.shape[1:].numel(), 1) for side in (before, after))
+    for axis, x in enumerate(before):
+        left = advance(left, functions(axis, x), cores[axis])
+    for axis, x in reversed([*enumerate(after, len(before) + 1)]):
+        right = advance(right, functions(axis, x), flip(cores[axis]))
+    left, right = left.view(*before.shape[1:], -1), right.view(*after.shape[1:], -1)
+    middle = functions(len(before), on).view(*on.shape[1:], -1)
+    sides = torch.einsum("...a,amb->...mb", left, cores[len(before)])
+    return u.scale * torch.einsum(
+        "...m,...m->...", torch.einsum("...mb,...b->...m", sides, right), middle
+    )
 
 
 def _convolved(f: Separated, kernels: Sequence[AxisKernel]) -> Separated:

@@ -48,6 +48,7 @@ from ndtnn.problem.largest_boxes import largest_boxes
 from ndtnn.problem.roles import Role
 from ndtnn.solvers.density import DensitySolver
 from ndtnn.solvers.nonlinear_steady import NonlinearSteadySolver
+from ndtnn.solvers.nonlinear_union import NonlinearUnionSolver, may_alternate
 from ndtnn.solvers.steady import SteadySolver, weighted_towards
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
@@ -237,7 +238,10 @@ class Plan:
             return SteadySolver(choice, self.equation, b, tolerance, random)
         guess = self.found or (self.fitted_initial(self.loads)[0] if self.initial else None)
         is_free = leaves_the_mean_free(self.equation, guess.norm() if guess else 1.0, self.device)
-        return NonlinearSteadySolver(choice, self.equation, b, tolerance, random, guess, is_free)
+        kind = (
+            NonlinearUnionSolver if may_alternate(choice, self.equation) else NonlinearSteadySolver
+        )
+        return kind(choice, self.equation, b, tolerance, random, guess, is_free)
 
     def new_format(
         self, equation: Equation, guide: RightHandSide, tolerance: float, count: int

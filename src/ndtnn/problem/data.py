@@ -82,6 +82,14 @@ class Datum(ABC):
         """Points of a box, maybe flat, where the datum may have features too narrow to sample."""
         return Landmarks.none(len(box), device)
 
+    def on_product(self, parts: Sequence[Tensor]) -> Callable[[tuple[Tensor, ...]], "Datum"]:
+        """For an index of a product set, a datum that has this one's values at those points.
+
+        The `parts` broadcast together. They are the (axes, …) coordinates before one axis, on it,
+        and after it. A datum may share work among such points.
+        """
+        return lambda _: self
+
     def places(self, axis: int, interval: Interval, device: torch.device, *, every: bool) -> Places:
         """Its jumps and peaks across an axis: `every` one, or none if the landmarks serve."""
         return Places.none(device)

@@ -75,8 +75,6 @@ class NonlinearSteadySolver(SteadySolver):
         self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 
     def step(self, deadline: Deadline = NEVER) -> None:
-        if not (self.steps or self._has_guess or self.format.is_direct):
-            self._find_frames(deadline)
         self._step(1.0, deadline)
         if self.system.has_failed and not deadline.passed:
             self._search(deadline)
@@ -125,11 +123,14 @@ class NonlinearSteadySolver(SteadySolver):
         scales = self.equation.scales
         return scales.rounding_error * scales.softest * self.response.compliance
 
-    def _find_frames(self, deadline: Deadline) -> None:
+    def _prepare(self, deadline: Deadline) -> None:
         """Zero gives a train no frames, so it takes those of a linear solution.
 
         In many dimensions, arbitrary ones have peaks at which a source in u is far too stiff.
         """
+        super()._prepare(deadline)
+        if self._has_guess or self.format.is_direct:
+            return
         system, budget = Damped(self.format.guide), Budget(ROUGHLY / 10, math.inf)
         self.format.sweep(system, budget, False, deadline, finish=True)
         self.format.mix(0 * system.metric)

@@ -114,8 +114,8 @@ class SteadySolver:
     def step(self, deadline: Deadline = NEVER) -> None:
         """One sweep. If the deadline cuts it short, it leaves a solution, but no estimate."""
         unknown = self.format
-        if not (self.steps or self.weight):
-            unknown.tolerance = self.aim
+        if not self.steps:
+            self._prepare(deadline)
         budget = self._budget()
         indicate = self._wants_indicator(budget, deadline)
         self.steps, self.error, self._unknown = self.steps + 1, math.inf, None
@@ -168,6 +168,11 @@ class SteadySolver:
         self.energy, self.limit = state["energy"], state["limit"]
         self.magnification, self.storage = state["magnification"], state["storage"]
         self.caution = state.get("caution", self.caution)
+
+    def _prepare(self, deadline: Deadline) -> None:
+        """Before the first sweep."""
+        if not self.weight:
+            self.format.tolerance = self.aim
 
     def _reviewed(self, sweep: Sweep, deadline: Deadline) -> Sweep:
         self.energy = float(sweep.energies / 2 - sweep.work)

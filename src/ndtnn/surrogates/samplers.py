@@ -112,13 +112,13 @@ class Sampler:
         normals = left.normals + middle.normals + right.normals
         parts = left.summary[:, 0], middle.x[None], right.summary[:, 0]
         spread = [part.movedim(0, -1).contiguous().expand(*valid.shape, -1) for part in parts]
-        values = middle.x.new_zeros(valid.shape)
+        values, datum_at = middle.x.new_zeros(valid.shape), self.datum.on_product(parts)
         count = min(POINTS_AT_ONCE, ENTRIES_BETWEEN_CHECKS // self.region.dim)
         for rows in valid.nonzero().split(count):
             self.check_deadline()
             index = rows.unbind(1)
             points = torch.cat([part[index] for part in spread], 1)
-            values[index] = self.datum(points, normals[index])
+            values[index] = datum_at(index)(points, normals[index])
         return values
 
 

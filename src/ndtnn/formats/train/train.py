@@ -195,7 +195,7 @@ class Train(Format):
     def orthogonalise(self) -> None:
         if self.cores:
             spaces = self.space.summands
-            self.assign([*map(partial(_embedded, self.turned), self.summands(), spaces, spaces)])
+            self.assign([*map(partial(embedded, self.turned), self.summands(), spaces, spaces)])
 
     def summands(self) -> list[Sequence[Tensor]]:
         """The cores of each train of the sum, in its own eigenbases."""
@@ -273,7 +273,7 @@ class Train(Format):
             self.assign([[share * first, *rest] for first, *rest in guesses])
         elif self.finer != self.mesh:
             old, new = self.space.summands, self._space(tuple(self.finer)).summands
-            moved = [*map(partial(_embedded, self.turned), self.summands(), old, new)]
+            moved = [*map(partial(embedded, self.turned), self.summands(), old, new)]
             self.mesh = self.finer
             self.assign(moved)
 
@@ -334,7 +334,7 @@ class Train(Format):
         return Sweep(*errors, last.size, *products, half.is_converged, remaining, limit)
 
 
-def _embedded(turned: bool, cores: Sequence[Tensor], old: Space, new: Space) -> list[Tensor]:
+def embedded(turned: bool, cores: Sequence[Tensor], old: Space, new: Space) -> list[Tensor]:
     """A train on a finer mesh, which holds the old one nearly, but not quite."""
     axes = list(zip(new.axes, old.axes, strict=True))[:: -1 if turned else 1]
     pairs = zip(axes, cores, strict=True)

@@ -17,9 +17,10 @@ from ndtnn.adaptivity.budget import STORAGE, Budget
 from ndtnn.adaptivity.stopping import REMAINDERS, SETTLED, Sweep
 from ndtnn.clock import Deadline
 from ndtnn.formats.base import Format
+from ndtnn.formats.train.cross.pivots import Pivots
 from ndtnn.formats.train.half_sweep import HalfSweep
-from ndtnn.formats.train.train import Mesh, Train
-from ndtnn.formats.train.train_space import TrainSpace
+from ndtnn.formats.train.train import Mesh, Train, embedded
+from ndtnn.formats.train.train_space import TrainSpace, mass_on
 from ndtnn.formats.train_sum.joint import JointSum
 from ndtnn.formats.train_sum.patch_spaces import PatchSpaces
 from ndtnn.problem.domain import Box
@@ -29,6 +30,7 @@ from ndtnn.spaces.hierarchical_mesher import combined
 from ndtnn.spaces.meshers import Mesher
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
+from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.algebra import add, norm, rounded_evenly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid
@@ -55,6 +57,7 @@ class SchwarzSum(Format):
         self.changes: list[float] = []  # On the present mesh.
         self.rate, self.storage = RATES[0], STORAGE * self.tolerance
         self.shares = [1.0] * len(patches)  # Each train's norm over the sum's.
+        self.floor = 0.0  # As a system's: errors are relative to this, if the norm is less.
         self._sum: Piecewise | None = None
 
     @cached_property
@@ -88,6 +91,14 @@ class SchwarzSum(Format):
             halves.append(half)
         return self._reviewed(halves, budget)
 
+    def take_over(self, joint: JointSum) -> None:
+        """Go on from the trains of a sum on the same patches."""
+        self._start_on(joint.mesh)
+        self.changes, self._sum = [], None
+        for train, *own in zip(self.trains, joint.summands(), joint.space.summands, strict=True):
+            train.mesh, train.turned = self.mesh, joint.turned
+            train.assign([embedded(joint.turned, *own, train.space.whole)])
+
     def mix(self, matrix: Tensor) -> None:
         self._sum = None
         for train in self.trains:
@@ -111,22 +122,23 @@ class SchwarzSum(Format):
         for train, saved in zip(self.trains, state["trains"], strict=False):
             train.restore(saved)
 
+    def summed(self, parts: Sequence[Separated]) -> Piecewise:
+        grid = reduce(common_grid, (part.grid for part in parts))
+        whole = reduce(add, (part.on(grid) for part in parts))
+        cut = Piecewise.cut_from(whole, self.equation.cells).parts
+        return Piecewise([rounded_evenly(part, self.storage) for part in cut])
+
     def _spaces_on(self, mesh: Mesh) -> PatchSpaces:
         return PatchSpaces(self.equation, [*map(self.mesher.bases.basis, mesh)])
 
     def _whole(self) -> Piecewise:
-        if not self._sum:
-            parts = [train.whole() for train in self.trains if train.cores]
-            grid = reduce(common_grid, (part.grid for part in parts))
-            whole = reduce(add, (part.on(grid) for part in parts))
-            cut = Piecewise.cut_from(whole, self.equation.cells).parts
-            self._sum = Piecewise([rounded_evenly(part, self.storage) for part in cut])
+        self._sum = self._sum or self.summed([own.whole() for own in self.trains if own.cores])
         return self._sum
 
     def _reviewed(self, halves: Sequence[HalfSweep], budget: Budget) -> Sweep:
         """Sum up the trains' errors, and propose the next mesh."""
-        size = self._whole().norm()
-        self.shares = [norm(train.whole()) / (size or 1) for train in self.trains]
+        size = max(self._whole().norm(), self.floor)
+        self.shares = [max(norm(train.whole()), self.floor) / (size or 1) for train in self.trains]
 
         def total(errors: Sequence[float]) -> float:
             return math.hypot(*map(math.prod, zip(errors, self.shares, strict=True)))
@@ -164,23 +176,42 @@ class _Summand(Train):
     def __init__(self, owner: SchwarzSum, patch: Box, max_rank: int | None) -> None:
         given = owner.equation, owner.guide, owner.tolerance, 1, owner.random.fork(patch)
         super().__init__(*given, max_rank=max_rank)
-        self.owner, self.patch = owner, patch
+        self.owner, self.patch, self.pivots = owner, patch, Pivots(self.equation, patch)
+        self._share = 1.0  # A system takes its load so many times, and with it the others' images.
 
     @cached_property
     def mesher(self) -> Mesher:
         return self.owner.mesher
 
-    def half_sweep(self, *arguments: Any, finish: bool) -> HalfSweep | None:  # type: ignore[override]
+    def half_sweep(
+        self, system: System, budget: Budget, indicate: bool, deadline: Deadline, *, finish: bool
+    ) -> HalfSweep | None:
+        """A source that depends on u sees the other trains as a part of its lift."""
         self._sweepers = self._richer = None  # The others have moved, and so has the load.
-        return super().half_sweep(*arguments, finish=finish)
+        if not isinstance(system, NonlinearSystem):
+            return super().half_sweep(system, budget, indicate, deadline, finish=finish)
+        instants, shares = system.instants, system.shares
+        others = self.owner.summed(self._others()).times(float(instants.samples))
+        system.instants = instants._replace(lifts=[others.added(instants.lifts[0])])
+        self._share = float(shares) or 1.0
+        system.shares = shares.new_full((1, 1), self._share)
+        try:
+            return super().half_sweep(system, budget, indicate, deadline, finish=finish)
+        finally:
+            system.instants, system.shares = instants, shares
 
     def whole(self) -> Separated:
         return self.on_the_hull(self.cores[0].new_ones(1, 1))
 
     def _space_on(self, mesh: Mesh) -> TrainSpace:
         space = self.owner.spaces(mesh).on(self.patch)
-        return TrainSpace.single(space, None, self.equation.is_symmetric)
+        mass = mass_on(self.equation.filled, space) if self.needs_mass else None
+        return TrainSpace.single(space, mass, self.equation.is_symmetric)
 
     def _loaded(self, mesh: Mesh, system: System) -> list[Space]:
-        others = [train.whole() for train in self.owner.trains if train is not self and train.cores]
-        return [self.owner.spaces(mesh).less(super()._loaded(mesh, system)[0], others)]
+        others = [other.times(1 / self._share) for other in self._others()]
+        loaded, *mass = super()._loaded(mesh, system)
+        return [self.owner.spaces(mesh).less(loaded, others), *mass]
+
+    def _others(self) -> list[Separated]:
+        return [train.whole() for train in self.owner.trains if train is not self and train.cores]

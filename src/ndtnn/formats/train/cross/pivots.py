@@ -11,6 +11,7 @@ from ndtnn.formats.train.cross.regions import RegionAxes, regions_of
 from ndtnn.formats.train.cross.sweep import Cross, Sides, first_sets
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import Weight
+from ndtnn.problem.domain import Box
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.cores import flip
 from ndtnn.tensors.random import Random
@@ -19,7 +20,8 @@ from ndtnn.tensors.random import Random
 class Pivots:
     """The right sets of the next half-sweep. They suit one mesh, and the frames on it."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, patch: Box | None = None) -> None:
+        self.patch = patch  # The box outside which the train vanishes, if there is one.
         self.equation, self.axes = equation, lru_cache(maxsize=1)(partial(RegionAxes, equation))
         self.extensions: list[list[Extension]] = []  # All that the sets need to be built again.
         self._last: Cross | None = None
@@ -35,7 +37,11 @@ class Pivots:
         random: Random,
     ) -> Cross:
         """For a half-sweep over these cores. `limits` are a bond's error and its rank."""
-        regions = self._last.regions if self._last else regions_of(self.equation, system.sources)
+        regions = (
+            self._last.regions
+            if self._last
+            else regions_of(self.equation, system.sources, self.patch)
+        )
         axes = self.axes(space, weight)
         backwards, right = (
             Cross(system, regions, axes, not turned, random.fork("first"), []),

@@ -35,20 +35,25 @@ class Region(NamedTuple):
         )
 
 
-def regions_of(equation: Equation, sources: Sequence[Nonlinearity]) -> list[Region]:
-    """Each lies in one cell."""
+def regions_of(
+    equation: Equation, sources: Sequence[Nonlinearity], patch: Box | None = None
+) -> list[Region]:
+    """Each lies in one cell, and in any patch."""
+    cells = [box for cell in equation.cells if (box := _overlap(cell, patch or cell))]
     is_inside = any(source.rule is None or source.forms for source in sources)
-    regions = [Region(cell) for cell in equation.cells if is_inside]
+    regions = [Region(cell) for cell in cells if is_inside]
     for source in sources:
         for face in source.faces:
             host, end = equation.domain.unit_box(face.host), face.side > 0
-            for cell in equation.cells:
-                box = tuple(
-                    (max(a, c), min(b, d)) for (a, b), (c, d) in zip(host, cell, strict=True)
-                )
-                if all(a < b for a, b in box) and box[face.axis][end] == host[face.axis][end]:
+            for cell in cells:
+                if (box := _overlap(host, cell)) and box[face.axis][end] == host[face.axis][end]:
                     regions.append(Region(box, source.rule, face.axis, face.side))
     return regions
+
+
+def _overlap(one: Box, other: Box) -> Box | None:
+    box = tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(one, other, strict=True))
+    return box if all(low < high for low, high in box) else None
 
 
 @dataclass(frozen=True, eq=False)
