@@ -37,3 +37,22 @@ def test_a_drift_alone_carries_a_reaction_round_a_torus():
     u, _ = solve_and_listen(problem | {"initial": "2 + sin(2*pi*x)", "time": 0.2}, tolerance=1e-3)
     exact = 1 / (0.2 + 1 / (2 + np.sin(2 * np.pi * (X[:, 0] - 0.2))))
     assert u(X) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_dead_core_hides_no_error_outside_it():
+    """With so small a K the uptake is 50 wherever anything is left, and u is a parabola there."""
+    u, _ = solve_and_listen(ROD | {"exterior": 1, "source": "-50 * u / (1e-6 + u)"}, tolerance=1e-3)
+    assert u(X) == pytest.approx(np.maximum(5 * abs(X[:, 0] - 0.5) - 1.5, 0) ** 2, abs=1e-3)
+
+
+def test_a_front_in_a_drift_slides_to_its_place():
+    problem = {
+        "domain": [[[-20, 20]]],
+        "operator": [{"laplacian": 1}, {"advection": [-5 / 6**0.5]}],
+        "exterior": "(1 + exp(x / sqrt(6)))^(-2)",
+        "initial": "(1 + exp(x / 2))^(-2)",
+        "source": "u * (1 - u)",
+    }
+    u, _ = solve_and_listen(problem, tolerance=1e-4)
+    x = 40 * X - 20
+    assert u(x) == pytest.approx((1 + np.exp(x[:, 0] / 6**0.5)) ** -2, abs=1e-3)

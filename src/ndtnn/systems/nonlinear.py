@@ -127,6 +127,10 @@ class Newton:
             for rule in {source.rule for source in self.system.sources}
         )
 
+    def understatement(self, now: Iterate, tangent: Tangent) -> float:
+        """How many times more than usual the preconditioned residual may understate the error."""
+        return 1.0
+
     def size(self, block: Tensor) -> float:
         """What errors are relative to."""
         return max(self.norm(block), self.linear.floor)
@@ -140,7 +144,9 @@ class Newton:
         for _ in range(self.system.max_steps):
             self.steps, tangent = self.steps + 1, self.tangent(now)
             forcing = max(min(FORCING, error / (size or 1)), effort.reduction / 2, goal / error / 2)
-            inner = effort._replace(reduction=min(forcing, 1 / 2), enough=effort.enough / 2)
+            hidden = self.understatement(now, tangent)
+            reduction = max(min(forcing, 1 / 2) / hidden, min(forcing, NOISE))
+            inner = effort._replace(reduction=reduction, enough=effort.enough / 2 / hidden)
             step = self.linear.update(self.pencil, now.residual, now.block, inner, tangent)
             error = length = self.norm(step.solution)
             # From a poor start, the first step says nothing of the error that was there.

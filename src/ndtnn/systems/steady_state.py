@@ -14,9 +14,9 @@ from ndtnn.linalg.davidson import leftmost
 from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.systems.base import Correction
-from ndtnn.systems.linear import LinearSystem
+from ndtnn.systems.linear import CONDITION, LinearSystem
 from ndtnn.systems.linear_equations import Tangent
-from ndtnn.systems.nonlinear import FORCING, Iterate, Newton, NonlinearSystem, departure
+from ndtnn.systems.nonlinear import FORCING, STALLED, Iterate, Newton, NonlinearSystem, departure
 from ndtnn.systems.sources import Instants
 from ndtnn.tensors.random import Random
 
@@ -130,7 +130,7 @@ class SteadyNewton(Newton):
     def __init__(self, system: SteadySystem, pencil: Pencil, loads: Tensor) -> None:
         super().__init__(system, pencil, system.shares @ loads)
         self._one, self._penalty = loads[1:], PACE * max(system.shift, 1)
-        self._keeps_near = self._has_balked = False
+        self.all_loads, self._keeps_near, self._has_balked = loads, False, False
 
     def at(self, block: Tensor) -> Iterate:
         now = super().at(block)
@@ -150,13 +150,27 @@ class SteadyNewton(Newton):
         share = float(self.system.instants.moments * self.system.instants.samples)
         return build and (lambda: build({r: share * now.sources.slopes(r)[0] for r in rules}))
 
+    def understatement(self, now: Iterate, tangent: Tangent) -> float:
+        """The shift is that of the stiff places, as a dead core's is, and hides errors elsewhere."""
+        slopes, (stiffness, mass) = now.sources.slopes(None), self.pencil.diagonals
+        rates = (stiffness / mass).nan_to_num(math.inf)
+        softest = float(rates.where(rates > LEAST_SHIFT, math.inf).min())
+        if not (slopes.any() and softest < math.inf):
+            return 1.0
+        shift, least = abs(tangent.shift), float(slopes.abs().min() / slopes.abs().max())
+        return max((softest + shift) / (softest + least * shift) / CONDITION, 1.0)
+
     def find(self, start: Tensor, effort: Effort) -> Iterated:
-        """Newton's method; or else pseudo time, which leads to a stable state; or any state."""
+        """Newton's method, damped or not; or else pseudo time, which leads to a stable state; or any state."""
         self._keeps_near = self.system.may_relax
         found = self.solve(start, effort)
         if not (self.has_failed and self.system.may_relax and self.steps):
             return found
         self._keeps_near, reached = False, start + found.solution
+        undamped = UndampedNewton(self, start)
+        if (leapt := undamped.solve(start, effort)).is_converged:
+            self.has_failed, self.reached = False, undamped.reached
+            return leapt
         rested = self._relaxed(start, effort)
         if rested is None and not self._has_balked:
             return found
@@ -206,9 +220,31 @@ class SteadyNewton(Newton):
             else:
                 rate *= 2 if left < 1 else PACE
             if rate > BLOW_UP * slowest or effort.deadline.passed:
-                self.system.has_blown_up = math.isfinite(left)  # Else u is at a domain's end.
+                # Else u is at a domain's end, or at a jump of the source.
+                self.system.has_blown_up = math.isfinite(left) and now.sources.steepest() > 0
                 break
         return None
+
+
+class UndampedNewton(SteadyNewton):
+    """Whole steps, for where the residual must rise before it falls.
+
+    It must as a front slides to its place, or as the edge of a dead core does. They stay near the
+    start, unless the sources only fall with u, and so leave one solution.
+    """
+
+    def __init__(self, damped: SteadyNewton, start: Tensor) -> None:
+        super().__init__(damped.system, damped.pencil, damped.all_loads)
+        self.start = start
+
+    def searched(
+        self, now: Iterate, step: Tensor, tangent: Tangent, is_slight: bool
+    ) -> tuple[Iterate, float, float] | None:
+        tried = self.at(now.block + step)
+        is_near = self.norm(tried.block - self.start) <= FAR * self.size(self.start)
+        if tried.sources is self.outside or not (is_near or now.sources.steepest() <= 0):
+            return None
+        return tried, 1.0, STALLED
 
 
 class Stability(NonlinearSystem):
