@@ -151,7 +151,7 @@ class SteadyNewton(Newton):
         return build and (lambda: build({r: share * now.sources.slopes(r)[0] for r in rules}))
 
     def understatement(self, now: Iterate, tangent: Tangent) -> float:
-        """The shift is that of the stiff places, as a dead core's is, and hides errors elsewhere."""
+        """A stiff region, such as a dead core, sets the shift, which hides errors elsewhere."""
         slopes, (stiffness, mass) = now.sources.slopes(None), self.pencil.diagonals
         rates = (stiffness / mass).nan_to_num(math.inf)
         softest = float(rates.where(rates > LEAST_SHIFT, math.inf).min())
@@ -161,7 +161,7 @@ class SteadyNewton(Newton):
         return max((softest + shift) / (softest + least * shift) / CONDITION, 1.0)
 
     def find(self, start: Tensor, effort: Effort) -> Iterated:
-        """Newton's method, damped or not; or else pseudo time, which leads to a stable state; or any state."""
+        """Newton's method, damped or not; else pseudo time, to a stable state; else any state."""
         self._keeps_near = self.system.may_relax
         found = self.solve(start, effort)
         if not (self.has_failed and self.system.may_relax and self.steps):
