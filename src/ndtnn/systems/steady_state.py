@@ -152,6 +152,8 @@ class SteadyNewton(Newton):
 
     def understatement(self, now: Iterate, tangent: Tangent) -> float:
         """A stiff region, such as a dead core, sets the shift, which hides errors elsewhere."""
+        if all(source.rule is not None for source in self.system.sources):
+            return 1.0
         slopes, (stiffness, mass) = now.sources.slopes(None), self.pencil.diagonals
         rates = (stiffness / mass).nan_to_num(math.inf)
         softest = float(rates.where(rates > LEAST_SHIFT, math.inf).min())
