@@ -56,3 +56,17 @@ def test_a_front_in_a_drift_slides_to_its_place():
     u, _ = solve_and_listen(problem, tolerance=1e-4)
     x = 40 * X - 20
     assert u(x) == pytest.approx((1 + np.exp(x[:, 0] / 6**0.5)) ** -2, abs=1e-3)
+
+
+def test_a_population_that_a_river_washes_out_is_not_declared_unstable():
+    """Its least stable mode decays at the rate 1 / (4 · 0.005) − 20."""
+    river = {"operator": [{"laplacian": 0.005}, {"advection": [1]}], "exterior": 0}
+    _, warning = solve_and_listen(ROD | river | {"source": "20 * u * (1 - u)"})
+    assert "trivial" in warning
+    assert "is unstable" not in warning
+
+
+def test_a_soliton_is_found_or_its_loss_is_told():
+    problem = {"domain": [[[-6, 7]]], "exterior": "sqrt(2) / cosh(x)", "source": "u^3 - u"}
+    u, warning = solve_and_listen(ROD | problem | {"initial": "1.5 * exp(-x^2 / 2)"})
+    assert u([0]) == pytest.approx(2**0.5, rel=1e-3) or "'initial' led to no" in warning

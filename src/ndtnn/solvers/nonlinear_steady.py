@@ -84,18 +84,22 @@ class NonlinearSteadySolver(SteadySolver):
         """Of a state that is not the guess's, or trivial, or unstable."""
         if self._has_lost_guess:
             yield (
-                "'initial' led to no steady state, so this is the one that grows from the linear "
-                "problem's; for another, give a closer guess"
+                "'initial' led to no steady state that could be followed, so this one may be far "
+                "from it; for another, give a closer guess"
             )
         is_trivial, rate = not self.function().norm(), self._growth_rate(deadline)
         growing = f"a small disturbance of it grows at a rate of about {rate:.2g}"
+        verdict = "is"
+        if not all(term.symmetric for term in self.equation.terms):
+            # The true mode is graded far too steeply along the drift for these elements.
+            verdict, growing = "may be", f"{growing} at first, but the drift may wash it out"
         if is_trivial:
-            state = f"u = 0, which is unstable: {growing}" if rate else "u = 0"
+            state = f"u = 0, which {verdict} unstable: {growing}" if rate else "u = 0"
             yield f"the solution is the trivial state {state}; for another, give 'initial' a guess"
         elif rate:
             yield (
-                f"the solution is an unstable state: {growing}; for a stable one, give another "
-                "first guess as 'initial', or follow it in 'time'"
+                f"the solution {verdict} an unstable state: {growing}; for a stable one, give "
+                "another first guess as 'initial', or follow it in 'time'"
             )
 
     def state(self) -> dict[str, Any]:
@@ -154,6 +158,8 @@ class NonlinearSteadySolver(SteadySolver):
         if self.sensitivity > UNFORESEEN * self.system.weakness:  # The indicator has missed that.
             self.convergence.discretisation = self.convergence.indicator = math.inf
             self.format.finer, sweep = self.format.mesh, sweep._replace(discretisation=math.nan)
+        if self._has_guess and self.format.is_direct and self.steps > 1 and sweep.change > 1:
+            self._has_lost_guess = True  # The coarser elements had a state that these have lost.
         # A part of norm ε that is dropped may move the softest eigenvalue by about (10 ε)².
         self.caution = min(self.caution, (self.sensitivity * self.aim) ** -0.5 / 10)
         # An unknown that has all but vanished is zero, unless the next sweep moves it again.
