@@ -20,7 +20,7 @@ from ndtnn.grids.levels import level_values, own_values, roots
 from ndtnn.grids.tiling import Tiling
 from ndtnn.problem.formula.intervals import bounds, may_jump
 from ndtnn.problem.formula.tree import Node
-from ndtnn.problem.regions import Level, Region
+from ndtnn.problem.predicates import Level, Predicate
 
 # A level function is nearly linear in a box if it departs from linear by this share of its range.
 # A circle then has about a hundred sides at any size. Triangles cost more, so they are larger.
@@ -76,7 +76,7 @@ class Pieces(NamedTuple):
 class Clipper:
     """Cuts by a tiling and a region. Facets are also split at the zeros of the `dividers`."""
 
-    def __init__(self, tiling: Tiling, region: Region, dividers: Sequence[Level]) -> None:
+    def __init__(self, tiling: Tiling, region: Predicate, dividers: Sequence[Level]) -> None:
         self.tiling, self.region = tiling, region
         own = [comparison.level for comparison in region.comparisons]
         self.levels = list(dict.fromkeys([*own, *dividers]))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ndtnn.problem.formula.evaluate import evaluate
 from ndtnn.problem.formula.jets import differentiate
 from ndtnn.problem.formula.tree import Node
-from ndtnn.problem.regions import Level
+from ndtnn.problem.predicates import Level
 
 ROOT_TOLERANCE = 1e-11  # Of the segment.
 HUGE = 1e100  # It stands for infinity, and its products do not overflow.

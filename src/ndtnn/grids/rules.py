@@ -10,7 +10,7 @@ from ndtnn.grids.facets import Facets
 from ndtnn.grids.levels import level_values
 from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.formula.tree import Node
-from ndtnn.problem.regions import Level, Region
+from ndtnn.problem.predicates import Level, Predicate
 
 ON_A_CURVE = 1e-7  # Of the extents: a curve so near to the boundary is the boundary.
 # Where two curves touch, or a rule ends, facets this small a share of the boundary may go astray.
@@ -21,7 +21,7 @@ class Rules:
     def __init__(self, wheres: Sequence[str | None], domain: Domain, mask: Tensor | None) -> None:
         self.wheres, self.extents = wheres, domain.extents
         self.regions = [
-            Region.parse(where, domain.dim, with_equations=True) if where else Region()
+            Predicate.parse(where, domain.dim, with_equations=True) if where else Predicate()
             for where in wheres
         ]
         counts = () if mask is None else mask.shape
@@ -58,11 +58,11 @@ class Rules:
                 "add one, or end with '- {neumann: 0}'"
             )
 
-    def _holds(self, region: Region, points: Tensor, normals: Tensor) -> Tensor:
+    def _holds(self, region: Predicate, points: Tensor, normals: Tensor) -> Tensor:
         """A comparison is judged just inside and just outside, so that rounding decides none."""
         step = ON_A_CURVE * points.new_tensor(self.extents) * normals
 
-        def compare(own: Region) -> Tensor:
+        def compare(own: Predicate) -> Tensor:
             steps = torch.stack([step, -step])
             if own.kind == "=" and self.pixel and _is_oblique(own.level):
                 # A mask's stairs follow such a curve only to within a pixel.

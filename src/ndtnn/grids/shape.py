@@ -28,7 +28,7 @@ from ndtnn.problem.data import POINTS_AT_ONCE, Datum, TensorFunction
 from ndtnn.problem.domain import Domain, describe_point
 from ndtnn.problem.entries import about
 from ndtnn.problem.formula.tree import Node
-from ndtnn.problem.regions import Region
+from ndtnn.problem.predicates import Predicate
 from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 from ndtnn.tensors.random import Random
 
@@ -272,9 +272,11 @@ class Shape:
 
     @cached_property
     def _clipper(self) -> Clipper:
-        region = Region.parse(self.inside, self.dim) if isinstance(self.inside, str) else Region()
+        region = (
+            Predicate.parse(self.inside, self.dim) if isinstance(self.inside, str) else Predicate()
+        )
         if isinstance(self.inside, Datum):
-            region = Region(level=self._in_bounds(self.inside))
+            region = Predicate(level=self._in_bounds(self.inside))
         tiling = Tiling.of(self.domain, self.periodic, self._mask, self.device)
         return Clipper(tiling, region, self._rules.dividers)
 

@@ -13,7 +13,7 @@ from ndtnn.problem.domain import Face
 from ndtnn.problem.entries import about, entries_of, items_of
 from ndtnn.problem.inside import MAX_CURVED_DIM
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.regions import Region
+from ndtnn.problem.predicates import Predicate
 from ndtnn.problem.roles import ROLES, Role
 from ndtnn.problem.selections import Selector
 
@@ -43,7 +43,7 @@ def read_conditions(
             where = None if entries.get("where") is None else str(entries["where"])
             if where is not None and not selector:
                 with about("where"):
-                    Region.parse(where, reader.domain.dim, with_equations=True)
+                    Predicate.parse(where, reader.domain.dim, with_equations=True)
             elif where is not None and selector:
                 faces, left = selector.read(entries["where"]).split(free)
                 if not faces:
@@ -67,7 +67,7 @@ def _is_curved(rule: Any, dim: int) -> bool:
     entries = rule.items() if isinstance(rule, Mapping) and dim <= MAX_CURVED_DIM else ()
     for where in (value for key, value in entries if str(key).strip().lower() == "where"):
         with suppress(InputError):
-            return not Region.parse(str(where), dim, with_equations=True).is_face
+            return not Predicate.parse(str(where), dim, with_equations=True).is_face
     return False
 
 

@@ -10,8 +10,8 @@ from ndtnn.problem.case import Inside
 from ndtnn.problem.data import Samples
 from ndtnn.problem.data_reader import DataReader
 from ndtnn.problem.entries import about
+from ndtnn.problem.predicates import Predicate
 from ndtnn.problem.questions import is_list
-from ndtnn.problem.regions import Region
 
 MAX_CURVED_DIM = 3
 
@@ -41,5 +41,5 @@ def read_inside(reader: DataReader, value: Any) -> Inside | None:
                 "expected comparisons such as 'x^2 + y^2 < 1', a Python function that is positive "
                 f"inside, or {{cells: mask.png}}, not {excerpt(value)}"
             )
-        Region.parse(value, dim)
+        Predicate.parse(value, dim)
         return value

@@ -19,7 +19,7 @@ from ndtnn.solvers.steady import SteadySolver
 from ndtnn.solvers.transient.step_sources import SLACK
 from ndtnn.systems.linear import LinearSystem
 from ndtnn.systems.nonlinear import Departure
-from ndtnn.systems.steady_state import Damped, Response, Stability, SteadySystem
+from ndtnn.systems.steady_state import Damped, Response, StabilitySearch, SteadySystem
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Panels
@@ -217,7 +217,7 @@ class NonlinearSteadySolver(SteadySolver):
         saved, linear, unknown = self.state(), self.system.linear, self.format
         is_zero = unknown.function(linear.metric[0]).norm() <= linear.floor
         linear.floor, unknown.finer = linear.floor or VANISHING, unknown.mesh
-        system = Stability(self.system, is_zero, self.random.fork("stability"))
+        system = StabilitySearch(self.system, is_zero, self.random.fork("stability"))
         budget = Budget(ROUGHLY if is_zero else self._budget().truncation, math.inf)
         try:
             for _ in range(MODE_SWEEPS if is_zero and not unknown.is_direct else 1):

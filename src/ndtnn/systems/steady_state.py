@@ -249,7 +249,7 @@ class UndampedNewton(SteadyNewton):
         return tried, 1.0, STALLED
 
 
-class Stability(NonlinearSystem):
+class StabilitySearch(NonlinearSystem):
     """A sweep on this finds the Jacobian's leftmost eigenvalue in each of its spaces.
 
     The block stays as it is. But zero gives a train no frames, so the block is then the mode.

@@ -22,18 +22,18 @@ Level = Node | Datum
 
 
 @dataclass(frozen=True)
-class Region:
+class Predicate:
     """`and`, `or` or `not` of its parts; or where a `level` is `>`, `>=` or `=` zero.
 
     By default it is everywhere.
     """
 
     kind: str = ">"
-    parts: tuple["Region", ...] = ()
+    parts: tuple["Predicate", ...] = ()
     level: Level = POSITIVE
 
     @classmethod
-    def parse(cls, text: str, dim: int, *, with_equations: bool = False) -> "Region":
+    def parse(cls, text: str, dim: int, *, with_equations: bool = False) -> "Predicate":
         region = _region(parse_condition(text, dim, with_equations=with_equations))
         if region is None or any(map(_holds_an_equation, region.comparisons)):
             example = "x^2 + y^2 = 1 and y > 0" if with_equations else "x^2 + y^2 < 1 and y > 0"
@@ -41,7 +41,7 @@ class Region:
         return region
 
     @cached_property
-    def comparisons(self) -> tuple["Region", ...]:
+    def comparisons(self) -> tuple["Predicate", ...]:
         leaves = (leaf for part in self.parts for leaf in part.comparisons)
         return tuple(dict.fromkeys(leaves)) if self.parts else (self,)
 
@@ -52,7 +52,7 @@ class Region:
         is_straight = all(not part.parts and _is_plane(part.level) for part in parts)
         return is_straight and [part.kind for part in parts].count("=") == 1
 
-    def truth(self, compare: Callable[["Region"], Tensor]) -> Tensor:
+    def truth(self, compare: Callable[["Predicate"], Tensor]) -> Tensor:
         """1 for true, −1 for false and 0 for undecided, given the same of each comparison."""
         if not self.parts:
             return compare(self)
@@ -62,26 +62,26 @@ class Region:
         return reduce(torch.minimum if self.kind == "and" else torch.maximum, values)
 
 
-def _region(node: Node) -> Region | None:
+def _region(node: Node) -> Predicate | None:
     """The logic that the parser wrote as arithmetic on 0 and 1. None if it is anything else."""
     if node.kind == "number":
-        return Region(">", level=number(2 * node.value - 1)) if node.value in (0, 1) else None
+        return Predicate(">", level=number(2 * node.value - 1)) if node.value in (0, 1) else None
     if node.kind == EQUATION:
-        return Region("=", level=node.arguments[0])
+        return Predicate("=", level=node.arguments[0])
     if node.kind == "step":
         return _comparison(">=", node.arguments[0])
     if node.kind == "*":
         parts = [part for factor in node.operands if (part := _region(factor))]
-        return Region("and", tuple(parts)) if len(parts) == len(node.operands) else None
+        return Predicate("and", tuple(parts)) if len(parts) == len(node.operands) else None
     match node:
         case Node("+", (Node("number", (), 1), Node("*", (Node("number", (), -1), opposite)))):
             if opposite.kind == "step":  # Written so, it is false where its level is undefined.
                 return _comparison(">", negative(opposite.arguments[0]))
-            return (part := _region(opposite)) and Region("not", (part,))
+            return (part := _region(opposite)) and Predicate("not", (part,))
     return None
 
 
-def _comparison(kind: str, level: Node) -> Region:
+def _comparison(kind: str, level: Node) -> Predicate:
     """A comparison with zero, taken apart at its kinks if they are few."""
     kinks = [part for part in level.parts if part.kind in ("abs", "step")]
     if kinks and len(kinks) <= MAX_KINKS:
@@ -94,13 +94,15 @@ def _comparison(kind: str, level: Node) -> Region:
                 "as in abs(y) > 0.01"
             )
         side = _comparison(">=", argument)
-        other_side = Region("not", (side,))
-        return Region("or", (Region("and", (side, upper)), Region("and", (other_side, lower))))
+        other_side = Predicate("not", (side,))
+        return Predicate(
+            "or", (Predicate("and", (side, upper)), Predicate("and", (other_side, lower)))
+        )
     if is_stepped(level):  # It may vanish on a whole area, so only its truth is of use.
         sign = 1 if kind == ">=" else -1
         step = apply("step", product_of([number(sign), level]))
         level = product_of([number(sign), sum_of([step, number(-0.5)])])
-    return Region(kind, level=level)
+    return Predicate(kind, level=level)
 
 
 def _replaced(node: Node, old: Node, new: Node) -> Node:
@@ -130,6 +132,6 @@ def _is_plane(level: Level) -> bool:
     )
 
 
-def _holds_an_equation(comparison: Region) -> bool:
+def _holds_an_equation(comparison: Predicate) -> bool:
     level = comparison.level
     return isinstance(level, Node) and any(part.kind == EQUATION for part in level.parts)
