@@ -35,18 +35,21 @@ Variable = Callable[[Tensor], Tensor]  # Of (N, d) points in unit coordinates.
 
 
 class FrozenSources:
-    """The equation's sources at the solution u, and at the equation's `time`."""
+    """The equation's sources at the solution u, and at the equation's `time`.
 
-    def __init__(self, equation: Equation, u: Piecewise, tolerance: float = FIT_TOLERANCE) -> None:
-        self.equation, self.u, self.tolerance = equation, u, tolerance
+    By default they are fitted as closely as the solve integrated them.
+    """
+
+    def __init__(self, equation: Equation, u: Piecewise, tolerance: float = 0.0) -> None:
+        self.equation, self.u = equation, u
+        self.tolerance = tolerance or max(equation.details.tolerance, FIT_TOLERANCE)
         self.datum = cache(self._datum)
 
     def in_the_equation(self) -> Variable:
         """What the sources add to b at points of the domain, in the problem's own units."""
         equation = self.equation
-        if not isinstance(
-            model := equation.model, PaperModel
-        ):  # A value on a face adds nothing inside.
+        # Without the paper's smoothing, a value on a face adds nothing inside.
+        if not isinstance(model := equation.model, PaperModel):
             inside = [self.datum(source) for source in equation.sources if source.rule is None]
             return lambda x: added([0 * x[:, 0], *(datum.in_unit(x) for datum in inside)])
         loads = [

@@ -210,8 +210,8 @@ def describe_box(box: Box) -> str:
     return " × ".join(f"[{low:g}, {high:g}]" for low, high in box[:4])
 
 
-def describe_point(point: Tensor) -> str:
-    shown = ", ".join(f"{x:.8g}" for x in point[:6].tolist())
+def describe_point(point: Tensor | Sequence[float], digits: int = 8) -> str:
+    shown = ", ".join(f"{float(x):.{digits}g}" for x in point[:6])
     return f"({shown}, ...)" if len(point) > 6 else f"({shown})"
 
 

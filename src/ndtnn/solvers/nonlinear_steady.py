@@ -14,6 +14,7 @@ from ndtnn.equations.forcing import combined
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.sharp_places import sharp_places
 from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.problem.domain import describe_point
 from ndtnn.solvers.continuation import BranchEnd, followed
 from ndtnn.solvers.steady import SteadySolver
 from ndtnn.solvers.transient.step_sources import SLACK
@@ -241,10 +242,8 @@ def failure(end: BranchEnd, departure: Departure | None, has_blown_up: bool) -> 
     if has_blown_up:
         cause = "from the first guess, u grows without bound"
     elif departure:
-        point = ", ".join(f"{x:.3g}" for x in departure.point[:4]) + ", ..." * bool(
-            departure.point[4:]
-        )
-        cause = f"{departure.source} has no finite value at u = {departure.u:.3g}, x = ({point})"
+        point = describe_point(departure.point, 3)
+        cause = f"{departure.source} has no finite value at u = {departure.u:.3g}, x = {point}"
     return (
         f"Newton's method did not converge, and there may be no steady solution: {cause}; "
         "give a better first guess as 'initial', or ask for 'time'"

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from ndtnn.adaptivity.steps import SHORTEST
+from ndtnn.problem.domain import describe_point
 from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.nonlinear_step import NonlinearStep
 
@@ -31,7 +32,7 @@ class Breakdown(NamedTuple):
         return cls(
             "domain",
             f"{source} is not finite at u = {u:.3g}, which the solution reaches at t = {time:.6g} "
-            f"near {_shown(point)}; change the formula there, or shorten time",
+            f"near {describe_point(point, 3)}; change the formula there, or shorten time",
         )
 
 
@@ -72,8 +73,8 @@ def singularity_ahead(system: NonlinearStep, time: float) -> Breakdown | None:
                     return Breakdown.outside(Departure(term.source.name, point, time, limit))
                 return Breakdown(
                     "blow-up",
-                    f"it blows up at about t = {time:.6g}, near {_shown(point)}, where u is "
-                    f"already {u:.3g}; shorten time, or let {term.source.name} level off",
+                    f"it blows up at about t = {time:.6g}, near {describe_point(point, 3)}, "
+                    f"where u is already {u:.3g}; shorten time, or let {term.source.name} level off",
                 )
     return None
 
@@ -85,7 +86,3 @@ def dies_out(system: NonlinearStep) -> bool:
     end, frozen = system.unknown(-1), system.frozen(-1)
     here, faint = (float(frozen.at(share * end).slopes(None).median()) for share in (1, FAINT))
     return faint < STEEPER * here < 0
-
-
-def _shown(point: list[float]) -> str:
-    return f"({', '.join(f'{x:.3g}' for x in point[:6])}{', ...' * (len(point) > 6)})"
