@@ -9,7 +9,7 @@ import torch
 
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.formats.train.adjoint import AdjointWeight, adjoint_stages
+from ndtnn.formats.train.adjoint import LONGEST_STEP, AdjointWeight, adjoint_stages
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
@@ -76,10 +76,13 @@ def test_the_weights_move_upstream_and_widen_as_the_adjoint_does():
     stages = adjoint_stages(equation, 0.1 * equation.rate, one, torch.tensor(point)[None])
     assert len(stages) > 1
     assert stages[-1].stop == 1
-    for start, (stop, weight) in zip([0, *(stage.stop for stage in stages)], stages, strict=False):
+    for start, (stop, weight, longest) in zip([0, *(s.stop for s in stages)], stages, strict=False):
         left = 0.1 * (1 - (start + stop) / 2)
         assert weight.centre == pytest.approx((point - left * speeds) % 1, abs=3e-3)
-        assert weight.spreads == pytest.approx([math.sqrt(0.06 * max(left, 0.01))] * dim, rel=0.2)
+        variance = 0.06 * max(left, 0.01, 0.1 * (stop - start))
+        assert weight.spreads == pytest.approx([math.sqrt(variance)] * dim, rel=0.2)
+        gained = 0.06 * 0.1 * min(longest, stop - start) / np.square(weight.spreads)
+        assert np.linalg.norm(gained) < 1.1 * LONGEST_STEP
 
 
 def test_rounding_under_a_weight_keeps_what_is_near_its_centre():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 # Every pass tries so many new directions, or this share of the rank if that is more. The change
 # that they bring is then most of the error that was there before.
 LEAST_GROWTH = 4
+LEAST_IN_A_STEP = 2  # With a source in u each costs far more, and the last step has found most.
 USUAL_GROWTH = 0.2
 SLOWEST_DECAY = 0.9
 FASTEST_DECAY = 0.1
@@ -18,6 +19,10 @@ class Bond(NamedTuple):
     added: int
     dropped: float  # The norm of the singular values that are not kept.
     unseen: float  # About the norm of those that a larger rank would show.
+
+
+def growth(rank: int, least: int = LEAST_GROWTH) -> int:
+    return max(least, int(USUAL_GROWTH * rank))
 
 
 def resized(values: Sequence[float], allowed: float, most: int) -> Bond:
@@ -32,7 +37,7 @@ def resized(values: Sequence[float], allowed: float, most: int) -> Bond:
     unseen = values[-1] * decay / math.sqrt(1 - decay**2)
     tails = [*accumulate(values[::-1], math.hypot, initial=0.0)][::-1]
     kept = min(rank, most, max(1, sum(math.hypot(tail, unseen) > allowed for tail in tails)))
-    wanted = max(LEAST_GROWTH, int(USUAL_GROWTH * kept))
+    wanted = growth(kept)
     if unseen > allowed:
         wanted += math.ceil(math.log(allowed / unseen) / math.log(decay))
     return Bond(kept, min(wanted, rank, most - kept), tails[kept], unseen)

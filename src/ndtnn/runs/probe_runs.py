@@ -31,13 +31,16 @@ from ndtnn.solvers.transient.probe_solver import ProbeSolver, WeightedSolver
 from ndtnn.solvers.transient.scheme import InitialValueProblem
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.surrogates.separate import separate
-from ndtnn.tensors.measure import measured_under
+from ndtnn.tensors.measure import Density, measured_under
 from ndtnn.tensors.quadrature import Panels
 
 ORIGINS = 32  # Points for each probe, at which the first run's data are checked.
 MAX_ROUNDS = 3  # Of ever tighter runs for one group.
 TIGHTEST = 1e-9  # Below this tolerance the elements meet rounding.
 MOST_TIGHTENING = 100  # Without a weight, a probe that misses by more would cost too much.
+# A weighted run that agrees with the main one is taken to err by so many times their distance,
+APART = 3
+CAUTION = 10  # but they may agree by chance, so its own estimate falls by at most this factor.
 
 ProblemOf = Callable[[Plan, Sequence[Load], float, Sequence[PlacedDatum]], InitialValueProblem]
 
@@ -102,6 +105,10 @@ class Round:
     def weight(self) -> AdjointWeight | None:
         return self.stages[self.stage].weight
 
+    @property
+    def density(self) -> Density | None:
+        return self.weight.on if self.weight else None
+
 
 @dataclass(eq=False)
 class ProbeRuns:
@@ -149,8 +156,7 @@ class ProbeRuns:
         elif not self.solver:
             self._begin_stage(self.round)
         assert self.solver
-        weight = self.round.weight
-        with measured_under(weight and weight.on):
+        with measured_under(self.round.density):
             if not self.solver.step(deadline):
                 return False
             self.steps += 1
@@ -196,7 +202,7 @@ class ProbeRuns:
 
     def _begin_stage(self, run: Round) -> None:
         """Set up the run's present stage, from the solver of the stage before if it has one."""
-        (stop, weight), plan = run.stages[run.stage], self.plan
+        weight, plan = run.weight, self.plan
         solver: ProbeSolver
         if weight:
             with self.limit.clock.on("data"):
@@ -207,14 +213,14 @@ class ProbeRuns:
                 lowest = self.main.scheme.problem.lowest_eigenvalue * self.plan.equation.rate
                 problem = self.problem_of(plan, loads, lowest / plan.equation.rate, parts)
                 new_format = partial(_weighted_format, plan, weight)
-                solver = WeightedSolver(problem, new_format, run.tolerance, stop)
+                solver = WeightedSolver(problem, new_format, run.tolerance, run.stages[run.stage])
                 if self.solver:
                     solver.take_over(self.solver)
         else:
             loads = list(self.loads)
             solver = ProbeSolver(self.main.scheme.problem, plan.new_format, run.tolerance)
         if self._saved:
-            with measured_under(weight and weight.on):
+            with measured_under(run.density):
                 solver.restore(self._saved)
         self.round, self.solver, self._saved = run, solver, None
         self.reader = ProbeReader(plan, loads)
@@ -235,11 +241,11 @@ class ProbeRuns:
         for number, part in enumerate(parts):
             # An exterior lies where the weight is not.
             is_used = not run.stage if part.role is Role.INITIAL else part.role is not Role.EXTERIOR
-            if isinstance(part.data, Datum) and not part.data.is_constant and is_used:
+            if isinstance(datum := part.data, Datum) and not datum.is_constant and is_used:
                 parts[number] = part = part._replace(region=replace(part.region, density=density))
                 random = plan.random.fork((part.region, weight))
                 deadline = self.limit.training().share(DATA_SHARE)
-                fit = separate(part.data, part.region, closely, random, deadline)
+                fit = separate(datum, part.region, closely, random, deadline)
                 loads[number] = loads[number]._replace(fit=plan.formulation.preferred(part, fit))
         return parts, loads
 
@@ -249,10 +255,14 @@ class ProbeRuns:
         if run.last:  # The two runs show how far errors grow, so the bound on that can go.
             solver.errors.take_measured(0.0, 0.0)
         best = approximation(solver, solver.dropped)
-        reading, errors = self.reader.measure(best, points, weight and weight.on)
+        reading, errors = self.reader.measure(best, points, run.density)
         if run.last:  # The change is the looser run's error, of which this one keeps a share.
             share = (run.tolerance / run.last[0]) ** POINT_RATE
             errors = errors.maximum(share * (reading.values - run.last[1]).abs())
+        elif weight:  # The main run has other fits, elements, steps and frames.
+            apart = APART * (reading.values - self.found.values[run.group]).abs()
+            if (apart < errors).any():
+                errors = errors.minimum(apart.maximum(self._least_errors(run, solver)))
         closer = self.reader.relative_values(best.u, points, reading, errors)
         excess, before = float(closer.errors.max()) / self.plan.probe_target, self.found
         self.found = before.improved(run.group, closer)
@@ -263,3 +273,11 @@ class ProbeRuns:
             return None
         last = run.tolerance, reading.values
         return Round(run.group, tolerance, run.stages, 0, run.number + 1, last)
+
+    def _least_errors(self, run: Round, solver: ProbeSolver) -> Tensor:
+        """Those of a weighted run that the main one confirms, which shows that none has grown."""
+        points = self.reader.points[run.group]
+        solver.errors.take_measured(0.0, 0.0)
+        best = approximation(solver, solver.dropped)
+        reading, errors = self.reader.measure(best, points, run.density)
+        return (errors / CAUTION).maximum(self.reader.operator_error(reading, points))

@@ -25,10 +25,10 @@ def coarsened(
     """
     allowed, bases = SHARE * tolerance / math.sqrt(len(mesh)), ElementBases(u.device)
     parts = u.parts if len(mesh) > len(u.cells[0]) else [u.joined(allowed)]
-    total = math.hypot(*map(norm, parts))
+    norms = [*map(norm, parts)]
     contents = [
-        AxisFunctions(content.panels, content.values * (norm(part) / total))
-        for part in parts
+        AxisFunctions(content.panels, content.values * (own / math.hypot(*norms)))
+        for part, own in zip(parts, norms, strict=True)
         for content in axis_content(part)
     ]
     coarser = []

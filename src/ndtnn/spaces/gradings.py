@@ -10,6 +10,7 @@ from ndtnn.equations.sharp_places import MOST, bracket, faint_kinks, has_seam, s
 from ndtnn.spaces.singular import RATIO, Grading
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.measure import present_density
 
 SAME_PLACE = 1e-9
 SAME_LAYER = 1e-3  # A drift that turns by a jump is sampled about so closely.
@@ -102,6 +103,7 @@ class _SingularPoints:
         """u is smooth at a free side of the bounding box, and every function there costs nodes.
 
         But in time, an initial value with a slope there starts a layer in proportion to it.
+        Under a weight, that counts only as far as the weight reaches there.
         """
         boundary, bounds = self.equation.boundary, self.equation.domain.bounds[self.axis]
         walls, free = (
@@ -112,9 +114,12 @@ class _SingularPoints:
             *self.layers,
             *self.corners,
         }
+        density = present_density()
         for end in smooth.intersection(self.ends) if self.equation.is_continuous else ():
             slopes = (
-                float(own.derivatives()(own.values.new_tensor([end])).norm()) for own in loads
+                float(own.derivatives()(own.values.new_tensor([end])).norm())
+                * (float(density(self.axis, own.panels)[-1 if end else 0]) ** 0.5 if density else 1)
+                for own in loads
             )
             if self.equation.model.pace and (rise := max(slopes, default=0) / RATIO) > FLAT:
                 self.heights[end] = min(rise, 1.0)

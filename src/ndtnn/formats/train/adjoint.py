@@ -36,8 +36,11 @@ LEAST_SPREAD = 0.02  # Of an axis. The elements have no nodes for a narrower wei
 # The largest χ² distance's logarithm, from a stage's weight to the adjoint within that stage.
 MISMATCH = 25.0
 WIDEST = 2.0  # The adjoint's variance over the weight's. Past it, that distance is infinite.
+# The variance that one step adds, over the weight's, as a norm over the axes. The weighted operator
+# is far from normal, and from about twice this its cores' equations are nearly singular.
+LONGEST_STEP = 5.0
 # The radii of the first elements, in deviations, and their degrees for each digit.
-RINGS = {2.0: 1.8, 4.5: 1.6, math.inf: 1.6}
+RINGS = {2.0: 1.6, 4.5: 1.3, math.inf: 0.9}
 ROUGHLY = 0.03  # The tolerance of the elements elsewhere, and of those for the adjoint itself.
 FLOOR = 1e-6  # Of the weight on each axis is uniform, which bounds the condition of its basis.
 
@@ -52,8 +55,11 @@ class AdjointWeight(Weight):
 
     @property
     def magnification(self) -> float:
-        """The point lies √d deviations from where the weight's mass is."""
-        return float(len(self.centre))
+        """The point lies √d deviations from where the weight's mass is.
+
+        With a power of one, its estimate would miss the tolerance and call for a second run.
+        """
+        return float(len(self.centre) ** 1.25)
 
     def along(self, axis: int) -> tuple[float, float, bool]:
         return self.centre[axis], self.spreads[axis], axis in self.periodic
@@ -112,6 +118,7 @@ class Stage(NamedTuple):
 
     stop: float
     weight: AdjointWeight | None
+    longest: float = 1.0  # Of its steps.
 
 
 def adjoint_stages(
@@ -122,8 +129,8 @@ def adjoint_stages(
     space = TrainSpace.on(
         equation, [*map(mesher.bases.basis, map(_short, mesher.first(ROUGHLY)))], True
     )
-    means, variances = _moments(equation, space, speed, points)
-    variances = variances.maximum(NARROWEST * variances[-1]).clamp_min(LEAST_SPREAD**2)
+    means, unclamped = _moments(equation, space, speed, points)
+    variances = unclamped.maximum(NARROWEST * unclamped[-1]).clamp_min(LEAST_SPREAD**2)
 
     def mixture(knots: slice) -> tuple[Tensor, Tensor, float]:
         """Its means and variances, and its largest mismatch."""
@@ -142,10 +149,15 @@ def adjoint_stages(
             last += 1
         mean, variance, _ = mixture(slice(first, last + 1))
         variance = variance.maximum(variances[first : last + 1].amax(0) / WIDEST)
+        gained = (unclamped[last] - unclamped[first]).clamp_min(0)
+        variance = variance.maximum(gained)  # A narrower weight would need more steps.
+        steps = float((gained / variance).norm()) / LONGEST_STEP
+        longest = (last - first) / KNOTS / steps if steps > 1 else 1.0
         mean = torch.stack([x % 1 if i in equation.periodic else x for i, x in enumerate(mean)])
         # Axes that are alike then have the same weight, and share their bases.
         centre, spreads = (own.round(decimals=3).tolist() for own in (mean, variance.sqrt()))
-        stages.append(Stage(1 - first / KNOTS, AdjointWeight(centre, spreads, equation.periodic)))
+        weight = AdjointWeight(centre, spreads, equation.periodic)
+        stages.append(Stage(1 - first / KNOTS, weight, longest))
         first = last
     return stages[::-1]
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.ranks import Bond
+from ndtnn.adaptivity.ranks import LEAST_IN_A_STEP, Bond, growth
 from ndtnn.clock import Deadline
 from ndtnn.formats.train.core_equations import CoreEquations
 from ndtnn.formats.train.cross.growth import in_range
@@ -187,6 +187,8 @@ class HalfSweep:
         """A block as the frame that it needs in the system's metric, and (R, k·r′) weights."""
         weighed = self.system.weighed(block)
         bond, frame, weights = split(columns(weighed), room, allowed, most, size)
+        if self.cross and len(block) > 1 and bond.unseen <= allowed:
+            bond = bond._replace(added=min(bond.added, growth(bond.kept, LEAST_IN_A_STEP)))
         if weighed is not block:
             weights = frame.flatten(0, 1).T @ columns(block).flatten(0, 1)
         return bond, (frame, weights)

@@ -118,7 +118,10 @@ class Train(Format):
         cross = None
         if isinstance(system, NonlinearSystem):
             train = self.space, self.weight, self.cores, self.turned
-            cross = self.pivots.cross(system, *train, (allowed, start[-1]), random.fork("cross"))
+            # A run's first step has a second sweep, and a source without x follows u's own details.
+            is_first_step = self.count > 1 and not self.first_remainder and self.cores[0].any()
+            limits = allowed, start[-1], not is_first_step or bool(self.equation.details.contents)
+            cross = self.pivots.cross(system, *train, limits, random.fork("cross"))
         half = HalfSweep(system, self.space, *start, random, deadline, has_capacity, cross)
         alike = AlikeAxes(budget.discretisation / self.equation.dim)
         while True:

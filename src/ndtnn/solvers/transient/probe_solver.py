@@ -13,6 +13,8 @@ import torch
 
 from ndtnn.adaptivity.steps import SAFETY, StepController
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.formats.train.adjoint import Stage
+from ndtnn.formats.train.train import Train
 from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.scaled_step import ScaledStep
 from ndtnn.solvers.transient.scheme import InitialValueProblem
@@ -49,9 +51,10 @@ class StageController(StepController):
     """No step crosses `stop`, and only the error at a step's end counts."""
 
     stop: float = 1.0
+    longest: float = 1.0
 
     def propose(self, start: float, kinks: Sequence[float] = ()) -> float:
-        rest = self.stop - start
+        rest, self.length = self.stop - start, min(self.length, self.longest)
         if SAFETY * rest <= self.length:
             return self.stop
         return min(super().propose(start, kinks), start + rest / 2)
@@ -64,14 +67,17 @@ class WeightedSolver(ProbeSolver):
     """Its `problem` has the data as they were fitted under the format's weight."""
 
     dropped = 0.0  # By the bonds so far. Of all errors, a point magnifies only this one.
+    spared_order = 2  # Its steps must be short anyway, and their ends have twice the order.
 
     def __init__(
-        self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float, stop: float
+        self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float, stage: Stage
     ) -> None:
         super().__init__(problem, new_format, tolerance)
         self.scheme.is_density = False  # Nearly all the mass lies where u is not resolved.
-        self.stop = stop
-        self.controller = StageController(self.scheme.order, length=stop, stop=stop)
+        self.stop, _, self.longest = stage
+        self.controller = StageController(
+            self.scheme.order, length=self.stop, stop=self.stop, longest=self.longest
+        )
 
     @property
     def is_finished(self) -> bool:
@@ -83,12 +89,15 @@ class WeightedSolver(ProbeSolver):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.dropped = state["dropped"]
-        self.controller = StageController(**self.controller.state(), stop=self.stop)
+        self.controller = StageController(
+            **self.controller.state(), stop=self.stop, longest=self.longest
+        )
 
     def take_over(self, earlier: TransientSolver) -> None:
         """Go on from the stage before, whose weight and whose fits were others."""
         mesh = self.format.finer
         self.restore(earlier.state() | {"refits": []})
+        assert isinstance(self.format, Train)
         self.format.finer = mesh
         self.format.orthogonalise()
         self._accepted_format = self.format.state()

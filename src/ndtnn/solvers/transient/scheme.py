@@ -47,7 +47,9 @@ class InitialValueProblem(NamedTuple):
 class Scheme:
     """Time runs over [0, 1] here, so the equation is M u′ + speed · A u = speed · b."""
 
-    def __init__(self, problem: InitialValueProblem, tolerance: float) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, tolerance: float, spared_order: int = 0
+    ) -> None:
         equation, forcing, device = problem.equation, problem.forcing, problem.initial.device
         self.equation, self.device = equation, device
         self.speed = equation.rate * forcing.span
@@ -74,7 +76,7 @@ class Scheme:
         self.tolerance = max(tolerance, self.rounding)
         terms = filter(None, (*forcing.terms, forcing.offset, *problem.coefficients))
         self.kinks = sorted({kink for term in terms for kink in term.kinks})
-        self.order = order_for(self.tolerance, has_kinks=bool(self.kinks))
+        self.order = order_for(self.tolerance * 10**spared_order, has_kinks=bool(self.kinks))
         self.rule = time_rule(self.order, device)
         slowest_rate = self.speed * problem.lowest_eigenvalue
         self.initial_state = State.initial(problem.initial, forcing, slowest_rate)

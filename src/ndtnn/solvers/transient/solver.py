@@ -53,10 +53,12 @@ SETTLED = 0.1  # Under constant data, a solution has settled if a step has fewer
 class TransientSolver:
     """`now`, `trajectory` and `errors` agree even if an `OutOfTimeError` breaks off a step."""
 
+    spared_order = 0  # So many coefficients fewer than the tolerance usually asks for.
+
     def __init__(
         self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float
     ) -> None:
-        self.scheme = scheme = Scheme(problem, tolerance)
+        self.scheme = scheme = Scheme(problem, tolerance, self.spared_order)
         share = DISCRETISATION * scheme.tolerance
         self.format = new_format(scheme.shifted, scheme.guide, share, scheme.order)
         self.controller = StepController(scheme.order)

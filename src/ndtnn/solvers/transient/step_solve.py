@@ -21,7 +21,7 @@ COARSEST_UNDER_DRIFT = 10
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
 MAX_SWEEPS = 30
-MANY_AXES = 16  # From here on, a step may trust its first sweep,
+MANY_AXES = 8  # From here on, a step may trust its first sweep,
 CHECKED_EVERY = 6  # but one in so many does not.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
 MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
@@ -93,7 +93,7 @@ class StepSolver(NamedTuple):
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
         system = step.nonlinear or step.system
-        if step.nonlinear and not self.steps and step.system.shares.any():
+        if step.nonlinear and not (self.steps or self.format.sweeps) and step.system.shares.any():
             # The format holds nothing yet, and zero may be far off or outside a source's domain.
             self.format.sweep(step.system, budget, False, deadline)
         convergence.first_remainder, first = self._first_remainder(step), None
@@ -101,6 +101,8 @@ class StepSolver(NamedTuple):
             is_first = sweeps == 1 and not self.format.is_direct
             is_early = ignores_elements or (is_first and not convergence.first_remainder)
             indicate = not is_early and convergence.needs_indicator(budget)
+            if step.nonlinear:  # An earlier sweep's poor iterates say nothing of the solution.
+                step.nonlinear.steepest = -math.inf
             if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
                 return None
             has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)

@@ -33,10 +33,10 @@ class Pivots:
         weight: Weight | None,
         cores: Sequence[Tensor],
         turned: bool,
-        limits: tuple[float, int],
+        limits: tuple[float, int, bool],
         random: Random,
     ) -> Cross:
-        """For a half-sweep over these cores. `limits` are a bond's error and its rank."""
+        """For a half-sweep over these cores. `limits` are as in `first_sets`."""
         regions = (
             self._last.regions
             if self._last

@@ -150,16 +150,20 @@ class Cross:
         return found
 
 
-def first_sets(backwards: Cross, cores: Sequence[Tensor], allowed: float, most: int) -> Sides:
+def first_sets(
+    backwards: Cross, cores: Sequence[Tensor], allowed: float, most: int, surveys: bool
+) -> Sides:
     """The right sets for a train that has none, by passes that leave it as it is.
 
     `cores` start with the block, and the cross runs the other way. Its first pass knows only the
-    train. The sources are then seen from both sides.
+    train. If it `surveys` the sources, they are then seen from both sides.
     """
     block, *rest = cores
     flipped = [flip(core).contiguous() for core in rest[::-1]]
     for core in flipped:
         backwards.extend(None, core, allowed, most)
+    if not surveys:
+        return backwards.left
     forwards, centres = backwards.turned_round(), [block]
     for following in rest:
         room = len(block) * following[0].numel()
