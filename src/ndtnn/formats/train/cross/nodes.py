@@ -149,8 +149,8 @@ class CoreNodes(Nodes):
 
 def product(left: Tensor, middle: Tensor, right: Tensor, cores: Tensor) -> Tensor:
     """Apply a matrix to each of the last three indices of (k, r, m, r′) cores."""
-    is_widening = len(right) > right.shape[1]  # The middle one costs the most.
-    cores = (middle @ cores) @ right.T if is_widening else middle @ (cores @ right.T)
+    lines = cores.mT.contiguous() @ middle.T  # One large product is quicker than many thin ones.
+    cores = lines.mT @ right.T
     return (left @ cores.flatten(2)).unflatten(2, cores.shape[2:])
 
 
