@@ -59,7 +59,7 @@ class AdjointWeight(Weight):
 
         With a power of one, its estimate would miss the tolerance and call for a second run.
         """
-        return float(len(self.centre) ** 1.2)
+        return float(len(self.centre) ** 1.25)
 
     def along(self, axis: int) -> tuple[float, float, bool]:
         return self.centre[axis], self.spreads[axis], axis in self.periodic
