@@ -74,7 +74,8 @@ def singularity_ahead(system: NonlinearStep, time: float) -> Breakdown | None:
                 return Breakdown(
                     "blow-up",
                     f"it blows up at about t = {time:.6g}, near {describe_point(point, 3)}, "
-                    f"where u is already {u:.3g}; shorten time, or let {term.source.name} level off",
+                    f"where u is already {u:.3g}; shorten time, or let {term.source.name} "
+                    "level off",
                 )
     return None
 
