@@ -57,9 +57,9 @@ class AdjointWeight(Weight):
     def magnification(self) -> float:
         """The point lies √d deviations from where the weight's mass is.
 
-        With a power of one, its estimate would miss the tolerance and call for a second run.
+        Past ten axes, a factor of d would leave an estimate that calls for a second run.
         """
-        return float(len(self.centre) ** 1.25)
+        return len(self.centre) * math.sqrt(max(len(self.centre) / 10, 1))
 
     def along(self, axis: int) -> tuple[float, float, bool]:
         return self.centre[axis], self.spreads[axis], axis in self.periodic
