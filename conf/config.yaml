@@ -6,6 +6,7 @@ defaults:
   - optimizer: als
   - surrogate: auto
   - experiment: null
+  - optional open@parameters: mapping # so that parameters.q=3 needs no +
   # A run writes its own log, once it knows that it may use its folder.
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -16,6 +17,7 @@ delta: null # 0.05, or the problem file's; 0 is the local equation
 time: null # the final time, or [first, final]; this and the next two replace the problem's own
 modes: null # how many of the lowest eigenpairs
 probes: null # points, as in "[centre,[0.3,0.3,0.9]]"
+parameters: {} # other values for the problem's own, as in parameters.q=3
 kernel:
   s: 2
 seed: 0

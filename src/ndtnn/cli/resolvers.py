@@ -7,11 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
 from ndtnn.problem.problem_files import CONFIG_FOLDER
 
 MAX_FOLDER_NAME = 180
+
+
+def register_open_mapping() -> None:
+    """Hydra refuses a key that its config lacks, and the names of `parameters` are the user's."""
+    mapping = OmegaConf.create({})
+    OmegaConf.set_struct(mapping, False)
+    ConfigStore.instance().store("mapping", mapping, group="open")
 
 
 def register_resolvers() -> None:

@@ -16,7 +16,7 @@ from ndtnn.cli.config import known_keys
 from ndtnn.cli.exits import clean_exit, skip_teardown
 from ndtnn.cli.imports import import_late, keep_extras_out_of_lightning
 from ndtnn.cli.launchers import launcher_errors_as_input_errors
-from ndtnn.cli.resolvers import register_resolvers
+from ndtnn.cli.resolvers import register_open_mapping, register_resolvers
 from ndtnn.errors import InputError, suggest
 from ndtnn.jobs.signals import signals_handled
 from ndtnn.jobs.tracking import prepare_tracking
@@ -49,6 +49,7 @@ def command() -> None:
 def main() -> None:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     register_resolvers()
+    register_open_mapping()
     with (
         clean_exit(),
         signals_handled(),

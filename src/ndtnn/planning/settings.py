@@ -127,6 +127,7 @@ class Settings:
     time: Any = entry()
     modes: Any = entry()
     probes: Any = entry()
+    parameters: Any = entry()
     seed: int = count(0, low=0, high=2**63)
     tolerance: float | None = positive(None, below=1)
     max_seconds: float | None = positive(None)
@@ -140,7 +141,8 @@ class Settings:
     @property
     def entries(self) -> dict[str, Any]:
         """The settings that replace entries of the problem."""
-        return {"delta": self.delta, "time": self.time, "modes": self.modes, "probes": self.probes}
+        keys = "delta", "time", "modes", "probes", "parameters"
+        return {key: getattr(self, key) for key in keys}
 
 
 def read_settings(given: Any, kind: type[Group], prefix: str = "") -> Group:

@@ -1,6 +1,6 @@
 """A checked problem and what is asked of it: all that a run is told."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.formula.tree import number
 from ndtnn.problem.inflow import inflow_boundary
 from ndtnn.problem.nonlinear import Nonlinearity
+from ndtnn.problem.observations import Observations
 from ndtnn.problem.operators import (
     Advection,
     Drift,
@@ -21,6 +22,7 @@ from ndtnn.problem.operators import (
     OperatorPart,
     Transport,
 )
+from ndtnn.problem.parameters import Parameter
 from ndtnn.problem.questions import Earlier, Evolving, Point
 from ndtnn.problem.roles import Role
 from ndtnn.tensors.quadrature import Interval
@@ -72,6 +74,19 @@ class Case:
     evolving: Evolving | None = None
     modes: int | None = None
     probes: tuple[Point, ...] = ()
+
+    parameters: tuple[Parameter, ...] = ()  # With the values that the data above have in them.
+    reread: Callable[[tuple[Parameter, ...]], "Case"] | None = None  # Without `observations`.
+    observations: Observations | None = None
+
+    def at(self, values: Mapping[str, float]) -> "Case":
+        """The problem at other values of some parameters, with nothing left to fit.
+
+        Raises `InputError` if it is refused there.
+        """
+        assert self.reread
+        pairs = ((own, float(values.get(own.name, own.value))) for own in self.parameters)
+        return self.reread(tuple(replace(own, value=value) for own, value in pairs))
 
     @property
     def dim(self) -> int:

@@ -18,6 +18,7 @@ from ndtnn.problem.inflow import check_without_data
 from ndtnn.problem.inside import read_inside
 from ndtnn.problem.manufactured import Manufactured
 from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial, read_operator
+from ndtnn.problem.parameters import Parameter, Substitution, read_parameters
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
 from ndtnn.problem.questions import (
     Earlier,
@@ -50,6 +51,7 @@ class Problem:
     The fields are the keys of a problem file. Wherever a formula may stand, so may a Python
     function from an (N, d) array to (N,) values; for a kernel, from (N,) distances. A parameter
     named t or time is the time. In `source` and in a Neumann value, one named u is the solution.
+    One that has the name of one of the `parameters` gets its value.
     """
 
     domain: Sequence[Sequence[Sequence[float]]] | Sequence[float] | None = None
@@ -69,6 +71,8 @@ class Problem:
     modes: int | None = None
     probes: str | Sequence[Any] | None = None
     inside: Data | None = None
+    parameters: Mapping[str, Any] | None = None
+    observations: Any = None
 
 
 ProblemLike = str | os.PathLike[str] | Mapping[str, Any] | Problem
@@ -98,11 +102,21 @@ def check_description(
     """
     with about(label):
         entries = entries_of(description, [field.name for field in fields(Problem)])
+        parameters = read_parameters(entries.get("parameters"), overrides.pop("parameters", None))
         if entries.get("operator") is not None:
             overrides.pop("delta", None)  # The plan refuses that setting.
-        entries |= {key: value for key, value in overrides.items() if value is not None}
-        domain = _domain(entries, dim)
-        return _Reader(domain, label, folder).case(entries)
+    replaced = {key: value for key, value in overrides.items() if value is not None}
+
+    def read(parameters: tuple[Parameter, ...]) -> Case:
+        values = {parameter.name: parameter.value for parameter in parameters}
+        substituted = Substitution(values, lambda text: earlier_solution(text, "", folder))
+        with about(label):
+            given = substituted(entries) | substituted(replaced)
+            case = _Reader(_domain(given, dim), label, folder).case(given)
+            substituted.check_all_used()
+        return replace(case, parameters=parameters, reread=read)
+
+    return read(parameters)
 
 
 def _domain(entries: dict[str, Any], dim: int | None) -> Domain:

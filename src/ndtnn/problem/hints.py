@@ -55,6 +55,10 @@ MEANINGS = (
     Meaning("delta", "horizon"),
     Meaning("modes", "eigenvalues eigenmodes eigenpairs eigenfrequency eigs neigs nev spectrum"),
     Meaning("probes", "points sensors monitors"),
+    Meaning("parameters", "params constants consts variables unknowns"),
+    Meaning("observations", "measurements measured data observed observe pointsetbc"),
+    Meaning("start", "value initial guess init initial_value x0 default"),
+    Meaning("range", "bounds limits min max low high lower upper interval"),
     Meaning("exterior", "outside volume_constraint collar far_field"),
     Meaning("periodic", "pbc periodicbc wrap cyclic"),
     Meaning("tolerance", "tol rtol atol accuracy precision"),
@@ -124,10 +128,6 @@ MEANINGS = (
 )
 NOT_SERVED = {
     "species components fields": "one species is served, and it is written u",
-    "parameters params constants consts variables": (
-        "named parameters are not served yet; write their values into the formulas"
-    ),
-    "observations measurements": "fitting to observations is not served yet",
     "noise": "random forcing is not served",
     "dt time_step timestep time_steps steps num_steps nt": (
         "the time steps are chosen for you; the setting 'tolerance' controls them"

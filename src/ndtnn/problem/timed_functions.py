@@ -105,7 +105,7 @@ def _free_parameters(function: Callable[..., Any]) -> list[Parameter]:
     fixed = function.keywords if isinstance(function, partial) else {}
     return [
         parameter
-        for parameter in _signature(function).parameters.values()
+        for parameter in signature_of(function).parameters.values()
         if parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
         and parameter.name not in fixed
     ]
@@ -157,7 +157,7 @@ def check_arguments(
 
     A decorated function may not have the signature that it shows, so a doubtful one is tried.
     """
-    signature = _signature(function)
+    signature = signature_of(function)
     try:
         signature.bind(*arguments, **named or {})
     except TypeError:
@@ -168,7 +168,7 @@ def check_arguments(
             raise InputError(f"the function takes ({names}), but it must take {wanted}") from None
 
 
-def _signature(function: Callable[..., Any]) -> inspect.Signature:
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
     try:
         return inspect.signature(function)
     except (TypeError, ValueError):  # Many compiled functions show none.

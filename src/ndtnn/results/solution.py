@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -108,6 +109,12 @@ class Solution:
     def probes(self) -> np.ndarray:
         """The values at the problem's `probes`."""
         return self._numbered("probe")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values of the problem's `parameters`, as given or as fitted."""
+        keys = (key for key in self.metrics if re.fullmatch("parameter_.*(?<!_error)", key))
+        return {key.removeprefix("parameter_"): self.metrics[key] for key in keys}
 
     def mode(self, k: int) -> "Solution":
         """The k-th mode, counted from 1."""

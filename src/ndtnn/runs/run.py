@@ -85,6 +85,9 @@ class Run(ABC):
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
         solution.metrics |= gap_figures(case, solution.metrics, local)
         solution.metrics |= flux_figures(self.plan, self.loads, solution.metrics)
+        solution.metrics |= {f"parameter_{own.name}": own.value for own in case.parameters}
+        if case.parameters and case.is_steady:  # A sweep over them has that to plot.
+            solution.metrics["integral"] = solution.integral()
         return solution
 
     def fit_data(self, source_only: bool = False) -> None:

@@ -282,7 +282,8 @@ class _Parser:
         if self.accept("("):
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
         coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]
-        return f"unknown variable {excerpt(name)}; {suggest(name, [*coordinates, 'pi', 'e', 'd'])}"
+        fix = suggest(name, [*coordinates, "pi", "e", "d"])
+        return f"unknown variable {excerpt(name)}; give it a value in 'parameters', or else {fix}"
 
     def call(self, name: str) -> Node:
         if name in REDUCTIONS:
