@@ -68,7 +68,7 @@ def _resumed(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The stored config, with those `CIRCUMSTANCES` that the command line sets anew."""
     stored = stored_config(folder)
     keys = overrides()
-    named = {*keys, *(f"{key}.name" for key in keys)}
+    named = {*keys, *(f"{key}.name" for key in keys), *(key.rpartition(".")[0] for key in keys)}
     if changed := [key for key in differences(stored, given) if key in named]:
         raise InputError(
             f"resume: the run was started with another {changed[0]}; leave it out, "

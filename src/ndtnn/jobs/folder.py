@@ -120,7 +120,10 @@ def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     keys = []
     for key in first.keys() & second.keys() - set(CIRCUMSTANCES):
         a, b = first[key], second[key]
-        if isinstance(a, dict) and isinstance(b, dict) and key != "problem":
+        if key == "parameters":  # Its keys are the user's, and one that is missing differs.
+            a, b = a or {}, b or {}
+            keys += [f"{key}.{name}" for name in a | b if a.get(name) != b.get(name)]
+        elif isinstance(a, dict) and isinstance(b, dict) and key != "problem":
             keys += [f"{key}.{inner}" for inner in differences(a, b)]
         elif a != b:
             keys.append(key)

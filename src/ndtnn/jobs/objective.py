@@ -25,6 +25,7 @@ NEEDING = {
     ],
     "probes": ["probe_1", "probe_1_error"],
     "modes": ["eigenvalue_1"],
+    "observations": ["misfit"],
 }
 
 
@@ -42,7 +43,9 @@ def check_objective(name: str | None, task: str, case: Case) -> None:
             "objective=energy: a drift or a shifted Gaussian is not symmetric, and has no energy; "
             "choose another metric"
         )
-    if kind not in known:
+    for own in case.parameters:
+        known += [f"parameter_{own.name}", *[f"parameter_{own.name}_error"] * own.is_free]
+    if kind not in known and name not in known:
         raise _unknown(name, known)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ndtnn.results.solution import Metrics
+from ndtnn.results.solution import Metrics, parameters_in
 
 FIGURES = {
     "error_estimate": "relative L2 distance from the nonlocal solution",
@@ -31,6 +31,9 @@ REASONS = {"the end": "the final time was reached", "time": "max_seconds ran out
 
 def table(metrics: Metrics) -> Iterator[str]:
     """First what was asked for, then how good it is, and last how the run went."""
+    if parameters := [*_parameters(metrics)]:
+        yield "Parameters:"
+        yield from parameters
     if answers := [*_answers(metrics)]:
         yield f"At t = {metrics['t']:.10g}:" if "t" in metrics else "Results:"
         yield from answers
@@ -53,6 +56,18 @@ def table(metrics: Metrics) -> Iterator[str]:
         yield f"Note: {metrics['note']}"
     for warning in metrics["warnings"].splitlines():
         yield f"Warning: {warning}"
+
+
+def _parameters(metrics: Metrics) -> Iterator[str]:
+    for name, value in parameters_in(metrics).items():
+        note = ""
+        if (key := f"parameter_{name}_error") in metrics:
+            note = f"standard error{_number(metrics[key], ' .2e')}"
+        yield _row(name, _number(value, " .6e"), note)
+    if "misfit" in metrics:
+        yield _row(
+            "misfit", _number(metrics["misfit"], " .4e"), "RMS difference from the observations"
+        )
 
 
 def _answers(metrics: Metrics) -> Iterator[str]:

@@ -36,7 +36,7 @@ NO_FORMULAS = ("samples", "column", "cells", "solution", "observations", "period
 
 @dataclass(frozen=True)
 class Parameter:
-    """`value` is where a free one starts. `tensor` is a value that was given to be differentiated."""
+    """`value` is where a free one starts. `tensor` is the value, if it requires grad."""
 
     name: str
     value: float
@@ -47,7 +47,7 @@ class Parameter:
 
 
 def read_parameters(written: Any, overrides: Any) -> tuple[Parameter, ...]:
-    """An override that is a number fixes its parameter. One with `start` or `range` changes those."""
+    """An override that is a number fixes its parameter. A mapping changes its start or range."""
     with about("parameters"):
         given = _by_name(written)
         for key, (name, value) in _by_name(overrides).items():

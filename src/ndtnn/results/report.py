@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
-from itertools import count, takewhile
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -33,6 +32,8 @@ th, td { padding: 0.2rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd
 img { height: 19rem; max-width: 100%; object-fit: contain }
 """
 COLUMNS = {
+    "misfit": "misfit",
+    "integral": "integral",
     "rmse": "RMSE",
     "relative_rmse": "relative RMSE",
     "residual_mean": "mean residual",
@@ -44,7 +45,14 @@ COLUMNS = {
     "seconds": "seconds",
 }
 NUMBERED = re.compile(r"(eigenvalue|probe|flux)_\d")
-QUANTITIES = {"flux": "Fluxes", "probe": "Probes", "eigenvalue": "Eigenvalues"}
+# Under each title, the label and the pattern of the metrics that share a figure.
+QUANTITIES = {
+    "Fluxes": ("flux", r"flux_\d+"),
+    "Probes": ("probe", r"probe_\d+"),
+    "Eigenvalues": ("eigenvalue", r"eigenvalue_\d+"),
+    "The integral of u": ("integral", "integral"),
+    "Misfit": ("misfit", "misfit"),
+}
 ERRORS = {"l2_error": ("L²", "o-"), "h1_error": ("H¹", "s--")}
 COLOURS = [*TABLEAU_COLORS, "black", "gold"]
 MAX_CURVES = len(COLOURS)  # In one figure.
@@ -60,7 +68,12 @@ def report_page(sweep: Multirun) -> str:
     sections = {
         "Failed and unfinished jobs": _troubles(sweep),
         "Warnings": _warnings(sweep),
-        **{title: _against_settings(sweep, name) for name, title in QUANTITIES.items()},
+        **{title: _against_settings(sweep, *own) for title, own in QUANTITIES.items()},
+        "Fitted parameters": (
+            figure
+            for name in _fitted(sweep)
+            for figure in _against_settings(sweep, name, f"parameter_{re.escape(name)}")
+        ),
         "Errors against δ": _errors_against_delta(sweep),
         "Residual against iteration": _residuals(sweep),
         "Results": _results(sweep),
@@ -104,10 +117,16 @@ def _warnings(sweep: Multirun) -> Iterator[str]:
         yield _table(["job", "warning"], rows)
 
 
-def _against_settings(sweep: Multirun, quantity: str) -> Iterator[str]:
-    """Each `quantity_k` against the swept key, with a curve for each choice of the other keys."""
-    found = {key for job in sweep.finished for key in job.metrics}
-    metrics = list(takewhile(found.__contains__, (f"{quantity}_{k}" for k in count(1))))
+def _fitted(sweep: Multirun) -> list[str]:
+    keys = (key for job in sweep.finished for key in job.metrics)
+    matches = (re.fullmatch("parameter_(.*)_error", key) for key in dict.fromkeys(keys))
+    return [match[1] for match in matches if match]
+
+
+def _against_settings(sweep: Multirun, quantity: str, pattern: str) -> Iterator[str]:
+    """Each such metric against the swept key, with a curve for each choice of the other keys."""
+    found = dict.fromkeys(key for job in sweep.finished for key in job.metrics)
+    metrics = [key for key in found if re.fullmatch(pattern, key)]
     for key, others in sweep.abscissae().items():
         curves = {
             ", ".join(filter(None, [metric.replace("_", " "), label])): pairs
@@ -181,7 +200,8 @@ def _results(sweep: Multirun) -> Iterator[str]:
         if any(key in job.metrics for job in sweep.jobs)
     }
     numbered = (key for job in sweep.jobs for key in job.metrics if NUMBERED.match(key))
-    columns = {key: key.replace("_", " ") for key in numbered} | columns
+    fitted = [f"parameter_{name}{end}" for name in _fitted(sweep) for end in ("", "_error")]
+    columns = {key: key.replace("_", " ") for key in [*fitted, *numbered]} | columns
 
     def row(job: JobRecord) -> list[Any]:
         return [
@@ -198,7 +218,9 @@ def _results(sweep: Multirun) -> Iterator[str]:
 def _formatted(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    if NUMBERED.match(key) and not key.endswith("error"):
+    if (NUMBERED.match(key) or key.startswith(("parameter_", "integral"))) and not key.endswith(
+        "error"
+    ):
         return f"{value:.8g}"
     return f"{value:.1f}" if key == "seconds" else f"{value:.3e}"
 

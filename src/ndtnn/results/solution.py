@@ -113,8 +113,7 @@ class Solution:
     @property
     def parameters(self) -> dict[str, float]:
         """The values of the problem's `parameters`, as given or as fitted."""
-        keys = (key for key in self.metrics if re.fullmatch("parameter_.*(?<!_error)", key))
-        return {key.removeprefix("parameter_"): self.metrics[key] for key in keys}
+        return parameters_in(self.metrics)
 
     def mode(self, k: int) -> "Solution":
         """The k-th mode, counted from 1."""
@@ -334,6 +333,11 @@ def load(path: str | os.PathLike[str]) -> Solution:
         return _from_state(state)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise damaged(file) from None
+
+
+def parameters_in(metrics: Mapping[str, Any]) -> dict[str, float]:
+    keys = (key for key in metrics if re.fullmatch("parameter_.*(?<!_error)", key))
+    return {key.removeprefix("parameter_"): metrics[key] for key in keys}
 
 
 def function_of(solution: Solution, t: float | None = None) -> Piecewise:
