@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pytorch_lightning as pl
 
-from ndtnn.clock import Clock, TimeLimit
+from ndtnn.clock import Clock, Deadline, TimeLimit
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.growth import Resonance
@@ -61,6 +61,8 @@ class Run(ABC):
         self.loads: list[Load] = []
         self.module: SteppedModule | None = None  # None until the solver is set up.
         self.is_broken_off = False  # If so, the solver's state is from the middle of a step.
+        self.is_quiet = False  # If so, only the solution and its estimate are wanted.
+        self.earlier: Run | None = None  # A finished run at other parameters, to start from.
         self._plan_without_data = plan
         self._resonance: Resonance | None = None  # Until it has been measured.
         self._saved: dict[str, Any] = {}  # What a checkpoint holds for the solver, until set-up.
@@ -102,6 +104,14 @@ class Run(ABC):
                 share = 1 if is_last else DATA_SHARE
                 self.loads.append(self.separator.load(part, deadline.share(share)))
                 self.observer.fitted(self.loads[-1], last=is_last)
+
+    def replay(self, nearby: Self, deadline: Deadline) -> Solution | None:
+        """Solve the problem of a `nearby` run on the discretisation that this finished one has.
+
+        That run has its `loads`, and a `plan` with them. The result is smooth in the parameters,
+        and needs no metrics. It is None if the discretisation cannot follow, or the time ran out.
+        """
+        return None
 
     def state(self) -> dict[str, Any]:
         """All that a later process needs to go on exactly as this one would."""
