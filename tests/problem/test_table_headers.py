@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ndtnn import InputError
+from ndtnn.problem.columns import Wanted
 from ndtnn.problem.tables import array_table, read_table
 
 COMSOL = """% Model:   plate.mph
@@ -79,7 +80,7 @@ def test_a_series(tmp_path, text, column, dim):
 
 def test_named_columns_from_python():
     dates = np.array(["2024-01-01", "2024-01-02"], dtype="datetime64[ns]")
-    table = array_table({"T": [1, 2], "time": dates, "x": [3, 4]}, 1)
+    table = array_table({"T": [1, 2], "time": dates, "x": [3, 4]}, Wanted(1, True))
     assert np.c_[table.points, table.times, table.values].tolist() == [[3, 0, 1], [4, 86400, 2]]
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from spellings import SPELLINGS
 
 from ndtnn import InputError
+from ndtnn.problem.columns import Wanted
 from ndtnn.problem.tables import array_table, read_table
 
 ROWS = np.array([[0, 0.5, -1.25], [0.125, 1, 1234.5], [1, 0.25, 3e-7]])
@@ -118,7 +119,7 @@ def test_refusal_of_a_column(tmp_path, text, message):
     "array", [ROWS, ROWS.tolist(), torch.tensor(ROWS, requires_grad=True), list(ROWS)]
 )
 def test_an_array_is_a_table(array):
-    table = array_table(array, 2)
+    table = array_table(array, Wanted(2, True))
     assert np.array_equal(np.c_[table.points, table.values], ROWS)
     assert not np.shares_memory(table.points, ROWS)
     assert not np.shares_memory(table.values, ROWS)
@@ -139,7 +140,7 @@ def test_an_array_is_a_table(array):
 )
 def test_refusal_of_an_array(array, message):
     with pytest.raises(InputError, match=message):
-        array_table(array, 2)
+        array_table(array, Wanted(2, True))
 
 
 def test_row_limit(tmp_path, monkeypatch):

@@ -69,6 +69,9 @@ class Shape:
             if any(wheres):
                 shape._rules.check(facets, shape._lifted(facets.vertices.mean(1), facets))
             shape._check_probes(case.probes)
+            if case.observations and not case.modes:
+                with about("observations"):
+                    case.observations.check_points(case.domain, case.periodic, shape._holds)
         return shape
 
     @classmethod
@@ -124,6 +127,9 @@ class Shape:
         if len(rows := (~found).nonzero()[:, 0]):
             found[rows] = self.nearest(points[rows], 2 * slack).distances >= -slack
         return found
+
+    def _holds(self, points: Tensor, slack: Tensor) -> Tensor:
+        return self.contains(points.to(self.device), float(slack.norm()))
 
     def distance(self, points: Tensor, reach: float = math.inf) -> Tensor:
         """(P,) distances to the boundary, positive inside and clamped to ±`reach`.

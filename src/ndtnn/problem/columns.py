@@ -17,6 +17,7 @@ class Columns(NamedTuple):
     values: list[int]  # Several, if each title names a time.
     further_axes: list[int]  # Coordinates that the problem does not have.
     validity: list[int]
+    sigma: list[int]  # The values' standard deviation, or none.
 
     @property
     def used(self) -> list[int]:
@@ -26,20 +27,33 @@ class Columns(NamedTuple):
 class Wanted(NamedTuple):
     """`dim` coordinates, and perhaps a value. `column` is the value's name, or its number.
 
-    The times of points without values are read only if they `are_timed`.
+    The times of points without values are read only if they `are_timed`. Values that
+    `are_measured` may have a sigma, and have a time if they `are_timed`. Of values that
+    `are_eigenvalues`, the one coordinate is the mode's number.
     """
 
     dim: int
     with_values: bool
     column: str | None = None
     are_timed: bool = False
+    are_measured: bool = False
+    are_eigenvalues: bool = False
 
     @property
     def width(self) -> int:
         return self.dim + self.with_values
 
+    def fits(self, width: int) -> bool:
+        """Whether rows of this width hold all that is wanted, and nothing unexplained."""
+        spare = width - self.width - (self.are_measured and self.are_timed)
+        return spare >= 0 and (self.column is not None or spare <= self.are_measured)
+
     def named_axes(self, header: Sequence[str]) -> list[int] | None:
         """The coordinates' columns, if the header names each of them once."""
+        if self.are_eigenvalues:
+            return [place for place, title in enumerate(header) if titles.is_mode(title)][
+                :1
+            ] or None
         places: dict[int, list[int]] = {}
         for place, axis in _axes_in(header).items():
             places.setdefault(axis, []).append(place)
@@ -85,7 +99,14 @@ class Wanted(NamedTuple):
                 *named,
             }
             free = [place for place in free if place not in unused]
-        axes = self.named_axes(header)
+        axes, sigma = self.named_axes(header), []
+        if self.are_measured:
+            sigmas = self._sigmas(header, [i for i in free if i not in chosen], time, chosen)
+            free = [place for place in free if place not in sigmas]
+            time = time or self._untitled_time(header, free, chosen)
+            free = [place for place in free if place not in time]
+            if axes is None and time and self._lead(header, free, time[0]):
+                axes = self._by_position(header, width, free, chosen)
         if axes is None:
             is_alone = len(free) == 1 or (chosen and not set(named) - set(chosen))
             is_uniform = self.with_values and time and (is_alone or not named)
@@ -101,9 +122,43 @@ class Wanted(NamedTuple):
                 raise InputError(
                     "its column T may be a time or a temperature; name it t, or else remove it"
                 )
-            return Columns(axes, time * self.are_timed, [], further, [])
+            return Columns(axes, time * self.are_timed, [], further, [], [])
+        if self.are_measured:
+            _check_measured(header, axes, values)
+            sigma = _own_sigma(header, sigmas, values[0])
         self._check_values(header, width, axes, values, is_series=bool(time))
-        return Columns(axes, time, values, further, validity)
+        return Columns(axes, time, values, further, validity, sigma)
+
+    def _sigmas(
+        self, header: Sequence[str], free: list[int], time: list[int], chosen: list[int]
+    ) -> list[int]:
+        """The columns of standard deviations. Without a header, that is one more at the end."""
+        if not header:
+            needed = self.width + (self.are_timed and not time)
+            return free[-1:] if len(free) == needed + 1 and not chosen else []
+        names = [titles.quantity(title) for title in header]
+        differentials = {f"d{name}" for name in names if name}  # As in x, u, du.
+        return [
+            place
+            for place in free
+            if titles.sigma_of(header[place]) is not None or names[place] in differentials
+        ]
+
+    def _untitled_time(
+        self, header: Sequence[str], free: list[int], chosen: list[int]
+    ) -> list[int]:
+        """A column such as `seconds`; or without a header, the one after the coordinates."""
+        others = [place for place in free if place not in chosen]
+        if not self.are_timed or len(free) <= self.width:
+            return []
+        if not header:
+            return others[self.dim :][:1]
+        return [place for place in others if titles.is_duration(header[place])][:1]
+
+    def _lead(self, header: Sequence[str], free: list[int], time: int) -> bool:
+        """Whether the first free columns are coordinates, and not the series of some sensors."""
+        first = free[: self.dim]
+        return not header or all(i < time or titles.is_length(header[i]) for i in first)
 
     def _by_position(
         self, header: Sequence[str], width: int, free: list[int], chosen: list[int]
@@ -180,12 +235,43 @@ class Wanted(NamedTuple):
 
     def _wrong_width(self, header: Sequence[str], width: int, values: list[int]) -> InputError:
         fix = f"give the {self.dim} coordinate(s)" + ", then the value" * self.with_values
+        if self.are_measured:
+            first = "the mode's number" if self.are_eigenvalues else f"{self.dim} coordinate(s)"
+            fix = f"give {first}, {'t, ' * self.are_timed}the value, and perhaps a column 'sigma'"
         if self.with_values and len(values) > 1:
             example = _name(header, values[-1])
             fix += f", or choose the value beside 'samples', as in 'column: {example}'"
+        if self.are_measured:
+            return InputError(f"its {width} column(s) do not say where one value stands; {fix}")
         if width == self.width:
             return InputError(f"its header names no column of values; {fix}")
         return InputError(f"its rows have {width} columns, not {self.width}; {fix}")
+
+
+def _check_measured(header: Sequence[str], axes: list[int], values: list[int]) -> None:
+    if not axes:
+        raise InputError(
+            "it does not say where its values were measured; give each measurement a row, with its "
+            "coordinates titled x, y, z or x1, x2, ..."
+        )
+    if not values:
+        raise InputError(
+            "it has no column of values; add one, or name it as in {samples: table.csv, column: u}"
+        )
+
+
+def _own_sigma(header: Sequence[str], sigmas: list[int], value: int) -> list[int]:
+    """Of several columns of standard deviations, the one that belongs to the value."""
+    if not header:
+        return sigmas
+    names = [titles.quantity(title) for title in header]
+    owners = {i: titles.sigma_of(header[i]) for i in sigmas}
+    owners = {i: names[i][1:] if owner is None else owner for i, owner in owners.items()}
+    own = [i for i, owner in owners.items() if owner and owner == names[value]]
+    own = own or [i for i, owner in owners.items() if not owner or owner not in names]
+    if len(own) > 1:
+        raise InputError(f"columns {own[0] + 1} and {own[1] + 1} both hold a sigma; remove one")
+    return own
 
 
 def _axes_in(header: Sequence[str]) -> dict[int, int]:

@@ -1,6 +1,5 @@
 """One datum of a problem, in any of the forms in which it may be written."""
 
-import os
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from ndtnn.errors import InputError
 from ndtnn.problem.arrays import is_cells, read_cells
+from ndtnn.problem.columns import Wanted
 from ndtnn.problem.data import Coefficient, Datum, Formula, Samples
 from ndtnn.problem.domain import Domain, Face
 from ndtnn.problem.entries import about, constant, entries_of
@@ -20,8 +20,7 @@ from ndtnn.problem.nonlinear import Form, Nonlinearity, PointwiseFormula, has_va
 from ndtnn.problem.questions import centre_of
 from ndtnn.problem.roles import Role
 from ndtnn.problem.series import table_datum
-from ndtnn.problem.tables import array_table, read_table
-from ndtnn.problem.text import existing_spelling
+from ndtnn.problem.tables import given_table
 from ndtnn.problem.timed_functions import read_function, read_function_of_u, takes_the_solution
 from ndtnn.tensors.quadrature import Interval
 
@@ -119,13 +118,7 @@ class DataReader:
         column = None if entries.get("column") is None else str(entries["column"])
         if given is None:
             raise InputError("'samples' has no table; write {samples: table.csv}")
-        if isinstance(given, str | os.PathLike):
-            written = os.fspath(given).replace("\\", "/")
-            path = existing_spelling(self.folder / Path(written).expanduser())
-            origin, table = path.name, read_table(path, dim, with_values=True, column=column)
-        else:
-            with about("samples"):
-                origin, table = "samples", array_table(given, dim, column)
+        origin, table = given_table(given, self.folder, Wanted(dim, True, column))
         self.first_date = self.first_date or table.first_date
         if table.first_date not in (None, self.first_date):
             raise InputError(

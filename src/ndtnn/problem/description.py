@@ -17,6 +17,7 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.inflow import check_without_data
 from ndtnn.problem.inside import read_inside
 from ndtnn.problem.manufactured import Manufactured
+from ndtnn.problem.observation_reader import read_observations
 from ndtnn.problem.operators import Drift, Fractional, Gaussian, Laplacian, Radial, read_operator
 from ndtnn.problem.parameters import Parameter, Substitution, read_parameters
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
@@ -107,16 +108,21 @@ def check_description(
             overrides.pop("delta", None)  # The plan refuses that setting.
     replaced = {key: value for key, value in overrides.items() if value is not None}
 
-    def read(parameters: tuple[Parameter, ...]) -> Case:
+    def read(parameters: tuple[Parameter, ...], observed: Any = None) -> Case:
         values = {parameter.name: parameter.value for parameter in parameters}
         substituted = Substitution(values, lambda text: earlier_solution(text, "", folder))
         with about(label):
             given = substituted(entries) | substituted(replaced)
-            case = _Reader(_domain(given, dim), label, folder).case(given)
+            reader = _Reader(_domain(given, dim), label, folder)
+            case = replace(reader.case(given), parameters=parameters, reread=read)
             substituted.check_all_used()
-        return replace(case, parameters=parameters, reread=read)
+            if observed is None:
+                return case
+            with about("observations"):
+                observations = read_observations(observed, case, reader, entries | replaced)
+        return replace(case, observations=observations)
 
-    return read(parameters)
+    return read(parameters, (entries | replaced).get("observations"))
 
 
 def _domain(entries: dict[str, Any], dim: int | None) -> Domain:

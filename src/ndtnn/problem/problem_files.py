@@ -14,12 +14,12 @@ MAX_NESTING = 8
 MAX_MERGES = 100  # One within another.
 MAX_VALUES = 200_000  # Counted with every alias written out.
 
-# What follows `samples:` or `cells:`, inside any quotes. A file's name is taken as it is written.
+# What follows a key that takes a file's name, inside any quotes. That is taken as it is written.
 FILE_NAME = re.compile(
-    r"""(?:samples|cells)["'”’]?\s*:\s+(?:
+    r"""(?:samples|cells|observations)["'”’]?\s*:\s+(?:
         "([^"\n]*)" | '([^'\n]*)' | [“”]([^\n]*?)[”"](?=\s*(?:[,}\#]|$))
         | [‘’]([^\n]*?)[’'](?=\s*(?:[,}\#]|$))
-        | (?!\s*\[)([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
+        | (?!\s*[\[{]|\s*\w+\s*:\s|\s*-\s|\s*\#)([^\n]*?)(?=\s*(?:[,}]|\s\#|$))
     )""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )

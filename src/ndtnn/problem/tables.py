@@ -2,6 +2,7 @@
 
 import csv
 import math
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,7 +16,8 @@ from torch import Tensor
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.columns import Columns, Wanted
 from ndtnn.problem.dates import CLOCK, DATE, seconds_of
-from ndtnn.problem.text import read_lines
+from ndtnn.problem.entries import about
+from ndtnn.problem.text import existing_spelling, read_lines
 from ndtnn.problem.titles import time_in
 
 MAX_BYTES = 256 * 2**20
@@ -47,22 +49,38 @@ class Table(NamedTuple):
     values: np.ndarray  # Empty, if none were wanted.
     first_date: datetime | None  # From which the times count, if they were dates.
     is_by_position: bool  # Whether no header names the coordinates.
+    sigmas: np.ndarray | None
+    lines: np.ndarray | None  # Of the file, for each row.
 
 
 def read_table(
     path: Path, dim: int, *, with_values: bool, column: str | None = None, timed: bool = False
 ) -> Table:
     """`column` may choose the value. Points without values have their times only if `timed`."""
+    return _read(path, Wanted(dim, with_values, column, timed))
+
+
+def given_table(given: Any, folder: Path, wanted: Wanted) -> tuple[str, Table]:
+    """The name and the contents of a file, whose path starts at `folder`, or of an array."""
+    if isinstance(given, str | os.PathLike):
+        written = os.fspath(given).replace("\\", "/")
+        path = existing_spelling(folder / Path(written).expanduser())
+        return path.name, _read(path, wanted)
+    with about("samples"):
+        return "samples", array_table(given, wanted)
+
+
+def _read(path: Path, wanted: Wanted) -> Table:
     lines = [(n, line.strip(" ")) for n, line in enumerate(read_lines(path, MAX_BYTES), 1)]
     lines = [(n, line) for n, line in lines if line.strip('\t;|," ')]
     try:
         _check_length(len(lines))
-        return _file_table(lines, Wanted(dim, with_values, column, timed))
+        return _file_table(lines, wanted)
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def array_table(array: Any, dim: int, column: str | None = None) -> Table:
+def array_table(array: Any, wanted: Wanted) -> Table:
     """A copy of an array, a tensor, a list of rows, a data frame or a mapping of columns."""
     header = [str(name) for name in getattr(array, "columns", ())]
     try:
@@ -74,7 +92,7 @@ def array_table(array: Any, dim: int, column: str | None = None) -> Table:
         raise InputError("its rows differ in length, or are not numbers; complete them") from None
     if cells.ndim != 2 or not len(cells) or cells.dtype.kind not in "biufOU":
         raise InputError(
-            f"expected a file's name or an (N, {dim + 1}) array of real numbers, not "
+            f"expected a file's name or an (N, {wanted.width}) array of real numbers, not "
             f"{cells.dtype} of shape {cells.shape}; give each row the coordinates, then the value"
         )
     _check_length(len(cells))
@@ -94,7 +112,7 @@ def array_table(array: Any, dim: int, column: str | None = None) -> Table:
             )
         return np.ascontiguousarray(table)
 
-    wanted, first = Wanted(dim, True, column), [*map(str, cells[0])]
+    first = [*map(str, cells[0])]
     columns = wanted.columns(header, cells.shape[1], _date_columns(first))
     stamps = [
         (f"the row at index {index}", " ".join(map(str, row)))
@@ -172,7 +190,7 @@ def _file_table(lines: list[tuple[int, str]], wanted: Wanted) -> Table:
     stamps = [
         (f"line {n}", " ".join(cells[c] for c in columns.time)) for n, cells in rows if has_dates
     ]
-    return _table(wanted, header, columns, numbers, stamps)
+    return _table(wanted, header, columns, numbers, stamps, np.array([n for n, _ in rows]))
 
 
 def _table(
@@ -181,6 +199,7 @@ def _table(
     columns: Columns,
     numbers: Callable[[list[int]], np.ndarray],
     stamps: Sequence[tuple[str, str]],
+    lines: np.ndarray | None = None,
 ) -> Table:
     """`numbers` reads some columns. `stamps` are the rows' names and dates, if they have dates."""
     points, values = numbers(columns.axes), numbers(columns.values)
@@ -197,8 +216,17 @@ def _table(
         times = numbers(columns.time)[:, 0]
     elif len(columns.values) > 1:
         moments = [timed[1] for place in columns.values if (timed := time_in(header[place]))]
-        points, times = points.repeat(len(moments), 0), np.tile(moments, len(points))
-    return Table(points, times, values.ravel(), first_date, not wanted.named_axes(header))
+        times = np.tile(moments, len(points))
+    repeats = max(len(columns.values), 1)
+    return Table(
+        points.repeat(repeats, 0),
+        times,
+        values.ravel(),
+        first_date,
+        not wanted.named_axes(header),
+        numbers(columns.sigma).repeat(repeats) if columns.sigma else None,
+        None if lines is None else lines.repeat(repeats),
+    )
 
 
 def _date_columns(cells: Sequence[str]) -> list[int]:
@@ -292,10 +320,9 @@ def _layout(
 
     def badness(layout: tuple[str, int]) -> tuple[bool, bool, bool, int]:
         separator, width = layout
-        fits = width == wanted.width or (wanted.column is not None and width > wanted.width)
         return (
             layout not in titled or width < (needed or 0),
-            not fits,
+            not wanted.fits(width),
             width == 1,
             SEPARATORS.index(separator),
         )

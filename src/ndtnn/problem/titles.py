@@ -19,9 +19,16 @@ BOOKKEEPING = re.compile(
     r"|index|id|unnamed:0|vtk.*|(point|cell|node|process)(id|number)|block(name|number)|timestep"
     r"|arclength|pointsmagnitude|structuredcoordinates:?\d"
 )
+DURATION = re.compile(r"(second|sec|minute|hour|day|week|month|year)s?|elapsed")
 NO_COORDINATE = re.compile(
-    r"(second|sec|minute|hour|day|week|month|year|step|timestep|value)s?"
-    r"|elapsed|temp|temperature|source|flux"
+    rf"{DURATION.pattern}|(step|timestep|value)s?|temp|temperature|source|flux"
+)
+LENGTH = re.compile(r"r|radius|depth|height|distance|length|pos|position|location")
+MODE = re.compile(r"mode(number|no\.?|index)?|number|[kn]")
+# In a title such as `sigma`, `T_err`, `std. dev. of u` or `Δu`, this is all but the value's name.
+SIGMA = re.compile(
+    r"(?<![^\W_])(sigma|sig|std?[-_. ]*(dev|err)\w*?|std|sd|sem?|(standard[_ ]?)?"
+    r"(errors?|deviation)|err|uncertaint(y|ies)|unc)(?![^\W_])([. ]+of)?|^(σ|δ|±|\+/?-)"
 )
 
 
@@ -75,6 +82,30 @@ def is_bookkeeping(title: str) -> bool:
 def is_no_coordinate(title: str) -> bool:
     """Whether the title plainly names a time or a value."""
     return without_units(title) == "T" or bool(NO_COORDINATE.fullmatch(_first_word(title)))
+
+
+def is_duration(title: str) -> bool:
+    return bool(DURATION.fullmatch(_first_word(title)))
+
+
+def is_length(title: str) -> bool:
+    return bool(LENGTH.fullmatch(_first_word(title)))
+
+
+def is_mode(title: str) -> bool:
+    return bool(MODE.fullmatch(loose(without_units(title))))
+
+
+def quantity(title: str) -> str:
+    """The letters and digits of a title, without its units."""
+    return re.sub(r"[\W_]", "", without_units(title).lower())
+
+
+def sigma_of(title: str) -> str | None:
+    """The `quantity` whose standard deviation this title names. It is empty for a bare `sigma`."""
+    name = re.sub(r"^(sigma|σ|std|sd|err|error)\((\w+)\)", r"\1 \2", plain(title).lower())
+    rest, count = SIGMA.subn("", UNITS.sub("", name.replace("+/-", "±")))
+    return quantity(rest) if count else None
 
 
 def time_in(title: str) -> tuple[str, float] | None:
