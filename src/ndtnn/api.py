@@ -9,7 +9,9 @@ from ndtnn.errors import AccuracyWarning
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import ProblemLike, read_case
-from ndtnn.results.solution import Solution
+from ndtnn.problem.detached import Detacher
+from ndtnn.results.solution import Solution, taped
+from ndtnn.results.tape import Tape
 
 
 def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> Solution:
@@ -19,15 +21,28 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     `model="tensor_train"`. A group's own keys go in a mapping: `model={"rank": 20}`.
     `delta` defaults to the problem's own, or else to 0.05. With 0, the local equation is solved.
 
+    The solution is differentiable in those `parameters` that are tensors and require grad.
+
     Raises `InputError` for bad input. A doubtful answer comes with an `AccuracyWarning`.
     """
-    checked = read_settings({"delta": delta, **settings}, Settings)
+    detacher = Detacher()
+    checked = read_settings(detacher.entries({"delta": delta, **settings}), Settings)
     with torch.inference_mode(False), torch.no_grad():
-        plan = plan_for(read_case(problem, checked.dim, **checked.entries), checked)
+        case = read_case(detacher.problem(problem), checked.dim, **checked.entries)
+        tensors = detacher.tracked(case)
+        detacher.try_functions(case)
+        for message in detacher.messages.values():
+            warnings.warn(message, stacklevel=2)
+        plan = plan_for(case, checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
         from ndtnn.runs.choice import run_for
+        from ndtnn.runs.gradients import Gradients
+        from ndtnn.runs.nearby import Solved
 
-        solution = run_for(plan).solve()
+        run = run_for(plan)
+        solution = run.solve()
     for message in solution.metrics["warnings"].splitlines():
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return solution
+    if not tensors:
+        return solution
+    return taped(solution, Tape(tensors, Gradients(Solved(run, solution), list(tensors))))

@@ -112,11 +112,11 @@ def earlier_solution(value: Any, name: str, folder: Path) -> Earlier | None:
         is_run = os.path.isfile(_path(value, folder) / "solution.pt")  # noqa: PTH113
         if not (is_run or value.endswith(".pt") or _FOLDER.match(value)):
             return None
-    elif not (isinstance(value, os.PathLike) or _is_solution(value)):
+    elif not (isinstance(value, os.PathLike) or is_solution(value)):
         return None
     if isinstance(value, str | os.PathLike):
         return Earlier(name, existing_spelling(_path(value, folder)), time, mode)
-    if not _is_solution(value):
+    if not is_solution(value):
         raise InputError(f"expected a run's folder or a solution, not {excerpt(value)}")
     return Earlier(name, value, time, mode)
 
@@ -173,7 +173,7 @@ def _is_array(written: Any) -> bool:
     return getattr(written, "ndim", 0) > 0
 
 
-def _is_solution(value: Any) -> bool:
+def is_solution(value: Any) -> bool:
     return callable(value) and hasattr(value, "boxes") and hasattr(value, "metrics")
 
 

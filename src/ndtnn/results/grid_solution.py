@@ -106,11 +106,10 @@ class GridSolution(Solution):
     def delta(self) -> float | None:
         return self._setting.delta
 
-    def integral(self, t: float | None = None) -> float:
-        member = self._at(t)
-        u = reconstructed(member)
+    def _integral(self) -> float:
+        u = self._evaluated
         found = u.reconstruction.integral(u.values, u.given)
-        return self._setting.volume * sum(member._function.integrals()) if found is None else found
+        return self._setting.volume * sum(self._function.integrals()) if found is None else found
 
     @property
     def _domain(self) -> Domain:

@@ -30,6 +30,7 @@ from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
+from ndtnn.results.tape import Kind, Reading, Tape
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -42,6 +43,7 @@ NOT_SMOOTHED = "'smoothed' belongs to the paper's model; an 'operator' has none"
 INFINITE = "flux_{} is infinite"  # In the note of a run.
 
 Metrics = dict[str, Any]
+Pointwise = Callable[["Solution", Tensor], Tensor]
 
 
 class Differentiable(Protocol):
@@ -56,7 +58,12 @@ class Solution:
     Its methods take points of any shape (…, d). Those outside the domain are refused, unless
     `outside` gives their value. Tensors give float64 tensors on their own device; arrays and lists
     give NumPy arrays. For a solution in time, `t` is any time of the span, and by default the last.
+
+    If a parameter is a tensor that requires grad, all values are tensors, differentiable in it.
     """
+
+    _tape: Tape | None = None
+    _detached: "Solution | None" = None  # The same without the tape, if there is one.
 
     def __init__(
         self,
@@ -101,19 +108,25 @@ class Solution:
         return np.array(self._family.times if isinstance(self._family, TimeFamily) else [])
 
     @property
-    def eigenvalues(self) -> np.ndarray:
+    def eigenvalues(self) -> Any:
         """In rising order. It is empty for a problem without `modes`."""
-        return np.array(self._family.values if isinstance(self._family, ModeFamily) else [])
+        return self._read(lambda u: u._eigenvalues, "eigenvalues")
 
     @property
-    def probes(self) -> np.ndarray:
+    def probes(self) -> Any:
         """The values at the problem's `probes`."""
-        return self._numbered("probe")
+        values, tape = self._numbered("probe"), self._recording
+        return tape.joined(values, Reading(tape.sensitivity.probes)) if tape else values
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> dict[str, Any]:
         """The values of the problem's `parameters`, as given or as fitted."""
-        return parameters_in(self.metrics)
+        tape = self._recording
+        return parameters_in(self.metrics) | (tape.parameters() if tape else {})
+
+    def detach(self) -> "Solution":
+        """The same solution, outside autograd's graph of the parameters."""
+        return self._detached or self
 
     def mode(self, k: int) -> "Solution":
         """The k-th mode, counted from 1."""
@@ -121,63 +134,45 @@ class Solution:
             raise InputError("this solution has no modes; solve the problem with 'modes'")
         mode = self._sibling(self._family.checked(k))
         mode._is_one_mode = True  # Otherwise the first mode stands for them all, in a plot.
-        return mode
+        return taped(mode, self._tape) if self._tape else mode
 
     def __call__(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """u: (…, d) -> (…)."""
-        return self._at(t)._evaluate(points, outside, lambda here, x: here._evaluated(x))
+        return self._at_points(points, t, outside, _values)
 
     def gradient(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """∇u: (…, d) -> (…, d)."""
-        return self._at(t)._evaluate(
-            points, outside, lambda here, x: here._per_length(here._evaluated.gradient(x))
+        return self._at_points(
+            points, t, outside, lambda here, x: here._per_length(here._evaluated.gradient(x))
         )
 
     def smoothed(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """S_δu = ∫_Ω K u / ∫_Ω K: (…, d) -> (…)."""
-        return self._at(t)._evaluate(points, outside, lambda here, x: here._smoothed(x))
+        return self._at_points(points, t, outside, lambda here, x: here._smoothed(x))
 
     def smoothed_gradient(
         self, points: Any, t: float | None = None, *, outside: float | None = None
     ) -> Any:
         """∇S_δu: (…, d) -> (…, d)."""
-        return self._at(t)._evaluate(
-            points, outside, lambda here, x: here._per_length(here._smoothed.gradient(x))
+        return self._at_points(
+            points, t, outside, lambda here, x: here._per_length(here._smoothed.gradient(x))
         )
 
     def residual(self, points: Any, t: float | None = None, *, outside: float | None = None) -> Any:
         """The equation's left side less its right, with the data as fitted: (…, d) -> (…)."""
-        return self._at(t)._evaluate(
-            points, outside, lambda here, x: here._residual(here._function, x)
+        return self._at_points(
+            points, t, outside, lambda here, x: here._residual(here._function, x)
         )
 
     def flux(self, k: int, t: Any = None) -> Any:
         """What leaves through the faces of boundary rule k, from 1. `t` may be an array."""
-        fluxes = self._numbered("flux")
-        if not len(fluxes):
-            raise InputError(f"this solution has no fluxes: {self._why_no_fluxes()}")
-        if not isinstance(k, Integral) or not 1 <= k <= len(fluxes):
-            raise InputError(
-                f"there is no boundary rule {excerpt(k)}; this problem has rules 1 to {len(fluxes)}"
-            )
-        if INFINITE.format(k) in (note := self.metrics.get("note", "")):
-            warnings.warn(note, AccuracyWarning, stacklevel=2)
-        if t is None:
-            return float(fluxes[k - 1])
-        family, times, values = self._in_time(), np.asarray(t, dtype=object), []
-        for time in map(family.checked, times.flat):
-            found = fluxes if time == family.default else family.fluxes(time)
-            if not len(found):
-                raise InputError(
-                    f"an earlier ndtnn solved this at t = {time:g}, and kept only the final time's "
-                    "fluxes; leave t out, or solve again"
-                )
-            values.append(found[k - 1])
-        return np.reshape(values, times.shape)[()]
+        times = None if t is None else np.array(_constant(t, "t"), dtype=object)
+        return self._read(lambda u: u._flux(k, times))
 
-    def integral(self, t: float | None = None) -> float:
+    def integral(self, t: float | None = None) -> Any:
         """∫_Ω u."""
-        return integral(self._equation.domain, self._at(t)._function)
+        time = self._time(t)
+        return self._read(lambda u: u._at(time)._integral(), "integral")
 
     def plot(
         self,
@@ -196,7 +191,7 @@ class Solution:
         from ndtnn.results.plotting import plot  # matplotlib is slow to import.
 
         own = self._member if self._is_one_mode else None
-        return plot(self, t, own if mode is None else mode, axes, at, ax)
+        return plot(self.detach(), t, own if mode is None else mode, axes, at, ax)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
@@ -223,7 +218,7 @@ class Solution:
         facts += [f"delta={self.delta:g}"] if self.delta is not None else []
         if len(times := self.times):
             facts.append(f"t from {times[0]:.12g} to {times[-1]:.12g}")
-        if len(values := self.eigenvalues) and self._member:
+        if len(values := self._eigenvalues) and self._member:
             number = int(self._member)
             facts.append(f"mode {number} of {len(values)}, eigenvalue={values[number - 1]:.6g}")
         facts.append(f"error_estimate={metrics.get('error_estimate', math.nan):.1e}")
@@ -238,6 +233,13 @@ class Solution:
     @property
     def _periodic(self) -> tuple[int, ...]:
         return self._equation.periodic
+
+    @property
+    def _eigenvalues(self) -> np.ndarray:
+        return np.array(self._family.values if isinstance(self._family, ModeFamily) else [])
+
+    def _integral(self) -> float:
+        return integral(self._equation.domain, self._function)
 
     def _located(self, points: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         return self._domain.locate(points, slack)
@@ -256,6 +258,29 @@ class Solution:
         """The metrics name_1, name_2 and so on."""
         keys = takewhile(self.metrics.__contains__, (f"{name}_{k}" for k in count(1)))
         return np.array([self.metrics[key] for key in keys], dtype=np.float64)
+
+    def _flux(self, k: int, times: np.ndarray | None) -> Any:
+        fluxes = self._numbered("flux")
+        if not len(fluxes):
+            raise InputError(f"this solution has no fluxes: {self._why_no_fluxes()}")
+        if not isinstance(k, Integral) or not 1 <= k <= len(fluxes):
+            raise InputError(
+                f"there is no boundary rule {excerpt(k)}; this problem has rules 1 to {len(fluxes)}"
+            )
+        if INFINITE.format(k) in (note := self.metrics.get("note", "")):
+            warnings.warn(note, AccuracyWarning, stacklevel=5)
+        if times is None:
+            return float(fluxes[k - 1])
+        family, values = self._in_time(), []
+        for time in map(family.checked, times.flat):
+            found = fluxes if time == family.default else family.fluxes(time)
+            if not len(found):
+                raise InputError(
+                    f"an earlier ndtnn solved this at t = {time:g}, and kept only the final time's "
+                    "fluxes; leave t out, or solve again"
+                )
+            values.append(found[k - 1])
+        return np.reshape(values, times.shape)[()]
 
     def _why_no_fluxes(self) -> str:
         if isinstance(self._family, ModeFamily):
@@ -313,9 +338,44 @@ class Solution:
         parts = self._equation.to(device), self._function.to(device), b and b.to(device)
         return Solution(*parts, self.metrics, family and family.to(device), self._member)
 
-    def _evaluate(
-        self, points: Any, outside: float | None, function: Callable[["Solution", Tensor], Tensor]
-    ) -> Any:
+    @property
+    def _recording(self) -> Tape | None:
+        return self._tape if torch.is_grad_enabled() else None
+
+    def _time(self, t: Any) -> float | None:
+        return None if t is None else self._in_time().checked(_constant(t, "t"))
+
+    def _reading(self, function: Callable[..., Any], kind: Kind | None, *inputs: Tensor) -> Reading:
+        """Of a solution at other values, it reads the same mode as this one is."""
+        if not isinstance(self._family, ModeFamily) or kind == "eigenvalues":
+            return Reading(function, inputs, kind)
+        number = int(self._member or 1)
+        return Reading(lambda u, *given: function(u.mode(number), *given), inputs)
+
+    def _read(self, function: Callable[["Solution"], Any], kind: Kind | None = None) -> Any:
+        value, tape = function(self.detach()), self._recording
+        return tape.joined(value, self._reading(function, kind)) if tape else value
+
+    def _at_points(self, points: Any, t: Any, outside: Any, function: Pointwise) -> Any:
+        time, outside = self._time(t), _constant(outside, "outside")
+        here, tape = self.detach()._at(time), self._recording
+        if not tape:
+            return here._evaluate(points, outside, function)
+        given = as_tensor(points)
+        values = here._evaluate(given, outside, function)
+        listed = given.reshape(-1, self.dim)
+        rows = here._evaluate(listed, 0, lambda _, x: x.new_ones(len(x))).nonzero()[:, 0]
+        reading = self._reading(
+            lambda u, x: u._at(time)._evaluate(x, None, function),
+            "values" if function is _values else None,
+            listed[rows],  # A point outside has a value that no parameter moves.
+        )
+        by_point = values.reshape(len(listed), values.numel() // max(len(listed), 1))
+        zeros = tape.zeros(reading, by_point[rows].flatten()).view(len(rows), by_point.shape[1])
+        values = by_point.index_add(0, rows, zeros).view_as(values)
+        return values if isinstance(points, Tensor) else values.to(tape.device)
+
+    def _evaluate(self, points: Any, outside: float | None, function: Pointwise) -> Any:
         given = as_tensor(points)
         here = self._to(given.device)
         where = self._domain, self._periodic, here._located
@@ -333,6 +393,13 @@ def load(path: str | os.PathLike[str]) -> Solution:
         return _from_state(state)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         raise damaged(file) from None
+
+
+def taped(solution: Solution, tape: Tape) -> Solution:
+    """A second handle on the solution. The run keeps the first, so they form no cycle."""
+    handle = object.__new__(type(solution))
+    vars(handle).update(vars(solution), _tape=tape, _detached=solution)
+    return handle
 
 
 def parameters_in(metrics: Mapping[str, Any]) -> dict[str, float]:
@@ -362,6 +429,19 @@ class _UnstoredTerm:
             f"the added term '{self.name}' is not stored with a solution; "
             "take the residual before saving"
         )
+
+
+def _values(solution: Solution, points: Tensor) -> Tensor:
+    return solution._evaluated(points)
+
+
+def _constant(given: Any, name: str) -> Any:
+    if not isinstance(given, Tensor):
+        return given
+    if given.requires_grad and torch.is_grad_enabled():
+        message = f"{name} requires grad, but is detached; only points and parameters get gradients"
+        warnings.warn(message, stacklevel=2)
+    return given.detach().cpu()
 
 
 def _from_state(state: dict[str, Any]) -> Solution:
