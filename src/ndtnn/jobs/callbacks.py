@@ -85,6 +85,20 @@ class TimeBar(ProgressBar):
     line = remark
 
 
+class StepLines(pl.Callback):
+    """A line for every step, in a run of few."""
+
+    title = "Fitting"
+
+    def __init__(self, run: Run, say: Callable[[str], None]) -> None:
+        self.run, self.say = run, say
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self.say(f"  step {module.steps}{self.run.status()}")
+
+    on_train_batch_end = on_train_start
+
+
 class History(pl.Callback):
     """Logs the cheap figures at every step, and the costlier ones at each early step of ALS.
 

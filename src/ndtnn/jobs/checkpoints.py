@@ -1,4 +1,4 @@
-"""The callback that saves a job as it trains."""
+"""The callbacks that save a job as it trains, and say when a signal may end it."""
 
 import time
 from collections.abc import Callable
@@ -31,3 +31,20 @@ class Checkpoints(pl.Callback):
     def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.signals.deferred = False
         self.signals.poll()
+
+
+class BreakableSteps(pl.Callback):
+    """Lets a signal break a step off, in a run whose steps are long and are all saved.
+
+    It comes first among the callbacks, so that the others' work after a step is never broken off.
+    """
+
+    def __init__(self, signals: Signals) -> None:
+        self.signals = signals
+
+    def on_train_batch_start(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self.signals.deferred = False
+        self.signals.poll()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self.signals.deferred = True

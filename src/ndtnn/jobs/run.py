@@ -11,8 +11,8 @@ import pytorch_lightning as pl
 import torch
 
 from ndtnn.equations.right_hand_side import Load
-from ndtnn.jobs.callbacks import History, ProgressBar, TimeBar
-from ndtnn.jobs.checkpoints import Checkpoints
+from ndtnn.jobs.callbacks import History, ProgressBar, StepLines, TimeBar
+from ndtnn.jobs.checkpoints import BreakableSteps, Checkpoints
 from ndtnn.jobs.data_lines import data_lines
 from ndtnn.jobs.folder import CHECKPOINT, Job
 from ndtnn.jobs.logger import TrackerLogger
@@ -68,7 +68,8 @@ class _JobObserver(Observer):
         self._saved_at = 0.0
         logging = job.config["logging"]
         self.history = History(self.run, TrackerLogger(tracker), logging["share"])
-        self.checkpoints = Checkpoints(self.save, logging["checkpoint_seconds"], signals)
+        seconds = 0 if plan.is_fit else logging["checkpoint_seconds"]
+        self.checkpoints = Checkpoints(self.save, seconds, signals)
 
     def compute(self) -> Metrics:
         job, facts = self.job, (f"{key} {value:g}" for key, value in self.plan.facts.items())
@@ -81,10 +82,9 @@ class _JobObserver(Observer):
                 for row in self.history.rows:
                     self.tracker.log(row)
             step = state["history"][-1]["step"] if state["history"] else 0
-            job.say(
-                f"Resuming after {'time ' * bool(self.plan.case.evolving)}step {step}, "
-                f"with {len(self.run.loads)} part(s) of the data already fitted"
-            )
+            kind = "time step" if self.plan.case.evolving else "step"
+            kept = f"{kind} {step}, with {len(self.run.loads)} part(s) of the data already fitted"
+            job.say(f"Resuming after {f'step {step} of the fit' if self.plan.is_fit else kept}")
         else:
             self.save()
         if job.config["task"] == "fit_source":
@@ -131,13 +131,17 @@ class _JobObserver(Observer):
 
     def training_callbacks(self, run: Run) -> Sequence[pl.Callback]:
         say, wants_bar = self.job.say, not self.job.sweep
-        if run.plan.case.evolving:
-            bar: ProgressBar = TimeBar(run, say, wants_bar)
+        bar: ProgressBar | StepLines
+        if run.plan.is_fit:
+            bar = StepLines(run, say)
+        elif run.plan.case.evolving:
+            bar = TimeBar(run, say, wants_bar)
         else:
             bar = ProgressBar("Training", run.status, say, wants_bar)
         say(f"{bar.title}: {run.description()}")
         listener = pl.callbacks.LambdaCallback(on_train_batch_end=lambda *_: self.tracker.listen())
-        return [self.history, listener, bar, self.checkpoints]
+        first = [BreakableSteps(self.checkpoints.signals)] if run.plan.is_fit else []
+        return [*first, self.history, listener, bar, self.checkpoints]
 
     def tell(self, news: str) -> None:
         self.job.say(news)

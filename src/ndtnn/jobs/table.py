@@ -89,7 +89,9 @@ def _ending(metrics: Metrics) -> str:
     seconds = f"{metrics['seconds']:.1f} s"
     if "stop_reason" not in metrics:
         return f"Fitted in {seconds}"
-    steps = f"{metrics['steps']} {'time ' * ('t' in metrics)}step{'s' * (metrics['steps'] != 1)}"
+    is_fit = any(f"parameter_{name}_error" in metrics for name in parameters_in(metrics))
+    kind = "fitting " if is_fit else "time " * ("t" in metrics)
+    steps = f"{metrics['steps']} {kind}step{'s' * (metrics['steps'] != 1)}"
     reason = metrics["stop_reason"]
     return f"Stopped after {steps} and {seconds}: {REASONS.get(reason, reason)}"
 

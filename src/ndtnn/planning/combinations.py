@@ -41,6 +41,7 @@ DIRECTED = Feature(
     "a drift or a shifted Gaussian, which is not symmetric", lambda plan: not plan.case.is_symmetric
 )
 NONLINEAR = Feature("a source or a flux that depends on u", lambda plan: plan.case.nonlinear)
+FIT = Feature("parameters to be fitted", lambda plan: plan.is_fit)
 UNION = Feature("an 'operator' on a union", lambda plan: plan.is_operator_on_union)
 GRID = Feature("a uniform grid, which 'inside' needs", lambda plan: plan.is_on_grid)
 MASKED = Feature(
@@ -103,6 +104,7 @@ REFUSALS = (
         [NONLINEAR],
         "Newton's method trains no network, and its ranks and elements follow from tolerance",
     ),
+    Refusal([TNN, DESCENT], [FIT], "its error is not smooth in the parameters, as a train's is"),
     Refusal([TNN], [TIME, MODES], "only the tensor train can serve"),
     Refusal([DESCENT], [TIME, MODES], "only als can serve"),
     Refusal(

@@ -258,7 +258,7 @@ class Plan:
         case, name = self.case, self.settings.model.name
         if name != "auto":
             return name
-        if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear:
+        if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear or self.is_fit:
             return "tensor_train"
         return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
 
@@ -318,6 +318,10 @@ class Plan:
             refusals.check_memory(self.equation, self.features, sizes, core_rank, self.device)
 
     # The run.
+
+    @property
+    def is_fit(self) -> bool:
+        return bool(self.case.observations) and any(own.is_free for own in self.case.parameters)
 
     @property
     def facts(self) -> dict[str, float]:

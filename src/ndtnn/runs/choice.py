@@ -10,6 +10,10 @@ from ndtnn.runs.transient import TransientRun
 
 
 def run_for(plan: Plan, observer: Observer | None = None) -> Run:
+    if plan.is_fit:
+        from ndtnn.runs.fit import FitRun  # Its solves are runs that are chosen here.
+
+        return FitRun(plan, observer)
     if plan.is_on_grid:
         return GridRun(plan, observer)
     if plan.case.evolving:

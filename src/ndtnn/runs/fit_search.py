@@ -1,0 +1,208 @@
+"""The iteration of a fit: which values to solve at, how closely, and when it has converged."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ndtnn.clock import Deadline
+from ndtnn.errors import InputError
+from ndtnn.linalg.inexact_matrix import InexactMatrix
+from ndtnn.linalg.levenberg_marquardt import LevenbergMarquardt
+from ndtnn.runs.fit_trials import Trial, Trials
+
+LOOSEST = 1e-3  # The tolerance of the solves far from the minimum.
+TIGHTEST = 1e-11  # float64 gives no closer ones.
+TIGHTENING = 5  # Between two solves whose difference measures the error at the observations.
+STEP_SHARE = 0.03  # Of a step's effect, for the error of the solve that judges it.
+SOLVER_SHARE = 0.1  # Of a standard error, for the shift that the solver's error causes.
+CONVERGED = 0.03  # Of that shift, for the step that is left.
+SLACK = 3  # Times the allowed shift: a larger one is reported.
+# In units of the parameters' scales: how far a Jacobian stays true, and a measured error valid.
+JACOBIAN_REACH, ERROR_REACH = 1e-3, 0.1
+
+
+class Linearisation(NamedTuple):
+    """A Jacobian by differences, in the parameters' own units, and where it was taken."""
+
+    jacobian: Tensor
+    errors: Tensor
+    tolerance: float
+    travelled: float
+
+
+class FitSearch:
+    """Each `advance` moves `here` to a better fit or a closer solve."""
+
+    def __init__(self, trials: Trials, saved: dict[str, Any], deadline: Deadline) -> None:
+        self.trials, free = trials, trials.free
+        self.ceiling: float = saved.get("ceiling", max(LOOSEST, trials.plan.target))
+        start = trials.tensor(saved.get("values", [own.value for own in free]))
+        self.here = trials.first(start, self.ceiling, deadline)
+        self.target = trials.target(self.here)
+        self._begin(self.here)
+        self.method.radius = saved.get("radius", 1.0)
+        self.obstacle = ""  # Why the last trial failed, if it did.
+
+    def state(self) -> dict[str, Any]:
+        values = self.here.values.tolist()
+        return {"values": values, "ceiling": self.ceiling, "radius": self.method.radius}
+
+    def advance(self, deadline: Deadline) -> str | None:
+        """Returns why the fit has ended, if it has. Raises `OutOfTimeError` at the deadline."""
+        method = self.method
+        while True:
+            if self._is_stale:
+                self._linearise(deadline)
+            step, left = method.step(), self._left()
+            effect = float(step.effect.norm())
+            if not self.is_true and min(left, effect) <= max(self._enough, self.deviation):
+                self._is_stale = True  # Broyden's Jacobian would lead to a minimum of its own.
+                continue
+            if left <= self._enough or effect <= CONVERGED * self._enough:
+                return self._conclude(deadline)
+            needed = STEP_SHARE * effect / self.size
+            tolerance = min(self.ceiling, max(needed, TIGHTENING * self.target))
+            trial, radius = self._try(step.values, tolerance, deadline), method.radius
+            noise = self.here.noise + (trial.noise if trial else 0.0)
+            was_true = self.is_true
+            if method.judge(step, trial.residual if trial else None, noise):
+                assert trial
+                self.here = trial
+                # Broyden's updates serve for as long as the steps go as they predict.
+                has_gained = self._left() < left / 2 or method.radius > radius
+                self._is_stale = not (has_gained or self.is_true)
+                return None
+            if trial and not was_true:
+                method.radius, self._is_stale = radius, True
+
+    @property
+    def size(self) -> float:
+        """The norm against which a relative error at the observations is taken."""
+        return max(self.here.size, float(self.trials.measured.norm())) or 1.0
+
+    @property
+    def deviation(self) -> float:
+        """s: the scatter of the rows, or 0 if there are none to spare."""
+        spare = len(self.here.residual) - len(self.here.values)
+        return float(self.here.residual.norm()) / math.sqrt(spare) if spare else 0.0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the data are matched within the tolerance, so that they show no scatter."""
+        return not self.deviation or float(self.here.residual.norm()) <= self.target * self.size
+
+    @property
+    def allowed(self) -> float:
+        """The change in the residual that is too small to matter."""
+        if self.trials.observations.sigmas is not None:
+            return SOLVER_SHARE * max(1.0, self.deviation)
+        return self.target * self.size if self.is_exact else SOLVER_SHARE * self.deviation
+
+    def _begin(self, trial: Trial) -> None:
+        low, high = ([getattr(own, end) for own in self.trials.free] for end in ("low", "high"))
+        bounds = map(self.trials.tensor, (low, high))
+        self.here, self.method = trial, LevenbergMarquardt(trial.values, trial.residual, *bounds)
+        self.method.is_logarithmic = trial.values > 0
+        self.last: Linearisation | None = None
+        self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
+        self._is_stale, self._measured_at = True, -math.inf
+
+    @property
+    def is_true(self) -> bool:
+        return bool(self.last and self.method.travelled <= self.last.travelled + JACOBIAN_REACH)
+
+    @property
+    def _is_measured(self) -> bool:
+        return self.method.travelled <= self._measured_at + ERROR_REACH
+
+    @property
+    def _enough(self) -> float:
+        """A Gauss–Newton step with no more effect than this is not worth taking."""
+        scatter = self.target * self.size if self.is_exact else SOLVER_SHARE * self.deviation
+        noise = float(self.shifts.max()) if self._is_measured else self.here.noise
+        noise = min(noise, self.allowed) if self._is_measured else noise
+        return max(CONVERGED * min(scatter, self.allowed), noise)
+
+    def _left(self) -> float:
+        return float(self.method.gauss_newton().effect.norm())
+
+    def _try(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial | None:
+        try:
+            trial = self.trials.at(values, tolerance, deadline, self.here)
+        except InputError as error:
+            self.obstacle = f"at {self.trials.described(values)}, {error}"
+            return None
+        # Where the tolerance is out of reach already, a trial need only be about as good.
+        if trial.error > SLACK * max(tolerance, self.here.error):
+            self.obstacle = f"at {self.trials.described(values)}, the error is {trial.error:.1e}"
+            return None
+        return trial
+
+    def _linearise(self, deadline: Deadline) -> None:
+        here, method = self.here, self.method
+        is_positive = self.trials.are_positive(here.values, method.is_logarithmic)
+        jacobian, errors = self.trials.jacobian(here, deadline)
+        # The differences do not see the error of the discretisation that they share.
+        unseen = (here.noise / here.values).where(is_positive, here.error * jacobian.norm(dim=0))
+        errors = errors.maximum(unseen)
+        method.linearise(jacobian, errors, is_positive)
+        self.last = Linearisation(jacobian, errors, here.tolerance, method.travelled)
+        self._is_stale = False
+
+    def _conclude(self, deadline: Deadline) -> str | None:
+        """No step is left at this accuracy. Look for one at a higher accuracy, and far away."""
+        assert self.last
+        matrix = InexactMatrix(self.last.jacobian, self.last.errors)
+        if not self._is_measured:
+            self._tighten(matrix, deadline)
+            return None
+        if matrix.is_open.any() and self.last.tolerance > self.here.tolerance:
+            self._is_stale = True
+            return self.advance(deadline)
+        for values in self._far_values(matrix):
+            trial = self._try(values, max(LOOSEST, self.target), deadline)
+            gain = self.here.residual.norm() - trial.residual.norm() if trial else 0.0
+            if trial and gain > SLACK * (trial.noise + self.here.noise) + self.allowed:
+                self.ceiling = trial.tolerance
+                self._begin(trial)
+                return None
+        return "converged" if self._left() <= SLACK * self.allowed else "stalled"
+
+    def _tighten(self, matrix: InexactMatrix, deadline: Deadline) -> None:
+        """Solve more closely, and measure how far the error at the observations moves the fit.
+
+        The `shifts` are J⁺ times that error, over the norms of the rows of J⁺. With s = 1, that
+        is each parameter's shift in standard errors.
+        """
+        here, inverse = self.here, matrix.pseudo_inverse
+        reached = min(here.tolerance, max(here.error, here.tolerance / TIGHTENING**2))
+        tolerance = min(self.target, max(reached / TIGHTENING, TIGHTEST))
+        closer = self._try(here.values, tolerance, deadline) or here
+        change = inverse @ (here.residual - closer.residual)
+        shifts = (change.abs() / inverse.norm(dim=1)).nan_to_num()
+        has_gained = closer.error < here.error / 2
+        if has_gained:  # Errors at points may fall more slowly than the estimate.
+            shifts *= math.sqrt(closer.error / here.error)
+        self.shifts = shifts if has_gained else shifts.clamp(min=closer.noise)
+        self.here, self.method.residual, self.ceiling = closer, closer.residual, closer.tolerance
+        self.method.radius = max(self.method.radius, ERROR_REACH)
+        is_at_limit = not has_gained or closer.error > tolerance or tolerance <= TIGHTEST
+        if is_at_limit or self.shifts.max() <= self.allowed:
+            self._measured_at = self.method.travelled
+
+    def _far_values(self, matrix: InexactMatrix) -> Iterator[Tensor]:
+        """A parameter that has no effect here may have one decades away, or away from 0."""
+        assert self.last
+        is_idle = matrix.truncated.norm(dim=0) <= SLACK * matrix.errors
+        values, low, high = self.here.values, self.method.low, self.method.high
+        if is_idle.any() and not self.is_exact:
+            seen = [values]
+            for power in (0, -1, 1, -2, 2, -4, 4, -6, 6):
+                far = (values.where(values != 0, 1.0) * 10.0**power).clamp(low, high)
+                far = far.where(is_idle, values)
+                if not any(far.equal(own) for own in seen):
+                    seen.append(far)
+                    yield far
