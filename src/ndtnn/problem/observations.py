@@ -1,7 +1,7 @@
 """Measured values of the solution, to which the free parameters are fitted."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ndtnn.tensors.quadrature import Interval
 
 # Of the extent or of the span. A row on the boundary may be so far outside, if it has four digits.
 SLACK = 1e-4
+COLUMNS = ("points", "times", "values", "sigmas", "modes")
 
 
 class Observations(NamedTuple):
@@ -25,6 +26,15 @@ class Observations(NamedTuple):
     modes: np.ndarray | None = None  # Counted from 1.
     lines: np.ndarray | None = None  # Of the file, if they are from one.
     advice: str = "remove it, or check the units"  # For a row outside the domain or the span.
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor]) -> "Observations":
+        arrays: dict[str, Any] = {key: tensor.cpu().numpy() for key, tensor in state.items()}
+        return cls(**dict.fromkeys(COLUMNS) | arrays)
+
+    def state(self) -> dict[str, Tensor]:
+        arrays = {key: getattr(self, key) for key in COLUMNS}
+        return {key: torch.from_numpy(own.copy()) for key, own in arrays.items() if own is not None}
 
     def refuse(self, is_wrong: np.ndarray, cause: Callable[[int], str], fix: str) -> None:
         """Raise for the first wrong row, if there is one. `cause` is given its index."""

@@ -7,6 +7,7 @@ mathematical text, which would take most of the time. Lengths are in inches.
 import io
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
+from ndtnn.results.fit_figures import draw_fit, draw_fit_history
 from ndtnn.results.painter import MAX_ASPECT, Panel
 from ndtnn.results.ticks import CHARACTER, em, label_width, set_ticks
 
@@ -207,9 +209,9 @@ def _scale(panels: Sequence[Panel], signed: bool) -> Scale:
     return {"vmin": low, "vmax": high}
 
 
-def _fields(**contents: Any) -> bytes:
+def _drawn(fill: Callable[..., None], **contents: Any) -> bytes:
     figure = Figure(dpi=DOTS_PER_INCH)
-    draw(figure, **contents)
+    fill(figure, **contents)
     return _png(figure)
 
 
@@ -269,7 +271,9 @@ def _png(figure: Figure) -> bytes:
 
 
 KINDS: dict[str, Callable[..., bytes]] = {
-    "fields": _fields,
+    "fields": partial(_drawn, draw),
+    "fit": partial(_drawn, draw_fit),
+    "fit_history": partial(_drawn, draw_fit_history),
     "film": _film,
     "convergence": _convergence,
 }

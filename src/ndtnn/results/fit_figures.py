@@ -42,15 +42,25 @@ def draw_fit(
     for own, colour in zip(series, _colours(len(series)), strict=True):
         lower.plot(own.abscissae, own.residuals, "o", color=colour, **_dots(series))
     _ticks(lower)
-    draw_comparison(upper, names, series, legend_beside=bool(series[0].label))
+    _compare(upper, names, series, legend_beside=bool(series[0].label))
     upper.set_xlabel("")
     upper.tick_params(labelbottom=False)
     if chart and has_chart:
-        _draw_chart(figure, chart, series[0], residual, 2 * LEFT + WIDTH, (top - HEIGHT + BELOW) / 2)
+        _draw_chart(
+            figure, chart, series[0], residual, 2 * LEFT + WIDTH, (top - HEIGHT + BELOW) / 2
+        )
 
 
-def draw_comparison(
-    axes: Axes, names: Sequence[str], series: Sequence[Series], *, legend_beside: bool = False
+def draw_fit_into(
+    axes: Axes, title: str, names: Sequence[str], series: Sequence[Series], **_: object
+) -> None:
+    """The data and the model, in axes that the caller has laid out."""
+    axes.set_title(title, fontsize="medium", wrap=True)
+    _compare(axes, names, series, legend_beside=False)
+
+
+def _compare(
+    axes: Axes, names: Sequence[str], series: Sequence[Series], *, legend_beside: bool
 ) -> None:
     """The data as points with their error bars, and the model as curves."""
     has_bars, is_alone = _count(series) <= MAX_ERROR_BARS, len(series) == 1

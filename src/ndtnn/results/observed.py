@@ -54,4 +54,6 @@ def attach(solution: Solution, observations: Observations) -> None:
     except InputError:
         return
     solution._observations = observations
-    solution.metrics["misfit"] = float(np.hypot.reduce(abs(differences))) / math.sqrt(len(differences))
+    solution.metrics["misfit"] = float(np.hypot.reduce(abs(differences))) / math.sqrt(
+        len(differences)
+    )

@@ -27,6 +27,17 @@ class Panel(NamedTuple):
     outline: "ndarray | None" = None  # (F, 2, 2): its segments.
 
 
+class Series(NamedTuple):
+    """Some observations, and the model's curve through them."""
+
+    label: str
+    abscissae: "ndarray"
+    values: "ndarray"
+    sigmas: "ndarray | None"
+    residuals: "ndarray"
+    curve: "tuple[ndarray, ndarray]"
+
+
 class Picture(NamedTuple):
     """The arguments of `figures.image`: plain values and arrays."""
 

@@ -1,10 +1,11 @@
-"""A run's pictures: the solution, its error, its evolution or its modes, and the history."""
+"""A run's pictures: the solution, its error, evolution, modes or fit, and the history."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from ndtnn.results.fit_views import fit_history, fit_picture
 from ndtnn.results.painter import Picture, paint
 from ndtnn.results.solution import Solution
 from ndtnn.results.storage import atomic
@@ -43,7 +44,14 @@ def _pictures(
     solution: Solution, exact: Function | None, history: Sequence[Mapping[str, float]], doubt: float
 ) -> Iterator[tuple[str, Picture]]:
     kind = "local" if solution.delta else "exact"
-    yield "history.png", _history(history, kind, solution.times[0] if solution.times.size else 0)
+    start = solution.times[0] if solution.times.size else 0
+    is_fit = any("misfit" in row for row in history[:1])
+    yield (
+        "history.png",
+        fit_history(solution, history) if is_fit else _history(history, kind, start),
+    )
+    if solution._observations:
+        yield "fit.png", fit_picture(solution, solution._observations)
     view = View(solution, range(min(solution.dim, 2)), doubt=doubt)
     if solution.eigenvalues.size:
         yield "solution.png", view.modes([1])

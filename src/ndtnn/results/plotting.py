@@ -1,6 +1,6 @@
 """`Solution.plot`: a run's pictures as a figure of pyplot's, for notebooks and scripts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from ndtnn.errors import InputError, excerpt
 from ndtnn.problem.formula.parser import axis_named
 from ndtnn.results.figures import draw, draw_into
+from ndtnn.results.fit_figures import draw_fit, draw_fit_into
+from ndtnn.results.fit_views import fit_picture
 from ndtnn.results.painter import Picture
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.results.views import View
@@ -22,17 +24,32 @@ VISIBLE_ERROR = 1e-2  # A larger error at the centre would show in a picture, so
 
 
 def plot(solution: Solution, t: Any, mode: Any, axes: Any, at: Any, ax: Any) -> Figure:
-    if ax is not None and not isinstance(ax, Axes):
-        raise InputError(f"ax={excerpt(ax)}: give one matplotlib Axes")
     error = solution.metrics.get("centre_error_estimate") or 0.0
     view = View(solution, *_slice(solution.dim, axes, at), error if error > VISIBLE_ERROR else 0.0)
     picture = _picture(view, _listed("t", t), _listed("mode", mode), in_one_frame=ax is not None)
+    return _figure(picture, ax, draw, draw_into)
+
+
+def plot_fit(solution: Solution, ax: Any, *choices: Any) -> Figure:
+    if not solution._observations:
+        raise InputError("this solution has no observations; solve a problem with 'observations'")
+    if any(choice is not None for choice in choices):
+        raise InputError("fit=True shows all the observations; leave out t, mode, axes and at")
+    return _figure(fit_picture(solution, solution._observations), ax, draw_fit, draw_fit_into)
+
+
+def _figure(
+    picture: Picture, ax: Any, whole: Callable[..., None], into: Callable[..., None]
+) -> Figure:
+    """`whole` draws the picture in an empty figure, and `into` in the caller's axes."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax={excerpt(ax)}: give one matplotlib Axes")
     figure: Any
     if ax is None:
         figure = plt.figure()
-        draw(figure, **picture.contents)
+        whole(figure, **picture.contents)
     else:
-        draw_into(ax, **picture.contents)
+        into(ax, **picture.contents)
         figure = ax.figure.figure  # The outermost, if the axes are in a subfigure.
     figure._repr_mimebundle_ = partial(_shown_once, figure)
     return figure  # type: ignore[no-any-return]

@@ -116,7 +116,7 @@ class View:
         offsets = abs(cut.anchor - corners.mean((0, 2))) / np.ptp(corners, axis=(0, 2))
         others = [axis for axis in range(len(cut.anchor)) if axis not in cut.axes]
         others.sort(key=lambda axis: (axis not in self.fixed, -offsets[axis].round(1)))
-        texts = [f"{_name(axis)} = {cut.anchor[axis]:g}" for axis in sorted(others[:3])]
+        texts = [f"{axis_name(axis)} = {cut.anchor[axis]:g}" for axis in sorted(others[:3])]
         return ", ".join(texts + ["…"] * (len(others) > 3))
 
     def _picture(
@@ -126,7 +126,7 @@ class View:
             title += f", {position}"
         if self.doubt:
             title += f"\nDoubtful: the relative error at the centre is about {self.doubt:.0e}"
-        names = [*map(_name, self.axes)]
+        names = [*map(axis_name, self.axes)]
         return Picture("fields", {"title": title, "names": names, "panels": panels, **style})
 
 
@@ -154,5 +154,5 @@ def _range(values: np.ndarray) -> float:
     return float(np.nanmax(values) - np.nanmin(values))
 
 
-def _name(axis: int) -> str:
+def axis_name(axis: int) -> str:
     return f"x{axis + 1}".translate(SUBSCRIPTS)
