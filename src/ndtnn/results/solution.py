@@ -27,6 +27,7 @@ from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import AccuracyWarning, InputError, excerpt
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.nonlinear import Nonlinearity
+from ndtnn.problem.observations import Observations
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
@@ -64,6 +65,8 @@ class Solution:
 
     _tape: Tape | None = None
     _detached: "Solution | None" = None  # The same without the tape, if there is one.
+
+    _observations: Observations | None = None  # Of its problem, for the picture of the fit.
 
     def __init__(
         self,
@@ -182,21 +185,25 @@ class Solution:
         axes: str | Sequence[str] | None = None,
         at: dict[str, float] | None = None,
         ax: "Axes | None" = None,
+        fit: bool = False,
     ) -> "Figure":
         """The run's picture, as a matplotlib figure: by default five times, or the first ten modes.
 
         The slice lies along one or two `axes`, such as `["x", "z"]`, through the coordinates `at`,
         such as `{"y": 0.25}`, or else through the centre. A given `ax` takes one plane, or curves.
+        With `fit`, the picture is of the problem's observations beside the solution.
         """
-        from ndtnn.results.plotting import plot  # matplotlib is slow to import.
+        from ndtnn.results.plotting import plot, plot_fit  # matplotlib is slow to import.
 
+        if fit:
+            return plot_fit(self, ax, t, mode, axes, at)
         own = self._member if self._is_one_mode else None
         return plot(self.detach(), t, own if mode is None else mode, axes, at, ax)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write to a `.pt` file, or to `solution.pt` in a folder. Returns the file's path."""
         metrics = {key: np.asarray(value).tolist() for key, value in self.metrics.items()}
-        save_tensors(_file(path), FORMAT, self._state() | {"metrics": metrics})
+        save_tensors(_file(path), FORMAT, self._whole_state() | {"metrics": metrics})
         return _file(path)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -205,7 +212,7 @@ class Solution:
         Bare tensors would go between processes through shared memory, one open file each.
         """
         file = io.BytesIO()
-        torch.save({"format": FORMAT, **self._state()}, file)
+        torch.save({"format": FORMAT, **self._whole_state()}, file)
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return _unpickled, (file.getvalue(),), public | {"_is_one_mode": self._is_one_mode}
 
@@ -308,6 +315,10 @@ class Solution:
             return Residual(*self._family.balance(self._equation, self._member))
         assert self._right_hand_side
         return Residual(self._equation, self._right_hand_side)
+
+    def _whole_state(self) -> dict[str, Any]:
+        observed = self._observations
+        return self._state() | ({"observations": observed.state()} if observed else {})
 
     def _state(self) -> dict[str, Any]:
         here, added = self._to(torch.device("cpu")), self._equation.added_terms
@@ -445,6 +456,13 @@ def _constant(given: Any, name: str) -> Any:
 
 
 def _from_state(state: dict[str, Any]) -> Solution:
+    solution = _without_observations(state)
+    if "observations" in state:
+        solution._observations = Observations.from_state(state["observations"])
+    return solution
+
+
+def _without_observations(state: dict[str, Any]) -> Solution:
     from ndtnn.results.grid_solution import GridSolution  # It builds on this module.
 
     if GridSolution.key in state:

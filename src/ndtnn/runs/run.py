@@ -25,6 +25,7 @@ from ndtnn.problem.roles import Role
 from ndtnn.reporting.local_gap import gap_figures
 from ndtnn.reporting.report import Report
 from ndtnn.reporting.torn_walls import flux_figures
+from ndtnn.results.observed import attach
 from ndtnn.results.solution import Metrics, Solution, function_of
 from ndtnn.runs.loads import DATA_SHARE, DataSeparator
 from ndtnn.runs.local_limit import solve_local_limit
@@ -90,6 +91,8 @@ class Run(ABC):
         solution.metrics |= {f"parameter_{own.name}": own.value for own in case.parameters}
         if case.parameters and case.is_steady:  # A sweep over them has that to plot.
             solution.metrics["integral"] = solution.integral()
+        if case.observations:
+            attach(solution, case.observations)
         return solution
 
     def fit_data(self, source_only: bool = False) -> None:
