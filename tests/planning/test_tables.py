@@ -23,6 +23,7 @@ GAUSSIAN = {"operator": {"gaussian": 0.1}, "exterior": 0}
 INSULATED = {"exterior": "insulated", "reaction": 1}
 TIME = {"time": 1, "initial": 0}
 MODES = {"modes": 2}
+TORUS = {"periodic": "all", "source": "u - u^3"}
 CURVED = FRACTIONAL | {"inside": "x + y < 1"}
 
 
@@ -83,6 +84,7 @@ def test_the_manual_has_the_keys_that_exclude_each_other():
 def test_each_row_of_formats_decides_a_run():
     runs = [
         (plan_of(CURVED, 2), "grid"),
+        (plan_of(TORUS, 2), "grid"),
         (plan_of(GAUSSIAN | {"operator": {"kernel": "r < 0.2"}}, 2), "grid"),
         (plan_of(PAPER | {"source": "x < y"}, 2), "grid"),
         (plan_of(PAPER | {"conductivity": {"cells": 1 + np.eye(65)}}, 2), "grid"),
@@ -108,14 +110,20 @@ def test_each_row_of_formats_decides_a_run():
 
 def test_each_row_of_tolerances_decides_a_run():
     plans = [
+        plan_of(TORUS, 3),
+        plan_of(TORUS, 1),
         plan_of(CURVED | LAPLACIAN | {"conductivity": {"cells": [[1, 2], [3, 4]]}}, 2),
         plan_of(CURVED, 3),
         plan_of(CURVED | LAPLACIAN | {"conductivity": "1 + (x < y)"}, 2),
+        plan_of(LAPLACIAN | TIME | {"source": "u * (x < t)"}, 1),
+        plan_of(LAPLACIAN | TIME | {"source": "u > 0.5"}, 2),
+        plan_of(LAPLACIAN | TIME | {"source": "u > 0.5"}, 1),
         plan_of(CURVED | TIME, 2),
         plan_of(CURVED, 2),
         plan_of(FRACTIONAL | MODES, 3, 2),
         plan_of(LAPLACIAN | TIME, 3, 2),
         plan_with_corners(3),
+        plan_of(GAUSSIAN | TIME | {"source": "u^2"}, 2, 2),
         plan_of(GAUSSIAN, 2, 2),
         plan_of(PAPER | MODES, 1),
         plan_of(PAPER | TIME, 21),

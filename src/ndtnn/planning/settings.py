@@ -127,7 +127,7 @@ class Settings:
     time: Any = entry()
     modes: Any = entry()
     probes: Any = entry()
-    parameters: Any = entry()
+    parameters: Any = _setting(None, lambda key, value: None if value == {} else value)
     seed: int = count(0, low=0, high=2**63)
     tolerance: float | None = positive(None, below=1)
     max_seconds: float | None = positive(None)

@@ -283,7 +283,7 @@ class _Parser:
             return f"unknown function {excerpt(name)}; {suggest(name, CALLABLE)}"
         coordinates = [*"xyz"[: self.dim], *(f"x{i + 1}" for i in range(min(self.dim, 9)))]
         fix = suggest(name, [*coordinates, "pi", "e", "d"])
-        return f"unknown variable {excerpt(name)}; give it a value in 'parameters', or else {fix}"
+        return f"unknown variable {excerpt(name)}; {fix} (a name of your own goes in 'parameters')"
 
     def call(self, name: str) -> Node:
         if name in REDUCTIONS:
