@@ -258,8 +258,10 @@ class Plan:
         case, name = self.case, self.settings.model.name
         if name != "auto":
             return name
-        if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear or self.is_fit:
+        if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear:
             return "tensor_train"
+        if self.is_fit or any(own.tensor is not None for own in case.parameters):
+            return "tensor_train"  # Its error is smooth in the parameters.
         return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
 
     @property

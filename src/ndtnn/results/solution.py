@@ -65,7 +65,6 @@ class Solution:
 
     _tape: Tape | None = None
     _detached: "Solution | None" = None  # The same without the tape, if there is one.
-
     _observations: Observations | None = None  # Of its problem, for the picture of the fit.
 
     def __init__(
@@ -196,7 +195,7 @@ class Solution:
         from ndtnn.results.plotting import plot, plot_fit  # matplotlib is slow to import.
 
         if fit:
-            return plot_fit(self, ax, t, mode, axes, at)
+            return plot_fit(self.detach(), ax, t, mode, axes, at)
         own = self._member if self._is_one_mode else None
         return plot(self.detach(), t, own if mode is None else mode, axes, at, ax)
 
