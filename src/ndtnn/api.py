@@ -35,8 +35,8 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
             warnings.warn(message, stacklevel=2)
         plan = plan_for(case, checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
+        from ndtnn.runs.backward import Backward
         from ndtnn.runs.choice import run_for
-        from ndtnn.runs.gradients import Gradients
         from ndtnn.runs.nearby import Solved
 
         run = run_for(plan)
@@ -45,4 +45,4 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if not tensors:
         return solution
-    return taped(solution, Tape(tensors, Gradients(Solved(run, solution), list(tensors))))
+    return taped(solution, Tape(tensors, Backward(Solved(run, solution), list(tensors))))

@@ -18,8 +18,8 @@ ACCEPTABLE = 1e-3  # A gradient with a larger relative error draws a warning,
 NEGLIGIBLE = 1e-6  # unless it is as good as zero: within this share of value / parameter.
 
 
-class Gradients:
-    """Of a finished run's readings, in the parameters that are named."""
+class Backward:
+    """A finished run's backward pass, to the parameters that are named."""
 
     def __init__(self, solved: Solved, names: Sequence[str]) -> None:
         self.solved, self.names = solved, names
