@@ -25,6 +25,7 @@ from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.operators import Advection, Transport
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
@@ -182,6 +183,14 @@ class GridModel(Model):
             1, groups, self.grid.weights * torch.stack([u, torch.ones_like(u)])
         )
         return torch.where(groups > 0, (sums[0] / sums[1])[groups], 0.0)
+
+    def excesses(self, load: Tensor) -> Tensor:
+        """(n,): the multiples of M's diagonal that leave a load no sum on any floating group.
+
+        Like a source, what is taken off is smoothed by the paper's model: so it follows M.
+        """
+        weights = self.grid.weights
+        return self.means(load / weights) / self.means(self.grid.masses / weights).clamp_min(NOISE)
 
     @cached_property
     def _groups(self) -> Tensor:

@@ -71,6 +71,13 @@ class FullTensors(Format):
         errors = done.change, 0.0, discretisation
         return Sweep(*errors, done.size, *products, done.is_converged, done.remaining, limit)
 
+    def pencil_on(self, mesh: list[Elements], needs_mass: bool) -> Pencil:
+        """For a solve outside any sweep. The block becomes zero, on this mesh."""
+        self.mesh = self.finer = mesh
+        pencil = self._pencil(tuple(mesh), needs_mass)
+        self.block = self.block.new_zeros(self.count, pencil.size)
+        return pencil
+
     def mix(self, matrix: Tensor) -> None:
         self.block = matrix @ self.block
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
@@ -205,8 +206,9 @@ def _regions(equation: Equation, rule: int | None) -> Iterator[tuple[int, Box, l
 
 
 def _tensors(block: Tensor, shapes: Sequence[Shape]) -> list[Tensor]:
-    parts = block.split([*map(math.prod, shapes)], dim=1)
-    return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+    """Views, by slices: those of a split could not be added to under autograd, as an adjoint is."""
+    spans = zip(pairwise([0, *accumulate(map(math.prod, shapes))]), shapes, strict=True)
+    return [block[:, start:stop].unflatten(1, shape) for (start, stop), shape in spans]
 
 
 def _trimmed(matrix: Tensor) -> tuple[slice, slice, Tensor]:

@@ -40,10 +40,7 @@ class Steady(Question):
         self.tolerance = min(
             self.tolerance, AHEAD * self.carried.get("difference", FIRST_DIFFERENCE)
         )
-        # Like a source, what is taken off is smoothed by the paper's model: so it follows M.
-        self.excesses = model.means(self.data.load / grid.weights) / model.means(
-            grid.masses / grid.weights
-        ).clamp_min(NOISE)
+        self.excesses = model.excesses(self.data.load)
         self.solver = self._solver_for(self.data.load - self.excesses * grid.masses)
 
     def _solver_for(self, load: Tensor) -> SteadySolver:
