@@ -32,6 +32,11 @@ class InexactMatrix:
         self.pseudo_inverse /= self.errors[:, None]
 
     @property
+    def is_idle(self) -> Tensor:
+        """Which columns may be nothing but their errors."""
+        return self.truncated.norm(dim=0) <= SIGNIFICANT * self.errors
+
+    @property
     def deviations(self) -> Tensor:
         """√diag (JᵀJ)⁻¹, which is infinite for an unknown that J leaves open."""
         return self.pseudo_inverse.norm(dim=1).masked_fill(self.is_open, math.inf)

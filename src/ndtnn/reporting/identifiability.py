@@ -26,8 +26,8 @@ def open_parameters(
         own = [names[k] for k in group]
         if len(group) == 1:
             yield (
-                f"{own[0]} has no effect on the solution at the observations, so they do not "
-                "determine it; fix it, or measure elsewhere"
+                f"{own[0]} has no effect at the observations, near its value of "
+                f"{values[group[0]]:.3g}, so they do not determine it; fix it, or add other data"
             )
             continue
         found = _determined(matrix, group, own, values, is_alike)

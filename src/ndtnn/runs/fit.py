@@ -14,12 +14,13 @@ from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
 from ndtnn.runs.fit_findings import Findings
 from ndtnn.runs.fit_search import FitSearch
-from ndtnn.runs.fit_trials import Trials
+from ndtnn.runs.fit_trials import Trials, is_solved
 from ndtnn.runs.run import Observer, Run
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
 MAX_STEPS = 200  # A fit that converges takes a tenth of that.
+CLOSING_SOLVES = 2  # The final solve, with its figures, takes about as long as so many quiet ones.
 NOT_BEGUN = "the fit has not begun, and the parameters are at their starts"
 
 
@@ -75,8 +76,10 @@ class FitRun(Run):
         return self._fit(module, TrainingData(()))
 
     def _advance(self) -> str | None:
-        search, deadline = self.search, self.limit.training()
+        search = self.search
         assert search
+        reserve = CLOSING_SOLVES * search.here.solved.run.clock.elapsed
+        deadline = min(self.limit.training(), Deadline(self.limit.overtime().moment - reserve))
         ending = deadline.attempt(lambda: [search.advance(deadline)])
         return ending[0] if ending else "time"
 
@@ -90,7 +93,7 @@ class FitRun(Run):
             unknown = [f"parameter_{name}_error" for name in self.trials.names] + ["misfit"]
             solution.metrics |= dict.fromkeys(unknown, math.nan)
         else:
-            solution = self._ordinary(search, self.limit.overtime())
+            solution = self._ordinary(search, reason)
             attach(solution, self.trials.observations)
             findings = Findings(search, solution, reason, self.limit.overtime())
             warnings = [*findings.warnings(), *solution.metrics["warnings"].splitlines()]
@@ -98,13 +101,14 @@ class FitRun(Run):
         solution.metrics |= {"steps": self.step, "stop_reason": reason, **dict(self._seconds())}
         return solution
 
-    def _ordinary(self, search: FitSearch, deadline: Deadline) -> Solution:
+    def _ordinary(self, search: FitSearch, reason: str) -> Solution:
         """The solution with all its figures, or the search's own if there is no time for those."""
-        here, plan = search.here, self.trials.plan
-        is_tighter = here.error <= here.tolerance < search.target
+        here, plan, deadline = search.here, self.trials.plan, self.limit.overtime()
+        is_loose = reason == "time" and here.tolerance > search.target
+        tolerance = here.tolerance if is_loose else search.closing_tolerance
         settings = replace(
             plan.settings,
-            tolerance=here.tolerance if is_tighter else plan.settings.tolerance,
+            tolerance=tolerance or plan.settings.tolerance,
             max_seconds=max(deadline.remaining, 1e-9) if plan.settings.max_seconds else None,
         )
         case = plan.case.at(self.trials.named(here.values))
@@ -115,7 +119,7 @@ class FitRun(Run):
         except InputError:  # It is on the edge of what can be solved.
             solution = None
         self.plan = run.plan
-        if not solution or solution.metrics["limited_by"] == "time":
+        if not solution or not is_solved(solution):
             solution, self.plan = here.solved.solution, here.solved.run.plan
             solution.metrics["warnings"] += (
                 "\nthe solution lacks its closing figures, such as probes and fluxes, and its "

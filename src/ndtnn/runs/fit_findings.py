@@ -15,6 +15,7 @@ from ndtnn.runs.fit_search import SLACK, FitSearch
 
 UNLIKELY = 1e-3  # The probability of a χ² that draws a warning, if s is also above `FAR_ABOVE`.
 FAR_ABOVE = 2
+RUNAWAY = 100  # Times its value: a parameter whose next step aims further has no minimum ahead.
 ALIKE = 0.01  # Of their separate effects, what changes that cancel may leave.
 ENDINGS = {
     "time": "max_seconds ran out; raise it",
@@ -60,7 +61,7 @@ class Findings:
                 + f"; a trial failed {search.obstacle}"
                 * bool(is_blocked)
             )
-        if self.matrix and self.reason in ("converged", "stalled"):
+        if self.matrix and search.is_true and self.reason in ("converged", "stalled"):
             yield from open_parameters(self.matrix, self.names, search.here.values, self._is_alike)
             yield from self._on_ranges()
             yield from self._shifted()
@@ -72,17 +73,19 @@ class Findings:
             )
 
     def _on_ranges(self) -> Iterator[str]:
-        method = self.search.method
-        goals = method.gauss_newton().values if self.reason == "converged" else method.values
-        for own, goal in zip(self.trials.free, goals.tolist(), strict=True):
-            if goal in (own.low, own.high):
-                end = "lower" if goal == own.low else "upper"
+        method, is_converged = self.search.method, self.reason == "converged"
+        goals = method.gauss_newton().values
+        for k, own in enumerate(self.trials.free):
+            value, goal = float(method.values[k]), float(goals[k])
+            if (bound := goal if is_converged else value) in (own.low, own.high):
                 yield (
-                    f"{own.name} ends on the {end} end of its range, {goal:g}, where its standard "
-                    "error does not hold; widen the range, or check the model"
+                    f"{own.name} ends on the {'lower' if bound == own.low else 'upper'} end of its "
+                    f"range, {bound:g}, where its standard error does not hold; widen the range, or "
+                    "check the model"
                 )
-            elif goal == 0 and method.is_logarithmic[self.names.index(own.name)]:
-                yield f"{own.name} runs towards 0, where the problem is refused; check the model"
+            elif method.is_logarithmic[k] and (goal == 0 or goal > RUNAWAY * value):
+                where = "grows without limit" if goal else "runs towards 0"
+                yield f"{own.name} {where}, since no value explains the data; check the model"
 
     def _shifted(self) -> Iterator[str]:
         if self.matrix and self.is_shifted.any():

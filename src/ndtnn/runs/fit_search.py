@@ -22,6 +22,7 @@ CONVERGED = 0.03  # Of that shift, for the step that is left.
 SLACK = 3  # Times the allowed shift: a larger one is reported.
 # In units of the parameters' scales: how far a Jacobian stays true, and a measured error valid.
 JACOBIAN_REACH, ERROR_REACH = 1e-3, 0.1
+DECADES = (0, -1, 1, -2, 2, -4, 4, -6, 6)  # How far to look for a way off a plateau.
 
 
 class Linearisation(NamedTuple):
@@ -43,20 +44,23 @@ class FitSearch:
         self.here = trials.first(start, self.ceiling, deadline)
         self.target = trials.target(self.here)
         self._begin(self.here)
-        self.method.radius = saved.get("radius", 1.0)
+        if saved:
+            self.method.radius, self.method.sizes = saved["radius"], trials.tensor(saved["sizes"])
+        self._worst = max(LOOSEST, self.here.error)  # That an error may be, where it cannot fall.
         self.obstacle = ""  # Why the last trial failed, if it did.
 
     def state(self) -> dict[str, Any]:
-        values = self.here.values.tolist()
-        return {"values": values, "ceiling": self.ceiling, "radius": self.method.radius}
+        method = self.method
+        state = {"values": method.values.tolist(), "sizes": method.sizes.tolist()}
+        return state | {"radius": method.radius, "ceiling": self.ceiling}
 
     def advance(self, deadline: Deadline) -> str | None:
         """Returns why the fit has ended, if it has. Raises `OutOfTimeError` at the deadline."""
         method = self.method
         while True:
-            if self._is_stale:
-                self._linearise(deadline)
-            step, left = method.step(), self._left()
+            if self._is_stale and not self._linearise(deadline):
+                return "stalled"
+            step, left = method.step(), self._left
             effect = float(step.effect.norm())
             if not self.is_true and min(left, effect) <= max(self._enough, self.deviation):
                 self._is_stale = True  # Broyden's Jacobian would lead to a minimum of its own.
@@ -71,8 +75,9 @@ class FitSearch:
             if method.judge(step, trial.residual if trial else None, noise):
                 assert trial
                 self.here = trial
+                self._foresee()
                 # Broyden's updates serve for as long as the steps go as they predict.
-                has_gained = self._left() < left / 2 or method.radius > radius
+                has_gained = self._left < left / 2 or method.radius > radius
                 self._is_stale = not (has_gained or self.is_true)
                 return None
             if trial and not was_true:
@@ -85,14 +90,14 @@ class FitSearch:
 
     @property
     def deviation(self) -> float:
-        """s: the scatter of the rows, or 0 if there are none to spare."""
+        """s at the minimum: the scatter of the rows, or 0 if there are none to spare."""
         spare = len(self.here.residual) - len(self.here.values)
-        return float(self.here.residual.norm()) / math.sqrt(spare) if spare else 0.0
+        return self._least / math.sqrt(spare) if spare else 0.0
 
     @property
     def is_exact(self) -> bool:
         """Whether the data are matched within the tolerance, so that they show no scatter."""
-        return not self.deviation or float(self.here.residual.norm()) <= self.target * self.size
+        return not self.deviation or self._least <= self.target * self.size
 
     @property
     def allowed(self) -> float:
@@ -100,6 +105,14 @@ class FitSearch:
         if self.trials.observations.sigmas is not None:
             return SOLVER_SHARE * max(1.0, self.deviation)
         return self.target * self.size if self.is_exact else SOLVER_SHARE * self.deviation
+
+    @property
+    def closing_tolerance(self) -> float | None:
+        """That of the final solve, if the usual one would show in the misfit."""
+        here = self.here
+        shift = float(self.shifts.max()) * self.target / here.tolerance
+        is_closer = here.error <= here.tolerance < self.target
+        return here.tolerance if is_closer and shift > SLACK * self.allowed else None
 
     def _begin(self, trial: Trial) -> None:
         low, high = ([getattr(own, end) for own in self.trials.free] for end in ("low", "high"))
@@ -109,6 +122,7 @@ class FitSearch:
         self.last: Linearisation | None = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
         self._is_stale, self._measured_at = True, -math.inf
+        self._left = self._least = float(trial.residual.norm())
 
     @property
     def is_true(self) -> bool:
@@ -126,31 +140,42 @@ class FitSearch:
         noise = min(noise, self.allowed) if self._is_measured else noise
         return max(CONVERGED * min(scatter, self.allowed), noise)
 
-    def _left(self) -> float:
-        return float(self.method.gauss_newton().effect.norm())
+    def _foresee(self) -> None:
+        """The effect of the Gauss–Newton step that is left, and the least residual, after it."""
+        effect = self.method.gauss_newton().effect
+        self._left, self._least = float(effect.norm()), float((self.here.residual + effect).norm())
 
     def _try(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial | None:
         try:
             trial = self.trials.at(values, tolerance, deadline, self.here)
         except InputError as error:
-            self.obstacle = f"at {self.trials.described(values)}, {error}"
+            self.obstacle = f"at {self.trials.described(values)}: {error}"
             return None
         # Where the tolerance is out of reach already, a trial need only be about as good.
-        if trial.error > SLACK * max(tolerance, self.here.error):
-            self.obstacle = f"at {self.trials.described(values)}, the error is {trial.error:.1e}"
+        if trial.error > SLACK * max(tolerance, min(self.here.error, self._worst)):
+            self.obstacle = f"at {self.trials.described(values)}: the error is {trial.error:.1e}"
             return None
         return trial
 
-    def _linearise(self, deadline: Deadline) -> None:
+    def _linearise(self, deadline: Deadline) -> bool:
+        """Take a true Jacobian. Returns False if the problem is refused on both sides."""
         here, method = self.here, self.method
         is_positive = self.trials.are_positive(here.values, method.is_logarithmic)
-        jacobian, errors = self.trials.jacobian(here, deadline)
+        try:
+            jacobian, errors = self.trials.jacobian(here, deadline)
+        except InputError as error:
+            self.obstacle = f"beside {self.trials.described(here.values)}: {error}"
+            if here.values.tolist() == [own.value for own in self.trials.free]:
+                raise InputError(f"the fit cannot vary its parameters {self.obstacle}") from None
+            return False
         # The differences do not see the error of the discretisation that they share.
         unseen = (here.noise / here.values).where(is_positive, here.error * jacobian.norm(dim=0))
         errors = errors.maximum(unseen)
         method.linearise(jacobian, errors, is_positive)
         self.last = Linearisation(jacobian, errors, here.tolerance, method.travelled)
         self._is_stale = False
+        self._foresee()
+        return True
 
     def _conclude(self, deadline: Deadline) -> str | None:
         """No step is left at this accuracy. Look for one at a higher accuracy, and far away."""
@@ -167,9 +192,11 @@ class FitSearch:
             gain = self.here.residual.norm() - trial.residual.norm() if trial else 0.0
             if trial and gain > SLACK * (trial.noise + self.here.noise) + self.allowed:
                 self.ceiling = trial.tolerance
+                sizes = self.method.sizes.where(values == self.here.values, values.abs())
                 self._begin(trial)
+                self.method.sizes = sizes
                 return None
-        return "converged" if self._left() <= SLACK * self.allowed else "stalled"
+        return "converged" if self._left <= SLACK * self.allowed else "stalled"
 
     def _tighten(self, matrix: InexactMatrix, deadline: Deadline) -> None:
         """Solve more closely, and measure how far the error at the observations moves the fit.
@@ -189,20 +216,21 @@ class FitSearch:
         self.shifts = shifts if has_gained else shifts.clamp(min=closer.noise)
         self.here, self.method.residual, self.ceiling = closer, closer.residual, closer.tolerance
         self.method.radius = max(self.method.radius, ERROR_REACH)
+        self._foresee()
         is_at_limit = not has_gained or closer.error > tolerance or tolerance <= TIGHTEST
         if is_at_limit or self.shifts.max() <= self.allowed:
             self._measured_at = self.method.travelled
 
     def _far_values(self, matrix: InexactMatrix) -> Iterator[Tensor]:
-        """A parameter that has no effect here may have one decades away, or away from 0."""
-        assert self.last
-        is_idle = matrix.truncated.norm(dim=0) <= SLACK * matrix.errors
-        values, low, high = self.here.values, self.method.low, self.method.high
-        if is_idle.any() and not self.is_exact:
-            seen = [values]
-            for power in (0, -1, 1, -2, 2, -4, 4, -6, 6):
-                far = (values.where(values != 0, 1.0) * 10.0**power).clamp(low, high)
-                far = far.where(is_idle, values)
-                if not any(far.equal(own) for own in seen):
-                    seen.append(far)
-                    yield far
+        """Parameters that have next to no effect here may have one decades away, or at 1."""
+        method, values = self.method, self.here.values
+        effects = method.jacobian.norm(dim=0) * method.scales
+        is_idle = matrix.is_idle | (effects <= max(self.allowed, self._enough))
+        if not is_idle.any() or self.here.residual.norm() <= self.target * self.size:
+            return
+        seen, base = [values], values.where(values != 0, 1.0)
+        for far in (*(base * 10.0**power for power in DECADES), torch.ones_like(values)):
+            far = far.clamp(method.low, method.high).where(is_idle, values)
+            if not any(far.equal(own) for own in seen):
+                seen.append(far)
+                yield far

@@ -34,6 +34,13 @@ class Trial(NamedTuple):
         return self.error * self.size
 
 
+def is_solved(solution: Solution) -> bool:
+    """Whether it has any correct digit, and reaches its final time."""
+    metrics = solution.metrics
+    is_cut_short = len(solution.times) and metrics["stop_reason"] != "the end"
+    return metrics["error_estimate"] < 1 and not is_cut_short
+
+
 class Trials:
     """Its solves raise `InputError` where there is no solution, and `OutOfTimeError` if late."""
 
@@ -65,15 +72,15 @@ class Trials:
 
     def at(self, values: Tensor, tolerance: float, deadline: Deadline, near: Trial | None) -> Trial:
         start = near.solved if near else None
-        solved = solve_at(self.plan, self.named(values), tolerance, deadline, start)
-        metrics, interval = solved.solution.metrics, solved.run.plan.case.interval
-        if metrics["limited_by"] == "time":
+        try:
+            solved = solve_at(self.plan, self.named(values), tolerance, deadline, start)
+        except (ArithmeticError, torch.linalg.LinAlgError) as error:
+            raise InputError(f"the solver broke down: {error}") from None
+        metrics, is_whole = solved.solution.metrics, is_solved(solved.solution)
+        if metrics["limited_by"] == "time" and (near or not is_whole):
             raise OutOfTimeError
-        if not metrics["error_estimate"] < 1 or (interval and metrics["stop_reason"] != "the end"):
-            if deadline.passed:
-                raise OutOfTimeError
+        if not is_whole or not (read := self.read(solved.solution)).isfinite().all():
             raise InputError("; ".join(metrics["warnings"].splitlines()) or "it was not solved")
-        read = self.read(solved.solution)
         return Trial(values, tolerance, solved, read - self.measured, float(read.norm()))
 
     def first(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial:
