@@ -20,6 +20,7 @@ class InexactMatrix:
         errors = errors.maximum(ROUNDING * matrix.norm(dim=0))
         self.errors = errors.where(errors > 0, 1.0)
         left, values, right = torch.linalg.svd(matrix / self.errors, full_matrices=False)
+        self.sharpness = float(values[-1])  # The least singular value, over its error.
         self.rank = rank = int((values > SIGNIFICANT).sum())
         self.truncated = (left[:, :rank] * values[:rank]) @ right[:rank] * self.errors
         self.pseudo_inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
@@ -27,7 +28,7 @@ class InexactMatrix:
         # The errors tilt the null space by so much towards each axis. Some axis is nearer than the
         # limit to any direction.
         tilts = SIGNIFICANT * self.pseudo_inverse.norm(dim=1)
-        limit = 0.5 / math.sqrt(max(len(errors), 1))
+        limit = 0.5 / math.sqrt(len(errors))
         self.is_open = self.null_space.norm(dim=1) > tilts.clamp(ROUNDING, limit)
         self.pseudo_inverse /= self.errors[:, None]
 

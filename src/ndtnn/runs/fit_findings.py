@@ -80,8 +80,8 @@ class Findings:
             if (bound := goal if is_converged else value) in (own.low, own.high):
                 yield (
                     f"{own.name} ends on the {'lower' if bound == own.low else 'upper'} end of its "
-                    f"range, {bound:g}, where its standard error does not hold; widen the range, or "
-                    "check the model"
+                    f"range, {bound:g}, where its standard error does not hold; widen the range, "
+                    "or check the model"
                 )
             elif method.is_logarithmic[k] and (goal == 0 or goal > RUNAWAY * value):
                 where = "grows without limit" if goal else "runs towards 0"

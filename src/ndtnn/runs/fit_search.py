@@ -22,6 +22,9 @@ CONVERGED = 0.03  # Of that shift, for the step that is left.
 SLACK = 3  # Times the allowed shift: a larger one is reported.
 # In units of the parameters' scales: how far a Jacobian stays true, and a measured error valid.
 JACOBIAN_REACH, ERROR_REACH = 1e-3, 0.1
+# The relative errors asked of a Jacobian: far from the minimum, near it, and if that is not sharp.
+ROUGH, FINE, FINEST = 1e-2, 1e-3, 1e-5
+SHARP = 300  # Times its error, for its least singular value: standard errors then have two digits.
 DECADES = (0, -1, 1, -2, 2, -4, 4, -6, 6)  # How far to look for a way off a plateau.
 
 
@@ -30,7 +33,8 @@ class Linearisation(NamedTuple):
 
     jacobian: Tensor
     errors: Tensor
-    tolerance: float
+    tolerance: float  # Of the solve.
+    accuracy: float
     travelled: float
 
 
@@ -64,6 +68,8 @@ class FitSearch:
             effect = float(step.effect.norm())
             if not self.is_true and min(left, effect) <= max(self._enough, self.deviation):
                 self._is_stale = True  # Broyden's Jacobian would lead to a minimum of its own.
+                if effect > left / 2:  # It is the minimum that is near, and not the radius short.
+                    self._accuracy = min(self._accuracy, FINE)
                 continue
             if left <= self._enough or effect <= CONVERGED * self._enough:
                 return self._conclude(deadline)
@@ -122,6 +128,7 @@ class FitSearch:
         self.last: Linearisation | None = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
         self._is_stale, self._measured_at = True, -math.inf
+        self._accuracy = ROUGH
         self._left = self._least = float(trial.residual.norm())
 
     @property
@@ -162,7 +169,7 @@ class FitSearch:
         here, method = self.here, self.method
         is_positive = self.trials.are_positive(here.values, method.is_logarithmic)
         try:
-            jacobian, errors = self.trials.jacobian(here, deadline)
+            jacobian, errors = self.trials.jacobian(here, self._accuracy, deadline)
         except InputError as error:
             self.obstacle = f"beside {self.trials.described(here.values)}: {error}"
             if here.values.tolist() == [own.value for own in self.trials.free]:
@@ -172,7 +179,9 @@ class FitSearch:
         unseen = (here.noise / here.values).where(is_positive, here.error * jacobian.norm(dim=0))
         errors = errors.maximum(unseen)
         method.linearise(jacobian, errors, is_positive)
-        self.last = Linearisation(jacobian, errors, here.tolerance, method.travelled)
+        self.last = Linearisation(
+            jacobian, errors, here.tolerance, self._accuracy, method.travelled
+        )
         self._is_stale = False
         self._foresee()
         return True
@@ -184,8 +193,9 @@ class FitSearch:
         if not self._is_measured:
             self._tighten(matrix, deadline)
             return None
-        if matrix.is_open.any() and self.last.tolerance > self.here.tolerance:
-            self._is_stale = True
+        may_sharpen = self.last.accuracy > FINEST or self.last.tolerance > self.here.tolerance
+        if matrix.sharpness < SHARP and may_sharpen:
+            self._is_stale, self._accuracy = True, FINE if self._accuracy > FINE else FINEST
             return self.advance(deadline)
         for values in self._far_values(matrix):
             trial = self._try(values, max(LOOSEST, self.target), deadline)

@@ -95,8 +95,8 @@ class Trials:
         """The tolerance of an ordinary run. Its default may depend on the fitted data."""
         return replace(trial.solved.run.plan, settings=self.plan.settings).target
 
-    def jacobian(self, trial: Trial, deadline: Deadline) -> Derivatives:
-        return trial.solved.derivatives(self.read, self.names, deadline)
+    def jacobian(self, trial: Trial, accuracy: float, deadline: Deadline) -> Derivatives:
+        return trial.solved.derivatives(self.read, self.names, deadline, accuracy)
 
     def are_positive(self, values: Tensor, candidates: Tensor) -> Tensor:
         """Which of the candidates are kept above 0, by their range or by a refusal there."""
