@@ -24,6 +24,7 @@ class Report:
     loads: Sequence[Load]
     limit: TimeLimit
     steps: int
+    is_quiet: bool = False  # If so, the fluxes are the only closing figures.
 
     def closing_figures(
         self,
@@ -37,7 +38,10 @@ class Report:
 
         `most_accurate` gives u, or a solution with a smaller error.
         """
-        closing, reader = self.limit.closing(), ProbeReader(self.plan, self.loads)
+        closing = self.limit.closing()
+        if self.is_quiet:
+            return {"centre_error_estimate": math.nan} | (closing.attempt(fluxes) or {}), []
+        reader = ProbeReader(self.plan, self.loads)
 
         def at_the_centre() -> dict[str, float]:
             best = most_accurate()

@@ -16,6 +16,7 @@ from ndtnn.problem.cells import Cells
 from ndtnn.problem.data import Datum, Formula, Samples
 from ndtnn.problem.formula.evaluate import UNDERFLOW
 from ndtnn.problem.roles import Role
+from ndtnn.problem.sameness import is_same
 from ndtnn.problem.series import GridSeries, SampledSeries
 from ndtnn.runs.fitter import Fitter
 from ndtnn.surrogates.caveats import OUT_OF_TIME, blindness
@@ -45,6 +46,17 @@ class DataSeparator:
         ] = {}
         self._nonzero_parts: dict[object, list[PlacedDatum]] = {}
         self._late_deadline = NEVER
+        self._kept: list[tuple[PlacedDatum, Load]] = []
+
+    def keep(self, other: "DataSeparator", loads: Sequence[Load], *, as_they_are: bool) -> None:
+        """Reuse another's loads wherever the data are the same, and the fits are close enough."""
+        as_they_are |= other.tolerance <= self.tolerance
+        self._kept = [
+            (part, load)
+            for part, load in zip(other.parts(), loads, strict=False)
+            if load.fit.caveat != OUT_OF_TIME
+            and (as_they_are or load.fit.error <= LEAST_TOLERANCE or isinstance(part.data, Samples))
+        ]
 
     def parts(self) -> list[PlacedDatum]:
         """The plan's parts. Where cells are read or a TNN is fitted, each face is one."""
@@ -55,6 +67,8 @@ class DataSeparator:
         ]
 
     def load(self, part: PlacedDatum, deadline: Deadline = NEVER) -> Load:
+        if kept := next((load for own, load in self._kept if is_same(own, part)), None):
+            return kept
         random, late = self.plan.random.fork(part.region), deadline.passed
         if late and self._late_deadline is NEVER:
             self._late_deadline = Deadline.after(LATE_SECONDS)

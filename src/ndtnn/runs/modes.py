@@ -1,10 +1,11 @@
 """A run for the lowest modes: sweep until they meet the tolerance, and none is missing."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
+from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Estimate, what_held_back
-from ndtnn.clock import NEVER
+from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.errors import InputError
@@ -13,7 +14,7 @@ from ndtnn.reporting.probing import Approximation
 from ndtnn.results.families import ModeFamily
 from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.run import Run
-from ndtnn.solvers.eigen import Eigenpairs
+from ndtnn.solvers.eigen import Eigenpairs, overlaps
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
@@ -25,6 +26,7 @@ UNSEARCHED = "the search for lower modes did not finish, so some may be missing"
 
 class EigenRun(Run):
     solver: Eigenpairs
+    family: ModeFamily  # Once the run has finished.
 
     @property
     def step(self) -> int:
@@ -45,10 +47,30 @@ class EigenRun(Run):
     def closing_row(self, figures: dict[str, float]) -> dict[str, float]:
         return self.cheap_figures() | figures if self.module else figures
 
-    def _train(self) -> str:
+    def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        solver = nearby.solver = nearby._new_solver(noise)
+        if not solver.follow(self.solver, self.lacks_terms_of(nearby), deadline):
+            return None
+        family = nearby._family(solver.modes_like(self.solver, self.family.modes))
+        metrics = {"error_estimate": math.hypot(solver.error, budget.SYMBOL * noise)}
+        return Solution.of(nearby.plan.equation, family, metrics)
+
+    def _new_solver(self, tolerance: float) -> Eigenpairs:
         plan, count = self.plan, self.plan.case.modes or 0
         one = constant_on_cells(plan.equation.cells, plan.device)
-        solver = Eigenpairs(plan.equation, plan.new_format, one, count, plan.target, plan.random)
+        return Eigenpairs(plan.equation, plan.new_format, one, count, tolerance, plan.random)
+
+    def _family(self, modes: list[Piecewise]) -> ModeFamily:
+        """In the problem's own units, and with the signs of any `start`."""
+        unit = math.prod(extent**-0.5 for extent in self.plan.case.domain.extents)
+        units = [unit] * len(modes)
+        if isinstance(self.start, EigenRun):
+            pairs = zip(self.start.family.modes, modes, strict=False)
+            units = [math.copysign(unit, overlaps([old], [new])[0][0]) for old, new in pairs]
+        return ModeFamily(eigenvalues_of(self.solver), [*map(Piecewise.times, modes, units)])
+
+    def _train(self) -> str:
+        plan, solver = self.plan, self._new_solver(self.plan.target)
         self.solver, self._continuum = solver, plan.formulation.continuum()
         self._counts: list[int] = []  # Of the modes below the continuum, after each sweep.
         if self._saved:
@@ -106,9 +128,8 @@ class EigenRun(Run):
         deadline = self.limit.closing() if self.is_broken_off else NEVER
         if not (modes := deadline.attempt(solver.modes)):
             return None
-        equation, values = plan.equation, eigenvalues_of(solver)
-        unit = math.prod(extent**-0.5 for extent in equation.domain.extents)
-        family = ModeFamily(values, [mode.times(unit) for mode in modes])
+        self.family = family = self._family(modes)
+        equation, values = plan.equation, family.values
         u, error = family.modes[0], self.cheap_figures().get("error_estimate", math.nan)
         figures = {
             "error_estimate": error,

@@ -1,7 +1,9 @@
 """Solves at other values of a problem's parameters, for fits and for gradients."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,16 +13,39 @@ from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.errors import InputError
 from ndtnn.planning.combinations import check_combinations
 from ndtnn.planning.plan import Plan
+from ndtnn.planning.settings import ModelSettings
+from ndtnn.problem.parameters import Parameter
 from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
+from ndtnn.runs.differences import STEP, Sample, Slope, slope
 from ndtnn.runs.run import Run
 
+ACCURACY = 1e-4  # Of a derivative, by default.
+MOST_NOISE = (
+    1e-6  # Of a replay. It leaves two digits to a parameter with a thirtieth of the effect.
+)
+LONG_STEP = 0.04  # Of a parameter's scale, between adaptive solves, which are far noisier.
+ROUGHER = 2  # On the same elements, a derivative's error is about so many times the solution's.
+
 Read = Callable[[Solution], Tensor]
+Values = Mapping[str, float]
 
 
 class Derivatives(NamedTuple):
     values: Tensor  # (N, P)
     errors: Tensor  # (P,): the estimated norm of each column's error, not relative.
+
+
+class _KnownStep(NamedTuple):
+    """A step that has suited a parameter at some value, and its `Slope.bend`."""
+
+    value: float
+    step: float
+    bend: float
+
+
+class _CannotFollowError(Exception):
+    """The discretisation does not serve the problem at other values."""
 
 
 @dataclass(eq=False)
@@ -32,43 +57,113 @@ class Solved:
 
     run: Run
     solution: Solution
+    _steps: dict[str, _KnownStep] = field(default_factory=dict)
+    _replays: dict[object, Solution | None] = field(default_factory=dict)
+    _solves: dict[object, "Solved"] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, float]:
         return {own.name: own.value for own in self.run.plan.case.parameters}
 
-    def plan_at(self, values: Mapping[str, float], deadline: Deadline = NEVER) -> Plan:
-        """The plan at nearby values, with its data fitted. Fits that do not change are kept."""
-        return self._run_at(values, deadline).plan
+    def plan_at(self, values: Values, deadline: Deadline = NEVER, noise: float = math.inf) -> Plan:
+        """The plan at nearby values, with its data fitted. Fits that do not change are kept.
 
-    def moved(self, values: Mapping[str, float], deadline: Deadline = NEVER) -> Solution:
+        The others are as close as a tolerance of `noise` would make them, if that is tighter.
+        """
+        return self._run_at(values, noise, deadline).plan
+
+    def moved(self, values: Values, deadline: Deadline = NEVER) -> Solution:
         """The solution at nearby values, on this one's discretisation if that can follow."""
-        plan = self.run.plan
-        replayed = self.run.replay(self._run_at(values, deadline), deadline)
-        return replayed or solve_at(plan, values, plan.target, deadline, self).solution
+        try:
+            return self._replayed(values, _noise_for(ACCURACY), deadline)
+        except _CannotFollowError:
+            return self._solved(values, self.run.plan.target, deadline).solution
 
     def derivatives(
-        self, read: Read, names: Sequence[str], deadline: Deadline = NEVER, accuracy: float = 1e-4
+        self,
+        read: Read,
+        names: Sequence[str],
+        deadline: Deadline = NEVER,
+        accuracy: float = ACCURACY,
     ) -> Derivatives:
-        """Of the N numbers that are `read` off a solution, each column to a relative `accuracy`."""
-        here, columns, errors = read(self.solution), [], []
-        for name in names:
-            value = self.values[name]
-            step, slopes = 1e-2 * (abs(value) or 1), []
-            for signed in (step, -step):
-                try:
-                    slopes.append(
-                        (read(self.moved({name: value + signed}, deadline)) - here) / signed
-                    )
-                except InputError:
-                    if signed < 0 and not slopes:
-                        raise
-            columns.append(sum(slopes) / len(slopes))
-            errors.append(1e-2 * columns[-1].norm())
-        return Derivatives(torch.stack(columns, 1), torch.stack(errors))
+        """Of the N numbers that are `read` off a solution, each column to a relative `accuracy`.
 
-    def _run_at(self, values: Mapping[str, float], deadline: Deadline) -> Run:
-        run = _quiet_run(self.run.plan, values, self.run.plan.target, deadline)
+        Where `read` raises `InputError`, the differences are taken on the other side.
+        """
+        base, tolerance = self, accuracy / (2 * ROUGHER)
+        if ROUGHER * self._error > accuracy and self.solution.metrics["tolerance_met"]:
+            base = self._solved({}, tolerance, deadline)
+        parameters = {own.name: own for own in self.run.plan.case.parameters}
+        slopes = [base._slope(read, parameters[name], accuracy, deadline) for name in names]
+        columns = torch.stack([own.values for own in slopes], 1)
+        errors = [math.hypot(own.error, ROUGHER * base._error * own.size) for own in slopes]
+        return Derivatives(columns, columns.new_tensor(errors))
+
+    @property
+    def _error(self) -> float:
+        return float(self.solution.metrics["error_estimate"])
+
+    def _slope(
+        self, read: Read, parameter: Parameter, accuracy: float, deadline: Deadline
+    ) -> Slope:
+        name, value = parameter.name, parameter.value
+
+        def sample(solve: Callable[[Values], Solution], noise: float, offset: float) -> Sample:
+            if not parameter.low <= value + offset <= parameter.high:
+                raise InputError(f"parameters: {name}: {value + offset:g} is outside its range")
+            if offset:
+                solution = solve({name: value + offset})
+            else:  # This solution's own error would count as a change.
+                solution = self.solution if self._error <= noise else solve({})
+            return Sample(read(solution), solution.metrics.get("error_estimate", noise))
+
+        step, bend = STEP * min(abs(value) or 1, parameter.high - parameter.low), math.inf
+        known = self._steps.get(name)
+        if known and STEP * abs(value - known.value) < known.step / 3:
+            step, bend = known.step, known.bend
+        try:
+            noise = _noise_for(accuracy)
+            at = partial(sample, lambda own: self._replayed(own, noise, deadline), noise)
+            found = slope(at, at(0), step, accuracy, bend)
+        except _CannotFollowError:
+            noise = min(LONG_STEP * accuracy / 2, self.run.plan.target)
+            at = partial(sample, lambda own: self._solved(own, noise, deadline).solution, noise)
+            return slope(at, at(0), step * LONG_STEP / STEP, accuracy)
+        if found.bend != bend and found.relative_error <= accuracy:
+            self._steps[name] = _KnownStep(value, found.step, found.bend)
+        return found
+
+    def _replayed(self, values: Values, noise: float, deadline: Deadline) -> Solution:
+        if (key := (*values.items(), noise)) not in self._replays:
+            run = self._run_at(values, noise, deadline)
+            is_alike = type(run) is type(self.run)
+            replayed = self.run.replay(run, noise, deadline) if is_alike else None
+            if deadline.passed:
+                raise OutOfTimeError
+            if replayed:
+                replayed.metrics = replayed.metrics | run.parameter_figures()
+            self._replays[key] = replayed
+        if not (solution := self._replays[key]):
+            raise _CannotFollowError
+        return solution
+
+    def _solved(self, values: Values, tolerance: float, deadline: Deadline) -> "Solved":
+        if (key := (*values.items(), tolerance)) not in self._solves:
+            solved = solve_at(self.run.plan, values, tolerance, deadline, self)
+            if deadline.passed:
+                raise OutOfTimeError
+            self._solves[key] = solved
+        return self._solves[key]
+
+    def _run_at(self, values: Values, noise: float, deadline: Deadline) -> Run:
+        """A run with its data fitted, and without the checks that this one has passed."""
+        base = self.run.plan
+        tightening = base.tightening * max(base.target / noise, 1)
+        plan = replace(_plan_at(base, values, deadline), tightening=tightening)
+        run = run_for(replace(plan, resonance=base.resonance))
+        run.is_quiet = True
+        run.separator.tolerance = min(run.separator.tolerance, self.run.separator.tolerance)
+        run.separator.keep(self.run.separator, self.run.loads, as_they_are=True)
         run.fit_data()
         run.plan = run.plan.with_loads(run.loads)
         return run
@@ -76,7 +171,7 @@ class Solved:
 
 def solve_at(
     plan: Plan,
-    values: Mapping[str, float],
+    values: Values,
     tolerance: float | None = None,
     deadline: Deadline = NEVER,
     start: Solved | None = None,
@@ -86,24 +181,31 @@ def solve_at(
     Raises `InputError` if the values are refused, and `OutOfTimeError` if no time is left to
     begin. A solve that is cut short says so in its metrics, as any other does.
     """
-    run = _quiet_run(plan, values, tolerance or plan.target, deadline)
-    run.earlier = start.run if start else None
+    # A network would only be measured against the solver that refines itself.
+    model = ModelSettings(name="tensor_train", max_rank=plan.settings.model.max_rank)
+    model = model if plan.is_tnn else plan.settings.model
+    settings = replace(plan.settings, tolerance=tolerance or plan.target, model=model)
+    plan = _plan_at(replace(plan, settings=settings), values, deadline)
+    check_combinations(plan)
+    plan.check()
+    run = run_for(plan)
+    run.is_quiet = True
+    if not start:
+        return Solved(run, run.solve())
+    run.start = start.run
+    run.separator.keep(start.run.separator, start.run.loads, as_they_are=False)
     solution = run.solve()
-    run.earlier = None  # Or else every run of a fit would stay in memory.
-    return Solved(run, solution)
+    run.start = None  # Or else every run of a fit would stay in memory.
+    return Solved(run, solution, dict(start._steps))
 
 
-def _quiet_run(
-    plan: Plan, values: Mapping[str, float], tolerance: float, deadline: Deadline
-) -> Run:
+def _plan_at(plan: Plan, values: Values, deadline: Deadline) -> Plan:
     if deadline.passed:
         raise OutOfTimeError
     case = replace(plan.case.at(values), exact=None, is_exact_local=False, probes=())
-    seconds = None if deadline == NEVER else deadline.remaining
-    settings = replace(plan.settings, tolerance=tolerance, max_seconds=seconds)
-    nearby = Plan(case, settings, plan.extra_terms, keeps_boxes=plan.keeps_boxes)
-    check_combinations(nearby)
-    nearby.check()
-    run = run_for(nearby)
-    run.is_quiet = True
-    return run
+    settings = replace(plan.settings, max_seconds=None if deadline == NEVER else deadline.remaining)
+    return Plan(case, settings, plan.extra_terms, keeps_boxes=plan.keeps_boxes)
+
+
+def _noise_for(accuracy: float) -> float:
+    return min(STEP * accuracy / 10, MOST_NOISE)

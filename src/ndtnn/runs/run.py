@@ -34,6 +34,8 @@ from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
 
+SLIGHT = 0.1  # Of a parameter. A discretisation that serves its term serves such a change of it.
+
 
 class Observer:
     """Follows a run as it goes. This one does nothing, as `ndtnn.solve` needs."""
@@ -63,7 +65,7 @@ class Run(ABC):
         self.module: SteppedModule | None = None  # None until the solver is set up.
         self.is_broken_off = False  # If so, the solver's state is from the middle of a step.
         self.is_quiet = False  # If so, only the solution and its estimate are wanted.
-        self.earlier: Run | None = None  # A finished run at other parameters, to start from.
+        self.start: Run | None = None  # A finished run at other parameters, to start from.
         self._plan_without_data = plan
         self._resonance: Resonance | None = None  # Until it has been measured.
         self._saved: dict[str, Any] = {}  # What a checkpoint holds for the solver, until set-up.
@@ -88,7 +90,7 @@ class Run(ABC):
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
         solution.metrics |= gap_figures(case, solution.metrics, local)
         solution.metrics |= flux_figures(self.plan, self.loads, solution.metrics)
-        solution.metrics |= {f"parameter_{own.name}": own.value for own in case.parameters}
+        solution.metrics |= self.parameter_figures()
         if case.parameters and case.is_steady:  # A sweep over them has that to plot.
             solution.metrics["integral"] = solution.integral()
         if case.observations:
@@ -108,13 +110,22 @@ class Run(ABC):
                 self.loads.append(self.separator.load(part, deadline.share(share)))
                 self.observer.fitted(self.loads[-1], last=is_last)
 
-    def replay(self, nearby: Self, deadline: Deadline) -> Solution | None:
+    def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
         """Solve the problem of a `nearby` run on the discretisation that this finished one has.
 
         That run has its `loads`, and a `plan` with them. The result is smooth in the parameters,
-        and needs no metrics. It is None if the discretisation cannot follow, or the time ran out.
+        but for a relative `noise`, or else for its `error_estimate`. It is None if the
+        discretisation cannot follow, or the time ran out.
         """
         return None
+
+    def lacks_terms_of(self, nearby: "Run") -> bool:
+        """Whether a parameter is so near 0 here that its term has hardly been discretised."""
+        pairs = zip(self.plan.case.parameters, nearby.plan.case.parameters, strict=True)
+        return any(abs(new.value - own.value) > SLIGHT * abs(own.value) for own, new in pairs)
+
+    def parameter_figures(self) -> dict[str, float]:
+        return {f"parameter_{own.name}": own.value for own in self.plan.case.parameters}
 
     def state(self) -> dict[str, Any]:
         """All that a later process needs to go on exactly as this one would."""
@@ -196,7 +207,7 @@ class Run(ABC):
         return str(module.stop_reason)
 
     def _report(self) -> Report:
-        return Report(self.plan, self.loads, self.limit, self.step)
+        return Report(self.plan, self.loads, self.limit, self.step, self.is_quiet)
 
     def _no_solution(self) -> Solution:
         # The plan with data may not have assembled its equation, and no time is left for that.

@@ -15,6 +15,7 @@ from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.models.features import Mesh, Piece
 from ndtnn.planning.plan import Plan
 from ndtnn.solvers.estimate import ErrorEstimator
+from ndtnn.solvers.steady import SteadySolver
 from ndtnn.spaces.projection import tested
 from ndtnn.spaces.space import Space
 from ndtnn.tensors.piecewise import Piecewise
@@ -85,6 +86,11 @@ class Stage(ABC):
     @abstractmethod
     def state(self) -> dict[str, Any]: ...
 
+    @property
+    def refiner(self) -> SteadySolver:
+        """The solver whose elements serve the problem."""
+        return self.estimator.reference
+
     def keeps_last_step(self) -> bool:
         """Whether the stage has ended on the solution of its last step."""
         return True
@@ -118,6 +124,10 @@ class SolverStage(Stage):
     @property
     def description(self) -> str:
         return self.solver.description
+
+    @property
+    def refiner(self) -> SteadySolver:
+        return self.solver
 
     @property
     def unit_energy(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from pytorch_lightning.callbacks import LambdaCallback
 
@@ -65,6 +65,18 @@ class SteadyRun(Run):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.progress = Progress.from_state(self._saved["progress"])
+
+    def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        plan, solved = nearby.plan, self.stage.refiner
+        b = plan.right_hand_side(nearby.loads, self.progress.rounding_share)
+        # Beside a large offset, all that changes is the unknown.
+        noise *= min(solved.magnification, 1)
+        solver = plan.refiner(b, noise, plan.schedule.max_rank)
+        if not solver.follow(solved, self.lacks_terms_of(nearby), deadline):
+            return None
+        u, error = solver.function(), math.hypot(solver.error, budget.SYMBOL * noise)
+        metrics = {"error_estimate": error, **plan.steady_figures(u, nearby.loads, b)}
+        return Solution(plan.equation.with_lift(b.lift), u, b.pointwise, metrics)
 
     def _question_state(self) -> dict[str, Any]:
         state = self._saved | {"progress": self.progress.state()}
@@ -252,7 +264,7 @@ class SteadyRun(Run):
             *plan.formulation.warnings(u, estimate),
             *summary.rounding_warnings(plan, estimate),
         ]
-        if plan.case.nonlinear and self.module and estimate.total < 1:
+        if plan.case.nonlinear and self.module and estimate.total < 1 and not self.is_quiet:
             deadline = self.limit.overtime()
             with self.clock.on("estimate"):
                 warnings += deadline.attempt(lambda: self.stage.warnings(deadline)) or []

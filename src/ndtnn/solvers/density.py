@@ -8,7 +8,7 @@ split the mass differently and on meshes of their own, and the two must agree.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from ndtnn.adaptivity.budget import Budget
 from ndtnn.adaptivity.stopping import IDLE_SWEEPS, RESHAPED
@@ -110,8 +110,15 @@ class DensitySolver(NullSolver):
         super().__init__(choice, equation, starts[0], tolerance, random)
         self.other = NullSolver(choice, equation, starts[1], tolerance, random.fork("other"))
 
+    def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
+        """The two solves have agreed there, which shows how closely one alone must be solved."""
+        self.magnify(solved.magnification)
+        return super().follow(solved, is_checked, deadline)
+
     def step(self, deadline: Deadline = NEVER) -> None:
         super().step(deadline)
+        if self.follower:
+            return
         own, self.error = self.error, math.inf
         if own > self.aim and not self.limit:
             return

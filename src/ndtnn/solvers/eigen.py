@@ -1,7 +1,8 @@
 """The lowest modes of an equation: sweeps on the eigenproblem, until they meet a tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.equations.spectra import eigenvalue_noise, zero_modes
 from ndtnn.formats.base import Format
+from ndtnn.formats.following import Follower
 from ndtnn.spaces.landscape import Landscape
 from ndtnn.systems.eigenproblem import ROUGHLY, LowestModes, Scales
 from ndtnn.tensors.piecewise import Piecewise
@@ -109,6 +111,21 @@ class Eigenpairs:
         self.limit = "search" if self.failed_searches >= IDLE_SWEEPS else self.limit
         self.interim = max(self._least_interim(), min(self.interim / 3, AHEAD * sweep.change))
 
+    def follow(self, solved: "Eigenpairs", is_checked: bool, deadline: Deadline = NEVER) -> bool:
+        """Go on from a nearby problem's modes, as `SteadySolver.follow` does from a solution."""
+        missed = solved.convergence.indicator if is_checked else math.inf
+        if not (follower := Follower(self.block, solved.block, missed, self.aim)).start():
+            return False
+        self.values, self.interim = solved.values, self.aim
+        while self.error > self.aim and not self.convergence.limit:
+            system = LowestModes(self.count, self._guard_weights(), self.scales)
+            budget = Budget(TRUNCATION * self.aim, follower.allowed)
+            if not (sweep := self.block.sweep(system, budget, follower.needs_indicator, deadline)):
+                return False
+            self.block.review(self.convergence, follower.reviewed(sweep), budget)
+            self.values, self.error = system.values.tolist(), self.convergence.iteration
+        return follower.serves
+
     def give_up(self) -> None:
         """End a search that has not come `NEAR` enough to measure what its elements leave."""
         if math.isinf(self.error):
@@ -116,9 +133,31 @@ class Eigenpairs:
 
     def modes(self) -> list[Piecewise]:
         """Each has norm one in unit coordinates, and no negative integral."""
-        weights = self._guards.new_ones(self.block.count).diag()[: self.count]
-        found = map(self.block.function, weights)
-        return [mode.times(math.copysign(1 / mode.norm(), sum(mode.integrals()))) for mode in found]
+        found = self._functions(self._identity[: self.count])
+        return [mode.times(math.copysign(1, sum(mode.integrals()))) for mode in found]
+
+    def modes_like(self, solved: "Eigenpairs", modes: list[Piecewise]) -> list[Piecewise]:
+        """Those nearest to a nearby problem's `modes`: in sign, and within each of its clusters.
+
+        A cluster's `values` become their Rayleigh quotients, which are smooth even where it splits.
+        """
+        clusters, turns = solved._clusters(), []
+        guards = solved._functions(self._identity[self.count : clusters[-1].stop])
+        earlier = [mode.times(1 / mode.norm()) for mode in modes] + guards
+        for cluster in clusters:
+            pairs = earlier[cluster], self._functions(self._identity[cluster])
+            left, _, right = torch.linalg.svd(self._guards.new_tensor(overlaps(*pairs)))
+            turns.append(left @ right)
+        turn = torch.block_diag(*turns)
+        self.values = (turn.square() @ turn.new_tensor(self.values[: len(turn)])).tolist()
+        return self._functions(turn[: self.count] @ self._identity[: len(turn)])
+
+    def _clusters(self) -> list[slice]:
+        """The runs of eigenvalues that the tolerance cannot tell apart, as far as the last mode."""
+        pairs = enumerate(pairwise(self.values), 1)
+        ends = [k for k, (low, high) in pairs if high - low > self.aim * high + self.scales.noise]
+        runs = pairwise([0, *ends, len(self.values)])
+        return [slice(start, stop) for start, stop in runs if start < self.count]
 
     def state(self) -> dict[str, Any]:
         return {
@@ -139,6 +178,13 @@ class Eigenpairs:
         self.steps, self.error, self.values = state["steps"], state["error"], state["values"]
         self.limit, self.interim = state["limit"], state["interim"]
         self.is_searched, self.failed_searches = state["is_searched"], state["failed_searches"]
+
+    @property
+    def _identity(self) -> Tensor:
+        return self._guards.new_ones(self.block.count).diag()
+
+    def _functions(self, mixing: Tensor) -> list[Piecewise]:
+        return [own.times(1 / own.norm()) for own in map(self.block.function, mixing)]
 
     def _guard_weights(self) -> Tensor:
         """A guard's eigenvalue may err by its distance from the last mode's.
@@ -171,6 +217,12 @@ class Eigenpairs:
         is_converged = self.convergence.iteration < self.aim
         has_failed = system.random and not self.is_searched and is_converged
         self.failed_searches = self.failed_searches + 1 if has_failed else 0
+
+
+def overlaps(rows: Sequence[Piecewise], columns: Sequence[Piecewise]) -> list[list[float]]:
+    """Their rough inner products in unit coordinates, where their cells need not be the same."""
+    left, right = ([Piecewise([u.joined(ROUGHLY)]) for u in own] for own in (rows, columns))
+    return [[u.inner(v) for v in right] for u in left]
 
 
 def slowest_decay(

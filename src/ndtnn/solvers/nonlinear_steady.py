@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 from ndtnn.adaptivity.budget import LOAD, Budget
 from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
@@ -75,9 +75,17 @@ class NonlinearSteadySolver(SteadySolver):
         self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
         self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 
+    def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
+        """Only Newton's method takes the steps, since pseudo time could leave the branch."""
+        self.response, self.system.shift = solved.response, solved.system.shift
+        self.system.may_relax = False
+        return super().follow(solved, is_checked, deadline)
+
     def step(self, deadline: Deadline = NEVER) -> None:
         self._step(1.0, deadline)
-        if self.system.has_failed and not deadline.passed:
+        if self.system.has_failed and self.follower:
+            self.limit = UNSOLVED
+        elif self.system.has_failed and not deadline.passed:
             self._search(deadline)
         self.energy = math.nan
 

@@ -4,7 +4,7 @@ The branch, its folds and its stability need the whole Jacobian. But a solve for
 gains its later digits slowly, so those come from Schwarz's method.
 """
 
-from typing import Any
+from typing import Any, Self
 
 from ndtnn.adaptivity.budget import Budget
 from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
@@ -38,6 +38,10 @@ class NonlinearUnionSolver(NonlinearSteadySolver):
         given = self.equation, joint.guide, self.aim, 1, self.random.fork("schwarz")
         self._joint = joint
         self._schwarz = SchwarzSum(*given, max_rank=joint.max_rank, patches=joint.patches)
+
+    def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
+        self.format = self._schwarz if solved._alternates else self._joint
+        return super().follow(solved, is_checked, deadline)
 
     def step(self, deadline: Deadline = NEVER) -> None:
         self._schwarz.floor = self.system.linear.floor

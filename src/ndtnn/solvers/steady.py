@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 from ndtnn.adaptivity.budget import TRUNCATION, Budget
 from ndtnn.adaptivity.schedules import PLANE_MAX_RANK
@@ -12,6 +12,7 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.formats.following import Follower
 from ndtnn.formats.train.train import DROPPED_SHARE
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import PointWeight
@@ -73,6 +74,7 @@ class SteadySolver:
             1.0 if equation.is_symmetric else min(scales.softest / scales.usual_softest, 1)
         )
         self.storage = 0.0  # The tolerance to which the unknown is compressed, if it is.
+        self.follower: Follower | None = None  # If there is one, the elements stay as they are.
         self._unknown: Piecewise | None = None
         self._longest_step = Stopwatch()
 
@@ -111,6 +113,20 @@ class SteadySolver:
                 return
             self.step(deadline)
 
+    def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
+        """Go on from a nearby problem's solution, on its elements. Returns whether those serve.
+
+        Then `error` leaves out what they miss, which is measured only if that `is_checked`.
+        """
+        missed = solved.convergence.indicator if is_checked else math.inf
+        self.follower = Follower(self.format, solved.format, missed, self._own_aim)
+        if not (solved.scale and solved.steps and self.follower.start()):
+            return False
+        self.format.mix(solved.scale / (self.scale or math.inf) * self.system.metric)
+        self.steps, self.magnification, self.caution = 1, solved.magnification, solved.caution
+        self.reach(self.tolerance, deadline)
+        return self.follower.serves and math.isfinite(self.error)
+
     def step(self, deadline: Deadline = NEVER) -> None:
         """One sweep. If the deadline cuts it short, it leaves a solution, but no estimate."""
         unknown = self.format
@@ -129,8 +145,11 @@ class SteadySolver:
         sweep = self._reviewed(sweep, deadline)
         self._weigh_the_offset()
         size = sweep.size * max(self.aim / self.magnification / self._own_aim, 1)
-        finer = unknown.mesh_for_a_small_solution(self._own_aim, size)
-        if finer != unknown.mesh and self.right_hand_side.scale:
+        if self.follower:
+            sweep = self.follower.reviewed(sweep)
+        elif self.right_hand_side.scale and (
+            (finer := unknown.mesh_for_a_small_solution(self._own_aim, size)) != unknown.mesh
+        ):
             unknown.finer, sweep = finer, sweep._replace(discretisation=math.nan)
         sweep = self._with_magnified_truncation(sweep, budget)
         unknown.review(self.convergence, sweep, budget)
@@ -191,6 +210,7 @@ class SteadySolver:
     def _budget(self) -> Budget:
         aim = self._own_aim
         allowed = min(aim, math.sqrt(aim * self._resonant_eigenvalue) / 2)
+        allowed = self.follower.allowed if self.follower else allowed
         return Budget(TRUNCATION / DROPPED_SHARE * aim, self._mesh_slack * allowed)
 
     @property
@@ -205,6 +225,8 @@ class SteadySolver:
         return equation.scales.softest / self.sensitivity if is_blind else math.inf
 
     def _wants_indicator(self, budget: Budget, deadline: Deadline) -> bool:
+        if self.follower:
+            return self.follower.needs_indicator
         has_time = self.steps > 0 and deadline.remaining > self._longest_step.longest
         return self.convergence.needs_indicator(budget) and (self.format.is_direct or has_time)
 

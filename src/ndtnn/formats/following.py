@@ -1,0 +1,86 @@
+"""Handing a solved block on to the format of a problem whose parameters differ a little."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+from ndtnn.adaptivity.stopping import Sweep
+from ndtnn.equations.regularity import Layers
+from ndtnn.formats.base import Format
+from ndtnn.formats.train.train import Train
+from ndtnn.formats.train_sum.schwarz import SchwarzSum
+from ndtnn.spaces.elements import Element, Elements, restored, stored
+from ndtnn.spaces.singular_elements import SingularElements
+
+SCATTER = 1.3  # Two readings of an indicator on the same elements differ by up to this factor.
+UNNOTICED = 5  # Times the noise: a discretisation error that hardly shows in a difference.
+
+Anchors = list[list[float]]  # For each axis, the sorted places at which elements must end.
+
+
+class Follower:
+    """Gives the `new` format the block of the `old`, and keeps it on those elements.
+
+    They move with the problem's ends and jumps. If what they `missed` in the old problem is finite,
+    they must not miss much more in the new one, beside the `noise` that its sweeps may leave.
+    """
+
+    def __init__(self, new: Format, old: Format, missed: float, noise: float) -> None:
+        self.new, self.old = new, old
+        self.allowed = SCATTER * missed + UNNOTICED * noise  # The discretisation error.
+        self.needs_indicator, self.serves = math.isfinite(missed), True
+
+    def start(self) -> bool:
+        """Returns False if the two problems' ends and jumps do not correspond."""
+        new, old = self.new, self.old
+        if type(new) is not type(old) or len(new.equation.cells) != len(old.equation.cells):
+            return False
+        before, after = anchors(old), anchors(new)
+        if [*map(len, before)] != [*map(len, after)]:
+            return False
+
+        def moved(state: dict[str, Any]) -> dict[str, Any]:
+            # Cell tensors list the axes cell by cell.
+            mesh = [*map(_stretched, restored(state["mesh"]), cycle(before), cycle(after))]
+            meshes = dict.fromkeys(("mesh", "finer", "first"), stored(mesh))
+            return state | meshes | {"trains": [*map(moved, state.get("trains", ()))]}
+
+        new.restore(moved(old.state()))
+        for train in new.trains if isinstance(new, SchwarzSum) else [new]:
+            if isinstance(train, Train):  # The bases are no longer quite the same.
+                train.orthogonalise()
+        return True
+
+    def reviewed(self, sweep: Sweep) -> Sweep:
+        """The sweep as if the elements were exact, since their error cancels in a difference."""
+        self.new.finer = self.new.mesh
+        if not math.isnan(sweep.discretisation):
+            self.serves = sweep.discretisation <= self.allowed
+            self.needs_indicator &= not self.serves  # The iteration may still blur it.
+        return sweep._replace(discretisation=0.0)
+
+
+def anchors(unknown: Format) -> Anchors:
+    equation = unknown.equation
+    if isinstance(equation.regularity, Layers):
+        stretches = map(equation.layers.stretches, range(equation.dim))
+        return [sorted({0.0, 1.0}.union(*own)) for own in stretches]
+    gradings = SingularElements(equation, [unknown.guide.outline.whole]).gradings
+    return [
+        sorted({*equation.breaks(axis), *own.places, *own.joints, *own.interfaces, *own.crowded})
+        for axis, own in enumerate(gradings)
+    ]
+
+
+def _stretched(elements: Elements, before: Sequence[float], after: Sequence[float]) -> Elements:
+    def moved(x: float) -> float:
+        if x in before:
+            return after[before.index(x)]
+        high = bisect_right(before, x)
+        share = (x - before[high - 1]) / (before[high] - before[high - 1])
+        shifts = after[high - 1] - before[high - 1], after[high] - before[high]
+        return x + (1 - share) * shifts[0] + share * shifts[1]
+
+    return tuple(Element((moved(low), moved(high)), degree) for (low, high), degree in elements)

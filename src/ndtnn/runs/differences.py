@@ -1,0 +1,123 @@
+"""The derivative of numbers that are costly and slightly noisy, with a measure of its error.
+
+It is that of the polynomial through the values at 0, h, −h, 2h and −2h, of which only as many are
+taken as the accuracy needs. What the last one changes shows both the curvature and the noise.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ndtnn.errors import InputError
+
+STEP = 5e-3  # Of a parameter's scale. One side then gives two digits, and both sides four.
+MOST_NODES = 4
+MOST_TRIES = 6
+MOST_RESCALING = 100  # Of the step, from one try to the next.
+MEASURED = 1e-3  # A smaller error is not extrapolated from two nodes, nor foreseen from the noise.
+
+
+class Sample(NamedTuple):
+    values: Tensor  # (N,)
+    noise: float  # Relative to their norm.
+
+
+class Slope(NamedTuple):
+    values: Tensor  # (N,)
+    error: float  # The norm of their error.
+    size: float  # Their own norm; or that of the first secant, if they vanish beside it.
+    step: float
+    bend: float  # The relative error of one side alone; infinite if that is unknown.
+    rescaling: float  # What the step should be multiplied by, for a smaller error.
+
+    @property
+    def relative_error(self) -> float:
+        return self.error / self.size if self.size else math.inf
+
+
+def slope(
+    sample: Callable[[float], Sample],
+    here: Sample,
+    step: float,
+    accuracy: float,
+    bend: float = math.inf,
+) -> Slope:
+    """`sample` takes an offset, and raises `InputError` for one that is refused.
+
+    The `step` is a first guess. Its `bend` may be known from a place nearby.
+    """
+    tried: list[Slope] = []
+    too_short, too_long = 0.0, math.inf
+    for number in range(1, MOST_TRIES + 1):
+        try:
+            tried.append(found := _with_step(sample, here, step, accuracy, bend))
+        except InputError:
+            if number == MOST_TRIES and not tried:
+                raise
+            rescaling = MOST_RESCALING**-0.5
+        else:
+            if found.relative_error <= accuracy:
+                return found
+            rescaling = found.rescaling
+        too_short, too_long = (step, too_long) if rescaling > 1 else (too_short, step)
+        if too_long < 5 * too_short:
+            break
+        step, bend = step * rescaling, math.inf
+        if not 2 * too_short <= step <= too_long / 2:
+            step = math.sqrt(too_short * too_long)
+    best = min(tried, key=lambda own: own.relative_error)
+    # A derivative that is zero has no digits at any step.
+    return best if best.relative_error < 1 / 10 else min(tried, key=lambda own: own.error)
+
+
+def _with_step(
+    sample: Callable[[float], Sample], here: Sample, step: float, accuracy: float, bend: float
+) -> Slope:
+    nodes = _nodes(sample, step)
+    offset, first = next(nodes)
+    found = (first.values - here.values) / offset
+    secant, level = float(found.norm()), float(here.values.norm())
+    effect, noise = secant * step / level if level else STEP, max(first.noise, here.noise)
+    blur = noise * level / step  # What the noise may add to the derivative.
+    # Past the cube root of the noise, a longer step loses more than it gains.
+    lengthening = min(4 * noise / accuracy, noise ** (1 / 3)) / effect if effect else math.inf
+    lengthening = min(lengthening, MOST_RESCALING)
+    size, error = secant, math.hypot(min(bend, 1) * secant, blur)
+    if error <= accuracy * size or (lengthening > 2 and blur >= max(accuracy, MEASURED) * size):
+        return Slope(found, error, size, step, bend, max(lengthening, 2))
+
+    offsets, differences = [offset], [found]  # Newton's divided differences of the secants.
+    for offset, (values, _) in islice(nodes, MOST_NODES - 1):
+        row = [(values - here.values) / offset]
+        for earlier, difference in zip(offsets[::-1], differences, strict=True):
+            row.append((row[-1] - difference) / (offset - earlier))
+        change = row[-1] * math.prod(-own for own in offsets)
+        offsets, differences, found = [*offsets, offset], row, found + change
+        size, error = max(float(found.norm()), secant), float(change.norm())
+        if len(offsets) == 2:
+            bend = error / size if size else math.inf
+            if accuracy < MEASURED:
+                continue
+            # The effect stands in for the bend of a function that is odd about this value.
+            error = math.hypot(min(max(bend, effect), 1) ** 2 * size, blur)
+        if error <= accuracy * size:
+            break
+    shortening = max(min(STEP / max(min(bend, 1), effect, STEP), 1 / 4), 1 / MOST_RESCALING)
+    is_noisy = error < 3 * blur or error > 10 * max(bend, effect) ** 2 * size
+    return Slope(found, error, size, step, bend, 4 if is_noisy else shortening)
+
+
+def _nodes(sample: Callable[[float], Sample], step: float) -> Iterator[tuple[float, Sample]]:
+    """On both sides in turn, as far as each goes. Raises `InputError` if there is none at all."""
+    sides = [1, -1]
+    for count in range(1, MOST_NODES + 1):
+        for side in [*sides]:
+            try:
+                yield side * count * step, sample(side * count * step)
+            except InputError:
+                sides.remove(side)
+                if count == 1 and not sides:
+                    raise
