@@ -26,7 +26,7 @@ UNSEARCHED = "the search for lower modes did not finish, so some may be missing"
 
 class EigenRun(Run):
     solver: Eigenpairs
-    family: ModeFamily  # Once the run has finished.
+    family: ModeFamily | None = None  # Until the run has finished.
 
     @property
     def step(self) -> int:
@@ -48,6 +48,8 @@ class EigenRun(Run):
         return self.cheap_figures() | figures if self.module else figures
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        if self.is_broken_off or not self.family:
+            return None
         solver = nearby.solver = nearby._new_solver(noise)
         if not solver.follow(self.solver, self.lacks_terms_of(nearby), deadline):
             return None
@@ -64,7 +66,7 @@ class EigenRun(Run):
         """In the problem's own units, and with the signs of any `start`."""
         unit = math.prod(extent**-0.5 for extent in self.plan.case.domain.extents)
         units = [unit] * len(modes)
-        if isinstance(self.start, EigenRun):
+        if isinstance(self.start, EigenRun) and self.start.family:
             pairs = zip(self.start.family.modes, modes, strict=False)
             units = [math.copysign(unit, overlaps([old], [new])[0][0]) for old, new in pairs]
         return ModeFamily(eigenvalues_of(self.solver), [*map(Piecewise.times, modes, units)])

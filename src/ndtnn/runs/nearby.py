@@ -161,7 +161,7 @@ class Solved:
         tightening = base.tightening * max(base.target / noise, 1)
         plan = replace(_plan_at(base, values, deadline), tightening=tightening)
         run = run_for(replace(plan, resonance=base.resonance))
-        run.is_quiet = True
+        run.is_quiet, run.needs_fluxes = True, self.run.needs_fluxes
         run.separator.tolerance = min(run.separator.tolerance, self.run.separator.tolerance)
         run.separator.keep(self.run.separator, self.run.loads, as_they_are=True)
         run.fit_data()
@@ -181,6 +181,7 @@ def solve_at(
     Raises `InputError` if the values are refused, and `OutOfTimeError` if no time is left to
     begin. A solve that is cut short says so in its metrics, as any other does.
     """
+    needs_fluxes = start.run.needs_fluxes if start else not plan.case.observations
     # A network would only be measured against the solver that refines itself.
     model = ModelSettings(name="tensor_train", max_rank=plan.settings.model.max_rank)
     model = model if plan.is_tnn else plan.settings.model
@@ -189,7 +190,7 @@ def solve_at(
     check_combinations(plan)
     plan.check()
     run = run_for(plan)
-    run.is_quiet = True
+    run.is_quiet, run.needs_fluxes = True, needs_fluxes
     if not start:
         return Solved(run, run.solve())
     run.start = start.run

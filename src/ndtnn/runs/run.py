@@ -65,6 +65,7 @@ class Run(ABC):
         self.module: SteppedModule | None = None  # None until the solver is set up.
         self.is_broken_off = False  # If so, the solver's state is from the middle of a step.
         self.is_quiet = False  # If so, only the solution and its estimate are wanted.
+        self.needs_fluxes = True  # A fit's solves do not.
         self.start: Run | None = None  # A finished run at other parameters, to start from.
         self._plan_without_data = plan
         self._resonance: Resonance | None = None  # Until it has been measured.
@@ -89,7 +90,8 @@ class Run(ABC):
             is_late = self.is_broken_off or self.limit.training().passed
             refuse_extreme_numbers(self.plan, AT_THE_EDGE if is_late else EXTREME)
         solution.metrics |= gap_figures(case, solution.metrics, local)
-        solution.metrics |= flux_figures(self.plan, self.loads, solution.metrics)
+        if self.needs_fluxes:
+            solution.metrics |= flux_figures(self.plan, self.loads, solution.metrics)
         solution.metrics |= self.parameter_figures()
         if case.parameters and case.is_steady:  # A sweep over them has that to plot.
             solution.metrics["integral"] = solution.integral()

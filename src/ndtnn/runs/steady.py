@@ -67,6 +67,8 @@ class SteadyRun(Run):
         self.progress = Progress.from_state(self._saved["progress"])
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        if self.is_broken_off or not self.module:
+            return None
         plan, solved = nearby.plan, self.stage.refiner
         b = plan.right_hand_side(nearby.loads, self.progress.rounding_share)
         # Beside a large offset, all that changes is the unknown.
@@ -75,7 +77,7 @@ class SteadyRun(Run):
         if not solver.follow(solved, self.lacks_terms_of(nearby), deadline):
             return None
         u, error = solver.function(), math.hypot(solver.error, budget.SYMBOL * noise)
-        metrics = {"error_estimate": error, **plan.steady_figures(u, nearby.loads, b)}
+        metrics = {"error_estimate": error, **nearby._fluxes(u, b)}
         return Solution(plan.equation.with_lift(b.lift), u, b.pointwise, metrics)
 
     def _question_state(self) -> dict[str, Any]:
@@ -272,7 +274,7 @@ class SteadyRun(Run):
             u,
             lambda: self._most_accurate(u, estimate),
             lambda: diagnostics.final(u, b.pointwise, step, self.limit, equation),
-            lambda: plan.steady_figures(u, self.loads, b),
+            lambda: self._fluxes(u, b),
             self._read_probes,
         )
         warnings += [*diagnostics.warnings(closing, estimate), *left_out]
@@ -280,6 +282,9 @@ class SteadyRun(Run):
         stop_reason = self.module.stop_reason if self.module and not self.is_broken_off else "time"
         metrics = report.metrics(figures | closing, limited_by, stop_reason, warnings)
         return Solution(equation, u, b.pointwise, metrics)
+
+    def _fluxes(self, u: Piecewise, b: RightHandSide) -> dict[str, float]:
+        return self.plan.steady_figures(u, self.loads, b) if self.needs_fluxes else {}
 
     def _most_accurate(self, u: Piecewise, estimate: Estimate) -> Approximation:
         """The solution, or the estimator's reference solution if that has the smaller error."""
