@@ -120,7 +120,8 @@ class Solved:
         step, bend = STEP * min(abs(value) or 1, parameter.high - parameter.low), math.inf
         known = self._steps.get(name)
         if known and STEP * abs(value - known.value) < known.step / 3:
-            step, bend = known.step, known.bend
+            # At the same value it is another `read` that asks, which may bend more.
+            step, bend = known.step, known.bend if known.value != value else math.inf
         try:
             noise = _noise_for(accuracy)
             at = partial(sample, lambda own: self._replayed(own, noise, deadline), noise)
