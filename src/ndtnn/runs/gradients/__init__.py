@@ -1,0 +1,1 @@
+"""Derivatives in the parameters that need no solve for each of them."""
