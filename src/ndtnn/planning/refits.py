@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.steps import INITIAL_LAYER, JUMP_LAYER
+from ndtnn.adaptivity.steps import JUMP_LAYER
 from ndtnn.clock import TimeLimit
 from ndtnn.equations.forcing import timed_term
 from ndtnn.equations.forcing_term import CANCELLATION, DYNAMIC_RANGE, ForcingTerm
 from ndtnn.equations.right_hand_side import Load
+from ndtnn.planning.initial_layer import initial_layer
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import Plan
 from ndtnn.problem.data import Datum
@@ -48,7 +49,7 @@ class Refitter:
         if any(fit.error > self.plan.target or fit.method == "tnn" for fit in fits):
             return None
         sizes, end = self._sizes(term), term.functions.interval[1]
-        onset = min(max(start + JUMP_LAYER, INITIAL_LAYER), end)
+        onset = min(max(start + JUMP_LAYER, initial_layer(self.plan.case)), end)
         needed = max(size, UNDERFLOW)
         rise = max(min(DYNAMIC_RANGE, MARGIN * allowed / NOISE), 10)
         first = max(needed, float(sizes(self._times(start, onset)).max()))

@@ -1,5 +1,6 @@
 """A checked problem and what is asked of it: all that a run is told."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -78,6 +79,7 @@ class Case:
     parameters: tuple[Parameter, ...] = ()  # With the values that the data above have in them.
     reread: Callable[[tuple[Parameter, ...]], "Case"] | None = None  # Without `observations`.
     observations: Observations | None = None
+    first_observed: float = math.inf  # The earliest observed time after the start. `at` keeps it.
 
     def at(self, values: Mapping[str, float]) -> "Case":
         """The problem at other values of some parameters, with nothing left to fit.
@@ -86,7 +88,8 @@ class Case:
         """
         assert self.reread
         pairs = ((own, float(values.get(own.name, own.value))) for own in self.parameters)
-        return self.reread(tuple(replace(own, value=value) for own, value in pairs))
+        case = self.reread(tuple(replace(own, value=value) for own, value in pairs))
+        return replace(case, first_observed=self.first_observed)
 
     @property
     def dim(self) -> int:

@@ -1,5 +1,6 @@
 """From a problem as its user wrote it to a checked one."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -120,7 +121,9 @@ def check_description(
                 return case
             with about("observations"):
                 observations = read_observations(observed, case, reader, entries | replaced)
-        return replace(case, observations=observations)
+        times, start = observations.times, case.interval[0] if case.interval else 0.0
+        first = math.inf if times is None else float(times[times > start].min(initial=math.inf))
+        return replace(case, observations=observations, first_observed=first)
 
     return read(parameters, (entries | replaced).get("observations"))
 

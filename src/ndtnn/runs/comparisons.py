@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from ndtnn.adaptivity.steps import INITIAL_LAYER, JUMP_LAYER
+from ndtnn.adaptivity.steps import JUMP_LAYER
 from ndtnn.results.families import TimeFamily
 from ndtnn.solvers.transient.breakdown import NEAR
 from ndtnn.solvers.transient.solver import TransientSolver
@@ -70,7 +70,8 @@ def compared(
 ) -> Comparison:
     """Errors that have grown fall no further than they do before their growth."""
     first, second = (TimeFamily(own.trajectory, own.forcing, interval) for own in (loose, tight))
-    found = dict(distances(first, second, max(loose.now.floor, tight.now.floor)))
+    floor = max(loose.now.floor, tight.now.floor)
+    found = dict(distances(first, second, floor, tight.scheme.problem.layer))
     difference, gap = max(found.values()), loose.scheme.tolerance / tight.scheme.tolerance
     fall = tight.errors.before_growth / (loose.errors.before_growth or 1)
     share = max(share_kept(gap, difference, tight.errors.noise, before), min(fall, 1))
@@ -80,7 +81,9 @@ def compared(
     return Comparison(gap, difference, max(errors), errors[-1], holds_until)
 
 
-def distances(loose: TimeFamily, tight: TimeFamily, floor: float) -> Iterator[tuple[float, float]]:
+def distances(
+    loose: TimeFamily, tight: TimeFamily, floor: float, layer: float
+) -> Iterator[tuple[float, float]]:
     """The ends of the loose solution's steps, and the relative distance of the two there.
 
     There it has the errors that it hands on, and not those of its polynomials. Initial layers are
@@ -93,7 +96,7 @@ def distances(loose: TimeFamily, tight: TimeFamily, floor: float) -> Iterator[tu
     ends = [
         after
         for before, after in pairwise(loose.times)
-        if start + INITIAL_LAYER * span <= after < last and after - before > JUMP_LAYER * span
+        if start + layer * span <= after < last and after - before > JUMP_LAYER * span
     ] + [last]
     gaps, norms = [], []
     for time in ends:

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from ndtnn.adaptivity.schedules import Estimate
+from ndtnn.clock import Deadline
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import Forcing, is_timed
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.planning.earlier import Snapshot
+from ndtnn.planning.initial_layer import initial_layer
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.refits import Refitter
@@ -26,6 +28,7 @@ from ndtnn.results.solution import Metrics, Solution
 from ndtnn.runs.probe_runs import ProbeRuns, approximation, first_reading
 from ndtnn.runs.run import Run
 from ndtnn.solvers.eigen import slowest_decay
+from ndtnn.solvers.transient.replay import Replay
 from ndtnn.solvers.transient.scheme import InitialValueProblem
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.surrogates.caveats import has_jumps
@@ -94,6 +97,19 @@ class TransientRun(Run):
         """The estimate in the metrics is that of the worst time, not of the last."""
         return figures | self.cheap_figures() if self.module else figures
 
+    def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        """It has fluxes if this run has them."""
+        if not self.module:
+            return None
+        plan, nearby.is_quiet = nearby.plan, self.is_quiet
+        problem = nearby._problem_of(plan, nearby.loads, self._problem.lowest_eigenvalue)
+        nearby.solver = replay = Replay(problem, plan.new_format, self.solver, noise)
+        if not replay.follow(deadline):
+            return None
+        fluxes = enumerate(replay.trajectory.fluxes(replay.trajectory.end), 1)
+        metrics = {"error_estimate": replay.noise} | {f"flux_{k}": flux for k, flux in fluxes}
+        return Solution.of(plan.equation, nearby._family, metrics)
+
     def _train(self) -> str:
         plan, saved = self.plan, self._saved
         self._problem = self._problem_of(plan, self.loads, saved.get("lowest_eigenvalue"))
@@ -156,9 +172,10 @@ class TransientRun(Run):
             plan.formulation.typical_right_hand_side,
             self._lowest_eigenvalue() if lowest is None else lowest,
             Refitter(plan, parts or self.separator.parts(), loads, self.limit),
-            plan.formulation.flux_meter(),
+            None if self.is_quiet else plan.formulation.flux_meter(),
             plan.case.interval[0] if plan.case.interval else 0.0,
             [*timed_coefficients(plan.case, plan.random)],
+            initial_layer(plan.case),
         )
 
     def _question_state(self) -> dict[str, Any]:
@@ -256,12 +273,18 @@ class TransientRun(Run):
             return found
 
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
-        energy = self.limit.closing().attempt(solver.energy)
-        figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
-        closing, left_out = report.closing_figures(
-            u, lambda: approximation(solver)._replace(u=u), residual, read_probes=self._read_probes
-        )
-        figures, warnings = figures | closing, warnings + left_out
+        if self.is_quiet:
+            figures["centre_error_estimate"] = math.nan
+        else:
+            energy = self.limit.closing().attempt(solver.energy) if plan.case.is_symmetric else None
+            figures["energy"] = math.nan if energy is None else energy
+            closing, left_out = report.closing_figures(
+                u,
+                lambda: approximation(solver)._replace(u=u),
+                residual,
+                read_probes=self._read_probes,
+            )
+            figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target or solver.breakdown else self._held_back(reason)
         metrics = report.metrics(figures, limit, reason, warnings)
         if not solver.is_finished:

@@ -1,7 +1,7 @@
 """The lowest modes on one lattice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,11 +13,12 @@ from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.function import Given, GridFunction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import nodal_values
+from ndtnn.grids.model import GridModel
 from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import ModeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
-from ndtnn.results.solution import Metrics
+from ndtnn.results.solution import Metrics, function_of
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.modes import UNSEARCHED, count_below, eigenvalues_of, too_many
 from ndtnn.solvers.eigen import Eigenpairs
@@ -87,6 +88,23 @@ class Modes(Question):
         limit = solver.limit and ("convergence" if solver.is_searched else "search")
         return Answer(solution, error, limit, [UNSEARCHED] * (not solver.is_searched), carried)
 
+    def replay(
+        self, plan: Plan, model: GridModel, answer: Answer, noise: float, deadline: Deadline
+    ) -> GridSolution | None:
+        """Each mode keeps its sign."""
+        if not (found := super().replay(plan, model, answer, noise, deadline)):
+            return None
+        lattice, modes = self.model.grid.lattice, []
+        for k in self.members(found):
+            before, after = (reconstructed(u, k).values for u in (answer.solution, found))
+            before = _carried_over(lattice, self.model.grid.points, before[None], model.grid.points)
+            modes.append(function_of(found.mode(k)).times(math.copysign(1, before[0] @ after)))
+        family = ModeFamily(found.eigenvalues.tolist(), modes)
+        return GridSolution(found._setting, family, found.metrics)
+
+    def _for_a_replay(self, answer: Answer) -> Mapping[str, Any]:
+        return answer.carried
+
     def state(self) -> dict[str, Any]:
         return {"count": self.solver.count, "solver": self.solver.state()}
 
@@ -107,7 +125,7 @@ class Modes(Question):
     def figures(self) -> Metrics:
         return {f"eigenvalue_{k}": value for k, value in enumerate(self._values, 1)}
 
-    def members(self, solution: GridSolution) -> Sequence[float | None]:
+    def members(self, solution: GridSolution) -> Sequence[int]:
         return range(1, self.count + 1)
 
     def difference(self, coarse: GridSolution, fine: GridSolution, sample: Sample) -> float:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ndtnn.clock import Deadline
+from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.grids.model import GridModel
 from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
@@ -46,10 +46,15 @@ class Question(ABC):
     share_done = 0.0  # Of the span, in time.
 
     def __init__(
-        self, plan: Plan, model: GridModel, coarser: GridSolution | None, carried: Mapping[str, Any]
+        self,
+        plan: Plan,
+        model: GridModel,
+        coarser: GridSolution | None,
+        carried: Mapping[str, Any],
+        tolerance: float = math.inf,
     ) -> None:
         self.plan, self.model, self.coarser, self.carried = plan, model, coarser, carried
-        self.tolerance = OWN_SHARE * plan.target
+        self.tolerance = min(OWN_SHARE * plan.target, tolerance)
 
     @abstractmethod
     def step(self, deadline: Deadline) -> bool:
@@ -71,6 +76,29 @@ class Question(ABC):
     ) -> GridSolution:
         """The function zero, as the kind of solution that was asked for."""
         return GridSolution(setting, zero, metrics)
+
+    def replay(
+        self, plan: Plan, model: GridModel, answer: Answer, noise: float, deadline: Deadline
+    ) -> GridSolution | None:
+        """The same question for a nearby problem, from this one's `answer`. None if that fails.
+
+        Its `error_estimate` is what the solver leaves, which aims at `noise`.
+        """
+        question = type(self)(plan, model, answer.solution, self._for_a_replay(answer), noise)
+        for _ in range(plan.settings.optimizer.max_steps):
+            is_last = question.step(deadline)
+            if deadline.passed:
+                raise OutOfTimeError
+            if is_last:
+                break
+        if not (found := question.answer()) or math.isnan(found.error):
+            return None
+        found.solution.metrics["error_estimate"] = found.error
+        return found.solution
+
+    def _for_a_replay(self, answer: Answer) -> Mapping[str, Any]:
+        """What is carried to it. The checks that compare lattices must not see the same twice."""
+        return self.carried
 
     def failure(self) -> Failure | None:
         """After the last step."""

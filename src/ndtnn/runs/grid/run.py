@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 
 from ndtnn.adaptivity import lattices
+from ndtnn.adaptivity.budget import LOAD
 from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO, MOST_RATIO
+from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.grids.function import Given, Zero
 from ndtnn.grids.lattice import Lattice
@@ -79,6 +81,7 @@ class GridRun(Run):
         self.progress = Progress(math.nan)
         self.question: Question | None = None  # None between two lattices.
         self.best: GridSolution | None = None
+        self._answered: tuple[Question, Answer] | None = None  # Those of `best`, for a replay.
 
     @property
     def formulation(self) -> GridFormulation:
@@ -114,6 +117,23 @@ class GridRun(Run):
         if saved := self._saved:
             self.progress = Progress(**saved["progress"])
             self.best = saved["best"] and GridSolution._from_state(saved["best"], self.plan.device)
+
+    def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
+        """On the last lattice. If the boundary moves through it, its whole error is noise."""
+        if not (self._answered and self.best):
+            return None
+        (question, answer), problem = self._answered, nearby.formulation.problem
+        before, spacings = question.model.problem, question.model.grid.lattice.spacings
+        stretched = zip(
+            spacings, before.case.domain.extents, problem.case.domain.extents, strict=True
+        )
+        model = nearby.formulation.model_at(max(h * new / old for h, old, new in stretched))
+        noise = max(noise, LOAD * self.plan.target)
+        found = question.replay(nearby.plan, model, answer, noise, deadline)
+        if found and not problem.shape.has_the_boundary_of(before.shape):
+            error = self.best.metrics["error_estimate"]
+            found.metrics["error_estimate"] = math.hypot(found.metrics["error_estimate"], error)
+        return found
 
     def _question_state(self) -> dict[str, Any]:
         if not self.module:
@@ -228,6 +248,7 @@ class GridRun(Run):
             )
         warnings = [*self.formulation.lattice_warnings(self.progress.spacing), *grid.warnings()]
         fine.metrics |= figures
+        self._answered = (question, answer) if plan.case.parameters else None
         self.best, self.question, self.progress.ending = fine, None, answer.ending
         self.progress.spacings, self.progress.differences = spacings, differences
         if tail:  # The FFT's sizes are rounded up, and each axis must still gain nodes.

@@ -14,7 +14,9 @@ from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.grids.forcing import NodalForcing
 from ndtnn.grids.line import nodal_values
+from ndtnn.grids.model import GridModel
 from ndtnn.grids.separation import Separator
+from ndtnn.planning.initial_layer import initial_layer
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.timed_coefficients import timed_coefficients
 from ndtnn.results.families import TimeFamily
@@ -38,6 +40,7 @@ from ndtnn.runs.grid.sources import loads_at
 from ndtnn.runs.transient import ATTEMPTS, BUILDS_UP, clock_set_back, cut_short
 from ndtnn.solvers.eigen import slowest_decay
 from ndtnn.solvers.steady import SteadySolver
+from ndtnn.solvers.transient.replay import Replay
 from ndtnn.solvers.transient.scheme import InitialValueProblem
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.solvers.transient.step_forcing import FLOOR
@@ -63,7 +66,7 @@ class Transient(Question):
         assert plan.case.interval and plan.initial
         self.interval, initial = plan.case.interval, plan.initial
         self.separator = Separator(model.problem, plan.random.fork("courses"))
-        if carried:
+        if "separator" in carried:
             self.separator.restore(carried["separator"])
         self.forcing = NodalForcing(model, self.separator)
         equation = plan.with_extra_terms(model.equation)
@@ -79,6 +82,7 @@ class Transient(Question):
             self.forcing if plan.case.conditions else None,
             self.interval[0],
             [*timed_coefficients(plan.case, plan.random)],
+            initial_layer(plan.case),
         )
         self.solver = TransientSolver(self.problem, plan.new_format, self._step_tolerance())
 
@@ -138,6 +142,17 @@ class Transient(Question):
             limit = limit or ("growth" if self._is_tightest and self.coarser else None)
         error = max(error if self._is_compared else errors.worst, self._disagreement(solution))
         return Answer(solution, error, limit, warnings, self._carried(tolerance, attempt))
+
+    def replay(
+        self, plan: Plan, model: GridModel, answer: Answer, noise: float, deadline: Deadline
+    ) -> GridSolution | None:
+        question = Transient(plan, model, None, {"slowest_rate": answer.carried["slowest_rate"]})
+        question.solver = replay = Replay(question.problem, plan.new_format, self.solver, noise)
+        if not replay.follow(deadline):
+            return None
+        solution = question._solution()
+        solution.metrics = question._figures(solution) | {"error_estimate": replay.noise}
+        return solution
 
     def least_factor(self, difference: float) -> float:
         carried, before = self.carried, None
@@ -228,6 +243,7 @@ class Transient(Question):
         )
         ends = times[1:][is_kept].tolist()
         fixed, last = [float(start + share * span) for share in SHARES], self._trusted(solution)
+        fixed += [self.plan.case.first_observed] * (self.problem.layer < INITIAL_LAYER)
         return sorted({min(time, last) for time in (*fixed, *ends[:: 1 + len(ends) // STEP_ENDS])})
 
     def least_norm(self, solution: GridSolution, member: float | None) -> float:

@@ -42,6 +42,7 @@ class InitialValueProblem(NamedTuple):
     flux_meter: FluxMeter | None = None
     start: float = 0.0  # In the problem's own units, as the sources that depend on u read t.
     coefficients: Sequence[ForcingTerm] = ()  # The functions of time within those sources.
+    layer: float = INITIAL_LAYER  # The tolerance holds after this share of the span.
 
 
 class Scheme:
@@ -144,7 +145,7 @@ class Scheme:
     def _guide(self) -> RightHandSide:
         """What the first elements must resolve: the data, and what outlasts the initial layer."""
         start, typical = self.initial_state, self.problem.typical_load
-        surviving = max(self.surviving_detail(INITIAL_LAYER), FAINTEST * self.tolerance)
+        surviving = max(self.surviving_detail(self.problem.layer), FAINTEST * self.tolerance)
         tolerance = LOAD * self.tolerance
         terms = [
             (surviving * start.amplitude, self.equation.as_guide(start.shape, tolerance)),

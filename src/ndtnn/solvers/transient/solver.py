@@ -6,7 +6,7 @@ Times are fractions of the span. The format holds the Legendre coefficients of o
 import math
 from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -36,10 +36,12 @@ from ndtnn.solvers.transient.scaled_step import (
     scaled_step,
 )
 from ndtnn.solvers.transient.scheme import InitialValueProblem, Scheme
+from ndtnn.solvers.transient.stability import Stability
 from ndtnn.solvers.transient.state import LARGEST, State, normalised
 from ndtnn.solvers.transient.step_errors import add_solved_step, add_step_at_rest, reference_norms
 from ndtnn.solvers.transient.step_forcing import FLOOR, ForcingIntegrator
 from ndtnn.solvers.transient.step_solve import SolvedStep, StepSolver
+from ndtnn.spaces.elements import Elements
 from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.time_step import shortened
 from ndtnn.tensors.cores import as_train
@@ -48,6 +50,19 @@ from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.trajectory import Step, Trajectory
 
 SETTLED = 0.1  # Under constant data, a solution has settled if a step has fewer e-foldings.
+
+
+class AcceptedStep(NamedTuple):
+    """What was chosen for a step, so that a replay can choose the same."""
+
+    stop: float
+    layer_end: float
+    layer_norm: float
+    forcing_rate: float
+    trend: Trend
+    mesh: list[Elements] | None = None  # None at rest.
+    stability: Stability = Stability()
+    error_ratio: float = 0.0
 
 
 class TransientSolver:
@@ -61,11 +76,12 @@ class TransientSolver:
         self.scheme = scheme = Scheme(problem, tolerance, self.spared_order)
         share = DISCRETISATION * scheme.tolerance
         self.format = new_format(scheme.shifted, scheme.guide, share, scheme.order)
-        self.controller = StepController(scheme.order)
+        self.controller = StepController(scheme.order, problem.layer, problem.layer)
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
         self.limit: str | None = None  # What has kept a step from its budget, if anything has.
         self.breakdown: Breakdown | None = None  # Why the solution ends early, if it does.
+        self.accepted: list[AcceptedStep] = []  # Those of this process: a checkpoint has none.
         self._refitted, self._trend = RefittedForcing(scheme), Trend()
         self._accepted_format = self.format.state()
 
@@ -80,8 +96,11 @@ class TransientSolver:
         step = self._propose(previous)
         self._guess(step, previous)
         for tries in count(1):
+            layer = self.controller.layer_end, self.now.layer_norm
+            chosen = AcceptedStep(step.stop, *layer, step.forcing.rate, self._trend)
             if step.is_at_rest:
                 self._accept_at_rest(step)
+                self.accepted.append(chosen)
                 break
             solver = StepSolver(self.scheme, self.format, self.controller, self.now, self.steps)
             if (solved := solver.solve(step, deadline)) is None:
@@ -101,6 +120,8 @@ class TransientSolver:
                 continue
             if solved.excess <= 1 or step.length < 2 * SHORTEST:
                 self._accept(solved)
+                found = self.format.mesh, solved.stability, solved.error_ratio
+                self.accepted.append(AcceptedStep(*chosen[:-3], *found))
                 break
             self._reject(solved, tries)
             rejected, step = step, self._propose(previous)

@@ -88,13 +88,12 @@ class StepSolver(NamedTuple):
 
     def solve(self, step: ScaledStep, deadline: Deadline) -> SolvedStep | None:
         """Sweep until the budget is met, or the step is plainly too long. None if time runs out."""
-        budget, convergence, tolerance = self._budget(step), Convergence(), self.scheme.tolerance
-        allowed, blur = self._allowed(step, self.now.stiffness), 0.0
+        budget, convergence, tolerance = self.budget(step), Convergence(), self.scheme.tolerance
+        allowed, blur = self.allowed(step, self.now.stiffness), 0.0
         # Early in a layer the elements' error does not last, so it is not worth an indicator.
         ignores_elements = budget.discretisation > COARSEST * DISCRETISATION * tolerance / 3
         system = step.nonlinear or step.system
-        if step.nonlinear and not (self.steps or self.format.sweeps) and step.system.shares.any():
-            # The format holds nothing yet, and zero may be far off or outside a source's domain.
+        if self.starts_from_the_linear_step(step):
             self.format.sweep(step.system, budget, False, deadline)
         convergence.first_remainder, first = self._first_remainder(step), None
         for sweeps in range(1, MAX_SWEEPS + 1):
@@ -126,7 +125,7 @@ class StepSolver(NamedTuple):
         stability = Stability()
         if step.nonlinear:
             stability = stability_of(step.nonlinear, self.scheme, step.length)
-            allowed = max(min(allowed, self._allowed(step, stability.stiffness)), blur)
+            allowed = max(min(allowed, self.allowed(step, stability.stiffness)), blur)
         if error <= allowed and self._may_hide_a_transient(step, stability):
             error = max(error, self._jump_at_start(step, sweep, budget))
         discretisation = convergence.discretisation
@@ -140,12 +139,17 @@ class StepSolver(NamedTuple):
         errors = ratio, truncation, discretisation
         return SolvedStep(step, sweep, *errors, convergence.limit, stability)
 
+    def starts_from_the_linear_step(self, step: ScaledStep) -> bool:
+        """The format holds nothing yet, and zero may be far off or outside a source's domain."""
+        is_first = not (self.steps or self.format.sweeps)
+        return bool(step.nonlinear and is_first and step.system.shares.any())
+
     def _first_remainder(self, step: ScaledStep) -> float | None:
         """Over many axes, a second sweep doubles the cost and seldom finds anything."""
         is_costly = step.nonlinear and self.scheme.equation.dim >= MANY_AXES
         return self.format.first_remainder if is_costly and self.steps % CHECKED_EVERY else None
 
-    def _allowed(self, step: ScaledStep, stiffness: float) -> float:
+    def allowed(self, step: ScaledStep, stiffness: float) -> float:
         damping = self.controller.damping(step.start, step.stop, stiffness)
         return TIME_STEP * self.scheme.tolerance * damping
 
@@ -154,7 +158,7 @@ class StepSolver(NamedTuple):
         is_stiff = max(stability.stiffness, self.now.stiffness) * step.length > 1
         return is_stiff or (self.scheme.is_timed and step.start >= self.controller.layer_end)
 
-    def _budget(self, step: ScaledStep) -> Budget:
+    def budget(self, step: ScaledStep) -> Budget:
         scheme, now = self.scheme, self.now
         tightening = max(now.norm, now.layer_norm) / now.amplitude if now.amplitude else 1.0
         tightening = min(max(tightening, TIGHTENING[0]), 1.0) if tightening else TIGHTENING[1]
