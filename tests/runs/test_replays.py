@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import prepared
 
 from ndtnn import InputError
+from ndtnn.planning.planning import plan_for
+from ndtnn.planning.settings import Settings, read_settings
+from ndtnn.problem.description import read_case
 from ndtnn.results.rows import values_at
 from ndtnn.runs import nearby
 from ndtnn.runs.nearby import solve_at
@@ -20,7 +22,8 @@ PLANE = torch.stack([X, X.flip(0) - 0.4], 1)
 
 
 def solved(problem, **settings):
-    return solve_at(prepared(problem, **settings)[0], {})
+    with torch.no_grad():
+        return solve_at(plan_for(read_case(problem), read_settings(settings, Settings)), {})
 
 
 def assert_derivatives(base, read, exact, accuracy, monkeypatch):
@@ -140,7 +143,9 @@ def test_a_solve_is_accurate_from_the_first_observation():
 @pytest.mark.parametrize("inside", [{}, {"inside": "x < 0.9"}])
 def test_rows_have_the_values_of_their_own_times(inside):
     rising = {"boundary": [{"dirichlet": "x + t^2"}], "initial": 3, "time": [1, 2]}
-    u = solved(ROD | rising | inside | {"parameters": {"k": 1}, "conductivity": "k"}, tolerance=1e-2)
+    u = solved(
+        ROD | rising | inside | {"parameters": {"k": 1}, "conductivity": "k"}, tolerance=1e-2
+    )
     u = u.solution
     times = torch.cat([1 + T, T.new_tensor(u.times)])
     x = X.repeat(len(times))[: len(times), None]

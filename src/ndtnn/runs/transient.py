@@ -98,10 +98,9 @@ class TransientRun(Run):
         return figures | self.cheap_figures() if self.module else figures
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
-        """It has fluxes if this run has them."""
-        if not self.module:
+        if not self.module or self.lacks_terms_of(nearby):
             return None
-        plan, nearby.is_quiet = nearby.plan, self.is_quiet
+        plan = nearby.plan
         problem = nearby._problem_of(plan, nearby.loads, self._problem.lowest_eigenvalue)
         nearby.solver = replay = Replay(problem, plan.new_format, self.solver, noise)
         if not replay.follow(deadline):
@@ -172,7 +171,7 @@ class TransientRun(Run):
             plan.formulation.typical_right_hand_side,
             self._lowest_eigenvalue() if lowest is None else lowest,
             Refitter(plan, parts or self.separator.parts(), loads, self.limit),
-            None if self.is_quiet else plan.formulation.flux_meter(),
+            plan.formulation.flux_meter() if self.needs_fluxes else None,
             plan.case.interval[0] if plan.case.interval else 0.0,
             [*timed_coefficients(plan.case, plan.random)],
             initial_layer(plan.case),
@@ -273,18 +272,12 @@ class TransientRun(Run):
             return found
 
         figures = self.cheap_figures() | {"error_estimate": error, "width": solver.format.width}
-        if self.is_quiet:
-            figures["centre_error_estimate"] = math.nan
-        else:
-            energy = self.limit.closing().attempt(solver.energy) if plan.case.is_symmetric else None
-            figures["energy"] = math.nan if energy is None else energy
-            closing, left_out = report.closing_figures(
-                u,
-                lambda: approximation(solver)._replace(u=u),
-                residual,
-                read_probes=self._read_probes,
-            )
-            figures, warnings = figures | closing, warnings + left_out
+        energy = self.limit.closing().attempt(solver.energy)
+        figures["energy"] = energy if energy is not None and plan.case.is_symmetric else math.nan
+        closing, left_out = report.closing_figures(
+            u, lambda: approximation(solver)._replace(u=u), residual, read_probes=self._read_probes
+        )
+        figures, warnings = figures | closing, warnings + left_out
         limit = None if error <= plan.target or solver.breakdown else self._held_back(reason)
         metrics = report.metrics(figures, limit, reason, warnings)
         if not solver.is_finished:
