@@ -6,6 +6,7 @@ import math
 import pickle
 import warnings
 import weakref
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from torch.autograd import grad
 
 import ndtnn
 from ndtnn import AccuracyWarning, InputError
+from ndtnn.runs import adjoint
+from ndtnn.runs.nearby import Solved
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -62,6 +65,7 @@ def test_all_that_is_read_off_a_steady_solution(rod):
     assert_agrees(u.gradient(x)[:, 0], slope, c, x)
     assert_agrees(grad(u(x).sum(), x, create_graph=True)[0], slope, c, x)
     assert_agrees(u.parameters["k"], k, c)
+    assert_agrees(u(0.0), 0 * k, c)
     assert u(torch.empty(0, 1)).shape == (0,)
 
 
@@ -95,6 +99,23 @@ def test_second_derivatives_are_refused(rod):
     (first,) = grad(u(0.5), c, create_graph=True)
     with pytest.raises(InputError, match="second derivatives through a solve are not served"):
         grad(first[0], c)
+
+
+def test_a_solution_inside_a_function_is_detached(rod):
+    with pytest.warns(UserWarning, match="source: a tensor in its function requires grad"):
+        ndtnn.solve(ROD | {"source": lambda x: np.sin(rod[0](x))}, parameters={"k": 1, "g": 0})
+
+
+def test_all_calls_share_one_adjoint_solve(monkeypatch):
+    """In float32 the last point is outside the domain."""
+    k, q, x = leaf(2.0), leaf(3.0), torch.tensor([0.1, 0.2, 0.3])
+    problem = {"domain": [[[0, 0.3]]], "conductivity": "k", "source": "q", "boundary": "dirichlet"}
+    u = ndtnn.solve(problem, delta=0, parameters={"k": k, "q": q})
+    monkeypatch.setattr(adjoint, "gradient", solves := Mock(wraps=adjoint.gradient))
+    monkeypatch.delattr(Solved, "derivatives")
+    exact = q / k * (x * (0.3 - x) / 2 + 0.01125 + 0.3**3 / 12)
+    assert_agrees(u(x) + u(0.15) + u.integral(), exact, k, q)
+    assert solves.call_count == 1
 
 
 def test_an_order():

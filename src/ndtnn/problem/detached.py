@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
+from ndtnn.errors import InputError
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, PythonFunction
 from ndtnn.problem.description import Problem, ProblemLike
@@ -80,6 +82,9 @@ class Detacher:
                 self._note(entry.removeprefix(f"{case.label}: "), what, TAKE_AN_ARGUMENT)
 
     def _parameters(self, written: Mapping[Any, Any]) -> dict[Any, Any]:
+        for name, value in written.items():
+            if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
+                raise InputError(f"parameters: {name}: forward mode is not served; use backward()")
         return {
             name: self._detached(value, f"parameters: {name}", IN_A_FIT)
             if isinstance(value, Mapping) or not self.is_grad_enabled
@@ -143,7 +148,8 @@ class _Watch(TorchFunctionMode):
             return func(*args, **kwargs or {})
         self.see([args, list((kwargs or {}).values())])
         result = func(*args, **kwargs or {})
-        self._made |= {id(own): own for own in _tensors([result])}
+        if torch.is_grad_enabled():  # It is not inside a Function, whose result joins its inputs.
+            self._made |= {id(own): own for own in _tensors([result])}
         return result
 
     def see(self, given: Sequence[Any]) -> None:

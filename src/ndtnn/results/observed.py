@@ -29,10 +29,18 @@ def placed(solution: Solution, observations: Observations) -> Tensor:
     """The (N, d) points in the domain's own period. Those just outside move onto its boundary."""
     domain, given = solution._domain, torch.from_numpy(observations.points)
     points = domain.wrapped(given.to(solution._function.device), solution._periodic)
-    if (is_inside := solution._located(points, 0 * points)[1]).all():
+    if solution._located(points, 0 * points)[1].all():
         return points
     slack = SLACK * points.new_tensor(domain.extents).expand_as(points)
     observations.check_points(domain, (), lambda *_: solution._located(points, slack)[1])
+    return moved_inside(solution, points, slack)
+
+
+def moved_inside(solution: Solution, points: Tensor, slack: Tensor) -> Tensor:
+    """(N, d) points of the domain's own period, which rounding may have put `slack` outside it."""
+    domain = solution._domain
+    if (is_inside := solution._located(points, 0 * points)[1]).all():
+        return points
     outer, slack = points[~is_inside], slack[~is_inside]
     if shape := shape_of(solution):
         moved = shape.nearest(outer, 2 * float(slack[0].norm())).points

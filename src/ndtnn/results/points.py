@@ -52,7 +52,7 @@ def evaluate(
     filling = None if outside is None else _number(outside)
     chunks = points.reshape(-1, dim).split(POINTS_AT_ONCE)
     for start, chunk in zip(count(0, POINTS_AT_ONCE), chunks):
-        unit, inside = locate(*_with_slack(chunk, domain, periodic))
+        unit, inside = locate(*with_slack(chunk, domain, periodic))
         if inside.all():
             results.append(function(unit))
         elif filling is None:
@@ -69,7 +69,7 @@ def evaluate(
     return values.reshape((*shape, *values.shape[1:]))
 
 
-def _with_slack(points: Tensor, domain: Domain, periodic: Sequence[int]) -> tuple[Tensor, Tensor]:
+def with_slack(points: Tensor, domain: Domain, periodic: Sequence[int]) -> tuple[Tensor, Tensor]:
     # A face at 0.1 is not at 0.1 in float32: allow each point the rounding of its own type.
     rounding = torch.finfo(points.dtype).eps if points.is_floating_point() else 0
     points = domain.wrapped(points.to(torch.float64), periodic)

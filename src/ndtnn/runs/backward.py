@@ -4,14 +4,18 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from hashlib import sha256
 
 import torch
 from torch import Tensor
 
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.errors import AccuracyWarning
-from ndtnn.results.solution import Solution
-from ndtnn.results.tape import Column, Weighted
+from ndtnn.results.observed import moved_inside
+from ndtnn.results.points import with_slack
+from ndtnn.results.solution import Solution, function_of
+from ndtnn.results.tape import Column, Reading, Weighted
+from ndtnn.runs import adjoint
 from ndtnn.runs.nearby import Solved
 
 ACCEPTABLE = 1e-3  # A gradient with a larger relative error draws a warning,
@@ -23,17 +27,27 @@ class Backward:
 
     def __init__(self, solved: Solved, names: Sequence[str]) -> None:
         self.solved, self.names = solved, names
+        self._answers: dict[bytes, dict[str, float]] = {}  # The adjoint's, by what it was asked.
 
     def gradient(self, terms: Sequence[Weighted]) -> dict[str, float]:
         """Of Σ weights · reading. It has `max_seconds` of its own."""
         plan = self.solved.run.plan
         terms = [(reading, own.to(plan.device).double()) for reading, own in terms if own.any()]
+        if not terms:
+            return dict.fromkeys(self.names, 0.0)
         if not all(weights.isfinite().all() for _, weights in terms):
             return dict.fromkeys(self.names, math.nan)
         self._check_the_solve()
         deadline = Deadline.after(plan.settings.max_seconds or math.inf)
         try:
-            return {name: self._by_differences(terms, name, deadline) for name in self.names}
+            served = [term for term in terms if self._may_take_the_adjoint(term[0])]
+            others = [term for term in terms if not self._may_take_the_adjoint(term[0])]
+            found = self._by_the_adjoint(served, deadline) if served else {}
+            return {
+                name: found.get(name, 0.0)
+                + self._by_differences(others if name in found else terms, name, deadline)
+                for name in self.names
+            }
         except OutOfTimeError:
             _warn("max_seconds left no time for the gradient, which is NaN; raise it")
             return dict.fromkeys(self.names, math.nan)
@@ -58,13 +72,50 @@ class Backward:
             cause = "has a loose tolerance" if is_met else "missed its tolerance"
             _warn(f"the gradient is of a solve that {cause}, whose error is about {error:.0e}")
 
+    def _may_take_the_adjoint(self, reading: Reading) -> bool:
+        return reading.kind is not None and not self.solved.run.plan.case.evolving
+
+    def _by_the_adjoint(self, terms: Sequence[Weighted], deadline: Deadline) -> dict[str, float]:
+        """In the parameters that it serves.
+
+        A Jacobian's rows would take a solve each, so they turn to differences once those are
+        cheaper. A question that comes again gets the same bits.
+        """
+        asked = (own for reading, weights in terms for own in (weights, *reading.inputs))
+        key = sha256(
+            b"".join(own.detach().double().cpu().numpy().tobytes() for own in asked)
+        ).digest()
+        if key not in self._answers and len(self._answers) < len(self.names):
+            if self.solved.run.plan.case.modes:
+                weights = torch.stack([own for _, own in terms]).sum(0).tolist()
+                found = adjoint.eigenvalue_gradient(self.solved, weights, self.names, deadline)
+            else:
+                found = adjoint.gradient(self.solved, self._functional(terms), self.names, deadline)
+            self._answers[key] = found
+        return self._answers.get(key, {})
+
+    def _functional(self, terms: Sequence[Weighted]) -> adjoint.Functional:
+        solution, none = self.solved.solution, terms[0][1].new_empty(0)
+        at_points = [(reading, own) for reading, own in terms if reading.kind == "values"]
+        points = [
+            _placed(solution, reading.inputs[0].detach().to(none.device))
+            for reading, _ in at_points
+        ]
+        return adjoint.Functional(
+            torch.cat([none.view(0, solution.dim), *points]),
+            torch.cat([none, *(own for _, own in at_points)]),
+            sum(float(own) for reading, own in terms if reading.kind == "integral"),
+        )
+
     def _by_differences(self, terms: Sequence[Weighted], name: str, deadline: Deadline) -> float:
-        total = size = error = value = 0.0
+        solution, total = self.solved.solution, 0.0
+        size = error = value = 0.0
         for reading, weights in terms:
             if name not in reading.columns:
                 read = partial(reading, device=weights.device)
                 found = self.solved.derivatives(read, [name], deadline)
-                norm = float(read(self.solved.solution).norm())
+                # On a wall the value itself is rounding noise.
+                norm = max(float(read(solution).norm()), NEGLIGIBLE * function_of(solution).norm())
                 reading.columns[name] = Column(found.values[:, 0], float(found.errors[0]), norm)
             column, weight = reading.columns[name], float(weights.norm())
             total += float(column.derivatives @ weights)
@@ -79,6 +130,11 @@ class Backward:
                 "tolerance, or check that what is read off the solution is smooth in it"
             )
         return total
+
+
+def _placed(solution: Solution, points: Tensor) -> Tensor:
+    """In float64, where a point that float32 has on a face may lie outside."""
+    return moved_inside(solution, *with_slack(points, solution._domain, solution._periodic))
 
 
 def _warn(message: str) -> None:
