@@ -105,6 +105,8 @@ class Wanted(NamedTuple):
             free = [place for place in free if place not in sigmas]
             time = time or self._untitled_time(header, free, chosen)
             free = [place for place in free if place not in time]
+            if any(map(titles.is_length, header)):  # As in temperature, depth.
+                free.sort(key=lambda place: titles.is_no_coordinate(header[place]))
             if axes is None and time and self._lead(header, free, time[0]):
                 axes = self._by_position(header, width, free, chosen)
         if axes is None:
@@ -147,13 +149,18 @@ class Wanted(NamedTuple):
     def _untitled_time(
         self, header: Sequence[str], free: list[int], chosen: list[int]
     ) -> list[int]:
-        """A column such as `seconds`; or without a header, the one after the coordinates."""
+        """`seconds`, or `T` among capitals. Without a header, the column after the coordinates."""
         others = [place for place in free if place not in chosen]
         if not self.are_timed or len(free) <= self.width:
             return []
         if not header:
             return others[self.dim :][:1]
-        return [place for place in others if titles.is_duration(header[place])][:1]
+        capitals = ("T",) if "".join(map(titles.without_units, header)).isupper() else ()
+        return [
+            place
+            for place in others
+            if titles.is_duration(header[place]) or titles.without_units(header[place]) in capitals
+        ][:1]
 
     def _lead(self, header: Sequence[str], free: list[int], time: int) -> bool:
         """Whether the first free columns are coordinates, and not the series of some sensors."""

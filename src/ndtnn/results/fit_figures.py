@@ -68,11 +68,10 @@ def _compare(
         if has_bars and own.sigmas is not None:
             ends = own.values - own.sigmas, own.values + own.sigmas
             axes.vlines(own.abscissae, *ends, color=colour, linewidth=0.8)
-        label = "data" if is_alone else None
+        label = "data" if is_alone and has_bars else None
         axes.plot(own.abscissae, own.values, "o", color=colour, label=label, **_dots(series))
-        marker = "_" if names[0] == "mode" else ""
         colour = "black" if is_alone else colour
-        axes.plot(*own.curve, color=colour, marker=marker, zorder=3, label=own.label or "model")
+        axes.plot(*own.curve, color=colour, zorder=3, label=own.label or "model")
     axes.set(xlabel=names[0], ylabel=names[1])
     _ticks(axes)
     if names[0] == "mode":
