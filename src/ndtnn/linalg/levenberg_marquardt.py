@@ -104,9 +104,25 @@ class LevenbergMarquardt:
             )
 
     def _move(self, below: Tensor, above: Tensor, radius: float) -> Tensor:
-        """Go towards the model's minimum. Hold each coordinate that meets a bound, and go on."""
-        gradient, move = self.residual @ self.jacobian, torch.zeros_like(self.values)
-        is_free = ~(((below == 0) & (gradient > 0)) | ((above == 0) & (gradient < 0)))
+        """The model's minimum within the bounds, by an active set.
+
+        A coordinate that the others pushed onto a bound is freed again if its gradient then points
+        inwards. Otherwise a corner of the ranges could pass for a minimum.
+        """
+        move = torch.zeros_like(self.values)
+        was_free = torch.zeros_like(move, dtype=torch.bool)
+        for _ in range(len(move) + 1):
+            gradient = (self.residual + self.jacobian @ move) @ self.jacobian
+            is_free = ~(((move == below) & (gradient > 0)) | ((move == above) & (gradient < 0)))
+            if not (is_free & ~was_free).any():
+                break
+            move, was_free = self._descend(move, is_free, below, above, radius)
+        return move
+
+    def _descend(
+        self, move: Tensor, is_free: Tensor, below: Tensor, above: Tensor, radius: float
+    ) -> tuple[Tensor, Tensor]:
+        """Hold each coordinate that meets a bound, and go on. Also returns which are still free."""
         while is_free.any():
             scales, held = self.scales[is_free], move.masked_fill(is_free, 0.0)
             matrix = InexactMatrix(self.jacobian[:, is_free], self.errors[is_free])
@@ -116,12 +132,12 @@ class LevenbergMarquardt:
             )
             bounded = goal.clamp(below, above)
             if (bounded == goal).all():
-                return goal
+                return goal, is_free
             shares = ((bounded - move) / (goal - move)).masked_fill(bounded == goal, math.inf)
             first = shares.argmin()
             move = move.lerp(goal, shares[first]).clamp(below, above)
             move[first], is_free[first] = bounded[first], False
-        return move
+        return move, is_free
 
 
 def _damped(matrix: Tensor, rank: int, residual: Tensor, radius: float) -> Tensor:
