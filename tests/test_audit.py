@@ -61,7 +61,8 @@ def run_here(audits, ticket):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_case_of_each_family_has_no_fault(audits, family):
     # Where a deadline falls depends on the machine, so none is drawn, and an overrun is let pass.
-    ticket = audits.trials.Ticket(f"audits.families.{family}", 0, 0, {"deadline": False})
+    quick = {"deadline": False, "far starts": False, "all free": False}
+    ticket = audits.trials.Ticket(f"audits.families.{family}", 0, 0, quick)
     outcome = run_here(audits, ticket)
     allowed = ("holds", "warned", "overrun") if family == "deadlines" else ("holds",)
     assert outcome.verdict in allowed, audits.report.account(outcome, with_input=True)

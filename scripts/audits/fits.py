@@ -72,10 +72,10 @@ def fitted(
 ) -> Case:
     """The problem with observations at (N, d) `places`, or (N, d + 1) in time.
 
-    Its first unknown is always free, and each of the others mostly.
+    Mostly all the unknowns are free, and else only the first.
     """
     given = {name: own.value for name, own in unknowns.items()}
-    free = [name for k, name in enumerate(given) if not k or draw.chance(f"free {name}", 0.7)]
+    free = [*given][: None if draw.chance("all free", 0.7) else 1]
     values, noise = model(**given), draw.choice("noise", [0, 1e-4, 1e-2, 1e-2])
     sigmas = noise * np.ptp(values) * np.ones_like(values)
     has_sigmas = noise and draw.chance("sigma", 0.5)
@@ -99,7 +99,9 @@ def fitted(
 
 
 def _free(draw: Draw, name: str, unknown: Unknown) -> dict[str, object]:
-    """It starts anywhere in its range, or else up to thirty times too large or too small."""
+    """A far start is anywhere in the range, or else up to thirty times too large or too small."""
+    if not draw.chance("far starts", 0.9):
+        return {"start": rounded(0.97 * unknown.value)}
     if unknown.ends:
         low, high = unknown.ends
         inner = draw.uniform(f"start of {name}", 0.01, 0.99, 0.5)

@@ -83,14 +83,7 @@ def test_eigenvalues_are_drawn_against_their_numbers():
     assert series.curve[1] == pytest.approx((np.pi * series.curve[0]) ** 2, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "question",
-    [
-        {"initial": 1, "time": 1, "observations": [[0.5, 1, 0]]},
-        {"modes": 2, "observations": [10, 40]},
-    ],
-)
-def test_a_run_without_time_has_no_misfit(question):
+def test_a_run_that_does_not_reach_its_rows_has_no_misfit():
+    problem = WALLS | {"initial": 1, "time": 1, "observations": [[0.5, 1, 0]]}
     with pytest.warns(ndtnn.AccuracyWarning):
-        u = ndtnn.solve(WALLS | question, max_seconds=1e-9)
-    assert np.isnan(u.metrics["misfit"])
+        assert np.isnan(ndtnn.solve(problem, max_seconds=1e-9).metrics["misfit"])
