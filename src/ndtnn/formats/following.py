@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -18,6 +18,7 @@ SCATTER = 1.3  # Two readings of an indicator on the same elements differ by up 
 UNNOTICED = 5  # Times the noise: a discretisation error that hardly shows in a difference.
 
 Anchors = list[list[float]]  # For each axis, the sorted places at which elements must end.
+Stretching = Callable[[list[Elements]], list[Elements]]
 
 
 class Follower:
@@ -35,15 +36,11 @@ class Follower:
     def start(self) -> bool:
         """Returns False if the two problems' ends and jumps do not correspond."""
         new, old = self.new, self.old
-        if type(new) is not type(old) or len(new.equation.cells) != len(old.equation.cells):
-            return False
-        before, after = anchors(old), anchors(new)
-        if [*map(len, before)] != [*map(len, after)]:
+        if not (stretched := stretching(old, new)):
             return False
 
         def moved(state: dict[str, Any]) -> dict[str, Any]:
-            # Cell tensors list the axes cell by cell.
-            mesh = [*map(_stretched, restored(state["mesh"]), cycle(before), cycle(after))]
+            mesh = stretched(restored(state["mesh"]))
             meshes = dict.fromkeys(("mesh", "finer", "first"), stored(mesh))
             return state | meshes | {"trains": [*map(moved, state.get("trains", ()))]}
 
@@ -60,6 +57,17 @@ class Follower:
             self.serves = sweep.discretisation <= self.allowed
             self.needs_indicator &= not self.serves  # The iteration may still blur it.
         return sweep._replace(discretisation=0.0)
+
+
+def stretching(old: Format, new: Format) -> Stretching | None:
+    """Takes the old format's meshes to the new one's ends and jumps, if those correspond."""
+    if type(new) is not type(old) or len(new.equation.cells) != len(old.equation.cells):
+        return None
+    before, after = (anchors(own) if old.mesh else [] for own in (old, new))
+    if [*map(len, before)] != [*map(len, after)]:
+        return None
+    # Cell tensors list the axes cell by cell.
+    return lambda mesh: [*map(_stretched, mesh, cycle(before), cycle(after))]
 
 
 def anchors(unknown: Format) -> Anchors:

@@ -47,7 +47,7 @@ class FullTensors(Format):
         finish: bool = False,
     ) -> Sweep | None:
         if not (self.mesh or self.block.numel()):
-            self._start_on(self._first_mesh(system, deadline))
+            self._start_on(self.finer or self._first_mesh(system, deadline))
             size = self._pencil(tuple(self.mesh), system.needs_mass).size
             self.block = self.block.new_zeros(self.count, size)
             if self.start:

@@ -13,6 +13,7 @@ from ndtnn.adaptivity.steps import ACROSS_A_JUMP, local_error
 from ndtnn.adaptivity.stopping import Convergence
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.equations.forcing_term import ForcingTerm, row_norms
+from ndtnn.formats.following import stretching
 from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.scaled_step import ScaledStep, scaled_step
 from ndtnn.solvers.transient.scheme import InitialValueProblem
@@ -51,6 +52,8 @@ class Replay(TransientSolver):
         is_whole = original.is_finished and len(original.accepted) == original.steps
         if not is_whole or _sizes(self) != _sizes(original):
             return False
+        if not (stretched := stretching(original.format, self.format)):
+            return False
         for arguments in original._refitted.history:
             self._refitted.refit(*arguments)
         before, after = corners(original), corners(self)
@@ -59,7 +62,9 @@ class Replay(TransientSolver):
         for accepted in original.accepted:  # The steps stretch, to keep their ends on the corners.
             times = np.array([accepted.stop, accepted.layer_end])
             stop, layer_end = (times + np.interp(times, before, after - before)).tolist()
-            if not self._take(accepted._replace(stop=stop, layer_end=layer_end), deadline):
+            mesh = accepted.mesh and stretched(accepted.mesh)
+            moved = accepted._replace(stop=stop, layer_end=layer_end, mesh=mesh)
+            if not self._take(moved, deadline):
                 return False
         return True
 
