@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from itertools import count
 
 import numpy as np
 import pytest
@@ -13,8 +14,11 @@ from ndtnn.formats.train.adjoint import LONGEST_STEP, AdjointWeight, adjoint_sta
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
+from ndtnn.reporting.probing import ProbeValues
 from ndtnn.runs.choice import run_for
 from ndtnn.runs.probe_runs import ProbeRuns
+from ndtnn.solvers.transient.solver import TransientSolver
+from ndtnn.solvers.transient.step_solve import SolvedStep, StepSolver
 from ndtnn.tensors.algebra import norm, plus_constant, rounded
 from ndtnn.tensors.measure import measured_under
 from ndtnn.tensors.quadrature import Panels
@@ -63,6 +67,40 @@ def test_a_bump_that_the_norm_does_not_see_reaches_its_probe_also_if_resumed(mon
     metrics = late.solve().metrics
     assert (metrics["t"], metrics["limited_by"]) == (0.6, "probes")
     assert abs(metrics["probe_1"] - AT_THE_CENTRE) < 3 * metrics["probe_1_error"] * AT_THE_CENTRE
+
+
+def test_a_tight_run_under_a_weight_keeps_its_tails_down_and_gives_up_if_its_steps_fail(
+    monkeypatch,
+):
+    problem = BUMP | {"dim": 10, "domain": [-0.5, 0.5], "operator": {"laplacian": 0.005}, "time": 1}
+    problem |= {"source": "u*(1 - u)", "initial": "exp(-sum(x[i]^2)/4)"}
+    run = run_for(Plan(read_case(problem), Settings(tolerance=5e-7)))
+    run.fit_data()
+    plan = run.plan = run.plan.with_loads(run.loads)
+    main = TransientSolver(run._problem_of(plan, run.loads, 0.0), plan.new_format, plan.target)
+    unknown = ProbeValues(*torch.ones(3, 1, dtype=torch.float64))
+
+    def finished():
+        given = run.loads, main, run._problem_of, run.limit, unknown
+        runs = ProbeRuns(plan, run.separator.parts(), *given)
+        for _ in range(15):
+            if runs.is_done:
+                return runs.found
+            runs.advance()
+        pytest.fail("the run went on")
+
+    value, error, _ = finished()
+    assert abs(value / 0.9907841487 - 1) < error < 5e-7
+
+    solve, tries = StepSolver.solve, count()
+
+    def mostly_failing(solver, step, deadline):
+        if next(tries) % 7 < 6:
+            return SolvedStep(step, None, math.inf, 1.0, 1.0, "convergence")
+        return solve(solver, step, deadline)
+
+    monkeypatch.setattr(StepSolver, "solve", mostly_failing)
+    assert finished() is unknown
 
 
 def test_the_weights_move_upstream_and_widen_as_the_adjoint_does():

@@ -120,6 +120,12 @@ class Format(ABC):
         `one_mode` is the system that finds the lowest mode near a start, within the `budget`.
         """
 
+    def start_constant(self, u: Piecewise, *, is_forced: bool) -> None:  # noqa: B027
+        """Start a run's first step from the constant u, if that saves the format a sweep.
+
+        If the step `is_forced`, it also needs what the guide has.
+        """
+
     def state(self) -> dict[str, Any]:
         meshes = {
             "mesh": stored(self.mesh),

@@ -9,6 +9,32 @@ from torch import Tensor
 from ndtnn.clock import NEVER, Deadline
 
 FIRST_ROOM = 8  # Vectors; most solves need no more.
+FEW_ITERATIONS = 3  # So many preconditioned vectors are worth their memory.
+
+
+def preconditioned_gmres(
+    operator: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    residual: Tensor,
+    first: Tensor,
+    *limits: *tuple[float, int, Deadline],
+) -> tuple[Tensor, float]:
+    """`gmres`, preconditioned on the right. `first` is the preconditioned residual.
+
+    After few iterations the solution is a sum of known vectors, and needs no preconditioning.
+    """
+    pairs: list[tuple[Tensor, Tensor]] = []
+
+    def image(unit: Tensor) -> Tensor:
+        direction = precondition(unit) if pairs else first / residual.norm()
+        if len(pairs) <= FEW_ITERATIONS:
+            pairs.append((unit, direction))
+        return operator(direction)
+
+    found, left = gmres(image, residual, *limits)
+    if len(pairs) > FEW_ITERATIONS:
+        return precondition(found), left
+    return sum(((unit * found).sum() * own for unit, own in pairs), torch.zeros_like(first)), left
 
 
 def gmres(

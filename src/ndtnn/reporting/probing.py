@@ -41,6 +41,7 @@ class Approximation(NamedTuple):
     u: Piecewise
     solver_error: float
     other_error: float
+    is_regained: bool = False  # As in `point_errors.reading`.
 
 
 class ProbeValues(NamedTuple):
@@ -108,7 +109,8 @@ class ProbeReader:
         """The reading at the points, and its absolute errors."""
         error = approximation.solver_error if math.isfinite(approximation.solver_error) else 0.0
         domain, random = self.plan.equation.domain, self.plan.random.fork("points")
-        reading = point_errors.reading(approximation.u, domain, points, error, random, density)
+        given = approximation.u, domain, points, error, random, density
+        reading = point_errors.reading(*given, is_regained=approximation.is_regained)
         return reading, self.absolute_errors(approximation, reading, points, density)
 
     def absolute_errors(

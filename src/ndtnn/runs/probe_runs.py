@@ -46,10 +46,14 @@ ProblemOf = Callable[[Plan, Sequence[Load], float, Sequence[PlacedDatum]], Initi
 
 
 def approximation(solver: TransientSolver, dropped: float = math.inf) -> Approximation:
-    """The solution at the last step's end, with its errors."""
+    """The solution at the last step's end, with its errors. Its bonds may have `dropped` less."""
     error = solver.errors.latest
     truncation = min(solver.errors.carried.get("rank", 0.0), error, dropped)
-    return Approximation(solver.function(), truncation, math.sqrt(error**2 - truncation**2))
+    other, is_regained = (
+        math.sqrt(error**2 - truncation**2),
+        dropped < math.inf and not solver.limit,
+    )
+    return Approximation(solver.function(), truncation, other, is_regained)
 
 
 def first_reading(reader: ProbeReader, main: TransientSolver) -> ProbeValues:

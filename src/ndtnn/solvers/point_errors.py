@@ -65,8 +65,13 @@ def reading(
     error: float,
     random: Random,
     density: Density | None = None,
+    *,
+    is_regained: bool = False,
 ) -> Reading:
-    """Read u at (N, d) points. `error` is the solver's, relative in the norm of `density`."""
+    """Read u at (N, d) points. `error` is the solver's, relative in the norm of `density`.
+
+    It `is_regained` if u has most of it back, in directions that its bonds have added since.
+    """
     values, near = u(points), neighbours(u, points, random)
     around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
     sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
@@ -74,7 +79,9 @@ def reading(
     trains = [_WeightedTrain(part, density) for part in u.parts] if is_truncated else []
     norm = math.hypot(*(train.norm for train in trains)) if trains else u.norm()
     ranks = torch.zeros_like(values)
-    if trains and norm:
+    if trains and norm and is_regained:
+        ranks = u.by_cell(lambda cell, x: trains[cell].finest_changes(x, error * norm), points)
+    elif trains and norm:
         ranks = u.by_cell(
             lambda cell, x: trains[cell].truncation_errors(x, error * norm, u.parts[cell](x).abs()),
             points,
@@ -141,6 +148,15 @@ class _WeightedTrain:
                 cores[index + 1] = torch.tensordot(kept.T @ matrix, cores[index + 1], 1)
             cores, rows = [flip(core) for core in cores[::-1]], rows[::-1]
             yield unit * (whole - contract(rows, cores)), unit * dropped
+
+    def finest_changes(self, points: Tensor, loss: float) -> Tensor:
+        """What the train's last directions, of norm `loss`, add at the points.
+
+        That is the error without them, and so more than is left. They go in two parts, since their
+        changes may cancel.
+        """
+        (first, _), (both, _) = self.truncations(points, [loss / LOSS_MULTIPLES[0], loss])
+        return first.hypot(both - first)
 
     def truncation_errors(self, points: Tensor, loss: float, sizes: Tensor) -> Tensor:
         """The errors at the points, if the train has a truncation error of norm `loss`.

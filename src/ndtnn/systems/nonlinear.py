@@ -48,6 +48,8 @@ class NonlinearSystem(System):
 
     max_steps = 10  # Of Newton's method in one solve. A time step that needs more is too long.
     weakness = 1.0  # Errors hide in a mode of the Jacobian that is so many times softer than A's.
+    last_shift = 0.0  # That of the last tangent,
+    known_shift: float | None = None  # and one that serves the first step of the next solve.
 
     def __init__(
         self, linear: LinearEquations, sources: Sequence[Nonlinearity], instants: Instants
@@ -101,16 +103,17 @@ class Newton:
 
     def tangent(self, now: Iterate) -> Tangent:
         """Its shift is a Rayleigh quotient, at the block or else at the residual."""
-        typical = now.block if now.block.any() else now.residual
-        slope = float((typical * now.sources.derivative(typical)).sum())
-        mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
+        if (shift := self.system.known_shift if self.steps == 1 else None) is None:
+            typical = now.block if now.block.any() else now.residual
+            slope = float((typical * now.sources.derivative(typical)).sum())
+            mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
+            shift = self.system.last_shift = -slope / mass if mass else 0.0
         jacobian = cache(lambda: self._matrices[0] - self._mean_slopes(now.sources))
 
         def direct(shift: complex) -> Map:
             return factorised(jacobian() + shift * self._matrices[1])
 
         is_small = self.pencil.size <= FEW_UNKNOWNS
-        shift = -slope / mass if mass else 0.0
         return Tangent(now.sources.derivative, shift, direct if is_small else None)
 
     @cached_property

@@ -8,8 +8,9 @@ from ndtnn.equations.fluxes import StepSources
 from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.systems.base import Correction
-from ndtnn.systems.nonlinear import NonlinearSystem
+from ndtnn.systems.nonlinear import NEAR, NonlinearSystem
 from ndtnn.systems.sources import Instants, Linearisation, SampledSources
+from ndtnn.tensors.measure import present_density
 
 # Of the iteration's share. What Newton's method leaves is erratic, so two runs would not show how
 # far an unstable state magnifies it. This margin costs about half a step of that method.
@@ -28,15 +29,22 @@ class NonlinearStep(NonlinearSystem):
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         if self.is_lost:  # The other cores of a train would only spend their time.
-            return self.linear.correction(pencil, block, Iterated(0 * block, False, 0.0), effort)
+            return self._unsolved(pencil, block, effort)
         # In a train, the margin would be paid for in every core.
         if not effort.is_indicator and (self.is_unstable or not effort.reduction):
             effort = effort._replace(enough=MARGIN * effort.enough)
         done = super().solve(pencil, loads, block, effort)
         if not effort.is_indicator:
             self.pencil, self.block = pencil, done.block
-            self.is_lost = not done.is_converged and done.change > LOST
-        return done
+            # The next core of a train holds the same function, and so has the same quotient.
+            self.known_shift = self.last_shift if done.change < NEAR else None
+            # Under a weight, even a slight change may be huge in the tails.
+            self.is_lost = not done.is_converged and (done.change > LOST or bool(present_density()))
+        # A lost iterate has no low rank, and would make the rest of the sweep slow.
+        return self._unsolved(pencil, block, effort) if self.is_lost else done
+
+    def _unsolved(self, pencil: Pencil, block: Tensor, effort: Effort) -> Correction:
+        return self.linear.correction(pencil, block, Iterated(0 * block, False, 0.0), effort)
 
     @cached_property
     def at_the_solution(self) -> Linearisation:

@@ -86,6 +86,10 @@ class Linearisation:
         """(k, n). It is not finite if u has left a source's domain."""
         return self._load([term.values for term in self.terms])
 
+    def mixed_load(self, mixture: Tensor) -> Tensor:
+        """(n,): mixture · `load`, for a k-th of the work."""
+        return self._load([term.values for term in self.terms], mixture[None])[0]
+
     def derivative(self, change: Tensor) -> Tensor:
         """(k, n) -> (k, n): the load's derivative along a change of the block."""
         check_time()
@@ -118,8 +122,9 @@ class Linearisation:
     def _unknown(self, block: Tensor, rule: int | None) -> Tensor:
         return self.sampled.instants.samples @ self.sampled.nodes(rule).values(block)
 
-    def _load(self, values: Sequence[Tensor]) -> Tensor:
+    def _load(self, values: Sequence[Tensor], mixing: Tensor | None = None) -> Tensor:
         moments, nodes = self.sampled.instants.moments, self.sampled.nodes
+        moments = moments if mixing is None else mixing @ moments
         pairs = zip(self.terms, values, strict=True)
         first, *others = (nodes(term.source.rule).load(moments @ own) for term, own in pairs)
         return sum(others, first)

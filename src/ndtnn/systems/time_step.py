@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.linalg.conjugate_gradients import Iterated
-from ndtnn.linalg.gmres import gmres
+from ndtnn.linalg.gmres import gmres, preconditioned_gmres
 from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.systems.base import Correction
 from ndtnn.systems.linear_equations import LinearEquations, Tangent
@@ -124,7 +124,7 @@ class TimeStep(LinearEquations):
             return image.sub_(tangent.apply(x)) if tangent else image
 
         residual = pencil.restricted(unbalanced) / roots
-        lacking = self.metric @ solved(residual)
+        lacking = self.metric @ (first := solved(residual))
         error = float((lacking.square() @ mass).sum().sqrt())
         if pencil.apply_plain:
             error = _norm(pencil, pencil.prolonged(lacking))
@@ -134,14 +134,15 @@ class TimeStep(LinearEquations):
         wanted = min(reduction, 1 if error < allowed / 3 else 0.5)
 
         def iterated(most: int) -> tuple[Tensor, float]:
-            scaled, left = gmres(
-                lambda x: pencil.restricted(applied(pencil.prolonged(solved(x)))) / roots,
+            return preconditioned_gmres(
+                lambda x: pencil.restricted(applied(x)) / roots,
+                lambda x: pencil.prolonged(solved(x)),
                 residual,
+                pencil.prolonged(first),
                 wanted,
                 most,
                 effort.deadline,
             )
-            return pencil.prolonged(solved(scaled)), left
 
         most, direct, moved, tried = effort.max_iterations, pencil.direct, 0.0, SHORT_TRY
         if tangent and tangent.direct:  # It has the slopes themselves, in place of their shift.

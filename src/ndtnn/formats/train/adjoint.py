@@ -55,11 +55,8 @@ class AdjointWeight(Weight):
 
     @property
     def magnification(self) -> float:
-        """The point lies √d deviations from where the weight's mass is.
-
-        Past ten axes, a factor of d would leave an estimate that calls for a second run.
-        """
-        return len(self.centre) * math.sqrt(max(len(self.centre) / 10, 1))
+        """The point lies √d deviations from where the weight's mass is."""
+        return len(self.centre)
 
     def along(self, axis: int) -> tuple[float, float, bool]:
         return self.centre[axis], self.spreads[axis], axis in self.periodic

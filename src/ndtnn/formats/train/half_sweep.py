@@ -213,9 +213,7 @@ class HalfSweep:
             )
             for own, sketch, side in sides
         )
-        return (
-            residual + torch.tensordot(mixture, in_range(sources.load), 1) if sources else residual
-        )
+        return residual + in_range(sources.mixed_load(mixture)) if sources else residual
 
     def _in_orthonormal_frames(self, cores: Tensor) -> Tensor:
         """The trains of a sum may cancel, so only these cores have their functions' norms."""

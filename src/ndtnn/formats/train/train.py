@@ -20,7 +20,7 @@ from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, 
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
 from ndtnn.formats.train.partition import Partition
 from ndtnn.formats.train.sites import Site
-from ndtnn.formats.train.starts import FIRST_RANK, first_guess, lowest_start, warm_start
+from ndtnn.formats.train.starts import FIRST_RANK, as_block, first_guess, lowest_start, warm_start
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import Weight
@@ -33,6 +33,7 @@ from ndtnn.spaces.meshers import Mesher, SolvedCore, Surplus
 from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
 from ndtnn.systems.nonlinear import NonlinearSystem
+from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.cores import flip, shift_centre
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
@@ -194,6 +195,22 @@ class Train(Format):
         if self.landscape and not self.is_direct:
             self._start_on(self.mesher.first(self._first_tolerance))
             self.assign(lowest_start(self, one_mode, budget, deadline))
+
+    def start_constant(self, u: Piecewise, *, is_forced: bool) -> None:
+        """With no random directions, which a first guess has.
+
+        Under a weight those lie in its tails. A slight error in them is a huge value there, which a
+        source in u magnifies until the cores' equations have no solution.
+        """
+        if self.patches:
+            return
+        self._start_on(self.finer or self.mesher.first(self._first_tolerance))
+        allowed, space = self._droppable(self.tolerance), self.space.whole
+        own = spare = space.project(rounded(u.joined(allowed), allowed))
+        if is_forced or not u.norm():
+            spare = space.project(rounded(self.guide.whole, allowed))
+        self.assign([as_block([own, *[None] * (self.count - 1)], spare, self._most_rank())])
+        self.sweeps += bool(u.norm())  # From zero, a sweep without the sources still comes first.
 
     def orthogonalise(self) -> None:
         if self.cores:

@@ -23,6 +23,9 @@ from ndtnn.solvers.transient.step_errors import SUPERCONVERGENCE
 from ndtnn.solvers.transient.step_solve import SolvedStep
 from ndtnn.tensors.separated import Separated
 
+MOST_FAILURES = 10  # Of Newton's method, beyond
+USUAL_FAILURES = 0.25  # so many for each step that succeeds.
+
 
 class ProbeSolver(TransientSolver):
     taken = 0
@@ -52,6 +55,20 @@ class StageController(StepController):
 
     stop: float = 1.0
     longest: float = 1.0
+    failures: float = 0.0  # Beyond the usual ones.
+
+    @property
+    def has_stalled(self) -> bool:
+        """Where the weight's tails have run away, steps fail again and again."""
+        return super().has_stalled or self.failures > MOST_FAILURES
+
+    def accept(self, start: float, stop: float, error_ratio: float, *, is_settled: bool) -> None:
+        super().accept(start, stop, error_ratio, is_settled=is_settled)
+        self.failures = max(self.failures - USUAL_FAILURES, 0.0)
+
+    def fail(self, start: float, stop: float, tries: int) -> None:
+        super().fail(start, stop, tries)
+        self.failures += 1
 
     def propose(self, start: float, kinks: Sequence[float] = ()) -> float:
         rest, self.length = self.stop - start, min(self.length, self.longest)
@@ -67,6 +84,7 @@ class WeightedSolver(ProbeSolver):
     """Its `problem` has the data as they were fitted under the format's weight."""
 
     dropped = 0.0  # By the bonds so far. Of all errors, a point magnifies only this one.
+    controller: StageController
     spared_order = 2  # Its steps must be short anyway, and their ends have twice the order.
 
     def __init__(
@@ -84,13 +102,16 @@ class WeightedSolver(ProbeSolver):
         return self.now.time >= self.stop
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"dropped": self.dropped}
+        return super().state() | {"dropped": self.dropped, "failures": self.controller.failures}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.dropped = state["dropped"]
         self.controller = StageController(
-            **self.controller.state(), stop=self.stop, longest=self.longest
+            **self.controller.state(),
+            stop=self.stop,
+            longest=self.longest,
+            failures=state.get("failures", 0.0),
         )
 
     def take_over(self, earlier: TransientSolver) -> None:
@@ -119,3 +140,6 @@ class WeightedSolver(ProbeSolver):
             plain = math.sqrt(abs(self.now.shape.inner(previous.function)))
             self.format.mix(identity / (plain * self.format.function(identity[0]).norm() or 1))
         super()._guess(step, previous)
+        if step.nonlinear and not self.format.mesh:
+            start = self.now.shape.times(self.now.amplitude / step.scale)
+            self.format.start_constant(start, is_forced=bool(step.forcing.loads))

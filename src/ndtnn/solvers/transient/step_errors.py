@@ -104,8 +104,10 @@ def _rests_while_unstable(scheme: Scheme, step: ScaledStep, before: State, after
     """
     if not (step.nonlinear and after.growth > 0 and scheme.equation.is_symmetric):
         return False
-    change = after.function().distance(before.function())
-    return change < AT_REST * after.growth * step.length * after.norm
+    slight = AT_REST * after.growth * step.length * after.norm
+    if abs(after.norm - before.norm) >= slight:  # That spares a distance, which is costly.
+        return False
+    return after.function().distance(before.function()) < slight
 
 
 def _offset_error(step: ScaledStep, *norms: float) -> float:
