@@ -49,9 +49,8 @@ class ClosedForms(Trials):
         steps = 1e-20j * torch.eye(len(trial.values), dtype=torch.complex128)
         columns = [self.model(*trial.values + step).imag * 1e20 / self.sigmas for step in steps]
         jacobian = torch.stack(columns, 1)
-        blur = (
-            accuracy / 2 * jacobian * torch.sin(99 * X[:, None] * torch.arange(1, len(steps) + 1))
-        )
+        count = jacobian.numel()
+        blur = accuracy / 2 * jacobian * (torch.arange(count) ** 2).sin().reshape(jacobian.shape)
         return jacobian + blur, blur.norm(dim=0)
 
     def plan_at(self, values):
