@@ -27,7 +27,9 @@ ROD = {
 }
 
 
-def test_a_job_is_stopped_within_a_jacobian_and_resumes(monkeypatch, capsys, no_wandb, no_pictures):
+@pytest.mark.usefixtures("no_wandb", "no_pictures")
+def test_a_job_is_stopped_within_a_jacobian_and_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     np.savetxt("rows.csv", np.c_[X, MEASURED], delimiter=",", header="x,u", comments="")
     Path("p.yaml").write_text(yaml.safe_dump(ROD | {"observations": "rows.csv"}))
     jacobian = Trials.jacobian

@@ -47,7 +47,7 @@ class Findings:
             f"parameter_{k}_error": own for k, own in self.trials.named(errors).items()
         }
         if self.reason != "converged" or self.is_shifted.any():
-            limit = "time" if self.reason == "time" else "the fit"
+            limit = "time" if self.reason == "time" else "fit"
             metrics |= {"tolerance_met": False, "limited_by": limit}
         return metrics
 

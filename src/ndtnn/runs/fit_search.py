@@ -24,7 +24,8 @@ SLACK = 3  # Times the allowed shift: a larger one is reported.
 JACOBIAN_REACH, ERROR_REACH = 1e-3, 0.1
 # The relative errors asked of a Jacobian: far from the minimum, near it, and if that is not sharp.
 ROUGH, FINE, FINEST = 1e-2, 1e-3, 1e-5
-SHARP = 300  # Times its error, for its least singular value: standard errors then have two digits.
+# Its least singular value over its error: enough for a step, and for a standard error's digits.
+USABLE, SHARP = 10, 300
 DECADES = (0, -1, 1, -2, 2, -4, 4, -6, 6)  # How far to look for a way off a plateau.
 
 
@@ -69,7 +70,7 @@ class FitSearch:
             if not self.is_true and min(left, effect) <= max(self._enough, self.deviation):
                 self._is_stale = True  # Broyden's Jacobian would lead to a minimum of its own.
                 if effect > left / 2:  # It is the minimum that is near, and not the radius short.
-                    self._accuracy = min(self._accuracy, FINE)
+                    self._accuracy = min(self._accuracy, self._near_accuracy)
                 continue
             if left <= self._enough or effect <= CONVERGED * self._enough:
                 return self._conclude(deadline)
@@ -128,7 +129,7 @@ class FitSearch:
         self.last: Linearisation | None = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
         self._is_stale, self._measured_at = True, -math.inf
-        self._accuracy = ROUGH
+        self._accuracy, self._near_accuracy = ROUGH, FINE  # Of the next Jacobian, and of the last.
         self._left = self._least = float(trial.residual.norm())
 
     @property
@@ -182,7 +183,10 @@ class FitSearch:
         self.last = Linearisation(
             jacobian, errors, here.tolerance, self._accuracy, method.travelled
         )
-        self._is_stale = False
+        # The roughest that would have shown every direction here. FINEST must be found necessary.
+        roughest = InexactMatrix(jacobian, errors).sharpness * self._accuracy / USABLE
+        finest = FINE if roughest >= FINE else min(self._accuracy, FINE)
+        self._is_stale, self._accuracy = False, ROUGH if roughest >= ROUGH else finest
         self._foresee()
         return True
 
@@ -195,7 +199,8 @@ class FitSearch:
             return None
         may_sharpen = self.last.accuracy > FINEST or self.last.tolerance > self.here.tolerance
         if matrix.sharpness < SHARP and may_sharpen:
-            self._is_stale, self._accuracy = True, FINE if self._accuracy > FINE else FINEST
+            self._accuracy = self._near_accuracy = FINE if self.last.accuracy > FINE else FINEST
+            self._is_stale, self.method.radius = True, max(self.method.radius, 1.0)
             return self.advance(deadline)
         for values in self._far_values(matrix):
             trial = self._try(values, max(LOOSEST, self.target), deadline)
@@ -225,7 +230,7 @@ class FitSearch:
             shifts *= math.sqrt(closer.error / here.error)
         self.shifts = shifts if has_gained else shifts.clamp(min=closer.noise)
         self.here, self.method.residual, self.ceiling = closer, closer.residual, closer.tolerance
-        self.method.radius = max(self.method.radius, ERROR_REACH)
+        self.method.radius = max(self.method.radius, 1.0)
         self._foresee()
         is_at_limit = not has_gained or closer.error > tolerance or tolerance <= TIGHTEST
         if is_at_limit or self.shifts.max() <= self.allowed:
