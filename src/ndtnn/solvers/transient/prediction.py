@@ -11,6 +11,10 @@ from ndtnn.solvers.transient.step_sources import radau_rule
 from ndtnn.systems.time_step import time_rule
 from ndtnn.tensors.quadrature import legendre
 
+SLOW_FALL = (
+    0.25  # From one coefficient to the next. Those of a smooth step that passes fall faster.
+)
+
 
 class Trend(NamedTuple):
     """The last step's exp(−rate · t) · p(t). The default predicts a constant."""
@@ -33,6 +37,11 @@ class Trend(NamedTuple):
         norms = (gram.diagonal().clamp_min(0) / last).sqrt()
         mean_rate = rate + math.log(first / last) / (2 * length)
         return cls(length, rate, tuple(norms.tolist()), mean_rate, rate - rise / length)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether p's last coefficients fall as slowly as those of a singularity."""
+        return bool(self.norms) and self.norms[-1] > SLOW_FALL * self.norms[-2]
 
     def rate_over(self, length: float) -> float:
         """That of an exponential for the next step; 0 if it would change by as much as itself."""

@@ -140,6 +140,4 @@ class WeightedSolver(ProbeSolver):
             plain = math.sqrt(abs(self.now.shape.inner(previous.function)))
             self.format.mix(identity / (plain * self.format.function(identity[0]).norm() or 1))
         super()._guess(step, previous)
-        if step.nonlinear and not self.format.mesh:
-            start = self.now.shape.times(self.now.amplitude / step.scale)
-            self.format.start_constant(start, is_forced=bool(step.forcing.loads))
+        self._start_constant(step)

@@ -25,6 +25,7 @@ from ndtnn.tensors.signs import has_one_sign
 LEAK = 4e-15  # The roundoff in A's lowest eigenvalue: twice what insulated bodies show.
 NEAR_THE_SLOWEST = 3  # About the factor by which `lowest_eigenvalue` may be low under a drift.
 FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
+MANY_AXES = 8
 
 Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
 
@@ -91,6 +92,11 @@ class Scheme:
     def coefficient_edges(self) -> list[float]:
         """As `Forcing.edges`, within the sources that depend on u."""
         return Forcing(1.0, [*self.problem.coefficients]).edges
+
+    @property
+    def has_costly_sweeps(self) -> bool:
+        """Whether a source in u is interpolated over many axes, so that every sweep counts."""
+        return bool(self.equation.sources) and self.equation.dim >= MANY_AXES
 
     @property
     def is_timed(self) -> bool:

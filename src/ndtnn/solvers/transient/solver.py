@@ -50,6 +50,8 @@ from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.trajectory import Step, Trajectory
 
 SETTLED = 0.1  # Under constant data, a solution has settled if a step has fewer e-foldings.
+# A first step's error is mostly that of the singularity at its start, which the second lacks.
+PAST_THE_LAYER = 3  # So that one may be so many times as long.
 
 
 class AcceptedStep(NamedTuple):
@@ -95,6 +97,10 @@ class TransientSolver:
         previous = self.scheme.mass_times(self.now.shape)
         step = self._propose(previous)
         self._guess(step, previous)
+        if (
+            self.scheme.has_costly_sweeps
+        ):  # After a failure, the linear solution is the safer start.
+            self._start_constant(step)
         for tries in count(1):
             layer = self.controller.layer_end, self.now.layer_norm
             chosen = AcceptedStep(step.stop, *layer, step.forcing.rate, self._trend)
@@ -227,6 +233,12 @@ class TransientSolver:
             mixing = self._trend.continued(scheme.order, step.length, step.rate, scheme.device)
         self.format.mix(self.now.amplitude / step.scale * norm * mixing)
 
+    def _start_constant(self, step: ScaledStep) -> None:
+        """A format that holds nothing yet starts from the present value."""
+        if step.nonlinear and not self.format.mesh:
+            start = self.now.shape.times(self.now.amplitude / step.scale)
+            self.format.start_constant(start, is_forced=bool(step.forcing.loads))
+
     def _give_up(self, departure: Departure | None) -> None:
         """Not even the shortest step has a solution."""
         if not departure:
@@ -291,6 +303,9 @@ class TransientSolver:
             is_settled &= math.hypot(*self._trend.norms[1:]) < self.scheme.tolerance
         was_retried = step.nonlinear and not self.controller.last_step and step.start
         self.controller.accept(step.start, step.stop, solved.excess, is_settled=is_settled)
+        is_past_the_layer = not (step.start or self.controller.in_layer(step.stop))
+        if self.scheme.has_costly_sweeps and is_past_the_layer and self._trend.is_singular:
+            self.controller.length = max(self.controller.length, PAST_THE_LAYER * step.length)
         if was_retried and after.stiffness > before.stiffness > 0:
             self.controller.follow(before.stiffness / after.stiffness)
         self._look_ahead(step, before)

@@ -21,8 +21,7 @@ COARSEST_UNDER_DRIFT = 10
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
 MAX_SWEEPS = 30
-MANY_AXES = 8  # From here on, a step may trust its first sweep,
-CHECKED_EVERY = 6  # but one in so many does not.
+CHECKED_EVERY = 6  # Where sweeps are costly, only one step in so many distrusts its first.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
 MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
 GUIDE_RANGE = 1e30  # Of the guide's size against the unknown's, so that squares stay finite.
@@ -95,7 +94,7 @@ class StepSolver(NamedTuple):
         system = step.nonlinear or step.system
         if self.starts_from_the_linear_step(step):
             self.format.sweep(step.system, budget, False, deadline)
-        convergence.first_remainder, first = self._first_remainder(step), None
+        convergence.first_remainder, first = self._first_remainder(), None
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
             is_early = ignores_elements or (is_first and not convergence.first_remainder)
@@ -144,10 +143,10 @@ class StepSolver(NamedTuple):
         is_first = not (self.steps or self.format.sweeps)
         return bool(step.nonlinear and is_first and step.system.shares.any())
 
-    def _first_remainder(self, step: ScaledStep) -> float | None:
+    def _first_remainder(self) -> float | None:
         """Over many axes, a second sweep doubles the cost and seldom finds anything."""
-        is_costly = step.nonlinear and self.scheme.equation.dim >= MANY_AXES
-        return self.format.first_remainder if is_costly and self.steps % CHECKED_EVERY else None
+        is_trusted = self.steps % CHECKED_EVERY or not self.steps  # An earlier try has checked it.
+        return self.format.first_remainder if self.scheme.has_costly_sweeps and is_trusted else None
 
     def allowed(self, step: ScaledStep, stiffness: float) -> float:
         damping = self.controller.damping(step.start, step.stop, stiffness)
