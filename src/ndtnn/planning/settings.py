@@ -64,6 +64,13 @@ def entry() -> Any:
     return _setting(None, lambda key, value: value)
 
 
+def named_entries() -> Any:
+    """Entries under the user's own names. Without any, the setting is left out."""
+    return _setting(
+        None, lambda key, value: None if isinstance(value, Mapping) and not value else value
+    )
+
+
 def group(kind: type[Group]) -> Any:
     return field(
         default_factory=kind,
@@ -127,7 +134,7 @@ class Settings:
     time: Any = entry()
     modes: Any = entry()
     probes: Any = entry()
-    parameters: Any = _setting(None, lambda key, value: None if value == {} else value)
+    parameters: Any = named_entries()
     seed: int = count(0, low=0, high=2**63)
     tolerance: float | None = positive(None, below=1)
     max_seconds: float | None = positive(None)
