@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.errors import AccuracyWarning
+from ndtnn.problem.entries import about
 from ndtnn.results.observed import moved_inside
 from ndtnn.results.points import with_slack
 from ndtnn.results.solution import Solution, function_of
@@ -113,7 +114,8 @@ class Backward:
         for reading, weights in terms:
             if name not in reading.columns:
                 read = partial(reading, device=weights.device)
-                found = self.solved.derivatives(read, [name], deadline)
+                with about(f"the gradient in {name} needs solves on one side of its value"):
+                    found = self.solved.derivatives(read, [name], deadline)
                 # On a wall the value itself is rounding noise.
                 norm = max(float(read(solution).norm()), NEGLIGIBLE * function_of(solution).norm())
                 reading.columns[name] = Column(found.values[:, 0], float(found.errors[0]), norm)
