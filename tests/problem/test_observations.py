@@ -68,6 +68,7 @@ def test_the_forms_of_a_table(tmp_path, table):
         (STEADY, "x,T,T_err,q|0.5,1,2,3", {"column": "q"}, [[0.5, 3]]),
         (STEADY, "x,u|1.00003,7", {}, [[1.00003, 7]]),
         (STEADY | {"periodic": "x", "boundary": None}, "x,u|-3.5,7", {}, [[-3.5, 7]]),
+        (TIMED, {"x": 0.5, "t": [1, 2], "u": [7, 8]}, {}, [[0.5, 1, 7], [0.5, 2, 8]]),
         (TIMED, "0.5,30,7", {}, [[0.5, 30, 7]]),
         (TIMED, "x,u @ t=1,u @ t=2,sd|0.5,7,8,3", {}, [[0.5, 1, 7, 3], [0.5, 2, 8, 3]]),
         (MODES, "eigenvalue,Mode,sigma|40,2,1", {}, [[2, 40, 1]]),

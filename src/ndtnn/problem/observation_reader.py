@@ -50,11 +50,14 @@ def read_observations(
 
 
 def _entries(written: Any) -> dict[str, Any]:
-    """Any mapping without `samples` is one of columns."""
-    keys = [str(key).strip().lower() for key in written] if isinstance(written, Mapping) else []
-    if "samples" in keys or (keys and not any(map(is_list, written.values()))):
+    """A mapping without `samples` is one of columns. One number there holds for every row."""
+    if not isinstance(written, Mapping):
+        return {"samples": written}
+    lengths = [len(column) for column in written.values() if is_list(column)]
+    if not lengths or "samples" in (str(key).strip().lower() for key in written):
         return entries_of(written, ["samples", "column", "sigma"])
-    return {"samples": written}
+    columns = {key: own if is_list(own) else [own] * lengths[0] for key, own in written.items()}
+    return {"samples": columns}
 
 
 def _table(given: dict[str, Any], case: Case, reader: DataReader) -> Table:
