@@ -15,7 +15,6 @@ from ndtnn.spaces.elements import Element, Elements, restored, stored
 from ndtnn.spaces.singular_elements import SingularElements
 
 SCATTER = 1.3  # Two readings of an indicator on the same elements differ by up to this factor.
-UNNOTICED = 5  # Times the noise: a discretisation error that hardly shows in a difference.
 
 Anchors = list[list[float]]  # For each axis, the sorted places at which elements must end.
 Stretching = Callable[[list[Elements]], list[Elements]]
@@ -30,7 +29,8 @@ class Follower:
 
     def __init__(self, new: Format, old: Format, missed: float, noise: float) -> None:
         self.new, self.old = new, old
-        self.allowed = SCATTER * missed + UNNOTICED * noise  # The discretisation error.
+        self.missed, self.allowed = missed, SCATTER * missed + noise
+        self.excess = 0.0  # What they miss in the new problem alone.
         self.needs_indicator, self.serves = math.isfinite(missed), True
 
     def start(self) -> bool:
@@ -55,6 +55,7 @@ class Follower:
         self.new.finer = self.new.mesh
         if not math.isnan(sweep.discretisation):
             self.serves = sweep.discretisation <= self.allowed
+            self.excess = max(sweep.discretisation - self.missed, 0)
             self.needs_indicator &= not self.serves  # The iteration may still blur it.
         return sweep._replace(discretisation=0.0)
 

@@ -16,8 +16,10 @@ from ndtnn.errors import InputError
 STEP = 5e-3  # Of a parameter's scale. One side then gives two digits, and both sides four.
 MOST_NODES = 4
 MOST_TRIES = 6
-MOST_RESCALING = 100  # Of the step, from one try to the next.
+MOST_RESCALING = 1000  # Of the step, from one try to the next.
 MEASURED = 1e-3  # A smaller error is not extrapolated from two nodes, nor foreseen from the noise.
+SCATTER = 10  # An error up to so many times what the noise explains is put down to it.
+NO_DIGITS = 0.1  # A relative error.
 
 
 class Sample(NamedTuple):
@@ -61,6 +63,8 @@ def slope(
         else:
             if found.relative_error <= accuracy:
                 return found
+            if tried[1:] and tried[-2].relative_error < min(found.relative_error, NO_DIGITS / 10):
+                break
             rescaling = found.rescaling
         too_short, too_long = (step, too_long) if rescaling > 1 else (too_short, step)
         if too_long < 5 * too_short:
@@ -70,7 +74,7 @@ def slope(
             step = math.sqrt(too_short * too_long)
     best = min(tried, key=lambda own: own.relative_error)
     # A derivative that is zero has no digits at any step.
-    return best if best.relative_error < 1 / 10 else min(tried, key=lambda own: own.error)
+    return best if best.relative_error <= NO_DIGITS else min(tried, key=lambda own: own.error)
 
 
 def _with_step(
@@ -96,7 +100,9 @@ def _with_step(
             row.append((row[-1] - difference) / (offset - earlier))
         change = row[-1] * math.prod(-own for own in offsets)
         offsets, differences, found = [*offsets, offset], row, found + change
-        size, error = max(float(found.norm()), secant), float(change.norm())
+        size, last, error = max(float(found.norm()), secant), error, float(change.norm())
+        if len(offsets) == MOST_NODES and size:  # That node shows nothing of an odd function.
+            error = math.hypot(error, 3 * last**2 / size)
         if len(offsets) == 2:
             bend = error / size if size else math.inf
             if accuracy < MEASURED:
@@ -105,9 +111,10 @@ def _with_step(
             error = math.hypot(min(max(bend, effect), 1) ** 2 * size, blur)
         if error <= accuracy * size:
             break
-    shortening = max(min(STEP / max(min(bend, 1), effect, STEP), 1 / 4), 1 / MOST_RESCALING)
-    is_noisy = error < 3 * blur or error > 10 * max(bend, effect) ** 2 * size
-    return Slope(found, error, size, step, bend, 4 if is_noisy else shortening)
+    if error <= SCATTER * blur or not size:
+        return Slope(found, error, size, step, bend, 4)
+    # The error falls as the square of the step, and is about STEP² at the right one.
+    return Slope(found, error, size, step, bend, min(STEP * math.sqrt(size / error), 1 / 3))
 
 
 def _nodes(sample: Callable[[float], Sample], step: float) -> Iterator[tuple[float, Sample]]:

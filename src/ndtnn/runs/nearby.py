@@ -17,7 +17,7 @@ from ndtnn.planning.settings import ModelSettings
 from ndtnn.problem.parameters import Parameter
 from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.differences import STEP, Sample, Slope, slope
+from ndtnn.runs.differences import MEASURED, NO_DIGITS, STEP, Sample, Slope, slope
 from ndtnn.runs.run import Run
 
 ACCURACY = 1e-4  # Of a derivative, by default.
@@ -26,6 +26,7 @@ MOST_NOISE = (
 )
 LONG_STEP = 0.04  # Of a parameter's scale, between adaptive solves, which are far noisier.
 ROUGHER = 2  # On the same elements, a derivative's error is about so many times the solution's.
+TIGHTER, TIGHTENINGS = 10, 2  # A derivative is checked by such a solve, up to so many times.
 
 Read = Callable[[Solution], Tensor]
 Values = Mapping[str, float]
@@ -90,18 +91,45 @@ class Solved:
 
         Where `read` raises `InputError`, the differences are taken on the other side.
         """
-        base, tolerance = self, accuracy / (2 * ROUGHER)
-        if ROUGHER * self._error > accuracy and self.solution.metrics["tolerance_met"]:
-            base = self._solved({}, tolerance, deadline)
+        base = self
+        if ROUGHER * self._error > accuracy and self._may_tighten:
+            base = self._solved({}, accuracy / (2 * ROUGHER), deadline)
         parameters = {own.name: own for own in self.run.plan.case.parameters}
-        slopes = [base._slope(read, parameters[name], accuracy, deadline) for name in names]
+        slopes = [
+            base._resolved_slope(read, parameters[name], accuracy, deadline) for name in names
+        ]
         columns = torch.stack([own.values for own in slopes], 1)
-        errors = [math.hypot(own.error, ROUGHER * base._error * own.size) for own in slopes]
-        return Derivatives(columns, columns.new_tensor(errors))
+        return Derivatives(columns, columns.new_tensor([own.error for own in slopes]))
 
     @property
     def _error(self) -> float:
         return float(self.solution.metrics["error_estimate"])
+
+    @property
+    def _may_tighten(self) -> bool:
+        return bool(self.solution.metrics["tolerance_met"])
+
+    def _resolved_slope(
+        self, read: Read, parameter: Parameter, accuracy: float, deadline: Deadline
+    ) -> Slope:
+        """With the discretisation's error, which a parameter of little effect could not show.
+
+        If that may be too large, the derivative is compared with those of tighter solves.
+        """
+        solved, found = self, self._slope(read, parameter, accuracy, deadline)
+        # It is this large if all of the solution's error lies in the parameter's own term.
+        bound = self._error * float(read(self.solution).norm())
+        bound /= max(abs(parameter.value), found.step)
+        missed = min(bound, ACCURACY * found.size)
+        for _ in range(TIGHTENINGS if accuracy < MEASURED else 0):
+            is_hopeless = found.relative_error > NO_DIGITS or not solved._may_tighten
+            if bound <= accuracy * found.size or is_hopeless:
+                break
+            solved = solved._solved({}, solved.run.plan.target / TIGHTER, deadline)
+            coarse, found = found, solved._slope(read, parameter, accuracy, deadline)
+            bound = missed = ROUGHER / TIGHTER * float((found.values - coarse.values).norm())
+        usual = ROUGHER * solved._error * found.size
+        return found._replace(error=math.hypot(found.error, missed, usual))
 
     def _slope(
         self, read: Read, parameter: Parameter, accuracy: float, deadline: Deadline
@@ -115,7 +143,10 @@ class Solved:
                 solution = solve({name: value + offset})
             else:  # This solution's own error would count as a change.
                 solution = self.solution if self._error <= noise else solve({})
-            return Sample(read(solution), solution.metrics.get("error_estimate", noise))
+            noise = solution.metrics.get("error_estimate", noise)
+            if offset and not noise < max(NO_DIGITS, ROUGHER * self._error):
+                raise InputError(f"parameters: nothing was solved at {name} = {value + offset:g}")
+            return Sample(read(solution), noise)
 
         step, bend = STEP * min(abs(value) or 1, parameter.high - parameter.low), math.inf
         known = self._steps.get(name)
@@ -127,7 +158,7 @@ class Solved:
             at = partial(sample, lambda own: self._replayed(own, noise, deadline), noise)
             found = slope(at, at(0), step, accuracy, bend)
         except _CannotFollowError:
-            noise = min(LONG_STEP * accuracy / 2, self.run.plan.target)
+            noise = min(LONG_STEP * accuracy / 2, self.run.plan.target * STEP / LONG_STEP)
             at = partial(sample, lambda own: self._solved(own, noise, deadline).solution, noise)
             return slope(at, at(0), step * LONG_STEP / STEP, accuracy)
         if found.bend != bend and found.relative_error <= accuracy:

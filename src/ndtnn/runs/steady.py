@@ -70,7 +70,9 @@ class SteadyRun(Run):
         if self.is_broken_off or not self.module:
             return None
         plan, solved = nearby.plan, self.stage.refiner
-        b = plan.right_hand_side(nearby.loads, self.progress.rounding_share)
+        # A closer lift would be sharper than these elements are.
+        share = plan.tightening / self.plan.tightening if plan.formulation.lifted else 1.0
+        b = plan.right_hand_side(nearby.loads, share * self.progress.rounding_share)
         # Beside a large offset, all that changes is the unknown.
         noise *= min(solved.magnification, 1)
         solver = plan.refiner(b, noise, plan.schedule.max_rank)

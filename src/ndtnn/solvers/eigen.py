@@ -124,6 +124,7 @@ class Eigenpairs:
                 return False
             self.block.review(self.convergence, follower.reviewed(sweep), budget)
             self.values, self.error = system.values.tolist(), self.convergence.iteration
+        self.error = math.hypot(self.error, follower.excess)
         return follower.serves
 
     def give_up(self) -> None:

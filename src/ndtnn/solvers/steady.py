@@ -116,7 +116,7 @@ class SteadySolver:
     def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
         """Go on from a nearby problem's solution, on its elements. Returns whether those serve.
 
-        Then `error` leaves out what they miss, which is measured only if that `is_checked`.
+        Then `error` leaves out what they miss in both. The rest counts if it `is_checked`.
         """
         missed = solved.convergence.indicator if is_checked else math.inf
         self.follower = Follower(self.format, solved.format, missed, self._own_aim)
@@ -125,6 +125,7 @@ class SteadySolver:
         self.format.mix(solved.scale / (self.scale or math.inf) * self.system.metric)
         self.steps, self.magnification, self.caution = 1, solved.magnification, solved.caution
         self.reach(self.tolerance, deadline)
+        self.error = math.hypot(self.error, self.magnification * self.follower.excess)
         return self.follower.serves and math.isfinite(self.error)
 
     def step(self, deadline: Deadline = NEVER) -> None:
