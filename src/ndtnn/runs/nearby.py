@@ -25,7 +25,7 @@ MOST_NOISE = (
     1e-6  # Of a replay. It leaves two digits to a parameter with a thirtieth of the effect.
 )
 LONG_STEP = 0.04  # Of a parameter's scale, between adaptive solves, which are far noisier.
-ROUGHER = 2  # On the same elements, a derivative's error is about so many times the solution's.
+ROUGHER = 5  # On the same elements, a derivative's error is up to so many times the solution's.
 TIGHTER, TIGHTENINGS = 10, 2  # A derivative is checked by such a solve, up to so many times.
 
 Read = Callable[[Solution], Tensor]
@@ -127,7 +127,7 @@ class Solved:
                 break
             solved = solved._solved({}, solved.run.plan.target / TIGHTER, deadline)
             coarse, found = found, solved._slope(read, parameter, accuracy, deadline)
-            bound = missed = ROUGHER / TIGHTER * float((found.values - coarse.values).norm())
+            bound = missed = float((found.values - coarse.values).norm()) / math.sqrt(TIGHTER)
         usual = ROUGHER * solved._error * found.size
         return found._replace(error=math.hypot(found.error, missed, usual))
 
