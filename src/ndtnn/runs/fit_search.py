@@ -143,10 +143,12 @@ class FitSearch:
     @property
     def _enough(self) -> float:
         """A Gauss–Newton step with no more effect than this is not worth taking."""
-        scatter = self.target * self.size if self.is_exact else SOLVER_SHARE * self.deviation
-        noise = float(self.shifts.max()) if self._is_measured else self.here.noise
-        noise = min(noise, self.allowed) if self._is_measured else noise
-        return max(CONVERGED * min(scatter, self.allowed), noise)
+        noise = self.here.noise
+        if self._is_measured:
+            noise = min(float(self.shifts.max()), self.allowed)
+        if self.is_exact:
+            return max(min(self.target * self.size, self.allowed) / SLACK, noise)
+        return max(CONVERGED * SOLVER_SHARE * self.deviation, noise)
 
     def _foresee(self) -> None:
         """The effect of the Gauss–Newton step that is left, and the least residual, after it."""
