@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from ndtnn.adaptivity.schedules import Estimate, TnnSweeps
 from ndtnn.equations.coefficient_errors import Range
@@ -14,18 +15,27 @@ from ndtnn.equations.growth import Resonance
 from ndtnn.equations.materials import relative_misfit
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.equations.terms.capacity import Capacity
+from ndtnn.equations.terms.term import Term
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import FeatureKind
 from ndtnn.planning.placed_data import PlacedDatum, in_the_domain
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.case import Case
 from ndtnn.problem.roles import Role
+from ndtnn.problem.variations import Variation
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.random import Random
 
 Bounds = tuple[float, float]  # A coefficient's least and largest value.
+
+
+class Varied(NamedTuple):
+    """What a change of a material adds to A and to b. The terms act on the whole solution."""
+
+    terms: Sequence[Term]
+    b: RightHandSide | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +142,10 @@ class Formulation(ABC):
         assert self.case.span
         terms = forcing_terms(loads, self.case.dim, self.right_hand_side, self.lifted)
         return Forcing(self.case.span, terms, error=self.typical_right_hand_side.error)
+
+    def varied(self, variation: Variation, fits: Sequence[Fit]) -> Varied | None:
+        """For a material's derivative, as fitted on each box. None if that is not served."""
+        return None
 
     def flux_meter(self) -> FluxMeter | None:
         """For a run in time, if the model has fluxes."""

@@ -13,29 +13,34 @@ from ndtnn.equations.balance import BALANCED, check_balance, many_densities, unb
 from ndtnn.equations.forcing import Forcing, as_offset, constant_in_time, silenced
 from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.jumps.continuum import least_rate
+from ndtnn.equations.jumps.diffusivity import diffusion_term
 from ndtnn.equations.jumps.drainage import trapped_rate
 from ndtnn.equations.jumps.face_loads import balanced, imbalances_of, with_face_data
 from ndtnn.equations.jumps.fluxes import FaceFluxes
 from ndtnn.equations.jumps.loads import assemble
 from ndtnn.equations.jumps.model import JumpModel
-from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide
+from ndtnn.equations.right_hand_side import LOAD_ROUNDING, Load, RightHandSide, in_unit_coordinates
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
+from ndtnn.equations.terms.potential import Potential
 from ndtnn.errors import InputError
 from ndtnn.planning.drift_fits import check_steady_drift, drift_data
 from ndtnn.planning.feature_kinds import GradedPolynomials
-from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.formulation import Formulation, Varied
 from ndtnn.planning.lifting import Lifting, with_errors_of_lifts
 from ndtnn.planning.operator_fit import OperatorFit
 from ndtnn.planning.placed_data import PlacedDatum, placed
 from ndtnn.problem.data import Datum
 from ndtnn.problem.domain import describe_box
-from ndtnn.problem.operators import Gaussian, Radial
+from ndtnn.problem.operators import Entry, Gaussian, Laplacian, Radial
 from ndtnn.problem.roles import Role
+from ndtnn.problem.variations import Variation
 from ndtnn.surrogates.lowest import lowest
 from ndtnn.surrogates.pixels import pixels_if_better
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit
+from ndtnn.tensors.multiplier import Multiplier
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import LOSSLESS, NOISE
 
 LOCAL_ERROR = 1e-14  # Of factors that are resolved to their local size.
 
@@ -132,6 +137,23 @@ class JumpFormulation(Formulation):
         b = self._assembled(self.model, loads, share)
         b = with_face_data(b, self.model, loads, len(self.case.conditions))
         return balanced(b, self.model) if self.model.keeps_integrals else b
+
+    def varied(self, variation: Variation, fits: Sequence[Fit]) -> Varied | None:
+        """A uniform conductivity is in the Laplacians' weights, and is taken out of them."""
+        model, axes = self.model, range(self.case.dim)
+        parts = [in_unit_coordinates(model.domain, fit.surrogate) for fit in fits]
+        slope = Piecewise(parts).joined(LOSSLESS)
+        if variation.role is Role.REACTION:
+            return Varied([Potential(slope.times(1 / model.stiffness))])
+        identity = [Entry(axis, axis, 1.0) for axis in axes]
+        laplacians = [part for part in self.case.operator if isinstance(part, Laplacian)]
+        entries, a = [], Multiplier.rounded(axes, slope.times(1 / variation.uniform), NOISE)
+        for part in laplacians:
+            for row, column, value in part.entries or identity:
+                if isinstance(value, Datum):
+                    return None
+                entries.append((row, column, a.times(part.weight * value)))
+        return Varied([diffusion_term(entries, model.domain.extents, model.stiffness)])
 
     def flux_meter(self) -> FaceFluxes | None:
         rules = self.case.conditions

@@ -14,11 +14,11 @@ from ndtnn.equations.materials import CHECKED_POINTS
 from ndtnn.equations.paper.flux_meter import SmoothedFluxes, inflows
 from ndtnn.equations.paper.fluxes import fluxes
 from ndtnn.equations.paper.levels import free_levels
-from ndtnn.equations.paper.loads import assemble
+from ndtnn.equations.paper.loads import assemble, smoothed
 from ndtnn.equations.paper.materials import conductivity_error, held_boxes, with_materials
 from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.regularity import Places
-from ndtnn.equations.right_hand_side import Load, RightHandSide, fits_of
+from ndtnn.equations.right_hand_side import Load, RightHandSide, fits_of, in_unit_coordinates
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING
 from ndtnn.planning import refusals
 from ndtnn.planning.feature_kinds import (
@@ -28,16 +28,18 @@ from ndtnn.planning.feature_kinds import (
     Polynomials,
     Sines,
 )
-from ndtnn.planning.formulation import Formulation
+from ndtnn.planning.formulation import Formulation, Varied
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.settings import QuadratureSettings, Settings
 from ndtnn.problem.case import Case
 from ndtnn.problem.kernel import Kernel
 from ndtnn.problem.roles import MATERIALS, Role
+from ndtnn.problem.variations import Variation
 from ndtnn.surrogates.pixels import pixels_if_better
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.surrogate import Fit
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.precision import NOISE
 
 DEFAULT_DELTA = 0.05
 MAX_SINE_WIDTH = 320  # Past it, polynomials need far fewer features than sines.
@@ -109,6 +111,21 @@ class PaperFormulation(Formulation):
         b = assemble(model, loads, max(share * tolerance, min(noise / 300, 3e-6), ROUNDING))
         rules = len(self.case.conditions)
         return replace(b, inflows=inflows(model, loads, rules)) if self.case.evolving else b
+
+    def varied(self, variation: Variation, fits: Sequence[Fit]) -> Varied:
+        """The conductivity also weighs the walls, and their values in b."""
+        model = self.model
+        slope = Piecewise([in_unit_coordinates(model.domain, fit.surrogate) for fit in fits])
+        if variation.role is Role.REACTION:
+            return Varied([replace(model, reactions=slope).reaction_term])
+        changed = replace(model, conductivities=slope.times(1 / model.conductivity))
+        walls = [
+            changed.on_walls(fit.surrogate)
+            for fit in fits_of(self.loads, Role.DIRICHLET)
+            if fit.size
+        ]
+        pulls = smoothed(changed, walls, NOISE, self.random.device)
+        return Varied(changed.diffusion_terms, RightHandSide(pulls, NOISE))
 
     def flux_meter(self) -> SmoothedFluxes | None:
         rules = len(self.case.conditions)

@@ -26,6 +26,7 @@ from ndtnn.problem.operators import (
 from ndtnn.problem.parameters import Parameter
 from ndtnn.problem.questions import Earlier, Evolving, Point
 from ndtnn.problem.roles import Role
+from ndtnn.problem.variations import Variation
 from ndtnn.tensors.quadrature import Interval
 
 Inside = str | Datum | Tensor  # The text of comparisons, a function, or a mask of booleans.
@@ -78,6 +79,7 @@ class Case:
 
     parameters: tuple[Parameter, ...] = ()  # With the values that the data above have in them.
     reread: Callable[[tuple[Parameter, ...]], "Case"] | None = None  # Without `observations`.
+    variations: Callable[[], dict[str, list[Variation]]] = dict
     observations: Observations | None = None
     first_observed: float = math.inf  # The earliest observed time after the start. `at` keeps it.
 

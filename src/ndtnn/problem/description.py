@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ from ndtnn.problem.questions import (
 from ndtnn.problem.roles import MATERIALS, Role
 from ndtnn.problem.selections import Selector, periodic_axes
 from ndtnn.problem.series import GridSeries
+from ndtnn.problem.variations import variations_of
 
 DEFAULT_DIM = 3
 MAX_DIM = 1024
@@ -117,6 +119,8 @@ def check_description(
             reader = _Reader(_domain(given, dim), label, folder)
             case = replace(reader.case(given), parameters=parameters, reread=read)
             substituted.check_all_used()
+            written = entries | replaced, values, case.dim, substituted.is_path
+            case = replace(case, variations=partial(variations_of, *written))
             if observed is None:
                 return case
             with about("observations"):

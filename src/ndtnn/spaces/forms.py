@@ -22,12 +22,16 @@ def operator_form(equation: Equation, v: Piecewise, u: Piecewise) -> float:
         # A fractional part integrates by parts, which a function cut off at a cell does not allow.
         tests, trials = [v.joined(LOSSLESS)], [u.joined(LOSSLESS)]
         return _form(equation.couplings([equation.hull], constrained=False), tests, trials)
-    return _form(equation.couplings(equation.cells, constrained=False), v.parts, u.parts)
+    return form_of(equation.terms, v, u)
 
 
 def mass_form(equation: Equation, v: Piecewise, u: Piecewise) -> float:
     """⟨v, M u⟩."""
-    return _form(couplings_of([equation.mass], equation.cells), v.parts, u.parts)
+    return form_of([equation.mass], v, u)
+
+
+def form_of(terms: Sequence[Term], v: Piecewise, u: Piecewise) -> float:
+    return _form(couplings_of(terms, u.cells), v.parts, u.parts)
 
 
 def _form(

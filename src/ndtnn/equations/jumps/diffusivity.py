@@ -32,11 +32,7 @@ class Diffusivity:
     sticky_faces: tuple[Face, ...] = ()
 
     def term(self, extents: Sequence[float], stiffness: float) -> Differential:
-        summands = []
-        for row, column, value in self.entries:
-            scaled = value.times(1 / (stiffness * extents[row] * extents[column]))
-            summands += [Summand(scaled, *axes) for axes in {(row, column), (column, row)}]
-        return Differential(summands, len(extents), "laplacian", True)
+        return diffusion_term(self.entries, extents, stiffness)
 
     def grids(self, axis: int) -> list[Panels]:
         """The panels of the entries that vary along an axis."""
@@ -77,3 +73,13 @@ class Diffusivity:
     def to(self, device: torch.device) -> "Diffusivity":
         moved = ((row, column, value.to(device)) for row, column, value in self.entries)
         return replace(self, entries=tuple(moved))
+
+
+def diffusion_term(
+    entries: Sequence[tuple[int, int, Multiplier]], extents: Sequence[float], stiffness: float
+) -> Differential:
+    summands = []
+    for row, column, value in entries:
+        scaled = value.times(1 / (stiffness * extents[row] * extents[column]))
+        summands += [Summand(scaled, *axes) for axes in {(row, column), (column, row)}]
+    return Differential(summands, len(extents), "laplacian", True)

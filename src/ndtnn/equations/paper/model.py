@@ -87,21 +87,27 @@ class PaperModel(Model):
         )
 
     def _terms(self) -> tuple[Term, ...]:
+        diffusion, walls = self.diffusion_terms
+        return diffusion, self.reaction_term, Exchange(self.robins, self.smoother), walls
+
+    @property
+    def reaction_term(self) -> Term:
+        if not self.reactions:
+            return Reaction(self.reaction / self.stiffness, self.axis_kernels)
+        rates = FittedCoefficient(self.reactions.times(1 / self.stiffness))
+        return VaryingReaction(rates, self.axis_kernels)
+
+    @property
+    def diffusion_terms(self) -> tuple[Term, Term]:
+        """Within the domain, and to the walls."""
         domain, kernels = self.domain, self.axis_kernels
-        reaction: Term = Reaction(self.reaction / self.stiffness, kernels)
-        if self.reactions:
-            rates = FittedCoefficient(self.reactions.times(1 / self.stiffness))
-            reaction = VaryingReaction(rates, kernels)
-        robin = Exchange(self.robins, self.smoother)
         if self._material:
             device = self._material.function.device
             pulls = [self.on_walls(constant_on(wall, device)) for wall in self.walls]
-            diffusion = MaterialDiffusion(self._material, kernels)
-            return diffusion, reaction, robin, Exchange(pulls, self.smoother)
+            return MaterialDiffusion(self._material, kernels), Exchange(pulls, self.smoother)
         walls = [Region(domain.unit_box(wall.box), wall.normals) for wall in self.walls]
         weights = [self.wall_weight / extent for extent in domain.extents]
-        dirichlet = DirichletFaces(walls, weights, kernels)
-        return Diffusion(domain.unit_boxes, kernels), reaction, robin, dirichlet
+        return Diffusion(domain.unit_boxes, kernels), DirichletFaces(walls, weights, kernels)
 
     @cached_property
     def cells(self) -> tuple[Box, ...]:

@@ -114,6 +114,12 @@ def parse_with_solution(text: str, dim: int, *, timed: bool) -> tuple[Node, list
     return parser.formula(), list(parser.forms)
 
 
+def parse_with_parameters(text: str, dim: int) -> tuple[Node, list[NonlocalForm], int]:
+    """The same with `_0`, `_1` and so on as yet more coordinates. Also returns that of `_0`."""
+    parser = _ParameterParser(text, dim, timed=False)
+    return parser.formula(), list(parser.forms), parser.first
+
+
 def parse_component(text: str, dim: int, axis: int) -> Node:
     """One component of a vector, whose number is i outside any sum(…) or prod(…)."""
     parser = _Parser(text, dim)
@@ -394,6 +400,17 @@ class _SolutionParser(_TimeParser):
         if re.fullmatch(r"[vw]|u_?[0-9]+", name):
             return f"unknown variable '{name}'; one species is served, and it is written u"
         return super().why_unknown(name)
+
+
+class _ParameterParser(_SolutionParser):
+    @property
+    def first(self) -> int:
+        return self.dim + 2 + MAX_FORMS
+
+    def variable(self, name: str) -> Node:
+        if re.fullmatch("_[0-9]+", name):
+            return Node("coordinate", value=self.first + int(name[1:]))
+        return super().variable(name)
 
 
 class _RegionParser(_Parser):

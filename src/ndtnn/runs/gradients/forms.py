@@ -13,6 +13,7 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.results.solution import Solution
+from ndtnn.runs.gradients.linear_data import Derivative
 from ndtnn.runs.nearby import Solved
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -81,6 +82,10 @@ class Discretised(ABC):
     @cached_property
     def base(self) -> Forms:
         return self.forms({})
+
+    def derivative(self, name: str) -> Derivative | None:
+        """The residual's, if it is known without the forms at other values."""
+        return None
 
     def towards(self, displaced: Values) -> Iterator[Values]:
         """Those values, and then ones that are ever nearer to the solved ones."""

@@ -1,72 +1,95 @@
-"""Central differences of numbers that are read off the forms, and a step for each parameter."""
+"""Central differences of a number that is read off the forms, and a step for each parameter."""
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from ndtnn.errors import InputError
 from ndtnn.runs.gradients.forms import Discretised, Forms
+from ndtnn.runs.gradients.linear_data import Derivative
 
 STEP = 1e-3  # Of a parameter's scale. A central difference errs by about its square.
 BEND = 1e-2  # Of the first difference. A larger second one is a kink, or the step is too long.
-NOISE = 1e-9  # Of the numbers' size: about what the fits leave in a difference.
+NOISE = 1e-9  # Of the number's size: about what the fits leave in a difference.
 FAINT = 1e-6  # Of that size. A smaller change has too few digits, so the step grows.
+CANCELLED = (
+    STEP / 10
+)  # Of that size. A smaller change may be a sum of larger ones, as at a minimum.
 SHORTER = 10
-TRIES = 3
-
-Read = Callable[[Forms], float]
+RETRIES = 2
 
 
 class Difference(NamedTuple):
     step: float
     change: float  # Over one step.
-    bend: float  # The second difference.
-
-    @classmethod
-    def of(
-        cls, problem: Discretised, read: Read, name: str, step: float, here: float
-    ) -> "Difference":
-        """NaN if the problem is refused on either side, or has other functions there."""
-
-        def at(value: float) -> float:
-            try:
-                forms = problem.forms({name: value})
-                return read(forms) if forms.layout == problem.base.layout else math.nan
-            except InputError:
-                return math.nan
-
-        value = problem.solved.values[name]
-        below = at(value - step)
-        above = math.nan if math.isnan(below) else at(value + step)
-        return cls(step, (above - below) / 2, above - 2 * here + below)
+    bend: float = 0.0  # The second difference.
 
     @property
     def slope(self) -> float:
         return self.change / self.step
 
-    def is_straight(self, size: float) -> bool:
-        return abs(self.bend) <= BEND * abs(self.change) + NOISE * size
+    def scale(self, size: float) -> float:
+        """What the change's error is relative to."""
+        return max(abs(self.change), CANCELLED * size)
 
 
-def difference(
-    problem: Discretised, read: Read, name: str, here: float, size: float
-) -> Difference | None:
-    """None if no step finds the forms smooth on both sides. `here` is what the base reads.
+@dataclass(eq=False)
+class Quantity(ABC):
+    """A number that depends on the parameters only through the forms."""
 
-    A value below one may be a small quantity, or an amplitude that is passing through zero. The
-    first step suits the latter, and the next the former.
-    """
-    value = problem.solved.values[name]
+    problem: Discretised
 
-    def tried(step: float) -> Difference | None:
-        found = Difference.of(problem, read, name, step, here)
-        return found if found.is_straight(size) else None
+    @property
+    @abstractmethod
+    def size(self) -> float:
+        """About its value, if nothing in it cancelled."""
 
-    step = STEP * max(abs(value), 1)
-    if (found := tried(step)) and abs(found.change) < FAINT * size:
-        return tried(step * STEP * size / max(abs(found.change), NOISE * size) / SHORTER) or found
-    for _ in range(0 if found else TRIES - 1):
-        step = min(step / SHORTER, STEP * abs(value) or step / SHORTER**2)
-        if found := tried(step):
-            break
-    return found
+    @abstractmethod
+    def read(self, forms: Forms) -> float: ...
+
+    @abstractmethod
+    def slope(self, derivative: Derivative) -> float:
+        """Given that of the residual."""
+
+    def difference(self, name: str) -> Difference | None:
+        """None if no step finds the forms smooth on both sides.
+
+        A value below one may be an amplitude that is passing through zero, or a small quantity.
+        The first step suits the former, and the next the latter.
+        """
+        value = abs(self.problem.solved.values[name])
+        step = STEP * max(value, 1)
+        found = self._if_straight(step, name)
+        if found and abs(found.change) < FAINT * self.size and not self.problem.derivative(name):
+            longer = CANCELLED * self.size / max(abs(found.change), NOISE * self.size)
+            return self._if_straight(longer * step, name) or found
+        for _ in range(RETRIES):
+            step = min(step / SHORTER, STEP * value or step / SHORTER**2)
+            found = found or self._if_straight(step, name)
+        return found
+
+    def over(self, step: float, name: str) -> Difference:
+        """NaN if the problem is refused on either side, or has other functions there."""
+        if derivative := self.problem.derivative(name):
+            return Difference(step, step * self.slope(derivative))
+        value = self.problem.solved.values[name]
+        below = self._at(name, value - step)
+        above = math.nan if math.isnan(below) else self._at(name, value + step)
+        return Difference(step, (above - below) / 2, above - 2 * self._here + below)
+
+    def _if_straight(self, step: float, name: str) -> Difference | None:
+        found = self.over(step, name)
+        return found if abs(found.bend) <= BEND * abs(found.change) + NOISE * self.size else None
+
+    def _at(self, name: str, value: float) -> float:
+        try:
+            forms = self.problem.forms({name: value})
+            return self.read(forms) if forms.layout == self.problem.base.layout else math.nan
+        except InputError:
+            return math.nan
+
+    @cached_property
+    def _here(self) -> float:
+        return self.read(self.problem.base)
