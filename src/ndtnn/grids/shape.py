@@ -89,10 +89,6 @@ class Shape:
         kept = {"periodic": self.periodic, "wheres": self.wheres}
         return kept | {"boxes": self.domain.boxes, "inside": inside}
 
-    def has_the_boundary_of(self, other: "Shape") -> bool:
-        facets = (shape.survey.facets.vertices for shape in (self, other))
-        return self.wheres == other.wheres and torch.equal(*facets)
-
     @property
     def dim(self) -> int:
         return self.domain.dim

@@ -14,6 +14,7 @@ from ndtnn.errors import InputError
 from ndtnn.grids.function import Given, Zero
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import Line
+from ndtnn.grids.roughness import moves_an_edge
 from ndtnn.grids.sampling import Sample, sample_for
 from ndtnn.planning.grid_formulation import GridFormulation
 from ndtnn.planning.plan import Plan
@@ -119,7 +120,7 @@ class GridRun(Run):
             self.best = saved["best"] and GridSolution._from_state(saved["best"], self.plan.device)
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
-        """On the last lattice. If the boundary moves through it, its whole error is noise."""
+        """On the last lattice. If an edge moves through it, its whole error is noise."""
         if not (self._answered and self.best):
             return None
         (question, answer), problem = self._answered, nearby.formulation.problem
@@ -127,10 +128,17 @@ class GridRun(Run):
         stretched = zip(
             spacings, before.case.domain.extents, problem.case.domain.extents, strict=True
         )
-        model = nearby.formulation.model_at(max(h * new / old for h, old, new in stretched))
+        spacing = max(h * new / old for h, old, new in stretched)
+        if self.lacks_terms_of(nearby):
+            is_seen = nearby.formulation.sufficient_spacing >= min(
+                spacing, self.formulation.sufficient_spacing
+            )
+            if not (is_seen and function_of(self.best).norm()):
+                return None
+        model = nearby.formulation.model_at(spacing)
         noise = max(noise, LOAD * self.plan.target)
         found = question.replay(nearby.plan, model, answer, noise, deadline)
-        if found and not problem.shape.has_the_boundary_of(before.shape):
+        if found and moves_an_edge(before, problem):
             error = self.best.metrics["error_estimate"]
             found.metrics["error_estimate"] = math.hypot(found.metrics["error_estimate"], error)
         return found

@@ -5,11 +5,12 @@ Nothing is chosen, so the solution is a smooth function of the data, up to what 
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from ndtnn.adaptivity.budget import LOAD, STORAGE, Budget
-from ndtnn.adaptivity.steps import ACROSS_A_JUMP, local_error
+from ndtnn.adaptivity.steps import ACROSS_A_JUMP, JUMP_LAYER, local_error
 from ndtnn.adaptivity.stopping import Convergence
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.equations.forcing_term import ForcingTerm, row_norms
@@ -132,14 +133,16 @@ def corners(solver: TransientSolver) -> np.ndarray:
 
 
 def _corners_of(term: ForcingTerm) -> list[float]:
-    """An inexact fit only closes in on a kink, so its edges show none."""
+    """An inexact fit only closes in on a kink, so its edges show none. It brackets a jump."""
     functions, edges = term.functions, term.functions.panels.edges
     (low, high), widths = functions.at_edges(), edges.diff()
     gaps = row_norms(low[1:] - high[:-1])
     if not term.error:
         low, high = functions.derivatives().at_edges()
         gaps += row_norms(low[1:] - high[:-1]) * widths[1:].minimum(widths[:-1])
-    return list(edges[1:-1][gaps > CORNER[0] * term.error + CORNER[1] * term.peak].tolist())
+    found = edges[1:-1][gaps > CORNER[0] * term.error + CORNER[1] * term.peak].tolist()
+    pairs = pairwise([*found, math.inf])
+    return [time for time, following in pairs if not term.error or following - time > JUMP_LAYER]
 
 
 def _sizes(solver: TransientSolver) -> tuple[int, int, bool]:
