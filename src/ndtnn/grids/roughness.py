@@ -3,13 +3,11 @@
 The lattice's error depends on where an edge lies between its nodes, so it then acts as noise.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
-from typing import Any
-
 import torch
 
 from ndtnn.grids.problem import GridProblem
+from ndtnn.problem.contents import found_in
+from ndtnn.problem.data import Formula
 from ndtnn.problem.formula.tree import JUMPS, Node
 
 
@@ -24,17 +22,8 @@ def moves_an_edge(before: GridProblem, after: GridProblem) -> bool:
 
 
 def _jumps(problem: GridProblem) -> set[Node]:
-    parts = (part for node in _formulas(problem.case) for part in node.parts)
+    formulas = found_in([problem.case, problem.coefficients], (Formula,))
+    parts = (part for formula in formulas for part in formula.node.parts)
     return {
         own for own in parts if own.kind in JUMPS and not own.axes.isdisjoint(range(problem.dim))
     }
-
-
-def _formulas(entry: Any) -> Iterator[Node]:
-    if isinstance(entry, Node):
-        yield entry
-    elif is_dataclass(entry):
-        yield from _formulas([getattr(entry, own.name) for own in fields(entry) if own.init])
-    elif isinstance(entry, list | tuple | Mapping):
-        for own in entry.values() if isinstance(entry, Mapping) else entry:
-            yield from _formulas(own)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from ndtnn.errors import InputError
 from ndtnn.problem.case import Case
-from ndtnn.problem.data import Datum, PythonFunction
+from ndtnn.problem.contents import found_in
+from ndtnn.problem.data import PythonFunction
 from ndtnn.problem.description import Problem, ProblemLike
 from ndtnn.problem.nonlinear import PointwiseFunction
 from ndtnn.problem.questions import centre_of, is_solution
@@ -31,6 +31,7 @@ TAKE_AN_ARGUMENT = (
 IN_A_FIT = "To fit with torch, pass parameters={'k': tensor} without 'start' or 'observations'"
 IN_ONE_SOLVE = "For its gradient, state both as one problem; for none, pass u.detach()"
 CONTAINERS = (Mapping, list, tuple)
+FUNCTIONS = (PythonFunction, TimedFunction, PointwiseFunction)
 
 
 class Detacher:
@@ -75,7 +76,8 @@ class Detacher:
             TimedFunction: lambda: (x.copy(), time),
             PointwiseFunction: lambda: (x.copy(), time, np.ones(1)),
         }
-        for own in _functions([value for key, value in vars(case).items() if key != "domain"]):
+        parts = [value for key, value in vars(case).items() if key != "domain"]
+        for own in found_in(parts, FUNCTIONS):
             entry = re.sub(r" \((component|entry) .*\)", "", own.name)
             if _uses_the_graph(own.function, arguments[type(own)]()):
                 what = "a tensor in its function"
@@ -114,17 +116,6 @@ class Detacher:
     def _note(self, entry: str, what: str, advice: str) -> None:
         if self.is_grad_enabled:
             self.messages[entry] = f"{entry}: {what} requires grad, but is detached. {advice}"
-
-
-def _functions(part: Any) -> Iterator[PythonFunction | TimedFunction | PointwiseFunction]:
-    """The user's functions, at any depth in a part of a case."""
-    if isinstance(part, PythonFunction | TimedFunction | PointwiseFunction):
-        yield part
-    elif isinstance(part, CONTAINERS):
-        for item in part.values() if isinstance(part, Mapping) else part:
-            yield from _functions(item)
-    elif is_dataclass(part) and not isinstance(part, Datum):
-        yield from _functions([getattr(part, field.name) for field in fields(part)])
 
 
 def _uses_the_graph(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:

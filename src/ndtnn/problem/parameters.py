@@ -15,6 +15,7 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import CALLABLE, FORMS, TYPOGRAPHY
 from ndtnn.problem.timed_functions import signature_of
 
+SLIGHT = 0.1  # Of a parameter. A discretisation that serves its term serves such a change of it.
 MAX_PARAMETERS = 1000
 MAX_FREE = 50
 NAME = r"[^\W\d]\w*"
@@ -195,3 +196,9 @@ class Substitution:
 
 def _without(signature: inspect.Signature, names: Mapping[str, str]) -> Sequence[inspect.Parameter]:
     return [own for name, own in signature.parameters.items() if name not in names]
+
+
+def is_far(here: tuple[Parameter, ...], there: tuple[Parameter, ...]) -> bool:
+    """Whether a value changes by more than a slight share of itself, as any that is 0 does."""
+    pairs = zip(here, there, strict=True)
+    return any(abs(new.value - own.value) > SLIGHT * abs(own.value) for own, new in pairs)

@@ -21,6 +21,7 @@ from ndtnn.planning.extremes import (
 )
 from ndtnn.planning.local_limit import LocalSolution
 from ndtnn.planning.plan import Plan
+from ndtnn.problem.parameters import is_far
 from ndtnn.problem.roles import Role
 from ndtnn.reporting.local_gap import gap_figures
 from ndtnn.reporting.report import Report
@@ -33,8 +34,6 @@ from ndtnn.runs.resonance import tuned_plans
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
-
-SLIGHT = 0.1  # Of a parameter. A discretisation that serves its term serves such a change of it.
 
 
 class Observer:
@@ -123,8 +122,7 @@ class Run(ABC):
 
     def lacks_terms_of(self, nearby: "Run") -> bool:
         """Whether a parameter is so near 0 here that its term has hardly been discretised."""
-        pairs = zip(self.plan.case.parameters, nearby.plan.case.parameters, strict=True)
-        return any(abs(new.value - own.value) > SLIGHT * abs(own.value) for own, new in pairs)
+        return is_far(self.plan.case.parameters, nearby.plan.case.parameters)
 
     def parameter_figures(self) -> dict[str, float]:
         return {f"parameter_{own.name}": own.value for own in self.plan.case.parameters}

@@ -98,11 +98,12 @@ class TransientRun(Run):
         return figures | self.cheap_figures() if self.module else figures
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
-        if not self.module or self.lacks_terms_of(nearby):
+        if not self.module:
             return None
         plan = nearby.plan
         problem = nearby._problem_of(plan, nearby.loads, self._problem.lowest_eigenvalue)
-        nearby.solver = replay = Replay(problem, plan.new_format, self.solver, noise)
+        is_new = self.lacks_terms_of(nearby)
+        nearby.solver = replay = Replay(problem, plan.new_format, self.solver, noise, is_new)
         if not replay.follow(deadline):
             return None
         fluxes = enumerate(replay.trajectory.fluxes(replay.trajectory.end), 1)

@@ -19,6 +19,7 @@ from ndtnn.grids.separation import Separator
 from ndtnn.planning.initial_layer import initial_layer
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.timed_coefficients import timed_coefficients
+from ndtnn.problem.parameters import is_far
 from ndtnn.results.families import TimeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
 from ndtnn.results.solution import Metrics
@@ -147,7 +148,10 @@ class Transient(Question):
         self, plan: Plan, model: GridModel, answer: Answer, noise: float, deadline: Deadline
     ) -> GridSolution | None:
         question = Transient(plan, model, None, {"slowest_rate": answer.carried["slowest_rate"]})
-        question.solver = replay = Replay(question.problem, plan.new_format, self.solver, noise)
+        is_new = is_far(self.plan.case.parameters, plan.case.parameters)
+        question.solver = replay = Replay(
+            question.problem, plan.new_format, self.solver, noise, is_new
+        )
         if not replay.follow(deadline):
             return None
         solution = question._solution()

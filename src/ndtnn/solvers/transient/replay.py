@@ -5,16 +5,15 @@ Nothing is chosen, so the solution is a smooth function of the data, up to what 
 
 import math
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from ndtnn.adaptivity.budget import LOAD, STORAGE, Budget
+from ndtnn.adaptivity.budget import LOAD, STORAGE
 from ndtnn.adaptivity.steps import ACROSS_A_JUMP, JUMP_LAYER, local_error
 from ndtnn.adaptivity.stopping import Convergence
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.equations.forcing_term import ForcingTerm, row_norms
-from ndtnn.formats.following import stretching
+from ndtnn.formats.following import SCATTER, Follower, stretching
 from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.scaled_step import ScaledStep, scaled_step
 from ndtnn.solvers.transient.scheme import InitialValueProblem
@@ -29,7 +28,11 @@ CORNER = (1e3, 1e-8)  # A datum's gaps count above so many of its errors, and so
 
 
 class Replay(TransientSolver):
-    """Its solves and its storage leave a relative `noise`, and no more than the `original`'s."""
+    """Its solves and its storage leave a relative `noise`, and no more than the `original`'s.
+
+    If the problem `is_new`, it may have terms that the original has not resolved. Its errors must
+    then be hardly larger than the original's.
+    """
 
     def __init__(
         self,
@@ -37,15 +40,14 @@ class Replay(TransientSolver):
         new_format: NewFormat,
         original: TransientSolver,
         noise: float,
+        is_new: bool,
     ) -> None:
         super().__init__(problem, new_format, original.scheme.tolerance)
-        self.original = original
+        self.original, self.is_new = original, is_new
         # The loads are rounded as for the tolerance, so closer solves would gain nothing.
         self.closer = min(max(noise / self.scheme.tolerance, LOAD), 1.0)
-
-    @property
-    def noise(self) -> float:
-        return max(self.closer * self.scheme.tolerance, self.scheme.rounding)
+        self.aim = max(self.closer * self.scheme.tolerance, self.scheme.rounding)
+        self.noise = self.aim  # It is more if a limit holds the sweeps back.
 
     def follow(self, deadline: Deadline) -> bool:
         """Take all the steps. False if they do not suit this problem."""
@@ -63,6 +65,10 @@ class Replay(TransientSolver):
         for accepted in original.accepted:  # The steps stretch, to keep their ends on the corners.
             times = np.array([accepted.stop, accepted.layer_end])
             stop, layer_end = (times + np.interp(times, before, after - before)).tolist()
+            ends = (end for end in self.forcing.ends if end > self.now.time)
+            if (gap := (end := next(ends)) - stop) < -ACROSS_A_JUMP:  # No step may cross it.
+                return False
+            stop = end if gap < ACROSS_A_JUMP else stop
             mesh = accepted.mesh and stretched(accepted.mesh)
             moved = accepted._replace(stop=stop, layer_end=layer_end, mesh=mesh)
             if not self._take(moved, deadline):
@@ -90,28 +96,33 @@ class Replay(TransientSolver):
             return None
         scheme, block, convergence = self.scheme, self.format, Convergence()
         rules = StepSolver(scheme, block, self.controller, self.now, self.steps)
-        truncation = max(self.closer * rules.budget(step).truncation, scheme.rounding / 3)
-        budget, system = Budget(truncation, 1.0), step.nonlinear or step.system
+        usual = rules.budget(step)
+        truncation = max(self.closer * usual.truncation, scheme.rounding / 3)
+        missed = accepted.discretisation if self.is_new and accepted.discretisation else math.inf
+        follower = Follower(block, self.original.format, missed, self.aim)
+        budget = usual._replace(truncation=truncation)
+        system = step.nonlinear or step.system
         starts = [step.system] if rules.starts_from_the_linear_step(step) else []
         for own in [*starts, *[system] * MAX_SWEEPS]:
             block.finer = accepted.mesh
-            if not (sweep := block.sweep(own, budget, False, deadline)):
+            if not (sweep := block.sweep(own, budget, follower.needs_indicator, deadline)):
                 raise OutOfTimeError
             if own is system:
-                sweep = sweep._replace(discretisation=0.0)
+                sweep = follower.reviewed(sweep)
                 convergence.record(sweep, budget, is_direct=block.is_direct, wants_finer=False)
                 if convergence.meets(budget) or convergence.limit:
                     break
         assert sweep
-        block.finer = block.mesh
         norms = sweep.gram.diagonal().clamp_min(0).sqrt().tolist()
         ratio = local_error(norms) / sweep.size / rules.allowed(step, self.now.stiffness)
         truncation = math.hypot(sweep.truncation, convergence.iteration)
         is_lost = step.nonlinear and (step.nonlinear.is_lost or not sweep.is_converged)
-        if is_lost or not (ratio < STRAYED * max(accepted.error_ratio, 1) or sweep.limit):
+        most = STRAYED * max(accepted.error_ratio, 1)
+        if self.is_new:
+            most = SCATTER * accepted.error_ratio + self.closer
+        if is_lost or not follower.serves or not (ratio < most or sweep.limit):
             return None
-        if truncation > 2 * budget.truncation:  # A limit has kept the sweeps from their budget.
-            self.closer = max(self.closer, truncation / scheme.tolerance)
+        self.noise = max(self.noise, truncation, follower.excess)
         return SolvedStep(step, sweep, ratio, truncation, 0.0, None, accepted.stability)
 
     def _record(
@@ -126,23 +137,23 @@ class Replay(TransientSolver):
 def corners(solver: TransientSolver) -> np.ndarray:
     """The times at which the data jump, bend or pass to another fit, with the span's two ends."""
     forcing = solver.forcing
-    terms = filter(None, (*forcing.terms, forcing.offset, *solver.scheme.problem.coefficients))
+    terms = [*filter(None, (*forcing.terms, forcing.offset, *solver.scheme.problem.coefficients))]
     found = (time for term in terms if term.is_timed for time in _corners_of(term))
     times = np.unique([0.0, *forcing.ends, *found])
-    return times[np.diff(times, append=math.inf) > ACROSS_A_JUMP]
+    # An inexact fit only brackets a jump, and so may have several corners for it.
+    apart = JUMP_LAYER if any(term.error for term in terms) else ACROSS_A_JUMP
+    return times[np.diff(times, append=math.inf) > apart]
 
 
 def _corners_of(term: ForcingTerm) -> list[float]:
-    """An inexact fit only closes in on a kink, so its edges show none. It brackets a jump."""
+    """An inexact fit only closes in on a kink, so its edges show none."""
     functions, edges = term.functions, term.functions.panels.edges
     (low, high), widths = functions.at_edges(), edges.diff()
     gaps = row_norms(low[1:] - high[:-1])
     if not term.error:
         low, high = functions.derivatives().at_edges()
         gaps += row_norms(low[1:] - high[:-1]) * widths[1:].minimum(widths[:-1])
-    found = edges[1:-1][gaps > CORNER[0] * term.error + CORNER[1] * term.peak].tolist()
-    pairs = pairwise([*found, math.inf])
-    return [time for time, following in pairs if not term.error or following - time > JUMP_LAYER]
+    return list(edges[1:-1][gaps > CORNER[0] * term.error + CORNER[1] * term.peak].tolist())
 
 
 def _sizes(solver: TransientSolver) -> tuple[int, int, bool]:

@@ -65,6 +65,7 @@ class AcceptedStep(NamedTuple):
     mesh: list[Elements] | None = None  # None at rest.
     stability: Stability = Stability()
     error_ratio: float = 0.0
+    discretisation: float = 0.0  # It is 0 where it was not measured.
 
 
 class TransientSolver:
@@ -126,8 +127,12 @@ class TransientSolver:
                 continue
             if solved.excess <= 1 or step.length < 2 * SHORTEST:
                 self._accept(solved)
-                found = self.format.mesh, solved.stability, solved.error_ratio
-                self.accepted.append(AcceptedStep(*chosen[:-3], *found))
+                chosen = chosen._replace(mesh=self.format.mesh, stability=solved.stability)
+                self.accepted.append(
+                    chosen._replace(
+                        error_ratio=solved.error_ratio, discretisation=solved.discretisation
+                    )
+                )
                 break
             self._reject(solved, tries)
             rejected, step = step, self._propose(previous)
