@@ -33,11 +33,15 @@ class Slope(NamedTuple):
     size: float  # Their own norm; or that of the first secant, if they vanish beside it.
     step: float
     bend: float  # The relative error of one side alone; infinite if that is unknown.
-    rescaling: float  # What the step should be multiplied by, for a smaller error.
+    rescaling: float  # What the step should be multiplied by, in another try.
 
     @property
     def relative_error(self) -> float:
         return self.error / self.size if self.size else math.inf
+
+
+class OutOfReachError(Exception):
+    """A sample cannot be taken so far off in this way, though the value is not refused."""
 
 
 def slope(
@@ -56,6 +60,10 @@ def slope(
     for number in range(1, MOST_TRIES + 1):
         try:
             tried.append(found := _with_step(sample, here, step, accuracy, bend))
+        except OutOfReachError:
+            if any(own.relative_error <= SCATTER * accuracy for own in tried):
+                break
+            raise
         except InputError:
             if number == MOST_TRIES and not tried:
                 raise
@@ -72,9 +80,11 @@ def slope(
         step, bend = step * rescaling, math.inf
         if not 2 * too_short <= step <= too_long / 2:
             step = math.sqrt(too_short * too_long)
-    best = min(tried, key=lambda own: own.relative_error)
-    # A derivative that is zero has no digits at any step.
-    return best if best.relative_error <= NO_DIGITS else min(tried, key=lambda own: own.error)
+    if (best := min(tried, key=lambda own: own.relative_error)).relative_error <= NO_DIGITS:
+        return best
+    # A derivative of zero has no digits at any step. A step that is too long only seems to find it.
+    noisy = [own for own in tried if own.rescaling > 1]
+    return min(noisy, key=lambda own: own.error, default=tried[-1])
 
 
 def _with_step(
@@ -84,14 +94,13 @@ def _with_step(
     offset, first = next(nodes)
     found = (first.values - here.values) / offset
     secant, level = float(found.norm()), float(here.values.norm())
-    effect, noise = secant * step / level if level else STEP, max(first.noise, here.noise)
-    blur = noise * level / step  # What the noise may add to the derivative.
-    # Past the cube root of the noise, a longer step loses more than it gains.
-    lengthening = min(4 * noise / accuracy, noise ** (1 / 3)) / effect if effect else math.inf
-    lengthening = min(lengthening, MOST_RESCALING)
+    blur = max(first.noise, here.noise) * level / step  # What the noise may add to the derivative.
     size, error = secant, math.hypot(min(bend, 1) * secant, blur)
-    if error <= accuracy * size or (lengthening > 2 and blur >= max(accuracy, MEASURED) * size):
-        return Slope(found, error, size, step, bend, max(lengthening, 2))
+    if blur >= NO_DIGITS * size:
+        lengthening = 3 * blur / (NO_DIGITS * size) if size else math.inf
+        return Slope(found, error, size, step, bend, min(lengthening, MOST_RESCALING))
+    if error <= accuracy * size:
+        return Slope(found, error, size, step, bend, 1)
 
     offsets, differences = [offset], [found]  # Newton's divided differences of the secants.
     for offset, (values, _) in islice(nodes, MOST_NODES - 1):
@@ -101,20 +110,29 @@ def _with_step(
         change = row[-1] * math.prod(-own for own in offsets)
         offsets, differences, found = [*offsets, offset], row, found + change
         size, last, error = max(float(found.norm()), secant), error, float(change.norm())
-        if len(offsets) == MOST_NODES and size:  # That node shows nothing of an odd function.
+        error = math.hypot(error, blur / len(found))  # Few values may hide their noise by chance.
+        if len(offsets) == MOST_NODES:  # That node shows nothing of an odd function.
             error = math.hypot(error, 3 * last**2 / size)
         if len(offsets) == 2:
-            bend = error / size if size else math.inf
+            bend = error / size
             if accuracy < MEASURED:
                 continue
             # The effect stands in for the bend of a function that is odd about this value.
+            effect = secant * step / level if level else STEP
             error = math.hypot(min(max(bend, effect), 1) ** 2 * size, blur)
         if error <= accuracy * size:
-            break
-    if error <= SCATTER * blur or not size:
-        return Slope(found, error, size, step, bend, 4)
+            # A step that one node might do with: its noise is small, but so is its bend.
+            lengthening = min(
+                2 * blur / (accuracy * size), accuracy / 2 / max(bend, accuracy / 100)
+            )
+            return Slope(found, error, size, step, bend, max(lengthening, 1))
+    if error <= SCATTER * blur:
+        lengthening = min(3 * error / (accuracy * size), MOST_RESCALING**0.5)
+        return Slope(found, error, size, step, bend, lengthening)
     # The error falls as the square of the step, and is about STEP² at the right one.
-    return Slope(found, error, size, step, bend, min(STEP * math.sqrt(size / error), 1 / 3))
+    shortening = min(STEP * math.sqrt(size / error), 1 / 3)
+    error = max(error, bend * size) if bend > NO_DIGITS else error  # More nodes hardly converge.
+    return Slope(found, error, size, step, bend, shortening)
 
 
 def _nodes(sample: Callable[[float], Sample], step: float) -> Iterator[tuple[float, Sample]]:

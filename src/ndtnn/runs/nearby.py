@@ -17,7 +17,7 @@ from ndtnn.planning.settings import ModelSettings
 from ndtnn.problem.parameters import Parameter
 from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.differences import MEASURED, NO_DIGITS, STEP, Sample, Slope, slope
+from ndtnn.runs.differences import MEASURED, NO_DIGITS, STEP, OutOfReachError, Sample, Slope, slope
 from ndtnn.runs.run import Run
 
 ACCURACY = 1e-4  # Of a derivative, by default.
@@ -43,10 +43,6 @@ class _KnownStep(NamedTuple):
     value: float
     step: float
     bend: float
-
-
-class _CannotFollowError(Exception):
-    """The discretisation does not serve the problem at other values."""
 
 
 @dataclass(eq=False)
@@ -77,7 +73,7 @@ class Solved:
         """The solution at nearby values, on this one's discretisation if that can follow."""
         try:
             return self._replayed(values, _noise_for(ACCURACY), deadline)
-        except _CannotFollowError:
+        except OutOfReachError:
             return self._solved(values, self.run.plan.target, deadline).solution
 
     def derivatives(
@@ -157,12 +153,13 @@ class Solved:
             noise = _noise_for(accuracy)
             at = partial(sample, lambda own: self._replayed(own, noise, deadline), noise)
             found = slope(at, at(0), step, accuracy, bend)
-        except _CannotFollowError:
+        except OutOfReachError:
             noise = min(LONG_STEP * accuracy / 2, self.run.plan.target * STEP / LONG_STEP)
             at = partial(sample, lambda own: self._solved(own, noise, deadline).solution, noise)
             return slope(at, at(0), step * LONG_STEP / STEP, accuracy)
         if found.bend != bend and found.relative_error <= accuracy:
-            self._steps[name] = _KnownStep(value, found.step, found.bend)
+            longer = found.rescaling
+            self._steps[name] = _KnownStep(value, longer * found.step, longer * found.bend)
         return found
 
     def _replayed(self, values: Values, noise: float, deadline: Deadline) -> Solution:
@@ -176,7 +173,7 @@ class Solved:
                 replayed.metrics = replayed.metrics | run.parameter_figures()
             self._replays[key] = replayed
         if not (solution := self._replays[key]):
-            raise _CannotFollowError
+            raise OutOfReachError
         return solution
 
     def _solved(self, values: Values, tolerance: float, deadline: Deadline) -> "Solved":
