@@ -113,7 +113,7 @@ class FitRun(Run):
         )
         case = plan.case.at(self.trials.named(here.values))
         run = run_for(replace(plan, case=case, settings=settings, spent={}))
-        run.earlier = here.solved.run
+        run.start = here.solved.run
         try:
             solution = self.limit.closing().attempt(run.solve)
         except InputError:  # It is on the edge of what can be solved.
