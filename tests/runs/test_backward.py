@@ -126,6 +126,12 @@ def test_an_order():
     assert_agrees(u(x), (1 - x**2) ** s / (2 * s + 1).lgamma().exp(), s)
 
 
+def test_a_probe_that_moves_with_the_domain():
+    a = leaf(2.0)
+    problem = {"domain": [[[0, "a"]]], "source": 1, "boundary": "dirichlet", "probes": [["a/4"]]}
+    assert_agrees(ndtnn.solve(problem, delta=0, parameters={"a": a}).probes[0], 3 * a**2 / 32, a)
+
+
 def test_eigenvalues_and_modes():
     k, length = leaf(2.0), leaf(1.5)
     problem = {"domain": [[[0, "length"]]], "conductivity": "k", "boundary": "dirichlet"}
@@ -174,9 +180,9 @@ def test_a_training_loop_recovers_a_parameter_and_keeps_no_run():
 
 def test_the_gradient_of_a_poor_solve_warns():
     q = leaf(1.0)
-    problem = LINE | {"source": "q * sin(40 * x)", "boundary": "dirichlet"}
+    problem = LINE | {"source": "q * x", "boundary": "dirichlet"}
     with pytest.warns(AccuracyWarning):
-        u = ndtnn.solve(problem, tolerance=1e-15, parameters={"q": q})
+        u = ndtnn.solve(problem, tolerance=1e-16, optimizer={"max_steps": 1}, parameters={"q": q})
     with pytest.warns(AccuracyWarning, match="the gradient is of a solve that missed"):
         u(0.5).backward()
 

@@ -118,7 +118,7 @@ class Solution:
     def probes(self) -> Any:
         """The values at the problem's `probes`."""
         values, tape = self._numbered("probe"), self._recording
-        return tape.joined(values, Reading(tape.sensitivity.probes)) if tape else values
+        return tape.joined(values, tape.sensitivity.probes()) if tape and len(values) else values
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -54,8 +54,8 @@ class Sensitivity(Protocol):
     def gradient(self, terms: Sequence[Weighted]) -> dict[str, float]:
         """Of Σ weights · reading, in each parameter that is a tensor."""
 
-    def probes(self, solution: "Solution") -> Tensor:
-        """The values at the problem's probes, which may move with the parameters."""
+    def probes(self) -> Reading:
+        """Of u at the problem's probes, which may move with the parameters."""
 
 
 class Tape:

@@ -3,21 +3,23 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from hashlib import sha256
 
 import torch
 from torch import Tensor
 
 from ndtnn.clock import Deadline, OutOfTimeError
-from ndtnn.errors import AccuracyWarning
+from ndtnn.errors import AccuracyWarning, InputError
+from ndtnn.problem.case import Case
 from ndtnn.problem.entries import about
 from ndtnn.results.observed import moved_inside
 from ndtnn.results.points import with_slack
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.results.tape import Column, Reading, Weighted
 from ndtnn.runs import adjoint
-from ndtnn.runs.nearby import Solved
+from ndtnn.runs.differences import STEP
+from ndtnn.runs.nearby import ACCURACY, Solved
 
 ACCEPTABLE = 1e-3  # A gradient with a larger relative error draws a warning,
 NEGLIGIBLE = 1e-6  # unless it is as good as zero: within this share of value / parameter.
@@ -53,18 +55,33 @@ class Backward:
             _warn("max_seconds left no time for the gradient, which is NaN; raise it")
             return dict.fromkeys(self.names, math.nan)
 
-    def probes(self, solution: Solution) -> Tensor:
-        plan = self.solved.run.plan
-        points = plan.case.at(solution.parameters).probes
-        values: Tensor = solution(torch.tensor(points, dtype=torch.float64, device=plan.device))
-        if solution is self.solved.solution:
-            refined = values.new_tensor(solution.probes)
-            if (values - refined).norm() > ACCEPTABLE * refined.norm():
-                _warn(
-                    "the probes' gradient is that of u at their points, where u is less accurate "
-                    "than they are; lower the tolerance"
-                )
-        return values
+    def probes(self) -> Reading:
+        plan, solution = self.solved.run.plan, self.solved.solution
+        case = plan.case
+
+        def points(case: Case) -> Tensor:
+            return torch.tensor(case.probes, dtype=torch.float64, device=plan.device)
+
+        refined = torch.tensor(solution.probes, device=plan.device)
+        if (solution(points(case)) - refined).norm() > ACCEPTABLE * refined.norm():
+            _warn(
+                "the probes' gradient is that of u at their points, where u is less accurate "
+                "than they are; lower the tolerance"
+            )
+        if case.is_steady and self._do_probes_stay:
+            return Reading(Solution.__call__, (points(case),), "values")
+        return Reading(lambda u: u(points(case.at(u.parameters))))
+
+    @cached_property
+    def _do_probes_stay(self) -> bool:
+        """Whether no parameter is written in them. Each moves by another share, so none cancel."""
+        case, values = self.solved.run.plan.case, self.solved.values
+        shares = {name: STEP / math.log(k) for k, name in enumerate(self.names, 2)}
+        moved = {name: values[name] + own * (values[name] or 1) for name, own in shares.items()}
+        try:
+            return case.at(moved).probes == case.probes
+        except InputError:
+            return False
 
     def _check_the_solve(self) -> None:
         metrics = self.solved.solution.metrics
@@ -83,9 +100,8 @@ class Backward:
         cheaper. A question that comes again gets the same bits.
         """
         asked = (own for reading, weights in terms for own in (weights, *reading.inputs))
-        key = sha256(
-            b"".join(own.detach().double().cpu().numpy().tobytes() for own in asked)
-        ).digest()
+        numbers = torch.cat([own.detach().cpu().double().flatten() for own in asked])
+        key = sha256(numbers.numpy()).digest()
         if key not in self._answers and len(self._answers) < len(self.names):
             if self.solved.run.plan.case.modes:
                 weights = torch.stack([own for _, own in terms]).sum(0).tolist()
@@ -111,11 +127,13 @@ class Backward:
     def _by_differences(self, terms: Sequence[Weighted], name: str, deadline: Deadline) -> float:
         solution, total = self.solved.solution, 0.0
         size = error = value = 0.0
+        # More digits than the solution has would cost many times its solve.
+        accuracy = max(ACCURACY, min(solution.metrics["error_estimate"], 10 * ACCEPTABLE))
         for reading, weights in terms:
             if name not in reading.columns:
                 read = partial(reading, device=weights.device)
                 with about(f"the gradient in {name} needs solves on one side of its value"):
-                    found = self.solved.derivatives(read, [name], deadline)
+                    found = self.solved.derivatives(read, [name], deadline, accuracy)
                 # On a wall the value itself is rounding noise.
                 norm = max(float(read(solution).norm()), NEGLIGIBLE * function_of(solution).norm())
                 reading.columns[name] = Column(found.values[:, 0], float(found.errors[0]), norm)
