@@ -61,7 +61,7 @@ def test_a_job_is_stopped_within_a_jacobian_and_resumes(tmp_path, monkeypatch, c
     assert metrics["parameter_q_error"] == pytest.approx(error, rel=1e-3)
     assert (metrics["tolerance_met"], metrics["warnings"]) == (True, "")
     rows = [*csv.DictReader(Path("fit/history.csv").read_text().splitlines())]
-    assert [int(row["step"]) for row in rows] == [*range(1, metrics["steps"] + 1)]
+    assert [int(row["step"]) for row in rows] == [*range(metrics["steps"] + 1)]
     assert all(row["misfit"] and row["parameter_q"] for row in rows)
 
 

@@ -94,6 +94,14 @@ def test_an_error_at_the_rows_far_above_the_estimate_is_solved_away_or_reported(
     assert metrics["tolerance_met"] is False
 
 
+def test_scatter_below_the_tolerance_still_sets_the_standard_error():
+    (value,), metrics, warnings = fitted(
+        lambda q: 2000 + q**3 * X, {"q": 1}, 2000 + 2 * X + NOISE, excess=0.01
+    )
+    assert (value**3, warnings) == (pytest.approx(SLOPE, abs=0.15 * ERROR), "")
+    assert 3 * value**2 * metrics["parameter_q_error"] == pytest.approx(ERROR, rel=1e-2)
+
+
 @pytest.mark.parametrize(
     ("model", "found"),
     [

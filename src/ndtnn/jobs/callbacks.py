@@ -110,6 +110,10 @@ class History(pl.Callback):
         self.rows: list[dict[str, float]] = []
         self._last_cost = 0.0
 
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if self.run.plan.is_fit and not self.rows:  # Only a fit has figures before its first step.
+            self.record(self.run.cheap_figures())
+
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         run, clock = self.run, self.run.clock
         if module.stop_reason == "diverged":

@@ -11,7 +11,7 @@ from ndtnn.errors import InputError
 from ndtnn.linalg.inexact_matrix import InexactMatrix
 from ndtnn.reporting.identifiability import listed, open_parameters
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.runs.fit_search import SLACK, FitSearch
+from ndtnn.runs.fit_search import FitSearch
 
 UNLIKELY = 1e-3  # The probability of a χ² that draws a warning, if s is also above `FAR_ABOVE`.
 FAR_ABOVE = 2
@@ -36,7 +36,7 @@ class Findings:
         self.has_sigmas = self.trials.observations.sigmas is not None
         norm = float(self.residual.norm())
         self.scatter = norm / math.sqrt(self.spare) if self.spare else math.nan
-        self.is_shifted = search.shifts > SLACK * search.allowed
+        self.is_shifted = search.shifts > search.tolerated
 
     def metrics(self) -> Metrics:
         errors = torch.full_like(self.search.here.values, math.nan)

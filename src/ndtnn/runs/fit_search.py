@@ -10,7 +10,7 @@ from torch import Tensor
 from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.linalg.inexact_matrix import InexactMatrix
-from ndtnn.linalg.levenberg_marquardt import LevenbergMarquardt
+from ndtnn.linalg.levenberg_marquardt import LevenbergMarquardt, Step
 from ndtnn.runs.fit_trials import Trial, Trials
 
 LOOSEST = 1e-3  # The tolerance of the solves far from the minimum.
@@ -74,9 +74,7 @@ class FitSearch:
                 continue
             if left <= self._enough or effect <= CONVERGED * self._enough:
                 return self._conclude(deadline)
-            needed = STEP_SHARE * effect / self.size
-            tolerance = min(self.ceiling, max(needed, TIGHTENING * self.target))
-            trial, radius = self._try(step.values, tolerance, deadline), method.radius
+            trial, radius = self._after(step, deadline), method.radius
             noise = self.here.noise + (trial.noise if trial else 0.0)
             was_true = self.is_true
             if method.judge(step, trial.residual if trial else None, noise):
@@ -103,8 +101,9 @@ class FitSearch:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the data are matched within the tolerance, so that they show no scatter."""
-        return not self.deviation or self._least <= self.target * self.size
+        """Whether the data are matched within the tolerance, and show no scatter of their own."""
+        hidden = SLACK * max(self.here.noise, self._error_at_rows)
+        return not self.deviation or self._least <= min(self.target * self.size, hidden)
 
     @property
     def allowed(self) -> float:
@@ -112,6 +111,13 @@ class FitSearch:
         if self.trials.observations.sigmas is not None:
             return SOLVER_SHARE * max(1.0, self.deviation)
         return self.target * self.size if self.is_exact else SOLVER_SHARE * self.deviation
+
+    @property
+    def tolerated(self) -> float:
+        """A larger change is reported. For data matched within the tolerance, that is enough."""
+        bound = self.target * self.size
+        is_matched = self._least <= bound and self.trials.observations.sigmas is None
+        return SLACK * max(self.allowed, bound * is_matched)
 
     @property
     def closing_tolerance(self) -> float | None:
@@ -128,7 +134,7 @@ class FitSearch:
         self.method.is_logarithmic = trial.values > 0
         self.last: Linearisation | None = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
-        self._is_stale, self._measured_at = True, -math.inf
+        self._is_stale, self._measured_at, self._error_at_rows = True, -math.inf, math.inf
         self._accuracy, self._near_accuracy = ROUGH, FINE  # Of the next Jacobian, and of the last.
         self._left = self._least = float(trial.residual.norm())
 
@@ -154,6 +160,16 @@ class FitSearch:
         """The effect of the Gauss–Newton step that is left, and the least residual, after it."""
         effect = self.method.gauss_newton().effect
         self._left, self._least = float(effect.norm()), float((self.here.residual + effect).norm())
+
+    def _after(self, step: Step, deadline: Deadline) -> Trial | None:
+        """The trial at a step's end. A last, tiny step is left to the final solve."""
+        effect, length = float(step.effect.norm()), self.method.length(step)
+        doubt = effect * length + float((self.method.errors * step.move).norm())
+        is_last = self.is_true and self._is_measured and self._left <= effect + self._enough
+        if is_last and length <= JACOBIAN_REACH and doubt <= self._enough:
+            return self.here._replace(values=step.values, residual=self.here.residual + step.effect)
+        needed = max(STEP_SHARE * effect / self.size, TIGHTENING * self.target)
+        return self._try(step.values, min(self.ceiling, needed), deadline)
 
     def _try(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial | None:
         try:
@@ -213,7 +229,7 @@ class FitSearch:
                 self._begin(trial)
                 self.method.sizes = sizes
                 return None
-        return "converged" if self._left <= SLACK * self.allowed else "stalled"
+        return "converged" if self._left <= self.tolerated else "stalled"
 
     def _tighten(self, matrix: InexactMatrix, deadline: Deadline) -> None:
         """Solve more closely, and measure how far the error at the observations moves the fit.
@@ -225,11 +241,11 @@ class FitSearch:
         reached = min(here.tolerance, max(here.error, here.tolerance / TIGHTENING**2))
         tolerance = min(self.target, max(reached / TIGHTENING, TIGHTEST))
         closer = self._try(here.values, tolerance, deadline) or here
-        change = inverse @ (here.residual - closer.residual)
-        shifts = (change.abs() / inverse.norm(dim=1)).nan_to_num()
-        has_gained = closer.error < here.error / 2
+        error, has_gained = here.residual - closer.residual, closer.error < here.error / 2
         if has_gained:  # Errors at points may fall more slowly than the estimate.
-            shifts *= math.sqrt(closer.error / here.error)
+            error *= math.sqrt(closer.error / here.error)
+        shifts = ((inverse @ error).abs() / inverse.norm(dim=1)).nan_to_num()
+        self._error_at_rows = float(error.norm())
         self.shifts = shifts if has_gained else shifts.clamp(min=closer.noise)
         self.here, self.method.residual, self.ceiling = closer, closer.residual, closer.tolerance
         self.method.radius = max(self.method.radius, 1.0)
