@@ -156,11 +156,13 @@ def first_sets(
     """The right sets for a train that has none, by passes that leave it as it is.
 
     `cores` start with the block, and the cross runs the other way. Its first pass knows only the
-    train. If it `surveys` the sources, they are then seen from both sides.
+    train. If it `surveys` the sources, they are then seen from both sides. One side is enough in a
+    time step whose sources have no x, since its train already has the details of the last step's.
     """
     block, *rest = cores
     flipped = [flip(core).contiguous() for core in rest[::-1]]
-    for core in flipped:
+    is_followed = len(block) > 1 and block.any() and not backwards.axes.equation.details.contents
+    for core in [] if surveys and is_followed else flipped:
         backwards.extend(None, core, allowed, most)
     if not surveys:
         return backwards.left
@@ -168,7 +170,8 @@ def first_sets(
     for following in rest:
         room = len(block) * following[0].numel()
         _, frame, weights = split(columns(centres[-1]), room, allowed, room)
-        forwards.extend(forwards.surveyed(centres[-1]), frame, allowed, most)
+        sources = None if is_followed else forwards.surveyed(centres[-1])
+        forwards.extend(sources, frame, allowed, most)
         centres.append(passed_on(weights, following, len(block)))
     backwards = forwards.turned_round()
     for centre, core in zip(centres[::-1], flipped, strict=False):
