@@ -92,11 +92,15 @@ class GridFormulation(Formulation):
         least, limit = self._largest
         if self.settings.tolerance:
             return least, limit
-        modest = (self.problem.shape.volume * self._functions / DEFAULT_NODES) ** (
-            1 / self.case.dim
+        modest = min(
+            self.modest_spacing, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO
         )
-        modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
         return (modest, "width") if modest > least else (least, limit)
+
+    @property
+    def modest_spacing(self) -> float:
+        volume = self.problem.shape.volume
+        return math.pow(volume * self._functions / DEFAULT_NODES, 1 / self.case.dim)
 
     @property
     def is_modest(self) -> bool:

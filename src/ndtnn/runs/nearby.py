@@ -103,7 +103,7 @@ class Solved:
 
     @property
     def _may_tighten(self) -> bool:
-        return bool(self.solution.metrics["tolerance_met"])
+        return self.solution.metrics["tolerance_met"] and self._error > 2 * self.run.least_tolerance
 
     def _resolved_slope(
         self, read: Read, parameter: Parameter, accuracy: float, deadline: Deadline
@@ -177,6 +177,7 @@ class Solved:
         return solution
 
     def _solved(self, values: Values, tolerance: float, deadline: Deadline) -> "Solved":
+        tolerance = max(tolerance, self.run.least_tolerance)
         if (key := (*values.items(), tolerance)) not in self._solves:
             solved = solve_at(self.run.plan, values, tolerance, deadline, self)
             if deadline.passed:

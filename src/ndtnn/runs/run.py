@@ -120,6 +120,11 @@ class Run(ABC):
         """
         return None
 
+    @property
+    def least_tolerance(self) -> float:
+        """A solve for the sake of a derivative is not worth the cost of a tighter one."""
+        return 0.0
+
     def lacks_terms_of(self, nearby: "Run") -> bool:
         """Whether a parameter is so near 0 here that its term has hardly been discretised."""
         return is_far(self.plan.case.parameters, nearby.plan.case.parameters)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,12 +13,11 @@ from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.function import Given, GridFunction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import nodal_values
-from ndtnn.grids.model import GridModel
 from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import ModeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
-from ndtnn.results.solution import Metrics, function_of
+from ndtnn.results.solution import Metrics
 from ndtnn.runs.grid.question import Answer, Question
 from ndtnn.runs.modes import UNSEARCHED, count_below, eigenvalues_of, too_many
 from ndtnn.solvers.eigen import Eigenpairs
@@ -88,19 +87,28 @@ class Modes(Question):
         limit = solver.limit and ("convergence" if solver.is_searched else "search")
         return Answer(solution, error, limit, [UNSEARCHED] * (not solver.is_searched), carried)
 
-    def replay(
-        self, plan: Plan, model: GridModel, answer: Answer, noise: float, deadline: Deadline
-    ) -> GridSolution | None:
-        """Each mode keeps its sign."""
-        if not (found := super().replay(plan, model, answer, noise, deadline)):
-            return None
-        lattice, modes = self.model.grid.lattice, []
-        for k in self.members(found):
-            before, after = (reconstructed(u, k).values for u in (answer.solution, found))
-            before = _carried_over(lattice, self.model.grid.points, before[None], model.grid.points)
-            modes.append(function_of(found.mode(k)).times(math.copysign(1, before[0] @ after)))
-        family = ModeFamily(found.eigenvalues.tolist(), modes)
-        return GridSolution(found._setting, family, found.metrics)
+    def like(self, answer: Answer, nearby: Self, theirs: Answer) -> Answer:
+        """The modes are turned: in sign, and among those that the nearby lattice cannot tell apart.
+
+        Their eigenvalues become Rayleigh quotients, which are smooth even where a tie splits.
+        """
+        grid, other, model = self.model.grid, nearby.model.grid, self.model
+        count, solution = min(self.solver.count, nearby.solver.count), theirs.solution
+        earlier = [reconstructed(solution, k).values for k in self.members(solution)]
+        earlier += nearby._format.block[self.count : count]
+        moved = _carried_over(other.lattice, other.points, torch.stack(earlier), grid.points)
+        block, unit = self._format.block[:count], moved / moved.norm(dim=1, keepdim=True)
+        before, after = (
+            block.new_tensor(eigenvalues_of(own.solver)[:count]) for own in (nearby, self)
+        )
+        is_apart = (before[:, None] - before).abs() > 2 * solution.metrics[
+            "error_estimate"
+        ] * before.abs()
+        left, _, right = torch.linalg.svd(unit @ (grid.masses * block).T * ~is_apart)
+        turn = (left @ right)[: self.count]
+        modes = (model.line.function(v / (v.square() @ grid.weights).sqrt()) for v in turn @ block)
+        family, found = ModeFamily((turn.square() @ after).tolist(), [*modes]), answer.solution
+        return answer._replace(solution=GridSolution(found._setting, family, found.metrics))
 
     def _for_a_replay(self, answer: Answer) -> Mapping[str, Any]:
         return answer.carried

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.grids.model import GridModel
@@ -94,7 +94,11 @@ class Question(ABC):
         if not (found := question.answer()) or math.isnan(found.error):
             return None
         found.solution.metrics["error_estimate"] = found.error
-        return found.solution
+        return question.like(found, self, answer).solution
+
+    def like(self, answer: Answer, nearby: Self, theirs: Answer) -> Answer:
+        """Among equally good answers, the one nearest to that of a nearby problem."""
+        return answer
 
     def _for_a_replay(self, answer: Answer) -> Mapping[str, Any]:
         """What is carried to it. The checks that compare lattices must not see the same twice."""

@@ -143,6 +143,14 @@ class GridRun(Run):
             found.metrics["error_estimate"] = math.hypot(found.metrics["error_estimate"], error)
         return found
 
+    @property
+    def least_tolerance(self) -> float:
+        """The error of a lattice that takes a few seconds."""
+        if not self.best:
+            return 0.0
+        ratio = min(self.formulation.modest_spacing / self.progress.spacings[-1], 1)
+        return float(self.best.metrics["error_estimate"] * ratio**self.progress.order)
+
     def _question_state(self) -> dict[str, Any]:
         if not self.module:
             return self._saved
@@ -325,6 +333,10 @@ class GridRun(Run):
             self.limit.closing().attempt(lambda: self._take(question, answer))
         if not self.best:
             return None
+        if self._answered and isinstance(self.start, GridRun) and self.start._answered:
+            question, answer = self._answered
+            answer = question.like(answer, *self.start._answered)
+            self._answered, self.best = (question, answer), answer.solution
         figures = self.best.metrics
         is_met = figures["error_estimate"] <= self.plan.target
         limited_by = None if is_met else "data fit" if reason == "data" else reason
