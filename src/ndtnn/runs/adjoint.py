@@ -14,6 +14,7 @@ from functools import cached_property, partial
 from itertools import combinations
 
 from ndtnn.clock import NEVER, Deadline
+from ndtnn.problem.operators import Fractional
 from ndtnn.results.solution import function_of
 from ndtnn.runs.gradients.elements import OnElements
 from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair
@@ -27,6 +28,7 @@ from ndtnn.tensors.piecewise import Piecewise
 AGREEMENT = 30  # Times the tolerance: how far a gradient may move on the next elements,
 LEAST_AGREEMENT = 1e-4  # though this is always enough. The next ones' error is several times less.
 DISPLACEMENT = 0.1  # Of a parameter's scale, and at most of the solution.
+FEW = 2  # Differences serve so many parameters sooner, if each new mesh costs many Gaussians.
 CLUSTER = 1e-3  # Eigenvalues that are relatively so near may have mixed modes.
 
 
@@ -34,7 +36,10 @@ def gradient(
     solved: Solved, functional: Functional, names: Sequence[str], deadline: Deadline = NEVER
 ) -> dict[str, float]:
     """Of a linear functional of a steady solution."""
-    if not (solved.run.plan.case.is_steady and solved.solution.metrics["error_estimate"] < 1):
+    case = solved.run.plan.case
+    if not (case.is_steady and solved.solution.metrics["error_estimate"] < 1):
+        return {}
+    if case.has(Fractional) and len(names) <= FEW:
         return {}
     problem, displaced = _discretised(solved, deadline), dict[str, float]()
     pairs = problem.pairs(functional, displaced)

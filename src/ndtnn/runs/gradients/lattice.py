@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.formats.full.grid import Grid
@@ -25,6 +26,8 @@ from ndtnn.systems.adjoint import solve_adjoint, transpose_of
 from ndtnn.tensors.piecewise import Piecewise
 
 ITERATION = 1e-8
+# Up to the plane, the problem is solved so many times more tightly, but no further than this.
+TIGHTENING, ENOUGH = 10, 3e-5
 FINER = 1.2  # Two solves of nearly the same problem may end on spacings with this ratio.
 
 
@@ -62,7 +65,7 @@ class LatticeForms(Forms):
 
 
 class OnTheLattice(Discretised):
-    """Only the sensitivities may ask for a finer lattice, which costs more than all the rest."""
+    """No second lattice checks the gradient. A finer one is taken if the sensitivities need it."""
 
     def forms(self, values: Values) -> LatticeForms:
         return LatticeForms(self.solved.plan_at(values, self.deadline), _spacing_of(self.solved))
@@ -72,6 +75,11 @@ class OnTheLattice(Discretised):
         return LatticeForms(self.solved.run.plan, _spacing_of(self.solved))
 
     def pairs(self, functional: Functional, displaced: Values) -> Iterator[Pair]:
+        plan, metrics = self.solved.run.plan, self.solved.solution.metrics
+        tolerance = max(plan.target / TIGHTENING, ENOUGH)
+        is_rough = metrics["tolerance_met"] and metrics["error_estimate"] > tolerance
+        if is_rough and plan.case.dim < MAX_CELL_DIM:
+            self.solved = solve_at(plan, {}, tolerance, self.deadline, self.solved)
         if not (pair := self._pair(functional)):
             return
         yield pair

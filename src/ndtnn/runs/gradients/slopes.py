@@ -64,7 +64,9 @@ class Quantity(ABC):
         found = self._if_straight(step, name)
         if found and abs(found.change) < FAINT * self.size and not self.problem.derivative(name):
             longer = CANCELLED * self.size / max(abs(found.change), NOISE * self.size)
-            return self._if_straight(longer * step, name) or found
+            # No change at all may also be that of a jump which has crossed no quadrature node.
+            has_digits = abs(found.change) > NOISE * self.size
+            return self._if_straight(longer * step, name) or (found if has_digits else None)
         for _ in range(RETRIES):
             step = min(step / SHORTER, STEP * value or step / SHORTER**2)
             found = found or self._if_straight(step, name)
