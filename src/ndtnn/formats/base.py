@@ -126,6 +126,9 @@ class Format(ABC):
         If the step `is_forced`, it also needs what the guide has.
         """
 
+    def orthogonalise(self) -> None:  # noqa: B027
+        """Restore what a sweep assumes of the block, once its bases have changed a little."""
+
     def state(self) -> dict[str, Any]:
         meshes = {
             "mesh": stored(self.mesh),

@@ -9,8 +9,6 @@ from typing import Any
 from ndtnn.adaptivity.stopping import Sweep
 from ndtnn.equations.regularity import Layers
 from ndtnn.formats.base import Format
-from ndtnn.formats.train.train import Train
-from ndtnn.formats.train_sum.schwarz import SchwarzSum
 from ndtnn.spaces.elements import Element, Elements, restored, stored
 from ndtnn.spaces.singular_elements import SingularElements
 
@@ -45,9 +43,7 @@ class Follower:
             return state | meshes | {"trains": [*map(moved, state.get("trains", ()))]}
 
         new.restore(moved(old.state()))
-        for train in new.trains if isinstance(new, SchwarzSum) else [new]:
-            if isinstance(train, Train):  # The bases are no longer quite the same.
-                train.orthogonalise()
+        new.orthogonalise()
         return True
 
     def reviewed(self, sweep: Sweep) -> Sweep:

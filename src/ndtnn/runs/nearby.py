@@ -21,9 +21,7 @@ from ndtnn.runs.differences import MEASURED, NO_DIGITS, STEP, OutOfReachError, S
 from ndtnn.runs.run import Run
 
 ACCURACY = 1e-4  # Of a derivative, by default.
-MOST_NOISE = (
-    1e-6  # Of a replay. It leaves two digits to a parameter with a thirtieth of the effect.
-)
+MOST_NOISE = 1e-6  # Of a replay. It leaves two digits even to a parameter of little effect.
 LONG_STEP = 0.04  # Of a parameter's scale, between adaptive solves, which are far noisier.
 ROUGHER = 5  # On the same elements, a derivative's error is up to so many times the solution's.
 TIGHTER, TIGHTENINGS = 10, 2  # A derivative is checked by such a solve, up to so many times.

@@ -104,6 +104,10 @@ class SchwarzSum(Format):
         for train in self.trains:
             train.mix(matrix)
 
+    def orthogonalise(self) -> None:
+        for train in self.trains:
+            train.orthogonalise()
+
     def functions(self, mixing: Tensor) -> list[Separated]:
         return self._whole().times(float(mixing)).parts
 
