@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FORMAT = 4
+FORMAT = 5
 NOT_SMOOTHED = "'smoothed' belongs to the paper's model; an 'operator' has none"
 INFINITE = "flux_{} is infinite"  # In the note of a run.
 

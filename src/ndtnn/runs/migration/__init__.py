@@ -6,12 +6,12 @@ from ndtnn.planning.plan import Plan
 from ndtnn.runs.migration.format_1 import from_format_1
 from ndtnn.runs.migration.format_2 import from_format_2
 
-CHECKPOINT_FORMAT = 4
+CHECKPOINT_FORMAT = 5
 
 
 def run_state(checkpoint: dict[str, Any], plan: Plan) -> dict[str, Any]:
     """What `Run.restore` takes, from a checkpoint of any format."""
-    if checkpoint["format"] >= 3:  # Format 4 only adds fields, which are read with defaults.
+    if checkpoint["format"] >= 3:  # Later formats only add fields, which have defaults.
         return dict(checkpoint["run"])
     state = checkpoint["solver"]
     return from_format_2(from_format_1(state, plan) if checkpoint["format"] == 1 else state)
