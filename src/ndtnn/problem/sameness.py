@@ -4,6 +4,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 
 def is_same(first: Any, second: Any) -> bool:
@@ -12,6 +13,10 @@ def is_same(first: Any, second: Any) -> bool:
         return first is second
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second)
+    if isinstance(first, Tensor):
+        return first.equal(second)
+    if isinstance(first, dict):
+        return is_same([*first.items()], [*second.items()])
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(is_same, first, second))
     if is_dataclass(first):

@@ -42,9 +42,15 @@ ITERATION = 1e-9  # Of the adjoint's norm, nearly all of which may lie in its po
 MOST_UNKNOWNS = 2_000_000  # Of a full tensor.
 # Of a train: what its bonds may drop at the first level, and the share of that left at each next.
 TRUNCATION, TIGHTER = 1e-5, 0.03
-MOST_SWEEPS, MOST_RANK, MOST_POINTS = 12, 64, 4
+MOST_SWEEPS, MOST_RANK = 12, 64
+MOST_POINTS = 4  # Each needs a rank of its own, of about 15.
 
 Meshes = Sequence[Sequence[Elements]]
+
+
+def suits_a_train(plan: Plan, functional: Functional) -> bool:
+    is_train = plan.format_name in ("train", "train_sum")
+    return is_train and not plan.case.nonlinear and len(functional.points) <= MOST_POINTS
 
 
 @dataclass(eq=False)
@@ -69,15 +75,17 @@ class AdjointSolve:
         Up to three axes a full tensor serves, since the poles would need nearly full rank.
         """
         equation, dim = self.equation, self.equation.dim
-        whole = self._mesh(meshes, equation.hull, level)
         if dim <= MAX_CELL_DIM:
             name: FormatName = "cells" if equation.is_local else "masked"
             boxes = equation.cells if equation.is_local else [equation.hull]
             mesh = [own for box in boxes for own in self._mesh(meshes, box, level)]
             if unknowns(mesh, dim) <= MOST_UNKNOWNS:
                 return self._in_full(FormatChoice(name), mesh)
-        is_served = not equation.sources and self.plan.format_name in ("train", "train_sum")
-        return self._as_a_train(whole, TRUNCATION * TIGHTER**level) if is_served else None
+        if not suits_a_train(self.plan, self.functional):
+            return None
+        return self._as_a_train(
+            self._mesh(meshes, equation.hull, level), TRUNCATION * TIGHTER**level
+        )
 
     def _mesh(self, meshes: Meshes, box: Box, level: int) -> list[Elements]:
         """Each of the meshes lists the axes once, or else cell by cell."""
@@ -85,7 +93,7 @@ class AdjointSolve:
 
         def along(mesh: Sequence[Elements], axis: int) -> Sequence[Elements]:
             own = mesh[axis::dim]
-            return [own[cells.index(box)]] if own[1:] and box in cells else own
+            return [own[cells.index(box)]] if len(own) == len(cells) and box in cells else own
 
         return [
             _holding([own for mesh in meshes for own in along(mesh, axis)], ends, DEGREES * level)
@@ -133,10 +141,7 @@ class AdjointSolve:
         return None if block is None else function(block)
 
     def _as_a_train(self, mesh: list[Elements], tolerance: float) -> Piecewise | None:
-        """Each point needs ranks of its own, so many points are left to differences."""
         plan, count = self.plan, len(self.points)
-        if count > MOST_POINTS:
-            return None
         load = RightHandSide(self._density, NOISE, weak=(self._masses(),) if count else ())
         train = plan.format(MOST_RANK).build(self.equation, load, plan.target, 1, plan.random)
         system, budget = LinearSystem(load), Budget(tolerance, math.inf)

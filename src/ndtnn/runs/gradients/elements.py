@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +16,10 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.formats.full.nodes import nodes_for
 from ndtnn.planning.plan import Plan
+from ndtnn.problem.sameness import is_same
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.gradients.adjoint_solve import AdjointSolve
+from ndtnn.runs.gradients.adjoint_solve import AdjointSolve, suits_a_train
 from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair, Values
 from ndtnn.runs.gradients.linear_data import Derivative, LinearData
 from ndtnn.runs.nearby import Solved
@@ -39,7 +39,7 @@ class ElementForms(Forms):
         self.plan, self.equation = plan, plan.equation
 
     @cached_property
-    def b(self) -> RightHandSide:  # type: ignore[override]
+    def b(self) -> RightHandSide:
         return self.plan.right_hand_side(self.plan.loads)
 
     @property
@@ -64,7 +64,7 @@ class ElementForms(Forms):
 
     def has_the_operator_of(self, other: Forms) -> bool:
         states = self.equation.model.state(), other.equation.model.state()
-        return not self.plan.extra_terms and _are_equal(*states)
+        return not self.plan.extra_terms and is_same(*states)
 
     def solver(self, tolerance: float, near: Piecewise) -> SteadySolver:
         """On the branch that is `near`."""
@@ -74,6 +74,11 @@ class ElementForms(Forms):
 
 @dataclass(eq=False)
 class OnElements(Discretised):
+    def __post_init__(self) -> None:
+        self._variations = self.solved.run.plan.case.variations()
+        self._derivatives: dict[str, Derivative | None] = {}
+        self._known: dict[Hashable, ElementForms] = {}
+
     def forms(self, values: Values) -> ElementForms:
         if (key := tuple(values.items())) not in self._known:
             self._known[key] = ElementForms(self._closely.plan_at(values, self.deadline))
@@ -88,11 +93,6 @@ class OnElements(Discretised):
             with suppress(InputError):  # It is not finite everywhere.
                 self._derivatives[name] = self._data.derivative(self._variations[name])
         return self._derivatives.get(name)
-
-    def __post_init__(self) -> None:
-        self._variations = self.solved.run.plan.case.variations()
-        self._derivatives: dict[str, Derivative | None] = {}
-        self._known: dict[Hashable, ElementForms] = {}
 
     @cached_property
     def _data(self) -> LinearData:
@@ -113,9 +113,9 @@ class OnElements(Discretised):
     def pairs(self, functional: Functional, displaced: Values) -> Iterator[Pair]:
         base, u = self.base, function_of(self.solved.solution)
         equation, tolerance = base.equation, self.solved.run.plan.target
-        if equation.sources and (
-            equation.dim > MAX_CELL_DIM or leaves_the_mean_free(equation, u.norm(), u.device)
-        ):
+        if equation.dim > MAX_CELL_DIM and not suits_a_train(base.plan, functional):
+            return
+        if equation.sources and leaves_the_mean_free(equation, u.norm(), u.device):
             return
         solvers = [base.solver(tolerance, u)]
         for level in range(LEVELS):
@@ -125,23 +125,17 @@ class OnElements(Discretised):
                 solver.reach(tolerance / TIGHTENING**level, self.deadline)
             if self.deadline.passed or not all(solver.error < 1 for solver in solvers):
                 return
-            unknown = base.b.unknown(solvers[0].function())
-            meshes = [solver.mesh for solver in solvers]
-            adjoint = AdjointSolve(base.plan, base.b.solution(unknown), functional, self.deadline)(
-                meshes, level
-            )
-            if not adjoint:
+            solve = AdjointSolve(base.plan, solvers[0].function(), functional, self.deadline)
+            if not (adjoint := solve([solver.mesh for solver in solvers], level)):
                 return
-            yield Pair(
-                *(Piecewise([part.thinned() for part in f.parts]) for f in (unknown, adjoint))
-            )
+            yield Pair(_thinned(base.b.unknown(solve.u)), _thinned(adjoint))
 
     def _explorer(self, displaced: Values, tolerance: float, u: Piecewise) -> list[SteadySolver]:
         """A solver at values that are as far displaced as they can be solved for."""
         for values in self.towards(displaced):
             try:
                 forms = ElementForms(self.solved.plan_at(values, self.deadline))
-                if forms.equation.cells != u.cells:
+                if forms.equation.sources and forms.equation.cells != u.cells:  # u is its guess.
                     continue
                 solver = forms.solver(tolerance, u)
                 solver.reach(tolerance, self.deadline)
@@ -152,21 +146,13 @@ class OnElements(Discretised):
         return []
 
 
+def _thinned(u: Piecewise) -> Piecewise:
+    return Piecewise([part.thinned() for part in u.parts])
+
+
 def _coefficients(u: Separated) -> Tensor:
     """The flattened full tensor, in u's own bases."""
     tensor = u.cores[0].new_full((1, 1), u.scale)
     for core in as_train(u.cores):
         tensor = torch.tensordot(tensor, core, dims=1).flatten(0, 1)
     return tensor.flatten()
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    """Of two states: tensors and plain values, in any containers."""
-    match first, second:
-        case Tensor(), Tensor():
-            return torch.equal(first, second)
-        case dict(), dict():
-            return _are_equal([*first.items()], [*second.items()])
-        case list() | tuple(), list() | tuple():
-            return len(first) == len(second) and all(map(_are_equal, first, second))
-    return bool(first == second)

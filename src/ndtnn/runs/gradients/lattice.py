@@ -25,7 +25,7 @@ from ndtnn.runs.nearby import Solved, solve_at
 from ndtnn.systems.adjoint import solve_adjoint, transpose_of
 from ndtnn.tensors.piecewise import Piecewise
 
-ITERATION = 1e-8
+ITERATION = 1e-8  # Of the adjoint, far below any lattice's error.
 # Up to the plane, the problem is solved so many times more tightly, but no further than this.
 TIGHTENING, ENOUGH = 10, 3e-5
 FINER = 1.2  # Two solves of nearly the same problem may end on spacings with this ratio.
@@ -41,7 +41,7 @@ class LatticeForms(Forms):
         )
 
     @cached_property
-    def b(self) -> RightHandSide:  # type: ignore[override]
+    def b(self) -> RightHandSide:
         return self.model.right_hand_side(
             self.data.load - self.model.excesses(self.data.load) * self.model.grid.masses
         )
