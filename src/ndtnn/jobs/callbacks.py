@@ -93,10 +93,11 @@ class StepLines(pl.Callback):
     def __init__(self, run: Run, say: Callable[[str], None]) -> None:
         self.run, self.say = run, say
 
-    def on_train_start(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         self.say(f"  step {module.steps}{self.run.status()}")
 
-    on_train_batch_end = on_train_start
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self.on_train_start(trainer, module)
 
 
 class History(pl.Callback):

@@ -49,7 +49,7 @@ class LevenbergMarquardt:
         room = (
             (ends.clamp(min=0) / self.values).log().where(self.is_logarithmic, ends - self.values)
         )
-        move = self._move(*room, self.radius)
+        move = self._move(room[0], room[1], self.radius)
         values = (self.values * move.exp()).where(self.is_logarithmic, self.values + move)
         values = self.low.where(move <= room[0], self.high.where(move >= room[1], values))
         return Step(values.clamp(self.low, self.high), move, self.jacobian @ move)
@@ -58,7 +58,7 @@ class LevenbergMarquardt:
         """The undamped step, straight in p. Its effect is what is left to gain."""
         low = self.low.clamp(min=0).where(self.is_logarithmic, self.low)
         room = (torch.stack([low, self.high]) - self.values) / self._slopes
-        move = self._move(*room, math.inf)
+        move = self._move(room[0], room[1], math.inf)
         values = self.values + move * self._slopes
         values = low.where(move <= room[0], self.high.where(move >= room[1], values))
         return Step(values, move, self.jacobian @ move)

@@ -71,7 +71,7 @@ class Detacher:
         if not self.is_grad_enabled:
             return
         x, time = np.array([centre_of(case.domain)]), case.interval[0] if case.interval else 0.0
-        arguments = {
+        arguments: dict[type, Callable[[], tuple[Any, ...]]] = {
             PythonFunction: lambda: (x.copy(),),
             TimedFunction: lambda: (x.copy(), time),
             PointwiseFunction: lambda: (x.copy(), time, np.ones(1)),

@@ -29,8 +29,9 @@ class Observations(NamedTuple):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Tensor]) -> "Observations":
-        arrays: dict[str, Any] = {key: tensor.cpu().numpy() for key, tensor in state.items()}
-        return cls(**dict.fromkeys(COLUMNS) | arrays)
+        arrays: dict[str, Any] = dict.fromkeys(COLUMNS)
+        arrays |= {key: tensor.cpu().numpy() for key, tensor in state.items()}
+        return cls(**arrays)
 
     def state(self) -> dict[str, Tensor]:
         arrays = {key: getattr(self, key) for key in COLUMNS}

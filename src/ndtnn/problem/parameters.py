@@ -66,7 +66,7 @@ def read_parameters(written: Any, overrides: Any) -> tuple[Parameter, ...]:
 def _by_name(written: Any) -> dict[str, tuple[str, Any]]:
     if written is not None and not isinstance(written, Mapping):
         raise InputError(f"expected 'name: value' entries, as in {{k: 5}}, not {excerpt(written)}")
-    if len(written or ()) > MAX_PARAMETERS:
+    if written and len(written) > MAX_PARAMETERS:
         raise InputError(f"there are {len(written)}; the limit is {MAX_PARAMETERS}")
     entries: dict[str, tuple[str, Any]] = {}
     for key, value in (written or {}).items():

@@ -48,7 +48,8 @@ def variations_of(
             for name, variation in varied.items():
                 found[name].append(variation)
     elsewhere(rest)
-    return {name: own for name, own in found.items() if all(own) and name not in elsewhere.used}
+    kept = (name for name, own in found.items() if all(own) and name not in elsewhere.used)
+    return {name: [*filter(None, found[name])] for name in kept}
 
 
 def _variations(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -116,8 +117,10 @@ def _draw_chart(
     """Where the residuals are. The largest are drawn last."""
     axes, order = _frame(figure, x, y, HEIGHT, HEIGHT), np.argsort(abs(rows.residuals))
     size = float(abs(rows.residuals).max()) or 1.0
+    across, up = (coordinates[order] for coordinates in chart.values())
     dots = axes.scatter(
-        *(coordinates[order] for coordinates in chart.values()),
+        across,
+        up,
         s=3 * _dots([rows])["markersize"] ** 2,
         c=rows.residuals[order],
         cmap="coolwarm",
@@ -146,7 +149,7 @@ def _frame(figure: Figure, *inches: float) -> Axes:
 
 
 def _ticks(axes: Axes) -> None:
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = np.divide(axes.bbox.size, axes.figure.dpi)
     set_ticks(axes.xaxis, axes.get_xlim(), width, upright=False)
     set_ticks(axes.yaxis, axes.get_ylim(), height, upright=True)
 
@@ -159,7 +162,7 @@ def _count(series: Sequence[Series]) -> int:
     return sum(len(own.values) for own in series)
 
 
-def _dots(series: Sequence[Series]) -> dict[str, float]:
+def _dots(series: Sequence[Series]) -> dict[str, Any]:
     """The more points there are, the smaller and the paler."""
     share = min((100 / _count(series)) ** 0.25, 1)
     return {"markersize": 4.5 * share, "markeredgewidth": 0, "alpha": share}

@@ -76,7 +76,7 @@ class _Rows:
         solution, place, dim = self.solution, self.places[rows[0]], self.solution.dim
         ends = solution.times[[0, -1]] if axis == dim else solution._domain.bounds[axis]
         line = np.tile(place, (LINE_POINTS, 1))
-        line[:, axis] = np.linspace(*ends, LINE_POINTS)
+        line[:, axis] = np.linspace(ends[0], ends[1], LINE_POINTS)
         if axis == dim:
             sensor = Observations(line[:, :dim], line[:, dim], line[:, dim], None)
             values = predicted(solution, sensor).cpu().numpy()

@@ -101,7 +101,7 @@ class Backward:
         """
         asked = (own for reading, weights in terms for own in (weights, *reading.inputs))
         numbers = torch.cat([own.detach().cpu().double().flatten() for own in asked])
-        key = sha256(numbers.numpy()).digest()
+        key = sha256(numbers.numpy().tobytes()).digest()
         if key not in self._answers and len(self._answers) < len(self.names):
             if self.solved.run.plan.case.modes:
                 weights = torch.stack([own for _, own in terms]).sum(0).tolist()

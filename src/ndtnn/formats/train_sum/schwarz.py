@@ -95,9 +95,10 @@ class SchwarzSum(Format):
         """Go on from the trains of a sum on the same patches."""
         self._start_on(joint.mesh)
         self.changes, self._sum = [], None
-        for train, *own in zip(self.trains, joint.summands(), joint.space.summands, strict=True):
+        summands = zip(self.trains, joint.summands(), joint.space.summands, strict=True)
+        for train, cores, space in summands:
             train.mesh, train.turned = self.mesh, joint.turned
-            train.assign([embedded(joint.turned, *own, train.space.whole)])
+            train.assign([embedded(joint.turned, cores, space, train.space.whole)])
 
     def mix(self, matrix: Tensor) -> None:
         self._sum = None

@@ -43,7 +43,10 @@ class Forms(ABC):
     """The problem at some values of its parameters, for functions that stay as they are."""
 
     equation: Equation
-    b: RightHandSide
+
+    @property
+    @abstractmethod
+    def b(self) -> RightHandSide: ...
 
     @property
     def unit(self) -> float:

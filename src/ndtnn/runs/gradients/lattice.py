@@ -105,7 +105,7 @@ class OnTheLattice(Discretised):
         if model.equation.sources and leaves_the_mean_free(model, u.norm()):
             return None
         adjoint = self._adjoint(functional, values)
-        return adjoint and Pair(model.line.function(values), adjoint)
+        return Pair(model.line.function(values), adjoint) if adjoint else None
 
     def _adjoint(self, functional: Functional, u: Tensor) -> Piecewise | None:
         base, (points, weights, factor) = self.base, functional

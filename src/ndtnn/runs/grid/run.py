@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -329,8 +330,7 @@ class GridRun(Run):
 
     def _solution(self, reason: str) -> Solution | None:
         if not self.best and self.question and (answer := self.question.answer()):
-            question = self.question
-            self.limit.closing().attempt(lambda: self._take(question, answer))
+            self.limit.closing().attempt(partial(self._take, self.question, answer))
         if not self.best:
             return None
         if self._answered and isinstance(self.start, GridRun) and self.start._answered:
