@@ -77,6 +77,22 @@ def test_a_fisher_front_gives_the_derivative_in_its_rate(monkeypatch):
     assert_derivatives(base, lambda u: values_at(u, 5 * X[:, None], T), exact, 1e-4, monkeypatch)
 
 
+def test_one_long_step_is_not_replayed_for_a_wave_that_it_has_never_seen():
+    waves = {"initial": "sin(pi * x) + a * sin(5 * pi * x)", "time": 0.1, "parameters": {"a": 0}}
+    base = solved(ROD | waves, tolerance=1e-3)
+    found = base.derivatives(lambda u: values_at(u, X[:, None], T / 10), ["a"], accuracy=1e-2)
+    exact = (5 * math.pi * X).sin() * (-2.5 * math.pi**2 * T).exp()
+    assert (found.values[:, 0] - exact).norm() < 1e-2 * exact.norm()
+
+
+def test_only_a_jump_that_moves_makes_the_lattices_error_noise():
+    layers = {"inside": "x < 0.9", "conductivity": "1 + k * (x > a)", "source": 1}
+    base = solved(ROD | layers | {"parameters": {"k": 2, "a": 0.3}}, tolerance=1e-2)
+    moved = (base.solution, base.moved({"k": 2.01}), base.moved({"a": 0.301}))
+    error, smooth, rough = (u.metrics["error_estimate"] for u in moved)
+    assert 2 * smooth < error <= rough
+
+
 def test_a_conductivity_and_a_radius_on_the_grid(monkeypatch):
     problem = ROD | DISC | {"inside": "x^2 + y^2 < a^2", "conductivity": "k", "source": 4}
     base = solved(problem | {"parameters": {"k": 2, "a": 0.93}}, tolerance=1e-3)
