@@ -169,6 +169,11 @@ class FitSearch:
         if is_last and length <= JACOBIAN_REACH and doubt <= self._enough:
             return self.here._replace(values=step.values, residual=self.here.residual + step.effect)
         needed = max(STEP_SHARE * effect / self.size, TIGHTENING * self.target)
+        # A long step may overshoot to where a close solve is very slow. A loose one can reject it.
+        if length > ERROR_REACH and self.ceiling < (loose := min(needed, LOOSEST)):
+            trial = self._try(step.values, loose, deadline)
+            if not trial or trial.residual.norm() - SLACK * trial.noise > self.here.residual.norm():
+                return trial
         return self._try(step.values, min(self.ceiling, needed), deadline)
 
     def _try(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial | None:
