@@ -222,7 +222,9 @@ class FitSearch:
             return None
         may_sharpen = self.last.accuracy > FINEST or self.last.tolerance > self.here.tolerance
         if matrix.sharpness < SHARP and may_sharpen:
-            self._accuracy = self._near_accuracy = FINE if self.last.accuracy > FINE else FINEST
+            # No finer than is needed, since on a grid each digit takes ten times the nodes.
+            needed = max(self.last.accuracy * matrix.sharpness / (SLACK * SHARP), FINEST)
+            self._accuracy = self._near_accuracy = FINE if self.last.accuracy > FINE else needed
             self._is_stale, self.method.radius = True, max(self.method.radius, 1.0)
             return self.advance(deadline)
         for values in self._far_values(matrix):

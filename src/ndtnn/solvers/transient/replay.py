@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ndtnn.adaptivity.budget import LOAD, STORAGE
-from ndtnn.adaptivity.steps import ACROSS_A_JUMP, JUMP_LAYER, local_error
+from ndtnn.adaptivity.steps import ACROSS_A_JUMP, JUMP_LAYER, SHORTEST, local_error
 from ndtnn.adaptivity.stopping import Convergence
 from ndtnn.clock import Deadline, OutOfTimeError
 from ndtnn.equations.forcing_term import ForcingTerm, row_norms
@@ -65,10 +65,10 @@ class Replay(TransientSolver):
         for accepted in original.accepted:  # The steps stretch, to keep their ends on the corners.
             times = np.array([accepted.stop, accepted.layer_end])
             stop, layer_end = (times + np.interp(times, before, after - before)).tolist()
-            ends = (end for end in self.forcing.ends if end > self.now.time)
-            if (gap := (end := next(ends)) - stop) < -ACROSS_A_JUMP:  # No step may cross it.
+            end = min((end for end in self.forcing.ends if end > self.now.time), default=0.0)
+            stop = end if abs(end - stop) < SHORTEST / 2 else stop
+            if not self.now.time < stop <= end:  # No step may cross the end of a datum's fit.
                 return False
-            stop = end if gap < ACROSS_A_JUMP else stop
             mesh = accepted.mesh and stretched(accepted.mesh)
             moved = accepted._replace(stop=stop, layer_end=layer_end, mesh=mesh)
             if not self._take(moved, deadline):
