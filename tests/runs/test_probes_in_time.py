@@ -10,7 +10,7 @@ import torch
 
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.formats.train.adjoint import LONGEST_STEP, AdjointWeight, adjoint_stages
+from ndtnn.formats.train.adjoint_weights import LONGEST_STEP, AdjointWeight, adjoint_stages
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case

@@ -8,7 +8,8 @@ from typing import NamedTuple
 # Every pass tries so many new directions, or this share of the rank if that is more. The change
 # that they bring is then most of the error that was there before.
 LEAST_GROWTH = 4
-LEAST_IN_A_STEP = 2  # With a source in u each costs far more, and the last step has found most.
+# In a time step with a source in u, a new direction is costly, and earlier steps have found most.
+LEAST_IN_A_STEP = 2
 USUAL_GROWTH = 0.2
 SLOWEST_DECAY = 0.9
 FASTEST_DECAY = 0.1

@@ -50,7 +50,7 @@ class Format(ABC):
         self.finer: list[Elements] = []  # The mesh of the next sweep.
         self.first: list[Elements] = []  # The mesh of the first sweep.
         self.landscape: Landscape | None = None  # In a search for modes, it shapes the first mesh.
-        self.start: Piecewise | None = None  # What a block of one starts from, if not the guide.
+        self.start: Piecewise | None = None  # A single function starts from it, or from the guide.
         self.first_remainder = 0.0  # The share of its change that a step's first sweep last left.
         self.guide_is_guess = False  # Whether the guide is near the solution, and not a load.
 

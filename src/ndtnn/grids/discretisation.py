@@ -35,7 +35,7 @@ class NodalData(NamedTuple):
 Reader = Callable[[Tensor, Tensor], Tensor]  # Nodal values and `given` -> values at fixed points.
 
 
-class Comparison(NamedTuple):
+class PairedReaders(NamedTuple):
     """The functions of two lattices, at the points of one quadrature."""
 
     fine: Reader
@@ -74,9 +74,9 @@ class Reconstruction(ABC):
 
     def compared_with(
         self, coarse: "Reconstruction", points: Tensor, weights: Tensor
-    ) -> Comparison:
+    ) -> PairedReaders:
         """By this quadrature, unless it has a better one."""
-        return Comparison(self.reader(points), coarse.reader(points), weights)
+        return PairedReaders(self.reader(points), coarse.reader(points), weights)
 
     def tail(self, functions: Sequence[Tensor]) -> Tail | None:
         """The largest among these (n,) nodal values. Only a spectral method has one."""

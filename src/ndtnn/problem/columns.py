@@ -51,9 +51,8 @@ class Wanted(NamedTuple):
     def named_axes(self, header: Sequence[str]) -> list[int] | None:
         """The coordinates' columns, if the header names each of them once."""
         if self.are_eigenvalues:
-            return [place for place, title in enumerate(header) if titles.is_mode(title)][
-                :1
-            ] or None
+            modes = [place for place, title in enumerate(header) if titles.is_mode(title)]
+            return modes[:1] or None
         places: dict[int, list[int]] = {}
         for place, axis in _axes_in(header).items():
             places.setdefault(axis, []).append(place)

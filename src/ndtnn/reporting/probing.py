@@ -181,10 +181,8 @@ class ProbeReader:
         unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
         unseen, gross = min(DAMPING * approximation.solver_error, 1e-2), GROSS
         if plan.case.evolving:  # The elements need not resolve what is below the tolerance.
-            unseen, gross = (
-                max(approximation.solver_error, plan.target),
-                min(GROSS, SMOOTH * plan.target),
-            )
+            unseen = max(approximation.solver_error, plan.target)
+            gross = min(GROSS, SMOOTH * plan.target)
         unsolved = lost_below(f, x, unseen, density)
         rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
         parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])

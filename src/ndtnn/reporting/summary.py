@@ -16,9 +16,8 @@ from ndtnn.problem.roles import Role
 from ndtnn.results.solution import Metrics
 
 DOUBTFUL = 1e-2  # An error at the centre is reported past this, or past tolerance / DOUBTFUL.
-READ_SLACK = (
-    3  # Times the tolerance, in time and for modes, where a probe's error is a cautious one.
-)
+# Times the tolerance, in time and for modes, where a probe's error is a cautious one.
+READ_SLACK = 3
 NO_SOLUTION = (
     "there is no solution: max_seconds ran out before a first one was found, and u is 0 in its "
     "place; raise max_seconds"

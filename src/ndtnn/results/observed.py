@@ -62,6 +62,5 @@ def attach(solution: Solution, observations: Observations) -> None:
     except InputError:
         return
     solution._observations = observations
-    solution.metrics["misfit"] = float(np.hypot.reduce(abs(differences))) / math.sqrt(
-        len(differences)
-    )
+    norm = float(np.hypot.reduce(abs(differences)))
+    solution.metrics["misfit"] = norm / math.sqrt(len(differences))

@@ -218,9 +218,8 @@ def _results(sweep: Multirun) -> Iterator[str]:
 def _formatted(key: str, value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    if (NUMBERED.match(key) or key.startswith(("parameter_", "integral"))) and not key.endswith(
-        "error"
-    ):
+    is_answer = NUMBERED.match(key) or key.startswith(("parameter_", "integral"))
+    if is_answer and not key.endswith("error"):
         return f"{value:.8g}"
     return f"{value:.1f}" if key == "seconds" else f"{value:.3e}"
 

@@ -18,7 +18,7 @@ from ndtnn.clock import TimeLimit
 from ndtnn.equations.equation import MAX_CELL_DIM, Equation
 from ndtnn.equations.right_hand_side import Load, RightHandSide
 from ndtnn.formats.base import Format
-from ndtnn.formats.train.adjoint import AdjointWeight, Stage, adjoint_stages
+from ndtnn.formats.train.adjoint_weights import AdjointWeight, ProbeStage, adjoint_stages
 from ndtnn.formats.train.train import Train
 from ndtnn.planning.placed_data import PlacedDatum
 from ndtnn.planning.plan import FOCUSED_MAX_RANK, Plan
@@ -49,10 +49,8 @@ def approximation(solver: TransientSolver, dropped: float = math.inf) -> Approxi
     """The solution at the last step's end, with its errors. Its bonds may have `dropped` less."""
     error = solver.errors.latest
     truncation = min(solver.errors.carried.get("rank", 0.0), error, dropped)
-    other, is_regained = (
-        math.sqrt(error**2 - truncation**2),
-        dropped < math.inf and not solver.limit,
-    )
+    other = math.sqrt(error**2 - truncation**2)
+    is_regained = dropped < math.inf and not solver.limit
     return Approximation(solver.function(), truncation, other, is_regained)
 
 
@@ -100,7 +98,7 @@ class Round:
 
     group: Tensor
     tolerance: float
-    stages: list[Stage]
+    stages: list[ProbeStage]
     stage: int = 0
     number: int = 1
     last: tuple[float, Tensor] | None = None  # The tolerance and the values of the round before.
@@ -198,9 +196,9 @@ class ProbeRuns:
         """The tolerance at which a run without a weight should meet the probes' own."""
         return min(self.main.scheme.tolerance, self.main.errors.latest) / excess / 2
 
-    def _stages(self, group: Tensor) -> list[Stage]:
+    def _stages(self, group: Tensor) -> list[ProbeStage]:
         if not self.is_weighted:
-            return [Stage(1.0, None)]
+            return [ProbeStage(1.0, None)]
         scheme = self.main.scheme
         return adjoint_stages(scheme.equation, scheme.speed, scheme.one, self.reader.points[group])
 

@@ -34,9 +34,8 @@ class Progress:
     warm_start: Separated | None = None  # For a stage that has not begun.
     best: StageResult | None = None
     rounding_share: float = 1.0  # Of the right-hand side's usual tolerance.
-    found: Piecewise | None = (
-        None  # These two are the plan's, in a nonlinear problem's later stages.
-    )
+    # The plan's `found` and `tightening`, in a nonlinear problem's later stages.
+    found: Piecewise | None = None
     tightening: float = 1.0
 
     @classmethod

@@ -25,9 +25,8 @@ from ndtnn.tensors.separated import Separated
 ROUGHLY = 0.03  # The tolerance of these solves, and the least misfit that calls for another one.
 MILD = 0.25  # Of a bound on the lowest eigenvalue: a reaction above minus this magnifies nothing.
 SINGULAR = 1e11  # A larger magnification leaves float64 no more than three digits.
-MEASUREMENTS = (
-    3  # Each has closer fits than the last, since loose ones may misplace the eigenvalue.
-)
+# Each has closer fits than the last, since loose ones may misplace the eigenvalue.
+MEASUREMENTS = 3
 MOST_SWEEPS = 12
 MOST_SOLVES = 6
 SETTLED = 1.3  # The ratio of two successive gains of the inverse iteration.

@@ -79,7 +79,8 @@ class ErrorEstimator:
         size, given = u.norm() or math.inf, self.right_hand_side
         if not deadline.passed:
             self._fit_closer(error / self.sensitivity, size, deadline)
-        is_linear = not self.equation.sources  # Else the effect is not that of the difference.
+        # Only in a linear problem is the fits' effect the solution for their difference.
+        is_linear = not self.equation.sources
         if is_linear and self.has_closer_data and self._effect is None and not deadline.passed:
             assert self.refitted
             self._effect = self._effect_of(self.refitted[0], size, deadline)
@@ -145,9 +146,8 @@ class ErrorEstimator:
 
     def _total(self, solver: float, data: float, u: Piecewise) -> Estimate:
         b, size = self.right_hand_side, u.norm() or math.inf
-        is_solved = bool(
-            self.reference.right_hand_side.scale or self.equation.sources
-        )  # A density has a start instead.
+        # A density has no load, only a start.
+        is_solved = bool(self.reference.right_hand_side.scale or self.equation.sources)
         rounding = self.equation.scales.rounding_error if is_solved else 0.0
         rounding = max(rounding, b.noise / size)
         operator_fit = self.equation.scales.fit_error if is_solved else 0.0

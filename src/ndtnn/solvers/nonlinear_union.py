@@ -51,10 +51,8 @@ class NonlinearUnionSolver(NonlinearSteadySolver):
         if self._is_rough and is_done and not self.failure and self.function().norm():
             self.limit = None
             self._schwarz.take_over(self._joint)
-            self.format, self.convergence = (
-                self._schwarz,
-                Convergence(least_remainder=REMAINDERS[1]),
-            )
+            self.format = self._schwarz
+            self.convergence = Convergence(least_remainder=REMAINDERS[1])
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"joint": self._joint.state() if self._alternates else None}

@@ -21,9 +21,8 @@ from ndtnn.tensors.pair_integrals import Kernels, at_points
 from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels, gauss_rule, legendre
 
 ABSENT = 1e-9  # Of a panel's largest Legendre coefficient: a degree that only rounding put there.
-DENSER = (
-    4  # Times as many nodes. Across a kink, two rules that are more alike often agree by chance.
-)
+# Times as many nodes. Across a kink, two rules that are more alike often agree by chance.
+DENSER = 4
 PIECES = 8  # Of each element of a line, under a jump that no edge follows.
 
 

@@ -110,10 +110,8 @@ class _SingularPoints:
             {face.position for face in faces if face.axis == self.axis}
             for faces in (boundary.walls, boundary.free)
         )
-        smooth = {end for end in (0, 1) if bounds[end] in free - walls} - {
-            *self.layers,
-            *self.corners,
-        }
+        rough = {*self.layers, *self.corners}
+        smooth = {end for end in (0, 1) if bounds[end] in free - walls} - rough
         density = present_density()
         for end in smooth.intersection(self.ends) if self.equation.is_continuous else ():
             slopes = (

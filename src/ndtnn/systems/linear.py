@@ -78,10 +78,8 @@ class LinearSystem(LinearEquations):
         """About (A + |shift| · M)⁻¹, which also suits a Jacobian that is not definite."""
         pencil = pencil.tuned_to(shift := abs(shift))
         stiffness, mass = pencil.diagonals
-        inverses, is_skewed = (
-            (1 / (stiffness + shift * mass)).nan_to_num(0, 0),
-            pencil.is_skewed(shift),
-        )
+        inverses = (1 / (stiffness + shift * mass)).nan_to_num(0, 0)
+        is_skewed = pencil.is_skewed(shift)
 
         def scaled(residual: Tensor) -> Tensor:
             loads = pencil.restricted(residual)[0]

@@ -16,7 +16,7 @@ FEW_UNKNOWNS = 600  # Their dense Jacobian costs no more than a long run of GMRE
 
 
 class Tangent(NamedTuple):
-    """The derivative of a load in the block, which the equations' operator loses."""
+    """A load's derivative in the block. The Jacobian is the equations' operator less this."""
 
     apply: Map  # (k, n) -> (k, n)
     shift: float  # On a typical function, that is like adding shift · M to A.

@@ -18,7 +18,7 @@ WIDEST = 0.25  # Of the pole's distance from 0.
 DECADES = 16  # Below the lowest u, in which a pole is looked for,
 RUNGS = 512  # at so many values,
 PLACES = 3  # and at so many points.
-ZOOMS = 2  # Each brings a peak over a hundred times closer, which only a pole rises with.
+ZOOMS = 2  # Each comes over a hundred times closer to a peak. Only a pole keeps rising then.
 
 
 class Pole(NamedTuple):

@@ -54,9 +54,8 @@ class JumpModel(Model):
     potential_error: float = 0.0
     narrow_time: float = 0.0  # Gaussians up to this t act on each axis alone.
     least_potential: float = 0.0
-    is_shifted: bool = (
-        False  # Whether A is inverted only with a multiple of M, or a source's slope.
-    )
+    # Whether A is inverted only with a multiple of M, or a source's slope.
+    is_shifted: bool = False
     periodic: tuple[int, ...] = ()
     faces: Boundary | None = None  # None if the exterior sets them all alike. See `boundary`.
     transfers: Transfers = field(default_factory=Transfers)  # The β of the Robin faces.

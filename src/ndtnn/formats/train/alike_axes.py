@@ -8,7 +8,7 @@ from torch import Tensor
 from ndtnn.spaces.meshers import SolvedCore
 from ndtnn.spaces.space import Eigenbasis
 
-MANY_AXES = 6  # With fewer there is little to share, since the first and the last have no twins.
+FEW_AXES = 6  # So few have little to share, since the first and the last have no twins.
 SAME = 0.2  # The relative difference up to which two weights of an eigenfunction count as one.
 
 

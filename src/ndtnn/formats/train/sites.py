@@ -64,10 +64,8 @@ class Site:
     @property
     def is_identity(self) -> bool:
         """Whether its local operator is I, as M is on one box."""
-        return len(self.operator.sources) == len(self.operator.identities) == 1 and self.plain == (
-            0,
-            0,
-        )
+        is_one_identity = len(self.operator.sources) == len(self.operator.identities) == 1
+        return is_one_identity and self.plain == (0, 0)
 
     @cached_property
     def acting(self) -> list[list[int]]:

@@ -14,7 +14,7 @@ from ndtnn.clock import Deadline
 from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.formats.base import Compressed, Format
 from ndtnn.formats.train import corners
-from ndtnn.formats.train.alike_axes import MANY_AXES, AlikeAxes
+from ndtnn.formats.train.alike_axes import FEW_AXES, AlikeAxes
 from ndtnn.formats.train.cross.pivots import Pivots
 from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
@@ -38,9 +38,8 @@ from ndtnn.tensors.cores import flip, shift_centre
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
-DROPPED_SHARE = (
-    0.6  # Of the truncation's budget. The next sweep's change is about what was dropped.
-)
+# Of the truncation's budget. The next sweep's change is about what was dropped.
+DROPPED_SHARE = 0.6
 SOLVE_REDUCTION = 1e-3  # Of the error in each core,
 INDICATOR_REDUCTION = 0.04  # and on a richer mesh.
 SLOW = 3  # With a poor preconditioner, a sweep leaves so many times the usual share of its change.
@@ -73,9 +72,8 @@ class Train(Format):
         self.ranks: Ranks = []
         self.turned = False
         self._space = lru_cache(maxsize=2)(self._space_on)
-        self._sweepers: tuple[System, Sequence[Sweeper]] | None = (
-            None  # As the last sweep left them.
-        )
+        # As the last sweep left them.
+        self._sweepers: tuple[System, Sequence[Sweeper]] | None = None
         self._richer: tuple[object, list[list[Site]]] | None = None
 
     @cached_property
@@ -327,7 +325,7 @@ class Train(Format):
             half.site.eigenbasis, half.system.weighed(half.block).flatten(0, 1), surplus
         )
         wanted = indicate and not deadline.passed
-        if wanted and self.count > 1 and self.equation.dim > MANY_AXES:
+        if wanted and self.count > 1 and self.equation.dim > FEW_AXES:
             return alike.indicator(solved, partial(self.mesher.indicator, solved, self.mesh, True))
         return self.mesher.indicator(solved, self.mesh, wanted)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.grids.convolution import frequencies
-from ndtnn.grids.discretisation import Comparison, Reconstruction, Tail
+from ndtnn.grids.discretisation import PairedReaders, Reconstruction, Tail
 from ndtnn.grids.lattice import Lattice
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 
@@ -39,11 +39,13 @@ class FourierSeries(Reconstruction):
                 values = torch.fft.irfft(waves, size, axis, norm="forward")
         return values.flatten()
 
-    def compared_with(self, coarse: Reconstruction, points: Tensor, weights: Tensor) -> Comparison:
+    def compared_with(
+        self, coarse: Reconstruction, points: Tensor, weights: Tensor
+    ) -> PairedReaders:
         """At its own nodes, which give the norm exactly."""
         assert isinstance(coarse, FourierSeries)
         lattice = self.lattice
-        return Comparison(
+        return PairedReaders(
             lambda values, _: values,
             lambda values, _: coarse.on(lattice, values),
             weights.new_full((lattice.count,), lattice.cell_volume),

@@ -64,9 +64,8 @@ class AdjointSolve:
 
     def __post_init__(self) -> None:
         self.equation, domain = transposed(self.plan.equation), self.plan.equation.domain
-        self.points = domain.locate(domain.wrapped(self.functional.points, self.equation.periodic))[
-            0
-        ]
+        wrapped = domain.wrapped(self.functional.points, self.equation.periodic)
+        self.points = domain.locate(wrapped)[0]
         self.one = constant_on_cells(self.equation.cells, self.u.device)
 
     def __call__(self, meshes: Meshes, level: int) -> Piecewise | None:

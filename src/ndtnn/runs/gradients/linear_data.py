@@ -40,10 +40,8 @@ class LinearData:
         """None if a datum's derivative has no close fit, or the model no term for it."""
         plan, terms, loads = self.plan, list[Term](), list[tuple[float, RightHandSide]]()
         for variation in variations:
-            if (
-                variation.role is Role.REACTION and plan.equation.floating
-            ):  # It would fix the level.
-                return None
+            if variation.role is Role.REACTION and plan.equation.floating:
+                return None  # A reaction would fix the level.
             fits = [
                 separate(
                     variation.slope, region, self.tolerance, plan.random.fork(region), self.deadline

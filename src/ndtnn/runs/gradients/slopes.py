@@ -14,9 +14,8 @@ STEP = 1e-3  # Of a parameter's scale. A central difference errs by about its sq
 BEND = 1e-2  # Of the first difference. A larger second one is a kink, or the step is too long.
 NOISE = 1e-9  # Of the number's size: about what the fits leave in a difference.
 FAINT = 1e-6  # Of that size. A smaller change has too few digits, so the step grows.
-CANCELLED = (
-    STEP / 10
-)  # Of that size. A smaller change may be a sum of larger ones, as at a minimum.
+# Of that size. A smaller change may be a sum of larger ones, as at a minimum.
+CANCELLED = STEP / 10
 SHORTER = 10
 RETRIES = 2
 

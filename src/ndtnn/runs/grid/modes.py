@@ -101,9 +101,8 @@ class Modes(Question):
         before, after = (
             block.new_tensor(eigenvalues_of(own.solver)[:count]) for own in (nearby, self)
         )
-        is_apart = (before[:, None] - before).abs() > 2 * solution.metrics[
-            "error_estimate"
-        ] * before.abs()
+        error = solution.metrics["error_estimate"]
+        is_apart = (before[:, None] - before).abs() > 2 * error * before.abs()
         left, _, right = torch.linalg.svd(unit @ (grid.masses * block).T * ~is_apart)
         turn = (left @ right)[: self.count]
         modes = (model.line.function(v / (v.square() @ grid.weights).sqrt()) for v in turn @ block)

@@ -13,9 +13,8 @@ from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics
 from ndtnn.tensors.piecewise import Piecewise
 
-OWN_SHARE = (
-    0.3  # Of the tolerance, for the iteration and the time steps. The rest is the lattice's.
-)
+# Of the tolerance, for the iteration and the time steps. The rest is the lattice's.
+OWN_SHARE = 0.3
 
 
 class Answer(NamedTuple):

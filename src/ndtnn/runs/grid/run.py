@@ -210,10 +210,8 @@ class GridRun(Run):
 
     def _start_afresh(self, failure: Failure) -> None:
         """On a finer lattice. A coarser one may have had a solution only through its errors."""
-        progress, ratio = (
-            self.progress,
-            min(HALVING, self.progress.spacing / self.formulation.finest[0]),
-        )
+        progress = self.progress
+        ratio = min(HALVING, progress.spacing / self.formulation.finest[0])
         is_seen = progress.spacing <= self.formulation.sufficient_spacing
         is_final = ratio < LEAST_RATIO or self.limit.training().passed
         if is_final or (failure.is_certain and is_seen):

@@ -209,10 +209,8 @@ class Transient(Question):
 
     def _trusted(self, solution: GridSolution) -> float:
         """The last time at which it is compared. Next to a breakdown no two lattices agree."""
-        (start, stop), end = (
-            self.interval,
-            min(u.times[-1] for u in (solution, self.coarser or solution)),
-        )
+        start, stop = self.interval
+        end = min(u.times[-1] for u in (solution, self.coarser or solution))
         is_cut_short = not math.isclose(end - start, stop - start)
         return float(start + BEFORE_THE_END * (end - start) if is_cut_short else end)
 

@@ -11,9 +11,8 @@ from ndtnn.solvers.transient.step_sources import radau_rule
 from ndtnn.systems.time_step import time_rule
 from ndtnn.tensors.quadrature import legendre
 
-SLOW_FALL = (
-    0.25  # From one coefficient to the next. Those of a smooth step that passes fall faster.
-)
+# From one coefficient to the next. Those of a smooth step that passes fall faster.
+SLOW_FALL = 0.25
 
 
 class Trend(NamedTuple):

@@ -13,7 +13,7 @@ import torch
 
 from ndtnn.adaptivity.steps import SAFETY, StepController
 from ndtnn.equations.right_hand_side import RightHandSide
-from ndtnn.formats.train.adjoint import Stage
+from ndtnn.formats.train.adjoint_weights import ProbeStage
 from ndtnn.formats.train.train import Train
 from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.scaled_step import ScaledStep
@@ -88,7 +88,11 @@ class WeightedSolver(ProbeSolver):
     spared_order = 2  # Its steps must be short anyway, and their ends have twice the order.
 
     def __init__(
-        self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float, stage: Stage
+        self,
+        problem: InitialValueProblem,
+        new_format: NewFormat,
+        tolerance: float,
+        stage: ProbeStage,
     ) -> None:
         super().__init__(problem, new_format, tolerance)
         self.scheme.is_density = False  # Nearly all the mass lies where u is not resolved.

@@ -25,7 +25,7 @@ from ndtnn.tensors.signs import has_one_sign
 LEAK = 4e-15  # The roundoff in A's lowest eigenvalue: twice what insulated bodies show.
 NEAR_THE_SLOWEST = 3  # About the factor by which `lowest_eigenvalue` may be low under a drift.
 FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
-MANY_AXES = 8
+COSTLY_DIM = 8  # From this dimension on, a step with a source in u spares sweeps where it can.
 
 Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
 
@@ -96,7 +96,7 @@ class Scheme:
     @property
     def has_costly_sweeps(self) -> bool:
         """Whether a source in u is interpolated over many axes, so that every sweep counts."""
-        return bool(self.equation.sources) and self.equation.dim >= MANY_AXES
+        return bool(self.equation.sources) and self.equation.dim >= COSTLY_DIM
 
     @property
     def is_timed(self) -> bool:

@@ -98,9 +98,8 @@ class TransientSolver:
         previous = self.scheme.mass_times(self.now.shape)
         step = self._propose(previous)
         self._guess(step, previous)
-        if (
-            self.scheme.has_costly_sweeps
-        ):  # After a failure, the linear solution is the safer start.
+        # Only the first try starts so. After a failure, the linear solution is the safer start.
+        if self.scheme.has_costly_sweeps:
             self._start_constant(step)
         for tries in count(1):
             layer = self.controller.layer_end, self.now.layer_norm

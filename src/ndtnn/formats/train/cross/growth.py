@@ -19,7 +19,7 @@ LARGEST = 1e140  # Sums of squares stay finite.
 DEPENDENT = 1e-10  # On one box of a union, or on a face, a train's functions need not differ.
 
 
-class Survey:
+class FibreSurvey:
     """The unknown and then the integrands, each with the norm one, on fibres with their samples.
 
     In many dimensions a function's norm lies on a tiny share of the volume. So the samples are
@@ -79,9 +79,8 @@ def in_range(values: Tensor) -> Tensor:
 def in_time(count: int, random: Random) -> Tensor:
     """Takes so many instants to two: their mean, and a random sum of their deviations."""
     draws = random.normal(count)
-    return torch.stack([torch.ones_like(draws) / count, (draws - draws.mean()) / count**0.5])[
-        :count
-    ]
+    rows = torch.ones_like(draws) / count, (draws - draws.mean()) / count**0.5
+    return torch.stack(rows)[:count]
 
 
 def trains_frame(left: IndexSet, axis: RegionAxis, core: Tensor) -> Tensor:
@@ -112,7 +111,7 @@ def completed(frame: Tensor, columns: Tensor, allowed: float, most: int, random:
 def extension(
     left: IndexSet, axis: RegionAxis, frame: Tensor, mass: Tensor | None, random: Random
 ) -> Extension:
-    """Pivots for an (n·q, n′) frame by maxvol, and samples by any `Survey.mass`."""
+    """Pivots for an (n·q, n′) frame by maxvol, and samples by any `FibreSurvey.mass`."""
     frame, count = frame.unflatten(0, (left.count, -1)), left.count
     parents = left.values / left.values.norm(dim=1, keepdim=True).clamp_min(TINY)
     rows = (parents @ frame.flatten(1)).unflatten(1, frame.shape[1:])

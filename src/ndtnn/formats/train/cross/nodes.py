@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.formats.train.cross.index_sets import IndexSet, factor_of, tested_core
-from ndtnn.formats.train.cross.regions import Region, RegionAxis
+from ndtnn.formats.train.cross.regions import RegionAxis, SourceRegion
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.tensors.cores import added
@@ -24,7 +24,7 @@ class Fibres:
     Values are (k, left points, q, right points). Only those at the pivots enter an integral.
     """
 
-    region: Region
+    region: SourceRegion
     left: IndexSet
     axis: RegionAxis
     right: IndexSet

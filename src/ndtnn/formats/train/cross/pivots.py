@@ -36,17 +36,15 @@ class Pivots:
         limits: tuple[float, int, bool],
         random: Random,
     ) -> Cross:
-        """For a half-sweep over these cores. `limits` are as in `first_sets`."""
+        """For a half-sweep over these cores. `limits` are the last arguments of `first_sets`."""
         regions = (
             self._last.regions
             if self._last
             else regions_of(self.equation, system.sources, self.patch)
         )
         axes = self.axes(space, weight)
-        backwards, right = (
-            Cross(system, regions, axes, not turned, random.fork("first"), []),
-            Sides(),
-        )
+        backwards = Cross(system, regions, axes, not turned, random.fork("first"), [])
+        right: Sides = []
         if self._last and self._last.axes is axes:
             right = self._last.left
         elif self.extensions:

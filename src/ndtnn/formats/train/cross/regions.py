@@ -10,7 +10,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import Weight
-from ndtnn.problem.domain import Box
+from ndtnn.problem.domain import Box, intersection
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.spaces.axis_nodes import AxisNodes
 from ndtnn.tensors.piecewise import Piecewise
@@ -18,7 +18,7 @@ from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
 
-class Region(NamedTuple):
+class SourceRegion(NamedTuple):
     """A unit box of the domain; or for a `rule`, its low or high `side` along an `axis`."""
 
     box: Box
@@ -37,23 +37,19 @@ class Region(NamedTuple):
 
 def regions_of(
     equation: Equation, sources: Sequence[Nonlinearity], patch: Box | None = None
-) -> list[Region]:
+) -> list[SourceRegion]:
     """Each lies in one cell, and in any patch."""
-    cells = [box for cell in equation.cells if (box := _overlap(cell, patch or cell))]
+    cells = [box for cell in equation.cells if (box := intersection(cell, patch or cell))]
     is_inside = any(source.rule is None or source.forms for source in sources)
-    regions = [Region(cell) for cell in cells if is_inside]
+    regions = [SourceRegion(cell) for cell in cells if is_inside]
     for source in sources:
         for face in source.faces:
             host, end = equation.domain.unit_box(face.host), face.side > 0
             for cell in cells:
-                if (box := _overlap(host, cell)) and box[face.axis][end] == host[face.axis][end]:
-                    regions.append(Region(box, source.rule, face.axis, face.side))
+                box = intersection(host, cell)
+                if box and box[face.axis][end] == host[face.axis][end]:
+                    regions.append(SourceRegion(box, source.rule, face.axis, face.side))
     return regions
-
-
-def _overlap(one: Box, other: Box) -> Box | None:
-    box = tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(one, other, strict=True))
-    return box if all(low < high for low, high in box) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +78,7 @@ class RegionAxes:
     def of(self, space: TrainSpace) -> "RegionAxes":
         return self if space is self.space else self._others(space)
 
-    def __call__(self, region: Region, axis: int) -> RegionAxis:
+    def __call__(self, region: SourceRegion, axis: int) -> RegionAxis:
         return self._made(axis, region.box[axis], region.side * (axis == region.axis))
 
     def _make(self, axis: int, interval: Interval, side: int) -> RegionAxis:

@@ -11,10 +11,16 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.formats.train.cross.growth import Survey, completed, extension, in_time, trains_frame
+from ndtnn.formats.train.cross.growth import (
+    FibreSurvey,
+    completed,
+    extension,
+    in_time,
+    trains_frame,
+)
 from ndtnn.formats.train.cross.index_sets import SAMPLES, Extension, IndexSet
 from ndtnn.formats.train.cross.nodes import CoreNodes, Fibres
-from ndtnn.formats.train.cross.regions import Region, RegionAxes
+from ndtnn.formats.train.cross.regions import RegionAxes, SourceRegion
 from ndtnn.formats.train.enrichment import columns, passed_on, split
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.linalg.pencil import Map, Pencil
@@ -35,7 +41,7 @@ class Cross:
     def __init__(
         self,
         system: NonlinearSystem,
-        regions: Sequence[Region],
+        regions: Sequence[SourceRegion],
         axes: RegionAxes,
         turned: bool,
         random: Random,
@@ -136,15 +142,15 @@ class Cross:
     def _grouped(self, fibres: Sequence[Fibres], cores: Map, loads: Map) -> NodesOf:
         return lambda rule: CoreNodes([f for f in fibres if f.region.rule == rule], cores, loads)
 
-    def _surveys(self, sources: Linearisation) -> list[tuple[Survey, Tensor]]:
+    def _surveys(self, sources: Linearisation) -> list[tuple[FibreSurvey, Tensor]]:
         """For each region: its survey, and its share of each function's norm on all the rule's."""
-        found: list[tuple[Survey, Tensor]] = []
+        found: list[tuple[FibreSurvey, Tensor]] = []
         for rule in dict.fromkeys(region.rule for region in self.regions):
             nodes = sources.sampled.nodes(rule)
             assert isinstance(nodes, CoreNodes)
             functions = [sources.unknown(rule), *sources.integrands(rule)]
             by_region = zip(*(nodes.apart(self._in_time @ own) for own in functions), strict=True)
-            surveys = [Survey(own[0][0], [part for _, part in own]) for own in by_region]
+            surveys = [FibreSurvey(own[0][0], [part for _, part in own]) for own in by_region]
             norms = torch.stack([survey.norms for survey in surveys])
             found += zip(surveys, (norms / norms.norm(dim=0)).nan_to_num(0), strict=True)
         return found

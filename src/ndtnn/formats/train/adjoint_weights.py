@@ -110,7 +110,7 @@ class AdjointWeight(Weight):
         return torch.special.ndtr(self._scores(axis, like.new_tensor([0, 1]))).diff().sum()
 
 
-class Stage(NamedTuple):
+class ProbeStage(NamedTuple):
     """A stretch of time that one weight serves. It begins where the one before it stops."""
 
     stop: float
@@ -120,7 +120,7 @@ class Stage(NamedTuple):
 
 def adjoint_stages(
     equation: Equation, speed: float, guide: RightHandSide, points: Tensor
-) -> list[Stage]:
+) -> list[ProbeStage]:
     """For (N, d) probes of M u′ + speed · A u = b. The `guide` may be any smooth load."""
     mesher = mesher_for(equation, guide, ROUGHLY)
     space = TrainSpace.on(
@@ -154,7 +154,7 @@ def adjoint_stages(
         # Axes that are alike then have the same weight, and share their bases.
         centre, spreads = (own.round(decimals=3).tolist() for own in (mean, variance.sqrt()))
         weight = AdjointWeight(centre, spreads, equation.periodic)
-        stages.append(Stage(1 - first / KNOTS, weight, longest))
+        stages.append(ProbeStage(1 - first / KNOTS, weight, longest))
         first = last
     return stages[::-1]
 
