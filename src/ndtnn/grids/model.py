@@ -19,7 +19,7 @@ from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.line import Line, nodal_values
 from ndtnn.grids.nodes import RuleNodes, VolumeNodes
 from ndtnn.grids.problem import GridProblem
-from ndtnn.linalg.nodes import Nodes
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Map, Pencil, Subspace
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.operators import Advection, Transport
@@ -209,7 +209,7 @@ class GridModel(Model):
         return inverse and (lambda residual: inverse(residual * self.unit))
 
     @cached_property
-    def nodes(self) -> Callable[[int | None], Nodes]:
+    def nodes(self) -> NodesOf:
         """As `Pencil.nodes`."""
         grid, unit = self.grid, self.unit
         return cache(

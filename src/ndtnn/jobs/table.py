@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ndtnn.results.solution import Metrics, parameters_in
+from ndtnn.results.solution import Metrics, fitted_in, parameters_in
 
 FIGURES = {
     "error_estimate": "relative L2 distance from the nonlocal solution",
@@ -89,8 +89,7 @@ def _ending(metrics: Metrics) -> str:
     seconds = f"{metrics['seconds']:.1f} s"
     if "stop_reason" not in metrics:
         return f"Fitted in {seconds}"
-    is_fit = any(f"parameter_{name}_error" in metrics for name in parameters_in(metrics))
-    kind = "fitting " if is_fit else "time " * ("t" in metrics)
+    kind = "fitting " if fitted_in(metrics) else "time " * ("t" in metrics)
     steps = f"{metrics['steps']} {kind}step{'s' * (metrics['steps'] != 1)}"
     reason = metrics["stop_reason"]
     return f"Stopped after {steps} and {seconds}: {REASONS.get(reason, reason)}"

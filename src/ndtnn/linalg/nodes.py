@@ -1,6 +1,7 @@
 """Quadrature nodes, at which a source that depends on u meets a pencil's space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -47,3 +48,6 @@ class Nodes(ABC):
 
         Only the domain's nodes are asked for this. The Gaussian wraps around periodic axes.
         """
+
+
+NodesOf = Callable[[int | None], Nodes]  # A rule's number, or None for the domain -> its nodes.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ndtnn.clock import Deadline, check_time
 from ndtnn.linalg.kronecker_sum import KroneckerSum
-from ndtnn.linalg.nodes import Nodes
+from ndtnn.linalg.nodes import NodesOf
 
 Map = Callable[[Tensor], Tensor]
 Slopes = dict[int | None, Tensor]
@@ -61,7 +61,7 @@ class Pencil:
     apply_plain: Map | None = None
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
     direct: Callable[[complex], Map | None] | None = None
-    nodes: Callable[[int | None], Nodes] | None = None
+    nodes: NodesOf | None = None
     takes_blocks: bool = False
     less_slopes: Callable[[Slopes], Map] | None = None
     is_redundant: bool = False  # Whether its functions can cancel, as the trains of a sum do.

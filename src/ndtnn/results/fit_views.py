@@ -8,7 +8,7 @@ import numpy as np
 from ndtnn.problem.observations import Observations
 from ndtnn.results.observed import placed, predicted
 from ndtnn.results.painter import Picture, Series
-from ndtnn.results.solution import Solution
+from ndtnn.results.solution import Solution, fitted_in
 from ndtnn.results.views import LINE_POINTS, axis_name
 
 MAX_CURVES = 12  # More cannot be told apart by their colours.
@@ -28,7 +28,7 @@ def fit_history(solution: Solution, history: Sequence[Mapping[str, float]]) -> P
     def course(key: str) -> list[tuple[float, float]]:
         return [(row["step"], row[key]) for row in history if row.get(key) is not None]
 
-    courses = {name: course(f"parameter_{name}") for name in _fitted(solution)}
+    courses = {name: course(f"parameter_{name}") for name in fitted_in(solution.metrics)}
     return Picture("fit_history", {"misfit": course("misfit"), "parameters": courses})
 
 
@@ -99,12 +99,8 @@ class _Rows:
         return Series(label, abscissae, values, sigmas, residuals, curve)
 
 
-def _fitted(solution: Solution) -> list[str]:
-    return [name for name in solution.parameters if f"parameter_{name}_error" in solution.metrics]
-
-
 def _title(solution: Solution, rows: int) -> str:
-    metrics, names = solution.metrics, _fitted(solution)
+    metrics, names = solution.metrics, fitted_in(solution.metrics)
     lines = [f"{'Fit to' if names else 'Against'} {rows} rows: misfit {metrics['misfit']:.3g}"]
     if len(names) > TITLE_PARAMETERS:
         return f"{lines[0]}, with {len(names)} parameters"

@@ -417,6 +417,11 @@ def parameters_in(metrics: Mapping[str, Any]) -> dict[str, float]:
     return {key.removeprefix("parameter_"): metrics[key] for key in keys}
 
 
+def fitted_in(metrics: Mapping[str, Any]) -> list[str]:
+    """The names of the parameters that were free."""
+    return [name for name in parameters_in(metrics) if f"parameter_{name}_error" in metrics]
+
+
 def function_of(solution: Solution, t: float | None = None) -> Piecewise:
     """The function itself, in unit coordinates; or on a grid, its nodal values on their line."""
     return solution._at(t)._function

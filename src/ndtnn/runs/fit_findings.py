@@ -55,11 +55,10 @@ class Findings:
         search = self.search
         if self.reason != "converged":
             is_blocked = search.obstacle and self.reason != "time"
+            obstacle = f"; a trial failed {search.obstacle}" if is_blocked else ""
             yield (
                 f"the fit of {listed(self.names)} has not converged, and its values are the best "
-                f"so far: {ENDINGS[self.reason]}"
-                + f"; a trial failed {search.obstacle}"
-                * bool(is_blocked)
+                f"so far: {ENDINGS[self.reason]}{obstacle}"
             )
         if self.matrix and search.is_true and self.reason in ("converged", "stalled"):
             yield from open_parameters(self.matrix, self.names, search.here.values, self._is_alike)

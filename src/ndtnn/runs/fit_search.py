@@ -29,7 +29,7 @@ USABLE, SHARP = 10, 300
 DECADES = (0, -1, 1, -2, 2, -4, 4, -6, 6)  # How far to look for a way off a plateau.
 
 
-class Linearisation(NamedTuple):
+class TrueJacobian(NamedTuple):
     """A Jacobian by differences, in the parameters' own units, and where it was taken."""
 
     jacobian: Tensor
@@ -132,7 +132,7 @@ class FitSearch:
         bounds = map(self.trials.tensor, (low, high))
         self.here, self.method = trial, LevenbergMarquardt(trial.values, trial.residual, *bounds)
         self.method.is_logarithmic = trial.values > 0
-        self.last: Linearisation | None = None
+        self.last: TrueJacobian | None = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
         self._is_stale, self._measured_at, self._error_at_rows = True, -math.inf, math.inf
         self._accuracy, self._near_accuracy = ROUGH, FINE  # Of the next Jacobian, and of the last.
@@ -203,9 +203,7 @@ class FitSearch:
         unseen = (here.noise / here.values).where(is_positive, here.error * jacobian.norm(dim=0))
         errors = errors.maximum(unseen)
         method.linearise(jacobian, errors, is_positive)
-        self.last = Linearisation(
-            jacobian, errors, here.tolerance, self._accuracy, method.travelled
-        )
+        self.last = TrueJacobian(jacobian, errors, here.tolerance, self._accuracy, method.travelled)
         # The roughest that would have shown every direction here. FINEST must be found necessary.
         roughest = InexactMatrix(jacobian, errors).sharpness * self._accuracy / USABLE
         finest = FINE if roughest >= FINE else min(self._accuracy, FINE)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ndtnn.clock import Deadline
 from ndtnn.equations.right_hand_side import RightHandSide
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.systems.linear import CONDITION, LinearSystem
 from ndtnn.systems.linear_equations import Tangent
-from ndtnn.systems.sources import Instants, Linearisation, NodesOf, SampledSources
+from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 from ndtnn.systems.steady_state import ITERATIONS, LEAST_SHIFT
 from ndtnn.tensors.piecewise import Piecewise
 

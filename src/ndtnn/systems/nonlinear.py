@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ndtnn.linalg.conjugate_gradients import Iterated
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.systems.base import Correction, System
 from ndtnn.systems.linear_equations import FEW_UNKNOWNS, LinearEquations, Tangent, factorised
-from ndtnn.systems.sources import Instants, Linearisation, NodesOf, SampledSources
+from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.precision import NOISE
 

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.linalg.nodes import Nodes
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise, Sampled
 from ndtnn.systems.poles import Pole, pole_above
 from ndtnn.tensors.piecewise import Piecewise
-
-NodesOf = Callable[[int | None], Nodes]  # A rule's number, or None for the domain -> its nodes.
 
 
 class Instants(NamedTuple):

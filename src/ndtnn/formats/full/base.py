@@ -14,10 +14,10 @@ from ndtnn.adaptivity.stopping import Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.base import Format
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
-from ndtnn.systems.sources import NodesOf
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.piecewise import Piecewise
 

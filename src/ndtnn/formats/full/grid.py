@@ -15,10 +15,10 @@ from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.model import GridModel, NodalTerm
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Subspace
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
-from ndtnn.systems.sources import NodesOf
 from ndtnn.systems.time_step import TimeStep
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.piecewise import Piecewise

@@ -1,7 +1,7 @@
 """The nodes of full tensors: a product of the axes' nodes on each box, or on each face."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from ndtnn.clock import check_time
 from ndtnn.equations.cells import neighbours
 from ndtnn.equations.convolution import reaches
 from ndtnn.equations.equation import Equation
-from ndtnn.linalg.nodes import Nodes
+from ndtnn.linalg.nodes import Nodes, NodesOf
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.axis_nodes import DENSER, AxisNodes
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -179,7 +179,7 @@ def nodes_for(
     mask: Tensor | None = None,
     *,
     is_denser: bool = False,
-) -> Callable[[int | None], Nodes]:
+) -> NodesOf:
     """A pencil's `nodes`. Each rule's are built once, when they are first asked for."""
     return cache(lambda rule: ProductNodes(equation, bases, rule, mask, is_denser=is_denser))
 

@@ -14,9 +14,9 @@ from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.formats.train.partition import Partition, side_by_side
 from ndtnn.formats.train.preconditioners import FastDiagonal, WeightedDiagonal
 from ndtnn.formats.train.sites import Environment, Site
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Slopes, Subspace
 from ndtnn.systems.base import Correction, System
-from ndtnn.systems.sources import NodesOf
 
 
 class CoreEquations:

@@ -20,9 +20,9 @@ from ndtnn.problem.sameness import is_same
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.runs.choice import run_for
 from ndtnn.runs.gradients.adjoint_solve import AdjointSolve, suits_a_train
-from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair, Values
+from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair
 from ndtnn.runs.gradients.linear_data import Derivative, LinearData
-from ndtnn.runs.nearby import Solved
+from ndtnn.runs.nearby import Solved, Values
 from ndtnn.solvers.steady import SteadySolver
 from ndtnn.systems.adjoint import sources_at
 from ndtnn.tensors.cores import as_train

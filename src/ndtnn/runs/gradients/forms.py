@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +14,8 @@ from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.results.solution import Solution
 from ndtnn.runs.gradients.linear_data import Derivative
-from ndtnn.runs.nearby import Solved
+from ndtnn.runs.nearby import Solved, Values
 from ndtnn.tensors.piecewise import Piecewise
-
-Values = Mapping[str, float]
 
 
 class Functional(NamedTuple):

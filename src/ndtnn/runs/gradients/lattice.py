@@ -19,9 +19,9 @@ from ndtnn.planning.grid_formulation import GridFormulation
 from ndtnn.planning.plan import Plan
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Solution, function_of
-from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair, Values
+from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair
 from ndtnn.runs.grid.sources import leaves_the_mean_free, linearised
-from ndtnn.runs.nearby import Solved, solve_at
+from ndtnn.runs.nearby import Solved, Values, solve_at
 from ndtnn.systems.adjoint import solve_adjoint, transpose_of
 from ndtnn.tensors.piecewise import Piecewise
 
@@ -35,10 +35,8 @@ class LatticeForms(Forms):
     def __init__(self, plan: Plan, spacing: float) -> None:
         assert isinstance(plan.formulation, GridFormulation)
         self.plan, self.model = plan, plan.formulation.model_at(spacing)
-        self.equation, self.data = (
-            plan.with_extra_terms(self.model.equation),
-            self.model.grid.data(None),
-        )
+        self.equation = plan.with_extra_terms(self.model.equation)
+        self.data = self.model.grid.data(None)
 
     @cached_property
     def b(self) -> RightHandSide:

@@ -23,10 +23,11 @@ from ndtnn.formats.train.cross.nodes import CoreNodes, Fibres
 from ndtnn.formats.train.cross.regions import RegionAxes, SourceRegion
 from ndtnn.formats.train.enrichment import columns, passed_on, split
 from ndtnn.formats.train.train_space import TrainSpace
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Map, Pencil
 from ndtnn.systems.base import Correction
 from ndtnn.systems.nonlinear import NonlinearSystem
-from ndtnn.systems.sources import Linearisation, NodesOf
+from ndtnn.systems.sources import Linearisation
 from ndtnn.tensors.cores import flip
 from ndtnn.tensors.random import Random
 
