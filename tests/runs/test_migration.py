@@ -46,7 +46,7 @@ def test_an_interrupted_run_resumes(run, tmp_path, capsys, no_wandb, other_signs
 
     assert train(f"resume='{folder}'") == 0
     output = capsys.readouterr().out
-    assert re.search(f"Resuming after (time )?step {saved['history'][-1]['step']},", output)
+    assert re.search(f"Resuming after (time )?step {saved['history'][-1]['step']}[, ]", output)
     assert "Data:" not in output
     assert metrics_of(folder)["tolerance_met"]
     u, answer = ndtnn.load(folder), torch.load(run / "answer.pt", weights_only=True)
