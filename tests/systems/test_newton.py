@@ -9,7 +9,8 @@ from support import CPU
 from ndtnn.clock import NEVER
 from ndtnn.linalg.nodes import Nodes
 from ndtnn.linalg.pencil import Effort, Pencil, Subspace
-from ndtnn.problem.nonlinear import Nonlinearity, PointwiseFunction
+from ndtnn.problem.nonlinear import Nonlinearity
+from ndtnn.problem.pointwise.function import PointwiseFunction
 from ndtnn.systems.linear import LinearSystem
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.systems.sources import Instants

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from ndtnn.clock import check_time
-from ndtnn.problem.domain import Box, Domain, connected
+from ndtnn.problem.domain import Box, Domain, Face, connected, intersection
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.quadrature import SAME_EDGE, Interval, Panels
 from ndtnn.tensors.separated import Separated
 
 # In standard deviations. Shorter cells would reach past their next neighbours.
@@ -32,6 +32,15 @@ def pieces(domain: Domain, axis: int) -> list[Interval]:
         opened[box[axis][1]] -= 1
     covers = zip(pairwise(opened), accumulate(opened.values()), strict=False)
     return [interval for interval, count in covers if count]
+
+
+def behind(domain: Domain, face: Face, cell: Box) -> Box | None:
+    """The part of a unit cell that lies in a face's host, if it touches the face."""
+    host, end = domain.unit_box(face.host), face.side > 0
+    both = intersection(host, cell)
+    if not both or any(high - low <= SAME_EDGE for low, high in both):
+        return None
+    return both if abs(both[face.axis][end] - host[face.axis][end]) <= SAME_EDGE else None
 
 
 def neighbours(

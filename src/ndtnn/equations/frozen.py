@@ -16,7 +16,8 @@ from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.right_hand_side import Load, in_unit_coordinates
 from ndtnn.problem.data import Datum
 from ndtnn.problem.formula.places import Places
-from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise
+from ndtnn.problem.nonlinear import Form, Nonlinearity
+from ndtnn.problem.pointwise.base import Pointwise
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.surrogates.separate import mean_fit, separate

@@ -16,7 +16,8 @@ from ndtnn.problem.entries import about, constant, entries_of
 from ndtnn.problem.formula.parser import parse, parse_in_time, parse_with_solution
 from ndtnn.problem.formula.tree import number, sum_of
 from ndtnn.problem.manufactured import Manufactured
-from ndtnn.problem.nonlinear import Form, Nonlinearity, PointwiseFormula, has_variables
+from ndtnn.problem.nonlinear import Form, Nonlinearity
+from ndtnn.problem.pointwise.formula import PointwiseFormula, has_variables
 from ndtnn.problem.questions import centre_of
 from ndtnn.problem.roles import Role
 from ndtnn.problem.series import table_datum

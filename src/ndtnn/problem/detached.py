@@ -16,7 +16,7 @@ from ndtnn.problem.case import Case
 from ndtnn.problem.contents import found_in
 from ndtnn.problem.data import PythonFunction
 from ndtnn.problem.description import Problem, ProblemLike
-from ndtnn.problem.nonlinear import PointwiseFunction
+from ndtnn.problem.pointwise.function import PointwiseFunction
 from ndtnn.problem.questions import centre_of, is_solution
 from ndtnn.problem.timed_functions import TimedFunction
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from ndtnn.errors import InputError
 from ndtnn.problem.data import Datum, PythonFunction
 from ndtnn.problem.hints import WHERE_U_STANDS
-from ndtnn.problem.nonlinear import PointwiseFunction
+from ndtnn.problem.pointwise.function import PointwiseFunction
 
 TRIED_POINTS = 7
 TIME_NAMES = ("t", "time")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.problem.nonlinear import Points, Pointwise, Sampled
+from ndtnn.problem.pointwise.base import Points, Pointwise, Sampled
 
 # The tangent is taken this share of u's peak above the pole. A closer one is needlessly stiff.
 CLEARANCE = 1e-3

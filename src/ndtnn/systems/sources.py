@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ndtnn.clock import check_time
 from ndtnn.linalg.nodes import NodesOf
-from ndtnn.problem.nonlinear import Form, Nonlinearity, Pointwise, Sampled
+from ndtnn.problem.nonlinear import Form, Nonlinearity
+from ndtnn.problem.pointwise.base import Pointwise, Sampled
 from ndtnn.systems.poles import Pole, pole_above
 from ndtnn.tensors.piecewise import Piecewise
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.equations.cells import neighbours
+from ndtnn.equations.cells import behind, neighbours
 from ndtnn.equations.convolution import reaches
 from ndtnn.equations.equation import Equation
 from ndtnn.linalg.nodes import Nodes, NodesOf
@@ -19,7 +19,6 @@ from ndtnn.spaces.axis_nodes import DENSER, AxisNodes
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import SAME_EDGE
 from ndtnn.tensors.separated import Separated
 
 ARRAYS = 12  # At the nodes: u, a formula's parts and its slope, at an iterate and at the next.
@@ -197,11 +196,8 @@ def _regions(equation: Equation, rule: int | None) -> Iterator[tuple[int, Box, l
         yield from ((cell, box, [0] * equation.dim) for cell, box in enumerate(equation.cells))
         return
     for face in next(source.faces for source in equation.sources if source.rule == rule):
-        host, end = equation.domain.unit_box(face.host), face.side > 0
         for cell, box in enumerate(equation.cells):
-            both = tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(host, box, strict=True))
-            is_at_the_face = abs(both[face.axis][end] - host[face.axis][end]) <= SAME_EDGE
-            if is_at_the_face and all(high - low > SAME_EDGE for low, high in both):
+            if both := behind(equation.domain, face, box):
                 yield cell, both, [face.side * (axis == face.axis) for axis in range(equation.dim)]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ndtnn.equations.cells import behind
 from ndtnn.equations.equation import Equation
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.formats.train.weighted import Weight
@@ -44,11 +45,8 @@ def regions_of(
     regions = [SourceRegion(cell) for cell in cells if is_inside]
     for source in sources:
         for face in source.faces:
-            host, end = equation.domain.unit_box(face.host), face.side > 0
-            for cell in cells:
-                box = intersection(host, cell)
-                if box and box[face.axis][end] == host[face.axis][end]:
-                    regions.append(SourceRegion(box, source.rule, face.axis, face.side))
+            boxes = filter(None, (behind(equation.domain, face, cell) for cell in cells))
+            regions += [SourceRegion(box, source.rule, face.axis, face.side) for box in boxes]
     return regions
 
 

@@ -1,0 +1,1 @@
+"""Functions of x, t and the solution, point by point. Start at `base.py`."""
