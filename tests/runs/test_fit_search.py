@@ -150,3 +150,20 @@ def test_the_other_doubts_are_named():
     assert metrics["tolerance_met"] is False
     with pytest.raises(InputError, match="cannot start at q = -1; give another start: it blows up"):
         fitted(lambda q: q.log() * X, {"q": -1}, data)
+
+
+@pytest.mark.parametrize("start", [0.3, 0.7, 1.5, 3, 10])
+@pytest.mark.parametrize("excess", [100, 1000])
+def test_an_error_that_varies_by_row_neither_ends_a_fit_nor_slows_it(start, excess):
+    """As at sensors next to a wall. The error changes with the mesh, so it spoils short secants."""
+
+    class NextToAWall(ClosedForms):
+        def at(self, values, tolerance, deadline, near):
+            trial = super().at(values, tolerance, deadline, near)
+            error = excess * trial.error * torch.cos(40 * X + 3 * math.log(tolerance))
+            trial.solved.solution.read += error
+            return trial._replace(residual=trial.residual + error)
+
+    search = FitSearch(NextToAWall(lambda k: X / k, {"k": start}, 2 * X + NOISE), {}, NEVER)
+    assert next(filter(None, (search.advance(NEVER) for _ in range(20))), None) == "converged"
+    assert 1 / float(search.here.values) == pytest.approx(SLOPE, abs=0.15 * ERROR)

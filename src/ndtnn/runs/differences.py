@@ -16,6 +16,7 @@ from ndtnn.errors import InputError
 STEP = 5e-3  # Of a parameter's scale. One side then gives two digits, and both sides four.
 MOST_NODES = 4
 MOST_TRIES = 6
+BLIND_TRIES = 14  # A value of 0 tells no scale. These reach 1e-30 and 1e30, as SI units need.
 MOST_RESCALING = 1000  # Of the step, from one try to the next.
 MEASURED = 1e-3  # A smaller error is not extrapolated from two nodes, nor foreseen from the noise.
 SCATTER = 10  # An error up to so many times what the noise explains is put down to it.
@@ -50,6 +51,7 @@ def slope(
     step: float,
     accuracy: float,
     bend: float = math.inf,
+    tries: int = MOST_TRIES,
 ) -> Slope:
     """`sample` takes an offset, and raises `InputError` for one that is refused.
 
@@ -57,7 +59,7 @@ def slope(
     """
     tried: list[Slope] = []
     too_short, too_long = 0.0, math.inf
-    for number in range(1, MOST_TRIES + 1):
+    for number in range(1, tries + 1):
         try:
             tried.append(found := _with_step(sample, here, step, accuracy, bend))
         except OutOfReachError:
@@ -65,7 +67,7 @@ def slope(
                 break
             raise
         except InputError:
-            if number == MOST_TRIES and not tried:
+            if number == tries and not tried:
                 raise
             rescaling = MOST_RESCALING**-0.5
         else:

@@ -76,16 +76,18 @@ class FitSearch:
                 return self._conclude(deadline)
             trial, radius = self._after(step, deadline), method.radius
             noise = self.here.noise + (trial.noise if trial else 0.0)
-            was_true = self.is_true
+            was_true, jacobian = self.is_true, method.jacobian
             if method.judge(step, trial.residual if trial else None, noise):
                 assert trial
                 self.here = trial
+                if self.is_true:  # Over so short a step, a secant shows only the solves' errors.
+                    method.jacobian = jacobian
                 self._foresee()
                 # Broyden's updates serve for as long as the steps go as they predict.
                 has_gained = self._left < left / 2 or method.radius > radius
                 self._is_stale = not (has_gained or self.is_true)
                 return None
-            if trial and not was_true:
+            if trial and (not was_true or self._clear_blur(trial, step, deadline)):
                 method.radius, self._is_stale = radius, True
 
     @property
@@ -175,6 +177,26 @@ class FitSearch:
             if not trial or trial.residual.norm() - SLACK * trial.noise > self.here.residual.norm():
                 return trial
         return self._try(step.values, min(self.ceiling, needed), deadline)
+
+    def _clear_blur(self, trial: Trial, step: Step, deadline: Deadline) -> bool:
+        """Solve more closely from now on, if the solver's error may be why a short step failed.
+
+        Next to a wall, the error at the rows can be a thousand times the estimate.
+        """
+        tolerance = min(trial.tolerance, max(trial.error, trial.tolerance / TIGHTENING))
+        tolerance /= TIGHTENING
+        if self.method.length(step) > ERROR_REACH or tolerance < TIGHTEST:
+            return False
+        closer = self._try(trial.values, tolerance, deadline)
+        if not closer or closer.error > trial.error / 2:
+            return False
+        if SLACK * (closer.residual - trial.residual).norm() <= step.effect.norm():
+            return False
+        self.ceiling = tolerance
+        if self.here.tolerance > tolerance:
+            self.here = self._try(self.here.values, tolerance, deadline) or self.here
+            self.method.residual = self.here.residual
+        return True
 
     def _try(self, values: Tensor, tolerance: float, deadline: Deadline) -> Trial | None:
         try:

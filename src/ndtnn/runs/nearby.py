@@ -17,7 +17,17 @@ from ndtnn.planning.settings import ModelSettings
 from ndtnn.problem.parameters import Parameter
 from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.differences import MEASURED, NO_DIGITS, STEP, OutOfReachError, Sample, Slope, slope
+from ndtnn.runs.differences import (
+    BLIND_TRIES,
+    MEASURED,
+    MOST_TRIES,
+    NO_DIGITS,
+    STEP,
+    OutOfReachError,
+    Sample,
+    Slope,
+    slope,
+)
 from ndtnn.runs.run import Run
 
 ACCURACY = 1e-4  # Of a derivative, by default.
@@ -143,18 +153,18 @@ class Solved:
             return Sample(read(solution), noise)
 
         step, bend = STEP * min(abs(value) or 1, parameter.high - parameter.low), math.inf
-        known = self._steps.get(name)
+        known, tries = self._steps.get(name), MOST_TRIES if value else BLIND_TRIES
         if known and STEP * abs(value - known.value) < known.step / 3:
             # At the same value it is another `read` that asks, which may bend more.
             step, bend = known.step, known.bend if known.value != value else math.inf
         try:
             noise = _noise_for(accuracy)
             at = partial(sample, lambda own: self._replayed(own, noise, deadline), noise)
-            found = slope(at, at(0), step, accuracy, bend)
+            found = slope(at, at(0), step, accuracy, bend, tries)
         except OutOfReachError:
             noise = min(LONG_STEP * accuracy / 2, self.run.plan.target * STEP / LONG_STEP)
             at = partial(sample, lambda own: self._solved(own, noise, deadline).solution, noise)
-            return slope(at, at(0), step * LONG_STEP / STEP, accuracy)
+            return slope(at, at(0), step * LONG_STEP / STEP, accuracy, tries=tries)
         if found.bend != bend and found.relative_error <= accuracy:
             longer = found.rescaling
             self._steps[name] = _KnownStep(value, longer * found.step, longer * found.bend)

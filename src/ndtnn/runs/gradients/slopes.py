@@ -18,6 +18,7 @@ FAINT = 1e-6  # Of that size. A smaller change has too few digits, so the step g
 CANCELLED = STEP / 10
 SHORTER = 10
 RETRIES = 2
+LENGTHENINGS = 7  # Of a step that changes nothing. They reach a scale of 1e30, as SI units need.
 
 
 class Difference(NamedTuple):
@@ -62,10 +63,9 @@ class Quantity(ABC):
         step = STEP * max(value, 1)
         found = self._if_straight(step, name)
         if found and abs(found.change) < FAINT * self.size and not self.problem.derivative(name):
-            longer = CANCELLED * self.size / max(abs(found.change), NOISE * self.size)
             # No change at all may also be that of a jump which has crossed no quadrature node.
             has_digits = abs(found.change) > NOISE * self.size
-            return self._if_straight(longer * step, name) or (found if has_digits else None)
+            return self._lengthened(found, name) or (found if has_digits else None)
         for _ in range(RETRIES):
             step = min(step / SHORTER, STEP * value or step / SHORTER**2)
             found = found or self._if_straight(step, name)
@@ -79,6 +79,18 @@ class Quantity(ABC):
         below = self._at(name, value - step)
         above = math.nan if math.isnan(below) else self._at(name, value + step)
         return Difference(step, (above - below) / 2, above - 2 * self._here + below)
+
+    def _lengthened(self, found: Difference, name: str) -> Difference | None:
+        """Over longer steps, until the change has digits. None if the first is not straight."""
+        longest = None
+        for _ in range(LENGTHENINGS):
+            longer = CANCELLED * self.size / max(abs(found.change), NOISE * self.size)
+            if not (further := self._if_straight(longer * found.step, name)):
+                break
+            longest = found = further
+            if abs(found.change) >= FAINT * self.size:
+                break
+        return longest
 
     def _if_straight(self, step: float, name: str) -> Difference | None:
         found = self.over(step, name)

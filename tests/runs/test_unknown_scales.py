@@ -1,0 +1,29 @@
+"""Parameters at 0 whose scale is far from 1, as in SI units."""
+
+import pytest
+import torch
+
+import ndtnn
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+LINE = {"dim": 1, "delta": 0}
+DOPED = LINE | {"boundary": [{"where": "x = 0", "dirichlet": "p"}, {"dirichlet": 1e25}]}
+COOLED = LINE | {
+    "conductivity": 1e-12,
+    "source": 1e-12,
+    "boundary": [{"where": "x = 0", "dirichlet": 0}, {"robin": "p", "ambient": 0}],
+}
+
+
+@pytest.mark.parametrize(("problem", "slope"), [(DOPED, 0.5), (COOLED, -0.25e12)])
+def test_a_gradient_at_zero_finds_its_scale(problem, slope):
+    p = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    ndtnn.solve(problem | {"parameters": {"p": 0}}, parameters={"p": p})(0.5).backward()
+    assert float(p.grad) == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_fit_from_zero_finds_its_scale():
+    rows = [[x, 3e24 + 7e24 * x] for x in (0.2, 0.7)]
+    u = ndtnn.solve(DOPED | {"parameters": {"p": {"start": 0}}, "observations": rows})
+    assert u.parameters["p"] == pytest.approx(3e24, rel=1e-5)
