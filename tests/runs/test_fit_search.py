@@ -167,3 +167,19 @@ def test_an_error_that_varies_by_row_neither_ends_a_fit_nor_slows_it(start, exce
     search = FitSearch(NextToAWall(lambda k: X / k, {"k": start}, 2 * X + NOISE), {}, NEVER)
     assert next(filter(None, (search.advance(NEVER) for _ in range(20))), None) == "converged"
     assert 1 / float(search.here.values) == pytest.approx(SLOPE, abs=0.15 * ERROR)
+
+
+@pytest.mark.parametrize("origin", [300, 1e4])
+def test_a_place_far_from_the_origin_is_fitted_as_one_near_it(origin):
+    def bump(c):
+        return torch.exp(-(((X - c) / 0.2) ** 2))
+
+    measured = bump(0.35) + NOISE
+    trials = ClosedForms(lambda c: bump(c - origin), {"c": origin + 0.5}, measured)
+    search = FitSearch(trials, {}, NEVER)
+    assert next(filter(None, (search.advance(NEVER) for _ in range(20))), None) == "converged"
+    place = float(search.here.values) - origin
+    slope, residual = 50 * (X - place) * bump(place), bump(place) - measured
+    error = float(residual.norm() / math.sqrt(24) / slope.norm())
+    assert abs(slope @ residual / (slope @ slope)) < 0.05 * error
+    assert float(search.last.jacobian.norm()) == pytest.approx(float(slope.norm()), rel=0.01)

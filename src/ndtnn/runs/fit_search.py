@@ -79,6 +79,8 @@ class FitSearch:
             was_true, jacobian = self.is_true, method.jacobian
             if method.judge(step, trial.residual if trial else None, noise):
                 assert trial
+                if self.last and self._has_bent(step, trial, noise):
+                    self.last = self.last._replace(travelled=-math.inf)
                 self.here = trial
                 if self.is_true:  # Over so short a step, a secant shows only the solves' errors.
                     method.jacobian = jacobian
@@ -177,6 +179,15 @@ class FitSearch:
             if not trial or trial.residual.norm() - SLACK * trial.noise > self.here.residual.norm():
                 return trial
         return self._try(step.values, min(self.ceiling, needed), deadline)
+
+    def _has_bent(self, step: Step, trial: Trial, noise: float) -> bool:
+        """Whether the Jacobian has changed, even on a step that is short beside the values.
+
+        A place far from the origin, or a temperature in kelvins, acts on a far smaller scale.
+        """
+        surprise = (trial.residual - self.here.residual - step.effect).norm()
+        doubt = noise + (self.method.errors * step.move).norm()
+        return bool(surprise > SLACK * doubt + JACOBIAN_REACH * step.effect.norm())
 
     def _clear_blur(self, trial: Trial, step: Step, deadline: Deadline) -> bool:
         """Solve more closely from now on, if the solver's error may be why a short step failed.
