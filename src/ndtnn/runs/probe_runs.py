@@ -71,7 +71,9 @@ def first_reading(reader: ProbeReader, main: TransientSolver) -> ProbeValues:
         origins[group] += centres + spreads * draws - points[group].mean(0)
         waiting = waiting & ~group
     origins[..., list(scheme.equation.periodic)] %= 1
-    return replace(reader, origins=origins.clamp(0, 1)).read(approximation(main))
+    # A feature with little of the norm may hold the elements' error too, and not only the ranks'.
+    whole = Approximation(main.function(), main.errors.latest, 0.0)
+    return replace(reader, origins=origins.clamp(0, 1)).read(whole)
 
 
 def _is_weighted(plan: Plan) -> bool:

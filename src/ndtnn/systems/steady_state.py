@@ -170,7 +170,9 @@ class SteadyNewton(Newton):
             return found
         self._keeps_near, reached = False, start + found.solution
         undamped = UndampedNewton(self, start)
-        if (leapt := undamped.solve(start, effort)).is_converged:
+        leapt = undamped.solve(start, effort)
+        # A leap may end so far out that the source's slope makes every further step look short.
+        if leapt.is_converged and self._has_gained(start, start + leapt.solution):
             self.has_failed, self.reached = False, undamped.reached
             return leapt
         rested = self._relaxed(start, effort)
@@ -196,6 +198,10 @@ class SteadyNewton(Newton):
         is_wild = moved[1] < 1 and moved[1] * self.norm(step) > far and bool(now.block.any())
         self._has_balked = grows or is_wild
         return None if self._has_balked else moved
+
+    def _has_gained(self, start: Tensor, end: Tensor) -> bool:
+        before, after = (self.at(block).residual.norm() for block in (start, end))
+        return bool(after < before)
 
     def _relaxed(self, start: Tensor, effort: Effort) -> Tensor | None:
         """Pseudo-transient continuation: steps of 1 / rate by the linearly implicit Euler method.
