@@ -94,7 +94,12 @@ class Quantity(ABC):
 
     def _if_straight(self, step: float, name: str) -> Difference | None:
         found = self.over(step, name)
-        return found if abs(found.bend) <= BEND * abs(found.change) + NOISE * self.size else None
+        noise = NOISE * self.size
+        if not abs(found.bend) <= BEND * abs(found.change) + noise:
+            return None
+        # At an inflection, as of sin at 0, a step that is far too long shows no bend.
+        twist = found.change - 2 * self.over(step / 2, name).change
+        return found if abs(twist) <= BEND**2 * abs(found.change) + noise else None
 
     def _at(self, name: str, value: float) -> float:
         try:
