@@ -35,8 +35,8 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
             warnings.warn(message, stacklevel=2)
         plan = plan_for(case, checked)
         # Lightning takes seconds to import, which a refusal should not wait for.
-        from ndtnn.runs.backward import Backward
         from ndtnn.runs.choice import run_for
+        from ndtnn.runs.gradients.backward import Backward
         from ndtnn.runs.nearby import Solved
 
         run = run_for(plan)

@@ -9,8 +9,8 @@ import torch
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import read_case
-from ndtnn.runs import adjoint
-from ndtnn.runs.adjoint import eigenvalue_gradient, gradient
+from ndtnn.runs.gradients import adjoint
+from ndtnn.runs.gradients.adjoint import eigenvalue_gradient, gradient
 from ndtnn.runs.gradients.forms import Functional
 from ndtnn.runs.nearby import Solved, solve_at
 

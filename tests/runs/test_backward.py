@@ -15,7 +15,7 @@ from torch.autograd import grad
 
 import ndtnn
 from ndtnn import AccuracyWarning, InputError
-from ndtnn.runs import adjoint
+from ndtnn.runs.gradients import adjoint
 from ndtnn.runs.nearby import Solved
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

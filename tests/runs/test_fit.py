@@ -11,7 +11,7 @@ import yaml
 from support import metrics_of, solve_and_listen, train
 
 import ndtnn
-from ndtnn.runs.fit_trials import Trials
+from ndtnn.runs.fit.trials import Trials
 
 X = np.linspace(0.1, 0.9, 9)
 SHAPE = X * (1 - X) / 2  # −u″ = 1 between walls.

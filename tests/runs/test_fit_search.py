@@ -11,9 +11,9 @@ from ndtnn import InputError
 from ndtnn.clock import NEVER
 from ndtnn.problem.observations import Observations
 from ndtnn.problem.parameters import read_parameters
-from ndtnn.runs.fit_findings import Findings
-from ndtnn.runs.fit_search import FitSearch
-from ndtnn.runs.fit_trials import Trial, Trials
+from ndtnn.runs.fit.findings import Findings
+from ndtnn.runs.fit.search import FitSearch
+from ndtnn.runs.fit.trials import Trial, Trials
 
 X = torch.linspace(0.1, 1, 25, dtype=torch.float64)
 NOISE = 1e-3 * torch.tensor(np.random.default_rng(0).normal(size=25))

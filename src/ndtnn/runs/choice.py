@@ -11,7 +11,7 @@ from ndtnn.runs.transient import TransientRun
 
 def run_for(plan: Plan, observer: Observer | None = None) -> Run:
     if plan.is_fit:
-        from ndtnn.runs.fit import FitRun  # Its solves are runs that are chosen here.
+        from ndtnn.runs.fit.run import FitRun  # Its solves are runs that are chosen here.
 
         return FitRun(plan, observer)
     if plan.is_on_grid:

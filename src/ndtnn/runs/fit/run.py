@@ -12,9 +12,9 @@ from ndtnn.reporting.report import ACTIVITIES
 from ndtnn.results.observed import attach
 from ndtnn.results.solution import Solution
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.fit_findings import Findings
-from ndtnn.runs.fit_search import FitSearch
-from ndtnn.runs.fit_trials import Trials, is_solved
+from ndtnn.runs.fit.findings import Findings
+from ndtnn.runs.fit.search import FitSearch
+from ndtnn.runs.fit.trials import Trials, is_solved
 from ndtnn.runs.run import Observer, Run
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule

@@ -11,7 +11,7 @@ from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.linalg.inexact_matrix import InexactMatrix
 from ndtnn.linalg.levenberg_marquardt import LevenbergMarquardt, Step
-from ndtnn.runs.fit_trials import Trial, Trials
+from ndtnn.runs.fit.trials import Trial, Trials
 
 LOOSEST = 1e-3  # The tolerance of the solves far from the minimum.
 TIGHTEST = 1e-11  # float64 gives no closer ones.
@@ -41,6 +41,11 @@ class TrueJacobian(NamedTuple):
 
 class FitSearch:
     """Each `advance` moves `here` to a better fit or a closer solve."""
+
+    _is_stale: bool
+    _left: float
+    _accuracy: float
+    _near_accuracy: float
 
     def __init__(self, trials: Trials, saved: dict[str, Any], deadline: Deadline) -> None:
         self.trials, free = trials, trials.free

@@ -17,8 +17,8 @@ from ndtnn.results.observed import moved_inside
 from ndtnn.results.points import with_slack
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.results.tape import Column, Reading, Weighted
-from ndtnn.runs import adjoint
 from ndtnn.runs.differences import STEP
+from ndtnn.runs.gradients import adjoint
 from ndtnn.runs.nearby import ACCURACY, Solved
 
 ACCEPTABLE = 1e-3  # A gradient with a larger relative error draws a warning,

@@ -11,7 +11,7 @@ from ndtnn.errors import InputError
 from ndtnn.linalg.inexact_matrix import InexactMatrix
 from ndtnn.reporting.identifiability import listed, open_parameters
 from ndtnn.results.solution import Metrics, Solution
-from ndtnn.runs.fit_search import FitSearch
+from ndtnn.runs.fit.search import FitSearch
 
 UNLIKELY = 1e-3  # The probability of a χ² that draws a warning, if s is also above `FAR_ABOVE`.
 FAR_ABOVE = 2

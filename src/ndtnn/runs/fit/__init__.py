@@ -1,0 +1,1 @@
+"""A fit of parameters to observations. Start at `run.py`."""
