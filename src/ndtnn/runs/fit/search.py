@@ -42,6 +42,7 @@ class TrueJacobian(NamedTuple):
 class FitSearch:
     """Each `advance` moves `here` to a better fit or a closer solve."""
 
+    last: TrueJacobian | None
     _is_stale: bool
     _left: float
     _accuracy: float
@@ -141,7 +142,7 @@ class FitSearch:
         bounds = map(self.trials.tensor, (low, high))
         self.here, self.method = trial, LevenbergMarquardt(trial.values, trial.residual, *bounds)
         self.method.is_logarithmic = trial.values > 0
-        self.last: TrueJacobian | None = None
+        self.last = None
         self.shifts = torch.full_like(trial.values, math.nan)  # See `_tighten`.
         self._is_stale, self._measured_at, self._error_at_rows = True, -math.inf, math.inf
         self._accuracy, self._near_accuracy = ROUGH, FINE  # Of the next Jacobian, and of the last.

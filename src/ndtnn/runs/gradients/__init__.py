@@ -1,1 +1,1 @@
-"""Derivatives in the parameters that need no solve for each of them."""
+"""Gradients in the parameters. Start at `backward.py`."""
