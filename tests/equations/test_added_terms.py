@@ -46,7 +46,7 @@ def test_a_stored_solution_keeps_its_values_and_refuses_a_residual_without_the_t
     decaying, tmp_path
 ):
     path = decaying.save(tmp_path)
-    assert torch.load(path, weights_only=True)["format"] == 4
+    assert torch.load(path, weights_only=True)["format"] == 5
     assert ndtnn.load(path)(X) == pytest.approx(decaying(X), rel=1e-14)
     with pytest.raises(ndtnn.InputError, match="the added term 'decay' is not stored"):
         ndtnn.load(path).residual(X)
