@@ -69,6 +69,7 @@ def test_a_case_of_each_family_has_no_fault(audits, family):
 
 
 HARD_CASES = {
+    "exact data, a last step within the tolerance": ("steady_fits", 12, 0),
     "a radiating face whose slope is zero at the guess": ("radiators", 10, 1),
     "a probe on a peak with little of the norm": ("centres", 10, 1),
     "a layer of the source, far from any wall": ("fourier", 2, 4),

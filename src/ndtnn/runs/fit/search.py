@@ -162,8 +162,9 @@ class FitSearch:
         noise = self.here.noise
         if self._is_measured:
             noise = min(float(self.shifts.max()), self.allowed)
-        if self.is_exact:
-            return max(min(self.target * self.size, self.allowed) / SLACK, noise)
+        if self.is_exact:  # What is left would be all of the misfit, and of the standard errors.
+            closest = max(self.here.noise, TIGHTEST * self.size)
+            return max(min(closest, self.allowed / SLACK), noise)
         return max(CONVERGED * SOLVER_SHARE * self.deviation, noise)
 
     def _foresee(self) -> None:
