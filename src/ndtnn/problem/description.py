@@ -325,9 +325,10 @@ def _check_takes_rules(case: Case) -> None:
 
 def _check_homogeneous(case: Case) -> None:
     """Refuse the data that modes cannot have."""
-    for source in case.nonlinear:
+    if case.nonlinear:
+        key = case.nonlinear[0].name.removeprefix(f"{case.label}: ")
         raise InputError(
-            f"{source.name.removeprefix(f'{case.label}: ')}: with 'modes' the problem is linear; "
+            f"{key}: with 'modes' the problem is linear; "
             "leave u out, and write a term κu as 'reaction'"
         )
     data: dict[str, object] = {"source": case.source, "exterior": case.exterior or 0}

@@ -15,7 +15,7 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.formula.parser import CALLABLE, FORMS, TYPOGRAPHY
 from ndtnn.problem.timed_functions import signature_of
 
-SLIGHT = 0.1  # Of a parameter. A discretisation that serves its term serves such a change of it.
+SLIGHT = 0.1  # A parameter may change by this share of its value, and still use the same elements.
 MAX_PARAMETERS = 1000
 MAX_FREE = 50
 NAME = r"[^\W\d]\w*"
@@ -160,7 +160,7 @@ class Substitution:
         return self._function(written) if callable(written) else written
 
     def check_all_used(self) -> None:
-        for name in (name for name in self.values if name not in self.used):
+        if name := next((name for name in self.values if name not in self.used), None):
             others = sorted(self.used) or sorted(self.words)
             fix = suggest(name, others) if others else ""
             fix = fix if fix.startswith("did you") else "write it in a formula, or leave it out"

@@ -23,6 +23,7 @@ from ndtnn.results.multirun import (
     grouped,
     natural,
 )
+from ndtnn.results.solution import fitted_in
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
@@ -118,9 +119,7 @@ def _warnings(sweep: Multirun) -> Iterator[str]:
 
 
 def _fitted(sweep: Multirun) -> list[str]:
-    keys = (key for job in sweep.finished for key in job.metrics)
-    matches = (re.fullmatch("parameter_(.*)_error", key) for key in dict.fromkeys(keys))
-    return [match[1] for match in matches if match]
+    return list(dict.fromkeys(name for job in sweep.finished for name in fitted_in(job.metrics)))
 
 
 def _against_settings(sweep: Multirun, quantity: str, pattern: str) -> Iterator[str]:
