@@ -48,7 +48,7 @@ class Pencil:
     If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
     For a source that depends on u, `nodes` gives those of a rule by its number, or of the domain.
     With such a source's (Q,) slopes at each rule's nodes, `less_slopes` preconditions the Jacobian.
-    If it `takes_blocks`, its maps and those of its one subspace act on all rows of a block at once.
+    If it `takes_blocks`, its maps and those of its subspaces act on all rows of a block at once.
     """
 
     size: int
@@ -114,23 +114,21 @@ class Pencil:
 
     def restricted(self, residuals: Tensor) -> Tensor:
         """(k, n) -> (k, N): the integrals against the functions of all subspaces."""
-        if self.takes_blocks:
-            return self.subspaces[0].restrict(residuals)
-        rows = (
-            [subspace.restrict(row) for subspace in self.subspaces] for row in _in_time(residuals)
-        )
-        return torch.stack([*map(torch.cat, rows)])
+
+        def restrict(rows: Tensor) -> Tensor:
+            first, *rest = (subspace.restrict(rows) for subspace in self.subspaces)
+            return torch.cat([first, *rest], -1) if rest else first
+
+        return self._by_rows(restrict, residuals)
 
     def prolonged(self, weights: Tensor) -> Tensor:
         """(k, N) weights of the subspaces' functions -> a block."""
         block = weights.new_zeros(len(weights), self.size)
-        if self.takes_blocks:
-            self.subspaces[0].add_to(block, weights)
-            return block
         sizes = [len(subspace.stiffness) for subspace in self.subspaces]
-        for vector, row in zip(block, _in_time(weights), strict=True):
-            for subspace, own in zip(self.subspaces, row.split(sizes), strict=True):
-                subspace.add_to(vector, own.contiguous())
+        by_rows = zip(block, _in_time(weights), strict=True)
+        for vectors, rows in [(block, weights)] if self.takes_blocks else by_rows:
+            for subspace, own in zip(self.subspaces, rows.split(sizes, -1), strict=True):
+                subspace.add_to(vectors, own.contiguous())
         return block
 
     def _by_rows(self, apply: Map, block: Tensor) -> Tensor:

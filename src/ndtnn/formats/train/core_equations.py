@@ -18,6 +18,10 @@ from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Slopes, Subspace
 from ndtnn.systems.base import Correction, System
 
+# Up to so many products of a block with the operator's terms stay in the processor's cache. Such a
+# block's time goes into the calls, so all its functions share them.
+SMALL_BLOCK = 2**19
+
 
 class CoreEquations:
     """Their vectors hold the cores of a sum's trains, one after another.
@@ -68,6 +72,7 @@ class CoreEquations:
             less_slopes = (
                 partial(_less_slopes, operators[0], block[0], sampled) if sampled else None
             )
+        is_small = len(block) > 1 and len(operators[0].middle) * block.numel() <= SMALL_BLOCK
         self.pencil = Pencil(
             size,
             stiff,
@@ -79,6 +84,7 @@ class CoreEquations:
             plain and (lambda x: self.vectors(plain(self.cores(x)))),
             direct=direct,
             nodes=sampled,
+            takes_blocks=partition.is_whole and is_small,
             less_slopes=less_slopes,
             is_redundant=not partition.is_whole,
         )
@@ -125,7 +131,7 @@ class CoreEquations:
             return torch.clone
         if self.partition.is_whole:
             apply, shape = operator.folded(site.acting), self.shapes[0]
-            return lambda vector: apply(vector.view(shape)).flatten()
+            return lambda vectors: apply(vectors.unflatten(-1, shape)).flatten(-3)
         return lambda vector: self.vectors(self.partition.applied(operator, self.cores(vector)))
 
 

@@ -10,15 +10,18 @@ from ndtnn.tensors.axis_operator import apply_leading
 
 
 class LocalOperator(NamedTuple):
-    """Acts on (r, m, r′) cores. A TNN's core is one with r = 1 and both sides in `right`."""
+    """Acts on (…, r, m, r′) cores. A TNN's core is one with r = 1 and both sides in `right`."""
 
     left: Tensor  # (E, r, r)
     middle: Tensor  # (E, m, m)
     right: Tensor  # (E, r′, r′)
 
     def __call__(self, core: Tensor) -> Tensor:
-        spread = apply_leading(self.middle, apply_leading(self.left, core[None]))
-        return (spread.flatten(0, 1).flatten(1).T @ self.right.mT.flatten(0, 1)).view(core.shape)
+        # The index that counts the cores goes last, and the three products bring it to the front.
+        cores = core.reshape(-1, core.shape[-3:].numel()).T.reshape(1, *core.shape[-3:-1], -1)
+        spread = apply_leading(self.middle, apply_leading(self.left, cores))
+        rights = self.right.mT.flatten(0, 1)
+        return (spread.view(len(rights), -1).T @ rights).view(core.shape)
 
     def within(self, piece: slice) -> "LocalOperator":
         """The operator on some of the axis's functions."""
@@ -53,13 +56,15 @@ class LocalOperator(NamedTuple):
         has_left, has_middle, has_right = map(bool, acting[:3])
 
         def apply(core: Tensor) -> Tensor:
-            image = others(core) if acting[3] else torch.zeros_like(core)
+            image = others(core) if acting[3] else core.new_zeros(core.shape)
             if has_left:
-                image.flatten(1).addmm_(left, core.flatten(1))
+                rows = core.reshape(-1, len(left), len(middle) * len(right))
+                image.view(rows.shape).baddbmm_(left.expand(len(rows), -1, -1), rows)
             if has_middle:
-                image.baddbmm_(middle.expand(len(core), -1, -1), core)
+                slices = core.flatten(0, -3)
+                image.view(slices.shape).baddbmm_(middle.expand(len(slices), -1, -1), slices)
             if has_right:
-                image.flatten(0, 1).addmm_(core.flatten(0, 1), right.T)
+                image.flatten(0, -2).addmm_(core.flatten(0, -2), right.T)
             return image
 
         return apply

@@ -22,10 +22,10 @@ class Diagonalised(NamedTuple):
     diagonal: Tensor
 
     def restrict(self, core: Tensor) -> Tensor:
-        return on_bonds(self.left.T, core[:, self.piece], self.right)
+        return on_bonds(self.left.T, core[..., self.piece, :], self.right)
 
     def prolong(self, weights: Tensor) -> Tensor:
-        return on_bonds(self.left, weights.view(self.diagonal.shape), self.right.T)
+        return on_bonds(self.left, weights, self.right.T)
 
     def diagonal_of(self, operator: LocalOperator) -> Tensor:
         left = ((operator.left @ self.left) * self.left).sum(1)
@@ -84,9 +84,14 @@ class FastDiagonal:
 
         def subspace(own: Diagonalised) -> Subspace:
             diagonals = [*map(own.diagonal_of, operators)] if operators[1:] else [own.diagonal]
+
+            def add_to(vectors: Tensor, weights: Tensor) -> None:
+                added = own.prolong(weights.unflatten(-1, own.diagonal.shape))
+                vectors.unflatten(-1, self.shape)[..., own.piece, :] += added
+
             return Subspace(
-                lambda x: own.restrict(x.view(self.shape)).flatten(),
-                lambda x, y: x.view(self.shape)[:, own.piece].add_(own.prolong(y)),
+                lambda x: own.restrict(x.unflatten(-1, self.shape)).flatten(-3),
+                add_to,
                 diagonals[0].flatten(),
                 diagonals[1].flatten() if diagonals[1:] else None,
                 None if is_symmetric else own.by_axes(operators, self.core),
@@ -117,13 +122,16 @@ class WeightedDiagonal(FastDiagonal):
         super().__init__(operator, pieces, self.back @ core)
 
     def subspaces(self, operators: Sequence[LocalOperator], is_symmetric: bool) -> list[Subspace]:
+        def turned(matrix: Tensor, vectors: Tensor) -> Tensor:
+            return (matrix @ vectors.unflatten(-1, self.shape)).flatten(-3)
+
         def weighted(plain: Subspace) -> Subspace:
             def add_to(vector: Tensor, weights: Tensor) -> None:
                 plain.add_to(own := torch.zeros_like(vector), weights)
-                vector += (self.forth @ own.view(self.shape)).flatten()
+                vector += turned(self.forth, own)
 
             return plain._replace(
-                restrict=lambda x: plain.restrict(self.back @ x.view(self.shape)), add_to=add_to
+                restrict=lambda x: plain.restrict(turned(self.back, x)), add_to=add_to
             )
 
         return list(map(weighted, super().subspaces(operators, is_symmetric)))
@@ -191,7 +199,7 @@ def not_zero(core: Tensor) -> Tensor:
 
 def on_bonds(left: Tensor, core: Tensor, right: Tensor) -> Tensor:
     """The core with each of its bonds in another basis."""
-    return (left @ core.flatten(1)).view(core.shape) @ right
+    return (left @ core.flatten(-2)).view(core.shape) @ right
 
 
 def _identity(stack: Tensor) -> Tensor:
