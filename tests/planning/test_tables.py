@@ -110,11 +110,8 @@ def test_each_row_of_formats_decides_a_run():
 
 def test_each_row_of_tolerances_decides_a_run():
     plans = [
-        plan_of(TORUS, 3),
-        plan_of(TORUS, 1),
-        plan_of(CURVED | LAPLACIAN | {"conductivity": {"cells": [[1, 2], [3, 4]]}}, 2),
         plan_of(CURVED, 3),
-        plan_of(CURVED | LAPLACIAN | {"conductivity": "1 + (x < y)"}, 2),
+        plan_of(TORUS, 1),
         plan_of(LAPLACIAN | TIME | {"source": "u * (x < t)"}, 1),
         plan_of(LAPLACIAN | TIME | {"source": "u > 0.5"}, 2),
         plan_of(LAPLACIAN | TIME | {"source": "u > 0.5"}, 1),
@@ -137,6 +134,11 @@ def test_each_row_of_tolerances_decides_a_run():
         plan_of(PAPER, 4, model="tensor_train"),
     ]
     assert [deciding_row(TOLERANCES, plan) for plan in plans] == [*range(len(TOLERANCES))]
+
+
+@pytest.mark.parametrize("conductivity", [{"cells": [[1, 2], [3, 4]]}, "1 + (x < y)"])
+def test_a_conductivity_that_jumps_gets_three_digits_on_a_grid(conductivity):
+    assert plan_of(CURVED | LAPLACIAN | {"conductivity": conductivity}, 2).target == 1e-3
 
 
 def test_a_tolerance_that_is_given_replaces_every_default():

@@ -35,23 +35,17 @@ def _is_rough(plan: "Plan") -> bool:
     return plan.is_operator_on_union and not plan.case.is_steady and plan.case.dim >= MAX_CELL_DIM
 
 
-def _has_pixel_corners(case: Case) -> bool:
-    """Whether an image gives the solution a singular corner at many of its pixels."""
-    if not case.has(Laplacian, Fractional):
-        return False
-    rules = case.conditions
-    is_held = any(r.role is Role.DIRICHLET for r in rules) if rules else case.exterior is not None
-    is_ragged = is_held and isinstance(case.inside, Tensor)
-    return is_ragged or isinstance(case.materials[Role.CONDUCTIVITY], Cells)
-
-
 def _is_spectral(plan: "Plan") -> bool:
     return plan.is_on_grid and is_a_smooth_torus(plan.case, plan.settings.tolerance)
 
 
 def _has_interfaces(case: Case) -> bool:
-    a = case.materials[Role.CONDUCTIVITY]
-    return isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
+    """Whether a mask's walls or a conductivity's jumps lower a grid's order of convergence."""
+    rules, a = case.conditions, case.materials[Role.CONDUCTIVITY]
+    is_held = any(r.role is Role.DIRICHLET for r in rules) if rules else case.exterior is not None
+    is_ragged = is_held and isinstance(case.inside, Tensor)
+    has_jumps = isinstance(a, Formula) and any(part.kind in JUMPS for part in a.node.parts)
+    return case.has(Laplacian, Fractional) and (is_ragged or has_jumps or isinstance(a, Cells))
 
 
 def _jumps_in_u(case: Case) -> bool:
@@ -61,26 +55,12 @@ def _jumps_in_u(case: Case) -> bool:
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
-        f"A source that depends on u, on the grid of a smooth torus, in dimension {MAX_CELL_DIM}",
-        lambda plan: plan.case.dim == MAX_CELL_DIM and _is_spectral(plan),
-        1e-3,
-    ),
-    Rule("The same in fewer dimensions", _is_spectral, TORUS_TOLERANCE),
-    Rule(
-        "A `laplacian` or `fractional` part on a grid, with `cells` as its `conductivity`, or on a "
-        "mask with walls",
-        lambda plan: plan.is_on_grid and _has_pixel_corners(plan.case),
-        1e-2,
-    ),
-    Rule(
         f"A grid in dimension {MAX_CELL_DIM}",
         lambda plan: plan.is_on_grid and plan.case.dim == MAX_CELL_DIM,
-        1e-2,
+        1e-3,
     ),
     Rule(
-        "A `laplacian` on a grid, with a `conductivity` whose formula jumps",
-        lambda plan: plan.is_on_grid and plan.case.has(Laplacian) and _has_interfaces(plan.case),
-        2e-3,
+        "A source that depends on u, on the grid of a smooth torus", _is_spectral, TORUS_TOLERANCE
     ),
     Rule(
         "A source that depends on u, times a jump that moves",
@@ -94,8 +74,9 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     ),
     Rule("Any other source whose formula jumps in u", lambda plan: _jumps_in_u(plan.case), 1e-3),
     Rule(
-        "A grid with `time` or `modes`",
-        lambda plan: plan.is_on_grid and not plan.case.is_steady,
+        "A grid with `time` or `modes`; or with a `laplacian` or `fractional` part, and a "
+        "`conductivity` that jumps or a mask with walls",
+        lambda plan: plan.is_on_grid and (not plan.case.is_steady or _has_interfaces(plan.case)),
         1e-3,
     ),
     Rule("A grid", lambda plan: plan.is_on_grid, 3e-4),
