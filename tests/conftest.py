@@ -1,6 +1,5 @@
 import gc
 import os
-from functools import cache
 
 import pytest
 import torch
@@ -9,6 +8,7 @@ from hypothesis import settings
 from work_clock import WorkClock
 
 import ndtnn
+from ndtnn.tensors.reuse import STORE
 
 # Subprocesses inherit these. One thread each lets two test workers share two cores.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
@@ -20,14 +20,18 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def without_repeated_searches():
-    """The imported modules hold no garbage, and the installed packages do not change."""
-    from pytorch_lightning.trainer.connectors import callback_connector as connector
+def without_searching_the_imports():
+    """The imported modules hold no garbage."""
+    import pytorch_lightning  # noqa: F401
 
     gc.freeze()
     gc.set_threshold(20_000)
-    # For this, each Trainer reads the entry points of every package.
-    connector._load_external_callbacks = cache(connector._load_external_callbacks)
+
+
+@pytest.fixture(autouse=True)
+def nothing_reused():
+    """Tests count work and patch constants, so none may find the results of another."""
+    STORE.clear()
 
 
 @pytest.fixture

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.terms.term import Operator
+from ndtnn.equations.terms.term import Factor, Operator
+from ndtnn.problem.boundary import Ends
 from ndtnn.spaces.eigenbasis import axis_operators, eigenbasis_of, smoothest
 from ndtnn.spaces.frames import Frame, frame_of
 from ndtnn.spaces.projection import ProjectedEquation, Projector, tested
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import change_basis
+from ndtnn.tensors.quadrature import Interval
+from ndtnn.tensors.reuse import reused
 from ndtnn.tensors.separated import Separated
 
 
@@ -58,18 +61,11 @@ class Space:
         load: Separated,
     ) -> "Space":
         """Each feature is zero outside one piece. Axes with the same features share the work."""
-        projector, framed = Projector(), cache(frame_of)
-        ends = [*map(equation.ends, range(equation.dim))]
-        frames = [framed(own, tuple(equation.pieces(i)), ends[i]) for i, own in enumerate(features)]
-        bases = [frame.basis for frame in frames]
-        operators = symmetric = [*map(projector.axis_operator, tt_operator, bases, bases)]
-        if not equation.is_symmetric:
-            part = equation.symmetric_part.operator_with_voids
-            symmetric = [*map(projector.axis_operator, part, bases, bases)]
-        grams = [projector.factor(equation.weight(i), own, own) for i, own in enumerate(bases)]
-        profiles = [frame.dual @ smoothest(frame.basis, ends[i]) for i, frame in enumerate(frames)]
-        matrices = axis_operators(symmetric, profiles, grams)
-        return cls.of(frames, operators, grams, matrices, equation.is_continuous, load)
+        part = None if equation.is_symmetric else equation.symmetric_part.operator_with_voids
+        axes = range(equation.dim)
+        pieces, ends = [tuple(equation.pieces(i)) for i in axes], [*map(equation.ends, axes)]
+        weights = [*map(equation.weight, axes)]
+        return _spanned(features, pieces, ends, weights, tt_operator, part, load)
 
     @classmethod
     def of(
@@ -136,6 +132,28 @@ class Space:
         return [
             change_basis(axis.output, core) for axis, core in zip(self.axes, cores, strict=True)
         ]
+
+
+@reused
+def _spanned(
+    features: Sequence[AxisFunctions],
+    pieces: Sequence[tuple[Interval, ...]],
+    ends: Sequence[Ends | None],
+    weights: Sequence[Factor],
+    tt_operator: Operator,
+    symmetric_part: Operator | None,
+    load: Separated,
+) -> Space:
+    """`Space.spanned_by`, from just those parts of the equation that determine it."""
+    projector, frames = Projector(), [*map(cache(frame_of), features, pieces, ends)]
+    bases = [frame.basis for frame in frames]
+    operators = symmetric = [*map(projector.axis_operator, tt_operator, bases, bases)]
+    if symmetric_part:
+        symmetric = [*map(projector.axis_operator, symmetric_part, bases, bases)]
+    grams = [*map(projector.factor, weights, bases, bases)]
+    profiles = [frame.dual @ smoothest(frame.basis, ends[i]) for i, frame in enumerate(frames)]
+    matrices = axis_operators(symmetric, profiles, grams)
+    return Space.of(frames, operators, grams, matrices, any(ends), load)
 
 
 def _in_eigenbasis(

@@ -17,6 +17,7 @@ from ndtnn.clock import check_time
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.memory import ENTRIES_BETWEEN_CHECKS
 from ndtnn.tensors.quadrature import Panels, gauss_rule, legendre
+from ndtnn.tensors.reuse import reused
 
 CUT_RATIO = 2.5  # Distances are split into geometric intervals, whose ends have this ratio.
 KERNEL_NODES = 11  # On such an interval, so many Gauss nodes integrate a Gaussian of any width.
@@ -52,6 +53,7 @@ def on_common_panels(tests: AxisFunctions, trials: AxisFunctions) -> tuple[Panel
     return panels, tests.on(panels), trials.on(panels)
 
 
+@reused
 def between(
     panels: Panels, tests: Tensor, trials: Tensor, kernels: Kernels, *, is_periodic: bool = False
 ) -> Tensor:
@@ -75,7 +77,7 @@ def between(
         orders = (used.sum(1)[upper % count].maximum(used.sum(1)[lower % count]) + 1) // 2 * 2
         orders = orders.clamp_max(panels.order) * (edges[upper] - edges[lower + 1] < kernels.reach)
         for order in orders[orders > 0].unique().tolist():
-            at_once = max(1, ENTRIES_BETWEEN_CHECKS // (4 * (order + KERNEL_NODES) * order**2))
+            at_once = max(1, ENTRIES_BETWEEN_CHECKS // ((order + kernels.size) * order**2))
             for some in (orders == order).nonzero()[:, 0].split(at_once):
                 check_time()
                 rows, columns = (numbers[side[some] % count, :order] for side in (upper, lower))
@@ -95,25 +97,29 @@ def at_points(
     """∫ v(y) k(|x − y|) dy at (N,) points: (kernels, N, m). If `odd`, k has the sign of x − y."""
     panels, order = functions.panels, functions.panels.order
     coefficients = panels.rule.transform @ functions.values.unflatten(0, (-1, order))
-    cuts, rule = kernels.cuts(x), gauss_rule(order // 2 + KERNEL_NODES, x.device)
-    cuts = torch.cat([-cuts, cuts.new_zeros(1), cuts])
-    entries = (len(cuts) + len(panels.edges)) * len(rule.nodes) * max(kernels.size, order)
-    results = []
-    for points in x.split(max(1, ENTRIES_BETWEEN_CHECKS // entries)):
-        check_time()
-        edges = panels.edges - points[:, None]
-        ends = torch.cat([edges, cuts.expand(len(points), -1)], 1)
-        ends = ends.clamp(edges[:, :1], edges[:, -1:]).clamp(-kernels.reach, kernels.reach)
-        point, z, weights = _nodes(ends, len(rule.nodes))
-        panel = (edges[point, 1:-1] <= z.mean(1, keepdim=True)).sum(1)
-        low, high = edges[point, panel, None], edges[point, panel + 1, None]
-        polynomials = legendre(2 * (z - low) / (high - low) - 1, order)
-        weights = -z.sign() * weights if odd else weights
-        moments = (kernels.values(z.abs()[..., None]) * weights[..., None]).mT @ polynomials
-        sums = x.new_zeros(len(points), len(coefficients), kernels.size, order)
-        sums.index_put_((point, panel), moments, accumulate=True)
-        results.append(sums.permute(2, 0, 1, 3).flatten(2) @ coefficients.flatten(0, 1))
-    return torch.cat(results, 1)
+    intervals = 2 * len(kernels.cuts(x)) + 1 + len(panels.edges)
+    entries = intervals * (order // 2 + KERNEL_NODES) * max(kernels.size, order)
+    chunks = x.split(max(1, ENTRIES_BETWEEN_CHECKS // entries))
+    images = (_polynomials_at(panels, points, kernels, odd) for points in chunks)
+    return torch.cat([own @ coefficients.flatten(0, 1) for own in images], 1)
+
+
+@reused
+def _polynomials_at(panels: Panels, x: Tensor, kernels: Kernels, odd: bool) -> Tensor:
+    """`at_points` for each panel's Legendre polynomials: (kernels, N, panels · order)."""
+    check_time()
+    cuts, edges, order = kernels.cuts(x), panels.edges - x[:, None], panels.order
+    ends = torch.cat([edges, torch.cat([-cuts, cuts.new_zeros(1), cuts]).expand(len(x), -1)], 1)
+    ends = ends.clamp(edges[:, :1], edges[:, -1:]).clamp(-kernels.reach, kernels.reach)
+    point, z, weights = _nodes(ends, order // 2 + KERNEL_NODES)
+    panel = (edges[point, 1:-1] <= z.mean(1, keepdim=True)).sum(1)
+    low, high = edges[point, panel, None], edges[point, panel + 1, None]
+    polynomials = legendre(2 * (z - low) / (high - low) - 1, order)
+    weights = -z.sign() * weights if odd else weights
+    moments = (kernels.values(z.abs()[..., None]) * weights[..., None]).mT @ polynomials
+    sums = x.new_zeros(len(x), len(panels.edges) - 1, kernels.size, order)
+    sums.index_put_((point, panel), moments, accumulate=True)
+    return sums.permute(2, 0, 1, 3).flatten(2)
 
 
 def _coefficients(panels: Panels, values: Tensor) -> Tensor:
@@ -126,29 +132,55 @@ def _coefficients(panels: Panels, values: Tensor) -> Tensor:
 def _pair_blocks(panels: Panels, upper: Tensor, lower: Tensor, kernels: Kernels) -> Tensor:
     """(pairs, kernels, order, order), for x in the upper panel and y < x in the lower one.
 
-    With x measured up from its panel's start and y down from its panel's end, their sum is
-    `start + v`, and the distance x − y is `gap + v`.
+    With x measured up from its panel's start and y down from its panel's end, x − y is the gap plus
+    their sum. The lines of equal sum cross a triangle, a parallelogram and another triangle, and
+    the correlation is a polynomial on each. A panel with itself has only the last triangle.
     """
-    edges, order, same = panels.edges, panels.order, upper == lower
+    edges, order, rule, apart = panels.edges, panels.order, panels.rule, upper != lower
     upper_width, lower_width = edges.diff()[upper], edges.diff()[lower]
-    gap, start = (edges[upper] - edges[lower + 1]) * ~same, upper_width * same
     short, long = upper_width.minimum(lower_width), upper_width.maximum(lower_width)
-    kinks = torch.stack([0 * upper_width, short, long, short + long], 1) - start[:, None]
-    ends = torch.cat([kinks, kernels.cuts(edges) - gap[:, None]], 1).minimum(kinks[:, -1:])
-    ends = ends.minimum(kernels.reach - gap[:, None]).clamp_min(0)
-    pair, v, weights = _nodes(ends, order + KERNEL_NODES - 1)
-    total, short, long = start[pair, None] + v, short[pair, None], long[pair, None]
-    # The inner integral runs along the shorter panel, whose offsets have the more digits.
-    low, high = (total - long).clamp_min(0), total.minimum(short)
-    inner = torch.lerp(low[..., None], high[..., None], (panels.rule.nodes + 1) / 2)
-    first = legendre(2 * inner / short[..., None] - 1, order) * panels.rule.weights[:, None]
-    second = legendre(2 * (total[..., None] - inner) / long[..., None] - 1, order)
-    values = kernels.values((gap[pair, None] + v)[..., None]) * (weights * (high - low))[..., None]
-    parts = values.mT @ (first.mT @ second).flatten(2)
-    blocks = parts.new_zeros(len(upper), *parts.shape[1:]).index_put_((pair,), parts, True)
-    blocks = blocks.unflatten(2, (order, order))
-    blocks = torch.where((upper_width <= lower_width)[:, None, None, None], blocks, blocks.mT)
-    return blocks * (1 - 2 * (torch.arange(order, device=edges.device) % 2))
+    gap = edges[upper] - edges[lower + 1]
+    starts = torch.stack([gap, gap + short, gap + long]) * apart
+    lengths = torch.stack([short * apart, long - short, short])
+    moments = _moments(starts.flatten(), lengths.flatten(), kernels, 2 * order)
+    first, middle, last = moments.unflatten(0, (3, -1)) * short[:, None, None]
+
+    # The longer panel's polynomials, on copies of the shorter one that slide along it.
+    ratio, fractions = (short / long)[:, None, None], (rule.nodes + 1) / 2
+    offsets = (1 - ratio) * torch.cat([fractions.new_zeros(1), fractions])[:, None]
+    windows = rule.transform @ legendre(2 * (offsets + ratio * fractions) - 1, order)
+
+    # The last triangle is the mirror image of the first.
+    signs = 1 - 2 * (torch.arange(2 * order, device=edges.device) % 2)
+    triangles = torch.cat([first, last * signs], 1) @ _convolutions(order, edges.device)
+    triangles = triangles.view(len(upper), -1, order) @ windows[:, 0]
+    near, far = triangles.view(len(upper), 2, -1, order, order).unbind(1)
+    across = middle[..., :order] @ rule.transform @ windows[:, 1:].flatten(2)
+    signs = signs[:order]
+    blocks = near + signs[:, None] * (across.view_as(far) + far * signs)
+    return signs * torch.where((upper_width <= lower_width).view(-1, 1, 1, 1), blocks, blocks.mT)
+
+
+def _moments(starts: Tensor, lengths: Tensor, kernels: Kernels, count: int) -> Tensor:
+    """(intervals, kernels, count): ∫ k(z) P_n(z) dz, with each interval's Legendre polynomials."""
+    stops = lengths.minimum(kernels.reach - starts).clamp_min(0)[:, None]
+    cuts = (kernels.cuts(starts) - starts[:, None]).clamp_min(0).minimum(stops)
+    row, offsets, weights = _nodes(
+        torch.cat([0 * stops, cuts, stops], 1), count // 2 + KERNEL_NODES - 1
+    )
+    values = kernels.values((starts[row, None] + offsets)[..., None]) * weights[..., None]
+    parts = values.mT @ legendre(2 * offsets / lengths[row, None] - 1, count)
+    return parts.new_zeros(len(starts), kernels.size, count).index_put_((row,), parts, True)
+
+
+@reused
+def _convolutions(order: int, device: torch.device) -> Tensor:
+    """(2·order, order²): the Legendre coefficients of ∫_0^u P_i(s) P_j(u − s) ds on [0, 1]."""
+    outer, inner = gauss_rule(2 * order, device), gauss_rule(order, device)
+    u = (outer.nodes[:, None] + 1) / 2
+    values = legendre(u * (inner.nodes + 1) - 1, order)
+    # The inner nodes are symmetric, so that reversing them turns s into u − s.
+    return outer.transform @ (u * ((values.mT * inner.weights) @ values.flip(1)).flatten(1))
 
 
 def _nodes(ends: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

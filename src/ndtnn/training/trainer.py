@@ -10,6 +10,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.trainer.connectors.callback_connector import _CallbackConnector
 
 from ndtnn.results.quiet import warnings_ignored
 
@@ -53,8 +54,22 @@ class _DisguisedInterrupt(BaseException):
     """Carries a KeyboardInterrupt past Lightning, which would ignore SIGINT and then exit."""
 
 
+class _OwnCallbacks(_CallbackConnector):
+    """Lightning's connector adds the callbacks that any installed package offers.
+
+    Its search of all packages takes longer than a small solve, and their callbacks are meant for
+    the program's own models.
+    """
+
+    def on_trainer_init(self, callbacks: Any, *_: Any, **__: Any) -> None:
+        self.trainer._default_root_dir, self.trainer.callbacks = os.getcwd(), callbacks
+
+
 class _GuestTrainer(pl.Trainer):
     """Leaves signals and the working folder to the program. Lightning has no switch for either."""
+
+    # Lightning's constructor sets its own connector, and uses it at once.
+    _callback_connector = property(_OwnCallbacks, lambda *_: None)  # type: ignore[assignment]
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)

@@ -57,8 +57,9 @@ def with_operator(
         in_unit_coordinates(domain, fit.surrogate)
         for fit in fits_of(loads, Role.SOURCE, Role.INITIAL)
     ]
+    # Rounded down to powers of two, the details of similar data ask for the same Gaussians.
     details = (
-        detail * extent
+        2.0 ** math.floor(math.log2(detail)) * extent
         for function in (*data, *filter(None, [outline.potential]))
         for detail, extent in zip(finest_details(function), domain.extents, strict=True)
     )

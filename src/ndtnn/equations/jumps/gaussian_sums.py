@@ -16,6 +16,7 @@ from ndtnn.equations.jumps.radial_kernels import RadialSymbol
 from ndtnn.equations.jumps.symbol_fit import GaussianSum, SymbolFit
 from ndtnn.problem.kernel import REACH
 from ndtnn.problem.operators import MAX_PARTS, Fractional, Gaussian, Laplacian, OperatorPart, Radial
+from ndtnn.tensors.reuse import reused
 
 SAMPLES = 7  # Of the symbol, for each unit of log s.
 ROUGHEST = 0.02  # The relative error at wave numbers where the solution has next to nothing.
@@ -116,6 +117,7 @@ def _gaussian(part: Gaussian, wave_range: WaveRange) -> GaussianSum:
     return GaussianSum(stand_ins=((part.weight, float(time)),))
 
 
+@reused
 def _fractional(
     parts: Sequence[Fractional], rest: GaussianSum, wave_range: WaveRange, tolerance: float
 ) -> GaussianSum:
@@ -147,6 +149,7 @@ def _fractional(
 
 
 @lru_cache(maxsize=MAX_PARTS)  # A kernel is fitted to check it, and again to solve with it.
+@reused
 def _radial(part: Radial, wave_range: WaveRange, tolerance: float) -> GaussianSum:
     """Even the longest waves count, since the exterior may vary, or take no jumps."""
     kernel = RadialSymbol(part.profile, len(wave_range.extents), max(wave_range.extents))

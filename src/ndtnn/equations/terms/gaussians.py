@@ -21,22 +21,31 @@ def densities(sigmas: tuple[float, ...], longest: float = LONGEST) -> Kernels:
     """γ(z), up to the longest distance that matters."""
 
     def values(z: Tensor) -> Tensor:
-        deviations = z.new_tensor(sigmas)
-        scaled = (z / deviations).clamp_max(30)
-        return scaled.square_().mul_(-0.5).exp_().div_(deviations * math.sqrt(2 * math.pi))
+        peaks = 1 / (z.new_tensor(sigmas) * math.sqrt(2 * math.pi))
+        return _scaled(z, sigmas).square_().neg_().exp_().mul_(peaks)
 
     return _family(values, sigmas, longest)
 
 
 def tails(sigmas: tuple[float, ...]) -> Kernels:
     """∫_z^∞ γ."""
-    return _family(lambda z: torch.special.ndtr(-(z / z.new_tensor(sigmas)).clamp_max(30)), sigmas)
+    return _family(lambda z: _scaled(z, sigmas).erfc_().mul_(0.5), sigmas)
 
 
 def ramps(sigmas: tuple[float, ...]) -> Kernels:
     """H(z) = ∫_z^∞ (y − z) γ(y) dy, whose second derivative is γ less Dirac's δ."""
-    density, tail = densities(sigmas).values, tails(sigmas).values
-    return _family(lambda z: z.new_tensor(sigmas).square() * density(z) - z * tail(z), sigmas)
+
+    def values(z: Tensor) -> Tensor:
+        s = _scaled(z, sigmas)
+        shapes = s.square().neg_().exp_().addcmul_(s, s.erfc(), value=-math.sqrt(math.pi))
+        return shapes.mul_(z.new_tensor(sigmas) / math.sqrt(2 * math.pi))
+
+    return _family(values, sigmas)
+
+
+def _scaled(z: Tensor, sigmas: tuple[float, ...]) -> Tensor:
+    """z/(σ√2), but not so large that its Gaussian underflows, which is slow."""
+    return (z * (math.sqrt(0.5) / z.new_tensor(sigmas))).clamp_max_(20)
 
 
 def _family(

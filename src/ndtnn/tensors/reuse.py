@@ -1,0 +1,198 @@
+"""Results that one solve leaves for the next, keyed on the values of all that determines them.
+
+The store holds copies and hands out copies, so no caller can tell whether a result was known.
+"""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from functools import cache, wraps
+from types import FunctionType, MethodType, NoneType
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+STORE_BYTES = 2**26
+LARGEST_BYTES = (
+    STORE_BYTES // 4
+)  # Of a call's arguments and result, so that none evicts all others.
+PART_BYTES = 64  # About what Python needs for one part of a description.
+PLAIN = frozenset({NoneType, bool, int, float, str, np.float64, np.int64, np.bool_, torch.device})
+CONTAINERS = (tuple, list, frozenset)
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def reused(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Remember the results of a function that reads nothing but its arguments, and changes none.
+
+    A call is remembered if its arguments and its result consist of numbers, tensors, tuples, lists
+    and this package's dataclasses. The arguments may also hold its functions. Any other call is
+    simply made: a user's function may read anything, and a copy would cut autograd's graph.
+    """
+
+    @wraps(function)
+    def reusing(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        describer = _Describer()
+        try:
+            # The number of threads decides the order of sums, and so their rounding.
+            call = function, torch.get_num_threads(), describer.key((arguments, *keywords.items()))
+        except (_NotReusableError, RecursionError):
+            call = None
+        if call is None:
+            return function(*arguments, **keywords)
+        given = list(describer.objects)
+        if (known := STORE.get(call)) is None:
+            result = function(*arguments, **keywords)
+            try:
+                known = describer.copy(result)
+            except _NotReusableError:
+                return result
+            STORE.put(call, known, describer.bytes)
+        rebuilt: Result = _rebuilt(known, given)
+        return rebuilt
+
+    return reusing
+
+
+class Store:
+    """Drops the entries that were used longest ago, once all exceed `STORE_BYTES`."""
+
+    def __init__(self) -> None:
+        self._lock, self.bytes = threading.Lock(), 0
+        self._entries: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
+
+    def get(self, key: Any) -> Any:
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def put(self, key: Any, value: Any, size: int) -> None:
+        with self._lock:
+            if key not in self._entries:  # Another thread may have been quicker.
+                self._entries[key], self.bytes = (value, size), self.bytes + size
+            while self.bytes > STORE_BYTES:
+                self.bytes -= self._entries.popitem(last=False)[1][1]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self.bytes = 0
+
+
+STORE = Store()
+
+
+class _NotReusableError(Exception):
+    pass
+
+
+class _Describer:
+    """Describes an object as (type, *parts), and one that it has met before as (None, number).
+
+    Code shares work between axes that hold the same object, so a copy must keep that sharing.
+    """
+
+    def __init__(self) -> None:
+        self.objects: list[Any] = []
+        self.bytes = 0  # Of the descriptions.
+        self._numbers: dict[int, int] = {}
+        self._tensor_bytes = 0
+
+    def key(self, arguments: Any) -> Any:
+        """Hashable, with a digest for each tensor."""
+        return self._described(arguments, _digest)
+
+    def copy(self, result: Any) -> Any:
+        """For `_rebuilt`. It refers to the arguments that it holds."""
+        self._tensor_bytes = 0
+        description = self._described(result, lambda array: array.copy("K"))
+        self.bytes += self._tensor_bytes
+        return description
+
+    def _described(self, value: Any, kept: Callable[[np.ndarray], Any]) -> Any:
+        kind, self.bytes = type(value), self.bytes + PART_BYTES
+        if kind in PLAIN:
+            return value
+        if id(value) in self._numbers:
+            return None, self._numbers[id(value)]
+        if kind is Tensor:
+            self._tensor_bytes += value.nbytes
+            if self.bytes + self._tensor_bytes > LARGEST_BYTES:
+                raise _NotReusableError
+            description = kind, kept(_array(value)), value.device
+        elif isinstance(value, Enum):
+            return value
+        elif kind is FunctionType:
+            description = value.__code__, *(self._described(p, kept) for p in _captured(value))
+        else:
+            description = kind, *[self._described(part, kept) for part in _parts(value)]
+        self._numbers[id(value)] = len(self.objects)
+        self.objects.append(value)
+        return description
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    if type(value) in CONTAINERS or (isinstance(value, tuple) and _is_ours(type(value))):
+        return value
+    if isinstance(value, slice):
+        return value.start, value.stop, value.step
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
+    return [getattr(value, name) for name in _field_names(type(value))]
+
+
+@cache
+def _field_names(kind: Any) -> list[str]:
+    if not (_is_ours(kind) and is_dataclass(kind)):
+        raise _NotReusableError
+    return [field.name for field in fields(kind) if field.init]
+
+
+def _captured(function: FunctionType) -> list[Any]:
+    """All that one of this package's functions reads, besides its arguments and constants."""
+    if not _is_ours(function):
+        raise _NotReusableError
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [*cells, function.__defaults__, *(function.__kwdefaults__ or {}).values()]
+
+
+def _is_ours(definition: Any) -> bool:
+    return str(definition.__module__).startswith("ndtnn.")
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    if tensor.requires_grad or unpack_dual(tensor).tangent is not None:
+        raise _NotReusableError
+    try:
+        return tensor.cpu().numpy()
+    except RuntimeError:  # Within a transform of `torch.func`, tensors have no data.
+        raise _NotReusableError from None
+
+
+def _digest(array: np.ndarray) -> tuple[Any, ...]:
+    return array.dtype, array.shape, array.strides, hashlib.sha256(array.ravel("K").data).digest()
+
+
+def _rebuilt(description: Any, objects: list[Any]) -> Any:
+    """`objects` are those that have been met so far, in the describer's order."""
+    if type(description) is not tuple:
+        return description
+    kind, *parts = description
+    if kind is None:
+        return objects[parts[0]]
+    if kind is Tensor:
+        value = torch.tensor(parts[0], device=parts[1])
+    else:
+        parts = [_rebuilt(part, objects) for part in parts]
+        value = kind(parts) if kind in CONTAINERS else kind(*parts)
+    objects.append(value)
+    return value
