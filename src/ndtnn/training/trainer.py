@@ -62,7 +62,7 @@ class _OwnCallbacks(_CallbackConnector):
     """
 
     def on_trainer_init(self, callbacks: Any, *_: Any, **__: Any) -> None:
-        self.trainer._default_root_dir, self.trainer.callbacks = os.getcwd(), callbacks
+        self.trainer._default_root_dir, self.trainer.callbacks = os.curdir, callbacks
 
 
 class _GuestTrainer(pl.Trainer):
