@@ -107,5 +107,21 @@ def test_jumps_choose_the_format_and_the_tolerance():
     assert plan("exp(u) * (x + y < 0.7)").format_name == "grid"
     assert plan("1 + 3 * (u < 0.5)").target == 1e-3
     assert plan("1 + u * max(2 * u, 0) - min(u, x)").target == 1e-5
-    assert plan("u * (x < t)", initial=1, time=1).target == 1e-2
+    assert plan("u * (x < t)", initial=1, time=1).target == 1e-3
     assert plan("u * (x < 0.5) * (t < 0.5)", initial=1, time=1).target == 1e-5
+
+
+def test_a_curved_jump_in_u_reaches_three_digits_in_the_plane():
+    """Against finite volumes with Euler's steps."""
+    cells, steps, time = 160, 400, 0.2
+    x = (np.arange(cells) + 0.5) / cells
+    points = np.stack(np.meshgrid(x, x, indexing="ij"), -1)
+    v = np.exp(-8 * (points**2).sum(-1))
+    for _ in range(steps):
+        w = np.pad(v, 1, "edge")
+        laplacian = cells**2 * (w[2:, 1:-1] + w[:-2, 1:-1] + w[1:-1, 2:] + w[1:-1, :-2] - 4 * v)
+        v = v + time / steps * (0.01 * laplacian + (v > 0.5) - v)
+    front = {"source": "(u > 0.5) - u", "initial": "exp(-8 * (x^2 + y^2))", "time": time}
+    u = ndtnn.solve({"dim": 2, "operator": {"laplacian": 0.01}, "boundary": "neumann"} | front)
+    assert u.metrics["tolerance_met"]
+    assert np.linalg.norm(u(points.reshape(-1, 2)) - v.ravel()) < 1e-3 * np.linalg.norm(v)

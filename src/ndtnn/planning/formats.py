@@ -9,6 +9,7 @@ from ndtnn.planning import inseparable
 from ndtnn.planning.feature_kinds import GradedPolynomials
 from ndtnn.planning.inseparable import FEW_DIGITS, MANY_BOXES, THINNEST, where_the_grid_serves
 from ndtnn.planning.rules import Rule
+from ndtnn.planning.source_details import has_a_free_jump
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
 from ndtnn.planning.torus import ON_A_TORUS
 from ndtnn.surrogates.pixels import PIXELS
@@ -56,6 +57,13 @@ def _has_robin_corners(plan: "Plan") -> bool:
     is_plain = case.operator and len(case.domain.boxes) == 1 and case.boundary.is_product
     is_fitted = bool(is_plain and case.conditions and plan.loads)
     return is_fitted and plan.equation.interfaces.has_face_corners
+
+
+def _has_a_free_jump_in_the_plane(plan: "Plan") -> bool:
+    """A train samples its source on a few lines, which across a jump leaves lasting noise."""
+    case = plan.case
+    is_open = case.dim == 2 and not plan.settings.model.max_rank
+    return is_open and has_a_free_jump(case, plan.random)
 
 
 # These decide the formulation and the default tolerance, and so must read neither.
@@ -108,6 +116,13 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         _has_material_corners,
         "masked",
     ),
+    Rule(
+        "An `operator` in dimension 2 whose source jumps in u, or depends on u and has a jump that "
+        "moves, with no `model.max_rank`",
+        lambda plan: plan.case.operator and _has_a_free_jump_in_the_plane(plan),
+        "masked",
+    ),
+    Rule("The same in the paper's model", _has_a_free_jump_in_the_plane, "cells"),
     Rule(
         "An `operator` on one box, with no Dirichlet rule for only a part of a face",
         lambda plan: (

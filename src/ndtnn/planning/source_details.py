@@ -52,9 +52,12 @@ def details_of(case: Case, loads: Sequence[Load], target: float, random: Random)
     return Details(contents, tolerance, is_rough, _damping(case, loads, random))
 
 
-def has_a_moving_jump(case: Case, random: Random) -> bool:
+def has_a_free_jump(case: Case, random: Random) -> bool:
+    """Whether a source jumps in u, or has a coefficient whose jump moves. No edge follows them."""
     data = (datum for source in case.nonlinear for datum in source.coefficients)
-    return any(own.is_timed(case.dim) and _has_a_wandering_jump(case, own, random) for own in data)
+    return any(source.function.has_jumps for source in case.nonlinear) or any(
+        own.is_timed(case.dim) and _has_a_wandering_jump(case, own, random) for own in data
+    )
 
 
 def _has_a_wandering_jump(case: Case, datum: Datum, random: Random) -> bool:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.planning.rules import Rule
-from ndtnn.planning.source_details import has_a_moving_jump
+from ndtnn.planning.source_details import has_a_free_jump
 from ndtnn.planning.torus import TORUS_TOLERANCE, is_a_smooth_torus
 from ndtnn.problem.case import Case
 from ndtnn.problem.cells import Cells
@@ -48,10 +48,6 @@ def _has_interfaces(case: Case) -> bool:
     return case.has(Laplacian, Fractional) and (is_ragged or has_jumps or isinstance(a, Cells))
 
 
-def _jumps_in_u(case: Case) -> bool:
-    return any(source.function.has_jumps for source in case.nonlinear)
-
-
 # An outcome is a number, or a function of the dimension.
 TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule(
@@ -63,16 +59,10 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         "A source that depends on u, on the grid of a smooth torus", _is_spectral, TORUS_TOLERANCE
     ),
     Rule(
-        "A source that depends on u, times a jump that moves",
-        lambda plan: has_a_moving_jump(plan.case, plan.random),
-        1e-2,
+        "A source that jumps in u, or depends on u and has a jump that moves",
+        lambda plan: has_a_free_jump(plan.case, plan.random),
+        1e-3,
     ),
-    Rule(
-        "A source whose formula jumps in u, with `time`, from dimension 2 on",
-        lambda plan: _jumps_in_u(plan.case) and plan.case.evolving and plan.case.dim > 1,
-        1e-2,
-    ),
-    Rule("Any other source whose formula jumps in u", lambda plan: _jumps_in_u(plan.case), 1e-3),
     Rule(
         "A grid with `time` or `modes`; or with a `laplacian` or `fractional` part, and a "
         "`conductivity` that jumps or a mask with walls",
@@ -125,7 +115,7 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-4,
     ),
     Rule("An `operator`", lambda plan: plan.case.operator, 1e-5),
-    Rule("`optimizer=adam_lbfgs`", lambda plan: plan.settings.optimizer.name != "als", 5e-3),
+    Rule("`optimizer=adam_lbfgs`", lambda plan: plan.settings.optimizer.name != "als", 1e-3),
     Rule("The TNN up to dimension 3", lambda plan: plan.is_tnn and plan.case.dim <= 3, 2e-5),
     Rule("The TNN", lambda plan: plan.is_tnn, lambda d: min(5e-5 * max(1, d / 10) ** 1.75, 1e-3)),
     Rule("The tensor train", lambda plan: True, TRAIN_TOLERANCE),
