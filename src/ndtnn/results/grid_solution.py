@@ -19,7 +19,8 @@ from ndtnn.grids.shape import Shape
 from ndtnn.grids.smoothing import SmoothedOnGrid
 from ndtnn.problem.domain import Domain
 from ndtnn.results.families import Family, ModeFamily
-from ndtnn.results.solution import NOT_SMOOTHED, Differentiable, Metrics, Solution, stored_family
+from ndtnn.results.solution import NOT_SMOOTHED, Differentiable, Metrics, Solution
+from ndtnn.results.stored_parts import stored_family
 from ndtnn.tensors.piecewise import Piecewise
 
 

@@ -5,8 +5,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import count, takewhile
 from numbers import Integral
@@ -18,22 +17,18 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.equation import Equation
-from ndtnn.equations.jumps.model import JumpModel
 from ndtnn.equations.norms import integral
-from ndtnn.equations.paper.model import PaperModel
 from ndtnn.equations.pointwise import Residual, Smoothed
 from ndtnn.equations.regularity import Layers
-from ndtnn.equations.terms.term import Coupling
 from ndtnn.errors import AccuracyWarning, InputError, excerpt
 from ndtnn.problem.domain import Box, Domain
-from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.problem.observations import Observations
 from ndtnn.results.families import Family, ModeFamily, TimeFamily
 from ndtnn.results.points import as_tensor, evaluate
 from ndtnn.results.storage import SOLUTION, damaged, load_tensors, save_tensors
+from ndtnn.results.stored_parts import in_the_present_format, stored_equation, stored_family
 from ndtnn.results.tape import Kind, Reading, Tape
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.separated import Separated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -427,25 +422,6 @@ def function_of(solution: Solution, t: float | None = None) -> Piecewise:
     return solution._at(t)._function
 
 
-def stored_family(state: Mapping[str, Any]) -> Family | None:
-    kinds = (kind for kind in (TimeFamily, ModeFamily) if kind.key in state)
-    return next((kind.from_state(state[kind.key]) for kind in kinds), None)
-
-
-@dataclass(frozen=True)
-class _UnstoredTerm:
-    """A term that was added to a model's. A file holds its name, but cannot hold its code."""
-
-    name: str
-    symmetric = False
-
-    def couplings(self, boxes: Sequence[Box]) -> Iterator[Coupling]:
-        raise InputError(
-            f"the added term '{self.name}' is not stored with a solution; "
-            "take the residual before saving"
-        )
-
-
 def _values(solution: Solution, points: Tensor) -> Tensor:
     return solution._evaluated(points)
 
@@ -471,12 +447,8 @@ def _without_observations(state: dict[str, Any]) -> Solution:
 
     if GridSolution.key in state:
         return GridSolution._from_state(state, torch.device("cpu"))
-    state = _from_format_1(state) if state["format"] == 1 else state
-    equation = (JumpModel if "jumps" in state else PaperModel).from_state(state).equation
-    if added := state.get("added_terms"):
-        equation = replace(equation, terms=(*equation.terms, *map(_UnstoredTerm, added)))
-    if sources := state.get("sources"):
-        equation = replace(equation, sources=tuple(map(Nonlinearity.from_state, sources)))
+    state = in_the_present_format(state)
+    equation = stored_equation(state)
     if family := stored_family(state):
         return Solution.of(equation, family, state["metrics"], state["member"])
     parts = [Piecewise.from_state(state[key]) for key in ("function", "right_hand_side")]
@@ -487,21 +459,6 @@ def _without_observations(state: dict[str, Any]) -> Solution:
 def _unpickled(stored: bytes) -> Solution:
     """Pickles name this function, so it keeps its name and its module. They set the metrics."""
     return _from_state(torch.load(io.BytesIO(stored), weights_only=True) | {"metrics": {}})
-
-
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had each Dirichlet face as a flat box, and functions on the bounding box."""
-    faces = state["dirichlet_faces"]
-    axes = (faces[..., 0] == faces[..., 1]).int().argmax(1).tolist()
-    state = state | {
-        "materials": {},
-        "walls": [(face, [i + 1]) for face, i in zip(faces, axes, strict=True)],
-    }
-    boxes = PaperModel.from_state(state).domain.unit_boxes
-    return state | {
-        key: Piecewise.cut_from(Separated.from_state(state[key]), boxes).state()
-        for key in ("function", "right_hand_side")
-    }
 
 
 def _file(path: str | os.PathLike[str]) -> Path:
