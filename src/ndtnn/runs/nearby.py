@@ -28,7 +28,7 @@ from ndtnn.runs.differences import (
     Slope,
     slope,
 )
-from ndtnn.runs.run import Run
+from ndtnn.runs.run import Figures, Run
 
 ACCURACY = 1e-4  # Of a derivative, by default.
 MOST_NOISE = 1e-6  # Of a replay. It leaves two digits even to a parameter of little effect.
@@ -198,8 +198,9 @@ class Solved:
         base = self.run.plan
         tightening = base.tightening * max(base.target / noise, 1)
         plan = replace(_plan_at(base, values, deadline), tightening=tightening)
-        run = run_for(replace(plan, resonance=base.resonance))
-        run.is_quiet, run.needs_fluxes = True, self.run.needs_fluxes
+        run = run_for(
+            replace(plan, resonance=base.resonance), figures=_figures(self.run.needs_fluxes)
+        )
         run.separator.tolerance = min(run.separator.tolerance, self.run.separator.tolerance)
         run.separator.keep(self.run.separator, self.run.loads, as_they_are=True)
         run.fit_data()
@@ -227,15 +228,15 @@ def solve_at(
     plan = _plan_at(replace(plan, settings=settings), values, deadline)
     check_combinations(plan)
     plan.check()
-    run = run_for(plan)
-    run.is_quiet, run.needs_fluxes = True, needs_fluxes
+    run = run_for(plan, figures=_figures(needs_fluxes))
     if not start:
         return Solved(run, run.solve())
-    run.start = start.run
     run.separator.keep(start.run.separator, start.run.loads, as_they_are=False)
-    solution = run.solve()
-    run.start = None  # Or else every run of a fit would stay in memory.
-    return Solved(run, solution, dict(start._steps))
+    return Solved(run, run.solve(start.run), dict(start._steps))
+
+
+def _figures(needs_fluxes: bool) -> Figures:
+    return Figures.FLUXES if needs_fluxes else Figures.NONE
 
 
 def _plan_at(plan: Plan, values: Values, deadline: Deadline) -> Plan:

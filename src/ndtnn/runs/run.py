@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any, Self
 
 import pytorch_lightning as pl
@@ -36,6 +37,14 @@ from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.stepped import SteppedModule
 
 
+class Figures(Enum):
+    """The closing figures that are wanted, beside the solution and its estimate."""
+
+    ALL = auto()
+    FLUXES = auto()
+    NONE = auto()
+
+
 class Observer:
     """Follows a run as it goes. This one does nothing, as `ndtnn.solve` needs."""
 
@@ -55,7 +64,9 @@ class Observer:
 class Run(ABC):
     """A question's subclass says which module is stepped, and what solution the steps leave."""
 
-    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
+    def __init__(
+        self, plan: Plan, observer: Observer | None = None, figures: Figures = Figures.ALL
+    ) -> None:
         self.plan, self.observer, self.clock = plan, observer or Observer(), Clock()
         self.limit = TimeLimit(self.clock, plan.settings.max_seconds or math.inf)
         self.clock.spent.update(plan.spent)
@@ -63,14 +74,29 @@ class Run(ABC):
         self.loads: list[Load] = []
         self.module: SteppedModule | None = None  # None until the solver is set up.
         self.is_broken_off = False  # If so, the solver's state is from the middle of a step.
-        self.is_quiet = False  # If so, only the solution and its estimate are wanted.
-        self.needs_fluxes = True  # A fit's solves do not.
-        self.start: Run | None = None  # A finished run at other parameters, to start from.
+        self.figures = figures
+        self.start: Run | None = None  # What `solve` was given, for as long as it runs.
         self._plan_without_data = plan
         self._resonance: Resonance | None = None  # Until it has been measured.
         self._saved: dict[str, Any] = {}  # What a checkpoint holds for the solver, until set-up.
 
-    def solve(self) -> Solution:
+    @property
+    def is_quiet(self) -> bool:
+        return self.figures is not Figures.ALL
+
+    @property
+    def needs_fluxes(self) -> bool:
+        return self.figures is not Figures.NONE
+
+    def solve(self, start: "Run | None" = None) -> Solution:
+        """`start` is a finished run at other parameters."""
+        self.start = start
+        try:
+            return self._solve()
+        finally:
+            self.start = None  # Or else every run of a fit would stay in memory.
+
+    def _solve(self) -> Solution:
         case = self.plan.case
         local = None
         if case.is_exact_local and case.delta != 0:  # A resumed run solves for it again.

@@ -20,7 +20,7 @@ from ndtnn.reporting.probing import Approximation, ProbeReader, ProbeValues
 from ndtnn.results.solution import Solution
 from ndtnn.runs.loads import DATA_SHARE, LEAST_TOLERANCE
 from ndtnn.runs.progress import Progress, StageResult
-from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.run import Figures, Observer, Run
 from ndtnn.runs.stages import Stage, StageStart
 from ndtnn.solvers.estimate import ErrorEstimator
 from ndtnn.tensors.piecewise import Piecewise
@@ -33,8 +33,10 @@ LOGGING_SHARE = 0.2  # Of what is left of `max_seconds`, at most, for one step's
 class SteadyRun(Run):
     stage: Stage  # The one whose module is `module`.
 
-    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
-        super().__init__(plan, observer)
+    def __init__(
+        self, plan: Plan, observer: Observer | None = None, figures: Figures = Figures.ALL
+    ) -> None:
+        super().__init__(plan, observer, figures)
         self.progress = Progress(plan.schedule.first_sizes)
         self.diagnostics: Diagnostics | None = None
 

@@ -15,7 +15,7 @@ from ndtnn.runs.choice import run_for
 from ndtnn.runs.fit.findings import Findings
 from ndtnn.runs.fit.search import FitSearch
 from ndtnn.runs.fit.trials import Trials, is_solved
-from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.run import Figures, Observer, Run
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
@@ -31,12 +31,14 @@ class FitModule(SolverModule):
 class FitRun(Run):
     search: FitSearch | None = None  # Once the problem is solved at the start.
 
-    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
-        super().__init__(plan, observer)
+    def __init__(
+        self, plan: Plan, observer: Observer | None = None, figures: Figures = Figures.ALL
+    ) -> None:
+        super().__init__(plan, observer, figures)
         model = replace(plan.settings.model, name=plan.model_name)
         self.trials = Trials(replace(plan, settings=replace(plan.settings, model=model)))
 
-    def solve(self) -> Solution:
+    def _solve(self) -> Solution:
         with self.clock.on("solve"):
             reason = self.limit.cut_off().attempt(self._train) or "time"
             return self._solution(reason)
@@ -113,9 +115,8 @@ class FitRun(Run):
         )
         case = plan.case.at(self.trials.named(here.values))
         run = run_for(replace(plan, case=case, settings=settings, spent={}))
-        run.start = here.solved.run
         try:
-            solution = self.limit.closing().attempt(run.solve)
+            solution = self.limit.closing().attempt(lambda: run.solve(here.solved.run))
         except InputError:  # It is on the edge of what can be solved.
             solution = None
         self.plan = run.plan

@@ -28,7 +28,7 @@ from ndtnn.runs.grid.nonlinear_steady import NonlinearSteady
 from ndtnn.runs.grid.question import Answer, Failure, Question
 from ndtnn.runs.grid.steady import Steady
 from ndtnn.runs.grid.transient import Transient
-from ndtnn.runs.run import Observer, Run
+from ndtnn.runs.run import Figures, Observer, Run
 from ndtnn.runs.transient import MAX_STEPS
 from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
@@ -78,8 +78,10 @@ def question_for(case: Case) -> type[Question]:
 class GridRun(Run):
     """A step is one of the question's solver. `best` is the last finished lattice's solution."""
 
-    def __init__(self, plan: Plan, observer: Observer | None = None) -> None:
-        super().__init__(plan, observer)
+    def __init__(
+        self, plan: Plan, observer: Observer | None = None, figures: Figures = Figures.ALL
+    ) -> None:
+        super().__init__(plan, observer, figures)
         self.progress = Progress(math.nan)
         self.question: Question | None = None  # None between two lattices.
         self.best: GridSolution | None = None
