@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
-from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.axis_functions import AxisFunctions, in_shared_bases
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.precision import ROUNDOFF
-from ndtnn.tensors.quadrature import Interval, Panels
+from ndtnn.tensors.quadrature import Grid, Interval, Panels
 from ndtnn.tensors.separated import Separated
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
@@ -56,6 +56,16 @@ class AxisKernel(NamedTuple):
 def reaches(axis_kernels: Sequence[AxisKernel]) -> list[float]:
     """The deviations by which `neighbours` should judge. Along a periodic axis, all may be near."""
     return [math.inf if kernel.is_periodic else kernel.sigma for kernel in axis_kernels]
+
+
+def convolutions(
+    kernels: Sequence[AxisKernel], functions: Sequence[AxisFunctions], grid: Grid
+) -> list[Tensor]:
+    """Each axis's functions, convolved with its kernel, at the nodes of a grid."""
+    image = cache(lambda basis, kernel, panels: kernel.convolved(basis, panels.nodes))
+    maps = list(zip(kernels, grid, strict=True))
+    axes = zip(in_shared_bases(functions, maps), maps, strict=True)
+    return [own.of(image(own.basis, *map_)) for own, map_ in axes]
 
 
 def over_weight(kernels: Sequence[AxisKernel], u: Separated, power: int = 1) -> Separated:

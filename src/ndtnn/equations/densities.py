@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
+from ndtnn.equations.convolution import AxisKernel, convolutions, image_panels, reaches
 from ndtnn.problem.domain import Box, Domain
 from ndtnn.problem.kernel import gaussian
 from ndtnn.surrogates.surrogate import AxisBasis, Surrogate
@@ -76,17 +76,19 @@ class Smoother:
         return grid
 
     def convolved(self, density: Density, grid: Grid) -> Separated:
-        surrogate, bases = density.surrogate, []
+        surrogate, kernels = density.surrogate, self.axis_kernels
         box = self.domain.unit_box(surrogate.region.box)
-        for axis, (panels, axis_kernel, basis) in enumerate(
-            zip(grid, self.axis_kernels, surrogate.axes, strict=True)
-        ):
-            functions = AxisFunctions(self.domain.unit_panels(axis, basis.panels), basis.inside)
-            image = axis_kernel.convolved(functions, panels.nodes)
+        insides = [
+            AxisFunctions(self.domain.unit_panels(axis, basis.panels), basis.inside)
+            for axis, basis in enumerate(surrogate.axes)
+        ]
+        bases = convolutions(kernels, insides, grid)
+        peak_at = cache(lambda panels, end, sigma: gaussian(panels.nodes - end, sigma))
+        for axis, basis in enumerate(surrogate.axes):
             for normal, row in zip(surrogate.region.ends(axis), basis.ends, strict=True):
-                peak = gaussian(panels.nodes - box[axis][normal > 0], axis_kernel.sigma)
-                image = image + density.weight / self.domain.extents[axis] * peak[:, None] * row
-            bases.append(image)
+                peak = peak_at(grid[axis], box[axis][normal > 0], kernels[axis].sigma)
+                weight = density.weight / self.domain.extents[axis]
+                bases[axis] = bases[axis].addr(peak, row, alpha=weight)
         scale = density.weight if surrogate.region.is_volume else 1.0
         return Separated(grid, bases, surrogate.cores, scale)
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ndtnn.equations.convolution import AxisKernel, image_panels
+from ndtnn.equations.convolution import AxisKernel, convolutions, image_panels
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.paper.loads import density_of, smoothed
 from ndtnn.equations.paper.model import PaperModel
@@ -222,7 +222,4 @@ def _convolved(f: Separated, kernels: Sequence[AxisKernel]) -> Separated:
         image_panels((0.0, 1.0), kernel.repeated(own.panels.edges), kernel.sigma, own.panels.order)
         for own, kernel in axes
     ]
-    pairs = zip(axes, grid, strict=True)
-    return replace(
-        f, grid=grid, bases=[kernel.convolved(own, new.nodes) for (own, kernel), new in pairs]
-    )
+    return replace(f, grid=grid, bases=convolutions(kernels, f.axis_functions, grid))

@@ -11,15 +11,17 @@ from torch import Tensor
 
 from ndtnn.clock import NEVER, Deadline, OutOfTimeError
 from ndtnn.equations.cells import neighbours
-from ndtnn.equations.convolution import AxisKernel, image_panels, reaches
+from ndtnn.equations.convolution import AxisKernel, convolutions, image_panels, reaches
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.frozen import FrozenSources, Variable
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
+from ndtnn.tensors.axis_functions import in_shared_bases
 from ndtnn.tensors.cores import added, advance
 from ndtnn.tensors.piecewise import Cell, Piecewise
 from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.quadrature import alike_runs
 from ndtnn.tensors.separated import Separated
 
 KEPT_CELLS = 100  # Whose images are cached.
@@ -100,23 +102,27 @@ class _Images:
     """The images of a function's bases under the blocks of a TT operator."""
 
     def __init__(self, u: Separated, deadline: Deadline = NEVER) -> None:
-        functions, self.deadline = u.axis_functions, deadline
-        self.image = cache(lambda axis, factor: factor.image(functions[axis]))
+        self.functions, self.deadline = u.axis_functions, deadline
+        self.image = cache(lambda basis, factor: factor.image(basis))
 
     def at(self, operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
-        for axis, blocks in enumerate(operator):
+        functions = in_shared_bases(self.functions, operator)
+        kinds = [(own.basis, blocks) for own, blocks in zip(functions, operator, strict=True)]
+        for axes, x in alike_runs(kinds, points):
             if self.deadline.passed:
                 raise OutOfTimeError
+            basis, blocks = kinds[axes.start]
             factors = {factor for block in blocks for _, factor in block.factors}
-            values = {factor: self.image(axis, factor)(points[:, axis]) for factor in factors}
-            yield [
-                (
-                    block.source,
-                    block.target,
-                    added(weight * values[factor] for weight, factor in block.factors),
-                )
-                for block in blocks
-            ]
+            values = {factor: self.image(basis, factor)(x) for factor in factors}
+            sums = (
+                added(weight * values[own] for weight, own in block.factors) for block in blocks
+            )
+            by_axis = (own.unflatten(0, (len(axes), len(points))) for own in sums)
+            for axis, *images in zip(axes, *by_axis, strict=True):
+                yield [
+                    (block.source, block.target, functions[axis].of(image))
+                    for block, image in zip(blocks, images, strict=True)
+                ]
 
 
 def contracted(images: Iterable[_AxisImages], u: Separated) -> Tensor:
@@ -169,17 +175,12 @@ def _quotient(
     )
     grids = zip(*(part.grid for part in near), strict=True)
     grid = [panels(*axis) for axis in zip(cell, axis_kernels, grids, strict=True)]
+    mass = cache(lambda axis_kernel, new, interval: axis_kernel.mass(new.nodes, interval))
     above, below = [], []
     for part in near:
-        axes = list(zip(part.axis_functions, grid, axis_kernels, strict=True))
-        bases = [
-            axis_kernel.convolved(functions, new.nodes) for functions, new, axis_kernel in axes
-        ]
-        masses = [
-            axis_kernel.mass(new.nodes, functions.interval) for functions, new, axis_kernel in axes
-        ]
+        bases = convolutions(axis_kernels, part.axis_functions, grid)
         above.append(replace(part, grid=grid, bases=bases))
-        below.append(Separated.product(grid, masses))
+        below.append(Separated.product(grid, [*map(mass, axis_kernels, grid, part.box)]))
     if len(near) == 1:
         return above[0], below[0]
     return total(above, NOISE), total(below, NOISE)

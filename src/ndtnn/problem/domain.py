@@ -130,7 +130,7 @@ class Domain:
         return tuple(((a - low) / size, (b - low) / size) for (a, b), (low, _), size in axes)
 
     def unit_panels(self, axis: int, panels: Panels) -> Panels:
-        return Panels((panels.edges - self.bounds[axis][0]) / self.extents[axis], panels.order)
+        return panels.scaled(self.bounds[axis][0], self.extents[axis])
 
     def to_unit(self, points: Tensor) -> Tensor:
         bounds = points.new_tensor(self.bounds)

@@ -15,7 +15,7 @@ from ndtnn.results.solution import Solution
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
 
 LINE_POINTS, PLANE_POINTS = 1001, 161  # Along each axis.
-SMALL_POINTS = 81  # The same, for one plane among several.
+SMALL_POINTS = 81  # The same, for one plane among several, or in hundreds of dimensions.
 STRIP = (0, 0.03, 0.15, 0.45, 1)  # Shares of the span. Diffusion is fastest at first.
 FRAMES = 26
 MODES_SHOWN = 10
@@ -106,7 +106,8 @@ class View:
         ]
 
     def _slice(self, panels: int, window: Box | None = None) -> Slice:
-        size = LINE_POINTS if len(self.axes) == 1 else PLANE_POINTS if panels == 1 else SMALL_POINTS
+        is_small = panels > 1 or PLANE_POINTS**2 * self.solution.dim > ENTRIES_AT_ONCE
+        size = LINE_POINTS if len(self.axes) == 1 else SMALL_POINTS if is_small else PLANE_POINTS
         window = window or shape_window(self.solution)
         return Slice.of(self.solution, size, self.axes, self.fixed, window, MAX_ASPECT).fitted()
 

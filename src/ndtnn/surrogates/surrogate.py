@@ -1,6 +1,6 @@
 """A datum in separated form, with what is known of its error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ndtnn.surrogates.region import Region, Sites
 from ndtnn.tensors.cores import contract
-from ndtnn.tensors.quadrature import Panels
+from ndtnn.tensors.quadrature import Panels, interpolated
 
 
 class AxisBasis(NamedTuple):
@@ -55,14 +55,14 @@ class Surrogate:
         return Surrogate(self.region, axes, [core.to(device) for core in self.cores])
 
     def __call__(self, sites: Sites) -> Tensor:
-        return contract((self._basis_at(axis, sites) for axis in range(len(self.axes))), self.cores)
+        return contract(self._bases_at(sites), self.cores)
 
-    def _basis_at(self, axis: int, sites: Sites) -> Tensor:
-        basis = self.axes[axis]
-        values = basis.panels.interpolate(basis.inside, sites.points[:, axis])
-        for normal, row in zip(self.region.ends(axis), basis.ends, strict=True):
-            values = torch.where((sites.normals == normal)[:, None], row, values)
-        return values
+    def _bases_at(self, sites: Sites) -> Iterator[Tensor]:
+        grid, insides, ends = zip(*self.axes, strict=True)
+        for axis, values in enumerate(interpolated(grid, insides, sites.points)):
+            for normal, row in zip(self.region.ends(axis), ends[axis], strict=True):
+                values[sites.normals == normal] = row
+            yield values
 
 
 class Fit(NamedTuple):

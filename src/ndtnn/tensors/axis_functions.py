@@ -1,6 +1,10 @@
 """Functions of one variable, as piecewise polynomials."""
 
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -52,3 +56,37 @@ class AxisFunctions:
     @property
     def interval(self) -> Interval:
         return self.panels.interval
+
+
+class Combinations(NamedTuple):
+    """Functions as combinations of a `basis`, which are the basis itself without `weights`."""
+
+    basis: AxisFunctions
+    weights: Tensor | None = None
+
+    def of(self, images: Tensor) -> Tensor:
+        """The functions' images under a linear map, from those of the basis."""
+        return images if self.weights is None else images @ self.weights
+
+
+def in_shared_bases(axes: Sequence[AxisFunctions], maps: Sequence[Hashable]) -> list[Combinations]:
+    """Each axis's functions, in the bases on which the axes' linear `maps` cost least.
+
+    Axes with the same panels and map share the Lagrange polynomials of the nodes, if those are
+    fewer than their functions together.
+    """
+    kinds = [(own.panels, own.sampled, map_) for own, map_ in zip(axes, maps, strict=True)]
+    counts = Counter[Hashable]()
+    for kind, own in zip(kinds, axes, strict=True):
+        counts[kind] += own.values.shape[1]
+
+    @cache
+    def lagrange(panels: Panels, sampled: bool) -> AxisFunctions:
+        return AxisFunctions(panels, panels.nodes.new_ones(len(panels.nodes)).diag(), sampled)
+
+    return [
+        Combinations(lagrange(*kind[:2]), own.values)
+        if counts[kind] > len(own.values)
+        else Combinations(own)
+        for kind, own in zip(kinds, axes, strict=True)
+    ]

@@ -1,10 +1,10 @@
 """Composite Gauss–Legendre quadrature, and the piecewise polynomials that its nodes define."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,6 +18,7 @@ Interval = tuple[float, float]
 
 GRADING = 4.0  # On panels graded by this ratio, order 16 holds a power of the distance to 1e-8.
 SAME_EDGE = 1e-14  # Edges that are closer, in an interval of length one, differ only by rounding.
+COORDINATES_AT_ONCE = 2**12  # Of several axes. Their polynomials then still fit in the cache.
 
 
 def legendre(x: Tensor, count: int) -> Tensor:
@@ -132,6 +133,17 @@ class Panels:
         distinct = torch.cat([edges[:1], edges[1:][edges.diff() > SAME_EDGE]])
         return Panels(distinct, max(self.order, other.order))
 
+    def scaled(self, origin: float, length: float) -> "Panels":
+        """The panels in the coordinate (x − origin) / length. Axes that share panels still do."""
+        if (origin, length) not in self._scalings:
+            with torch.inference_mode(False):  # As for `gauss_rule`.
+                self._scalings[origin, length] = Panels((self.edges - origin) / length, self.order)
+        return self._scalings[origin, length]
+
+    @cached_property
+    def _scalings(self) -> dict[tuple[float, float], "Panels"]:
+        return {}
+
     def span(self, interval: Interval) -> slice:
         """The nodes in an interval whose ends are edges."""
         return slice(*torch.searchsorted(self.nodes, self.nodes.new_tensor(interval)).tolist())
@@ -186,6 +198,28 @@ class Panels:
 
 
 Grid = Sequence[Panels]
+
+
+def alike_runs(kinds: Sequence[Hashable], points: Tensor) -> Iterator[tuple[range, Tensor]]:
+    """Runs of axes of one kind, with their coordinates of (N, d) points, one axis after another.
+
+    At a few points a call costs more than its arithmetic, so a run should be served by one call.
+    """
+    start, most = 0, max(1, COORDINATES_AT_ONCE // max(len(points), 1))
+    for _, run in groupby(kinds):
+        stop = start + len(list(run))
+        for first in range(start, stop, most):
+            axes = range(first, min(first + most, stop))
+            yield axes, points[:, first : axes.stop].T.flatten()
+        start = stop
+
+
+def interpolated(grid: Grid, bases: Sequence[Tensor], points: Tensor) -> Iterator[Tensor]:
+    """For each axis in turn, the (N, m) values of its basis at (N, d) points."""
+    for axes, x in alike_runs(grid, points):
+        panels, shape = grid[axes.start], (len(axes), len(points))
+        stencils = (part.unflatten(0, shape) for part in panels._stencil(x))
+        yield from map(panels._combine, bases[axes.start : axes.stop], *stencils)
 
 
 def graded_edges(centres: Tensor, finest: float, interval: Interval) -> Tensor:

@@ -12,7 +12,7 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import advance, change_basis, flip
 from ndtnn.tensors.measure import Density
 from ndtnn.tensors.memory import ENTRIES_AT_ONCE
-from ndtnn.tensors.quadrature import Grid, Interval, Panels
+from ndtnn.tensors.quadrature import Grid, Interval, Panels, interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +134,6 @@ class Separated:
             cores.append(change_basis(rest, core))
         return replace(self, bases=bases, cores=cores)
 
-    def _basis_at(self, axis: int, points: Tensor) -> Tensor:
-        return self.grid[axis].interpolate(self.bases[axis], points[:, axis])
-
     def _values(self, points: Tensor) -> Tensor:
         """The last axes on which all points agree, as a slice's do, are evaluated once."""
         varies = (points != points[:1]).any(0).tolist()
@@ -145,19 +142,22 @@ class Separated:
         while count > 1 and not (varies[count - 1] or is_differentiated):
             count -= 1
         before, after = points.new_ones(1, 1), points.new_ones(1, 1)
-        for axis in range(len(varies) - 1, count - 1, -1):
-            after = advance(after, self._basis_at(axis, points[:1]), flip(self.cores[axis]))
-        for axis in range(count):
-            before = advance(before, self._basis_at(axis, points), self.cores[axis])
+        agreed = [*interpolated(self.grid[count:], self.bases[count:], points[:1, count:])]
+        for basis, core in zip(agreed[::-1], self.cores[::-1], strict=False):
+            after = advance(after, basis, flip(core))
+        varying = interpolated(self.grid[:count], self.bases, points)
+        for basis, core in zip(varying, self.cores, strict=False):
+            before = advance(before, basis, core)
         return self.scale * (before * after).sum(1)
 
     def _gradient(self, points: Tensor, derivatives: list[Tensor]) -> Tensor:
         after = [points.new_ones(len(points), 1)]
-        for axis in range(len(self.cores) - 1, 0, -1):
-            after.append(advance(after[-1], self._basis_at(axis, points), flip(self.cores[axis])))
+        mirrored = interpolated(self.grid[:0:-1], self.bases[::-1], points.flip(1))
+        for basis, core in zip(mirrored, self.cores[::-1], strict=False):
+            after.append(advance(after[-1], basis, flip(core)))
         before, columns = after[0], []
-        for axis, core in enumerate(self.cores):
-            derivative = self.grid[axis].interpolate(derivatives[axis], points[:, axis])
+        values, slopes = (interpolated(self.grid, own, points) for own in (self.bases, derivatives))
+        for basis, derivative, core in zip(values, slopes, self.cores, strict=True):
             columns.append((advance(before, derivative, core) * after.pop()).sum(1))
-            before = advance(before, self._basis_at(axis, points), core)
+            before = advance(before, basis, core)
         return self.scale * torch.stack(columns, dim=1)
