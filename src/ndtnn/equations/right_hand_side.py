@@ -135,11 +135,15 @@ class RightHandSide:
     def unit_weak(self) -> list[Functional]:
         return [part.times(1 / self.scale) for part in self.weak] if self.scale else []
 
-    @cached_property
+    @property
     def outline(self) -> "RightHandSide":
         """A load with no weak part that has the same details, for elements to resolve."""
+        return self._outline or self
+
+    @cached_property
+    def _outline(self) -> "RightHandSide | None":
         if not self._spread:
-            return self
+            return None
         whole = Piecewise([*self.function.parts, self._spread]).joined(self.tolerance)
         return RightHandSide(Piecewise.cut_from(whole, self.function.cells), self.tolerance)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 from pytorch_lightning.callbacks import LambdaCallback
@@ -23,6 +24,7 @@ from ndtnn.runs.progress import Progress, StageResult
 from ndtnn.runs.run import Figures, Observer, Run
 from ndtnn.runs.stages import Stage, StageStart
 from ndtnn.solvers.estimate import ErrorEstimator
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.training.datamodule import TrainingData
 
@@ -118,18 +120,20 @@ class SteadyRun(Run):
 
     def _use_loads(self, plan: Plan) -> None:
         """Take over a plan that has the present loads, with its right-hand side and estimator."""
-
-        def refit(tolerance: float, rounding: float, deadline: Deadline) -> RightHandSide:
-            closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
-            unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
-            if unchanged and rounding >= self.right_hand_side.tolerance:
-                return self.right_hand_side
-            return plan.right_hand_side(closer, self._rounding_share(rounding))
-
         with self.clock.on("data"):
             b = plan.right_hand_side(self.loads, self.progress.rounding_share)
         self.right_hand_side, self.plan = b, plan
+        refit = partial(weakly(self._refitted), plan)
         self.estimator = ErrorEstimator(plan.equation, b, plan.refiner, refit, plan.target)
+
+    def _refitted(
+        self, plan: Plan, tolerance: float, rounding: float, deadline: Deadline
+    ) -> RightHandSide:
+        closer = self.separator.refit(self.loads, tolerance, deadline.share(DATA_SHARE))
+        unchanged = all(new is old for new, old in zip(closer, self.loads, strict=True))
+        if unchanged and rounding >= self.right_hand_side.tolerance:
+            return self.right_hand_side
+        return plan.right_hand_side(closer, self._rounding_share(rounding))
 
     def _rounding_share(self, rounding: float) -> float:
         """The share that `Plan.right_hand_side` needs to round to this tolerance."""
@@ -143,13 +147,16 @@ class SteadyRun(Run):
             progress.sizes,
             max(1, plan.settings.optimizer.max_steps - progress.earlier_steps),
             plan.random.fork(("stage", progress.stage)),
-            # Without one whole step there would be no solution at all.
-            lambda: self.limit.training() if self.step else self.limit.overtime(),
+            weakly(self._step_deadline),
             progress.warm_start,
             self._saved.get("stage"),
         )
         stage, progress.warm_start = Stage.of(start), None
         return stage
+
+    def _step_deadline(self) -> Deadline:
+        """Without one whole step there would be no solution at all."""
+        return self.limit.training() if self.step else self.limit.overtime()
 
     def _stop_if_done(self) -> None:
         """After each step: watch the clock, and check the error when the schedule asks."""

@@ -9,6 +9,7 @@ import torch
 
 from ndtnn.spaces.elements import SHORT, Elements, refined, responses, size, tails
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.quadrature import Panels, legendre
 
 MAX_FUNCTIONS = 3000  # On one axis, whose matrices are dense.
@@ -29,8 +30,8 @@ class ElementBases:
 
     def __init__(self, device: torch.device, *, has_walls: bool = False) -> None:
         self.device, self.has_walls = device, has_walls
-        self.basis = cache(self._basis)
-        self._missed = cache(self.missed_by)
+        self.basis = cache(weakly(self._basis))
+        self._missed = cache(weakly(self.missed_by))
         self._merged = lru_cache(maxsize=64)(lambda own, other: own.merged(other, own.interval))
 
     def review(

@@ -1,8 +1,8 @@
 """The equation projected onto a basis on each axis, and its energy there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -24,23 +24,28 @@ class Projector:
     """Projects operators onto bases, and computes no factor twice for the same bases."""
 
     def __init__(self) -> None:
-        self.factor = cache(self._factor)
-        self.axis_operator = cache(self._axis_operator)
+        self.factor = cache(_factor_matrix)
+        self.axis_operator = cache(partial(_axis_operator, self.factor))
 
-    def _factor(self, factor: Factor, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
-        check_time()
-        return factor.matrix(tests, trials)
 
-    def _axis_operator(
-        self, blocks: Sequence[OperatorBlock[Weighted]], tests: AxisFunctions, trials: AxisFunctions
-    ) -> AxisOperator:
-        check_time()
-        matrices = [
-            added(weight * self.factor(factor, tests, trials) for weight, factor in block.factors)
-            for block in blocks
-        ]
-        sources, targets = [block.source for block in blocks], [block.target for block in blocks]
-        return AxisOperator(torch.stack(matrices), sources, targets, bond_ranks(blocks))
+def _factor_matrix(factor: Factor, tests: AxisFunctions, trials: AxisFunctions) -> Tensor:
+    check_time()
+    return factor.matrix(tests, trials)
+
+
+def _axis_operator(
+    matrix: Callable[[Factor, AxisFunctions, AxisFunctions], Tensor],
+    blocks: Sequence[OperatorBlock[Weighted]],
+    tests: AxisFunctions,
+    trials: AxisFunctions,
+) -> AxisOperator:
+    check_time()
+    matrices = [
+        added(weight * matrix(factor, tests, trials) for weight, factor in block.factors)
+        for block in blocks
+    ]
+    sources, targets = [block.source for block in blocks], [block.target for block in blocks]
+    return AxisOperator(torch.stack(matrices), sources, targets, bond_ranks(blocks))
 
 
 class TestedAxis(Protocol):

@@ -13,6 +13,7 @@ from ndtnn.linalg.nodes import NodesOf
 from ndtnn.problem.nonlinear import Form, Nonlinearity
 from ndtnn.problem.pointwise.base import Pointwise, Sampled
 from ndtnn.systems.poles import Pole, pole_above
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 
 
@@ -35,8 +36,8 @@ class SampledSources:
 
     def __init__(self, sources: Sequence[Nonlinearity], nodes: NodesOf, instants: Instants) -> None:
         self.sources, self.nodes, self.instants = sources, cache(nodes), instants
-        self.known, self.sampled = cache(self._known), cache(self._sampled)
-        self._pole, self._peaks = cache(self._pole_above), dict[int | None, float]()
+        self.known, self.sampled = cache(weakly(self._known)), cache(weakly(self._sampled))
+        self._pole, self._peaks = cache(weakly(self._pole_above)), dict[int | None, float]()
 
     def at(self, block: Tensor) -> "Linearisation":
         return Linearisation(self, block)

@@ -1,9 +1,12 @@
-"""How much memory this process may still take, and how large a temporary array may be."""
+"""How much memory is left, how large a temporary array may be, and freeing arrays in time."""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import ParamSpec, TypeVar
+from weakref import WeakMethod
 
 import psutil
 import torch
@@ -25,6 +28,26 @@ SLURM_LIMITS = (
     ("SLURM_MEM_PER_GPU", "SLURM_GPUS_ON_NODE"),
 )
 
+NO_LIMIT = 2**62  # A cgroup of version 1 without a limit states a larger one.
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def weakly(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The method without a hold on its object, for a cache or a callback that this object owns.
+
+    The two would otherwise form a cycle. Its tensors would wait for Python's next full collection,
+    which comes only after a hundred small solves.
+    """
+    reference = WeakMethod(method)
+
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        bound = reference()
+        assert bound, "the method has outlived its object"
+        return bound(*arguments, **keywords)
+
+    return call
+
 
 def available_bytes(device: torch.device) -> int:
     """The least that the machine, the container, the SLURM job and `ulimit` leave free."""
@@ -43,32 +66,34 @@ def _gpu_room(device: torch.device) -> int:
 
 
 def _cgroup_rooms() -> Iterator[int]:
-    for kind, folder in _cgroups():
+    for kind, folder in _cgroups(PROC):
         limits, usage, prefix = CGROUP_FILES[kind]
-        for limit in filter(None, (_number(_text(folder / name)) for name in limits)):
+        stated = (_number(_text(folder / name)) for name in limits)
+        for limit in (limit for limit in stated if 0 < limit < NO_LIMIT):
             # The usage includes cached files, which the kernel drops before it kills anything.
-            cache = re.findall(
+            files = re.findall(
                 rf"^{prefix}(?:in)?active_file (\d+)", _text(folder / "memory.stat"), re.M
             )
-            yield limit - max(0, _number(_text(folder / usage)) - sum(map(int, cache)))
+            yield limit - max(0, _number(_text(folder / usage)) - sum(map(int, files)))
 
 
-def _cgroups() -> Iterator[tuple[str, Path]]:
+@cache
+def _cgroups(proc: Path) -> list[tuple[str, Path]]:
     """The folders of this process's memory cgroups and their ancestors, whose limits all bind."""
-    groups = {}
-    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)", _text(PROC / "cgroup"), re.M):
+    groups, folders = {}, []
+    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)", _text(proc / "cgroup"), re.M):
         if not controllers or "memory" in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     mounts = re.findall(
-        r"^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)", _text(PROC / "mountinfo"), re.M
+        r"^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)", _text(proc / "mountinfo"), re.M
     )
     for root, mount_point, kind, options in mounts:
         if kind in groups and (kind == "cgroup2" or "memory" in options.split(",")):
             # A container may see only its own group, mounted as if it were the root.
             group = groups[kind]
             inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-            for ancestor in (inner, *inner.parents):
-                yield kind, Path(mount_point, ancestor)
+            folders += [(kind, Path(mount_point, own)) for own in (inner, *inner.parents)]
+    return folders
 
 
 def _slurm_rooms() -> Iterator[int]:

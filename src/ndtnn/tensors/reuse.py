@@ -5,11 +5,11 @@ The store holds copies and hands out copies, so no caller can tell whether a res
 
 import hashlib
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from enum import Enum
 from functools import cache, wraps
+from itertools import count
 from types import FunctionType, MethodType, NoneType
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +22,7 @@ STORE_BYTES = 2**26
 LARGEST_BYTES = (
     STORE_BYTES // 4
 )  # Of a call's arguments and result, so that none evicts all others.
+MOST_ENTRIES = 1024  # Making room looks at every entry.
 PART_BYTES = 64  # About what Python needs for one part of a description.
 PLAIN = frozenset({NoneType, bool, int, float, str, np.float64, np.int64, np.bool_, torch.device})
 CONTAINERS = (tuple, list, frozenset)
@@ -61,26 +62,42 @@ def reused(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return reusing
 
 
+@dataclass
+class _Entry:
+    value: Any
+    bytes: int
+    last_use: int
+
+    def burden(self, now: int) -> int:
+        return self.bytes * (now - self.last_use)
+
+
 class Store:
-    """Drops the entries that were used longest ago, once all exceed `STORE_BYTES`."""
+    """Keeps within `STORE_BYTES`, by dropping the entries whose size times age is largest.
+
+    By age alone, one solve's large results would drive out the small ones that every solve needs.
+    """
 
     def __init__(self) -> None:
-        self._lock, self.bytes = threading.Lock(), 0
-        self._entries: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
+        self._lock, self._uses, self.bytes = threading.Lock(), count(), 0
+        self._entries: dict[Any, _Entry] = {}
 
     def get(self, key: Any) -> Any:
         with self._lock:
-            if key not in self._entries:
+            if not (entry := self._entries.get(key)):
                 return None
-            self._entries.move_to_end(key)
-            return self._entries[key][0]
+            entry.last_use = next(self._uses)
+            return entry.value
 
     def put(self, key: Any, value: Any, size: int) -> None:
+        entries, size = self._entries, max(size, STORE_BYTES // MOST_ENTRIES)
         with self._lock:
-            if key not in self._entries:  # Another thread may have been quicker.
-                self._entries[key], self.bytes = (value, size), self.bytes + size
+            if key not in entries:  # Another thread may have been quicker.
+                entries[key], self.bytes = _Entry(value, size, next(self._uses)), self.bytes + size
+            now = next(self._uses)
             while self.bytes > STORE_BYTES:
-                self.bytes -= self._entries.popitem(last=False)[1][1]
+                worst, _ = max(entries.items(), key=lambda pair: pair[1].burden(now))
+                self.bytes -= entries.pop(worst).bytes
 
     def clear(self) -> None:
         with self._lock:

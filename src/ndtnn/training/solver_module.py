@@ -1,10 +1,11 @@
 """The LightningModule of every solver that refines itself: steady, in time, or for modes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import pytorch_lightning as pl
 import torch
 
-from ndtnn.training.datamodule import Batch
+from ndtnn.training.datamodule import Batch, TrainingData
 from ndtnn.training.stepped import SteppedModule
 
 
@@ -16,6 +17,12 @@ class SolverModule(SteppedModule):
     ) -> None:
         super().__init__(device, max_steps)
         self.advance, self.steps = advance, steps
+
+    def fit(self, data: TrainingData, callbacks: Sequence[pl.Callback]) -> None:
+        try:
+            super().fit(data, callbacks)
+        finally:
+            del self.advance  # Its object holds this module, and a cycle would delay freeing both.
 
     def configure_optimizers(self) -> None:
         return None

@@ -48,6 +48,9 @@ def run_trainer(
             trainer.fit(module, datamodule=data)
         except _DisguisedInterrupt as disguised:
             raise disguised.args[0] from None
+        finally:
+            # The trainer's parts form cycles, which would keep the whole run in memory.
+            vars(trainer).clear()
 
 
 class _DisguisedInterrupt(BaseException):

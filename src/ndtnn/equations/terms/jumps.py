@@ -14,6 +14,7 @@ from ndtnn.equations.terms.wrapped import WRAPPED, WrappedGaussians
 from ndtnn.problem.domain import Box
 from ndtnn.problem.kernel import REACH
 from ndtnn.tensors.axis_functions import AxisFunctions
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.pair_integrals import at_points
 from ndtnn.tensors.quadrature import Interval, Panels
 from ndtnn.tensors.tt_operator import OperatorBlock
@@ -183,7 +184,7 @@ class BoundedJumps:
     @cached_property
     def _families(self) -> Callable[..., Gaussians]:
         """Axes that are alike share a family, and so do all the operators made of this term."""
-        return cache(self._family)
+        return cache(weakly(self._family))
 
     def _family(
         self,

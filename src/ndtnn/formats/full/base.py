@@ -18,7 +18,7 @@ from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
-from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.memory import available_bytes, weakly
 from ndtnn.tensors.piecewise import Piecewise
 
 KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, within these.
@@ -34,7 +34,7 @@ class FullTensors(Format):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.block = self.random.normal(self.count, 0)
-        self._pencil = lru_cache(maxsize=2)(self._pencil_on)
+        self._pencil = lru_cache(maxsize=2)(weakly(self._pencil_on))
         self._loads: dict[tuple[RightHandSide, Mesh], Tensor] = {}
 
     def sweep(

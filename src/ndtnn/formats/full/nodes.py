@@ -18,6 +18,7 @@ from ndtnn.problem.domain import Box
 from ndtnn.spaces.axis_nodes import DENSER, AxisNodes
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -62,7 +63,7 @@ class ProductNodes(Nodes):
             self.patches.append(Patch(cell, [*map(denser, nodes)] if is_denser else nodes))
         self.shapes = [patch.shape for patch in self.patches]
         self._tensors = [[basis.values.shape[1] for basis in axes] for axes in bases]
-        self._smoothing = cache(self._smoothing_to)
+        self._smoothing = cache(weakly(self._smoothing_to))
 
     def points(self) -> Tensor:
         products = (torch.cartesian_prod(*(a.points for a in p.axes)) for p in self.patches)

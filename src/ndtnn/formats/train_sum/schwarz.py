@@ -32,6 +32,7 @@ from ndtnn.spaces.space import Space
 from ndtnn.systems.base import System
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.algebra import add, norm, rounded_evenly
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import common_grid
 from ndtnn.tensors.separated import Separated
@@ -52,7 +53,7 @@ class SchwarzSum(Format):
 
     def __init__(self, *arguments: Any, max_rank: int | None, patches: Sequence[Box]) -> None:
         super().__init__(*arguments)
-        self.spaces = lru_cache(maxsize=2)(self._spaces_on)
+        self.spaces = lru_cache(maxsize=2)(weakly(self._spaces_on))
         self.trains = [_Summand(self, patch, max_rank) for patch in patches]
         self.changes: list[float] = []  # On the present mesh.
         self.rate, self.storage = RATES[0], STORAGE * self.tolerance

@@ -14,6 +14,7 @@ from ndtnn.formats.train.weighted import Weight
 from ndtnn.problem.domain import Box, intersection
 from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.spaces.axis_nodes import AxisNodes
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
@@ -70,7 +71,7 @@ class RegionAxes:
 
     def __init__(self, equation: Equation, space: TrainSpace, weight: Weight | None) -> None:
         self.equation, self.space, self.weight = equation, space, weight
-        self._made = cache(self._make)
+        self._made = cache(weakly(self._make))
         self._others = lru_cache(maxsize=1)(lambda other: RegionAxes(equation, other, weight))
 
     def of(self, space: TrainSpace) -> "RegionAxes":
