@@ -14,6 +14,7 @@ from torch import Tensor
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.spaces.elements import Elements, halved
+from ndtnn.spaces.landscape import Landscape
 from ndtnn.spaces.meshers import Mesher, SolvedCore
 from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.spaces.space import Space
@@ -60,10 +61,14 @@ def combined(indicators: Sequence[Indicator], weights: Sequence[float]) -> Indic
 
 class HierarchicalMesher(Mesher):
     def __init__(
-        self, equation: Equation, right_hand_side: RightHandSide, tolerance: float
+        self,
+        equation: Equation,
+        right_hand_side: RightHandSide,
+        tolerance: float,
+        landscape: Landscape | None = None,
     ) -> None:
         self.load, self.tolerance = right_hand_side.outline.whole, tolerance
-        self.elements = SingularElements(equation, [self.load])
+        self.elements = SingularElements(equation, [self.load], landscape)
         self.bases = self.elements.bases
         self._richer = lru_cache(maxsize=1)(self._richer_than)
 

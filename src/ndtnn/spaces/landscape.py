@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ndtnn.equations.equation import Equation
+from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.equations.wells import wells_of
 from ndtnn.problem.domain import Box
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS
 from ndtnn.spaces.elements import Elements, size
+from ndtnn.spaces.singular import Grading
 from ndtnn.spaces.waves import Oscillator, Wave, resolving
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.random import Random
@@ -56,6 +59,15 @@ class Landscape:
             wanted = resolving(elements, self._waves[number % dim], allowed)
             finer.append(wanted if size(wanted) <= MAX_FUNCTIONS else elements)
         return finer
+
+    def relaxed(self, axis: int, grading: Grading) -> Grading:
+        """An axis's grading, with fewer elements at the ends that the modes hardly reach."""
+        heights, widths = dict(grading.heights), dict(grading.layers)
+        for end in grading.ends:
+            height, width = max(_layer(wave, end) for wave in self._waves[axis])
+            if height < 1:
+                heights[end], widths[end] = height, width
+        return replace(grading, heights=heights, layers=widths)
 
     @cached_property
     def _all_basins(self) -> list[Basin]:
@@ -103,3 +115,12 @@ class Landscape:
                 level = int((ladder - ladder[0] <= spare).sum())
                 known[oscillator] = max(level, known.get(oscillator, 1))
         return levels
+
+
+def _layer(wave: Wave, end: float) -> tuple[float, float]:
+    """A mode's height near an end of its box, and the width in which it falls to zero there."""
+    if end not in wave.places[[0, -1]]:
+        return 1.0, 1.0
+    side = 0 if end == wave.places[0] else -1
+    height = math.exp(wave.heights[:, side].max())
+    return max(height, LEAST_ERROR), 1 / max(float(wave.numbers[0, side]), 1)

@@ -27,6 +27,8 @@ MAX_DEGREE = 16  # Past it, an element is halved.
 # `richer` grades two levels further, and those lengths still exceed rounding error.
 SHORTEST = 4e-12
 SAME_JOINT = 1e-6  # Of an element's length: a kink this near to its end is at the end.
+# The element at a faint layer is at least so many levels deep. A long one would get a high degree,
+FAINT_LEVELS = 3  # which `richer` hands on to all the parts that it splits off.
 SMOOTH = 0.01  # Below this `_roughness`, raising the degree is cheaper than grading.
 
 
@@ -48,7 +50,7 @@ class Grading:
     interfaces: Sequence[float] = ()
     # Singular points at which a material has a corner, with the λ for which u is like r^λ there.
     corners: Mapping[float, float] = field(default_factory=dict)
-    # The widths of a drift's layers, by place.
+    # The widths of the layers that a drift or a reaction leaves, by place.
     layers: Mapping[float, float] = field(default_factory=dict)
     # The heights of the layers at some ends, beside the solution's. At the others it is one.
     heights: Mapping[float, float] = field(default_factory=dict)
@@ -165,10 +167,13 @@ class Grading:
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:
         """From a singular point outwards, each element's far end and degree."""
-        levels = self._own_levels(point, length, allowed / self.heights.get(point, 1.0))
+        allowed /= self.heights.get(point, 1.0)
+        levels = self._own_levels(point, length, allowed)
         if point in self.layers:
             in_layer = self._in_layer(point)._own_levels(point, length, allowed)
             levels = [max(pair) for pair in zip_longest(levels, in_layer, fillvalue=(0.0, 0))]
+            if point in self.heights and len(levels) < FAINT_LEVELS:
+                levels.append((length / RATIO**FAINT_LEVELS, LEAST_DEGREE))
         return levels[::-1]
 
     def _in_layer(self, point: float) -> "Grading":
@@ -220,12 +225,16 @@ class Grading:
         return 2 * self._error(point, x) + END_ERROR * step * (self.is_held and point in self.ends)
 
     def _roughness(self, x: float) -> float:
-        """4a(1 − a): zero where the solution is like a polynomial, and one where it is like √x."""
-        return max(4 * self._order(x) * (1 - self._order(x)), 0.0)
+        return roughness(self._order(x))
 
     def _order(self, x: float) -> float:
         """The a for which the symbol grows like |ξ|^2a about the wave number 1/x."""
         return math.log(self.symbol(RATIO / x) / self.symbol(1 / x), RATIO) / 2
+
+
+def roughness(order: float) -> float:
+    """4a(1 − a): zero where the solution is like a polynomial, and one where it is like √x."""
+    return max(4 * order * (1 - order), 0.0)
 
 
 def share_seen(interfaces: Interfaces) -> float:

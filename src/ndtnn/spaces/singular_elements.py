@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 from ndtnn.equations.equation import Equation
@@ -10,6 +11,7 @@ from ndtnn.equations.regularity import Singularities
 from ndtnn.spaces.element_bases import MAX_FUNCTIONS, ElementBases
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.gradings import gradings_for
+from ndtnn.spaces.landscape import Landscape
 from ndtnn.spaces.singular import share_seen
 from ndtnn.tensors.algebra import axis_content
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -32,13 +34,17 @@ class AxisSurplus(NamedTuple):
 class SingularElements:
     """`functions` are those that the elements must resolve: the right-hand side, at least."""
 
-    def __init__(self, equation: Equation, functions: Sequence[Separated]) -> None:
+    def __init__(
+        self, equation: Equation, functions: Sequence[Separated], landscape: Landscape | None = None
+    ) -> None:
         regularity = equation.regularity
         assert isinstance(regularity, Singularities)
         self.equation, self.bases = equation, ElementBases(functions[0].device)
         self._contents = [axis_content(function) for function in functions if function.scale]
         self._contents += map(list, equation.details.contents)
         self.gradings = gradings_for(equation, regularity, self._contents)
+        if landscape:
+            self.gradings = [*starmap(landscape.relaxed, enumerate(self.gradings))]
         self.seen = share_seen(equation.interfaces)
 
     def first(self, tolerance: float) -> list[Elements]:

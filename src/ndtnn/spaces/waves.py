@@ -2,6 +2,7 @@
 
 At the energy E above a well's floor, a mode has the local wave number ξ(E − V(x)), where ξ inverts
 the operator's symbol. Its phase ∫ ξ is nπ at the n-th level. Where V > E it decays at that rate.
+Its spectrum decays likewise past the greatest ξ, at the rate x for which V(x) = ψ(ξ) − E.
 """
 
 import math
@@ -13,21 +14,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndtnn.spaces.elements import Element, Elements
-from ndtnn.spaces.singular import MAX_DEGREE, SHORTEST
+from ndtnn.equations.scales import LEAST_ERROR
+from ndtnn.spaces.elements import Element, Elements, size
+from ndtnn.spaces.singular import MAX_DEGREE, RATIO, SHORTEST, roughness
 
 BISECTIONS = 24  # Between two rows of the symbol's table, since the phase jumps at a well's rim.
 HIGH_DEGREES = (2 * MAX_DEGREE, 4 * MAX_DEGREE)
 MOST_PARTS = 63  # An element that needs more is halved first.
+FALLS = np.arange(0.0, 24, 4)[:, None]  # The e-foldings at which a mode's spectrum is sampled.
+TAIL_POWER = 4  # A tail falls about like x to minus this: it is 3 + 2a in a parabola.
+TAIL_MARGIN = 10  # Its height is only an estimate, and a degree more costs less than a new mesh.
+IMAGINARY = 0.7  # The spectrum decays with the imaginary part of a root x: this share, if V = x⁴.
 WINDOW = 4  # A mode that fills little of an element gets a new one, so many times shorter.
 
 
 class Wave(NamedTuple):
-    """A mode at some places: its local wave number or rate of decay, and its log-amplitude."""
+    """A mode at N places, as J local waves at each. The first is the WKB form's own."""
 
-    places: np.ndarray
-    numbers: np.ndarray
-    heights: np.ndarray
+    places: np.ndarray  # (N,)
+    numbers: np.ndarray  # (J, N): their wave numbers or rates of decay,
+    heights: np.ndarray  # and their log-amplitudes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +60,55 @@ class Oscillator:
 
     def wave(self, level: int) -> Wave:
         """The WKB form of the mode with `level` half waves."""
-        row = min(int(np.searchsorted(self._phases, level * math.pi)), len(self.energies) - 1)
-        low, high = self.energies[row - 1 : row + 1]
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            is_below = self._phase(np.array([middle]))[0] < level * math.pi
-            low, high = (middle, high) if is_below else (low, middle)
-        numbers = np.interp(np.abs(low - self.rises), self.energies, self.waves)
-        is_inside = self.rises <= low
+        energy = self._energy(level)
+        numbers = np.interp(np.abs(energy - self.rises), self.energies, self.waves)
+        is_inside = self.rises <= energy
         decays = np.where(is_inside, 0, numbers) * self._lengths
         e_foldings = np.cumsum(decays)
         # Count the e-foldings from the nearest place on each side where the mode oscillates.
         before = np.maximum.accumulate(np.where(is_inside, e_foldings, -np.inf))
         after = np.minimum.accumulate(np.where(is_inside, e_foldings, np.inf)[::-1])[::-1]
         fall = np.minimum(e_foldings - decays / 2 - before, after - e_foldings + decays / 2)
-        return Wave(self.places, numbers, -fall)
+        tail, distances = self._tail(energy)
+        return Wave(
+            self.places,
+            np.vstack([numbers + self._spread(energy), (TAIL_POWER + FALLS) / distances]),
+            np.vstack([-fall - FALLS, np.log(TAIL_MARGIN * tail + LEAST_ERROR**2) - FALLS]),
+        )
+
+    def _tail(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
+        """(N,): what long jumps leave of a mode outside the well, and the distances from there.
+
+        That is their rate over V − E. At the distance x the rate is about ψ(1/x)/x, times the
+        symbol's roughness. A power of x is a sum of exponentials, whose rates are multiples of 1/x.
+        """
+        is_inside = self.rises <= energy
+        before = np.maximum.accumulate(np.where(is_inside, self.places, -1))
+        after = np.minimum.accumulate(np.where(is_inside, self.places, 2)[::-1])[::-1]
+        length = self._lengths[is_inside].sum()
+        distances = np.minimum(self.places - before, after - self.places) + length / 2
+        far, near = (np.interp(own / distances, self.waves, self.energies) for own in (1, RATIO))
+        orders = np.log(near / far) / np.log(RATIO**2)
+        rates = np.vectorize(roughness)(orders) * far / distances * ~is_inside
+        return math.sqrt(length) * rates / (np.abs(self.rises - energy) + far), distances
+
+    def _energy(self, level: int) -> float:
+        row = min(int(np.searchsorted(self._phases, level * math.pi)), len(self.energies) - 1)
+        low, high = self.energies[row - 1 : row + 1]
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_below = self._phase(np.array([middle]))[0] < level * math.pi
+            low, high = (middle, high) if is_below else (low, middle)
+        return float(low)
+
+    def _spread(self, energy: float) -> np.ndarray:
+        """By how much a mode's spectrum passes its greatest local wave number, at the `FALLS`."""
+        distances = np.abs(self.places - self.places[self.rises.argmin()])
+        nearest = distances.argsort()
+        rises = np.maximum.accumulate(self.rises[nearest])
+        numbers = np.interp(energy + rises, self.energies, self.waves)
+        falls = IMAGINARY * np.cumsum(distances[nearest] * np.diff(numbers, prepend=numbers[0]))
+        return np.asarray(np.interp(FALLS, falls, numbers) - numbers[0])
 
     @cached_property
     def _lengths(self) -> np.ndarray:
@@ -97,16 +137,17 @@ def resolving(elements: Elements, waves: Sequence[Wave], allowed: float) -> Elem
     """The elements, split and raised in degree until they resolve the waves to `allowed`.
 
     A high degree needs fewer functions for a wave, but the highest degree sets every element's
-    quadrature. So several limits on the degree are tried, and the fewest nodes win.
+    quadrature. So several limits on the degree are tried, and the cheapest matrices win.
     """
 
-    def nodes(elements: Elements) -> int:
-        return len(elements) * (1 + max(degree for _, degree in elements))
+    def cost(elements: Elements) -> int:
+        nodes = len(elements) * (1 + max(degree for _, degree in elements))
+        return nodes * size(elements) ** 2
 
     best = _resolving(elements, waves, allowed, MAX_DEGREE)
     if len(best) == len(elements):
         return best
-    return min(best, *(_resolving(elements, waves, allowed, p) for p in HIGH_DEGREES), key=nodes)
+    return min(best, *(_resolving(elements, waves, allowed, p) for p in HIGH_DEGREES), key=cost)
 
 
 def _resolving(elements: Elements, waves: Sequence[Wave], allowed: float, most: int) -> Elements:
@@ -147,10 +188,12 @@ def _resolves(phases: np.ndarray, margins: np.ndarray, degree: int) -> bool:
 
 
 def _within(wave: Wave, low: float, high: float) -> np.ndarray:
-    """(3, N): the wave's samples in an interval, and its values in the middle of its part there."""
-    places = wave.places[(low < wave.places) & (wave.places < high)]
-    places = np.append(places, (max(low, wave.places[0]) + min(high, wave.places[-1])) / 2)
-    return np.stack([np.interp(places, wave.places, values) for values in wave])
+    """(3, N): the wave's samples in an interval, and its values at the ends of its part there."""
+    samples, places = np.stack(np.broadcast_arrays(*wave)), wave.places
+    rows = np.interp([low, high], places, np.arange(len(places)))
+    before, after = (samples[..., own(rows).astype(int)] for own in (np.floor, np.ceil))
+    ends = before + rows % 1 * (after - before)
+    return np.dstack([samples[..., (low < places) & (places < high)], ends]).reshape(3, -1)
 
 
 def _log_tail(phases: np.ndarray, degree: int) -> np.ndarray:

@@ -78,7 +78,7 @@ class Train(Format):
 
     @cached_property
     def mesher(self) -> Mesher:
-        return mesher_for(self.equation, self.guide, self.tolerance)
+        return mesher_for(self.equation, self.guide, self.tolerance, self.landscape)
 
     @cached_property
     def _skeleton(self) -> list[Elements]:
