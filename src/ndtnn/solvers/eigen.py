@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ from ndtnn.equations.scales import LEAST_ERROR
 from ndtnn.equations.spectra import eigenvalue_noise, zero_modes
 from ndtnn.formats.base import Format
 from ndtnn.formats.following import Follower
+from ndtnn.linalg.clusters import clusters_of, nearest_turn
 from ndtnn.spaces.landscape import Landscape
 from ndtnn.systems.eigenproblem import ROUGHLY, LowestModes, Scales
 from ndtnn.tensors.piecewise import Piecewise
@@ -138,27 +138,16 @@ class Eigenpairs:
         return [mode.times(math.copysign(1, sum(mode.integrals()))) for mode in found]
 
     def modes_like(self, solved: "Eigenpairs", modes: list[Piecewise]) -> list[Piecewise]:
-        """Those nearest to a nearby problem's `modes`: in sign, and within each of its clusters.
-
-        A cluster's `values` become their Rayleigh quotients, which are smooth even where it splits.
-        """
-        clusters, turns = solved._clusters(), []
+        """Those nearest to a nearby problem's `modes`: in sign, and within each of its clusters."""
+        clusters = clusters_of(solved.values, solved.aim, solved.scales.noise)
+        clusters = [cluster for cluster in clusters if cluster.start < self.count]
         guards = solved._functions(self._identity[self.count : clusters[-1].stop])
         earlier = [mode.times(1 / mode.norm()) for mode in modes] + guards
-        for cluster in clusters:
-            pairs = earlier[cluster], self._functions(self._identity[cluster])
-            left, _, right = torch.linalg.svd(self._guards.new_tensor(overlaps(*pairs)))
-            turns.append(left @ right)
-        turn = torch.block_diag(*turns)
-        self.values = (turn.square() @ turn.new_tensor(self.values[: len(turn)])).tolist()
+        products = (
+            overlaps(earlier[own], self._functions(self._identity[own])) for own in clusters
+        )
+        turn, self.values = nearest_turn([*map(self._guards.new_tensor, products)], self.values)
         return self._functions(turn[: self.count] @ self._identity[: len(turn)])
-
-    def _clusters(self) -> list[slice]:
-        """The runs of eigenvalues that the tolerance cannot tell apart, as far as the last mode."""
-        pairs = enumerate(pairwise(self.values), 1)
-        ends = [k for k, (low, high) in pairs if high - low > self.aim * high + self.scales.noise]
-        runs = pairwise([0, *ends, len(self.values)])
-        return [slice(start, stop) for start, stop in runs if start < self.count]
 
     def state(self) -> dict[str, Any]:
         return {

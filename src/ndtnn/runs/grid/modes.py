@@ -14,6 +14,7 @@ from ndtnn.grids.function import Given, GridFunction
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.sampling import Sample
+from ndtnn.linalg.clusters import clusters_of, nearest_turn
 from ndtnn.planning.plan import Plan
 from ndtnn.results.families import ModeFamily
 from ndtnn.results.grid_solution import GridSolution, Setting, keep_residuals, reconstructed
@@ -88,25 +89,21 @@ class Modes(Question):
         return Answer(solution, error, limit, [UNSEARCHED] * (not solver.is_searched), carried)
 
     def like(self, answer: Answer, nearby: Self, theirs: Answer) -> Answer:
-        """The modes are turned: in sign, and among those that the nearby lattice cannot tell apart.
-
-        Their eigenvalues become Rayleigh quotients, which are smooth even where a tie splits.
-        """
+        """The modes are turned: in sign, and among those that the nearby lattice leaves tied."""
         grid, other, model = self.model.grid, nearby.model.grid, self.model
         count, solution = min(self.solver.count, nearby.solver.count), theirs.solution
         earlier = [reconstructed(solution, k).values for k in self.members(solution)]
         earlier += nearby._format.block[self.count : count]
         moved = _carried_over(other.lattice, other.points, torch.stack(earlier), grid.points)
         block, unit = self._format.block[:count], moved / moved.norm(dim=1, keepdim=True)
-        before, after = (
-            block.new_tensor(eigenvalues_of(own.solver)[:count]) for own in (nearby, self)
-        )
-        error = solution.metrics["error_estimate"]
-        is_apart = (before[:, None] - before).abs() > 2 * error * before.abs()
-        left, _, right = torch.linalg.svd(unit @ (grid.masses * block).T * ~is_apart)
-        turn = (left @ right)[: self.count]
-        modes = (model.line.function(v / (v.square() @ grid.weights).sqrt()) for v in turn @ block)
-        family, found = ModeFamily((turn.square() @ after).tolist(), [*modes]), answer.solution
+        before, error = eigenvalues_of(nearby.solver)[:count], solution.metrics["error_estimate"]
+        products = [
+            unit[own] @ (grid.masses * block[own]).T for own in clusters_of(before, 2 * error)
+        ]
+        turn, values = nearest_turn(products, eigenvalues_of(self.solver))
+        turned = turn[: self.count] @ block
+        modes = (model.line.function(v / (v.square() @ grid.weights).sqrt()) for v in turned)
+        family, found = ModeFamily(values[: self.count], [*modes]), answer.solution
         return answer._replace(solution=GridSolution(found._setting, family, found.metrics))
 
     def _for_a_replay(self, answer: Answer) -> Mapping[str, Any]:
