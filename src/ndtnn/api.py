@@ -10,7 +10,7 @@ from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import ProblemLike, read_case
 from ndtnn.problem.detached import Detacher
-from ndtnn.results.solution import Solution, taped
+from ndtnn.results.solution import Solution, forget_stencils, taped
 from ndtnn.results.tape import Tape
 
 
@@ -41,6 +41,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
 
         run = run_for(plan)
         solution = run.solve()
+    forget_stencils(solution)
     for message in solution.metrics["warnings"].splitlines():
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if not tensors:

@@ -133,6 +133,11 @@ class Panels:
         distinct = torch.cat([edges[:1], edges[1:][edges.diff() > SAME_EDGE]])
         return Panels(distinct, max(self.order, other.order))
 
+    def forget_others(self) -> None:
+        """Drop the merges with other panels, and the stencils of their nodes."""
+        for name in ("_merges", "_stencils"):
+            vars(self).pop(name, None)
+
     def scaled(self, origin: float, length: float) -> "Panels":
         """The panels in the coordinate (x − origin) / length. Axes that share panels still do."""
         if (origin, length) not in self._scalings:
