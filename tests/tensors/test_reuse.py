@@ -4,6 +4,7 @@ import gc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -90,13 +91,13 @@ def test_threads_get_the_same_bits():
 
 def test_a_kernel_may_change_behind_its_function():
     weight = [1.0]
-    operator = {"kernel": lambda r: weight[0] * (-(r**2)).exp()}
+    operator = {"kernel": lambda r: weight[0] * np.exp(-(r**2))}
     before = solved(1, operator=operator)(POINTS)
     weight[0] = 2.0
     assert torch.allclose(solved(1, operator=operator)(POINTS), before / 2, rtol=2e-3)
 
 
-@pytest.mark.parametrize(("entries", "most"), [({}, 15_000), ({"time": 0.01}, 60_000)])
+@pytest.mark.parametrize(("entries", "most"), [({}, 15_000), ({"time": 0.01, "initial": 0}, 60_000)])
 def test_a_solve_leaves_no_tensors_but_its_solution(entries, most):
     def tensor_bytes():
         tensors = (own for own in gc.get_objects() if type(own) is torch.Tensor)
