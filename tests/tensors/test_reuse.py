@@ -97,7 +97,9 @@ def test_a_kernel_may_change_behind_its_function():
     assert torch.allclose(solved(1, operator=operator)(POINTS), before / 2, rtol=2e-3)
 
 
-@pytest.mark.parametrize(("entries", "most"), [({}, 15_000), ({"time": 0.01, "initial": 0}, 60_000)])
+@pytest.mark.parametrize(
+    ("entries", "most"), [({}, 15_000), ({"time": 0.01, "initial": 0}, 60_000)]
+)
 def test_a_solve_leaves_no_tensors_but_its_solution(entries, most):
     def tensor_bytes():
         tensors = (own for own in gc.get_objects() if type(own) is torch.Tensor)

@@ -21,6 +21,7 @@ from ndtnn.spaces.space import Space
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import left_singular
+from ndtnn.tensors.memory import weakly
 
 LEFT_BY_A_SOLVE = 2e-3  # A local solve leaves this share of its change as iteration error.
 KEPT = 8  # So many of a surplus's singular functions show where along its axis it lies.
@@ -70,7 +71,7 @@ class HierarchicalMesher(Mesher):
         self.load, self.tolerance = right_hand_side.outline.whole, tolerance
         self.elements = SingularElements(equation, [self.load], landscape)
         self.bases = self.elements.bases
-        self._richer = lru_cache(maxsize=1)(self._richer_than)
+        self._richer = lru_cache(maxsize=1)(weakly(self._richer_than))
 
     def _richer_than(self, mesh: Sequence[Elements]) -> tuple[Elements, ...]:
         """Across a kink in u, two quadratures that are much alike often agree by chance."""

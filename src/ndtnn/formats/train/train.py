@@ -35,6 +35,7 @@ from ndtnn.systems.base import System
 from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.cores import flip, shift_centre
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -71,7 +72,7 @@ class Train(Format):
         self.cores: list[Tensor] = []
         self.ranks: Ranks = []
         self.turned = False
-        self._space = lru_cache(maxsize=2)(self._space_on)
+        self._space = lru_cache(maxsize=2)(weakly(self._space_on))
         # As the last sweep left them.
         self._sweepers: tuple[System, Sequence[Sweeper]] | None = None
         self._richer: tuple[object, list[list[Site]]] | None = None

@@ -19,6 +19,7 @@ from ndtnn.spaces.space import Space
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.cores import change_basis, flip
+from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
@@ -38,7 +39,7 @@ class PatchSpaces:
             for own in (equation, equation.symmetric_part)
         )
         self.grams = [projector.factor(equation.weight(0), basis, basis) for basis in bases]
-        self.on = cache(self._on)
+        self.on = cache(weakly(self._on))
 
     def less(self, space: Space, others: Sequence[Separated]) -> Space:
         """A patch's space with the load b, as that with the load b − A Σ others."""
