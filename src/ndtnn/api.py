@@ -10,8 +10,9 @@ from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
 from ndtnn.problem.description import ProblemLike, read_case
 from ndtnn.problem.detached import Detacher
-from ndtnn.results.solution import Solution, forget_stencils, taped
+from ndtnn.results.solution import Solution, taped
 from ndtnn.results.tape import Tape
+from ndtnn.tensors.quadrature import temporary_stencils
 
 
 def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> Solution:
@@ -27,7 +28,7 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
     """
     detacher = Detacher()
     checked = read_settings(detacher.entries({"delta": delta, **settings}), Settings)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), temporary_stencils():
         case = read_case(detacher.problem(problem), checked.dim, **checked.entries)
         tensors = detacher.tracked(case)
         detacher.try_functions(case)
@@ -41,7 +42,6 @@ def solve(problem: ProblemLike, delta: float | None = None, **settings: Any) -> 
 
         run = run_for(plan)
         solution = run.solve()
-    forget_stencils(solution)
     for message in solution.metrics["warnings"].splitlines():
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if not tensors:

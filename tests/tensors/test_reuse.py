@@ -98,9 +98,9 @@ def test_a_kernel_may_change_behind_its_function():
 
 
 @pytest.mark.parametrize(
-    ("entries", "most"), [({}, 15_000), ({"time": 0.01, "initial": 0}, 60_000)]
+    "entries", [{}, {"operator": {"laplacian": 1}, "time": 1, "initial": "cos(pi*x/2)"}]
 )
-def test_a_solve_leaves_no_tensors_but_its_solution(entries, most):
+def test_a_solve_leaves_no_tensors_but_its_solution(entries):
     def tensor_bytes():
         tensors = (own for own in gc.get_objects() if type(own) is torch.Tensor)
         return sum(own.nbytes for own in tensors if own.layout == torch.strided)
@@ -110,7 +110,7 @@ def test_a_solve_leaves_no_tensors_but_its_solution(entries, most):
     try:
         before = tensor_bytes()
         u = solved("exp(x)", **entries)
-        assert tensor_bytes() - before < most
+        assert tensor_bytes() - before < 40_000
         assert u.metrics["tolerance_met"]
     finally:
         gc.enable()

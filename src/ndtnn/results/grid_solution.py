@@ -107,9 +107,6 @@ class GridSolution(Solution):
     def delta(self) -> float | None:
         return self._setting.delta
 
-    def _held(self) -> list[Piecewise]:
-        return [self._function]
-
     def _integral(self) -> float:
         u = self._evaluated
         found = u.reconstruction.integral(u.values, u.given)

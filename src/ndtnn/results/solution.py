@@ -325,9 +325,6 @@ class Solution:
         state |= {"lift": lift.state()} if lift else {}
         return state | {"function": here._function.state(), "right_hand_side": b}
 
-    def _held(self) -> list[Piecewise]:
-        return [*filter(None, (self._function, self._right_hand_side, self._equation.lift))]
-
     def _at(self, t: float | None) -> "Solution":
         if t is None:
             return self
@@ -408,12 +405,6 @@ def taped(solution: Solution, tape: Tape) -> Solution:
     handle = object.__new__(type(solution))
     vars(handle).update(vars(solution), _tape=tape, _detached=solution)
     return handle
-
-
-def forget_stencils(solution: Solution) -> None:
-    """Those that the solve has left on its panels take ten times the memory of a small solution."""
-    for panels in {own for u in solution._held() for part in u.parts for own in part.grid}:
-        panels.forget_others()
 
 
 def parameters_in(metrics: Mapping[str, Any]) -> dict[str, float]:

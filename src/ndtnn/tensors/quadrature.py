@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import groupby, pairwise
 from typing import NamedTuple
@@ -115,15 +117,11 @@ class Panels:
 
     def merged(self, other: "Panels", interval: Interval) -> "Panels":
         """Panels on an interval with the edges of both, less those that differ only by rounding."""
-        known = self._merges.setdefault(other, {})  # The same panels keep their stencils.
+        known = self._overlap(other).merges  # The same panels keep their stencils.
         if interval not in known:
             with torch.inference_mode(False):  # As for `gauss_rule`.
                 known[interval] = self._merged(other, interval)
         return known[interval]
-
-    @cached_property
-    def _merges(self) -> "WeakKeyDictionary[Panels, dict[Interval, Panels]]":
-        return WeakKeyDictionary()
 
     def _merged(self, other: "Panels", interval: Interval) -> "Panels":
         low, high = interval
@@ -132,11 +130,6 @@ class Panels:
         edges = torch.cat([edges.new_tensor([low]), edges, edges.new_tensor([high])])
         distinct = torch.cat([edges[:1], edges[1:][edges.diff() > SAME_EDGE]])
         return Panels(distinct, max(self.order, other.order))
-
-    def forget_others(self) -> None:
-        """Drop the merges with other panels, and the stencils of their nodes."""
-        for name in ("_merges", "_stencils"):
-            vars(self).pop(name, None)
 
     def scaled(self, origin: float, length: float) -> "Panels":
         """The panels in the coordinate (x − origin) / length. Axes that share panels still do."""
@@ -169,19 +162,21 @@ class Panels:
         """(n, m) values at the nodes -> the values at the nodes of other panels."""
         if other is self:
             return values
-        if other not in self._stencils:
+        if not (known := self._overlap(other)).stencil:
             with torch.inference_mode(False):  # As for `gauss_rule`.
-                self._stencils[other] = self._stencil(other.nodes)
-        return self._combine(values, *self._stencils[other])
+                known.stencil = self._stencil(other.nodes)
+        return self._combine(values, *known.stencil)
 
     def differentiate(self, values: Tensor) -> Tensor:
         """(n, m) values at the nodes -> the derivatives at the nodes."""
         blocks = self.rule.derivative @ values.reshape(-1, self.order, values.shape[1])
         return (blocks * (2 / self.edges.diff())[:, None, None]).reshape(values.shape)
 
-    @cached_property
-    def _stencils(self) -> "WeakKeyDictionary[Panels, tuple[Tensor, Tensor]]":
-        return WeakKeyDictionary()
+    def _overlap(self, other: "Panels") -> "_Overlap":
+        overlaps = _OVERLAPS.get(_OVERLAPS_OUTSIDE_SOLVES)
+        if (own := overlaps.get(self)) is None:
+            own = overlaps.setdefault(self, WeakKeyDictionary())
+        return own.get(other) or own.setdefault(other, _Overlap())
 
     def _stencil(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's panel, and the (N, order) weights of that panel's nodes."""
@@ -203,6 +198,28 @@ class Panels:
 
 
 Grid = Sequence[Panels]
+
+
+@dataclass
+class _Overlap:
+    """What some panels have computed about others. It is kept while both exist."""
+
+    merges: dict[Interval, Panels] = field(default_factory=dict)
+    stencil: tuple[Tensor, Tensor] | None = None
+
+
+_Overlaps = WeakKeyDictionary[Panels, WeakKeyDictionary[Panels, _Overlap]]
+_OVERLAPS, _OVERLAPS_OUTSIDE_SOLVES = ContextVar[_Overlaps]("overlaps"), _Overlaps()
+
+
+@contextmanager
+def temporary_stencils() -> Iterator[None]:
+    """Drop a solve's stencils when it ends. They take ten times the memory of a small solution."""
+    token = _OVERLAPS.set(_Overlaps())
+    try:
+        yield
+    finally:
+        _OVERLAPS.reset(token)
 
 
 def alike_runs(kinds: Sequence[Hashable], points: Tensor) -> Iterator[tuple[range, Tensor]]:

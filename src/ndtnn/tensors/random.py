@@ -1,6 +1,7 @@
 """Seeded random tensors that are the same on every device."""
 
 import zlib
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +14,11 @@ class Random:
     def __init__(self, seed: int, device: torch.device, path: tuple[int, ...] = ()) -> None:
         self.device = device
         self._seed, self._path = seed, path
-        self._generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        """Many streams are only forked, or never used."""
+        return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=self._path))
 
     def fork(self, label: object) -> "Random":
         """An independent stream that depends on the label, and not on the draws made so far."""

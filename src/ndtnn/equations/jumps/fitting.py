@@ -107,12 +107,13 @@ def _narrow_time(model: JumpModel, detail: float, allowed: float, *, has_corners
     shortest = np.diff(boxes).min()
     corners = 2 * len(boxes) * model.domain.dim * (model.domain.dim - 1) * has_corners
     fine = model.domain.dim * (4 * math.pi / detail) ** 2
-    for time, weight in sorted(zip(gaussians.times, gaussians.weights, strict=True)):
-        height = (1 + float(gaussians(np.array(1 / time))) / model.stiffness) ** -0.5
+    at_fine, *symbols = gaussians(np.array([fine, *(1 / t for t in gaussians.times)])).tolist()
+    for time, weight, symbol in sorted(
+        zip(gaussians.times, gaussians.weights, symbols, strict=True)
+    ):
+        height = (1 + symbol / model.stiffness) ** -0.5
         in_corners = CORNER_ERROR * height * math.sqrt(corners * time) / shortest
-        in_details = (
-            model.domain.dim * weight * (time * fine) ** 2 / float(gaussians(np.array(fine)))
-        )
+        in_details = model.domain.dim * weight * (time * fine) ** 2 / at_fine
         if weight < 0 or in_corners + in_details > allowed:
             break
         found = time

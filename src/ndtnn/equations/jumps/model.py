@@ -128,9 +128,8 @@ class JumpModel(Model):
     def _symbol(self, axis: int, wave: float) -> float:
         square = (wave / self.domain.extents[axis]) ** 2
         low, high = self.along(axis)(self.lowest_wave + np.array([0, square])).tolist()
-        rate = self.rate(self.lowest_wave) + high - low
-        rate, early = rate + self.flow.typical_rate, EARLY * self.pace
-        return (rate + self.typical_reaction + early) / (self.stiffness + early)
+        early = EARLY * self.pace
+        return (self._lowest_rate + high - low + early) / (self.stiffness + early)
 
     @cached_property
     def scales(self) -> JumpScales:
@@ -143,7 +142,11 @@ class JumpModel(Model):
     @cached_property
     def stiffness(self) -> float:
         """About the lowest eigenvalue if u is held outside; one, before L has been fitted."""
-        return self.rate(self.lowest_wave) + self.flow.typical_rate + self.typical_reaction or 1.0
+        return self._lowest_rate or 1.0
+
+    @cached_property
+    def _lowest_rate(self) -> float:
+        return self.rate(self.lowest_wave) + self.flow.typical_rate + self.typical_reaction
 
     @cached_property
     def boundary(self) -> Boundary:
