@@ -3,6 +3,9 @@
 An initial value that disagrees with the boundary has layers of every width, which no step can
 resolve, and so has a jump in the data. So the tolerance holds only after an *initial layer* in
 time. Within the layer, an error counts only as far as it survives to the layer's end.
+
+Diffusion then leaves the solution analytic at all times after that *origin*. So a step may last a
+fixed multiple of the time since the origin, and a few steps cover many decades.
 """
 
 import math
@@ -28,14 +31,24 @@ LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts 
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 
 
-def order_for(tolerance: float, *, has_kinks: bool = False) -> int:
+def order_for(tolerance: float, *, has_long_steps: bool) -> int:
     """The number of coefficients of a step's polynomial: two more than the digits.
 
-    After a kink in the data the solution is not smooth, so that shorter steps gain little. Three
-    further coefficients then cost less than the steps that they save.
+    Where only the polynomial limits a step's length, three further coefficients cost less than the
+    steps that they save.
     """
     digits = math.ceil(round(-math.log10(tolerance), 9))
-    return min(max(digits + (5 if has_kinks else 2), ORDERS[0]), ORDERS[1])
+    return min(max(digits + (5 if has_long_steps else 2), ORDERS[0]), ORDERS[1])
+
+
+def fall_over(start: float, stop: float) -> float:
+    """The ratio of successive Legendre coefficients on a step, if u is singular at time zero."""
+    return (math.sqrt(stop) - math.sqrt(start)) / (math.sqrt(stop) + math.sqrt(start))
+
+
+def length_with_fall(start: float, fall: float) -> float:
+    """The inverse of `fall_over`."""
+    return 4 * start * fall / (1 - fall) ** 2
 
 
 def local_error(norms: Sequence[float], tail_ratio: float = 0.0) -> float:
@@ -96,10 +109,12 @@ class StepController:
     last_step: tuple[float, float] | None = None  # Its length and error ratio.
     idle_steps: int = 0  # How many steps in a row have got nowhere.
     idle_length: float = 0.0  # The length of the step before those.
+    fall: float = 0.0  # The slowest `fall_over` that meets the tolerance; 0 if steps ignore that.
+    origin: float | None = 0.0  # None once the solution has shown a time scale of its own.
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "StepController":
-        return cls(*(state[key] for key in _SAVED))
+        return cls(**{key: state[key] for key in _SAVED if key in state})
 
     def state(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in _SAVED}
@@ -153,7 +168,7 @@ class StepController:
         is_sudden = has_failed and (not self.last_step or self.last_step[0] >= JUMP_LAYER)
         is_jump = length < (JUMP_LAYER if is_sudden else ACROSS_A_JUMP) and start >= self.layer_end
         if is_jump:
-            self.layer_end = min(start + JUMP_LAYER, 1.0)
+            self.layer_end, self.origin = min(start + JUMP_LAYER, 1.0), start
         return is_jump
 
     def accept(self, start: float, stop: float, error_ratio: float, *, is_settled: bool) -> None:
@@ -170,6 +185,7 @@ class StepController:
             self.length = min(max(self.length, length), (self.layer_end - stop) / SAFETY + length)
         if is_cut_short and growth > 1:
             self.length = max(self.length, planned)
+        self.length = max(self.length, self._geometric_length(start, stop, ratio))
         self.last_step = length, ratio
 
         # A settled solution's steps should grow. If they stay short, noise is holding them back.
@@ -184,6 +200,10 @@ class StepController:
         power = 1 / (DAMPING if start < self.layer_end else self.order / tries)
         factor = _clamped(SAFETY * error_ratio**-power, (GROWTH[0] / tries, SHRINK))
         length = factor * (stop - start)
+        if self.fall and not start:  # A singular start has the same error in a step of any length.
+            length = factor * min(stop, self.layer_end)
+        if start >= self.layer_end:
+            self.origin = None
         if self.detect_jump(start, length, has_failed=True):
             length = min(JUMP_LAYER, SHRINK * (stop - start))
         self.length, self.last_step = max(length, SHORTEST), None
@@ -201,8 +221,32 @@ class StepController:
         factor = AFTER_FAILURE / tries
         self.length, self.last_step = max(factor * (stop - start), SHORTEST), None
 
+    def _geometric_length(self, start: float, stop: float, error_ratio: float) -> float:
+        """That of the next step, if nothing but the singularity at the origin limits it.
 
-_SAVED = ("order", "length", "layer_end", "last_step", "idle_steps", "idle_length")
+        The error of a step that starts in a layer is that of stiff modes, and says nothing of the
+        next one's, except whether this step has damped them enough.
+        """
+        if self.origin is None:
+            return 0.0
+        if start < self.layer_end:
+            fall = self.fall * (error_ratio * self.damping(start, stop) < 2**DAMPING)
+        else:
+            fall = fall_over(start - self.origin, stop - self.origin)
+            fall = min(SAFETY * fall * error_ratio ** (-1 / self.order), self.fall)
+        return length_with_fall(stop - self.origin, fall)
+
+
+_SAVED = (
+    "order",
+    "length",
+    "layer_end",
+    "last_step",
+    "idle_steps",
+    "idle_length",
+    "fall",
+    "origin",
+)
 
 
 def _clamped(value: float, bounds: tuple[float, float]) -> float:

@@ -47,6 +47,11 @@ class Scales(ABC):
         """What `softest` would be on the bounding box, with walls and uniform coefficients."""
 
     @property
+    def lowest_eigenvalue(self) -> float | None:
+        """That of the symmetric terms against M, where it has a closed form."""
+        return 0.0 if self.is_conservative else None
+
+    @property
     def weakness(self) -> float:
         """How many times more closely than usual a nearly singular system must be iterated.
 

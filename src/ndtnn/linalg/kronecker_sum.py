@@ -30,7 +30,7 @@ class KroneckerSum:
     ) -> None:
         self.given, self.masses, self.mean = matrices, masses, mean
         self.shape = [*map(len, matrices)]
-        self._factors: dict[complex, tuple[Tensor, Tensor]] = {}
+        self._factors: dict[tuple[complex, ...], tuple[Tensor, Tensor]] = {}
 
     @classmethod
     def with_masses(
@@ -50,21 +50,23 @@ class KroneckerSum:
             for roots in [(own.diagonal() + shift).clamp_min(1e-100).sqrt()]
         )
 
-    def solve(self, loads: Tensor, shift: complex = 0) -> Tensor:
-        """The complex solution with shift · M added. Both are flattened."""
+    def solve(self, loads: Tensor, *shifts: complex) -> Tensor:
+        """The complex solutions with each shift · M added. `loads` are (shifts, n), or (n,)."""
         forms, order, diagonal = self._forms, *self._diagonal
-        tensor = _transformed(loads.to(diagonal.dtype), [own.into for own in forms])
-        tensor = tensor.view(self.shape).permute(order)
+        shifted = (diagonal[:, None] + diagonal.new_tensor(shifts)).flatten()
+        columns = loads.to(diagonal.dtype).reshape(len(shifts), -1).T
+        tensor = _transformed(columns, [own.into for own in forms]).view(-1, *self.shape)
+        tensor = tensor.movedim(0, -1).permute([*order, -1])
         triangles = [forms[axis].form for axis in order if forms[axis].form.dim() == 2]
         lines = tensor.reshape(*map(len, triangles), -1)
         if len(triangles) == 1 and len(diagonal) <= FEW_LINES:
-            if shift not in self._factors:
-                self._factors[shift] = _factorised(triangles[0], diagonal + shift)
-            solved = torch.linalg.lu_solve(*self._factors[shift], lines.T[..., None])[..., 0].T
+            if shifts not in self._factors:
+                self._factors[shifts] = _factorised(triangles[0], shifted)
+            solved = torch.linalg.lu_solve(*self._factors[shifts], lines.T[..., None])[..., 0].T
         else:
-            solved = _substituted(triangles, diagonal + shift, lines)
-        solved = solved.reshape(tensor.shape).permute([*map(order.index, range(len(order)))])
-        return _transformed(solved, [own.back for own in forms])
+            solved = _substituted(triangles, shifted, lines)
+        solved = solved.reshape(tensor.shape).permute([*map(order.index, range(len(order))), -1])
+        return _transformed(solved, [own.back for own in forms]).view(loads.shape)
 
     @cached_property
     def _whitenings(self) -> list[Tensor] | None:
@@ -136,6 +138,7 @@ def _factorised(matrix: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Each acts on one of the leading indices. Any further index comes out first."""
     for matrix in matrices:
         tensor = tensor.reshape(len(matrix), -1).T @ matrix.T
     return tensor.flatten()

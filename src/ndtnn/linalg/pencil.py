@@ -97,7 +97,7 @@ class Pencil:
         for subspace in self.subspaces:
             loads = subspace.restrict(residual)
             if self._is_skewed and subspace.by_axes:
-                subspace.add_to(vector, subspace.by_axes.solve(loads).real.contiguous())
+                subspace.add_to(vector, subspace.by_axes.solve(loads, 0).real.contiguous())
             else:
                 subspace.add_to(vector, loads.div_(subspace.stiffness))
         return vector
@@ -106,11 +106,12 @@ class Pencil:
         """Whether the diagonals of A + shift · M would make a poor preconditioner."""
         return any(own.by_axes and own.by_axes.skewness(shift) > SKEWED for own in self.subspaces)
 
-    def solved_by_axes(self, loads: Tensor, shift: complex) -> Tensor:
-        """About (A + shift · M)⁻¹ in each subspace, on (N,) complex integrals."""
+    def solved_by_axes(self, loads: Tensor, *shifts: complex) -> Tensor:
+        """About (A + shift · M)⁻¹ in each subspace, on N complex integrals for each shift."""
         sums = [subspace.by_axes for subspace in self.subspaces if subspace.by_axes]
-        parts = loads.split([len(subspace.stiffness) for subspace in self.subspaces])
-        return torch.cat([own.solve(part, shift) for own, part in zip(sums, parts, strict=True)])
+        parts = loads.split([len(subspace.stiffness) for subspace in self.subspaces], -1)
+        pairs = zip(sums, parts, strict=True)
+        return torch.cat([own.solve(part, *shifts) for own, part in pairs], -1)
 
     def restricted(self, residuals: Tensor) -> Tensor:
         """(k, n) -> (k, N): the integrals against the functions of all subspaces."""

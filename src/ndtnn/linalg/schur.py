@@ -24,7 +24,7 @@ def triangular(matrix: Tensor, most_condition: float) -> Triangular:
     Those of a drift are nearly parallel: their condition grows exponentially with the Péclet
     number. Then only the first few give Schur vectors, and the rest of the matrix is treated again.
     """
-    if _leading(matrix) == _leading(matrix.T) == len(matrix):
+    if len(matrix) == _leading(matrix) == _leading(matrix.T):
         diagonal = matrix.diagonal().to(matrix.dtype.to_complex())
         return Triangular(identity := torch.ones_like(diagonal).diag(), diagonal, identity)
     vectors = _eigenvectors(matrix)

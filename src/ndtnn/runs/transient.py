@@ -196,6 +196,8 @@ class TransientRun(Run):
         if plan.case.has(Drift) and not scales.potentials:  # The symmetric terms miss its effect.
             pace = plan.formulation.pace / equation.stiffness
             return max(scales.softest - pace, 0.0) - equation.growth
+        if scales.lowest_eigenvalue is not None and not equation.added_terms:
+            return scales.lowest_eigenvalue
         one = constant_on_cells(equation.cells, plan.device)
         return slowest_decay(equation, plan.new_format, one, plan.random, deadline)
 

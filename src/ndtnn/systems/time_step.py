@@ -115,7 +115,7 @@ class TimeStep(LinearEquations):
             into, back = self.rule.into, self.rule.back
             waves = torch.complex(into.real @ scaled, into.imag @ scaled)
             if is_skewed:
-                waves = torch.stack([*map(pencil.solved_by_axes, waves * roots, shifts)])
+                waves = pencil.solved_by_axes(waves * roots, *shifts)
             waves.mul_(1 / self.length if is_skewed else inverses)
             return torch.addmm(back.real @ waves.real, back.imag, waves.imag, alpha=-1)
 

@@ -4,7 +4,7 @@ import pytest
 from support import solve_and_listen
 
 from ndtnn.clock import OutOfTimeError
-from ndtnn.solvers.transient import solver
+from ndtnn.solvers.transient import next_state, solver
 from ndtnn.tensors import trajectory
 
 ROD = {"dim": 1, "operator": {"laplacian": 1}, "exterior": 0}
@@ -13,7 +13,7 @@ DRIVEN = ROD | {"initial": "sin(pi*x)", "source": "sin(pi*x) * sin(200*t)", "tim
 
 @pytest.mark.parametrize(
     ("module", "routine"),
-    [(solver, "normalised"), (trajectory, "rounded"), (trajectory, "_merged")],
+    [(next_state, "normalised"), (trajectory, "rounded"), (trajectory, "_merged")],
     ids=["the state", "the stored step", "the merge"],
 )
 def test_a_step_that_is_broken_off_while_it_is_accepted_leaves_no_trace(

@@ -13,6 +13,7 @@ from ndtnn.equations.jumps.drainage import open_rate, undrained_groups
 from ndtnn.equations.jumps.gaussian_sums import FINEST_WAVE, SAMPLES, fractional_symbol
 from ndtnn.equations.jumps.mean_field import mixing_rate
 from ndtnn.equations.scales import LEAST_ERROR, ROUNDING, WAVES, Scales, parabola
+from ndtnn.problem.boundary import End
 from ndtnn.tensors.separated import Separated
 
 if TYPE_CHECKING:
@@ -54,6 +55,18 @@ class JumpScales(Scales):
     @property
     def usual_softest(self) -> float:
         return 1.0
+
+    @property
+    def lowest_eigenvalue(self) -> float | None:
+        """A uniform Laplacian's lowest mode on a box has a quarter wave for each wall."""
+        model, boundary = self.model, self.model.boundary
+        varies = model.diffusivity or model.potential or model.capacity.shape or model.transfers
+        is_box = len(model.domain.boxes) == 1 and boundary.is_product
+        if varies or model.families or model.velocity or not is_box:
+            return super().lowest_eigenvalue
+        sides = enumerate(model.domain.extents)
+        waves = (boundary.ends(axis).count(End.ZERO) * math.pi / (2 * side) for axis, side in sides)
+        return (model.rate(sum(wave**2 for wave in waves)) + model.reaction) / model.stiffness
 
     @property
     def is_slow(self) -> bool:

@@ -8,7 +8,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import LOAD
-from ndtnn.adaptivity.steps import INITIAL_LAYER, order_for
+from ndtnn.adaptivity.steps import INITIAL_LAYER, StepController, length_with_fall, order_for
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.conserved import conserved_mean
 from ndtnn.equations.equation import Equation
@@ -18,7 +18,7 @@ from ndtnn.equations.forcing_term import ForcingTerm
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.solvers.transient.state import State
 from ndtnn.systems.eigenproblem import ROUGHLY
-from ndtnn.systems.time_step import time_rule
+from ndtnn.systems.time_step import TimeRule, time_rule
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.signs import has_one_sign
 
@@ -26,6 +26,7 @@ LEAK = 4e-15  # The roundoff in A's lowest eigenvalue: twice what insulated bodi
 NEAR_THE_SLOWEST = 3  # About the factor by which `lowest_eigenvalue` may be low under a drift.
 FAINTEST = 1e-6  # Of the tolerance: the least weight that the initial value has in the guide.
 COSTLY_DIM = 8  # From this dimension on, a step with a source in u spares sweeps where it can.
+SLOWEST_FALL = 0.7  # Of a polynomial's coefficients. A slower one gives no error to extrapolate.
 
 Refit = Callable[[ForcingTerm, float, float, float], ForcingTerm | None]  # As `Refitter`.
 
@@ -78,11 +79,24 @@ class Scheme:
         self.tolerance = max(tolerance, self.rounding)
         terms = filter(None, (*forcing.terms, forcing.offset, *problem.coefficients))
         self.kinks = sorted({kink for term in terms for kink in term.kinks})
-        self.order = order_for(self.tolerance * 10**spared_order, has_kinks=bool(self.kinks))
-        self.rule = time_rule(self.order, device)
+        # Newton's method needs short steps. After a kink in the data, shorter ones gain little.
+        has_long_steps = bool(self.kinks) or not (equation.sources or spared_order)
+        self.order = order_for(self.tolerance * 10**spared_order, has_long_steps=has_long_steps)
         slowest_rate = self.speed * problem.lowest_eigenvalue
         self.initial_state = State.initial(problem.initial, forcing, slowest_rate)
         self.guide = self._guide()
+
+    @property
+    def rule(self) -> TimeRule:
+        return time_rule(self.order, self.device)
+
+    def new_controller(self) -> StepController:
+        """A source in u has time scales of its own, so its steps do not grow geometrically."""
+        fall = (
+            0.0 if self.equation.sources else min(self.tolerance ** (1 / self.order), SLOWEST_FALL)
+        )
+        layer = self.problem.layer  # From smooth data, one step covers it and the next length too.
+        return StepController(self.order, layer + length_with_fall(layer, fall), layer, fall=fall)
 
     def mass_times(self, function: Piecewise) -> RightHandSide:
         tolerance = LOAD * self.tolerance

@@ -14,7 +14,6 @@ from ndtnn.adaptivity.accumulation import AccumulatedError
 from ndtnn.adaptivity.budget import DISCRETISATION, STORAGE
 from ndtnn.adaptivity.steps import IDLE_STEPS, SHORTEST, StepController
 from ndtnn.clock import NEVER, Deadline
-from ndtnn.equations.equation import physical_energy
 from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
@@ -22,24 +21,24 @@ from ndtnn.solvers.eigen import NewFormat
 from ndtnn.solvers.transient.breakdown import (
     NEAR,
     Breakdown,
-    dies_out,
     singularity_ahead,
     time_left,
 )
 from ndtnn.solvers.transient.conservation import restore_mass
+from ndtnn.solvers.transient.measurements import energy_at, fluxes_over
+from ndtnn.solvers.transient.next_state import state_after
 from ndtnn.solvers.transient.prediction import Trend
+from ndtnn.solvers.transient.proposal import proposed_forcing
 from ndtnn.solvers.transient.refitting import RefittedForcing
 from ndtnn.solvers.transient.scaled_step import (
     ScaledStep,
-    capped_rate,
-    longest_under_growth,
     scaled_step,
 )
 from ndtnn.solvers.transient.scheme import InitialValueProblem, Scheme
 from ndtnn.solvers.transient.stability import Stability
-from ndtnn.solvers.transient.state import LARGEST, State, normalised
-from ndtnn.solvers.transient.step_errors import add_solved_step, add_step_at_rest, reference_norms
-from ndtnn.solvers.transient.step_forcing import FLOOR, ForcingIntegrator
+from ndtnn.solvers.transient.state import LARGEST, State
+from ndtnn.solvers.transient.step_errors import add_solved_step, add_step_at_rest
+from ndtnn.solvers.transient.step_forcing import ForcingIntegrator
 from ndtnn.solvers.transient.step_solve import SolvedStep, StepSolver
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.nonlinear import Departure
@@ -77,16 +76,15 @@ class TransientSolver:
         self, problem: InitialValueProblem, new_format: NewFormat, tolerance: float
     ) -> None:
         self.scheme = scheme = Scheme(problem, tolerance, self.spared_order)
-        share = DISCRETISATION * scheme.tolerance
-        self.format = new_format(scheme.shifted, scheme.guide, share, scheme.order)
-        self.controller = StepController(scheme.order, problem.layer, problem.layer)
+        self._new_format = new_format
+        self._make_format()
+        self.controller = scheme.new_controller()
         self.now, self.trajectory = scheme.initial_state, Trajectory(problem.initial)
         self.errors = AccumulatedError({"data fit": problem.initial_error * bool(self.now.norm)})
         self.limit: str | None = None  # What has kept a step from its budget, if anything has.
         self.breakdown: Breakdown | None = None  # Why the solution ends early, if it does.
         self.accepted: list[AcceptedStep] = []  # Those of this process: a checkpoint has none.
         self._refitted, self._trend = RefittedForcing(scheme), Trend()
-        self._accepted_format = self.format.state()
 
     def step(self, deadline: Deadline = NEVER) -> bool:
         """Take one step. False if the time ran out first."""
@@ -168,15 +166,9 @@ class TransientSolver:
 
     def energy(self) -> float:
         """½⟨u, Au⟩ − ⟨u, b⟩ at the last step's end, in the problem's own units. NaN before it."""
-        scheme, now, shape = self.scheme, self.now, self.now.shape
-        if scheme.equation.sources:  # That is not the energy of an equation whose b depends on u.
+        if not self.steps and self.now.amplitude:
             return math.nan
-        if not now.amplitude or not self.steps:
-            return math.nan if now.amplitude else 0.0
-        stored = now.decay_rate / scheme.speed * shape.inner(scheme.mass_times(shape).function) / 2
-        loads = self.forcing.profiles_at(now.time * self.forcing.span)
-        work = sum(weight * load(shape) for weight, load in loads) / now.amplitude
-        return physical_energy(scheme.equation, now.amplitude, stored - work)
+        return energy_at(self.scheme, self.now, self.forcing)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -200,31 +192,23 @@ class TransientSolver:
         self.breakdown = Breakdown(*state["breakdown"]) if state.get("breakdown") else None
         self.errors = AccumulatedError.from_state(state["errors"])
         self.controller = StepController.from_state(state["controller"])
+        if self.controller.order != self.scheme.order:  # An earlier release has chosen another.
+            self.scheme.order = self.controller.order
+            self._make_format()
         self._accepted_format = state["format"] or self._accepted_format
         self.format.restore(self._accepted_format)
         for arguments in state["refits"]:
             self._refitted.refit(*arguments)
 
+    def _make_format(self) -> None:
+        scheme, share = self.scheme, DISCRETISATION * self.scheme.tolerance
+        self.format = self._new_format(scheme.shifted, scheme.guide, share, scheme.order)
+        self._accepted_format = self.format.state()
+
     def _propose(self, previous: RightHandSide) -> ScaledStep:
-        """The controller's step, cut short where the forcing needs it, with data that fit on it."""
-        now, controller = self.now, self.controller
-        proposed = controller.propose(now.time, self.scheme.kinks)
-        if (longest := longest_under_growth(now, self.forcing)) < proposed - now.time:
-            proposed = now.time + min(longest, (proposed - now.time) / 2)
-        trend = capped_rate(now.observed_rate, now, proposed - now.time)
-        while True:
-            integrator = ForcingIntegrator(self.forcing, self.scheme, now, controller.layer_end)
-            stop, rate = integrator.longest_step(proposed, trend)
-            if stop < proposed and controller.detect_jump(now.time, stop - now.time):
-                continue
-            forcing = integrator.integrate(stop, rate)
-            # Unforced, the solution may end the step far smaller than it began.
-            e_foldings = 0.0 if forcing.loads else now.decay_rate * (stop - now.time)
-            norm = integrator.norm * math.exp(-e_foldings)
-            if not self._refitted.improve(forcing.fit_errors, now.time, norm):
-                return scaled_step(
-                    self.scheme, now, previous, forcing, controller.layer_end, self._trend
-                )
+        forcing = proposed_forcing(self.scheme, self.controller, self.now, self._refitted)
+        layer_end = self.controller.layer_end
+        return scaled_step(self.scheme, self.now, previous, forcing, layer_end, self._trend)
 
     def _guess(self, step: ScaledStep, previous: RightHandSide) -> None:
         """The last step has left its end value in the format, with a norm of one under M.
@@ -274,7 +258,8 @@ class TransientSolver:
         step = solved.step
         if step.start < self.controller.layer_end and not (self.now.layer_norm or step.nonlinear):
             # A step that is too long still ends about right, since the method is L-stable.
-            self.now = replace(self.now, layer_norm=step.end_scale * solved.end_norm)
+            norms = map(solved.norm_at, (step.stop, min(step.stop, self.controller.layer_end)))
+            self.now = replace(self.now, layer_norm=min(norms))
         self.controller.reject(step.start, step.stop, solved.excess, tries)
 
     def _accept(self, solved: SolvedStep) -> None:
@@ -287,7 +272,8 @@ class TransientSolver:
             solved = solved._replace(truncation=max(solved.truncation, lost))
         norm = math.sqrt(float(sweep.gram.trace())) or 1
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
-        before, after = self.now, self._state_after(solved)
+        before = self.now
+        after = state_after(self.scheme, before, solved, self.format.function(end), self.forcing)
         kept = torch.ones_like(end).diag() * bool(step.nonlinear)  # For `_guess`.
         kept[0] = end
         self.format.mix(kept / (math.sqrt(solved.end_mass) or 1))
@@ -301,9 +287,14 @@ class TransientSolver:
         self.limit = solved.limit or self.limit
         local = add_solved_step(self.errors, self.scheme, solved, before, after, dropped)
         self.errors.end_step(local, in_layer=self.controller.in_layer(step.stop))
+        self._choose_next_length(solved, before)
+        self._look_ahead(step, before)
+
+    def _choose_next_length(self, solved: SolvedStep, before: State) -> None:
+        step, after = solved.step, self.now
         is_settled = not self.scheme.is_timed and after.observed_rate * step.length < SETTLED
         if step.nonlinear:  # A front keeps moving under constant data, and with a constant norm.
-            self._trend = Trend.of(sweep.gram, step.length, step.rate)
+            self._trend = Trend.of(solved.sweep.gram, step.length, step.rate)
             is_settled &= math.hypot(*self._trend.norms[1:]) < self.scheme.tolerance
         was_retried = step.nonlinear and not self.controller.last_step and step.start
         self.controller.accept(step.start, step.stop, solved.excess, is_settled=is_settled)
@@ -312,7 +303,6 @@ class TransientSolver:
             self.controller.length = max(self.controller.length, PAST_THE_LAYER * step.length)
         if was_retried and after.stiffness > before.stiffness > 0:
             self.controller.follow(before.stiffness / after.stiffness)
-        self._look_ahead(step, before)
 
     def _accept_at_rest(self, step: ScaledStep) -> None:
         after = self.now.moved_to(
@@ -327,58 +317,11 @@ class TransientSolver:
         self.errors.end_step(local, in_layer=False)
         self.controller.accept(step.start, step.stop, 0.0, is_settled=False)
 
-    def _state_after(self, solved: SolvedStep) -> State:
-        scheme, now, step = self.scheme, self.now, solved.step
-        norm, shape = normalised(self.format.function(scheme.rule.end))
-        # While A is semidefinite, a negative quotient is roundoff, which a long span would inflate.
-        shifted_rate = max(scheme.speed * solved.end_quotient, 0.0)
-        decay_rate = shifted_rate - scheme.growth
-        slowest_rate = min(now.slowest_rate, decay_rate)
-        if not scheme.equation.is_symmetric:
-            # A drift changes the quotient either way, and may focus u so that its norm grows.
-            slowest_rate = 0.0 if scheme.is_density else scheme.error_rate(decay_rate)
-            unclamped = scheme.speed * solved.end_quotient - scheme.growth
-            decay_rate = max(unclamped, min(decay_rate, now.observed_rate))
-        # An error in the rate builds up, unless forcing renews a solution that would decay.
-        remembers = not step.is_forced or now.slowest_rate < 0
-        lift = self.forcing.lift(step.stop)
-        amplitude, extinct = norm * step.end_scale, now.extinct
-        if step.nonlinear and 0 < amplitude < FLOOR * now.peak_amplitude and not extinct:
-            extinct = FLOOR * now.peak_amplitude * dies_out(step.nonlinear)
-        amplitude *= amplitude >= scheme.tolerance * extinct
-        after = replace(
-            now.moved_to(step.stop, shape, amplitude, step.end_offset, lift),
-            decay_rate=decay_rate,
-            slowest_rate=slowest_rate,
-            e_foldings=now.e_foldings + remembers * shifted_rate * step.length,
-            floor=max(step.forcing.floor * math.exp(-step.e_foldings), extinct),
-            extinct=extinct,
-            growth=solved.stability.growth,
-            stiffness=solved.stability.stiffness,
-        )
-        first, last = reference_norms(scheme, step, now, after)
-        fall = math.log(first) - math.log(last) if first and last else 0.0
-        return replace(after, observed_rate=fall / step.length)
-
     def _record(
         self, step: ScaledStep, scale: float, coefficients: list[Separated], share: float
     ) -> float:
         """Append the step, rounded to a `share` of the tolerance. Returns what that dropped."""
         span, offset = self.forcing.span, tuple(step.forcing.offset.tolist())
-        fluxes = self._fluxes(step, scale, coefficients)
+        fluxes = fluxes_over(self.scheme, step, scale, coefficients)
         stored = Step(step.stop * span, step.rate / span, scale, offset, fluxes)
         return self.trajectory.append(stored, coefficients, share * self.scheme.tolerance)
-
-    def _fluxes(
-        self, step: ScaledStep, scale: float, coefficients: list[Separated]
-    ) -> list[list[float]]:
-        """As in `Step`. There is an offset only where no rule pulls on u."""
-        meter, system = self.scheme.problem.flux_meter, step.system
-        if not meter or not scale:
-            return [[0.0] * self.scheme.order] * (meter.rules if meter else 0)
-        polynomials = [own.times(scale / step.scale) for own in coefficients]
-        pairs = zip(system.loads, system.shares.T / system.length, strict=True)
-        loads = [(load, shares / load.scale) for load, shares in pairs]
-        sources = step.nonlinear.series(system.length) if step.nonlinear else ()
-        fluxes = meter(polynomials, loads, system.inertia / system.length, sources)
-        return list((step.scale * fluxes).tolist())

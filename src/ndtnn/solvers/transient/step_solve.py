@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budget
 from ndtnn.adaptivity.steps import StepController, local_error
-from ndtnn.adaptivity.stopping import Convergence, Sweep
+from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.forcing_term import BRACKET
 from ndtnn.formats.base import Format
@@ -13,13 +13,15 @@ from ndtnn.solvers.transient.scaled_step import LEAD, ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.stability import Stability, stability_of
 from ndtnn.solvers.transient.state import State
+from ndtnn.tensors.quadrature import legendre
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
 COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
 COARSEST_UNDER_DRIFT = 10
 # Beside an offset, u may be far smaller than the unknown, and the budget shrinks with it.
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
-HOPELESS = (30, 2)  # Error ratios that end the sweeps: after a train's first, and after any other.
+# Error ratios that end the sweeps: after a train's first with a source in u, and after any other.
+HOPELESS = (30, 2)
 MAX_SWEEPS = 30
 CHECKED_EVERY = 6  # Where sweeps are costly, only one step in so many checks its first sweep.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
@@ -63,6 +65,13 @@ class SolvedStep(NamedTuple):
         end = self.step.system.rule.end
         return math.sqrt(max(float(end @ self.sweep.gram @ end), 0))
 
+    def norm_at(self, time: float) -> float:
+        """That of u less its offset and its lift."""
+        step, gram, elapsed = self.step, self.sweep.gram, time - self.step.start
+        (values,) = legendre(gram.new_tensor([2 * elapsed / step.length - 1]), len(gram))
+        norm = math.sqrt(max(float(values @ gram @ values), 0))
+        return step.scale * math.exp(-step.rate * elapsed) * norm
+
     @property
     def end_mass(self) -> float:
         """⟨p, M p⟩ at the step's end."""
@@ -98,6 +107,7 @@ class StepSolver(NamedTuple):
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
             is_early = ignores_elements or (is_first and not convergence.first_remainder)
+            is_early |= not (self.format.sweeps or step.nonlinear)  # The first try often fails.
             indicate = not is_early and convergence.needs_indicator(budget)
             if step.nonlinear:  # An earlier sweep's poor iterates say nothing of the solution.
                 step.nonlinear.steepest = -math.inf
@@ -109,6 +119,8 @@ class StepSolver(NamedTuple):
             self.format.review(convergence, sweep, budget)
             if (first := first or sweep).change and sweeps == len(convergence.changes) == 2:
                 self.format.first_remainder = _left_by(first, sweep) / first.change
+            if convergence.is_refining and 0 < self.format.first_remainder < REMAINDERS[0]:
+                convergence.first_remainder = REMAINDERS[0]  # A finer mesh converges as this did.
             if ignores_elements and math.isinf(convergence.discretisation):
                 convergence.discretisation = 0.0
             norms = sweep.gram.diagonal().clamp_min(0).sqrt().tolist()
@@ -116,7 +128,8 @@ class StepSolver(NamedTuple):
             if sweep.limit:  # Truncation blurs the coefficients, however short the step is.
                 blur = max(blur, sweep.truncation)
                 allowed = max(allowed, blur)
-            is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_first else 1] * allowed
+            is_rough = is_first and step.nonlinear
+            is_hopeless = sweep.is_converged and error > HOPELESS[0 if is_rough else 1] * allowed
             if convergence.meets(budget) or convergence.limit or is_hopeless:
                 break
         assert sweep

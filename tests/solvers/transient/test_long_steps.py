@@ -1,0 +1,49 @@
+"""The work of a linear problem in time: few steps, and no search for a known eigenvalue."""
+
+import numpy as np
+import pytest
+from dense import points_in, relative
+
+import ndtnn
+from ndtnn.runs import transient
+
+pytestmark = pytest.mark.filterwarnings("error::ndtnn.AccuracyWarning")
+
+HEAT = {"operator": {"laplacian": 1}, "exterior": 0}
+WAVES = np.pi * np.arange(1, 400, 2)
+
+
+@pytest.mark.parametrize(("tolerance", "most_steps"), [(1e-2, 4), (1e-4, 6)])
+def test_a_quench_takes_few_steps_and_is_right_at_all_times(tolerance, most_steps):
+    u = ndtnn.solve(HEAT | {"dim": 2, "initial": 1, "time": 0.1}, tolerance=tolerance)
+    x = points_in([[[0, 1], [0, 1]]], 500)
+    assert u.metrics["steps"] <= most_steps
+    for t in np.geomspace(1e-3, 0.1, 12):
+        known = (np.sin(x[..., None] * WAVES) @ (4 / WAVES * np.exp(-t * WAVES**2))).prod(1)
+        assert relative(u(x, t=t), known) < u.metrics["error_estimate"] < tolerance
+
+
+@pytest.mark.parametrize(
+    "faces",
+    [
+        {"exterior": 0, "reaction": -3},
+        {"boundary": "neumann"},
+        {"boundary": [{"where": "x = 0", "dirichlet": 0}, {"neumann": 0}], "reaction": 0.5},
+        {"exterior": 0, "periodic": [1], "capacity": 4},
+    ],
+)
+def test_a_known_lowest_eigenvalue_is_the_one_that_a_search_finds(monkeypatch, faces):
+    class FoundError(Exception):
+        pass
+
+    def compare(run):
+        plan, equation = run.plan, run.plan.equation
+        one = transient.constant_on_cells(equation.cells, plan.device)
+        found = transient.slowest_decay(equation, plan.new_format, one, plan.random)
+        assert equation.scales.lowest_eigenvalue == pytest.approx(found, rel=1e-2, abs=1e-9)
+        raise FoundError
+
+    monkeypatch.setattr(transient.TransientRun, "_lowest_eigenvalue", compare)
+    problem = {"domain": [[[0, 2], [0, 0.5]]], "operator": {"laplacian": 0.3}, "initial": "x"}
+    with pytest.raises(FoundError):
+        ndtnn.solve(problem | faces, time=1)
