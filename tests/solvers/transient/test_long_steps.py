@@ -29,7 +29,7 @@ def test_a_quench_takes_few_steps_and_is_right_at_all_times(tolerance, most_step
         {"exterior": 0, "reaction": -3},
         {"boundary": "neumann"},
         {"boundary": [{"where": "x = 0", "dirichlet": 0}, {"neumann": 0}], "reaction": 0.5},
-        {"exterior": 0, "periodic": [1], "capacity": 4},
+        {"exterior": 0, "periodic": ["x2"], "capacity": 4},
     ],
 )
 def test_a_known_lowest_eigenvalue_is_the_one_that_a_search_finds(monkeypatch, faces):
