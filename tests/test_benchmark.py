@@ -25,8 +25,10 @@ def benchmark(*arguments, python=sys.executable):
     return subprocess.run(command, capture_output=True, text=True)
 
 
-def only_row(path):
-    lines = [it for it in path.read_text(encoding="utf-8").splitlines() if it.startswith("| ")]
+def only_row(folder):
+    """Of the summary."""
+    text = (folder / "summary.md").read_text(encoding="utf-8")
+    lines = [line for line in text.splitlines() if line.startswith("| ")]
     return dict(zip(*(line[2:-2].split(" | ") for line in lines), strict=True))
 
 
@@ -37,9 +39,9 @@ def test_the_system_that_amen_gets_has_our_solution(part, problem, tmp_path):
     load = torch.einsum("aib,bkc->ik", *system.load())
     u = torch.linalg.solve(matrix, load.flatten()).view_as(load)
     cores = [u[None], torch.eye(u.shape[1], dtype=u.dtype)[..., None]]
-    values, table = part("trials.values"), tmp_path / "values.csv"
-    values.tabulate(problem, 2, 1e-8, table)
-    assert values.error(system.function(cores), table) < 1e-6
+    table = tmp_path / "values.csv"
+    part("trials.values").tabulate(problem, 2, 1e-8, table)
+    assert part("trials.known").error(system.function(cores), table) < 1e-6
 
 
 def test_a_section_measures_errors_by_known_values(tmp_path, warm_python):
@@ -51,16 +53,67 @@ def test_a_section_measures_errors_by_known_values(tmp_path, warm_python):
         "thousand", *case, "--known", tmp_path, "--output", tmp_path, python=warm_python
     )
     assert done.returncode == 0, done.stderr
-    assert only_row(tmp_path / "thousand.md")["Error"] == "5.0e-1"
+    assert only_row(tmp_path)["Error"] == "5.0e-1"
 
 
 @pytest.mark.skipif(not find_spec("torchtt"), reason="needs the benchmark extra")
-def test_amen_is_tuned_to_the_level(tmp_path):
+def test_amen_is_tuned_to_the_level(tmp_path, warm_python):
     case = ("--problems", "dirichlet_nontensor", "--dims", 3, "--levels", 1e-4, "--repeats", 1)
-    done = benchmark("amen", *case, "--output", tmp_path)
+    done = benchmark("amen", *case, "--output", tmp_path, python=warm_python)
     assert done.returncode == 0, done.stderr
-    assert float(only_row(tmp_path / "amen.md")["AMEn's error"]) <= 1e-4
+    row = only_row(tmp_path)
+    assert float(row["Our error"]) <= float(row["Its error"]) <= 1e-4
     assert (tmp_path / "amen.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore:at the centre")
+@pytest.mark.parametrize(("name", "time"), [("quench", 0.1), ("phases", 1), ("fokker_planck", 0.2)])
+def test_the_known_values_are_those_of_our_problem(part, name, time, tmp_path, monkeypatch):
+    if name == "fokker_planck":
+        pytest.importorskip("scipy")
+    problem, table = getattr(part("problems"), name.upper()), tmp_path / "values.csv"
+    monkeypatch.setitem(problem, "time", time)
+    monkeypatch.setattr(part("trials.references"), "FINE_FOURIER", {"nodes": 32, "steps": 8})
+    getattr(part("trials.references"), name)(table)
+    assert part("trials.known").error(ndtnn.solve(problem, tolerance=1e-2), table) < 2e-3
+
+
+def test_scikit_fem_is_tuned_to_four_digits(part, tmp_path):
+    pytest.importorskip("skfem")
+    peer, table = part("sections.quench").PEERS[0], tmp_path / "values.csv"
+    part("trials.references").quench(table)
+    [result] = part("trials.timing").peer(peer.module, [peer.tuned], table, repeats=1)
+    assert 5e-5 < result["error"] < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("theirs", "verdict"),
+    [
+        ({"error": 2e-3, "seconds": 8.0}, "8.00× faster"),
+        ({"error": 1e-4, "seconds": 1.0}, "**2.00× slower**"),
+        ({"error": 1e-4, "seconds": 24.0, "cut_off": True}, "at least 12.0× faster"),
+        ({"error": 1e-6, "seconds": 8.0}, "2.00× faster, but less accurate"),
+    ],
+)
+def test_our_loosest_solve_that_is_as_accurate_counts(part, theirs, verdict):
+    ladder = [
+        {"tolerance": tolerance, "error": tolerance / 10, "seconds": seconds}
+        for tolerance, seconds in [(1e-2, 1.0), (1e-3, 2.0), (1e-4, 4.0)]
+    ]
+    assert part("peers").beside("", "", theirs, ladder)["ndtnn is"] == verdict
+
+
+def test_a_missing_peer_is_skipped(part, tmp_path, capsys):
+    peers, bench = part("peers"), part("bench").Bench(Namespace(wait=0), tmp_path)
+    absent = peers.Peer("Absent", "absent_package", "absent", {}, [])
+    assert list(peers.compare(bench, "quench", "", {}, [1e-3], [absent])) == []
+    assert "Skipped absent_package" in capsys.readouterr().err
+
+
+def test_every_section_runs_once_by_default_and_the_main_ones_first(part):
+    sections = part("sections")
+    assert sorted(sections.chosen([])) == sections.names()
+    assert sections.chosen([])[: len(sections.MAIN)] == sections.chosen(["main"])
 
 
 def test_our_adam_step_is_timed(part, monkeypatch):

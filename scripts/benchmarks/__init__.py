@@ -1,4 +1,4 @@
 """The parts of benchmark.py.
 
-Only `trials` may import torch or ndtnn: a child's peak memory starts at its parent's.
+Only `trials` may import torch, ndtnn or a peer: a child's peak memory starts at its parent's.
 """

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -14,11 +14,15 @@ from typing import Any, NamedTuple
 
 from benchmarks import machine
 from benchmarks.processes import ROOT, Process, python, trial
+from benchmarks.tables import Row, scientific
 
 NONTENSOR = ("neumann_nontensor", "dirichlet_nontensor")
 MAIN_JOB = {"problem": "neumann_nontensor", "dim": 10}
 TRAIN = {"model": "tensor_train", "tolerance": 1e-5}
 LONG_SECONDS = 15  # A longer run averages its own noise, and is not repeated.
+MAX_SECONDS = 60  # Ends a small problem that has gone wrong. Its row then says "missed".
+
+Job = dict[str, Any]  # A `problem` and its settings.
 
 
 class Run(NamedTuple):
@@ -26,10 +30,10 @@ class Run(NamedTuple):
     metrics: dict[str, Any]
     process: Process
 
-    @property
-    def solve_seconds(self) -> float:
-        """All between the assembled right-hand side and the last error estimate."""
-        return self.metrics["solve_seconds"] + self.metrics["estimate_seconds"]
+
+def solve_seconds(metrics: dict[str, Any]) -> float:
+    """All between the assembled right-hand side and the last error estimate."""
+    return metrics["solve_seconds"] + metrics["estimate_seconds"]
 
 
 class Bench:
@@ -54,6 +58,10 @@ class Bench:
 
     def timed_trial(self, name: str, **arguments: Any) -> Any:
         return self.timed(lambda: trial(name, **arguments)).result
+
+    def solves(self, jobs: Sequence[Job], table: Path | None = None) -> list[dict[str, Any]]:
+        """The metrics of each job in a warm process, with its `error` from the table's values."""
+        return self.timed_trial("ours.solves", jobs=jobs, repeats=self.options.repeats, table=table)
 
     def cases(self, *dims: int) -> list[dict[str, Any]]:
         """The non-tensor problems in these dimensions, unless the command line names others."""
@@ -94,6 +102,18 @@ class Bench:
         """T, the unit of time: the main job's whole process."""
         seconds = sorted(self.run(**MAIN_JOB).process.seconds for _ in range(self.options.repeats))
         return seconds[len(seconds) // 2]
+
+    def own_time(self, work: str, metrics: dict[str, Any], error: float | None = None) -> Row:
+        """A row of the summary's times in T."""
+        missed = "" if metrics["tolerance_met"] else ", missed"
+        return {
+            "Work": work,
+            "`tolerance`": f"{scientific(metrics['tolerance'], 0)}{missed}",
+            "Estimate": scientific(metrics["error_estimate"]),
+            "Error": scientific(error),
+            "Time (s)": metrics["seconds"],
+            "Time (T)": metrics["seconds"] / self.main_job_seconds,
+        }
 
     def known_values(self, problem: str, dim: int) -> Path | None:
         """The case's table in the folder that the user gave, if it is there."""

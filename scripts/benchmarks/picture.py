@@ -27,7 +27,7 @@ def draw(points: Sequence[Point], path: Path) -> None:
                 [point.seconds for point in own], [point.error for point in own], "o-", label=solver
             )
         axes.set_title(title, fontsize="medium")
-        axes.set(xlabel="seconds to solve", ylabel="relative $L^2$ error")
+        axes.set(xlabel="seconds to solve", ylabel="relative error")
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:g}")
         axes.label_outer()

@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 Row = Mapping[str, object]  # From a column's heading to its cell.
 
+# The titles of the summary's tables.
+BESIDE_PEERS, OWN_TIMES, START_UP = "Beside other solvers", "Times in T", "Start-up"
+
 
 class Table(NamedTuple):
     rows: Sequence[Row]
+    title: str = ""  # The summary joins the sections' tables that have the same title.
 
     def markdown(self) -> str:
         headings = list(dict.fromkeys(heading for row in self.rows for heading in row))
@@ -17,6 +21,14 @@ class Table(NamedTuple):
         ]
         head, *body = (f"| {' | '.join(line)} |" for line in cells)
         return "\n".join([head, "|---" * len(headings) + "|", *body])
+
+
+def summary(tables: Sequence[Table]) -> str:
+    parts = []
+    for title in (BESIDE_PEERS, OWN_TIMES, START_UP):
+        if rows := [row for table in tables if table.title == title for row in table.rows]:
+            parts += [f"## {title}", Table(rows).markdown()]
+    return "\n\n".join(parts)
 
 
 def scientific(value: float | None, decimals: int = 1) -> str | None:
@@ -30,6 +42,6 @@ def times(ratio: float) -> str:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.{2 if value < 10 else 1 if value < 100 else 0}f}"
+    if isinstance(value, float):  # Small figures get more decimals.
+        return f"{value:.{sum(value < limit for limit in (0.1, 10, 100))}f}"
     return "–" if value is None else str(value)

@@ -7,9 +7,28 @@ import importlib
 import pkgutil
 from types import ModuleType
 
+# The performance page's tables come from these. `startup` is first, since it measures T.
+MAIN = (
+    "startup",
+    "small",
+    "modes",
+    "lshapes",
+    "thousand",
+    "quench",
+    "phases",
+    "fokker_planck",
+    "amen",
+)
+
 
 def names() -> list[str]:
     return sorted(module.name for module in pkgutil.iter_modules(__path__))
+
+
+def chosen(asked: list[str]) -> list[str]:
+    """The sections to run, each once. `main` stands for `MAIN`, and an empty list for all."""
+    groups = (MAIN if name == "main" else [name] for name in asked or ["main", *names()])
+    return list(dict.fromkeys(name for group in groups for name in group))
 
 
 def load(name: str) -> ModuleType:

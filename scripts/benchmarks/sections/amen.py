@@ -1,47 +1,69 @@
 """A solve with `tolerance=` against torchTT's tuned AMEn."""
 
 import math
-import sys
 from collections.abc import Iterator
-from importlib.util import find_spec
+from pathlib import Path
 
-from benchmarks.bench import Bench
+from benchmarks import peers
+from benchmarks.bench import Bench, Job, solve_seconds
+from benchmarks.peers import Result
 from benchmarks.picture import Point, draw
-from benchmarks.tables import Table, scientific, times
+from benchmarks.tables import BESIDE_PEERS, Table, scientific
 
+LEVELS = (1e-6, 1e-8)
+LADDER = (1.5, 1, 0.7, 0.5)  # Our tolerances, over the level.
 TIGHTER = 5  # The reference solve has a tolerance so many times below the lowest level.
+CUT_OFF = 12  # AMEn is stopped at so many times our time, but not before `--patience`.
+
+# AMEn's fastest known settings: these local solves, and an `eps` for each problem, dimension and
+# level that ends near the level. Other cells are searched for, and all with `--search`.
+LOCAL_SOLVES = {"local_iterations": 10, "resets": 1, "max_full": 100}
+EPS = {
+    ("neumann_nontensor", 10, 1e-6): 9e-5,
+    ("neumann_nontensor", 10, 1e-8): 7e-7,
+    ("neumann_nontensor", 20, 1e-6): 4e-4,
+    ("neumann_nontensor", 20, 1e-8): 7e-7,
+    ("dirichlet_nontensor", 10, 1e-6): 1.7e-6,
+    ("dirichlet_nontensor", 10, 1e-8): 2e-8,
+    ("dirichlet_nontensor", 20, 1e-6): 2.4e-6,
+    ("dirichlet_nontensor", 20, 1e-8): 2.4e-8,
+}
 
 
 def measure(bench: Bench) -> Iterator[Table]:
-    if not find_spec("torchtt"):
-        sys.exit('the section amen needs torchTT: pip install -e ".[benchmark]"')
-    levels, rows, points = bench.options.levels or (1e-6, 1e-8), [], []
+    if not peers.is_installed("torchtt"):
+        return
+    levels, rows, details, points = bench.options.levels or LEVELS, [], [], []
     for case in bench.cases(10, 20):
         table = bench.values(**case, tolerance=min(levels) / TIGHTER)
+        ladder = _ladder(bench, case, table, [rung * level for level in levels for rung in LADDER])
+        panel = f"{case['problem']}, d = {case['dim']}"
+        points += [Point(panel, "ndtnn", ours["seconds"], ours["error"]) for ours in ladder]
         for level in levels:
-            run = bench.median_run(**case, model="tensor_train", tolerance=level)
-            error, patience = bench.error(run, table), bench.options.patience
-            amen = bench.timed_trial(
-                "amen.tuned", **case, table=table, level=level, patience=patience
-            )
-            cut_off = math.isinf(amen["error"])
-            # Where AMEn ended short of the level, reaching it would have taken longer.
-            at_least = "≥ " if amen["error"] > level else ""
-            rows.append(
-                {
-                    "Problem": f"`{case['problem']}`",
-                    "d": case["dim"],
-                    "Level": scientific(level, 0),
-                    "AMEn's error": "cut off" if cut_off else scientific(amen["error"]),
-                    "Our error": scientific(error),
-                    "AMEn (s)": amen["seconds"],
-                    "Ours (s)": run.solve_seconds,
-                    "Faster by": at_least + times(amen["seconds"] / run.solve_seconds),
-                }
-            )
-            panel = f"{case['problem']}, d = {case['dim']}"
-            points.append(Point(panel, "ndtnn, tolerance=", run.solve_seconds, error))
-            if not cut_off:
+            amen = _amen(bench, case, table, level, peers.matching(ladder, level)["seconds"])
+            title = f"`{case['problem']}`, d = {case['dim']}, to {scientific(level, 0)}"
+            details.append(peers.solve_row("AMEn", amen["options"], amen) | {"Problem": title})
+            if math.isinf(amen["error"]):
+                amen |= {"error": level, "cut_off": True}
+            else:
                 points.append(Point(panel, "torchTT's AMEn, tuned", amen["seconds"], amen["error"]))
-    yield Table(rows)
+            rows.append(peers.beside(title, "torchTT's AMEn", amen, ladder))
+    yield Table(details)
+    yield Table(rows, BESIDE_PEERS)
     draw(points, bench.options.output / "amen.png")
+
+
+def _ladder(bench: Bench, case: Job, table: Path, tolerances: list[float]) -> list[Result]:
+    """AMEn is given the fitted data, so our `seconds` leave the fit out too."""
+    jobs = [case | {"model": "tensor_train", "tolerance": tolerance} for tolerance in tolerances]
+    return [ours | {"seconds": solve_seconds(ours)} for ours in bench.solves(jobs, table)]
+
+
+def _amen(bench: Bench, case: Job, table: Path, level: float, our_seconds: float) -> Result:
+    options, eps = bench.options, EPS.get((case["problem"], case["dim"], level))
+    limit = max(options.patience, CUT_OFF * our_seconds)
+    cell = case | {"table": table, "level": level, "limit": limit}
+    if eps and not options.search:
+        recorded = {"eps": eps} | LOCAL_SOLVES
+        return bench.timed_trial("amen.solved", **cell, options=recorded, repeats=options.repeats)
+    return bench.timed_trial("amen.tuned", **cell, patience=options.patience)

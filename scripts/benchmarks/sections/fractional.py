@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from benchmarks.against_walks import compare
+from benchmarks import walks
 from benchmarks.bench import Bench
 from benchmarks.tables import Table
 
 
 def measure(bench: Bench) -> Iterator[Table]:
-    return compare(bench, "fractional", "fractional_poisson", "spheres", (1, 2, 3, 10, 50))
+    return walks.compare(bench, "fractional_poisson", "spheres", (1, 2, 3, 10, 50))

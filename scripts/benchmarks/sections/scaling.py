@@ -1,12 +1,9 @@
 """The cost of ten times the size, in δ, in boxes and in dimensions."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from benchmarks.bench import NONTENSOR, TRAIN, Bench
+from benchmarks.bench import NONTENSOR, TRAIN, Bench, Job
 from benchmarks.tables import Table, scientific, times
-
-Job = dict[str, Any]  # The arguments of `Bench.run`.
 
 
 def square(delta: float) -> Job:

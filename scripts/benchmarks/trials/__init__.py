@@ -1,1 +1,1 @@
-"""The measurements that need torch. `processes.trial` calls each in a process of its own."""
+"""The measurements that need torch or a peer. `processes.trial` gives each its own process."""

@@ -1,4 +1,4 @@
-"""torchTT's `amen_solve`, with a search for its fastest settings."""
+"""torchTT's `amen_solve`, with given settings or with a search for its fastest ones."""
 
 import math
 import signal
@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
-from benchmarks.trials import values
+from benchmarks.trials import known, timing
 from benchmarks.trials.system import TrainSystem
 
 with warnings.catch_warnings(action="ignore"):  # It warns if its C++ extension is not built.
     import torchtt
 
+Options = dict[str, Any]  # Of `amen_solve`.
 Trial = dict[str, Any]  # Its `error`, `seconds` and `options`.
 
 # A Dirichlet system's residual is about its error, and a Neumann one's is far larger.
@@ -22,11 +23,17 @@ DIRICHLET_EPS, NEUMANN_EPS = 2, 70
 CLOSE = 0.4  # An error between this share of the level and the level wastes little time.
 AIM = 0.75
 MAX_TRIALS = 5
-CUT_OFF = 4  # One solve is stopped after so many times `--patience`.
-VARIATIONS = ({"kickrank": 8}, {"local_iterations": 40, "resets": 2})
+VARIATIONS = ({"kickrank": 8}, {"local_iterations": 40, "resets": 2}, {"max_full": 100})
 
 
-def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> Trial:
+def solved(
+    problem: str, dim: int, table: str, level: float, limit: float, options: Options, repeats: int
+) -> Trial:
+    system = TrainSystem(problem, dim, level)
+    return timing.median(lambda: _trial(system, options, table, limit), repeats)
+
+
+def tuned(problem: str, dim: int, table: str, level: float, limit: float, patience: float) -> Trial:
     """The fastest trial that reaches the level, or the most accurate one if none does."""
     system = TrainSystem(problem, dim, level)
     eps = level * (DIRICHLET_EPS if system.equation.model.walls else NEUMANN_EPS)
@@ -39,22 +46,19 @@ def tuned(problem: str, dim: int, table: str, level: float, patience: float) -> 
         return min(trials, key=lambda trial: (max(trial["error"], level), trial["seconds"]))
 
     for _ in range(MAX_TRIALS):
-        trials.append(_trial(system, options, table, CUT_OFF * patience))
+        trials.append(_trial(system, options, table, limit))
         excess = trials[-1]["error"] / level
-        if CLOSE < excess <= 1 or spent() > patience:
+        if CLOSE < excess <= 1 or math.isinf(excess) or spent() > patience:
             break
         options = options | {"eps": float(f"{options['eps'] * AIM / excess:.1e}")}
     if spent() < patience / 3:
         options = best()["options"]
-        trials += [
-            _trial(system, options | variation, table, CUT_OFF * patience)
-            for variation in VARIATIONS
-        ]
+        trials += [_trial(system, options | variation, table, limit) for variation in VARIATIONS]
     return best()
 
 
-def _trial(system: TrainSystem, options: dict[str, Any], table: str, limit: float) -> Trial:
-    """Only `amen_solve` is timed. A solve that is cut off has an infinite error."""
+def _trial(system: TrainSystem, options: Options, table: str, limit: float) -> Trial:
+    """Only `amen_solve` is timed. A solve that is cut off at `limit` has an infinite error."""
     operator, load = torchtt.TT(system.operator()), torchtt.TT(system.load())
     torch.manual_seed(0)
     signal.signal(signal.SIGALRM, _time_out)
@@ -67,7 +71,7 @@ def _trial(system: TrainSystem, options: dict[str, Any], table: str, limit: floa
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
     seconds = time.perf_counter() - start
-    error = math.inf if u is None else values.error(system.function(u.cores), table)
+    error = math.inf if u is None else known.error(system.function(u.cores), table)
     print(f"{seconds:6.1f} s  AMEn {options}: error {error:.1e}", file=sys.stderr)
     return {"error": error, "seconds": seconds, "options": options}
 

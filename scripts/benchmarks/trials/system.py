@@ -1,7 +1,9 @@
 """The linear system that ndtnn's tensor train solves, for another solver to read."""
 
+import torch
 from torch import Tensor
 
+from benchmarks.trials.known import Function
 from ndtnn.adaptivity.budget import digits_for
 from ndtnn.planning.planning import plan_for
 from ndtnn.planning.settings import Settings, read_settings
@@ -10,7 +12,6 @@ from ndtnn.runs.loads import DataSeparator
 from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import graded
 from ndtnn.spaces.space import Space
-from ndtnn.tensors.separated import Separated
 
 
 class TrainSystem:
@@ -49,6 +50,7 @@ class TrainSystem:
         """The cores of b, each (R, m, R′)."""
         return [axis.basis @ axis.core for axis in self.space.projected.loads]
 
-    def function(self, cores: list[Tensor]) -> Separated:
+    def function(self, cores: list[Tensor]) -> Function:
         """The solution on the unit cube, from the cores of u."""
-        return self.space.function(cores).times(self.b.scale)
+        u = self.space.function(cores).times(self.b.scale)
+        return lambda points: u(torch.from_numpy(points)).numpy()
