@@ -45,6 +45,15 @@ def test_a_dead_core_hides_no_error_outside_it():
     assert u(X) == pytest.approx(np.maximum(5 * abs(X[:, 0] - 0.5) - 1.5, 0) ** 2, abs=1e-3)
 
 
+def test_an_element_that_is_held_at_zero_past_the_edge_of_a_dead_core_is_noticed():
+    """The first elements end at 0.04, just short of the edge."""
+    u, _ = solve_and_listen(
+        ROD | {"exterior": 1, "source": "-1e3 * u / (1e-4 + u)"}, tolerance=3e-3
+    )
+    exact = np.maximum(1 - 500**0.5 * (0.5 - abs(X[:, 0] - 0.5)), 0) ** 2
+    assert np.linalg.norm(u(X) - exact) < 3e-3 * np.linalg.norm(exact)
+
+
 def test_a_front_in_a_drift_slides_to_its_place():
     problem = {
         "domain": [[[-20, 20]]],

@@ -25,6 +25,7 @@ class Details:
     tolerance: float = 0.0
     is_rough: bool = False  # Whether a coefficient is left out, since its jump moves or is oblique.
     damping: float = 0.0  # The reaction that the sources act like at first, in the problem's units.
+    core_damping: float = 0.0  # The same where u is 0, for sources that may saturate.
 
     def cuts(self, axis: int, interval: Interval, count: int) -> list[float]:
         """Where to cut an interval, so that `count` Gauss nodes resolve each piece."""

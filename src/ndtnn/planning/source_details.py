@@ -6,6 +6,7 @@ from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from ndtnn.equations.details import Details
 from ndtnn.equations.equation import MAX_CELL_DIM
@@ -15,6 +16,7 @@ from ndtnn.planning.placed_data import placed
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum
 from ndtnn.problem.domain import Domain
+from ndtnn.problem.nonlinear import Nonlinearity
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.oblique_jumps import jumps_obliquely
 from ndtnn.surrogates.region import Region
@@ -49,7 +51,8 @@ def details_of(case: Case, loads: Sequence[Load], target: float, random: Random)
             for datum in function.mixed_parts(source.name):
                 with suppress(InputError):  # The stand-in for u has left the formula's domain.
                     contents += _found(case, datum, regions, tolerance, random)
-    return Details(contents, tolerance, is_rough, _damping(case, loads, random))
+    dampings = _damping(case, loads, random), _core_damping(case, random)
+    return Details(contents, tolerance, is_rough, *dampings)
 
 
 def has_a_free_jump(case: Case, random: Random) -> bool:
@@ -68,18 +71,34 @@ def _has_a_wandering_jump(case: Case, datum: Datum, random: Random) -> bool:
 
 
 def _damping(case: Case, loads: Sequence[Load], random: Random) -> float:
-    """The most that −∂f/∂u is at the initial value or the guess. Each form is taken to be u."""
+    """At the initial value or the guess."""
     rates, draws = [0.0], random.fork("damping")
     for fit in fits_of(loads, Role.INITIAL):
         sites = fit.surrogate.region.sample(FEW_POINTS, draws)
-        u = fit.surrogate(sites)[None]
-        start = u.new_tensor([case.interval[0] if case.interval else 0.0])
-        for source in (own for own in case.nonlinear if own.rule is None):
-            sampled = source.function.at(sites.points.clone, start)
-            variables = [u] * (1 + len(source.forms))
-            slope = sampled.slopes(variables, sampled(variables)).get(0, 0 * u)
-            rates.append(-float(slope.nan_to_num(0, 0, 0).min()))
+        u = fit.surrogate(sites)
+        rates += [_steepest_fall(case, own, sites.points, u) for own in case.nonlinear]
     return max(rates)
+
+
+def _core_damping(case: Case, random: Random) -> float:
+    """At u = 0. An uptake such as −u / (K + u) falls far more steeply there than elsewhere."""
+    rates, draws = [0.0], random.fork("core")
+    for source in (own for own in case.nonlinear if own.function.may_have_poles):
+        for box in case.domain.boxes:
+            points = Region(box).sample(FEW_POINTS, draws).points
+            rates.append(_steepest_fall(case, source, points, 0 * points[:, 0]))
+    return max(rates)
+
+
+def _steepest_fall(case: Case, source: Nonlinearity, points: Tensor, u: Tensor) -> float:
+    """The most that −∂f/∂u is at the start, in the domain. Each form is taken to be u."""
+    if source.rule is not None:
+        return 0.0
+    start = u.new_tensor([case.interval[0] if case.interval else 0.0])
+    sampled = source.function.at(points.clone, start)
+    variables = [u[None]] * (1 + len(source.forms))
+    slope = sampled.slopes(variables, sampled(variables)).get(0, 0 * u)
+    return -float(slope.nan_to_num(0, 0, 0).min())
 
 
 def _found(

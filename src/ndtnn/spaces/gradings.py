@@ -126,11 +126,17 @@ class _SingularPoints:
 
     def add_reaction_layers(self) -> None:
         """Unresolved, the layers of a stiff source ripple inwards, and may change the branch."""
-        equation, symbol = self.equation, partial(self.regularity.symbol, self.axis)
-        rate = equation.details.damping / equation.stiffness
-        width = next((1 / wave for wave in WAVES if symbol(wave) - symbol(0) > rate), 1.0)
-        if width < THIN and equation.boundary.walls:
+        width = self._layer_width(self.equation.details.damping)
+        if width < THIN and self.equation.boundary.walls:
             self.layers = {end: width for end in self.ends if end not in self.heights} | self.layers
+
+    def _layer_width(self, reaction: float) -> float:
+        rate, symbol = (
+            reaction / self.equation.stiffness,
+            partial(self.regularity.symbol, self.axis),
+        )
+        waves = WAVES if rate else ()
+        return next((1 / wave for wave in waves if symbol(wave) - symbol(0) > rate), 1.0)
 
     def grading(self, symbol: Callable[[float], float]) -> Grading:
         reach = self.regularity.interfaces.face_reach / self.equation.domain.extents[self.axis]
@@ -146,6 +152,7 @@ class _SingularPoints:
             layers=self.layers,
             heights=self.heights,
             reach=reach or 1.0,
+            locking_length=self._layer_width(self.equation.details.core_damping) / THIN,
         )
 
 

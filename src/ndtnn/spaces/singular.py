@@ -55,6 +55,8 @@ class Grading:
     # The heights of the layers at some ends, beside the solution's. At the others it is one.
     heights: Mapping[float, float] = field(default_factory=dict)
     reach: float = 1.0  # The length within which u is like a power at the corners.
+    # In a dead core, a longer element is held at u = 0 right up to its ends, whatever its degree.
+    locking_length: float = math.inf
 
     def first(self, intervals: Sequence[Interval], allowed: float) -> Elements:
         """Elements that should leave about the relative error `allowed`."""
@@ -73,7 +75,8 @@ class Grading:
         """Elements whose space contains that of the given ones, with about a fifth of the error."""
         richer: list[Element] = []
         for element in elements:
-            parts = self._split(element, 2, SHORTEST / RATIO**2)
+            (low, high), _ = element
+            parts = self._split(element, 2, SHORTEST / RATIO**2, high - low > self.locking_length)
             richer += [Element(interval, p + max(2, p // 3)) for interval, p in parts]
         return tuple(richer)
 
@@ -155,14 +158,17 @@ class Grading:
             degree = max(LEAST_DEGREE, round(degree / math.log10(10 + 10 * len(interfaces))))
         return [Element(interval, degree) for interval in pairwise([low, *inside, high])]
 
-    def _split(self, element: Element, levels: int, shortest: float) -> list[Element]:
-        """The element, graded towards those of its ends that are singular points."""
+    def _split(
+        self, element: Element, levels: int, shortest: float, both: bool = False
+    ) -> list[Element]:
+        """The element, graded towards those of its ends that are singular points, or `both`."""
         (low, high), degree = element
         offsets = [(high - low) / RATIO**level for level in range(1, levels + 1)]
         offsets = [offset for offset in offsets if offset >= shortest]
         edges = [low, high]
-        edges += [low + offset for offset in offsets if low in self.ends or low in self.places]
-        edges += [high - offset for offset in offsets if high in self.ends or high in self.places]
+        for end, inwards in ((low, 1), (high, -1)):
+            if both or end in self.ends or end in self.places:
+                edges += [end + inwards * offset for offset in offsets]
         return [Element(interval, degree) for interval in pairwise(sorted(edges))]
 
     def _levels(self, point: float, length: float, allowed: float) -> list[tuple[float, int]]:

@@ -156,9 +156,11 @@ class Newton:
             # From a poor start, the first step says nothing of the error that was there.
             goal = goal or effort.reduction * min(length, size or length)
             is_slight = length <= max(goal, max(effort.enough, NOISE) * size)
+            # The edge of a dead core creeps by short steps, and an indicator must follow it.
+            near = 0 if effort.is_indicator and now.sources.is_sudden(step.solution) else NEAR
             # A short step leaves about its square. A solve that only has to reduce its error is
             # followed by others, so it need not check that.
-            if step.is_converged and length < min(effort.reduction, NEAR) * size:
+            if step.is_converged and length < min(effort.reduction, near) * size:
                 self.reached, self.has_failed = now.sources, False
                 return Iterated(now.block + step.solution - start, True, step.error)
             if not (moved := self.searched(now, step.solution, tangent, is_slight)):
@@ -166,7 +168,7 @@ class Newton:
             now, share, left = moved
             size, poor_solves = self.size(now.block), poor_solves + (not step.is_converged)
             error = max(length * min(left, 1), step.error * (share == 1))
-            is_met = is_slight or error <= min(NEAR * size, max(goal, effort.enough * size))
+            is_met = is_slight or error <= min(near * size, max(goal, effort.enough * size))
             if share == 1 and step.is_converged and is_met:
                 self.reached, self.has_failed = now.sources, False
                 return Iterated(now.block - start, True, error)

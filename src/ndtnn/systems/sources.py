@@ -16,6 +16,9 @@ from ndtnn.systems.poles import Pole, pole_above
 from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 
+NEARBY = 1e-3  # Of u's peak. A pole that is further off cannot hold Newton's steps below the error.
+SUDDEN = 0.1  # Of u's distance from a pole.
+
 
 class Instants(NamedTuple):
     """The K times at which a system samples its sources. A steady one has one.
@@ -55,6 +58,16 @@ class SampledSources:
             return None
         place = self._pole(function, rule, math.frexp(lowest)[1], len(variables))
         return Pole.below(peak, place) if lowest < place < (peak := self._peaks[rule]) else None
+
+    def pole_nearby(self, source: Nonlinearity, u: Tensor) -> float:
+        """The place of one just below 0, if u comes near it; else −∞."""
+        if not source.function.may_have_poles:
+            return -math.inf
+        lowest, peak = map(float, u.aminmax())
+        if not max(lowest, 0) < NEARBY * peak < math.inf:
+            return -math.inf
+        power = math.frexp(NEARBY * peak)[1]
+        return self._pole(source.function, source.rule, power, 1 + len(source.forms))
 
     def _pole_above(self, function: Pointwise, rule: int | None, power: int, count: int) -> float:
         points, time = self.nodes(rule).points, self.instants.times[-1:]
@@ -113,6 +126,16 @@ class Linearisation:
         most = {rule: float(torch.as_tensor(rise).max()) for rule, rise in rises.items()}
         within = most.pop(None, 0.0)
         return math.inf if any(rise > 0 for rise in most.values()) else within
+
+    def is_sudden(self, change: Tensor) -> bool:
+        """Whether a change of the block, however small, outruns the tangent beside a pole."""
+        for source in self.sampled.sources:
+            u = self.u(source.rule)
+            if (place := self.sampled.pole_nearby(source, u)) > -math.inf:
+                moved = self._unknown(change, source.rule).abs()
+                if (moved > SUDDEN * (u.clamp_min(0) - place)).any():
+                    return True
+        return False
 
     def integrands(self, rule: int | None) -> list[Tensor]:
         """The (K, Q) values that these nodes must resolve: a source's, and its forms' arguments."""
