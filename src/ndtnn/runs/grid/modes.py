@@ -137,7 +137,11 @@ class Modes(Question):
         reconstruction, roots = self.model.grid.reconstruction, sample.weights.sqrt()
 
         def sampled(functions: Sequence[GridFunction]) -> Tensor:
-            return torch.stack([roots * function(sample.points) for function in functions], 1)
+            """Modes often share a reconstruction, and so its costly search for the wall."""
+            shared = {id(own.reconstruction): own.reconstruction for own in functions}
+            readers = {key: own.reader(sample.points) for key, own in shared.items()}
+            found = [readers[id(own.reconstruction)](own.values, own.given) for own in functions]
+            return roots[:, None] * torch.stack(found, 1)
 
         pairs = zip(eigenvalues_of(self.solver), self._format.block, strict=False)
         found = [GridFunction(reconstruction.for_mode(value), v, self.zero) for value, v in pairs]
