@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ndtnn.adaptivity.budget import DISCRETISATION, TRUNCATION, Budget
+from ndtnn.adaptivity.budget import MODES_DISCRETISATION, TRUNCATION, Budget
 from ndtnn.adaptivity.stopping import IDLE_SWEEPS, Convergence
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.equations.equation import Equation
@@ -83,10 +83,8 @@ class Eigenpairs:
 
     def step(self, deadline: Deadline = NEVER, *, finish: bool = False) -> None:
         """One sweep. If it must `finish`, it leaves modes however late it is, but no estimate."""
-        budget, convergence = (
-            Budget(TRUNCATION * self.interim, DISCRETISATION * self.aim),
-            self.convergence,
-        )
+        budget = Budget(TRUNCATION * self.interim, MODES_DISCRETISATION * self.aim)
+        convergence = self.convergence
         if not self.block.sweeps:
             one_mode = LowestModes(1, self._guards[:0], self.scales)
             self.block.start_low(one_mode, Budget(ROUGHLY, math.inf), deadline)
@@ -95,7 +93,7 @@ class Eigenpairs:
         random = self.block.random.fork(("scouts", self.steps)) if searches else None
         system = LowestModes(self.count, self._guard_weights(), self.scales, random)
         is_near = self.interim < NEAR * self.aim and (self.steps > 0 or self.equation.dim == 1)
-        indicate = is_near and convergence.needs_indicator(budget)
+        indicate = is_near and (convergence.is_refining or convergence.needs_indicator(budget))
         sweep = self.block.sweep(system, budget, indicate, deadline, finish=finish)
         self.steps += 1
         if sweep or finish:

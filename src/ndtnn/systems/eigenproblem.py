@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ndtnn.linalg.clusters import clusters_of
 from ndtnn.linalg.lobpcg import Iterate, lobpcg, shifted_diagonals
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.linalg.ritz import dense_pairs, outside, ritz, with_images
@@ -85,18 +86,27 @@ class LowestModes(System):
         if effort.is_indicator and not pencil.matrices:
             lost = self._without_drift(pencil, modes, lost, values)
         update[:, : self.count] -= lost
-        change = math.sqrt(max(float((update[0] * update[2]).sum()), 0))
-        norms = torch.ones_like(values)
+        norms, (errors, _, images) = torch.ones_like(values), update
         if pencil.apply_plain:
             norms = (now[0] * pencil.plain(now[0])).sum(1).sqrt()
-            update = update / norms[:, None]
-            change = math.sqrt(max(float((update[0] * pencil.plain(update[0])).sum()), 0))
+            images = pencil.plain(errors := errors / norms[:, None])
+        errors, change = self._worst(errors, images, values)
         if not effort.is_indicator:
             self._norms = norms
             self._values, is_new = values, (now[0] @ start[2].T).square().sum(1) < 1 / 2
             self.has_found |= not pencil.matrices and bool((moved[is_new] > self.scales.aim).any())
         left = float(done.errors[: self.count].norm())
-        return Correction(now[0], update[0], change, 1.0, self.coupling, done.is_converged, left)
+        return Correction(now[0], errors, change, 1.0, self.coupling, done.is_converged, left)
+
+    def _worst(self, errors: Tensor, images: Tensor, values: Tensor) -> tuple[Tensor, float]:
+        """The modes' errors, scaled so that together they have the worst one's norm; and that norm.
+
+        A cluster counts as one mode, since a solve may turn all its error into one member.
+        """
+        squares = (errors * images).sum(1).clamp_min(0).tolist()
+        clusters = clusters_of(values.tolist(), self.scales.aim, self.scales.noise)
+        worst = max(sum(squares[cluster]) for cluster in clusters)
+        return errors * math.sqrt(worst / (sum(squares) or 1)), math.sqrt(worst)
 
     def _solved_densely(self, stiff: Tensor, mass: Tensor) -> tuple[Iterate, Tensor]:
         """The block, and the triple that also has all further modes with its last eigenvalue."""
