@@ -22,7 +22,7 @@ from ndtnn.solvers import point_errors
 from ndtnn.solvers.point_errors import (
     REACH,
     Reading,
-    lost_below,
+    WeightedTrain,
     neighbours,
     root_mean_square,
 )
@@ -85,7 +85,8 @@ class ProbeReader:
         """u's relative error. `best` is u, or a solution that is more accurate."""
         centre = self._located([centre_of(self.plan.equation.domain)])
         reading, errors = self.measure(best, centre)
-        errors = errors.hypot(u(centre) - reading.values)
+        if best.u is not u:
+            errors = errors.hypot(u(centre) - reading.values)
         return float(relative(errors, reading.sizes.maximum(FAINT_CENTRE * reading.typical)))
 
     def read(self, approximation: Approximation) -> ProbeValues:
@@ -175,16 +176,17 @@ class ProbeReader:
         if not (in_box := ((near >= start) & (near <= stop)).all(2).all(1)).any():
             return shares
         x = near[in_box].flatten(0, 1)
-        true = f(x)
+        true = fitted = f(x)
         if not datum.is_timed(plan.case.dim):
             true = datum.values(domain.from_unit(x), x.new_zeros(len(x), dtype=torch.int64))
-        unfitted = ((true - f(x)).abs() - fit.error * fit.size).clamp_min(0)
+        unfitted = ((true - fitted).abs() - fit.error * fit.size).clamp_min(0)
         unseen, gross = min(DAMPING * approximation.solver_error, 1e-2), GROSS
         if plan.case.evolving:  # The elements need not resolve what is below the tolerance.
             unseen = max(approximation.solver_error, plan.target)
             gross = min(GROSS, SMOOTH * plan.target)
-        unsolved = lost_below(f, x, unseen, density)
-        rounded = lost_below(f, x, budget.LOAD * self.share * plan.target, None)
+        plain = WeightedTrain(f, None)
+        unsolved = (WeightedTrain(f, density) if density else plain).lost_below(x, unseen)
+        rounded = plain.lost_below(x, budget.LOAD * self.share * plan.target)
         parts = torch.stack([unfitted, unsolved, rounded]).view(3, -1, near.shape[1])
         sizes = root_mean_square(true.view(-1, near.shape[1])).clamp_min(fit.size)
         lost = parts.abs().median(2).values if self.origins is None else parts.abs().mean(2)

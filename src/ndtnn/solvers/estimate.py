@@ -85,14 +85,14 @@ class ErrorEstimator:
             assert self.refitted
             self._effect = self._effect_of(self.refitted[0], size, deadline)
         if self._effect is None or not self.refitted:
-            return self._total(error, _unmeasured(given, size), u)
+            return self._total(error, _unmeasured(given, size), u, size)
         data = math.hypot(self._effect / size, _unmeasured(self.refitted[0], size))
-        return self._total(error, data, u)
+        return self._total(error, data, u, size)
 
     def as_it_is(self, u: Piecewise, error: float) -> Estimate:
         """The same, without measuring the effect of the data's errors."""
         size = u.norm() or math.inf
-        return self._total(error, _unmeasured(self.right_hand_side, size), u)
+        return self._total(error, _unmeasured(self.right_hand_side, size), u, size)
 
     @property
     def has_closer_data(self) -> bool:
@@ -144,8 +144,8 @@ class ErrorEstimator:
             best = closer if closer.error < best.error or _is_closer(closer, best) else best
             self.refitted, self._effect = (best, tolerance), None
 
-    def _total(self, solver: float, data: float, u: Piecewise) -> Estimate:
-        b, size = self.right_hand_side, u.norm() or math.inf
+    def _total(self, solver: float, data: float, u: Piecewise, size: float) -> Estimate:
+        b = self.right_hand_side
         # A density has no load, only a start.
         is_solved = bool(self.reference.right_hand_side.scale or self.equation.sources)
         rounding = self.equation.scales.rounding_error if is_solved else 0.0

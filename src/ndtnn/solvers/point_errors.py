@@ -26,7 +26,7 @@ from ndtnn.tensors.cores import (
 )
 from ndtnn.tensors.measure import Density
 from ndtnn.tensors.piecewise import Piecewise
-from ndtnn.tensors.quadrature import SAME_EDGE
+from ndtnn.tensors.quadrature import SAME_EDGE, alike_runs, interpolated
 from ndtnn.tensors.random import Random
 from ndtnn.tensors.separated import Separated
 
@@ -72,11 +72,12 @@ def reading(
 
     It `is_regained` if u has most of it back, in directions that its bonds have added since.
     """
-    values, near = u(points), neighbours(u, points, random)
-    around = root_mean_square(u(near.flatten(0, 1)).view(near.shape[:2]))
+    near = torch.cat([points[:, None], neighbours(u, points, random)], 1)
+    sampled = u(near.flatten(0, 1)).view(near.shape[:2])
+    values, around = sampled[:, 0], root_mean_square(sampled[:, 1:])
     sizes = torch.where(values.abs() < NEAR_ZERO * around, around, values.abs())
     is_truncated = points.shape[1] > MAX_CELL_DIM and (error or density)
-    trains = [_WeightedTrain(part, density) for part in u.parts] if is_truncated else []
+    trains = [WeightedTrain(part, density) for part in u.parts] if is_truncated else []
     norm = math.hypot(*(train.norm for train in trains)) if trains else u.norm()
     ranks = torch.zeros_like(values)
     if trains and norm and is_regained:
@@ -91,12 +92,6 @@ def reading(
         volume = min(volume, _occupied_volume(u))
     crowding = u.by_cell(lambda cell, x: _crowding(u.parts[cell], domain, x), points)
     return Reading(values, sizes, ranks, sizes.clamp_min(norm / math.sqrt(volume)), crowding)
-
-
-def lost_below(u: Separated, points: Tensor, error: float, density: Density | None) -> Tensor:
-    """How much u changes at the points if it is truncated by a relative `error` in the norm."""
-    train = _WeightedTrain(u, density)
-    return next(train.truncations(points, [error * train.norm]))[0]
 
 
 def neighbours(u: Piecewise, points: Tensor, random: Random) -> Tensor:
@@ -116,7 +111,7 @@ def root_mean_square(values: Tensor) -> Tensor:
     return peaks * (values / peaks[..., None]).square().mean(-1).sqrt()
 
 
-class _WeightedTrain:
+class WeightedTrain:
     """A function as a train that is orthonormal under a density."""
 
     def __init__(self, u: Separated, density: Density | None) -> None:
@@ -133,9 +128,7 @@ class _WeightedTrain:
         Yields the (N,) changes so far in the values at the points, and the norm of all that was
         dropped.
         """
-        axes = zip(self.grid, self.bases, points.T, strict=True)
-        rows = [panels.interpolate(basis, x.contiguous()) for panels, basis, x in axes]
-        unit = self.norm or 1
+        rows, unit = list(interpolated(self.grid, self.bases, points)), self.norm or 1
         cores = [self.cores[0] / unit, *self.cores[1:]]
         whole, dropped = contract(rows, cores), 0.0
         for loss in losses:
@@ -143,11 +136,15 @@ class _WeightedTrain:
             for index in range(len(cores) - 1):
                 vectors, sizes = left_singular(matrix := cores[index].flatten(0, 1))
                 kept = vectors[:, : (rank := kept_rank(sizes, share))]
-                dropped = math.hypot(dropped, float(sizes[rank:].norm()))
+                dropped = math.hypot(dropped, *sizes.tolist()[rank:])
                 cores[index] = kept.unflatten(0, cores[index].shape[:2])
                 cores[index + 1] = torch.tensordot(kept.T @ matrix, cores[index + 1], 1)
             cores, rows = [flip(core) for core in cores[::-1]], rows[::-1]
             yield unit * (whole - contract(rows, cores)), unit * dropped
+
+    def lost_below(self, points: Tensor, error: float) -> Tensor:
+        """How much the values at the points change under a truncation by a relative `error`."""
+        return next(self.truncations(points, [error * self.norm]))[0]
 
     def finest_changes(self, points: Tensor, loss: float) -> Tensor:
         """What the train's last directions, of norm `loss`, add at the points.
@@ -189,11 +186,11 @@ def _crowding(u: Separated, domain: Domain, points: Tensor) -> Tensor:
     low, high = points.new_tensor(domain.unit_boxes).unbind(2)
     depths = torch.minimum(points[:, None] - low, high - points[:, None]).amin(2).amax(1)
     squares = []
-    for panels, x in zip(u.grid, points.T, strict=True):
-        lengths = panels.edges.diff()
-        own = lengths[torch.searchsorted(panels.edges[1:-1].contiguous(), x.contiguous())]
+    for axes, x in alike_runs(u.grid, points):
+        lengths = u.grid[axes.start].edges.diff()
+        own = lengths[u.grid[axes.start].find(x)].view(len(axes), len(points))
         squares.append((lengths.mean() / own.maximum(depths / 3)).clamp_min(1))
-    stacked = torch.stack(squares)
+    stacked = torch.cat(squares)
     return (stacked.prod(0) if domain.dim <= MAX_CELL_DIM else stacked.sum(0) / MAX_CELL_DIM).sqrt()
 
 

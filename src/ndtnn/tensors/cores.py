@@ -6,11 +6,14 @@ A *product core* (m, p) holds one axis of a sum of p products, as a TNN has. A *
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
+
+MANY_ENTRIES = 2**13  # A smaller matrix costs more in calls than in arithmetic.
 
 
 def added(tensors: Iterable[Tensor]) -> Tensor:
@@ -110,14 +113,36 @@ def right_orthogonalised(cores: list[Tensor]) -> list[Tensor]:
 
 def kept_rank(singular_values: Tensor, tolerance: float) -> int:
     """How many singular values leave a tail of at most `tolerance` times their norm."""
-    tails = singular_values.square().flip(0).cumsum(0)
-    return max(1, int((tails > tolerance**2 * tails[-1]).sum()))
+    tails = list(accumulate(value * value for value in reversed(singular_values.tolist())))
+    allowed = tolerance**2 * tails[-1]
+    return max(1, sum(tail > allowed for tail in tails))
+
+
+class Householder:
+    """A matrix's QR decomposition. Q is only applied, which costs less than forming it."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._reflectors, self._scales = torch.geqrf(matrix)
+
+    @property
+    def triangle(self) -> Tensor:
+        return self._reflectors[: len(self._scales)].triu()
+
+    def times(self, weights: Tensor) -> Tensor:
+        """The first k columns of Q, times (k, j) weights."""
+        padded = torch.constant_pad_nd(weights, (0, 0, 0, len(self._reflectors) - len(weights)))
+        return torch.ormqr(self._reflectors, self._scales, padded)
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Left singular vectors and singular values. A wide matrix is first made square by QR."""
-    check_time(10 * matrix.numel() * min(matrix.shape))
-    if matrix.shape[1] > 2 * matrix.shape[0]:
+    """Left singular vectors and singular values. A narrow matrix is first made square by QR."""
+    rows, columns = matrix.shape
+    check_time(10 * rows * columns * min(rows, columns))
+    if rows > 2 * columns and rows * columns > MANY_ENTRIES:
+        factors = Householder(matrix)
+        vectors, values, _ = torch.linalg.svd(factors.triangle)
+        return factors.times(vectors), values
+    if columns > 2 * rows:
         matrix = torch.linalg.qr(matrix.T, mode="r").R.T
     vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
     return vectors, values

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -125,12 +126,18 @@ class Separated:
 
     def orthonormalised(self, density: Density | None = None) -> "Separated":
         """The same function in bases that are orthonormal under the quadrature, and the density."""
+
+        @cache  # Axes with the same basis and weights share the work.
+        def factors(basis: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+            root = weights.sqrt()[:, None]
+            frame, rest = torch.linalg.qr(basis * root)
+            return frame / root, rest
+
         bases, cores = [], []
         for axis, (panels, core) in enumerate(zip(self.grid, self.cores, strict=True)):
             weights = panels.weights * density(axis, panels) if density else panels.weights
-            root = weights.sqrt()[:, None]
-            frame, rest = torch.linalg.qr(self.bases[axis] * root)
-            bases.append(frame / root)
+            basis, rest = factors(self.bases[axis], weights)
+            bases.append(basis)
             cores.append(change_basis(rest, core))
         return replace(self, bases=bases, cores=cores)
 

@@ -13,7 +13,14 @@ from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.spaces.elements import Elements, size
 from ndtnn.spaces.space import Eigenbasis, Space
-from ndtnn.tensors.cores import flip, is_train, right_orthogonalised, shares, shift_centre_back
+from ndtnn.tensors.cores import (
+    Householder,
+    flip,
+    is_train,
+    right_orthogonalised,
+    shares,
+    shift_centre_back,
+)
 from ndtnn.tensors.memory import available_bytes
 from ndtnn.tensors.random import Random
 
@@ -35,15 +42,15 @@ def split(
 
     The next core has `room` for so much rank. `allowed` is relative to `norm`, or to the core.
     """
-    frame, rest = torch.linalg.qr(core.flatten(0, 1))
-    left, values, right = torch.linalg.svd(rest, full_matrices=False)
-    full = min(len(frame), room)
+    factors = Householder(core.flatten(0, 1))
+    left, values, right = torch.linalg.svd(factors.triangle, full_matrices=False)
+    full = min(core.shape[:2].numel(), room)
     relative = (values / norm).tolist() if norm else shares(values.square())
     bond = resized(relative, allowed, min(full, most))
     kept = slice(bond.kept)
     return (
         bond._replace(unseen=0.0) if len(values) >= full else bond,
-        (frame @ left[:, kept]).unflatten(0, core.shape[:2]),
+        factors.times(left[:, kept]).contiguous().view(*core.shape[:2], -1),
         values[kept, None] * right[kept],
     )
 
@@ -67,14 +74,15 @@ def sketches(
         if deadline.passed:
             return []
         noise = flip(smoothed(index, random.normal(*cores[index].shape))).contiguous()
-        core, row = flip(cores[index]).contiguous(), []
-        for sweeper, sketch in zip(sweepers, found[-1], strict=True):
-            site = sweeper.mirrored[-1 - index]
-            spread = site.spread(core)
-            fresh = site.tested(sweeper.after[index], spread, noise)
-            carried = site.general().tested(sketch, spread, core)
-            row.append(Environment(*map(torch.add, fresh, carried)))
-        found.append(row)
+        core = flip(cores[index]).contiguous()
+        found.append(
+            [
+                sweeper.mirrored[-1 - index].extend_sketch(
+                    sweeper.after[index], sketch, core, noise
+                )
+                for sweeper, sketch in zip(sweepers, found[-1], strict=True)
+            ]
+        )
     return found[::-1]
 
 
@@ -83,8 +91,8 @@ def sketched_residual(
 ) -> Tensor:
     """The (r, m, r′) residual of the core core · weights, tested against the `sketch` after it."""
     residual = site.load.opened(before.load).flatten(0, 1) @ sketch.load.T
-    for image, after in zip(site.images(before, site.spread(core)), sketch.operator, strict=True):
-        residual.addmm_(image.flatten(0, 1), weights @ after.T, alpha=-1)
+    for image, after in zip(site.images(before, core), weights @ sketch.operator.mT, strict=True):
+        residual.addmm_(image.flatten(0, 1), after, alpha=-1)
     return residual.unflatten(0, core.shape[:2])
 
 
@@ -107,7 +115,9 @@ def widened(factors: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Te
     """The same factors, with a core that also spans these (r·m, j) columns."""
     (core, weights), frame = factors, factors[0].flatten(0, 1)
     # QR of the frame and the new columns together stays orthogonal where those lack rank.
-    fresh = torch.linalg.qr(torch.cat([frame, columns], 1)).Q[:, frame.shape[1] :]
+    both = torch.cat([frame, columns], 1)
+    units = torch.eye(min(both.shape), dtype=both.dtype, device=both.device)
+    fresh = Householder(both).times(units[:, frame.shape[1] :])
     wider = torch.cat([frame, fresh], 1).unflatten(0, core.shape[:2])
     return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.tensors.axis_operator import apply_leading
+from ndtnn.tensors.cores import added
 
 
 class LocalOperator(NamedTuple):
@@ -50,20 +51,21 @@ class LocalOperator(NamedTuple):
         if not any(acting[:3]):
             return self.__call__
         left, middle, right = (
-            stack[terms].sum(0) for stack, terms in zip(self, acting, strict=False)
+            added(stack[term] for term in terms) if terms else None
+            for stack, terms in zip(self, acting, strict=False)
         )
-        others = LocalOperator(*(stack[acting[3]] for stack in self))
-        has_left, has_middle, has_right = map(bool, acting[:3])
+        rest = torch.tensor(acting[3], dtype=torch.int64, device=self.left.device)
+        others = LocalOperator(*(stack.index_select(0, rest) for stack in self))
 
         def apply(core: Tensor) -> Tensor:
             image = others(core) if acting[3] else core.new_zeros(core.shape)
-            if has_left:
-                rows = core.reshape(-1, len(left), len(middle) * len(right))
+            if left is not None:
+                rows = core.reshape(-1, len(left), core.shape[-2:].numel())
                 image.view(rows.shape).baddbmm_(left.expand(len(rows), -1, -1), rows)
-            if has_middle:
+            if middle is not None:
                 slices = core.flatten(0, -3)
                 image.view(slices.shape).baddbmm_(middle.expand(len(slices), -1, -1), slices)
-            if has_right:
+            if right is not None:
                 image.flatten(0, -2).addmm_(core.flatten(0, -2), right.T)
             return image
 

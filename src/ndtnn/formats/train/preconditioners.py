@@ -87,7 +87,7 @@ class FastDiagonal:
 
             def add_to(vectors: Tensor, weights: Tensor) -> None:
                 added = own.prolong(weights.unflatten(-1, own.diagonal.shape))
-                vectors.unflatten(-1, self.shape)[..., own.piece, :] += added
+                vectors.unflatten(-1, self.shape)[..., own.piece, :].add_(added)
 
             return Subspace(
                 lambda x: own.restrict(x.unflatten(-1, self.shape)).flatten(-3),
@@ -103,9 +103,10 @@ class FastDiagonal:
         """The inverse on (r, m, k) columns, each as if it were the smoothest on the right bond."""
         parts = []
         for piece, left, _, diagonal in self.pieces:
-            scaled = torch.tensordot(left.T, columns[:, piece], dims=1) / diagonal[..., :1]
-            parts.append(torch.tensordot(left, scaled, dims=1))
-        return torch.cat(parts, dim=1)
+            own = columns[:, piece]
+            scaled = (left.T @ own.flatten(1)).view(own.shape).div_(diagonal[..., :1])
+            parts.append((left @ scaled.flatten(1)).view(own.shape))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
 
 class WeightedDiagonal(FastDiagonal):
@@ -174,11 +175,12 @@ def _bond_basis(side: Tensor, middle: Tensor, other: Tensor, rows: Tensor) -> tu
     if side.shape[1] == 1:
         return identity, side[:, 0]
     density = rows.T @ rows
-    density = density / density.trace().clamp_min(1e-300) + 1e-6 * _identity(other)
-    weights = (other * density).sum((1, 2))
-    pair = torch.tensordot(weights * middle[:, [0, -1]].T, side, dims=1)
-    smooth, rough = pair + pair.mT
-    factor, failed = torch.linalg.cholesky_ex(rough + 100 * JITTER * rough.trace() * identity)
+    density.div_(max(float(density.trace()), 1e-300)).diagonal().add_(1e-6)
+    weights = torch.stack([middle[:, 0], middle[:, -1]]) * (other.flatten(1) @ density.flatten())
+    pair = (weights @ side.flatten(1)).view(2, *identity.shape)
+    smooth, rough = (pair + pair.mT).unbind()
+    rough.diagonal().add_(100 * JITTER * float(rough.trace()))
+    factor, failed = torch.linalg.cholesky_ex(rough)
     whitening = identity if failed else torch.linalg.solve_triangular(factor, identity, upper=False)
     basis = whitening.T @ torch.linalg.eigh(whitening @ smooth @ whitening.T).eigenvectors
     return basis, ((side @ basis) * basis).sum(1)

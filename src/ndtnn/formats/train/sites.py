@@ -1,6 +1,6 @@
 """An axis as a sweep meets it: what it adds to the environments, and its local system."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ndtnn.clock import check_time
 from ndtnn.formats.train.local_operator import LocalOperator
 from ndtnn.spaces.projection import AxisLoad, TestedAxis
 from ndtnn.spaces.space import Eigenbasis, Space
@@ -99,40 +98,38 @@ class Site:
         load = self.load.extend(before.load, core)
         if not is_train(core):
             return Environment(self.operator.extend(before.operator, core), load)
-        frame = core.flatten(0, 1)
-        identity = torch.eye(core.shape[2], dtype=core.dtype, device=core.device)
-        images = self.images(before, self.spread(core))
-        bonds = [identity if image is core else frame.T @ image.flatten(0, 1) for image in images]
+        frame, bonds = core.flatten(0, 1).T, []
+        for image in self.images(before, core):
+            if image is core:
+                bonds.append(torch.eye(core.shape[2], dtype=core.dtype, device=core.device))
+            else:
+                bonds.append(frame @ image.flatten(0, 1))
         return Environment(torch.stack(bonds), load)
 
-    def general(self) -> "Site":
-        """The same site between any environments."""
-        return Site(self.eigenbasis, self.operator, self.load, (None, None))
+    def extend_sketch(
+        self, before: Environment, sketch: Environment, core: Tensor, noise: Tensor
+    ) -> Environment:
+        """`extend` for a train whose test functions have noise in the place of any one core.
 
-    def tested(self, before: Environment, spread: list[Tensor], tests: Tensor) -> Environment:
-        """`extend` for a train's `spread` core, with another core as the test function."""
-        frame = tests.flatten(0, 1)
-        operator = torch.stack(
-            [frame.T @ image.flatten(0, 1) for image in self.images(before, spread)]
-        )
-        return Environment(operator, self.load.extend(before.load, tests))
+        That core is either this one, after those of `before`, or one of those in `sketch`.
+        """
+        operator, rank = self.operator, core.shape[2]
+        # The environments act on the test functions, so that both kinds share all later products.
+        sides = torch.cat([before.operator, sketch.operator], 1).mT.flatten(0, 1)
+        tests = sides @ torch.cat([noise, core]).flatten(1)
+        tests = tests.view(operator.ranks[0], -1, rank).mT
+        bonds = core.new_zeros(operator.ranks[1], rank, rank)
+        for image, source, target in zip(self._spread(core), *operator[1:3], strict=True):
+            bonds[target].addmm_(tests[source], image.flatten(0, 1))
+        load = self.load.extend(before.load, noise) + self.load.extend(sketch.load, core)
+        return Environment(bonds, load)
 
-    def spread(self, core: Tensor) -> list[Tensor]:
-        """Each of the operator's blocks applied to an (r, m, r′) core."""
-        check_time()
-        operator, rows = self.operator, core.mT.flatten(0, 1)
-        # One wide product is several times faster than r narrow ones. It leaves the m index last.
-        return [
-            core if number in operator.identities else (rows @ matrix.T).view(core.mT.shape).mT
-            for number, matrix in enumerate(operator.matrices)
-        ]
-
-    def images(self, before: Environment, spread: list[Tensor]) -> list[Tensor]:
-        """For each bond index after the axis, all that leads to it applied to a `spread` core."""
+    def images(self, before: Environment, core: Tensor) -> list[Tensor]:
+        """For each bond index after the axis, all that leads to it applied to a train's core."""
         images: dict[int, Tensor] = {}
-        for image, source, target in zip(spread, *self.operator[1:3], strict=True):
+        for image, source, target in zip(self._spread(core), *self.operator[1:3], strict=True):
             if source != self.plain[0]:
-                image = (before.operator[source] @ image.mT.flatten(1)).view(image.mT.shape).mT
+                image = (before.operator[source] @ image.flatten(1)).view(core.shape)
             images[target] = images[target] + image if target in images else image
         return [images[bond] for bond in range(len(images))]
 
@@ -149,6 +146,13 @@ class Site:
         load = change_basis(self.load.basis, (load * after.load[:, None]).sum(2).T)
         ones = left.new_ones(len(left), 1, 1)
         return LocalOperator(ones, self.operator.matrices, left * right), load[None], core[None]
+
+    def _spread(self, core: Tensor) -> Iterator[Tensor]:
+        """Each of the operator's blocks applied to an (r, m, r′) core."""
+        operator = self.operator
+        for number in range(len(operator.sources)):
+            is_identity = number in operator.identities
+            yield core if is_identity else change_basis(operator.matrices[number], core)
 
 
 def _plain_bonds(operators: Sequence[AxisOperator], first: int | None) -> list[int | None]:
