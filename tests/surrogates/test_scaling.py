@@ -8,6 +8,7 @@ from support import seeded
 
 from ndtnn.problem.description import read_case
 from ndtnn.problem.formula.products import expand
+from ndtnn.surrogates.half_sweep import HalfSweep
 from ndtnn.surrogates.region import Region
 from ndtnn.surrogates.separate import separate
 
@@ -29,6 +30,25 @@ def calls(*arguments):
 @pytest.mark.parametrize("name", ["neumann_nontensor", "dirichlet_tensor"])
 def test_the_cost_is_linear_in_the_dimension(name):
     assert calls(name, 100) < 6 * calls(name, 25)
+
+
+@pytest.mark.parametrize(
+    ("odd_term", "sampled_too"), [("0", set()), ("exp(-1e4 * (x21 - 0.3)^2)", {19, 20, 21})]
+)
+def test_few_of_the_axes_that_enter_a_formula_alike_are_sampled(monkeypatch, odd_term, sampled_too):
+    sampled, axis_basis = [], HalfSweep.axis_basis
+    monkeypatch.setattr(
+        HalfSweep, "axis_basis", lambda self, axis: sampled.append(axis) or axis_basis(self, axis)
+    )
+    source = f"1 / (2 + sum(x[i]) / d + {odd_term})"
+    problem = read_case({"source": source, "boundary": [{"dirichlet": 0}]}, 48)
+    fit = separate(problem.source, Region(problem.domain.bounds), 1e-5, seeded())
+    assert sampled_too <= set(sampled)
+    assert len(sampled) < (32 if sampled_too else 18)
+    x, _ = sites = fit.surrogate.region.sample(200, seeded(1))
+    x[:100, 20] = 0.3 + (x[:100, 20] - 0.5) / 20
+    peak = (-1e4 * (x[:, 20] - 0.3) ** 2).exp() if sampled_too else 0
+    torch.testing.assert_close(fit.surrogate(sites), 1 / (2 + x.mean(1) + peak), rtol=1e-4, atol=0)
 
 
 def test_the_cost_is_linear_in_the_boxes():

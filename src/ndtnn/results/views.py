@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -38,12 +38,12 @@ class View:
     doubt: float = 0.0
 
     def steady(self) -> Picture:
-        cut = self._slice(1)
-        return self._picture("Solution u", cut, [_panel("", cut, self.solution)])
+        cut, panel = self._single_panel
+        return self._picture("Solution u", cut, [panel])
 
     def error(self, title: str, exact: Function) -> Picture:
-        cut = self._slice(1)
-        panel = _panel("", cut, lambda x: self.solution(x) - exact(x))
+        cut, panel = self._single_panel
+        panel = panel._replace(field=panel.field - _panel("", cut, exact).field)
         return self._picture(title, cut, [panel], signed=True)
 
     def times(self, times: Sequence[float] | None = None) -> Picture:
@@ -75,6 +75,11 @@ class View:
             for cut, panel in zip(cuts, panels, strict=True)
         ]
         return self._picture("Modes", None, placed, signed=True, shared=shared)
+
+    @cached_property
+    def _single_panel(self) -> tuple[Slice, Panel]:
+        cut = self._slice(1)
+        return cut, _panel("", cut, self.solution)
 
     def _mode(self, number: int, count: int) -> tuple[Slice, Panel]:
         """Close up if the mode is localised, and through its peak if the centre misses it."""

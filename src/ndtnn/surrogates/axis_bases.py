@@ -24,6 +24,11 @@ class NodalBasis(NamedTuple):
     values: Tensor  # (m, m): the functions at those points.
     inverse: Tensor
 
+    def on_axis(self, axis: int) -> "NodalBasis":
+        """The same basis for another axis, whose faces have other normals."""
+        normals = self.places.normals.sign() * (axis + 1)
+        return self._replace(places=AxisPoints(self.places.x, normals))
+
 
 class AxisBases:
     """Axes share their panels and their basis wherever that costs no accuracy and no size."""
@@ -56,8 +61,7 @@ class AxisBases:
                 if len(nodes.values) == size + len(sides) and (
                     (weighted - own @ (own.T @ weighted)).norm() <= self.tolerance * values.norm()
                 ):
-                    normals = nodes.places.normals.sign() * (axis + 1)
-                    return nodes._replace(places=AxisPoints(nodes.places.x, normals))
+                    return nodes.on_axis(axis)
         earlier.appendleft(self._nodes(axis, panels, vectors[:, :size] / root))
         return earlier[0]
 

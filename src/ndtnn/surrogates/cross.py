@@ -25,6 +25,7 @@ from ndtnn.tensors.random import Random
 
 HALF_SWEEPS = 4
 OVERSAMPLING = 12  # Of the first half-sweep. Each later one doubles it.
+STRIDE = 8  # Of the first half-sweep, among like axes. A later one samples the fibres of all.
 # Of the tolerance. A tight half-sweep costs little more than a loose one, and saves a second.
 SAMPLING_SHARE, TRUNCATION_SHARE = 0.1, 0.5
 
@@ -55,7 +56,8 @@ def _best_half_sweep(
     for attempt in range(HALF_SWEEPS):
         tightened = tolerance / 4**attempt
         per_axis = max(SAMPLING_SHARE * tightened / math.sqrt(dim), ROUNDING)
-        half_sweep = HalfSweep(sampler, hard, per_axis, OVERSAMPLING * 2**attempt, random)
+        oversampling, stride = OVERSAMPLING * 2**attempt, 1 if attempt else STRIDE
+        half_sweep = HalfSweep(sampler, hard, per_axis, oversampling, stride, random)
         surrogate, finished = half_sweep.run()
         if best and not finished:
             return best._replace(caveat=OUT_OF_TIME)

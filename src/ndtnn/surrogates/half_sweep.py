@@ -1,6 +1,7 @@
 """One half-sweep of cross approximation, from the first axis to the last."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -36,14 +37,21 @@ class HalfSweep:
 
     `hard` has the points that must be matched: their fibres and right multi-indices are always
     sampled. `tolerance` is the relative error that each axis may add. `oversampling` is how many
-    more fibres or columns are sampled than are expected to be needed.
+    more fibres or columns are sampled than are expected to be needed. Among many axes that enter
+    a formula alike, only one in a `stride` has its fibres sampled.
     """
 
     def __init__(
-        self, sampler: Sampler, hard: Sites, tolerance: float, oversampling: int, random: Random
+        self,
+        sampler: Sampler,
+        hard: Sites,
+        tolerance: float,
+        oversampling: int,
+        stride: int,
+        random: Random,
     ) -> None:
         self.sampler, self.random = sampler, random
-        self.tolerance, self.oversampling = tolerance, oversampling
+        self.tolerance, self.oversampling, self.stride = tolerance, oversampling, stride
         self.region = region = sampler.region
         special = hard.normals.new_tensor(sampler.special_normals())
         normals = torch.cat([spread_normals(region, oversampling, random), special])
@@ -63,8 +71,7 @@ class HalfSweep:
         cores: list[Tensor] = []
         try:
             self.right = RightIndexSet(self.sampler, self.fixed, self.random)
-            for axis in range(self.region.dim):
-                nodal = self.axis_basis(axis)
+            for axis, nodal in enumerate(self.axis_bases()):
                 if axis + 1 == self.region.dim:
                     vectors = self.columns(axis, nodal, self.right.after(axis, 0).take(slice(1)))
                 else:
@@ -76,6 +83,22 @@ class HalfSweep:
         except OutOfTimeError:
             return continued(self.region, axes, cores, self.means()), False
         return Surrogate(self.region, axes, cores), True
+
+    def axis_bases(self) -> Iterator[NodalBasis]:
+        """Each axis's basis, once the left index set has reached that axis.
+
+        A basis that has served a whole stride of like axes is handed on for another stride.
+        """
+        forms = [self.sampler.form(axis) for axis in range(self.region.dim)]
+        last, served = None, 0
+        for axis, form in enumerate(forms):
+            is_alike = forms[axis - 1 : axis + 2] == [form] * 3
+            if last and is_alike and served > self.stride and served % self.stride:
+                nodal = last.on_axis(axis)
+            else:
+                nodal = self.axis_basis(axis)
+            served = served + 1 if last and is_alike and nodal.basis is last.basis else 1
+            yield (last := nodal)
 
     def axis_basis(self, axis: int) -> NodalBasis:
         """A basis for the fibres along an axis. Their number doubles until it exceeds its size."""

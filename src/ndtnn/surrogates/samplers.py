@@ -4,7 +4,7 @@ For axis k, a left multi-index fixes x_1 … x_{k−1} and a right one fixes x_{
 a function of x_k, between one of each, is a fibre.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import torch
@@ -53,6 +53,10 @@ class Sampler:
     def special_normals(self) -> list[int]:
         """The faces on which the datum may differ from all the others."""
         return [] if self.region.is_volume else list(self.region.normals)
+
+    def form(self, axis: int) -> Hashable:
+        """Equal for axes that are known to enter the datum in the same way."""
+        return axis
 
     def empty(self, like: Tensor) -> MultiIndices:
         """One multi-index over no axes for each entry of `like`."""
@@ -135,6 +139,9 @@ class FormulaSampler(Sampler):
         if len(self.region.normals) <= self.FEW_FACES:
             return super().special_normals()
         return [n for i in self.cuts.unusual_axes() for n in self.region.ends(i)][: self.FEW_FACES]
+
+    def form(self, axis: int) -> Hashable:
+        return self.cuts.form(axis), self.region.box[axis], self.region.sides(axis)
 
     def empty(self, like: Tensor) -> MultiIndices:
         return super().empty(like)._replace(summary=self.cuts.blank(like))

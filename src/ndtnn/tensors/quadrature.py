@@ -170,7 +170,12 @@ class Panels:
     def differentiate(self, values: Tensor) -> Tensor:
         """(n, m) values at the nodes -> the derivatives at the nodes."""
         blocks = self.rule.derivative @ values.reshape(-1, self.order, values.shape[1])
-        return (blocks * (2 / self.edges.diff())[:, None, None]).reshape(values.shape)
+        return (blocks / self._half_widths).reshape(values.shape)
+
+    @cached_property
+    def _half_widths(self) -> Tensor:
+        with torch.inference_mode(False):  # As for `gauss_rule`.
+            return self.edges.diff()[:, None, None] / 2
 
     def _overlap(self, other: "Panels") -> "_Overlap":
         overlaps = _OVERLAPS.get(_OVERLAPS_OUTSIDE_SOLVES)

@@ -9,6 +9,7 @@ a QR decomposition keeps them in few directions.
 
 import math
 from collections import Counter
+from collections.abc import Hashable
 from functools import reduce
 
 import torch
@@ -65,6 +66,20 @@ class Cuts:
         return sorted(
             (axis for axis, kind in enumerate(kinds) if kind and 2 * counts[kind] < self.dim),
             key=lambda axis: counts[kinds[axis]],
+        )
+
+    def form(self, axis: int) -> Hashable:
+        """The formula as a function of one axis and the summaries. Most axes of a sum share it."""
+        numbering = {i: number for number, i in enumerate(self.open[axis])}
+        return tuple(
+            (
+                self.nodes[i].kind,
+                self.nodes[i].arguments and self.nodes[i].value,  # A coordinate's is its axis.
+                tuple(self.numbers[i]),
+                tuple(numbering[j] for j in operands),
+                tuple(i in side[axis] for side in self.totalled),
+            )
+            for i, operands in self.open[axis].items()
         )
 
     def blank(self, like: Tensor) -> Tensor:
