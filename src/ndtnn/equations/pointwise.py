@@ -17,7 +17,7 @@ from ndtnn.equations.frozen import FrozenSources, Variable
 from ndtnn.equations.regularity import Layers
 from ndtnn.equations.terms.term import Coupling, Operator
 from ndtnn.tensors.algebra import total
-from ndtnn.tensors.axis_functions import in_shared_bases
+from ndtnn.tensors.axis_functions import Combinations, in_shared_bases
 from ndtnn.tensors.cores import added, advance
 from ndtnn.tensors.piecewise import Cell, Piecewise
 from ndtnn.tensors.precision import NOISE
@@ -25,6 +25,7 @@ from ndtnn.tensors.quadrature import alike_runs
 from ndtnn.tensors.separated import Separated
 
 KEPT_CELLS = 100  # Whose images are cached.
+FEW_POINTS = 256  # At so few, an axis's images cost more to set up than to evaluate.
 
 
 class Residual:
@@ -43,7 +44,7 @@ class Residual:
         sources, u = self._sources(u, points), self._coupled(self.equation.unknown(u))
 
         # A cell's couplings with its neighbours share most of their factors.
-        images = lru_cache(KEPT_CELLS)(lambda cell: _Images(u.parts[cell], deadline))
+        images = lru_cache(KEPT_CELLS)(lambda cell: _Images(self.equation, u.parts[cell], deadline))
 
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, own = u.parts[coupling.source], images(coupling.source)
@@ -89,7 +90,8 @@ class WatchedResidual(Residual):
         def applied(coupling: Coupling, x: Tensor) -> Tensor:
             part, key = u.parts[coupling.source], (coupling.test, coupling.source)
             if key not in self._kept or not all(map(is_, self._kept[key][0], part.bases)):
-                self._kept[key] = part.bases, list(_Images(part).at(coupling.operator, x))
+                images = _Images(self.equation, part).at(coupling.operator, x)
+                self._kept[key] = part.bases, list(images)
             return contracted(self._kept[key][1], part)
 
         return self.stiffness * (self._summed(applied, self.points) - self._loads) - sources
@@ -101,12 +103,14 @@ _AxisImages = list[tuple[int, int, Tensor]]  # Each block's bond indices, and it
 class _Images:
     """The images of a function's bases under the blocks of a TT operator."""
 
-    def __init__(self, u: Separated, deadline: Deadline = NEVER) -> None:
-        self.functions, self.deadline = u.axis_functions, deadline
+    def __init__(self, equation: Equation, u: Separated, deadline: Deadline = NEVER) -> None:
+        self.is_local, self.functions, self.deadline = equation.is_local, u.axis_functions, deadline
         self.image = cache(lambda basis, factor: factor.image(basis))
 
     def at(self, operator: Operator, points: Tensor) -> Iterator[_AxisImages]:
-        functions = in_shared_bases(self.functions, operator)
+        functions = [*map(Combinations, self.functions)]
+        if self.is_local and len(points) <= FEW_POINTS:  # Long jumps are integrated point by point.
+            functions = in_shared_bases(self.functions, operator)
         kinds = [(own.basis, blocks) for own, blocks in zip(functions, operator, strict=True)]
         for axes, x in alike_runs(kinds, points):
             if self.deadline.passed:
