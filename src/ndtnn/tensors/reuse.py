@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from enum import Enum
 from functools import cache, wraps
 from itertools import count
+from operator import attrgetter
 from types import FunctionType, MethodType, NoneType
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,9 +20,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 STORE_BYTES = 2**26
-LARGEST_BYTES = (
-    STORE_BYTES // 4
-)  # Of a call's arguments and result, so that none evicts all others.
+LARGEST_BYTES = STORE_BYTES // 4  # A solve needs the results of several meshes at once.
 MOST_ENTRIES = 1024  # Making room looks at every entry.
 PART_BYTES = 64  # About what Python needs for one part of a description.
 PLAIN = frozenset({NoneType, bool, int, float, str, np.float64, np.int64, np.bool_, torch.device})
@@ -136,8 +135,7 @@ class _Describer:
         return description
 
     def _described(self, value: Any, kept: Callable[[np.ndarray], Any]) -> Any:
-        kind, self.bytes = type(value), self.bytes + PART_BYTES
-        if kind in PLAIN:
+        if (kind := type(value)) in PLAIN:
             return value
         if id(value) in self._numbers:
             return None, self._numbers[id(value)]
@@ -148,30 +146,33 @@ class _Describer:
             description = kind, kept(_array(value)), value.device
         elif isinstance(value, Enum):
             return value
-        elif kind is FunctionType:
-            description = value.__code__, *(self._described(p, kept) for p in _captured(value))
         else:
-            description = kind, *[self._described(part, kept) for part in _parts(value)]
+            parts = (
+                part if type(part) in PLAIN else self._described(part, kept)
+                for part in _reader(kind)(value)
+            )
+            description = value.__code__ if kind is FunctionType else kind, *parts
+        self.bytes += PART_BYTES * len(description)
         self._numbers[id(value)] = len(self.objects)
         self.objects.append(value)
         return description
 
 
-def _parts(value: Any) -> Iterable[Any]:
-    if type(value) in CONTAINERS or (isinstance(value, tuple) and _is_ours(type(value))):
-        return value
-    if isinstance(value, slice):
-        return value.start, value.stop, value.step
-    if isinstance(value, MethodType):
-        return value.__func__, value.__self__
-    return [getattr(value, name) for name in _field_names(type(value))]
-
-
 @cache
-def _field_names(kind: Any) -> list[str]:
-    if not (_is_ours(kind) and is_dataclass(kind)):
-        raise _NotReusableError
-    return [field.name for field in fields(kind) if field.init]
+def _reader(kind: type) -> Callable[[Any], Iterable[Any]]:
+    """Gives the parts of an object of this type. Cached properties are not among them."""
+    if kind in CONTAINERS or (_is_ours(kind) and issubclass(kind, tuple)):
+        return iter
+    if _is_ours(kind) and is_dataclass(kind):
+        names = [field.name for field in fields(kind) if field.init]
+        return lambda value: [getattr(value, name) for name in names]
+    if kind is slice:
+        return attrgetter("start", "stop", "step")
+    if kind is MethodType:
+        return attrgetter("__func__", "__self__")
+    if kind is FunctionType:
+        return _captured
+    raise _NotReusableError
 
 
 def _captured(function: FunctionType) -> list[Any]:

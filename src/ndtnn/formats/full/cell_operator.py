@@ -17,6 +17,7 @@ from ndtnn.spaces.eigenbasis import eigenbasis_of
 from ndtnn.spaces.projection import Projector
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.axis_operator import AxisOperator
+from ndtnn.tensors.reuse import reused
 
 COARSE_SIZE = 1000  # Unknowns of the coarse problem, if that leaves each cell its linear functions.
 COARSE_DEGREES = 12
@@ -40,11 +41,7 @@ class CellOperator:
     ) -> None:
         self.shapes = [[basis.values.shape[1] for basis in cell] for cell in bases]
         self.sizes = [math.prod(shape) for shape in self.shapes]
-        project = Projector().axis_operator
-        self.couplings = {
-            (test, source): _as_products([*map(project, operator, bases[test], bases[source])])
-            for test, source, operator in couplings
-        }
+        self.couplings = dict(_projected(couplings, bases))
         degrees = int((COARSE_SIZE / len(bases)) ** (1 / len(bases[0])))
         smooth = cache(lambda basis: _polynomials(basis, max(2, min(degrees, COARSE_DEGREES))))
         self.coarse = [[smooth(basis) for basis in cell] for cell in bases]
@@ -121,6 +118,17 @@ class CellOperator:
             terms = reduce(_kron, (left.T @ stack.mT @ right for left, stack, right in axes))
             matrix[ends[test] : ends[test + 1], ends[source] : ends[source + 1]] = terms.sum(0)
         return matrix
+
+
+@reused
+def _projected(
+    couplings: Sequence[Coupling], bases: Sequence[Sequence[AxisFunctions]]
+) -> list[tuple[tuple[int, int], Products]]:
+    project = Projector().axis_operator
+    return [
+        ((test, source), _as_products([*map(project, operator, bases[test], bases[source])]))
+        for test, source, operator in couplings
+    ]
 
 
 def _as_products(axes: list[AxisOperator]) -> Products:
