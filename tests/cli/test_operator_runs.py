@@ -87,7 +87,7 @@ def test_a_stored_solution_needs_no_problem_file(no_wandb, capsys, no_pictures):
         ),
         (
             "{domain: [[[0, 1], [0, 1], [0, 1]], [[1, 2], [0, 0.5], [0, 1]]], "
-            "operator: {laplacian: 1}}",
+            "operator: {laplacian: 1}, conductivity: 1 + x}",
             "auto",
             "a tensor train on each",
         ),

@@ -17,6 +17,7 @@ from ndtnn.formats.train.train_space import SummandAxis
 from ndtnn.solvers.eigen import Eigenpairs
 
 HEAT = {"operator": {"laplacian": 1}, "exterior": 0}
+SUM = {"model": {"max_rank": 100}}  # In dimension 3, a Tucker tensor would serve otherwise.
 L_EIGENVALUES = [9.6397238440, 15.1972519265]  # The known values for three unit squares.
 
 
@@ -41,7 +42,7 @@ def test_boxes_apart_have_their_own_modes():
 def test_heat_in_a_prism_is_that_in_the_l_times_that_in_an_interval():
     problem = HEAT | {"time": 0.1}
     flat = ndtnn.solve(problem | {"domain": prism(2), "initial": 1}, tolerance=1e-3)
-    u = ndtnn.solve(problem | {"domain": prism(3), "initial": "sin(pi*z)"}, tolerance=2e-2)
+    u = ndtnn.solve(problem | {"domain": prism(3), "initial": "sin(pi*z)"}, tolerance=2e-2, **SUM)
     x = points_in(prism(3))
     for t in (0.002, 0.03, 0.1):
         known = flat(x[:, :2], t=t) * np.sin(np.pi * x[:, 2]) * np.exp(-(np.pi**2) * t)
@@ -58,7 +59,7 @@ def test_a_long_run_with_jumps_and_a_potential_ends_at_the_steady_solution():
 
 
 def test_a_search_restored_after_any_pass_ends_on_the_same_bits():
-    plan, _ = prepared(HEAT | {"domain": prism(3), "modes": 1})
+    plan, _ = prepared(HEAT | {"domain": prism(3), "modes": 1}, **SUM)
     given = (
         plan.equation,
         plan.new_format,

@@ -9,6 +9,7 @@ from ndtnn.formats.base import Format
 from ndtnn.formats.full.cells import CellTensors
 from ndtnn.formats.full.grid import Grid
 from ndtnn.formats.full.masked import MaskedTensor
+from ndtnn.formats.full.tucker import TuckerTensor
 from ndtnn.formats.train.train import Train
 from ndtnn.formats.train.weighted import Weight
 from ndtnn.formats.train_sum.joint import JointSum
@@ -16,7 +17,7 @@ from ndtnn.formats.train_sum.schwarz import SchwarzSum
 from ndtnn.problem.domain import Box
 from ndtnn.tensors.random import Random
 
-FormatName = Literal["train", "train_sum", "cells", "masked", "grid"]
+FormatName = Literal["train", "train_sum", "cells", "masked", "tucker", "grid"]
 
 
 class FormatChoice(NamedTuple):
@@ -42,5 +43,7 @@ class FormatChoice(NamedTuple):
                 return CellTensors(*given)
             case "masked":
                 return MaskedTensor(*given)
+            case "tucker":
+                return TuckerTensor(*given)
             case "grid":
                 return Grid(*given)

@@ -12,6 +12,7 @@ from ndtnn.planning.rules import Rule
 from ndtnn.planning.source_details import has_a_free_jump
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
 from ndtnn.planning.torus import ON_A_TORUS
+from ndtnn.problem.operators import Fractional
 from ndtnn.surrogates.pixels import PIXELS
 
 if TYPE_CHECKING:
@@ -64,6 +65,19 @@ def _has_a_free_jump_in_the_plane(plan: "Plan") -> bool:
     case = plan.case
     is_open = case.dim == 2 and not plan.settings.model.max_rank
     return is_open and has_a_free_jump(case, plan.random)
+
+
+def _suits_tucker(plan: "Plan") -> bool:
+    """Its factors grow along the preconditioned residual, which must then be near the error.
+
+    In a plane, a Laplacian is so cheap to apply that fewer unknowns gain nothing.
+    """
+    case = plan.case
+    is_costly = case.dim > 1 if case.has(Fractional) else case.is_singular and case.dim > 2
+    is_uniform = all(isinstance(value, float) for value in case.materials.values())
+    has_energy = case.is_symmetric and plan.resonance.is_definite and not case.nonlinear
+    is_plain = is_uniform and has_energy and not (case.has_diffusivity or plan.extra_terms)
+    return is_costly and is_plain and not plan.settings.model.max_rank
 
 
 # These decide the formulation and the default tolerance, and so must read neither.
@@ -137,9 +151,18 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         lambda plan: plan.case.is_singular and plan.case.dim > MAX_CELL_DIM,
         "train_sum",
     ),
+    Rule(
+        f"A `fractional` part from dimension 2 on, or a `laplacian` in dimension {MAX_CELL_DIM}, "
+        "if all coefficients are numbers, with no drift, source that depends on u or "
+        "`model.max_rank`, unless a negative reaction leaves a steady problem no energy to "
+        "minimise",
+        _suits_tucker,
+        "tucker",
+    ),
     # A masked tensor would serve here too, but takes several times as long.
     Rule(
-        f"The same in dimension {MAX_CELL_DIM}, with only walls inside the bounding box, and at "
+        f"Any other `fractional`, `laplacian` or drift part in dimension {MAX_CELL_DIM}, "
+        "with only walls inside the bounding box, and at "
         f"most {MAX_PATCHES} largest boxes ({MAX_JOINT_PATCHES} with `time` or `modes`), unless "
         "a negative reaction leaves a steady problem no energy to minimise",
         lambda plan: (

@@ -71,12 +71,8 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     ),
     Rule("A grid", lambda plan: plan.is_on_grid, 3e-4),
     Rule(
-        f"`time` or `modes` with a `fractional` part, on a union from dimension {MAX_CELL_DIM} on",
-        lambda plan: plan.case.has(Fractional) and _is_rough(plan),
-        1e-2,
-    ),
-    Rule(
-        "The same with a `laplacian` part",
+        "`time` or `modes` with a `fractional`, `laplacian` or drift part, on a union from "
+        f"dimension {MAX_CELL_DIM} on",
         lambda plan: plan.case.is_singular and _is_rough(plan),
         1e-3,
     ),
@@ -95,7 +91,7 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-3,
     ),
     Rule(
-        "An `operator` in a masked tensor or a sum of trains",
+        "An `operator` in a masked or Tucker tensor or a sum of trains",
         lambda plan: plan.is_operator_on_union,
         1e-4,
     ),

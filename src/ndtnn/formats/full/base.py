@@ -26,6 +26,12 @@ KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, withi
 Mesh = tuple[Elements, ...]
 
 
+def within_memory(effort: Effort, block: Tensor) -> Effort:
+    """With as many iterations as there is room for Krylov vectors like this block."""
+    room = int(available_bytes(block.device) / (4 * block.nbytes))
+    return effort._replace(max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1]))
+
+
 class FullTensors(Format):
     """The block is a (k, n) tensor. A subclass says what its n coefficients stand for."""
 
@@ -46,16 +52,9 @@ class FullTensors(Format):
         *,
         finish: bool = False,
     ) -> Sweep | None:
-        if not (self.mesh or self.block.numel()):
-            self._start_on(self.finer or self._first_mesh(system, deadline))
-            size = self._pencil(tuple(self.mesh), system.needs_mass).size
-            self.block = self.block.new_zeros(self.count, size)
-            if self.start:
-                self.block[0] = self._vector_of(self.start, tuple(self.mesh))
-        elif self.finer != self.mesh:
-            self.block, self.mesh = self._on(tuple(self.finer)), self.finer
-        mesh, self.sweeps = tuple(self.mesh), self.sweeps + 1
-        done = self._solve(system, mesh, self.block, Effort(0.0, budget.iteration, 0, deadline))
+        self._take_the_next_mesh(system, deadline)
+        self.sweeps += 1
+        done = self._solved(system, budget, deadline)
         if not (is_late := deadline.passed) or finish:
             system.adopt()
             self.block = done.block
@@ -66,8 +65,8 @@ class FullTensors(Format):
             discretisation = 0.0
         elif done.is_converged:
             discretisation, limit = self._refine(system, done, budget, indicate, deadline)
-        energies = done.block @ self._pencil(mesh, system.needs_mass).operator(done.block).T
-        products = done.gram, energies, done.block @ self._tested_loads(system, mesh).T
+        pencil, loads = self._present_system(system)
+        products = done.gram, done.block @ pencil.operator(done.block).T, done.block @ loads.T
         errors = done.change, 0.0, discretisation
         return Sweep(*errors, done.size, *products, done.is_converged, done.remaining, limit)
 
@@ -88,6 +87,26 @@ class FullTensors(Format):
         super().restore(state)
         self.block = state["block"]
 
+    def _take_the_next_mesh(self, system: System, deadline: Deadline) -> None:
+        if not (self.mesh or self.block.numel()):
+            self._start_on(self.finer or self._first_mesh(system, deadline))
+            size = self._pencil(tuple(self.mesh), system.needs_mass).size
+            self.block = self.block.new_zeros(self.count, size)
+            if self.start:
+                self.block[0] = self._vector_of(self.start, tuple(self.mesh))
+        elif self.finer != self.mesh:
+            self.block, self.mesh = self._on(tuple(self.finer)), self.finer
+
+    def _present_system(self, system: System) -> tuple[Pencil, Tensor]:
+        """The pencil that acts on the block, and the loads as they are tested there."""
+        mesh = tuple(self.mesh)
+        return self._pencil(mesh, system.needs_mass), self._tested_loads(system, mesh)
+
+    def _solved(self, system: System, budget: Budget, deadline: Deadline) -> Correction:
+        """On the present mesh, from the block."""
+        effort = Effort(0.0, budget.iteration, 0, deadline)
+        return self._solve(system, tuple(self.mesh), self.block, effort)
+
     def _solve(
         self,
         system: System,
@@ -97,13 +116,11 @@ class FullTensors(Format):
         nodes: NodesOf | None = None,
     ) -> Correction:
         """Any `nodes` replace the pencil's own."""
-        room = int(available_bytes(block.device) / (4 * block.nbytes))
-        effort = effort._replace(
-            max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1])
-        )
         pencil = self._pencil(mesh, system.needs_mass).tuned_to(system.shift)
         pencil = replace(pencil, nodes=nodes) if nodes else pencil
-        return system.solve(pencil, self._tested_loads(system, mesh), block, effort)
+        return system.solve(
+            pencil, self._tested_loads(system, mesh), block, within_memory(effort, block)
+        )
 
     def _tested_loads(self, system: System, mesh: Mesh) -> Tensor:
         """(loads, n). Each is tested once, for as long as the systems have it."""

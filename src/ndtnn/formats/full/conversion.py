@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.clock import check_time
-from ndtnn.spaces.projection import tested
+from ndtnn.spaces.projection import AxisLoad, tested
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.functional import Functional
@@ -30,8 +30,13 @@ def tested_tensor(
     u: Separated, bases: Sequence[AxisFunctions], weak: Sequence[Functional] = ()
 ) -> Tensor:
     """The flattened integrals of a train, plus any functionals, against the bases' products."""
-    tensor = u.cores[0].new_ones(1, 1)
-    for load in tested(u, bases, weak):
+    return contracted(tested(u, bases, weak))
+
+
+def contracted(loads: Sequence[AxisLoad]) -> Tensor:
+    """The flattened tensor of a train whose axes have been tested."""
+    tensor = loads[0].core.new_ones(1, 1)
+    for load in loads:
         core = change_basis(load.basis, load.core)
         tensor = torch.tensordot(tensor, core, dims=1).flatten(0, 1)
     return tensor.flatten()
@@ -43,3 +48,12 @@ def transformed(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
         check_time(2 * tensor.numel() * matrix.shape[1])
         tensor = tensor.reshape(len(matrix), -1).T @ matrix
     return tensor.flatten()
+
+
+def transformed_rows(block: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """(k, n′): each of k stacked tensors, `transformed`."""
+    count = len(block)
+    for matrix in matrices[::-1]:
+        check_time(2 * block.numel() * matrix.shape[1])
+        block = matrix.T @ block.reshape(-1, len(matrix)).T
+    return block.view(-1, count).T.contiguous()

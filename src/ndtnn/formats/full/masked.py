@@ -4,6 +4,7 @@ Its error indicator is hierarchical: the system is solved again, roughly, on a r
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -15,6 +16,7 @@ from ndtnn.clock import LOW_SPEED, Deadline
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.formats.full.base import FullTensors, Mesh
 from ndtnn.formats.full.conversion import tested_tensor
+from ndtnn.formats.full.masked_axes import masked_axes
 from ndtnn.formats.full.masked_operator import MaskedOperator
 from ndtnn.formats.full.nodes import copies_at_nodes, nodes_for
 from ndtnn.linalg.pencil import Effort, Pencil
@@ -49,27 +51,38 @@ class MaskedTensor(FullTensors):
         self._operator = lru_cache(maxsize=2)(self._operator_on)
 
     def functions(self, mixing: Tensor) -> list[Separated]:
-        whole = self._operator(tuple(self.mesh)).function(mixing @ self.block)
+        whole = self._present.function(mixing @ self.block)
         return Piecewise.cut_from(whole, self.equation.cells).parts
 
     def mesh_for_a_small_solution(self, tolerance: float, norm: float) -> list[Elements]:
         mesh = self._elements.for_a_small_solution(self.mesh, tolerance, norm)
         return mesh if mesh == self.mesh or self._fits(mesh) else self.mesh
 
+    @property
+    def _present(self) -> MaskedOperator:
+        """The one that acts on the block."""
+        return self._operator(tuple(self.mesh))
+
     @cached_property
     def _skeleton(self) -> list[Elements]:
         return self._elements.first(ANY_ERROR)
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
+        return self._affordable_mesh(self._first_tolerance, system, deadline)
+
+    def _affordable_mesh(
+        self, tolerance: float, system: System, deadline: Deadline
+    ) -> list[Elements]:
         # Every end of a box adds its error, and a second sweep costs more than a few degrees.
         ends = max(USUAL_ENDS, *(len(grading.ends) for grading in self._elements.gradings))
-        mesh = self._elements.first(tolerance := self._first_tolerance * (USUAL_ENDS / ends) ** 0.5)
+        mesh = self._elements.first(tolerance := tolerance * (USUAL_ENDS / ends) ** 0.5)
         while tolerance < 1 and not (self._fits(mesh) and self._is_in_time(mesh, system, deadline)):
             mesh = self._elements.first(tolerance := 3 * tolerance)
         return mesh
 
     def _operator_on(self, mesh: Mesh) -> MaskedOperator:
-        return MaskedOperator(self.equation, [*map(self._elements.bases.basis, mesh)])
+        features = [*map(self._elements.bases.basis, mesh)]
+        return MaskedOperator(self.equation, masked_axes(self.equation, features))
 
     def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:
         """The basis is not orthonormal, so even a norm needs the mass."""
@@ -83,14 +96,14 @@ class MaskedTensor(FullTensors):
         return self._operator(mesh).projected(function.joined(ROUGHLY * self.tolerance))
 
     def _on(self, mesh: Mesh) -> Tensor:
-        old, new = self._operator(tuple(self.mesh)), self._operator(mesh)
+        old, new = self._present, self._operator(mesh)
         return torch.stack([new.projected(old.function(vector[None])) for vector in self.block])
 
     def _refine(
         self, system: System, done: Correction, budget: Budget, indicate: bool, deadline: Deadline
     ) -> tuple[float, str | None]:
         if not indicate or not (
-            surplus := deadline.attempt(lambda: self._surplus(system, deadline))
+            surplus := deadline.attempt(lambda: self._surplus(system, budget, deadline))
         ):
             return math.nan, None
         inside = Piecewise.cut_from(rounded(surplus, ROUGHLY), self.equation.cells)
@@ -107,30 +120,39 @@ class MaskedTensor(FullTensors):
         self.finer = finer
         return error, None
 
-    def _surplus(self, system: System, deadline: Deadline) -> Separated | None:
+    def _surplus(self, system: System, budget: Budget, deadline: Deadline) -> Separated | None:
         """What a richer mesh adds to the block, as one function, relative to the block's norm."""
-        richer = tuple(self._elements.richer(self.mesh))
         interfaces = self.equation.interfaces
         reduction = AT_CORNERS if interfaces.has_corners else INDICATOR_REDUCTION
         reduction = AT_FACE_CORNERS if interfaces.has_face_corners else reduction
         effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
-        operator, has_kinks = self._operator(richer), self.equation.has_kinks
-        denser = nodes_for(self.equation, [operator.bases], operator.mask, is_denser=True)
-        done = self._solve(system, richer, self._on(richer), effort, denser if has_kinks else None)
+        operator, done = self._solved_on_richer(system, budget, effort)
         if deadline.passed or done.is_blind:
             return None
         update = done.whole_error
         if self.count > 1:  # The sum of the principal components has the norm of them all.
-            gram = update @ self._pencil(richer, system.needs_mass).mass(update).T
+            gram = update @ operator.pencil.mass(update).T
             sizes, vectors = torch.linalg.eigh(gram)
             update = (vectors @ sizes.clamp_min(0).sign() @ update)[None]
         return operator.function(update)
+
+    def _solved_on_richer(
+        self, system: System, budget: Budget, effort: Effort
+    ) -> tuple[MaskedOperator, Correction]:
+        operator = self._operator(richer := tuple(self._elements.richer(self.mesh)))
+        denser = nodes_for(self.equation, [operator.bases], operator.mask, is_denser=True)
+        nodes = denser if self.equation.has_kinks else None
+        return operator, self._solve(system, richer, self._on(richer), effort, nodes)
+
+    def _entries(self, sizes: Sequence[int]) -> int:
+        """Of the largest tensor, on axes with so many functions."""
+        return math.prod(sizes)
 
     def _is_in_time(self, mesh: list[Elements], system: System, deadline: Deadline) -> bool:
         """Little of a sweep can be cut short, so under a deadline the mesh must suit the time."""
         sizes = [*map(size, self._elements.richer(mesh))]
         work = sum(
-            len(blocks) * m * (PRODUCTS * (math.prod(sizes) + m * m) + PAIRS * m)
+            len(blocks) * m * (PRODUCTS * (self._entries(sizes) + m * m) + PAIRS * m)
             for m, blocks in zip(sizes, self.equation.hull_operator, strict=True)
         )
         seconds = self.count * system.usual_count * work / LOW_SPEED
@@ -140,5 +162,5 @@ class MaskedTensor(FullTensors):
         sizes = [*map(size, self._elements.richer(mesh))]
         copies = 2 * (max(map(len, self.equation.hull_operator)) + 8)
         copies += math.ceil(self.count * copies_at_nodes(self.equation))
-        entries = copies * (math.prod(sizes) + sum(m**2 for m in sizes))
+        entries = copies * (self._entries(sizes) + sum(m**2 for m in sizes))
         return 8 * entries < available_bytes(self.block.device)

@@ -49,8 +49,15 @@ Meshes = Sequence[Sequence[Elements]]
 
 
 def suits_a_train(plan: Plan, functional: Functional) -> bool:
-    is_train = plan.format_name in ("train", "train_sum")
+    is_train = _of_low_rank(plan).name in ("train", "train_sum")
     return is_train and not plan.case.nonlinear and len(functional.points) <= MOST_POINTS
+
+
+def _of_low_rank(plan: Plan) -> FormatChoice:
+    """Poles need a bound on the rank, which a Tucker tensor does not have."""
+    if plan.format_name == "tucker" and plan.case.dim == MAX_CELL_DIM and plan.patches:
+        return FormatChoice("train_sum", MOST_RANK, plan.patches)
+    return plan.format(MOST_RANK)
 
 
 @dataclass(eq=False)
@@ -142,7 +149,7 @@ class AdjointSolve:
     def _as_a_train(self, mesh: list[Elements], tolerance: float) -> Piecewise | None:
         plan, count = self.plan, len(self.points)
         load = RightHandSide(self._density, NOISE, weak=(self._masses(),) if count else ())
-        train = plan.format(MOST_RANK).build(self.equation, load, plan.target, 1, plan.random)
+        train = _of_low_rank(plan).build(self.equation, load, plan.target, 1, plan.random)
         system, budget = LinearSystem(load), Budget(tolerance, math.inf)
         for _ in range(MOST_SWEEPS):
             train.finer = mesh
