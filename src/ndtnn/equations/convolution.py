@@ -17,7 +17,7 @@ from ndtnn.problem.kernel import REACH, convolve, gaussian_mass
 from ndtnn.tensors.axis_functions import AxisFunctions, in_shared_bases
 from ndtnn.tensors.cores import added
 from ndtnn.tensors.precision import ROUNDOFF
-from ndtnn.tensors.quadrature import Grid, Interval, Panels
+from ndtnn.tensors.quadrature import Grid, Interval, Panels, unified
 from ndtnn.tensors.separated import Separated
 
 LAYER_WIDTH = 4.0  # Of a panel in a layer, in standard deviations.
@@ -63,7 +63,7 @@ def convolutions(
 ) -> list[Tensor]:
     """Each axis's functions, convolved with its kernel, at the nodes of a grid."""
     image = cache(lambda basis, kernel, panels: kernel.convolved(basis, panels.nodes))
-    maps = list(zip(kernels, grid, strict=True))
+    maps = list(zip(kernels, unified(grid), strict=True))
     axes = zip(in_shared_bases(functions, maps), maps, strict=True)
     return [own.of(image(own.basis, *map_)) for own, map_ in axes]
 

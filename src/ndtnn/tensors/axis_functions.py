@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ndtnn.tensors.quadrature import Interval, Panels, legendre
+from ndtnn.tensors.quadrature import Interval, Panels, legendre, unified
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,8 @@ def in_shared_bases(axes: Sequence[AxisFunctions], maps: Sequence[Hashable]) -> 
     Axes with the same panels and map share the Lagrange polynomials of the nodes, if those are
     fewer than their functions together.
     """
-    kinds = [(own.panels, own.sampled, map_) for own, map_ in zip(axes, maps, strict=True)]
+    grid = unified([own.panels for own in axes])
+    kinds = list(zip(grid, (own.sampled for own in axes), maps, strict=True))
     counts = Counter[Hashable]()
     for kind, own in zip(kinds, axes, strict=True):
         counts[kind] += own.values.shape[1]

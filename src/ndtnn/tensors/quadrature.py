@@ -107,6 +107,10 @@ class Panels:
         return float(self.edges[0]), float(self.edges[-1])
 
     @cached_property
+    def contents(self) -> Hashable:
+        return self.order, *self.edges.tolist()
+
+    @cached_property
     def nodes(self) -> Tensor:
         fractions = (self.rule.nodes + 1) / 2
         return torch.lerp(self.edges[:-1, None], self.edges[1:, None], fractions).flatten()
@@ -227,6 +231,16 @@ def temporary_stencils() -> Iterator[None]:
         _OVERLAPS.reset(token)
 
 
+def unified(grid: Grid) -> Grid:
+    """The grid with one object for equal panels.
+
+    Work is shared among equal panels, which changes its rounding. That must be the same for a
+    function that was read from a file, whose axes share no objects.
+    """
+    first: dict[Hashable, Panels] = {}
+    return [first.setdefault(panels.contents, panels) for panels in grid]
+
+
 def alike_runs(kinds: Sequence[Hashable], points: Tensor) -> Iterator[tuple[range, Tensor]]:
     """Runs of axes of one kind, with their coordinates of (N, d) points, one axis after another.
 
@@ -243,7 +257,7 @@ def alike_runs(kinds: Sequence[Hashable], points: Tensor) -> Iterator[tuple[rang
 
 def interpolated(grid: Grid, bases: Sequence[Tensor], points: Tensor) -> Iterator[Tensor]:
     """For each axis in turn, the (N, m) values of its basis at (N, d) points."""
-    for axes, x in alike_runs(grid, points):
+    for axes, x in alike_runs(unified(grid), points):
         panels, shape = grid[axes.start], (len(axes), len(points))
         stencils = (part.unflatten(0, shape) for part in panels._stencil(x))
         yield from map(panels._combine, bases[axes.start : axes.stop], *stencils)
