@@ -26,7 +26,7 @@ from ndtnn.spaces.singular_elements import AxisSurplus, SingularElements
 from ndtnn.systems.base import Correction, System
 from ndtnn.tensors.algebra import axis_content, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.memory import available_bytes
+from ndtnn.tensors.memory import available_bytes, weakly
 from ndtnn.tensors.piecewise import Piecewise
 from ndtnn.tensors.separated import Separated
 
@@ -48,7 +48,7 @@ class MaskedTensor(FullTensors):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._elements = SingularElements(self.equation, [self.guide.outline.whole])
-        self._operator = lru_cache(maxsize=2)(self._operator_on)
+        self._operator = lru_cache(maxsize=2)(weakly(self._operator_on))
 
     def functions(self, mixing: Tensor) -> list[Separated]:
         whole = self._present.function(mixing @ self.block)
