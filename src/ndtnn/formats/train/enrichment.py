@@ -26,6 +26,7 @@ from ndtnn.tensors.random import Random
 
 COPIES = 12  # Of the cores, that a sweep holds at once.
 BLOCK_COPIES = 60  # Of the one core that counts several functions.
+NEARLY_ORTHOGONAL = 0.9  # Gram–Schmidt loses no digits on unit vectors that keep such a length.
 
 
 def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int) -> int:
@@ -114,12 +115,19 @@ def along_the_residual(
 def widened(factors: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:
     """The same factors, with a core that also spans these (r·m, j) columns."""
     (core, weights), frame = factors, factors[0].flatten(0, 1)
-    # QR of the frame and the new columns together stays orthogonal where those lack rank.
-    both = torch.cat([frame, columns], 1)
-    units = torch.eye(min(both.shape), dtype=both.dtype, device=both.device)
-    fresh = Householder(both).times(units[:, frame.shape[1] :])
+    fresh = _orthogonal_to(frame, columns)
     wider = torch.cat([frame, fresh], 1).unflatten(0, core.shape[:2])
     return wider, torch.nn.functional.pad(weights, (0, 0, 0, fresh.shape[1]))
+
+
+def _orthogonal_to(frame: Tensor, columns: Tensor) -> Tensor:
+    """Orthonormal columns, as many as given if there is room, that with the frame span those."""
+    units = columns / columns.norm(dim=0)
+    fresh, triangle = torch.linalg.qr(units.addmm_(frame, frame.T @ units, alpha=-1))
+    if triangle.diagonal().abs().min() > NEARLY_ORTHOGONAL:
+        return fresh
+    # QR of the frame and the new columns together stays orthogonal where those lack rank.
+    return torch.linalg.qr(torch.cat([frame, columns], 1)).Q[:, frame.shape[1] :]
 
 
 def columns(block: Tensor) -> Tensor:

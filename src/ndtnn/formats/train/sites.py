@@ -113,16 +113,14 @@ class Site:
 
         That core is either this one, after those of `before`, or one of those in `sketch`.
         """
-        operator, rank = self.operator, core.shape[2]
+        operator, rank, both = self.operator, core.shape[2], torch.cat([noise, core])
         # The environments act on the test functions, so that both kinds share all later products.
         sides = torch.cat([before.operator, sketch.operator], 1).mT.flatten(0, 1)
-        tests = sides @ torch.cat([noise, core]).flatten(1)
-        tests = tests.view(operator.ranks[0], -1, rank).mT
+        tests = (sides @ both.flatten(1)).view(operator.ranks[0], -1, rank).mT
         bonds = core.new_zeros(operator.ranks[1], rank, rank)
         for image, source, target in zip(self._spread(core), *operator[1:3], strict=True):
             bonds[target].addmm_(tests[source], image.flatten(0, 1))
-        load = self.load.extend(before.load, noise) + self.load.extend(sketch.load, core)
-        return Environment(bonds, load)
+        return Environment(bonds, self.load.extend(torch.cat([before.load, sketch.load]), both))
 
     def images(self, before: Environment, core: Tensor) -> list[Tensor]:
         """For each bond index after the axis, all that leads to it applied to a train's core."""
