@@ -103,3 +103,13 @@ def test_a_high_fractional_mode_is_right_or_is_not_claimed(ticking_clock, second
         assert "max_seconds" in heard
     else:
         assert u.eigenvalues[-1] == pytest.approx(7.8894198, rel=1e-7)
+
+
+def test_the_first_mesh_holds_the_modes_of_a_fractional_well():
+    """On the whole line, the eigenvalues are the zeros of Ai′(−x) and Ai(−x) in turn."""
+    problem = {"domain": [[[-20, 20]]], "operator": {"fractional": 0.5}, "exterior": 0}
+    u, heard = solve_and_listen(problem | {"reaction": "x^2", "modes": 3})
+    assert not heard
+    assert u.eigenvalues == pytest.approx([1.01879297, 2.33810741, 3.24819758], rel=2e-7)
+    assert u.metrics["steps"] == 1
+    assert u.metrics["width"] < 230
