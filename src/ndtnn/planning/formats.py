@@ -13,6 +13,7 @@ from ndtnn.planning.source_details import has_a_free_jump
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
 from ndtnn.planning.torus import ON_A_TORUS
 from ndtnn.problem.operators import Fractional
+from ndtnn.problem.roles import Role
 from ndtnn.surrogates.pixels import PIXELS
 
 if TYPE_CHECKING:
@@ -70,11 +71,13 @@ def _has_a_free_jump_in_the_plane(plan: "Plan") -> bool:
 def _suits_tucker(plan: "Plan") -> bool:
     """Its factors grow along the preconditioned residual, which must then be near the error.
 
-    In a plane, a Laplacian is so cheap to apply that fewer unknowns gain nothing.
+    In a plane, a Laplacian is so cheap to apply that fewer unknowns gain nothing. A reaction
+    that varies may have a well, whose modes the first factors would not hold.
     """
     case = plan.case
     is_costly = case.dim > 1 if case.has(Fractional) else case.is_singular and case.dim > 2
-    is_uniform = all(isinstance(value, float) for value in case.materials.values())
+    varying = {role for role, value in case.materials.items() if not isinstance(value, float)}
+    is_uniform = varying <= ({Role.REACTION} if case.evolving else set())
     has_energy = case.is_symmetric and plan.resonance.is_definite and not case.nonlinear
     is_plain = is_uniform and has_energy and not (case.has_diffusivity or plan.extra_terms)
     return is_costly and is_plain and not plan.settings.model.max_rank
@@ -153,9 +156,8 @@ FORMATS: tuple[Rule[FormatName], ...] = (
     ),
     Rule(
         f"A `fractional` part from dimension 2 on, or a `laplacian` in dimension {MAX_CELL_DIM}, "
-        "if all coefficients are numbers, with no drift, source that depends on u or "
-        "`model.max_rank`, unless a negative reaction leaves a steady problem no energy to "
-        "minimise",
+        "with no drift, source that depends on u or `model.max_rank`. No coefficient may vary, "
+        "except a reaction with `time`, and a steady problem must have an energy to minimise",
         _suits_tucker,
         "tucker",
     ),
