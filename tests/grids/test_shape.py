@@ -258,3 +258,10 @@ def test_pictures_and_files_have_the_true_outline(tmp_path):
     assert mesh.point_data["u"] == pytest.approx(mesh.points[:, 0], abs=1e-3)
     squares = grid["x1"][:, None] ** 2 + grid["x2"] ** 2
     assert np.array_equal(np.isfinite(grid["u"]), (squares >= 0.25) & (squares <= 1))
+
+
+def test_newtons_method_finds_most_feet_on_a_ball_also_far_from_it():
+    points = uniform(500, 3)
+    is_served, feet, _ = shape_of("sum(x[i]^2) < 1", dim=3)._projection(points)
+    assert is_served.double().mean() > 0.5
+    assert (feet - points / points.norm(dim=1, keepdim=True))[is_served].abs().max() < 1e-4

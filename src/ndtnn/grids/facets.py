@@ -9,7 +9,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.grids.tiling import ROUNDING
 
-PAIRS_AT_ONCE = 2**18  # Of points and facets. So many fit the cache, and outweigh Python's cost.
+PAIRS_AT_ONCE = 2**16  # Of points and facets. So many fit the cache, and outweigh Python's cost.
 
 
 class Facets(NamedTuple):

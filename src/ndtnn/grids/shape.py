@@ -18,7 +18,7 @@ from ndtnn.grids.facets import Facets
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.levels import level_values, own_values, roots, unit_gradients
 from ndtnn.grids.outline import Outline
-from ndtnn.grids.projection import ALIKE, Projection
+from ndtnn.grids.projection import Projection
 from ndtnn.grids.rules import Rules
 from ndtnn.grids.survey import Survey
 from ndtnn.grids.thin_features import ThinFeatures, thin_features
@@ -37,6 +37,8 @@ from ndtnn.tensors.random import Random
 SURVEY_CELLS, SAMPLED_CELLS = (128, 128, 16), (2**14, 512, 48)
 SAG = 1 / 8  # Of the box that a facet was cut from: the true boundary is no further from it.
 OUTLINE_ERROR = 1e-2  # Of that bound: how far a Python function's outline may be off.
+UPRIGHT = 0.8  # The least cosine between a facet's normal and the way to it, except at a corner.
+SHARP = 1 / 5  # Boxes that were halved three times may hold a feature as small as a survey's cell.
 CELLS_ACROSS = 2  # With so many across a slit, no node's hat function reaches both of its sides.
 
 
@@ -171,7 +173,7 @@ class Shape:
         else:
             ways = self._along(feet - points, facets)
             # From a corner, a slanting way would lead along the surface, and past its end.
-            is_slanting = (ways * facets.normals).sum(1, keepdim=True).abs() < ALIKE
+            is_slanting = (ways * facets.normals).sum(1, keepdim=True).abs() < UPRIGHT
             feet = self._lifted(
                 feet, facets._replace(normals=facets.normals.where(is_slanting, ways))
             )
@@ -192,7 +194,7 @@ class Shape:
         if self.dim < 3 or not isinstance(self.inside, str) or self.periodic or not self._sag:
             return None
         level = self._clipper.levels[int(facets.levels[facets.levels >= 0].mode()[0])]
-        if facets.sizes.min() < 0.75 * facets.sizes.max() or not isinstance(level, Node):
+        if facets.sizes.min() < SHARP * facets.sizes.max() or not isinstance(level, Node):
             return None
         spacing = max(self.domain.extents) / SURVEY_CELLS[2]
         lattice = Lattice.covering(self.domain.bounds, (), spacing, 1, self.device)
