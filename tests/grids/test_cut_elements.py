@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import eigvalsh
 
 import ndtnn
 from ndtnn import InputError
@@ -200,3 +201,38 @@ def test_a_chessboard_of_high_contrast_draws_a_warning():
         in warnings([[1, 99], [99, 1]])[0]
     )
     assert warnings([[1, 9], [9, 1]]) == warnings([[1, 99], [99, 99]]) == []
+
+
+def dense(apply, grid):
+    return torch.stack([*map(apply, torch.eye(len(grid.points), dtype=torch.float64))])
+
+
+@pytest.mark.parametrize(
+    ("dim", "inside", "spacing", "lowest", "bound"),
+    [
+        (2, "x^2 + y^2 < 1", 0.1, 2.404825558**2, 1.5e-3),
+        (3, "x^2 + y^2 + z^2 < 1", 0.25, math.pi**2, 1e-2),
+    ],
+)
+def test_bends_mend_an_eigenvalue_and_are_a_share_of_the_energy(
+    dim, inside, spacing, lowest, bound
+):
+    round_one = WALLS | {"dim": dim, "domain": [-1, 1], "inside": inside, "modes": 1}
+    grid = CutElements(on_a_grid(round_one), spacing)
+    whole, plain = dense(grid.apply, grid), dense(grid.matrix, grid)
+    mended, before = (1 / eigvalsh(grid.masses.diag(), own)[-1] for own in (whole, plain))
+    assert abs(mended / lowest - 1) < bound < abs(before / lowest - 1) / 3
+    assert eigvalsh(whole, plain)[[0, -1]] == pytest.approx([1, 1], abs=0.6)
+
+
+def test_bends_make_a_periodic_wave_and_its_source_fourth_order():
+    wave = "sin(pi * x) * cos(pi * y)"
+    problem = SQUARE | {"periodic": "all", "operator": {"laplacian": 1}, "reaction": 1}
+    problem |= {"source": f"(1 + 2 * pi^2) * {wave}", "initial": 0, "time": 1}
+    coarse, fine = (
+        Solved(on_a_grid(problem), spacing).error(
+            lambda x, y: (math.pi * x).sin() * (math.pi * y).cos()
+        )
+        for spacing in (0.2, 0.1)
+    )
+    assert fine < coarse / 12

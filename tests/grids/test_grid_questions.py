@@ -88,7 +88,10 @@ def test_a_moving_source_and_driven_walls_resume_on_the_same_bits(monkeypatch):
 def test_an_insulated_disc_has_a_zero_mode_and_a_pair_that_the_count_cuts():
     u = ndtnn.solve(CLOSED | {"modes": 2}, tolerance=1e-2)
     assert u.eigenvalues[0] == 0
-    assert is_truthful(u, abs(u.eigenvalues[1] / jnp_zeros(1, 1)[0] ** 2 - 1))
+    root, mode = jnp_zeros(1, 1)[0], u.mode(2)(POINTS)
+    pair = (jv(1, root * RADII) / RADII)[:, None] * POINTS
+    nearest = pair @ np.linalg.lstsq(pair, mode)[0]
+    assert is_truthful(u, max(abs(u.eigenvalues[1] / root**2 - 1), relative(mode, nearest)))
     assert u(POINTS) == pytest.approx(math.pi**-0.5, rel=1e-3)
 
 

@@ -26,6 +26,9 @@ from ndtnn.problem.roles import Role
 # Times the least one that keeps the form from being negative. A larger one would hold u to the
 # tips of a wall that is rough within a cell, such as an image's.
 PENALTY = 2.0
+# A source f leaves u off by about f s² / (2 (penalty − 1)) on a wall, where s is the depth of the
+# cell's filled part. So the penalty rises with s², to this in a whole cell.
+DEEP_PENALTY = 4.0
 GRAZING = 0.05  # Of the largest speed: what may cross a curve only because its facets are flat.
 
 
@@ -128,4 +131,6 @@ class BoundaryTerms:
         widths = (boundary.normals * mesh.spacings).norm(dim=1)
         against = (velocity.norm(dim=1) + absorption * widths) * (conductances > 0)
         least = conductances * (areas / mesh.volumes)[boundary.cells] + against
-        return PENALTY * least - (velocity * boundary.normals).sum(1).clamp_max(0)
+        fills = mesh.volumes[boundary.cells] / mesh.lattice.cell_volume
+        factors = PENALTY + (DEEP_PENALTY - PENALTY) * fills.square()
+        return factors * least - (velocity * boundary.normals).sum(1).clamp_max(0)

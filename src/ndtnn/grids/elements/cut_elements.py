@@ -11,6 +11,7 @@ from torch import Tensor
 from ndtnn.grids.cut_cells import cut_cells
 from ndtnn.grids.discretisation import Discretisation, NodalData
 from ndtnn.grids.elements import diffusion, drift
+from ndtnn.grids.elements.bends import Bends
 from ndtnn.grids.elements.boundary import BoundaryTerms
 from ndtnn.grids.elements.contacts import contact_warnings
 from ndtnn.grids.elements.diffusion import Diffusivity
@@ -37,7 +38,7 @@ REDUCTION, ITERATIONS = 1e-7, 100  # For the influences. Their error only multip
 
 
 class CutElements(Discretisation):
-    """The mass and the reaction are lumped. `matrix` is A without the reaction and the jumps."""
+    """The mass and the reaction are lumped. `matrix` is A without the reaction, bends and jumps."""
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         case, self.problem = problem.case, problem
@@ -63,7 +64,11 @@ class CutElements(Discretisation):
         self._contrast = float(diffusivity.edges.max() / diffusivity.edges.min())
         rates = (2 * diagonals / mesh.spacings**2).sum(1) + crossings + absorption
         self.fastest_rate = float(rates @ mesh.volumes / self.masses.sum())
-        self.reconstruction = BentCells.on(mesh, diffusion.kinks(mesh, diagonals))
+        self.reconstruction = BentCells.on(mesh, kinks := diffusion.kinks(mesh, diagonals))
+        # In a steady problem, the load's own error cancels most of what the bends would mend.
+        # A drift's density and a source in u need the signs that the plain stencil keeps.
+        has_bends = not (case.is_steady or case.nonlinear or case.has(Drift))
+        self._bends = Bends(mesh, diffusivity, kinks) if has_bends else None
 
     @classmethod
     def coarsest(cls, problem: GridProblem) -> float:
@@ -78,6 +83,8 @@ class CutElements(Discretisation):
 
     def apply(self, u: Tensor) -> Tensor:
         image = self.matrix(u).addcmul_(self.reactions, u)
+        if self._bends:
+            image += self._bends.matrix(u)
         if self.jumps:
             whole = torch.zeros_like(self.jumps.weights).index_copy_(0, self.mesh.nodes, u)
             image += self.jumps.apply(whole)[self.mesh.nodes]
@@ -90,9 +97,12 @@ class CutElements(Discretisation):
         (load, entering), problem = self.boundary.data(time), self.problem
         source = problem.case.source
         if isinstance(source, Formula) and not source.varies_in_space(problem.dim):
-            load += self.weights * problem.source(self.mesh.interior_points[:1], time)
+            amounts = self.weights * problem.source(self.mesh.interior_points[:1], time)
         else:
-            load += self._sources.integrals(partial(problem.source, time=time))
+            amounts = self._sources.integrals(partial(problem.source, time=time))
+        load += amounts
+        if self._bends and amounts.any():
+            load += self._bends.loads(amounts / self.weights)
         if self.jumps:
             load += self.jumps.load(time)[self.mesh.nodes]
         return NodalData(load, entering)

@@ -151,17 +151,23 @@ class Mesh:
 
     def assembled(self, blocks: Blocks) -> Sparse:
         """Their sum, which is gathered as a stencil of 3^d entries for each node."""
-        lattice, width = self.lattice, 3**self.dim
+        width = 3**self.dim
         slots = flat(1 - self.offsets, self.offsets, [3] * self.dim, ())
         stencils = self.spacings.new_zeros(self.size * width)
         for cells, matrices in blocks:
             places = self.corners[cells, :, None] * width + slots
             stencils.index_add_(0, places.flatten(), matrices.flatten())
-        indices = (self.numbers >= 0).view(lattice.sizes).nonzero()
-        near = flat(
-            indices, steps_around(self.dim, lattice.device), lattice.sizes, lattice.periodic
-        )
-        places = stencils.nonzero()[:, 0]
-        entries = places // width, self.numbers[near.flatten()[places]], stencils[places]
+        return self.matrix_of(stencils.view(-1, width), steps_around(self.dim, stencils.device))
+
+    def matrix_of(self, stencils: Tensor, steps: Tensor) -> Sparse:
+        """From (n, S) entries, which join each node to those at (S, d) steps in rising order."""
+        lattice, (rows, slots) = self.lattice, stencils.nonzero().T.contiguous()
+        strides = [math.prod(lattice.sizes[axis + 1 :]) for axis in range(self.dim)]
+        columns = self.nodes[rows] + (steps * steps.new_tensor(strides)).sum(1)[slots]
+        for axis in lattice.periodic:
+            size = lattice.sizes[axis]
+            moved = (self.nodes // strides[axis] % size)[rows] + steps[slots, axis]
+            columns += strides[axis] * (moved % size - moved)
+        entries = rows, self.numbers[columns], stencils[rows, slots]
         # Only a period's end puts a row's columns out of order.
         return (Sparse.summed if lattice.periodic else Sparse)(*entries, (self.size, self.size))
