@@ -176,7 +176,9 @@ class Walls(Discretisation):
             capacities = problem.material(Role.CAPACITY, feet)
             growths = -problem.material(Role.REACTION, feet).clamp_max(0) / capacities
             inertia, growth = float((capacities / units).mean()), float(growths.mean())
-            damped = [calibrated(*wall, damping)[0] for damping in DAMPINGS]
+            # The profiles have only about 1/2α derivatives in the damping to be continued by.
+            degree = 1 if problem.case.has(Laplacian) or self._order > 1 / 3 else 2
+            damped = [calibrated(*wall, damping)[0] for damping in DAMPINGS[:degree]]
             own = replace(own, damped=damped, inertia=inertia, growth=growth)
         return ramps[nodes], ramps.index_copy(0, layer, units * ramp)[nodes], own
 

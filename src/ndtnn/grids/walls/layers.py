@@ -45,12 +45,12 @@ class Profiles:
     order: float  # P goes as this power below its table.
 
     def continued(self, damped: Sequence["Profiles"], damping: float) -> "Profiles":
-        """Those for a negative damping, from the ones for the `DAMPINGS`.
+        """Those for a negative damping, from the ones for the first `DAMPINGS`.
 
         A half-line has no decaying solution then. But P/p depends only on the shortest waves, and
         so goes on smoothly in the logarithm of the symbol there.
         """
-        logs = np.log1p([0, *DAMPINGS])
+        logs = np.log1p([0, *DAMPINGS[: len(damped)]])
         target = math.log1p(max(damping, LEAST_DAMPING))
         weights = np.linalg.solve(np.vander(logs).T, np.vander([target], len(logs))[0])
 
@@ -153,7 +153,7 @@ class LayeredReconstruction(Reconstruction):
     layer: Tensor
     places: Tensor
     depths: Tensor
-    damped: Sequence[Profiles] = ()  # For modes: the profiles for the `DAMPINGS`,
+    damped: Sequence[Profiles] = ()  # For modes: the profiles for the first `DAMPINGS`,
     inertia: float = 0.0  # the damping that a rate of one comes to,
     growth: float = 0.0  # and the rate of any negative reaction, which the profiles leave out.
 
