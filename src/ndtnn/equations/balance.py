@@ -1,10 +1,11 @@
 """Where nothing fixes the level of a steady solution, its data must add up to zero."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from ndtnn.equations.cells import holders
 from ndtnn.equations.densities import supplied
+from ndtnn.equations.equation import Equation
 from ndtnn.equations.right_hand_side import Load
 from ndtnn.errors import InputError
 from ndtnn.problem.domain import Box, Domain, describe_box
@@ -12,6 +13,17 @@ from ndtnn.problem.roles import Role
 from ndtnn.surrogates.exact import constant_on
 
 BALANCED = 1e-5  # Of the data's size: users type six digits or so.
+
+
+def leaves_the_mean_free(equation: Equation, imbalance: Callable[[], float]) -> bool:
+    """Whether neither A u nor the sources that depend on u have an integral.
+
+    Only a nonlocal form can take it off for every u. `imbalance` measures what is left at a trial
+    u, relative to the sources' size.
+    """
+    is_closed = equation.scales.is_conservative or equation.scales.keeps_mass
+    has_forms = any(source.forms for source in equation.sources)
+    return is_closed and has_forms and imbalance() < BALANCED
 
 
 def check_balance(domain: Domain, loads: Sequence[Load], pieces: Iterable[Sequence[Box]]) -> None:

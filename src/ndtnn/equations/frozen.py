@@ -176,19 +176,18 @@ class _Composed(Datum):
         return Places(inner, inner[:0]).joined(*own)
 
 
-def leaves_the_mean_free(equation: Equation, size: float, device: torch.device) -> bool:
-    """Whether neither A u nor the source has an integral, as a u of about this size shows."""
+def fitted_imbalance(equation: Equation, size: float, device: torch.device) -> float:
+    """The source's integral over its norm, at a u of about this size. NaN if no fit shows it."""
     source, *others = equation.sources
-    is_closed = equation.scales.is_conservative or equation.scales.keeps_mass
     is_smoothed = equation.data_kernels and len(equation.periodic) < equation.dim
-    if others or source.rule is not None or not source.forms or is_smoothed or not is_closed:
-        return False
+    if others or source.rule is not None or is_smoothed:
+        return math.nan
     panels = Panels(torch.tensor([0.0, 1.0], dtype=torch.float64, device=device), 3)
     tilt = 1 + (panels.nodes.square() - 1 / 2) / equation.dim
     u = Separated.product([panels] * equation.dim, [tilt] * equation.dim).times(size)
     frozen = FrozenSources(equation, Piecewise.cut_from(u, equation.cells))
     values = frozen.in_the_boxes(frozen.datum(source))
-    return abs(sum(values.integrals())) < FIT_TOLERANCE**0.5 * values.norm()
+    return abs(sum(values.integrals())) / (values.norm() or math.nan)
 
 
 def _role(source: Nonlinearity) -> Role:

@@ -12,7 +12,6 @@ from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.radial_kernels import RadialSymbol
 from ndtnn.planning.formulation import Formulation
-from ndtnn.planning.grid_formulation import GridFormulation
 from ndtnn.planning.jump_formulation import JumpFormulation
 from ndtnn.planning.rules import Test
 from ndtnn.planning.settings import (
@@ -49,7 +48,7 @@ def where_the_grid_serves(test: Test) -> Test:
             and 1 < case.dim <= MAX_CELL_DIM
             and not case.is_hyperbolic
             and test(plan)
-            and _made(GridFormulation, plan).is_modest
+            and plan.on_a_grid.is_modest
         )
 
     return applies
@@ -69,8 +68,7 @@ def suits_fourier(plan: "Plan") -> bool:
     """Fronts and patterns have no low rank, and move away from any elements graded to them."""
     if not (_is_left_open(plan) and is_a_smooth_torus(plan.case, plan.settings.tolerance)):
         return False
-    on_a_grid = _made(GridFormulation, plan)
-    return on_a_grid.is_modest and not on_a_grid.unseen_peak(trial_spacing(plan.case))
+    return plan.on_a_grid.is_modest and not plan.on_a_grid.unseen_peak(trial_spacing(plan.case))
 
 
 def has_a_horizon(plan: "Plan") -> bool:
@@ -79,7 +77,7 @@ def has_a_horizon(plan: "Plan") -> bool:
     kernels = (part.profile for part in case.operator if isinstance(part, Radial))
     if not any(RadialSymbol(own, case.dim, max(case.domain.extents)).horizon for own in kernels):
         return False
-    on_boxes = _made(JumpFormulation, plan)
+    on_boxes = trial_formulation(JumpFormulation, plan)
     return on_boxes.model.gaussians.error > on_boxes.target
 
 
@@ -132,6 +130,6 @@ def has_many_corners(plan: "Plan") -> bool:
 Kind = TypeVar("Kind", bound=Formulation)
 
 
-def _made(kind: type[Kind], plan: "Plan") -> Kind:
+def trial_formulation(kind: type[Kind], plan: "Plan") -> Kind:
     target = plan.settings.tolerance or GRID_DIGITS
     return kind(plan.case, plan.settings, (), target, False, plan.random, Resonance())

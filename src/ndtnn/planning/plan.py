@@ -13,10 +13,11 @@ import torch
 
 from ndtnn.adaptivity import budget
 from ndtnn.adaptivity.schedules import Descent, Refinement, Schedule, Sizes, TrainSweeps
+from ndtnn.equations.balance import leaves_the_mean_free
 from ndtnn.equations.cells import on_cells
 from ndtnn.equations.equation import Equation
 from ndtnn.equations.forcing import typical
-from ndtnn.equations.frozen import FrozenSources, leaves_the_mean_free
+from ndtnn.equations.frozen import FrozenSources, fitted_imbalance
 from ndtnn.equations.growth import Resonance
 from ndtnn.equations.jumps.mean_field import density_guesses
 from ndtnn.equations.jumps.model import JumpModel
@@ -33,6 +34,7 @@ from ndtnn.planning.feature_kinds import FeatureKind, GradedPolynomials
 from ndtnn.planning.formats import FORMATS, MAX_JOINT_PATCHES, MAX_PATCHES, ON_THE_GRID
 from ndtnn.planning.formulation import Formulation
 from ndtnn.planning.grid_formulation import GridFormulation
+from ndtnn.planning.inseparable import trial_formulation
 from ndtnn.planning.jump_formulation import JumpFormulation
 from ndtnn.planning.paper_formulation import PaperFormulation
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
@@ -177,6 +179,11 @@ class Plan:
         return first_match(FORMATS, self)
 
     @cached_property
+    def on_a_grid(self) -> GridFormulation:
+        """For the rules that ask whether a grid would serve."""
+        return trial_formulation(GridFormulation, self)
+
+    @cached_property
     def is_on_grid(self) -> bool:
         return any(rule.applies(self) for rule in ON_THE_GRID)
 
@@ -237,7 +244,10 @@ class Plan:
         if not self.case.nonlinear:
             return SteadySolver(choice, self.equation, b, tolerance, random)
         guess = self.found or (self.fitted_initial(self.loads)[0] if self.initial else None)
-        is_free = leaves_the_mean_free(self.equation, guess.norm() if guess else 1.0, self.device)
+        size = guess.norm() if guess else 1.0
+        is_free = leaves_the_mean_free(
+            self.equation, lambda: fitted_imbalance(self.equation, size, self.device)
+        )
         kind = (
             NonlinearUnionSolver if may_alternate(choice, self.equation) else NonlinearSteadySolver
         )

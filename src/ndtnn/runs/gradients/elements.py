@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import DATA
+from ndtnn.equations.balance import leaves_the_mean_free
 from ndtnn.equations.equation import MAX_CELL_DIM
-from ndtnn.equations.frozen import leaves_the_mean_free
+from ndtnn.equations.frozen import fitted_imbalance
 from ndtnn.equations.norms import integral
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
@@ -115,7 +116,7 @@ class OnElements(Discretised):
         equation, tolerance = base.equation, self.solved.run.plan.target
         if equation.dim > MAX_CELL_DIM and not suits_a_train(base.plan, functional):
             return
-        if equation.sources and leaves_the_mean_free(equation, u.norm(), u.device):
+        if leaves_the_mean_free(equation, lambda: fitted_imbalance(equation, u.norm(), u.device)):
             return
         solvers = [base.solver(tolerance, u)]
         for level in range(LEVELS):

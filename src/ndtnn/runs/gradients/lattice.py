@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from ndtnn.equations.balance import leaves_the_mean_free
 from ndtnn.equations.equation import MAX_CELL_DIM
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
@@ -20,7 +21,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Solution, function_of
 from ndtnn.runs.gradients.forms import Discretised, Forms, Functional, Pair
-from ndtnn.runs.grid.sources import leaves_the_mean_free, linearised
+from ndtnn.runs.grid.sources import linearised, nodal_imbalance
 from ndtnn.runs.nearby import Solved, Values, solve_at
 from ndtnn.systems.adjoint import solve_adjoint, transpose_of
 from ndtnn.tensors.piecewise import Piecewise
@@ -100,7 +101,7 @@ class OnTheLattice(Discretised):
         model, u = self.base.model, function_of(self.solved.solution)
         if len(values := nodal_values(u)) != len(model.grid.weights):
             return None
-        if model.equation.sources and leaves_the_mean_free(model, u.norm()):
+        if leaves_the_mean_free(model.equation, lambda: nodal_imbalance(model, u.norm())):
             return None
         adjoint = self._adjoint(functional, values)
         return Pair(model.line.function(values), adjoint) if adjoint else None

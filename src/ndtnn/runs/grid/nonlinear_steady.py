@@ -4,11 +4,12 @@ import math
 
 from torch import Tensor
 
+from ndtnn.equations.balance import leaves_the_mean_free
 from ndtnn.formats.full.grid import Grid
 from ndtnn.grids.discretisation import NodalData
 from ndtnn.results.grid_solution import reconstructed
 from ndtnn.runs.grid.question import Answer, Failure
-from ndtnn.runs.grid.sources import leaves_the_mean_free, loads_at
+from ndtnn.runs.grid.sources import loads_at, nodal_imbalance
 from ndtnn.runs.grid.steady import Steady
 from ndtnn.solvers.nonlinear_steady import NonlinearSteadySolver
 
@@ -42,7 +43,7 @@ class NonlinearSteady(Steady):
             self.tolerance,
             plan.random.fork("refiner"),
             guess,
-            leaves_the_mean_free(model, guess.norm() or 1.0),
+            leaves_the_mean_free(model.equation, lambda: nodal_imbalance(model, guess.norm() or 1)),
         )
         assert isinstance(solver.format, Grid)
         solver.format.assign(start[None] / solver.scale)
