@@ -16,6 +16,8 @@ from ndtnn.planning import grid_formulation
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
+from ndtnn.runs.comparisons import Comparison
+from ndtnn.runs.grid.run import Progress
 from ndtnn.training.solver_module import SolverModule
 
 DISC = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}
@@ -216,6 +218,31 @@ def test_specks_that_no_lattice_resolves_draw_a_warning(monkeypatch):
     with pytest.warns(ndtnn.AccuracyWarning) as caught:
         ndtnn.solve(specks)
     assert any("island" in str(warning.message) for warning in caught)
+
+
+def test_the_default_limit_rises_to_avert_a_warning_and_falls_if_nothing_could(monkeypatch):
+    monkeypatch.setattr(grid_formulation, "DEFAULT_NODES", 4000)
+    monkeypatch.setattr(grid_formulation, "FIRST_CELLS", (64, 12, 12))
+    within_reach = ndtnn.solve(POISSON | {"source": "cos(10 * x)"}).metrics
+    assert within_reach["nodes"] > 6000
+    with pytest.warns(ndtnn.AccuracyWarning, match="set tolerance"):
+        hopeless = ndtnn.solve(POISSON | {"source": 1, "reaction": 1e6}).metrics
+    assert hopeless["nodes"] < 2000
+
+
+def test_an_older_checkpoint_keeps_its_comparison_of_steps():
+    carried = {"gap": 100.0, "difference": 1e-3, "is_by_steps": True}
+    restored = Progress.from_state({"spacing": 0.1, "carried": carried}).carried
+    assert Comparison(**restored["comparison"]) == Comparison(100.0, 1e-3)
+
+
+def test_fractional_modes_on_coarse_lattices_keep_their_shape(monkeypatch):
+    monkeypatch.setattr(grid_formulation, "FIRST_CELLS", (64, 12, 12))
+    problem = DISC | {"operator": {"fractional": 0.5}, "exterior": 0, "modes": 3}
+    u = ndtnn.solve(problem, tolerance=1e-2)
+    assert u.metrics["nodes"] < 2000
+    # The lowest eigenvalue of the Cauchy process in the unit disc.
+    assert u.eigenvalues[0] == pytest.approx(2.00612, rel=3 * u.metrics["error_estimate"])
 
 
 def test_a_probe_is_not_trusted_where_two_lattices_agree_by_chance():

@@ -70,8 +70,9 @@ def gmres(
         target[-1:] = cosine * target[-1], -sine * target[-1]
         if not abs(target[-1]) > reduction or count == max_iterations or deadline.passed:
             break
-        if count == len(basis):
-            basis = torch.cat([basis, torch.empty_like(basis[: max_iterations - count])])
+        if count == FIRST_ROOM:  # Memory costs time only once it is written to.
+            basis = basis.new_empty(max_iterations, residual.numel())
+            basis[:count] = known
         basis[count] = image / rest
     triangle, loads = residual.new_tensor(columns).T[:count], residual.new_tensor(target[:-1])
     weights = torch.linalg.solve_triangular(triangle, size * loads[:, None], upper=True)

@@ -86,15 +86,16 @@ class GridFormulation(Formulation):
         needs.append(self.problem.shape.spacing(self._reachable))
         return min((need for need in needs if need >= self._reachable), default=math.inf)
 
-    @cached_property
-    def finest(self) -> tuple[float, str]:
-        """The least spacing, and what keeps it from being less: the "memory" or the "width"."""
+    def finest(self, patience: float = 1.0) -> tuple[float, str]:
+        """The least spacing, and what keeps it from being less: the "memory" or the "width".
+
+        Without a `tolerance`, a lattice may have `patience` times the `DEFAULT_NODES`.
+        """
         least, limit = self._largest
         if self.settings.tolerance:
             return least, limit
-        modest = min(
-            self.modest_spacing, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO
-        )
+        modest = self.modest_spacing / patience ** (1 / self.case.dim)
+        modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
         return (modest, "width") if modest > least else (least, limit)
 
     @property

@@ -34,6 +34,17 @@ class Comparison(NamedTuple):
     holds_until: float = 0.0  # The last time up to which the errors meet the target.
     has_stalled: bool = False  # Whether the steps of a tighter attempt have.
 
+    def share_kept(self, noise: float, before: "Comparison | None") -> float:
+        """The `difference` is the loose solution's error, of which the tight one keeps this share.
+
+        It keeps all that may be `noise`, and more if errors fell more slowly than the tolerance
+        since the comparison `before`. A difference near one has stopped growing, so says little.
+        """
+        gap, difference, order = self.gap, self.difference, 1.0
+        if before and before.gap and before.difference and difference:
+            order = max(math.log(before.difference / difference, before.gap), 0)
+        return min(max(SCATTER / gap, gap**-order, difference, noise / (difference or 1)), 1)
+
 
 def are_alike(first: float, second: float) -> bool:
     """Two times of a breakdown, since the start. Each may fall short of it by a share `NEAR`."""
@@ -49,18 +60,6 @@ def gap_for(excess: float) -> float:
     return min(max(SCATTER * excess, GAPS[0]), GAPS[1])
 
 
-def share_kept(gap: float, difference: float, noise: float, before: Comparison | None) -> float:
-    """The `difference` is the loose solution's error, of which the tight one keeps this share.
-
-    It keeps all that may be `noise`, and more if errors fell more slowly than the tolerance since
-    the comparison `before`. A difference near one has stopped growing, and so says little.
-    """
-    order = 1.0
-    if before and before.gap and before.difference and difference:
-        order = max(math.log(before.difference / difference, before.gap), 0)
-    return min(max(SCATTER / gap, gap**-order, difference, noise / (difference or 1)), 1)
-
-
 def compared(
     loose: TransientSolver,
     tight: TransientSolver,
@@ -72,13 +71,13 @@ def compared(
     first, second = (TimeFamily(own.trajectory, own.forcing, interval) for own in (loose, tight))
     floor = max(loose.now.floor, tight.now.floor)
     found = dict(distances(first, second, floor, tight.scheme.problem.layer))
-    difference, gap = max(found.values()), loose.scheme.tolerance / tight.scheme.tolerance
+    measured = Comparison(loose.scheme.tolerance / tight.scheme.tolerance, max(found.values()))
     fall = tight.errors.before_growth / (loose.errors.before_growth or 1)
-    share = max(share_kept(gap, difference, tight.errors.noise, before), min(fall, 1))
+    share = max(measured.share_kept(tight.errors.noise, before), min(fall, 1))
     errors = [share * distance for distance in found.values()]
     first_miss = next((n for n, error in enumerate(errors) if error > target), len(errors))
     holds_until = [interval[0], *found][first_miss]
-    return Comparison(gap, difference, max(errors), errors[-1], holds_until)
+    return measured._replace(worst=max(errors), latest=errors[-1], holds_until=holds_until)
 
 
 def distances(

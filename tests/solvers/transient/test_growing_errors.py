@@ -11,7 +11,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.comparisons import Comparison, share_kept
+from ndtnn.runs.comparisons import Comparison
 from ndtnn.solvers.transient.solver import TransientSolver
 from ndtnn.training.solver_module import SolverModule
 
@@ -85,6 +85,6 @@ def test_growth_that_defeats_float64_is_named():
 
 def test_a_difference_that_stops_falling_is_all_counted():
     before = Comparison(gap=100, difference=1e-3)
-    shares = [share_kept(100, difference, 0, before) for difference in (1e-5, 1e-4, 1e-3)]
+    shares = [Comparison(100, size).share_kept(0, before) for size in (1e-5, 1e-4, 1e-3)]
     assert shares == pytest.approx([0.02, 0.1, 1])
-    assert share_kept(100, 1e-5, 5e-6, None) == pytest.approx(0.5)
+    assert Comparison(100, 1e-5).share_kept(5e-6, None) == pytest.approx(0.5)

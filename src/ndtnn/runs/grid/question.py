@@ -11,6 +11,7 @@ from ndtnn.grids.sampling import Sample
 from ndtnn.planning.plan import Plan
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics
+from ndtnn.runs.comparisons import Comparison
 from ndtnn.tensors.piecewise import Piecewise
 
 # Of the tolerance, for the iteration and the time steps. The rest is the lattice's.
@@ -107,9 +108,9 @@ class Question(ABC):
         """After the last step."""
         return None
 
-    def least_factor(self, difference: float) -> float:
-        """The least error, over the difference from the last lattice, if that shows the steps'."""
-        return 0.0
+    def comparison(self, difference: float) -> Comparison | None:
+        """What the difference from the last lattice shows of errors that have grown in time."""
+        return None
 
     def figures(self) -> Metrics:
         """For the history, after a step that is not the last."""

@@ -23,6 +23,7 @@ from ndtnn.problem.case import Case
 from ndtnn.reporting.grid_figures import GridReader, exact_errors
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics, Solution, function_of
+from ndtnn.runs.comparisons import Comparison
 from ndtnn.runs.grid.modes import Modes
 from ndtnn.runs.grid.nonlinear_steady import NonlinearSteady
 from ndtnn.runs.grid.question import Answer, Failure, Question
@@ -35,6 +36,7 @@ from ndtnn.training.solver_module import SolverModule
 
 HALVING = 2.0  # Of the spacing, so that the change of a fold's place is more than its error.
 TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
+PATIENCE = 4  # By this factor, the prospect of a warning moves the default limit on the nodes.
 
 
 @dataclass
@@ -53,6 +55,14 @@ class Progress:
     ending: str | None = None  # Why the last solution ends early, if it does.
     tail: float = 0.0  # Of the last solution, what its spectrum says that the lattice misses,
     spectral_order: float | None = None  # and the order, if that spectrum falls geometrically.
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Older checkpoints have a comparison's fields loose among what is carried."""
+        carried = {**state.get("carried", {})}
+        if carried.pop("is_by_steps", False):
+            carried["comparison"] = Comparison(carried["gap"], carried["difference"])._asdict()
+        return cls(**state | {"carried": carried})
 
     @property
     def order(self) -> float:
@@ -119,7 +129,7 @@ class GridRun(Run):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         if saved := self._saved:
-            self.progress = Progress(**saved["progress"])
+            self.progress = Progress.from_state(saved["progress"])
             self.best = saved["best"] and GridSolution._from_state(saved["best"], self.plan.device)
 
     def replay(self, nearby: Self, noise: float, deadline: Deadline) -> Solution | None:
@@ -213,7 +223,7 @@ class GridRun(Run):
     def _start_afresh(self, failure: Failure) -> None:
         """On a finer lattice. A coarser one may have had a solution only through its errors."""
         progress = self.progress
-        ratio = min(HALVING, progress.spacing / self.formulation.finest[0])
+        ratio = min(HALVING, progress.spacing / self.formulation.finest()[0])
         is_seen = progress.spacing <= self.formulation.sufficient_spacing
         is_final = ratio < LEAST_RATIO or self.limit.training().passed
         if is_final or (failure.is_certain and is_seen):
@@ -244,16 +254,19 @@ class GridRun(Run):
         # A kink in u aliases into the long waves, an error that u's own spectrum does not show.
         is_smooth = not any(source.has_kinks for source in plan.case.nonlinear)
         spectral = lattices.spectral_order(*tail, plan.target) if tail and is_smooth else None
-        is_by_steps = False  # Whether the steps' errors, once grown, may miss the tolerance.
+        carried = {**answer.carried}
         if self.best:
-            differences.append(question.difference(self.best, fine, sample))
+            differences.append(difference := question.difference(self.best, fine, sample))
+            carried["difference"] = difference
             order = lattices.order_of(spacings, differences)
             if spectral:  # In proportion to the band, the order was lower on the way.
                 order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
-            if tail and (least := question.least_factor(differences[-1])) > factor:
-                factor, is_by_steps = least, least * differences[-1] > plan.target
-            error = math.hypot(max(factor * differences[-1], tail.share if tail else 0), floor)
+            grown = question.comparison(difference) if tail else None
+            if grown and grown.worst > factor * difference:
+                factor = grown.worst / difference
+                carried["comparison"] = grown._asdict() if grown.worst > plan.target else None
+            error = math.hypot(max(factor * difference, tail.share if tail else 0), floor)
         figures = {"error_estimate": error, "rank": 0, "width": max(grid.lattice.sizes)}
         figures |= {"nodes": len(grid.points), "spacing": spacing}
         figures |= self._at_points(fine, sample, spacings, factor, floor)
@@ -271,10 +284,7 @@ class GridRun(Run):
         if tail:  # The FFT's sizes are rounded up, and each axis must still gain nodes.
             self.progress.tail, self.progress.spectral_order = tail.share, spectral
             self.progress.spacing = min(self.progress.spacing, spacing)
-        measured = (
-            {"difference": differences[-1], "is_by_steps": is_by_steps} if differences else {}
-        )
-        self.progress.carried = {**answer.carried, **measured}
+        self.progress.carried = carried
         self.progress.warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
 
     def _at_points(
@@ -300,9 +310,11 @@ class GridRun(Run):
 
     def _refine(self) -> str | None:
         """Choose the next spacing, or return why there is none."""
-        progress, (finest, limit) = self.progress, self.formulation.finest
-        room, is_measured = progress.spacing / finest, progress.is_measured
+        progress, is_measured = self.progress, self.progress.is_measured
         excess, unseen = self._excess(), progress.spacing / self.formulation.sufficient_spacing
+        order = progress.order if is_measured or progress.spectral_order else lattices.USUAL_ORDER
+        finest, limit = self.formulation.finest(self._patience(order))
+        room = progress.spacing / finest
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
                 return "tolerance"
@@ -311,13 +323,23 @@ class GridRun(Run):
             return limit
         if (left := self.limit.training().remaining) <= 0:
             return "time"
-        order = progress.order if is_measured or progress.spectral_order else lattices.USUAL_ORDER
         excess = progress.tail / self.plan.target if math.isnan(excess) else excess
         wanted = max((excess / AIM) ** (1 / order), unseen / AIM, 1)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable), *progress.ratios)
         return None
+
+    def _patience(self, order: float) -> float:
+        """More nodes than usual if they would avert a warning, and fewer if nothing could."""
+        assert self.best
+        excess = self.best.metrics["error_estimate"] / self.plan.acceptable
+        usual, most = (self.progress.spacing / self.formulation.finest(p)[0] for p in (1, PATIENCE))
+        if not excess > 1 or (usual >= self.progress.ratios[0] and usual**order > excess / AIM):
+            return 1.0
+        if excess <= most**order:
+            return PATIENCE
+        return 1.0 if excess <= most ** max(order, lattices.USUAL_ORDER) else 1 / PATIENCE
 
     def _excess(self) -> float:
         """How many times the errors must still fall, as far as finer lattices can lower them."""

@@ -33,7 +33,6 @@ from ndtnn.runs.comparisons import (
     Comparison,
     are_alike,
     gap_for,
-    share_kept,
     tightest,
 )
 from ndtnn.runs.grid.question import Answer, Question
@@ -96,7 +95,7 @@ class Transient(Question):
         if not carried and self.plan.case.nonlinear:
             return max(min(GAPS[1] * self.tolerance, LOOSEST), self.tolerance)
         tolerance: float = carried.get("tolerance", self.tolerance)
-        if self.coarser and carried.get("is_by_steps"):
+        if self.coarser and self._comparison_before:
             gap = gap_for(self.coarser.metrics["error_estimate"] / target)
             return max(min(tolerance, carried["last_tolerance"] / gap), TIGHTEST)
         return tolerance
@@ -158,18 +157,23 @@ class Transient(Question):
         solution.metrics = question._figures(solution) | {"error_estimate": replay.noise}
         return solution
 
-    def least_factor(self, difference: float) -> float:
-        carried, before = self.carried, None
-        if carried.get("is_by_steps"):
-            before = Comparison(carried["gap"], carried["difference"])
-        noise = self.solver.errors.noise
-        return share_kept(self._gap, difference, noise, before) if self._is_compared else 0.0
+    def comparison(self, difference: float) -> Comparison | None:
+        if not self._is_compared:
+            return None
+        measured = Comparison(self._gap, difference)
+        share = measured.share_kept(self.solver.errors.noise, self._comparison_before)
+        return measured._replace(worst=share * difference)
+
+    @property
+    def _comparison_before(self) -> Comparison | None:
+        """That of the last two lattices, if it has shown that the steps miss the tolerance."""
+        fields = self.carried.get("comparison")
+        return Comparison(**fields) if fields else None
 
     def _carried(self, tolerance: float, attempt: int) -> dict[str, Any]:
         return {
             "tolerance": min(tolerance, max(self.tolerance, self.solver.scheme.rounding)),
             "last_tolerance": self.solver.scheme.tolerance,
-            "gap": self._gap,
             "attempt": attempt,
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
