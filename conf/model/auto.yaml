@@ -1,4 +1,4 @@
-# The TNN for the paper's steady problems, and the tensor train for all others.
+# The TNN for the paper's steady problems up to dimension 50, and the tensor train for all others.
 # A rank or width that is given stays fixed; null is chosen from the problem, and may grow.
 name: auto
 features: auto # or sine, or polynomial

@@ -1,6 +1,7 @@
 """The planner's tables: the manual has the same rows, and each row decides some run."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -131,7 +132,8 @@ def test_each_row_of_tolerances_decides_a_run():
         plan_of(PAPER, 2, optimizer="adam_lbfgs"),
         plan_of(PAPER, 3),
         plan_of(PAPER, 4),
-        plan_of(PAPER, 4, model="tensor_train"),
+        plan_of(PAPER, 51),
+        plan_of(PAPER, 51, model="tensor_train"),
     ]
     assert [deciding_row(TOLERANCES, plan) for plan in plans] == [*range(len(TOLERANCES))]
 
@@ -139,6 +141,13 @@ def test_each_row_of_tolerances_decides_a_run():
 @pytest.mark.parametrize("conductivity", [{"cells": [[1, 2], [3, 4]]}, "1 + (x < y)"])
 def test_a_conductivity_that_jumps_gets_three_digits_on_a_grid(conductivity):
     assert plan_of(CURVED | LAPLACIAN | {"conductivity": conductivity}, 2).target == 1e-3
+
+
+def test_auto_leaves_the_tnn_in_many_dimensions_unless_a_setting_shapes_it():
+    plan = plan_of(PAPER, 51)
+    assert not plan.is_tnn
+    shaped = plan_of(PAPER, 51, model={"rank": 9}), plan_of(PAPER, 51, optimizer="adam_lbfgs")
+    assert all(own.is_tnn for own in (plan_of(PAPER, 50), replace(plan, keeps_tnn=True), *shaped))
 
 
 def test_a_tolerance_that_is_given_replaces_every_default():

@@ -62,6 +62,8 @@ class _JobObserver(Observer):
         )
         if self._checkpoint and plan.is_on_grid and not self._checkpoint.get("is_on_grid"):
             plan = replace(plan, keeps_boxes=True)  # A release without the grid began the run.
+        if self._checkpoint and not self._checkpoint.get("outgrows_the_tnn"):
+            plan = replace(plan, keeps_tnn=True) if plan.outgrows_the_tnn else plan
         self.job, self.plan, self.tracker = job, plan, tracker
         self.solution: Solution | None = None
         self.run = run_for(plan, self)
@@ -122,6 +124,7 @@ class _JobObserver(Observer):
         if not self.run.is_broken_off:
             state: dict[str, Any] = {"run": self.run.state(), "history": self.history.rows}
             state["is_on_grid"] = self.plan.is_on_grid
+            state["outgrows_the_tnn"] = self.plan.outgrows_the_tnn
             save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
             write_text(self.job.folder / HISTORY, self.history.as_csv())

@@ -39,9 +39,9 @@ from ndtnn.planning.jump_formulation import JumpFormulation
 from ndtnn.planning.paper_formulation import PaperFormulation
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
 from ndtnn.planning.rules import first_match
-from ndtnn.planning.settings import Settings
+from ndtnn.planning.settings import ModelSettings, QuadratureSettings, Settings
 from ndtnn.planning.source_details import details_of
-from ndtnn.planning.tolerances import PROBE_TOLERANCES, TOLERANCES
+from ndtnn.planning.tolerances import MAX_TNN_DIM, PROBE_TOLERANCES, TOLERANCES
 from ndtnn.problem.between_walls import between_walls
 from ndtnn.problem.case import Case
 from ndtnn.problem.data import Datum, Samples
@@ -73,6 +73,7 @@ class Plan:
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
     keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
+    keeps_tnn: bool = False  # However many dimensions there are.
     tightening: float = 1.0  # How many times closer the fits are, since errors are magnified.
     found: Piecewise | None = None  # A steady solution, on whose branch later solves stay.
 
@@ -265,14 +266,26 @@ class Plan:
     @property
     def model_name(self) -> str:
         """`model=auto` is the paper's TNN for the paper's own question, and else a train."""
-        case, name = self.case, self.settings.model.name
-        if name != "auto":
+        if (name := self.settings.model.name) != "auto":
             return name
+        return "tnn" if self._suits_a_tnn and not self.outgrows_the_tnn else "tensor_train"
+
+    @property
+    def outgrows_the_tnn(self) -> bool:
+        """Whether only the dimension keeps `model=auto` from the TNN, which no setting shapes."""
+        settings = self.settings
+        is_open = (settings.model, settings.quadrature) == (ModelSettings(), QuadratureSettings())
+        is_open = is_open and settings.optimizer.name == "als" and not self.keeps_tnn
+        return self.case.dim > MAX_TNN_DIM and is_open and self._suits_a_tnn
+
+    @property
+    def _suits_a_tnn(self) -> bool:
+        case = self.case
         if self.resonance.defeats_descent or self.is_on_grid or case.nonlinear:
-            return "tensor_train"
+            return False
         if self.is_fit or any(own.tensor is not None for own in case.parameters):
-            return "tensor_train"  # Its error is smooth in the parameters.
-        return "tensor_train" if case.operator or case.probes or not case.is_steady else "tnn"
+            return False  # A train's error is smooth in the parameters.
+        return case.is_steady and not (case.operator or case.probes)
 
     @property
     def is_tnn(self) -> bool:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ndtnn.planning.plan import Plan
 
 MANY_AXES = 20  # Above it, each digit is dear.
+MAX_TNN_DIM = 50  # Above it a TNN stops at three digits, and takes many times as long as a train.
 TRAIN_TOLERANCE = 1e-6
 
 
@@ -114,6 +115,11 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
     Rule("`optimizer=adam_lbfgs`", lambda plan: plan.settings.optimizer.name != "als", 1e-3),
     Rule("The TNN up to dimension 3", lambda plan: plan.is_tnn and plan.case.dim <= 3, 2e-5),
     Rule("The TNN", lambda plan: plan.is_tnn, lambda d: min(5e-5 * max(1, d / 10) ** 1.75, 1e-3)),
+    Rule(
+        f"The tensor train in the TNN's place, above dimension {MAX_TNN_DIM}",
+        lambda plan: plan.outgrows_the_tnn,
+        1e-4,
+    ),
     Rule("The tensor train", lambda plan: True, TRAIN_TOLERANCE),
 )
 
