@@ -34,11 +34,11 @@ IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 def order_for(tolerance: float, *, has_long_steps: bool) -> int:
     """The number of coefficients of a step's polynomial: two more than the digits.
 
-    Where only the polynomial limits a step's length, three further coefficients cost less than the
+    Where only the polynomial limits a step's length, four further coefficients cost less than the
     steps that they save.
     """
     digits = math.ceil(round(-math.log10(tolerance), 9))
-    return min(max(digits + (5 if has_long_steps else 2), ORDERS[0]), ORDERS[1])
+    return min(max(digits + (6 if has_long_steps else 2), ORDERS[0]), ORDERS[1])
 
 
 def fall_over(start: float, stop: float) -> float:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ndtnn.adaptivity.budget import Budget
+from ndtnn.tensors.precision import EPSILON
 
 # A sweep leaves a share of its change: about the ratio of that change to the last, within these.
 REMAINDERS = (0.2, 0.5)
@@ -34,6 +35,7 @@ class Sweep(NamedTuple):
     is_converged: bool  # Whether all its solves did.
     remaining: float  # The iteration error that those are known to have left.
     limit: str | None = None  # What keeps the space from growing, if anything does.
+    later_change: float | None = None  # In a train, that of the solves after the first.
 
 
 @dataclass
@@ -85,6 +87,16 @@ class Convergence:
     def meets(self, budget: Budget) -> bool:
         return self.iteration <= budget.truncation and self.discretisation <= budget.discretisation
 
+    def discount_first_solve(self, sweep: Sweep) -> None:
+        """Before a first sweep is recorded: count its first solve as a sweep of its own.
+
+        That solve only fits the block to the frames that it has. A second sweep would start from
+        such a state too, and so the later solves measure what a second sweep would.
+        """
+        if sweep.change and sweep.later_change is not None:
+            share = max(sweep.later_change / sweep.change, EPSILON)
+            self.first_remainder = share * self._remainder(share)
+
     def record(self, sweep: Sweep, budget: Budget, *, is_direct: bool, wants_finer: bool) -> None:
         """Take in a sweep. Afterwards `is_refining` says whether to go on to the finer mesh."""
         if self.is_refining:
@@ -93,8 +105,7 @@ class Convergence:
         self.is_refining = wants_finer and not is_futile
         ratio = sweep.change / self.changes[-1] if self.changes and self.changes[-1] else 1
         self.changes.append(sweep.change)
-        remainder = max(min(ratio, REMAINDERS[1]), self.least_remainder)
-        remainder, self.first_remainder = self.first_remainder or remainder, None
+        remainder, self.first_remainder = self.first_remainder or self._remainder(ratio), None
         is_solved = is_direct and sweep.is_converged
         self.iteration = max(sweep.remaining, 0 if is_solved else remainder * sweep.change)
         self._record_indicator(sweep, budget)
@@ -114,6 +125,9 @@ class Convergence:
             self.limit = "width"
         elif min(self.changes[-IDLE_SWEEPS:]) >= GAIN * earlier:
             self.limit = sweep.limit or "stalled"
+
+    def _remainder(self, ratio: float) -> float:
+        return max(min(ratio, REMAINDERS[1]), self.least_remainder)
 
     def _record_indicator(self, sweep: Sweep, budget: Budget) -> None:
         if sweep.change > RESHAPED and len(self.changes) > 1:  # It was read on other functions.

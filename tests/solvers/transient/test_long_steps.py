@@ -13,7 +13,7 @@ HEAT = {"operator": {"laplacian": 1}, "exterior": 0}
 WAVES = np.pi * np.arange(1, 400, 2)
 
 
-@pytest.mark.parametrize(("tolerance", "most_steps"), [(1e-2, 4), (1e-4, 6)])
+@pytest.mark.parametrize(("tolerance", "most_steps"), [(1e-2, 3), (1e-4, 6)])
 def test_a_quench_takes_few_steps_and_is_right_at_all_times(tolerance, most_steps):
     u = ndtnn.solve(HEAT | {"dim": 2, "initial": 1, "time": 0.1}, tolerance=tolerance)
     x = points_in([[[0, 1], [0, 1]]], 500)

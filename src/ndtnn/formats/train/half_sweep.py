@@ -64,7 +64,7 @@ class HalfSweep:
         self.block, self.ranks, self.most_rank, self.index = block, list(ranks), most_rank, 0
         self.bonds: list[Bond] = []
         self.indicators: list[Any] = []  # What the mesher has read on each axis.
-        self.change = self.remaining = 0.0
+        self.change = self.later_change = self.remaining = 0.0  # As in a `Sweep`.
         self.is_converged, self.is_blind = True, False
         self._noises: list[Tensor] = []
         self._sketches = sketches(sweepers, random.fork("sketch"), self._smoothed, deadline)
@@ -93,6 +93,7 @@ class HalfSweep:
         self.system.adopt()
         self.block = self.equations.cores(self.last.block)
         self.change = math.hypot(self.change, self.last.change)
+        self.later_change = math.hypot(self.later_change, self.last.change * bool(self.index))
         self.remaining = math.hypot(self.remaining, self.last.remaining)
         self.is_converged &= self.last.is_converged
         if (

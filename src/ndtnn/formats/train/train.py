@@ -350,7 +350,8 @@ class Train(Format):
         energies = last.block @ equations.pencil.operator(last.block).T
         products = last.gram, energies, last.block @ equations.loads.T
         errors = half.change, truncation, discretisation
-        return Sweep(*errors, last.size, *products, half.is_converged, remaining, limit)
+        ending = half.is_converged, remaining, limit, half.later_change
+        return Sweep(*errors, last.size, *products, *ending)
 
 
 def embedded(turned: bool, cores: Sequence[Tensor], old: Space, new: Space) -> list[Tensor]:

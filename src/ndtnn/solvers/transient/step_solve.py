@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import DISCRETISATION, TIME_STEP, TRUNCATION, Budget
 from ndtnn.adaptivity.steps import StepController, local_error
-from ndtnn.adaptivity.stopping import REMAINDERS, Convergence, Sweep
+from ndtnn.adaptivity.stopping import REMAINDERS, SETTLED, Convergence, Sweep
 from ndtnn.clock import Deadline
 from ndtnn.equations.forcing_term import BRACKET
 from ndtnn.formats.base import Format
@@ -23,6 +23,7 @@ TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 # Error ratios that end the sweeps: after a train's first with a source in u, and after any other.
 HOPELESS = (30, 2)
 MAX_SWEEPS = 30
+LEFT_BY_A_FIRST_SWEEP = 0.03  # About the most iteration error that a long linear step shows for it.
 CHECKED_EVERY = 6  # Where sweeps are costly, only one step in so many checks its first sweep.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
 MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
@@ -106,8 +107,9 @@ class StepSolver(NamedTuple):
         convergence.first_remainder, first = self._first_remainder(), None
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
-            is_early = ignores_elements or (is_first and not convergence.first_remainder)
-            is_early |= not (self.format.sweeps or step.nonlinear)  # The first try often fails.
+            is_early = ignores_elements or (
+                sweeps == 1 and not self._indicates_at_once(step, budget)
+            )
             indicate = not is_early and convergence.needs_indicator(budget)
             if step.nonlinear:  # An earlier sweep's poor iterates say nothing of the solution.
                 step.nonlinear.steepest = -math.inf
@@ -116,6 +118,8 @@ class StepSolver(NamedTuple):
             has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)
             if step.nonlinear and (has_failed or step.nonlinear.is_lost):
                 return SolvedStep(step, sweep, math.inf, 1.0, 1.0, "convergence")
+            if is_first and not step.nonlinear:
+                convergence.discount_first_solve(sweep)
             self.format.review(convergence, sweep, budget)
             if (first := first or sweep).change and sweeps == len(convergence.changes) == 2:
                 self.format.first_remainder = _left_by(first, sweep) / first.change
@@ -155,6 +159,13 @@ class StepSolver(NamedTuple):
         """The format holds nothing yet, and zero may be far off or outside a source's domain."""
         is_first = not (self.steps or self.format.sweeps)
         return bool(step.nonlinear and is_first and step.system.shares.any())
+
+    def _indicates_at_once(self, step: ScaledStep, budget: Budget) -> bool:
+        """Whether a step's first sweep comes close enough for the elements' indicator."""
+        if step.nonlinear:
+            return self.format.is_direct or bool(self._first_remainder())
+        is_close = self.format.is_direct or SETTLED * budget.truncation > LEFT_BY_A_FIRST_SWEEP
+        return is_close and bool(self.format.sweeps)  # A run's first try often fails.
 
     def _first_remainder(self) -> float | None:
         """Over many axes, a second sweep doubles the cost and seldom finds anything."""
