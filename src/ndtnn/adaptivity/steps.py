@@ -22,6 +22,7 @@ JUMP_LAYER = 1e-6  # The length of the layer that follows a jump in the data.
 SHORTEST = 4e-13  # A few times the bracket in which a fit places a jump.
 ACROSS_A_JUMP = 10 * SHORTEST  # The data of a longer step are continuous, however steep.
 DAMPING = 4.6  # The n steps that follow a stiff error damp it by n to this power.
+SMOOTHING = 3  # Where elements miss a spreading front, their error falls with this power of time.
 SAFETY = 0.85  # A step is this much shorter than its error would allow.
 GROWTH = (0.05, 10.0)  # The range of the ratio of one length to the last.
 SHRINK = 0.7  # A step that fails is tried again at no more than this fraction of its length.
@@ -145,6 +146,11 @@ class StepController:
     def in_layer(self, stop: float) -> bool:
         """Whether the step that ends here stops short of the end of an initial layer."""
         return stop < self.layer_end
+
+    def surviving(self, stop: float) -> float:
+        """The share of the elements' error at this time that is left at the layer's end."""
+        origin = self.origin or 0.0
+        return float(min((stop - origin) / (self.layer_end - origin), 1.0) ** SMOOTHING)
 
     def damping(self, start: float, stop: float, stiffness: float = 0.0) -> float:
         """The factor by which the steps up to the layer's end will damp this step's error.

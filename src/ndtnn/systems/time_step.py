@@ -36,7 +36,6 @@ class TimeRule(NamedTuple):
     rates: Tensor  # The derivative's eigenvalues, one of each conjugate pair,
     into: Tensor  # and the maps into its eigenvectors
     back: Tensor  # and back, whose real part counts.
-    metric: Tensor
 
 
 @cache
@@ -49,9 +48,19 @@ def time_rule(order: int, device: torch.device) -> TimeRule:
         rates, vectors = torch.linalg.eig(derivative)
         kept = rates.imag >= 0
         back = (vectors * (1 + (rates.imag > 0)))[:, kept]
-        weights = start.new_ones(order).diag() + ENDS_WEIGHT * samples[:2].T @ samples[:2]
-        maps = vectors.inverse()[kept], back, torch.linalg.cholesky(weights, upper=True)
-        return TimeRule(start, end, samples, derivative, rates[kept], *maps)
+        return TimeRule(start, end, samples, derivative, rates[kept], vectors.inverse()[kept], back)
+
+
+def _metric(rule: TimeRule, spread: float) -> Tensor:
+    """The root of a mean square in the logarithm of time, for a step from 1 to 1 + `spread`.
+
+    A long step's errors may all lie in its first tenth, which a plain mean would hardly see.
+    """
+    gauss = gauss_rule(len(rule.end), rule.end.device)
+    weights = gauss.weights / (2 + spread * (gauss.nodes + 1))
+    weights = torch.nn.functional.pad(weights / weights.sum(), (2, 0), value=ENDS_WEIGHT)
+    weights[1] *= 1 + spread / (1 + spread)  # That mean sees less of the step's end.
+    return torch.linalg.cholesky(rule.samples.T * weights @ rule.samples, upper=True)
 
 
 def shortened(order: int, share: float, device: torch.device) -> Tensor:
@@ -69,6 +78,7 @@ class TimeStep(LinearEquations):
 
     `shares` say what each load adds to the equation of each coefficient, the value before the step
     among them. Errors are relative to the block's least norm over the step, or to `floor`.
+    `spread` is the step's length over the solution's age.
     """
 
     usual_count = 4
@@ -82,6 +92,7 @@ class TimeStep(LinearEquations):
         loads: Sequence[RightHandSide],
         shares: Tensor,
         floor: float = 0.0,
+        spread: float = 0.0,
     ) -> None:
         self.length, self.rate, self.floor = length, rate, floor
         self.loads, self.shares = loads, shares
@@ -89,7 +100,7 @@ class TimeStep(LinearEquations):
         identity = shares.new_ones(len(shares)).diag()
         self.coupling = length * identity
         self.inertia = self.rule.derivative - rate * length * identity
-        self.metric, self.shift = self.rule.metric, TYPICAL_RATE / length - rate
+        self.metric, self.shift = _metric(self.rule, spread), TYPICAL_RATE / length - rate
 
     def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
         return self.shares @ loads - self._applied(pencil, block)

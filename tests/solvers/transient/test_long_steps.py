@@ -23,6 +23,14 @@ def test_a_quench_takes_few_steps_and_is_right_at_all_times(tolerance, most_step
         assert relative(u(x, t=t), known) < u.metrics["error_estimate"] < tolerance
 
 
+def test_the_elements_are_watched_before_the_initial_layer_ends():
+    """The front leaves the graded elements late in the layer."""
+    u = ndtnn.solve(HEAT | {"dim": 1, "exterior": 1, "initial": 0, "time": 0.32}, tolerance=1e-5)
+    x, t = points_in([[[0, 1]]], 500), 0.0032
+    known = 1 - np.sin(x * WAVES) @ (4 / WAVES * np.exp(-t * WAVES**2))
+    assert relative(u(x, t=t), known) < 1e-5
+
+
 @pytest.mark.parametrize(
     "faces",
     [

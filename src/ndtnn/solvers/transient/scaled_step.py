@@ -107,6 +107,7 @@ def scaled_step(
         [load for load, _ in loads],
         shares / scale,
         min(floor / scale, 1 / scheme.tolerance),
+        length / scheme.age(now.time, layer_end) * scheme.is_geometric,
     )
     system.tests_with_load = scheme.is_density
     step = ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)

@@ -8,7 +8,13 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import LOAD
-from ndtnn.adaptivity.steps import INITIAL_LAYER, StepController, length_with_fall, order_for
+from ndtnn.adaptivity.steps import (
+    INITIAL_LAYER,
+    JUMP_LAYER,
+    StepController,
+    length_with_fall,
+    order_for,
+)
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.conserved import conserved_mean
 from ndtnn.equations.equation import Equation
@@ -80,7 +86,8 @@ class Scheme:
         terms = filter(None, (*forcing.terms, forcing.offset, *problem.coefficients))
         self.kinks = sorted({kink for term in terms for kink in term.kinks})
         # Newton's method needs short steps. After a kink in the data, shorter ones gain little.
-        has_long_steps = bool(self.kinks) or not (equation.sources or spared_order)
+        self.is_geometric = not (equation.sources or spared_order)  # Whether its steps grow so.
+        has_long_steps = self.is_geometric or bool(self.kinks)
         self.order = order_for(self.tolerance * 10**spared_order, has_long_steps=has_long_steps)
         slowest_rate = self.speed * problem.lowest_eigenvalue
         self.initial_state = State.initial(problem.initial, forcing, slowest_rate)
@@ -91,12 +98,14 @@ class Scheme:
         return time_rule(self.order, self.device)
 
     def new_controller(self) -> StepController:
-        """A source in u has time scales of its own, so its steps do not grow geometrically."""
-        fall = (
-            0.0 if self.equation.sources else min(self.tolerance ** (1 / self.order), SLOWEST_FALL)
-        )
+        fall = min(self.tolerance ** (1 / self.order), SLOWEST_FALL) * self.is_geometric
         layer = self.problem.layer  # From smooth data, one step covers it and the next length too.
         return StepController(self.order, layer + length_with_fall(layer, fall), layer, fall=fall)
+
+    def age(self, time: float, layer_end: float) -> float:
+        """The time since the start or the data's last jump, and at least the layer after that."""
+        layer = self.problem.layer if layer_end <= self.problem.layer else JUMP_LAYER
+        return layer + max(time - layer_end, 0)
 
     def mass_times(self, function: Piecewise) -> RightHandSide:
         tolerance = LOAD * self.tolerance

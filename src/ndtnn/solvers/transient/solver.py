@@ -45,6 +45,7 @@ from ndtnn.systems.nonlinear import Departure
 from ndtnn.systems.time_step import shortened
 from ndtnn.tensors.cores import as_train
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import legendre
 from ndtnn.tensors.separated import Separated
 from ndtnn.tensors.trajectory import Step, Trajectory
 
@@ -258,9 +259,16 @@ class TransientSolver:
         step = solved.step
         if step.start < self.controller.layer_end and not (self.now.layer_norm or step.nonlinear):
             # A step that is too long still ends about right, since the method is L-stable.
-            norms = map(solved.norm_at, (step.stop, min(step.stop, self.controller.layer_end)))
-            self.now = replace(self.now, layer_norm=min(norms))
+            late = self._value_in(step, min(step.stop, self.controller.layer_end)).norm()
+            self.now = replace(self.now, layer_norm=min(late, step.end_scale * solved.end_norm))
         self.controller.reject(step.start, step.stop, solved.excess, tries)
+
+    def _value_in(self, step: ScaledStep, time: float) -> Piecewise:
+        """u at a time within the step that the format holds."""
+        elapsed, offset = time - step.start, step.forcing.offset
+        (values,) = legendre(offset.new_tensor([2 * elapsed / step.length - 1]), len(offset))
+        unknown = self.format.function(values).times(step.scale * math.exp(-step.rate * elapsed))
+        return unknown.plus(float(values @ offset)).added(self.forcing.lift(time))
 
     def _accept(self, solved: SolvedStep) -> None:
         """Whatever may run out of time comes first. `_record` is the last such, and is atomic."""
@@ -274,6 +282,10 @@ class TransientSolver:
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
         before = self.now
         after = state_after(self.scheme, before, solved, self.format.function(end), self.forcing)
+        missed = max(
+            before.layer_error, solved.discretisation * self.controller.surviving(step.stop)
+        )
+        after = replace(after, layer_error=missed * self.controller.in_layer(step.stop))
         kept = torch.ones_like(end).diag() * bool(step.nonlinear)  # For `_guess`.
         kept[0] = end
         self.format.mix(kept / (math.sqrt(solved.end_mass) or 1))

@@ -32,6 +32,7 @@ class State:
     extinct: float = 0.0  # The floor of a solution that a source takes to zero in a finite time.
     growth: float = 0.0  # These two are the last step's `Stability`, under sources in u.
     stiffness: float = 0.0
+    layer_error: float = 0.0  # What the elements have missed in an initial layer, at its end.
     lift: Piecewise | None = None  # It is not saved, since the forcing has it.
 
     @classmethod
@@ -64,7 +65,7 @@ class State:
 _SAVED = (
     *("time", "amplitude", "offset", "norm", "peak_amplitude", "floor", "layer_norm"),
     *("slowest_rate", "decay_rate", "observed_rate", "e_foldings"),
-    *("extinct", "growth", "stiffness"),
+    *("extinct", "growth", "stiffness", "layer_error"),
 )
 
 

@@ -67,7 +67,7 @@ def add_solved_step(
     leak = LEAK * scheme.speed * step.stop / max(1.0, after.slowest_rate * step.stop)
     return {
         "steps": math.hypot(max(factor, 1.0) * within, _offset_error(step, start_norm, end_norm)),
-        "width": max(factor, 1.0) * solved.discretisation,
+        "width": max(factor, 1.0) * max(solved.discretisation, before.layer_error),
         "operator fit": fit_error * max(after.e_foldings, 1.0),
         "data fit": scheme.problem.forcing.error,
         "rounding": max(scheme.rounding, leak * min(factor, 1.0)),

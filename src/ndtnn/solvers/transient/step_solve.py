@@ -13,7 +13,6 @@ from ndtnn.solvers.transient.scaled_step import LEAD, ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.stability import Stability, stability_of
 from ndtnn.solvers.transient.state import State
-from ndtnn.tensors.quadrature import legendre
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
 COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
@@ -65,13 +64,6 @@ class SolvedStep(NamedTuple):
         """Of the polynomial at the step's end, as the errors are measured."""
         end = self.step.system.rule.end
         return math.sqrt(max(float(end @ self.sweep.gram @ end), 0))
-
-    def norm_at(self, time: float) -> float:
-        """That of u less its offset and its lift."""
-        step, gram, elapsed = self.step, self.sweep.gram, time - self.step.start
-        (values,) = legendre(gram.new_tensor([2 * elapsed / step.length - 1]), len(gram))
-        norm = math.sqrt(max(float(values @ gram @ values), 0))
-        return step.scale * math.exp(-step.rate * elapsed) * norm
 
     @property
     def end_mass(self) -> float:
@@ -189,6 +181,7 @@ class StepSolver(NamedTuple):
         # Errors add in squares. Half of the sum is shared out by length, and half by number.
         share = math.sqrt((step.length + 1 / (USUAL_STEPS + self.steps)) / 2)
         surviving = scheme.surviving_detail(self.controller.layer_end - step.stop)
+        surviving = max(surviving, self.controller.surviving(step.stop))
         if not scheme.equation.is_symmetric:  # Unwatched elements could misplace mass for good.
             surviving = max(surviving, 1 / COARSEST_UNDER_DRIFT)
         decayed = 1.0 if step.is_forced else now.amplitude / (now.peak_amplitude or 1)
