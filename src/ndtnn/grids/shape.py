@@ -153,7 +153,8 @@ class Shape:
                 whole[rows[is_near]] = part[is_near]
 
         band = self.survey.is_near(points, reach).nonzero()[:, 0]
-        if len(band) and self._projection:
+        # A search within the facets' own sag costs less than setting up the projection.
+        if len(band) and reach > self._sag and self._projection:
             left = []
             for rows in band.split(POINTS_AT_ONCE):
                 is_served, own = self._projected(self._projection, points[rows])

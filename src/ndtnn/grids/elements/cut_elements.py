@@ -110,6 +110,10 @@ class CutElements(Discretisation):
     def nodal(self, function: Map) -> Tensor:
         return nodal_values(self.mesh, self.problem.shape, self.points, function)
 
+    def guess(self, coarser: Map) -> Tensor:
+        """Its cells go on past the boundary, so no node needs to search for that."""
+        return coarser(self.points)
+
     def floating(self) -> list[Tensor]:
         return [self._groups == group for group in self._groups[~self._is_held].unique()]
 

@@ -325,21 +325,22 @@ class GridRun(Run):
             return "time"
         excess = progress.tail / self.plan.target if math.isnan(excess) else excess
         wanted = max((excess / AIM) ** (1 / order), unseen / AIM, 1)
+        if wanted * progress.ratios[0] > room:  # No lattice could follow one that falls short.
+            wanted /= AIM ** (1 / order)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable), *progress.ratios)
         return None
 
     def _patience(self, order: float) -> float:
-        """More nodes than usual if they would avert a warning, and fewer if nothing could."""
+        """More nodes than usual if they may avert a warning, and fewer if nothing could."""
         assert self.best
         excess = self.best.metrics["error_estimate"] / self.plan.acceptable
         usual, most = (self.progress.spacing / self.formulation.finest(p)[0] for p in (1, PATIENCE))
         if not excess > 1 or (usual >= self.progress.ratios[0] and usual**order > excess / AIM):
             return 1.0
-        if excess <= most**order:
-            return PATIENCE
-        return 1.0 if excess <= most ** max(order, lattices.USUAL_ORDER) else 1 / PATIENCE
+        # A measured order is erratic at corners and jumps, so a low one is no reason to give up.
+        return PATIENCE if excess <= most ** max(order, lattices.USUAL_ORDER) else 1 / PATIENCE
 
     def _excess(self) -> float:
         """How many times the errors must still fall, as far as finer lattices can lower them."""
