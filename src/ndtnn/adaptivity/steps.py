@@ -32,14 +32,16 @@ LEAST_RATIO = 1e-3  # A smaller error ratio is the solver's noise, and predicts 
 IDLE_STEPS = 200  # So many steps in a row that get nowhere end a run.
 
 
-def order_for(tolerance: float, *, has_long_steps: bool) -> int:
+def order_for(tolerance: float, *, has_kinks: bool, is_geometric: bool) -> int:
     """The number of coefficients of a step's polynomial: two more than the digits.
 
-    Where only the polynomial limits a step's length, four further coefficients cost less than the
-    steps that they save.
+    After a kink in the data the solution is not smooth, so that shorter steps gain little. Three
+    further coefficients then cost less than the steps that they save, and four if steps grow
+    geometrically.
     """
     digits = math.ceil(round(-math.log10(tolerance), 9))
-    return min(max(digits + (6 if has_long_steps else 2), ORDERS[0]), ORDERS[1])
+    further = 4 if is_geometric else 3 if has_kinks else 0
+    return min(max(digits + 2 + further, ORDERS[0]), ORDERS[1])
 
 
 def fall_over(start: float, stop: float) -> float:
@@ -150,7 +152,8 @@ class StepController:
     def surviving(self, stop: float) -> float:
         """The share of the elements' error at this time that is left at the layer's end."""
         origin = self.origin or 0.0
-        return float(min((stop - origin) / (self.layer_end - origin), 1.0) ** SMOOTHING)
+        passed = (stop - origin) / (self.layer_end - origin) if self.in_layer(stop) else 1.0
+        return float(passed**SMOOTHING)
 
     def damping(self, start: float, stop: float, stiffness: float = 0.0) -> float:
         """The factor by which the steps up to the layer's end will damp this step's error.

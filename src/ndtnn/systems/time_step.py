@@ -101,6 +101,8 @@ class TimeStep(LinearEquations):
         self.coupling = length * identity
         self.inertia = self.rule.derivative - rate * length * identity
         self.metric, self.shift = _metric(self.rule, spread), TYPICAL_RATE / length - rate
+        # A long step's residual is mostly that of stiff modes, and falls faster than its error.
+        self.margin = math.sqrt(1 + spread)
 
     def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
         return self.shares @ loads - self._applied(pencil, block)
@@ -139,8 +141,10 @@ class TimeStep(LinearEquations):
         error = float((lacking.square() @ mass).sum().sqrt())
         if pencil.apply_plain:
             error = _norm(pencil, pencil.prolonged(lacking))
+        error *= self.margin
         # A block that starts from zero is about as large as its error.
-        allowed = effort.enough * (self._size(block @ pencil.plain(block).T) or NEAR_ZERO * error)
+        size = self._size(block @ pencil.plain(block).T)
+        allowed = effort.enough * (size if block.any() else max(size, NEAR_ZERO * error))
         reduction = max(effort.reduction, allowed / error if error else 1)
         wanted = min(reduction, 1 if error < allowed / 3 else 0.5)
 
@@ -162,7 +166,7 @@ class TimeStep(LinearEquations):
         if direct and left > wanted and not effort.deadline.passed:
             self._is_hard = True
             if inverse := self._inverse(direct, [own - moved for own in shifts]):
-                error = _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
+                error = self.margin * _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
                 limits = min(wanted, max(effort.reduction, allowed / (error or 1))), most
                 update, left = gmres(
                     lambda x: inverse(applied(x)), lacking, *limits, effort.deadline

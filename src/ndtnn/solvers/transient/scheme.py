@@ -85,10 +85,10 @@ class Scheme:
         self.tolerance = max(tolerance, self.rounding)
         terms = filter(None, (*forcing.terms, forcing.offset, *problem.coefficients))
         self.kinks = sorted({kink for term in terms for kink in term.kinks})
-        # Newton's method needs short steps. After a kink in the data, shorter ones gain little.
-        self.is_geometric = not (equation.sources or spared_order)  # Whether its steps grow so.
-        has_long_steps = self.is_geometric or bool(self.kinks)
-        self.order = order_for(self.tolerance * 10**spared_order, has_long_steps=has_long_steps)
+        # Steps grow geometrically unless a source in u, a probe's stages or kinks set their pace.
+        self.is_geometric = not (equation.sources or spared_order or self.kinks)
+        looser = self.tolerance * 10**spared_order
+        self.order = order_for(looser, has_kinks=bool(self.kinks), is_geometric=self.is_geometric)
         slowest_rate = self.speed * problem.lowest_eigenvalue
         self.initial_state = State.initial(problem.initial, forcing, slowest_rate)
         self.guide = self._guide()
