@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import solve_and_listen
 
+from ndtnn.formats.train import train
+
 LAPLACIAN = {"operator": {"laplacian": 1}}
 
 
@@ -113,3 +115,17 @@ def test_the_first_mesh_holds_the_modes_of_a_fractional_well():
     assert u.eigenvalues == pytest.approx([1.01879297, 2.33810741, 3.24819758], rel=2e-7)
     assert u.metrics["steps"] == 1
     assert u.metrics["width"] < 230
+
+
+def test_memory_limits_only_the_product_of_a_cores_ranks(monkeypatch):
+    """Twenty modes in a cube need a rank above 14 beside an end's core, and far less elsewhere."""
+    monkeypatch.setattr(train, "affordable_ranks", lambda *_: 12**2)
+    check_box([1, 1, 1], 0, 20, tolerance=1e-3)
+
+
+def test_the_estimate_is_for_the_worst_mode_between_layers():
+    problem = {"dim": 1, "delta": 0.0918, "boundary": "dirichlet", "modes": 8}
+    u, close = (solve_and_listen(problem, tolerance=own)[0] for own in (1e-5, 1e-9))
+    x = (np.arange(2000)[:, None] + 0.5) / 2000
+    error = np.sqrt(np.mean((abs(u.mode(8)(x)) - abs(close.mode(8)(x))) ** 2))
+    assert error / 3 < u.metrics["error_estimate"] < 3 * error

@@ -18,7 +18,6 @@ from ndtnn.spaces.source_elements import resolving_details
 from ndtnn.spaces.space import Eigenbasis, Space
 from ndtnn.tensors.algebra import axis_content, rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
-from ndtnn.tensors.cores import shares
 from ndtnn.tensors.separated import Separated
 
 
@@ -36,6 +35,7 @@ class SolvedCore(NamedTuple):
     eigenbasis: Eigenbasis
     core: Tensor  # (r, m, r′)
     surplus_on: Callable[[tuple[Elements, ...]], Surplus]  # Solves again on a richer mesh.
+    answers: int = 1  # As in a `System`. Each has an equal share of the core's first index.
 
 
 class Mesher(ABC):
@@ -106,7 +106,8 @@ class LayerMesher(Mesher):
 
     def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> Any:
         coefficients = solved.eigenbasis.output @ solved.core
-        return shares(coefficients.square().sum((0, 2)))
+        squares = coefficients.square().unflatten(0, (solved.answers, -1)).sum((1, 3))
+        return (squares.amax(0) / (float(squares.sum(1).max()) or 1)).sqrt().tolist()
 
     def review(
         self,

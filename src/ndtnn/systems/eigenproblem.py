@@ -46,6 +46,7 @@ class LowestModes(System):
     ) -> None:
         """`guards` are their weights."""
         self.count, self.scales, self.shift, self.random = count, scales, scales.gap, random
+        self.answers = count + len(guards)
         self.weights = torch.cat([guards.new_ones(count), guards])
         self.metric, self.coupling = self.weights.diag(), torch.ones_like(self.weights).diag()
         self.shares = guards.new_zeros(len(self.weights), 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,11 +30,32 @@ BLOCK_COPIES = 60  # Of the one core that counts several functions.
 NEARLY_ORTHOGONAL = 0.9  # Gram–Schmidt loses no digits on unit vectors that keep such a length.
 
 
-def affordable_rank(mesh: Sequence[Elements], device: torch.device, count: int) -> int:
-    """The most that fits in memory, for a block of `count` functions."""
+class RankLimit(NamedTuple):
+    """The most rank for each of the `trains` of a sum.
+
+    Memory limits the product of a core's two ranks. Many modes need a high rank on the side of the
+    centre that has more axes, and a low one on the other.
+    """
+
+    product: int
+    dim: int
+    trains: int
+    max_rank: int
+
+    def beside(self, other: int) -> int:
+        """For one bond of a core whose other bond has this rank."""
+        return min(self.product // other // self.trains or 1, self.max_rank)
+
+    @property
+    def uniform(self) -> int:
+        """For all bonds at once. Only inner cores have two."""
+        return self.beside(math.isqrt(self.product) if self.dim > 2 else 1)
+
+
+def affordable_ranks(mesh: Sequence[Elements], device: torch.device, count: int) -> int:
+    """The greatest product of a core's ranks that fits in memory, with `count` functions."""
     copies = COPIES * len(mesh) + BLOCK_COPIES * count
-    room = int(available_bytes(device) / (8 * copies * max(map(size, mesh))))
-    return max(1, math.isqrt(room) if len(mesh) > 2 else room)  # Only inner cores have two bonds.
+    return max(1, int(available_bytes(device) / (8 * copies * max(map(size, mesh)))))
 
 
 def split(

@@ -19,6 +19,7 @@ from ndtnn.formats.train.core_equations import CoreEquations
 from ndtnn.formats.train.cross.growth import in_range
 from ndtnn.formats.train.cross.sweep import Cross
 from ndtnn.formats.train.enrichment import (
+    RankLimit,
     along_the_residual,
     columns,
     passed_on,
@@ -52,7 +53,7 @@ class HalfSweep:
         sweepers: Sequence[Sweeper],
         block: Tensor,
         ranks: Ranks,
-        most_rank: int,
+        rank_limit: RankLimit,
         random: Random,
         deadline: Deadline,
         has_capacity: bool,
@@ -61,8 +62,9 @@ class HalfSweep:
         self.cross = cross  # That of any sources that depend on u.
         self.has_capacity = has_capacity  # One that varies.
         self.system, self.space, self.sweepers, self.random = system, space, sweepers, random
-        self.block, self.ranks, self.most_rank, self.index = block, list(ranks), most_rank, 0
+        self.block, self.ranks, self.rank_limit, self.index = block, list(ranks), rank_limit, 0
         self.bonds: list[Bond] = []
+        self._lacking: list[float] = []  # What the bonds that may not grow have yet to hold.
         self.indicators: list[Any] = []  # What the mesher has read on each axis.
         self.change = self.later_change = self.remaining = 0.0  # As in a `Sweep`.
         self.is_converged, self.is_blind = True, False
@@ -82,9 +84,8 @@ class HalfSweep:
     @property
     def truncation(self) -> float:
         """What the bonds have dropped, and what bonds or a cross that may not grow lack."""
-        lacking = (bond.unseen for bond in self.bonds if bond.kept >= self.most_rank)
         missed = self.cross.error if self.cross and self.cross.is_capped else 0.0
-        return math.hypot(*(bond.dropped for bond in self.bonds), *lacking, missed)
+        return math.hypot(*(bond.dropped for bond in self.bonds), *self._lacking, missed)
 
     def solve(self, effort: Effort) -> None:
         sites = [sweeper.sites[self.index] for sweeper in self.sweepers]
@@ -122,7 +123,8 @@ class HalfSweep:
         """Cross the next bond, dropping a relative `allowed`. In a hurry no more solves follow."""
         partition, index = self._partition(self.space, self.index), self.index
         following = self.sweepers[0].cores[index + 1]
-        most = max(len(self.block), len(following)) if is_hurried else self.most_rank
+        most = self.rank_limit.beside(following.shape[2])
+        most = max(len(self.block), len(following)) if is_hurried else most
         limits = len(self.block) * following[0].numel(), allowed, most, self.last.size
         bonds, factors = zip(
             *(self._truncated(own, *limits) for own in partition.apart(self.block)), strict=True
@@ -138,7 +140,7 @@ class HalfSweep:
             factors = (widened(factors[0], column.flatten(0, 1)[:, -1:]),)
         frame, weights = partition.factored(factors)
         if cross:
-            cross.extend(sources, frame, allowed, most)
+            cross.extend(sources, frame, allowed, self.rank_limit.uniform)
         self.block = passed_on(weights, following, len(self.block))
         self.ranks[index + 1] = [len(own) for _, own in factors]
         for sweeper in self.sweepers:
@@ -146,6 +148,7 @@ class HalfSweep:
             if not is_hurried:
                 sweeper.extend(index)
         self.bonds += bonds
+        self._lacking += [bond.unseen for bond in bonds if bond.kept >= most]
         self.index += 1
 
     def _equations(self, space: TrainSpace, sites: Sequence[Site], block: Tensor) -> CoreEquations:

@@ -16,7 +16,7 @@ from ndtnn.formats.base import Compressed, Format
 from ndtnn.formats.train import corners
 from ndtnn.formats.train.alike_axes import FEW_AXES, AlikeAxes
 from ndtnn.formats.train.cross.pivots import Pivots
-from ndtnn.formats.train.enrichment import affordable_rank, columns, passed_on, split
+from ndtnn.formats.train.enrichment import RankLimit, affordable_ranks, columns, passed_on, split
 from ndtnn.formats.train.half_sweep import HalfSweep, Ranks
 from ndtnn.formats.train.partition import Partition
 from ndtnn.formats.train.sites import Site
@@ -113,14 +113,18 @@ class Train(Format):
         effort = Effort(reduction, enough, self.max_iterations, deadline)
         sweepers, self._sweepers, self.sweeps = self._ready(system), None, self.sweeps + 1
         random = self.random.fork(self.sweeps)
-        start = sweepers, self.cores[0], self.ranks, self._most_rank()
+        start = sweepers, self.cores[0], self.ranks, self._rank_limit()
         has_capacity = bool(self.equation.capacity.shape)
         cross = None
         if isinstance(system, NonlinearSystem):
             train = self.space, self.weight, self.cores, self.turned
             # A run's first step has a second sweep, and a source without x follows u's own details.
             is_first_step = self.count > 1 and not self.first_remainder and self.cores[0].any()
-            limits = allowed, start[-1], not is_first_step or bool(self.equation.details.contents)
+            limits = (
+                allowed,
+                start[-1].uniform,
+                not is_first_step or bool(self.equation.details.contents),
+            )
             cross = self.pivots.cross(system, *train, limits, random.fork("cross"))
         half = HalfSweep(system, self.space, *start, random, deadline, has_capacity, cross)
         alike = AlikeAxes(budget.discretisation / self.equation.dim)
@@ -208,7 +212,9 @@ class Train(Format):
         own = spare = space.project(rounded(u.joined(allowed), allowed))
         if is_forced or not u.norm():
             spare = space.project(rounded(self.guide.whole, allowed))
-        self.assign([as_block([own, *[None] * (self.count - 1)], spare, self._most_rank())])
+        self.assign(
+            [as_block([own, *[None] * (self.count - 1)], spare, self._rank_limit().uniform)]
+        )
         self.sweeps += bool(u.norm())  # From zero, a sweep without the sources still comes first.
 
     def orthogonalise(self) -> None:
@@ -275,11 +281,10 @@ class Train(Format):
             allowed, max(math.sqrt(allowed * self.equation.scales.softest) / 10, LEAST_ERROR)
         )
 
-    def _most_rank(self) -> int:
-        if self.is_direct:  # A line has no bonds.
-            return 1
-        room = affordable_rank(self.mesh, self.random.device, self.count)
-        return min(room // (len(self.patches) or 1) or 1, self.max_rank or room)
+    def _rank_limit(self) -> RankLimit:
+        # A line has no bonds.
+        room = 1 if self.is_direct else affordable_ranks(self.mesh, self.random.device, self.count)
+        return RankLimit(room, self.equation.dim, len(self.patches) or 1, self.max_rank or room)
 
     def _go_to_the_finer_mesh(self) -> None:
         if not self.cores:
@@ -322,9 +327,8 @@ class Train(Format):
             sites_here = [side[half.index] for side in self._richer[1]]
             return half.surplus(self._space(mesh), sites_here, effort)
 
-        solved = SolvedCore(
-            half.site.eigenbasis, half.system.weighed(half.block).flatten(0, 1), surplus
-        )
+        core = half.system.weighed(half.block).flatten(0, 1)
+        solved = SolvedCore(half.site.eigenbasis, core, surplus, half.system.answers)
         wanted = indicate and not deadline.passed
         if wanted and self.count > 1 and self.equation.dim > FEW_AXES:
             return alike.indicator(solved, partial(self.mesher.indicator, solved, self.mesh, True))
@@ -343,7 +347,7 @@ class Train(Format):
         limit, remaining = None, half.remaining
         truncation = corners.pollution(self.equation, half.truncation)
         if truncation > budget.truncation:
-            limit = "rank" if half.most_rank == self.max_rank else "memory"
+            limit = "rank" if half.rank_limit.uniform == self.max_rank else "memory"
             self.finer = self.finer if discretisation > truncation else self.mesh
         if self.equation.scales.is_slow:
             remaining = max(remaining, SLOW / 2 * half.change)
