@@ -31,6 +31,13 @@ def test_the_elements_are_watched_before_the_initial_layer_ends():
     assert relative(u(x, t=t), known) < 1e-5
 
 
+def test_a_step_that_its_first_sweep_solves_still_refines_its_elements():
+    """The initial wave dies, and the driven one that takes over needs more functions."""
+    torus = {"domain": [[[0, 1.03], [0, 0.827]]], "periodic": "all", "delta": 0.0213}
+    data = {"source": "37 * cos(2*pi*x/1.03) * exp(-48*t)", "initial": "cos(6*pi*y/0.827)"}
+    assert ndtnn.solve(torus | data, time=0.0431, tolerance=1e-4).metrics["tolerance_met"]
+
+
 @pytest.mark.parametrize(
     "faces",
     [

@@ -110,7 +110,8 @@ class StepSolver(NamedTuple):
             has_failed = not (sweep.is_converged or is_first) or not math.isfinite(sweep.size)
             if step.nonlinear and (has_failed or step.nonlinear.is_lost):
                 return SolvedStep(step, sweep, math.inf, 1.0, 1.0, "convergence")
-            if is_first and not step.nonlinear:
+            # After a large change, a mesher waits for another sweep before it refines.
+            if is_first and not (step.nonlinear or sweep.discretisation > budget.discretisation):
                 convergence.discount_first_solve(sweep)
             self.format.review(convergence, sweep, budget)
             if (first := first or sweep).change and sweeps == len(convergence.changes) == 2:
