@@ -69,6 +69,7 @@ class Oscillator:
         before = np.maximum.accumulate(np.where(is_inside, e_foldings, -np.inf))
         after = np.minimum.accumulate(np.where(is_inside, e_foldings, np.inf)[::-1])[::-1]
         fall = np.minimum(e_foldings - decays / 2 - before, after - e_foldings + decays / 2)
+        # The tail is a power of x, and so a sum of exponentials whose rates are multiples of 1/x.
         tail, distances = self._tail(energy)
         return Wave(
             self.places,
@@ -80,14 +81,15 @@ class Oscillator:
         """(N,): what long jumps leave of a mode outside the well, and the distances from there.
 
         That is their rate over V − E. At the distance x the rate is about ψ(1/x)/x, times the
-        symbol's roughness. A power of x is a sum of exponentials, whose rates are multiples of 1/x.
+        symbol's roughness.
         """
         is_inside = self.rises <= energy
         before = np.maximum.accumulate(np.where(is_inside, self.places, -1))
         after = np.minimum.accumulate(np.where(is_inside, self.places, 2)[::-1])[::-1]
         length = self._lengths[is_inside].sum()
         distances = np.minimum(self.places - before, after - self.places) + length / 2
-        far, near = (np.interp(own / distances, self.waves, self.energies) for own in (1, RATIO))
+        symbol = np.interp(np.outer([1, RATIO], 1 / distances), self.waves, self.energies)
+        far, near = symbol.clip(1e-300)
         orders = np.log(near / far) / np.log(RATIO**2)
         rates = np.vectorize(roughness)(orders) * far / distances * ~is_inside
         return math.sqrt(length) * rates / (np.abs(self.rises - energy) + far), distances
