@@ -95,14 +95,12 @@ class TimeStep(LinearEquations):
         spread: float = 0.0,
     ) -> None:
         self.length, self.rate, self.floor = length, rate, floor
-        self.loads, self.shares = loads, shares
+        self.loads, self.shares, self.spread = loads, shares, spread
         self.rule = time_rule(len(shares), shares.device)
         identity = shares.new_ones(len(shares)).diag()
         self.coupling = length * identity
         self.inertia = self.rule.derivative - rate * length * identity
         self.metric, self.shift = _metric(self.rule, spread), TYPICAL_RATE / length - rate
-        # A long step's residual is mostly that of stiff modes, and falls faster than its error.
-        self.margin = math.sqrt(1 + spread)
 
     def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
         return self.shares @ loads - self._applied(pencil, block)
@@ -141,7 +139,10 @@ class TimeStep(LinearEquations):
         error = float((lacking.square() @ mass).sum().sqrt())
         if pencil.apply_plain:
             error = _norm(pencil, pencil.prolonged(lacking))
-        error *= self.margin
+        # A long step's residual is mostly that of stiff modes, and falls faster than its error.
+        # That matters where this solve is the only one, so that no later one finds what it leaves.
+        margin = 1.0 if effort.reduction else math.sqrt(1 + self.spread)
+        error *= margin
         # A block that starts from zero is about as large as its error.
         size = self._size(block @ pencil.plain(block).T)
         allowed = effort.enough * (size if block.any() else max(size, NEAR_ZERO * error))
@@ -166,7 +167,7 @@ class TimeStep(LinearEquations):
         if direct and left > wanted and not effort.deadline.passed:
             self._is_hard = True
             if inverse := self._inverse(direct, [own - moved for own in shifts]):
-                error = self.margin * _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
+                error = margin * _norm(pencil, self.metric @ (lacking := inverse(unbalanced)))
                 limits = min(wanted, max(effort.reduction, allowed / (error or 1))), most
                 update, left = gmres(
                     lambda x: inverse(applied(x)), lacking, *limits, effort.deadline
