@@ -147,7 +147,7 @@ def test_auto_leaves_the_tnn_in_many_dimensions_unless_a_setting_shapes_it():
     plan = plan_of(PAPER, 51)
     assert not plan.is_tnn
     shaped = plan_of(PAPER, 51, model={"rank": 9}), plan_of(PAPER, 51, optimizer="adam_lbfgs")
-    assert all(own.is_tnn for own in (plan_of(PAPER, 50), replace(plan, keeps_tnn=True), *shaped))
+    assert all(own.is_tnn for own in (plan_of(PAPER, 50), replace(plan, begun_in=5), *shaped))
 
 
 def test_a_tolerance_that_is_given_replaces_every_default():

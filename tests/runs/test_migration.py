@@ -15,7 +15,7 @@ from dense import points_in, relative
 from support import ROOT, metrics_of, train
 
 import ndtnn
-from ndtnn.runs.migration import CHECKPOINT_FORMAT
+from ndtnn.planning.rules import CHECKPOINT_FORMAT
 from ndtnn.spaces import space
 from ndtnn.training.solver_module import SolverModule
 from ndtnn.training.tnn_module import TNNModule

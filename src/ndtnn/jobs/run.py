@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from ndtnn.jobs.table import table
 from ndtnn.jobs.tracking import Tracker
 from ndtnn.jobs.wandb_options import continues_its_run
 from ndtnn.planning.plan import Plan
+from ndtnn.planning.rules import CHECKPOINT_FORMAT
 from ndtnn.reporting.summary import doubt_at_the_centre, fit_warnings
 from ndtnn.results.pictures import HISTORY_CURVES, save_pictures
 from ndtnn.results.solution import Metrics, Solution
@@ -33,7 +33,7 @@ from ndtnn.results.storage import (
     write_text,
 )
 from ndtnn.runs.choice import run_for
-from ndtnn.runs.migration import CHECKPOINT_FORMAT, run_state
+from ndtnn.runs.migration import as_begun, run_state
 from ndtnn.runs.run import Observer, Run
 
 SECONDS_WORTH_SAVING = 1  # Of fitting data, since the last checkpoint.
@@ -60,10 +60,7 @@ class _JobObserver(Observer):
         self._checkpoint = (
             load_tensors(file, CHECKPOINT_FORMAT, plan.device) if file.exists() else None
         )
-        if self._checkpoint and plan.is_on_grid and not self._checkpoint.get("is_on_grid"):
-            plan = replace(plan, keeps_boxes=True)  # A release without the grid began the run.
-        if self._checkpoint and not self._checkpoint.get("outgrows_the_tnn"):
-            plan = replace(plan, keeps_tnn=True) if plan.outgrows_the_tnn else plan
+        plan = as_begun(self._checkpoint, plan) if self._checkpoint else plan
         self.job, self.plan, self.tracker = job, plan, tracker
         self.solution: Solution | None = None
         self.run = run_for(plan, self)
@@ -124,7 +121,7 @@ class _JobObserver(Observer):
         if not self.run.is_broken_off:
             state: dict[str, Any] = {"run": self.run.state(), "history": self.history.rows}
             state["is_on_grid"] = self.plan.is_on_grid
-            state["outgrows_the_tnn"] = self.plan.outgrows_the_tnn
+            state["begun_in"] = self.plan.begun_in
             save_tensors(self.job.folder / CHECKPOINT, CHECKPOINT_FORMAT, state)
         if self.history.rows:
             write_text(self.job.folder / HISTORY, self.history.as_csv())

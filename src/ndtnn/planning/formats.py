@@ -138,8 +138,9 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         "moves, with no `model.max_rank`",
         lambda plan: plan.case.operator and _has_a_free_jump_in_the_plane(plan),
         "masked",
+        since=6,
     ),
-    Rule("The same in the paper's model", _has_a_free_jump_in_the_plane, "cells"),
+    Rule("The same in the paper's model", _has_a_free_jump_in_the_plane, "cells", since=6),
     Rule(
         "An `operator` on one box, with no Dirichlet rule for only a part of a face",
         lambda plan: (
@@ -160,6 +161,7 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         "except a reaction with `time`, and a steady problem must have an energy to minimise",
         _suits_tucker,
         "tucker",
+        since=6,
     ),
     # A masked tensor would serve here too, but takes several times as long.
     Rule(

@@ -38,7 +38,7 @@ from ndtnn.planning.inseparable import trial_formulation
 from ndtnn.planning.jump_formulation import JumpFormulation
 from ndtnn.planning.paper_formulation import PaperFormulation
 from ndtnn.planning.placed_data import PlacedDatum, in_boxes
-from ndtnn.planning.rules import first_match
+from ndtnn.planning.rules import CHECKPOINT_FORMAT, first_match
 from ndtnn.planning.settings import ModelSettings, QuadratureSettings, Settings
 from ndtnn.planning.source_details import details_of
 from ndtnn.planning.tolerances import MAX_TNN_DIM, PROBE_TOLERANCES, TOLERANCES
@@ -57,6 +57,7 @@ from ndtnn.tensors.random import Random
 
 ACCEPTABLE = 1e-3  # With no tolerance given, an error below this draws no warning.
 CLOSEST_FIT = 1e-11  # A resonance asks for no closer fits, since float64 would not give them.
+TRAIN_SINCE = 6  # Before this checkpoint format, `model=auto` took the TNN in any dimension.
 FOCUSED_MAX_RANK = 64  # Past it, a probe gains too little for the time.
 
 TermBuilder = Callable[[Equation], Term]
@@ -73,7 +74,7 @@ class Plan:
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
     keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
-    keeps_tnn: bool = False  # However many dimensions there are.
+    begun_in: int = CHECKPOINT_FORMAT  # That of the release that began a resumed run.
     tightening: float = 1.0  # How many times closer the fits are, since errors are magnified.
     found: Piecewise | None = None  # A steady solution, on whose branch later solves stay.
 
@@ -275,7 +276,7 @@ class Plan:
         """Whether only the dimension keeps `model=auto` from the TNN, which no setting shapes."""
         settings = self.settings
         is_open = (settings.model, settings.quadrature) == (ModelSettings(), QuadratureSettings())
-        is_open = is_open and settings.optimizer.name == "als" and not self.keeps_tnn
+        is_open = is_open and settings.optimizer.name == "als" and self.begun_in >= TRAIN_SINCE
         return self.case.dim > MAX_TNN_DIM and is_open and self._suits_a_tnn
 
     @property

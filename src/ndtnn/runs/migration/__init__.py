@@ -1,12 +1,18 @@
 """Checkpoints of earlier formats, turned into the present one, one format at a time."""
 
+from dataclasses import replace
 from typing import Any
 
 from ndtnn.planning.plan import Plan
 from ndtnn.runs.migration.format_1 import from_format_1
 from ndtnn.runs.migration.format_2 import from_format_2
 
-CHECKPOINT_FORMAT = 5
+
+def as_begun(checkpoint: dict[str, Any], plan: Plan) -> Plan:
+    """The plan without the choices that came after the release that began the run."""
+    keeps_boxes = plan.keeps_boxes or (plan.is_on_grid and not checkpoint.get("is_on_grid"))
+    begun_in = checkpoint.get("begun_in", checkpoint["format"])
+    return replace(plan, keeps_boxes=keeps_boxes, begun_in=begun_in)
 
 
 def run_state(checkpoint: dict[str, Any], plan: Plan) -> dict[str, Any]:
