@@ -120,3 +120,13 @@ def test_what_minimises_an_energy_is_refused_past_the_first_eigenvalue(settings,
 def test_a_steady_problem_at_an_eigenvalue_is_refused():
     with pytest.raises(ndtnn.InputError, match="puts an eigenvalue at zero"):
         ndtnn.solve(HELD | {"reaction": "-pi^2", "source": 1})
+
+
+def test_a_corners_error_is_seen_beside_a_resonance():
+    """Just below the known lowest eigenvalue of an L, u is (∫φ) φ / gap for its mode φ."""
+    domain, gap = [[[0, 2], [0, 1]], [[0, 1], [1, 2]]], 0.03
+    problem = {"domain": domain, "operator": {"laplacian": 1}, "exterior": 0, "source": 1}
+    u = ndtnn.solve(problem | {"reaction": gap - 9.6397238440}, tolerance=1e-2)
+    line = np.arange(0.01, 2, 0.02)
+    values = u([(x, y) for x in line for y in line if min(x, y) < 1])
+    assert gap * np.square(values).sum() / values.sum() == pytest.approx(1, rel=1e-2)

@@ -68,17 +68,19 @@ class MaskedTensor(FullTensors):
         return self._elements.first(ANY_ERROR)
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
-        return self._affordable_mesh(self._first_tolerance, system, deadline)
+        return self._affordable_mesh(self._first_tolerance, system, deadline)[0]
 
     def _affordable_mesh(
         self, tolerance: float, system: System, deadline: Deadline
-    ) -> list[Elements]:
+    ) -> tuple[list[Elements], float]:
+        """A first mesh, and how many times looser the memory and the time have made it."""
         # Every end of a box adds its error, and a second sweep costs more than a few degrees.
         ends = max(USUAL_ENDS, *(len(grading.ends) for grading in self._elements.gradings))
-        mesh = self._elements.first(tolerance := tolerance * (USUAL_ENDS / ends) ** 0.5)
+        tolerance = wanted = tolerance * (USUAL_ENDS / ends) ** 0.5
+        mesh = self._elements.first(tolerance)
         while tolerance < 1 and not (self._fits(mesh) and self._is_in_time(mesh, system, deadline)):
             mesh = self._elements.first(tolerance := 3 * tolerance)
-        return mesh
+        return mesh, tolerance / wanted
 
     def _operator_on(self, mesh: Mesh) -> MaskedOperator:
         features = [*map(self._elements.bases.basis, mesh)]
@@ -106,11 +108,12 @@ class MaskedTensor(FullTensors):
             surplus := deadline.attempt(lambda: self._surplus(system, budget, deadline))
         ):
             return math.nan, None
-        inside = Piecewise.cut_from(rounded(surplus, ROUGHLY), self.equation.cells)
+        rounding = ROUGHLY * self._local_share(system)
+        inside = Piecewise.cut_from(rounded(surplus, rounding), self.equation.cells)
         error = inside.norm() / self._elements.seen
         surpluses = [
             AxisSurplus(AxisFunctions(content.panels, error * content.values), error)
-            for content in axis_content(inside.joined(ROUGHLY))
+            for content in axis_content(inside.joined(rounding))
         ]
         finer = self._elements.refined(self.mesh, surpluses, error, budget.discretisation)
         if finer != self.mesh and not self._fits(finer):
@@ -125,7 +128,7 @@ class MaskedTensor(FullTensors):
         interfaces = self.equation.interfaces
         reduction = AT_CORNERS if interfaces.has_corners else INDICATOR_REDUCTION
         reduction = AT_FACE_CORNERS if interfaces.has_face_corners else reduction
-        effort = Effort(reduction, 0.0, 0, deadline, is_indicator=True)
+        effort = Effort(reduction * self._local_share(system), 0.0, 0, deadline, is_indicator=True)
         operator, done = self._solved_on_richer(system, budget, effort)
         if deadline.passed or done.is_blind:
             return None
@@ -136,6 +139,16 @@ class MaskedTensor(FullTensors):
             update = (vectors @ sizes.clamp_min(0).sign() @ update)[None]
         return operator.function(update)
 
+    def _local_share(self, system: System) -> float:
+        """About the share of the error that shows where the elements are poor.
+
+        Near a resonance the rest is a multiple of the resonant mode, which leaves little residual.
+        """
+        scales = self.equation.scales
+        if not self.equation.growth:
+            return 1.0
+        return min((scales.softest + system.shift) / scales.usual_softest, 1.0)
+
     def _solved_on_richer(
         self, system: System, budget: Budget, effort: Effort
     ) -> tuple[MaskedOperator, Correction]:
@@ -143,6 +156,11 @@ class MaskedTensor(FullTensors):
         denser = nodes_for(self.equation, [operator.bases], operator.mask, is_denser=True)
         nodes = denser if self.equation.has_kinks else None
         return operator, self._solve(system, richer, self._on(richer), effort, nodes)
+
+    @property
+    def _costly_rows(self) -> int:
+        """How many times a block's sweep costs that of one function."""
+        return self.count
 
     def _entries(self, sizes: Sequence[int]) -> int:
         """Of the largest tensor, on axes with so many functions."""
@@ -155,7 +173,7 @@ class MaskedTensor(FullTensors):
             len(blocks) * m * (PRODUCTS * (self._entries(sizes) + m * m) + PAIRS * m)
             for m, blocks in zip(sizes, self.equation.hull_operator, strict=True)
         )
-        seconds = self.count * system.usual_count * work / LOW_SPEED
+        seconds = self._costly_rows * system.usual_count * work / LOW_SPEED
         return seconds <= max(deadline.remaining, LEAST_SECONDS)
 
     def _fits(self, mesh: list[Elements]) -> bool:

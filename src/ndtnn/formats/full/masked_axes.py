@@ -67,7 +67,7 @@ class MaskedAxis:
         @cache
         def images(blocks: Blocks) -> AxisOperator:
             own = self.project(blocks)
-            return own._replace(matrices=own.matrices @ factor)
+            return own._replace(matrices=(factor.T @ own.matrices.mT).mT)  # Twice as fast.
 
         @cache
         def project(blocks: Blocks) -> AxisOperator:

@@ -33,12 +33,15 @@ from ndtnn.tensors.memory import weakly
 # The factors may miss this share of the elements' budget, too little to call for a finer mesh.
 SHARE = 0.3
 DROPPED = 0.1  # Of what they may miss: the part of the block that new factors need not hold.
-LEFT = 0.003  # Of a residual's directions. They are inexact, and the lesser ones make up for that.
-LEFT_BY_INDICATOR = 0.1  # It then finds 99% of the error's square.
+# The share of a residual that new factors leave out. Its leading directions are inexact, and the
+# lesser ones make up for that.
+LEFT = 0.003
+LEFT_BY_INDICATOR = 0.1  # The indicator still sees 99% of the error's square.
 USUAL_GAIN = 3  # Of new factors. If they gain less, too much of the block has been dropped.
 SKETCHES = 3  # The random combinations of a block's rows whose residuals are formed.
 SPARE = 3  # Times what the factors may miss: the weight of an eigenfunction that they must hold.
 USUAL_SHARE = 0.25  # Of an axis's functions, about the number that a solution needs.
+LOOSEST = 1e-2  # The most that the factors miss, since a residual says little of a poorer block.
 STEEPEST = 10  # A thinner boundary layer has too little volume to need a closer first mesh.
 
 
@@ -52,6 +55,7 @@ class TuckerTensor(MaskedTensor):
         self.factors: Sequence[Tensor] = []
         self._empty = lru_cache(maxsize=2)(weakly(self._empty_on))
         self._last: TuckerSpace | None = None
+        self._slack = 1.0  # If a limit has loosened the first mesh, the factors are as much looser.
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"factors": self.factors}
@@ -80,7 +84,9 @@ class TuckerTensor(MaskedTensor):
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
         """A short time step has a steep layer at each wall. Elements cost less than a new mesh."""
         steepness = min(max(math.sqrt(system.shift / self.equation.scales.gap), 1), STEEPEST)
-        return self._affordable_mesh(self._first_tolerance / steepness, system, deadline)
+        tolerance = self._first_tolerance / steepness
+        mesh, self._slack = self._affordable_mesh(tolerance, system, deadline)
+        return mesh
 
     def _take_the_next_mesh(self, system: System, deadline: Deadline) -> None:
         allowed = SHARE * self.tolerance
@@ -92,7 +98,7 @@ class TuckerTensor(MaskedTensor):
         elif self.finer != self.mesh:
             weight = self._energy_weight(system, allowed)
             self._move_to(self._empty(tuple(self.finer)).holding(self._space, weight))
-            self.mesh = self.finer
+            self.mesh, self._slack = self.finer, 1.0
 
     def _move_to(self, space: TuckerSpace) -> None:
         self.block = space.projected(self.block, self._space)
@@ -100,7 +106,7 @@ class TuckerTensor(MaskedTensor):
 
     def _solved(self, system: System, budget: Budget, deadline: Deadline) -> Correction:
         """The block that the format holds moves along with the factors."""
-        effort, allowed = Effort(0.0, budget.iteration, 0, deadline), _allowed(budget)
+        effort, allowed = Effort(0.0, budget.iteration, 0, deadline), self._allowed(budget)
         weight, dropped = self._energy_weight(system, allowed), DROPPED
         block, change, missed = self.block, 0.0, math.inf
         while True:
@@ -111,23 +117,22 @@ class TuckerTensor(MaskedTensor):
             system.adopt()
             errors = space.errors(system, done.block, self._sketch(space) / done.size)
             missed, before = total_size(space.missed(errors, weight)), missed
-            if missed <= allowed:
+            if not missed > allowed:
                 return done
             if not self._fits(self.mesh):
                 return done._replace(remaining=math.hypot(done.remaining, missed))
             dropped /= USUAL_GAIN if USUAL_GAIN * missed > before else 1
             contents = space.contents(system.weighed(done.block) / done.size)
             kept = self._around(contents, system, allowed, dropped)
-            wider = kept.widened(
-                kept.missed(errors, weight), max(LEFT * missed, dropped * allowed / 2)
-            )
+            left = max(LEFT * missed, dropped * allowed / 2)
+            wider = kept.widened(kept.missed(errors, weight), left)
             block = wider.projected(done.block, space)
             self._move_to(wider)
 
     def _solved_on_richer(
         self, system: System, budget: Budget, effort: Effort
     ) -> tuple[MaskedOperator, Correction]:
-        space, weight = self._space, self._energy_weight(system, _allowed(budget))
+        space, weight = self._space, self._energy_weight(system, self._allowed(budget))
         same = self._empty(tuple(self._elements.richer(self.mesh))).holding(space, weight)
         errors = same.errors(system, same.projected(self.block, space), self._sketch(same))
         missed = same.missed(errors, weight)
@@ -149,8 +154,7 @@ class TuckerTensor(MaskedTensor):
         """On one axis of each subdomain: the lowest eigenfunctions, and the responses to the data.
 
         A residual is tested against the other axes' factors, so it cannot show a mode, or a detail
-        of the data, that all axes miss. The details count as far down as the mesh
-        resolves them beforehand.
+        of the data, that all axes miss. The details count as far down as in the first mesh.
         """
         own = whole.axes[number]
         loads = [own.tested(content[number]) for content in self._data]
@@ -172,21 +176,25 @@ class TuckerTensor(MaskedTensor):
         noise = random.normal(self.count, min(self.count, SKETCHES))
         return torch.linalg.qr(noise).Q.T * math.sqrt(self.count / noise.shape[1])
 
+    def _allowed(self, budget: Budget) -> float:
+        """What the factors may miss. A replay asks for a smooth error by a small `truncation`."""
+        return min(self._slack * min(SHARE * budget.discretisation, 2 * budget.truncation), LOOSEST)
+
     def _least_rate(self, system: System) -> float:
         return self.equation.scales.softest + system.shift
 
     def _energy_weight(self, system: System, allowed: float) -> float:
         return allowed / self._least_rate(system)
 
+    @property
+    def _costly_rows(self) -> int:
+        """The rows share the work on the whole mesh, and are themselves small."""
+        return 1
+
     def _entries(self, sizes: Sequence[int]) -> int:
         """A residual has all functions of one axis."""
         ranks = [own.shape[1] for own in self.factors] or [USUAL_SHARE * m for m in sizes]
         return math.ceil(math.prod(ranks) * max(m / r for m, r in zip(sizes, ranks, strict=True)))
-
-
-def _allowed(budget: Budget) -> float:
-    """What the factors may miss. A replay asks for a smooth error by a small `truncation`."""
-    return min(SHARE * budget.discretisation, 2 * budget.truncation)
 
 
 def _needed(axes: Sequence[SubdomainAxis], count: int) -> list[int]:
@@ -197,6 +205,5 @@ def _needed(axes: Sequence[SubdomainAxis], count: int) -> list[int]:
 
 
 def _solved_in(space: TuckerSpace, system: System, block: Tensor, effort: Effort) -> Correction:
-    return system.solve(
-        space.pencil, space.tested(system.loads), block, within_memory(effort, block)
-    )
+    loads = space.tested(system.loads)
+    return system.solve(space.pencil, loads, block, within_memory(effort, block))

@@ -66,9 +66,8 @@ class TuckerSpace:
         """(loads, n). An `opened` axis is tested against all functions of its mesh."""
 
         def on(axis: int, load: AxisLoad) -> AxisLoad:
-            return (
-                load if axis == opened else load._replace(basis=self.factors[axis].T @ load.basis)
-            )
+            basis = load.basis if axis == opened else self.factors[axis].T @ load.basis
+            return load._replace(basis=basis)
 
         mask = (self.operator.mask if opened is None else self._opened_masks[opened]).flatten()
         rows = self.factors[0].new_empty(len(loads), len(mask))
@@ -100,29 +99,11 @@ class TuckerSpace:
 
     def missed(self, functions: Sequence[Tensor], energy_weight: float) -> list[Directions]:
         """What the factors miss of some (m, j) functions on each axis."""
-        missed = []
-        for axis, line, factor, given in zip(
-            self.whole.axes, self.whole.lines, self.factors, functions, strict=True
-        ):
-            metric, parts = axis.gram + energy_weight * line, []
-            for numbers in axis.kinds:
-                root, own = (
-                    torch.linalg.cholesky(metric[numbers[:, None], numbers]),
-                    factor[numbers],
-                )
-                frame = torch.linalg.qr(root.T @ own[:, own.any(0)], mode="complete").Q
-                complement = frame[:, int(own.any(0).sum()) :]
-                if complement.numel():
-                    left, sizes = left_singular((root @ complement).T @ given[numbers])
-                    vectors = given.new_zeros(len(given), len(sizes))
-                    vectors[numbers] = torch.linalg.solve_triangular(
-                        root.T, complement @ left, upper=True
-                    )
-                    parts.append(Directions(vectors, sizes))
-            nothing = Directions(given[:, :0], given.new_zeros(0))
-            vectors, sizes = zip(nothing, *parts, strict=True)
-            missed.append(Directions(torch.cat(vectors, 1), torch.cat(sizes)))
-        return missed
+        axes = zip(self.whole.axes, self.whole.lines, self.factors, functions, strict=True)
+        return [
+            _missed(given, factor, axis.gram + energy_weight * line, axis.kinds)
+            for axis, line, factor, given in axes
+        ]
 
     def errors(self, system: System, block: Tensor, sketch: Tensor) -> list[Tensor]:
         """For each axis, the (m, j) content of sketch · E, for a Galerkin block's weighed error E.
@@ -183,6 +164,23 @@ class TuckerSpace:
             mask_of(self.whole.equation, [*own[:axis], whole, *own[axis + 1 :]])
             for axis, whole in enumerate(self.whole.axes)
         ]
+
+
+def _missed(
+    functions: Tensor, factor: Tensor, metric: Tensor, kinds: Sequence[Tensor]
+) -> Directions:
+    """Kind by kind, the singular vectors of the part that is orthogonal to the factor."""
+    vectors, sizes = [functions[:, :0]], [functions.new_zeros(0)]
+    for numbers in kinds:
+        held = factor[numbers][:, factor[numbers].any(0)]
+        if held.shape[1] < len(numbers):
+            root = torch.linalg.cholesky(metric[numbers[:, None], numbers], upper=True)
+            rest = torch.linalg.qr(root @ held, mode="complete").Q[:, held.shape[1] :]
+            left, values = left_singular(rest.T @ root @ functions[numbers])
+            vectors.append(functions.new_zeros(len(functions), len(values)))
+            vectors[-1][numbers] = torch.linalg.solve_triangular(root, rest @ left, upper=True)
+            sizes.append(values)
+    return Directions(torch.cat(vectors, 1), torch.cat(sizes))
 
 
 def _reversed(block: Tensor, shape: Sequence[int]) -> Tensor:
