@@ -30,7 +30,8 @@ SLURM_LIMITS = (
 
 NO_LIMIT = 2**62  # A cgroup of version 1 without a limit states a larger one.
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def weakly(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -26,7 +26,8 @@ PART_BYTES = 64  # About what Python needs for one part of a description.
 PLAIN = frozenset({NoneType, bool, int, float, str, np.float64, np.int64, np.bool_, torch.device})
 CONTAINERS = (tuple, list, frozenset)
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def reused(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -135,7 +136,9 @@ class _Describer:
         return description
 
     def _described(self, value: Any, kept: Callable[[np.ndarray], Any]) -> Any:
-        if (kind := type(value)) in PLAIN:
+        kind: type = type(value)
+        description: tuple[Any, ...]
+        if kind in PLAIN:
             return value
         if id(value) in self._numbers:
             return None, self._numbers[id(value)]

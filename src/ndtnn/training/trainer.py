@@ -65,7 +65,7 @@ class _OwnCallbacks(_CallbackConnector):
     """
 
     def on_trainer_init(self, callbacks: Any, *_: Any, **__: Any) -> None:
-        self.trainer._default_root_dir, self.trainer.callbacks = os.curdir, callbacks
+        vars(self.trainer).update(_default_root_dir=os.curdir, callbacks=callbacks)
 
 
 class _GuestTrainer(pl.Trainer):

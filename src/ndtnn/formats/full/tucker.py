@@ -193,7 +193,7 @@ class TuckerTensor(MaskedTensor):
 
     def _entries(self, sizes: Sequence[int]) -> int:
         """A residual has all functions of one axis."""
-        ranks = [own.shape[1] for own in self.factors] or [USUAL_SHARE * m for m in sizes]
+        ranks = [float(own.shape[1]) for own in self.factors] or [USUAL_SHARE * m for m in sizes]
         return math.ceil(math.prod(ranks) * max(m / r for m, r in zip(sizes, ranks, strict=True)))
 
 

@@ -352,10 +352,20 @@ class Train(Format):
         if self.equation.scales.is_slow:
             remaining = max(remaining, SLOW / 2 * half.change)
         energies = last.block @ equations.pencil.operator(last.block).T
-        products = last.gram, energies, last.block @ equations.loads.T
-        errors = half.change, truncation, discretisation
-        ending = half.is_converged, remaining, limit, half.later_change
-        return Sweep(*errors, last.size, *products, *ending)
+        work = last.block @ equations.loads.T
+        return Sweep(
+            half.change,
+            truncation,
+            discretisation,
+            last.size,
+            last.gram,
+            energies,
+            work,
+            half.is_converged,
+            remaining,
+            limit,
+            half.later_change,
+        )
 
 
 def embedded(turned: bool, cores: Sequence[Tensor], old: Space, new: Space) -> list[Tensor]:

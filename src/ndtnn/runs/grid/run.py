@@ -62,7 +62,8 @@ class Progress:
         carried = {**state.get("carried", {})}
         if carried.pop("is_by_steps", False):
             carried["comparison"] = Comparison(carried["gap"], carried["difference"])._asdict()
-        return cls(**state | {"carried": carried})
+        fields: dict[str, Any] = state | {"carried": carried}
+        return cls(**fields)
 
     @property
     def order(self) -> float:

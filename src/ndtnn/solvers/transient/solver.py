@@ -196,7 +196,7 @@ class TransientSolver:
         if self.controller.order != self.scheme.order:  # An earlier release has chosen another.
             self.scheme.order = self.controller.order
             self._make_format()
-        self._accepted_format = state["format"] or self._accepted_format
+        self._accepted_format: dict[str, Any] = state["format"] or self._accepted_format
         self.format.restore(self._accepted_format)
         for arguments in state["refits"]:
             self._refitted.refit(*arguments)
