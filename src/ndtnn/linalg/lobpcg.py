@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ndtnn.linalg.pencil import Effort, Pencil
-from ndtnn.linalg.ritz import outside, ritz, with_images
+from ndtnn.linalg.ritz import ritz, with_images
 
 RESTART = 10  # Iterations. In a tight cluster, the updated images drift from the true ones,
 DRIFT = 1e-6  # until Ritz values, which can only fall, rise by this share.
@@ -43,6 +43,7 @@ def lobpcg(
     """
     mass = pencil.diagonals[1]
     heading, first_error, count = now[:, :0], None, len(values)
+    room = now.new_empty(3, 3 * count, now.shape[2])
     for iteration in range(1, effort.max_iterations + 2):
         if iteration % RESTART == 0:
             now, heading = with_images(pencil, now[0]), heading[:, :0]
@@ -60,14 +61,33 @@ def lobpcg(
             break
         active = errors > allowed / (2 * count**0.5)
         fresh = pencil.prolonged(corrections[active])
-        for known in (now, deflated):
-            fresh = fresh if known is None else fresh - (fresh @ known[2].T) @ known[0]
-        others = with_images(pencil, fresh)
-        if heading.shape[1]:
-            others = torch.cat([others, outside(heading[:, active], now)], 1)
-        lower, mixing = ritz(torch.cat([now, others], 1), count, shift)
+        for known in [now] if deflated is None else [now, deflated]:
+            fresh.addmm_(fresh @ known[2].T, known[0], alpha=-1)
+        span = _search_space(room, pencil, now, fresh, heading, active)
+        lower, mixing = ritz(span, count, shift)
         if len(lower) < count or not (lower - values < DRIFT * (values + shift)).all():
             break
-        values, heading = lower, mixing[:, count:] @ others
-        now = heading + mixing[:, :count] @ now
+        mixing = mixing.expand(3, -1, -1)
+        values, heading = lower, mixing[..., count:] @ span[:, count:]
+        now = heading.baddbmm(mixing[..., :count], now)
     return Iterate(values, now, errors, is_converged)
+
+
+def _search_space(
+    room: Tensor, pencil: Pencil, now: Tensor, fresh: Tensor, heading: Tensor, active: Tensor
+) -> Tensor:
+    """The triple of the present vectors, the `fresh` ones, and the `active` ones' last steps.
+
+    It is written into `room`, since allocating and copying large blocks costs more than products.
+    """
+    sizes = [now.shape[1], len(fresh), min(heading.shape[1], len(fresh))]
+    present, new, last = (span := room[:, : sum(sizes)]).split(sizes, 1)
+    present.copy_(now)
+    new[0], new[1], new[2] = fresh, pencil.operator(fresh), pencil.mass(fresh)
+    if sizes[2]:
+        for steps, own in zip(heading, last, strict=True):
+            torch.index_select(steps, 0, active.nonzero()[:, 0], out=own)
+        overlaps = last[0] @ now[2].T
+        for own, known in zip(last, now, strict=True):
+            own.addmm_(overlaps, known, alpha=-1)
+    return span
