@@ -62,3 +62,13 @@ def test_a_solver_restored_after_any_step_ends_on_the_same_bits(kind, problem, s
         resumed.reach(1e-5)
         assert (resumed.steps, resumed.error) == (whole.steps, whole.error)
         assert np.array_equal(resumed.function()(x), whole.function()(x))
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_a_train_keeps_no_tensor_of_inference_mode(dim):
+    plan, b = prepared("neumann_nontensor", dim=dim, model="tensor_train", tolerance=1e-3)
+    solver = TRAIN(plan.equation, b, 1e-3, seeded())
+    for _ in range(2):
+        solver.step()
+        (part,) = solver.function().parts
+        assert not any(map(torch.is_inference, [*solver.format.cores, *part.cores, *part.bases]))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import CPU, seeded
 
-from ndtnn.tensors.algebra import add, distance, inner, norm, rounded, sobolev_inners
+from ndtnn.tensors.algebra import add, axis_content, distance, inner, norm, rounded, sobolev_inners
 from ndtnn.tensors.quadrature import Panels
 from ndtnn.tensors.separated import Separated
 
@@ -76,3 +76,11 @@ def test_tiny_scales_do_not_underflow():
     u = replace(random_function(3, 0, True), scale=1e-250)
     assert distance(u, u.times(3)) == pytest.approx(2 * norm(u), rel=1e-12, abs=0)
     assert norm(u) > 1e-252
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_rounding_finds_the_axis_content_on_its_way(dim):
+    u, contents = random_function(dim, 0, train=True), []
+    rounded(u, 1e-12, contents=contents)
+    for found, expected in zip(contents, axis_content(u), strict=True):
+        torch.testing.assert_close(*(own.values @ own.values.T for own in (found, expected)))

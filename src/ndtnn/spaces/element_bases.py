@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ndtnn.spaces.elements import SHORT, Elements, refined, responses, size, tails
 from ndtnn.tensors.axis_functions import AxisFunctions
@@ -32,7 +33,7 @@ class ElementBases:
         self.device, self.has_walls = device, has_walls
         self.basis = cache(weakly(self._basis))
         self._missed = cache(weakly(self.missed_by))
-        self._merged = lru_cache(maxsize=64)(lambda own, other: own.merged(other, own.interval))
+        self._quadrature = lru_cache(maxsize=1)(weakly(self._quadrature_with))
 
     def review(
         self,
@@ -81,10 +82,15 @@ class ElementBases:
 
     def missed_by(self, elements: Elements, content: AxisFunctions) -> list[float]:
         """On each element, the norm of what its polynomials leave of some functions."""
+        panels, frame, weights = self._quadrature(elements, content.panels)
+        values = content.on(panels)
+        rest = values - frame @ (frame.T @ (panels.weights[:, None] * values))
+        return (weights @ rest.square().sum(1)).sqrt().tolist()
+
+    def _quadrature_with(self, elements: Elements, other: Panels) -> tuple[Panels, Tensor, Tensor]:
+        """Panels with the other's edges too, the basis there, and each element's weights."""
         basis = self.basis(elements)
-        panels = self._merged(basis.panels, content.panels)
-        values, frame = content.on(panels), basis.on(panels)
-        rest = values - frame @ ((frame.T * panels.weights) @ values)
-        ends = values.new_tensor([interval for interval, _ in elements])
+        panels = basis.panels.merged(other, basis.interval)
+        ends = panels.nodes.new_tensor([interval for interval, _ in elements])
         inside = (panels.nodes > ends[:, :1]) & (panels.nodes < ends[:, 1:])
-        return ((inside * panels.weights) @ rest.square().sum(1)).sqrt().tolist()
+        return panels, basis.on(panels), inside * panels.weights

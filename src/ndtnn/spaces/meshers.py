@@ -16,7 +16,7 @@ from ndtnn.spaces.element_bases import ElementBases
 from ndtnn.spaces.elements import Elements, graded
 from ndtnn.spaces.source_elements import resolving_details
 from ndtnn.spaces.space import Eigenbasis, Space
-from ndtnn.tensors.algebra import axis_content, rounded
+from ndtnn.tensors.algebra import rounded
 from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.separated import Separated
 
@@ -105,9 +105,9 @@ class LayerMesher(Mesher):
         return space.project(self._load.function)
 
     def indicator(self, solved: SolvedCore, mesh: list[Elements], wanted: bool) -> Any:
-        coefficients = solved.eigenbasis.output @ solved.core
-        squares = coefficients.square().unflatten(0, (solved.answers, -1)).sum((1, 3))
-        return (squares.amax(0) / (float(squares.sum(1).max()) or 1)).sqrt().tolist()
+        fibres = solved.core.unflatten(0, (solved.answers, -1)).transpose(1, 2).flatten(2)
+        sizes = (solved.eigenbasis.output @ fibres).norm(dim=2)
+        return (sizes.amax(0) / (float(sizes.norm(dim=1).max()) or 1)).tolist()
 
     def review(
         self,
@@ -133,10 +133,11 @@ class LayerMesher(Mesher):
         # Beside the boundary terms, the source is only about σ^1.5 of b. The sweeps restore what
         # this rounding drops, since they use b itself.
         tolerance = self.tolerance * min(0.1, 10 * min(self.layers.sigmas) ** 1.5)
-        load = rounded(over_weight(self.layers.kernels, self.right_hand_side.whole), tolerance)
+        whole = over_weight(self.layers.kernels, self.right_hand_side.whole)
+        load = rounded(whole, tolerance, contents=(contents := list[AxisFunctions]()))
         axes = zip(load.grid, self.layers.kernels, strict=True)
         means = [
             float(panels.weights @ axis_kernel.mass(panels.nodes, (0, 1)))
             for panels, axis_kernel in axes
         ]
-        return _Load(load, axis_content(load), math.prod(map(math.sqrt, means), start=load.scale))
+        return _Load(load, contents, math.prod(map(math.sqrt, means), start=load.scale))

@@ -77,27 +77,35 @@ def normalised(u: Separated) -> Separated:
     return replace(u, cores=cores, scale=abs(u.scale) * peak * norm)
 
 
-def rounded(u: Separated, tolerance: float, losses: list[float] | None = None) -> Separated:
+def rounded(
+    u: Separated,
+    tolerance: float,
+    losses: list[float] | None = None,
+    contents: list[AxisFunctions] | None = None,
+) -> Separated:
     """A normalised train within tolerance·‖u‖ of u, with small ranks and bases.
 
-    The norms of the parts that are dropped are appended to `losses`.
+    The norms of the parts that are dropped are appended to `losses`, and the `axis_content`, to
+    within the tolerance, to `contents`.
     """
 
-    def dominant(matrix: Tensor) -> Tensor:
+    def dominant(matrix: Tensor) -> tuple[Tensor, Tensor]:
         vectors, values = left_singular(matrix)
         rank = kept_rank(values, share)
         if losses is not None and rank < len(values):
             losses.append(u.scale * float(values[rank:].norm()))
-        return vectors[:, :rank]
+        return vectors[:, :rank], values[:rank]
 
     u = normalised(u)
     bases, cores = list(u.bases), list(u.cores)
     share = tolerance / math.sqrt(2 * len(cores))
     for axis in range(len(cores)):
-        kept = dominant(cores[axis].transpose(0, 1).flatten(1))
+        kept, sizes = dominant(cores[axis].transpose(0, 1).flatten(1))
         bases[axis], cores[axis] = bases[axis] @ kept, change_basis(kept.T, cores[axis])
+        if contents is not None:
+            contents.append(AxisFunctions(u.grid[axis], bases[axis] * sizes))
         if axis + 1 < len(cores):
-            kept = dominant(matrix := cores[axis].flatten(0, 1))
+            kept, _ = dominant(matrix := cores[axis].flatten(0, 1))
             cores[axis] = kept.unflatten(0, cores[axis].shape[:2])
             cores[axis + 1] = torch.tensordot(kept.T @ matrix, cores[axis + 1], dims=1)
     return replace(u, bases=bases, cores=cores)

@@ -6,9 +6,9 @@ index of the block's functions, so it is (k, r, m, r′).
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ from ndtnn.formats.train.enrichment import (
     widened,
 )
 from ndtnn.formats.train.partition import Partition
-from ndtnn.formats.train.sites import Site
+from ndtnn.formats.train.sites import Environment, Site
 from ndtnn.formats.train.sweeper import Sweeper
 from ndtnn.formats.train.train_space import TrainSpace
 from ndtnn.linalg.pencil import Effort, Map
@@ -41,6 +41,26 @@ from ndtnn.tensors.cores import added, flip, transfer
 from ndtnn.tensors.random import Random
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def _in_inference_mode(
+    method: Callable[Concatenate["HalfSweep", Arguments], Result],
+) -> Callable[Concatenate["HalfSweep", Arguments], Result]:
+    """Spare the many small calls autograd's bookkeeping, which takes a sixth of their time.
+
+    Outside the mode, its tensors can neither be changed in place nor be saved by autograd. A cross
+    stays outside, since it calls the user's sources, and those may use autograd.
+    """
+
+    @wraps(method)
+    def call(half: "HalfSweep", /, *given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if half.cross:
+            return method(half, *given, **named)
+        with torch.inference_mode():
+            return method(half, *given, **named)
+
+    return call
 
 
 class HalfSweep:
@@ -69,7 +89,7 @@ class HalfSweep:
         self.change = self.later_change = self.remaining = 0.0  # As in a `Sweep`.
         self.is_converged, self.is_blind = True, False
         self._noises: list[Tensor] = []
-        self._sketches = sketches(sweepers, random.fork("sketch"), self._smoothed, deadline)
+        self._sketches = self._sketched(deadline)
         if cross:
             cross.sketch([*map(flip, sweepers[0].cores[:0:-1])], [*map(flip, self._noises)])
 
@@ -87,6 +107,7 @@ class HalfSweep:
         missed = self.cross.error if self.cross and self.cross.is_capped else 0.0
         return math.hypot(*(bond.dropped for bond in self.bonds), *self._lacking, missed)
 
+    @_in_inference_mode
     def solve(self, effort: Effort) -> None:
         sites = [sweeper.sites[self.index] for sweeper in self.sweepers]
         self.equations = self._equations(self.space, sites, self.block)
@@ -107,6 +128,7 @@ class HalfSweep:
                 self.cross.measure(self.block)
                 self.remaining = math.hypot(self.remaining, self.cross.error)
 
+    @_in_inference_mode
     def surplus(self, richer: TrainSpace, sites: Sequence[Site], effort: Effort) -> Surplus:
         """What a solve on the `sites` of a richer space adds to the centre."""
         block = sites[0].eigenbasis.embedded(self.site.eigenbasis, self.block)
@@ -119,6 +141,7 @@ class HalfSweep:
         along = float((update * weighed).sum()) / (float(weighed.norm()) or 1)
         return Surplus(sites[0].eigenbasis.basis, update.flatten(0, 1), along)
 
+    @_in_inference_mode
     def move_on(self, allowed: float, *, is_hurried: bool = False) -> None:
         """Cross the next bond, dropping a relative `allowed`. In a hurry no more solves follow."""
         partition, index = self._partition(self.space, self.index), self.index
@@ -180,6 +203,10 @@ class HalfSweep:
     def _partition(self, space: TrainSpace, index: int) -> Partition:
         axis = space.axes[-1 - index if self.sweepers[0].turned else index]
         return Partition(axis, *self.ranks[index : index + 2])
+
+    @_in_inference_mode
+    def _sketched(self, deadline: Deadline) -> list[list[Environment]]:
+        return sketches(self.sweepers, self.random.fork("sketch"), self._smoothed, deadline)
 
     def _smoothed(self, index: int, noise: Tensor) -> Tensor:
         self._noises.append(self._partition(self.space, index).smoothed(noise))

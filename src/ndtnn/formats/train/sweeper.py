@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, contiguous_format
 
 from ndtnn.clock import NEVER, Deadline
 from ndtnn.formats.train.preconditioners import BandedCholesky, FastDiagonal
@@ -105,8 +105,13 @@ class Sweeper:
         self.before[index + 1] = self.sites[index].extend(self.before[index], self.cores[index])
 
     def turn(self) -> None:
-        """End a half-sweep, whose last core is the orthogonality centre."""
-        self.cores = [flip(core).contiguous() for core in self.cores[::-1]]
+        """End a half-sweep, whose last core is the orthogonality centre.
+
+        The cores are copied, so that none of inference mode reaches a solution.
+        """
+        self.cores = [
+            flip(core).clone(memory_format=contiguous_format) for core in self.cores[::-1]
+        ]
         self.sites, self.mirrored, self.turned = self.mirrored, self.sites, not self.turned
         self._after, self.before = self.before[::-1], self.before[:1] * len(self.cores)
 

@@ -141,7 +141,8 @@ class Train(Format):
         half.indicators = half.indicators[:: -1 if self.turned else 1]
         for sweeper in sweepers:
             sweeper.turn()
-        self.cores = [half.block.permute(0, 3, 2, 1).contiguous(), *sweepers[0].cores[1:]]
+        block = half.block.permute(0, 3, 2, 1).clone(memory_format=torch.contiguous_format)
+        self.cores = [block, *sweepers[0].cores[1:]]
         self.ranks, self.turned = half.ranks[::-1], not self.turned
         self._sweepers = None if is_late else (system, sweepers)
         self.pivots.keep(None if is_late else cross)
