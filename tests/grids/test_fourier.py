@@ -1,6 +1,7 @@
 """Fourier's method on a torus: its symbols, its series, and which problems it takes."""
 
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -12,6 +13,9 @@ from ndtnn.grids.problem import GridProblem
 from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
+from ndtnn.systems.nonlinear import Newton
+from ndtnn.systems.picard import Picard
+from ndtnn.systems.sources import SampledSources
 
 TORUS = {"domain": [[[-1, 1], [0, 3]]], "periodic": "all", "source": "u - u^3"}
 WAVE = np.array([2 * np.pi, -4 * np.pi / 3])
@@ -103,3 +107,34 @@ def test_a_drifting_pattern_has_eight_digits_and_is_stored(tmp_path):
     assert u.metrics["error_estimate"] < 1e-8
     assert u.gradient(x[:, None])[:, 0] == pytest.approx(times(1j * k, v), abs=1e-6)
     assert u.integral() == pytest.approx(2 * np.pi * v.mean(), rel=1e-8)
+
+
+def test_picards_iteration_needs_no_help_and_agrees_with_newtons_method(monkeypatch):
+    problem = {
+        "dim": 1,
+        "periodic": "all",
+        "operator": [{"fractional": 0.8, "weight": 0.004}, {"advection": [0.1]}],
+        "capacity": 2,
+        "reaction": -0.2,
+        "source": "u - u^3",
+        "initial": "0.3 * sin(2 * pi * x) + 0.05",
+        "time": 12,
+    }
+    x, calls = np.linspace(0, 1, 50)[:, None], Counter()
+    for kind, name in ((Newton, "solve"), (SampledSources, "at")):
+        monkeypatch.setattr(kind, name, _counted(getattr(kind, name), calls))
+    u = ndtnn.solve(problem, tolerance=1e-4)
+    assert not calls["solve"]
+    assert calls["at"] < 12 * u.metrics["steps"]
+
+    monkeypatch.setattr(Picard, "_map", lambda *_: lambda sources: sources.block + 1)  # It stalls.
+    assert ndtnn.solve(problem, tolerance=1e-4)(x) == pytest.approx(u(x), abs=1e-6)
+    assert calls["solve"]
+
+
+def _counted(method, calls):
+    def counted(*arguments):
+        calls[method.__name__] += 1
+        return method(*arguments)
+
+    return counted

@@ -144,6 +144,11 @@ class Discretisation(ABC):
         """Likewise of (A + shift · M)⁻¹, for a drift that the subspaces know nothing of."""
         return None
 
+    @property
+    def resolvents(self) -> Callable[[Tensor], Map] | None:
+        """As `Pencil.resolvents`."""
+        return None
+
     @abstractmethod
     def data(self, time: float | None) -> NodalData: ...
 

@@ -208,6 +208,11 @@ class GridModel(Model):
         inverse = self.grid.direct(shift * self.stiffness / self.capacity.peak)
         return inverse and (lambda residual: inverse(residual * self.unit))
 
+    def resolvents(self, shifts: Tensor) -> Map:
+        assert self.grid.resolvents
+        inverse = self.grid.resolvents(shifts * self.stiffness / self.capacity.peak)
+        return lambda residuals: inverse(residuals * self.unit)
+
     @cached_property
     def nodes(self) -> NodesOf:
         """As `Pencil.nodes`."""

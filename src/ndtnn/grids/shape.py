@@ -104,7 +104,8 @@ class Shape:
         if isinstance(self.inside, Outline):
             return self.inside.survey
         cells = SAMPLED_CELLS if isinstance(self.inside, Datum) else SURVEY_CELLS
-        survey = Survey.of(self._clipper, self.periodic, cells[self.dim - 1])
+        count = 1 if self._is_a_torus else cells[self.dim - 1]
+        survey = Survey.of(self._clipper, self.periodic, count)
         return replace(survey, facets=self._with_rules(survey.facets))
 
     # Points.
@@ -266,6 +267,12 @@ class Shape:
     # The parts of its description.
 
     @property
+    def _is_a_torus(self) -> bool:
+        """Whether it has no boundary to survey."""
+        is_a_box = self.inside is None and len(self.domain.boxes) == 1
+        return is_a_box and len(self.periodic) == self.dim
+
+    @property
     def _mask(self) -> Tensor | None:
         return self.inside if isinstance(self.inside, Tensor) else None
 
@@ -356,7 +363,7 @@ class Shape:
                 else "it holds nowhere in the domain; check its signs and units, or widen "
                 "'domain', which is [0, 1] on every axis unless it is given"
             )
-        for axis in self.periodic if self._mask is None else ():
+        for axis in self.periodic if self._mask is None and not self._is_a_torus else ():
             points = self.domain.sample(2**12, Random(0, self.device))
             low, high = points.new_tensor(self.domain.bounds).T
             first, last = (

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,29 +22,35 @@ def leftmost(
     operator: Map, mass: Map, precondition: Map, starts: Tensor, most: int = MOST_VECTORS
 ) -> Leftmost:
     """All maps act on (1, n) blocks. The search begins with the (j, n) `starts`, not all zero."""
-    basis = images = masses = starts[:0]
-    found, new = Leftmost(0.0, starts[:1], False), starts
-    while len(basis) < most:
-        before = len(basis)
-        for vector in new[:, None]:
-            length = (vector * mass(vector)).sum().sqrt()
+    basis, masses, images = starts.new_empty(3, most + len(starts) + 1, starts.shape[1])
+    found, new, count = Leftmost(0.0, starts[:1], False), starts.split(1), 0
+    squares = [_square(mass, own) for own in new]
+    while count < most:
+        before = count
+        for vector, square in zip(new, squares, strict=True):
             for _ in range(2):  # Nearly all of it may cancel.
-                vector = vector - (vector @ masses.T) @ basis
-            if (rest := (vector * (weighed := mass(vector))).sum().sqrt()) > CLOSE**4 * length:
-                basis, masses = (
-                    torch.cat([basis, vector / rest]),
-                    torch.cat([masses, weighed / rest]),
-                )
-                images = torch.cat([images, operator(vector / rest)])
-        if len(basis) == before:
+                vector = torch.addmm(vector, vector @ masses[:count].T, basis[:count], alpha=-1)
+            if (rest := float((vector * (weighed := mass(vector))).sum())) > CLOSE**8 * square:
+                basis[count] = vector = vector / rest**0.5
+                masses[count], images[count] = weighed / rest**0.5, operator(vector)
+                count += 1
+        if count == before:
             break
-        values, vectors = torch.linalg.eig(basis @ images.T)
+        values, vectors = np.linalg.eig((basis[:count] @ images[:count].T).cpu().numpy())
         value, weights = values[index := values.real.argmin()], vectors[:, index]
-        parts, turned = (torch.view_as_real(own).T for own in (weights, value * weights))
-        residuals = (parts @ images - turned @ masses)[: 2 if value.imag else 1]
-        new = torch.cat([*map(precondition, residuals[:, None])])
-        error = sum(float((own * mass(own)).sum()) for own in new[:, None]) ** 0.5
-        found = Leftmost(float(value.real), parts[:1] @ basis / parts[0].norm(), error < CLOSE)
-        if error < CLOSE**2 or (found.is_converged and len(basis) > MOST_VECTORS / 4):
+        pairs = [
+            [own.real, own.imag][: 2 if value.imag else 1] for own in (weights, value * weights)
+        ]
+        parts, turned = starts.new_tensor(np.array(pairs))
+        residuals = torch.addmm(parts @ images[:count], turned, masses[:count], alpha=-1)
+        new = tuple(map(precondition, residuals.split(1)))
+        error = sum(squares := [_square(mass, own) for own in new]) ** 0.5
+        vector = parts[:1] / float(np.linalg.norm(weights.real)) @ basis[:count]
+        found = Leftmost(float(value.real), vector, error < CLOSE)
+        if error < CLOSE**2 or (found.is_converged and count > MOST_VECTORS / 4):
             break
     return found
+
+
+def _square(mass: Map, vector: Tensor) -> float:
+    return abs(float((vector * mass(vector)).sum()))

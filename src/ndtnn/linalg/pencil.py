@@ -46,6 +46,8 @@ class Pencil:
     errors are not measured under M, but under `apply_plain`, which is M without it. M is then
     far from diagonal in A's subspaces, and `subspaces_for` a shift suit A + shift · M instead.
     If A is not symmetric, `direct(shift)` factorises A + shift · M, unless that costs too much.
+    If M is diagonal and a transform diagonalises both, `resolvents(shifts)` is the exact inverse of
+    A + shift · M, on a complex block with a row for each shift.
     For a source that depends on u, `nodes` gives those of a rule by its number, or of the domain.
     With such a source's (Q,) slopes at each rule's nodes, `less_slopes` preconditions the Jacobian.
     If it `takes_blocks`, its maps and those of its subspaces act on all rows of a block at once.
@@ -61,6 +63,7 @@ class Pencil:
     apply_plain: Map | None = None
     subspaces_for: Callable[[float], Sequence[Subspace]] | None = None
     direct: Callable[[complex], Map | None] | None = None
+    resolvents: Callable[[Tensor], Map] | None = None
     nodes: NodesOf | None = None
     takes_blocks: bool = False
     less_slopes: Callable[[Slopes], Map] | None = None

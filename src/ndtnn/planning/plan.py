@@ -88,6 +88,8 @@ class Plan:
         target = (replace(self, loads=()) if self.loads else self).target
         magnification = self.resonance.magnification * self.tightening
         target = max(target / magnification, min(target, CLOSEST_FIT))
+        if self.is_on_grid and not self.loads and target == self.on_a_grid.target:
+            return self.on_a_grid  # It may have surveyed the shape and the data already.
         given = self.case, self.settings, self.loads, target, self.is_tnn
         return kind(*given, self.random, self.resonance)
 

@@ -69,8 +69,11 @@ class NonlinearSystem(System):
     def weighed(self, block: Tensor) -> Tensor:
         return self.linear.weighed(block)
 
+    def iteration(self, pencil: Pencil, loads: Tensor) -> "Newton":
+        return Newton(self, pencil, loads)
+
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
-        newton = Newton(self, pencil, loads)
+        newton = self.iteration(pencil, loads)
         found = newton.solve(block, effort)
         self.steps = max(self.steps, newton.steps)
         if newton.reached and not effort.is_indicator:
@@ -106,9 +109,7 @@ class Newton:
         """Its shift is a Rayleigh quotient, at the block or else at the residual."""
         if (shift := self.system.known_shift if self.steps == 1 else None) is None:
             typical = now.block if now.block.any() else now.residual
-            slope = float((typical * now.sources.derivative(typical)).sum())
-            mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
-            shift = self.system.last_shift = -slope / mass if mass else 0.0
+            shift = self.system.last_shift = self.typical_shift(now.sources, typical)
         jacobian = cache(lambda: self._matrices[0] - self._mean_slopes(now.sources))
 
         def direct(shift: complex) -> Map:
@@ -116,6 +117,12 @@ class Newton:
 
         is_small = self.pencil.size <= FEW_UNKNOWNS
         return Tangent(now.sources.derivative, shift, direct if is_small else None)
+
+    def typical_shift(self, sources: Linearisation, typical: Tensor) -> float:
+        """The multiple of M that acts on this block as minus the sources' derivative does."""
+        slope = float((typical * sources.derivative(typical)).sum())
+        mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
+        return -slope / mass if mass else 0.0
 
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:

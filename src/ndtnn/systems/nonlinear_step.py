@@ -8,7 +8,8 @@ from ndtnn.equations.fluxes import StepSources
 from ndtnn.linalg.conjugate_gradients import Iterated
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.systems.base import Correction
-from ndtnn.systems.nonlinear import NEAR, NonlinearSystem
+from ndtnn.systems.nonlinear import NEAR, Newton, NonlinearSystem
+from ndtnn.systems.picard import Picard
 from ndtnn.systems.sources import Instants, Linearisation, SampledSources
 from ndtnn.tensors.measure import present_density
 
@@ -26,6 +27,9 @@ class NonlinearStep(NonlinearSystem):
     is_unstable = False  # Whether errors are known to grow severalfold over the span.
     pencil: Pencil
     block: Tensor
+
+    def iteration(self, pencil: Pencil, loads: Tensor) -> Newton:
+        return (Picard if pencil.resolvents else Newton)(self, pencil, loads)
 
     def solve(self, pencil: Pencil, loads: Tensor, block: Tensor, effort: Effort) -> Correction:
         if self.is_lost:  # The other cores of a train would only spend their time.

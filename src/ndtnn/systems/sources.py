@@ -85,14 +85,32 @@ class SampledSources:
         return function.at(cache(self.nodes(rule).points), self.instants.times)
 
 
+class _AtNodes:
+    """A block's (K, Q) values at each rule's nodes, computed when they are first read."""
+
+    def __init__(self, sampled: SampledSources, block: Tensor) -> None:
+        self.sampled, self.block = sampled, block
+        self._unknowns, self._wholes = dict[int | None, Tensor](), dict[int | None, Tensor]()
+
+    def unknown(self, rule: int | None) -> Tensor:
+        if rule not in self._unknowns:
+            values = self.sampled.nodes(rule).values(self.block)
+            self._unknowns[rule] = self.sampled.instants.samples @ values
+        return self._unknowns[rule]
+
+    def u(self, rule: int | None) -> Tensor:
+        if rule not in self._wholes:
+            self._wholes[rule] = self.unknown(rule) + self.sampled.known(rule)
+        return self._wholes[rule]
+
+
 class Linearisation:
     """The sources at one block. Each of its tensors is computed when it is first read."""
 
     def __init__(self, sampled: SampledSources, block: Tensor) -> None:
-        self.sampled, self.block = sampled, block
-        self.unknown = cache(lambda rule: self._unknown(block, rule))
-        self.u = cache(lambda rule: self.unknown(rule) + sampled.known(rule))
-        self.terms = [_Term(self, source) for source in sampled.sources]
+        self.sampled, self.block, values = sampled, block, _AtNodes(sampled, block)
+        self.unknown, self.u = values.unknown, values.u
+        self.terms = [_Term(values, source) for source in sampled.sources]
 
     @cached_property
     def load(self) -> Tensor:
@@ -106,8 +124,7 @@ class Linearisation:
     def derivative(self, change: Tensor) -> Tensor:
         """(k, n) -> (k, n): the load's derivative along a change of the block."""
         check_time()
-        unknown = cache(lambda rule: self._unknown(change, rule))
-        unknown = self.unknown if change is self.block else unknown
+        unknown = self.unknown if change is self.block else _AtNodes(self.sampled, change).unknown
         return self._load([term.derivative(unknown) for term in self.terms])
 
     def slopes(self, rule: int | None) -> Tensor:
@@ -132,7 +149,7 @@ class Linearisation:
         for source in self.sampled.sources:
             u = self.u(source.rule)
             if (place := self.sampled.pole_nearby(source, u)) > -math.inf:
-                moved = self._unknown(change, source.rule).abs()
+                moved = _AtNodes(self.sampled, change).unknown(source.rule).abs()
                 if (moved > SUDDEN * (u.clamp_min(0) - place)).any():
                     return True
         return False
@@ -141,9 +158,6 @@ class Linearisation:
         """The (K, Q) values that these nodes must resolve: a source's, and its forms' arguments."""
         own = [term.values for term in self.terms if term.source.rule == rule]
         return own + [a for term in self.terms for a in term.arguments if rule is None]
-
-    def _unknown(self, block: Tensor, rule: int | None) -> Tensor:
-        return self.sampled.instants.samples @ self.sampled.nodes(rule).values(block)
 
     def _load(self, values: Sequence[Tensor], mixing: Tensor | None = None) -> Tensor:
         moments, nodes = self.sampled.instants.moments, self.sampled.nodes
@@ -156,7 +170,7 @@ class Linearisation:
 class _Term:
     """One source, with the chain of its nonlocal forms."""
 
-    def __init__(self, around: Linearisation, source: Nonlinearity) -> None:
+    def __init__(self, around: _AtNodes, source: Nonlinearity) -> None:
         self.around, self.source, self.nodes = around, source, around.sampled.nodes
         self.arguments: list[Tensor] = []
         self._tangents: dict[Pointwise, dict[int, Tensor]] = {}  # Slopes, where u is past a pole.

@@ -18,7 +18,7 @@ from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Pencil
 from ndtnn.spaces.elements import Elements
 from ndtnn.systems.base import Correction, System
-from ndtnn.tensors.memory import available_bytes, weakly
+from ndtnn.tensors.memory import ENTRIES_AT_ONCE, available_bytes, weakly
 from ndtnn.tensors.piecewise import Piecewise
 
 KRYLOV_VECTORS = (8, 60)  # As many as a quarter of the free memory holds, within these.
@@ -28,6 +28,8 @@ Mesh = tuple[Elements, ...]
 
 def within_memory(effort: Effort, block: Tensor) -> Effort:
     """With as many iterations as there is room for Krylov vectors like this block."""
+    if KRYLOV_VECTORS[1] * block.numel() <= ENTRIES_AT_ONCE:  # Asking would cost more than a solve.
+        return effort._replace(max_iterations=KRYLOV_VECTORS[1])
     room = int(available_bytes(block.device) / (4 * block.nbytes))
     return effort._replace(max_iterations=min(max(room, KRYLOV_VECTORS[0]), KRYLOV_VECTORS[1]))
 

@@ -1,6 +1,7 @@
 """Nodal values on one fixed lattice. It is the run that goes on to a finer one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -72,11 +73,11 @@ class Grid(FullTensors):
         return last._replace(update=first.update, change=first.change)
 
     def _pencil_on(self, mesh: Mesh, needs_mass: bool) -> Pencil:
-        equation = self.equation
-        shift = sum(
-            weight for weight, factor in _factors(equation.terms) if factor is equation.mass
-        )
-        shift = max(shift - self.model.growth / equation.stiffness, 0)  # They have so much of it.
+        equation, model = self.equation, self.model
+        factors = _factors(equation.terms + equation.constraints)
+        masses = [weight for weight, factor in factors if factor is equation.mass]
+        # The subspaces have some of that multiple of M already.
+        shift = max(sum(masses) - model.growth / equation.stiffness, 0)
         # A constraint lifts the eigenvalue zero about so far.
         shift += equation.scales.gap * bool(equation.constraints)
 
@@ -87,32 +88,35 @@ class Grid(FullTensors):
                 own._replace(stiffness=own.stiffness + shift * own.mass)
                 if shift and own.mass is not None
                 else own
-                for own in self.model.subspaces(shift + further)
+                for own in model.subspaces(shift + further)
             ]
 
-        def stronger() -> Map:
-            return self.model.stronger() or pencil.precondition
-
-        has_stronger = type(self.model.grid).stronger is not Discretisation.stronger
-
         def direct(further: complex) -> Map | None:
-            return self.model.direct(shift + further)
+            return model.direct(shift + further)
 
-        has_direct = type(self.model.grid).direct is not Discretisation.direct
+        has_direct = type(model.grid).direct is not Discretisation.direct
+
+        def resolvents(further: Tensor) -> Map:
+            return model.resolvents(sum(masses) + further)
+
+        # The discretisation knows nothing of a user's terms.
+        has_resolvents = model.grid.resolvents and len(factors) == len(masses) + 1
         pencil = Pencil(
             len(self.line.lengths),
             self._sum_of(equation.terms + equation.constraints),
             self._sum_of([equation.mass]),
             subspaces_for(0.0),
             equation.is_symmetric,
-            stronger=stronger if has_stronger else None,
             apply_plain=self.line.lengths.mul,
             subspaces_for=subspaces_for,
             direct=direct if has_direct and not equation.is_symmetric else None,
-            nodes=self.model.nodes,
-            takes_blocks=self.model.grid.takes_blocks,
+            resolvents=resolvents if has_resolvents else None,
+            nodes=model.nodes,
+            takes_blocks=model.grid.takes_blocks,
         )
-        return pencil
+        if type(model.grid).stronger is Discretisation.stronger:
+            return pencil
+        return replace(pencil, stronger=lambda: model.stronger() or pencil.precondition)
 
     def _sum_of(self, terms: Sequence[Term]) -> Map:
         (weight, first), *others = ((w, self._integrals(factor)) for w, factor in _factors(terms))

@@ -1,7 +1,7 @@
 """Collocation by trigonometric polynomials, on a torus. L is its symbol, and has no error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import torch
@@ -68,18 +68,18 @@ class Fourier(Discretisation):
 
     def direct(self, shift: complex) -> Map | None:
         """It is exact unless a material varies. A wave that nothing damps is left alone."""
-        sizes, half = self.lattice.sizes, self._spectrum
-        others = tuple(range(len(sizes) - 1))
-        opposite = half[..., 1:-1].flip(-1, *others).conj()
-        opposite = opposite.roll([1] * len(others), others) if others else opposite
-        whole = torch.cat([half, opposite], -1) + shift * float(self.masses.mean())
-        whole = whole.where(whole != 0, whole.abs().max())
+        inverses = self._resolvents(self.masses.new_tensor([shift], dtype=torch.complex128))
 
         def inverse(residual: Tensor) -> Tensor:
-            solved: Tensor = torch.fft.ifftn(torch.fft.fftn(residual.view(sizes)) / whole).flatten()
+            (solved,) = inverses(residual[None])
             return solved if residual.is_complex() else solved.real.contiguous()
 
         return inverse
+
+    @property
+    def resolvents(self) -> Callable[[Tensor], Map] | None:
+        is_uniform = self._variation is None and bool((self.masses == self.masses[0]).all())
+        return self._resolvents if is_uniform else None
 
     def data(self, time: float | None) -> NodalData:
         load = self.loads(self.weights * self.problem.source(self.points, time)[None])[0]
@@ -108,6 +108,28 @@ class Fourier(Discretisation):
 
     def sites(self) -> None:
         return None
+
+    def _resolvents(self, shifts: Tensor) -> Map:
+        sizes = self.lattice.sizes
+        whole = self._whole_spectrum + shifts[:, None] * self.masses.mean()
+        if not whole.all():
+            whole = whole.where(whole != 0, whole.abs().max())
+        inverses = whole.reciprocal().unflatten(1, sizes)
+
+        def inverse(residuals: Tensor) -> Tensor:
+            waves = torch.fft.fftn(residuals.unflatten(1, sizes), sizes).mul_(inverses)
+            solved: Tensor = torch.fft.ifftn(waves, sizes)
+            return solved.flatten(1)
+
+        return inverse
+
+    @cached_property
+    def _whole_spectrum(self) -> Tensor:
+        """(n,): with the opposite waves, which a complex function has apart."""
+        half, others = self._spectrum, tuple(range(self.lattice.dim - 1))
+        opposite = half[..., 1:-1].flip(-1, *others).conj()
+        opposite = opposite.roll([1] * len(others), others) if others else opposite
+        return torch.cat([half, opposite], -1).flatten()
 
     def _gaussian(self, width: float) -> Tensor:
         return gaussian_exponent(self.lattice, [width] * self.lattice.dim).exp()

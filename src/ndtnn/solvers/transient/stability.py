@@ -74,8 +74,9 @@ def _lowest_ritz_value(
     diagonal = (stiffness + shift * mass).clamp_min(torch.finfo(mass.dtype).tiny)
 
     def preconditioned(residual: Tensor, times: int = 1) -> Tensor:
-        vector = pencil.prolonged(pencil.restricted(residual) / diagonal)
-        return preconditioned(shift * pencil.mass(vector), times - 1) if times > 1 else vector
+        for _ in range(times - 1):
+            residual = shift * pencil.mass(pencil.prolonged(pencil.restricted(residual) / diagonal))
+        return pencil.prolonged(pencil.restricted(residual) / diagonal)
 
     def jacobian(vector: Tensor) -> Tensor:
         quotients.append(abs(float((vector * (gain := sources.derivative(vector))).sum())))

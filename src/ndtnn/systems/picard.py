@@ -1,0 +1,77 @@
+"""Picard's iteration for a time step whose linear part has an exact and cheap inverse.
+
+An iteration evaluates the sources and applies that inverse, which costs less than one of GMRES
+inside Newton's method. With Anderson's acceleration, it needs no more of them.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ndtnn.linalg.anderson import Anderson
+from ndtnn.linalg.conjugate_gradients import Iterated
+from ndtnn.linalg.pencil import Effort
+from ndtnn.systems.nonlinear import NEAR, STALLED, Newton
+from ndtnn.systems.sources import Linearisation
+from ndtnn.systems.time_step import TYPICAL_RATE, TimeStep
+from ndtnn.tensors.precision import NOISE
+
+DEPTH = 6  # Older iterates say little, as the sources' slopes have changed since.
+
+
+class Picard(Newton):
+    """On a pencil with `resolvents`. Newton's method takes over if the iteration stalls."""
+
+    linear: TimeStep
+
+    def solve(self, start: Tensor, effort: Effort) -> Iterated:
+        block, error = self._iterated(start, effort)
+        if self.reached:
+            return Iterated(block - start, True, error)
+        block = block if error < NEAR * self.size(block) else start
+        found = super().solve(block, effort)
+        return found._replace(solution=found.solution + (block - start))
+
+    def _iterated(self, block: Tensor, effort: Effort) -> tuple[Tensor, float]:
+        """The last block and its error. If that is small enough, the sources are `reached`."""
+        sources, step = self.sampled.at(block), self.linear
+        # The shifted step must stay far from singular.
+        shift = max(self.typical_shift(sources, block), step.rate - TYPICAL_RATE / 2 / step.length)
+        image_of, mixing = self._map(shift), Anderson(block, min(DEPTH, effort.max_iterations // 2))
+        # Where the sources have no slope, the shift makes the residual understate the error.
+        hidden = 1 + max(shift, 0) * step.length / TYPICAL_RATE
+        share, goal, unit, errors = max(effort.enough, NOISE), math.inf, 0.0, list[float]()
+        while len(errors) < effort.max_iterations and not effort.deadline.passed:
+            residual = (image := image_of(sources)) - block
+            # The step's own norm is dear, so it only gives the plain one its unit.
+            length = float(residual.norm())
+            unit = unit or hidden * self.norm(residual) / (length or 1)
+            errors.append(error := unit * length)
+            if error <= goal and error <= (goal := share * self.size(image)) < math.inf:
+                self.reached = sources
+                return image, error
+            is_stuck = len(errors) > DEPTH and error > STALLED * max(errors[-1 - DEPTH : -1])
+            if is_stuck or not 0 < error < math.inf:
+                return block, error
+            sources = self.sampled.at(block := mixing.mixed(image, residual))
+        return block, errors[-1] if errors else math.inf
+
+    def _map(self, shift: float) -> Callable[[Linearisation], Tensor]:
+        """Solves the step with the sources known, and shift · M added to both of its sides."""
+        step, pencil, rule = self.linear, self.pencil, self.linear.rule
+        assert pencil.resolvents
+        # In the time derivative's eigenvectors, the equations are length · (A + one of these · M).
+        inverse = pencil.resolvents(rule.rates / step.length - step.rate + shift)
+        into = torch.cat([rule.into.real, rule.into.imag]) / step.length
+        back = torch.cat([rule.back.real, -rule.back.imag], 1)
+        known = step.shares @ self.loads
+        masses = step.length * shift * pencil.mass(torch.ones_like(known[:1]))
+
+        def image_of(sources: Linearisation) -> Tensor:
+            load = torch.addcmul(known, masses, sources.block).add_(sources.load)
+            solved = inverse(torch.complex(*(into @ load).chunk(2)))
+            return back @ torch.cat([solved.real, solved.imag])
+
+        return image_of
