@@ -18,7 +18,8 @@ def matrix_of(function, size):
 
 
 @pytest.mark.parametrize("periodic", [(), (0,), (0, 1)])
-def test_a_stencil_of_any_width_acts_as_its_sum(periodic):
+def test_a_stencil_of_any_width_acts_as_its_sum(periodic, monkeypatch):
+    monkeypatch.setattr("ndtnn.grids.convolution.WAVES_AT_ONCE", 12)
     lattice = Lattice((0.0, 0.0), (0.1, 0.2), (3, 7), periodic, CPU)
     stencil = torch.rand(9, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     expected = torch.zeros(3, 7, 3, 7, dtype=torch.float64)

@@ -203,3 +203,15 @@ def test_a_conductivity_of_great_range_takes_few_iterations(monkeypatch):
     u = ndtnn.solve(RING | problem | {"boundary": [{"dirichlet": 2}]}, tolerance=1e-2)
     assert u([[-0.7, 0], [0, 0.7]]) == pytest.approx(2, rel=1e-3)
     assert len(calls) < 150
+
+
+def test_end_corrections_resolve_a_ball_on_a_coarse_lattice(monkeypatch):
+    monkeypatch.setattr("ndtnn.planning.grid_formulation.FIRST_CELLS", (64, 24, 8))
+    # With v = r u, which is odd, the ball's equation is that of an interval.
+    r, weights = np.polynomial.legendre.leggauss(60)
+    density = np.exp(-((r[:, None] - r) ** 2) / (2 * 0.3**2)) / (0.3 * math.sqrt(2 * math.pi))
+    expected = np.linalg.solve(np.eye(60) - density * weights, r) / r
+    ball = {"dim": 3, "domain": [-1, 1], "inside": "x^2 + y^2 + z^2 < 1", "exterior": 0}
+    u = ndtnn.solve(ball | {"operator": {"gaussian": 0.3}, "source": 1}, tolerance=1e-2)
+    assert u.metrics["nodes"] < 6000
+    assert_within_estimate(u, r[:, None] * [2 / 7, 3 / 7, 6 / 7], expected)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from ndtnn.grids.lattice import Lattice
 
 # Each axis's angular frequencies in the problem's units, shaped to broadcast -> the multiplier.
 Symbol = Callable[[Sequence[Tensor]], Tensor]
+
+WAVES_AT_ONCE = 2**15  # So many fit the cache, and outweigh Python's cost.
 
 
 @dataclass(frozen=True)
@@ -45,18 +48,27 @@ class Convolution:
     def __call__(self, values: Tensor) -> Tensor:
         """(N,) values at all the nodes, or the same in the lattice's shape."""
         # Axis by axis, so that the padding's zeros and the unwanted results are not transformed.
-        last = len(self.sizes) - 1
-        waves = torch.fft.rfft(values.reshape(self.sizes), self.periods[last])
-        for axis in reversed(range(last)):
-            waves = torch.fft.fft(waves, self.periods[axis], axis)
-        waves = waves.mul_(self.spectrum)
-        for axis in range(last):
-            waves = torch.fft.ifft(waves, dim=axis).narrow(axis, 0, self.sizes[axis])
-        image: Tensor = torch.fft.irfft(waves, self.periods[last])[..., : self.sizes[last]]
+        waves = torch.fft.rfft(values.reshape(self.sizes), self.periods[-1])
+        others, slabs = range(len(self.sizes) - 1), self._slabs
+        for slab, spectrum in zip(waves.movedim(-1, 0).split(len(slabs[0])), slabs, strict=True):
+            own = slab
+            for axis in reversed(others):
+                own = torch.fft.fft(own, self.periods[axis], 1 + axis)
+            own = own.mul_(spectrum)
+            for axis in others:
+                own = torch.fft.ifft(own, dim=1 + axis).narrow(1 + axis, 0, self.sizes[axis])
+            slab.copy_(own)
+        image: Tensor = torch.fft.irfft(waves, self.periods[-1])[..., : self.sizes[-1]]
         return image.reshape(values.shape)
 
     def transposed(self) -> "Convolution":
         return Convolution(self.sizes, self.periods, self.spectrum.conj())
+
+    @cached_property
+    def _slabs(self) -> Sequence[Tensor]:
+        """The spectrum, a few of the last axis's frequencies at a time, with that axis first."""
+        count = max(WAVES_AT_ONCE // math.prod(self.periods[:-1]), 1)
+        return self.spectrum.movedim(-1, 0).contiguous().split(count)
 
 
 def stencil_symbol(lattice: Lattice, stencil: Tensor) -> Symbol:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ndtnn.grids.clipping import Boxes, simplex_volumes
 from ndtnn.grids.lattice import Lattice
+from ndtnn.grids.masks import shifted
 from ndtnn.grids.shape import Shape
 from ndtnn.grids.tiling import ROUNDING
 
@@ -65,6 +66,21 @@ def cut_cells(shape: Shape, lattice: Lattice) -> CutCells:
     of_points = (own.repeat_interleave(count, 0) for own in of_facets)
     boundary = BoundaryQuadrature(_simplex_points(facets.vertices), *of_points)
     return CutCells(_hat_weights(lattice, full, volume), full, volume, boundary)
+
+
+def end_corrected(lattice: Lattice, weights: Tensor) -> Tensor:
+    """The hats' (N,) integrals over a region -> the weights of a rule of third order.
+
+    The hats integrate g with the error h²/12 ∮ ∂g/∂n. So, as in Gregory's rule, each node passes a
+    twelfth of the weight's rise on to the next one. It keeps at least half of its own.
+    """
+    table = weights.view(lattice.sizes)
+    corrected = table.clone()
+    for axis, step in product(range(lattice.dim), (1, -1)):
+        before, after = (shifted(lattice, table, axis, own) for own in (-step, step))
+        passed = (table - before).minimum(after).clamp_min(0) / 12
+        corrected += shifted(lattice, passed, axis, -step) - passed
+    return corrected.flatten()
 
 
 def _hat_weights(lattice: Lattice, full: Tensor, volume: Quadrature) -> Tensor:

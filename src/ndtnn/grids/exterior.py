@@ -18,7 +18,7 @@ from ndtnn.equations.jumps.radial_kernels import FARTHEST
 from ndtnn.errors import InputError
 from ndtnn.grids import masks
 from ndtnn.grids.convolution import Convolution
-from ndtnn.grids.cut_cells import CutCells
+from ndtnn.grids.cut_cells import CutCells, end_corrected
 from ndtnn.grids.hats import Hats, samples_in, spread_points
 from ndtnn.grids.lattice import Lattice
 from ndtnn.grids.problem import GridProblem
@@ -54,10 +54,16 @@ class Exterior:
     """Its results are (N,) values at all the lattice's nodes."""
 
     def __init__(
-        self, problem: GridProblem, kernels: Kernels, lattice: Lattice, cut: CutCells
+        self,
+        problem: GridProblem,
+        kernels: Kernels,
+        lattice: Lattice,
+        cut: CutCells,
+        *,
+        corrects_ends: bool = False,
     ) -> None:
         self.problem, self.kernels, self.lattice, self.cut = problem, kernels, lattice, cut
-        datum = problem.case.exterior
+        datum, self._corrects_ends = problem.case.exterior, corrects_ends
         self._datum = (
             datum if isinstance(datum, Datum) and datum.varies_in_space(problem.dim) else None
         )
@@ -172,6 +178,9 @@ class Exterior:
             return shell.weights.new_ones(1)
         return torch.cat([shell.hats.values(snapshot).abs() for snapshot in self._snapshots])
 
+    def _corrected(self, lattice: Lattice, weights: Tensor) -> Tensor:
+        return end_corrected(lattice, weights) if self._corrects_ends else weights
+
     def _nearest_shell(self) -> _Shell:
         lattice, cut, margins = self.lattice, self.cut, self._margins
         padded, widths = _padded(lattice, margins), _widths(margins)
@@ -180,6 +189,7 @@ class Exterior:
         full = pad(~(cut.full | is_cut), widths, value=True)
         weights = _hat_integrals(padded, torch.ones_like(full))
         weights -= pad(cut.weights.view(lattice.sizes), widths).flatten()
+        weights = self._corrected(padded, weights)
         inner = tuple(slice(m, m + size) for m, size in zip(margins, lattice.sizes, strict=True))
         shell = _Shell(
             padded,
@@ -210,7 +220,7 @@ class Exterior:
         full = pad(empty, _widths(margins), value=True)
         far = Kernels([part for part in self.kernels.parts if part.beyond(self._margin(last))])
         convolution = Convolution.of_stencil(padded, far.stencil(padded))
-        weights = _hat_integrals(padded, full)
+        weights = self._corrected(padded, _hat_integrals(padded, full))
         shell = _Shell(padded, weights, convolution, _resampling(padded, self.lattice))
         if self._datum:
             nothing = samples_in(core, empty, spread_points(core))

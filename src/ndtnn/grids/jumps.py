@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ndtnn.grids import masks
 from ndtnn.grids.convolution import Convolution, stencil_symbol
-from ndtnn.grids.cut_cells import CutCells
+from ndtnn.grids.cut_cells import CutCells, end_corrected
 from ndtnn.grids.exterior import TAIL_SHARE, Exterior
 from ndtnn.grids.gaps import bridges
 from ndtnn.grids.lattice import Lattice
@@ -25,8 +25,13 @@ class Jumps:
     `rates` are those of the jumps from each node, and `losses` those that leave the domain.
     """
 
-    def __init__(self, problem: GridProblem, lattice: Lattice, cut: CutCells) -> None:
-        self.problem, self.lattice, self.weights = problem, lattice, cut.weights
+    def __init__(
+        self, problem: GridProblem, lattice: Lattice, cut: CutCells, *, corrects_ends: bool = False
+    ) -> None:
+        self.problem, self.lattice = problem, lattice
+        self.weights = weights = (
+            end_corrected(lattice, cut.weights) if corrects_ends else cut.weights
+        )
         self.kernels = kernels = Kernels.of(problem)
         self._stencil = kernels.stencil(lattice)
         self._convolution = Convolution.of_stencil(lattice, self._stencil)
@@ -37,11 +42,11 @@ class Jumps:
             # A jump that would leave does not take place, which a shift makes differ from one
             # that would arrive from outside.
             self.exterior, self.losses = None, torch.zeros_like(cut.weights)
-            self.rates = self._convolved(self._convolution.transposed(), cut.weights).clamp_min(0)
+            self.rates = self._convolved(self._convolution.transposed(), weights).clamp_min(0)
         else:
-            self.exterior = Exterior(problem, kernels, lattice, cut)
+            self.exterior = Exterior(problem, kernels, lattice, cut, corrects_ends=corrects_ends)
             self.losses = self.exterior.rates
-            self.rates = self.arrivals(cut.weights) + self.losses
+            self.rates = self.arrivals(weights) + self.losses
 
     def arrivals(self, amounts: Tensor) -> Tensor:
         """Σ_j J(x_i − x_j) amounts_j."""

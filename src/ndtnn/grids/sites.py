@@ -49,7 +49,7 @@ def mirrored(shape: Shape, nodes: Tensor, reach: float) -> Sites:
 
     It then mirrors the value at its image through the nearest point of the boundary.
     """
-    outer = (~shape.contains(nodes)).nonzero()[:, 0]
+    outer = (~shape.covers(nodes)).nonzero()[:, 0]
     feet = shape.nearest(nodes[outer], reach).points
     images = 2 * feet - nodes[outer]
     images = torch.where(shape.contains(images)[:, None], images, feet)

@@ -12,7 +12,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
-from ndtnn.grids.cut_cells import cut_cells
+from ndtnn.grids.cut_cells import cut_cells, end_corrected
 from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.exterior import snapshots
 from ndtnn.grids.hats import Hats
@@ -38,6 +38,7 @@ class Nystrom(Discretisation):
     rates: Tensor
     losses: Tensor
     width: float
+    corrects_ends = False  # Against a rule's integral, the hats' own error partly cancels.
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         case, self.problem = problem.case, problem
@@ -56,7 +57,8 @@ class Nystrom(Discretisation):
         data += [partial(problem.source, time=time) for time in times]
         data += problem.coefficients_in_space
         quadrature = cut.volume.points, cut.volume.weights
-        self.hats = hats = Hats(self.lattice, cut.weights, cut.full, quadrature, data, len(guides))
+        weights = end_corrected(self.lattice, cut.weights) if self.corrects_ends else cut.weights
+        self.hats = hats = Hats(self.lattice, weights, cut.full, quadrature, data, len(guides))
         self.points, self.weights = hats.points, hats.weights
         stored = [Guide.of(problem, guides[number], middle, hats) for number in hats.guides]
         self.reconstruction = Interpolant(self.lattice, hats.sides, stored)

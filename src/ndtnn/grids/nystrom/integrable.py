@@ -15,9 +15,13 @@ from ndtnn.problem.roles import Role
 
 
 class IntegrableOperator(Nystrom):
+    corrects_ends = True
+
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         super().__init__(problem, spacing)
-        self.jumps = jumps = Jumps(problem, self.lattice, self.cut)
+        self.jumps = jumps = Jumps(
+            problem, self.lattice, self.cut, corrects_ends=self.corrects_ends
+        )
         self.rates, self.losses = jumps.rates[self.hats.nodes], jumps.losses[self.hats.nodes]
         self.width = jumps.kernels.width
         self.masses = self.weights * self.material(Role.CAPACITY)

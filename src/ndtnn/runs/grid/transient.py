@@ -85,6 +85,9 @@ class Transient(Question):
             initial_layer(plan.case),
         )
         self.solver = TransientSolver(self.problem, plan.new_format, self._step_tolerance())
+        # The step that was first accepted on the last lattice saves a failed try on this one.
+        controller = self.solver.controller
+        controller.length = min(controller.length, carried.get("first_step", math.inf))
 
     def _step_tolerance(self) -> float:
         """Errors that grow show in the difference of two lattices only if their steps differ.
@@ -175,6 +178,8 @@ class Transient(Question):
             "tolerance": min(tolerance, max(self.tolerance, self.solver.scheme.rounding)),
             "last_tolerance": self.solver.scheme.tolerance,
             "attempt": attempt,
+            "first_step": self.solver.trajectory.steps[0].stop
+            / (self.interval[1] - self.interval[0]),
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
