@@ -1,6 +1,9 @@
 """Anderson's acceleration of a fixed-point iteration x ← g(x). On a linear map it is GMRES."""
 
+import math
+
 import numpy as np
+import torch
 from torch import Tensor
 
 RIDGE = 1e-12  # Of the residuals' cosines, which may be dependent to rounding.
@@ -11,17 +14,22 @@ class Anderson:
 
     def __init__(self, like: Tensor, depth: int) -> None:
         self._images, self._residuals = like.new_empty(2, depth, like.numel())
-        self._gram, self._count = np.zeros((depth, depth)), 0
+        self._gram, self._count, self._shape = np.zeros((depth, depth)), 0, like.shape
 
-    def mixed(self, image: Tensor, residual: Tensor) -> Tensor:
-        """The next x, from g(x) and g(x) − x ≠ 0: the images' mixture with the least residual."""
+    def add(self, x: Tensor, image: Tensor) -> float:
+        """Returns the length of the residual g(x) − x."""
         row, self._count = self._count % len(self._gram), self._count + 1
-        self._images[row], self._residuals[row] = image.flatten(), residual.flatten()
-        overlaps = (self._residuals[: self._count] @ residual.flatten()).tolist()
+        self._images[row] = image.flatten()
+        residual = torch.sub(image.flatten(), x.flatten(), out=self._residuals[row])
+        overlaps = (self._residuals[: self._count] @ residual).tolist()
+        self._gram[row, : self._count] = self._gram[: self._count, row] = overlaps
+        return math.sqrt(overlaps[row])
+
+    def mixed(self) -> Tensor:
+        """The next x: the mixture of images with the least residual. No residual may be zero."""
         gram = self._gram[: self._count, : self._count]
-        gram[row], gram[:, row] = overlaps, overlaps
         scales = gram.diagonal() ** -0.5
         cosines = scales * gram * scales[:, None] + RIDGE * np.eye(len(gram))
         weights = scales * np.linalg.solve(cosines, scales)
-        mixture = image.new_tensor(weights / weights.sum()) @ self._images[: self._count]
-        return mixture.view(image.shape)
+        shares = self._images.new_tensor(weights / weights.sum())
+        return (shares @ self._images[: self._count]).view(self._shape)

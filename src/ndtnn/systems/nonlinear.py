@@ -109,7 +109,9 @@ class Newton:
         """Its shift is a Rayleigh quotient, at the block or else at the residual."""
         if (shift := self.system.known_shift if self.steps == 1 else None) is None:
             typical = now.block if now.block.any() else now.residual
-            shift = self.system.last_shift = self.typical_shift(now.sources, typical)
+            slope = float((typical * now.sources.derivative(typical)).sum())
+            mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
+            shift = self.system.last_shift = -slope / mass if mass else 0.0
         jacobian = cache(lambda: self._matrices[0] - self._mean_slopes(now.sources))
 
         def direct(shift: complex) -> Map:
@@ -117,12 +119,6 @@ class Newton:
 
         is_small = self.pencil.size <= FEW_UNKNOWNS
         return Tangent(now.sources.derivative, shift, direct if is_small else None)
-
-    def typical_shift(self, sources: Linearisation, typical: Tensor) -> float:
-        """The multiple of M that acts on this block as minus the sources' derivative does."""
-        slope = float((typical * sources.derivative(typical)).sum())
-        mass = float((typical * (self.system.coupling @ self.pencil.mass(typical))).sum())
-        return -slope / mass if mass else 0.0
 
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ inside Newton's method. With Anderson's acceleration, it needs no more of them.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ndtnn.linalg.pencil import Effort
 from ndtnn.systems.nonlinear import NEAR, STALLED, Newton
 from ndtnn.systems.sources import Linearisation
 from ndtnn.systems.time_step import TYPICAL_RATE, TimeStep
-from ndtnn.tensors.precision import NOISE
+from ndtnn.tensors.precision import EPSILON
 
 DEPTH = 6  # Older iterates say little, as the sources' slopes have changed since.
 
@@ -37,26 +38,39 @@ class Picard(Newton):
     def _iterated(self, block: Tensor, effort: Effort) -> tuple[Tensor, float]:
         """The last block and its error. If that is small enough, the sources are `reached`."""
         sources, step = self.sampled.at(block), self.linear
-        # The shifted step must stay far from singular.
-        shift = max(self.typical_shift(sources, block), step.rate - TYPICAL_RATE / 2 / step.length)
+        shift = self._shift(sources)
         image_of, mixing = self._map(shift), Anderson(block, min(DEPTH, effort.max_iterations // 2))
         # Where the sources have no slope, the shift makes the residual understate the error.
         hidden = 1 + max(shift, 0) * step.length / TYPICAL_RATE
-        share, goal, unit, errors = max(effort.enough, NOISE), math.inf, 0.0, list[float]()
+        # The time derivative's eigenvectors magnify rounding, which only Newton's method removes.
+        rounding = EPSILON * float(step.rule.into.norm() * step.rule.back.norm())
+        share, goal, unit, errors = max(effort.enough, rounding), math.inf, 0.0, list[float]()
         while len(errors) < effort.max_iterations and not effort.deadline.passed:
-            residual = (image := image_of(sources)) - block
+            length = mixing.add(block, image := image_of(sources))
             # The step's own norm is dear, so it only gives the plain one its unit.
-            length = float(residual.norm())
-            unit = unit or hidden * self.norm(residual) / (length or 1)
+            unit = unit or hidden * self.norm(image - block) / (length or 1)
             errors.append(error := unit * length)
-            if error <= goal and error <= (goal := share * self.size(image)) < math.inf:
-                self.reached = sources
+            if error <= goal:  # The solution's size may differ much from the guess's.
+                goal = share * self.size(image)
+            if error <= goal < math.inf:
+                self.reached = sources if effort.enough >= rounding else None
                 return image, error
             is_stuck = len(errors) > DEPTH and error > STALLED * max(errors[-1 - DEPTH : -1])
             if is_stuck or not 0 < error < math.inf:
                 return block, error
-            sources = self.sampled.at(block := mixing.mixed(image, residual))
+            sources = self.sampled.at(block := mixing.mixed())
         return block, errors[-1] if errors else math.inf
+
+    def _shift(self, sources: Linearisation) -> float:
+        """Minus the sources' mean slope, as far as the shifted step stays far from singular."""
+        slopes, step = sources.slopes(None).mean(0, keepdim=True), self.linear
+        rise = self.sampled.nodes(None).load(slopes).sum() / self._masses.sum()
+        return max(-float(rise), step.rate - TYPICAL_RATE / 2 / step.length)
+
+    @cached_property
+    def _masses(self) -> Tensor:
+        """(1, n): M's diagonal."""
+        return self.pencil.mass(self.loads.new_ones(1, self.pencil.size))
 
     def _map(self, shift: float) -> Callable[[Linearisation], Tensor]:
         """Solves the step with the sources known, and shift · M added to both of its sides."""
@@ -66,8 +80,7 @@ class Picard(Newton):
         inverse = pencil.resolvents(rule.rates / step.length - step.rate + shift)
         into = torch.cat([rule.into.real, rule.into.imag]) / step.length
         back = torch.cat([rule.back.real, -rule.back.imag], 1)
-        known = step.shares @ self.loads
-        masses = step.length * shift * pencil.mass(torch.ones_like(known[:1]))
+        known, masses = step.shares @ self.loads, step.length * shift * self._masses
 
         def image_of(sources: Linearisation) -> Tensor:
             load = torch.addcmul(known, masses, sources.block).add_(sources.load)

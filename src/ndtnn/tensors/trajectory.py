@@ -148,7 +148,7 @@ class Trajectory:
             cores = [*part.cores[:-2], last]
             parts.append(replace(part, grid=part.grid[:-1], bases=part.bases[:-1], cores=cores))
         function = Piecewise(parts).times(step.scale * math.exp(-step.rate * (time - start)))
-        return function.plus(float(value(self._offset(step), 0.0)))
+        return function.plus(float(value(self._offset(step), 0.0)) if any(step.offset) else 0.0)
 
     def _place(self, time: float) -> tuple[int, float, float]:
         """The number of the step that ends at or after a time, its start, and the fraction gone."""
