@@ -220,14 +220,14 @@ def test_specks_that_no_lattice_resolves_draw_a_warning(monkeypatch):
     assert any("island" in str(warning.message) for warning in caught)
 
 
-def test_the_default_limit_rises_to_avert_a_warning_and_falls_if_nothing_could(monkeypatch):
+def test_the_default_limit_rises_to_avert_a_warning_and_stays_if_nothing_could(monkeypatch):
     monkeypatch.setattr(grid_formulation, "DEFAULT_NODES", 4000)
     monkeypatch.setattr(grid_formulation, "FIRST_CELLS", (64, 12, 12))
     within_reach = ndtnn.solve(POISSON | {"source": "cos(10 * x)"}).metrics
     assert within_reach["nodes"] > 6000
     with pytest.warns(ndtnn.AccuracyWarning, match="set tolerance"):
         hopeless = ndtnn.solve(POISSON | {"source": 1, "reaction": 1e6}).metrics
-    assert hopeless["nodes"] < 2000
+    assert 3000 < hopeless["nodes"] < 6000
 
 
 def test_an_older_checkpoint_keeps_its_comparison_of_steps():

@@ -27,8 +27,8 @@ def order_of(spacings: Sequence[float], differences: Sequence[float]) -> float:
     """
     if len(differences) < 2:
         return 1.0
-    before = _measured(spacings[-4:-1], differences[-3:-1]) if differences[2:] else USUAL_ORDER
-    last = min(_measured(spacings[-3:], differences[-2:]), max(before, USUAL_ORDER))
+    before = measured_order(spacings[-4:-1], differences[-3:-1]) if differences[2:] else USUAL_ORDER
+    last = min(measured_order(spacings[-3:], differences[-2:]), max(before, USUAL_ORDER))
     return min(last, (last + before) / 2)
 
 
@@ -61,7 +61,7 @@ def next_ratio(whole: float, least: float = LEAST_RATIO, most: float = MOST_RATI
     return max(float(whole ** (1 / count)), least)
 
 
-def _measured(spacings: Sequence[float], differences: Sequence[float]) -> float:
+def measured_order(spacings: Sequence[float], differences: Sequence[float]) -> float:
     """The order at which both differences of three lattices tell of the same errors."""
     low, high = LEAST_ORDER, MOST_ORDER
     for _ in range(BISECTIONS):

@@ -33,7 +33,7 @@ LEAST_CELLS = 6  # and along the box's shortest side.
 FIRST_WAVES = (128, 48, 16)  # The first, on a torus. Fewer nodes would make its steps no cheaper.
 MOST_NODES = 2**21  # A steady solve on so many takes from ten seconds to a minute.
 DEFAULT_NODES = 2**18  # In the shape. Without a `tolerance`, a run stops here: at a few seconds.
-STEPPING = 2  # Its steps make a function in time about so many times as dear as any other.
+PATIENCE = (4, 2)  # Times as many, to avert a warning; and in time, where a node costs more.
 MOST_CELLS = 2**15  # Along one axis. A Laplacian on more would lose its digits to rounding.
 VECTORS = 40  # Of nodal values, that a solve holds at once for each of its functions.
 MEMORY_SHARE = 0.7
@@ -87,16 +87,13 @@ class GridFormulation(Formulation):
         needs.append(self.problem.shape.spacing(self._reachable))
         return min((need for need in needs if need >= self._reachable), default=math.inf)
 
-    def finest(self, patience: float = 1.0) -> tuple[float, str]:
-        """The least spacing, and what keeps it from being less: the "memory" or the "width".
-
-        Without a `tolerance`, a lattice may have `patience` times the `DEFAULT_NODES`.
-        """
+    def finest(self, *, is_patient: bool = False) -> tuple[float, str]:
+        """The least spacing, and what keeps it from being less: the "memory" or the "width"."""
         least, limit = self._largest
         if self.settings.tolerance:
             return least, limit
-        nodes = patience / STEPPING if self.case.evolving else patience
-        modest = self.modest_spacing / nodes ** (1 / self.case.dim)
+        patience = PATIENCE[bool(self.case.evolving)] if is_patient else 1
+        modest = self.modest_spacing / patience ** (1 / self.case.dim)
         modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
         return (modest, "width") if modest > least else (least, limit)
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ndtnn.adaptivity.lattices import USUAL_ORDER
 from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.formats.full.grid import Grid
@@ -33,6 +34,8 @@ class Modes(Question):
     """The solver also finds the modes that tie with the last, so that spans can be compared."""
 
     solver: Eigenpairs
+    # The interior's error falls faster, and hides the wall's on coarse lattices.
+    most_order = USUAL_ORDER
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

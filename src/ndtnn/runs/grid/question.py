@@ -44,6 +44,7 @@ class Question(ABC):
     """
 
     share_done = 0.0  # Of the span, in time.
+    most_order = math.inf  # That the estimate credits the lattices with.
 
     def __init__(
         self,

@@ -36,7 +36,6 @@ from ndtnn.training.solver_module import SolverModule
 
 HALVING = 2.0  # Of the spacing, so that the change of a fold's place is more than its error.
 TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
-PATIENCE = 4  # By this factor, the prospect of a warning moves the default limit on the nodes.
 
 
 @dataclass
@@ -70,6 +69,13 @@ class Progress:
         return self.spectral_order or lattices.order_of(self.spacings, self.differences)
 
     @property
+    def latest_order(self) -> float:
+        """That of the last three lattices alone, which the estimate may not yet trust."""
+        if self.spectral_order or len(self.spacings) < LEAST_LATTICES:
+            return 0.0
+        return lattices.measured_order(self.spacings[-3:], self.differences[-2:])
+
+    @property
     def is_measured(self) -> bool:
         least = lattices.SPECTRAL_LATTICES if self.spectral_order else LEAST_LATTICES
         return len(self.spacings) >= least
@@ -78,6 +84,19 @@ class Progress:
     def ratios(self) -> tuple[float, float]:
         """The least and the largest, of the present spacing to the next."""
         return lattices.SPECTRAL_RATIOS if self.spectral_order else (LEAST_RATIO, MOST_RATIO)
+
+    def wanted_ratio(self, excess: float, unseen: float, order: float, room: float) -> float:
+        """Of the present spacing to the last one, which may be up to `room` times smaller.
+
+        The error must fall `excess` times, and the spacing `unseen` times to see every feature.
+        """
+        least, hoped = self.ratios[0], max(order, self.latest_order)
+        spare = room / least  # Up to here, another lattice could follow one that falls short.
+        if max(excess ** (1 / hoped), unseen / AIM, least) <= spare:
+            return float(min(max((excess / AIM) ** (1 / hoped), unseen / AIM), spare))
+        if not self.is_measured and least <= spare:
+            return least  # A cheap lattice measures the order before the costly ones are chosen.
+        return float(max((excess / AIM) ** (1 / order), unseen / AIM, 1) / AIM ** (1 / order))
 
 
 def question_for(case: Case) -> type[Question]:
@@ -259,7 +278,7 @@ class GridRun(Run):
         if self.best:
             differences.append(difference := question.difference(self.best, fine, sample))
             carried["difference"] = difference
-            order = lattices.order_of(spacings, differences)
+            order = min(lattices.order_of(spacings, differences), question.most_order)
             if spectral:  # In proportion to the band, the order was lower on the way.
                 order = spectral * math.sqrt(spacings[-1] / spacings[-2])
             factor = lattices.error_per_difference(spacings, order)
@@ -314,7 +333,7 @@ class GridRun(Run):
         progress, is_measured = self.progress, self.progress.is_measured
         excess, unseen = self._excess(), progress.spacing / self.formulation.sufficient_spacing
         order = progress.order if is_measured or progress.spectral_order else lattices.USUAL_ORDER
-        finest, limit = self.formulation.finest(self._patience(order))
+        finest, limit = self.formulation.finest(is_patient=self._is_patient(order))
         room = progress.spacing / finest
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
@@ -325,23 +344,22 @@ class GridRun(Run):
         if (left := self.limit.training().remaining) <= 0:
             return "time"
         excess = progress.tail / self.plan.target if math.isnan(excess) else excess
-        wanted = max((excess / AIM) ** (1 / order), unseen / AIM, 1)
-        if wanted * progress.ratios[0] > room:  # No lattice could follow one that falls short.
-            wanted /= AIM ** (1 / order)
+        wanted = progress.wanted_ratio(excess, unseen, order, room)
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable), *progress.ratios)
         return None
 
-    def _patience(self, order: float) -> float:
-        """More nodes than usual if they may avert a warning, and fewer if nothing could."""
+    def _is_patient(self, order: float) -> bool:
+        """Whether it takes more nodes than usual to avert a warning, and they may do so."""
         assert self.best
         excess = self.best.metrics["error_estimate"] / self.plan.acceptable
-        usual, most = (self.progress.spacing / self.formulation.finest(p)[0] for p in (1, PATIENCE))
+        usual = self.progress.spacing / self.formulation.finest()[0]
+        most = self.progress.spacing / self.formulation.finest(is_patient=True)[0]
         if not excess > 1 or (usual >= self.progress.ratios[0] and usual**order > excess / AIM):
-            return 1.0
+            return False
         # A measured order is erratic at corners and jumps, so a low one is no reason to give up.
-        return PATIENCE if excess <= most ** max(order, lattices.USUAL_ORDER) else 1 / PATIENCE
+        return bool(excess <= most ** max(order, self.progress.latest_order, lattices.USUAL_ORDER))
 
     def _excess(self) -> float:
         """How many times the errors must still fall, as far as finer lattices can lower them."""
