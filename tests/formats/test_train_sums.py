@@ -1,6 +1,7 @@
 """Time and modes for singular operators on solid unions, where a block is a sum of trains."""
 
 import copy
+from itertools import product
 
 import numpy as np
 import pytest
@@ -96,3 +97,16 @@ def test_the_joined_cores_are_those_of_the_sum(ranks):
     pairs = zip(embeddings, trains, strict=True)
     assert torch.allclose(dense(joined), sum(dense([e @ it for it in own]) for e, own in pairs))
     assert all(map(torch.allclose, partitions[1].apart(joined[1]), [it[1] for it in trains]))
+
+
+@pytest.mark.filterwarnings("ignore:at the centre")
+def test_the_resonant_mode_has_its_size_though_no_patch_feels_it():
+    """Just below the known lowest eigenvalue, u is (∫φ) φ / gap for its mode φ."""
+    gap, line = 0.05, np.arange(0.02, 2, 0.04)
+    problem = {"domain": prism(4), "source": 1, "reaction": gap - L_EIGENVALUES[0] - 2 * np.pi**2}
+    u = ndtnn.solve(HEAT | problem, tolerance=1e-2)
+    across = np.arange(0.025, 1, 0.05), [0.5]  # The last axis's sine peaks at 4/π there.
+    points = [p for p in product(line, line, *across) if min(p[:2]) < 1]
+    values = u(points)
+    assert u.metrics["error_estimate"] < 1e-2
+    assert gap * np.square(values).sum() / values.sum() == pytest.approx(4 / np.pi, rel=1e-2)

@@ -153,6 +153,16 @@ class Format(ABC):
     def _first_tolerance(self) -> float:
         return self.tolerance / (self.landscape.steepness if self.landscape else 1)
 
+    def _local_share(self, system: System) -> float:
+        """About the share of the error that shows where the elements are poor.
+
+        Near a resonance the rest is a multiple of the resonant mode, which leaves little residual.
+        """
+        scales = self.equation.scales
+        if not self.equation.growth:
+            return 1.0
+        return min((scales.softest + system.shift) / scales.usual_softest, 1.0)
+
     def _start_on(self, mesh: list[Elements]) -> None:
         """Take a first mesh, with the waves of any modes, and with room for the block."""
         if self.landscape:

@@ -73,6 +73,8 @@ class NonlinearSteadySolver(SteadySolver):
             self._level = one, one.unit.inner(self.format.start)
         slack = SLACK * self.aim
         self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
+        # The other formats' own solves feel a resonance of the growth.
+        self._growth = equation.growth if choice.patches else 0.0
         self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 
     def follow(self, solved: Self, is_checked: bool, deadline: Deadline = NEVER) -> bool:
@@ -163,7 +165,7 @@ class NonlinearSteadySolver(SteadySolver):
             self.error = math.hypot(self.error, moved / (u.norm() or 1))
 
     def _reviewed(self, sweep: Sweep, deadline: Deadline) -> Sweep:
-        linear, self.response = self.system.linear, self.system.review(deadline)
+        linear, self.response = self.system.linear, self.system.review(self._growth, deadline)
         if self.sensitivity > UNFORESEEN * self.system.weakness:  # The indicator has missed that.
             self.convergence.discretisation = self.convergence.indicator = math.inf
             self.format.finer, sweep = self.format.mesh, sweep._replace(discretisation=math.nan)

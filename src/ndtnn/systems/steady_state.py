@@ -107,8 +107,11 @@ class SteadySystem(NonlinearSystem):
                 self.departure = departure(newton.outside)
         return self.linear.correction(pencil, block, found, effort)
 
-    def review(self, deadline: Deadline) -> Response:
-        """After a sweep, in its last space. The next sweep's preconditioners get the new slope."""
+    def review(self, growth: float, deadline: Deadline) -> Response:
+        """After a sweep, in its last space. The next sweep's preconditioners get the new slope.
+
+        Any `growth` counts as a part of the right-hand side, and not of A.
+        """
         if not self._last or self.has_failed:
             return Response()
         (newton, block), self._last = self._last, None
@@ -117,6 +120,7 @@ class SteadySystem(NonlinearSystem):
             return Response()
         effort, pencil = Effort(10 * FORCING, 0.0, ITERATIONS, deadline), newton.pencil
         loads = [pencil.operator(block), *[pencil.mass(block)] * (self.shift < SLIGHT)]
+        loads[0] = loads[0] + growth * pencil.mass(block) if growth else loads[0]
         changes = [self.linear.update(pencil, own, block, effort, tangent)[0] for own in loads]
         nodes = now.sources.sampled.nodes(self.sources[0].rule)
         moved, peak = nodes.values(torch.cat([changes[0], block])).abs().amax(1).tolist()

@@ -139,16 +139,6 @@ class MaskedTensor(FullTensors):
             update = (vectors @ sizes.clamp_min(0).sign() @ update)[None]
         return operator.function(update)
 
-    def _local_share(self, system: System) -> float:
-        """About the share of the error that shows where the elements are poor.
-
-        Near a resonance the rest is a multiple of the resonant mode, which leaves little residual.
-        """
-        scales = self.equation.scales
-        if not self.equation.growth:
-            return 1.0
-        return min((scales.softest + system.shift) / scales.usual_softest, 1.0)
-
     def _solved_on_richer(
         self, system: System, budget: Budget, effort: Effort
     ) -> tuple[MaskedOperator, Correction]:

@@ -129,8 +129,13 @@ class HalfSweep:
                 self.remaining = math.hypot(self.remaining, self.cross.error)
 
     @_in_inference_mode
-    def surplus(self, richer: TrainSpace, sites: Sequence[Site], effort: Effort) -> Surplus:
-        """What a solve on the `sites` of a richer space adds to the centre."""
+    def surplus(
+        self, richer: TrainSpace, sites: Sequence[Site], effort: Effort, pollution: float
+    ) -> Surplus:
+        """What a solve on the `sites` of a richer space adds to the centre.
+
+        Its energy times `pollution` is a further error along the solution, which that solve misses.
+        """
         block = sites[0].eigenbasis.embedded(self.site.eigenbasis, self.block)
         equations = self._equations(richer, sites, block)
         done = equations.solve(effort)
@@ -139,6 +144,9 @@ class HalfSweep:
         if self.space.is_sum:
             update, weighed = map(self._in_orthonormal_frames, (update, weighed))
         along = float((update * weighed).sum()) / (float(weighed.norm()) or 1)
+        if pollution:
+            energy = float((done.whole_error * equations.pencil.operator(done.whole_error)).sum())
+            along = abs(along) + pollution * abs(energy)
         return Surplus(sites[0].eigenbasis.basis, update.flatten(0, 1), along)
 
     @_in_inference_mode

@@ -326,7 +326,7 @@ class Train(Format):
                 self._richer = (half.system, mesh, self.turned), sites
             effort = Effort(INDICATOR_REDUCTION, 0.0, self.max_iterations // 2, deadline, True)
             sites_here = [side[half.index] for side in self._richer[1]]
-            return half.surplus(self._space(mesh), sites_here, effort)
+            return half.surplus(self._space(mesh), sites_here, effort, self._pollution(half.system))
 
         core = half.system.weighed(half.block).flatten(0, 1)
         solved = SolvedCore(half.site.eigenbasis, core, surplus, half.system.answers)
@@ -334,6 +334,10 @@ class Train(Format):
         if wanted and self.count > 1 and self.equation.dim > FEW_AXES:
             return alike.indicator(solved, partial(self.mesher.indicator, solved, self.mesh, True))
         return self.mesher.indicator(solved, self.mesh, wanted)
+
+    def _pollution(self, system: System) -> float:
+        """As in `HalfSweep.surplus`. One train's own solves feel a resonance."""
+        return 0.0
 
     def _reviewed(self, half: HalfSweep, budget: Budget) -> Sweep:
         """Sum up a sweep's errors, and propose the next mesh."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -48,13 +49,28 @@ class PatchSpaces:
         loads = [ReducedLoad(own, rest) for own, *rest in axes]
         return Space(space.axes, ProjectedEquation(space.projected.operators, loads))
 
+    def energy(self, parts: Sequence[Separated]) -> float:
+        """⟨u, Au⟩ for the sum u of some trains."""
+        energy = 0.0
+        for trial, test in product([*map(self._cores, parts)], repeat=2):
+            before = trial[0].new_ones(1, 1)
+            for operator, core, other in zip(self.operators, trial, test, strict=True):
+                image = OperatorImage(operator, core, core.new_ones(core.shape[1]).diag())
+                before = other.flatten(0, 1).T @ image.opened(before).flatten(0, 1)
+            energy += float(before)
+        return energy
+
     def _images(self, space: Space, u: Separated) -> list["OperatorImage"]:
+        cores, tests = self._cores(u.times(-1)), (axis.output for axis in space.axes)
+        return list(map(OperatorImage, self.operators, cores, tests))
+
+    def _cores(self, u: Separated) -> list[Tensor]:
+        """In the common basis."""
         cores = [
             change_basis(frame.dual @ functions.on(frame.basis.panels), core)
             for frame, functions, core in zip(self.frames, u.axis_functions, u.cores, strict=True)
         ]
-        cores[0] = -u.scale * cores[0]
-        return list(map(OperatorImage, self.operators, cores, (axis.output for axis in space.axes)))
+        return [u.scale * cores[0], *cores[1:]]
 
     def _on(self, patch: Box) -> Space:
         made: dict[object, tuple[Frame, AxisOperator, AxisOperator, Tensor, Tensor]] = {}

@@ -3,6 +3,9 @@
 No single train can vanish between the boxes of a union. Each of these lives on a *patch*, one of
 the largest boxes in the domain, and vanishes on its faces. The patches overlap, so the sum is free
 elsewhere.
+
+No patch feels a resonance of the whole domain. A sweep then removes only a small share of the error
+in the resonant mode, and the energy that the trains miss pollutes that mode.
 """
 
 import math
@@ -80,7 +83,7 @@ class SchwarzSum(Format):
         self.sweeps, self._sum, self.storage = self.sweeps + 1, None, STORAGE * budget.truncation
         indicate &= bool(self.changes) and self.changes[-1] < SETTLED / 3 * budget.truncation
         # What the trains drop comes back as change, which a slow iteration magnifies.
-        each = budget.truncation * (1 - self.rate) / math.sqrt(len(self.trains))
+        each = budget.truncation * self._gain(system) / math.sqrt(len(self.trains))
         if self.equation.interfaces.has_face_corners:
             each /= AT_FACE_CORNERS
         halves = []
@@ -90,7 +93,7 @@ class SchwarzSum(Format):
             if not (half := train.half_sweep(system, own, indicate, deadline, finish=True)):
                 return None
             halves.append(half)
-        return self._reviewed(halves, budget)
+        return self._reviewed(system, halves, self._rescale(system), budget)
 
     def take_over(self, joint: JointSum) -> None:
         """Go on from the trains of a sum on the same patches."""
@@ -141,7 +144,36 @@ class SchwarzSum(Format):
         self._sum = self._sum or self.summed([own.whole() for own in self.trains if own.cores])
         return self._sum
 
-    def _reviewed(self, halves: Sequence[HalfSweep], budget: Budget) -> Sweep:
+    def _local_share(self, system: System) -> float:
+        """A source in u has its own resonances, as beside a fold."""
+        if isinstance(system, NonlinearSystem):
+            return 1 / system.weakness
+        return super()._local_share(system)
+
+    def _gain(self, system: System) -> float:
+        """The least share of its error that a sweep removes."""
+        return min(1 - self.rate, self._local_share(system))
+
+    def _work(self) -> float:
+        return self.guide(self._whole()) / (self.guide.scale or 1)
+
+    def _rescale(self, system: System) -> float:
+        """Under growth, take the multiple of the sum with the least energy. Returns the change.
+
+        Near a resonance the sum is nearly the resonant mode, whose size sweeps are slow to find.
+        """
+        equation = self.equation
+        if not (equation.growth and equation.is_symmetric) or equation.sources:
+            return 0.0
+        energy = self.spaces(tuple(self.mesh)).energy([train.whole() for train in self.trains])
+        if not (energy and (factor := self._work() / energy)):
+            return 0.0
+        self.mix(factor * system.metric)
+        return abs(1 - 1 / factor)
+
+    def _reviewed(
+        self, system: System, halves: Sequence[HalfSweep], rescaling: float, budget: Budget
+    ) -> Sweep:
         """Sum up the trains' errors, and propose the next mesh."""
         size = max(self._whole().norm(), self.floor)
         self.shares = [max(norm(train.whole()), self.floor) / (size or 1) for train in self.trains]
@@ -154,7 +186,8 @@ class SchwarzSum(Format):
         pairs = pairwise(self.changes[2:])
         rates = [b / a for a, b in pairs if min(a, b) > TELLING * budget.truncation]
         self.rate = min(max(RATES[0], *rates[-2:] or [self.rate]), RATES[1])
-        remaining = max(change * self.rate / (1 - self.rate), total([h.remaining for h in halves]))
+        remaining = change * (1 / self._gain(system) - 1)
+        remaining = max(remaining, rescaling, total([half.remaining for half in halves]))
 
         discretisation = math.nan if size else 0.0
         if size and all(half.indicators[0] and not half.is_blind for half in halves):
@@ -166,8 +199,8 @@ class SchwarzSum(Format):
         truncation = total([half.truncation for half in halves])
         limit = "rank" if truncation > max(budget.truncation, remaining) else None
         one = halves[0].last.gram.new_ones(1, 1)
-        work = self.guide(self._whole()) / (self.guide.scale or 1)
-        products = size**2 * one, work * one, work * one  # As for any Galerkin solution.
+        work = self._work() * one
+        products = size**2 * one, work, work  # As for any Galerkin solution.
         is_converged = all(half.is_converged for half in halves)
         errors = change, truncation, discretisation
         return Sweep(*errors, size or 1, *products, is_converged, remaining, limit)
@@ -218,6 +251,11 @@ class _Summand(Train):
         others = [other.times(1 / self._share) for other in self._others()]
         loaded, *mass = super()._loaded(mesh, system)
         return [self.owner.spaces(mesh).less(loaded, others), *mass]
+
+    def _pollution(self, system: System) -> float:
+        """An energy E moves the resonant mode by E over its eigenvalue. E counts by share²."""
+        share = self.owner.shares[self.owner.trains.index(self)]
+        return share * (1 / self.owner._local_share(system) - 1)
 
     def _others(self) -> list[Separated]:
         return [train.whole() for train in self.owner.trains if train is not self and train.cores]
