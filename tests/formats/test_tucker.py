@@ -3,11 +3,13 @@
 import copy
 
 import numpy as np
+import pytest
 from dense import LSHAPE, points_in, relative
 from support import prepared, seeded
 
 import ndtnn
 from ndtnn.formats.catalogue import FormatChoice
+from ndtnn.planning.plan import Plan
 from ndtnn.solvers.steady import SteadySolver
 
 JUMPS = {"domain": LSHAPE, "operator": {"fractional": 0.5}, "exterior": 0}
@@ -49,3 +51,26 @@ def test_heat_leaves_a_cube_of_five_boxes_as_the_product_of_three_series():
     for t in (0.002, 0.03, 0.2):
         known = (np.sin(x[..., None] * waves) @ (4 / waves * np.exp(-t * waves**2))).prod(1)
         assert relative(u(x, t=t), known) < 3 * u.metrics["error_estimate"] < 0.03
+
+
+def in_both(monkeypatch, problem, tolerance):
+    """In a plane, where these problems take another format, and cost little."""
+    usual = ndtnn.solve(problem, tolerance=tolerance)
+    monkeypatch.setattr(Plan, "format_name", "tucker")
+    return ndtnn.solve(problem, tolerance=tolerance), usual
+
+
+def test_a_source_in_u_a_drift_and_a_capacity_give_the_trains_solution(monkeypatch):
+    problem = {"dim": 2, "operator": [{"fractional": 0.75}, {"advection": [2, 1]}], "exterior": 0}
+    problem |= {"source": "8 * u * (1 - u)", "capacity": "1 + x * y", "time": 0.05}
+    u, train = in_both(monkeypatch, problem | {"initial": "sin(pi * x) * sin(pi * y)"}, 1e-2)
+    x = points_in(u.boxes)
+    assert relative(u(x), train(x)) < 3 * u.metrics["error_estimate"] < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:at the centre")
+def test_the_mode_of_a_narrow_well_is_found(monkeypatch):
+    well = "60 - 58 * exp(-200 * ((x - 0.2)^2 + (y - 0.3)^2))"
+    problem = JUMPS | {"domain": [[[0, 1], [0, 1]]], "reaction": well, "modes": 1}
+    u, train = in_both(monkeypatch, problem, 3e-2)
+    assert u.eigenvalues == pytest.approx(train.eigenvalues, rel=1e-2)

@@ -97,6 +97,7 @@ def test_each_row_of_formats_decides_a_run():
         (plan_of(FRACTIONAL, 2), "train"),
         (plan_of(FRACTIONAL, 4, 2), "train_sum"),
         (plan_of(FRACTIONAL, 2, 2), "tucker"),
+        (plan_of(FRACTIONAL | TIME | {"source": "u * (1 - u)"}, 3, 2), "tucker"),
         (plan_of(LAPLACIAN, 3, 2, model={"max_rank": 9}), "train_sum"),
         (plan_of(GAUSSIAN, 4, 2), "train"),
         (plan_of(LAPLACIAN | INSULATED, 2, 2), "masked"),

@@ -12,6 +12,7 @@ from ndtnn.planning.rules import Rule
 from ndtnn.planning.source_details import has_a_free_jump
 from ndtnn.planning.tolerances import TRAIN_TOLERANCE
 from ndtnn.planning.torus import ON_A_TORUS
+from ndtnn.problem.case import Case
 from ndtnn.problem.operators import Fractional
 from ndtnn.problem.roles import Role
 from ndtnn.surrogates.pixels import PIXELS
@@ -71,16 +72,35 @@ def _has_a_free_jump_in_the_plane(plan: "Plan") -> bool:
 def _suits_tucker(plan: "Plan") -> bool:
     """Its factors grow along the preconditioned residual, which must then be near the error.
 
-    In a plane, a Laplacian is so cheap to apply that fewer unknowns gain nothing. A reaction
-    that varies may have a well, whose modes the first factors would not hold.
+    In a plane, a Laplacian is so cheap to apply that fewer unknowns gain nothing.
     """
     case = plan.case
     is_costly = case.dim > 1 if case.has(Fractional) else case.is_singular and case.dim > 2
-    varying = {role for role, value in case.materials.items() if not isinstance(value, float)}
-    is_uniform = varying <= ({Role.REACTION} if case.evolving else set())
+    is_uniform = _varying(case) <= ({Role.REACTION} if case.evolving else set())
     has_energy = case.is_symmetric and plan.resonance.is_definite and not case.nonlinear
-    is_plain = is_uniform and has_energy and not (case.has_diffusivity or plan.extra_terms)
-    return is_costly and is_plain and not plan.settings.model.max_rank
+    return is_costly and is_uniform and has_energy and _is_open_to_tucker(plan)
+
+
+def _is_slow_without_tucker(plan: "Plan") -> bool:
+    """A time step's mass, or a well's own lines, make up for what the preconditioner ignores."""
+    case = plan.case
+    if case.is_steady or not (case.has(Fractional) and case.dim == MAX_CELL_DIM):
+        return False
+    is_smooth = not any(
+        own.forms or own.rule is not None or own.has_kinks or own.function.may_have_poles
+        for own in case.nonlinear
+    )
+    may_vary = {Role.REACTION, Role.CAPACITY} if case.evolving else {Role.REACTION}
+    is_plain = is_smooth and _varying(case) <= may_vary and _is_open_to_tucker(plan)
+    return is_plain and not has_a_free_jump(case, plan.random)
+
+
+def _is_open_to_tucker(plan: "Plan") -> bool:
+    return not (plan.case.has_diffusivity or plan.extra_terms or plan.settings.model.max_rank)
+
+
+def _varying(case: Case) -> set[Role]:
+    return {role for role, value in case.materials.items() if not isinstance(value, float)}
 
 
 # These decide the formulation and the default tolerance, and so must read neither.
@@ -160,6 +180,14 @@ FORMATS: tuple[Rule[FormatName], ...] = (
         "with no drift, source that depends on u or `model.max_rank`. No coefficient may vary, "
         "except a reaction with `time`, and a steady problem must have an energy to minimise",
         _suits_tucker,
+        "tucker",
+        since=6,
+    ),
+    Rule(
+        f"A `fractional` part in dimension {MAX_CELL_DIM} with no `model.max_rank`: `modes` under "
+        "a reaction that varies; or `time` with a drift, a `capacity` that varies, or a source "
+        "that is a smooth formula of u with no pole or nonlocal form",
+        _is_slow_without_tucker,
         "tucker",
         since=6,
     ),

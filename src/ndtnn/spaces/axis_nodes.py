@@ -3,6 +3,7 @@
 The nodes of a box, or of a face, are the product of one `AxisNodes` for each axis.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -38,6 +39,7 @@ class AxisNodes:
     edges: Tensor
     counts: tuple[int, ...]
     side: int = 0
+    is_sparse: bool = False  # Too few to integrate the basis, so the values are interpolated.
 
     @classmethod
     def on(
@@ -45,18 +47,41 @@ class AxisNodes:
     ) -> "AxisNodes":
         """By the 3/2 rule, which integrates u² v exactly. Panels end at the `details`."""
         panels = basis.panels.merged(basis.panels, interval)
-        sizes = basis.panels.rule.transform @ basis.values.unflatten(0, (-1, panels.order))
-        is_used = (sizes.abs() > ABSENT * sizes.abs().amax(1, keepdim=True)).any(2)
-        degrees = (is_used * torch.arange(panels.order, device=sizes.device)).amax(1)
-        own = degrees[basis.panels.find((panels.edges[:-1] + panels.edges[1:]) / 2)]
         edges, counts = [interval[0]], list[int]()
-        for ends, degree in zip(pairwise(panels.edges.tolist()), own.tolist(), strict=True):
+        for ends, degree in _with_degrees(panels, basis):
             count = 3 * degree // 2 + 2
             cuts = [] if side else equation.details.cuts(axis, ends, count)
             cuts = sorted({*cuts, *np.linspace(*ends, _pieces(equation) + 1)[1:-1].tolist()})
             edges += [*cuts, ends[1]]
             counts += [count] * (len(cuts) + 1)
         return cls(equation, axis, panels.edges.new_tensor(edges), tuple(counts), side)
+
+    @classmethod
+    def sparse(
+        cls,
+        equation: Equation,
+        thinnest: float,
+        axis: int,
+        basis: AxisFunctions,
+        interval: Interval,
+    ) -> "AxisNodes":
+        """For a bounded source, which needs the fewer digits the thinner a layer at an end is.
+
+        The nodes fall from one for each polynomial, in the middle, to one for the `thinnest` layer.
+        """
+        panels, (low, high) = basis.panels.merged(basis.panels, interval), interval
+        edges, counts = [low], list[int]()
+        for (a, b), degree in _with_degrees(panels, basis):
+            layer = min(b - low, high - a) / (high - low)
+            count = math.ceil((degree + 1) * (1 - math.log(layer, thinnest)))
+            if count <= 0 and counts and counts[-1] <= 0:
+                edges[-1] = b
+                continue
+            cuts = equation.details.cuts(axis, (a, b), count) if count > 0 else []
+            edges += [*cuts, b]
+            counts += [count] * (len(cuts) + 1)
+        own = tuple(max(count, 1) for count in counts)
+        return cls(equation, axis, panels.edges.new_tensor(edges), own, is_sparse=True)
 
     def denser(self) -> "AxisNodes":
         """More nodes. What they change of a solution is its quadrature error."""
@@ -97,6 +122,9 @@ class AxisNodes:
         The product over the axes, divided by the equation's stiffness, is what the datum adds to
         b. If the equation smooths its data, the basis may be that of a neighbouring cell.
         """
+        if self.is_sparse:
+            panels = basis.panels.merged(self.cardinals.panels, self.interval)
+            return (basis.on(panels).T * panels.weights) @ self.cardinals.on(panels)
         weights = self.weights / self._extent * (self.equation.face_weight if self.side else 1)
         if not self.equation.data_kernels:
             return self.trial(basis).T * weights
@@ -130,6 +158,15 @@ class AxisNodes:
     @property
     def _extent(self) -> float:
         return self.equation.domain.extents[self.axis]
+
+
+def _with_degrees(panels: Panels, basis: AxisFunctions) -> list[tuple[Interval, int]]:
+    """Each of some panels, which lie within the basis's own, and its highest degree there."""
+    sizes = basis.panels.rule.transform @ basis.values.unflatten(0, (-1, panels.order))
+    is_used = (sizes.abs() > ABSENT * sizes.abs().amax(1, keepdim=True)).any(2)
+    degrees = (is_used * torch.arange(panels.order, device=sizes.device)).amax(1)
+    own = degrees[basis.panels.find((panels.edges[:-1] + panels.edges[1:]) / 2)]
+    return [*zip(pairwise(panels.edges.tolist()), own.tolist(), strict=True)]
 
 
 def _pieces(equation: Equation) -> int:

@@ -4,7 +4,8 @@ Only the products of functions that suit the domain have a coefficient. The prec
 on each of the largest boxes that lie in the domain, which overlap, in the eigenbases of its axes.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
@@ -27,6 +28,9 @@ from ndtnn.tensors.axis_operator import AxisOperator
 from ndtnn.tensors.separated import Separated
 
 SLAB_ENTRIES = 2**16
+
+Peak = tuple[float, float]  # The place and the width of a Gaussian on a unit axis.
+FLAT = (0.0, math.inf)
 
 
 class SubdomainAxis(NamedTuple):
@@ -84,6 +88,14 @@ class MaskedOperator:
         rows = zip(*(axis.subdomains for axis in self.axes), strict=True)
         return [self._eigenbases([own.nonzero()[:, 0] for own in row]) for row in rows]
 
+    def through(self, well: Sequence[Peak]) -> Iterator[list[SubdomainAxis]]:
+        """The `subdomains` that reach a well, with the eigenfunctions of the lines through it."""
+        for axes in self.subdomains:
+            numbers = [axis.numbers for axis in axes]
+            pairs = zip(map(_support, self.bases, numbers), well, strict=True)
+            if all(low - width < place < high + width for (low, high), (place, width) in pairs):
+                yield self._eigenbases(numbers, well=well)
+
     @cached_property
     def lines(self) -> list[Tensor]:
         """A along each axis of the bounding box."""
@@ -136,18 +148,24 @@ class MaskedOperator:
     def _on_axes(self, operator: Operator) -> list[AxisOperator]:
         return [axis.project(blocks) for axis, blocks in zip(self.axes, operator, strict=True)]
 
-    def _profiles(self, numbers: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    def _profiles(
+        self, numbers: Sequence[Tensor], well: Sequence[Peak] = ()
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """For some functions on each axis: a smooth combination of them, and their Gram matrix."""
         grams = [axis.gram[own[:, None], own] for axis, own in zip(self.axes, numbers, strict=True)]
-        return [*map(_bump, self.bases, grams, numbers)], grams
+        return [*map(_bump, self.bases, grams, numbers, well or [FLAT] * len(grams))], grams
 
     def _eigenbases(
-        self, numbers: Sequence[Tensor], mass: Sequence[AxisOperator] = (), shift: float = 0.0
+        self,
+        numbers: Sequence[Tensor],
+        mass: Sequence[AxisOperator] = (),
+        shift: float = 0.0,
+        well: Sequence[Peak] = (),
     ) -> list[SubdomainAxis]:
         """Those of a box's axes. With a `mass`, they are those of A + shift · M."""
         operators, (bumps, grams) = (
             [*map(_restricted, self._filled[0], numbers)],
-            self._profiles(numbers),
+            self._profiles(numbers, well),
         )
         lines, axes = axis_operators(operators, bumps, grams), []
         if mass:
@@ -255,9 +273,14 @@ def _restricted(operator: AxisOperator, numbers: Tensor) -> AxisOperator:
     return operator._replace(matrices=operator.matrices[:, numbers[:, None], numbers])
 
 
-def _bump(basis: AxisFunctions, mass: Tensor, part: Tensor) -> Tensor:
-    """The coefficients of a half sine across some of the functions."""
-    x, values = basis.panels.nodes, basis.values[:, part]
-    low, high = x[values.any(1)][[0, -1]]
+def _support(basis: AxisFunctions, part: Tensor) -> list[float]:
+    """The first and the last node that some of the functions reach."""
+    return basis.panels.nodes[basis.values[:, part].any(1)][[0, -1]].tolist()
+
+
+def _bump(basis: AxisFunctions, mass: Tensor, part: Tensor, peak: Peak) -> Tensor:
+    """The coefficients of a half sine across some of the functions, times a Gaussian."""
+    x, values, (low, high) = basis.panels.nodes, basis.values[:, part], _support(basis, part)
     wave = (torch.pi * (x - low) / (high - low)).sin() * basis.panels.weights
+    wave *= (-((x - peak[0]) / peak[1]).square() / 2).exp()
     return torch.cholesky_solve((wave @ values)[:, None], torch.linalg.cholesky(mass))[:, 0]

@@ -1,7 +1,7 @@
 """The nodes of full tensors: a product of the axes' nodes on each box, or on each face."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -20,12 +20,14 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.cores import change_basis
 from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
+from ndtnn.tensors.quadrature import Interval
 from ndtnn.tensors.separated import Separated
 
 ARRAYS = 12  # At the nodes: u, a formula's parts and its slope, at an iterate and at the next.
 NODES_PER_FUNCTION = 1.7  # Along an axis.
 
 Shape = Sequence[int]
+NodesAlong = Callable[[int, Interval], AxisNodes]  # An axis, and an interval of it.
 
 
 class Patch(NamedTuple):
@@ -43,7 +45,7 @@ class ProductNodes(Nodes):
     """`bases` has the axes of each cell's tensor, or of one tensor that spans all cells.
 
     The nodes are those of the faces of a `rule`, or else of the domain. Only the coefficients in
-    any `mask` have a load.
+    any `mask` have a load. The domain's nodes suit the `bases`, unless `along` gives others.
     """
 
     def __init__(
@@ -54,12 +56,13 @@ class ProductNodes(Nodes):
         mask: Tensor | None = None,
         *,
         is_denser: bool = False,
+        along: NodesAlong | None = None,
     ) -> None:
         self.equation, self.bases, self.mask = equation, bases, mask
         on, denser, self.patches = cache(AxisNodes.on), cache(AxisNodes.denser), list[Patch]()
         for cell, box, sides in _regions(equation, rule):
             axes = enumerate(zip(bases[self._owner(cell)], box, sides, strict=True))
-            nodes = [on(equation, axis, *own) for axis, own in axes]
+            nodes = [along(i, own[1]) if along else on(equation, i, *own) for i, own in axes]
             self.patches.append(Patch(cell, [*map(denser, nodes)] if is_denser else nodes))
         self.shapes = [patch.shape for patch in self.patches]
         self._tensors = [[basis.values.shape[1] for basis in axes] for axes in bases]
@@ -179,9 +182,12 @@ def nodes_for(
     mask: Tensor | None = None,
     *,
     is_denser: bool = False,
+    along: NodesAlong | None = None,
 ) -> NodesOf:
     """A pencil's `nodes`. Each rule's are built once, when they are first asked for."""
-    return cache(lambda rule: ProductNodes(equation, bases, rule, mask, is_denser=is_denser))
+    return cache(
+        lambda rule: ProductNodes(equation, bases, rule, mask, is_denser=is_denser, along=along)
+    )
 
 
 def copies_at_nodes(equation: Equation) -> float:

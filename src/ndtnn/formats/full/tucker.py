@@ -42,6 +42,7 @@ SKETCHES = 3  # The random combinations of a block's rows whose residuals are fo
 SPARE = 3  # Times what the factors may miss: the weight of an eigenfunction that they must hold.
 USUAL_SHARE = 0.25  # Of an axis's functions, about the number that a solution needs.
 LOOSEST = 1e-2  # The most that the factors miss, since a residual says little of a poorer block.
+CLOSER = 10  # The indicator samples a source so much nearer the ends, to see what the nodes miss.
 STEEPEST = 10  # A thinner boundary layer has too little volume to need a closer first mesh.
 
 
@@ -54,6 +55,7 @@ class TuckerTensor(MaskedTensor):
         super().__init__(*arguments)
         self.factors: Sequence[Tensor] = []
         self._empty = lru_cache(maxsize=2)(weakly(self._empty_on))
+        self._wells = lru_cache(maxsize=1)(weakly(self._wells_on))
         self._last: TuckerSpace | None = None
         self._slack = 1.0  # If a limit has loosened the first mesh, the factors are as much looser.
 
@@ -66,8 +68,8 @@ class TuckerTensor(MaskedTensor):
 
     @property
     def _space(self) -> TuckerSpace:
-        empty, last = self._empty(tuple(self.mesh)), self._last
-        if not (last and last.whole is empty.whole and last.factors is self.factors):
+        empty, last = self._empty(tuple(self.mesh), self.tolerance), self._last
+        if not (last and last.along is empty.along and last.factors is self.factors):
             last = self._last = replace(empty, factors=self.factors)
         return last
 
@@ -78,8 +80,17 @@ class TuckerTensor(MaskedTensor):
     def _present_system(self, system: System) -> tuple[Pencil, Tensor]:
         return self._space.pencil, self._space.tested(system.loads)
 
-    def _empty_on(self, mesh: Mesh) -> TuckerSpace:
-        return TuckerSpace.empty(self._operator(mesh))
+    def _empty_on(self, mesh: Mesh, tolerance: float) -> TuckerSpace:
+        return TuckerSpace.empty(self._operator(mesh), min(tolerance, LOOSEST))
+
+    def _wells_on(self, mesh: Mesh) -> list[list[SubdomainAxis]]:
+        """For modes: the subdomains once more for each well, whose lowest functions lie in it."""
+        wells = [
+            [*zip(basin.point, (own.width for own in basin.oscillators), strict=True)]
+            for basin in (self.landscape.basins if self.landscape else ())
+            if basin.point
+        ]
+        return [axes for well in wells for axes in self._operator(mesh).through(well)]
 
     def _first_mesh(self, system: System, deadline: Deadline) -> list[Elements]:
         """A short time step has a steep layer at each wall. Elements cost less than a new mesh."""
@@ -97,7 +108,9 @@ class TuckerTensor(MaskedTensor):
             self._last, self.factors = space, space.factors
         elif self.finer != self.mesh:
             weight = self._energy_weight(system, allowed)
-            self._move_to(self._empty(tuple(self.finer)).holding(self._space, weight))
+            self._move_to(
+                self._empty(tuple(self.finer), self.tolerance).holding(self._space, weight)
+            )
             self.mesh, self._slack = self.finer, 1.0
 
     def _move_to(self, space: TuckerSpace) -> None:
@@ -133,7 +146,8 @@ class TuckerTensor(MaskedTensor):
         self, system: System, budget: Budget, effort: Effort
     ) -> tuple[MaskedOperator, Correction]:
         space, weight = self._space, self._energy_weight(system, self._allowed(budget))
-        same = self._empty(tuple(self._elements.richer(self.mesh))).holding(space, weight)
+        richer = self._empty(tuple(self._elements.richer(self.mesh)), self.tolerance / CLOSER)
+        same = richer.holding(space, weight)
         errors = same.errors(system, same.projected(self.block, space), self._sketch(same))
         missed = same.missed(errors, weight)
         wider = same.widened(missed, LEFT_BY_INDICATOR * total_size(missed))
@@ -143,7 +157,7 @@ class TuckerTensor(MaskedTensor):
         self, contents: Sequence[Tensor], system: System, allowed: float, dropped: float
     ) -> TuckerSpace:
         """The least space that holds any `contents` of the axes, and the spare functions."""
-        empty, functions = self._empty(tuple(self.mesh)), []
+        empty, functions = self._empty(tuple(self.mesh), self.tolerance), []
         for number in range(self.equation.dim):
             spares = (allowed * own for own in self._spares(empty.whole, number, system))
             functions.append(torch.cat([*contents[number : number + 1], *spares], 1))
@@ -158,7 +172,7 @@ class TuckerTensor(MaskedTensor):
         """
         own = whole.axes[number]
         loads = [own.tested(content[number]) for content in self._data]
-        for axes in whole.subdomains:
+        for axes in whole.subdomains + self._wells(tuple(self.mesh)):
             numbers, values, vectors, _ = axes[number]
             vectors = vectors.new_zeros(len(own.gram), len(values)).index_copy_(0, numbers, vectors)
             yield SPARE * vectors[:, : _needed(axes, ROOM * self.count)[number]]
@@ -205,5 +219,5 @@ def _needed(axes: Sequence[SubdomainAxis], count: int) -> list[int]:
 
 
 def _solved_in(space: TuckerSpace, system: System, block: Tensor, effort: Effort) -> Correction:
-    loads = space.tested(system.loads)
-    return system.solve(space.pencil, loads, block, within_memory(effort, block))
+    pencil, loads = space.pencil.tuned_to(system.shift), space.tested(system.loads)
+    return system.solve(pencil, loads, block, within_memory(effort, block))

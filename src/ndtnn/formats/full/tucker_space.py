@@ -10,7 +10,7 @@ Both are within a tolerance ε if ‖e‖² + (ε/λ) ⟨e, Ae⟩ is within ε²
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -22,10 +22,15 @@ from ndtnn.equations.terms.term import Operator
 from ndtnn.formats.full.conversion import contracted, transformed_rows
 from ndtnn.formats.full.masked_axes import mask_of
 from ndtnn.formats.full.masked_operator import MaskedOperator, applied, subspace_of
+from ndtnn.formats.full.nodes import NodesAlong, nodes_for
+from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Pencil
+from ndtnn.spaces.axis_nodes import AxisNodes
 from ndtnn.spaces.projection import AxisLoad, tested
 from ndtnn.systems.base import System
+from ndtnn.systems.nonlinear import NonlinearSystem
 from ndtnn.tensors.cores import left_singular
+from ndtnn.tensors.quadrature import Interval
 
 ROUNDING = 1e-9  # What a factor misses of functions with the norm one, if it holds them.
 
@@ -48,10 +53,17 @@ class TuckerSpace:
     whole: MaskedOperator
     factors: Sequence[Tensor]  # (m, r) for each axis.
     axis_loads: WeakKeyDictionary[RightHandSide, list[AxisLoad]]
+    along: NodesAlong  # For a source that depends on u.
 
     @classmethod
-    def empty(cls, whole: MaskedOperator) -> Self:
-        return cls(whole, [axis.gram[:, :0] for axis in whole.axes], WeakKeyDictionary())
+    def empty(cls, whole: MaskedOperator, thinnest: float) -> Self:
+        """`thinnest` is the layer that the nodes resolve."""
+
+        @cache
+        def along(axis: int, interval: Interval) -> AxisNodes:
+            return AxisNodes.sparse(whole.equation, thinnest, axis, whole.bases[axis], interval)
+
+        return cls(whole, [axis.gram[:, :0] for axis in whole.axes], WeakKeyDictionary(), along)
 
     @cached_property
     def operator(self) -> MaskedOperator:
@@ -60,7 +72,7 @@ class TuckerSpace:
 
     @cached_property
     def pencil(self) -> Pencil:
-        return replace(self.operator.pencil, takes_blocks=True)
+        return replace(self.operator.pencil, takes_blocks=True, direct=None, nodes=self._nodes())
 
     def tested(self, loads: Sequence[RightHandSide], opened: int | None = None) -> Tensor:
         """(loads, n). An `opened` axis is tested against all functions of its mesh."""
@@ -113,12 +125,15 @@ class TuckerSpace:
         mixing = torch.linalg.solve(system.coupling, sketch @ system.metric, left=False)
         terms = [(self.whole.stiffness, mixing @ system.coupling @ block)]
         terms += [(self.whole.mass, mixing @ system.inertia @ block)] * system.needs_mass
-        errors = []
+        shift = system.shift / self.whole.equation.capacity.contrast  # Where the capacity is least.
+        errors, sources = [], self._sources(system, block, mixing)
         for axis, mask in enumerate(self._opened_masks):
             residual = mixing @ system.shares @ self.tested(system.loads, axis)
+            for values in sources:
+                residual += self._nodes(axis)(None).load(values)
             for operator, rows in terms:
                 residual -= self._images(operator, rows, axis)
-            error = self._preconditioned(residual.mul_(mask.flatten()), system.shift, axis)
+            error = self._preconditioned(residual.mul_(mask.flatten()), shift, axis)
             errors.append(self._unfolded(error, mask.shape, axis))
         return errors
 
@@ -132,6 +147,20 @@ class TuckerSpace:
             # In the order of their places, a subdomain's columns are a slice.
             factors.append(wider[:, wider.abs().argmax(0).argsort(stable=True)])
         return replace(self, factors=factors)
+
+    def _nodes(self, opened: int | None = None) -> NodesOf:
+        bases, mask = self.operator.bases, self.operator.mask
+        if opened is not None:
+            bases[opened], mask = self.whole.bases[opened], self._opened_masks[opened]
+        return nodes_for(self.whole.equation, [bases], mask, along=self.along)
+
+    def _sources(self, system: System, block: Tensor, mixing: Tensor) -> list[Tensor]:
+        """At the nodes, what each source that depends on u adds to mixing · the equations."""
+        if not isinstance(system, NonlinearSystem):
+            return []
+        assert self.pencil.nodes
+        terms = system.sampled(self.pencil.nodes).at(block).terms
+        return [mixing @ system.instants.moments @ term.values for term in terms]
 
     def _images(self, operator: Operator, block: Tensor, opened: int) -> Tensor:
         pairs = enumerate(zip(self.operator.axes, operator, strict=True))
