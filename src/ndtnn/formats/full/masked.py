@@ -148,7 +148,7 @@ class MaskedTensor(FullTensors):
         return operator, self._solve(system, richer, self._on(richer), effort, nodes)
 
     @property
-    def _costly_rows(self) -> int:
+    def _costly_rows(self) -> float:
         """How many times a block's sweep costs that of one function."""
         return self.count
 

@@ -58,6 +58,7 @@ class TuckerTensor(MaskedTensor):
         self._wells = lru_cache(maxsize=1)(weakly(self._wells_on))
         self._last: TuckerSpace | None = None
         self._slack = 1.0  # If a limit has loosened the first mesh, the factors are as much looser.
+        self._is_refined = False  # Whether the factors have not changed since the mesh did.
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"factors": self.factors}
@@ -111,7 +112,7 @@ class TuckerTensor(MaskedTensor):
             self._move_to(
                 self._empty(tuple(self.finer), self.tolerance).holding(self._space, weight)
             )
-            self.mesh, self._slack = self.finer, 1.0
+            self.mesh, self._slack, self._is_refined = self.finer, 1.0, True
 
     def _move_to(self, space: TuckerSpace) -> None:
         self.block = space.projected(self.block, self._space)
@@ -130,14 +131,16 @@ class TuckerTensor(MaskedTensor):
             system.adopt()
             errors = space.errors(system, done.block, self._sketch(space) / done.size)
             missed, before = total_size(space.missed(errors, weight)), missed
-            if not missed > allowed:
+            # What called for a finer mesh may lie in the factors, where a corner hides its size.
+            is_due, self._is_refined = self._is_refined and missed > 0, False
+            if not (is_due or missed > allowed):
                 return done
             if not self._fits(self.mesh):
                 return done._replace(remaining=math.hypot(done.remaining, missed))
             dropped /= USUAL_GAIN if USUAL_GAIN * missed > before else 1
             contents = space.contents(system.weighed(done.block) / done.size)
             kept = self._around(contents, system, allowed, dropped)
-            left = max(LEFT * missed, dropped * allowed / 2)
+            left = max(LEFT * missed, dropped * min(allowed, missed) / 2)
             wider = kept.widened(kept.missed(errors, weight), left)
             block = wider.projected(done.block, space)
             self._move_to(wider)
@@ -201,9 +204,9 @@ class TuckerTensor(MaskedTensor):
         return allowed / self._least_rate(system)
 
     @property
-    def _costly_rows(self) -> int:
-        """The rows share the work on the whole mesh, and are themselves small."""
-        return 1
+    def _costly_rows(self) -> float:
+        """A sweep solves again in new factors. Its rows share the work on the whole mesh."""
+        return 1 + math.sqrt(self.count)
 
     def _entries(self, sizes: Sequence[int]) -> int:
         """A residual has all functions of one axis."""

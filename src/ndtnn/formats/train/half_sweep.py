@@ -41,7 +41,8 @@ from ndtnn.tensors.cores import added, flip, transfer
 from ndtnn.tensors.random import Random
 
 Ranks = list[list[int]]  # Before each core and after the last: those of a sum's trains.
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def _in_inference_mode(
