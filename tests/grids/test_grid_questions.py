@@ -179,3 +179,8 @@ CHOICES = [
 def test_only_what_boxes_fit_poorly_goes_to_the_grid(entries, settings, is_on_grid):
     case = read_case({"dim": 2, "boundary": "dirichlet"} | entries)
     assert Plan(case, read_settings(settings, Settings)).is_on_grid == is_on_grid
+
+
+def test_a_uniform_source_heats_an_insulated_disc_uniformly():
+    u = ndtnn.solve(CLOSED | {"source": 1, "initial": 0, "time": 1e-3}, tolerance=1e-2)
+    assert u(POINTS) == pytest.approx(1e-3, rel=1e-4)

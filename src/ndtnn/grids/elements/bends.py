@@ -19,6 +19,7 @@ from torch import Tensor
 from ndtnn.clock import check_time
 from ndtnn.grids.elements.diffusion import Diffusivity
 from ndtnn.grids.elements.mesh import Mesh
+from ndtnn.grids.masks import dilated
 from ndtnn.linalg.sparse import Sparse
 
 CANCELLED = 1e-13  # Of a row's largest entry. Smaller ones are the rounding of terms that cancel.
@@ -28,22 +29,34 @@ Form = tuple[Tensor, Difference, Difference]  # Weights on the lattice, times th
 
 
 class Bends:
-    """Nothing is taken across the (n,) `kinks`.
+    """Nothing is taken across the (n,) `kinks`. `held` are the cells on Dirichlet walls.
 
     A node counts as the weakest corner of the cells around it. So even in a sliver the `matrix` has
     only a share of the elements' energy, and a preconditioner may leave it out.
     """
 
-    def __init__(self, mesh: Mesh, diffusivity: Diffusivity, kinks: Tensor) -> None:
-        self.mesh, self.kinks = mesh, kinks
+    def __init__(self, mesh: Mesh, diffusivity: Diffusivity, kinks: Tensor, held: Tensor) -> None:
+        self.mesh, self.kinks, self.held = mesh, kinks, held
         self.matrix = self._assembled(self._energies(diffusivity))
 
     @cached_property
     def loads(self) -> Sparse:
         """From a source's (n,) values to what its load gains, which has no sum."""
-        weights = -self._twelfths(self.mesh.shares)
-        axes = range(self.mesh.dim)
-        return self._assembled((weights, self._second(i), self._difference({})) for i in axes)
+        return self._assembled(self._loads())
+
+    def _loads(self) -> Iterator[Form]:
+        """The sum leaves a term f ∂v/∂n where it ends. That is kept only beside a Dirichlet wall.
+
+        Elsewhere u′ takes up as much of f, and the lumped mass has no such term.
+        """
+        mesh, weights = self.mesh, self._twelfths(self.mesh.shares)
+        is_held = torch.zeros_like(weights, dtype=torch.bool)
+        is_held.view(-1)[mesh.nodes[mesh.corners[self.held]]] = True
+        is_free = ~dilated(mesh.lattice, dilated(mesh.lattice, is_held))
+        for axis in range(mesh.dim):
+            yield -weights, self._second(axis), self._difference({})
+            first, total = (self._difference({axis: {0: sign, 1: 1}}) for sign in (-1, 1))
+            yield (weights - weights.roll(-1, axis)) * is_free / 2, first, total
 
     def _energies(self, diffusivity: Diffusivity) -> Iterator[Form]:
         mesh = self.mesh

@@ -53,6 +53,7 @@ class BoundaryTerms:
         if problem.case.is_hyperbolic and problem.case.exterior is None:
             self._check_closed()
         transfers = self._transfers()
+        self.held = cells[transfers.isinf()]
         penalties = self._penalties(across, absorption[cells])
         self.holds = transfers.minimum(penalties)
         self.shares = torch.where(transfers > penalties, 1 - penalties / transfers, 0)[:, None]

@@ -68,7 +68,7 @@ class CutElements(Discretisation):
         # In a steady problem, the load's own error cancels most of what the bends would mend.
         # A drift's density and a source in u need the signs that the plain stencil keeps.
         has_bends = not (case.is_steady or case.nonlinear or case.has(Drift))
-        self._bends = Bends(mesh, diffusivity, kinks) if has_bends else None
+        self._bends = Bends(mesh, diffusivity, kinks, self.boundary.held) if has_bends else None
 
     @classmethod
     def coarsest(cls, problem: GridProblem) -> float:

@@ -35,6 +35,7 @@ from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
 HALVING = 2.0  # Of the spacing, so that the change of a fold's place is more than its error.
+SCATTER = 0.5  # Of a measured order, from one triple of lattices to the next.
 TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
 
 
@@ -90,13 +91,13 @@ class Progress:
 
         The error must fall `excess` times, and the spacing `unseen` times to see every feature.
         """
-        least, hoped = self.ratios[0], max(order, self.latest_order)
+        least, latest = self.ratios[0], self.latest_order
         spare = room / least  # Up to here, another lattice could follow one that falls short.
-        if max(excess ** (1 / hoped), unseen / AIM, least) <= spare:
-            return float(min(max((excess / AIM) ** (1 / hoped), unseen / AIM), spare))
-        if not self.is_measured and least <= spare:
-            return least  # A cheap lattice measures the order before the costly ones are chosen.
-        return float(max((excess / AIM) ** (1 / order), unseen / AIM, 1) / AIM ** (1 / order))
+        if latest > order + SCATTER and max(excess ** (1 / latest), unseen / AIM, least) <= spare:
+            return float(min(max((excess / AIM) ** (1 / latest), unseen / AIM), spare))
+        wanted = float(max((excess / AIM) ** (1 / order), unseen / AIM, 1))
+        # A cheap lattice measures the order before the costly ones are chosen.
+        return least if least <= spare < wanted and not self.is_measured else wanted
 
 
 def question_for(case: Case) -> type[Question]:
@@ -333,8 +334,7 @@ class GridRun(Run):
         progress, is_measured = self.progress, self.progress.is_measured
         excess, unseen = self._excess(), progress.spacing / self.formulation.sufficient_spacing
         order = progress.order if is_measured or progress.spectral_order else lattices.USUAL_ORDER
-        finest, limit = self.formulation.finest(is_patient=self._is_patient(order))
-        room = progress.spacing / finest
+        room, limit = self._room(order)
         if is_measured and excess <= 1 and unseen <= 1:
             if self.best and self.best.metrics["error_estimate"] <= self.plan.target:
                 return "tolerance"
@@ -345,21 +345,30 @@ class GridRun(Run):
             return "time"
         excess = progress.tail / self.plan.target if math.isnan(excess) else excess
         wanted = progress.wanted_ratio(excess, unseen, order, room)
+        if wanted * progress.ratios[0] > room * (1 + 1e-9) and not self.plan.settings.tolerance:
+            wanted /= AIM ** (1 / order)  # The default limit would allow no lattice after it.
         seconds, progress.begun = self.clock.elapsed - progress.begun, self.clock.elapsed
         affordable = (TIME_SHARE * left / seconds) ** (1 / self.plan.case.dim)
         progress.spacing /= lattices.next_ratio(min(wanted, room, affordable), *progress.ratios)
         return None
 
-    def _is_patient(self, order: float) -> bool:
-        """Whether it takes more nodes than usual to avert a warning, and they may do so."""
+    def _room(self, order: float) -> tuple[float, str]:
+        """How many times smaller the spacing may become, and what limits that.
+
+        A lattice may have more nodes than usual if they may avert a warning.
+        """
         assert self.best
+        progress, least = self.progress, self.progress.ratios[0]
         excess = self.best.metrics["error_estimate"] / self.plan.acceptable
-        usual = self.progress.spacing / self.formulation.finest()[0]
-        most = self.progress.spacing / self.formulation.finest(is_patient=True)[0]
-        if not excess > 1 or (usual >= self.progress.ratios[0] and usual**order > excess / AIM):
-            return False
+        limits = (self.formulation.finest(is_patient=own) for own in (False, True))
+        (usual, limit), (most, last) = ((progress.spacing / h, name) for h, name in limits)
+        if not excess > 1 or (usual >= least and usual**order > excess / AIM):
+            return usual, limit
         # A measured order is erratic at corners and jumps, so a low one is no reason to give up.
-        return bool(excess <= most ** max(order, self.progress.latest_order, lattices.USUAL_ORDER))
+        if excess <= most ** max(order, progress.latest_order, lattices.USUAL_ORDER):
+            return most, last
+        # The run ends on the lattice that is nearer to the usual limit, on either side of it.
+        return min(max(usual, least), most) if usual**2 > least else usual, limit
 
     def _excess(self) -> float:
         """How many times the errors must still fall, as far as finer lattices can lower them."""
