@@ -110,6 +110,7 @@ class Discretisation(ABC):
     reconstruction: Reconstruction
     fastest_rate = math.inf  # Of A against M, but for those of slivers, which set no scale.
     takes_blocks = False  # As for a `Pencil`.
+    has_direct = False  # Whether `direct` may give an inverse.
     neumann_gain = 1.0  # What a Neumann value is multiplied by, in b.
 
     @abstractmethod
@@ -136,12 +137,8 @@ class Discretisation(ABC):
         A negative reaction is raised in it until it is not.
         """
 
-    def stronger(self) -> Map | None:
-        """A costlier approximation of A⁻¹, for when the subspaces fail."""
-        return None
-
     def direct(self, shift: complex) -> Map | None:
-        """Likewise of (A + shift · M)⁻¹, for a drift that the subspaces know nothing of."""
+        """About (A + shift · M)⁻¹, for a drift that the subspaces know nothing of."""
         return None
 
     @property

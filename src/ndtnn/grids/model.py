@@ -200,10 +200,6 @@ class GridModel(Model):
             groups[nodes] = number
         return groups
 
-    def stronger(self) -> Map | None:
-        inverse = self.grid.stronger()
-        return inverse and (lambda residual: inverse(residual * self.unit))
-
     def direct(self, shift: complex) -> Map | None:
         inverse = self.grid.direct(shift * self.stiffness / self.capacity.peak)
         return inverse and (lambda residual: inverse(residual * self.unit))

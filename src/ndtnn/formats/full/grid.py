@@ -1,7 +1,6 @@
 """Nodal values on one fixed lattice. It is the run that goes on to a finer one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +12,6 @@ from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.terms.term import Factor, Term
 from ndtnn.formats.base import Compressed
 from ndtnn.formats.full.base import FullTensors, Mesh
-from ndtnn.grids.discretisation import Discretisation
 from ndtnn.grids.line import nodal_values
 from ndtnn.grids.model import GridModel, NodalTerm
 from ndtnn.linalg.nodes import NodesOf
@@ -94,14 +92,12 @@ class Grid(FullTensors):
         def direct(further: complex) -> Map | None:
             return model.direct(shift + further)
 
-        has_direct = type(model.grid).direct is not Discretisation.direct
-
         def resolvents(further: Tensor) -> Map:
             return model.resolvents(sum(masses) + further)
 
-        # The discretisation knows nothing of a user's terms.
+        # They invert the discretisation's one operator plus multiples of M, and no added term.
         has_resolvents = model.grid.resolvents and len(factors) == len(masses) + 1
-        pencil = Pencil(
+        return Pencil(
             len(self.line.lengths),
             self._sum_of(equation.terms + equation.constraints),
             self._sum_of([equation.mass]),
@@ -109,14 +105,11 @@ class Grid(FullTensors):
             equation.is_symmetric,
             apply_plain=self.line.lengths.mul,
             subspaces_for=subspaces_for,
-            direct=direct if has_direct and not equation.is_symmetric else None,
+            direct=direct if model.grid.has_direct and not equation.is_symmetric else None,
             resolvents=resolvents if has_resolvents else None,
             nodes=model.nodes,
             takes_blocks=model.grid.takes_blocks,
         )
-        if type(model.grid).stronger is Discretisation.stronger:
-            return pencil
-        return replace(pencil, stronger=lambda: model.stronger() or pencil.precondition)
 
     def _sum_of(self, terms: Sequence[Term]) -> Map:
         (weight, first), *others = ((w, self._integrals(factor)) for w, factor in _factors(terms))

@@ -25,6 +25,7 @@ class Fourier(Discretisation):
 
     reconstruction: FourierSeries
     takes_blocks = True
+    has_direct = True
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         self.problem, kernel = problem, problem.kernel

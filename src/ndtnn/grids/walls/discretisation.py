@@ -41,6 +41,7 @@ class Walls(Discretisation):
     """Each node stands for a whole cell, also beside the wall, where V has been calibrated so."""
 
     reconstruction: LayeredReconstruction
+    has_direct = True
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         self.problem, case = problem, problem.case
