@@ -11,7 +11,7 @@ fixed multiple of the time since the origin, and a few steps cover many decades.
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ndtnn.tensors.precision import EPSILON
@@ -36,8 +36,8 @@ def order_for(tolerance: float, *, has_kinks: bool, is_geometric: bool) -> int:
     """The number of coefficients of a step's polynomial: two more than the digits.
 
     After a kink in the data the solution is not smooth, so that shorter steps gain little. Three
-    further coefficients then cost less than the steps that they save, and four if steps grow
-    geometrically.
+    further coefficients then cost less than the steps that they save. So do four where steps grow
+    geometrically, since a higher order lets each step cover more decades.
     """
     digits = math.ceil(round(-math.log10(tolerance), 9))
     further = 4 if is_geometric else 3 if has_kinks else 0
@@ -50,7 +50,7 @@ def fall_over(start: float, stop: float) -> float:
 
 
 def length_with_fall(start: float, fall: float) -> float:
-    """The inverse of `fall_over`."""
+    """The length of the step from `start` that has this `fall_over`."""
     return 4 * start * fall / (1 - fall) ** 2
 
 
@@ -113,14 +113,15 @@ class StepController:
     idle_steps: int = 0  # How many steps in a row have got nowhere.
     idle_length: float = 0.0  # The length of the step before those.
     fall: float = 0.0  # The slowest `fall_over` that meets the tolerance; 0 if steps ignore that.
-    origin: float | None = 0.0  # None once the solution has shown a time scale of its own.
+    origin: float = 0.0  # The start, or the data's last jump.
+    has_own_pace: bool = False  # Whether a step has failed since the layer after that.
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "StepController":
-        return cls(**{key: state[key] for key in _SAVED if key in state})
+        return cls(**state)
 
     def state(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in _SAVED}
+        return asdict(self)
 
     @property
     def has_stalled(self) -> bool:
@@ -149,11 +150,13 @@ class StepController:
         """Whether the step that ends here stops short of the end of an initial layer."""
         return stop < self.layer_end
 
+    def age(self, time: float) -> float:
+        """The time since the origin, and at least the length of the layer there."""
+        return max(time, self.layer_end) - self.origin
+
     def surviving(self, stop: float) -> float:
         """The share of the elements' error at this time that is left at the layer's end."""
-        origin = self.origin or 0.0
-        passed = (stop - origin) / (self.layer_end - origin) if self.in_layer(stop) else 1.0
-        return float(passed**SMOOTHING)
+        return float(((stop - self.origin) / self.age(stop)) ** SMOOTHING)
 
     def damping(self, start: float, stop: float, stiffness: float = 0.0) -> float:
         """The factor by which the steps up to the layer's end will damp this step's error.
@@ -177,7 +180,8 @@ class StepController:
         is_sudden = has_failed and (not self.last_step or self.last_step[0] >= JUMP_LAYER)
         is_jump = length < (JUMP_LAYER if is_sudden else ACROSS_A_JUMP) and start >= self.layer_end
         if is_jump:
-            self.layer_end, self.origin = min(start + JUMP_LAYER, 1.0), start
+            self.layer_end = min(start + JUMP_LAYER, 1.0)
+            self.origin, self.has_own_pace = start, False
         return is_jump
 
     def accept(self, start: float, stop: float, error_ratio: float, *, is_settled: bool) -> None:
@@ -211,8 +215,7 @@ class StepController:
         length = factor * (stop - start)
         if self.fall and not start:  # A singular start has the same error in a step of any length.
             length = factor * min(stop, self.layer_end)
-        if start >= self.layer_end:
-            self.origin = None
+        self.has_own_pace |= start >= self.layer_end
         if self.detect_jump(start, length, has_failed=True):
             length = min(JUMP_LAYER, SHRINK * (stop - start))
         self.length, self.last_step = max(length, SHORTEST), None
@@ -231,12 +234,12 @@ class StepController:
         self.length, self.last_step = max(factor * (stop - start), SHORTEST), None
 
     def _geometric_length(self, start: float, stop: float, error_ratio: float) -> float:
-        """That of the next step, if nothing but the singularity at the origin limits it.
+        """The next step's length, if nothing but the singularity at the origin limits it.
 
         The error of a step that starts in a layer is that of stiff modes, and says nothing of the
         next one's, except whether this step has damped them enough.
         """
-        if self.origin is None:
+        if self.has_own_pace:
             return 0.0
         if start < self.layer_end:
             fall = self.fall * (error_ratio * self.damping(start, stop) < 2**DAMPING)
@@ -244,18 +247,6 @@ class StepController:
             fall = fall_over(start - self.origin, stop - self.origin)
             fall = min(SAFETY * fall * error_ratio ** (-1 / self.order), self.fall)
         return length_with_fall(stop - self.origin, fall)
-
-
-_SAVED = (
-    "order",
-    "length",
-    "layer_end",
-    "last_step",
-    "idle_steps",
-    "idle_length",
-    "fall",
-    "origin",
-)
 
 
 def _clamped(value: float, bounds: tuple[float, float]) -> float:

@@ -51,15 +51,17 @@ def time_rule(order: int, device: torch.device) -> TimeRule:
         return TimeRule(start, end, samples, derivative, rates[kept], vectors.inverse()[kept], back)
 
 
-def _metric(rule: TimeRule, spread: float) -> Tensor:
-    """The root of a mean square in the logarithm of time, for a step from 1 to 1 + `spread`.
+def _metric(rule: TimeRule, relative_length: float) -> Tensor:
+    """The root of a mean square in the logarithm of time, over [1, 1 + `relative_length`].
 
     A long step's errors may all lie in its first tenth, which a plain mean would hardly see.
     """
     gauss = gauss_rule(len(rule.end), rule.end.device)
-    weights = gauss.weights / (2 + spread * (gauss.nodes + 1))
+    weights = gauss.weights / (2 + relative_length * (gauss.nodes + 1))
     weights = torch.nn.functional.pad(weights / weights.sum(), (2, 0), value=ENDS_WEIGHT)
-    weights[1] *= 1 + spread / (1 + spread)  # That mean sees less of the step's end.
+    weights[1] *= 1 + relative_length / (
+        1 + relative_length
+    )  # That mean sees less of the step's end.
     return torch.linalg.cholesky(rule.samples.T * weights @ rule.samples, upper=True)
 
 
@@ -78,7 +80,7 @@ class TimeStep(LinearEquations):
 
     `shares` say what each load adds to the equation of each coefficient, the value before the step
     among them. Errors are relative to the block's least norm over the step, or to `floor`.
-    `spread` is the step's length over the solution's age.
+    `relative_length` is the step's length over the time since the start, or the data's last jump.
     """
 
     usual_count = 4
@@ -92,15 +94,15 @@ class TimeStep(LinearEquations):
         loads: Sequence[RightHandSide],
         shares: Tensor,
         floor: float = 0.0,
-        spread: float = 0.0,
+        relative_length: float = 0.0,
     ) -> None:
         self.length, self.rate, self.floor = length, rate, floor
-        self.loads, self.shares, self.spread = loads, shares, spread
+        self.loads, self.shares, self.relative_length = loads, shares, relative_length
         self.rule = time_rule(len(shares), shares.device)
         identity = shares.new_ones(len(shares)).diag()
         self.coupling = length * identity
         self.inertia = self.rule.derivative - rate * length * identity
-        self.metric, self.shift = _metric(self.rule, spread), TYPICAL_RATE / length - rate
+        self.metric, self.shift = _metric(self.rule, relative_length), TYPICAL_RATE / length - rate
 
     def residual(self, pencil: Pencil, loads: Tensor, block: Tensor) -> Tensor:
         return self.shares @ loads - self._applied(pencil, block)
@@ -141,7 +143,7 @@ class TimeStep(LinearEquations):
             error = _norm(pencil, pencil.prolonged(lacking))
         # A long step's residual is mostly that of stiff modes, and falls faster than its error.
         # That matters where this solve is the only one, so that no later one finds what it leaves.
-        margin = 1.0 if effort.reduction else math.sqrt(1 + self.spread)
+        margin = 1.0 if effort.reduction else math.sqrt(1 + self.relative_length)
         error *= margin
         # A block that starts from zero is about as large as its error.
         size = self._size(block @ pencil.plain(block).T)

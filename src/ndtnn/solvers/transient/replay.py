@@ -81,7 +81,7 @@ class Replay(TransientSolver):
         self.controller.layer_end, previous = layer_end, scheme.mass_times(now.shape)
         integrator = ForcingIntegrator(self.forcing, scheme, now, layer_end)
         forcing = integrator.integrate(accepted.stop, accepted.forcing_rate)
-        step = scaled_step(scheme, now, previous, forcing, layer_end, accepted.trend)
+        step = scaled_step(scheme, now, previous, forcing, layer_end, accepted.age, accepted.trend)
         self._guess(step, previous)
         if step.is_at_rest:
             self._accept_at_rest(step)

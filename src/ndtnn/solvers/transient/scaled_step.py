@@ -75,9 +75,10 @@ def scaled_step(
     previous: RightHandSide,
     forcing: StepForcing,
     layer_end: float,
+    age: float,
     trend: Trend,
 ) -> ScaledStep:
-    """`previous` is M times the state's shape."""
+    """`previous` is M times the state's shape. `layer_end` and `age` are the controller's."""
     length = forcing.stop - now.time
     # Unforced, the exponential takes over the present decay, so that a pure mode needs one step.
     rate = forcing.rate if forcing.loads else capped_rate(now.decay_rate, now, length)
@@ -107,7 +108,7 @@ def scaled_step(
         [load for load, _ in loads],
         shares / scale,
         min(floor / scale, 1 / scheme.tolerance),
-        length / scheme.age(now.time, layer_end) * scheme.is_geometric,
+        length / age * scheme.is_geometric,
     )
     system.tests_with_load = scheme.is_density
     step = ScaledStep(now.time, forcing.stop, scale, rate, system, forcing)

@@ -8,13 +8,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from ndtnn.adaptivity.budget import LOAD
-from ndtnn.adaptivity.steps import (
-    INITIAL_LAYER,
-    JUMP_LAYER,
-    StepController,
-    length_with_fall,
-    order_for,
-)
+from ndtnn.adaptivity.steps import INITIAL_LAYER, StepController, length_with_fall, order_for
 from ndtnn.equations.cells import constant_on_cells
 from ndtnn.equations.conserved import conserved_mean
 from ndtnn.equations.equation import Equation
@@ -98,14 +92,10 @@ class Scheme:
         return time_rule(self.order, self.device)
 
     def new_controller(self) -> StepController:
+        """Smooth data allow a first step across both the layer and the step that would follow."""
         fall = min(self.tolerance ** (1 / self.order), SLOWEST_FALL) * self.is_geometric
-        layer = self.problem.layer  # From smooth data, one step covers it and the next length too.
+        layer = self.problem.layer
         return StepController(self.order, layer + length_with_fall(layer, fall), layer, fall=fall)
-
-    def age(self, time: float, layer_end: float) -> float:
-        """The time since the start or the data's last jump, and at least the layer after that."""
-        layer = self.problem.layer if layer_end <= self.problem.layer else JUMP_LAYER
-        return layer + max(time - layer_end, 0)
 
     def mass_times(self, function: Piecewise) -> RightHandSide:
         tolerance = LOAD * self.tolerance

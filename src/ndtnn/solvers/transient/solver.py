@@ -18,22 +18,14 @@ from ndtnn.equations.forcing import Forcing
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.errors import InputError
 from ndtnn.solvers.eigen import NewFormat
-from ndtnn.solvers.transient.breakdown import (
-    NEAR,
-    Breakdown,
-    singularity_ahead,
-    time_left,
-)
+from ndtnn.solvers.transient.breakdown import NEAR, Breakdown, singularity_ahead, time_left
 from ndtnn.solvers.transient.conservation import restore_mass
 from ndtnn.solvers.transient.measurements import energy_at, fluxes_over
 from ndtnn.solvers.transient.next_state import state_after
 from ndtnn.solvers.transient.prediction import Trend
 from ndtnn.solvers.transient.proposal import proposed_forcing
 from ndtnn.solvers.transient.refitting import RefittedForcing
-from ndtnn.solvers.transient.scaled_step import (
-    ScaledStep,
-    scaled_step,
-)
+from ndtnn.solvers.transient.scaled_step import ScaledStep, scaled_step
 from ndtnn.solvers.transient.scheme import InitialValueProblem, Scheme
 from ndtnn.solvers.transient.stability import Stability
 from ndtnn.solvers.transient.state import LARGEST, State
@@ -59,6 +51,7 @@ class AcceptedStep(NamedTuple):
 
     stop: float
     layer_end: float
+    age: float
     layer_norm: float
     forcing_rate: float
     trend: Trend
@@ -101,7 +94,7 @@ class TransientSolver:
         if self.scheme.has_costly_sweeps:
             self._start_constant(step)
         for tries in count(1):
-            layer = self.controller.layer_end, self.now.layer_norm
+            layer = self.controller.layer_end, self.controller.age(step.start), self.now.layer_norm
             chosen = AcceptedStep(step.stop, *layer, step.forcing.rate, self._trend)
             if step.is_at_rest:
                 self._accept_at_rest(step)
@@ -208,8 +201,8 @@ class TransientSolver:
 
     def _propose(self, previous: RightHandSide) -> ScaledStep:
         forcing = proposed_forcing(self.scheme, self.controller, self.now, self._refitted)
-        layer_end = self.controller.layer_end
-        return scaled_step(self.scheme, self.now, previous, forcing, layer_end, self._trend)
+        layer_end, age = self.controller.layer_end, self.controller.age(self.now.time)
+        return scaled_step(self.scheme, self.now, previous, forcing, layer_end, age, self._trend)
 
     def _guess(self, step: ScaledStep, previous: RightHandSide) -> None:
         """The last step has left its end value in the format, with a norm of one under M.
@@ -282,10 +275,9 @@ class TransientSolver:
         coefficients = self.format.functions(torch.ones_like(end).diag() / norm)
         before = self.now
         after = state_after(self.scheme, before, solved, self.format.function(end), self.forcing)
-        missed = max(
-            before.layer_error, solved.discretisation * self.controller.surviving(step.stop)
-        )
-        after = replace(after, layer_error=missed * self.controller.in_layer(step.stop))
+        lasting = solved.discretisation * self.controller.surviving(step.stop)
+        layer_error = max(before.layer_error, lasting) * self.controller.in_layer(step.stop)
+        after = replace(after, layer_error=layer_error)
         kept = torch.ones_like(end).diag() * bool(step.nonlinear)  # For `_guess`.
         kept[0] = end
         self.format.mix(kept / (math.sqrt(solved.end_mass) or 1))

@@ -22,7 +22,7 @@ TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 # Error ratios that end the sweeps: after a train's first with a source in u, and after any other.
 HOPELESS = (30, 2)
 MAX_SWEEPS = 30
-LEFT_BY_A_FIRST_SWEEP = 0.03  # About the most iteration error that a long linear step shows for it.
+LEFT_BY_A_FIRST_SWEEP = 0.03  # About the most iteration error, in a long step of a linear problem.
 CHECKED_EVERY = 6  # Where sweeps are costly, only one step in so many checks its first sweep.
 JUMP = 4  # Of the tolerance: a larger jump of u at a step's start is no noise of the solves.
 MOST_OUTRUN = 2 * LEAD  # The e-foldings by which a mode may outgrow a step's exponential.
@@ -99,10 +99,8 @@ class StepSolver(NamedTuple):
         convergence.first_remainder, first = self._first_remainder(), None
         for sweeps in range(1, MAX_SWEEPS + 1):
             is_first = sweeps == 1 and not self.format.is_direct
-            is_early = ignores_elements or (
-                sweeps == 1 and not self._indicates_at_once(step, budget)
-            )
-            indicate = not is_early and convergence.needs_indicator(budget)
+            is_early = sweeps == 1 and not self._indicates_at_once(step, budget)
+            indicate = not (ignores_elements or is_early) and convergence.needs_indicator(budget)
             if step.nonlinear:  # An earlier sweep's poor iterates say nothing of the solution.
                 step.nonlinear.steepest = -math.inf
             if (sweep := self.format.sweep(system, budget, indicate, deadline)) is None:
