@@ -17,7 +17,7 @@ from ndtnn.planning.plan import Plan
 from ndtnn.planning.settings import Settings
 from ndtnn.problem.description import read_case
 from ndtnn.runs.comparisons import Comparison
-from ndtnn.runs.grid.run import Progress
+from ndtnn.runs.grid.progress import Progress
 from ndtnn.training.solver_module import SolverModule
 
 DISC = {"dim": 2, "domain": [-1, 1], "inside": "x^2 + y^2 < 1"}

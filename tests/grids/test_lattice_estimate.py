@@ -5,7 +5,7 @@ import math
 import pytest
 
 from ndtnn.adaptivity import lattices
-from ndtnn.runs.grid.run import Progress
+from ndtnn.runs.grid.progress import Progress
 
 SPACINGS = [1, 0.6, 0.3, 0.13]
 DIFFERENCES = {

@@ -33,7 +33,8 @@ LEAST_CELLS = 6  # and along the box's shortest side.
 FIRST_WAVES = (128, 48, 16)  # The first, on a torus. Fewer nodes would make its steps no cheaper.
 MOST_NODES = 2**21  # A steady solve on so many takes from ten seconds to a minute.
 DEFAULT_NODES = 2**18  # In the shape. Without a `tolerance`, a run stops here: at a few seconds.
-PATIENCE = (4, 2)  # Times as many, to avert a warning; and in time, where a node costs more.
+# To avert a warning, a run may take so many times those nodes. In time, each node costs more.
+PATIENCE, PATIENCE_IN_TIME = 4, 2
 MOST_CELLS = 2**15  # Along one axis. A Laplacian on more would lose its digits to rounding.
 VECTORS = 40  # Of nodal values, that a solve holds at once for each of its functions.
 MEMORY_SHARE = 0.7
@@ -92,8 +93,8 @@ class GridFormulation(Formulation):
         least, limit = self._largest
         if self.settings.tolerance:
             return least, limit
-        patience = PATIENCE[bool(self.case.evolving)] if is_patient else 1
-        modest = self.modest_spacing / patience ** (1 / self.case.dim)
+        patience = PATIENCE_IN_TIME if self.case.evolving else PATIENCE
+        modest = self.modest_spacing / (patience ** (1 / self.case.dim) if is_patient else 1)
         modest = min(modest, self.first_spacing / SPAN, self.sufficient_spacing / LEAST_RATIO)
         return (modest, "width") if modest > least else (least, limit)
 

@@ -1,7 +1,7 @@
 """A run on uniform lattices: answer the whole question on finer ones until two nearly agree."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import torch
 
 from ndtnn.adaptivity import lattices
 from ndtnn.adaptivity.budget import LOAD
-from ndtnn.adaptivity.lattices import AIM, LEAST_LATTICES, LEAST_RATIO, MOST_RATIO
+from ndtnn.adaptivity.lattices import AIM, LEAST_RATIO
 from ndtnn.clock import Deadline
 from ndtnn.errors import InputError
 from ndtnn.grids.function import Given, Zero
@@ -23,9 +23,9 @@ from ndtnn.problem.case import Case
 from ndtnn.reporting.grid_figures import GridReader, exact_errors
 from ndtnn.results.grid_solution import GridSolution, Setting, reconstructed
 from ndtnn.results.solution import Metrics, Solution, function_of
-from ndtnn.runs.comparisons import Comparison
 from ndtnn.runs.grid.modes import Modes
 from ndtnn.runs.grid.nonlinear_steady import NonlinearSteady
+from ndtnn.runs.grid.progress import Progress
 from ndtnn.runs.grid.question import Answer, Failure, Question
 from ndtnn.runs.grid.steady import Steady
 from ndtnn.runs.grid.transient import Transient
@@ -35,69 +35,7 @@ from ndtnn.training.datamodule import TrainingData
 from ndtnn.training.solver_module import SolverModule
 
 HALVING = 2.0  # Of the spacing, so that the change of a fold's place is more than its error.
-SCATTER = 0.5  # Of a measured order, from one triple of lattices to the next.
 TIME_SHARE = 0.6  # Of what is left of `max_seconds`: the next lattice is chosen to take no more.
-
-
-@dataclass
-class Progress:
-    """What the finished lattices have shown."""
-
-    spacing: float  # The largest that the present lattice may have.
-    steps: int = 0
-    begun: float = 0.0  # The run's seconds when the present lattice was begun.
-    spacings: list[float] = field(default_factory=list)
-    differences: list[float] = field(default_factory=list)  # Between each lattice and the next.
-    at_probes: list[float] = field(default_factory=list)  # The last two's differences there.
-    warnings: list[str] = field(default_factory=list)  # Of the last.
-    carried: dict[str, Any] = field(default_factory=dict)  # From the last, to the next.
-    reason: str | None = None  # Why no finer one is tried, once that is so.
-    ending: str | None = None  # Why the last solution ends early, if it does.
-    tail: float = 0.0  # Of the last solution, what its spectrum says that the lattice misses,
-    spectral_order: float | None = None  # and the order, if that spectrum falls geometrically.
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Older checkpoints have a comparison's fields loose among what is carried."""
-        carried = {**state.get("carried", {})}
-        if carried.pop("is_by_steps", False):
-            carried["comparison"] = Comparison(carried["gap"], carried["difference"])._asdict()
-        fields: dict[str, Any] = state | {"carried": carried}
-        return cls(**fields)
-
-    @property
-    def order(self) -> float:
-        return self.spectral_order or lattices.order_of(self.spacings, self.differences)
-
-    @property
-    def latest_order(self) -> float:
-        """That of the last three lattices alone, which the estimate may not yet trust."""
-        if self.spectral_order or len(self.spacings) < LEAST_LATTICES:
-            return 0.0
-        return lattices.measured_order(self.spacings[-3:], self.differences[-2:])
-
-    @property
-    def is_measured(self) -> bool:
-        least = lattices.SPECTRAL_LATTICES if self.spectral_order else LEAST_LATTICES
-        return len(self.spacings) >= least
-
-    @property
-    def ratios(self) -> tuple[float, float]:
-        """The least and the largest, of the present spacing to the next."""
-        return lattices.SPECTRAL_RATIOS if self.spectral_order else (LEAST_RATIO, MOST_RATIO)
-
-    def wanted_ratio(self, excess: float, unseen: float, order: float, room: float) -> float:
-        """Of the present spacing to the last one, which may be up to `room` times smaller.
-
-        The error must fall `excess` times, and the spacing `unseen` times to see every feature.
-        """
-        least, latest = self.ratios[0], self.latest_order
-        spare = room / least  # Up to here, another lattice could follow one that falls short.
-        if latest > order + SCATTER and max(excess ** (1 / latest), unseen / AIM, least) <= spare:
-            return float(min(max((excess / AIM) ** (1 / latest), unseen / AIM), spare))
-        wanted = float(max((excess / AIM) ** (1 / order), unseen / AIM, 1))
-        # A cheap lattice measures the order before the costly ones are chosen.
-        return least if least <= spare < wanted and not self.is_measured else wanted
 
 
 def question_for(case: Case) -> type[Question]:
@@ -360,13 +298,14 @@ class GridRun(Run):
         assert self.best
         progress, least = self.progress, self.progress.ratios[0]
         excess = self.best.metrics["error_estimate"] / self.plan.acceptable
-        limits = (self.formulation.finest(is_patient=own) for own in (False, True))
-        (usual, limit), (most, last) = ((progress.spacing / h, name) for h, name in limits)
+        finest, limit = self.formulation.finest()
+        very_finest, last_limit = self.formulation.finest(is_patient=True)
+        usual, most = progress.spacing / finest, progress.spacing / very_finest
         if not excess > 1 or (usual >= least and usual**order > excess / AIM):
             return usual, limit
         # A measured order is erratic at corners and jumps, so a low one is no reason to give up.
         if excess <= most ** max(order, progress.latest_order, lattices.USUAL_ORDER):
-            return most, last
+            return most, last_limit
         # The run ends on the lattice that is nearer to the usual limit, on either side of it.
         return min(max(usual, least), most) if usual**2 > least else usual, limit
 

@@ -174,12 +174,12 @@ class Transient(Question):
         return Comparison(**fields) if fields else None
 
     def _carried(self, tolerance: float, attempt: int) -> dict[str, Any]:
+        start, end = self.interval
         return {
             "tolerance": min(tolerance, max(self.tolerance, self.solver.scheme.rounding)),
             "last_tolerance": self.solver.scheme.tolerance,
             "attempt": attempt,
-            "first_step": self.solver.trajectory.steps[0].stop
-            / (self.interval[1] - self.interval[0]),
+            "first_step": self.solver.trajectory.steps[0].stop / (end - start),
             "slowest_rate": self.problem.lowest_eigenvalue * self.problem.equation.rate,
             "separator": self.separator.state(),
         }
