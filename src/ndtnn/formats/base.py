@@ -153,7 +153,7 @@ class Format(ABC):
     def _first_tolerance(self) -> float:
         return self.tolerance / (self.landscape.steepness if self.landscape else 1)
 
-    def _local_share(self, system: System) -> float:
+    def local_share(self, system: System) -> float:
         """About the share of the error that shows where the elements are poor.
 
         Near a resonance the rest is a multiple of the resonant mode, which leaves little residual.

@@ -21,10 +21,11 @@ from ndtnn.spaces.singular import MAX_DEGREE, RATIO, SHORTEST, roughness
 BISECTIONS = 24  # Between two rows of the symbol's table, since the phase jumps at a well's rim.
 HIGH_DEGREES = (2 * MAX_DEGREE, 4 * MAX_DEGREE)
 MOST_PARTS = 63  # An element that needs more is halved first.
-FALLS = np.arange(0.0, 24, 4)[:, None]  # The e-foldings at which a mode's spectrum is sampled.
-TAIL_POWER = 4  # A tail falls about like x to minus this: it is 3 + 2a in a parabola.
+E_FOLDINGS = np.arange(0.0, 24, 4)[:, None]  # Below its peak, where a mode's spectrum is sampled.
+TAIL_POWER = 4  # In a parabolic well, a mode of order a falls like x to the power −(3 + 2a).
 TAIL_MARGIN = 10  # Its height is only an estimate, and a degree more costs less than a new mesh.
-IMAGINARY = 0.7  # The spectrum decays with the imaginary part of a root x: this share, if V = x⁴.
+# The spectrum decays at the imaginary part of a complex root x. In V = x⁴, that is this share of x.
+IMAGINARY_SHARE = 0.7
 WINDOW = 4  # A mode that fills little of an element gets a new one, so many times shorter.
 
 
@@ -73,8 +74,10 @@ class Oscillator:
         tail, distances = self._tail(energy)
         return Wave(
             self.places,
-            np.vstack([numbers + self._spread(energy), (TAIL_POWER + FALLS) / distances]),
-            np.vstack([-fall - FALLS, np.log(TAIL_MARGIN * tail + LEAST_ERROR**2) - FALLS]),
+            np.vstack([numbers + self._spread(energy), (TAIL_POWER + E_FOLDINGS) / distances]),
+            np.vstack(
+                [-fall - E_FOLDINGS, np.log(TAIL_MARGIN * tail + LEAST_ERROR**2) - E_FOLDINGS]
+            ),
         )
 
     def _tail(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
@@ -104,13 +107,15 @@ class Oscillator:
         return float(low)
 
     def _spread(self, energy: float) -> np.ndarray:
-        """By how much a mode's spectrum passes its greatest local wave number, at the `FALLS`."""
+        """By how much a mode's spectrum passes its greatest local wave number, at the `E_FOLDINGS`."""
         distances = np.abs(self.places - self.places[self.rises.argmin()])
         nearest = distances.argsort()
         rises = np.maximum.accumulate(self.rises[nearest])
         numbers = np.interp(energy + rises, self.energies, self.waves)
-        falls = IMAGINARY * np.cumsum(distances[nearest] * np.diff(numbers, prepend=numbers[0]))
-        return np.asarray(np.interp(FALLS, falls, numbers) - numbers[0])
+        falls = IMAGINARY_SHARE * np.cumsum(
+            distances[nearest] * np.diff(numbers, prepend=numbers[0])
+        )
+        return np.asarray(np.interp(E_FOLDINGS, falls, numbers) - numbers[0])
 
     @cached_property
     def _lengths(self) -> np.ndarray:

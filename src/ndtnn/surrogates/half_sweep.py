@@ -89,10 +89,10 @@ class HalfSweep:
 
         A basis that has served a whole stride of like axes is handed on for another stride.
         """
-        forms = [self.sampler.form(axis) for axis in range(self.region.dim)]
+        signatures = [self.sampler.signature(axis) for axis in range(self.region.dim)]
         last, served = None, 0
-        for axis, form in enumerate(forms):
-            is_alike = forms[axis - 1 : axis + 2] == [form] * 3
+        for axis, signature in enumerate(signatures):
+            is_alike = signatures[axis - 1 : axis + 2] == [signature] * 3
             if last and is_alike and served > self.stride and served % self.stride:
                 nodal = last.on_axis(axis)
             else:

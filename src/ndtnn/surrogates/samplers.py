@@ -54,7 +54,7 @@ class Sampler:
         """The faces on which the datum may differ from all the others."""
         return [] if self.region.is_volume else list(self.region.normals)
 
-    def form(self, axis: int) -> Hashable:
+    def signature(self, axis: int) -> Hashable:
         """Equal for axes that are known to enter the datum in the same way."""
         return axis
 
@@ -140,8 +140,8 @@ class FormulaSampler(Sampler):
             return super().special_normals()
         return [n for i in self.cuts.unusual_axes() for n in self.region.ends(i)][: self.FEW_FACES]
 
-    def form(self, axis: int) -> Hashable:
-        return self.cuts.form(axis), self.region.box[axis], self.region.sides(axis)
+    def signature(self, axis: int) -> Hashable:
+        return self.cuts.signature(axis), self.region.box[axis], self.region.sides(axis)
 
     def empty(self, like: Tensor) -> MultiIndices:
         return super().empty(like)._replace(summary=self.cuts.blank(like))

@@ -107,7 +107,8 @@ class Panels:
         return float(self.edges[0]), float(self.edges[-1])
 
     @cached_property
-    def contents(self) -> Hashable:
+    def key(self) -> Hashable:
+        """The same for equal panels."""
         return self.order, *self.edges.tolist()
 
     @cached_property
@@ -238,7 +239,7 @@ def unified(grid: Grid) -> Grid:
     function that was read from a file, whose axes share no objects.
     """
     first: dict[Hashable, Panels] = {}
-    return [first.setdefault(panels.contents, panels) for panels in grid]
+    return [first.setdefault(panels.key, panels) for panels in grid]
 
 
 def alike_runs(kinds: Sequence[Hashable], points: Tensor) -> Iterator[tuple[range, Tensor]]:

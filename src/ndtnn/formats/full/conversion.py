@@ -30,10 +30,10 @@ def tested_tensor(
     u: Separated, bases: Sequence[AxisFunctions], weak: Sequence[Functional] = ()
 ) -> Tensor:
     """The flattened integrals of a train, plus any functionals, against the bases' products."""
-    return contracted(tested(u, bases, weak))
+    return full_load(tested(u, bases, weak))
 
 
-def contracted(loads: Sequence[AxisLoad]) -> Tensor:
+def full_load(loads: Sequence[AxisLoad]) -> Tensor:
     """The flattened tensor of a train whose axes have been tested."""
     tensor = loads[0].core.new_ones(1, 1)
     for load in loads:

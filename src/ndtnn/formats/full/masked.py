@@ -108,7 +108,7 @@ class MaskedTensor(FullTensors):
             surplus := deadline.attempt(lambda: self._surplus(system, budget, deadline))
         ):
             return math.nan, None
-        rounding = ROUGHLY * self._local_share(system)
+        rounding = ROUGHLY * self.local_share(system)
         inside = Piecewise.cut_from(rounded(surplus, rounding), self.equation.cells)
         error = inside.norm() / self._elements.seen
         surpluses = [
@@ -128,7 +128,7 @@ class MaskedTensor(FullTensors):
         interfaces = self.equation.interfaces
         reduction = AT_CORNERS if interfaces.has_corners else INDICATOR_REDUCTION
         reduction = AT_FACE_CORNERS if interfaces.has_face_corners else reduction
-        effort = Effort(reduction * self._local_share(system), 0.0, 0, deadline, is_indicator=True)
+        effort = Effort(reduction * self.local_share(system), 0.0, 0, deadline, is_indicator=True)
         operator, done = self._solved_on_richer(system, budget, effort)
         if deadline.passed or done.is_blind:
             return None

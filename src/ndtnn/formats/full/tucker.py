@@ -31,16 +31,16 @@ from ndtnn.tensors.axis_functions import AxisFunctions
 from ndtnn.tensors.memory import weakly
 
 # The factors may miss this share of the elements' budget, too little to call for a finer mesh.
-SHARE = 0.3
-DROPPED = 0.1  # Of what they may miss: the part of the block that new factors need not hold.
+FACTORS_SHARE = 0.3
+DROPPED = 0.1  # New factors may drop this share of that allowance from the block.
 # The share of a residual that new factors leave out. Its leading directions are inexact, and the
 # lesser ones make up for that.
 LEFT = 0.003
 LEFT_BY_INDICATOR = 0.1  # The indicator still sees 99% of the error's square.
-USUAL_GAIN = 3  # Of new factors. If they gain less, too much of the block has been dropped.
-SKETCHES = 3  # The random combinations of a block's rows whose residuals are formed.
-SPARE = 3  # Times what the factors may miss: the weight of an eigenfunction that they must hold.
-USUAL_SHARE = 0.25  # Of an axis's functions, about the number that a solution needs.
+USUAL_GAIN = 3  # If new factors gain less than this, too much of the block has been dropped.
+SKETCHES = 3  # Residuals are formed for only so many random combinations of a block's rows.
+SPARE = 3  # A spare eigenfunction weighs so many times what the factors may miss, so it is kept.
+USUAL_RANK = 0.25  # A factor's rank is about this share of its axis's functions.
 LOOSEST = 1e-2  # The most that the factors miss, since a residual says little of a poorer block.
 CLOSER = 10  # The indicator samples a source so much nearer the ends, to see what the nodes miss.
 STEEPEST = 10  # A thinner boundary layer has too little volume to need a closer first mesh.
@@ -101,7 +101,7 @@ class TuckerTensor(MaskedTensor):
         return mesh
 
     def _take_the_next_mesh(self, system: System, deadline: Deadline) -> None:
-        allowed = SHARE * self.tolerance
+        allowed = FACTORS_SHARE * self.tolerance
         if not self.mesh:
             self._start_on(self.finer or self._first_mesh(system, deadline))
             space = self._around([], system, allowed, DROPPED)
@@ -119,7 +119,7 @@ class TuckerTensor(MaskedTensor):
         self._last, self.factors = space, space.factors
 
     def _solved(self, system: System, budget: Budget, deadline: Deadline) -> Correction:
-        """The block that the format holds moves along with the factors."""
+        """Solve and renew the factors in turn. `self.block` is projected onto each new set."""
         effort, allowed = Effort(0.0, budget.iteration, 0, deadline), self._allowed(budget)
         weight, dropped = self._energy_weight(system, allowed), DROPPED
         block, change, missed = self.block, 0.0, math.inf
@@ -131,7 +131,7 @@ class TuckerTensor(MaskedTensor):
             system.adopt()
             errors = space.errors(system, done.block, self._sketch(space) / done.size)
             missed, before = total_size(space.missed(errors, weight)), missed
-            # What called for a finer mesh may lie in the factors, where a corner hides its size.
+            # A new mesh renews the factors at least once: what they miss at a corner looks small.
             is_due, self._is_refined = self._is_refined and missed > 0, False
             if not (is_due or missed > allowed):
                 return done
@@ -195,7 +195,9 @@ class TuckerTensor(MaskedTensor):
 
     def _allowed(self, budget: Budget) -> float:
         """What the factors may miss. A replay asks for a smooth error by a small `truncation`."""
-        return min(self._slack * min(SHARE * budget.discretisation, 2 * budget.truncation), LOOSEST)
+        return min(
+            self._slack * min(FACTORS_SHARE * budget.discretisation, 2 * budget.truncation), LOOSEST
+        )
 
     def _least_rate(self, system: System) -> float:
         return self.equation.scales.softest + system.shift
@@ -205,12 +207,12 @@ class TuckerTensor(MaskedTensor):
 
     @property
     def _costly_rows(self) -> float:
-        """A sweep solves again in new factors. Its rows share the work on the whole mesh."""
+        """A sweep solves more than once, but a block's rows share the work on the whole mesh."""
         return 1 + math.sqrt(self.count)
 
     def _entries(self, sizes: Sequence[int]) -> int:
-        """A residual has all functions of one axis."""
-        ranks = [float(own.shape[1]) for own in self.factors] or [USUAL_SHARE * m for m in sizes]
+        """The largest tensor is a residual, which has all functions of one axis."""
+        ranks = [float(own.shape[1]) for own in self.factors] or [USUAL_RANK * m for m in sizes]
         return math.ceil(math.prod(ranks) * max(m / r for m, r in zip(sizes, ranks, strict=True)))
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ndtnn.equations.right_hand_side import RightHandSide
 from ndtnn.equations.terms.term import Operator
-from ndtnn.formats.full.conversion import contracted, transformed_rows
+from ndtnn.formats.full.conversion import full_load, transformed_rows
 from ndtnn.formats.full.masked_axes import mask_of
 from ndtnn.formats.full.masked_operator import MaskedOperator, applied, subspace_of
 from ndtnn.formats.full.nodes import NodesAlong, nodes_for
@@ -86,7 +86,7 @@ class TuckerSpace:
         for row, load in zip(rows, loads, strict=True):
             if load not in self.axis_loads:
                 self.axis_loads[load] = tested(load.whole, self.whole.bases, load.unit_weak)
-            row.copy_(contracted([on(*axis) for axis in enumerate(self.axis_loads[load])]))
+            row.copy_(full_load([on(*axis) for axis in enumerate(self.axis_loads[load])]))
         return rows.mul_(mask)
 
     def contents(self, block: Tensor) -> list[Tensor]:

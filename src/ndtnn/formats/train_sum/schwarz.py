@@ -144,15 +144,15 @@ class SchwarzSum(Format):
         self._sum = self._sum or self.summed([own.whole() for own in self.trains if own.cores])
         return self._sum
 
-    def _local_share(self, system: System) -> float:
+    def local_share(self, system: System) -> float:
         """A source in u has its own resonances, as beside a fold."""
         if isinstance(system, NonlinearSystem):
             return 1 / system.weakness
-        return super()._local_share(system)
+        return super().local_share(system)
 
     def _gain(self, system: System) -> float:
         """The least share of its error that a sweep removes."""
-        return min(1 - self.rate, self._local_share(system))
+        return min(1 - self.rate, self.local_share(system))
 
     def _work(self) -> float:
         return self.guide(self._whole()) / (self.guide.scale or 1)
@@ -255,7 +255,7 @@ class _Summand(Train):
     def _pollution(self, system: System) -> float:
         """An energy E moves the resonant mode by E over its eigenvalue. E counts by share²."""
         share = self.owner.shares[self.owner.trains.index(self)]
-        return share * (1 / self.owner._local_share(system) - 1)
+        return share * (1 / self.owner.local_share(system) - 1)
 
     def _others(self) -> list[Separated]:
         return [train.whole() for train in self.owner.trains if train is not self and train.cores]

@@ -25,7 +25,7 @@ from ndtnn.linalg.sparse import Sparse
 CANCELLED = 1e-13  # Of a row's largest entry. Smaller ones are the rounding of terms that cancel.
 
 Difference = dict[tuple[int, ...], float]  # Its coefficient at each step from a node.
-Form = tuple[Tensor, Difference, Difference]  # Weights on the lattice, times those of v and of u.
+BilinearForm = tuple[Tensor, Difference, Difference]  # Σ weights · δv · δu, over the lattice.
 
 
 class Bends:
@@ -44,7 +44,7 @@ class Bends:
         """From a source's (n,) values to what its load gains, which has no sum."""
         return self._assembled(self._loads())
 
-    def _loads(self) -> Iterator[Form]:
+    def _loads(self) -> Iterator[BilinearForm]:
         """The sum leaves a term f ∂v/∂n where it ends. That is kept only beside a Dirichlet wall.
 
         Elsewhere u′ takes up as much of f, and the lumped mass has no such term.
@@ -58,7 +58,7 @@ class Bends:
             first, total = (self._difference({axis: {0: sign, 1: 1}}) for sign in (-1, 1))
             yield (weights - weights.roll(-1, axis)) * is_free / 2, first, total
 
-    def _energies(self, diffusivity: Diffusivity) -> Iterator[Form]:
+    def _energies(self, diffusivity: Diffusivity) -> Iterator[BilinearForm]:
         mesh = self.mesh
         rates = diffusivity.nu.diagonal(0, 1, 2)[:, None] / mesh.spacings**2
         conductances = diffusivity.edges * mesh.shares[..., None] * rates
@@ -98,7 +98,7 @@ class Bends:
             for step in product(*factors)
         }
 
-    def _assembled(self, forms: Iterable[Form]) -> Sparse:
+    def _assembled(self, forms: Iterable[BilinearForm]) -> Sparse:
         entries: dict[tuple[int, ...], Tensor] = {}  # At all nodes, by the step to their column.
         for weights, tests, trials in forms:
             check_time()

@@ -68,7 +68,7 @@ class Cuts:
             key=lambda axis: counts[kinds[axis]],
         )
 
-    def form(self, axis: int) -> Hashable:
+    def signature(self, axis: int) -> Hashable:
         """The formula as a function of one axis and the summaries. Most axes of a sum share it."""
         numbering = {i: number for number, i in enumerate(self.open[axis])}
         return tuple(
