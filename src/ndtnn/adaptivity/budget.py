@@ -18,7 +18,7 @@ TIME_STEP = 0.55
 FORCING = 0.25  # For a datum's fit in time, and again for what a step's polynomials miss of it.
 TRUNCATION = 0.5
 DISCRETISATION = 0.5
-MODES_DISCRETISATION = 0.8  # Modes have no time step and no forcing, whose shares go to it.
+MODES_DISCRETISATION = 0.8  # For modes, which need no share for time steps or forcing.
 
 ITERATION = 0.2  # Of the truncation's share, for what a direct solve leaves.
 STORAGE = 0.05  # For rounding a function that is stored, where its rank costs nothing later.

@@ -142,6 +142,7 @@ class RightHandSide:
 
     @cached_property
     def _outline(self) -> "RightHandSide | None":
+        """None in place of `self`, since a cycle would delay freeing the load."""
         if not self._spread:
             return None
         whole = Piecewise([*self.function.parts, self._spread]).joined(self.tolerance)

@@ -48,7 +48,7 @@ class Scales(ABC):
 
     @property
     def lowest_eigenvalue(self) -> float | None:
-        """That of the symmetric terms against M, where it has a closed form."""
+        """The lowest eigenvalue of the symmetric terms against M, if it has a closed form."""
         return 0.0 if self.is_conservative else None
 
     @property

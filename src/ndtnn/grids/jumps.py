@@ -29,9 +29,8 @@ class Jumps:
         self, problem: GridProblem, lattice: Lattice, cut: CutCells, *, corrects_ends: bool = False
     ) -> None:
         self.problem, self.lattice = problem, lattice
-        self.weights = weights = (
-            end_corrected(lattice, cut.weights) if corrects_ends else cut.weights
-        )
+        weights = end_corrected(lattice, cut.weights) if corrects_ends else cut.weights
+        self.weights = weights
         self.kernels = kernels = Kernels.of(problem)
         self._stencil = kernels.stencil(lattice)
         self._convolution = Convolution.of_stencil(lattice, self._stencil)

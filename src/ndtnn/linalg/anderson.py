@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-RIDGE = 1e-12  # Of the residuals' cosines, which may be dependent to rounding.
+RIDGE = 1e-12  # It is added to the residuals' cosines, since the residuals may be dependent.
 
 
 class Anderson:
-    """Remembers the last `depth` images, for vectors like this one."""
+    """Remembers the last `depth` images g(x), which have the shape of `like`."""
 
     def __init__(self, like: Tensor, depth: int) -> None:
         self._images, self._residuals = like.new_empty(2, depth, like.numel())

@@ -74,7 +74,7 @@ class Plan:
     resonance: Resonance = field(default_factory=Resonance)  # It is measured after that.
     spent: dict[str, float] = field(default_factory=dict)  # Seconds, on `check`.
     keeps_boxes: bool = False  # Unless `inside` needs the grid. Only boxes fit a source.
-    begun_in: int = CHECKPOINT_FORMAT  # That of the release that began a resumed run.
+    begun_in: int = CHECKPOINT_FORMAT  # The checkpoint format in which the run began.
     tightening: float = 1.0  # How many times closer the fits are, since errors are magnified.
     found: Piecewise | None = None  # A steady solution, on whose branch later solves stay.
 
@@ -275,7 +275,7 @@ class Plan:
 
     @property
     def outgrows_the_tnn(self) -> bool:
-        """Whether only the dimension keeps `model=auto` from the TNN, which no setting shapes."""
+        """Whether `model=auto` leaves the TNN for its dimension. Any TNN setting prevents that."""
         settings = self.settings
         is_open = (settings.model, settings.quadrature) == (ModelSettings(), QuadratureSettings())
         is_open = is_open and settings.optimizer.name == "als" and self.begun_in >= TRAIN_SINCE

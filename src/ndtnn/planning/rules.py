@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 if TYPE_CHECKING:
     from ndtnn.planning.plan import Plan
 
-CHECKPOINT_FORMAT = 6
+CHECKPOINT_FORMAT = 6  # The present one. A rule's `since` is a checkpoint format too.
 
 Outcome = TypeVar("Outcome")
 Test = Callable[["Plan"], object]

@@ -71,7 +71,7 @@ def _has_a_wandering_jump(case: Case, datum: Datum, random: Random) -> bool:
 
 
 def _damping(case: Case, loads: Sequence[Load], random: Random) -> float:
-    """At the initial value or the guess."""
+    """The most that −∂f/∂u is at the initial value or the guess."""
     rates, draws = [0.0], random.fork("damping")
     for fit in fits_of(loads, Role.INITIAL):
         sites = fit.surrogate.region.sample(FEW_POINTS, draws)
@@ -81,7 +81,7 @@ def _damping(case: Case, loads: Sequence[Load], random: Random) -> float:
 
 
 def _core_damping(case: Case, random: Random) -> float:
-    """At u = 0. An uptake such as −u / (K + u) falls far more steeply there than elsewhere."""
+    """The same at u = 0, where an uptake such as −u / (K + u) falls most steeply by far."""
     rates, draws = [0.0], random.fork("core")
     for source in (own for own in case.nonlinear if own.function.may_have_poles):
         for box in case.domain.boxes:

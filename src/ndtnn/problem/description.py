@@ -16,10 +16,7 @@ from ndtnn.problem.entries import about, constant, entries_of, items_of
 from ndtnn.problem.observation_reader import read_observations
 from ndtnn.problem.parameters import Parameter, Substitution, read_parameters
 from ndtnn.problem.problem_files import built_in_path, read_problem_file
-from ndtnn.problem.questions import (
-    earlier_solution,
-    is_list,
-)
+from ndtnn.problem.questions import earlier_solution, is_list
 from ndtnn.problem.variations import variations_of
 
 DEFAULT_DIM = 3

@@ -73,7 +73,7 @@ class NonlinearSteadySolver(SteadySolver):
             self._level = one, one.unit.inner(self.format.start)
         slack = SLACK * self.aim
         self.system = SteadySystem(linear, equation.sources, self.scale, slack, self._level)
-        # The other formats' own solves feel a resonance of the growth.
+        # No single patch feels a resonance of the growth, so the review must. Other formats do.
         self._growth = equation.growth if choice.patches else 0.0
         self.fold, self._has_guess, self._has_lost_guess = math.nan, bool(start), False
 

@@ -120,7 +120,7 @@ class WeightedTrain:
         self.cores[0] = self.cores[0] * u.scale
         self.norm = float(root_mean_square(self.cores[0].flatten())) * self.cores[0].numel() ** 0.5
 
-    @torch.inference_mode()  # Its calls cost less.
+    @torch.inference_mode()  # Its many small calls are then spared autograd's bookkeeping.
     def truncations(
         self, points: Tensor, losses: Sequence[float]
     ) -> Iterator[tuple[Tensor, float]]:

@@ -131,10 +131,9 @@ class _SingularPoints:
             self.layers = {end: width for end in self.ends if end not in self.heights} | self.layers
 
     def _layer_width(self, reaction: float) -> float:
-        rate, symbol = (
-            reaction / self.equation.stiffness,
-            partial(self.regularity.symbol, self.axis),
-        )
+        """The length at which diffusion balances this reaction, or else one."""
+        rate = reaction / self.equation.stiffness
+        symbol = partial(self.regularity.symbol, self.axis)
         waves = WAVES if rate else ()
         return next((1 / wave for wave in waves if symbol(wave) - symbol(0) > rate), 1.0)
 

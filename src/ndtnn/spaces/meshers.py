@@ -134,7 +134,8 @@ class LayerMesher(Mesher):
         # this rounding drops, since they use b itself.
         tolerance = self.tolerance * min(0.1, 10 * min(self.layers.sigmas) ** 1.5)
         whole = over_weight(self.layers.kernels, self.right_hand_side.whole)
-        load = rounded(whole, tolerance, contents=(contents := list[AxisFunctions]()))
+        contents: list[AxisFunctions] = []
+        load = rounded(whole, tolerance, contents=contents)
         axes = zip(load.grid, self.layers.kernels, strict=True)
         means = [
             float(panels.weights @ axis_kernel.mass(panels.nodes, (0, 1)))

@@ -28,7 +28,8 @@ MAX_DEGREE = 16  # Past it, an element is halved.
 SHORTEST = 4e-12
 SAME_JOINT = 1e-6  # Of an element's length: a kink this near to its end is at the end.
 # The element at a faint layer is at least so many levels deep. A long one would get a high degree,
-FAINT_LEVELS = 3  # which `richer` hands on to all the parts that it splits off.
+# which `richer` hands on to all the parts that it splits off.
+FAINT_LEVELS = 3
 SMOOTH = 0.01  # Below this `_roughness`, raising the degree is cheaper than grading.
 
 

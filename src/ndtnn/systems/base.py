@@ -46,7 +46,7 @@ class System(ABC):
     shares: Tensor  # (k, loads)
     metric: Tensor  # (k, k): an error E of the block counts as ‖metric · E‖.
     shift = 0.0  # A + shift · M is about as hard to invert as these equations.
-    answers = 1  # The block holds so many separate ones, of which the worst counts.
+    answers = 1  # How many separate answers the block holds, such as modes. The worst counts.
     needs_mass = True
     tests_with_load = False  # Whether the space must hold the last load, which then has rank one.
     usual_count = 1  # Of such systems in a run, each counted by its cost.

@@ -1,7 +1,7 @@
 """Picard's iteration for a time step whose linear part has an exact and cheap inverse.
 
 An iteration evaluates the sources and applies that inverse, which costs less than one of GMRES
-inside Newton's method. With Anderson's acceleration, it needs no more of them.
+inside Newton's method. With Anderson's acceleration, it takes no more iterations than GMRES does.
 """
 
 import math
@@ -47,7 +47,7 @@ class Picard(Newton):
         share, goal, unit, errors = max(effort.enough, rounding), math.inf, 0.0, list[float]()
         while len(errors) < effort.max_iterations and not effort.deadline.passed:
             length = mixing.add(block, image := image_of(sources))
-            # The step's own norm is dear, so it only gives the plain one its unit.
+            # The step's own norm is costly. It is taken once, to scale the Euclidean lengths.
             unit = unit or hidden * self.norm(image - block) / (length or 1)
             errors.append(error := unit * length)
             if error <= goal:  # The solution's size may differ much from the guess's.

@@ -17,7 +17,7 @@ from ndtnn.tensors.memory import weakly
 from ndtnn.tensors.piecewise import Piecewise
 
 NEARBY = 1e-3  # Of u's peak. A pole that is further off cannot hold Newton's steps below the error.
-SUDDEN = 0.1  # Of u's distance from a pole.
+SUDDEN = 0.1  # Of u's distance from a pole. Over a larger change, the tangent is a poor guide.
 
 
 class Instants(NamedTuple):
@@ -60,7 +60,7 @@ class SampledSources:
         return Pole.below(peak, place) if lowest < place < (peak := self._peaks[rule]) else None
 
     def pole_nearby(self, source: Nonlinearity, u: Tensor) -> float:
-        """The place of one just below 0, if u comes near it; else −∞."""
+        """The place of a pole just below 0, if u comes near it; else −∞."""
         if not source.function.may_have_poles:
             return -math.inf
         lowest, peak = map(float, u.aminmax())

@@ -120,7 +120,8 @@ class SteadySystem(NonlinearSystem):
             return Response()
         effort, pencil = Effort(10 * FORCING, 0.0, ITERATIONS, deadline), newton.pencil
         loads = [pencil.operator(block), *[pencil.mass(block)] * (self.shift < SLIGHT)]
-        loads[0] = loads[0] + growth * pencil.mass(block) if growth else loads[0]
+        if growth:
+            loads[0] = loads[0] + growth * pencil.mass(block)
         changes = [self.linear.update(pencil, own, block, effort, tangent)[0] for own in loads]
         nodes = now.sources.sampled.nodes(self.sources[0].rule)
         moved, peak = nodes.values(torch.cat([changes[0], block])).abs().amax(1).tolist()

@@ -135,7 +135,7 @@ class Householder:
 
 
 def left_singular(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Left singular vectors and singular values. A narrow matrix is first made square by QR."""
+    """Left singular vectors and singular values. A tall or wide matrix is first reduced by QR."""
     rows, columns = matrix.shape
     check_time(10 * rows * columns * min(rows, columns))
     if rows > 2 * columns and rows * columns > MANY_ENTRIES:

@@ -60,7 +60,7 @@ class MaskedTensor(FullTensors):
 
     @property
     def _present(self) -> MaskedOperator:
-        """The one that acts on the block."""
+        """The operator that acts on the block."""
         return self._operator(tuple(self.mesh))
 
     @cached_property
@@ -153,7 +153,7 @@ class MaskedTensor(FullTensors):
         return self.count
 
     def _entries(self, sizes: Sequence[int]) -> int:
-        """Of the largest tensor, on axes with so many functions."""
+        """The size of the largest tensor, on axes with so many functions."""
         return math.prod(sizes)
 
     def _is_in_time(self, mesh: list[Elements], system: System, deadline: Deadline) -> bool:

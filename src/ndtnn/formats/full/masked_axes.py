@@ -45,9 +45,8 @@ class MaskedAxis:
     def kinds(self) -> list[Tensor]:
         """The numbers of the functions of each kind."""
         kinds: dict[tuple[bool, ...], list[int]] = {}
-        for number, flags in enumerate(
-            torch.cat([self.pieces, self.walls, self.subdomains]).T.tolist()
-        ):
+        tables = torch.cat([self.pieces, self.walls, self.subdomains])
+        for number, flags in enumerate(tables.T.tolist()):
             kinds.setdefault(tuple(flags), []).append(number)
         return [torch.tensor(numbers, device=self.gram.device) for numbers in kinds.values()]
 
@@ -67,7 +66,8 @@ class MaskedAxis:
         @cache
         def images(blocks: Blocks) -> AxisOperator:
             own = self.project(blocks)
-            return own._replace(matrices=(factor.T @ own.matrices.mT).mT)  # Twice as fast.
+            # This is `matrices @ factor`, in the layout that takes half the time.
+            return own._replace(matrices=(factor.T @ own.matrices.mT).mT)
 
         @cache
         def project(blocks: Blocks) -> AxisOperator:
@@ -162,9 +162,8 @@ def _covered(equation: Equation) -> np.ndarray:
     starts = [[low for low, _ in equation.pieces(axis)] for axis in range(equation.dim)]
     covered = np.zeros(list(map(len, starts)), dtype=bool)
     for box in equation.domain.unit_boxes:
-        covered[tuple(slice(*np.searchsorted(*axis)) for axis in zip(starts, box, strict=True))] = (
-            True
-        )
+        pieces = tuple(slice(*np.searchsorted(*axis)) for axis in zip(starts, box, strict=True))
+        covered[pieces] = True
     return covered
 
 

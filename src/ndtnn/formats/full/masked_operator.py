@@ -30,7 +30,7 @@ from ndtnn.tensors.separated import Separated
 SLAB_ENTRIES = 2**16
 
 Peak = tuple[float, float]  # The place and the width of a Gaussian on a unit axis.
-FLAT = (0.0, math.inf)
+FLAT = (0.0, math.inf)  # The peak that is one everywhere.
 
 
 class SubdomainAxis(NamedTuple):
@@ -163,10 +163,8 @@ class MaskedOperator:
         well: Sequence[Peak] = (),
     ) -> list[SubdomainAxis]:
         """Those of a box's axes. With a `mass`, they are those of A + shift · M."""
-        operators, (bumps, grams) = (
-            [*map(_restricted, self._filled[0], numbers)],
-            self._profiles(numbers, well),
-        )
+        operators = [*map(_restricted, self._filled[0], numbers)]
+        bumps, grams = self._profiles(numbers, well)
         lines, axes = axis_operators(operators, bumps, grams), []
         if mass:
             masses = axis_operators([*map(_restricted, mass, numbers)], bumps, grams)
@@ -205,7 +203,8 @@ def subspace_of(axes: Sequence[SubdomainAxis], mask: Tensor) -> Subspace:
     diagonal = _diagonal([axis.diagonals for axis in axes])
     stiffness = diagonal.clamp_min(torch.finfo(diagonal.dtype).eps * diagonal.median())
     bases, back = [axis.vectors for axis in axes], [axis.vectors.T for axis in axes]
-    shape, inside = mask.shape, mask[box := (..., *products([axis.numbers for axis in axes]))]
+    box = (..., *products([axis.numbers for axis in axes]))
+    shape, inside = mask.shape, mask[box]
 
     def add_to(vectors: Tensor, weights: Tensor) -> None:
         added = transformed_rows(weights.view(-1, len(stiffness)), back)
@@ -263,9 +262,8 @@ def _diagonal(diagonals: Sequence[AxisOperator]) -> Tensor:
     """A TT operator's diagonal, flattened, from those of its blocks."""
     diagonal = diagonals[0].matrices.new_ones(1, 1)
     for axis in diagonals[:-1]:
-        diagonal = axis.arrivals @ (
-            diagonal[axis.sources, :, None] * axis.matrices[:, None]
-        ).flatten(1)
+        arriving = diagonal[axis.sources, :, None] * axis.matrices[:, None]
+        diagonal = axis.arrivals @ arriving.flatten(1)
     return (diagonal[diagonals[-1].sources].T @ diagonals[-1].matrices).flatten()
 
 

@@ -18,8 +18,8 @@ from ndtnn.linalg.nodes import NodesOf
 from ndtnn.linalg.pencil import Effort, Map, Pencil, Slopes, Subspace
 from ndtnn.systems.base import Correction, System
 
-# Up to so many products of a block with the operator's terms stay in the processor's cache. Such a
-# block's time goes into the calls, so all its functions share them.
+# A block's entries times the operator's terms. Up to here its images fit the processor's cache, and
+# a call costs more than its arithmetic, so one call serves all the block's functions.
 SMALL_BLOCK = 2**19
 
 

@@ -107,7 +107,7 @@ class Sweeper:
     def turn(self) -> None:
         """End a half-sweep, whose last core is the orthogonality centre.
 
-        The cores are copied, so that none of inference mode reaches a solution.
+        The cores are copied, so that no tensor of inference mode reaches a solution.
         """
         self.cores = [
             flip(core).clone(memory_format=contiguous_format) for core in self.cores[::-1]

@@ -113,18 +113,16 @@ class Train(Format):
         effort = Effort(reduction, enough, self.max_iterations, deadline)
         sweepers, self._sweepers, self.sweeps = self._ready(system), None, self.sweeps + 1
         random = self.random.fork(self.sweeps)
-        start = sweepers, self.cores[0], self.ranks, self._rank_limit()
+        rank_limit = self._rank_limit()
+        start = sweepers, self.cores[0], self.ranks, rank_limit
         has_capacity = bool(self.equation.capacity.shape)
         cross = None
         if isinstance(system, NonlinearSystem):
             train = self.space, self.weight, self.cores, self.turned
             # A run's first step has a second sweep, and a source without x follows u's own details.
             is_first_step = self.count > 1 and not self.first_remainder and self.cores[0].any()
-            limits = (
-                allowed,
-                start[-1].uniform,
-                not is_first_step or bool(self.equation.details.contents),
-            )
+            has_details = bool(self.equation.details.contents)
+            limits = allowed, rank_limit.uniform, has_details or not is_first_step
             cross = self.pivots.cross(system, *train, limits, random.fork("cross"))
         half = HalfSweep(system, self.space, *start, random, deadline, has_capacity, cross)
         alike = AlikeAxes(budget.discretisation / self.equation.dim)
@@ -141,6 +139,7 @@ class Train(Format):
         half.indicators = half.indicators[:: -1 if self.turned else 1]
         for sweeper in sweepers:
             sweeper.turn()
+        # As in `Sweeper.turn`, the copy is no tensor of inference mode.
         block = half.block.permute(0, 3, 2, 1).clone(memory_format=torch.contiguous_format)
         self.cores = [block, *sweepers[0].cores[1:]]
         self.ranks, self.turned = half.ranks[::-1], not self.turned

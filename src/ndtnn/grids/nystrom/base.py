@@ -38,7 +38,9 @@ class Nystrom(Discretisation):
     rates: Tensor
     losses: Tensor
     width: float
-    corrects_ends = False  # Against a rule's integral, the hats' own error partly cancels.
+    # Whether the weights are `end_corrected`. Where boundary rules have integrals of their own, the
+    # hats' error partly cancels against those, and is best left.
+    corrects_ends = False
 
     def __init__(self, problem: GridProblem, spacing: float) -> None:
         case, self.problem = problem.case, problem

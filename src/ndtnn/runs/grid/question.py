@@ -44,7 +44,7 @@ class Question(ABC):
     """
 
     share_done = 0.0  # Of the span, in time.
-    most_order = math.inf  # That the estimate credits the lattices with.
+    most_order = math.inf  # The highest order of convergence that the estimate believes.
 
     def __init__(
         self,
