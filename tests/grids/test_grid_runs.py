@@ -225,6 +225,7 @@ def test_the_default_limit_rises_to_avert_a_warning_and_stays_if_nothing_could(m
     monkeypatch.setattr(grid_formulation, "FIRST_CELLS", (64, 12, 12))
     within_reach = ndtnn.solve(POISSON | {"source": "cos(10 * x)"}).metrics
     assert within_reach["nodes"] > 6000
+    assert within_reach["error_estimate"] < 1e-3
     with pytest.warns(ndtnn.AccuracyWarning, match="set tolerance"):
         hopeless = ndtnn.solve(POISSON | {"source": 1, "reaction": 1e6}).metrics
     assert 3000 < hopeless["nodes"] < 6000

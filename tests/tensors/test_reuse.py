@@ -86,6 +86,7 @@ def test_threads_get_the_same_bits():
     sources = ["2 + sin(x)", "exp(x)"]
     with ThreadPoolExecutor() as pool:
         together = list(pool.map(answer, sources))
+    STORE.clear()
     assert together == [*map(answer, sources)]
 
 
