@@ -22,7 +22,7 @@ BISECTIONS = 24  # Between two rows of the symbol's table, since the phase jumps
 HIGH_DEGREES = (2 * MAX_DEGREE, 4 * MAX_DEGREE)
 MOST_PARTS = 63  # An element that needs more is halved first.
 E_FOLDINGS = np.arange(0.0, 24, 4)[:, None]  # Below its peak, where a mode's spectrum is sampled.
-TAIL_POWER = 4  # In a parabolic well, a mode of order a falls like x to the power −(3 + 2a).
+TAIL_POWER = 4  # Under order a, in a parabolic well, a tail falls like x to the −(3 + 2a).
 TAIL_MARGIN = 10  # Its height is only an estimate, and a degree more costs less than a new mesh.
 # The spectrum decays at the imaginary part of a complex root x. In V = x⁴, that is this share of x.
 IMAGINARY_SHARE = 0.7
@@ -107,7 +107,7 @@ class Oscillator:
         return float(low)
 
     def _spread(self, energy: float) -> np.ndarray:
-        """By how much a mode's spectrum passes its greatest local wave number, at the `E_FOLDINGS`."""
+        """By how much a mode's spectrum passes its greatest wave number, at the `E_FOLDINGS`."""
         distances = np.abs(self.places - self.places[self.rises.argmin()])
         nearest = distances.argsort()
         rises = np.maximum.accumulate(self.rises[nearest])
