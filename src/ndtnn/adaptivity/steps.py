@@ -65,6 +65,10 @@ def local_error(norms: Sequence[float], tail_ratio: float = 0.0) -> float:
     ratio = min(1.0, max(last / second, math.sqrt(last / third)))
     # The odd or the even coefficients may vanish, so extrapolate from both.
     following = max(last * ratio, second * min(1.0, second / third) * ratio**2 / 2)
+    # Under a pulse they swing, and may dip at the end. The mean and the slope show no trend.
+    if len(earlier := norms[2:][-6:-3]) == 3:
+        recent = max(third, second, last)
+        following = max(following, recent**2 / max(*earlier, recent) / 2)
     extrapolated = 2 * math.sqrt(2 * len(norms) + 1) * following
     return max(extrapolated, tail_ratio * math.hypot(third, second, last))
 
