@@ -132,6 +132,16 @@ def test_picards_iteration_needs_no_help_and_agrees_with_newtons_method(monkeypa
     assert calls["solve"]
 
 
+def test_picards_iteration_leaves_no_noise_ahead_of_a_front():
+    """At x = ½, u starts from 1e-13 and stays so small that the linear equation holds."""
+    problem = {"dim": 1, "periodic": "all", "operator": {"laplacian": 1e-3}, "time": 0.5}
+    problem |= {"source": "20 * u * (1 - u)", "initial": "exp(15 * (cos(2 * pi * x) - 1))"}
+    y = np.linspace(0, 1, 2001)
+    heat = np.exp(-((y - 0.5) ** 2) / 2e-3)
+    known = np.exp(10 + 15 * (np.cos(2 * np.pi * y) - 1)) @ heat / heat.sum()
+    assert ndtnn.solve(problem, tolerance=1e-6)([0.5]) == pytest.approx(known, rel=2e-3)
+
+
 def _counted(method, calls):
     def counted(*arguments):
         calls[method.__name__] += 1
