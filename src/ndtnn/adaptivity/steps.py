@@ -220,7 +220,8 @@ class StepController:
         if self.fall and not start:  # A singular start has the same error in a step of any length.
             length = factor * min(stop, self.layer_end)
         self.has_own_pace |= start >= self.layer_end
-        if self.detect_jump(start, length, has_failed=True):
+        # A step that the data had cut shorter than a layer lies in a pulse, and follows no jump.
+        if self.detect_jump(start, length, has_failed=stop - start >= JUMP_LAYER):
             length = min(JUMP_LAYER, SHRINK * (stop - start))
         self.length, self.last_step = max(length, SHORTEST), None
 
