@@ -31,6 +31,22 @@ def test_the_elements_are_watched_before_the_initial_layer_ends():
     assert relative(u(x, t=t), known) < 1e-5
 
 
+def test_a_solution_that_a_ramp_starts_from_rest_has_its_digits_early():
+    u = ndtnn.solve(HEAT | {"dim": 1, "source": "t^4", "initial": 0, "time": 1}, tolerance=1e-2)
+    x, t, ages = points_in([[[0, 1]]], 500), 0.01, (np.arange(2000) + 0.5) / 2e5
+    responses = np.exp(-np.outer(WAVES**2, ages)) @ (t - ages) ** 4 / 2e5
+    assert relative(u(x, t=t), np.sin(x * WAVES) @ (4 / WAVES * responses)) < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore:at the centre")
+def test_a_loose_tolerance_skips_no_pulse():
+    """The source takes back all that it has given, so a long step's moments hardly show it."""
+    source = "-4000 * (t - 0.8) * exp(-((t - 0.8) / 0.02)^2)"
+    problem = {"dim": 1, "operator": {"laplacian": 1}, "boundary": "neumann", "initial": 1}
+    u = ndtnn.solve(problem | {"source": source, "time": 1}, tolerance=0.1)
+    assert u([0.3], t=0.8) == pytest.approx(1.8, rel=0.1)
+
+
 def test_a_step_that_its_first_sweep_solves_still_refines_its_elements():
     """The initial wave dies, and the driven one that takes over needs more functions."""
     torus = {"domain": [[[0, 1.03], [0, 0.827]]], "periodic": "all", "delta": 0.0213}

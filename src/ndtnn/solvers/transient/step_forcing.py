@@ -24,6 +24,7 @@ from ndtnn.solvers.transient.state import State
 from ndtnn.tensors.precision import EPSILON
 
 MISFIT = 10  # Of the tolerance. A step may miss a datum by this much, since it integrates it.
+MOST_MISSED = 0.3  # Of a datum's peak, at any tolerance. A step that misses more may skip a pulse.
 NEGLIGIBLE = 1e-12  # Of the solution. A term that adds less is left out, and counts as an error.
 FLOOR = 1e-6  # Of what the data add at their peak. Errors are relative to no less than this.
 MAX_E_FOLDINGS = 30  # Of a forced step's exponential, whose product with the data is integrated.
@@ -153,7 +154,8 @@ class ForcingIntegrator:
             over = term.over(start, end, self.scheme.order, rate)
             share = FORCING if term is self.forcing.offset or term.is_lifted else MISFIT
             effect = over.misfit * self._response(term, end - start)
-            return over.misfit <= share * tolerance * over.peak or effect <= allowed
+            is_close = over.misfit <= min(share * tolerance, MOST_MISSED) * over.peak
+            return is_close or effect <= allowed
 
         return self._latest(stop, self.timed, follows, self.forcing.edges)
 

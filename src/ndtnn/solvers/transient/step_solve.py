@@ -13,6 +13,8 @@ from ndtnn.solvers.transient.scaled_step import LEAD, ScaledStep
 from ndtnn.solvers.transient.scheme import Scheme
 from ndtnn.solvers.transient.stability import Stability, stability_of
 from ndtnn.solvers.transient.state import State
+from ndtnn.tensors.precision import EPSILON
+from ndtnn.tensors.quadrature import legendre
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
 COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
@@ -142,8 +144,8 @@ class StepSolver(NamedTuple):
             blurred = convergence.indicator
             discretisation = max(sweep.change, blurred if math.isfinite(blurred) else fallback)
         truncation = math.hypot(sweep.truncation, convergence.iteration)
-        ratio = error / allowed
-        errors = ratio, truncation, discretisation
+        error += (self._rise(step, sweep) - 1) * math.hypot(error, truncation, discretisation)
+        errors = error / allowed, truncation, discretisation
         return SolvedStep(step, sweep, *errors, convergence.limit, stability)
 
     def starts_from_the_linear_step(self, step: ScaledStep) -> bool:
@@ -166,6 +168,18 @@ class StepSolver(NamedTuple):
     def allowed(self, step: ScaledStep, stiffness: float) -> float:
         damping = self.controller.damping(step.start, step.stop, stiffness)
         return TIME_STEP * self.scheme.tolerance * damping
+
+    def _rise(self, step: ScaledStep, sweep: Sweep) -> float:
+        """The size that errors are relative to, over the norm where the tolerance starts to hold.
+
+        From rest, a solution may grow by many decades in a step that outlasts its age.
+        """
+        if not self.scheme.is_geometric or step.length <= self.controller.age(step.start):
+            return 1.0
+        share = max(self.controller.layer_end - step.start, 0) / step.length
+        first = legendre(sweep.gram.new_tensor([2 * share - 1]), len(sweep.gram))[0]
+        norm = math.sqrt(max(float(first @ sweep.gram @ first), 0))
+        return max(sweep.size / max(norm, step.system.floor, EPSILON * sweep.size), 1.0)
 
     def _may_hide_a_transient(self, step: ScaledStep, stability: Stability) -> bool:
         """Data that change may start one. A stiff source may, or may give the step another root."""
