@@ -30,7 +30,9 @@ class StepMoments(NamedTuple):
     mean: float  # Their mean size.
     misfit: float  # The most by which the Legendre series misses them, beyond their noise.
     error: float  # The mean error of their own fit.
-    rounding: float  # The largest error that is in the datum's own values, which no fit removes.
+    # The largest error that is in the datum's own values, which no fit removes. It is taken at the
+    # step's end, where a rising exponential would magnify any earlier one.
+    rounding: float
 
     @property
     def relative_error(self) -> float:
@@ -131,15 +133,15 @@ class ForcingTerm:
         polynomials = legendre(2 * times / length - 1, order)
         moments = (polynomials * weights[..., None]).flatten(0, 1).T @ values.flatten(0, 1)
         sizes, misfits = row_norms(values), row_norms(values - polynomials @ moments)
-        noise, errors, rounding = (error[rows, None] * envelope for error in self._errors)
+        noise, errors, rounding = (error[rows, None] for error in self._errors)
         # A sliver at either end is the bracket of a jump, or the rounding of its place.
         inner = (times > BRACKET) & (times < length - BRACKET)
         figures = (
             sizes.max() if length < 4 * BRACKET else (inner * sizes).max(),
             (weights * sizes).sum(),
-            (inner * (misfits - NOISE_GAIN * noise)).max().clamp_min(0),
-            (weights * errors).sum(),
-            rounding.max(),
+            (inner * (misfits - NOISE_GAIN * noise * envelope)).max().clamp_min(0),
+            (weights * errors * envelope).sum(),
+            rounding.max() * envelope[-1, -1],
         )
         return StepMoments(moments, *torch.stack(figures).tolist())
 
