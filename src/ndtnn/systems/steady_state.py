@@ -156,15 +156,15 @@ class SteadyNewton(Newton):
         return build and (lambda: build({r: share * now.sources.slopes(r)[0] for r in rules}))
 
     def understatement(self, now: Iterate, tangent: Tangent) -> float:
-        """A stiff region, such as a dead core, sets the shift, which hides errors elsewhere."""
-        if all(source.rule is not None for source in self.system.sources):
-            return 1.0
-        slopes, (stiffness, mass) = now.sources.slopes(None), self.pencil.diagonals
+        """A dead core or a radiating face sets the shift, which hides errors elsewhere."""
+        (stiffness, mass), shift = self.pencil.diagonals, abs(tangent.shift)
         rates = (stiffness / mass).nan_to_num(math.inf)
-        softest = float(rates.where(rates > LEAST_SHIFT, math.inf).min())
-        if not (slopes.any() and softest < math.inf):
+        if (softest := float(rates.where(rates > LEAST_SHIFT, math.inf).min())) == math.inf:
             return 1.0
-        shift, least = abs(tangent.shift), float(slopes.abs().min() / slopes.abs().max())
+        least = 0.0  # The least slope, as a share of the greatest.
+        if all(source.rule is None for source in self.system.sources):
+            slopes = now.sources.slopes(None).abs()
+            least = float(slopes.min() / slopes.max()) if slopes.any() else 1.0
         return max((softest + shift) / (softest + least * shift) / CONDITION, 1.0)
 
     def find(self, start: Tensor, effort: Effort) -> Iterated:
