@@ -78,3 +78,21 @@ def test_a_known_lowest_eigenvalue_is_the_one_that_a_search_finds(monkeypatch, f
     problem = {"domain": [[[0, 2], [0, 0.5]]], "operator": {"laplacian": 0.3}, "initial": "x"}
     with pytest.raises(FoundError):
         ndtnn.solve(problem | faces, time=1)
+
+
+@pytest.mark.filterwarnings("ignore:at the centre")
+def test_a_drift_carries_no_coarse_error_out_of_the_initial_layer():
+    def waves(x, t):
+        oblique = np.sin(2 * np.pi * (x[:, 0] + 2 * x[:, 1] - 2 * t)) * np.exp(-0.02 * np.pi**2 * t)
+        return oblique + 0.3 * np.cos(6 * np.pi * (x[:, 0] - t)) * np.exp(-0.036 * np.pi**2 * t)
+
+    torus = {
+        "dim": 2,
+        "periodic": "all",
+        "operator": [{"laplacian": 1e-3}, {"advection": [1, 0.5]}],
+    }
+    initial = "sin(2*pi*(x + 2*y)) + 0.3*cos(6*pi*x)"
+    u = ndtnn.solve(torus | {"initial": initial, "time": 5}, tolerance=0.1)
+    x = points_in([[[0, 1], [0, 1]]], 500)
+    for t in np.linspace(0.05, 5, 8):
+        assert relative(u(x, t=t), waves(x, t)) < u.metrics["error_estimate"] < 0.1
