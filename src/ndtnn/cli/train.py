@@ -17,6 +17,7 @@ from ndtnn.cli.exits import clean_exit, skip_teardown
 from ndtnn.cli.imports import import_late, keep_extras_out_of_lightning
 from ndtnn.cli.launchers import launcher_errors_as_input_errors
 from ndtnn.cli.resolvers import register_open_mapping, register_resolvers
+from ndtnn.cli.threads import one_core_spared, shorten_waits
 from ndtnn.errors import InputError, suggest
 from ndtnn.jobs.signals import signals_handled
 from ndtnn.jobs.tracking import prepare_tracking
@@ -25,9 +26,6 @@ from ndtnn.problem.problem_files import CONFIG_FOLDER
 from ndtnn.results.painter import start_painter
 
 OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's 700 slows Hydra, which copies its config often.
-# How often an idle OpenMP thread spins before it sleeps. The default, 300,000, makes a run many
-# times slower when other work shares the cores.
-SPINS = "1000"
 
 PROBLEM_KEYS = (
     *("initial", "source", "exact", "boundary", "exterior"),
@@ -38,8 +36,7 @@ PROBLEM_KEYS = (
 def command() -> None:
     """`main` as a whole process, which may change settings that a caller would want left alone."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", SPINS)
+    shorten_waits()
     start_painter()
     keep_extras_out_of_lightning()
     main()
@@ -62,7 +59,9 @@ def main() -> None:
 def _task(config: DictConfig) -> float:
     with signals_handled() as signals:
         prepare_tracking()
-        return float(import_late("ndtnn.cli.dispatch", signals).carry_out(config, signals))
+        dispatch = import_late("ndtnn.cli.dispatch", signals)
+        with one_core_spared():
+            return float(dispatch.carry_out(config, signals))
 
 
 @contextmanager
