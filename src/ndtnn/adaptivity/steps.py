@@ -11,7 +11,7 @@ fixed multiple of the time since the origin, and a few steps cover many decades.
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ndtnn.tensors.precision import EPSILON
@@ -125,7 +125,8 @@ class StepController:
         return cls(**state)
 
     def state(self) -> dict[str, Any]:
-        return asdict(self)
+        """A subclass stores its own fields."""
+        return {own.name: getattr(self, own.name) for own in fields(StepController)}
 
     @property
     def has_stalled(self) -> bool:
