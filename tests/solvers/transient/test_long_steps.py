@@ -92,7 +92,8 @@ def test_a_drift_carries_no_coarse_error_out_of_the_initial_layer():
         "operator": [{"laplacian": 1e-3}, {"advection": [1, 0.5]}],
     }
     initial = "sin(2*pi*(x + 2*y)) + 0.3*cos(6*pi*x)"
-    u = ndtnn.solve(torus | {"initial": initial, "time": 5}, tolerance=0.1)
+    with pytest.warns(ndtnn.AccuracyWarning, match="^at the centre"):
+        u = ndtnn.solve(torus | {"initial": initial, "time": 5}, tolerance=0.1)
     x = points_in([[[0, 1], [0, 1]]], 500)
     for t in np.linspace(0.05, 5, 8):
         assert relative(u(x, t=t), waves(x, t)) < u.metrics["error_estimate"] < 0.1
