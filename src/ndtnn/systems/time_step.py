@@ -59,9 +59,8 @@ def _metric(rule: TimeRule, relative_length: float) -> Tensor:
     gauss = gauss_rule(len(rule.end), rule.end.device)
     weights = gauss.weights / (2 + relative_length * (gauss.nodes + 1))
     weights = torch.nn.functional.pad(weights / weights.sum(), (2, 0), value=ENDS_WEIGHT)
-    weights[1] *= 1 + relative_length / (
-        1 + relative_length
-    )  # That mean sees less of the step's end.
+    # That mean sees less of the step's end.
+    weights[1] *= 1 + relative_length / (1 + relative_length)
     return torch.linalg.cholesky(rule.samples.T * weights @ rule.samples, upper=True)
 
 
