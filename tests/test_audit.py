@@ -83,6 +83,7 @@ HARD_CASES = {
     "a step that fails within a smooth pulse": ("pulses", 113, 2),
     "the leading tail of a pulse, from rest": ("pulses", 113, 69),
     "faces that radiate so strongly that they hide errors within": ("radiators", 13, 5),
+    "two attempts whose grown errors agree by chance": ("bernoulli", 15, 4),
     "a cluster of modes that the last one cuts": ("box_modes", 3, 17),
     "a cluster that goes on beyond the guards": ("box_modes", 4, 6),
     "a steep exterior under a kernel that is fitted to rounding": ("exteriors", 4, 11),

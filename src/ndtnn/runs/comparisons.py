@@ -77,7 +77,11 @@ def compared(
     errors = [share * distance for distance in found.values()]
     first_miss = next((n for n, error in enumerate(errors) if error > target), len(errors))
     holds_until = [interval[0], *found][first_miss]
-    return measured._replace(worst=max(errors), latest=errors[-1], holds_until=holds_until)
+    # Two solutions may agree by chance, so errors fall no faster than the last comparison foretold.
+    # That alone calls for no further attempt.
+    foretold = min(before.worst / measured.gap, target / SCATTER) if before and before.gap else 0.0
+    worst = max(*errors, foretold)
+    return measured._replace(worst=worst, latest=errors[-1], holds_until=holds_until)
 
 
 def distances(
