@@ -57,7 +57,7 @@ def length_with_fall(start: float, fall: float) -> float:
 def local_error(norms: Sequence[float], tail_ratio: float = 0.0) -> float:
     """The largest error within a step, from the norms of its Legendre coefficients.
 
-    The error is the next coefficient, which is extrapolated from the last three, times a Radau
+    The error is the next coefficient, which is extrapolated from the last few, times a Radau
     polynomial that peaks at the step's start. Across kinks in the data the coefficients fall too
     slowly for that. The error is then to the last three as the data's is to theirs: `tail_ratio`.
     """
@@ -65,10 +65,11 @@ def local_error(norms: Sequence[float], tail_ratio: float = 0.0) -> float:
     ratio = min(1.0, max(last / second, math.sqrt(last / third)))
     # The odd or the even coefficients may vanish, so extrapolate from both.
     following = max(last * ratio, second * min(1.0, second / third) * ratio**2 / 2)
-    # Under a pulse they swing, and may dip at the end. The mean and the slope show no trend.
-    if len(earlier := norms[2:][-6:-3]) == 3:
+    # Under a pulse the coefficients swing, and the last may dip. So the peaks of the last two
+    # triples are extrapolated too, unless those include the mean or the slope.
+    if len(norms) >= 8:
         recent = max(third, second, last)
-        following = max(following, recent**2 / max(*earlier, recent) / 2)
+        following = max(following, recent**2 / max(*norms[-6:-3], recent) / 2)
     extrapolated = 2 * math.sqrt(2 * len(norms) + 1) * following
     return max(extrapolated, tail_ratio * math.hypot(third, second, last))
 

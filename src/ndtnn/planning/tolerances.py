@@ -87,7 +87,7 @@ TOLERANCES: tuple[Rule[float | Callable[[int], float]], ...] = (
         1e-3,
     ),
     Rule(
-        "A source that depends on u, with `time`, in a masked tensor or a sum of trains",
+        "A source that depends on u, with `time`, in a masked or Tucker tensor or a sum of trains",
         lambda plan: plan.case.nonlinear and plan.case.evolving and plan.is_operator_on_union,
         1e-3,
     ),

@@ -78,7 +78,7 @@ def compared(
     first_miss = next((n for n, error in enumerate(errors) if error > target), len(errors))
     holds_until = [interval[0], *found][first_miss]
     # Two solutions may agree by chance, so errors fall no faster than the last comparison foretold.
-    # That alone calls for no further attempt.
+    # This floor stays below the target, so that by itself it never starts another attempt.
     foretold = min(before.worst / measured.gap, target / SCATTER) if before and before.gap else 0.0
     worst = max(*errors, foretold)
     return measured._replace(worst=worst, latest=errors[-1], holds_until=holds_until)

@@ -18,7 +18,8 @@ from ndtnn.tensors.quadrature import legendre
 
 USUAL_STEPS = 15  # The truncation's share is for all steps together, and their number is unknown.
 COARSEST = 100  # In an initial layer, the elements may leave up to so many times their share.
-COARSEST_UNDER_DRIFT = 10, 0.1  # The same factor, and the loosest tolerance that it may lead to.
+COARSEST_UNDER_DRIFT = 10
+LOOSEST_UNDER_DRIFT = 0.1  # That factor loosens no tolerance beyond this one.
 # Beside an offset, u may be far smaller than the unknown, and the budget shrinks with it.
 TIGHTENING = (1e-3, 0.1)  # The least factor, and the factor if u is zero.
 # Error ratios that end the sweeps: after a train's first with a source in u, and after any other.
@@ -196,8 +197,8 @@ class StepSolver(NamedTuple):
         surviving = scheme.surviving_detail(self.controller.layer_end - step.stop)
         surviving = max(surviving, self.controller.surviving(step.stop))
         if not scheme.equation.is_symmetric:  # Unwatched elements could misplace mass for good.
-            factor, loosest = COARSEST_UNDER_DRIFT
-            surviving = max(surviving, 1 / factor, min(scheme.tolerance / loosest, 1))
+            least = min(scheme.tolerance / LOOSEST_UNDER_DRIFT, 1)
+            surviving = max(surviving, 1 / COARSEST_UNDER_DRIFT, least)
         decayed = 1.0 if step.is_forced else now.amplitude / (now.peak_amplitude or 1)
         guide = scheme.guide.scale / step.scale * decayed
         return Budget(
